@@ -1,0 +1,67 @@
+// Generates the protobuf code, then bundles each executable into dist/.
+import { build } from 'esbuild';
+import { chmodSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { promisify } from 'node:util';
+import { pbjs } from 'protobufjs-cli';
+
+process.chdir(join(import.meta.dirname, '..'));
+
+/** Output in dist/, then its source. */
+const executables = {};
+const modules = {};
+
+async function generateProtobuf() {
+  mkdirSync('shared/generated', { recursive: true });
+  const flags =
+    '-t static-module -w esm --dts --force-number --null-semantics --dependency protobufjs/minimal.js';
+  const unused = ['create', 'verify', 'convert', 'delimited', 'typeurl', 'service'].map(
+    (part) => `--no-${part}`,
+  );
+  for (const schema of readdirSync('shared/proto')) {
+    const name = schema.replace('.proto', '');
+    const output = ['-r', name, '-o', `shared/generated/${name}.js`];
+    await promisify(pbjs.main)([...flags.split(' '), ...unused, ...output, `shared/proto/${schema}`]);
+  }
+}
+
+async function bundle(output, entry) {
+  const { metafile } = await build({
+    entryPoints: [entry],
+    outfile: join('dist', output),
+    bundle: true,
+    platform: 'node',
+    target: 'node20',
+    // Node starts a CommonJS file sooner than a module.
+    format: 'cjs',
+    // lmdb is native, and piscina loads its own files by path.
+    external: ['lmdb', 'piscina', 'bufferutil', 'utf-8-validate', 'vscode'],
+    define: { GIT_DHT_VERSION: JSON.stringify(JSON.parse(readFileSync('package.json', 'utf8')).version) },
+    banner: output in executables ? { js: '#!/usr/bin/env node' } : {},
+    metafile: true,
+    logLevel: 'warning',
+  });
+  if (output in executables) chmodSync(join('dist', output), 0o755);
+  return Object.keys(metafile.inputs);
+}
+
+/** The licence texts of the packages that the bundles contain. */
+function notices(inputs) {
+  const folders = new Set(
+    inputs.map((input) => /.*node_modules\/(@[^/]+\/)?[^/]+/.exec(input)?.[0]).filter(Boolean),
+  );
+  return [...folders].sort().map((folder) => {
+    const { name, version, license } = JSON.parse(readFileSync(join(folder, 'package.json'), 'utf8'));
+    const file = readdirSync(folder).find((entry) => /^licen[cs]e/i.test(entry));
+    return `${name} ${version} (${license})\n\n${file ? readFileSync(join(folder, file), 'utf8') : ''}`;
+  });
+}
+
+await generateProtobuf();
+rmSync('dist', { recursive: true, force: true });
+mkdirSync('dist');
+const inputs = await Promise.all(
+  Object.entries({ ...executables, ...modules }).map((entry) => bundle(...entry)),
+);
+writeFileSync('dist/package.json', '{ "type": "commonjs" }\n');
+writeFileSync('dist/THIRD-PARTY.txt', notices(inputs.flat()).join('\n\n'));

@@ -1,0 +1,41 @@
+/**
+ * Bytes held in a string, one character per byte. Ref names and paths are bytes in Git, and in this
+ * form they need no encoding, work as map keys, and `<` orders them as Git does.
+ */
+export type ByteString = string;
+
+/** A Buffer over the same memory. */
+export function asBuffer(bytes: Uint8Array): Buffer {
+  return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
+export function toByteString(bytes: Uint8Array): ByteString {
+  return asBuffer(bytes).toString('latin1');
+}
+
+export function fromByteString(bytes: ByteString): Buffer {
+  return Buffer.from(bytes, 'latin1');
+}
+
+/** The UTF-8 bytes of text that a user typed. */
+export function encodeText(text: string): ByteString {
+  return Buffer.from(text, 'utf8').toString('latin1');
+}
+
+/** Reads bytes as UTF-8. Lossy, so for display only. */
+export function decodeText(bytes: ByteString): string {
+  return fromByteString(bytes).toString('utf8');
+}
+
+/** Escapes control and bidirectional characters, so that text cannot steer a terminal or forge a line. */
+export function printable(text: string): string {
+  return text.replace(
+    /[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu,
+    (character) => `\\u${character.charCodeAt(0).toString(16).padStart(4, '0')}`,
+  );
+}
+
+/** A name or path as it should appear in a message. */
+export function shown(bytes: ByteString): string {
+  return printable(decodeText(bytes));
+}

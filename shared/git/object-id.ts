@@ -1,0 +1,45 @@
+import { createHash } from 'node:crypto';
+import { asBuffer } from '../bytes.ts';
+import { DhtError } from '../errors.ts';
+
+/** An object name in lower-case hex. Bulk structures hold the raw bytes instead. */
+export type ObjectId = string;
+
+export interface HashAlgorithm {
+  readonly name: 'sha1' | 'sha256';
+  /** Bytes in a raw id. */
+  readonly length: number;
+  /** The id that stands for "no object". */
+  readonly zero: ObjectId;
+}
+
+export const SHA1: HashAlgorithm = { name: 'sha1', length: 20, zero: '0'.repeat(40) };
+export const SHA256: HashAlgorithm = { name: 'sha256', length: 32, zero: '0'.repeat(64) };
+
+export function hashAlgorithm(name: string): HashAlgorithm {
+  if (name === 'sha1') return SHA1;
+  if (name === 'sha256') return SHA256;
+  throw new DhtError('UNSUPPORTED', `object format ${JSON.stringify(name)} is unknown; use sha1 or sha256`);
+}
+
+export function isObjectId(text: string, hash: HashAlgorithm): boolean {
+  return text.length === hash.length * 2 && /^[0-9a-f]+$/.test(text);
+}
+
+/** Checks an id that came from a peer. */
+export function parseObjectId(text: string, hash: HashAlgorithm): ObjectId {
+  if (isObjectId(text, hash)) return text;
+  throw new DhtError('INVALID', `${JSON.stringify(text.slice(0, 80))} is not a ${hash.name} object id`);
+}
+
+export function toHex(raw: Uint8Array): ObjectId {
+  return asBuffer(raw).toString('hex');
+}
+
+export function fromHex(id: ObjectId): Buffer {
+  return Buffer.from(id, 'hex');
+}
+
+export function digest(hash: HashAlgorithm, bytes: Uint8Array): Buffer {
+  return createHash(hash.name).update(bytes).digest();
+}

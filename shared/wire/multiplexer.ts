@@ -1,0 +1,58 @@
+import { DhtError } from '../errors.ts';
+import { Call } from './call.ts';
+import { wire } from './messages.ts';
+
+/** Runs concurrent calls over one ordered stream of messages. It knows no transport. */
+export class Multiplexer {
+  private readonly calls = new Map<number, Call>();
+  private lastId = 0;
+  private closed: DhtError | undefined;
+
+  /** A node passes `accept`, which is given each call that the client opens. */
+  constructor(
+    private readonly send: (message: Uint8Array) => void,
+    private readonly accept?: (call: Call, request: wire.Request) => void,
+  ) {}
+
+  get openCalls(): number {
+    return this.calls.size;
+  }
+
+  open(request: wire.Request.$Properties): Call {
+    if (this.closed) throw this.closed;
+    const call = this.add(this.lastId + 1, 'client');
+    call.start(request);
+    return call;
+  }
+
+  /** Throws if the peer broke the protocol; the caller should then close the connection. */
+  receive(message: Uint8Array): void {
+    if (this.closed) return;
+    const frame = decodeFrame(message);
+    if (!frame.request) return this.calls.get(frame.call)?.receive(frame, message.length);
+    if (!this.accept) throw new DhtError('INVALID', 'only a client may open a call');
+    if (frame.call <= this.lastId) throw new DhtError('INVALID', `call id ${frame.call} does not increase`);
+    this.accept(this.add(frame.call, 'node'), frame.request);
+  }
+
+  /** Fails every open call, and each later one, with `error`. */
+  close(error: DhtError): void {
+    this.closed ??= error;
+    for (const call of [...this.calls.values()]) call.abort(error);
+  }
+
+  private add(id: number, side: 'client' | 'node'): Call {
+    const call = new Call(id, side, { send: this.send, release: () => this.calls.delete(id) });
+    this.lastId = id;
+    this.calls.set(id, call);
+    return call;
+  }
+}
+
+function decodeFrame(message: Uint8Array): wire.Frame {
+  try {
+    return wire.Frame.decode(message);
+  } catch (cause) {
+    throw new DhtError('CORRUPT', 'a message is not a protobuf Frame', { cause });
+  }
+}

@@ -1,0 +1,62 @@
+import { spawn, type ChildProcess } from 'node:child_process';
+import { once } from 'node:events';
+import { join } from 'node:path';
+import { createInterface } from 'node:readline';
+import { DIST, type Sandbox } from './sandbox.ts';
+
+/** The built `git-dht-node serve`, on loopback. It keeps its port and data across restarts. */
+export class NodeProcess {
+  url = '';
+  log = '';
+  private child: ChildProcess | undefined;
+
+  constructor(
+    private readonly box: Sandbox,
+    readonly data = box.path('node-data'),
+    private readonly flags: string[] = [],
+  ) {
+    box.defer(() => this.stop('SIGKILL'));
+  }
+
+  get pid() {
+    return this.child?.pid;
+  }
+
+  async start() {
+    const listen = this.url ? new URL(this.url).host : '127.0.0.1:0';
+    const args = [
+      join(DIST, 'bin/git-dht-node'),
+      'serve',
+      '--listen',
+      listen,
+      '--data',
+      this.data,
+      ...this.flags,
+    ];
+    const child = spawn(process.execPath, args, { env: this.box.env, stdio: ['ignore', 'pipe', 'pipe'] });
+    this.child = child;
+    child.stderr.on('data', (data) => (this.log += data));
+    for await (const line of createInterface(child.stdout)) {
+      const url = /^listening on (\S+)$/.exec(line)?.[1];
+      if (!url) continue;
+      this.url = url;
+      return this;
+    }
+    throw new Error(`the node did not start:\n${this.log}`);
+  }
+
+  async stop(signal: NodeJS.Signals = 'SIGTERM') {
+    const { child } = this;
+    if (!child || child.exitCode !== null || child.signalCode !== null) return;
+    child.kill(signal);
+    await once(child, 'exit');
+  }
+
+  repo(name = 'team/project') {
+    return `${this.url}/${name}.git`;
+  }
+}
+
+export function startNodeProcess(box: Sandbox, ...flags: string[]) {
+  return new NodeProcess(box, undefined, flags).start();
+}

@@ -1,0 +1,100 @@
+import { spawn } from 'node:child_process';
+import { mkdirSync, mkdtempSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { delimiter, dirname, join } from 'node:path';
+import { onTestFinished } from 'vitest';
+
+export const DIST = join(import.meta.dirname, '../../dist');
+
+export interface RunOptions {
+  env?: Record<string, string | undefined>;
+  input?: string | Uint8Array;
+}
+
+/** A temporary folder with its own home, Git configuration and agent, and the built commands on PATH. */
+export class Sandbox {
+  readonly root = realpathSync(mkdtempSync(join(tmpdir(), 'git-dht-test-')));
+  readonly env: Record<string, string | undefined> = {
+    PATH: join(DIST, 'bin') + delimiter + process.env.PATH,
+    HOME: this.root,
+    GIT_DHT_HOME: this.path('agent-home'),
+    GIT_CONFIG_NOSYSTEM: '1',
+    GIT_TERMINAL_PROMPT: '0',
+    LC_ALL: 'C',
+  };
+  private readonly cleanups: (() => unknown)[] = [];
+
+  constructor() {
+    const config = '[user]\nname = Test\nemail = test@example.com\n[init]\ndefaultBranch = main\n';
+    writeFileSync(this.path('.gitconfig'), config);
+  }
+
+  path(...parts: string[]) {
+    return join(this.root, ...parts);
+  }
+
+  /** Runs a command in `cwd`, relative to the sandbox, and reports how it ended. */
+  run(cwd: string, command: string, args: string[], options: RunOptions = {}) {
+    return new Promise<{ status: number | null; stdout: string; stderr: string; bytes: Buffer }>(
+      (resolve, reject) => {
+        const child = spawn(command, args, { cwd: this.path(cwd), env: { ...this.env, ...options.env } });
+        const out: Buffer[] = [];
+        const err: Buffer[] = [];
+        child.stdout.on('data', (data) => out.push(data));
+        child.stderr.on('data', (data) => err.push(data));
+        // A command may exit without reading its input.
+        child.stdin.on('error', () => {}).end(options.input);
+        child.on('error', reject).on('close', (status) => {
+          const bytes = Buffer.concat(out);
+          resolve({ status, stdout: bytes.toString(), stderr: Buffer.concat(err).toString(), bytes });
+        });
+      },
+    );
+  }
+
+  /** Runs git, which may fail. */
+  tryGit(cwd: string, args: string[], options?: RunOptions) {
+    return this.run(cwd, 'git', args, options);
+  }
+
+  /** Runs git, which must succeed, and returns its output as bytes. */
+  async gitBytes(cwd: string, args: string[], options?: RunOptions) {
+    const result = await this.tryGit(cwd, args, options);
+    if (result.status !== 0)
+      throw new Error(`git ${args.join(' ')} exited with ${result.status}:\n${result.stderr}`);
+    return result.bytes;
+  }
+
+  /** Runs git, which must succeed, and returns its trimmed output. */
+  async git(cwd: string, ...args: string[]) {
+    return (await this.gitBytes(cwd, args)).toString().trim();
+  }
+
+  /** Writes the files, commits everything and returns the commit's id. */
+  async commit(repo: string, files: Record<string, string | Uint8Array>, message = 'change') {
+    for (const [name, content] of Object.entries(files)) {
+      mkdirSync(dirname(this.path(repo, name)), { recursive: true });
+      writeFileSync(this.path(repo, name), content);
+    }
+    await this.git(repo, 'add', '-A');
+    await this.git(repo, 'commit', '-q', '--allow-empty', '-m', message);
+    return this.git(repo, 'rev-parse', 'HEAD');
+  }
+
+  /** Runs `cleanup` before the folder is removed, latest first. */
+  defer(cleanup: () => unknown) {
+    this.cleanups.unshift(cleanup);
+  }
+
+  async dispose() {
+    for (const cleanup of this.cleanups.splice(0)) await cleanup();
+    rmSync(this.root, { recursive: true, force: true, maxRetries: 5 });
+  }
+}
+
+/** A sandbox that lasts until the current test ends. */
+export function sandbox() {
+  const box = new Sandbox();
+  onTestFinished(() => box.dispose());
+  return box;
+}
