@@ -1,0 +1,86 @@
+import { DhtError } from '../errors.ts';
+import type { RefName } from '../git/ref-name.ts';
+import { byName, mergeLogs, mergeRefs } from './merge.ts';
+import type { Reftable } from './reader.ts';
+import type { LogRecord, RefRecord } from './records.ts';
+
+/** Several tables read as one. A record hides those with the same key in older tables. */
+export class ReftableStack {
+  private readonly newestFirst: readonly Reftable[];
+
+  /** @param tables Oldest first. */
+  constructor(readonly tables: readonly Reftable[]) {
+    checkStackable(tables);
+    this.newestFirst = [...tables].reverse();
+  }
+
+  /** The ref, unless it never existed or is deleted. */
+  get(name: RefName): RefRecord | undefined {
+    for (const table of this.newestFirst) {
+      const [record] = table.refs(name);
+      if (record?.name === name) return isLiveRef(record) ? record : undefined;
+    }
+    return undefined;
+  }
+
+  /** The live refs that start with `prefix`, by name. */
+  *scan(prefix?: RefName): Generator<RefRecord> {
+    for (const record of mergeRefs(this.tables, prefix)) if (isLiveRef(record)) yield record;
+  }
+
+  /**
+   * The refs written or deleted after `updateIndex`, by name. A deletion shows only until a
+   * compaction drops its tombstone.
+   */
+  *changedSince(updateIndex: number, prefix?: RefName): Generator<RefRecord> {
+    const newer = this.tables.filter((table) => table.maxUpdateIndex > updateIndex);
+    for (const record of mergeRefs(newer, prefix)) if (record.updateIndex > updateIndex) yield record;
+  }
+
+  /** The history of one ref up to update index `atMost`, newest first. */
+  *log(name: RefName, atMost?: number): Generator<Required<LogRecord>> {
+    for (const record of mergeLogs(this.tables, name, atMost)) if (isLiveLog(record)) yield record;
+  }
+
+  /**
+   * The history of all refs up to update index `atMost`, newest first and then by name. A table
+   * orders its log by name, so reaching a table costs reading all of its log.
+   */
+  *recentLog(atMost?: number): Generator<Required<LogRecord>> {
+    const newestFirst = (a: LogRecord, b: LogRecord): number => b.updateIndex - a.updateIndex || byName(a, b);
+    // Records that belong in the range of an older table, where they replace or hide an entry.
+    let carried: LogRecord[] = [];
+    for (const [depth, table] of this.newestFirst.entries()) {
+      const olderMax = this.newestFirst[depth + 1]?.maxUpdateIndex ?? -1;
+      // Sorting is stable, so the newest of equal records comes first.
+      const records = [...carried, ...table.logs(undefined, atMost)].sort(newestFirst);
+      carried = [];
+      let last: LogRecord | undefined;
+      for (const record of records) {
+        if (last && newestFirst(last, record) === 0) continue;
+        last = record;
+        if (record.updateIndex <= olderMax) carried.push(record);
+        else if (isLiveLog(record)) yield record;
+      }
+    }
+  }
+}
+
+/** Throws unless the tables share one hash algorithm and come oldest first. */
+export function checkStackable(tables: readonly Reftable[]): void {
+  for (const [i, table] of tables.entries()) {
+    const older = tables[i - 1] ?? table;
+    if (older.hash !== table.hash) throw new DhtError('CORRUPT', 'a reftable stack mixes hash algorithms');
+    if (older.maxUpdateIndex > table.maxUpdateIndex) {
+      throw new DhtError('CORRUPT', 'the tables of a reftable stack are out of order');
+    }
+  }
+}
+
+export function isLiveRef(record: RefRecord): boolean {
+  return record.value.kind !== 'deleted';
+}
+
+export function isLiveLog(record: LogRecord): record is Required<LogRecord> {
+  return record.entry !== undefined;
+}
