@@ -1,0 +1,15 @@
+import { FileChunkStore } from '../../../cluster/store/file-chunk-store.ts';
+import { LmdbMetadataStore } from '../../../cluster/store/lmdb-metadata-store.ts';
+import { sandbox } from '../../support/sandbox.ts';
+import { chunkStoreContract } from './chunk-contract.ts';
+import { metadataStoreContract } from './metadata-contract.ts';
+
+metadataStoreContract('LMDB', async () => {
+  const directory = sandbox().path('new/meta.d');
+  return () => LmdbMetadataStore.open(directory);
+});
+
+chunkStoreContract('A directory', async () => {
+  const directory = sandbox().path('new/chunks');
+  return () => FileChunkStore.open(directory);
+});
