@@ -1,0 +1,55 @@
+import { DhtError } from '../errors.ts';
+import { isObjectId, type HashAlgorithm, type ObjectId } from './object-id.ts';
+import { typeNamed, type ObjectType } from './object.ts';
+
+/** Later dates are read as this one, which leaves generation numbers room to grow. */
+const MAX_TIME = 2 ** 40;
+
+export interface Commit {
+  tree: ObjectId;
+  parents: ObjectId[];
+  /** The committer's date, or 0 if it is unreadable. */
+  time: number;
+}
+
+export interface Tag {
+  object: ObjectId;
+  type: ObjectType;
+}
+
+/** Strict about links and lenient about people and dates, which old histories get wrong. */
+export function parseCommit(data: Buffer, hash: HashAlgorithm): Commit {
+  const lines = headerLines(data);
+  const tree = linkIn(lines[0], 'tree', hash);
+  const parents: ObjectId[] = [];
+  for (let i = 1; lines[i]?.startsWith('parent '); i++) parents.push(linkIn(lines[i], 'parent', hash));
+  const committer = lines.find((line) => line.startsWith('committer ')) ?? '';
+  const time = Number.parseInt(committer.slice(committer.lastIndexOf('>') + 1), 10);
+  return { tree, parents, time: time > 0 ? Math.min(time, MAX_TIME) : 0 };
+}
+
+export function parseTag(data: Buffer, hash: HashAlgorithm): Tag {
+  const [objectLine, typeLine = '', nameLine = ''] = headerLines(data);
+  const object = linkIn(objectLine, 'object', hash);
+  const type = typeLine.startsWith('type ') ? typeNamed(typeLine.slice(5)) : undefined;
+  if (!type) throw new DhtError('CORRUPT', 'its "type" line is missing or malformed');
+  if (!nameLine.startsWith('tag ')) throw new DhtError('CORRUPT', 'its "tag" line is missing');
+  return { object, type };
+}
+
+/** The first line of a commit's or tag's message, cut to a length fit for a list. */
+export function subjectOf(data: Buffer): string {
+  const blank = data.indexOf('\n\n');
+  return blank < 0 ? '' : data.toString('utf8', blank + 2, blank + 258).split('\n', 1)[0];
+}
+
+function headerLines(data: Buffer): string[] {
+  const blank = data.indexOf('\n\n');
+  return data.toString('latin1', 0, blank < 0 ? data.length : blank).split('\n');
+}
+
+function linkIn(line: string, field: string, hash: HashAlgorithm): ObjectId {
+  const id = line.slice(field.length + 1).toLowerCase();
+  if (line.startsWith(`${field} `) && isObjectId(id, hash)) return id;
+  throw new DhtError('CORRUPT', `its "${field}" line is missing or malformed`);
+}

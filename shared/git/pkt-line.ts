@@ -1,0 +1,73 @@
+import type { ByteReader } from '../byte-reader.ts';
+import { fromByteString, shown, type ByteString } from '../bytes.ts';
+import { DhtError } from '../errors.ts';
+
+const MAX_PACKET = 65520;
+
+export const FLUSH = 0;
+export const DELIMITER = 1;
+export const RESPONSE_END = 2;
+
+/** A line without its newline, or one of the three markers. */
+export type Packet = ByteString | typeof FLUSH | typeof DELIMITER | typeof RESPONSE_END;
+
+export const BAND_DATA = 1;
+export const BAND_PROGRESS = 2;
+export const BAND_ERROR = 3;
+
+function lengthField(length: number): string {
+  return length.toString(16).padStart(4, '0');
+}
+
+export function encodePackets(packets: readonly Packet[]): Buffer {
+  const encoded = packets.map((packet) => {
+    if (typeof packet === 'number') return lengthField(packet);
+    if (packet.length + 5 > MAX_PACKET) throw new DhtError('LIMIT', 'a line is too long for a packet');
+    return `${lengthField(packet.length + 5)}${packet}\n`;
+  });
+  return fromByteString(encoded.join(''));
+}
+
+/** Frames `data` for one band of side-band-64k without copying it. Empty data makes a keepalive. */
+export function encodeBand(band: number, data: Buffer): Buffer[] {
+  const parts: Buffer[] = [];
+  let at = 0;
+  do {
+    const piece = data.subarray(at, at + MAX_PACKET - 5);
+    parts.push(fromByteString(lengthField(piece.length + 5) + String.fromCharCode(band)), piece);
+    at += piece.length;
+  } while (at < data.length);
+  return parts;
+}
+
+/** The next packet, or undefined if the stream ends before one starts. */
+export async function readPacket(input: ByteReader): Promise<Packet | undefined> {
+  await input.fill(4);
+  if (input.buffered.length === 0) return undefined;
+  const field = input.take(4).toString('latin1');
+  const length = /^[0-9a-f]{4}$/i.test(field) ? Number.parseInt(field, 16) : -1;
+  if (length === FLUSH || length === DELIMITER || length === RESPONSE_END) return length;
+  if (length < 4 || length > MAX_PACKET)
+    throw new DhtError('INVALID', `"${shown(field)}" is not a pkt-line length`);
+  if (!(await input.fill(length - 4))) throw new DhtError('INVALID', 'the request ends inside a pkt-line');
+  const line = input.take(length - 4).toString('latin1');
+  return line.endsWith('\n') ? line.slice(0, -1) : line;
+}
+
+export interface Section {
+  lines: ByteString[];
+  /** The marker that closed it, or undefined at the end of the stream. */
+  end: Exclude<Packet, ByteString> | undefined;
+}
+
+/** The lines up to the next marker. */
+export async function readSection(input: ByteReader, maxBytes = 256 * 1024 * 1024): Promise<Section> {
+  const lines: ByteString[] = [];
+  for (let bytes = 0; bytes <= maxBytes;) {
+    const packet = await readPacket(input);
+    if (typeof packet !== 'string') return { lines, end: packet };
+    lines.push(packet);
+    bytes += packet.length + 32;
+  }
+  throw new DhtError('LIMIT', `the request's lines exceed ${maxBytes} bytes; send fewer refs at a time`);
+}

@@ -1,0 +1,28 @@
+import { Bitset } from '../bitset.ts';
+import type { Strategy } from './strategy.ts';
+import { markCommits } from './tree-walk.ts';
+
+/** Frontier commits usually lie some commits apart, and differ by what those changed. */
+const COMMITS_BETWEEN_FRONTIERS = 20;
+
+/** Marks all that is in the frontier's trees as common, then walks the new commits' trees around it. */
+export const frontier: Strategy = {
+  name: 'frontier',
+
+  estimate({ range }, { trees, depth }) {
+    const further = Math.max(0, range.frontier.length - 1);
+    return (
+      trees + further * Math.min(trees, depth * COMMITS_BETWEEN_FRONTIERS) + range.commits.length * depth
+    );
+  },
+
+  async run({ graph, range, pace }) {
+    const common = new Bitset();
+    let treesVisited = await markCommits(graph, range.frontier, common, pace);
+    const objects = new Bitset();
+    objects.addAll(common);
+    treesVisited += await markCommits(graph, range.commits, objects, pace);
+    objects.deleteAll(common);
+    return { objects, common, paths: new Map(), predecessors: new Map(), commitsVisited: 0, treesVisited };
+  },
+};

@@ -1,0 +1,60 @@
+import { Bitset } from '../bitset.ts';
+import { DhtError } from '../errors.ts';
+import type { Pace } from '../pace.ts';
+import { commitRange } from './commit-range.ts';
+import type { CommitGraph, Position } from './object-graph.ts';
+
+/** Where a shallow history ends. */
+export interface Boundary {
+  /** Commits that are kept without their parents. */
+  shallow: Position[];
+  /** Commits that are kept with all their parents. */
+  interior: Bitset;
+}
+
+/** Keeps the commits that are fewer than `depth` steps from a tip. */
+export async function boundaryAtDepth(
+  graph: CommitGraph,
+  tips: readonly Position[],
+  depth: number,
+  pace: Pace,
+): Promise<Boundary> {
+  const seen = new Bitset();
+  const interior = new Bitset();
+  let level = tips.filter((tip) => seen.add(tip));
+  for (let steps = 1; steps < depth && level.length > 0; steps++) {
+    for (const commit of level) interior.add(commit);
+    level = level.flatMap((commit) => graph.parents(commit).filter((parent) => seen.add(parent)));
+    if (pace.due) await pace.rest();
+  }
+  return { shallow: level, interior };
+}
+
+/** Keeps what the tips reach without passing a commit that `excluded` reaches or `isTooOld` rejects. */
+export async function boundaryByRange(
+  graph: CommitGraph,
+  tips: readonly Position[],
+  limits: { excluded: readonly Position[]; isTooOld: (commit: Position) => boolean },
+  pace: Pace,
+): Promise<Boundary> {
+  const allowed = new Bitset();
+  for (const commit of (await commitRange(graph, tips, limits.excluded, pace)).commits) {
+    if (!limits.isTooOld(commit)) allowed.add(commit);
+  }
+  const seen = new Bitset();
+  const pending = tips.filter((tip) => allowed.has(tip) && seen.add(tip));
+  if (pending.length === 0) {
+    throw new DhtError(
+      'INVALID',
+      'no commit is within the shallow limits; give an earlier date or another ref',
+    );
+  }
+  const boundary: Boundary = { shallow: [], interior: new Bitset() };
+  for (let commit = pending.pop(); commit !== undefined; commit = pending.pop()) {
+    const parents = graph.parents(commit);
+    if (parents.every((parent) => allowed.has(parent))) boundary.interior.add(commit);
+    else boundary.shallow.push(commit);
+    pending.push(...parents.filter((parent) => allowed.has(parent) && seen.add(parent)));
+  }
+  return boundary;
+}

@@ -1,0 +1,133 @@
+import { Bitset } from '../bitset.ts';
+import type { ByteString } from '../bytes.ts';
+import { TreeCursor } from '../git/tree.ts';
+import type { Position } from './object-graph.ts';
+import type { Difference, Question, Strategy } from './strategy.ts';
+
+/** Tracking names makes a tree dearer to read than in a plain walk. */
+const PATH_OVERHEAD = 1.25;
+/** It may resend a directory that was copied, so it must win by a margin. */
+const IMPRECISION = 16;
+
+/** The versions of one path: those in new commits, and those in the frontier. */
+interface Versions {
+  path: ByteString;
+  fresh: Position[];
+  common: Set<Position>;
+}
+
+/** Goes down the new and the frontier's trees together, and enters only directories with a new version. */
+export const sparse: Strategy = {
+  name: 'sparse',
+
+  estimate({ range }, { trees, depth }) {
+    const changed = range.commits.length * depth;
+    if (range.frontier.length === 0) return IMPRECISION + (trees + changed) * PATH_OVERHEAD;
+    // Each changed directory is read once more for each of its versions in the frontier.
+    const compared = Math.min(trees, changed) * Math.sqrt(range.frontier.length);
+    return IMPRECISION + (changed + compared) * PATH_OVERHEAD;
+  },
+
+  run: (question) => new SparseWalk(question).run(),
+};
+
+class SparseWalk {
+  private readonly found: Difference = {
+    objects: new Bitset(),
+    common: new Bitset(),
+    paths: new Map(),
+    predecessors: new Map(),
+    commitsVisited: 0,
+    treesVisited: 0,
+  };
+
+  constructor(private readonly question: Question) {}
+
+  async run(): Promise<Difference> {
+    const { graph, range } = this.question;
+    const { objects, common } = this.found;
+    const root: Versions = { path: '', fresh: [], common: new Set() };
+    for (const commit of range.frontier) {
+      common.add(commit);
+      common.add(graph.rootTree(commit));
+      root.common.add(graph.rootTree(commit));
+    }
+    for (const commit of range.commits) {
+      objects.add(commit);
+      if (objects.add(graph.rootTree(commit))) root.fresh.push(graph.rootTree(commit));
+    }
+    // Breadth first, so that a directory which moved down is known to be common before it is entered.
+    for (let level = [root]; level.length > 0;) {
+      const next: Versions[][] = [];
+      for (const directory of level) next.push(await this.visit(directory));
+      level = next.flat();
+    }
+    objects.deleteAll(common);
+    return this.found;
+  }
+
+  /** Returns the subdirectories that have a new version. */
+  private async visit(directory: Versions): Promise<Versions[]> {
+    const { graph } = this.question;
+    const { objects, common } = this.found;
+    const fresh = directory.fresh.filter((tree) => !common.has(tree));
+    if (fresh.length === 0) return [];
+    this.record(directory);
+
+    const commonDirectories = new Map<ByteString, Set<Position>>();
+    let newestCommon: Buffer | undefined;
+    for (const tree of directory.common) {
+      const entry = await this.open(tree);
+      newestCommon ??= entry.data;
+      while (entry.next()) {
+        if (!entry.isTree && !entry.isBlob) continue;
+        const child = graph.locate(entry.data, entry.idStart);
+        common.add(child);
+        if (entry.isTree)
+          commonDirectories.set(entry.name, (commonDirectories.get(entry.name) ?? new Set()).add(child));
+      }
+    }
+
+    const directories = new Map<ByteString, Versions>();
+    const files = new Map<ByteString, Versions>();
+    for (const tree of fresh) {
+      for (const entry = await this.open(tree); entry.next();) {
+        if (!entry.isTree && !entry.isBlob) continue;
+        const child = graph.locate(entry.data, entry.idStart);
+        if (common.has(child) || !objects.add(child)) continue;
+        const { name, isTree } = entry;
+        const siblings = isTree ? directories : files;
+        const versions = siblings.get(name) ?? {
+          path: directory.path ? `${directory.path}/${name}` : name,
+          fresh: [],
+          common: (isTree && commonDirectories.get(name)) || new Set<Position>(),
+        };
+        versions.fresh.push(child);
+        siblings.set(name, versions);
+      }
+    }
+
+    if (newestCommon && files.size > 0) {
+      for (const entry = new TreeCursor(newestCommon, graph.hash.length); entry.next();) {
+        if (entry.isBlob) files.get(entry.name)?.common.add(graph.locate(entry.data, entry.idStart));
+      }
+    }
+    for (const file of files.values()) this.record(file);
+    return [...directories.values()];
+  }
+
+  private record({ path, fresh, common }: Versions): void {
+    const [predecessor] = common;
+    for (const object of fresh) {
+      this.found.paths.set(object, path);
+      if (predecessor !== undefined) this.found.predecessors.set(object, predecessor);
+    }
+  }
+
+  private async open(tree: Position): Promise<TreeCursor> {
+    const { graph, pace } = this.question;
+    if (pace.due) await pace.rest();
+    this.found.treesVisited++;
+    return new TreeCursor(await graph.readTree(tree), graph.hash.length);
+  }
+}

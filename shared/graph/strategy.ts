@@ -1,0 +1,47 @@
+import type { Bitset } from '../bitset.ts';
+import type { ByteString } from '../bytes.ts';
+import type { Pace } from '../pace.ts';
+import type { CommitRange } from './commit-range.ts';
+import type { ObjectGraph, Position } from './object-graph.ts';
+
+/** Which objects do the commits `wants` reach that the commits `haves` do not? */
+export interface Question {
+  graph: ObjectGraph;
+  wants: readonly Position[];
+  haves: readonly Position[];
+  /** The answer as far as commits go. */
+  range: CommitRange;
+  /** The range was cut at a shallow boundary, so the haves do not imply their whole history. */
+  shallow: boolean;
+  pace: Pace;
+}
+
+export interface Difference {
+  /** Every object of the difference. A walk may add some that the haves reach through older commits. */
+  objects: Bitset;
+  /** Objects that the haves certainly reach, and so possible bases of a thin pack's deltas. */
+  common: Bitset;
+  /** Where an object was first met, if the strategy goes by path. */
+  paths: Map<Position, ByteString>;
+  /** The common object at the same path, if the strategy goes by path. */
+  predecessors: Map<Position, Position>;
+  /** Beyond those that finding the range visited. */
+  commitsVisited: number;
+  treesVisited: number;
+}
+
+/** An estimate of what a commit's tree looks like. */
+export interface TreeShape {
+  /** Directories in it. */
+  trees: number;
+  /** Directories on a typical path, the root included, and so the trees that a small commit changes. */
+  depth: number;
+}
+
+/** The planner calls `estimate` on every strategy, then `run` on the cheapest. */
+export interface Strategy {
+  readonly name: 'frontier' | 'sparse' | 'bitmap';
+  /** The cost in tree reads, or Infinity if it cannot answer or would cost more than `ceiling`. */
+  estimate(question: Question, shape: TreeShape, ceiling: number): number;
+  run(question: Question): Promise<Difference>;
+}

@@ -1,0 +1,46 @@
+import type { Bitset } from '../bitset.ts';
+import { TreeCursor } from '../git/tree.ts';
+import type { Pace } from '../pace.ts';
+import type { ObjectGraph, Position } from './object-graph.ts';
+
+/**
+ * Adds `roots` and all below them to `marked`, and returns the number of trees read. It does not
+ * enter a tree that is already marked, so a marked tree's content must be marked too.
+ */
+export async function markTrees(
+  graph: ObjectGraph,
+  roots: Iterable<Position>,
+  marked: Bitset,
+  pace: Pace,
+): Promise<number> {
+  let read = 0;
+  for (const root of roots) {
+    const pending = marked.add(root) ? [root] : [];
+    for (let tree = pending.pop(); tree !== undefined; tree = pending.pop()) {
+      const entry = new TreeCursor(await graph.readTree(tree), graph.hash.length);
+      read++;
+      while (entry.next()) {
+        if (entry.isTree) {
+          const child = graph.locate(entry.data, entry.idStart);
+          if (marked.add(child)) pending.push(child);
+        } else if (entry.isBlob) {
+          marked.add(graph.locate(entry.data, entry.idStart));
+        }
+      }
+      if (pace.due) await pace.rest();
+    }
+  }
+  return read;
+}
+
+/** Marks the commits and their trees. */
+export function markCommits(
+  graph: ObjectGraph,
+  commits: readonly Position[],
+  marked: Bitset,
+  pace: Pace,
+): Promise<number> {
+  for (const commit of commits) marked.add(commit);
+  const roots = commits.map((commit) => graph.rootTree(commit));
+  return markTrees(graph, roots, marked, pace);
+}

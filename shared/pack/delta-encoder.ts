@@ -1,0 +1,122 @@
+/** The base is indexed in blocks of this size, so shorter matches are not found. */
+const BLOCK = 16;
+const MULTIPLIER = 0x01000193;
+/** The weight of a window's first byte in its hash. */
+const LEADING_WEIGHT = Array.from({ length: BLOCK - 1 }).reduce<number>(
+  (power) => Math.imul(power, MULTIPLIER),
+  1,
+);
+const MAX_CANDIDATES = 8;
+const MAX_COPY = 0x10000;
+const MAX_INSERT = 0x7f;
+
+/** A delta that turns `base` into `target`, or undefined if it would be longer than `maxLength`. */
+export function encodeDelta(base: Buffer, target: Buffer, maxLength: number): Buffer | undefined {
+  const blocks = new BlockIndex(base);
+  const out = new Instructions(base.length, target.length, maxLength);
+  let pending = 0;
+  let at = 0;
+  let hash = windowHash(target, 0);
+  while (at + BLOCK <= target.length && out.length + at - pending <= maxLength + BLOCK) {
+    let { from, length } = blocks.longestMatch(hash, target, at);
+    if (length < BLOCK) {
+      hash = (Math.imul(hash - Math.imul(target[at], LEADING_WEIGHT), MULTIPLIER) + target[at + BLOCK]) | 0;
+      at++;
+      continue;
+    }
+    for (; at > pending && from > 0 && base[from - 1] === target[at - 1]; at--, from--) length++;
+    out.insert(target, pending, at);
+    out.copy(from, length);
+    pending = at += length;
+    hash = windowHash(target, at);
+  }
+  out.insert(target, pending, target.length);
+  return out.length <= maxLength ? out.bytes.subarray(0, out.length) : undefined;
+}
+
+function windowHash(data: Buffer, at: number): number {
+  let hash = 0;
+  for (let i = at; i < at + BLOCK && i < data.length; i++) hash = (Math.imul(hash, MULTIPLIER) + data[i]) | 0;
+  return hash;
+}
+
+/** Chains of the base's blocks by hash, earliest first. Entries are block numbers plus one. */
+class BlockIndex {
+  private readonly first: Uint32Array;
+  private readonly next: Uint32Array;
+  private readonly shift: number;
+  private readonly match = { from: 0, length: 0 };
+
+  constructor(private readonly base: Buffer) {
+    const count = Math.floor(base.length / BLOCK);
+    this.shift = Math.clz32(count | 1);
+    this.first = new Uint32Array(2 ** (32 - this.shift));
+    this.next = new Uint32Array(count);
+    for (let block = count - 1; block >= 0; block--) {
+      const bucket = this.bucket(windowHash(base, block * BLOCK));
+      this.next[block] = this.first[bucket];
+      this.first[bucket] = block + 1;
+    }
+  }
+
+  longestMatch(hash: number, target: Buffer, at: number): { from: number; length: number } {
+    const { base, match } = this;
+    match.length = 0;
+    let entry = this.first[this.bucket(hash)];
+    for (let tries = 0; entry > 0 && tries < MAX_CANDIDATES; tries++, entry = this.next[entry - 1]) {
+      const from = (entry - 1) * BLOCK;
+      const most = Math.min(base.length - from, target.length - at);
+      let length = 0;
+      while (length < most && base[from + length] === target[at + length]) length++;
+      if (length > match.length) {
+        match.from = from;
+        match.length = length;
+      }
+    }
+    return match;
+  }
+
+  private bucket(hash: number): number {
+    return Math.imul(hash, 0x9e3779b1) >>> this.shift;
+  }
+}
+
+/** Counts all that is written, and keeps what fits. */
+class Instructions {
+  readonly bytes: Buffer;
+  length = 0;
+
+  constructor(baseSize: number, targetSize: number, capacity: number) {
+    this.bytes = Buffer.allocUnsafe(Math.max(0, capacity));
+    for (let size of [baseSize, targetSize]) {
+      for (; size >= 0x80; size = Math.floor(size / 128)) this.bytes[this.length++] = 0x80 | (size % 128);
+      this.bytes[this.length++] = size;
+    }
+  }
+
+  insert(source: Buffer, start: number, end: number): void {
+    for (let at = start; at < end; at += MAX_INSERT) {
+      const count = Math.min(MAX_INSERT, end - at);
+      this.bytes[this.length++] = count;
+      if (this.length < this.bytes.length) source.copy(this.bytes, this.length, at, at + count);
+      this.length += count;
+    }
+  }
+
+  copy(from: number, length: number): void {
+    for (let done = 0; done < length; done += MAX_COPY) {
+      const offset = from + done;
+      // A count of 65,536 is written as 0, that is with no bytes at all.
+      const count = Math.min(MAX_COPY, length - done) & 0xffff;
+      const opcodeAt = this.length++;
+      let opcode = 0x80;
+      for (let field = 0; field < 6; field++) {
+        const byte = (field < 4 ? offset >>> (field * 8) : count >>> ((field - 4) * 8)) & 0xff;
+        if (byte === 0) continue;
+        opcode |= 1 << field;
+        this.bytes[this.length++] = byte;
+      }
+      this.bytes[opcodeAt] = opcode;
+    }
+  }
+}

@@ -1,0 +1,89 @@
+import { DhtError } from '../errors.ts';
+import type { ObjectType } from '../git/object.ts';
+
+export const OFS_DELTA = 6;
+export const REF_DELTA = 7;
+export type EntryKind = ObjectType | typeof OFS_DELTA | typeof REF_DELTA;
+
+export const PACK_HEADER_BYTES = 12;
+/** No entry header is longer, its base included. */
+export const MAX_ENTRY_HEADER_BYTES = 48;
+
+export interface EntryHeader {
+  kind: EntryKind;
+  /** Of the inflated data, which for a delta is the delta itself. */
+  size: number;
+  /** Bytes before the deflated data. A REF_DELTA's header ends with its base's id. */
+  length: number;
+  /** How far before this entry an OFS_DELTA's base starts. */
+  distance: number;
+}
+
+export function isWhole(kind: EntryKind): kind is ObjectType {
+  return kind < OFS_DELTA;
+}
+
+export function encodePackHeader(objects: number): Buffer {
+  const header = Buffer.from('PACK\0\0\0\x02\0\0\0\0', 'latin1');
+  header.writeUInt32BE(objects, 8);
+  return header;
+}
+
+/** Returns the number of objects. */
+export function decodePackHeader(header: Buffer): number {
+  if (header.toString('latin1', 0, 4) !== 'PACK') throw new DhtError('CORRUPT', 'the data is not a pack');
+  const version = header.readUInt32BE(4);
+  if (version !== 2 && version !== 3) throw new DhtError('UNSUPPORTED', `pack version ${version} is unknown`);
+  return header.readUInt32BE(8);
+}
+
+// Sizes and distances pass 2^32, so these use arithmetic and no shifts.
+
+export function decodeEntryHeader(bytes: Uint8Array, start: number, idLength: number): EntryHeader {
+  let at = start;
+  let byte = bytes[at++];
+  const kind = (byte >> 4) & 7;
+  let size = byte & 15;
+  for (let scale = 16; byte & 0x80 && at - start < 10; scale *= 128) {
+    byte = bytes[at++];
+    size += (byte & 0x7f) * scale;
+  }
+  let distance = 0;
+  if (kind === OFS_DELTA && !(byte & 0x80)) {
+    distance = -1;
+    do {
+      byte = bytes[at++];
+      distance = (distance + 1) * 128 + (byte & 0x7f);
+    } while (byte & 0x80 && at - start < 20);
+  }
+  if (kind === REF_DELTA) at += idLength;
+  if (at > bytes.length) throw new DhtError('CORRUPT', 'the pack is truncated');
+  if (kind === 0 || kind === 5) throw new DhtError('CORRUPT', `an entry has the unknown type ${kind}`);
+  if (byte & 0x80 || !Number.isSafeInteger(size + distance)) {
+    throw new DhtError('CORRUPT', 'an entry has an impossible size or offset');
+  }
+  return { kind: kind as EntryKind, size, length: at - start, distance };
+}
+
+export function encodeWholeHeader(type: ObjectType, size: number): Buffer {
+  return Buffer.from(kindAndSize(type, size));
+}
+
+/** `base` is a distance back in the pack, or a raw id. */
+export function encodeDeltaHeader(size: number, base: number | Uint8Array): Buffer {
+  if (typeof base !== 'number') return Buffer.from([...kindAndSize(REF_DELTA, size), ...base]);
+  const distance = [base % 128];
+  for (let rest = Math.floor(base / 128); rest > 0; rest = Math.floor(rest / 128)) {
+    distance.unshift(0x80 | (--rest % 128));
+  }
+  return Buffer.from(kindAndSize(OFS_DELTA, size).concat(distance));
+}
+
+function kindAndSize(kind: EntryKind, size: number): number[] {
+  const bytes = [(kind << 4) | (size % 16)];
+  for (let rest = Math.floor(size / 16); rest > 0; rest = Math.floor(rest / 128)) {
+    bytes[bytes.length - 1] |= 0x80;
+    bytes.push(rest % 128);
+  }
+  return bytes;
+}

@@ -1,0 +1,67 @@
+// EWAH, the run-length encoding in Git's bitmap files. A marker word gives a run of equal 64-bit words
+// and the number of literal words after it. Words are big-endian; a Bitset holds each as two halves.
+import type { Bitset } from '../bitset.ts';
+import { DhtError } from '../errors.ts';
+
+function damaged(): DhtError {
+  return new DhtError('CORRUPT', 'a compressed bitmap is damaged');
+}
+
+/** The encoded bitmap that starts at `at`. */
+export function sliceEwah(bytes: Buffer, at: number): Buffer {
+  const end = at + 8 > bytes.length ? Infinity : at + 12 + bytes.readUInt32BE(at + 4) * 8;
+  if (end > bytes.length) throw damaged();
+  return bytes.subarray(at, end);
+}
+
+/** Flips each bit of `target` that is set in `ewah`. They must all fit its present capacity. */
+export function xorEwah(ewah: Buffer, { words }: Bitset): void {
+  const view = new DataView(ewah.buffer, ewah.byteOffset, ewah.length);
+  const end = ewah.length - 4;
+  let half = 0;
+  const flip = (bits: number): void => {
+    if (half < words.length) words[half] ^= bits;
+    else if (bits !== 0) throw damaged();
+    half++;
+  };
+  for (let at = 8; at < end;) {
+    const high = view.getUint32(at);
+    const low = view.getUint32(at + 4);
+    const run = (low >>> 1) + (high & 1) * 2 ** 31;
+    const literalsEnd = at + 8 + (high >>> 1) * 8;
+    if (literalsEnd > end) throw damaged();
+    if (low & 1) for (let i = 0; i < run * 2; i++) flip(-1);
+    else half += run * 2;
+    for (at += 8; at < literalsEnd; at += 8) {
+      flip(view.getInt32(at + 4));
+      flip(view.getInt32(at));
+    }
+  }
+}
+
+export function encodeEwah({ words }: Bitset): Buffer {
+  const count = Math.ceil(words.length / 2);
+  const half = (at: number): number => (at < words.length ? words[at] : 0);
+  const isFilled = (word: number, fill: number): boolean =>
+    half(word * 2) === fill && half(word * 2 + 1) === fill;
+  const out = Buffer.alloc(12 + (count + 1) * 8);
+  let at = 8;
+  let marker: number;
+  let word = 0;
+  do {
+    marker = at;
+    at += 8;
+    const fill = isFilled(word, -1) ? -1 : 0;
+    const runStart = word;
+    while (word < count && isFilled(word, fill)) word++;
+    out.writeUInt32BE((word - runStart) * 2 + (fill & 1), marker + 4);
+    const literalStart = word;
+    for (; word < count && !isFilled(word, 0) && !isFilled(word, -1); word++) {
+      at = out.writeInt32BE(half(word * 2), out.writeInt32BE(half(word * 2 + 1), at));
+    }
+    out.writeUInt32BE((word - literalStart) * 2, marker);
+  } while (word < count);
+  out.writeUInt32BE(count * 64, 0);
+  out.writeUInt32BE((at - 8) / 8, 4);
+  return Buffer.from(out.subarray(0, out.writeUInt32BE((marker - 8) / 8, at)));
+}
