@@ -27,6 +27,8 @@ export class Call implements AsyncIterable<Incoming> {
 
   private readonly aborter = new AbortController();
   private readonly queue: { item: Incoming; size: number }[] = [];
+  /** Frames that wait for credit, or for a frame before them. */
+  private readonly outbox: { body: wire.Frame.$Properties; settle?: () => void }[] = [];
   private waiters: (() => void)[] = [];
   private credit = WINDOW_BYTES;
   private peerCredit = WINDOW_BYTES;
@@ -47,26 +49,32 @@ export class Call implements AsyncIterable<Incoming> {
 
   start(request: wire.Request.$Properties): void {
     this.send({ request });
+    this.signal.throwIfAborted();
   }
 
   reply(reply: wire.Reply.$Properties): Promise<void> {
-    return this.sendWithCredit({ reply });
+    return this.enqueue([{ reply }]);
   }
 
   /** Resolves once the peer has room. Data for a call that the node has already ended is dropped. */
-  async write(data: Uint8Array): Promise<void> {
+  write(data: Uint8Array): Promise<void> {
+    const bodies = [];
     for (let at = 0; at < data.length; at += DATA_FRAME_BYTES) {
-      await this.sendWithCredit({ data: data.subarray(at, at + DATA_FRAME_BYTES) });
+      bodies.push({ data: data.subarray(at, at + DATA_FRAME_BYTES) });
     }
+    return this.enqueue(bodies);
   }
 
   /** This side has no more to send. From the node, it completes the call. */
   end(): void {
-    this.send({ end: true });
-    if (this.side === 'node') this.finish();
+    this.outbox.push({ body: { end: true } });
+    this.flush();
   }
 
+  /** Fails the call on both sides. What this side has not yet read or sent is dropped. */
   fail(error: DhtError): void {
+    if (this.finished) return;
+    this.queue.length = 0;
     this.send({ failure: { code: error.code, message: error.message } });
     this.abort(error);
   }
@@ -97,10 +105,14 @@ export class Call implements AsyncIterable<Incoming> {
       this.abort(DhtError.received(frame.failure.code ?? '', frame.failure.message ?? ''));
     } else if (frame.body === 'credit') {
       this.credit += frame.credit ?? 0;
+      if (this.credit > WINDOW_BYTES) return this.refuse('credit was granted for bytes that were never sent');
+      this.flush();
     } else if (frame.body === 'end') {
       this.peerEnded = true;
       if (this.side === 'client') this.finish();
     } else if (frame.reply || frame.body === 'data') {
+      if (frame.reply && this.side === 'node') return this.refuse('only a node may send a reply');
+      if (this.peerEnded) return this.refuse('data was sent after its end');
       if (this.peerCredit <= 0) return this.fail(new DhtError('LIMIT', 'a frame was sent without credit'));
       this.peerCredit -= size;
       const item = frame.reply ? { reply: frame.reply } : { data: asBuffer(frame.data!) };
@@ -116,32 +128,53 @@ export class Call implements AsyncIterable<Incoming> {
     this.aborter.abort(error);
   }
 
+  private refuse(reason: string): void {
+    this.fail(new DhtError('INVALID', reason));
+  }
+
   private finish(): void {
     this.finished = true;
     this.port.release();
+    this.flush();
     this.wake();
   }
 
   private grant(size: number): void {
     this.consumed += size;
     if (this.consumed < WINDOW_BYTES / 8) return;
-    this.send({ credit: this.consumed });
-    this.peerCredit += this.consumed;
+    const credit = this.consumed;
+    this.peerCredit += credit;
     this.consumed = 0;
+    this.send({ credit });
   }
 
-  private async sendWithCredit(body: wire.Frame.$Properties): Promise<void> {
-    while (this.credit <= 0 && !this.finished) await this.changed();
+  private async enqueue(bodies: wire.Frame.$Properties[]): Promise<void> {
+    const sent = bodies.map((body) => new Promise<void>((settle) => this.outbox.push({ body, settle })));
+    this.flush();
+    await sent.at(-1);
     this.signal.throwIfAborted();
-    this.credit -= this.send(body);
   }
 
-  private send(body: wire.Frame.$Properties): number {
-    if (this.finished) return 0;
+  /** Sends what the credit allows. Once the call is over it empties the outbox. */
+  private flush(): void {
+    while (this.outbox.length > 0 && (this.finished || this.credit > 0 || this.outbox[0].body.end)) {
+      const { body, settle } = this.outbox.shift()!;
+      this.send(body);
+      settle?.();
+      if (body.end && this.side === 'node' && !this.finished) this.finish();
+    }
+  }
+
+  private send(body: wire.Frame.$Properties): void {
+    if (this.finished) return;
     const message = wire.Frame.encode({ call: this.id, ...body }).finish();
     this.bytesSent += message.length;
-    this.port.send(message);
-    return message.length;
+    if (body.reply || body.data) this.credit -= message.length;
+    try {
+      this.port.send(message);
+    } catch (error) {
+      this.abort(DhtError.from(error));
+    }
   }
 
   private changed(): Promise<void> {

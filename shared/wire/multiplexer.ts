@@ -32,7 +32,9 @@ export class Multiplexer {
     if (!frame.request) return this.calls.get(frame.call)?.receive(frame, message.length);
     if (!this.accept) throw new DhtError('INVALID', 'only a client may open a call');
     if (frame.call <= this.lastId) throw new DhtError('INVALID', `call id ${frame.call} does not increase`);
-    this.accept(this.add(frame.call, 'node'), frame.request);
+    const call = this.add(frame.call, 'node');
+    call.bytesReceived = message.length;
+    this.accept(call, frame.request);
   }
 
   /** Fails every open call, and each later one, with `error`. */
