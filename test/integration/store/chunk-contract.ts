@@ -1,15 +1,10 @@
 import fc from 'fast-check';
-import { createHash } from 'node:crypto';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import type { ChunkStore } from '../../../cluster/store/chunk-store.ts';
+import { noise } from '../../support/noise.ts';
 
 /** Makes an empty store for the current test. Each call of the result opens a new client of it. */
 export type ChunkEngine = () => Promise<() => Promise<ChunkStore>>;
-
-/** Incompressible bytes that depend only on `seed`. */
-export function noise(seed: string, size: number) {
-  return createHash('shake128', { outputLength: size }).update(seed).digest();
-}
 
 export async function keysOf(store: ChunkStore, prefix = '') {
   const keys = [];
