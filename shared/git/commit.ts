@@ -5,6 +5,9 @@ import { typeNamed, type ObjectType } from './object.ts';
 /** Later dates are read as this one, which leaves generation numbers room to grow. */
 const MAX_TIME = 2 ** 40;
 
+/** Git does not parse a shorter tag. */
+const MIN_TAG_BYTES_BESIDE_ID = 24;
+
 export interface Commit {
   tree: ObjectId;
   parents: ObjectId[];
@@ -23,6 +26,8 @@ export function parseCommit(data: Buffer, hash: HashAlgorithm): Commit {
   const tree = linkIn(lines[0], 'tree', hash);
   const parents: ObjectId[] = [];
   for (let i = 1; lines[i]?.startsWith('parent '); i++) parents.push(linkIn(lines[i], 'parent', hash));
+  const linkBytes = lines.slice(0, parents.length + 1).join('\n').length + 1;
+  if (data.length <= linkBytes) throw cutShort();
   const committer = lines.find((line) => line.startsWith('committer ')) ?? '';
   const time = Number.parseInt(committer.slice(committer.lastIndexOf('>') + 1), 10);
   return { tree, parents, time: time > 0 ? Math.min(time, MAX_TIME) : 0 };
@@ -34,6 +39,8 @@ export function parseTag(data: Buffer, hash: HashAlgorithm): Tag {
   const type = typeLine.startsWith('type ') ? typeNamed(typeLine.slice(5)) : undefined;
   if (!type) throw new DhtError('CORRUPT', 'its "type" line is missing or malformed');
   if (!nameLine.startsWith('tag ')) throw new DhtError('CORRUPT', 'its "tag" line is missing');
+  const nameEnd = objectLine.length + typeLine.length + nameLine.length + 2;
+  if (data.length <= nameEnd || data.length < object.length + MIN_TAG_BYTES_BESIDE_ID) throw cutShort();
   return { object, type };
 }
 
@@ -41,6 +48,10 @@ export function parseTag(data: Buffer, hash: HashAlgorithm): Tag {
 export function subjectOf(data: Buffer): string {
   const blank = data.indexOf('\n\n');
   return blank < 0 ? '' : data.toString('utf8', blank + 2, blank + 258).split('\n', 1)[0];
+}
+
+function cutShort(): DhtError {
+  return new DhtError('CORRUPT', 'its header is cut short');
 }
 
 function headerLines(data: Buffer): string[] {

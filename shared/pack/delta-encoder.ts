@@ -1,3 +1,5 @@
+import { MIN_DELTA_BYTES } from './delta.ts';
+
 /** The base is indexed in blocks of this size, so shorter matches are not found. */
 const BLOCK = 16;
 const MULTIPLIER = 0x01000193;
@@ -10,7 +12,7 @@ const MAX_CANDIDATES = 8;
 const MAX_COPY = 0x10000;
 const MAX_INSERT = 0x7f;
 
-/** A delta that turns `base` into `target`, or undefined if it would be longer than `maxLength`. */
+/** A delta that turns `base` into `target`, or undefined if it would be longer than `maxLength` or too short for Git. */
 export function encodeDelta(base: Buffer, target: Buffer, maxLength: number): Buffer | undefined {
   const blocks = new BlockIndex(base);
   const out = new Instructions(base.length, target.length, maxLength);
@@ -31,7 +33,9 @@ export function encodeDelta(base: Buffer, target: Buffer, maxLength: number): Bu
     hash = windowHash(target, at);
   }
   out.insert(target, pending, target.length);
-  return out.length <= maxLength ? out.bytes.subarray(0, out.length) : undefined;
+  return out.length >= MIN_DELTA_BYTES && out.length <= maxLength
+    ? out.bytes.subarray(0, out.length)
+    : undefined;
 }
 
 function windowHash(data: Buffer, at: number): number {

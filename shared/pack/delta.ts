@@ -1,5 +1,8 @@
 import { DhtError } from '../errors.ts';
 
+/** Git refuses a shorter delta, even one that is well formed. */
+export const MIN_DELTA_BYTES = 4;
+
 export interface DeltaHeader {
   baseSize: number;
   resultSize: number;
@@ -26,6 +29,7 @@ export function decodeDeltaHeader(delta: Uint8Array): DeltaHeader {
 /** `maxSize` bounds the result, since a delta of a few bytes can describe gigabytes. */
 export function applyDelta(base: Buffer, delta: Buffer, maxSize: number): Buffer {
   const { baseSize, resultSize, length } = decodeDeltaHeader(delta);
+  if (delta.length < MIN_DELTA_BYTES) throw damaged('it has no instructions');
   if (baseSize !== base.length) throw damaged(`it is for a base of ${baseSize} bytes, not ${base.length}`);
   if (resultSize > maxSize) {
     throw new DhtError(

@@ -44,7 +44,8 @@ export function decodeEntryHeader(bytes: Uint8Array, start: number, idLength: nu
   let byte = bytes[at++];
   const kind = (byte >> 4) & 7;
   let size = byte & 15;
-  for (let scale = 16; byte & 0x80 && at - start < 10; scale *= 128) {
+  // Git indexes an entry whose size is padded to ten bytes, and then cannot read it.
+  for (let scale = 16; byte & 0x80 && at - start < 9; scale *= 128) {
     byte = bytes[at++];
     size += (byte & 0x7f) * scale;
   }
