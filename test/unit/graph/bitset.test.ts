@@ -1,0 +1,36 @@
+import { expect, test } from 'vitest';
+import { Bitset } from '../../../shared/bitset.ts';
+import { Random } from '../../support/random.ts';
+
+test('a Bitset behaves as a Set of integers', () => {
+  const random = new Random(1);
+  for (let round = 0; round < 100; round++) {
+    const sets = [0, random.below(200)].map((capacity) => ({
+      bits: new Bitset(capacity),
+      model: new Set<number>(),
+    }));
+    for (let step = 0; step < 30; step++) {
+      const [{ bits, model }, other] = random.sample(sets, 2);
+      const bit = random.chance(0.5) ? random.below(300) : 32 * random.below(9) + random.pick([0, 31]);
+      const length = random.below(130);
+      random.pick([
+        () => (expect(bits.add(bit)).toBe(!model.has(bit)), model.add(bit)),
+        () => (bits.delete(bit), model.delete(bit)),
+        () => (bits.addRange(bit, bit + length), Array.from({ length }, (_, i) => model.add(bit + i))),
+        () => (bits.addAll(other.bits), other.model.forEach((member) => model.add(member))),
+        () => (bits.deleteAll(other.bits), other.model.forEach((member) => model.delete(member))),
+      ])();
+
+      const members = [...model].sort((a, b) => a - b);
+      let absent = bit;
+      while (model.has(absent)) absent++;
+      expect([...bits]).toEqual(members);
+      expect([bits.count(), bits.has(bit), bits.next(bit), bits.nextAbsent(bit)]).toEqual([
+        model.size,
+        model.has(bit),
+        members.find((member) => member >= bit) ?? -1,
+        absent,
+      ]);
+    }
+  }
+});
