@@ -4,8 +4,9 @@ import { chmodSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync 
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { pbjs } from 'protobufjs-cli';
+import { CHECKOUT } from './checkout.js';
 
-process.chdir(join(import.meta.dirname, '..'));
+process.chdir(CHECKOUT);
 
 /** Output in dist/, then its source. */
 const executables = {};

@@ -8,6 +8,7 @@ import { DIST, type Sandbox } from './sandbox.ts';
 export class NodeProcess {
   url = '';
   log = '';
+  executable = join(DIST, 'bin/git-dht-node');
   private child: ChildProcess | undefined;
 
   constructor(
@@ -24,15 +25,7 @@ export class NodeProcess {
 
   async start() {
     const listen = this.url ? new URL(this.url).host : '127.0.0.1:0';
-    const args = [
-      join(DIST, 'bin/git-dht-node'),
-      'serve',
-      '--listen',
-      listen,
-      '--data',
-      this.data,
-      ...this.flags,
-    ];
+    const args = [this.executable, 'serve', '--listen', listen, '--data', this.data, ...this.flags];
     const child = spawn(process.execPath, args, { env: this.box.env, stdio: ['ignore', 'pipe', 'pipe'] });
     this.child = child;
     child.stderr.on('data', (data) => (this.log += data));
