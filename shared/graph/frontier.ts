@@ -4,12 +4,15 @@ import { markCommits } from './tree-walk.ts';
 
 /** Frontier commits usually lie some commits apart, and differ by what those changed. */
 const COMMITS_BETWEEN_FRONTIERS = 20;
+/** The directories that a sample may have missed. This walk would read them all, and the sparse one none. */
+const UNSEEN_TREES = 10_000;
 
 /** Marks all that is in the frontier's trees as common, then walks the new commits' trees around it. */
 export const frontier: Strategy = {
   name: 'frontier',
 
-  estimate({ range }, { trees, depth }) {
+  estimate({ range }, { trees: sampled, counted, depth }) {
+    const trees = counted || range.frontier.length === 0 ? sampled : sampled + UNSEEN_TREES;
     const further = Math.max(0, range.frontier.length - 1);
     return (
       trees + further * Math.min(trees, depth * COMMITS_BETWEEN_FRONTIERS) + range.commits.length * depth

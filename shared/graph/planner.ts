@@ -49,7 +49,7 @@ export async function planDifference(
   const shape =
     range.commits.length > 0
       ? await probeTreeShape(graph, graph.rootTree(range.commits[0]))
-      : { trees: 0, depth: 1, treesVisited: 0 };
+      : { trees: 0, counted: true, depth: 1, treesVisited: 0 };
 
   const estimates: Record<string, number> = {};
   let best = { strategy: strategies[0], cost: Infinity };
@@ -73,10 +73,14 @@ export async function runPlan({ strategy, question, treesVisited }: Plan): Promi
   return difference;
 }
 
-function explain(strategy: Strategy, { commits, frontier }: CommitRange, { trees }: TreeShape): string {
+function explain(
+  strategy: Strategy,
+  { commits, frontier }: CommitRange,
+  { trees, counted }: TreeShape,
+): string {
   if (commits.length === 0) return 'no commit is new';
   const range = commits.length === 1 ? '1 new commit' : `${commits.length} new commits`;
-  const tree = trees === 1 ? 'a single directory' : `about ${trees} directories`;
+  const tree = trees === 1 ? 'a single directory' : `${counted ? '' : 'about '}${trees} directories`;
   if (strategy === bitmap) return `${range}, and bitmaps cover nearly all of the history involved`;
   if (strategy === sparse) return `${range} in a tree of ${tree}, so only the changed paths are read`;
   if (frontier.length === 0) return `${range} and no common history to compare with`;

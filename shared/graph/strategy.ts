@@ -34,6 +34,8 @@ export interface Difference {
 export interface TreeShape {
   /** Directories in it. */
   trees: number;
+  /** Whether they were all counted. A sample can miss nearly all of a lopsided tree. */
+  counted: boolean;
   /** Directories on a typical path, the root included, and so the trees that a small commit changes. */
   depth: number;
 }

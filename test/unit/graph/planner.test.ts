@@ -13,9 +13,10 @@ function directories(width: number, depth: number): string[] {
 }
 
 /** A full tree with a distinct file in each leaf, then `changes` commits of one file each. */
-async function repository({ width, depth, changes }: { width: number; depth: number; changes: number }) {
+async function repository({ width, depth, changes, lopsided = false }) {
   const box = sandbox();
-  const paths = directories(width, depth).map((directory) => `${directory}file`);
+  const paths = directories(width, depth).map((directory) => `${lopsided ? 'a/' : ''}${directory}file`);
+  if (lopsided) paths.push(...[...'bcdefgh'].map((directory) => `${directory}/file`));
   const commit = (n: number, changed: string[]) =>
     `commit refs/heads/main\ncommitter Test <test@example.com> ${n + 1} +0000\ndata 0\n` +
     changed.map((path) => `M 100644 inline ${path}\ndata <<END\n${path} ${n}\nEND\n`).join('');
@@ -57,7 +58,7 @@ describe('the sparse walk', () => {
     const { plan, objects, treesVisited } = await fetch(0, [sparse]);
     expect(objects.count()).toBe(depth + 3);
     expect(treesVisited - plan.treesVisited).toBe(2 * (depth + 1));
-    expect(plan.treesVisited).toBeLessThanOrEqual(3 * depth + 1);
+    expect(plan.treesVisited).toBeLessThanOrEqual(Math.max(16, 3 * depth + 1));
   });
 
   test('names the path and the previous version of each new object', async () => {
@@ -75,9 +76,14 @@ describe('the planner', () => {
   test('reads a small tree whole', async () => {
     const { choice } = await repository({ width: 2, depth: 2, changes: 5 });
     expect(await choice(4)).toBe(
-      'frontier: 1 new commit in a tree of about 7 directories, which is cheap to read whole',
+      'frontier: 1 new commit in a tree of 7 directories, which is cheap to read whole',
     );
     expect(await choice(5)).toMatch(/no commit is new$/);
+  });
+
+  test('does not take a lopsided tree for a small one', async () => {
+    const { choice } = await repository({ width: 8, depth: 3, changes: 20, lopsided: true });
+    for (const have of [19, 0]) expect(await choice(have)).toMatch(/^sparse/);
   });
 
   test('follows the size of the range and the age of the bitmaps in a large tree', async () => {
