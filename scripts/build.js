@@ -9,8 +9,8 @@ import { CHECKOUT } from './checkout.js';
 process.chdir(CHECKOUT);
 
 /** Output in dist/, then its source. */
-const executables = {};
-const modules = {};
+const executables = { 'bin/git-dht-node': 'cluster/main.ts' };
+const modules = { 'lib/node-worker.js': 'cluster/worker/main.ts' };
 
 async function generateProtobuf() {
   mkdirSync('shared/generated', { recursive: true });

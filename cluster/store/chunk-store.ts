@@ -1,3 +1,5 @@
+import type { Engine } from './engine.ts';
+
 export interface ByteRange {
   offset: number;
   length: number;
@@ -11,6 +13,8 @@ export interface StoredBlob {
 
 /** Immutable blobs. A key is made of lower-case letters, digits, `.` and `-`, in parts joined by `/`. */
 export interface ChunkStore {
+  readonly engine: Engine;
+
   /** Resolves once the blob is durable. A reader sees all of it or none. Putting it again is harmless. */
   put(key: string, bytes: Uint8Array): Promise<void>;
 

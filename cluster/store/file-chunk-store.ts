@@ -30,6 +30,7 @@ const STAT_BATCH = 64;
  * Directories are never removed, so one that was made durable stays so.
  */
 export class FileChunkStore implements ChunkStore {
+  readonly engine = { name: 'files', copies: 1 };
   private readonly blobs: string;
   private readonly temporary: string;
   private readonly directories = new SharedDirectorySync();

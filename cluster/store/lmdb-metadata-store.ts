@@ -10,6 +10,7 @@ const POLL_MS = 50;
 
 /** The embedded metadata store. Processes on one machine may share its directory. */
 export class LmdbMetadataStore implements MetadataStore {
+  readonly engine = { name: 'lmdb', copies: 1 };
   private readonly watchers = new Map<string, Set<{ changed: () => void }>>();
   private readonly leases = new Set<LmdbLease>();
   private readonly writes = new Set<Promise<unknown>>();

@@ -1,3 +1,5 @@
+import type { Engine } from './engine.ts';
+
 /** A value, and the store-wide revision of the transaction that last wrote it. */
 export interface Entry {
   key: string;
@@ -28,6 +30,8 @@ export interface Lease {
 
 /** Small, linearizable state. Keys are text, ordered by their UTF-8 bytes. */
 export interface MetadataStore {
+  readonly engine: Engine;
+
   get(key: string): Promise<Entry | undefined>;
 
   /** The entries whose keys start with `prefix`, in key order. */

@@ -1,0 +1,97 @@
+import type { ByteString } from '../../shared/bytes.ts';
+import { SHA1, SHA256 } from '../../shared/git/object-id.ts';
+import { FLUSH, type Packet } from '../../shared/git/pkt-line.ts';
+import { Pace } from '../../shared/pace.ts';
+import type { RefRecord, RefValue } from '../../shared/reftable/records.ts';
+import type { ReftableStack } from '../../shared/reftable/stack.ts';
+import { VERSION } from '../../shared/version.ts';
+import { CAPABILITY } from '../../shared/wire/messages.ts';
+import { listRefs } from '../repository/ref-listing.ts';
+import type { Repository } from '../repository/repository.ts';
+import type { Snapshot } from '../repository/snapshot.ts';
+import type { Exchange } from './exchange.ts';
+
+const LINES_PER_WRITE = 1000;
+const OURS = [`agent=git-dht/${VERSION}`, `${CAPABILITY}=1`];
+const FETCH_V0 =
+  'multi_ack_detailed no-done thin-pack side-band-64k ofs-delta shallow deepen-since deepen-not deepen-relative ' +
+  'no-progress include-tag allow-tip-sha1-in-want allow-reachable-sha1-in-want filter';
+const PUSH = 'report-status delete-refs side-band-64k quiet atomic ofs-delta push-options';
+
+export async function advertiseFetch(exchange: Exchange, repository: Repository): Promise<void> {
+  const snapshot = await repository.snapshot();
+  const format = `object-format=${snapshot.hash.name}`;
+  if (exchange.isVersion2) {
+    const commands = ['ls-refs=unborn', 'fetch=shallow wait-for-done filter'];
+    return exchange.packets(['version 2', ...OURS, ...commands, format, FLUSH]);
+  }
+  const refs = await snapshot.refs();
+  const head = refs.get('HEAD')?.value;
+  const symref = head?.kind === 'symref' ? [`symref=HEAD:${head.target}`] : [];
+  function* lines(): Generator<ByteString> {
+    for (const { name, value } of refs.scan()) {
+      const resolved = resolve(refs, value);
+      if (resolved) yield `${resolved.id} ${name}`;
+      if (resolved?.peeled) yield `${resolved.peeled} ${name}^{}`;
+    }
+  }
+  const capabilities = [FETCH_V0, ...symref, format, ...OURS];
+  await exchange.packets(['# service=git-upload-pack', FLUSH]);
+  await writeLines(exchange, withCapabilities(lines(), capabilities, snapshot.hash.zero));
+}
+
+export async function advertisePush(exchange: Exchange, repository: Repository): Promise<void> {
+  const snapshot = await repository.find();
+  const records = (await snapshot?.refs())?.scan('refs/') ?? [];
+  function* lines(): Generator<ByteString> {
+    for (const { name, value } of records) if (value.kind === 'id') yield `${value.id} ${name}`;
+  }
+  // The first push chooses the object format.
+  const hashes = snapshot ? [snapshot.hash] : [SHA1, SHA256];
+  const capabilities = [PUSH, ...hashes.map(({ name }) => `object-format=${name}`), ...OURS];
+  await exchange.packets(['# service=git-receive-pack', FLUSH]);
+  await writeLines(exchange, withCapabilities(lines(), capabilities, hashes[0].zero));
+}
+
+/** The `ls-refs` command of protocol version 2. */
+export async function lsRefs(exchange: Exchange, snapshot: Snapshot, args: ByteString[]): Promise<void> {
+  const refs = await snapshot.refs();
+  const prefixes = args.filter((arg) => arg.startsWith('ref-prefix ')).map((arg) => arg.slice(11));
+  const [symrefs, peel, unborn] = ['symrefs', 'peel', 'unborn'].map((flag) => args.includes(flag));
+  function* lines(records: Iterable<RefRecord>): Generator<ByteString> {
+    for (const { name, value } of records) {
+      const resolved = resolve(refs, value);
+      if (!resolved && !(unborn && symrefs)) continue;
+      const target = symrefs && value.kind === 'symref' ? ` symref-target:${value.target}` : '';
+      const peeled = peel && resolved?.peeled ? ` peeled:${resolved.peeled}` : '';
+      yield `${resolved?.id ?? 'unborn'} ${name}${target}${peeled}`;
+    }
+  }
+  await writeLines(exchange, lines(listRefs(refs, prefixes)));
+}
+
+function resolve(refs: ReftableStack, value: RefValue): Extract<RefValue, { kind: 'id' }> | undefined {
+  const final = value.kind === 'symref' ? refs.get(value.target)?.value : value;
+  return final?.kind === 'id' ? final : undefined;
+}
+
+function* withCapabilities(
+  lines: Generator<ByteString>,
+  capabilities: string[],
+  zero: string,
+): Generator<ByteString> {
+  const first = lines.next();
+  yield `${first.done ? `${zero} capabilities^{}` : first.value}\0${capabilities.join(' ')}`;
+  yield* lines;
+}
+
+async function writeLines(exchange: Exchange, lines: Iterable<ByteString>): Promise<void> {
+  const pace = new Pace(exchange.signal);
+  const batch: Packet[] = [];
+  for (const line of lines) {
+    if (batch.push(line) < LINES_PER_WRITE) continue;
+    await exchange.packets(batch.splice(0));
+    if (pace.due) await pace.rest();
+  }
+  await exchange.packets([...batch, FLUSH]);
+}

@@ -1,0 +1,89 @@
+import { once } from 'node:events';
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { pipeline } from 'node:stream';
+import { createGunzip } from 'node:zlib';
+import { ByteReader } from '../../shared/byte-reader.ts';
+import { encodeText, printable, type ByteString } from '../../shared/bytes.ts';
+import { DhtError } from '../../shared/errors.ts';
+import { BAND_DATA, encodeBand, encodePackets, type Packet } from '../../shared/git/pkt-line.ts';
+import type { Identity } from '../repository/ref-transaction.ts';
+
+const KEEPALIVE_MS = 5000;
+
+/** An error's message as it fits in one packet. */
+export function messageLine(message: string): ByteString {
+  return encodeText(printable(message.slice(0, 2000)));
+}
+
+/** One smart HTTP request and its response. */
+export class Exchange {
+  private readonly aborter = new AbortController();
+
+  constructor(
+    readonly request: IncomingMessage,
+    private readonly response: ServerResponse,
+  ) {
+    response.once('close', () => this.aborter.abort(new DhtError('CANCELLED', 'the client left')));
+  }
+
+  /** Aborted when the client leaves. */
+  get signal(): AbortSignal {
+    return this.aborter.signal;
+  }
+
+  get isVersion2(): boolean {
+    return String(this.request.headers['git-protocol']).split(':').includes('version=2');
+  }
+
+  /** The user name of the request's credentials, which nothing has verified. */
+  get who(): Identity {
+    const basic = /^Basic (\S+)$/i.exec(this.request.headers.authorization ?? '')?.[1] ?? '';
+    const [name, password] = Buffer.from(basic, 'base64').toString().split(':', 2);
+    // A name without a password is often a token, which must not reach the ref history.
+    return { name: name && password ? name : 'anonymous', email: '' };
+  }
+
+  body(): ByteReader {
+    const { request } = this;
+    const encoding = request.headers['content-encoding'] ?? 'identity';
+    if (encoding === 'identity') return new ByteReader(translateErrors(request));
+    if (encoding !== 'gzip' && encoding !== 'x-gzip') {
+      throw new DhtError('UNSUPPORTED', `the content encoding "${printable(encoding)}" is unknown; use gzip`);
+    }
+    return new ByteReader(translateErrors(pipeline(request, createGunzip(), () => {})));
+  }
+
+  begin(contentType: string): void {
+    this.response.setHeader('Content-Type', contentType);
+  }
+
+  /** Resolves when the socket has room for more. */
+  async write(parts: readonly Buffer[]): Promise<void> {
+    const { response, signal } = this;
+    signal.throwIfAborted();
+    for (const part of parts) response.write(part);
+    if (response.writableNeedDrain) await once(response, 'drain', { signal });
+  }
+
+  packets(packets: readonly Packet[]): Promise<void> {
+    return this.write([encodePackets(packets)]);
+  }
+
+  /** Sends empty side-band packets while `work` runs, so that no proxy takes silence for death. */
+  async keepingAlive<T>(work: Promise<T>): Promise<T> {
+    const timer = setInterval(() => {
+      if (this.request.complete) this.response.write(Buffer.concat(encodeBand(BAND_DATA, Buffer.alloc(0))));
+    }, KEEPALIVE_MS);
+    return work.finally(() => clearInterval(timer));
+  }
+}
+
+async function* translateErrors(body: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+  try {
+    yield* body;
+  } catch (cause) {
+    throw new DhtError('INVALID', `the request's body is unreadable (${DhtError.from(cause).message})`, {
+      cause,
+    });
+  }
+}

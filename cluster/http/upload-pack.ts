@@ -1,0 +1,156 @@
+import type { ByteReader } from '../../shared/byte-reader.ts';
+import { fromByteString, shown } from '../../shared/bytes.ts';
+import { DhtError } from '../../shared/errors.ts';
+import { parseFetchArguments, type FetchArguments } from '../../shared/git/fetch-arguments.ts';
+import { hashAlgorithm } from '../../shared/git/object-id.ts';
+import {
+  BAND_DATA,
+  BAND_ERROR,
+  BAND_PROGRESS,
+  DELIMITER,
+  encodeBand,
+  FLUSH,
+  readSection,
+  type Packet,
+} from '../../shared/git/pkt-line.ts';
+import { Pace } from '../../shared/pace.ts';
+import { answerFetch, type FetchRequest } from '../fetch/answer.ts';
+import { deepen, deepens, type Deepening } from '../fetch/deepen.ts';
+import { isReady } from '../fetch/negotiation.ts';
+import { reportFailure } from '../failures.ts';
+import { requireHash, type Repository } from '../repository/repository.ts';
+import type { Snapshot } from '../repository/snapshot.ts';
+import { lsRefs } from './advertisement.ts';
+import { messageLine, type Exchange } from './exchange.ts';
+
+/** Answers one request to `git-upload-pack`. */
+export class UploadPack {
+  private readonly pace: Pace;
+  /** Once the pack has begun, an error can be sent only on the side band. */
+  private stage: 'lines' | 'side-band' | 'raw' = 'lines';
+
+  constructor(
+    private readonly exchange: Exchange,
+    private readonly repository: Repository,
+    private readonly snapshot: Snapshot,
+  ) {
+    this.pace = new Pace(exchange.signal);
+  }
+
+  async run(): Promise<void> {
+    const { exchange, repository } = this;
+    const body = exchange.body();
+    try {
+      await (exchange.isVersion2 ? this.version2(body) : this.version0(body));
+    } catch (error) {
+      if (this.stage === 'raw') throw error;
+      const message = messageLine(reportFailure(repository, error).message);
+      if (this.stage === 'lines') await exchange.packets([`ERR ${message}`]);
+      else await exchange.write(encodeBand(BAND_ERROR, fromByteString(`${message}\n`)));
+    }
+  }
+
+  private async version2(body: ByteReader): Promise<void> {
+    const { exchange, snapshot } = this;
+    const head = await readSection(body);
+    if (head.lines.length === 0) return;
+    const value = (key: string): string | undefined =>
+      head.lines.find((line) => line.startsWith(`${key}=`))?.slice(key.length + 1);
+    requireHash(snapshot, hashAlgorithm(value('object-format') ?? 'sha1'));
+    const { lines, end } = head.end === DELIMITER ? await readSection(body) : { lines: [], end: head.end };
+    if (end !== FLUSH) throw new DhtError('INVALID', 'the request does not end with a flush packet');
+    const command = value('command') ?? '';
+    if (command === 'ls-refs') return lsRefs(exchange, snapshot, lines);
+    if (command !== 'fetch')
+      throw new DhtError('UNSUPPORTED', `"${shown(command)}" is not a command; use ls-refs or fetch`);
+
+    const args = parseFetchArguments(lines, snapshot.hash);
+    const request = await this.confirm(args);
+    const waits = args.flags.has('wait-for-done');
+    if (args.wants.length === 0 && !waits) return;
+    const packets: Packet[] = [];
+    if (!args.flags.has('done') && (args.haves.length > 0 || waits)) {
+      const acks = request.haves.map((id) => `ACK ${id}`);
+      await exchange.packets(['acknowledgments', ...(acks.length > 0 ? acks : ['NAK'])]);
+      if (waits || !(await isReady(await snapshot.objects(), request, this.pace)))
+        return exchange.packets([FLUSH]);
+      packets.push('ready', DELIMITER);
+    }
+    const deepening = await deepen(snapshot, request, this.pace);
+    const shallowInfo: Packet[] = ['shallow-info', ...(await this.shallowLines(deepening)), DELIMITER];
+    await exchange.packets([
+      ...packets,
+      ...(deepens(request) || args.shallows.length > 0 ? shallowInfo : []),
+      'packfile',
+    ]);
+    await this.sendPack(request, deepening, args.flags.add('side-band-64k'));
+  }
+
+  private async version0(body: ByteReader): Promise<void> {
+    const { exchange, snapshot } = this;
+    const wanted = await readSection(body);
+    if (wanted.lines.length === 0) return;
+    const offered = await readSection(body);
+    const args = parseFetchArguments([...wanted.lines, ...offered.lines], snapshot.hash);
+    const { flags } = args;
+    const request = await this.confirm(args);
+    const deepening = await deepen(snapshot, request, this.pace);
+    if (deepens(request)) await exchange.packets([...(await this.shallowLines(deepening)), FLUSH]);
+    if (offered.lines.length === 0 && offered.end === undefined) return;
+
+    const detailed = flags.has('multi_ack_detailed');
+    const last = request.haves.at(-1);
+    const acks = detailed ? request.haves.map((id) => `ACK ${id} common`) : [];
+    if (!flags.has('done')) {
+      const ready = detailed && (await isReady(await snapshot.objects(), request, this.pace));
+      if (ready) acks.push(`ACK ${last} ready`);
+      acks.push(detailed || !last ? 'NAK' : `ACK ${last}`);
+      if (!ready || !flags.has('no-done')) return exchange.packets(acks);
+    }
+    await exchange.packets([...acks, last ? `ACK ${last}` : 'NAK']);
+    await this.sendPack(request, deepening, flags);
+  }
+
+  /** Requires the wants, and keeps the haves that the repository holds. */
+  private async confirm({ flags, ...args }: FetchArguments): Promise<FetchRequest> {
+    const objects = await this.snapshot.objects();
+    for (const want of args.wants) objects.require(want);
+    return {
+      ...args,
+      haves: args.haves.filter((id) => objects.find(id) !== undefined),
+      deepenRelative: flags.has('deepen-relative'),
+      thin: flags.has('thin-pack'),
+      offsetDeltas: flags.has('ofs-delta'),
+      includeTags: flags.has('include-tag'),
+    };
+  }
+
+  private async shallowLines({ shallows, unshallows }: Deepening): Promise<string[]> {
+    const objects = await this.snapshot.objects();
+    return [
+      ...shallows.map((commit) => `shallow ${objects.id(commit)}`),
+      ...unshallows.map((commit) => `unshallow ${objects.id(commit)}`),
+    ];
+  }
+
+  private async sendPack(request: FetchRequest, deepening: Deepening, flags: Set<string>): Promise<void> {
+    const { exchange, snapshot } = this;
+    const banded = flags.has('side-band-64k');
+    this.stage = banded ? 'side-band' : 'raw';
+    const progress = async (text: string): Promise<void> => {
+      if (banded && !flags.has('no-progress'))
+        await exchange.write(encodeBand(BAND_PROGRESS, Buffer.from(text)));
+    };
+    await progress('Choosing objects\r');
+    const answering = answerFetch(this.repository.services, {
+      snapshot,
+      request,
+      deepening,
+      signal: exchange.signal,
+    });
+    const { objects, explanation, pack } = await (banded ? exchange.keepingAlive(answering) : answering);
+    await progress(`Choosing objects: ${objects} (${explanation.strategy}), done.\n`);
+    for await (const data of pack) await exchange.write(banded ? encodeBand(BAND_DATA, data) : [data]);
+    if (banded) await exchange.packets([FLUSH]);
+  }
+}

@@ -1,0 +1,86 @@
+import { randomInt } from 'node:crypto';
+import { setTimeout } from 'node:timers/promises';
+import { DhtError } from '../../shared/errors.ts';
+import type { MetadataStore, Watch } from '../store/metadata-store.ts';
+import { decodeManifest, encodeManifest, type Manifest } from './manifest.ts';
+import { findRepositoryId, reserveRepositoryId } from './name-index.ts';
+
+const REMEMBERED_SWAPS = 32;
+const SWAP_ATTEMPTS = 4;
+const RETRY_MS = 50;
+
+export interface Revision {
+  manifest: Manifest;
+  revision: number;
+}
+
+/** A repository's entry in the metadata store: the one place where anything is committed. */
+export class ManifestCell {
+  /** The latest that this node has read or written. */
+  newest: Revision | undefined;
+  private knownId: string | undefined;
+
+  constructor(
+    private readonly meta: MetadataStore,
+    private readonly name: string,
+  ) {}
+
+  /** The repository's id, which is reserved if it has none. */
+  async id(): Promise<string> {
+    return (this.knownId ??= await reserveRepositoryId(this.meta, this.name));
+  }
+
+  async read(): Promise<Revision | undefined> {
+    const id = this.knownId ?? (await findRepositoryId(this.meta, this.name));
+    if (!id) return undefined;
+    this.knownId = id;
+    const entry = await this.meta.get(await this.key());
+    if (!entry) return undefined;
+    if (entry.revision === this.newest?.revision) return this.newest;
+    return this.remember({ manifest: decodeManifest(entry.value, this.name), revision: entry.revision });
+  }
+
+  /** Replaces `base`, and resolves to undefined if another writer did so first. */
+  async swap(base: Revision, next: Manifest): Promise<Revision | undefined> {
+    const key = await this.key();
+    const token = randomInt(1, 2 ** 48);
+    const manifest = { ...next, swaps: [...base.manifest.swaps, token].slice(-REMEMBERED_SWAPS) };
+    const transaction = {
+      expect: [{ key, revision: base.revision }],
+      put: [{ key, value: encodeManifest(manifest) }],
+    };
+    let failure: unknown;
+    // Repeating is safe: of all the attempts, the expectation lets at most one apply.
+    for (let attempt = 0; attempt < SWAP_ATTEMPTS; attempt++) {
+      try {
+        const revision = await this.meta.transact(transaction);
+        if (revision !== undefined) return this.remember({ manifest, revision });
+        if (attempt === 0) return undefined;
+        const now = await this.read();
+        const swaps = now?.manifest.swaps ?? [];
+        if (swaps.includes(token)) return now;
+        if (swaps.length < REMEMBERED_SWAPS || swaps.includes(base.manifest.swaps.at(-1) ?? 0))
+          return undefined;
+        break;
+      } catch (error) {
+        failure = error;
+        await setTimeout(RETRY_MS * 2 ** attempt * Math.random());
+      }
+    }
+    const problem = `the metadata store did not confirm the update (${DhtError.from(failure).message})`;
+    throw new DhtError('UNAVAILABLE', `${problem}; fetch to see whether it applied`, { cause: failure });
+  }
+
+  async watch(changed: () => void): Promise<Watch> {
+    return this.meta.watch(await this.key(), changed);
+  }
+
+  private async key(): Promise<string> {
+    return `manifests/${await this.id()}`;
+  }
+
+  private remember(revision: Revision): Revision {
+    if (revision.revision > (this.newest?.revision ?? 0)) this.newest = revision;
+    return revision;
+  }
+}

@@ -1,0 +1,53 @@
+import { randomUUID } from 'node:crypto';
+import type { HashAlgorithm } from '../../shared/git/object-id.ts';
+import { decodeRecord, FORMAT, stored } from '../storage/records.ts';
+import type { PackRef } from '../storage/stored-pack.ts';
+
+/** The fields are explained in stored.proto. */
+export interface Manifest {
+  readonly name: string;
+  readonly epoch: string;
+  readonly objectFormat: string;
+  readonly version: number;
+  readonly packs: readonly PackRef[];
+  readonly tables: readonly string[];
+  readonly retired: readonly PackRef[];
+  readonly swaps: readonly number[];
+}
+
+export function emptyManifest(name: string, hash: HashAlgorithm): Manifest {
+  return {
+    name,
+    epoch: randomUUID(),
+    objectFormat: hash.name,
+    version: 0,
+    packs: [],
+    tables: [],
+    retired: [],
+    swaps: [],
+  };
+}
+
+export function encodeManifest(manifest: Manifest): Uint8Array {
+  return stored.Manifest.encode({ format: FORMAT, ...manifest } as stored.Manifest.$Properties).finish();
+}
+
+export function decodeManifest(bytes: Uint8Array, repository: string): Manifest {
+  const record = decodeRecord(stored.Manifest, bytes, `the manifest of ${repository}`);
+  const { name, epoch, objectFormat, version, tables, swaps } = record;
+  return {
+    name,
+    epoch,
+    objectFormat,
+    version,
+    tables,
+    swaps,
+    packs: record.packs.map(plain),
+    retired: record.retired.map(plain),
+  };
+}
+
+/** A decoded message keeps its defaults on its prototype, where copying would lose them. */
+function plain({ index, bitmaps, version, objects, bytes, created }: stored.PackRef): PackRef {
+  return { index, bitmaps, version, objects, bytes, created };
+}

@@ -1,0 +1,20 @@
+import type { RefName } from '../../shared/git/ref-name.ts';
+import type { RefRecord } from '../../shared/reftable/records.ts';
+import type { ReftableStack } from '../../shared/reftable/stack.ts';
+
+/**
+ * The refs that start with any of `prefixes`, by name; with no prefixes, all. Given `since`, only those
+ * written or deleted after that version.
+ */
+export function* listRefs(
+  refs: ReftableStack,
+  prefixes: readonly RefName[],
+  since?: number,
+): Generator<RefRecord> {
+  let covering: RefName | undefined;
+  for (const prefix of prefixes.length === 0 ? [''] : prefixes.toSorted()) {
+    if (covering !== undefined && prefix.startsWith(covering)) continue;
+    covering = prefix;
+    yield* since === undefined ? refs.scan(prefix) : refs.changedSince(since, prefix);
+  }
+}

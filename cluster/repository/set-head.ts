@@ -1,0 +1,14 @@
+import { shown } from '../../shared/bytes.ts';
+import { DhtError } from '../../shared/errors.ts';
+import type { RefName } from '../../shared/git/ref-name.ts';
+import { BRANCHES } from './ref-transaction.ts';
+import type { Repository } from './repository.ts';
+
+export async function setHead(repository: Repository, target: RefName): Promise<void> {
+  await repository.queue.commit(await repository.snapshot(), (draft) => {
+    if (!target.startsWith(BRANCHES) || !draft.refs.get(target)) {
+      throw new DhtError('NOT_FOUND', `there is no branch ${shown(target)}; push it first`);
+    }
+    draft.refs.set({ name: 'HEAD', updateIndex: ++draft.version, value: { kind: 'symref', target } });
+  });
+}

@@ -1,0 +1,51 @@
+import { hashAlgorithm, type HashAlgorithm } from '../../shared/git/object-id.ts';
+import type { Position } from '../../shared/graph/object-graph.ts';
+import { Pace } from '../../shared/pace.ts';
+import { Reftable } from '../../shared/reftable/reader.ts';
+import { ReftableStack } from '../../shared/reftable/stack.ts';
+import { loadTable, type Storage } from '../storage/caches.ts';
+import { ObjectDatabase } from '../storage/object-database.ts';
+import type { Manifest } from './manifest.ts';
+
+/** A repository as one manifest describes it. It never changes, and lives for one request. */
+export class Snapshot {
+  readonly hash: HashAlgorithm;
+  private stack: Promise<ReftableStack> | undefined;
+  private database: Promise<ObjectDatabase> | undefined;
+
+  constructor(
+    readonly storage: Storage,
+    readonly manifest: Manifest,
+    /** Of the manifest in the metadata store; 0 for a repository that does not exist yet. */
+    readonly revision: number,
+  ) {
+    this.hash = hashAlgorithm(manifest.objectFormat);
+  }
+
+  get cursor(): { epoch: string; version: number } {
+    return { epoch: this.manifest.epoch, version: this.manifest.version };
+  }
+
+  refs(): Promise<ReftableStack> {
+    return (this.stack ??= Promise.all(
+      this.manifest.tables.map((name) => loadTable(this.storage, name, (bytes) => new Reftable(bytes))),
+    ).then((tables) => new ReftableStack(tables)));
+  }
+
+  objects(): Promise<ObjectDatabase> {
+    return (this.database ??= ObjectDatabase.open(this.storage, this.hash, this.manifest.packs));
+  }
+
+  async annotatedTags(): Promise<{ tag: Position; target: Position }[]> {
+    const [refs, objects] = await Promise.all([this.refs(), this.objects()]);
+    const pace = new Pace();
+    const tags = [];
+    for (const { value } of refs.scan('refs/tags/')) {
+      if (value.kind === 'id' && value.peeled) {
+        tags.push({ tag: objects.require(value.id), target: objects.require(value.peeled) });
+      }
+      if (pace.due) await pace.rest();
+    }
+    return tags;
+  }
+}

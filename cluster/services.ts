@@ -1,0 +1,20 @@
+import type { Logger } from 'pino';
+import type { AnswerCache } from './fetch/answer-cache.ts';
+import type { Caches } from './storage/caches.ts';
+import type { ChunkStore } from './store/chunk-store.ts';
+import type { MetadataStore } from './store/metadata-store.ts';
+import type { Workers } from './worker/workers.ts';
+
+/** What the repositories of a node share. */
+export interface Services {
+  meta: MetadataStore;
+  chunks: ChunkStore;
+  caches: Caches;
+  answers: AnswerCache;
+  workers: Workers;
+  log: Logger;
+  /** Where the node is, or empty. */
+  region: string;
+  /** Aborted when the node stops. */
+  stopping: AbortSignal;
+}

@@ -1,0 +1,103 @@
+import { LRUCache } from 'lru-cache';
+import type { GitObject } from '../../shared/git/object.ts';
+import type { Blobs, NamedBlob } from './blobs.ts';
+
+/** Roughly what an entry costs beyond its bytes. */
+const ENTRY_OVERHEAD = 1024;
+
+/** Decoded blobs, bounded by size. Concurrent misses share one read. */
+export class BlobCache {
+  hits = 0;
+  misses = 0;
+  private readonly entries: LRUCache<string, object>;
+  private readonly loading = new Map<string, Promise<object>>();
+
+  constructor(readonly capacity: number) {
+    this.entries = new LRUCache({ maxSize: capacity });
+  }
+
+  get bytes(): number {
+    return this.entries.calculatedSize;
+  }
+
+  /** A key names its blob's kind, so it always holds the same type. */
+  peek<T extends object>(key: string): T | undefined {
+    const value = this.entries.get(key);
+    if (value) this.hits++;
+    return value as T | undefined;
+  }
+
+  load<T extends object>(key: string, read: () => Promise<Buffer>, decode: (bytes: Buffer) => T): Promise<T> {
+    const cached = this.peek<T>(key) ?? (this.loading.get(key) as Promise<T> | undefined);
+    if (cached) return Promise.resolve(cached);
+    this.misses++;
+    const loading = read()
+      .then((bytes) => {
+        const value = decode(bytes);
+        // One blob larger than the cache pushes out the rest, which beats reading it for every request.
+        this.entries.set(key, value, { size: Math.min(this.capacity, bytes.length + ENTRY_OVERHEAD) });
+        return value;
+      })
+      .finally(() => this.loading.delete(key));
+    this.loading.set(key, loading);
+    return loading;
+  }
+}
+
+export interface ReadObject extends GitObject {
+  /** How many deltas were applied to get it. */
+  depth: number;
+}
+
+/** A node's caches of stored data. They are apart so that a large clone cannot push out the indexes. */
+export class Caches {
+  readonly chunks: BlobCache;
+  /** Pack indexes, bitmaps and reftables. */
+  readonly tables: BlobCache;
+  /** Inflated objects, which are likely to be delta bases. */
+  readonly objects: LRUCache<number, ReadObject>;
+
+  constructor(bytes: number) {
+    this.chunks = new BlobCache(Math.ceil(bytes * 0.7));
+    this.tables = new BlobCache(Math.ceil(bytes * 0.22));
+    const maxSize = Math.ceil(bytes * 0.08);
+    this.objects = new LRUCache({ maxSize, sizeCalculation: ({ data }) => data.length + ENTRY_OVERHEAD });
+  }
+
+  get bytes(): number {
+    return this.chunks.bytes + this.tables.bytes + this.objects.calculatedSize;
+  }
+
+  get capacity(): number {
+    return this.chunks.capacity + this.tables.capacity + this.objects.maxSize;
+  }
+}
+
+/** One repository's blobs behind the node's caches. */
+export interface Storage {
+  blobs: Blobs;
+  caches: Caches;
+  /** Starts the cache keys, so that no repository can read another's entries. */
+  scope: string;
+}
+
+export function cacheKey({ scope }: Storage, name: string): string {
+  return `${scope}/${name}`;
+}
+
+export function loadTable<T extends object>(
+  storage: Storage,
+  name: string,
+  decode: (bytes: Buffer) => T,
+): Promise<T> {
+  return storage.caches.tables.load(cacheKey(storage, name), () => storage.blobs.get(name), decode);
+}
+
+/** A view in which `pending` can be read although they are not stored yet. */
+export function withPending(storage: Storage, pending: readonly NamedBlob[]): Storage {
+  const blobs: Blobs = {
+    get: async (name) => pending.find((blob) => blob.name === name)?.bytes ?? storage.blobs.get(name),
+    put: (blob) => storage.blobs.put(blob),
+  };
+  return { ...storage, blobs };
+}

@@ -1,0 +1,71 @@
+import type { HashAlgorithm } from '../../shared/git/object-id.ts';
+import { cacheKey, loadTable, type Storage } from './caches.ts';
+import { Chunk } from './chunk.ts';
+import { PackIndex } from './pack-index.ts';
+
+/** How many chunks are read before they are needed. */
+const READ_AHEAD = 4;
+
+/** A pack as a manifest lists it. */
+export interface PackRef {
+  index: string;
+  bitmaps: string;
+  version: number;
+  objects: number;
+  bytes: number;
+  created: number;
+}
+
+/** A pack's index, and its chunks paged through the cache. */
+export class StoredPack {
+  private readonly keys: string[] = [];
+
+  private constructor(
+    readonly ref: PackRef,
+    readonly index: PackIndex,
+    private readonly storage: Storage,
+  ) {}
+
+  static async open(storage: Storage, ref: PackRef, hash: HashAlgorithm): Promise<StoredPack> {
+    return new StoredPack(
+      ref,
+      await loadTable(storage, ref.index, (bytes) => new PackIndex(bytes, hash)),
+      storage,
+    );
+  }
+
+  cachedChunk(number: number): Chunk | undefined {
+    return this.storage.caches.chunks.peek(this.key(number));
+  }
+
+  chunk(number: number): Promise<Chunk> {
+    const { caches, blobs } = this.storage;
+    const read = (): Promise<Buffer> => blobs.get(this.index.chunks[number].name);
+    return caches.chunks.load(this.key(number), read, (bytes) => new Chunk(bytes));
+  }
+
+  /** Loads a chunk for a walk, and starts on those that its hints and base links name. */
+  async chunkWithRelated(number: number): Promise<Chunk> {
+    const chunk = await this.chunk(number);
+    for (const related of chunk.related.slice(0, READ_AHEAD)) this.prefetch(related);
+    return chunk;
+  }
+
+  /** The pack bytes of these chunks, read ahead. */
+  async *stream(numbers: readonly number[]): AsyncGenerator<Buffer> {
+    for (const [place, number] of numbers.entries()) {
+      const chunk = this.chunk(number);
+      for (const next of numbers.slice(place + 1, place + 1 + READ_AHEAD)) this.prefetch(next);
+      yield (await chunk).data;
+    }
+  }
+
+  private prefetch(number: number): void {
+    // Whoever needs the chunk meets the error again.
+    this.chunk(number).catch(() => {});
+  }
+
+  private key(number: number): string {
+    return (this.keys[number] ??= cacheKey(this.storage, this.index.chunks[number].name));
+  }
+}

@@ -1,0 +1,77 @@
+import { toByteString } from '../../shared/bytes.ts';
+import { fromHex, hashAlgorithm } from '../../shared/git/object-id.ts';
+import { Pace } from '../../shared/pace.ts';
+import type { Call } from '../../shared/wire/call.ts';
+import type { wire } from '../../shared/wire/messages.ts';
+import { answerFetch, type FetchRequest } from '../fetch/answer.ts';
+import { deepen } from '../fetch/deepen.ts';
+import { push } from '../repository/push.ts';
+import type { Repository } from '../repository/repository.ts';
+import { identityIn, idsIn, optionalId } from './fields.ts';
+
+export async function serveFetch(
+  call: Call,
+  repository: Repository,
+  message: wire.FetchRequest,
+): Promise<void> {
+  const snapshot = await repository.snapshot();
+  const objects = await snapshot.objects();
+  const { depth, deepenRelative, deepenSince, filter, thin, includeTags } = message;
+  const request: FetchRequest = {
+    ...{ depth, deepenRelative, deepenSince, filter, thin, includeTags, offsetDeltas: true },
+    wants: idsIn(message.wants, snapshot.hash),
+    haves: idsIn(message.haves, snapshot.hash),
+    shallows: idsIn(message.shallows, snapshot.hash),
+    deepenNot: message.deepenNot.map(toByteString),
+  };
+  const unknownHaves = request.haves.filter((id) => objects.find(id) === undefined).map(fromHex);
+  if (unknownHaves.length > 0 && !message.done) return call.reply({ fetch: { unknownHaves, retry: true } });
+
+  const { signal } = call;
+  if (message.progress) await call.reply({ progress: 'Choosing objects\r' });
+  const deepening = await deepen(snapshot, request, new Pace(signal));
+  const answer = await answerFetch(repository.services, { snapshot, request, deepening, signal });
+  const { explanation } = answer;
+  if (message.progress) {
+    await call.reply({ progress: `Choosing objects: ${answer.objects} (${explanation.strategy}), done.\n` });
+  }
+  const shallows = deepening.shallows.map((commit) => objects.rawId(commit));
+  const unshallows = deepening.unshallows.map((commit) => objects.rawId(commit));
+  await call.reply({ fetch: { unknownHaves, shallows, unshallows, objects: answer.objects, explanation } });
+  for await (const data of answer.pack) await call.write(data);
+}
+
+export async function servePush(
+  call: Call,
+  repository: Repository,
+  message: wire.PushRequest,
+): Promise<void> {
+  const hash = hashAlgorithm(message.objectFormat || 'sha1');
+  const seen = await repository.snapshotForPush(hash);
+  const objects = await seen.objects();
+  const unknownAssumed = idsIn(message.assumed, hash)
+    .filter((id) => objects.find(id) === undefined)
+    .map(fromHex);
+  if (unknownAssumed.length > 0) return call.reply({ push: { unknownAssumed } });
+
+  const updates = message.updates.map(({ name, oldId, newId }) => ({
+    name: toByteString(name),
+    oldId: optionalId(oldId, hash),
+    newId: optionalId(newId, hash),
+  }));
+  async function* input(): AsyncGenerator<Buffer> {
+    for await (const { data } of call) if (data) yield data;
+  }
+  const who = identityIn(message.who);
+  const request = {
+    snapshot: seen,
+    updates,
+    atomic: message.atomic,
+    who,
+    input: input(),
+    signal: call.signal,
+  };
+  const { refusals, snapshot } = await push(repository, request);
+  const results = message.updates.map(({ name }, place) => ({ name, refusal: refusals[place] }));
+  await call.reply({ push: { results, cursor: snapshot.cursor } });
+}

@@ -1,0 +1,58 @@
+import { asBuffer } from '../../shared/bytes.ts';
+import { hashAlgorithm } from '../../shared/git/object-id.ts';
+import type { Pace } from '../../shared/pace.ts';
+import { compact } from '../../shared/reftable/compaction.ts';
+import { Reftable } from '../../shared/reftable/reader.ts';
+import { writeReftable, type TableContents } from '../../shared/reftable/writer.ts';
+import { selectObjects, type Query } from '../fetch/select.ts';
+import { ingestPack } from '../ingest/ingest.ts';
+import { fileSpool } from '../ingest/spool.ts';
+import type { Storage } from '../storage/caches.ts';
+import { ObjectDatabase } from '../storage/object-database.ts';
+import type { PackRef } from '../storage/stored-pack.ts';
+import { UNLIMITED } from './budget.ts';
+
+export interface TaskContext {
+  storage: Storage;
+  input: AsyncIterable<Buffer>;
+  scratch: string;
+  pace: Pace;
+}
+
+interface Objects {
+  objectFormat: string;
+  packs: readonly PackRef[];
+}
+
+function open({ objectFormat, packs }: Objects, { storage }: TaskContext): Promise<ObjectDatabase> {
+  return ObjectDatabase.open(storage, hashAlgorithm(objectFormat), packs);
+}
+
+/** The work that is too long for the event loop. Arguments and results are cloned between threads. */
+export const TASKS = {
+  ingest: async (task: Objects & { bitmapFile?: Uint8Array }, context: TaskContext) =>
+    ingestPack({
+      repository: await open(task, context),
+      input: context.input,
+      bitmapFile: task.bitmapFile && asBuffer(task.bitmapFile),
+      spool: fileSpool(context.scratch),
+      put: (blob) => context.storage.blobs.put(blob),
+      budget: UNLIMITED,
+      pace: context.pace,
+    }),
+
+  select: async (task: Objects & { query: Query }, context: TaskContext) =>
+    selectObjects(await open(task, context), task.query, UNLIMITED, context.pace),
+
+  writeTable: (table: TableContents): Promise<Uint8Array> =>
+    Promise.resolve(writeReftable({ ...table, hash: hashAlgorithm(table.hash.name) })),
+
+  compactTables: async (names: string[], { storage }: TaskContext): Promise<Uint8Array> => {
+    const tables = await Promise.all(names.map(async (name) => new Reftable(await storage.blobs.get(name))));
+    return compact(tables, { dropTombstones: false });
+  },
+};
+
+export type TaskName = keyof typeof TASKS;
+export type TaskArgument<Name extends TaskName> = Parameters<(typeof TASKS)[Name]>[0];
+export type TaskResult<Name extends TaskName> = Awaited<ReturnType<(typeof TASKS)[Name]>>;
