@@ -32,7 +32,7 @@ export default ts.config(
     'shared/ imports nothing of ours and has no file, network or process access.',
   ),
   layer('cluster', '\\.\\./(agent|extension|test)/', 'cluster/ may import only shared/.'),
-  layer('agent', '\\.\\./(cluster|extension|test)/', 'agent/ may import only shared/.'),
+  layer('agent', '\\.\\./\\.\\./(cluster|extension|test)/', 'agent/ may import only shared/.'),
   layer(
     'extension',
     '\\.\\./(cluster|test)/|\\.\\./agent/(?!client/)',

@@ -9,8 +9,14 @@ import { CHECKOUT } from './checkout.js';
 process.chdir(CHECKOUT);
 
 /** Output in dist/, then its source. */
-const executables = { 'bin/git-dht-node': 'cluster/main.ts' };
-const modules = { 'lib/node-worker.js': 'cluster/worker/main.ts' };
+const executables = {
+  'bin/git-dht': 'agent/cli/main.ts',
+  'bin/git-dht-node': 'cluster/main.ts',
+};
+const modules = {
+  'lib/agent.js': 'agent/daemon/main.ts',
+  'lib/node-worker.js': 'cluster/worker/main.ts',
+};
 
 async function generateProtobuf() {
   mkdirSync('shared/generated', { recursive: true });

@@ -1,0 +1,58 @@
+// How statuses and prefetches read in a terminal.
+import type { MovedRef, PrefetchResult, RemoteStatus, RepositoryStatus } from '../client/api.ts';
+import { ago, count, size } from './output.ts';
+
+const MAX_REFS_LISTED = 20;
+
+function withReason(state: string, message: string | undefined): string {
+  return message ? `${state} (${message.replaceAll('\n', '; ')})` : state;
+}
+
+function listed<T>(items: T[], line: (item: T) => string): string[] {
+  const rest = items.length - MAX_REFS_LISTED;
+  return [...items.slice(0, MAX_REFS_LISTED).map(line), ...(rest > 0 ? [`and ${rest} more`] : [])];
+}
+
+const indented = (line: string): string => `  ${line}`;
+
+function remoteLines(remote: RemoteStatus): string[] {
+  const { lastSuccess, lastFailure } = remote;
+  const details = [withReason(remote.state, remote.message)];
+  if (remote.state !== 'ignored') {
+    details.push(lastSuccess === undefined ? 'never prefetched' : `last prefetched ${ago(lastSuccess)}`);
+    if (lastFailure && remote.outcome === 'failed') {
+      const news = lastFailure.message === remote.message ? undefined : lastFailure.message;
+      details.push(withReason(`last failed ${ago(lastFailure.at)}`, news));
+    }
+    details.push(...listed(remote.problems, ({ ref, message }) => `${ref}: ${message}`));
+  }
+  return [`${remote.name}  ${remote.url}`, ...details.map(indented)];
+}
+
+export function repositoryLines(repository: RepositoryStatus): string[] {
+  const { path, state, message, branches, remotes } = repository;
+  const details = remotes.flatMap(remoteLines);
+  if (branches.length > 0) details.unshift(`branches: ${branches.join(' ')}`);
+  return [
+    `${path}: ${withReason(state, remotes.length > 0 ? undefined : message)}`,
+    ...details.map(indented),
+  ];
+}
+
+/** One line that changes only when a state or its reason does. */
+export function stateLine({ path, state, message }: RepositoryStatus): string {
+  return `${path}: ${withReason(state, message)}`;
+}
+
+function movedLine({ source, oldId, newId }: MovedRef): string {
+  const name = source.replace(/^refs\/heads\//, '');
+  if (!newId) return `${name}  deleted`;
+  return `${name}  ${oldId ? `${oldId.slice(0, 8)}..` : 'new at '}${newId.slice(0, 8)}`;
+}
+
+export function prefetchLines(result: PrefetchResult, label = result.remote): string[] {
+  const { moved, objects, bytes, milliseconds, problems } = result;
+  if (moved.length + objects === 0) return [`${label}: ${problems.length ? 'no ref moved' : 'up to date'}`];
+  const amounts = `${count(moved.length, 'ref')}, ${count(objects, 'object')}, ${size(bytes)}`;
+  return [`${label}: prefetched ${amounts} in ${milliseconds} ms`, ...listed(moved, movedLine).map(indented)];
+}

@@ -1,0 +1,125 @@
+import type { Socket } from 'node:net';
+import {
+  CancellationTokenSource,
+  ErrorCodes,
+  ResponseError,
+  type MessageConnection,
+} from 'vscode-jsonrpc/node';
+import { DhtError } from '../../shared/errors.ts';
+import {
+  DHT_ERROR,
+  type AgentEvent,
+  type Envelope,
+  type Method,
+  type Params,
+  type Progress,
+  type Result,
+} from './api.ts';
+import { RESTART_ADVICE } from './greeting.ts';
+import { rpcOver } from './rpc.ts';
+import {
+  joinSocket,
+  startOrJoinSocket,
+  type Greeted,
+  type JoinOptions,
+  type StartOptions,
+} from './socket.ts';
+
+export interface CallOptions {
+  /** Cancels the call, which fails with CANCELLED once the agent has cleaned up. */
+  signal?: AbortSignal;
+  onProgress?: (progress: Progress) => void;
+}
+
+/** One connection to the agent's API. */
+export class AgentClient {
+  /** The agent's package version, which may differ from this client's. */
+  readonly agentVersion: string;
+  /** Resolves when the connection ends, from either side. */
+  readonly closed: Promise<void>;
+
+  private readonly socket: Socket;
+  private readonly rpc: MessageConnection;
+  private readonly progress = new Map<number, CallOptions['onProgress']>();
+  private readonly listeners = new Set<(event: AgentEvent) => void>();
+  private lastToken = 0;
+
+  /** Undefined if no agent runs. */
+  static async join(options?: JoinOptions): Promise<AgentClient | undefined> {
+    const greeted = await joinSocket({ mode: 'api' }, options);
+    return greeted && new AgentClient(greeted);
+  }
+
+  static async startOrJoin(options: StartOptions): Promise<AgentClient> {
+    return new AgentClient(await startOrJoinSocket({ mode: 'api' }, options));
+  }
+
+  private constructor({ socket, welcome }: Greeted) {
+    this.socket = socket;
+    this.agentVersion = welcome.agentVersion;
+    this.rpc = rpcOver(socket);
+    this.rpc.onNotification('progress', ({ token, value }: { token: number; value: Progress }) =>
+      this.progress.get(token)?.(value),
+    );
+    this.rpc.onNotification('event', (event: AgentEvent) => {
+      for (const listener of this.listeners) listener(event);
+    });
+    this.closed = new Promise((resolve) => socket.once('close', () => resolve()));
+    void this.closed.then(() => this.rpc.dispose());
+    this.rpc.listen();
+    socket.resume();
+  }
+
+  get connected(): boolean {
+    return !this.socket.destroyed;
+  }
+
+  async call<M extends Method>(method: M, params: Params<M>, options: CallOptions = {}): Promise<Result<M>> {
+    const { signal, onProgress } = options;
+    if (signal?.aborted) throw new DhtError('CANCELLED', 'the request was cancelled');
+    const token = ++this.lastToken;
+    const cancellation = new CancellationTokenSource();
+    const cancel = (): void => cancellation.cancel();
+    signal?.addEventListener('abort', cancel);
+    this.progress.set(token, onProgress);
+    try {
+      const envelope: Envelope = { params, progressToken: onProgress && token };
+      return await this.rpc.sendRequest(method, envelope, cancellation.token);
+    } catch (error) {
+      throw this.translate(error, method);
+    } finally {
+      signal?.removeEventListener('abort', cancel);
+      this.progress.delete(token);
+    }
+  }
+
+  /** Events flow after a call of `subscribe`. Returns a function that removes the listener. */
+  onEvent(listener: (event: AgentEvent) => void): () => void {
+    this.listeners.add(listener);
+    return () => this.listeners.delete(listener);
+  }
+
+  /** Stops the agent, and resolves when it has let go of everything. */
+  async stopAgent(): Promise<void> {
+    await this.call('stop', {}).catch((error: DhtError) => {
+      if (error.code !== 'UNAVAILABLE') throw error;
+    });
+    await this.closed;
+  }
+
+  /** Also cancels the open calls. */
+  close(): void {
+    this.socket.destroy();
+  }
+
+  private translate(error: unknown, method: string): DhtError {
+    if (error instanceof ResponseError && error.code === DHT_ERROR)
+      return DhtError.received(String(error.data), error.message);
+    if (error instanceof ResponseError && error.code === ErrorCodes.MethodNotFound) {
+      const cause = `the running agent, version ${this.agentVersion}, has no method "${method}"`;
+      return new DhtError('UNSUPPORTED', `${cause}; ${RESTART_ADVICE}`);
+    }
+    if (this.socket.writable) return DhtError.from(error);
+    return new DhtError('UNAVAILABLE', 'the agent has stopped; start it with: git dht agent start');
+  }
+}

@@ -1,0 +1,147 @@
+// The agent's API. Within one API_VERSION, methods, events and fields are only ever added.
+// Paths are absolute, times are Unix milliseconds, and ref names are text decoded as UTF-8.
+import type { ErrorCode } from '../../shared/errors.ts';
+
+export interface AgentInfo {
+  version: string;
+  pid: number;
+  home: string;
+  log: string;
+  startedAt: number;
+}
+
+export type RemoteState =
+  /** Subscribed: each push is prefetched. */
+  | 'live'
+  | 'connecting'
+  /** The node cannot be reached. The agent keeps trying. */
+  | 'offline'
+  | 'paused'
+  /** The cluster has no such repository. The agent keeps trying. */
+  | 'missing'
+  /** The last prefetch failed. The agent keeps trying. */
+  | 'error'
+  /** Not a cluster, or configured with skipFetchAll. */
+  | 'ignored';
+
+export interface Failure {
+  at: number;
+  code: ErrorCode;
+  message: string;
+}
+
+export interface RefProblem {
+  ref: string;
+  message: string;
+}
+
+export interface RemoteStatus {
+  name: string;
+  /** Without credentials. */
+  url: string;
+  state: RemoteState;
+  pausedBy?: 'user' | 'credentials';
+  /** Why the state is not `live`. */
+  message?: string;
+  /** How the latest attempt ended. */
+  outcome: 'never' | 'succeeded' | 'failed';
+  lastSuccess?: number;
+  lastFailure?: Failure;
+  problems: RefProblem[];
+}
+
+export interface RepositoryStatus {
+  /** The common Git directory, which identifies the repository. */
+  gitDir: string;
+  /** The main work tree, or the Git directory of a bare repository. */
+  path: string;
+  /** The state of the remote that most needs attention; `missing` also if the folder is gone. */
+  state: RemoteState;
+  message?: string;
+  /** By the user. */
+  paused: boolean;
+  /** Patterns of the branches to prefetch: `*` matches anything, and `!` excludes. None means all. */
+  branches: string[];
+  remotes: RemoteStatus[];
+}
+
+export interface MovedRef {
+  /** Under refs/prefetch/. */
+  ref: string;
+  /** Its name in the cluster. */
+  source: string;
+  /** Absent for a new ref. */
+  oldId?: string;
+  /** Absent for a pruned ref. */
+  newId?: string;
+}
+
+export interface PrefetchResult {
+  remote: string;
+  moved: MovedRef[];
+  problems: RefProblem[];
+  objects: number;
+  bytes: number;
+  milliseconds: number;
+}
+
+export interface CloneResult {
+  gitDir: string;
+  /** The commit to check out. Absent if the remote's HEAD names no commit. */
+  head?: string;
+  empty: boolean;
+}
+
+/** Any folder of a repository or of one of its linked worktrees. */
+export interface InRepository {
+  path: string;
+}
+
+export type NoParams = Record<string, never>;
+
+export interface Methods {
+  info(params: NoParams): AgentInfo;
+  stop(params: NoParams): null;
+  /** Starts the events on this connection. Each event is newer than the result. */
+  subscribe(params: NoParams): { repositories: RepositoryStatus[] };
+  /** Of all repositories, or of the one at `path`. */
+  status(params: Partial<InRepository>): { repositories: RepositoryStatus[] };
+  /** Fails with UNSUPPORTED if no remote can be a cluster. Registering twice does no harm. */
+  register(params: InRepository): RepositoryStatus;
+  unregister(params: InRepository): { path: string };
+  pause(params: InRepository): RepositoryStatus;
+  /** Also tries the credentials again. */
+  resume(params: InRepository): RepositoryStatus;
+  setBranches(params: InRepository & { branches: string[] }): RepositoryStatus;
+  /** Prefetches now, even while paused. */
+  prefetch(params: InRepository): { results: PrefetchResult[]; failures: (Failure & { remote: string })[] };
+  /** All of a clone but its checkout. Use `cloneRepository`, which adds that. */
+  clone(params: { url: string; path: string; bare: boolean }): CloneResult;
+}
+
+export type Method = keyof Methods;
+export type Params<M extends Method> = Parameters<Methods[M]>[0];
+export type Result<M extends Method> = ReturnType<Methods[M]>;
+
+export interface Progress {
+  /** Such as "Receiving objects". */
+  phase: string;
+  done?: number;
+  total?: number;
+  bytes?: number;
+}
+
+/** A client skips the types that it does not know. */
+export type AgentEvent =
+  | { type: 'status'; repository: RepositoryStatus }
+  | { type: 'unregistered'; gitDir: string }
+  | ({ type: 'prefetched'; gitDir: string } & PrefetchResult);
+
+/** The JSON-RPC parameters of every request. `progress` notifications repeat its `progressToken`. */
+export interface Envelope {
+  params: unknown;
+  progressToken?: number;
+}
+
+/** The JSON-RPC error code of a DhtError, whose own code is the error's data. */
+export const DHT_ERROR = 1;

@@ -1,0 +1,74 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { DhtError } from '../../shared/errors.ts';
+import type { AgentClient, CallOptions } from './agent-client.ts';
+import type { CloneResult, Params } from './api.ts';
+import { checkCloneTarget } from './clone-target.ts';
+import { foregroundEnvironment } from './environment.ts';
+
+export interface CloneOptions extends CallOptions {
+  /** Lets the checkout's filters and hooks use this process's terminal. */
+  terminal?: boolean;
+}
+
+/** Has the agent clone, then checks out here, where the user's filters and hooks have their environment. */
+export async function cloneRepository(
+  client: AgentClient,
+  params: Params<'clone'>,
+  options: CloneOptions = {},
+): Promise<CloneResult> {
+  const restore = await checkCloneTarget(params.path);
+  let begun = false;
+  let result: CloneResult;
+  try {
+    result = await client.call('clone', params, {
+      signal: options.signal,
+      onProgress(progress) {
+        begun = true;
+        options.onProgress?.(progress);
+      },
+    });
+  } catch (error) {
+    // The agent reports progress only once the target is its own, and cleans up unless it died.
+    if (begun && !client.connected) await restore();
+    throw error;
+  }
+  if (params.bare || !result.head) return result;
+
+  const hookArguments = ['0'.repeat(result.head.length), result.head, '1'];
+  await step(params.path, ['read-tree', '--reset', '-u', 'HEAD'], options, {
+    failure: 'its checkout failed; retry there with: git restore --source=HEAD --staged --worktree :/',
+  });
+  await step(
+    params.path,
+    ['hook', 'run', '--ignore-missing', 'post-checkout', '--', ...hookArguments],
+    options,
+    {
+      failure: 'its post-checkout hook failed',
+    },
+  );
+  return result;
+}
+
+async function step(
+  cwd: string,
+  args: string[],
+  { terminal, signal }: CloneOptions,
+  { failure }: { failure: string },
+): Promise<void> {
+  const child = spawn('git', args, {
+    cwd,
+    signal,
+    env: foregroundEnvironment(),
+    stdio: terminal ? 'inherit' : ['ignore', 'ignore', 'pipe'],
+    windowsHide: true,
+  });
+  let output = '';
+  child.stderr?.on('data', (data: Buffer) => (output = (output + data.toString()).slice(-2000)));
+  const [status] = (await once(child, 'close').catch((error: Error) => [
+    (output = error.message),
+  ])) as unknown[];
+  if (status === 0) return;
+  const message = `${cwd} was cloned, but ${failure}\n${output}`.trim();
+  throw new DhtError(signal?.aborted ? 'CANCELLED' : 'INTERNAL', message);
+}

@@ -1,0 +1,23 @@
+/** The Git variables that describe the user or the machine, not one repository or one command. */
+const KEPT = /^GIT_(DHT_.*|CONFIG_(GLOBAL|SYSTEM|NOSYSTEM)|EXEC_PATH|TEMPLATE_DIR)$/;
+
+/** The variables that tie a command to one repository. */
+const LOCAL =
+  /^GIT_(DIR|COMMON_DIR|(IMPLICIT_)?WORK_TREE|INDEX_FILE|OBJECT_DIRECTORY|ALTERNATE_OBJECT_DIRECTORIES|QUARANTINE_PATH|NAMESPACE|PREFIX|CONFIG|GRAFT_FILE|SHALLOW_FILE)$/;
+
+function without(unwanted: (name: string) => boolean): NodeJS.ProcessEnv {
+  const entries = Object.entries(process.env);
+  return Object.fromEntries(
+    entries.filter(([name]) => name !== 'ELECTRON_RUN_AS_NODE' && !unwanted(name.toUpperCase())),
+  );
+}
+
+/** For the agent and its children, which outlive the command that started them. */
+export function backgroundEnvironment(): NodeJS.ProcessEnv {
+  return without((name) => name.startsWith('GIT_') && !KEPT.test(name));
+}
+
+/** For a command that runs on the user's behalf, but in another repository. */
+export function foregroundEnvironment(): NodeJS.ProcessEnv {
+  return without((name) => LOCAL.test(name));
+}

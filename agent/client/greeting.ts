@@ -1,0 +1,51 @@
+import type { Socket } from 'node:net';
+import { DhtError } from '../../shared/errors.ts';
+
+/** Only an incompatible change gets a new one. */
+export const API_VERSION = 1;
+
+export const RESTART_ADVICE = 'restart the agent: git dht agent stop && git dht agent start';
+
+const MAX_LINE_BYTES = 1024 * 1024;
+
+/** The first line from a client. Its mode decides what the rest of the connection carries. */
+export interface Greeting {
+  mode: string;
+  version: number;
+  [field: string]: unknown;
+}
+
+/** The first line from the agent. */
+export interface Welcome {
+  agentVersion: string;
+  pid: number;
+  error?: { code: string; message: string };
+}
+
+export function writeLine(socket: Socket, line: Greeting | Welcome): void {
+  socket.write(`${JSON.stringify(line)}\n`);
+}
+
+/** Reads one line of JSON. The socket is left paused, with whatever followed the line unread. */
+export async function readLine(socket: Socket): Promise<unknown> {
+  const line = await new Promise<Buffer>((resolve, reject) => {
+    let bytes = Buffer.alloc(0);
+    const onClose = (): void =>
+      reject(new DhtError('UNAVAILABLE', 'the connection closed before a greeting'));
+    const onData = (data: Buffer): void => {
+      bytes = Buffer.concat([bytes, data]);
+      const end = bytes.indexOf('\n');
+      if (end < 0 && bytes.length <= MAX_LINE_BYTES) return;
+      socket.pause().off('data', onData).off('close', onClose);
+      if (end < 0) return reject(new DhtError('LIMIT', 'the greeting is too long'));
+      if (end + 1 < bytes.length) socket.unshift(bytes.subarray(end + 1));
+      resolve(bytes.subarray(0, end));
+    };
+    socket.on('data', onData).on('close', onClose);
+  });
+  try {
+    return JSON.parse(line.toString());
+  } catch (cause) {
+    throw new DhtError('INVALID', 'the greeting is not JSON', { cause });
+  }
+}

@@ -1,0 +1,6 @@
+export { AgentClient, type CallOptions } from './agent-client.ts';
+export type * from './api.ts';
+export { defaultCloneFolder } from './clone-target.ts';
+export { cloneRepository, type CloneOptions } from './clone.ts';
+export { agentHome, logPath, socketPath } from './paths.ts';
+export type { JoinOptions, StartOptions } from './socket.ts';

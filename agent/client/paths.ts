@@ -1,0 +1,45 @@
+import { createHash } from 'node:crypto';
+import { lstatSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { join, resolve } from 'node:path';
+import { DhtError } from '../../shared/errors.ts';
+
+/** The shortest limit on a socket's path is 104 bytes, and the names in the folder take up to 24. */
+const MAX_SOCKET_FOLDER_BYTES = 78;
+
+/** Where the agent keeps its state. It ignores XDG variables, which an editor and a shell often disagree on. */
+export function agentHome(): string {
+  return resolve(process.env.GIT_DHT_HOME || join(homedir(), '.git-dht'));
+}
+
+/** A short stable name for a path. */
+export function pathKey(path: string): string {
+  return createHash('sha256').update(path).digest('hex').slice(0, 16);
+}
+
+export function logPath(home: string): string {
+  return join(home, 'agent.log');
+}
+
+export function socketFolder(home: string): string {
+  const folder = join(home, 'run');
+  if (Buffer.byteLength(folder) <= MAX_SOCKET_FOLDER_BYTES) return folder;
+  return `/tmp/git-dht-${process.getuid?.()}-${pathKey(home)}`;
+}
+
+export function socketPath(home: string): string {
+  if (process.platform === 'win32') return `\\\\.\\pipe\\git-dht-${pathKey(home.toLowerCase())}`;
+  return join(socketFolder(home), 'agent.sock');
+}
+
+/** Refuses a socket folder that another user could have made or could enter. */
+export function checkSocketFolder(home: string): void {
+  if (process.platform === 'win32') return;
+  const folder = socketFolder(home);
+  const stats = lstatSync(folder, { throwIfNoEntry: false });
+  if (!stats || (stats.isDirectory() && stats.uid === process.getuid?.() && !(stats.mode & 0o077))) return;
+  throw new DhtError(
+    'FORBIDDEN',
+    `${folder} must be a folder of yours with mode 0700; remove it, or set GIT_DHT_HOME to another place`,
+  );
+}

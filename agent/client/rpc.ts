@@ -1,0 +1,28 @@
+import type { Socket } from 'node:net';
+import {
+  createMessageConnection,
+  SocketMessageReader,
+  SocketMessageWriter,
+  type Message,
+  type MessageConnection,
+} from 'vscode-jsonrpc/node';
+
+/** Reports a failed write by closing the socket. The library would reject a promise that nobody holds. */
+class ClosingWriter extends SocketMessageWriter {
+  constructor(private readonly peer: Socket) {
+    super(peer);
+  }
+
+  override write(message: Message): Promise<void> {
+    return super.write(message).catch(() => void this.peer.destroy());
+  }
+}
+
+/** JSON-RPC over a socket whose greeting is done. */
+export function rpcOver(socket: Socket): MessageConnection {
+  const reader = new SocketMessageReader(socket);
+  // Its timer would outlive a connection that ends inside a message.
+  reader.partialMessageTimeout = 0;
+  reader.onError(() => socket.destroy());
+  return createMessageConnection(reader, new ClosingWriter(socket));
+}

@@ -1,0 +1,90 @@
+import { mkdir, realpath, rmdir } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { DhtError } from '../../shared/errors.ts';
+import type { CloneResult, Params, Progress } from '../client/api.ts';
+import { checkCloneTarget } from '../client/clone-target.ts';
+import { clusterUrl, withoutCredentials } from '../cluster/address.ts';
+import type { Connection } from '../cluster/connection.ts';
+import { newExchange, type Exchange } from '../cluster/exchange.ts';
+import type { ConnectionPool } from '../cluster/pool.ts';
+import { GitConfig } from '../repository/config.ts';
+import { runGit } from '../repository/git.ts';
+import { rewriteUrl } from '../repository/remotes.ts';
+import { Repository } from '../repository/repository.ts';
+import { getCloneObjects } from './objects.ts';
+import { clonedRefs, writeCloneRefs, type CloneLayout } from './refs.ts';
+
+export interface CloneContext {
+  home: string;
+  pool: ConnectionPool;
+  signal: AbortSignal;
+  /** First called when the target belongs to this clone. */
+  onProgress: (progress: Progress) => void;
+  /** The last step. If it fails, so does the clone. */
+  register: (repository: Repository, exchange: Exchange) => Promise<void>;
+}
+
+/** The folders that are being cloned into. */
+const targets = new Set<string>();
+
+/** Makes a clone without its checkout. On failure the target is as it was. */
+export async function clone(params: Params<'clone'>, context: CloneContext): Promise<CloneResult> {
+  const { url, path, bare } = params;
+  const userConfig = await GitConfig.read();
+  const address = clusterUrl(rewriteUrl(url, userConfig));
+  if (!address)
+    throw new DhtError(
+      'INVALID',
+      `${withoutCredentials(url)} is not a cluster URL such as https://HOST/TEAM/NAME.git`,
+    );
+  await checkCloneTarget(path);
+  return context.pool.use(address, undefined, async (connection) => {
+    const cluster = await connection.currentRefs(context.signal);
+    const remote = userConfig.get('clone.defaultremotename') ?? 'origin';
+    return inTarget(path, (folder) => populate(folder, { url, remote, bare, cluster }, connection, context));
+  });
+}
+
+/** Runs `work` as the only user of an empty folder at `path`, and undoes everything if it fails. */
+async function inTarget<T>(path: string, work: (folder: string) => Promise<T>): Promise<T> {
+  const firstMade = await mkdir(path, { recursive: true });
+  const folder = await realpath(path);
+  if (targets.has(folder)) throw new DhtError('CONFLICT', `another clone is being made in ${path}`);
+  targets.add(folder);
+  let empty: (() => Promise<void>) | undefined;
+  try {
+    empty = await checkCloneTarget(folder);
+    return await work(folder);
+  } catch (error) {
+    await empty?.();
+    for (let made = path; firstMade && made.startsWith(firstMade); made = dirname(made))
+      await rmdir(made).catch(() => {});
+    throw error;
+  } finally {
+    targets.delete(folder);
+  }
+}
+
+async function populate(
+  folder: string,
+  layout: CloneLayout,
+  connection: Connection,
+  { home, signal, onProgress, register }: CloneContext,
+): Promise<CloneResult> {
+  const { bare, cluster } = layout;
+  onProgress({ phase: 'Preparing' });
+  await runGit(
+    ['init', '--quiet', `--object-format=${cluster.hash.name}`, ...(bare ? ['--bare'] : []), '--', folder],
+    { signal },
+  );
+  const repository = new Repository(bare ? folder : join(folder, '.git'));
+  const config = await GitConfig.read(repository);
+  const wants = [...new Set(clonedRefs(layout).values())];
+  const exchange = newExchange(withoutCredentials(connection.url));
+  if (wants.length > 0)
+    await getCloneObjects(wants, { repository, config, connection, exchange, home, signal, onProgress });
+  await writeCloneRefs(repository, config, layout);
+  signal.throwIfAborted();
+  await register(repository, exchange);
+  return { gitDir: repository.gitDir, head: cluster.resolve('HEAD'), empty: wants.length === 0 };
+}

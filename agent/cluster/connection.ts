@@ -1,0 +1,164 @@
+import { DhtError } from '../../shared/errors.ts';
+import type { Call } from '../../shared/wire/call.ts';
+import type { wire } from '../../shared/wire/messages.ts';
+import type { Multiplexer } from '../../shared/wire/multiplexer.ts';
+import { abortable } from './abortable.ts';
+import { Backoff } from './backoff.ts';
+import { ClusterRefs } from './cluster-refs.ts';
+import { discover } from './discovery.ts';
+import { openSocket } from './node-socket.ts';
+
+const PING_MS = 10_000;
+/** How long until a plain Git server is asked again whether it has become a cluster. */
+const REDISCOVER_MS = 3600_000;
+/** A subscription that lasted this long shows that the node has recovered. */
+const STEADY_MS = 5000;
+
+export function isCredentialFailure(error: DhtError | undefined): boolean {
+  return error?.code === 'UNAUTHENTICATED' || error?.code === 'FORBIDDEN';
+}
+
+/** The way to one repository of a cluster. It connects when asked, and stays subscribed once it is watched. */
+export class Connection {
+  /** The newest refs seen. They are current while `live`. */
+  refs: ClusterRefs | undefined;
+  live = false;
+  /** Why it is not live. Absent until the first attempt has ended. */
+  failure: DhtError | undefined;
+  /** The repository whose credential helpers are asked. */
+  gitDir: string | undefined;
+
+  private readonly watchers = new Set<() => void>();
+  private socket: { calls: Promise<Multiplexer>; aborter: AbortController } | undefined;
+  private closed = false;
+  private following = false;
+  private wake: (() => void) | undefined;
+  private readonly settled: (() => void)[] = [];
+
+  constructor(
+    readonly url: URL,
+    private readonly pingMs = PING_MS,
+  ) {}
+
+  /** Starts a call, connecting first if need be. `signal` cancels it, and should not far outlive it. */
+  async open(request: wire.Request.$Properties, signal?: AbortSignal): Promise<Call> {
+    const calls = await abortable(this.connect(), signal);
+    signal?.throwIfAborted();
+    const call = calls.open(request);
+    signal?.addEventListener('abort', () => call.cancel());
+    return call;
+  }
+
+  /** The refs as of now, for one round trip. */
+  async currentRefs(signal?: AbortSignal): Promise<ClusterRefs> {
+    const base = this.refs;
+    const call = await this.open({ refs: { since: base?.cursor } }, signal);
+    let current: ClusterRefs | undefined;
+    for await (const refs of ClusterRefs.read(call, base)) current = refs;
+    if (!current) throw new DhtError('CORRUPT', 'the node ended its answer before the refs');
+    this.remember(current);
+    this.wake?.();
+    return current;
+  }
+
+  /** Calls `watcher` when the refs or the state change. Returns a function that ends this. */
+  watch(watcher: () => void): () => void {
+    this.watchers.add(watcher);
+    if (!this.following) void this.follow();
+    return () => this.watchers.delete(watcher);
+  }
+
+  /** Has a watched connection that is not live try again at once, and resolves when that attempt has ended. */
+  retry(): Promise<void> {
+    if (this.live || !this.following) return Promise.resolve();
+    this.wake?.();
+    return new Promise((resolve) => this.settled.push(resolve));
+  }
+
+  close(): void {
+    this.closed = true;
+    this.disconnect(closed());
+    this.wake?.();
+  }
+
+  private connect(): Promise<Multiplexer> {
+    if (this.closed) return Promise.reject(closed());
+    if (this.socket) return this.socket.calls;
+    const aborter = new AbortController();
+    const { signal } = aborter;
+    const forget = (): void => {
+      if (this.socket?.aborter === aborter) this.socket = undefined;
+    };
+    const calls = discover(this.url, this.gitDir, signal).then((endpoint) =>
+      openSocket(endpoint, { pingMs: this.pingMs, signal, onClose: forget }),
+    );
+    calls.catch(forget);
+    this.socket = { calls, aborter };
+    return calls;
+  }
+
+  private disconnect(reason: DhtError): void {
+    this.socket?.aborter.abort(reason);
+    this.socket = undefined;
+  }
+
+  private remember(refs: ClusterRefs): void {
+    if (!this.refs || !refs.isOlderThan(this.refs)) this.refs = refs;
+  }
+
+  private async follow(): Promise<void> {
+    this.following = true;
+    const backoff = new Backoff(250, 15_000);
+    while (!this.closed) {
+      const started = Date.now();
+      const failure = await this.subscribe().catch((error: unknown) => DhtError.from(error));
+      if (this.live && Date.now() - started > STEADY_MS) backoff.reset();
+      // A socket keeps the credentials that it was opened with, so new ones need a new socket.
+      if (isCredentialFailure(failure)) this.disconnect(failure);
+      const pause = this.pause(failure, backoff);
+      this.report(failure);
+      await pause;
+    }
+    this.following = false;
+    this.report(this.failure);
+  }
+
+  /** Follows the refs until that fails. */
+  private async subscribe(): Promise<never> {
+    const base = this.refs;
+    const call = await this.open({ subscribe: { since: base?.cursor } });
+    for await (const refs of ClusterRefs.read(call, base)) {
+      // A cluster that was restored from a backup goes back to an older version.
+      if (this.refs === base) this.refs = refs;
+      else this.remember(refs);
+      this.report(undefined);
+    }
+    throw new DhtError('UNAVAILABLE', 'the node ended the subscription');
+  }
+
+  /** Waits for the next attempt. Refused credentials are tried again only when someone asks. */
+  private pause(failure: DhtError, backoff: Backoff): Promise<void> {
+    if (this.closed) return Promise.resolve();
+    return new Promise((resolve) => {
+      const wake = (): void => {
+        clearTimeout(timer);
+        this.wake = undefined;
+        resolve();
+      };
+      const delay = failure.code === 'UNSUPPORTED' ? REDISCOVER_MS : backoff.next();
+      const timer = isCredentialFailure(failure) ? undefined : setTimeout(wake, delay);
+      this.wake = wake;
+    });
+  }
+
+  private report(failure: DhtError | undefined): void {
+    this.live = !failure;
+    this.failure = failure;
+    for (const watcher of [...this.watchers]) watcher();
+    for (const resolve of this.settled.splice(0)) resolve();
+  }
+}
+
+function closed(): DhtError {
+  return new DhtError('CANCELLED', 'the connection was closed');
+}

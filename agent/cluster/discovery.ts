@@ -1,0 +1,131 @@
+import http, { type IncomingMessage } from 'node:http';
+import https from 'node:https';
+import { ByteReader } from '../../shared/byte-reader.ts';
+import { DhtError, hasCode } from '../../shared/errors.ts';
+import { readPacket } from '../../shared/git/pkt-line.ts';
+import { VERSION } from '../../shared/version.ts';
+import { CAPABILITY } from '../../shared/wire/messages.ts';
+import { withoutCredentials } from './address.ts';
+import { findAuthorization } from './credentials.ts';
+
+export const CONNECT_TIMEOUT_MS = 20_000;
+const MAX_REDIRECTS = 5;
+const MAX_CAPABILITY_LINES = 100;
+
+/** Where to open the WebSocket, and with which headers. */
+export interface Endpoint {
+  url: string;
+  headers: Record<string, string>;
+  /** The server knows no such repository, and so has not said whether it is a cluster. */
+  missing: boolean;
+}
+
+/** Why a server at `url` turned a request away. */
+export function refusal(url: string, status: number | undefined): DhtError {
+  if (status === 401) {
+    const advice = 'store valid ones with a Git credential helper, then run "git dht prefetch"';
+    return new DhtError('UNAUTHENTICATED', `${url} needs credentials, and has accepted none; ${advice}`);
+  }
+  if (status === 403)
+    return new DhtError('FORBIDDEN', `${url} denies access; check your credentials and the URL`);
+  if (status === 404) return new DhtError('NOT_FOUND', `there is no repository at ${url}`);
+  return new DhtError('UNAVAILABLE', `${url} answered with HTTP status ${status}`);
+}
+
+export function unreachable(url: string, error: unknown): DhtError {
+  const { message, code } = error as NodeJS.ErrnoException;
+  return new DhtError('UNAVAILABLE', `cannot reach ${url}: ${message || code}`, { cause: error });
+}
+
+/** Asks the smart HTTP server at `start` whether it is a cluster. Fails with UNSUPPORTED if it is not. */
+export async function discover(
+  start: URL,
+  gitDir: string | undefined,
+  signal: AbortSignal,
+): Promise<Endpoint> {
+  let target = start;
+  let authorization: string | undefined;
+  for (let redirects = 0; ;) {
+    const url = withoutCredentials(target);
+    const headers = { 'user-agent': `git/2 git-dht/${VERSION}`, ...(authorization && { authorization }) };
+    const response = await requestAdvertisement(url, headers, signal);
+    try {
+      const { statusCode: status = 0, headers: answer } = response;
+      if (status === 200) await checkCapability(url, response);
+      if (status === 200 || status === 404) return { url, headers, missing: status === 404 };
+      if (status === 401 && !authorization) {
+        authorization = await findAuthorization(target, gitDir, signal);
+        if (authorization) continue;
+      }
+      const next =
+        status >= 300 && status < 400 && redirects++ < MAX_REDIRECTS && redirection(target, answer.location);
+      if (!next) throw refusal(url, status);
+      if (next.origin === target.origin)
+        Object.assign(next, { username: target.username, password: target.password });
+      else authorization = undefined;
+      target = next;
+    } finally {
+      response.destroy();
+    }
+  }
+}
+
+/** The repository that a redirect leads to, unless it leads elsewhere or gives up TLS. */
+function redirection(from: URL, location = ''): URL | undefined {
+  const base = `${withoutCredentials(from)}/info/refs`;
+  if (!location || !URL.canParse(location, base)) return undefined;
+  const to = new URL(location, base);
+  if (!to.pathname.endsWith('/info/refs') || ![from.protocol, 'https:'].includes(to.protocol))
+    return undefined;
+  return new URL(to.origin + to.pathname.slice(0, -'/info/refs'.length));
+}
+
+function requestAdvertisement(
+  url: string,
+  headers: Endpoint['headers'],
+  signal: AbortSignal,
+): Promise<IncomingMessage> {
+  return new Promise((resolve, reject) => {
+    const request = (url.startsWith('https:') ? https : http).get(
+      `${url.replace(/\/$/, '')}/info/refs?service=git-upload-pack`,
+      {
+        headers: { ...headers, 'git-protocol': 'version=2' },
+        agent: false,
+        timeout: CONNECT_TIMEOUT_MS,
+        signal,
+      },
+      resolve,
+    );
+    request.on('timeout', () => request.destroy(new Error('it does not answer')));
+    request.on('error', (error) => reject(unreachable(url, error)));
+  });
+}
+
+async function checkCapability(url: string, response: IncomingMessage): Promise<void> {
+  // A captive portal answers like this too, so it is no final verdict.
+  if (!response.headers['content-type']?.startsWith('application/x-git-upload-pack-advertisement'))
+    throw new DhtError(
+      'UNAVAILABLE',
+      `${url} does not answer as a Git server; check the URL and the network`,
+    );
+  const versions = await advertisedVersions(response).catch((error: unknown) => {
+    throw hasCode(error, 'INVALID')
+      ? new DhtError('UNAVAILABLE', `${url} sent a damaged answer`)
+      : unreachable(url, error);
+  });
+  if (!versions) throw new DhtError('UNSUPPORTED', `${url} is a Git server, but not a Git DHT cluster`);
+  if (!versions.includes('1')) throw new DhtError('UNSUPPORTED', `${url} needs a newer Git DHT; upgrade`);
+}
+
+async function advertisedVersions(response: IncomingMessage): Promise<string[] | undefined> {
+  const input = new ByteReader(response);
+  for (let lines = 0; lines < MAX_CAPABILITY_LINES; lines++) {
+    const line = await readPacket(input);
+    if (line === undefined) break;
+    if (typeof line !== 'string') continue;
+    // Version 2 gives each capability a line. Version 0 lists them after the first ref.
+    const found = line.split(/[\0 ]/).find((word) => word.startsWith(`${CAPABILITY}=`));
+    if (found) return found.slice(CAPABILITY.length + 1).split(',');
+  }
+  return undefined;
+}

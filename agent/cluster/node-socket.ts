@@ -1,0 +1,77 @@
+import type { Socket } from 'node:net';
+import WebSocket from 'ws';
+import { DhtError } from '../../shared/errors.ts';
+import { MAX_MESSAGE_BYTES, SUBPROTOCOL } from '../../shared/wire/messages.ts';
+import { Multiplexer } from '../../shared/wire/multiplexer.ts';
+import { CONNECT_TIMEOUT_MS, refusal, unreachable, type Endpoint } from './discovery.ts';
+
+/** A node is given up after this many pings in a row without a byte from it. */
+const SILENT_PINGS = 2;
+
+export interface SocketOptions {
+  pingMs: number;
+  /** Closes the socket. */
+  signal: AbortSignal;
+  /** Called once, before the open calls fail, if the socket had opened. */
+  onClose: () => void;
+}
+
+/** Opens a WebSocket to a node. */
+export function openSocket(
+  { url, headers, missing }: Endpoint,
+  options: SocketOptions,
+): Promise<Multiplexer> {
+  const { pingMs, signal, onClose } = options;
+  signal.throwIfAborted();
+  const socket = new WebSocket(url.replace(/^http/, 'ws'), SUBPROTOCOL, {
+    headers,
+    handshakeTimeout: CONNECT_TIMEOUT_MS,
+    maxPayload: MAX_MESSAGE_BYTES,
+    perMessageDeflate: false,
+  });
+  const calls = new Multiplexer((message) => socket.send(message));
+  let failure: DhtError | undefined;
+  let transport: Socket;
+  let heartbeat: NodeJS.Timeout | undefined;
+  const fail = (error: DhtError): void => {
+    failure ??= error;
+    socket.terminate();
+  };
+  const abort = (): void => fail(DhtError.from(signal.reason));
+  signal.addEventListener('abort', abort);
+
+  return new Promise((resolve, reject) => {
+    socket.on('upgrade', (response) => (transport = response.socket));
+    socket.on('unexpected-response', (_, { statusCode = 0 }) =>
+      fail(refusal(url, missing && statusCode !== 401 && statusCode < 500 ? 404 : statusCode)),
+    );
+    socket.on('error', (error) => fail(unreachable(url, error)));
+    socket.on('message', (message: Buffer) => {
+      try {
+        calls.receive(message);
+      } catch (error) {
+        fail(DhtError.from(error));
+      }
+    });
+    socket.on('open', () => {
+      // Any byte counts, because on a slow link a pong waits behind megabytes of pack.
+      let heard = -1;
+      let silent = 0;
+      heartbeat = setInterval(() => {
+        silent = transport.bytesRead === heard ? silent + 1 : 0;
+        heard = transport.bytesRead;
+        if (silent >= SILENT_PINGS) fail(new DhtError('UNAVAILABLE', `${url} has stopped answering`));
+        else socket.ping();
+      }, pingMs);
+      resolve(calls);
+    });
+    socket.on('close', () => {
+      signal.removeEventListener('abort', abort);
+      failure ??= new DhtError('UNAVAILABLE', `the connection to ${url} was closed`);
+      if (!heartbeat) return reject(failure);
+      clearInterval(heartbeat);
+      onClose();
+      calls.close(failure);
+    });
+  });
+}

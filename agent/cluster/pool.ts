@@ -1,0 +1,62 @@
+import { Connection } from './connection.ts';
+
+/** An unused connection stays open this long, for the next command. */
+const LINGER_MS = 60_000;
+
+export interface Lease {
+  connection: Connection;
+  release: () => void;
+}
+
+interface Entry {
+  connection: Connection;
+  users: number;
+  linger?: NodeJS.Timeout;
+}
+
+/** One connection for each repository URL, shared by all who use it. */
+export class ConnectionPool {
+  private readonly entries = new Map<string, Entry>();
+
+  /** `gitDir` is the repository whose credential helpers should be asked. */
+  acquire(url: URL, gitDir?: string): Lease {
+    const entry = this.entries.get(url.href) ?? { connection: new Connection(url), users: 0 };
+    const { connection } = entry;
+    this.entries.set(url.href, entry);
+    clearTimeout(entry.linger);
+    entry.users++;
+    connection.gitDir = gitDir ?? connection.gitDir;
+    const drop = (): void => {
+      this.entries.delete(url.href);
+      connection.close();
+    };
+    let released = false;
+    const release = (): void => {
+      if (released) return;
+      released = true;
+      if (--entry.users > 0) return;
+      if (connection.failure) drop();
+      else entry.linger = setTimeout(drop, LINGER_MS).unref();
+    };
+    return { connection, release };
+  }
+
+  /** Lends a connection for the time that `work` takes. */
+  async use<T>(
+    url: URL,
+    gitDir: string | undefined,
+    work: (connection: Connection) => Promise<T>,
+  ): Promise<T> {
+    const { connection, release } = this.acquire(url, gitDir);
+    try {
+      return await work(connection);
+    } finally {
+      release();
+    }
+  }
+
+  close(): void {
+    for (const { connection } of this.entries.values()) connection.close();
+    this.entries.clear();
+  }
+}

@@ -1,0 +1,65 @@
+import type { Socket } from 'node:net';
+import { ErrorCodes, ResponseError } from 'vscode-jsonrpc/node';
+import { DhtError } from '../../shared/errors.ts';
+import { DHT_ERROR, type AgentEvent, type Envelope, type Method } from '../client/api.ts';
+import { API_VERSION, type Greeting } from '../client/greeting.ts';
+import { rpcOver } from '../client/rpc.ts';
+import type { Agent } from './agent.ts';
+import type { CallContext } from './methods/handler.ts';
+import { handlers } from './methods/index.ts';
+
+/** A client that has this many notifications waiting has stopped reading. */
+const MAX_UNSENT = 10_000;
+
+/** Serves JSON-RPC to one client. Its calls are cancelled when it leaves. */
+export function serveApi(socket: Socket, agent: Agent, greeting: Greeting): void {
+  const rpc = rpcOver(socket);
+  const calls = new Set<AbortController>();
+  const cancel = (call: AbortController): void =>
+    call.abort(new DhtError('CANCELLED', 'the request was cancelled'));
+  let unsent = 0;
+  const notify = (method: string, params: object): void => {
+    if (++unsent > MAX_UNSENT) socket.destroy();
+    if (!socket.destroyed) void rpc.sendNotification(method, params).finally(() => unsent--);
+  };
+  const forward = (event: AgentEvent): void => notify('event', event);
+
+  rpc.onRequest(async (method, envelope, token) => {
+    const understood = greeting.version === API_VERSION || method === 'stop' || method === 'info';
+    if (!understood || !Object.hasOwn(handlers, method))
+      throw new ResponseError(ErrorCodes.MethodNotFound, `unknown method ${method}`);
+    const { params, progressToken } = (envelope ?? {}) as Envelope;
+    const call = new AbortController();
+    calls.add(call);
+    if (token.isCancellationRequested) cancel(call);
+    token.onCancellationRequested(() => cancel(call));
+    const context: CallContext = {
+      agent,
+      signal: call.signal,
+      onProgress(value) {
+        if (progressToken !== undefined) notify('progress', { token: progressToken, value });
+      },
+      subscribe() {
+        if (!socket.destroyed) agent.events.off('event', forward).on('event', forward);
+      },
+    };
+    try {
+      const handler = handlers[method as Method] as (params: unknown, context: CallContext) => unknown;
+      return await agent.perform(call, () => handler(params ?? {}, context));
+    } catch (cause) {
+      if (!(cause instanceof DhtError) && !call.signal.aborted) agent.log.error(cause);
+      const { code, message } = DhtError.from(call.signal.aborted ? call.signal.reason : cause);
+      throw new ResponseError(DHT_ERROR, message, code);
+    } finally {
+      calls.delete(call);
+    }
+  });
+
+  socket.once('close', () => {
+    agent.events.off('event', forward);
+    calls.forEach(cancel);
+    rpc.dispose();
+  });
+  rpc.listen();
+  socket.resume();
+}

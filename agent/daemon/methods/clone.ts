@@ -1,0 +1,23 @@
+import { DhtError } from '../../../shared/errors.ts';
+import { clone } from '../../clone/clone.ts';
+import { absolutePath, type Handlers } from './handler.ts';
+
+export const cloneMethods = {
+  clone({ url, path, bare }, { agent: { home, pool, registry }, signal, onProgress }) {
+    if (typeof url !== 'string') throw new DhtError('INVALID', 'the parameter "url" must be a string');
+    return clone(
+      { url, path: absolutePath(path), bare },
+      {
+        home,
+        pool,
+        signal,
+        onProgress,
+        async register(repository, exchange) {
+          // A repository that was deleted from this place has no say in the new one's settings.
+          if (registry.has(repository.gitDir)) await registry.remove(await registry.find(repository.gitDir));
+          registry.add(repository).lastExchange = exchange;
+        },
+      },
+    );
+  },
+} satisfies Partial<Handlers>;

@@ -1,0 +1,60 @@
+import { DhtError } from '../../../shared/errors.ts';
+import type { RepositoryStatus } from '../../client/api.ts';
+import type { Settings } from '../../prefetch/repository-sync.ts';
+import { Repository } from '../../repository/repository.ts';
+import type { Agent } from '../agent.ts';
+import { absolutePath, type Handlers } from './handler.ts';
+
+async function configure(agent: Agent, path: string, change: Partial<Settings>): Promise<RepositoryStatus> {
+  const sync = await agent.registry.find(absolutePath(path));
+  await agent.registry.configure(sync, change);
+  return sync.status();
+}
+
+export const repositoryMethods = {
+  async status({ path }, { agent: { registry } }) {
+    await registry.refresh();
+    if (path === undefined) return { repositories: registry.statuses() };
+    return { repositories: [(await registry.find(absolutePath(path))).status()] };
+  },
+
+  async register({ path }, { agent: { registry }, signal }) {
+    const repository = await Repository.locate(absolutePath(path));
+    const known = registry.has(repository.gitDir);
+    const sync = registry.add(repository);
+    await sync.reconnect(signal);
+    const status = sync.status();
+    if (status.state !== 'ignored') return status;
+    const refusal = sync.nothingToPrefetch();
+    if (!known) await registry.remove(sync);
+    throw refusal;
+  },
+
+  async unregister({ path }, { agent: { registry } }) {
+    const sync = await registry.find(absolutePath(path));
+    await registry.remove(sync);
+    return { path: sync.repository.path };
+  },
+
+  pause: ({ path }, { agent }) => configure(agent, path, { paused: true }),
+
+  async resume({ path }, { agent: { registry }, signal }) {
+    const sync = await registry.find(absolutePath(path));
+    await registry.configure(sync, { paused: false });
+    await sync.reconnect(signal);
+    return sync.status();
+  },
+
+  setBranches({ path, branches }, { agent }) {
+    if (!Array.isArray(branches) || !branches.every((pattern) => typeof pattern === 'string' && pattern))
+      throw new DhtError(
+        'INVALID',
+        'the parameter "branches" must be a list of patterns, none of them empty',
+      );
+    return configure(agent, path, { branches });
+  },
+
+  async prefetch({ path }, { agent: { registry }, signal, onProgress }) {
+    return (await registry.find(absolutePath(path))).prefetchNow({ signal, onProgress });
+  },
+} satisfies Partial<Handlers>;

@@ -1,0 +1,55 @@
+import { closeSync, fsyncSync, openSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { DhtError, hasCode } from '../../shared/errors.ts';
+import type { Settings } from '../prefetch/repository-sync.ts';
+
+const STATE_VERSION = 1;
+
+export interface Registration extends Settings {
+  gitDir: string;
+}
+
+function isRegistration(value: Partial<Registration> | null): value is Registration {
+  return (
+    typeof value?.gitDir === 'string' &&
+    typeof value.paused === 'boolean' &&
+    Array.isArray(value.branches) &&
+    value.branches.every((pattern) => typeof pattern === 'string')
+  );
+}
+
+/** Throws if the file is damaged or newer, so that it is never overwritten. */
+export function readState(home: string): Registration[] {
+  const path = join(home, 'state.json');
+  let state: { version?: unknown; repositories?: unknown } | null = null;
+  try {
+    state = JSON.parse(readFileSync(path, 'utf8')) as object | null;
+  } catch (error) {
+    if (hasCode(error, 'ENOENT')) return [];
+    if (!(error instanceof SyntaxError)) throw error;
+  }
+  const { version, repositories } = state ?? {};
+  if (typeof version === 'number' && version > STATE_VERSION)
+    throw new DhtError(
+      'UNSUPPORTED',
+      `${path} was written by a newer Git DHT; upgrade, or move the file away`,
+    );
+  if (version === STATE_VERSION && Array.isArray(repositories) && repositories.every(isRegistration))
+    return repositories;
+  throw new DhtError(
+    'CORRUPT',
+    `${path} is damaged; repair it, or move it away and register each repository again`,
+  );
+}
+
+export function writeState(home: string, repositories: Registration[]): void {
+  const path = join(home, 'state.json');
+  const file = openSync(`${path}.new`, 'w', 0o600);
+  try {
+    writeFileSync(file, `${JSON.stringify({ version: STATE_VERSION, repositories }, null, 2)}\n`);
+    fsyncSync(file);
+  } finally {
+    closeSync(file);
+  }
+  renameSync(`${path}.new`, path);
+}

@@ -1,0 +1,70 @@
+import { mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { pathKey } from '../client/paths.ts';
+import type { OwnPacks } from '../repository/pack-merge.ts';
+
+const JOURNAL_VERSION = 1;
+
+interface Contents {
+  version: number;
+  packs: string[];
+  lastSuccess: [remote: string, time: number][];
+}
+
+/**
+ * What the agent has done in one repository. Losing it is harmless: its packs are then left to
+ * `git gc`. So a journal that cannot be read or written is taken to be empty.
+ */
+export class Journal implements OwnPacks {
+  private readonly path: string;
+  private ownPacks: string[] = [];
+  private successes = new Map<string, number>();
+
+  constructor(home: string, gitDir: string) {
+    this.path = join(home, 'journals', `${pathKey(gitDir)}.v${JOURNAL_VERSION}.json`);
+    try {
+      const { packs, lastSuccess } = JSON.parse(readFileSync(this.path, 'utf8')) as Contents;
+      this.ownPacks = packs.filter((pack) => /^pack-[0-9a-f]+$/.test(pack));
+      this.successes = new Map(lastSuccess);
+    } catch {
+      // It starts empty.
+    }
+  }
+
+  get packs(): string[] {
+    return this.ownPacks;
+  }
+
+  set packs(packs: string[]) {
+    this.ownPacks = [...new Set(packs)];
+    this.save();
+  }
+
+  lastSuccess(remote: string): number | undefined {
+    return this.successes.get(remote);
+  }
+
+  recordSuccess(remote: string): void {
+    this.successes.set(remote, Date.now());
+    this.save();
+  }
+
+  discard(): void {
+    rmSync(this.path, { force: true });
+  }
+
+  private save(): void {
+    const contents: Contents = {
+      version: JOURNAL_VERSION,
+      packs: this.ownPacks,
+      lastSuccess: [...this.successes],
+    };
+    try {
+      mkdirSync(dirname(this.path), { recursive: true, mode: 0o700 });
+      writeFileSync(`${this.path}.new`, JSON.stringify(contents));
+      renameSync(`${this.path}.new`, this.path);
+    } catch {
+      // The next change writes all of it again.
+    }
+  }
+}

@@ -1,0 +1,134 @@
+// Decides what a prefetch changes. It reads nothing and writes nothing.
+import { decodeText, type ByteString } from '../../shared/bytes.ts';
+import type { ObjectId } from '../../shared/git/object-id.ts';
+import { isValidRefName, type RefName } from '../../shared/git/ref-name.ts';
+import type { RefProblem } from '../client/api.ts';
+import type { ClusterRefs } from '../cluster/cluster-refs.ts';
+import type { LocalRefs, RefChange } from '../repository/refs.ts';
+import { expansions, fillPattern, matchPattern, type Refspec } from '../repository/refspec.ts';
+import type { Remote } from '../repository/remotes.ts';
+import { branchFilter } from './branch-patterns.ts';
+
+export interface PlannedChange extends RefChange {
+  source: RefName;
+}
+
+/** A tag whose objects `git fetch` would download. */
+export interface PlannedTag {
+  id: ObjectId;
+  /** If present, the tag is fetched only when the repository has this object. */
+  follows?: ObjectId;
+}
+
+export interface Plan {
+  changes: PlannedChange[];
+  tags: PlannedTag[];
+  problems: RefProblem[];
+}
+
+export interface PlanInput {
+  remote: Remote;
+  /** The repository's other remotes, whose refs are never pruned. */
+  others: Remote[];
+  cluster: ClusterRefs;
+  local: LocalRefs;
+  branches: readonly string[];
+  /** The file system takes `Foo` and `foo` for one name. */
+  ignoreCase: boolean;
+}
+
+const TAGS = 'refs/tags/';
+
+/** The storing refspecs as `git fetch --prefetch` rewrites them. */
+function prefetchRefspecs({ refspecs }: Remote): Refspec[] {
+  return refspecs
+    .filter(({ negative, source, destination }) => !negative && destination && !source.startsWith(TAGS))
+    .map((refspec) => ({
+      ...refspec,
+      destination: `refs/prefetch/${refspec.destination.replace(/^refs\//, '')}`,
+    }));
+}
+
+function isExcluded({ refspecs }: Remote, name: RefName): boolean {
+  return refspecs.some(({ negative, source }) => negative && matchPattern(source, name) !== undefined);
+}
+
+export function planPrefetch(input: PlanInput): Plan {
+  const problems: RefProblem[] = [];
+  const sources = mapRefs(input, (ref, message) => problems.push({ ref: decodeText(ref), message }));
+  const changes = prunings(input, sources);
+  for (const [name, source] of sources) {
+    const [oldId, newId] = [input.local.get(name)?.id, input.cluster.resolve(source)];
+    if (oldId !== newId) changes.push({ name, source, oldId, newId });
+  }
+  return { changes, tags: planTags(input), problems };
+}
+
+/** Each ref under refs/prefetch/ that should exist, with its source. */
+function mapRefs(input: PlanInput, report: (ref: RefName, message: string) => void): Map<RefName, RefName> {
+  const { remote, cluster, local, branches, ignoreCase } = input;
+  const selected = branchFilter(branches);
+  const pairs: [name: RefName, source: RefName][] = [];
+  for (const { source, destination } of prefetchRefspecs(remote)) {
+    if (source.includes('*')) {
+      for (const ref of cluster.refs.keys()) {
+        const part = matchPattern(source, ref);
+        if (part !== undefined && cluster.resolve(ref)) pairs.push([fillPattern(destination, part), ref]);
+      }
+      continue;
+    }
+    const ref = expansions(source).find((name) => cluster.resolve(name));
+    if (ref) pairs.push([destination, ref]);
+    else report(source, 'a refspec names it, but the cluster has no such ref');
+  }
+
+  const sources = new Map<RefName, RefName>();
+  const taken = new Map<string, RefName>();
+  // Of two that collide, the one that is already there stays.
+  for (const [name, source] of pairs.sort(([a], [b]) => Number(local.has(b)) - Number(local.has(a)))) {
+    if (isExcluded(remote, source) || !selected(source) || sources.get(name) === source) continue;
+    const key = ignoreCase ? decodeText(name).normalize().toLowerCase() : name;
+    const rival = taken.get(key);
+    if (rival) report(source, `it would be stored in the same place as ${decodeText(rival)}`);
+    else if (!isValidRefName(name))
+      report(source, `a refspec maps it to the invalid name ${decodeText(name)}`);
+    else {
+      taken.set(key, source);
+      sources.set(name, source);
+    }
+  }
+  return sources;
+}
+
+function prunings(
+  { remote, others, local }: PlanInput,
+  wanted: ReadonlyMap<RefName, RefName>,
+): PlannedChange[] {
+  const own = prefetchRefspecs(remote);
+  const foreign = others.flatMap(prefetchRefspecs);
+  const fixed = ({ destination }: Refspec): number => destination.replace('*', '').length;
+  const changes: PlannedChange[] = [];
+  for (const [name, { id }] of local) {
+    if (wanted.has(name)) continue;
+    const part = ({ destination }: Refspec): ByteString | undefined => matchPattern(destination, name);
+    const owner = own.find((refspec) => part(refspec) !== undefined);
+    if (!owner || foreign.some((refspec) => part(refspec) !== undefined && fixed(refspec) >= fixed(owner)))
+      continue;
+    changes.push({ name, source: fillPattern(owner.source, part(owner)!), oldId: id });
+  }
+  return changes;
+}
+
+function planTags({ remote, cluster, local }: PlanInput): PlannedTag[] {
+  const storing = remote.refspecs.filter(({ negative, destination }) => !negative && destination);
+  const named = storing.filter(({ source }) => source.startsWith(TAGS));
+  const tags: PlannedTag[] = [];
+  for (const [name, { id, peeled }] of cluster.refs) {
+    if (!name.startsWith(TAGS) || !id || local.get(name)?.id === id || isExcluded(remote, name)) continue;
+    if (remote.tags === 'all' || named.some(({ source }) => matchPattern(source, name) !== undefined))
+      tags.push({ id });
+    else if (remote.tags === 'follow' && peeled && storing.length > 0 && !local.has(name))
+      tags.push({ id, follows: peeled });
+  }
+  return tags;
+}

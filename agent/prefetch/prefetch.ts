@@ -1,0 +1,117 @@
+import { decodeText } from '../../shared/bytes.ts';
+import { DhtError } from '../../shared/errors.ts';
+import type { ObjectId } from '../../shared/git/object-id.ts';
+import type { PrefetchResult, Progress } from '../client/api.ts';
+import { withoutCredentials } from '../cluster/address.ts';
+import type { ClusterRefs } from '../cluster/cluster-refs.ts';
+import type { Connection } from '../cluster/connection.ts';
+import { newExchange, type Exchange } from '../cluster/exchange.ts';
+import type { GitConfig } from '../repository/config.ts';
+import { findGap, presentObjects } from '../repository/objects.ts';
+import type { OwnPacks } from '../repository/pack-merge.ts';
+import { Quarantine } from '../repository/quarantine.ts';
+import { listRefs, updateRefs, type LocalRefs } from '../repository/refs.ts';
+import { readRemotes, type Remote } from '../repository/remotes.ts';
+import type { Repository } from '../repository/repository.ts';
+import { download } from './download.ts';
+import { planPrefetch, type Plan } from './plan.ts';
+
+export interface PrefetchJob {
+  repository: Repository;
+  config: GitConfig;
+  remote: Remote;
+  branches: readonly string[];
+  connection: Connection;
+  cluster: ClusterRefs;
+  home: string;
+  /** New packs are added to it. */
+  own: OwnPacks;
+  signal: AbortSignal;
+  onProgress?: (progress: Progress) => void;
+}
+
+export interface PrefetchOutcome {
+  result: PrefetchResult;
+  exchange: Exchange;
+  /** Git refused to write a ref, which may pass. */
+  refused: boolean;
+}
+
+/** Brings one remote's refs under refs/prefetch/ to the state of `job.cluster`. */
+export async function prefetch(job: PrefetchJob): Promise<PrefetchOutcome> {
+  const { repository, config, remote, branches, connection, cluster, signal } = job;
+  if (cluster.hash !== config.hash && cluster.refs.size > 0) {
+    const formats = `${cluster.hash.name} in the cluster, but ${config.hash.name} here`;
+    throw new DhtError('INVALID', `the object format is ${formats}; check the remote's URL`);
+  }
+  const exchange = newExchange(withoutCredentials(connection.url));
+  const local = await listRefs(repository, signal);
+  const others = readRemotes(config).filter(({ name }) => name !== remote.name);
+  const ignoreCase = config.flag('core.ignorecase') ?? false;
+  const plan = planPrefetch({ remote, others, cluster, local, branches, ignoreCase });
+  const refusals = await withObjects(job, { plan, local, exchange }, () =>
+    updateRefs(repository, plan.changes, 'git dht: prefetch'),
+  );
+
+  const moved = plan.changes
+    .filter(({ name }) => !refusals.has(name))
+    .map(({ name, source, oldId, newId }) => ({
+      ref: decodeText(name),
+      source: decodeText(source),
+      oldId,
+      newId,
+    }));
+  const refused = plan.changes
+    .filter(({ name }) => refusals.has(name))
+    .map(({ name, source }) => ({ ref: decodeText(source), message: refusals.get(name)! }));
+  const result = {
+    remote: remote.name,
+    moved,
+    problems: [...plan.problems, ...refused],
+    objects: exchange.objects,
+    bytes: exchange.bytesReceived,
+    milliseconds: Date.now() - exchange.at,
+  };
+  return { result, exchange, refused: refused.length > 0 };
+}
+
+/** Runs `work` once the repository holds all that the plan's refs and tags reach, and while `git gc` cannot drop it. */
+async function withObjects<T>(
+  job: PrefetchJob,
+  { plan, local, exchange }: { plan: Plan; local: LocalRefs; exchange: Exchange },
+  work: () => Promise<T>,
+): Promise<T> {
+  const { repository, config, home, own, signal } = job;
+  const reachable = new Set([...local.values()].map(({ id }) => id));
+  const tips = new Set(plan.changes.flatMap(({ newId }) => (newId && !reachable.has(newId) ? [newId] : [])));
+  const tagged = plan.tags.flatMap(({ id, follows }) => (follows ? [id, follows] : [id]));
+  const present = await presentObjects(repository, [...tips, ...tagged], { signal });
+  // The node adds the tags on the other commits that it sends.
+  const tags = plan.tags
+    .filter(({ id, follows }) => !present.has(id) && (!follows || present.has(follows) || tips.has(follows)))
+    .map(({ id }) => id);
+  const needed = [...new Set([...tips, ...tags])];
+  const absent = needed.filter((id) => !present.has(id));
+  if (absent.length === 0 && !(await findGap(repository, config, needed, { signal }))) return work();
+
+  const quarantine = await Quarantine.open(repository, home);
+  try {
+    const previous = plan.changes.flatMap(({ name, oldId }) => {
+      return oldId ?? local.get(name.replace('refs/prefetch/', 'refs/'))?.id ?? [];
+    });
+    const attempt = async (wants: ObjectId[]): Promise<string | undefined> => {
+      await download(wants, { ...job, local, previous, quarantine, exchange });
+      return findGap(repository, config, needed, { signal, env: quarantine.env });
+    };
+    let gap = await attempt(absent.length > 0 ? absent : needed);
+    // An object that was already here may have lacked its history.
+    if (gap && absent.length > 0 && absent.length < needed.length) gap = await attempt(needed);
+    if (gap)
+      throw new DhtError('MISSING_OBJECT', `the fetched history is incomplete, so no ref was moved: ${gap}`);
+    signal.throwIfAborted();
+    own.packs = [...own.packs, ...(await quarantine.publish())];
+    return await work();
+  } finally {
+    await quarantine.close();
+  }
+}

@@ -1,0 +1,40 @@
+import { DhtError, hasCode } from '../../shared/errors.ts';
+import type { ObjectId } from '../../shared/git/object-id.ts';
+import type { GitConfig } from './config.ts';
+import { fromLines, toLines, type GitOptions } from './git.ts';
+import type { Repository } from './repository.ts';
+
+/** Those of `ids` that the repository holds, with or without their history. */
+export async function presentObjects(
+  repository: Repository,
+  ids: ObjectId[],
+  options?: GitOptions,
+): Promise<Set<ObjectId>> {
+  if (ids.length === 0) return new Set();
+  // Unlike cat-file, this never makes a partial clone fetch what it lacks.
+  const flags = '--objects --no-object-names --no-walk --ignore-missing --missing=allow-any --filter=tree:0';
+  const args = ['rev-list', ...flags.split(' '), '--stdin'];
+  return new Set(fromLines(await repository.git(args, { ...options, input: toLines(ids) })));
+}
+
+/** Why the repository lacks something that `ids` reach, or undefined if it lacks nothing. */
+export async function findGap(
+  repository: Repository,
+  config: GitConfig,
+  ids: ObjectId[],
+  options?: GitOptions,
+): Promise<string | undefined> {
+  if (ids.length === 0) return undefined;
+  const args = ['rev-list', '--objects', '--quiet', '--stdin', '--not', '--all'];
+  try {
+    if (!config.partial) return void (await repository.git(args, { ...options, input: toLines(ids) }));
+    // A partial clone may lack trees and blobs, but neither tips nor commits.
+    const present = await presentObjects(repository, ids, options);
+    const absent = ids.find((id) => !present.has(id));
+    if (absent) return `object ${absent} is missing`;
+    return void (await repository.git([...args, '--missing=allow-any'], { ...options, input: toLines(ids) }));
+  } catch (error) {
+    if (!hasCode(error, 'INTERNAL')) throw error;
+    return DhtError.from(error).message;
+  }
+}

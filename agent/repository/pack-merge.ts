@@ -1,0 +1,85 @@
+import { existsSync, statSync } from 'node:fs';
+import { readFile, rm } from 'node:fs/promises';
+import { join } from 'node:path';
+import { toByteString } from '../../shared/bytes.ts';
+import type { GitConfig } from './config.ts';
+import { PACK_FILES, Quarantine } from './quarantine.ts';
+import type { Repository } from './repository.ts';
+
+/** Far below the 50 packs that start `git gc --auto`. */
+export const MAX_OWN_PACKS = 10;
+
+/** The age at which Git itself stops believing gc.pid. */
+const GC_LOCK_MS = 12 * 3600_000;
+
+export interface OwnPacks {
+  packs: string[];
+}
+
+const modified = (path: string): number => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
+
+/** Chooses the smaller half of `packs`, and each further one that is not twice the size of those chosen. */
+export function chooseMerge<T extends { size: number }>(packs: T[]): T[] {
+  if (packs.length <= MAX_OWN_PACKS) return [];
+  const chosen: T[] = [];
+  let total = 0;
+  for (const pack of packs.toSorted((a, b) => a.size - b.size)) {
+    if (chosen.length > packs.length / 2 && pack.size > 2 * total) break;
+    chosen.push(pack);
+    total += pack.size;
+  }
+  return chosen;
+}
+
+/**
+ * Replaces some of the agent's packs by one that holds every object they held. It leaves alone a pack
+ * that someone else has kept or indexed, and does nothing while `git gc` runs.
+ */
+export async function mergeOwnPacks(
+  repository: Repository,
+  config: GitConfig,
+  own: OwnPacks,
+  { home, signal }: { home: string; signal: AbortSignal },
+): Promise<void> {
+  const gcRuns = (): boolean => Date.now() - modified(join(repository.gitDir, 'gc.pid')) < GC_LOCK_MS;
+  if (own.packs.length <= MAX_OWN_PACKS || gcRuns() || config.flag('extensions.preciousobjects')) return;
+
+  const file = (pack: string, kind: string): string => join(repository.packFolder, `${pack}.${kind}`);
+  const isFree = (pack: string): boolean => {
+    const indexes = ['multi-pack-index', 'multi-pack-index.d'].map((name) =>
+      join(repository.packFolder, name),
+    );
+    const claimed = ['keep', 'bitmap'].some((kind) => existsSync(file(pack, kind)));
+    return !claimed && modified(file(pack, 'idx')) > Math.max(...indexes.map(modified));
+  };
+  own.packs = own.packs.filter(isFree);
+
+  for (const promisor of [false, true]) {
+    const alike = own.packs.filter((pack) => existsSync(file(pack, 'promisor')) === promisor);
+    const sized = alike.map((pack) => ({ pack, size: statSync(file(pack, 'pack')).size }));
+    const sources = chooseMerge(sized).map(({ pack }) => pack);
+    if (sources.length === 0) continue;
+
+    let objects = '';
+    for (const pack of sources) {
+      const input = toByteString(await readFile(file(pack, 'idx')));
+      objects += (await repository.git(['show-index'], { input, signal })).replace(/^\d+ (\w+).*$/gm, '$1');
+    }
+    const quarantine = await Quarantine.open(repository, home);
+    try {
+      const args = ['pack-objects', '--stdout', '--quiet', '--delta-base-offset', '--threads=1'];
+      const merged = await quarantine.index(repository.stream(args, { input: objects, signal }), {
+        promisor,
+        signal,
+      });
+      if (gcRuns()) return;
+      own.packs = [...own.packs, ...(await quarantine.publish())];
+      for (const pack of sources.filter((source) => source !== merged && isFree(source))) {
+        for (const kind of PACK_FILES.toReversed()) await rm(file(pack, kind), { force: true });
+      }
+      own.packs = own.packs.filter((pack) => existsSync(file(pack, 'idx')));
+    } finally {
+      await quarantine.close();
+    }
+  }
+}

@@ -1,0 +1,142 @@
+import { existsSync } from 'node:fs';
+import { mkdir, mkdtemp, readdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import type { Progress } from '../client/api.ts';
+import { pathKey } from '../client/paths.ts';
+import type { GitConfig } from './config.ts';
+import type { Repository } from './repository.ts';
+
+/** The files of a pack, in the order of their publication. Git sees a pack once it has an index. */
+export const PACK_FILES = ['keep', 'pack', 'promisor', 'rev', 'idx'];
+
+export interface IndexOptions {
+  /** Marks the pack as one whose missing objects a remote has promised. */
+  promisor?: boolean;
+  /** Further flags for `git index-pack`. */
+  flags?: string[];
+  signal?: AbortSignal;
+  onProgress?: (progress: Progress) => void;
+}
+
+// Both marks name the agent's home, so that an agent clears away only what it left itself.
+// `git prune` also removes old folders that start with tmp_.
+const folderPrefix = (home: string): string => `tmp_objdir-git-dht-${pathKey(home)}-`;
+const keepMessage = (home: string): string => `git-dht ${pathKey(home)}`;
+
+const removeFolder = (path: string): Promise<void> =>
+  rm(path, { recursive: true, force: true, maxRetries: 5 });
+
+/** The flags with which `git fetch` would have objects checked. */
+export function fsckFlags(config: GitConfig): string[] {
+  if (!(config.flag('fetch.fsckobjects') ?? config.flag('transfer.fsckobjects'))) return [];
+  if (config.partial) return ['--fsck-objects'];
+  const rules = config.entries.flatMap(([key, value]) =>
+    key.startsWith('fetch.fsck.') ? [`${key.slice('fetch.fsck.'.length)}=${value}`] : [],
+  );
+  return [rules.length > 0 ? `--strict=${rules.join(',')}` : '--strict'];
+}
+
+/**
+ * A private object folder, where packs are indexed and checked before the repository can see them.
+ * Call `index`, then `publish`, then write the refs, and in any case `close`.
+ */
+export class Quarantine {
+  private readonly indexed = new Set<string>();
+  private readonly keeps: string[] = [];
+
+  static async open(repository: Repository, home: string): Promise<Quarantine> {
+    const folder = await mkdtemp(join(repository.objectFolder, folderPrefix(home)));
+    try {
+      await Promise.all(['info', 'pack'].map((name) => mkdir(join(folder, name))));
+      await writeFile(join(folder, 'info/alternates'), '..\n');
+    } catch (error) {
+      await removeFolder(folder);
+      throw error;
+    }
+    return new Quarantine(repository, home, folder);
+  }
+
+  /** Removes what a killed agent left. Returns the whole packs that it was still keeping. */
+  static async sweep(repository: Repository, home: string): Promise<string[]> {
+    const { objectFolder, packFolder } = repository;
+    for (const name of await readdir(objectFolder)) {
+      if (name.startsWith(folderPrefix(home))) await removeFolder(join(objectFolder, name));
+    }
+    const whole: string[] = [];
+    for (const file of await readdir(packFolder).catch(() => [])) {
+      if (!file.endsWith('.keep')) continue;
+      const message = await readFile(join(packFolder, file), 'utf8').catch(() => '');
+      if (message.trim() !== keepMessage(home)) continue;
+      const pack = file.slice(0, -'.keep'.length);
+      const published = existsSync(join(packFolder, `${pack}.idx`));
+      if (published) whole.push(pack);
+      for (const kind of published ? ['keep'] : PACK_FILES.toReversed())
+        await rm(join(packFolder, `${pack}.${kind}`), { force: true });
+    }
+    return whole;
+  }
+
+  private constructor(
+    private readonly repository: Repository,
+    private readonly home: string,
+    private readonly folder: string,
+  ) {}
+
+  /** Makes a git command see the quarantined objects as well as the repository's. */
+  get env(): NodeJS.ProcessEnv {
+    return { GIT_OBJECT_DIRECTORY: this.folder };
+  }
+
+  /** Has git name every object of `pack`. Returns the pack's name, such as `pack-1a2b…`. */
+  async index(pack: AsyncIterable<Buffer>, options: IndexOptions = {}): Promise<string> {
+    const { promisor, flags = [], signal, onProgress } = options;
+    const args = ['index-pack', '--stdin', '--fix-thin', `--keep=${keepMessage(this.home)}`, ...flags];
+    if (promisor) args.push('--promisor');
+    if (onProgress) args.push('-v');
+    let bytes = 0;
+    async function* counted(): AsyncGenerator<Buffer> {
+      for await (const part of pack) {
+        bytes += part.length;
+        yield part;
+      }
+    }
+    const onStderr = (text: string): void => {
+      for (const [, phase, done, total] of text.matchAll(/([A-Z][a-z]+ [a-z]+): +\d+% \((\d+)\/(\d+)\)/g)) {
+        const receiving = phase === 'Receiving objects';
+        onProgress?.({
+          phase,
+          done: Number(done),
+          total: Number(total),
+          bytes: receiving ? bytes : undefined,
+        });
+      }
+    };
+    const output = await this.repository.git(args, { input: counted(), env: this.env, signal, onStderr });
+    const name = `pack-${/\t([0-9a-f]+)/.exec(output)![1]}`;
+    this.indexed.add(name);
+    return name;
+  }
+
+  /** Moves the packs into the repository, where they are kept from `git gc` until `close`. Returns the new ones. */
+  async publish(): Promise<string[]> {
+    const { packFolder } = this.repository;
+    if (!existsSync(packFolder)) await mkdir(packFolder);
+    const added: string[] = [];
+    for (const pack of this.indexed) {
+      for (const kind of PACK_FILES) {
+        const from = join(this.folder, 'pack', `${pack}.${kind}`);
+        const to = join(packFolder, `${pack}.${kind}`);
+        // A pack's name is its checksum, so a file that is already there is as good.
+        if (!existsSync(from) || existsSync(to)) continue;
+        await rename(from, to);
+        if (kind === 'keep') this.keeps.push(to);
+        if (kind === 'idx') added.push(pack);
+      }
+    }
+    return added;
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([removeFolder(this.folder), ...this.keeps.map((keep) => rm(keep, { force: true }))]);
+  }
+}

@@ -1,0 +1,77 @@
+import { rm, stat } from 'node:fs/promises';
+import { join } from 'node:path';
+import { decodeText } from '../../shared/bytes.ts';
+import { DhtError } from '../../shared/errors.ts';
+import type { ObjectId } from '../../shared/git/object-id.ts';
+import type { RefName } from '../../shared/git/ref-name.ts';
+import { fromLines, toLines } from './git.ts';
+import type { Repository } from './repository.ts';
+
+export type LocalRefs = ReadonlyMap<RefName, { id: ObjectId; type: string }>;
+
+export interface RefChange {
+  name: RefName;
+  /** The change applies only if the ref has this value, or if both are absent. */
+  oldId?: ObjectId;
+  /** Absent to delete it. */
+  newId?: ObjectId;
+}
+
+/** Git holds a ref's lock for moments, so one of this age was left by a process that died. */
+const ABANDONED_LOCK_MS = 60_000;
+const MAX_REFUSALS = 50;
+
+export async function listRefs(repository: Repository, signal?: AbortSignal): Promise<LocalRefs> {
+  const args = ['for-each-ref', '--format=%(refname) %(objectname) %(objecttype)'];
+  const lines = fromLines(await repository.git(args, { signal })).map((line) => line.split(' '));
+  return new Map(lines.map(([name, id, type]) => [name, { id, type }]));
+}
+
+/** Applies all of `changes` or none. If the agent dies before its last word, git applies none. */
+export async function transact(repository: Repository, changes: RefChange[], reason: string): Promise<void> {
+  const commands = changes.map(({ name, oldId, newId }) => {
+    if (!newId) return `delete ${name} ${oldId}`;
+    return oldId ? `update ${name} ${newId} ${oldId}` : `create ${name} ${newId}`;
+  });
+  const input = toLines(['start', ...commands, 'commit']);
+  await repository.git(['update-ref', '--no-deref', '-m', reason, '--stdin'], { input });
+}
+
+/** Applies what it can of `changes`, deletions first, and returns the reason for each of the rest. */
+export async function updateRefs(
+  repository: Repository,
+  changes: RefChange[],
+  reason: string,
+): Promise<Map<RefName, string>> {
+  const refusals = new Map<RefName, string>();
+  const apply = async (batch: RefChange[]): Promise<void> => {
+    if (batch.length === 0) return;
+    try {
+      await transact(repository, batch, reason);
+    } catch (error) {
+      // So many refusals have a common cause, such as a full disk.
+      if (refusals.size >= MAX_REFUSALS) throw error;
+      if (batch.length > 1) {
+        await apply(batch.slice(0, batch.length >> 1));
+        return apply(batch.slice(batch.length >> 1));
+      }
+      if (await removeAbandonedLock(repository, batch[0].name)) return apply(batch);
+      refusals.set(batch[0].name, DhtError.from(error).message.split('\n')[0]);
+    }
+  };
+  await apply(changes.filter(({ newId }) => !newId));
+  await apply(changes.filter(({ newId }) => newId));
+  return refusals;
+}
+
+async function removeAbandonedLock(repository: Repository, name: RefName): Promise<boolean> {
+  if (!name.startsWith('refs/prefetch/')) return false;
+  const lock = join(repository.gitDir, `${decodeText(name)}.lock`);
+  try {
+    if (Date.now() - (await stat(lock)).mtimeMs < ABANDONED_LOCK_MS) return false;
+    await rm(lock);
+    return true;
+  } catch {
+    return false;
+  }
+}

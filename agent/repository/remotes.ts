@@ -1,0 +1,45 @@
+import { encodeText } from '../../shared/bytes.ts';
+import type { GitConfig } from './config.ts';
+import { parseRefspec, type Refspec } from './refspec.ts';
+
+/** A remote as `git fetch` sees it. */
+export interface Remote {
+  name: string;
+  /** After url.*.insteadOf. */
+  url: string;
+  refspecs: Refspec[];
+  tags: 'follow' | 'all' | 'none';
+  skipFetchAll: boolean;
+  /** It promises the objects that a partial clone lacks. */
+  promisor: boolean;
+  filter?: string;
+}
+
+export function readRemotes(config: GitConfig): Remote[] {
+  const names = new Set(config.entries.flatMap(([key]) => /^remote\.(.+)\.url$/.exec(key)?.[1] ?? []));
+  return [...names].map((name) => {
+    const key = (variable: string): string => `remote.${name}.${variable}`;
+    const tagOption = config.get(key('tagopt'));
+    const promisor = config.flag(key('promisor')) ?? config.get('extensions.partialclone') === name;
+    return {
+      name,
+      url: rewriteUrl(config.all(key('url'))[0], config),
+      refspecs: config.all(key('fetch')).map((text) => parseRefspec(encodeText(text))),
+      tags: tagOption === '--no-tags' ? 'none' : tagOption === '--tags' ? 'all' : 'follow',
+      skipFetchAll: config.flag(key('skipfetchall')) ?? config.flag(key('skipdefaultupdate')) ?? false,
+      promisor,
+      filter: promisor ? config.get(key('partialclonefilter')) : undefined,
+    };
+  });
+}
+
+/** Applies the longest url.*.insteadOf that matches. */
+export function rewriteUrl(url: string, config: GitConfig): string {
+  let best = { base: '', prefix: '' };
+  for (const [key, prefix] of config.entries) {
+    const base = /^url\.(.*)\.insteadof$/.exec(key)?.[1];
+    if (base !== undefined && url.startsWith(prefix) && prefix.length > best.prefix.length)
+      best = { base, prefix };
+  }
+  return best.base + url.slice(best.prefix.length);
+}

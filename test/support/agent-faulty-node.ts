@@ -1,0 +1,114 @@
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import { WebSocketServer } from 'ws';
+import { DhtError } from '../../shared/errors.ts';
+import { encodePackets, FLUSH } from '../../shared/git/pkt-line.ts';
+import { Multiplexer } from '../../shared/wire/multiplexer.ts';
+import type { Sandbox } from './sandbox.ts';
+
+const raw = (id: string) => Buffer.from(id, 'hex');
+const hex = (id: Uint8Array) => Buffer.from(id).toString('hex');
+
+/**
+ * A stand-in for a node that misbehaves on request, in ways that a real one cannot be made to. It serves
+ * the refs and objects of one repository of the sandbox.
+ */
+export class FaultyNode {
+  url = '';
+  capability = 'git-dht=1';
+  /** The Authorization header to insist on. */
+  authorization: string | undefined;
+  /** Sends a pack. `call.write` sends its bytes. */
+  sendPack = (call, pack: Buffer): Promise<unknown> => call.write(pack);
+  requests = 0;
+  fetches = 0;
+
+  private version = 0;
+  private readonly subscriptions = new Set<() => Promise<void>>();
+  private readonly sockets = new WebSocketServer({ noServer: true });
+
+  constructor(
+    private readonly box: Sandbox,
+    private readonly repo: string,
+  ) {}
+
+  async start() {
+    const admits = (request) => !this.authorization || request.headers.authorization === this.authorization;
+    const server = createServer((request, response) => {
+      this.requests++;
+      if (request.url!.startsWith('/moved.git'))
+        return void response
+          .writeHead(301, { location: request.url!.replace('moved', 'team/project') })
+          .end();
+      if (!admits(request)) return void response.writeHead(401).end();
+      response.writeHead(200, { 'content-type': 'application/x-git-upload-pack-advertisement' });
+      response.end(encodePackets(['version 2', this.capability, FLUSH]));
+    });
+    server.on('upgrade', (request, socket, head) => {
+      if (!admits(request)) return void socket.end('HTTP/1.1 401 Unauthorized\r\n\r\n');
+      this.sockets.handleUpgrade(request, socket, head, (peer) => {
+        const calls = new Multiplexer(
+          (message) => peer.send(message),
+          (call, opening) => void this.serve(call, opening).catch((error) => call.fail(DhtError.from(error))),
+        );
+        peer.on('message', (message) => calls.receive(message)).on('error', () => {});
+        peer.on('close', () => calls.close(new DhtError('UNAVAILABLE', 'closed')));
+      });
+    });
+    await once(server.listen(0, '127.0.0.1'), 'listening');
+    this.box.defer(() => {
+      for (const peer of this.sockets.clients) peer.terminate();
+      server.close().closeAllConnections();
+    });
+    this.url = `http://127.0.0.1:${server.address().port}/team/project.git`;
+    return this;
+  }
+
+  get connections() {
+    return this.sockets.clients.size;
+  }
+
+  /** Tells the subscribers the repository's present refs. */
+  async announce() {
+    this.version++;
+    await Promise.allSettled([...this.subscriptions].map((send) => send()));
+  }
+
+  /** Leaves the open connections open but silent, as after a change of network. */
+  goSilent() {
+    for (const peer of this.sockets.clients) peer.pause();
+    this.subscriptions.clear();
+  }
+
+  private async serve(call, request) {
+    if (request.fetch) return this.fetch(call, request.fetch);
+    const send = async () => call.reply({ refs: await this.refs() });
+    if (request.subscribe) this.subscriptions.add(send);
+    await send();
+    if (!request.subscribe) call.end();
+  }
+
+  private async refs() {
+    const cursor = { epoch: 'only', version: this.version };
+    const lines = await this.box.git(
+      this.repo,
+      'for-each-ref',
+      '--format=%(refname) %(objectname) %(*objectname)',
+    );
+    const refs = lines.split('\n').map((line) => {
+      const [name, id = '', peeled = ''] = line.split(' ');
+      return { name: Buffer.from(name), id: raw(id), peeled: raw(peeled) };
+    });
+    const head = { name: Buffer.from('HEAD'), symref: Buffer.from('refs/heads/main') };
+    return { cursor, objectFormat: 'sha1', complete: true, refs: [head, ...refs] };
+  }
+
+  private async fetch(call, { wants, haves }) {
+    this.fetches++;
+    const input = [...wants.map(hex), '--not', ...haves.map(hex), ''].join('\n');
+    const pack = await this.box.gitBytes(this.repo, ['pack-objects', '--revs', '--stdout', '-q'], { input });
+    await call.reply({ fetch: { objects: pack.readUInt32BE(8) } });
+    await this.sendPack(call, pack);
+    call.end();
+  }
+}
