@@ -61,6 +61,7 @@ export function planPrefetch(input: PlanInput): Plan {
     const [oldId, newId] = [input.local.get(name)?.id, input.cluster.resolve(source)];
     if (oldId !== newId) changes.push({ name, source, oldId, newId });
   }
+  changes.sort((a, b) => (a.name < b.name ? -1 : 1));
   return { changes, tags: planTags(input), problems };
 }
 

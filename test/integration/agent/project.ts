@@ -1,0 +1,31 @@
+import { TestAgent } from '../../support/agent.ts';
+import { startNodeProcess } from '../../support/node-process.ts';
+import { sandbox } from '../../support/sandbox.ts';
+
+/** A real node with one repository, pushed from `source`, and an agent that has not started yet. */
+export async function project(...initFlags: string[]) {
+  const box = sandbox();
+  const node = await startNodeProcess(box);
+  const agent = new TestAgent(box);
+  const url = node.repo();
+  await box.git('.', 'init', '-q', ...initFlags, 'source');
+  await box.git('source', 'remote', 'add', 'origin', url);
+  let changes = 0;
+
+  /** Makes a commit, pushes it to each branch, and returns its id. */
+  async function push(...branches: string[]) {
+    const id = await box.commit('source', { 'folder/file': `${'line\n'.repeat(200)}${++changes}\n` });
+    const refspecs = (branches.length ? branches : ['main']).map((branch) => `+HEAD:refs/heads/${branch}`);
+    await box.git('source', 'push', '-q', 'origin', ...refspecs);
+    return id;
+  }
+
+  /** Clones with stock git, registers the clone and waits for its first prefetch. */
+  async function registered(folder = 'work', ...flags: string[]) {
+    await box.git('.', 'clone', '-q', ...flags, url, folder);
+    await agent.dht(folder, 'register');
+    await agent.dht(folder, 'prefetch');
+  }
+
+  return { box, node, agent, url, push, registered, first: await push() };
+}
