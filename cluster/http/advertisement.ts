@@ -44,6 +44,8 @@ export async function advertisePush(exchange: Exchange, repository: Repository):
   const snapshot = await repository.find();
   const records = (await snapshot?.refs())?.scan('refs/') ?? [];
   function* lines(): Generator<ByteString> {
+    // In a SHA-256 repository git 2.39 rejects a SHA-1 "capabilities^{}" line, but skips a have that it lacks.
+    if (!snapshot) yield `${SHA1.zero} .have`;
     for (const { name, value } of records) if (value.kind === 'id') yield `${value.id} ${name}`;
   }
   // The first push chooses the object format.
