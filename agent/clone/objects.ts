@@ -5,7 +5,7 @@ import type { Connection } from '../cluster/connection.ts';
 import type { Exchange } from '../cluster/exchange.ts';
 import { fetchPack } from '../cluster/fetch-pack.ts';
 import type { GitConfig } from '../repository/config.ts';
-import { findGap } from '../repository/objects.ts';
+import { presentObjects } from '../repository/objects.ts';
 import { fsckFlags, Quarantine } from '../repository/quarantine.ts';
 import type { Repository } from '../repository/repository.ts';
 
@@ -23,6 +23,8 @@ export interface CloneDownload {
 /** Puts all that `wants` reach into a new repository, and proves it. */
 export async function getCloneObjects(wants: ObjectId[], context: CloneDownload): Promise<void> {
   const { repository, config, connection, exchange, home, signal, onProgress } = context;
+  // Git follows every link while it indexes, which spares a walk over the whole history afterwards.
+  const flags = ['--check-self-contained-and-connected', ...fsckFlags(config)];
   const quarantine = await Quarantine.open(repository, home);
   try {
     await fetchPack(connection, {
@@ -31,11 +33,11 @@ export async function getCloneObjects(wants: ObjectId[], context: CloneDownload)
       options: { done: true },
       exchange,
       signal,
-      receive: (pack) => quarantine.index(pack, { flags: fsckFlags(config), signal, onProgress }),
+      receive: (pack) => quarantine.index(pack, { flags, signal, onProgress }),
     });
-    onProgress({ phase: 'Checking connectivity' });
-    const gap = await findGap(repository, config, wants, { signal, env: quarantine.env });
-    if (gap) throw new DhtError('MISSING_OBJECT', `the cluster sent an incomplete history: ${gap}`);
+    const present = await presentObjects(repository, wants, { signal, env: quarantine.env });
+    const absent = wants.find((id) => !present.has(id));
+    if (absent) throw new DhtError('MISSING_OBJECT', `the cluster's pack lacks ${absent}, which a ref names`);
     await quarantine.publish();
   } finally {
     await quarantine.close();

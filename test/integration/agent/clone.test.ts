@@ -29,7 +29,7 @@ async function expectSameAsGit({ box, agent }, url, ...flags) {
 }
 
 test.each(['sha1', 'sha256'])('a clone is what git clone makes, and is kept current (%s)', async (format) => {
-  const setup = await project(`--object-format=${format}`);
+  const setup = await project(format);
   const { box, agent, url, push } = setup;
   await push('topic', 'naïve/branch');
   await box.commit('source', { only: 'a tag reaches this' });

@@ -132,6 +132,31 @@ test.each(['cancelled', 'refused', 'killed'])('a clone that is %s leaves nothing
   expect(await agent.call('status')).toEqual({ repositories: [] });
 });
 
+test.each([
+  ['its tree', (id) => `${id}\n`],
+  ['its tip', () => ''],
+])('a clone without %s is refused', async (_, objects) => {
+  const { box, node, agent, first } = await setUp();
+  const pack = await box.gitBytes('source', ['pack-objects', '--stdout'], { input: objects(first) });
+  node.sendPack = (call) => call.write(pack);
+  expect((await agent.tryDht('.', 'clone', node.url, 'work')).stderr).toMatch(/expected object|lacks/);
+  expect(existsSync(box.path('work'))).toBe(false);
+});
+
+test('fetch.fsckObjects keeps a malformed commit out', async () => {
+  const { box, node, agent, first, clone } = await setUp();
+  await clone();
+  await box.git('work', 'config', 'fetch.fsckObjects', 'true');
+  const input = (await box.git('source', 'cat-file', 'commit', first)).replace(' <test@example.com>', '');
+  const args = ['hash-object', '-w', '-t', 'commit', '--literally', '--stdin'];
+  const id = (await box.gitBytes('source', args, { input })).toString().trim();
+  await box.git('source', 'branch', 'odd', id);
+  await node.announce();
+  await expect.poll(async () => (await agent.remote('work')).message).toMatch(/missingEmail/);
+  await box.git('work', 'config', 'fetch.fsck.missingEmail', 'ignore');
+  await agent.reaches('work', id, 'odd');
+});
+
 test('a failed clone keeps an empty folder that was there, and removes the parents that it made', async () => {
   const { box, node, agent } = await setUp();
   node.sendPack = async () => {};
