@@ -1,7 +1,9 @@
+import { existsSync } from 'node:fs';
 import { devNull } from 'node:os';
 import { unescape } from 'node:querystring';
 import { fromByteString } from '../../shared/bytes.ts';
 import { runGit } from '../repository/git.ts';
+import { Repository } from '../repository/repository.ts';
 
 const HELPER_TIMEOUT_MS = 30_000;
 
@@ -20,6 +22,7 @@ export async function findAuthorization(
   const timer = setTimeout(abort, HELPER_TIMEOUT_MS);
   signal.addEventListener('abort', abort);
   try {
+    if (gitDir && existsSync(gitDir)) await new Repository(gitDir).checkOwner();
     const args = [`--git-dir=${gitDir ?? devNull}`, 'credential', 'fill'];
     const answer = await runGit(args, { input: `url=${url.href}\n\n`, signal: aborter.signal });
     const field = (name: string): string => new RegExp(`^${name}=(.*)`, 'm').exec(answer)?.[1] ?? '';

@@ -5,6 +5,9 @@ import type { wire } from '../../shared/wire/messages.ts';
 import type { Connection } from './connection.ts';
 import type { Exchange } from './exchange.ts';
 
+/** A fetch may take any time, but not without a word from the node. */
+const SILENCE_MS = 300_000;
+
 export interface FetchRound {
   wants: ObjectId[];
   haves: ObjectId[];
@@ -13,6 +16,7 @@ export interface FetchRound {
   /** The round is added to it. */
   exchange: Exchange;
   signal?: AbortSignal;
+  silenceMs?: number;
   /** Is given the node's progress lines. */
   onMessage?: (line: string) => void;
   /** Consumes the pack. It is not called if the plan says `retry`. */
@@ -24,15 +28,17 @@ export async function fetchPack(
   connection: Connection,
   round: FetchRound,
 ): Promise<wire.FetchPlan.$Properties> {
-  const { wants, haves, options, exchange, signal, onMessage, receive } = round;
+  const { wants, haves, options, exchange, signal, silenceMs = SILENCE_MS, onMessage, receive } = round;
   const call = await connection.open(
-    { fetch: { ...options, wants: wants.map(fromHex), haves: haves.map(fromHex) } },
+    { fetch: { progress: true, ...options, wants: wants.map(fromHex), haves: haves.map(fromHex) } },
     signal,
   );
   const incoming = call[Symbol.asyncIterator]();
+  const giveUp = (): void => call.fail(new DhtError('UNAVAILABLE', 'the node went silent during a fetch'));
   const next = async (): Promise<Incoming | undefined> => {
     for (;;) {
-      const item = await incoming.next();
+      const timer = setTimeout(giveUp, silenceMs);
+      const item = await incoming.next().finally(() => clearTimeout(timer));
       if (item.done) return undefined;
       if (item.value.data || item.value.reply.fetch) return item.value;
       if (item.value.reply.progress) onMessage?.(item.value.reply.progress);

@@ -19,6 +19,7 @@ function stamp(path: string): string {
 export class GitConfig {
   /** Without a repository, only the user's and the system's. */
   static async read(repository?: Repository): Promise<GitConfig> {
+    await repository?.checkOwner();
     const expected = [process.env.GIT_CONFIG_GLOBAL ?? join(homedir(), '.gitconfig')];
     if (repository) expected.push(join(repository.gitDir, 'config'));
     // Stamped first, so that a change during the read counts as a change.

@@ -1,5 +1,5 @@
 import { existsSync } from 'node:fs';
-import { readFile, realpath } from 'node:fs/promises';
+import { readFile, realpath, stat } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { decodeText, type ByteString } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
@@ -38,6 +38,16 @@ export class Repository {
 
   exists(): boolean {
     return existsSync(this.objectFolder) && existsSync(join(this.gitDir, 'HEAD'));
+  }
+
+  /**
+   * Applies safe.directory, which git skips for a repository that it is given by name. Another user may
+   * have made a repository where a registered one was, and its configuration can name commands to run.
+   */
+  async checkOwner(): Promise<void> {
+    if ((await stat(this.gitDir)).uid === process.getuid?.()) return;
+    if ((await Repository.locate(this.path)).gitDir === this.gitDir) return;
+    throw new DhtError('FORBIDDEN', `${this.gitDir} belongs to another user; unregister it`);
   }
 
   git(args: string[], options?: GitOptions): Promise<ByteString> {

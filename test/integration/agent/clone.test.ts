@@ -16,7 +16,7 @@ async function describeClone(box, repo) {
   const outputs = await Promise.all(commands.map((args) => box.tryGit(repo, args)));
   return [
     refs.split('\n').filter((line) => !line.startsWith('refs/prefetch/')),
-    ...outputs.map(({ status, stdout }) => [status, stdout]),
+    ...outputs.map(({ status, stdout }) => [status, stdout.split('\n').sort()]),
   ];
 }
 

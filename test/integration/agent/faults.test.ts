@@ -4,6 +4,10 @@ import { expect, test } from 'vitest';
 import { cloneRepository } from '../../../agent/client/index.ts';
 import { pathKey } from '../../../agent/client/paths.ts';
 import { Connection } from '../../../agent/cluster/connection.ts';
+import { newExchange } from '../../../agent/cluster/exchange.ts';
+import { fetchPack } from '../../../agent/cluster/fetch-pack.ts';
+import { Quarantine } from '../../../agent/repository/quarantine.ts';
+import { Repository } from '../../../agent/repository/repository.ts';
 import { FaultyNode } from '../../support/agent-faulty-node.ts';
 import { TestAgent } from '../../support/agent.ts';
 import { sandbox } from '../../support/sandbox.ts';
@@ -236,4 +240,18 @@ test('a connection that goes silent is noticed by ping, and catches up', async (
   const id = await push();
   await expect.poll(() => connection.refs?.resolve('HEAD')).toBe(id);
   expect(failures.join()).toMatch(/stopped answering/);
+});
+
+test('a fetch that stalls on a live connection times out and leaves nothing', async () => {
+  const { box, node, agent, first } = await setUp();
+  node.sendPack = stall;
+  await box.git('.', 'init', '-q', 'work');
+  const connection = new Connection(new URL(node.url));
+  box.defer(() => connection.close());
+  const quarantine = await Quarantine.open(new Repository(box.path('work/.git')), agent.home);
+  const round = { wants: [first], haves: [], options: {}, exchange: newExchange(node.url), silenceMs: 500 };
+  const fetched = fetchPack(connection, { ...round, receive: (pack) => quarantine.index(pack) });
+  await expect(fetched).rejects.toThrow(/went silent/);
+  await quarantine.close();
+  expect(agent.litter('work')).toEqual([]);
 });

@@ -1,4 +1,3 @@
-import { Connection } from '../../../agent/cluster/connection.ts';
 import { TestAgent } from '../../support/agent.ts';
 import { startNodeProcess } from '../../support/node-process.ts';
 import { sandbox } from '../../support/sandbox.ts';
@@ -28,21 +27,5 @@ export async function project(objectFormat = 'sha1') {
     await agent.dht(folder, 'prefetch');
   }
 
-  /** The first push goes over the WebSocket, since Git 2.39 cannot start a SHA-256 repository over HTTP. */
-  async function create() {
-    const id = await box.commit('source', { 'folder/file': `${'line\n'.repeat(200)}0\n` });
-    const connection = new Connection(new URL(url));
-    const updates = [{ name: Buffer.from('refs/heads/main'), newId: Buffer.from(id, 'hex') }];
-    const call = await connection.open({ push: { updates, objectFormat } });
-    await call.write(
-      await box.gitBytes('source', ['pack-objects', '--revs', '--stdout'], { input: `${id}\n` }),
-    );
-    call.end();
-    for await (const { reply } of call)
-      if (reply?.push?.results[0].refusal) throw new Error('the push was refused');
-    connection.close();
-    return id;
-  }
-
-  return { box, node, agent, url, push, registered, first: await create() };
+  return { box, node, agent, url, push, registered, first: await push() };
 }
