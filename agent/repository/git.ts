@@ -77,7 +77,7 @@ export async function* streamGit(args: string[], options: GitOptions = {}): Asyn
     const status = await closed;
     if (failure) throw DhtError.from(failure);
     if (status === 0) return;
-    const lines = stderr.split(/[\r\n]+/).filter((line) => line && !PROGRESS_LINE.test(line));
+    const lines = stderr.split(/[\r\n]\s*/).filter((line) => line && !PROGRESS_LINE.test(line));
     const cause = lines.join('\n') || `it ended with ${status ?? child.signalCode}`;
     throw new DhtError('INTERNAL', `git ${commandName(args)} failed: ${cause}`);
   } finally {
