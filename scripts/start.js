@@ -1,4 +1,6 @@
-// `npm start [-- PATH]`. One process does every step, so that npm's signals reach it.
+// `npm start [-- PATH]`. The parent is noted first, since it may go during the install.
+import './demo/parent.js';
+
 process.env.INIT_CWD ??= process.cwd();
 
 await import('./install.js');

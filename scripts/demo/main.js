@@ -5,6 +5,7 @@ import { join, resolve } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 import { CHECKOUT } from '../checkout.js';
 import { nextSteps } from './next-steps.js';
+import { onOrphaned } from './parent.js';
 import { Processes } from './processes.js';
 import { publish, readSource } from './source.js';
 
@@ -62,6 +63,7 @@ if (args.length > 1 || args[0]?.startsWith('-')) {
 
 const interrupted = new Promise((done) => {
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => done());
+  onOrphaned(done);
   // The terminal or pipe has gone.
   for (const stream of [process.stdout, process.stderr]) stream.on('error', () => done());
 });

@@ -72,7 +72,7 @@ export class DemoProcess {
   }
 
   async expectNothingLeft() {
-    await this.status;
+    await expect.poll(() => this.ended).toBe(true);
     await expect.poll(() => this.signal(0)).toBe(false);
     expect(readdirSync(this.temporary).filter((name) => name.startsWith('git-dht'))).toEqual([]);
   }
