@@ -1,0 +1,112 @@
+import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { CHUNK_BYTES } from '../../../cluster/storage/chunk.ts';
+import { stored } from '../../../cluster/storage/records.ts';
+import { noise } from '../../support/noise.ts';
+import { watchedNode } from '../../support/watched-node.ts';
+import { wireClient } from '../../support/wire-client.ts';
+import { published } from './fixtures.ts';
+
+/** A second repository, whose first pack spans several chunks. */
+async function large() {
+  const setup = await published();
+  const { box, node } = setup;
+  const files = Array.from({ length: 8 }, (_, i) => noise(`file ${i}`, 900_000));
+  await box.commit('a', { ...files, huge: noise('huge', 2_500_000) });
+  const edited = files.map((file, i) =>
+    Buffer.concat([file.subarray(0, 700_000), noise(`edit ${i}`, 190_000)]),
+  );
+  const tip = await box.commit('a', { ...edited });
+  await box.git('a', 'push', '-q', `${node.url}/team/large.git`, 'main');
+  return { ...setup, tip };
+}
+
+test('a pack is stored as chunks of one type, with local indexes, base links, fragments and hints', async () => {
+  const { folder } = (await large()).node;
+  const { sequence } = stored.RepositoryId.decode((await folder.meta.get('names/team/large'))!.value);
+  expect(sequence).toBe(2);
+  const manifest = stored.Manifest.decode((await folder.meta.get('manifests/40000000'))!.value);
+  const get = (name: string) => folder.chunks.get(`40000000/${name}`);
+  const index = stored.PackIndex.decode(await get(manifest.packs[0].index));
+  const chunks = await Promise.all(
+    index.chunks.map(async ({ name }) => stored.Chunk.decode(await get(name))),
+  );
+
+  expect(index.counts).toEqual([3, 0, 4, 18]);
+  expect(chunks.slice(0, 2).map(({ lengths }) => lengths.length)).toEqual([3, 4]);
+  for (const [number, { data, lengths, baseChunks, prefetch }] of chunks.entries()) {
+    expect(data.length).toBeLessThanOrEqual(CHUNK_BYTES);
+    if (lengths.length > 0) expect(lengths.reduce((sum, length) => sum + length)).toBe(data.length);
+    expect(baseChunks.every((base) => base < number) && prefetch.every((next) => next < chunks.length)).toBe(
+      true,
+    );
+  }
+  const head = chunks.findIndex(({ fragments }) => fragments.length > 0);
+  expect(chunks[head].fragments).toEqual([head + 1, head + 2]);
+  expect(chunks.some(({ baseChunks }) => baseChunks.length > 0)).toBe(true);
+  expect(chunks.some(({ prefetch }) => prefetch.length > 0)).toBe(true);
+});
+
+test('a cold clone reads each chunk once, and several at a time', async () => {
+  const { box } = await large();
+  const cold = await watchedNode(box);
+  let [reading, most] = [0, 0];
+  cold.intercept['chunks.get'] = (proceed, key) => {
+    if (!key.endsWith('.chunk')) return proceed();
+    most = Math.max(most, ++reading);
+    return proceed().finally(() => reading--);
+  };
+  await box.git('.', 'clone', '-q', `${cold.url}/team/large.git`, 'b');
+  const read = cold.calls.filter(({ name }) => name === 'chunks.get').map(({ args }) => args[0]);
+  expect(read.sort()).toEqual((await cold.contents()).filter((key) => key.startsWith('40000000/')));
+  expect(most).toBeGreaterThan(2);
+});
+
+test('the caches stay within their size', async () => {
+  const { box, tip } = await large();
+  const client = await wireClient(
+    box,
+    `${(await watchedNode(box, { cacheBytes: 4 * 2 ** 20 })).url}/team/large.git`,
+  );
+  expect((await client.fetch([tip])).data.length).toBeGreaterThan(6_000_000);
+  expect((await client.ask({ health: {} })).health.nodes[0].cacheBytes).toBeLessThan(4 * 2 ** 20);
+});
+
+test.each(['chunk', 'index', 'ref'])(
+  'a damaged or missing %s blob is reported and never served',
+  async (kind) => {
+    const { box } = await published();
+    const root = box.path('node-data/chunks');
+    const file = join(
+      root,
+      readdirSync(root, { recursive: true, encoding: 'utf8' }).find((name) => name.endsWith(`.${kind}`))!,
+    );
+    const sound = readFileSync(file);
+    const cold = await watchedNode(box);
+    const clone = () => box.tryGit('.', ['clone', '-q', cold.repo, 'b']);
+    writeFileSync(
+      file,
+      sound.map((byte, at) => (at === 60 ? byte ^ 1 : byte)),
+    );
+    expect((await clone()).stderr).toContain(`.${kind} is damaged`);
+    rmSync(file);
+    expect((await clone()).stderr).toContain(`.${kind} is missing`);
+    writeFileSync(file, sound);
+    expect((await clone()).status).toBe(0);
+  },
+);
+
+test('a manifest of a later format is refused and left alone', async () => {
+  const { box, node } = await published();
+  const key = 'manifests/80000000';
+  await node.folder.meta.transact({
+    expect: [],
+    put: [{ key, value: stored.Manifest.encode({ format: 2 }).finish() }],
+  });
+  const before = await node.contents();
+  expect((await box.tryGit('a', ['push', 'origin', 'main:x'])).stderr).toContain(
+    'has format 2, and this node reads format 1; upgrade',
+  );
+  expect(await node.contents()).toEqual(before);
+});

@@ -1,0 +1,76 @@
+import { join } from 'node:path';
+import pino from 'pino';
+import { openDataFolder, type DataFolder } from '../../cluster/data-folder.ts';
+import { startNode } from '../../cluster/node.ts';
+import { DIST, type Sandbox } from './sandbox.ts';
+
+const folders = new WeakMap<Sandbox, Promise<DataFolder>>();
+
+function dataFolder(box: Sandbox) {
+  if (!folders.has(box)) {
+    const folder = openDataFolder(box.path('node-data'));
+    folders.set(box, folder);
+    box.defer(async () => (await folder).close());
+  }
+  return folders.get(box)!;
+}
+
+/**
+ * A node in this process, on the real embedded stores, whose calls to them are recorded and can be
+ * intercepted. The nodes of one sandbox share their stores, so a second one is a cold replica.
+ */
+export async function watchedNode(box: Sandbox, { cacheBytes = 256 * 2 ** 20 } = {}) {
+  const folder = await dataFolder(box);
+  const calls: { name: string; args: unknown[] }[] = [];
+  /** By name, such as `meta.transact`. Each is given a function that makes the real call. */
+  const intercept: Record<string, (proceed, ...args) => unknown> = {};
+  const watch = (store, label: string) =>
+    new Proxy(store, {
+      get(target, method: string) {
+        if (typeof target[method] !== 'function') return target[method];
+        return (...args) => {
+          const name = `${label}.${method}`;
+          calls.push({ name, args });
+          const proceed = () => target[method](...args);
+          return intercept[name] ? intercept[name](proceed, ...args) : proceed();
+        };
+      },
+    });
+  const logged: { msg: string }[] = [];
+  const { url, close } = await startNode({
+    host: '127.0.0.1',
+    port: 0,
+    meta: watch(folder.meta, 'meta'),
+    chunks: watch(folder.chunks, 'chunks'),
+    scratch: folder.scratch,
+    workerFile: join(DIST, 'lib/node-worker.js'),
+    cacheBytes,
+    region: 'test',
+    log: pino({}, { write: (line) => logged.push(JSON.parse(line)) }),
+  });
+  box.defer(close);
+
+  return {
+    url,
+    repo: `${url}/team/project.git`,
+    folder,
+    intercept,
+    logged,
+    calls,
+    /** How often each store method was called while `work` ran. */
+    async count(work: () => Promise<unknown>) {
+      calls.length = 0;
+      await work();
+      const counts: Record<string, number> = {};
+      for (const { name } of calls) counts[name] = (counts[name] ?? 0) + 1;
+      return counts;
+    },
+    /** Everything that the stores hold. */
+    async contents() {
+      const keys: string[] = [];
+      for await (const { key, revision } of folder.meta.scan('')) keys.push(`${key}@${revision}`);
+      for await (const { key } of folder.chunks.list('')) keys.push(key);
+      return keys;
+    },
+  };
+}
