@@ -45,7 +45,8 @@ export async function advertisePush(exchange: Exchange, repository: Repository):
   const records = (await snapshot?.refs())?.scan('refs/') ?? [];
   function* lines(): Generator<ByteString> {
     // In a SHA-256 repository git 2.39 rejects a SHA-1 "capabilities^{}" line, but skips a have that it lacks.
-    if (!snapshot) yield `${SHA1.zero} .have`;
+    // Other clients get the usual line, since a strict parser allows nothing else after the zero id.
+    if (!snapshot && exchange.request.headers['user-agent']?.startsWith('git/2.')) yield `${SHA1.zero} .have`;
     for (const { name, value } of records) if (value.kind === 'id') yield `${value.id} ${name}`;
   }
   // The first push chooses the object format.

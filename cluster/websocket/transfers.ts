@@ -9,6 +9,8 @@ import { push } from '../repository/push.ts';
 import type { Repository } from '../repository/repository.ts';
 import { identityIn, idsIn, optionalId } from './fields.ts';
 
+const KEEPALIVE_MS = 30_000;
+
 export async function serveFetch(
   call: Call,
   repository: Repository,
@@ -30,7 +32,10 @@ export async function serveFetch(
   const { signal } = call;
   if (message.progress) await call.reply({ progress: 'Choosing objects\r' });
   const deepening = await deepen(snapshot, request, new Pace(signal));
-  const answer = await answerFetch(repository.services, { snapshot, request, deepening, signal });
+  // An empty line of progress tells the client that the work goes on.
+  const keepalive = setInterval(() => void call.reply({ progress: '' }).catch(() => {}), KEEPALIVE_MS);
+  const answering = answerFetch(repository.services, { snapshot, request, deepening, signal });
+  const answer = await answering.finally(() => clearInterval(keepalive));
   const { explanation } = answer;
   if (message.progress) {
     await call.reply({ progress: `Choosing objects: ${answer.objects} (${explanation.strategy}), done.\n` });

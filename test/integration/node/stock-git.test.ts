@@ -42,7 +42,8 @@ describe.each([2, 0])('in protocol %i a clone holds what it would from git', (ve
     ['--filter=blob:none'],
     ['--filter=blob:limit=300'],
     ['--filter=tree:0'],
-    ['--filter=combine:tree:2+blob:none'],
+    ['--filter=tree:2'],
+    ['--filter=combine:tree:1+blob:none'],
     ['--single-branch'],
   ])('with %s', async (flags, ...fetches) => {
     const box = sandbox();
