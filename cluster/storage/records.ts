@@ -1,6 +1,5 @@
 import { DhtError } from '../../shared/errors.ts';
-// It sets how 64-bit fields are decoded.
-import '../../shared/wire/messages.ts';
+import '../../shared/wire/protobuf-runtime.ts';
 
 export * as stored from '../../shared/generated/stored.js';
 

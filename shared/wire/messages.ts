@@ -1,8 +1,4 @@
-import protobuf from 'protobufjs/minimal.js';
-
-// The 64-bit fields hold sizes, times and versions, which all fit a number.
-(protobuf.util as { Long: unknown }).Long = undefined;
-protobuf.configure();
+import './protobuf-runtime.ts';
 
 export * as wire from '../generated/wire.js';
 
