@@ -1,6 +1,7 @@
 // The agent's API. Within one API_VERSION, methods, events and fields are only ever added.
 // Paths are absolute, times are Unix milliseconds, and ref names are text decoded as UTF-8.
 import type { ErrorCode } from '../../shared/errors.ts';
+import type { HistoryMethods } from './history-api.ts';
 
 export interface AgentInfo {
   version: string;
@@ -99,7 +100,7 @@ export interface InRepository {
 
 export type NoParams = Record<string, never>;
 
-export interface Methods {
+export interface Methods extends HistoryMethods {
   info(params: NoParams): AgentInfo;
   stop(params: NoParams): null;
   /** Starts the events on this connection. Each event is newer than the result. */

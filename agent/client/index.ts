@@ -4,3 +4,4 @@ export { defaultCloneFolder } from './clone-target.ts';
 export { cloneRepository, type CloneOptions } from './clone.ts';
 export { agentHome, logPath, socketPath } from './paths.ts';
 export type { JoinOptions, StartOptions } from './socket.ts';
+export type * from './history-api.ts';

@@ -22,15 +22,21 @@ export async function readHistory(
   const name = toByteString(request.name);
   const limit = Math.min(request.limit || DEFAULT_PAGE, MAX_PAGE);
   // A token is the version and name of the page's first entry.
-  const token = /^(\d+) (.*)$/s.exec(toByteString(request.pageToken) || `${snapshot.manifest.version} `);
+  const token = /^(\d+) (.*)$/s.exec(
+    toByteString(request.pageToken) || `${request.atMost || snapshot.manifest.version} `,
+  );
   if (!token)
     throw new DhtError('INVALID', 'the page token is not one that the node gave; start from the first page');
   const version = Number(token[1]);
+  const search = request.search.toLowerCase();
+  const pace = new Pace();
 
   const [refs, objects] = await Promise.all([snapshot.refs(), snapshot.objects()]);
   const entries: wire.HistoryEntry.$Properties[] = [];
   for (const record of name ? refs.log(name, version) : refs.recentLog(version)) {
+    if (pace.due) await pace.rest();
     if (record.updateIndex === version && record.name < token[2]) continue;
+    if (search && !decodeText(record.name).toLowerCase().includes(search)) continue;
     if (entries.length === limit)
       return { entries, nextPageToken: fromByteString(`${record.updateIndex} ${record.name}`) };
     entries.push(await describe(objects, record));

@@ -1,5 +1,6 @@
 import { cloneMethods } from './clone.ts';
 import type { Handlers } from './handler.ts';
+import { historyMethods } from './history.ts';
 import { lifecycleMethods } from './lifecycle.ts';
 import { repositoryMethods } from './repositories.ts';
 
@@ -7,4 +8,5 @@ export const handlers: Handlers = {
   ...lifecycleMethods,
   ...repositoryMethods,
   ...cloneMethods,
+  ...historyMethods,
 };

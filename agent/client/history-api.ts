@@ -1,0 +1,57 @@
+// The part of the API that reads the cluster's refs and their history, and restores from it.
+
+/** A repository's cluster: that of the named remote, or of `origin`, or of the first that can be one. */
+export interface InCluster {
+  path: string;
+  remote?: string;
+}
+
+export interface RefUpdateRecord {
+  ref: string;
+  /** Of the repository, which every ref update raises by one. */
+  version: number;
+  kind: 'created' | 'advanced' | 'forced' | 'deleted';
+  oldId?: string;
+  newId?: string;
+  /** As the client gave it; a node without tokens verifies nobody. */
+  who: { name: string; email: string };
+  at: number;
+  /** `push`, or `restore of version N`. */
+  action: string;
+  /** Of the new value, or of the old one if the ref was deleted. */
+  subject: string;
+}
+
+export interface RestorePlan {
+  /** The full name. */
+  ref: string;
+  /** Absent if the ref does not exist now. */
+  current?: { id: string; subject: string; version: number };
+  restored: { id: string; subject: string };
+}
+
+export interface HistoryMethods {
+  /** The refs whose names contain `search`: the default branch, other branches, tags, then the rest. */
+  clusterRefs(params: InCluster & { search?: string; limit?: number }): {
+    refs: { ref: string; id: string }[];
+    total: number;
+  };
+  /**
+   * Updates, newest first: of one ref, whose name may be short and which may have been deleted, or of all
+   * whose names contain `search`. `page` is the `nextPage` of the previous answer.
+   */
+  history(params: InCluster & { ref?: string; search?: string; page?: string; limit?: number }): {
+    updates: RefUpdateRecord[];
+    nextPage?: string;
+  };
+  /** What `restore` would change. */
+  planRestore(params: InCluster & { ref: string; version: number }): RestorePlan;
+  /**
+   * Gives a ref, by its full name, the value that it got at `version`; if it was deleted then, the value
+   * before. Fails with CONFLICT unless it is at `expectedId`, or does not exist if that is absent.
+   */
+  restore(params: InCluster & { ref: string; version: number; expectedId?: string }): {
+    id: string;
+    version: number;
+  };
+}

@@ -1,0 +1,108 @@
+import { expect, test } from 'vitest';
+import { project } from './project.ts';
+
+/** `topic` is made (version 2), advanced (3), rewritten (4) and deleted (5). */
+async function eventful() {
+  const setup = await project();
+  const { box, push } = setup;
+  const created = await push('topic');
+  const advanced = await push('topic');
+  await box.git('source', 'commit', '-q', '--amend', '-m', 'red \x1b[31mtext');
+  await box.git('source', 'push', '-q', 'origin', '+HEAD:topic');
+  await box.git('source', 'push', '-q', 'origin', ':topic');
+  const tip = async () => (await box.git('source', 'ls-remote', 'origin', 'refs/heads/topic')).split('\t')[0];
+  return { ...setup, created, advanced, rewritten: await box.git('source', 'rev-parse', 'HEAD'), tip };
+}
+
+test('history marks forced updates and deletions, and shows messages as text', async () => {
+  const { agent, created, advanced, rewritten } = await eventful();
+  const [c, a, r] = [created, advanced, rewritten].map((id) => id.slice(0, 8));
+  const rows = (await agent.dht('source', 'history', 'topic')).split('\n').map((line) => line.split(/ {2,}/));
+  expect(rows.slice(1).map(([version, , ...rest]) => [version, ...rest])).toEqual([
+    ['5', 'topic', `${r} DELETED`, 'anonymous', 'red \\u001b[31mtext'],
+    ['4', 'topic', `${a}...${r} FORCED`, 'anonymous', 'red \\u001b[31mtext'],
+    ['3', 'topic', `${c}..${a}`, 'anonymous', 'change'],
+    ['2', 'topic', `new at ${c}`, 'anonymous', 'change'],
+  ]);
+});
+
+test('history is paged and searchable', async () => {
+  const { agent } = await eventful();
+  const read = async (...flags: string[]) =>
+    JSON.parse(await agent.dht('source', 'history', '--json', ...flags));
+  const versions = ({ updates }) => updates.map(({ version }) => version);
+  const first = await read('-n', '3');
+  const second = await read('-n', '3', '--page', first.nextPage);
+  expect([versions(first), versions(second), second.nextPage]).toEqual([[5, 4, 3], [2, 1], undefined]);
+  expect((await agent.tryDht('source', 'history', '-n', '3')).stderr).toContain(`--page ${first.nextPage}`);
+  expect(versions(await read('--search', 'MAI'))).toEqual([1]);
+});
+
+test('restore brings back a deleted branch, then an older value, and is logged with its author', async () => {
+  const { agent, advanced, rewritten, tip } = await eventful();
+  expect(await agent.dht('source', 'restore', '--dry-run', 'topic', '5')).toMatch(/^Would restore/);
+  expect(await tip()).toBe('');
+  await agent.dht('source', 'restore', 'topic', '5');
+  expect(await tip()).toBe(rewritten);
+  expect(await agent.dht('source', 'restore', 'topic', '3', '--expect', rewritten.slice(0, 7))).toContain(
+    'Version 6 keeps',
+  );
+  expect(await tip()).toBe(advanced);
+  expect(await agent.dht('source', 'restore', 'topic', '3')).toContain('is already at');
+  const { updates } = JSON.parse(await agent.dht('source', 'history', 'topic', '--json', '-n', '1'));
+  expect(updates).toMatchObject([
+    {
+      version: 7,
+      kind: 'forced',
+      action: 'restore of version 3',
+      who: { name: 'Test', email: 'test@example.com' },
+    },
+  ]);
+});
+
+test('a restore does not overwrite a push that came after its plan', async () => {
+  const { box, agent, push, tip } = await eventful();
+  const where = { path: box.path('source'), ref: 'refs/heads/topic', version: 3 };
+  const { current } = await agent.call('planRestore', where);
+  const later = await push('topic');
+  await expect(agent.call('restore', { ...where, expectedId: current?.id })).rejects.toMatchObject({
+    code: 'CONFLICT',
+  });
+  expect(await tip()).toBe(later);
+});
+
+test('bad input is refused with its cause', async () => {
+  const { box, agent, tip } = await eventful();
+  await box.git('source', 'push', '-q', 'origin', 'HEAD:refs/tags/main');
+  await box.git('.', 'init', '-q', 'lonely');
+  const cases = [
+    ['source', ['history', 'origin/topic'], 'never had a ref "origin/topic"'],
+    ['source', ['history', 'main'], 'may mean refs/heads/main or refs/tags/main'],
+    ['source', ['history', '--page', 'junk'], 'page token'],
+    ['source', ['history', '--remote', 'other'], 'no remote named "other"'],
+    ['source', ['restore', 'topic', '1'], 'no update with version 1'],
+    ['source', ['restore', 'topic', '99'], 'no update with version 99'],
+    ['source', ['restore', 'topic', 'abc'], 'whole number'],
+    ['source', ['restore', 'topic', '3', '--expect', 'abcdef'], 'does not exist, not at'],
+    ['lonely', ['history'], 'no remote with an HTTP URL'],
+  ];
+  for (const [cwd, args, message] of cases) {
+    expect(await agent.tryDht(cwd, ...args)).toMatchObject({
+      status: 1,
+      stderr: expect.stringContaining(message),
+    });
+  }
+  expect(await tip()).toBe('');
+});
+
+test('refs are listed with the default branch first, and searched', async () => {
+  const { box, agent, push } = await project();
+  await push('b/Größe', 'a');
+  await box.git('source', 'push', '-q', 'origin', 'HEAD:refs/changes/1', 'HEAD:refs/tags/v1');
+  const list = async (params) => {
+    const { refs, total } = await agent.call('clusterRefs', { path: box.path('source'), ...params });
+    return [refs.map(({ ref }) => ref.slice(5)), total];
+  };
+  expect(await list({ limit: 4 })).toEqual([['heads/main', 'heads/a', 'heads/b/Größe', 'tags/v1'], 5]);
+  expect(await list({ search: 'grÖ' })).toEqual([['heads/b/Größe'], 1]);
+});
