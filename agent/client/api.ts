@@ -1,6 +1,7 @@
 // The agent's API. Within one API_VERSION, methods, events and fields are only ever added.
 // Paths are absolute, times are Unix milliseconds, and ref names are text decoded as UTF-8.
 import type { ErrorCode } from '../../shared/errors.ts';
+import type { ExchangeEvent } from './explain-api.ts';
 import type { HistoryMethods } from './history-api.ts';
 
 export interface AgentInfo {
@@ -134,6 +135,7 @@ export interface Progress {
 
 /** A client skips the types that it does not know. */
 export type AgentEvent =
+  | ExchangeEvent
   | { type: 'status'; repository: RepositoryStatus }
   | { type: 'unregistered'; gitDir: string }
   | ({ type: 'prefetched'; gitDir: string } & PrefetchResult);

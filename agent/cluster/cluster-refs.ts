@@ -9,6 +9,7 @@ import {
 import { isValidRefName, type RefName } from '../../shared/git/ref-name.ts';
 import type { Call } from '../../shared/wire/call.ts';
 import type { wire } from '../../shared/wire/messages.ts';
+import type { CommitFilters } from './commit-filters.ts';
 
 export interface ClusterRef {
   /** Absent for a symbolic ref. */
@@ -19,6 +20,8 @@ export interface ClusterRef {
 
 /** A repository's refs in the cluster at one version. Its names are valid, and so fit to pass to git. */
 export class ClusterRefs {
+  private named: ReadonlySet<ObjectId> | undefined;
+
   /** The refs after one whole answer, which is relative to `base` unless it says it is complete. */
   static after(base: ClusterRefs | undefined, pages: wire.RefChanges.$Properties[]): ClusterRefs {
     const { cursor, objectFormat, complete } = pages[0];
@@ -37,14 +40,20 @@ export class ClusterRefs {
     return new ClusterRefs({ epoch: cursor?.epoch ?? '', version: cursor?.version ?? 0 }, hash, refs);
   }
 
-  /** Yields the refs after each answer to a refs or subscribe call that was made since `base`. */
-  static async *read(call: Call, base: ClusterRefs | undefined): AsyncGenerator<ClusterRefs> {
+  /** Yields the refs after each answer to a refs or subscribe call that was made since `base`, and updates `filters`. */
+  static async *read(
+    call: Call,
+    base: ClusterRefs | undefined,
+    filters?: CommitFilters,
+  ): AsyncGenerator<ClusterRefs> {
     const pages: wire.RefChanges.$Properties[] = [];
     try {
       for await (const { reply } of call) {
         if (!reply?.refs) continue;
         pages.push(reply.refs);
-        if (!reply.refs.more) yield (base = ClusterRefs.after(base, pages.splice(0)));
+        if (reply.refs.more) continue;
+        filters?.apply(reply.refs);
+        yield (base = ClusterRefs.after(base, pages.splice(0)));
       }
     } finally {
       call.cancel();
@@ -56,6 +65,13 @@ export class ClusterRefs {
     readonly hash: HashAlgorithm,
     readonly refs: ReadonlyMap<RefName, ClusterRef>,
   ) {}
+
+  /** The objects that the refs name, directly or through tags. */
+  get tips(): ReadonlySet<ObjectId> {
+    return (this.named ??= new Set(
+      [...this.refs.values()].flatMap(({ id, peeled }) => [id ?? [], peeled ?? []].flat()),
+    ));
+  }
 
   /** The object that a ref names, through a symbolic ref if it is one. */
   resolve(name: RefName): ObjectId | undefined {

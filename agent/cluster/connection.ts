@@ -5,6 +5,7 @@ import type { Multiplexer } from '../../shared/wire/multiplexer.ts';
 import { abortable } from './abortable.ts';
 import { Backoff } from './backoff.ts';
 import { ClusterRefs } from './cluster-refs.ts';
+import { CommitFilters } from './commit-filters.ts';
 import { discover } from './discovery.ts';
 import { openSocket } from './node-socket.ts';
 
@@ -22,6 +23,8 @@ export function isCredentialFailure(error: DhtError | undefined): boolean {
 export class Connection {
   /** The newest refs seen. They are current while `live`. */
   refs: ClusterRefs | undefined;
+  /** They cover the commits of `refs`. */
+  readonly filters = new CommitFilters();
   live = false;
   /** Why it is not live. Absent until the first attempt has ended. */
   failure: DhtError | undefined;
@@ -32,6 +35,7 @@ export class Connection {
   private socket: { calls: Promise<Multiplexer>; aborter: AbortController } | undefined;
   private closed = false;
   private following = false;
+  private renewing = false;
   private wake: (() => void) | undefined;
   private readonly settled: (() => void)[] = [];
 
@@ -52,11 +56,12 @@ export class Connection {
   /** The refs as of now, for one round trip. */
   async currentRefs(signal?: AbortSignal): Promise<ClusterRefs> {
     const base = this.refs;
-    const call = await this.open({ refs: { since: base?.cursor } }, signal);
+    const call = await this.open({ refs: { since: base?.cursor, filters: true } }, signal);
     let current: ClusterRefs | undefined;
-    for await (const refs of ClusterRefs.read(call, base)) current = refs;
+    for await (const refs of ClusterRefs.read(call, base, this.filters)) current = refs;
     if (!current) throw new DhtError('CORRUPT', 'the node ended its answer before the refs');
     this.remember(current);
+    void this.renewFilters();
     this.wake?.();
     return current;
   }
@@ -106,6 +111,20 @@ export class Connection {
     if (!this.refs || !refs.isOlderThan(this.refs)) this.refs = refs;
   }
 
+  /** Swaps the filters of many pushes for those of the node's few packs, without listing the refs again. */
+  private async renewFilters(): Promise<void> {
+    if (this.renewing || !this.filters.crowded) return;
+    this.renewing = true;
+    try {
+      const call = await this.open({ refs: { prefixes: [Buffer.from('HEAD')], filters: true } });
+      for await (const { reply } of call) if (reply?.refs && !reply.refs.more) this.filters.apply(reply.refs);
+    } catch {
+      // The old ones still serve, and the next change tries again.
+    } finally {
+      this.renewing = false;
+    }
+  }
+
   private async follow(): Promise<void> {
     this.following = true;
     const backoff = new Backoff(250, 15_000);
@@ -126,12 +145,13 @@ export class Connection {
   /** Follows the refs until that fails. */
   private async subscribe(): Promise<never> {
     const base = this.refs;
-    const call = await this.open({ subscribe: { since: base?.cursor } });
-    for await (const refs of ClusterRefs.read(call, base)) {
+    const call = await this.open({ subscribe: { since: base?.cursor, filters: true } });
+    for await (const refs of ClusterRefs.read(call, base, this.filters)) {
       // A cluster that was restored from a backup goes back to an older version.
       if (this.refs === base) this.refs = refs;
       else this.remember(refs);
       this.report(undefined);
+      void this.renewFilters();
     }
     throw new DhtError('UNAVAILABLE', 'the node ended the subscription');
   }

@@ -53,8 +53,11 @@ export async function fetchPack(
     if (!plan) throw new DhtError('CORRUPT', 'the node answered a fetch without a plan');
     exchange.wants = [...new Set([...exchange.wants, ...wants])];
     exchange.haves = haves;
-    exchange.unknownHaves.push(...(plan.unknownHaves ?? []).slice(0, 1000).map(toHex));
-    if (plan.retry) return plan;
+    exchange.unknownHaves.push(...(plan.unknownHaves ?? []).slice(0, haves.length).map(toHex));
+    if (plan.retry) {
+      exchange.falsePositives += plan.unknownHaves?.length ?? 0;
+      return plan;
+    }
     exchange.objects += plan.objects ?? 0;
     exchange.explanation = plan.explanation ?? undefined;
     await receive(pack(), plan);

@@ -2,6 +2,7 @@ import { EventEmitter } from 'node:events';
 import { DhtError } from '../../shared/errors.ts';
 import type { AgentEvent } from '../client/api.ts';
 import { ConnectionPool } from '../cluster/pool.ts';
+import { ExchangeLog } from '../explain/exchange-log.ts';
 import type { Log } from './log.ts';
 import { Registry } from './registry.ts';
 
@@ -10,6 +11,7 @@ export class Agent {
   readonly startedAt = Date.now();
   readonly events = new EventEmitter<{ event: [AgentEvent] }>().setMaxListeners(0);
   readonly pool = new ConnectionPool();
+  readonly exchanges: ExchangeLog;
   readonly registry: Registry;
   /** Resolves with the reason. */
   readonly stopRequested: Promise<string>;
@@ -23,9 +25,11 @@ export class Agent {
     readonly log: Log,
   ) {
     this.stopRequested = new Promise((resolve) => (this.requestStop = resolve));
+    this.exchanges = new ExchangeLog(home, (event) => this.events.emit('event', event));
     this.registry = new Registry({
       home,
       pool: this.pool,
+      exchanges: this.exchanges,
       log: (line) => log.write(line),
       emit: (event) => this.events.emit('event', event),
     });

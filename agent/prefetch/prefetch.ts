@@ -44,7 +44,7 @@ export async function prefetch(job: PrefetchJob): Promise<PrefetchOutcome> {
     const formats = `${cluster.hash.name} in the cluster, but ${config.hash.name} here`;
     throw new DhtError('INVALID', `the object format is ${formats}; check the remote's URL`);
   }
-  const exchange = newExchange(withoutCredentials(connection.url));
+  const exchange = newExchange(withoutCredentials(connection.url), 'fetch', 'prefetch');
   const local = await listRefs(repository, signal);
   const others = readRemotes(config).filter(({ name }) => name !== remote.name);
   const ignoreCase = config.flag('core.ignorecase') ?? false;

@@ -5,6 +5,7 @@ import type { AgentEvent, PrefetchResult, RemoteState, RepositoryStatus, Result 
 import { abortable } from '../cluster/abortable.ts';
 import type { Exchange } from '../cluster/exchange.ts';
 import type { ConnectionPool } from '../cluster/pool.ts';
+import type { ExchangeLog } from '../explain/exchange-log.ts';
 import { GitConfig } from '../repository/config.ts';
 import { mergeOwnPacks } from '../repository/pack-merge.ts';
 import { Quarantine } from '../repository/quarantine.ts';
@@ -21,6 +22,7 @@ export interface Settings {
 export interface SyncServices {
   home: string;
   pool: ConnectionPool;
+  exchanges: ExchangeLog;
   log: (line: string) => void;
   emit: (event: AgentEvent) => void;
 }
@@ -33,8 +35,6 @@ export class RepositorySync {
   readonly journal: Journal;
   /** Absent while the repository cannot be read. */
   config: GitConfig | undefined;
-  /** The latest transfer of objects. */
-  lastExchange: Exchange | undefined;
   /** Runs one writer of the repository's packs at a time. */
   readonly exclusively = pLimit(1);
 
@@ -124,7 +124,7 @@ export class RepositorySync {
     const { remote, moved, objects, bytes, milliseconds } = result;
     const { gitDir, path } = this.repository;
     if (exchange.roundTrips > 0) {
-      this.lastExchange = exchange;
+      this.services.exchanges.record(gitDir, exchange);
       void this.exclusively(() => this.mergePacks());
     }
     if (moved.length + objects === 0) return;

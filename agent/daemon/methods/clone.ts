@@ -3,7 +3,7 @@ import { clone } from '../../clone/clone.ts';
 import { absolutePath, type Handlers } from './handler.ts';
 
 export const cloneMethods = {
-  clone({ url, path, bare }, { agent: { home, pool, registry }, signal, onProgress }) {
+  clone({ url, path, bare }, { agent: { home, pool, registry, exchanges }, signal, onProgress }) {
     if (typeof url !== 'string') throw new DhtError('INVALID', 'the parameter "url" must be a string');
     return clone(
       { url, path: absolutePath(path), bare },
@@ -15,7 +15,8 @@ export const cloneMethods = {
         async register(repository, exchange) {
           // A repository that was deleted from this place has no say in the new one's settings.
           if (registry.has(repository.gitDir)) await registry.remove(await registry.find(repository.gitDir));
-          registry.add(repository).lastExchange = exchange;
+          registry.add(repository);
+          exchanges.record(repository.gitDir, exchange);
         },
       },
     );

@@ -1,0 +1,74 @@
+// Chooses the commits that a fetch offers as common. A poor choice costs bytes, never correctness.
+import type { ObjectId } from '../../shared/git/object-id.ts';
+import { Pace } from '../../shared/pace.ts';
+import type { Connection } from '../cluster/connection.ts';
+import type { Exchange } from '../cluster/exchange.ts';
+import type { GitConfig } from '../repository/config.ts';
+import { fromLines } from '../repository/git.ts';
+import type { LocalRefs } from '../repository/refs.ts';
+import type { Repository } from '../repository/repository.ts';
+import { beliefsOf, filterReport } from './beliefs.ts';
+import { LocalHistory } from './local-history.ts';
+import { survey } from './survey.ts';
+
+export const MAX_HAVES = 1024;
+const RECENT_COMMITS = 256;
+const SAMPLED_COMMITS = 50_000;
+const SAMPLE_STRIDE = 64;
+
+export interface HaveSource {
+  repository: Repository;
+  config: GitConfig;
+  connection: Connection;
+  local: LocalRefs;
+  /** The present values of the refs that are about to move. */
+  previous: ObjectId[];
+  signal?: AbortSignal;
+}
+
+/** The commits that the cluster probably has, those that matter most first. It notes the filters' work in `exchange`. */
+export async function probableHaves(source: HaveSource, exchange: Exchange): Promise<ObjectId[]> {
+  const { repository, config, connection, signal } = source;
+  const tips = localTips(source);
+  const beliefs = beliefsOf(connection, new Set(exchange.unknownHaves));
+  if (!connection.filters.known) {
+    const previous = new Set(source.previous);
+    return tips.filter((id) => previous.has(id) || beliefs.has(id)).slice(0, MAX_HAVES);
+  }
+  const history = await LocalHistory.open(repository, config.hash, signal);
+  const found = await survey(history, tips, beliefs, new Pace(signal)).finally(() => history.close());
+  exchange.filter = filterReport(connection, found);
+  exchange.localOnlyTips = tips.filter((id) => found.lacking.has(id));
+  const { commonTips, frontier } = found;
+  const half = MAX_HAVES / 2;
+  return [...new Set([...commonTips.slice(0, half), ...frontier, ...commonTips])].slice(0, MAX_HAVES);
+}
+
+/** For a last round, when the filters have misled: the tips, the recent commits, and a sample of older ones. */
+export async function widerHaves(source: HaveSource, exchange: Exchange): Promise<ObjectId[]> {
+  const { repository, signal } = source;
+  const history = fromLines(
+    await repository.git(['rev-list', '--all', `--max-count=${SAMPLED_COMMITS}`], { signal }),
+  );
+  const sample = history.filter((_, at) => at < RECENT_COMMITS || at % SAMPLE_STRIDE === 0);
+  const unknown = new Set(exchange.unknownHaves);
+  const haves = new Set([...exchange.haves, ...localTips(source).slice(0, 2 * MAX_HAVES), ...sample]);
+  return [...haves].filter((id) => !unknown.has(id));
+}
+
+/** The commits that refs name: the moving ones, the cluster's HEAD, remotes' branches, the rest, then tags. */
+function localTips({ local, previous, connection: { refs } }: HaveSource): ObjectId[] {
+  const remote: ObjectId[] = [];
+  const own: ObjectId[] = [];
+  const tagged: ObjectId[] = [];
+  for (const [name, { id, type }] of local) {
+    const theirs = refs?.refs.get(name);
+    if (type === 'tag' && theirs?.id === id && theirs.peeled) tagged.push(theirs.peeled);
+    if (type !== 'commit') continue;
+    if (name.startsWith('refs/tags/')) tagged.push(id);
+    else (/^refs\/(remotes|prefetch)\//.test(name) ? remote : own).push(id);
+  }
+  const all = new Set([...remote, ...own, ...tagged]);
+  const first = previous.concat(refs?.resolve('HEAD') ?? []).filter((id) => all.has(id));
+  return [...new Set([...first, ...all])];
+}

@@ -1,0 +1,82 @@
+import { DhtError } from '../../shared/errors.ts';
+import type { Call } from '../../shared/wire/call.ts';
+import type { wire } from '../../shared/wire/messages.ts';
+import type { Progress } from '../client/api.ts';
+import type { Connection } from '../cluster/connection.ts';
+import type { Exchange } from '../cluster/exchange.ts';
+import { NO_GRAFTS } from '../negotiation/local-history.ts';
+import type { GitConfig } from '../repository/config.ts';
+import { toLines } from '../repository/git.ts';
+import type { Repository } from '../repository/repository.ts';
+import type { Contents } from './contents.ts';
+
+const PACK_HEADER_BYTES = 12;
+
+export interface Sender {
+  repository: Repository;
+  config: GitConfig;
+  connection: Connection;
+  signal?: AbortSignal;
+  /** Is given the progress text of `git pack-objects` and of the node, in pieces, as for a terminal. */
+  onMessage?: (text: string) => void;
+  onProgress?: (progress: Progress) => void;
+}
+
+/** One round trip of a push, which is added to `exchange`. The pack follows the request without waiting. */
+export async function sendPush(
+  sender: Sender,
+  request: wire.PushRequest.$Properties,
+  pack: Contents['pack'],
+  exchange: Exchange,
+): Promise<wire.PushResult.$Properties> {
+  const call = await sender.connection.open({ push: request }, sender.signal);
+  const answered = new AbortController();
+  let sentAll = false;
+  exchange.objects = 0;
+  const upload = (async () => {
+    if (pack) await writePack(call, { ...sender, signal: answered.signal }, pack, exchange);
+    call.end();
+    sentAll = true;
+  })().catch((error: unknown) => answered.signal.aborted || call.fail(DhtError.from(error)));
+  try {
+    for await (const { reply } of call) {
+      if (reply?.push) return reply.push;
+      if (reply?.progress) sender.onMessage?.(reply.progress);
+    }
+    throw new DhtError('CORRUPT', 'the node answered a push without a result');
+  } catch (cause) {
+    const error = DhtError.from(cause);
+    if (!sentAll || error.code !== 'UNAVAILABLE') throw error;
+    const doubt = 'the push may have been applied, which "git ls-remote" will show';
+    throw new DhtError(error.code, `${error.message}; ${doubt}`, { cause });
+  } finally {
+    answered.abort();
+    call.cancel();
+    await upload;
+    exchange.roundTrips++;
+    exchange.bytesSent += call.bytesSent;
+    exchange.bytesReceived += call.bytesReceived;
+  }
+}
+
+async function writePack(
+  call: Call,
+  { repository, config, signal, onMessage, onProgress }: Sender,
+  { lines, revs }: NonNullable<Contents['pack']>,
+  exchange: Exchange,
+): Promise<void> {
+  const args = ['pack-objects', '--stdout', '--delta-base-offset', onMessage ? '--all-progress' : '-q'];
+  // A partial clone may lack the bases. What else it lacks came from a remote, and the node checks that it has it.
+  if (revs) args.push('--revs', config.partial ? '--missing=allow-any' : '--thin');
+  let header = Buffer.alloc(0);
+  let bytes = 0;
+  const options = { input: toLines(lines), env: NO_GRAFTS, signal, onStderr: onMessage };
+  for await (const part of repository.stream(args, options)) {
+    if (header.length < PACK_HEADER_BYTES) {
+      header = Buffer.concat([header, part.subarray(0, PACK_HEADER_BYTES)]);
+      if (header.length >= PACK_HEADER_BYTES) exchange.objects = header.readUInt32BE(8);
+    }
+    await call.write(part);
+    onProgress?.({ phase: 'Writing objects', bytes: (bytes += part.length) });
+  }
+}
