@@ -1,0 +1,40 @@
+export function median(values: number[]) {
+  const sorted = values.toSorted((a, b) => a - b);
+  return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
+}
+
+const figure = (value: number) =>
+  Number.isInteger(value) ? value.toLocaleString('en') : value.toPrecision(3);
+
+function summary(values: number[], unit: string) {
+  const [least, most] = [Math.min(...values), Math.max(...values)];
+  return `${figure(median(values))} ${unit}${least === most ? '' : ` (${figure(least)} to ${figure(most)})`}`;
+}
+
+export function printHeading(title: string) {
+  console.log(`\n### ${title}\n\n| Work | Git DHT | git | Git DHT ÷ git |\n| --- | --- | --- | --- |`);
+}
+
+/** Prints a row of medians, with the range of the runs. `git` is absent where it has nothing to compare. */
+export function printRow(work: string, unit: string, ours: number[], git?: number[]) {
+  const compared = git ? `${summary(git, unit)} | ${(median(ours) / median(git)).toPrecision(3)}` : ' | ';
+  console.log(`| ${work} | ${summary(ours, unit)} | ${compared} |`);
+}
+
+/** Takes `runs` samples of each variant, in turns, so that a change in the machine's load hits all alike. */
+export async function inTurns<Name extends string, Sample>(
+  runs: number,
+  variants: Record<Name, () => Promise<Sample>>,
+) {
+  const samples = Object.fromEntries(Object.keys(variants).map((name) => [name, []]));
+  for (let run = 0; run < runs; run++) {
+    for (const name of Object.keys(variants)) samples[name].push(await variants[name]());
+  }
+  return (name: Name, field: keyof Sample): number[] => samples[name].map((sample) => sample[field]);
+}
+
+export async function timed(work: () => Promise<unknown>) {
+  const start = performance.now();
+  await work();
+  return (performance.now() - start) / 1000;
+}
