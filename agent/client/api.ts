@@ -1,7 +1,7 @@
 // The agent's API. Within one API_VERSION, methods, events and fields are only ever added.
 // Paths are absolute, times are Unix milliseconds, and ref names are text decoded as UTF-8.
 import type { ErrorCode } from '../../shared/errors.ts';
-import type { ExchangeEvent } from './explain-api.ts';
+import type { ExchangeEvent, ExplainMethods } from './explain-api.ts';
 import type { HistoryMethods } from './history-api.ts';
 
 export interface AgentInfo {
@@ -101,7 +101,7 @@ export interface InRepository {
 
 export type NoParams = Record<string, never>;
 
-export interface Methods extends HistoryMethods {
+export interface Methods extends ExplainMethods, HistoryMethods {
   info(params: NoParams): AgentInfo;
   stop(params: NoParams): null;
   /** Starts the events on this connection. Each event is newer than the result. */

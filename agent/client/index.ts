@@ -3,6 +3,8 @@ export type * from './api.ts';
 export { defaultCloneFolder } from './clone-target.ts';
 export { cloneRepository, type CloneOptions } from './clone.ts';
 export type * from './explain-api.ts';
+export { exchangeFacts, exchangeTitle, NO_EXCHANGE } from './explain-text.ts';
 export { agentHome, logPath, socketPath } from './paths.ts';
+export { runPush, type PushOptions, type PushOutcome } from './push.ts';
 export type { JoinOptions, StartOptions } from './socket.ts';
 export type * from './history-api.ts';

@@ -1,6 +1,7 @@
 import http, { type IncomingMessage } from 'node:http';
 import https from 'node:https';
 import { ByteReader } from '../../shared/byte-reader.ts';
+import { printable } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import { readPacket } from '../../shared/git/pkt-line.ts';
 import { VERSION } from '../../shared/version.ts';
@@ -10,6 +11,8 @@ import { findAuthorization } from './credentials.ts';
 
 export const CONNECT_TIMEOUT_MS = 20_000;
 const MAX_REDIRECTS = 5;
+const MAX_REASON_BYTES = 500;
+const REASON_TIMEOUT_MS = 2000;
 const MAX_CAPABILITY_LINES = 100;
 
 /** Where to open the WebSocket, and with which headers. */
@@ -20,16 +23,30 @@ export interface Endpoint {
   missing: boolean;
 }
 
+/** The first line of an answer in plain text, in which a node says what is wrong. It consumes the answer. */
+export async function statedReason(response: IncomingMessage): Promise<string> {
+  if (!response.headers['content-type']?.startsWith('text/plain')) return '';
+  const body = new ByteReader(response);
+  const timer = setTimeout(() => response.destroy(), REASON_TIMEOUT_MS);
+  await body.fill(MAX_REASON_BYTES).catch(() => {});
+  clearTimeout(timer);
+  return printable(body.buffered.toString('utf8', 0, MAX_REASON_BYTES).trim().split(/\r?\n/, 1)[0]);
+}
+
 /** Why a server at `url` turned a request away. */
-export function refusal(url: string, status: number | undefined): DhtError {
+export function refusal(url: string, status: number | undefined, reason = ''): DhtError {
   if (status === 401) {
     const advice = 'store valid ones with a Git credential helper, then run "git dht prefetch"';
     return new DhtError('UNAUTHENTICATED', `${url} needs credentials, and has accepted none; ${advice}`);
   }
   if (status === 403)
-    return new DhtError('FORBIDDEN', `${url} denies access; check your credentials and the URL`);
+    return new DhtError(
+      'FORBIDDEN',
+      `${url} denies access${reason ? `: ${reason}` : '; check your credentials and the URL'}`,
+    );
   if (status === 404) return new DhtError('NOT_FOUND', `there is no repository at ${url}`);
-  return new DhtError('UNAVAILABLE', `${url} answered with HTTP status ${status}`);
+  if (status === 400 && reason) return new DhtError('INVALID', `${url}: ${reason}`);
+  return new DhtError('UNAVAILABLE', `${url} answered with HTTP status ${status}${reason && `: ${reason}`}`);
 }
 
 export function unreachable(url: string, error: unknown): DhtError {
@@ -59,7 +76,7 @@ export async function discover(
       }
       const next =
         status >= 300 && status < 400 && redirects++ < MAX_REDIRECTS && redirection(target, answer.location);
-      if (!next) throw refusal(url, status);
+      if (!next) throw refusal(url, status, await statedReason(response));
       if (next.origin === target.origin)
         Object.assign(next, { username: target.username, password: target.password });
       else authorization = undefined;

@@ -3,7 +3,7 @@ import WebSocket from 'ws';
 import { DhtError } from '../../shared/errors.ts';
 import { MAX_MESSAGE_BYTES, SUBPROTOCOL } from '../../shared/wire/messages.ts';
 import { Multiplexer } from '../../shared/wire/multiplexer.ts';
-import { CONNECT_TIMEOUT_MS, refusal, unreachable, type Endpoint } from './discovery.ts';
+import { CONNECT_TIMEOUT_MS, refusal, statedReason, unreachable, type Endpoint } from './discovery.ts';
 
 /** A node is given up after this many pings in a row without a byte from it. */
 const SILENT_PINGS = 2;
@@ -42,9 +42,11 @@ export function openSocket(
 
   return new Promise((resolve, reject) => {
     socket.on('upgrade', (response) => (transport = response.socket));
-    socket.on('unexpected-response', (_, { statusCode = 0 }) =>
-      fail(refusal(url, missing && statusCode !== 401 && statusCode < 500 ? 404 : statusCode)),
-    );
+    socket.on('unexpected-response', (_, response) => {
+      const { statusCode = 0 } = response;
+      const status = missing && statusCode !== 401 && statusCode < 500 ? 404 : statusCode;
+      void statedReason(response).then((reason) => fail(refusal(url, status, reason)));
+    });
     socket.on('error', (error) => fail(unreachable(url, error)));
     socket.on('message', (message: Buffer) => {
       try {

@@ -39,7 +39,7 @@ export function toRecord(exchange: Exchange): ExchangeRecord {
 
 function toPlan(explanation: wire.Explanation.$Properties): PlanReport {
   const { strategy, reason, estimates, commitsVisited, treesVisited, frontier, cachedAnswer } = explanation;
-  // A tree that was counted is tiny, so with a frontier only the allowance makes an estimate this large and lopsided.
+  // A tree that was counted is tiny, so only the allowance puts this estimate so far above the sparse one.
   const padded = (name: string, cost: number): boolean =>
     name === 'frontier' && Boolean(frontier?.length) && cost - (estimates?.sparse ?? 0) > UNSEEN_TREES / 2;
   return {

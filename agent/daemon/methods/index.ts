@@ -1,4 +1,5 @@
 import { cloneMethods } from './clone.ts';
+import { explainMethods } from './explain.ts';
 import type { Handlers } from './handler.ts';
 import { historyMethods } from './history.ts';
 import { lifecycleMethods } from './lifecycle.ts';
@@ -8,5 +9,6 @@ export const handlers: Handlers = {
   ...lifecycleMethods,
   ...repositoryMethods,
   ...cloneMethods,
+  ...explainMethods,
   ...historyMethods,
 };
