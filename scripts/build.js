@@ -12,6 +12,7 @@ process.chdir(CHECKOUT);
 const executables = {
   'bin/git-dht': 'agent/cli/main.ts',
   'bin/git-dht-node': 'cluster/main.ts',
+  'bin/git-remote-dht': 'agent/remote-helper/main.ts',
 };
 const modules = {
   'lib/agent.js': 'agent/daemon/main.ts',

@@ -2,13 +2,18 @@ import type { Socket } from 'node:net';
 import { DhtError } from '../../shared/errors.ts';
 import { VERSION } from '../../shared/version.ts';
 import { API_VERSION, readLine, RESTART_ADVICE, writeLine, type Greeting } from '../client/greeting.ts';
+import { MODE } from '../remote-helper/frames.ts';
+import { serveRemoteHelper } from '../remote-helper/session.ts';
 import type { Agent } from './agent.ts';
 import { serveApi } from './api-session.ts';
 
 /** Takes over a paused socket just after the greeting. */
 type Mode = (socket: Socket, agent: Agent, greeting: Greeting) => void;
 
-const modes = new Map<string, Mode>([['api', serveApi]]);
+const modes = new Map<string, Mode>([
+  ['api', serveApi],
+  [MODE, serveRemoteHelper],
+]);
 
 /** Reads a client's greeting and hands the connection to the mode that it names. */
 export async function serveConnection(socket: Socket, agent: Agent): Promise<void> {

@@ -1,6 +1,7 @@
 import type { ByteString } from '../../shared/bytes.ts';
 import { SHA1, SHA256 } from '../../shared/git/object-id.ts';
 import { FLUSH, type Packet } from '../../shared/git/pkt-line.ts';
+import { advertisement, RefQuery } from '../../shared/git/protocol-v2.ts';
 import { Pace } from '../../shared/pace.ts';
 import type { RefRecord, RefValue } from '../../shared/reftable/records.ts';
 import type { ReftableStack } from '../../shared/reftable/stack.ts';
@@ -21,10 +22,7 @@ const PUSH = 'report-status delete-refs side-band-64k quiet atomic ofs-delta pus
 export async function advertiseFetch(exchange: Exchange, repository: Repository): Promise<void> {
   const snapshot = await repository.snapshot();
   const format = `object-format=${snapshot.hash.name}`;
-  if (exchange.isVersion2) {
-    const commands = ['ls-refs=unborn', 'fetch=shallow wait-for-done filter'];
-    return exchange.packets(['version 2', ...OURS, ...commands, format, FLUSH]);
-  }
+  if (exchange.isVersion2) return exchange.packets(advertisement(snapshot.hash, OURS));
   const refs = await snapshot.refs();
   const head = refs.get('HEAD')?.value;
   const symref = head?.kind === 'symref' ? [`symref=HEAD:${head.target}`] : [];
@@ -59,18 +57,14 @@ export async function advertisePush(exchange: Exchange, repository: Repository):
 /** The `ls-refs` command of protocol version 2. */
 export async function lsRefs(exchange: Exchange, snapshot: Snapshot, args: ByteString[]): Promise<void> {
   const refs = await snapshot.refs();
-  const prefixes = args.filter((arg) => arg.startsWith('ref-prefix ')).map((arg) => arg.slice(11));
-  const [symrefs, peel, unborn] = ['symrefs', 'peel', 'unborn'].map((flag) => args.includes(flag));
+  const query = new RefQuery(args);
   function* lines(records: Iterable<RefRecord>): Generator<ByteString> {
     for (const { name, value } of records) {
-      const resolved = resolve(refs, value);
-      if (!resolved && !(unborn && symrefs)) continue;
-      const target = symrefs && value.kind === 'symref' ? ` symref-target:${value.target}` : '';
-      const peeled = peel && resolved?.peeled ? ` peeled:${resolved.peeled}` : '';
-      yield `${resolved?.id ?? 'unborn'} ${name}${target}${peeled}`;
+      const line = query.line(name, resolve(refs, value), value.kind === 'symref' ? value.target : undefined);
+      if (line) yield line;
     }
   }
-  await writeLines(exchange, lines(listRefs(refs, prefixes)));
+  await writeLines(exchange, lines(listRefs(refs, query.prefixes)));
 }
 
 function resolve(refs: ReftableStack, value: RefValue): Extract<RefValue, { kind: 'id' }> | undefined {

@@ -3,17 +3,12 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { pipeline } from 'node:stream';
 import { createGunzip } from 'node:zlib';
 import { ByteReader } from '../../shared/byte-reader.ts';
-import { encodeText, printable, type ByteString } from '../../shared/bytes.ts';
+import { printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { BAND_DATA, encodeBand, encodePackets, type Packet } from '../../shared/git/pkt-line.ts';
 import type { Identity } from '../repository/ref-transaction.ts';
 
 const KEEPALIVE_MS = 5000;
-
-/** An error's message as it fits in one packet. */
-export function messageLine(message: string): ByteString {
-  return encodeText(printable(message.slice(0, 2000)));
-}
 
 /** One smart HTTP request and its response. */
 export class Exchange {

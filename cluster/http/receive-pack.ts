@@ -2,12 +2,19 @@ import type { ByteReader } from '../../shared/byte-reader.ts';
 import { shown, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { hashAlgorithm, parseObjectId, type HashAlgorithm } from '../../shared/git/object-id.ts';
-import { BAND_DATA, encodeBand, encodePackets, FLUSH, readSection } from '../../shared/git/pkt-line.ts';
+import {
+  BAND_DATA,
+  encodeBand,
+  encodePackets,
+  FLUSH,
+  messageLine,
+  readSection,
+} from '../../shared/git/pkt-line.ts';
 import { reportFailure } from '../failures.ts';
 import { push } from '../repository/push.ts';
 import type { RefUpdate, Refusals } from '../repository/ref-transaction.ts';
 import type { Repository } from '../repository/repository.ts';
-import { messageLine, type Exchange } from './exchange.ts';
+import type { Exchange } from './exchange.ts';
 
 interface Commands {
   updates: RefUpdate[];

@@ -1,8 +1,6 @@
 import type { ByteReader } from '../../shared/byte-reader.ts';
-import { fromByteString, shown } from '../../shared/bytes.ts';
-import { DhtError } from '../../shared/errors.ts';
+import { fromByteString } from '../../shared/bytes.ts';
 import { parseFetchArguments, type FetchArguments } from '../../shared/git/fetch-arguments.ts';
-import { hashAlgorithm } from '../../shared/git/object-id.ts';
 import {
   BAND_DATA,
   BAND_ERROR,
@@ -10,9 +8,11 @@ import {
   DELIMITER,
   encodeBand,
   FLUSH,
+  messageLine,
   readSection,
   type Packet,
 } from '../../shared/git/pkt-line.ts';
+import { acknowledgments, readCommand, shallowLines } from '../../shared/git/protocol-v2.ts';
 import { Pace } from '../../shared/pace.ts';
 import { answerFetch, type FetchRequest } from '../fetch/answer.ts';
 import { deepen, deepens, type Deepening } from '../fetch/deepen.ts';
@@ -21,7 +21,7 @@ import { reportFailure } from '../failures.ts';
 import { requireHash, type Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import { lsRefs } from './advertisement.ts';
-import { messageLine, type Exchange } from './exchange.ts';
+import type { Exchange } from './exchange.ts';
 
 /** Answers one request to `git-upload-pack`. */
 export class UploadPack {
@@ -52,26 +52,18 @@ export class UploadPack {
 
   private async version2(body: ByteReader): Promise<void> {
     const { exchange, snapshot } = this;
-    const head = await readSection(body);
-    if (head.lines.length === 0) return;
-    const value = (key: string): string | undefined =>
-      head.lines.find((line) => line.startsWith(`${key}=`))?.slice(key.length + 1);
-    requireHash(snapshot, hashAlgorithm(value('object-format') ?? 'sha1'));
-    const { lines, end } = head.end === DELIMITER ? await readSection(body) : { lines: [], end: head.end };
-    if (end !== FLUSH) throw new DhtError('INVALID', 'the request does not end with a flush packet');
-    const command = value('command') ?? '';
-    if (command === 'ls-refs') return lsRefs(exchange, snapshot, lines);
-    if (command !== 'fetch')
-      throw new DhtError('UNSUPPORTED', `"${shown(command)}" is not a command; use ls-refs or fetch`);
+    const command = await readCommand(body);
+    if (!command) return;
+    requireHash(snapshot, command.hash);
+    if (command.name === 'ls-refs') return lsRefs(exchange, snapshot, command.args);
 
-    const args = parseFetchArguments(lines, snapshot.hash);
+    const args = parseFetchArguments(command.args, snapshot.hash);
     const request = await this.confirm(args);
     const waits = args.flags.has('wait-for-done');
     if (args.wants.length === 0 && !waits) return;
     const packets: Packet[] = [];
     if (!args.flags.has('done') && (args.haves.length > 0 || waits)) {
-      const acks = request.haves.map((id) => `ACK ${id}`);
-      await exchange.packets(['acknowledgments', ...(acks.length > 0 ? acks : ['NAK'])]);
+      await exchange.packets(acknowledgments(request.haves));
       if (waits || !(await isReady(await snapshot.objects(), request, this.pace)))
         return exchange.packets([FLUSH]);
       packets.push('ready', DELIMITER);
@@ -127,10 +119,8 @@ export class UploadPack {
 
   private async shallowLines({ shallows, unshallows }: Deepening): Promise<string[]> {
     const objects = await this.snapshot.objects();
-    return [
-      ...shallows.map((commit) => `shallow ${objects.id(commit)}`),
-      ...unshallows.map((commit) => `unshallow ${objects.id(commit)}`),
-    ];
+    const id = (commit: number): string => objects.id(commit);
+    return shallowLines(shallows.map(id), unshallows.map(id));
   }
 
   private async sendPack(request: FetchRequest, deepening: Deepening, flags: Set<string>): Promise<void> {

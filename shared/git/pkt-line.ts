@@ -1,5 +1,5 @@
 import type { ByteReader } from '../byte-reader.ts';
-import { fromByteString, shown, type ByteString } from '../bytes.ts';
+import { encodeText, fromByteString, printable, shown, type ByteString } from '../bytes.ts';
 import { DhtError } from '../errors.ts';
 
 const MAX_PACKET = 65520;
@@ -26,6 +26,11 @@ export function encodePackets(packets: readonly Packet[]): Buffer {
     return `${lengthField(packet.length + 5)}${packet}\n`;
   });
   return fromByteString(encoded.join(''));
+}
+
+/** An error's message as it fits in one packet. */
+export function messageLine(message: string): ByteString {
+  return encodeText(printable(message.slice(0, 2000)));
 }
 
 /** Frames `data` for one band of side-band-64k without copying it. Empty data makes a keepalive. */

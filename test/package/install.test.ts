@@ -1,4 +1,4 @@
-import { readdirSync, rmSync } from 'node:fs';
+import { readdirSync, readFileSync, rmSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { expect, test } from 'vitest';
@@ -26,9 +26,10 @@ async function expectItWorks(box: Sandbox, bin: string) {
   await box.git('.', 'dht', 'clone', url, 'clone');
   expect(await box.git('clone', 'rev-parse', 'HEAD')).toBe(refs['refs/heads/main']);
 
-  await box.git('.', 'clone', '-q', url, 'teammate');
+  await box.git('.', 'clone', '-q', `dht::${url}`, 'teammate');
   const pushed = await box.commit('teammate', { new: 'text' });
   await box.git('teammate', 'push', '-q');
+  expect(readFileSync(box.path('agent-home/agent.log'), 'utf8')).toContain('git-remote-dht: push ');
   await expect
     .poll(async () => (await listRefs(box, 'clone'))['refs/prefetch/remotes/origin/main'])
     .toBe(pushed);

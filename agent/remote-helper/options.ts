@@ -1,0 +1,45 @@
+import type { ByteString } from '../../shared/bytes.ts';
+
+/** Those of Git's HTTP helper, which may have to take over. Under protocol version 2, git applies a fetch's itself. */
+const KNOWN = new Set(
+  (
+    'verbosity progress family object-format dry-run atomic cas force-if-includes pushcert push-option depth ' +
+    'deepen-since deepen-not deepen-relative followtags check-connectivity cloning update-shallow from-promisor refetch filter'
+  ).split(' '),
+);
+
+const ESCAPES: Record<string, string> = { a: '\x07', b: '\b', f: '\f', n: '\n', r: '\r', t: '\t', v: '\v' };
+
+/** Undoes Git's C-style quoting. */
+function unquote(value: ByteString): ByteString {
+  if (!value.startsWith('"')) return value;
+  return value
+    .slice(1, -1)
+    .replace(/\\([0-3][0-7]{2}|.)/g, (_, code: string) =>
+      code.length === 3 ? String.fromCharCode(Number.parseInt(code, 8)) : (ESCAPES[code] ?? code),
+    );
+}
+
+/** The `option` commands that git has sent. */
+export class Options {
+  readonly commands: ByteString[] = [];
+  private readonly values = new Map<string, ByteString[]>();
+
+  /** False if the option is unknown. */
+  accept(command: ByteString): boolean {
+    const [, name = '', value = 'true'] = /^option ([^ ]+)(?: (.*))?$/s.exec(command) ?? [];
+    if (!KNOWN.has(name)) return false;
+    this.commands.push(command);
+    if (!this.values.has(name)) this.values.set(name, []);
+    this.all(name).push(unquote(value));
+    return true;
+  }
+
+  all(name: string): ByteString[] {
+    return this.values.get(name) ?? [];
+  }
+
+  flag(name: string): boolean {
+    return (this.all(name).at(-1) ?? 'false') !== 'false';
+  }
+}

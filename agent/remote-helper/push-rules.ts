@@ -1,0 +1,102 @@
+// The checks that `git send-pack` makes. Git leaves some to its helper, and a pre-push hook may have
+// moved a source since git made the others.
+import pLimit from 'p-limit';
+import { shown, type ByteString } from '../../shared/bytes.ts';
+import { DhtError } from '../../shared/errors.ts';
+import type { ObjectId } from '../../shared/git/object-id.ts';
+import type { RefName } from '../../shared/git/ref-name.ts';
+import type { ClusterRefs } from '../cluster/cluster-refs.ts';
+import { fromLines, toLines, type GitOptions } from '../repository/git.ts';
+import { presentObjects } from '../repository/objects.ts';
+import type { Repository } from '../repository/repository.ts';
+
+const PARALLEL_WALKS = 4;
+
+export interface JudgedUpdate {
+  name: RefName;
+  /** What git was shown. The cluster applies the update only if the ref still has this value. */
+  oldId?: ObjectId;
+  newId?: ObjectId;
+  /** In the words that git knows. */
+  rejection?: string;
+}
+
+export interface PushBatch {
+  /** Each is `[+]SOURCE:DESTINATION`. */
+  refspecs: ByteString[];
+  /** Each is `REF:ID`. */
+  leases: ByteString[];
+  /** Absent if the repository does not exist yet. */
+  listed?: ClusterRefs;
+}
+
+/** `worktree` has the Git directory that git runs in, whose HEAD may not be the main one. */
+export async function judgeUpdates(
+  worktree: Repository,
+  { refspecs, leases, listed }: PushBatch,
+  signal: AbortSignal,
+): Promise<JudgedUpdate[]> {
+  // Git judges history as `git replace` shows it.
+  const options = { signal, env: { GIT_NO_REPLACE_OBJECTS: undefined } };
+  const specs = refspecs.map((refspec) => splitAtLastColon(refspec.replace(/^\+/, '')));
+  const sources = specs.map(([source]) => source).filter(Boolean);
+  const resolved = await resolveNames(worktree, sources, options);
+  const unresolved = sources.find((source) => !resolved.has(source));
+  if (unresolved) throw new DhtError('NOT_FOUND', `"${shown(unresolved)}" names no object`);
+
+  const expected = new Map(leases.map(splitAtLastColon));
+  const mustAdvance: Required<Omit<JudgedUpdate, 'rejection'>>[] = [];
+  const rejections = new Map<RefName, string>();
+  const updates = specs.map(([source, name], place) => {
+    const [oldId, newId] = [listed?.refs.get(name)?.id, resolved.get(source)];
+    const lease = expected.get(name);
+    if (refspecs[place].startsWith('+') || (newId && newId === oldId)) return { name, oldId, newId };
+    if (lease !== undefined) {
+      if (oldId ? lease !== oldId : /[^0]/.test(lease)) rejections.set(name, 'stale info');
+    } else if (oldId && newId) {
+      if (name.startsWith('refs/tags/')) rejections.set(name, 'already exists');
+      else mustAdvance.push({ name, oldId, newId });
+    }
+    return { name, oldId, newId };
+  });
+
+  const ids = mustAdvance.flatMap(({ oldId, newId }) => [oldId, newId]);
+  const present = await presentObjects(worktree, ids, { signal });
+  const peelings = ids.filter((id) => present.has(id)).map((id) => `${id}^{commit}`);
+  const commits = await resolveNames(worktree, peelings, options);
+  await pLimit(PARALLEL_WALKS).map(mustAdvance, async ({ name, oldId, newId }) => {
+    const [from, to] = [oldId, newId].map((id) => commits.get(`${id}^{commit}`));
+    if (!present.has(oldId)) rejections.set(name, 'fetch first');
+    else if (!from || !to) rejections.set(name, 'needs force');
+    else if (!(await isAncestor(worktree, from, to, options))) rejections.set(name, 'non-fast forward');
+  });
+  return updates.map((update) => ({ ...update, rejection: rejections.get(update.name) }));
+}
+
+function splitAtLastColon(text: ByteString): [ByteString, ByteString] {
+  const colon = text.lastIndexOf(':');
+  if (colon < 0) throw new DhtError('INVALID', `"${shown(text)}" lacks a colon`);
+  return [text.slice(0, colon), text.slice(colon + 1)];
+}
+
+/** The objects of those names that have one. */
+async function resolveNames(
+  repository: Repository,
+  names: ByteString[],
+  options: GitOptions,
+): Promise<Map<ByteString, ObjectId>> {
+  if (names.length === 0) return new Map();
+  const args = ['cat-file', '--buffer', '--batch-check=%(objectname)'];
+  const answers = fromLines(await repository.git(args, { ...options, input: toLines(names) }));
+  return new Map(names.flatMap((name, at) => (/^[0-9a-f]+$/.test(answers[at]) ? [[name, answers[at]]] : [])));
+}
+
+async function isAncestor(
+  repository: Repository,
+  from: ObjectId,
+  to: ObjectId,
+  options: GitOptions,
+): Promise<boolean> {
+  // Unlike rev-list, merge-base is not misled by wrong clocks.
+  return (await repository.git(['merge-base', '--independent', from, to], options)).trim() === to;
+}
