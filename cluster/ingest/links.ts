@@ -3,6 +3,7 @@ import { parseCommit, parseTag } from '../../shared/git/commit.ts';
 import { fromHex } from '../../shared/git/object-id.ts';
 import { BLOB, COMMIT, TAG, TREE, TYPE_NAMES, type ObjectType } from '../../shared/git/object.ts';
 import { checkTree } from '../../shared/git/tree-check.ts';
+import { TreeSieve } from '../../shared/git/tree-sieve.ts';
 import type { Pace } from '../../shared/pace.ts';
 import type { ObjectDatabase } from '../storage/object-database.ts';
 import { NONE, type EntryNumber, type IdNumber, type PushedPack } from './pushed-pack.ts';
@@ -21,8 +22,11 @@ export class Links {
   readonly commits = new Map<EntryNumber, LinkedCommit>();
   /** By id number, the type that links give it, or 0. */
   private linkedAs = new Uint8Array(64);
+  private readonly trees: TreeSieve;
 
-  constructor(private readonly pack: PushedPack) {}
+  constructor(private readonly pack: PushedPack) {
+    this.trees = new TreeSieve(pack.hash.length, checkTree);
+  }
 
   /** Checks the form of a named entry other than a blob, and records its links. */
   add(entry: EntryNumber, type: ObjectType, data: Buffer): void {
@@ -39,9 +43,7 @@ export class Links {
         const tag = parseTag(data, hash);
         this.link(fromHex(tag.object), 0, tag.type);
       } else {
-        checkTree(data, hash.length, ({ isTree, isBlob, idStart }) => {
-          if (isTree || isBlob) this.link(data, idStart, isTree ? TREE : BLOB);
-        });
+        this.trees.visitNew(data, (idStart, isTree) => this.link(data, idStart, isTree ? TREE : BLOB));
       }
     } catch (error) {
       if (!(error instanceof DhtError)) throw error;

@@ -1,5 +1,5 @@
 import type { Bitset } from '../bitset.ts';
-import { TreeCursor } from '../git/tree.ts';
+import { TreeSieve } from '../git/tree-sieve.ts';
 import type { Pace } from '../pace.ts';
 import type { ObjectGraph, Position } from './object-graph.ts';
 
@@ -13,20 +13,17 @@ export async function markTrees(
   marked: Bitset,
   pace: Pace,
 ): Promise<number> {
+  const sieve = new TreeSieve(graph.hash.length);
   let read = 0;
   for (const root of roots) {
     const pending = marked.add(root) ? [root] : [];
     for (let tree = pending.pop(); tree !== undefined; tree = pending.pop()) {
-      const entry = new TreeCursor(await graph.readTree(tree), graph.hash.length);
+      const data = await graph.readTree(tree);
       read++;
-      while (entry.next()) {
-        if (entry.isTree) {
-          const child = graph.locate(entry.data, entry.idStart);
-          if (marked.add(child)) pending.push(child);
-        } else if (entry.isBlob) {
-          marked.add(graph.locate(entry.data, entry.idStart));
-        }
-      }
+      sieve.visitNew(data, (idStart, isTree) => {
+        const child = graph.locate(data, idStart);
+        if (marked.add(child) && isTree) pending.push(child);
+      });
       if (pace.due) await pace.rest();
     }
   }
