@@ -54,4 +54,8 @@ export interface HistoryMethods {
     id: string;
     version: number;
   };
+  /** Downloads what these objects reach, unless it is here. No ref keeps it from `git gc`. */
+  downloadObjects(params: InCluster & { ids: string[] }): null;
+  /** Makes a new local branch at a commit or tag, which is downloaded if need be. */
+  createBranch(params: InCluster & { branch: string; id: string }): null;
 }

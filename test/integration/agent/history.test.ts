@@ -106,3 +106,19 @@ test('refs are listed with the default branch first, and searched', async () => 
   expect(await list({ limit: 4 })).toEqual([['heads/main', 'heads/a', 'heads/b/Größe', 'tags/v1'], 5]);
   expect(await list({ search: 'grÖ' })).toEqual([['heads/b/Größe'], 1]);
 });
+
+test('a local branch is made at a value that this clone never had', async () => {
+  const { box, agent, url, advanced, rewritten } = await eventful();
+  await box.git('.', 'clone', '-q', url, 'work');
+  const create = (branch: string, id: string) =>
+    agent.call('createBranch', { path: box.path('work'), branch, id });
+  await create('rescued', advanced);
+  await expect(create('rescued', rewritten)).rejects.toMatchObject({ code: 'CONFLICT' });
+  for (const name of ['-f', 'a b', 'HEAD', ''])
+    await expect(create(name, rewritten)).rejects.toMatchObject({ code: 'INVALID' });
+  await expect(create('x', '1'.repeat(40))).rejects.toMatchObject({ code: 'MISSING_OBJECT' });
+  expect(await box.git('work', 'rev-parse', 'rescued')).toBe(advanced);
+  await agent.call('downloadObjects', { path: box.path('work'), ids: [rewritten] });
+  await box.git('work', 'rev-list', '--objects', rewritten);
+  expect(agent.litter('work')).toEqual([]);
+});

@@ -1,0 +1,67 @@
+import { encodeText } from '../../shared/bytes.ts';
+import { DhtError, hasCode } from '../../shared/errors.ts';
+import { parseObjectId } from '../../shared/git/object-id.ts';
+import { isValidRefName } from '../../shared/git/ref-name.ts';
+import type { Progress } from '../client/api.ts';
+import { withoutCredentials } from '../cluster/address.ts';
+import { newExchange } from '../cluster/exchange.ts';
+import { download } from '../prefetch/download.ts';
+import type { ClusterContext } from '../repository/cluster-remote.ts';
+import { findGap } from '../repository/objects.ts';
+import { Quarantine } from '../repository/quarantine.ts';
+import { listRefs, transact } from '../repository/refs.ts';
+
+export interface OldValueContext extends ClusterContext {
+  home: string;
+  onProgress: (progress: Progress) => void;
+}
+
+/** Brings what `ids` reach into the repository, and runs `work` while `git gc` cannot drop it. */
+export async function withOldValues(
+  ids: string[],
+  context: OldValueContext,
+  work?: () => Promise<void>,
+): Promise<void> {
+  const { repository, config, connection, home, signal } = context;
+  const wants = ids.map((id) => parseObjectId(id, config.hash));
+  if (!(await findGap(repository, config, wants, { signal }))) return work?.();
+
+  const quarantine = await Quarantine.open(repository, home);
+  try {
+    const exchange = newExchange(withoutCredentials(connection.url), 'fetch', 'git');
+    await download(wants, {
+      ...context,
+      local: await listRefs(repository, signal),
+      previous: [],
+      quarantine,
+      exchange,
+    });
+    const gap = await findGap(repository, config, wants, { signal, env: quarantine.env });
+    if (gap) throw new DhtError('MISSING_OBJECT', `the cluster sent an incomplete history: ${gap}`);
+    await quarantine.publish();
+    await work?.();
+  } finally {
+    await quarantine.close();
+  }
+}
+
+export async function createBranch(branch: string, id: string, context: OldValueContext): Promise<void> {
+  const { repository, signal } = context;
+  const name = `refs/heads/${encodeText(branch)}`;
+  if (!isValidRefName(name) || branch.startsWith('-') || branch === 'HEAD') {
+    throw new DhtError('INVALID', `"${branch}" is not a valid branch name; see "git help check-ref-format"`);
+  }
+  if ((await listRefs(repository, signal)).has(name)) {
+    throw new DhtError('CONFLICT', `the branch ${branch} exists already; choose another name`);
+  }
+  await withOldValues([id], context, async () => {
+    const commit = await repository
+      .git(['rev-parse', '--verify', `${id}^{commit}`], { signal })
+      .catch((error: unknown) => {
+        throw hasCode(error, 'INTERNAL')
+          ? new DhtError('INVALID', `${id} is no commit, so no branch can name it`)
+          : error;
+      });
+    await transact(repository, [{ name, newId: commit.trim() }], 'git dht: branch from the ref history');
+  });
+}
