@@ -13,7 +13,7 @@ function layer(folder, regex, message) {
 }
 
 export default ts.config(
-  { ignores: ['dist', 'shared/generated', '.cache'] },
+  { ignores: ['dist', 'extension/dist', 'shared/generated', '.cache'] },
   js.configs.recommended,
   ts.configs.recommended,
   { languageOptions: { globals: globals.node }, rules: { eqeqeq: ['error', 'smart'] } },

@@ -1,6 +1,6 @@
-// Generates the protobuf code, then bundles each executable into dist/.
+// Generates the protobuf code, then bundles each executable into dist/ and the extension into extension/dist/.
 import { build } from 'esbuild';
-import { chmodSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { chmodSync, cpSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { pbjs } from 'protobufjs-cli';
@@ -18,6 +18,11 @@ const modules = {
   'lib/agent.js': 'agent/daemon/main.ts',
   'lib/node-worker.js': 'cluster/worker/main.ts',
 };
+const extensionModules = {
+  '../extension/dist/lib/extension.js': 'extension/main.ts',
+};
+/** What the extension carries of dist/. It has no native module. */
+const carried = ['lib/agent.js', 'bin/git-dht', 'bin/git-remote-dht'];
 
 async function generateProtobuf() {
   mkdirSync('shared/generated', { recursive: true });
@@ -46,6 +51,8 @@ async function bundle(output, entry) {
     external: ['lmdb', 'piscina', 'bufferutil', 'utf-8-validate', 'vscode'],
     define: { GIT_DHT_VERSION: JSON.stringify(JSON.parse(readFileSync('package.json', 'utf8')).version) },
     banner: output in executables ? { js: '#!/usr/bin/env node' } : {},
+    // For the debugger. The .vsix leaves the maps out.
+    sourcemap: output in extensionModules,
     metafile: true,
     logLevel: 'warning',
   });
@@ -66,10 +73,17 @@ function notices(inputs) {
 }
 
 await generateProtobuf();
-rmSync('dist', { recursive: true, force: true });
+for (const folder of ['dist', 'extension/dist']) rmSync(folder, { recursive: true, force: true });
 mkdirSync('dist');
-const inputs = await Promise.all(
-  Object.entries({ ...executables, ...modules }).map((entry) => bundle(...entry)),
-);
-writeFileSync('dist/package.json', '{ "type": "commonjs" }\n');
-writeFileSync('dist/THIRD-PARTY.txt', notices(inputs.flat()).join('\n\n'));
+const entries = Object.entries({ ...executables, ...modules, ...extensionModules });
+const inputs = new Map(await Promise.all(entries.map(async (entry) => [entry[0], await bundle(...entry)])));
+for (const output of carried.filter((each) => inputs.has(each)))
+  cpSync(join('dist', output), join('extension/dist', output));
+for (const [folder, outputs] of [
+  ['dist', Object.keys({ ...executables, ...modules })],
+  ['extension/dist', [...carried, ...Object.keys(extensionModules)]],
+]) {
+  writeFileSync(join(folder, 'package.json'), '{ "type": "commonjs" }\n');
+  const texts = notices(outputs.flatMap((output) => inputs.get(output) ?? []));
+  writeFileSync(join(folder, 'THIRD-PARTY.txt'), texts.join('\n\n'));
+}

@@ -1,5 +1,7 @@
 import { printable } from '../../shared/bytes.ts';
 
+export { ago, count, size } from '../../shared/format.ts';
+
 /** Prints each line, with anything that could steer a terminal escaped. */
 export function print(...lines: string[]): void {
   process.stdout.write(lines.map((line) => `${printable(line)}\n`).join(''));
@@ -17,21 +19,4 @@ export function note(message: string): void {
 export function fail(message: string): void {
   note(`error: ${message}`);
   process.exitCode = 1;
-}
-
-export function count(amount: number, noun: string): string {
-  return `${amount} ${noun}${amount === 1 ? '' : 's'}`;
-}
-
-export function size(bytes: number): string {
-  const units = ['KiB', 'MiB', 'GiB', 'TiB'];
-  const power = Math.min(units.length, Math.floor(Math.log2(bytes) / 10));
-  return power < 1 ? count(bytes, 'byte') : `${(bytes / 1024 ** power).toFixed(1)} ${units[power - 1]}`;
-}
-
-export function ago(time: number): string {
-  const seconds = Math.max(0, Math.floor((Date.now() - time) / 1000));
-  const units = { day: 86_400, hour: 3600, minute: 60, second: 1 };
-  const unit = Object.entries(units).find(([, length]) => seconds >= length);
-  return unit ? `${count(Math.floor(seconds / unit[1]), unit[0])} ago` : 'just now';
 }

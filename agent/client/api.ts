@@ -1,8 +1,11 @@
 // The agent's API. Within one API_VERSION, methods, events and fields are only ever added.
 // Paths are absolute, times are Unix milliseconds, and ref names are text decoded as UTF-8.
 import type { ErrorCode } from '../../shared/errors.ts';
+import type { BrowseEvent, BrowseMethods } from './browse-api.ts';
 import type { ExchangeEvent, ExplainMethods } from './explain-api.ts';
 import type { HistoryMethods } from './history-api.ts';
+
+export type * from './browse-api.ts';
 
 export interface AgentInfo {
   version: string;
@@ -101,7 +104,7 @@ export interface InRepository {
 
 export type NoParams = Record<string, never>;
 
-export interface Methods extends ExplainMethods, HistoryMethods {
+export interface Methods extends BrowseMethods, ExplainMethods, HistoryMethods {
   info(params: NoParams): AgentInfo;
   stop(params: NoParams): null;
   /** Starts the events on this connection. Each event is newer than the result. */
@@ -135,6 +138,7 @@ export interface Progress {
 
 /** A client skips the types that it does not know. */
 export type AgentEvent =
+  | BrowseEvent
   | ExchangeEvent
   | { type: 'status'; repository: RepositoryStatus }
   | { type: 'unregistered'; gitDir: string }

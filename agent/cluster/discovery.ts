@@ -87,6 +87,23 @@ export async function discover(
   }
 }
 
+/** Whether the server at `target` says that it is a cluster. It is sent no credentials. */
+export async function isCluster(target: URL, signal: AbortSignal): Promise<boolean> {
+  const url = withoutCredentials(target);
+  let response: IncomingMessage | undefined;
+  try {
+    response = await requestAdvertisement(url, { 'user-agent': `git/2 git-dht/${VERSION}` }, signal);
+    if (response.statusCode === 401)
+      return /realm="git.dht"/i.test(response.headers['www-authenticate'] ?? '');
+    await checkCapability(url, response);
+    return true;
+  } catch {
+    return false;
+  } finally {
+    response?.destroy();
+  }
+}
+
 /** The repository that a redirect leads to, unless it leads elsewhere or gives up TLS. */
 function redirection(from: URL, location = ''): URL | undefined {
   const base = `${withoutCredentials(from)}/info/refs`;

@@ -1,6 +1,8 @@
 import { isDeepStrictEqual } from 'node:util';
 import pLimit from 'p-limit';
 import { DhtError } from '../../shared/errors.ts';
+import { Incoming } from '../browse/incoming.ts';
+import { forcedUpstreams } from '../browse/upstreams.ts';
 import type { AgentEvent, PrefetchResult, RemoteState, RepositoryStatus, Result } from '../client/api.ts';
 import { abortable } from '../cluster/abortable.ts';
 import type { Exchange } from '../cluster/exchange.ts';
@@ -33,6 +35,7 @@ const REREAD_AFTER_ERROR_MS = 5000;
 /** Keeps one registered repository prefetched, following its configuration. */
 export class RepositorySync {
   readonly journal: Journal;
+  readonly incoming: Incoming;
   /** Absent while the repository cannot be read. */
   config: GitConfig | undefined;
   /** Runs one writer of the repository's packs at a time. */
@@ -52,6 +55,9 @@ export class RepositorySync {
     readonly services: SyncServices,
   ) {
     this.journal = new Journal(services.home, repository.gitDir);
+    this.incoming = new Incoming(repository, this.closing.signal, () =>
+      services.emit({ type: 'incoming', gitDir: repository.gitDir }),
+    );
   }
 
   /** Catches up with the settings, the Git configuration and the disk. It starts no process unless one changed. */
@@ -65,6 +71,7 @@ export class RepositorySync {
         await this.reload().catch((error: unknown) => this.suspend('error', DhtError.from(error).message));
       }
       this.statusChanged();
+      await this.incoming.check();
     });
   }
 
@@ -132,6 +139,9 @@ export class RepositorySync {
       `${path} ${remote}: refs ${moved.length}, objects ${objects}, bytes ${bytes}, ${milliseconds} ms`,
     );
     this.services.emit({ type: 'prefetched', gitDir, ...result });
+    if (moved.length === 0) return;
+    this.incoming.changed();
+    void this.announceForced(result);
   }
 
   /** Resolves when nothing of this runs any more. */
@@ -174,6 +184,18 @@ export class RepositorySync {
     for (const remote of this.remotes.splice(0)) remote.close();
     this.config = undefined;
     this.trouble = { state, message, at: Date.now() };
+  }
+
+  private async announceForced(result: PrefetchResult): Promise<void> {
+    const { repository, services } = this;
+    const { signal } = this.closing;
+    try {
+      for (const forced of await forcedUpstreams(repository, result, signal))
+        services.emit({ type: 'upstreamForced', gitDir: repository.gitDir, ...forced });
+    } catch (error) {
+      if (!signal.aborted)
+        services.log(`${repository.path}: upstreams not checked: ${DhtError.from(error).message}`);
+    }
   }
 
   private async mergePacks(): Promise<void> {

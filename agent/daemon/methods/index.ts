@@ -1,3 +1,4 @@
+import { browseMethods } from './browse.ts';
 import { cloneMethods } from './clone.ts';
 import { explainMethods } from './explain.ts';
 import type { Handlers } from './handler.ts';
@@ -10,5 +11,6 @@ export const handlers: Handlers = {
   ...repositoryMethods,
   ...cloneMethods,
   ...explainMethods,
+  ...browseMethods,
   ...historyMethods,
 };

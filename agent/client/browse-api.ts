@@ -1,0 +1,96 @@
+// The part of the API that reads a user's repository. Ids are full object ids in hexadecimal.
+import type { InRepository } from './api.ts';
+
+export interface Page {
+  /** How many entries to leave out first. */
+  skip?: number;
+  limit: number;
+}
+
+/** A branch that the agent has prefetched, and that the next `git fetch` will move or create. */
+export interface IncomingBranch {
+  remote: string;
+  /** As Git shortens it, such as `origin/main`. */
+  name: string;
+  /** Absent for a new branch. */
+  oldId?: string;
+  newId: string;
+  /** Its commits are `base..newId`. This is `oldId`, or where a new branch leaves the default branch. */
+  base?: string;
+  commits: number;
+  /** Commits of `oldId` that a forced push has dropped. */
+  dropped: number;
+}
+
+export interface CommitSummary {
+  id: string;
+  parents: string[];
+  author: string;
+  email: string;
+  /** The author's date. */
+  at: number;
+  subject: string;
+  /** Cut off if it is very long. */
+  body: string;
+}
+
+export interface FileVersion {
+  path: string;
+  /** Of the blob, or of a submodule's commit. */
+  id: string;
+  /** In octal, such as `100644`. */
+  mode: string;
+}
+
+/** An added file has no `before`, and a deleted one no `after`. */
+export interface ChangedFile {
+  before?: FileVersion;
+  after?: FileVersion;
+}
+
+export interface FileContent {
+  size: number;
+  /** Absent if the file is over 16 MiB. */
+  base64?: string;
+}
+
+/** Each fails with MISSING_OBJECT if an id is not on this machine. Only `incomingBranches` needs a registered repository. */
+export interface BrowseMethods {
+  /** The identity of the repository at `path`. */
+  locate(params: InRepository): { gitDir: string };
+  /** The remotes that say they are clusters when asked without credentials. It changes nothing. */
+  clusterRemotes(params: InRepository): { remotes: string[] };
+  /** Upstreams of checked-out branches first, then the newest. An `incoming` event follows the next change. */
+  incomingBranches(params: InRepository & Page): { branches: IncomingBranch[]; total: number };
+  /** The commits of `from..to`, newest first. */
+  commits(params: InRepository & Page & { from?: string; to: string }): {
+    commits: CommitSummary[];
+    more: boolean;
+  };
+  /** What differs between two commits. Without `from`, all the files of `to` are added. */
+  changedFiles(params: InRepository & Page & { from?: string; to: string }): {
+    files: ChangedFile[];
+    total: number;
+  };
+  /** `id` is that of a FileVersion. */
+  fileContent(params: InRepository & { id: string }): FileContent;
+}
+
+/** Someone else has force-pushed the upstream of a branch that is checked out. */
+export interface ForcedUpstream {
+  worktree: string;
+  /** The local branch, such as `main`. */
+  branch: string;
+  /** Such as `origin/main`. */
+  upstream: string;
+  remote: string;
+  /** Its name in the cluster. */
+  source: string;
+  oldId: string;
+  newId: string;
+  dropped: number;
+}
+
+export type BrowseEvent =
+  /** The last answer of `incomingBranches` may be out of date. */
+  { type: 'incoming'; gitDir: string } | ({ type: 'upstreamForced'; gitDir: string } & ForcedUpstream);

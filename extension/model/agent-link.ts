@@ -1,0 +1,156 @@
+import { watch, type FSWatcher } from 'node:fs';
+import * as vscode from 'vscode';
+import {
+  AgentClient,
+  agentHome,
+  type AgentEvent,
+  type CallOptions,
+  type Method,
+  type Params,
+  type RepositoryStatus,
+  type Result,
+} from '../../agent/client/index.ts';
+import { DhtError } from '../../shared/errors.ts';
+import { setting } from './settings.ts';
+
+export const TURNED_OFF = 'Git DHT is turned off in the settings';
+
+/** This window's connection to the agent, and what the agent has said of each registered repository. */
+export class AgentLink implements vscode.Disposable {
+  /** By Git directory. Empty while the agent is down. */
+  readonly statuses = new Map<string, RepositoryStatus>();
+  /** Why the last attempt to reach the agent failed. */
+  failure: DhtError | undefined;
+
+  private readonly changes = new vscode.EventEmitter<void>();
+  private readonly events = new vscode.EventEmitter<AgentEvent>();
+  private readonly closing = new AbortController();
+  private current: AgentClient | undefined;
+  private attempts: Promise<unknown> = Promise.resolve();
+  private starts = 0;
+  private watcher: FSWatcher | undefined;
+
+  /** Fires when `state` may have changed. */
+  readonly onDidChange = this.changes.event;
+  readonly onEvent = this.events.event;
+
+  constructor(readonly daemonPath: string) {}
+
+  get state(): 'up' | 'starting' | 'down' {
+    return this.current ? 'up' : this.starts > 0 ? 'starting' : 'down';
+  }
+
+  get agentVersion(): string | undefined {
+    return this.current?.agentVersion;
+  }
+
+  /** For work that the user did not ask for: it fails while the agent is down, and never starts it. */
+  async call<M extends Method>(method: M, params: Params<M>, options?: CallOptions): Promise<Result<M>> {
+    if (!this.current) throw new DhtError('UNAVAILABLE', 'the agent is not running');
+    return this.current.call(method, params, options);
+  }
+
+  /** Joins the agent, starting it if need be. A command calls this first. */
+  async start(): Promise<AgentClient> {
+    if (!setting('enabled')) throw new DhtError('FORBIDDEN', TURNED_OFF);
+    return this.current ?? this.launch(false);
+  }
+
+  /** Replaces the running agent, of whatever version, with the one in this extension. */
+  async restart(): Promise<void> {
+    if (!setting('enabled')) throw new DhtError('FORBIDDEN', TURNED_OFF);
+    await this.launch(true);
+  }
+
+  /** Joins the agent if one runs, and otherwise when one starts. */
+  async join(): Promise<void> {
+    await this.attempt(() => AgentClient.join({ signal: this.closing.signal })).catch(() => {});
+  }
+
+  dispose(): void {
+    this.closing.abort();
+    this.watcher?.close();
+    this.changes.dispose();
+    this.events.dispose();
+    this.current?.close();
+  }
+
+  private async launch(replace: boolean): Promise<AgentClient> {
+    const { daemonPath } = this;
+    const { signal } = this.closing;
+    this.starts++;
+    this.changes.fire();
+    try {
+      if (replace) await (this.current ?? (await AgentClient.join({ signal })))?.stopAgent();
+      return (await this.attempt(() => AgentClient.startOrJoin({ daemonPath, signal })))!;
+    } finally {
+      this.starts--;
+      this.changes.fire();
+    }
+  }
+
+  /** One at a time. */
+  private attempt(open: () => Promise<AgentClient | undefined>): Promise<AgentClient | undefined> {
+    const attempt = this.attempts.then(async () => {
+      if (this.current?.connected) return this.current;
+      this.watchHome();
+      try {
+        const client = await open();
+        if (client) await this.adopt(client);
+        return client;
+      } catch (error) {
+        throw (this.failure = DhtError.from(error));
+      } finally {
+        this.changes.fire();
+      }
+    });
+    this.attempts = attempt.catch(() => {});
+    return attempt;
+  }
+
+  private async adopt(client: AgentClient): Promise<void> {
+    const early: AgentEvent[] = [];
+    client.onEvent((event) => (this.current === client ? this.receive(event) : early.push(event)));
+    try {
+      const { repositories } = await client.call('subscribe', {});
+      this.closing.signal.throwIfAborted();
+      this.statuses.clear();
+      for (const status of repositories) this.statuses.set(status.gitDir, status);
+    } catch (error) {
+      client.close();
+      throw error;
+    }
+    this.current = client;
+    this.failure = undefined;
+    this.watcher?.close();
+    for (const event of early) this.receive(event);
+    void client.closed.then(() => {
+      if (this.current !== client) return;
+      this.current = undefined;
+      this.statuses.clear();
+      this.changes.fire();
+      if (!this.closing.signal.aborted) void this.join();
+    });
+  }
+
+  private receive(event: AgentEvent): void {
+    if (event.type === 'status') this.statuses.set(event.repository.gitDir, event.repository);
+    if (event.type === 'unregistered') this.statuses.delete(event.gitDir);
+    this.events.fire(event);
+  }
+
+  /** An agent writes to its log as soon as it listens, so one that starts elsewhere is noticed without polling. */
+  private watchHome(): void {
+    this.watcher?.close();
+    if (this.closing.signal.aborted) return;
+    try {
+      const watcher = watch(agentHome(), () => {
+        watcher.close();
+        void this.join();
+      });
+      this.watcher = watcher.on('error', () => watcher.close());
+    } catch {
+      // No agent has ever run. The next command or repository starts one.
+    }
+  }
+}

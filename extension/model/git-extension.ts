@@ -1,0 +1,38 @@
+// The part of the built-in Git extension's API, version 1, that this extension uses.
+import * as vscode from 'vscode';
+
+export interface GitRepository {
+  readonly rootUri: vscode.Uri;
+  readonly state: {
+    readonly HEAD?: { name?: string; commit?: string; upstream?: { remote: string; name: string } };
+    readonly remotes: { name: string; fetchUrl?: string; pushUrl?: string }[];
+    readonly onDidChange: vscode.Event<void>;
+  };
+  /** Makes the editor read the repository again. Call it after moving refs behind its back. */
+  status(): Promise<void>;
+  fetch(options: { remote?: string }): Promise<void>;
+  push(remote: string, refspec: string, setUpstream: boolean): Promise<void>;
+  addRemote(name: string, url: string): Promise<void>;
+  removeRemote(name: string): Promise<void>;
+  createBranch(name: string, checkout: boolean, ref?: string): Promise<void>;
+}
+
+export interface GitApi {
+  readonly state: 'uninitialized' | 'initialized';
+  readonly repositories: GitRepository[];
+  readonly onDidChangeState: vscode.Event<unknown>;
+  readonly onDidOpenRepository: vscode.Event<GitRepository>;
+  readonly onDidCloseRepository: vscode.Event<GitRepository>;
+  getRepository(uri: vscode.Uri): GitRepository | null;
+}
+
+export interface GitExtension {
+  readonly enabled: boolean;
+  readonly onDidChangeEnablement: vscode.Event<boolean>;
+  getAPI(version: 1): GitApi;
+}
+
+/** Undefined if the user has disabled it. */
+export async function gitExtension(): Promise<GitExtension | undefined> {
+  return vscode.extensions.getExtension<GitExtension>('vscode.git')?.activate();
+}

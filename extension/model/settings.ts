@@ -1,0 +1,24 @@
+import * as vscode from 'vscode';
+
+interface Settings {
+  enabled: boolean;
+  branches: string[];
+  newRepositories: 'ask' | 'prefetch' | 'ignore';
+  'notices.forcePush': boolean;
+}
+
+export function setting<K extends keyof Settings>(key: K, scope?: vscode.Uri): Settings[K] {
+  return vscode.workspace.getConfiguration('gitDht', scope).get<Settings[K]>(key)!;
+}
+
+/** Writes where the value in effect comes from: the workspace's settings, else the user's. */
+export async function changeSetting<K extends keyof Settings>(key: K, value: Settings[K]): Promise<void> {
+  const configuration = vscode.workspace.getConfiguration('gitDht');
+  await configuration.update(key, value, configuration.inspect(key)?.workspaceValue === undefined);
+}
+
+export function onSettingChange(key: keyof Settings, listener: () => void): vscode.Disposable {
+  return vscode.workspace.onDidChangeConfiguration((event) => {
+    if (event.affectsConfiguration(`gitDht.${key}`)) listener();
+  });
+}

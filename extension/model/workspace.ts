@@ -1,0 +1,180 @@
+import * as vscode from 'vscode';
+import type { AgentLink } from './agent-link.ts';
+import { gitExtension, type GitApi, type GitRepository } from './git-extension.ts';
+import { WorkspaceRepository } from './repository.ts';
+import { onSettingChange, setting } from './settings.ts';
+
+/** The value of the context key `gitDht.state`. In the last three, a repository is registered. */
+export type WorkspaceState =
+  | 'off'
+  | 'starting'
+  | 'noRepository'
+  | 'agentDown'
+  | 'noCluster'
+  | 'notPrefetching'
+  | 'signedOut'
+  | 'offline'
+  | 'ready';
+
+/** The repositories of this window, joined with what the agent says of them. */
+export class Workspace implements vscode.Disposable {
+  /** Empty while the agent is down, because it is the agent that identifies them. */
+  repositories: WorkspaceRepository[] = [];
+
+  private readonly changes = new vscode.EventEmitter<WorkspaceRepository | undefined>();
+  private readonly activeChanges = new vscode.EventEmitter<void>();
+  private readonly subscriptions: vscode.Disposable[] = [this.changes, this.activeChanges];
+  private readonly gitDirs = new Map<string, string>();
+  private git: GitApi | undefined;
+  private searching = true;
+  private scans = Promise.resolve();
+  private pendingScans = 0;
+  private lastActive: string | undefined;
+
+  /** Fires with the repository whose status changed, or with nothing if the list or the agent did. */
+  readonly onDidChange = this.changes.event;
+  /** Fires when the active editor moves to another worktree. */
+  readonly onDidChangeActive = this.activeChanges.event;
+
+  constructor(private readonly link: AgentLink) {}
+
+  start(): void {
+    const { link } = this;
+    this.subscriptions.push(
+      link.onDidChange(() => this.rescan()),
+      link.onEvent((event) => {
+        if (event.type !== 'status' && event.type !== 'unregistered') return;
+        const repository = this.find(event.type === 'status' ? event.repository.gitDir : event.gitDir);
+        if (repository) this.changed(repository);
+      }),
+      onSettingChange('enabled', () => this.connect()),
+      vscode.window.onDidChangeActiveTextEditor(() => this.followEditor()),
+    );
+    void this.findGit().finally(() => {
+      this.searching = false;
+      this.connect();
+    });
+  }
+
+  /** Those that the agent prefetches. */
+  get registered(): WorkspaceRepository[] {
+    return setting('enabled') ? this.repositories.filter(({ status }) => status) : [];
+  }
+
+  /** The worktrees that the editor has found, whether or not the agent is up. */
+  get worktrees(): GitRepository[] {
+    return this.git?.repositories.filter(({ rootUri }) => rootUri.scheme === 'file') ?? [];
+  }
+
+  /** That of the last active editor that was in one, else the first that is registered. */
+  get active(): WorkspaceRepository | undefined {
+    const { repositories, registered } = this;
+    return repositories.find((each) => this.activeIn(each)) ?? registered.at(0) ?? repositories.at(0);
+  }
+
+  get state(): WorkspaceState {
+    const { registered, repositories, link } = this;
+    if (!setting('enabled')) return 'off';
+    if (registered.length > 0) {
+      const shared = (['signedOut', 'offline'] as const).find((state) =>
+        registered.every(({ condition }) => condition === state),
+      );
+      return shared ?? 'ready';
+    }
+    if (this.searching || this.git?.state === 'uninitialized') return 'starting';
+    if (this.worktrees.length === 0) return 'noRepository';
+    if (link.state === 'down') return 'agentDown';
+    if (link.state === 'starting' || this.pendingScans > 0) return 'starting';
+    return repositories.some(({ offered }) => offered?.length) ? 'notPrefetching' : 'noCluster';
+  }
+
+  find(gitDir: string): WorkspaceRepository | undefined {
+    return this.repositories.find((repository) => repository.gitDir === gitDir);
+  }
+
+  /** The worktree of the active editor if it belongs to `repository`, else its first. */
+  worktreeOf(repository: WorkspaceRepository): GitRepository {
+    return this.activeIn(repository) ?? repository.worktrees[0];
+  }
+
+  /** Resolves when `repositories` has caught up with the editor and the agent. */
+  settled(): Promise<void> {
+    return this.scans;
+  }
+
+  changed(repository?: WorkspaceRepository): void {
+    this.changes.fire(repository);
+  }
+
+  dispose(): void {
+    for (const subscription of this.subscriptions.splice(0)) subscription.dispose();
+  }
+
+  private activeIn({ worktrees }: WorkspaceRepository): GitRepository | undefined {
+    return worktrees.find(({ rootUri }) => rootUri.fsPath === this.lastActive);
+  }
+
+  private async findGit(): Promise<void> {
+    const extension = await gitExtension();
+    const adopt = (): void => {
+      if (this.git || !extension?.enabled) return;
+      this.git = extension.getAPI(1);
+      this.subscriptions.push(
+        this.git.onDidChangeState(() => this.rescan()),
+        this.git.onDidOpenRepository(() => this.connect()),
+        this.git.onDidCloseRepository(({ rootUri }) => {
+          this.gitDirs.delete(rootUri.fsPath);
+          this.rescan();
+        }),
+      );
+      this.connect();
+    };
+    if (extension) this.subscriptions.push(extension.onDidChangeEnablement(adopt));
+    adopt();
+  }
+
+  /** A window without a repository starts no agent. */
+  private connect(): void {
+    // The link keeps its failure, and the views show it.
+    if (this.worktrees.length > 0 && setting('enabled')) this.link.start().catch(() => {});
+    else void this.link.join();
+    this.rescan();
+  }
+
+  private rescan(): void {
+    this.pendingScans++;
+    this.scans = this.scans.then(async () => {
+      await this.scan();
+      this.followEditor();
+      if (--this.pendingScans === 0) this.changed();
+    });
+  }
+
+  private async scan(): Promise<void> {
+    const groups = new Map<string, GitRepository[]>();
+    for (const worktree of this.link.state === 'up' ? this.worktrees : []) {
+      const gitDir = await this.identify(worktree.rootUri.fsPath);
+      if (gitDir) groups.set(gitDir, [...(groups.get(gitDir) ?? []), worktree]);
+    }
+    this.repositories = [...groups]
+      .map(([gitDir, worktrees]) =>
+        Object.assign(this.find(gitDir) ?? new WorkspaceRepository(gitDir, this.link), { worktrees }),
+      )
+      .sort((a, b) => a.name.localeCompare(b.name));
+  }
+
+  private async identify(path: string): Promise<string | undefined> {
+    const gitDir =
+      this.gitDirs.get(path) ?? (await this.link.call('locate', { path }).catch(() => undefined))?.gitDir;
+    if (gitDir) this.gitDirs.set(path, gitDir);
+    return gitDir;
+  }
+
+  private followEditor(): void {
+    const uri = vscode.window.activeTextEditor?.document.uri;
+    const root = uri && this.git?.getRepository(uri)?.rootUri.fsPath;
+    if (!root || root === this.lastActive) return;
+    this.lastActive = root;
+    this.activeChanges.fire();
+  }
+}

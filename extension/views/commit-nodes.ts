@@ -1,0 +1,93 @@
+import { posix } from 'node:path';
+import * as vscode from 'vscode';
+import type { ChangedFile, CommitSummary } from '../../agent/client/index.ts';
+import type { AgentLink } from '../model/agent-link.ts';
+import { BLOB_SCHEME, filePath, type Comparison } from '../ui/diff.ts';
+import { shortId, when } from '../ui/text.ts';
+import { leaf, type Children, type Row, type TreeNode } from '../ui/tree.ts';
+
+/** A row whose context has the word `changes` gets Open Changes, and one with `id` gets Copy Commit ID. */
+export interface ChangesNode extends TreeNode {
+  readonly comparison: Comparison;
+}
+
+/** The commits of `from..to`. */
+export async function commitNodes(link: AgentLink, range: Comparison, limit: number): Promise<Children> {
+  const { path, from, to } = range;
+  const { commits, more } = await link.call('commits', { path, from, to, limit });
+  return { nodes: commits.map((commit) => new CommitNode(link, path, commit)), more };
+}
+
+/** The files that differ between two commits. */
+export async function fileNodes(link: AgentLink, comparison: Comparison, limit: number): Promise<Children> {
+  const { path, from, to } = comparison;
+  const { files, total } = await link.call('changedFiles', { path, from, to, limit });
+  if (total === 0) return [leaf('none', { label: 'No files changed' })];
+  return { nodes: files.map((file) => new FileNode(comparison, file)), more: total > files.length, total };
+}
+
+export class CommitNode implements ChangesNode {
+  readonly key: string;
+  readonly comparison: Comparison;
+
+  constructor(
+    private readonly link: AgentLink,
+    path: string,
+    private readonly commit: CommitSummary,
+  ) {
+    this.key = commit.id;
+    this.comparison = { path, from: commit.parents.at(0), to: commit.id };
+  }
+
+  row(): Row {
+    const { id, parents, author, email, at, subject, body } = this.commit;
+    const heading = `${shortId(id)}, ${author} <${email}>, ${when(at)}`;
+    return {
+      label: subject || shortId(id),
+      description: `${author}, ${when(at)}`,
+      tooltip: [heading, subject, body].filter(Boolean).join('\n\n'),
+      icon: parents.length > 1 ? 'git-merge' : 'git-commit',
+      context: 'commit changes id',
+    };
+  }
+
+  children(limit: number): Promise<Children> {
+    return fileNodes(this.link, this.comparison, limit);
+  }
+}
+
+export class FileNode implements TreeNode {
+  readonly key: string;
+
+  constructor(
+    readonly comparison: Comparison,
+    readonly file: ChangedFile,
+  ) {
+    // Two paths that are not UTF-8 can read the same.
+    this.key = `${filePath(file)} ${file.before?.id} ${file.after?.id}`;
+  }
+
+  row(): Row {
+    const { before, after } = this.file;
+    const path = filePath(this.file);
+    const change = !before ? 'added' : !after ? 'deleted' : before.path === path ? 'modified' : 'renamed';
+    const summary = `${path}, ${change}${change === 'renamed' ? ` from ${before?.path}` : ''}`;
+    return {
+      label: posix.basename(path),
+      description: path.includes('/') ? posix.dirname(path) : undefined,
+      tooltip: summary,
+      spoken: summary,
+      resource: vscode.Uri.from({ scheme: BLOB_SCHEME, path: `/${path}`, fragment: change }),
+      command: 'gitDht.openFileDiff',
+    };
+  }
+}
+
+/** The letters and colours that the Source Control view gives to changed files. */
+export const fileDecorations: vscode.FileDecorationProvider = {
+  provideFileDecoration({ scheme, fragment: change }) {
+    if (scheme !== BLOB_SCHEME || !change) return undefined;
+    const color = new vscode.ThemeColor(`gitDecoration.${change}ResourceForeground`);
+    return { badge: change[0].toUpperCase(), color };
+  },
+};

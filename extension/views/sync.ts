@@ -1,0 +1,31 @@
+import type * as vscode from 'vscode';
+import type { Services } from '../services.ts';
+import { Tree } from '../ui/tree.ts';
+import { RepositoryNode } from './sync-nodes.ts';
+
+export const SYNC_VIEW = 'gitDht.sync';
+
+export function registerSyncView({ link, workspace }: Services): vscode.Disposable[] {
+  let nodes: RepositoryNode[] = [];
+  const tree = new Tree(SYNC_VIEW, () => (nodes = shown().map((each) => new RepositoryNode(link, each))));
+
+  /** Before a first success there is nothing to list, and the welcome text says more than a row. */
+  function shown(): typeof workspace.registered {
+    const { registered, state } = workspace;
+    return state === 'ready' || registered.some(({ lastSuccess }) => lastSuccess) ? registered : [];
+  }
+
+  function refresh(gitDir?: string): void {
+    const now = shown();
+    const same = now.length === nodes.length && nodes.every((node, at) => node.repository === now[at]);
+    const node = nodes.find(({ key }) => key === gitDir);
+    if (!same || !gitDir) tree.refresh();
+    else if (node) tree.refresh(node);
+  }
+
+  return [
+    tree,
+    workspace.onDidChange((repository) => refresh(repository?.gitDir)),
+    link.onEvent((event) => event.type === 'incoming' && refresh(event.gitDir)),
+  ];
+}

@@ -1,0 +1,178 @@
+import { writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import type { Locator, Page } from 'playwright-core';
+import { DIST } from '../../support/sandbox.ts';
+import { SETTINGS } from './settings.ts';
+
+type Text = string | RegExp;
+
+/** Texts as a user reads them: without the invisible characters that keep markup inert. */
+const read = (texts: string[]) =>
+  texts.map((text) => text.replaceAll('\u200b', '').replace(/\s+/g, ' ').trim());
+
+/** A view in the Git DHT sidebar. A row is known by its accessible name: "label, description". */
+export class View {
+  constructor(readonly pane: Locator) {}
+
+  row(name: Text) {
+    return this.pane.getByRole('treeitem', { name }).first();
+  }
+
+  /** The rows that are drawn, from the top. */
+  async rows() {
+    const names = await this.pane
+      .locator('.monaco-list-rows [role=treeitem]:visible')
+      .evaluateAll((rows) =>
+        rows
+          .sort((a, b) => Number(a.dataset.index) - Number(b.dataset.index))
+          .map((row) => row.getAttribute('aria-label') ?? ''),
+      );
+    return read(names);
+  }
+
+  /** All its text, such as that of an empty state. */
+  async text() {
+    return read(await this.pane.locator('.pane-body').allInnerTexts()).join(' ');
+  }
+
+  async expand(...names: Text[]) {
+    for (const name of names)
+      if ((await this.row(name).getAttribute('aria-expanded')) === 'false')
+        await this.row(name).locator('.monaco-tl-twistie').click();
+  }
+
+  /** Clicks one of a row's inline buttons. */
+  async action(name: Text, button: string) {
+    await this.row(name).hover();
+    await this.row(name).getByRole('button', { name: button }).click();
+  }
+
+  /** Chooses from a row's context menu. */
+  async menu(name: Text, item: string) {
+    const page = this.pane.page();
+    await this.row(name).click({ button: 'right' });
+    await page.getByRole('menuitem', { name: item }).hover();
+    await page.keyboard.press('Enter');
+  }
+
+  /** Clicks a button of its empty state or its title. */
+  async button(name: string) {
+    await this.pane.hover();
+    await this.pane.getByRole('button', { name }).first().click();
+  }
+}
+
+/** The editor's window, driven as a user would. `root` holds its settings and its workspace file. */
+export class Editor {
+  constructor(
+    readonly page: Page,
+    readonly root: string,
+  ) {}
+
+  /** Makes these the workspace's folders, beside an empty one. */
+  open(...paths: string[]) {
+    const folders = ['notes', ...paths].map((path) => ({ path }));
+    writeFileSync(join(this.root, 'project.code-workspace'), JSON.stringify({ folders }));
+  }
+
+  /** Replaces the user's settings. They take effect a moment later. */
+  settings(values = {}) {
+    writeFileSync(join(this.root, 'data/User/settings.json'), JSON.stringify({ ...SETTINGS, ...values }));
+  }
+
+  /** Expands the view with this title and collapses the others, unless they are to be kept. */
+  async view(title: string, { keepOthers = false } = {}) {
+    const panes = this.page.locator('.sidebar .pane');
+    const header = this.page.locator('.pane-header .title', { hasText: title });
+    const pane = panes.filter({ has: header });
+    await pane.waitFor();
+    for (const each of await panes.locator('.pane-header:visible').all()) {
+      const wanted = (await each.locator('.title').textContent())!.includes(title);
+      const expanded = (await each.getAttribute('aria-expanded')) === 'true';
+      if (wanted ? !expanded : expanded && !keepOthers) await each.locator('.twisty-container').click();
+    }
+    return new View(pane);
+  }
+
+  /** Runs "Git DHT: `title`" from the palette. Write the title as a literal: a test looks for each. */
+  palette(title: string) {
+    return this.builtIn(`Git DHT: ${title}`);
+  }
+
+  /** Runs any command from the palette, by its whole title. */
+  async builtIn(title: string) {
+    await this.page.keyboard.press('F1');
+    await this.input.fill(`>${title}`);
+    await this.choose(new RegExp(`^${title.replace(/[.()]/g, '\\$&')}(\\.\\.\\.)?$`));
+  }
+
+  get input() {
+    return this.page.locator('.quick-input-widget .quick-input-box input');
+  }
+
+  /** Clicks the entry of the open quick pick that has this label. */
+  async choose(label: Text) {
+    await this.page.locator('.quick-input-list .label-name:visible', { hasText: label }).first().click();
+  }
+
+  /** Waits for the input box that shows `prompt`, and answers it. */
+  async answer(prompt: Text, text: string) {
+    await this.page.locator('.quick-input-widget:visible', { hasText: prompt }).waitFor();
+    await this.input.fill(text);
+    await this.input.press('Enter');
+  }
+
+  notification(text: Text) {
+    return this.page.locator('.notification-toast', { hasText: text });
+  }
+
+  async notifications() {
+    return read(
+      await this.page.locator('.notification-toast .notification-list-item-message').allInnerTexts(),
+    );
+  }
+
+  /** The open modal dialog. */
+  get dialog() {
+    return this.page.locator('.monaco-dialog-box');
+  }
+
+  async statusBar() {
+    return read(await this.page.locator('.statusbar-item').allInnerTexts()).filter(Boolean);
+  }
+
+  /** The titles of the open editors. */
+  async tabs() {
+    return read(await this.page.locator('.tabs-container .tab .label-name').allInnerTexts());
+  }
+
+  /** The visible lines of the open text and diff editors. */
+  async editorText() {
+    return read(await this.page.locator('.part.editor .view-line').allInnerTexts()).join('\n');
+  }
+
+  /** The document of the open webview. */
+  get webview() {
+    return this.page.frameLocator('iframe.webview.ready').frameLocator('#active-frame');
+  }
+
+  /** Saves .cache/screenshots/NAME.png. A failed test saves one by itself. */
+  async screenshot(name: string) {
+    const path = join(DIST, '../.cache/screenshots', `${name.replace(/\W+/g, '-')}.png`);
+    await this.page.screenshot({ path });
+    return path;
+  }
+
+  /** Back to a window with no repository, editor or notification. */
+  async reset() {
+    await this.page.keyboard.press('Escape');
+    this.settings();
+    this.open();
+    if ((await this.tabs()).length > 0) await this.builtIn('View: Close All Editors');
+    const tab = this.page.getByRole('tab', { name: 'Git DHT' });
+    if ((await tab.getAttribute('aria-selected')) !== 'true') await tab.click();
+    await this.view('Sync');
+    await this.page.getByRole('button', { name: 'Clone from Cluster' }).waitFor();
+    if ((await this.notifications()).length > 0) await this.builtIn('Notifications: Clear All Notifications');
+  }
+}

@@ -1,0 +1,57 @@
+// Packages the extension, and opens one editor window that all the tests share.
+import { execFileSync } from 'node:child_process';
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { delimiter, join } from 'node:path';
+import { chromium } from 'playwright-core';
+import { AgentClient } from '../../../agent/client/index.ts';
+import { DIST, Sandbox } from '../../support/sandbox.ts';
+import { startCodeServer } from './code-server.ts';
+
+function findChromium() {
+  const paths = process.env.PATH!.split(delimiter).map((folder) => join(folder, 'chromium'));
+  const path = process.env.CHROMIUM ?? paths.find(existsSync);
+  if (path) return path;
+  throw new Error('the editor tests need chromium: install it, or set CHROMIUM to its path');
+}
+
+async function launch(box: Sandbox) {
+  const vsix = box.path('git-dht.vsix');
+  execFileSync(process.execPath, [join(DIST, '../scripts/package.js'), vsix]);
+  box.defer(async () => (await AgentClient.join({ home: box.env.GIT_DHT_HOME }))?.stopAgent());
+  const url = await startCodeServer(box, vsix, ['--disable-workspace-trust']);
+
+  // Tests change the other folders. A change of the first would restart the extension host.
+  mkdirSync(box.path('notes'));
+  const workspace = box.path('project.code-workspace');
+  writeFileSync(workspace, JSON.stringify({ folders: [{ path: 'notes' }] }));
+
+  const browser = await chromium.launchPersistentContext(box.path('chromium'), {
+    executablePath: findChromium(),
+    viewport: null,
+    args: [
+      '--remote-debugging-port=0',
+      '--window-size=1280,1000',
+      '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1',
+      '--no-proxy-server',
+    ],
+  });
+  box.defer(() => browser.close());
+  await browser.grantPermissions(['clipboard-read', 'clipboard-write']);
+  const [page] = browser.pages();
+  await page.goto(`${url}?workspace=${workspace}`);
+  await page.getByRole('tab', { name: 'Git DHT' }).click({ timeout: 120_000 });
+  await page.getByRole('button', { name: 'Clone from Cluster' }).waitFor({ timeout: 120_000 });
+  const [port] = readFileSync(box.path('chromium/DevToolsActivePort'), 'utf8').split('\n');
+  return { root: box.root, url, vsix, devtools: `http://127.0.0.1:${port}` };
+}
+
+export default async function setup({ provide }) {
+  const box = new Sandbox();
+  try {
+    provide('editor', await launch(box));
+  } catch (error) {
+    await box.dispose();
+    throw error;
+  }
+  return () => box.dispose();
+}

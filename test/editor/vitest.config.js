@@ -1,0 +1,16 @@
+import base from '../../vitest.config.js';
+
+const SUITES = { screenshots: 'test/editor/screenshots.ts', bench: 'test/bench/extension.ts' };
+
+// All files share one editor, so they run in turn.
+export default ({ mode }) => ({
+  test: {
+    ...base.test,
+    include: [SUITES[mode] ?? 'test/editor/*.test.ts'],
+    globalSetup: 'test/editor/harness/launch.ts',
+    fileParallelism: false,
+    isolate: false,
+    maxWorkers: 1,
+    expect: { ...base.test.expect, poll: { timeout: 30_000, interval: 100 } },
+  },
+});
