@@ -2,6 +2,7 @@
 // Paths are absolute, times are Unix milliseconds, and ref names are text decoded as UTF-8.
 import type { ErrorCode } from '../../shared/errors.ts';
 import type { BrowseEvent, BrowseMethods } from './browse-api.ts';
+import type { ClusterEvent, ClusterMethods } from './cluster-api.ts';
 import type { ExchangeEvent, ExplainMethods } from './explain-api.ts';
 import type { HistoryMethods } from './history-api.ts';
 
@@ -104,7 +105,7 @@ export interface InRepository {
 
 export type NoParams = Record<string, never>;
 
-export interface Methods extends BrowseMethods, ExplainMethods, HistoryMethods {
+export interface Methods extends BrowseMethods, ClusterMethods, ExplainMethods, HistoryMethods {
   info(params: NoParams): AgentInfo;
   stop(params: NoParams): null;
   /** Starts the events on this connection. Each event is newer than the result. */
@@ -139,6 +140,7 @@ export interface Progress {
 /** A client skips the types that it does not know. */
 export type AgentEvent =
   | BrowseEvent
+  | ClusterEvent
   | ExchangeEvent
   | { type: 'status'; repository: RepositoryStatus }
   | { type: 'unregistered'; gitDir: string }

@@ -2,6 +2,8 @@ export { AgentClient, type CallOptions } from './agent-client.ts';
 export type * from './api.ts';
 export { defaultCloneFolder } from './clone-target.ts';
 export { cloneRepository, type CloneOptions } from './clone.ts';
+export type * from './cluster-api.ts';
+export * from './cluster-text.ts';
 export type * from './explain-api.ts';
 export { exchangeFacts, exchangeTitle, NO_EXCHANGE } from './explain-text.ts';
 export { agentHome, logPath, socketPath } from './paths.ts';

@@ -7,6 +7,7 @@ import { clusterUrl, withoutCredentials } from '../cluster/address.ts';
 import type { Connection } from '../cluster/connection.ts';
 import { newExchange, type Exchange } from '../cluster/exchange.ts';
 import type { ConnectionPool } from '../cluster/pool.ts';
+import type { MachinePacks } from '../packs/machine-packs.ts';
 import { GitConfig } from '../repository/config.ts';
 import { runGit } from '../repository/git.ts';
 import { rewriteUrl } from '../repository/remotes.ts';
@@ -17,6 +18,7 @@ import { clonedRefs, writeCloneRefs, type CloneLayout } from './refs.ts';
 export interface CloneContext {
   home: string;
   pool: ConnectionPool;
+  packs: MachinePacks;
   signal: AbortSignal;
   /** First called when the target belongs to this clone. */
   onProgress: (progress: Progress) => void;
@@ -69,7 +71,7 @@ async function populate(
   folder: string,
   layout: CloneLayout,
   connection: Connection,
-  { home, signal, onProgress, register }: CloneContext,
+  { home, packs, signal, onProgress, register }: CloneContext,
 ): Promise<CloneResult> {
   const { bare, cluster } = layout;
   onProgress({ phase: 'Preparing' });
@@ -82,7 +84,16 @@ async function populate(
   const wants = [...new Set(clonedRefs(layout).values())];
   const exchange = newExchange(withoutCredentials(connection.url));
   if (wants.length > 0)
-    await getCloneObjects(wants, { repository, config, connection, exchange, home, signal, onProgress });
+    await getCloneObjects(wants, {
+      repository,
+      config,
+      connection,
+      exchange,
+      packs,
+      home,
+      signal,
+      onProgress,
+    });
   await writeCloneRefs(repository, config, layout);
   signal.throwIfAborted();
   await register(repository, exchange);

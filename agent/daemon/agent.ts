@@ -3,6 +3,7 @@ import { DhtError } from '../../shared/errors.ts';
 import type { AgentEvent } from '../client/api.ts';
 import { ConnectionPool } from '../cluster/pool.ts';
 import { ExchangeLog } from '../explain/exchange-log.ts';
+import { MachinePacks } from '../packs/machine-packs.ts';
 import type { Log } from './log.ts';
 import { Registry } from './registry.ts';
 
@@ -12,6 +13,7 @@ export class Agent {
   readonly events = new EventEmitter<{ event: [AgentEvent] }>().setMaxListeners(0);
   readonly pool = new ConnectionPool();
   readonly exchanges: ExchangeLog;
+  readonly packs: MachinePacks;
   readonly registry: Registry;
   /** Resolves with the reason. */
   readonly stopRequested: Promise<string>;
@@ -26,6 +28,7 @@ export class Agent {
   ) {
     this.stopRequested = new Promise((resolve) => (this.requestStop = resolve));
     this.exchanges = new ExchangeLog(home, (event) => this.events.emit('event', event));
+    this.packs = new MachinePacks(home, this.pool, (line) => log.write(line));
     this.registry = new Registry({
       home,
       pool: this.pool,

@@ -12,6 +12,8 @@ export interface GitOptions {
   env?: NodeJS.ProcessEnv;
   /** Is given standard error as it comes. */
   onStderr?: (text: string) => void;
+  /** An exit status beside 0 that means success. */
+  alsoSuccess?: number;
 }
 
 /** No hook, monitor or prompt may run on the agent's account. */
@@ -76,7 +78,7 @@ export async function* streamGit(args: string[], options: GitOptions = {}): Asyn
     yield* guarded(child.stdout, stop);
     const status = await closed;
     if (failure) throw DhtError.from(failure);
-    if (status === 0) return;
+    if (status === 0 || status === options.alsoSuccess) return;
     const lines = stderr.split(/[\r\n]\s*/).filter((line) => line && !PROGRESS_LINE.test(line));
     const cause = lines.join('\n') || `it ended with ${status ?? child.signalCode}`;
     throw new DhtError('INTERNAL', `git ${commandName(args)} failed: ${cause}`);

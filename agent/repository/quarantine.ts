@@ -1,5 +1,16 @@
-import { existsSync } from 'node:fs';
-import { mkdir, mkdtemp, readdir, readFile, rename, rm, writeFile } from 'node:fs/promises';
+import { constants, existsSync } from 'node:fs';
+import {
+  copyFile,
+  link,
+  mkdir,
+  mkdtemp,
+  open,
+  readdir,
+  readFile,
+  rename,
+  rm,
+  writeFile,
+} from 'node:fs/promises';
 import { join } from 'node:path';
 import type { Progress } from '../client/api.ts';
 import { pathKey } from '../client/paths.ts';
@@ -12,6 +23,8 @@ export const PACK_FILES = ['keep', 'pack', 'promisor', 'rev', 'idx'];
 export interface IndexOptions {
   /** Marks the pack as one whose missing objects a remote has promised. */
   promisor?: boolean;
+  /** Refuses a pack that links to an object which neither it nor the repository holds. */
+  connected?: boolean;
   /** Further flags for `git index-pack`. */
   flags?: string[];
   signal?: AbortSignal;
@@ -25,6 +38,14 @@ const keepMessage = (home: string): string => `git-dht ${pathKey(home)}`;
 
 const removeFolder = (path: string): Promise<void> =>
   rm(path, { recursive: true, force: true, maxRetries: 5 });
+
+async function copyDurably(from: string, to: string): Promise<void> {
+  await copyFile(from, to, constants.COPYFILE_FICLONE);
+  // Windows flushes only a file that is open for writing, and a pack is read-only.
+  if (process.platform === 'win32') return;
+  const file = await open(to);
+  await file.sync().finally(() => file.close());
+}
 
 /** The flags with which `git fetch` would have objects checked. */
 export function fsckFlags(config: GitConfig): string[] {
@@ -89,9 +110,10 @@ export class Quarantine {
 
   /** Has git name every object of `pack`. Returns the pack's name, such as `pack-1a2b…`. */
   async index(pack: AsyncIterable<Buffer>, options: IndexOptions = {}): Promise<string> {
-    const { promisor, flags = [], signal, onProgress } = options;
+    const { promisor, connected, flags = [], signal, onProgress } = options;
     const args = ['index-pack', '--stdin', '--fix-thin', `--keep=${keepMessage(this.home)}`, ...flags];
     if (promisor) args.push('--promisor');
+    if (connected) args.push('--check-self-contained-and-connected');
     if (onProgress) args.push('-v');
     let bytes = 0;
     async function* counted(): AsyncGenerator<Buffer> {
@@ -111,10 +133,31 @@ export class Quarantine {
         });
       }
     };
-    const output = await this.repository.git(args, { input: counted(), env: this.env, signal, onStderr });
+    // Status 1 says that some links lead out of the pack, to objects that are there.
+    const alsoSuccess = connected ? 1 : undefined;
+    const output = await this.repository.git(args, {
+      input: counted(),
+      env: this.env,
+      signal,
+      onStderr,
+      alsoSuccess,
+    });
     const name = `pack-${/\t([0-9a-f]+)/.exec(output)![1]}`;
     this.indexed.add(name);
     return name;
+  }
+
+  /** Takes a pack that git has indexed elsewhere: by hard links, or where those fail, by copies. */
+  async adopt(pack: string, files: { pack: string; idx: string }): Promise<void> {
+    for (const kind of ['pack', 'idx'] as const) {
+      const to = this.path(pack, kind);
+      await link(files[kind], to).catch(() => copyDurably(files[kind], to));
+    }
+    this.indexed.add(pack);
+  }
+
+  path(pack: string, kind: string): string {
+    return join(this.folder, 'pack', `${pack}.${kind}`);
   }
 
   /** Moves the packs into the repository, where they are kept from `git gc` until `close`. Returns the new ones. */
@@ -124,7 +167,7 @@ export class Quarantine {
     const added: string[] = [];
     for (const pack of this.indexed) {
       for (const kind of PACK_FILES) {
-        const from = join(this.folder, 'pack', `${pack}.${kind}`);
+        const from = this.path(pack, kind);
         const to = join(packFolder, `${pack}.${kind}`);
         // A pack's name is its checksum, so a file that is already there is as good.
         if (!existsSync(from) || existsSync(to)) continue;

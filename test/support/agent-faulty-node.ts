@@ -20,6 +20,8 @@ export class FaultyNode {
   authorization: string | undefined;
   /** Sends a pack. `call.write` sends its bytes. */
   sendPack = (call, pack: Buffer): Promise<unknown> => call.write(pack);
+  /** The description of a cached pack, and its only chunk. */
+  cachedPack: { listed: object; chunk: Buffer } | undefined;
   requests = 0;
   fetches = 0;
 
@@ -82,6 +84,11 @@ export class FaultyNode {
 
   private async serve(call, request) {
     if (request.fetch) return this.fetch(call, request.fetch);
+    if (request.packs || request.chunk) {
+      const cached = this.cachedPack ? [this.cachedPack.listed] : [];
+      await (request.packs ? call.reply({ packs: { cached } }) : call.write(this.cachedPack!.chunk));
+      return call.end();
+    }
     const send = async () => call.reply({ refs: await this.refs() });
     if (request.subscribe) this.subscriptions.add(send);
     await send();

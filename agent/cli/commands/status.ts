@@ -40,6 +40,7 @@ async function printEvents(client: AgentClient, json: boolean): Promise<void> {
       if (!before || stateLine(before) !== stateLine(event.repository)) print(stateLine(event.repository));
       return;
     }
+    if (!('gitDir' in event)) return;
     const path = known.get(event.gitDir)?.path ?? event.gitDir;
     if (event.type === 'prefetched') print(...prefetchLines(event, `${path} ${event.remote}`));
     if (event.type === 'unregistered' && known.delete(event.gitDir)) print(`${path}: unregistered`);

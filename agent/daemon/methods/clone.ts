@@ -3,13 +3,14 @@ import { clone } from '../../clone/clone.ts';
 import { absolutePath, type Handlers } from './handler.ts';
 
 export const cloneMethods = {
-  clone({ url, path, bare }, { agent: { home, pool, registry, exchanges }, signal, onProgress }) {
+  clone({ url, path, bare }, { agent: { home, pool, packs, registry, exchanges }, signal, onProgress }) {
     if (typeof url !== 'string') throw new DhtError('INVALID', 'the parameter "url" must be a string');
     return clone(
       { url, path: absolutePath(path), bare },
       {
         home,
         pool,
+        packs,
         signal,
         onProgress,
         async register(repository, exchange) {

@@ -2,9 +2,12 @@ import { browseMethods } from './browse.ts';
 import { cloneMethods } from './clone.ts';
 import { explainMethods } from './explain.ts';
 import type { Handlers } from './handler.ts';
+import { healthMethods } from './health.ts';
 import { historyMethods } from './history.ts';
 import { lifecycleMethods } from './lifecycle.ts';
+import { packMethods } from './packs.ts';
 import { repositoryMethods } from './repositories.ts';
+import { setHeadMethods } from './set-head.ts';
 
 export const handlers: Handlers = {
   ...lifecycleMethods,
@@ -12,5 +15,8 @@ export const handlers: Handlers = {
   ...cloneMethods,
   ...explainMethods,
   ...browseMethods,
+  ...packMethods,
+  ...healthMethods,
+  ...setHeadMethods,
   ...historyMethods,
 };

@@ -1,0 +1,53 @@
+import type { Command } from 'commander';
+import type { HealthReport, NodeReport, StoreReport } from '../../client/cluster-api.ts';
+import { lagState, latency, replication } from '../../client/cluster-text.ts';
+import { print, printJson, size } from '../output.ts';
+import { scopeOf } from '../scope.ts';
+import { withAgent } from '../session.ts';
+
+function nodeLine(node: NodeReport): string {
+  const { name, region, state, inUse, latencyMs, cache } = node;
+  const facts = [
+    state,
+    inUse && 'in use',
+    latencyMs !== undefined && latency(latencyMs),
+    state === 'up' && lagState(node),
+    cache && `cache ${size(cache.bytes)} of ${size(cache.limit)}`,
+  ];
+  return `node ${name}${region ? ` (${region})` : ''}: ${facts.filter(Boolean).join(', ')}`;
+}
+
+function storeLines(kind: string, store: StoreReport | undefined): string[] {
+  if (!store) return [];
+  const state = store.problem ? 'failing' : `read in ${latency(store.latencyMs)}`;
+  return [`${kind} store (${store.engine}): ${state}, ${replication(store)}`];
+}
+
+function healthLines({ url, state, version, problems, nodes, metadata, chunks }: HealthReport): string[] {
+  const details = [
+    ...problems,
+    ...nodes.map(nodeLine),
+    ...storeLines('metadata', metadata),
+    ...storeLines('chunk', chunks),
+  ];
+  return [
+    `${url}: ${state}${version === undefined ? '' : `, at version ${version}`}`,
+    ...details.map((line) => `  ${line}`),
+  ];
+}
+
+export function addHealth(program: Command): void {
+  program
+    .command('health')
+    .description("measure the cluster's nodes and stores")
+    .argument('[url]', "or a remote's name; by default this repository's remotes, or outside one, all")
+    .option('--json', 'print JSON')
+    .action((target: string | undefined, { json }: { json?: boolean }) =>
+      withAgent(async (client, signal) => {
+        const health = await client.call('health', scopeOf(target), { signal });
+        if (json) printJson(health);
+        else if (health.repositories.length > 0) print(...health.repositories.flatMap(healthLines));
+        else print('No remote here is on a cluster. Give a URL: git dht health URL');
+      }),
+    );
+}

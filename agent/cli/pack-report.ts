@@ -1,0 +1,29 @@
+// How cached packs read in a terminal.
+import type { CacheUse, PackInfo, RepositoryPacks } from '../client/cluster-api.ts';
+import { clusterState, localState } from '../client/cluster-text.ts';
+import { ago, count, size } from './output.ts';
+
+export function packLines(pack: PackInfo): string[] {
+  const counts = [
+    count(pack.objects, 'object'),
+    count(pack.deltas, 'delta'),
+    count(pack.chunks, 'chunk'),
+    count(pack.tips, 'tip'),
+  ];
+  const states = [localState(pack), pack.pinned && 'pinned', clusterState(pack)].filter(Boolean);
+  return [
+    `  ${pack.id}  ${size(pack.bytes)}, ${counts.join(', ')}, made ${ago(pack.created)}`,
+    `    ${states.join('; ')}`,
+  ];
+}
+
+export function repositoryPackLines({ url, problem, stored, packs }: RepositoryPacks): string[] {
+  const lines = [stored ? `${url}  (stores ${size(stored.bytes)} in ${count(stored.packs, 'pack')})` : url];
+  if (problem) lines.push(`  The cluster's packs cannot be listed: ${problem}`);
+  else if (stored && packs.length === 0) lines.push('  No cached pack yet. The first push makes one.');
+  return [...lines, ...packs.flatMap(packLines)];
+}
+
+export function cacheLine({ bytes, limit }: CacheUse): string {
+  return `This machine's cache uses ${size(bytes)} of ${size(limit)}.`;
+}

@@ -1,0 +1,114 @@
+// The part of the agent's API that is about cached packs and the cluster's health.
+
+/**
+ * Which of the cluster's repositories are meant: the one at `url`, else those that the remotes of the
+ * repository at `path` name, else those of all registered repositories.
+ */
+export interface Scope {
+  url?: string;
+  path?: string;
+  /** With `path`, only this remote. */
+  remote?: string;
+}
+
+export interface PackInfo {
+  /** Names this file of this repository on this machine. */
+  id: string;
+  /** Without credentials. */
+  url: string;
+  /** The cluster's name for its set of objects. */
+  name: string;
+  bytes: number;
+  objects: number;
+  deltas: number;
+  chunks: number;
+  tips: number;
+  created: number;
+  /** `stale`: it holds history that no branch or tag reaches. `unknown`: the cluster did not answer or was not asked. */
+  cluster: 'current' | 'stale' | 'replaced' | 'unknown';
+  local: 'absent' | 'partial' | 'downloading' | 'complete';
+  /** How many of `bytes` are on this machine. */
+  localBytes: number;
+  pinned: boolean;
+  lastUsed?: number;
+}
+
+export interface CacheUse {
+  bytes: number;
+  limit: number;
+}
+
+export interface RepositoryPacks {
+  url: string;
+  /** Why the cluster's packs are not listed. */
+  problem?: string;
+  /** All that the cluster stores for the repository, cached or not. */
+  stored?: { packs: number; bytes: number };
+  /** The cluster's, then those that only this machine has. */
+  packs: PackInfo[];
+}
+
+export interface NodeReport {
+  /** The host and port, if the node did not answer. */
+  name: string;
+  /** `refusing`: it answers, but with an error. */
+  state: 'up' | 'down' | 'refusing';
+  /** The agent's connection leads to this node. */
+  inUse: boolean;
+  region?: string;
+  softwareVersion?: string;
+  startedAt?: number;
+  /** One round trip from this machine, less the time that the node spent reading its stores. */
+  latencyMs?: number;
+  /** Versions of the repository that the node had not read yet. Absent if it had read none. */
+  lag?: number;
+  cache?: CacheUse & { hits: number; misses: number };
+}
+
+export interface StoreReport {
+  engine: string;
+  copies: number;
+  /** Of one read by the node. */
+  latencyMs: number;
+  problem?: string;
+}
+
+export interface HealthReport {
+  url: string;
+  measuredAt: number;
+  /** `degraded`: the node answers, and there are problems. */
+  state: 'healthy' | 'degraded' | 'down';
+  /** Whole sentences. */
+  problems: string[];
+  /** The repository's. */
+  version?: number;
+  nodes: NodeReport[];
+  metadata?: StoreReport;
+  chunks?: StoreReport;
+}
+
+export interface ClusterMethods {
+  /** `others` are the cached packs of repositories outside the scope. A node that is down is no error. */
+  packs(params: Scope): { repositories: RepositoryPacks[]; others: PackInfo[]; cache: CacheUse };
+  /** Brings one repository's cached pack into this machine's cache, or checks the copy that is there. */
+  downloadPack(params: Scope & { pin?: boolean }): PackInfo;
+  /** `id` may be shortened. A pinned pack is never evicted. */
+  pinPack(params: { id: string; pinned: boolean }): PackInfo;
+  /** Fails with CONFLICT if the pack is pinned or in use. Without `id`, evicts all that are neither. */
+  evictPacks(params: { id?: string }): { evicted: PackInfo[] };
+  /** Sets the limit if one is given, in bytes. It outlasts the agent. */
+  packCache(params: { limit?: number }): CacheUse;
+  /** Has the cluster build a new cached pack for one repository, and waits. */
+  repack(params: Scope): RepositoryPacks;
+  setHead(params: Scope & { branch: string }): { head: string };
+  /** Measures now. A node that is down is no error. */
+  health(params: Scope): { repositories: HealthReport[] };
+  /** Starts the events, and causes `packs` events, one at once and one for each change, until it is cancelled. */
+  watchPacks(params: Scope): null;
+  /** The same for `health` events. */
+  watchHealth(params: Scope): null;
+}
+
+export type ClusterEvent =
+  | { type: 'packs'; repository: RepositoryPacks; cache: CacheUse }
+  | { type: 'health'; repository: HealthReport };

@@ -1,0 +1,33 @@
+// The words for packs and health that the command line and the editor share.
+import type { NodeReport, PackInfo, StoreReport } from './cluster-api.ts';
+
+export function localState({ local, localBytes, bytes }: PackInfo): string {
+  const share = `${Math.floor((100 * localBytes) / bytes)}%`;
+  if (local === 'downloading')
+    return localBytes < bytes ? `downloading, ${share}` : 'downloaded, being checked';
+  return { absent: 'not on this machine', partial: `${share} on this machine`, complete: 'on this machine' }[
+    local
+  ];
+}
+
+export function clusterState({ cluster }: PackInfo): string | undefined {
+  return {
+    current: 'serves clones',
+    stale: 'needs a repack to serve clones',
+    replaced: 'replaced in the cluster',
+    unknown: undefined,
+  }[cluster];
+}
+
+export function latency(milliseconds: number): string {
+  return milliseconds < 0.1 ? 'under 0.1 ms' : `${milliseconds.toFixed(milliseconds < 10 ? 1 : 0)} ms`;
+}
+
+export function lagState({ lag }: NodeReport): string {
+  if (lag === undefined) return 'repository not loaded';
+  return lag === 0 ? 'up to date' : `${lag} ${lag === 1 ? 'version' : 'versions'} behind`;
+}
+
+export function replication({ copies }: StoreReport): string {
+  return copies === 1 ? 'one copy, not replicated' : `${copies} copies`;
+}

@@ -1,0 +1,53 @@
+import { DhtError } from '../../shared/errors.ts';
+import type { wire } from '../../shared/wire/messages.ts';
+import { withoutCredentials } from './address.ts';
+import type { Connection } from './connection.ts';
+
+export interface ConverseOptions {
+  signal?: AbortSignal;
+  /** The longest wait for the connection, and then for each frame. Without it only a dead socket ends the wait. */
+  silenceMs?: number;
+  /** Is given the node's progress lines. */
+  onMessage?: (line: string) => void;
+  onData?: (data: Buffer) => void;
+}
+
+export interface Answer {
+  /** The last one that was not progress. */
+  reply?: wire.Reply;
+  /** From the request to the end of the answer, without the time to connect. */
+  milliseconds: number;
+}
+
+/** Makes a call whose answer may be long, slow or empty, and waits for its end. */
+export async function converse(
+  connection: Connection,
+  request: wire.Request.$Properties,
+  { signal, silenceMs, onMessage, onData }: ConverseOptions = {},
+): Promise<Answer> {
+  signal?.throwIfAborted();
+  const aborter = new AbortController();
+  const abort = (): void => aborter.abort(signal?.reason);
+  const giveUp = (): void =>
+    aborter.abort(new DhtError('UNAVAILABLE', `${withoutCredentials(connection.url)} does not answer`));
+  const timer = silenceMs ? setTimeout(giveUp, silenceMs) : undefined;
+  signal?.addEventListener('abort', abort);
+  try {
+    const call = await connection.open(request, aborter.signal);
+    const start = performance.now();
+    let last: wire.Reply | undefined;
+    for await (const { reply, data } of call) {
+      timer?.refresh();
+      if (data) onData?.(data);
+      else if (reply.progress) onMessage?.(reply.progress);
+      else last = reply;
+    }
+    return { reply: last, milliseconds: performance.now() - start };
+  } catch (error) {
+    throw aborter.signal.aborted ? aborter.signal.reason : error;
+  } finally {
+    clearTimeout(timer);
+    signal?.removeEventListener('abort', abort);
+    aborter.abort();
+  }
+}

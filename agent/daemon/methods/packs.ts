@@ -1,0 +1,65 @@
+import { DhtError } from '../../../shared/errors.ts';
+import { withoutCredentials } from '../../cluster/address.ts';
+import { isCacheLimit } from '../../packs/cache.ts';
+import { listPacks, repack } from '../../packs/listing.ts';
+import { describeEntry, reportPacks } from '../../packs/report.ts';
+import { watchPacks } from '../../packs/watch.ts';
+import type { Handlers } from './handler.ts';
+import { forEachIn, forOneIn, isForeign } from './scope.ts';
+
+export const packMethods = {
+  async packs(scope, { agent, signal }) {
+    const { cache } = agent.packs;
+    const found = await forEachIn(scope, agent, async (connection) => {
+      const answer = await listPacks(connection, signal).catch((error) => DhtError.from(error));
+      signal.throwIfAborted();
+      return isForeign(answer, scope) ? [] : [reportPacks(withoutCredentials(connection.url), answer, cache)];
+    });
+    const repositories = found.flat();
+    const others = cache.list().filter(({ facts }) => !repositories.some(({ url }) => url === facts.url));
+    return { repositories, others: others.map(describeEntry), cache: cache.use };
+  },
+
+  downloadPack: ({ pin = false, ...scope }, { agent, signal, onProgress }) =>
+    forOneIn(scope, agent, (connection) => agent.packs.download({ connection, signal, onProgress }, pin)),
+
+  pinPack({ id, pinned }, { agent }) {
+    if (typeof pinned !== 'boolean')
+      throw new DhtError('INVALID', 'the parameter "pinned" must be true or false');
+    const entry = agent.packs.cache.find(id);
+    agent.packs.cache.pin(entry, pinned);
+    return describeEntry(entry);
+  },
+
+  evictPacks({ id }, { agent }) {
+    const { cache } = agent.packs;
+    const entries = id === undefined ? cache.list().filter((entry) => cache.isFree(entry)) : [cache.find(id)];
+    const evicted = entries.map(describeEntry);
+    for (const entry of entries) cache.evict(entry);
+    return { evicted };
+  },
+
+  packCache({ limit }, { agent }) {
+    if (isCacheLimit(limit)) agent.packs.cache.setLimit(limit);
+    else if (limit !== undefined)
+      throw new DhtError('INVALID', 'the parameter "limit" must be a whole number of bytes, 0 or more');
+    return agent.packs.cache.use;
+  },
+
+  repack: (scope, { agent, signal, onProgress }) =>
+    forOneIn(scope, agent, async (connection) => {
+      const listing = await repack(connection, {
+        signal,
+        onMessage: (line) => onProgress({ phase: line.trim() }),
+      });
+      return reportPacks(withoutCredentials(connection.url), listing, agent.packs.cache);
+    }),
+
+  async watchPacks(scope, { agent, signal, subscribe }) {
+    subscribe();
+    await forEachIn(scope, agent, (connection) =>
+      watchPacks(connection, agent.packs.cache, (event) => agent.events.emit('event', event), signal),
+    );
+    return null;
+  },
+} satisfies Partial<Handlers>;

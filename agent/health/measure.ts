@@ -1,0 +1,96 @@
+import { DhtError } from '../../shared/errors.ts';
+import type { wire } from '../../shared/wire/messages.ts';
+import type { HealthReport, NodeReport, StoreReport } from '../client/cluster-api.ts';
+import { withoutCredentials } from '../cluster/address.ts';
+import { converse } from '../cluster/converse.ts';
+import type { Connection } from '../cluster/connection.ts';
+
+/** On a slow link the answer may wait behind a download. The socket's pings find a dead node sooner. */
+const SILENCE_MS = 60_000;
+/** A round trip or a read that takes longer is reported as a problem. */
+const SLOW_MS = 2000;
+
+const rounded = (milliseconds: number): number => Math.round(milliseconds * 100) / 100;
+const seconds = (milliseconds: number): string => `${(milliseconds / 1000).toFixed(1)} s`;
+
+/** Asks the node to read its stores, and times that. Fails if the node does not answer. */
+export async function measureHealth(connection: Connection, signal: AbortSignal): Promise<HealthReport> {
+  const { reply, milliseconds } = await converse(
+    connection,
+    { health: {} },
+    { signal, silenceMs: SILENCE_MS },
+  );
+  if (!reply?.health) throw new DhtError('CORRUPT', 'the node ended its answer before its health');
+  return readHealth(withoutCredentials(connection.url), reply.health, milliseconds);
+}
+
+/** The report for an answer that took `milliseconds`. */
+export function readHealth(url: string, health: wire.Health.$Properties, milliseconds: number): HealthReport {
+  const measuredAt = Date.now();
+  const version = health.cursor ? (health.cursor.version ?? 0) : undefined;
+  const [metadata, chunks] = [health.metadata, health.chunks].map((store) =>
+    store ? readStore(store) : undefined,
+  );
+  const latencyMs = rounded(
+    Math.max(0, milliseconds - (metadata?.latencyMs ?? 0) - (chunks?.latencyMs ?? 0)),
+  );
+  const nodes = (health.nodes ?? []).map((node): NodeReport => ({
+    name: node.name ?? '',
+    state: 'up',
+    inUse: node.answering ?? false,
+    region: node.region || undefined,
+    softwareVersion: node.softwareVersion ?? undefined,
+    startedAt: measuredAt - (node.uptimeSeconds ?? 0) * 1000,
+    latencyMs: node.answering ? latencyMs : undefined,
+    lag:
+      version === undefined || node.appliedVersion == null
+        ? undefined
+        : Math.max(0, version - node.appliedVersion),
+    cache: {
+      bytes: node.cacheBytes ?? 0,
+      limit: node.cacheCapacity ?? 0,
+      hits: node.cacheHits ?? 0,
+      misses: node.cacheMisses ?? 0,
+    },
+  }));
+
+  const problems = [...storeProblems('metadata', metadata), ...storeProblems('chunk', chunks)];
+  if (version === undefined && !metadata?.problem)
+    problems.push('The cluster has no such repository. Check the URL, or push to create it.');
+  if (latencyMs > SLOW_MS)
+    problems.push(`The node or the network is slow: a round trip took ${seconds(latencyMs)}.`);
+  const state = problems.length > 0 ? 'degraded' : 'healthy';
+  return { url, measuredAt, state, problems, version, nodes, metadata, chunks };
+}
+
+/** The report for a node that gave no answer, or an error. */
+export function failedHealth(address: URL, { code, message }: DhtError): HealthReport {
+  const down = code === 'UNAVAILABLE';
+  const problem = down
+    ? `The node is down or out of reach, so fetches and pushes fail (${message}).`
+    : `The node turns the agent away: ${message}.`;
+  return {
+    url: withoutCredentials(address),
+    measuredAt: Date.now(),
+    state: down ? 'down' : 'degraded',
+    problems: [problem],
+    nodes: [{ name: address.host, state: down ? 'down' : 'refusing', inUse: false }],
+  };
+}
+
+function readStore({ engine, copies, latencyMs, problem }: wire.StoreHealth.$Properties): StoreReport {
+  return {
+    engine: engine ?? '',
+    copies: copies ?? 0,
+    latencyMs: rounded(latencyMs ?? 0),
+    problem: problem || undefined,
+  };
+}
+
+function storeProblems(kind: string, store: StoreReport | undefined): string[] {
+  if (store?.problem)
+    return [`The node cannot read its ${kind} store, so fetches and pushes may fail (${store.problem}).`];
+  return store && store.latencyMs > SLOW_MS
+    ? [`The ${kind} store is slow: a read took ${seconds(store.latencyMs)}.`]
+    : [];
+}

@@ -1,0 +1,75 @@
+import { createReadStream } from 'node:fs';
+import { open, rename, rm } from 'node:fs/promises';
+import { DhtError, hasCode } from '../../shared/errors.ts';
+import type { Progress } from '../client/api.ts';
+import type { Connection } from '../cluster/connection.ts';
+import { GitConfig } from '../repository/config.ts';
+import { runGit } from '../repository/git.ts';
+import { fsckFlags, Quarantine } from '../repository/quarantine.ts';
+import { Repository } from '../repository/repository.ts';
+import type { PackCache } from './cache.ts';
+import { resumePoint, streamChunks } from './chunks.ts';
+import type { CacheEntry } from './entry.ts';
+import { hashOf, type ListedPack } from './listing.ts';
+
+export interface Download {
+  cache: PackCache;
+  entry: CacheEntry;
+  pack: ListedPack;
+  connection: Connection;
+  home: string;
+  signal: AbortSignal;
+  onProgress: (progress: Progress) => void;
+  /** Is told of the bytes that come from the node. */
+  onReceived: (bytes: number) => void;
+}
+
+/** Completes a cache entry, going on from what it has. An interruption leaves it fit to go on again. */
+export async function download(job: Download): Promise<void> {
+  const { entry, pack, signal } = job;
+  const { ordinal, offset } = resumePoint(pack, entry.localBytes);
+  try {
+    await downloadFrom(ordinal, offset, job);
+  } catch (error) {
+    const failure = DhtError.from(error);
+    const refused = hasCode(failure, 'INTERNAL') || hasCode(failure, 'CORRUPT');
+    if (signal.aborted || !(refused || hasCode(failure, 'NOT_FOUND'))) throw error;
+    entry.empty();
+    // What was kept from the last attempt may be the cause.
+    if (refused && offset > 0) return download(job);
+    throw error;
+  }
+}
+
+async function downloadFrom(ordinal: number, offset: number, job: Download): Promise<void> {
+  const { cache, entry, pack, connection, home, signal, onProgress, onReceived } = job;
+  const partial = await open(entry.path('partial'), 'a', 0o600);
+  // Git proves a pack self-contained only where it can find no other object.
+  const scratch = new Repository(cache.scratchPath());
+  async function* file(): AsyncGenerator<Buffer> {
+    if (offset > 0)
+      yield* createReadStream(entry.path('partial'), { end: offset - 1, highWaterMark: 1 << 20 });
+    for await (const part of streamChunks(connection, pack, ordinal, signal)) {
+      await partial.appendFile(part);
+      onReceived(part.length);
+      yield part;
+    }
+  }
+  try {
+    await partial.truncate(offset);
+    if (offset > 0) onProgress({ phase: 'Resuming the cached pack', bytes: offset });
+    const format = `--object-format=${hashOf(pack.facts).name}`;
+    await runGit(['init', '--quiet', '--bare', '--template=', format, '--', scratch.gitDir], { signal });
+    const checks = fsckFlags(await GitConfig.read(scratch));
+    const quarantine = await Quarantine.open(scratch, home);
+    const name = await quarantine.index(file(), { connected: true, flags: checks, signal, onProgress });
+    if (name !== `pack-${pack.facts.checksum}`)
+      throw new DhtError('CORRUPT', 'the cached pack is not the one that the node listed');
+    for (const kind of ['pack', 'idx'] as const) await rename(quarantine.path(name, kind), entry.path(kind));
+    entry.update({ checks });
+  } finally {
+    await partial.close();
+    await rm(scratch.gitDir, { recursive: true, force: true, maxRetries: 5 });
+  }
+  await rm(entry.path('partial'), { force: true });
+}
