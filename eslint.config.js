@@ -33,6 +33,8 @@ export default ts.config(
   ),
   layer('cluster', '\\.\\./(agent|extension|test)/', 'cluster/ may import only shared/.'),
   layer('agent', '\\.\\./\\.\\./(cluster|extension|test)/', 'agent/ may import only shared/.'),
+  // From one folder deeper, ../../cluster/ is the agent's own.
+  layer('agent/*/*', '(\\.\\./){3}(cluster|extension|test)/', 'agent/ may import only shared/.'),
   layer(
     'extension',
     '\\.\\./(cluster|test)/|\\.\\./agent/(?!client/)',
