@@ -11,6 +11,11 @@ export function exchangeTitle({ kind, origin, url }: ExchangeReport): string {
   return `${{ prefetch: 'Prefetch', git: 'Fetch', clone: 'Clone' }[origin]} from ${url}`;
 }
 
+/** Git lists the refs before it says what it wants, which a prefetch never has to. */
+export function roundTripsNote({ origin }: ExchangeReport): string {
+  return origin === 'prefetch' ? '' : 'after the listing of refs';
+}
+
 /** How the objects were chosen and what the filters did, as labelled sentences. */
 export function exchangeFacts(exchange: ExchangeReport): [label: string, text: string][] {
   const { kind, plan, wants, haves, refused } = exchange;
@@ -30,7 +35,7 @@ function planFacts(plan: PlanReport): [string, string][] {
   const facts: [string, string][] = [['Strategy', `${strategy}: ${reason}`]];
   if (estimates.length > 0) {
     const costs = estimates.map(({ strategy: name, treeReads, padded }) =>
-      padded ? `${name} unknown (the tree is too large to count)` : `${name} ${number(treeReads)}`,
+      padded ? `${name} unknown (the tree was only sampled)` : `${name} ${number(treeReads)}`,
     );
     facts.push(['Estimated tree reads', costs.join(', ')]);
   }

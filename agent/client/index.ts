@@ -5,7 +5,7 @@ export { cloneRepository, type CloneOptions } from './clone.ts';
 export type * from './cluster-api.ts';
 export * from './cluster-text.ts';
 export type * from './explain-api.ts';
-export { exchangeFacts, exchangeTitle, NO_EXCHANGE } from './explain-text.ts';
+export { exchangeFacts, exchangeTitle, NO_EXCHANGE, roundTripsNote } from './explain-text.ts';
 export { agentHome, logPath, socketPath } from './paths.ts';
 export { runPush, type PushOptions, type PushOutcome } from './push.ts';
 export type { JoinOptions, StartOptions } from './socket.ts';

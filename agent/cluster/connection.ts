@@ -1,4 +1,4 @@
-import { DhtError } from '../../shared/errors.ts';
+import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { Call } from '../../shared/wire/call.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import type { Multiplexer } from '../../shared/wire/multiplexer.ts';
@@ -26,6 +26,8 @@ export class Connection {
   /** They cover the commits of `refs`. */
   readonly filters = new CommitFilters();
   live = false;
+  /** The cluster's last word was that it has no such repository, whatever `refs` says. */
+  missing = false;
   /** Why it is not live. Absent until the first attempt has ended. */
   failure: DhtError | undefined;
   /** The repository whose credential helpers are asked. */
@@ -56,9 +58,15 @@ export class Connection {
   /** The refs as of now, for one round trip. */
   async currentRefs(signal?: AbortSignal): Promise<ClusterRefs> {
     const base = this.refs;
-    const call = await this.open({ refs: { since: base?.cursor, filters: true } }, signal);
     let current: ClusterRefs | undefined;
-    for await (const refs of ClusterRefs.read(call, base, this.filters)) current = refs;
+    try {
+      const call = await this.open({ refs: { since: base?.cursor, filters: true } }, signal);
+      for await (const refs of ClusterRefs.read(call, base, this.filters)) current = refs;
+    } catch (error) {
+      if (hasCode(error, 'NOT_FOUND')) this.missing = true;
+      throw error;
+    }
+    this.missing = false;
     if (!current) throw new DhtError('CORRUPT', 'the node ended its answer before the refs');
     this.remember(current);
     void this.renewFilters();
@@ -173,6 +181,7 @@ export class Connection {
 
   private report(failure: DhtError | undefined): void {
     this.live = !failure;
+    if (!failure || failure.code === 'NOT_FOUND') this.missing = Boolean(failure);
     this.failure = failure;
     for (const watcher of [...this.watchers]) watcher();
     for (const resolve of this.settled.splice(0)) resolve();

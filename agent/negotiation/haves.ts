@@ -12,6 +12,8 @@ import { LocalHistory } from './local-history.ts';
 import { survey } from './survey.ts';
 
 export const MAX_HAVES = 1024;
+/** Branches reach nearly every tag, so more of them would only lengthen the request. */
+const MAX_TAGS = 16;
 const RECENT_COMMITS = 256;
 const SAMPLED_COMMITS = 50_000;
 const SAMPLE_STRIDE = 64;
@@ -68,7 +70,7 @@ function localTips({ local, previous, connection: { refs } }: HaveSource): Objec
     if (name.startsWith('refs/tags/')) tagged.push(id);
     else (/^refs\/(remotes|prefetch)\//.test(name) ? remote : own).push(id);
   }
-  const all = new Set([...remote, ...own, ...tagged]);
+  const all = new Set([...remote, ...own, ...tagged.slice(-MAX_TAGS)]);
   const first = previous.concat(refs?.resolve('HEAD') ?? []).filter((id) => all.has(id));
   return [...new Set([...first, ...all])];
 }

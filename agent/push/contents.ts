@@ -22,8 +22,8 @@ import { LocalGraph } from './local-graph.ts';
 import { objectList } from './object-list.ts';
 
 /** Git reads trees many times faster than they pass through a pipe, so a longer walk is left to it. */
-const MAX_TREE_READS = 2000;
-const MAX_PLANNED_COMMITS = 1000;
+const MAX_TREE_READS = 500;
+const MAX_PLANNED_COMMITS = 500;
 
 export interface PushSource {
   repository: Repository;
@@ -47,7 +47,7 @@ export interface Contents {
 export async function probableContents(source: PushSource): Promise<Contents> {
   const { repository, config, connection, signal } = source;
   if (source.tips.length === 0) return { assumed: [] };
-  if (!connection.refs?.tips.size && connection.filters.count === 0)
+  if (connection.missing || (!connection.refs?.tips.size && connection.filters.count === 0))
     return leftToGit(source.tips, [], 'the cluster has nothing yet, so Git packs the whole history');
   if (!connection.filters.known) return cautiousContents(source, new Set());
 

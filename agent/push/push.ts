@@ -43,7 +43,7 @@ export async function pushUpdates(job: PushJob): Promise<PushedRef[]> {
   const { repository, config, connection, updates, atomic, options, signal } = job;
   if (updates.length === 0) return [];
   const exchange = newExchange(withoutCredentials(connection.url), 'push', 'git');
-  if (!connection.refs && connection.failure?.code !== 'NOT_FOUND') await learnRefs(job, exchange);
+  if (!connection.refs && !connection.missing) await learnRefs(job, exchange);
   if (job.dryRun) return rehearse(job);
 
   const tips = [...new Set(updates.flatMap(({ newId }) => newId ?? []))];
@@ -84,6 +84,7 @@ export async function pushUpdates(job: PushJob): Promise<PushedRef[]> {
       name: updates[at].name,
       refusal: refusal || undefined,
     }));
+    if (results.some(({ refusal }) => !refusal)) connection.missing = false;
     exchange.falsePositives = unknown.size;
     exchange.refused = results.filter(({ refusal }) => refusal).length;
     job.exchanges.record(repository.gitDir, exchange);

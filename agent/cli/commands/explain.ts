@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import type { ExchangeReport } from '../../client/explain-api.ts';
-import { exchangeFacts, exchangeTitle, NO_EXCHANGE } from '../../client/explain-text.ts';
+import { exchangeFacts, exchangeTitle, NO_EXCHANGE, roundTripsNote } from '../../client/explain-text.ts';
 import { ago, print, printJson, size } from '../output.ts';
 import { repositoryPath, withAgent } from '../session.ts';
 
@@ -21,7 +21,7 @@ export function addExplain(program: Command): void {
 function exchangeLines(exchange: ExchangeReport): string[] {
   const { at, milliseconds, roundTrips, objects, bytesSent, bytesReceived } = exchange;
   const facts = [
-    ['Round trips', String(roundTrips)],
+    ['Round trips', `${roundTrips} ${roundTripsNote(exchange)}`.trim()],
     ['Objects', String(objects)],
     ['Bytes', `${size(bytesSent)} sent, ${size(bytesReceived)} received`],
     ...exchangeFacts(exchange),

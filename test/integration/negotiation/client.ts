@@ -24,7 +24,7 @@ export async function negotiator(box: Sandbox, url: string, repo: string) {
     connection,
     requests,
     /** The commits that each request named as common. */
-    offers: () => requests.map(({ fetch, push }) => (fetch?.haves ?? push?.assumed).map(toHex).sort()),
+    offers: () => requests.map(({ fetch, push }) => (fetch ? fetch.haves : push.assumed).map(toHex).sort()),
     report: () => exchanges.last(repository.gitDir)!.report,
 
     /** Replaces the filters with one whose every bit is `bit`. */

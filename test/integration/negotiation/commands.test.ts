@@ -104,7 +104,10 @@ test('a URL, a pushurl, an alias and a worktree all lead through the agent, and 
   await box.git('source', 'remote', 'set-url', '--push', 'split', node.repo('team/split'));
   for (const name of ['alias', 'split', 'url']) {
     await agent.dht('tree [*]', 'push', name === 'url' ? node.repo('team/url') : name, 'main');
-    expect((await explain('source')).exchange.url).toBe(node.repo(`team/${name}`));
+    expect((await explain('source')).exchange).toMatchObject({
+      url: node.repo(`team/${name}`),
+      roundTrips: 1,
+    });
   }
   await box.git('.', 'init', '-q', '--bare', 'plain');
   await box.git('source', 'remote', 'add', 'plain', box.path('plain'));
