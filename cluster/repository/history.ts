@@ -8,6 +8,7 @@ import { Pace } from '../../shared/pace.ts';
 import type { LogRecord } from '../../shared/reftable/records.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import type { ObjectDatabase } from '../storage/object-database.ts';
+import { recentUpdates, updatesOf } from './recent-updates.ts';
 import { applyTransaction, checkUpdates, FORCED, type Identity } from './ref-transaction.ts';
 import type { Repository } from './repository.ts';
 import type { Snapshot } from './snapshot.ts';
@@ -27,21 +28,23 @@ export async function readHistory(
   );
   if (!token)
     throw new DhtError('INVALID', 'the page token is not one that the node gave; start from the first page');
-  const version = Number(token[1]);
   const search = request.search.toLowerCase();
-  const pace = new Pace();
+  const query = {
+    from: { updateIndex: Number(token[1]), name: token[2] },
+    count: limit + 1,
+    matches: (ref: RefName) => !search || decodeText(ref).toLowerCase().includes(search),
+  };
 
   const [refs, objects] = await Promise.all([snapshot.refs(), snapshot.objects()]);
+  const pace = new Pace();
+  const records = name ? updatesOf(refs, name, query) : await recentUpdates(refs, query, pace);
   const entries: wire.HistoryEntry.$Properties[] = [];
-  for (const record of name ? refs.log(name, version) : refs.recentLog(version)) {
-    if (pace.due) await pace.rest();
-    if (record.updateIndex === version && record.name < token[2]) continue;
-    if (search && !decodeText(record.name).toLowerCase().includes(search)) continue;
-    if (entries.length === limit)
-      return { entries, nextPageToken: fromByteString(`${record.updateIndex} ${record.name}`) };
+  for (const record of records.slice(0, limit)) {
     entries.push(await describe(objects, record));
+    if (pace.due) await pace.rest();
   }
-  return { entries };
+  const next = records.at(limit);
+  return { entries, nextPageToken: next && fromByteString(`${next.updateIndex} ${next.name}`) };
 }
 
 async function describe(

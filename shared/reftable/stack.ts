@@ -1,6 +1,6 @@
 import { DhtError } from '../errors.ts';
 import type { RefName } from '../git/ref-name.ts';
-import { byName, mergeLogs, mergeRefs } from './merge.ts';
+import { mergeLogs, mergeRefs } from './merge.ts';
 import type { Reftable } from './reader.ts';
 import type { LogRecord, RefRecord } from './records.ts';
 
@@ -40,29 +40,6 @@ export class ReftableStack {
   /** The history of one ref up to update index `atMost`, newest first. */
   *log(name: RefName, atMost?: number): Generator<Required<LogRecord>> {
     for (const record of mergeLogs(this.tables, name, atMost)) if (isLiveLog(record)) yield record;
-  }
-
-  /**
-   * The history of all refs up to update index `atMost`, newest first and then by name. A table
-   * orders its log by name, so reaching a table costs reading all of its log.
-   */
-  *recentLog(atMost?: number): Generator<Required<LogRecord>> {
-    const newestFirst = (a: LogRecord, b: LogRecord): number => b.updateIndex - a.updateIndex || byName(a, b);
-    // Records that belong in the range of an older table, where they replace or hide an entry.
-    let carried: LogRecord[] = [];
-    for (const [depth, table] of this.newestFirst.entries()) {
-      const olderMax = this.newestFirst[depth + 1]?.maxUpdateIndex ?? -1;
-      // Sorting is stable, so the newest of equal records comes first.
-      const records = [...carried, ...table.logs(undefined, atMost)].sort(newestFirst);
-      carried = [];
-      let last: LogRecord | undefined;
-      for (const record of records) {
-        if (last && newestFirst(last, record) === 0) continue;
-        last = record;
-        if (record.updateIndex <= olderMax) carried.push(record);
-        else if (isLiveLog(record)) yield record;
-      }
-    }
   }
 }
 

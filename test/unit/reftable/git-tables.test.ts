@@ -39,7 +39,7 @@ describe.each(FIXTURES)('%s', (fixture) => {
   });
 
   test('finds every ref and its log by seeking', () => {
-    const history = [...stack.recentLog()];
+    const history = [...compacted.tables[0].logs()];
     expect(history.length).toBeGreaterThan(2);
     for (const ref of stack.scan()) {
       expect(stack.get(ref.name)).toEqual(ref);

@@ -49,8 +49,6 @@ test('a stack reads as its tables applied in order, however it is compacted', ()
         expect([...stack.changedSince(version, prefix)]).toEqual(
           records.filter((ref) => inPrefix(ref) && ref.updateIndex > version),
         );
-        expect([...stack.recentLog()]).toEqual(logs);
-        expect([...stack.recentLog(version)]).toEqual(oldLogs);
         for (const name of new Set([...refs, ...allLogs].map(({ name }) => name))) {
           expect(stack.get(name)).toEqual(live.find((ref) => ref.name === name));
           expect([...stack.log(name, version)]).toEqual(oldLogs.filter((log) => log.name === name));
@@ -64,7 +62,7 @@ test('a stack reads as its tables applied in order, however it is compacted', ()
 test('an empty stack has no refs and no history', () => {
   const stack = new ReftableStack([]);
   expect(stack.get('HEAD')).toBeUndefined();
-  expect([...stack.scan(), ...stack.changedSince(0), ...stack.log('HEAD'), ...stack.recentLog()]).toEqual([]);
+  expect([...stack.scan(), ...stack.changedSince(0), ...stack.log('HEAD')]).toEqual([]);
 });
 
 test('recent changes are read without touching older tables', () => {
@@ -72,7 +70,6 @@ test('recent changes are read without touching older tables', () => {
   const reads = [vi.spyOn(old, 'refs'), vi.spyOn(old, 'logs')];
   const stack = new ReftableStack([old, update(2, 'refs/heads/b')]);
   expect([...stack.changedSince(1)]).toEqual([refTo('refs/heads/b', 2)]);
-  expect(stack.recentLog().next().value).toEqual(logOf('refs/heads/b', 2));
   for (const read of reads) expect(read).not.toHaveBeenCalled();
 });
 
@@ -117,6 +114,6 @@ describe('compaction', () => {
       expect(tables.length).toBeLessThanOrEqual(Math.log2(i) + 1);
     }
     expect(rewritten).toBeLessThan(pushed * Math.log2(pushes));
-    expect([...new ReftableStack(tables).recentLog()]).toHaveLength(pushes);
+    expect(tables.flatMap((table) => [...table.logs()])).toHaveLength(pushes);
   });
 });
