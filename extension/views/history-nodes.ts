@@ -1,0 +1,131 @@
+import type { RefUpdateRecord } from '../../agent/client/index.ts';
+import type { AgentLink } from '../model/agent-link.ts';
+import { listUpdates, shortRef, type ListedRef } from '../model/ref-history.ts';
+import type { WorkspaceRepository } from '../model/repository.ts';
+import type { Comparison } from '../ui/diff.ts';
+import { shortId, when } from '../ui/text.ts';
+import { leaf, type Children, type Row, type TreeNode } from '../ui/tree.ts';
+import { commitNodes, type ChangesNode } from './commit-nodes.ts';
+
+const LOOKS: Record<RefUpdateRecord['kind'], { word: string; icon: string; color?: string }> = {
+  created: { word: 'created', icon: 'add' },
+  advanced: { word: 'pushed', icon: 'repo-push' },
+  forced: { word: 'force-pushed', icon: 'repo-force-push', color: 'list.warningForeground' },
+  deleted: { word: 'deleted', icon: 'trash', color: 'list.errorForeground' },
+};
+
+function lookOf({ kind, action }: RefUpdateRecord): (typeof LOOKS)['created'] {
+  return action.startsWith('restore') ? { word: 'restored', icon: 'discard' } : LOOKS[kind];
+}
+
+/** Such as "force-pushed by Developer, 10:15". */
+export function describeUpdate(update: RefUpdateRecord): string {
+  return `${lookOf(update).word} by ${update.who.name}, ${when(update.at)}`;
+}
+
+export class RefNode implements TreeNode {
+  readonly key: string;
+
+  constructor(
+    private readonly link: AgentLink,
+    readonly repository: WorkspaceRepository,
+    private readonly listed: ListedRef,
+  ) {
+    this.key = listed.ref;
+  }
+
+  row(): Row {
+    const { ref, id, latest } = this.listed;
+    const kind = ref.startsWith('refs/heads/')
+      ? 'git-branch'
+      : ref.startsWith('refs/tags/')
+        ? 'tag'
+        : 'bookmark';
+    const alarming = latest && lookOf(latest).color ? lookOf(latest) : undefined;
+    const description = latest ? describeUpdate(latest) : id && shortId(id);
+    return {
+      label: shortRef(ref),
+      description,
+      tooltip: [ref, id, latest && description].filter(Boolean).join('\n'),
+      icon: alarming?.icon ?? kind,
+      color: alarming?.color,
+    };
+  }
+
+  async children(limit: number): Promise<Children> {
+    const { link, repository } = this;
+    const updates = await listUpdates(link, repository, { ref: this.key, limit });
+    const nodes = updates
+      .slice(0, limit)
+      .map(
+        (update, at) =>
+          new UpdateNode(link, repository, update, { isLatest: at === 0, previous: updates[at + 1] }),
+      );
+    return { nodes, more: updates.length > limit };
+  }
+}
+
+export class UpdateNode implements ChangesNode {
+  readonly key: string;
+  /** `to` is the value that a restore of this update gives. */
+  readonly comparison: Comparison;
+
+  constructor(
+    private readonly link: AgentLink,
+    readonly repository: WorkspaceRepository,
+    readonly update: RefUpdateRecord,
+    readonly place: { isLatest: boolean; previous?: RefUpdateRecord },
+  ) {
+    const { version, oldId, newId } = update;
+    this.key = String(version);
+    this.comparison = { path: repository.path, from: newId && oldId, to: (newId ?? oldId)! };
+  }
+
+  row(): Row {
+    const { update, comparison } = this;
+    const { version, subject, oldId, newId, who, action } = update;
+    const { word, icon, color } = lookOf(update);
+    const move = [oldId && `from ${shortId(oldId)}`, newId && `to ${shortId(newId)}`]
+      .filter(Boolean)
+      .join(' ');
+    const moved = comparison.from !== undefined;
+    const remedy = !this.place.isLatest || !newId ? 'restorable' : moved && 'undoable';
+    return {
+      label: `${word[0].toUpperCase()}${word.slice(1)} by ${who.name}`,
+      description: `${when(update.at)}, ${subject || shortId(comparison.to)}`,
+      tooltip: [subject, describeUpdate(update), who.email, `Version ${version}: ${action}, ${move}`]
+        .filter(Boolean)
+        .join('\n'),
+      icon,
+      color,
+      context: ['update id', moved && 'moved', remedy].filter(Boolean).join(' '),
+    };
+  }
+
+  /** A value that was pushed over may never have been on this machine. */
+  async download(): Promise<void> {
+    const { path, from, to } = this.comparison;
+    await this.link.call('downloadObjects', { path, ids: from ? [from, to] : [to] });
+  }
+
+  async children(limit: number): Promise<Children> {
+    const { link, comparison, update } = this;
+    await this.download();
+    if (update.kind !== 'forced') return commitNodes(link, comparison, limit);
+    const reversed = { ...comparison, from: comparison.to, to: comparison.from! };
+    return [this.group('Added', 'diff-added', comparison), this.group('Dropped', 'diff-removed', reversed)];
+  }
+
+  private group(word: string, icon: string, range: Comparison): TreeNode {
+    return {
+      key: word,
+      row: () => ({ label: `${word} commits`, icon, expanded: true }),
+      children: async (limit) => {
+        const commits = await commitNodes(this.link, range, limit);
+        return !Array.isArray(commits) && commits.nodes.length === 0
+          ? [leaf('none', { label: 'None' })]
+          : commits;
+      },
+    };
+  }
+}
