@@ -2,18 +2,36 @@ import * as vscode from 'vscode';
 import { registerAgentCommands } from './commands/agent.ts';
 import { registerChangeCommands } from './commands/changes.ts';
 import { registerHistoryCommands } from './commands/history.ts';
+import { registerClone } from './commands/clone.ts';
+import { registerConnectCommands } from './commands/connect.ts';
 import { registerPrefetchCommands } from './commands/prefetch.ts';
+import { registerSignIn } from './commands/sign-in.ts';
 import { AgentLink } from './model/agent-link.ts';
+import { registerSettings } from './model/apply-settings.ts';
 import { Workspace } from './model/workspace.ts';
+import { registerVersionNotice } from './notices/agent-version.ts';
+import { registerFirstRun } from './notices/first-run.ts';
+import { registerForcePushNotice } from './notices/force-push.ts';
+import { registerHelperNotice } from './notices/missing-helper.ts';
 import type { Feature, Services } from './services.ts';
 import { registerPaging } from './ui/tree.ts';
 import { registerHistoryView } from './views/history.ts';
 import { registerStateContext } from './views/state-context.ts';
+import { registerStatusBar } from './views/status-bar.ts';
 import { registerSyncView } from './views/sync.ts';
 
 const features: Feature[] = [
   registerStateContext,
   registerPaging,
+  registerClone,
+  registerConnectCommands,
+  registerSignIn,
+  registerSettings,
+  registerVersionNotice,
+  registerFirstRun,
+  registerForcePushNotice,
+  registerHelperNotice,
+  registerStatusBar,
   registerAgentCommands,
   registerChangeCommands,
   registerPrefetchCommands,

@@ -6,6 +6,7 @@ import { delimiter, join } from 'node:path';
 import { promisify } from 'node:util';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import { foregroundEnvironment } from './environment.ts';
+import { launcher } from './launcher.ts';
 import { agentHome } from './paths.ts';
 
 const HTTP = /^https?:\/\/[^\n]*$/i;
@@ -76,12 +77,6 @@ function routes(remotes: string, args: string[]): string {
     ...[...allHttp].flatMap(([name, http]) => (http ? `[remote ${quoted(name)}]\nvcs = dht\n` : [])),
     ...urls.map((url) => `[url ${quoted(`dht::${url}`)}]\ninsteadOf = ${quoted(url)}\n`),
   ].join('');
-}
-
-/** In an editor this process is Electron, and Node may not be installed. */
-function launcher(helperPath: string): string {
-  const words = [process.execPath, helperPath].map((word) => `'${word.replaceAll("'", `'\\''`)}'`);
-  return `#!/bin/sh\nELECTRON_RUN_AS_NODE=1 exec ${words.join(' ')} "$@"\n`;
 }
 
 async function push(args: string[], options: PushOptions, env: NodeJS.ProcessEnv): Promise<PushOutcome> {

@@ -10,7 +10,7 @@ export type Condition = RepositoryStatus['state'] | 'signedOut' | 'unregistered'
 export class WorkspaceRepository {
   /** Never empty. */
   worktrees: GitRepository[] = [];
-  /** The remotes that were found to be clusters before it was registered. Undefined until that is known. */
+  /** The remotes that were found to be clusters while it was not registered. */
   offered: string[] | undefined;
 
   constructor(

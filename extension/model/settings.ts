@@ -2,6 +2,7 @@ import * as vscode from 'vscode';
 
 interface Settings {
   enabled: boolean;
+  addCommandsToPath: boolean;
   branches: string[];
   newRepositories: 'ask' | 'prefetch' | 'ignore';
   'notices.forcePush': boolean;

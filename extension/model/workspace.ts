@@ -23,7 +23,13 @@ export class Workspace implements vscode.Disposable {
 
   private readonly changes = new vscode.EventEmitter<WorkspaceRepository | undefined>();
   private readonly activeChanges = new vscode.EventEmitter<void>();
-  private readonly subscriptions: vscode.Disposable[] = [this.changes, this.activeChanges];
+  private readonly worktreeChanges = new vscode.EventEmitter<void>();
+  private readonly subscriptions: vscode.Disposable[] = [
+    this.changes,
+    this.activeChanges,
+    this.worktreeChanges,
+  ];
+  private readonly watched = new Map<string, vscode.Disposable>();
   private readonly gitDirs = new Map<string, string>();
   private git: GitApi | undefined;
   private searching = true;
@@ -35,6 +41,8 @@ export class Workspace implements vscode.Disposable {
   readonly onDidChange = this.changes.event;
   /** Fires when the active editor moves to another worktree. */
   readonly onDidChangeActive = this.activeChanges.event;
+  /** Fires when the editor has read a worktree's branch and remotes again. */
+  readonly onDidChangeWorktree = this.worktreeChanges.event;
 
   constructor(private readonly link: AgentLink) {}
 
@@ -107,7 +115,7 @@ export class Workspace implements vscode.Disposable {
   }
 
   dispose(): void {
-    for (const subscription of this.subscriptions.splice(0)) subscription.dispose();
+    for (const subscription of [...this.subscriptions, ...this.watched.values()]) subscription.dispose();
   }
 
   private activeIn({ worktrees }: WorkspaceRepository): GitRepository | undefined {
@@ -121,16 +129,31 @@ export class Workspace implements vscode.Disposable {
       this.git = extension.getAPI(1);
       this.subscriptions.push(
         this.git.onDidChangeState(() => this.rescan()),
-        this.git.onDidOpenRepository(() => this.connect()),
+        this.git.onDidOpenRepository((worktree) => {
+          this.watch(worktree);
+          this.connect();
+        }),
         this.git.onDidCloseRepository(({ rootUri }) => {
           this.gitDirs.delete(rootUri.fsPath);
+          this.watched.get(rootUri.fsPath)?.dispose();
+          this.watched.delete(rootUri.fsPath);
           this.rescan();
         }),
       );
+      for (const worktree of this.worktrees) this.watch(worktree);
       this.connect();
     };
     if (extension) this.subscriptions.push(extension.onDidChangeEnablement(adopt));
     adopt();
+  }
+
+  private watch({ rootUri, state }: GitRepository): void {
+    this.watched.get(rootUri.fsPath)?.dispose();
+    this.watched.set(
+      rootUri.fsPath,
+      state.onDidChange(() => this.worktreeChanges.fire()),
+    );
+    this.worktreeChanges.fire();
   }
 
   /** A window without a repository starts no agent. */

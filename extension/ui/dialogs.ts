@@ -77,11 +77,11 @@ export async function ask(question: Question): Promise<string | undefined> {
 
 /** Runs `work` with a progress bar: in a view if one is named, else in a notification that can cancel it. */
 export async function withProgress<T>(
-  { title, viewId }: { title: string; viewId?: string },
+  { title, viewId, cancellable = true }: { title: string; viewId?: string; cancellable?: boolean },
   work: (options: Required<CallOptions>) => Promise<T>,
 ): Promise<T> {
   const location = viewId ? { viewId } : vscode.ProgressLocation.Notification;
-  return vscode.window.withProgress({ title: plain(title), location, cancellable: true }, (bar, token) => {
+  return vscode.window.withProgress({ title: plain(title), location, cancellable }, (bar, token) => {
     const aborter = new AbortController();
     const cancellation = token.onCancellationRequested(() => aborter.abort());
     let shown = 0;

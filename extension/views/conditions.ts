@@ -13,7 +13,7 @@ interface Look {
 const WARNING = 'list.warningForeground';
 
 const LOOKS: Record<Condition, Look> = {
-  live: { word: 'Live', icon: 'radio-tower' },
+  live: { word: 'Live', icon: 'cloud' },
   connecting: { word: 'Connecting', icon: 'loading~spin' },
   paused: { word: 'Paused', icon: 'debug-pause' },
   unregistered: { word: 'Not connected', icon: 'circle-slash' },

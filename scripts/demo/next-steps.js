@@ -39,6 +39,9 @@ To use "git dht" with this agent:
     ${environment.join('\n    ')}
     git dht status
 
+To watch it in VS Code, run "npm run package" in the checkout, then "code --install-extension git-dht.vsix",
+and open the clone.
+
 Ctrl-C stops everything and deletes ${folder}, with both clones.
 `;
 }

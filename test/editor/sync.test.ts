@@ -17,3 +17,113 @@ test('a push appears by itself, opens as a diff, and goes when git fetches it', 
     .poll(() => sync.rows())
     .toEqual([expect.stringMatching(/^work, Live, last synced/), 'Up to date']);
 });
+
+test('names and messages with markup stay text', async () => {
+  const { box, editor, opened } = await editorProject();
+  const sync = await opened('$(bug)');
+  const subject = '**bold** $(zap) [run](command:gitDht.pause) <img src=x>';
+  await box.git('source', 'config', 'user.name', '$(flame) `Developer`');
+  await box.commit('source', { '$(gear).md': 'text\n' }, `${subject}\n\n# Heading`);
+  await box.git('source', 'push', '-q', 'origin', 'main:$(star)');
+  await sync.expand('new branch', 'bold');
+  await sync.row('added').waitFor();
+  const text = await sync.text();
+  for (const part of ['$(bug)', 'origin/$(star)', subject, '$(flame) `Developer`', '$(gear).md'])
+    expect(text).toContain(part);
+
+  await sync.row('bold').getByText('bold').hover();
+  const hover = editor.page.locator('.monaco-hover', { hasText: '# Heading' });
+  await hover.waitFor();
+  expect(await hover.locator('a, img, strong, h1').count()).toBe(0);
+  const icons = ['bug', 'zap', 'flame', 'star'].map((name) => `.codicon-${name}`).join();
+  expect(await editor.page.locator(icons).count()).toBe(0);
+
+  await editor.palette('Clone');
+  await editor.answer('The URL', 'http://127.0.0.1/a/b.git');
+  await box.commit('source', { '[run](command:gitDht.pause)/file': '' });
+  await editor.answer('The folder', box.path('source/[run](command:gitDht.pause)'));
+  await expect
+    .poll(() => editor.notifications())
+    .toEqual([expect.stringContaining('[run](command:gitDht.pause) already exists')]);
+  expect(
+    await editor.notification('already exists').locator('.notification-list-item-message a').count(),
+  ).toBe(0);
+});
+
+test('the view follows the node down and up again, and keeps the last success', async () => {
+  const { node, editor, opened, push } = await editorProject();
+  const sync = await opened();
+  await node.stop('SIGKILL');
+  await sync.row('work, Offline, last synced').waitFor();
+  await expect.poll(() => editor.statusBar()).toContain('Offline');
+  await sync.action('Cannot reach the cluster', 'Prefetch Now');
+  await editor.notification('Could not prefetch work: cannot reach').waitFor();
+
+  await node.start();
+  await push();
+  await sync.row('work, Live').waitFor();
+  await expect.poll(() => editor.statusBar()).toContain('1 prefetched');
+});
+
+test("a force push of the upstream gives one notice, and the row's buttons show and fetch it", async () => {
+  const { box, editor, opened } = await editorProject();
+  const sync = await opened();
+  await box.git('source', 'checkout', '-q', '--orphan', 'rewritten');
+  const id = await box.commit('source', { 'new.txt': 'rewritten history\n' });
+  await box.git('source', 'push', '-qf', 'origin', 'HEAD:main');
+  const row = 'origin/main, force-pushed, 1 commit, 1 dropped';
+  await expect.poll(() => sync.rows()).toContain(row);
+  await expect
+    .poll(() => editor.notifications())
+    .toEqual(['origin/main was force-pushed in work, dropping 1 commit. Your branch main is unchanged.']);
+  await editor.notification('force-pushed').getByRole('button', { name: 'Show Changes' }).click();
+  await expect.poll(() => editor.editorText()).toContain('rewritten history');
+
+  await sync.menu(row, 'Copy Commit ID');
+  await expect.poll(() => editor.page.evaluate(() => navigator.clipboard.readText())).toBe(id);
+  await sync.action(row, 'Fetch');
+  await sync.row('Up to date').waitFor();
+  expect(await box.git('work', 'rev-parse', 'origin/main')).toBe(id);
+});
+
+test('many branches come in pages, by keyboard', async () => {
+  const { editor, opened, push } = await editorProject();
+  const sync = await opened();
+  await push(...Array.from({ length: 60 }, (_, index) => `topic/${100 + index}`));
+  await sync.row('origin/topic/100').click();
+  await editor.page.keyboard.press('End');
+  await sync.row('Show more, 50 of 60').waitFor();
+  await editor.page.keyboard.press('Enter');
+  await expect
+    .poll(() => editor.page.keyboard.press('End').then(() => sync.rows()))
+    .toContain('origin/topic/159, new branch, 1 commit');
+});
+
+test('worktrees count as one repository, and the status bar follows the active editor', async () => {
+  const { box, agent, editor, registered } = await editorProject();
+  await registered('one');
+  await registered('two');
+  await box.git('two', 'worktree', 'add', '-q', '../linked');
+  await box.commit('linked', { 'in-linked': '' });
+  await box.commit('one', { 'in-one': '' });
+  await agent.call('pause', { path: box.path('two') });
+  editor.open(...['one', 'two', 'linked'].map((folder) => box.path(folder)));
+  const sync = await editor.view('Sync');
+  await expect
+    .poll(() => sync.rows())
+    .toEqual([
+      expect.stringMatching(/^one, Live/),
+      'Up to date',
+      expect.stringMatching(/^two, Paused/),
+      'Nothing waiting',
+    ]);
+
+  await editor.openFile(box.path('linked/in-linked'));
+  await expect.poll(() => editor.statusBar()).toContain('two: Paused');
+  await editor.openFile(box.path('one/in-one'));
+  await expect.poll(() => editor.statusBar()).toContain('one: Live');
+
+  await editor.palette('Prefetch Now');
+  await editor.choose('two');
+  await expect.poll(() => editor.statusBar()).toContain('two has nothing new to prefetch');
+});

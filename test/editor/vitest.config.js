@@ -1,13 +1,17 @@
 import base from '../../vitest.config.js';
 
-const SUITES = { screenshots: 'test/editor/screenshots.ts', bench: 'test/bench/extension.ts' };
+const SUITES = {
+  screenshots: 'test/editor/screenshots.ts',
+  bench: 'test/bench/extension.ts',
+  desktop: 'test/editor/host/desktop.ts',
+};
 
 // All files share one editor, so they run in turn.
 export default ({ mode }) => ({
   test: {
     ...base.test,
     include: [SUITES[mode] ?? 'test/editor/*.test.ts'],
-    globalSetup: 'test/editor/harness/launch.ts',
+    globalSetup: mode === 'desktop' ? [] : 'test/editor/harness/launch.ts',
     fileParallelism: false,
     isolate: false,
     maxWorkers: 1,

@@ -1,5 +1,5 @@
 import { writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import type { Locator, Page } from 'playwright-core';
 import { DIST } from '../../support/sandbox.ts';
 import { SETTINGS } from './settings.ts';
@@ -106,6 +106,12 @@ export class Editor {
     await this.choose(new RegExp(`^${title.replace(/[.()]/g, '\\$&')}(\\.\\.\\.)?$`));
   }
 
+  async openFile(path: string) {
+    await this.page.keyboard.press('F1');
+    await this.input.fill(path);
+    await this.choose(basename(path));
+  }
+
   get input() {
     return this.page.locator('.quick-input-widget .quick-input-box input');
   }
@@ -166,9 +172,11 @@ export class Editor {
   /** Back to a window with no repository, editor or notification. */
   async reset() {
     await this.page.keyboard.press('Escape');
+    if ((await this.tabs()).length > 0) await this.builtIn('View: Close All Editors');
+    // The Git extension keeps a repository for as long as one of its files is shown.
+    await this.page.locator('.tabs-container .tab').first().waitFor({ state: 'detached' });
     this.settings();
     this.open();
-    if ((await this.tabs()).length > 0) await this.builtIn('View: Close All Editors');
     const tab = this.page.getByRole('tab', { name: 'Git DHT' });
     if ((await tab.getAttribute('aria-selected')) !== 'true') await tab.click();
     await this.view('Sync');

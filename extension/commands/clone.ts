@@ -1,0 +1,65 @@
+import { homedir } from 'node:os';
+import { dirname, isAbsolute, join, resolve } from 'node:path';
+import * as vscode from 'vscode';
+import { cloneRepository, defaultCloneFolder } from '../../agent/client/index.ts';
+import { hasCode } from '../../shared/errors.ts';
+import type { Services } from '../services.ts';
+import { askUrl } from '../ui/ask-url.ts';
+import { ask, inform, withProgress } from '../ui/dialogs.ts';
+import { command } from '../ui/errors.ts';
+import { askCredentials } from './sign-in.ts';
+
+const TITLE = 'Clone from Cluster';
+const LAST_PARENT = 'clone.parent';
+
+function expandHome(path: string): string {
+  return path.replace(/^~(?=$|[/\\])/, () => homedir());
+}
+
+async function askFolder({ context }: Services, url: string): Promise<string | undefined> {
+  const configured = vscode.workspace.getConfiguration('git').get<string>('defaultCloneDirectory');
+  const answer = await ask({
+    title: TITLE,
+    prompt: 'The folder to create',
+    value: join(
+      configured || context.globalState.get(LAST_PARENT, homedir()),
+      defaultCloneFolder(url, false),
+    ),
+    check: (text) => (isAbsolute(expandHome(text)) ? undefined : 'Enter a full path'),
+  });
+  return answer && resolve(expandHome(answer));
+}
+
+async function clone(services: Services): Promise<void> {
+  const { context, link } = services;
+  await link.start();
+  const url = await askUrl(TITLE, 'The URL of the repository');
+  const path = url && (await askFolder(services, url));
+  if (!url || !path) return;
+  const attempt = (): Promise<unknown> =>
+    withProgress({ title: `Cloning ${url}` }, async (options) =>
+      cloneRepository(await link.start(), { url, path, bare: false }, options),
+    );
+  try {
+    await attempt();
+  } catch (error) {
+    if (!hasCode(error, 'UNAUTHENTICATED')) throw error;
+    if (!(await askCredentials(homedir(), url))) return;
+    await attempt();
+  }
+  await context.globalState.update(LAST_PARENT, dirname(path));
+  void offerToOpen(vscode.Uri.file(path));
+}
+
+async function offerToOpen(uri: vscode.Uri): Promise<void> {
+  const folders = vscode.workspace.workspaceFolders?.length ?? 0;
+  const buttons = folders > 0 ? ['Open', 'Open in New Window', 'Add to Workspace'] : ['Open'];
+  const chosen = await inform(`Cloned into ${uri.fsPath}.`, ...buttons);
+  if (chosen === 'Add to Workspace') vscode.workspace.updateWorkspaceFolders(folders, 0, { uri });
+  else if (chosen)
+    await vscode.commands.executeCommand('vscode.openFolder', uri, { forceNewWindow: chosen !== 'Open' });
+}
+
+export function registerClone(services: Services): vscode.Disposable[] {
+  return [command('gitDht.clone', () => clone(services))];
+}

@@ -1,0 +1,119 @@
+import type * as vscode from 'vscode';
+import { DhtError } from '../../shared/errors.ts';
+import type { GitRepository } from '../model/git-extension.ts';
+import type { Services } from '../services.ts';
+import { askUrl } from '../ui/ask-url.ts';
+import { chooseRepository } from '../ui/choose-repository.ts';
+import { ask, mention, pick, withProgress } from '../ui/dialogs.ts';
+import { command } from '../ui/errors.ts';
+
+interface NewRemote {
+  name: string;
+  url: string;
+}
+
+/** Asks for a URL, and for a name unless `origin` is free or a remote has that URL already. */
+async function askRemote(
+  worktree: GitRepository,
+  title: string,
+  prompt: string,
+): Promise<NewRemote | undefined> {
+  const url = await askUrl(title, prompt);
+  if (!url) return undefined;
+  await worktree.status();
+  const { remotes } = worktree.state;
+  const taken = (name: string): boolean => remotes.some((remote) => remote.name === name);
+  const check = (text: string): string | undefined => {
+    if (taken(text)) return 'A remote has this name already';
+    return /^\w[\w-]*$/.test(text) ? undefined : 'Use letters, digits, "_" and "-"';
+  };
+  const name =
+    remotes.find(({ fetchUrl }) => fetchUrl === url)?.name ??
+    (taken('origin')
+      ? await ask({ title, prompt: 'A name for the new remote', value: 'cluster', check })
+      : 'origin');
+  return name ? { name, url } : undefined;
+}
+
+/** Runs `work` with the remote in place. If it fails, a remote that was added for it goes again. */
+async function withRemote(
+  worktree: GitRepository,
+  { name, url }: NewRemote,
+  work: () => Promise<void>,
+): Promise<void> {
+  const isNew = !worktree.state.remotes.some((remote) => remote.name === name);
+  if (isNew) await worktree.addRemote(name, url);
+  try {
+    await work();
+  } catch (error) {
+    if (isNew) await worktree.removeRemote(name);
+    throw error;
+  }
+}
+
+/** Registers the repository, unless the remote turns out to be no cluster, or no repository on one. */
+async function register({ link }: Services, path: string, remote?: string): Promise<void> {
+  const { repositories: before } = await link.call('status', {});
+  const status = await withProgress({ title: 'Connecting to the cluster' }, (options) =>
+    link.call('register', { path }, options),
+  );
+  const { state, message } = status.remotes.find(({ name }) => name === remote) ?? {};
+  if (state !== 'ignored' && state !== 'missing' && state !== 'offline') return;
+  if (!before.some(({ gitDir }) => gitDir === status.gitDir)) await link.call('unregister', { path });
+  const advice = state === 'missing' ? '; to create it, use Publish Repository' : '';
+  throw new DhtError('NOT_FOUND', `${message}${advice}`);
+}
+
+async function connect(services: Services, row: unknown): Promise<void> {
+  const repository = await chooseRepository(services, row, { unregistered: true });
+  if (!repository) return;
+  const { link, workspace } = services;
+  const { path, name } = repository;
+  if (!repository.status && (await link.call('clusterRemotes', { path })).remotes.length > 0) {
+    await register(services, path);
+  } else {
+    const worktree = workspace.worktreeOf(repository);
+    const remote = await askRemote(worktree, 'Connect to Cluster', `The URL of ${name} on the cluster`);
+    if (!remote) return;
+    await withRemote(worktree, remote, () => register(services, path, remote.name));
+  }
+  mention(`${name} is connected`);
+}
+
+async function publish(services: Services, row: unknown): Promise<void> {
+  const repository = await chooseRepository(services, row, { unregistered: true });
+  if (!repository) return;
+  const worktree = services.workspace.worktreeOf(repository);
+  await worktree.status();
+  const { name: branch, commit, upstream } = worktree.state.HEAD ?? {};
+  if (!commit) throw new DhtError('INVALID', 'there is nothing to publish yet; make a commit first');
+  if (!branch) throw new DhtError('INVALID', 'no branch is checked out; switch to one first');
+  const remote = await askRemote(worktree, 'Publish Repository', 'The URL that it is to have on the cluster');
+  if (!remote) return;
+  const others = await pick('Choose what to publish', [
+    { value: [], label: 'The current branch', description: branch, icon: 'git-branch' },
+    { value: ['refs/heads/*', 'refs/tags/*'], label: 'All branches and tags', icon: 'repo' },
+  ]);
+  if (!others) return;
+  const push = (refs: string, setUpstream = false): Promise<void> =>
+    worktree.push(remote.name, `${refs}:${refs}`, setUpstream);
+  await withProgress({ title: `Publishing ${repository.name}`, cancellable: false }, async () => {
+    await withRemote(worktree, remote, () => push(`refs/heads/${branch}`, !upstream));
+    for (const refs of others) await push(refs);
+  });
+  await register(services, repository.path, remote.name);
+  mention(`Published ${repository.name}`);
+}
+
+async function disconnect(services: Services, row: unknown): Promise<void> {
+  const repository = await chooseRepository(services, row);
+  if (repository) await services.link.call('unregister', { path: repository.path });
+}
+
+export function registerConnectCommands(services: Services): vscode.Disposable[] {
+  return [
+    command('gitDht.connect', (row) => connect(services, row)),
+    command('gitDht.publish', (row) => publish(services, row)),
+    command('gitDht.disconnect', (row) => disconnect(services, row)),
+  ];
+}

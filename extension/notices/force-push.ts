@@ -1,0 +1,39 @@
+import type * as vscode from 'vscode';
+import type { ForcedUpstream } from '../../agent/client/index.ts';
+import { count } from '../../shared/format.ts';
+import type { WorkspaceRepository } from '../model/repository.ts';
+import { changeSetting, setting } from '../model/settings.ts';
+import type { Services } from '../services.ts';
+import { warn } from '../ui/dialogs.ts';
+import { openChanges } from '../ui/diff.ts';
+import { reportError } from '../ui/errors.ts';
+
+export function registerForcePushNotice({ link, workspace }: Services): vscode.Disposable[] {
+  /** Upstreams with a notice that is still open. */
+  const open = new Set<string>();
+
+  async function notify(repository: WorkspaceRepository, forced: ForcedUpstream): Promise<void> {
+    const { upstream, branch, dropped, oldId, newId } = forced;
+    const key = `${repository.gitDir} ${upstream}`;
+    const current = repository.worktrees.some(({ state }) => state.HEAD?.name === branch);
+    if (!current || open.has(key) || !setting('enabled') || !setting('notices.forcePush')) return;
+    open.add(key);
+    const chosen = await warn(
+      `${upstream} was force-pushed in ${repository.name}, dropping ${count(dropped, 'commit')}. Your branch ${branch} is unchanged.`,
+      'Show Changes',
+      "Don't Show Again",
+    );
+    open.delete(key);
+    if (chosen === "Don't Show Again") await changeSetting('notices.forcePush', false);
+    else if (chosen)
+      await openChanges(link, { path: repository.path, from: oldId, to: newId }, `Force push to ${upstream}`);
+  }
+
+  return [
+    link.onEvent((event) => {
+      if (event.type !== 'upstreamForced') return;
+      const repository = workspace.find(event.gitDir);
+      if (repository) notify(repository, event).catch(reportError);
+    }),
+  ];
+}

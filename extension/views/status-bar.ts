@@ -1,0 +1,55 @@
+import * as vscode from 'vscode';
+import type { Services } from '../services.ts';
+import { plain, plainLines } from '../ui/text.ts';
+import { details, lookOf } from './conditions.ts';
+import { SYNC_VIEW } from './sync.ts';
+
+/** Just after the Source Control items. */
+const PRIORITY = 9000;
+
+/** Shows the repository of the active editor. It stays away from windows that have nothing to do with a cluster. */
+export function registerStatusBar({ link, workspace }: Services): vscode.Disposable[] {
+  const item = vscode.window.createStatusBarItem('status', vscode.StatusBarAlignment.Left, PRIORITY);
+  item.name = 'Git DHT';
+  item.command = `${SYNC_VIEW}.focus`;
+  let draws = 0;
+  let wasConnected = false;
+
+  function show(icon: string, label: string, tooltip: string): void {
+    item.text = `$(${icon}) ${plain(label)}`;
+    item.tooltip = plainLines(tooltip);
+    item.accessibilityInformation = { label: plain(`Git DHT: ${label}`), role: 'button' };
+    item.show();
+  }
+
+  async function draw(): Promise<void> {
+    const turn = ++draws;
+    const { active, registered, repositories, state } = workspace;
+    if (state === 'agentDown' && wasConnected)
+      return show(
+        'circle-slash',
+        'Agent stopped',
+        'The Git DHT agent is not running, so nothing is prefetched.',
+      );
+    if (state !== 'starting') wasConnected = registered.length > 0;
+    if (!active || !registered.includes(active)) return item.hide();
+    const waiting =
+      active.condition === 'live'
+        ? await link.call('incomingBranches', { path: active.gitDir, limit: 1 }).catch(() => undefined)
+        : undefined;
+    if (turn !== draws) return;
+    const { icon, word } = lookOf(active);
+    const label = waiting?.total ? `${waiting.total.toLocaleString()} prefetched` : word;
+    show(icon, repositories.length > 1 ? `${active.name}: ${label}` : label, details(active));
+  }
+
+  const redraw = (): void => void draw();
+  return [
+    item,
+    workspace.onDidChange(redraw),
+    workspace.onDidChangeActive(redraw),
+    link.onEvent(
+      (event) => event.type === 'incoming' && event.gitDir === workspace.active?.gitDir && redraw(),
+    ),
+  ];
+}
