@@ -1,5 +1,6 @@
-import { createHash } from 'node:crypto';
+import type * as Crypto from 'node:crypto';
 import { lstatSync } from 'node:fs';
+import { createRequire } from 'node:module';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { DhtError } from '../../shared/errors.ts';
@@ -14,6 +15,8 @@ export function agentHome(): string {
 
 /** A short stable name for a path. */
 export function pathKey(path: string): string {
+  // Loaded late, because the remote helper seldom needs it, and it takes a few milliseconds.
+  const { createHash } = createRequire(process.execPath)('node:crypto') as typeof Crypto;
   return createHash('sha256').update(path).digest('hex').slice(0, 16);
 }
 

@@ -20,11 +20,13 @@ export interface ClusterRef {
 
 /** A repository's refs in the cluster at one version. Its names are valid, and so fit to pass to git. */
 export class ClusterRefs {
+  private sorted: readonly RefName[] | undefined;
   private named: ReadonlySet<ObjectId> | undefined;
 
   /** The refs after one whole answer, which is relative to `base` unless it says it is complete. */
   static after(base: ClusterRefs | undefined, pages: wire.RefChanges.$Properties[]): ClusterRefs {
     const { cursor, objectFormat, complete } = pages[0];
+    if (base && !complete && cursor?.version === base.cursor.version && !pages[0].refs?.length) return base;
     const hash = hashAlgorithm(objectFormat ?? '');
     const id = (raw?: Uint8Array): ObjectId | undefined =>
       raw?.length ? parseObjectId(toHex(raw), hash) : undefined;
@@ -65,6 +67,11 @@ export class ClusterRefs {
     readonly hash: HashAlgorithm,
     readonly refs: ReadonlyMap<RefName, ClusterRef>,
   ) {}
+
+  /** In Git's order. */
+  get names(): readonly RefName[] {
+    return (this.sorted ??= [...this.refs.keys()].sort());
+  }
 
   /** The objects that the refs name, directly or through tags. */
   get tips(): ReadonlySet<ObjectId> {

@@ -3,25 +3,30 @@ import { RefQuery } from '../../shared/git/protocol-v2.ts';
 import type { ClusterRefs } from '../cluster/cluster-refs.ts';
 
 /** The answer to `ls-refs`. */
-export function listForFetch({ refs }: ClusterRefs, args: ByteString[]): ByteString[] {
+export function* listForFetch({ refs, names }: ClusterRefs, args: ByteString[]): Generator<ByteString> {
   const query = new RefQuery(args);
-  const { prefixes } = query;
-  const lines: ByteString[] = [];
-  let at = 0;
-  for (const name of [...refs.keys()].sort()) {
-    while (at < prefixes.length && prefixes[at] < name && !name.startsWith(prefixes[at])) at++;
-    if (at === prefixes.length) break;
-    if (!name.startsWith(prefixes[at])) continue;
-    const ref = refs.get(name);
-    const line = query.line(name, ref?.symref ? refs.get(ref.symref) : ref, ref?.symref);
-    if (line) lines.push(line);
+  for (const prefix of query.prefixes) {
+    for (let at = firstFrom(names, prefix); at < names.length && names[at].startsWith(prefix); at++) {
+      const ref = refs.get(names[at]);
+      const line = query.line(names[at], ref?.symref ? refs.get(ref.symref) : ref, ref?.symref);
+      if (line) yield line;
+    }
   }
-  return lines;
+}
+
+function firstFrom(names: readonly ByteString[], name: ByteString): number {
+  let [low, high] = [0, names.length];
+  while (low < high) {
+    const middle = (low + high) >>> 1;
+    if (names[middle] < name) low = middle + 1;
+    else high = middle;
+  }
+  return low;
 }
 
 /** The answer to `list for-push`. */
-export function listForPush({ refs, hash }: ClusterRefs): ByteString[] {
-  const lines = [...refs.keys()].sort().flatMap((name) => {
+export function listForPush({ refs, names, hash }: ClusterRefs): ByteString[] {
+  const lines = names.flatMap((name) => {
     const id = refs.get(name)?.id;
     return id && name !== 'HEAD' ? `${id} ${name}` : [];
   });

@@ -1,7 +1,7 @@
 import { readFile, realpath } from 'node:fs/promises';
 import type { Socket } from 'node:net';
 import { isAbsolute, join, resolve } from 'node:path';
-import { printable, type ByteString } from '../../shared/bytes.ts';
+import { type ByteString } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { Greeting } from '../client/greeting.ts';
 import { clusterUrl, withoutCredentials } from '../cluster/address.ts';
@@ -138,7 +138,7 @@ class Session {
     channel.signal.throwIfAborted();
     log(`left to HTTP, because ${reason}`);
     if (Number(this.options.all('verbosity').at(-1)) > 1)
-      channel.tell(`Using plain HTTP, because ${printable(reason)}\n`);
+      channel.tell(`Using plain HTTP, because ${reason}\n`);
     return { options: this.options.commands, pending: `${command}\n` };
   }
 }

@@ -26,6 +26,8 @@ import { listForFetch } from './ref-lists.ts';
 
 /** While git reads a pack, only a failed write shows that it is gone. */
 const KEEPALIVE_MS = 1000;
+/** Git parses one batch of refs while the next is made. */
+const LINES_PER_WRITE = 1000;
 
 /** Answers git as a server of protocol version 2. */
 export class UploadPack {
@@ -67,7 +69,10 @@ export class UploadPack {
     const refs = this.listed ? await connection.currentRefs(channel.signal) : this.refs;
     this.listed = true;
     log('ls-refs');
-    await channel.packets([...listForFetch(refs, args), FLUSH, RESPONSE_END]);
+    const batch: Packet[] = [];
+    for (const line of listForFetch(refs, args))
+      if (batch.push(line) === LINES_PER_WRITE) await channel.packets(batch.splice(0));
+    await channel.packets([...batch, FLUSH, RESPONSE_END]);
   }
 
   private async fetch(args: FetchArguments): Promise<void> {

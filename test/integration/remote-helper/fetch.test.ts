@@ -28,6 +28,29 @@ test.each(['sha1', 'sha256'])('clone, fetch, pull and ls-remote match HTTP (%s)'
   await expectSameClones('work');
 });
 
+test('refs are listed in order and by prefix, as they come and go', async () => {
+  const { box, each, publish, same, prepare } = await twins();
+  await publish();
+  const input = Array.from({ length: 2100 }, (_, at) => `create refs/many/${at} HEAD\n`).join('');
+  await each((side) => box.gitBytes(`${side}/other`, ['update-ref', '--stdin'], { input }));
+  for (const refspecs of ['refs/many/*:refs/many/*', 'main:refs/a/a main:refs/z/z main:a :refs/many/7']) {
+    await prepare('other', `push -q origin ${refspecs}`);
+    for (const flag of ['--symref', '--heads', '--tags'])
+      expect((await same('.', `ls-remote ${flag} URL`, LISTED)).stdout).toContain('refs/');
+  }
+  await same('other', 'fetch --no-tags URL refs/many/20*:refs/got/* refs/many/2 refs/z/z a', LISTED);
+});
+
+test('a repository without branches is cloned as over HTTP', async () => {
+  const { same, prepare, commit } = await twins();
+  await prepare('.', 'init -q source');
+  await commit('source', 'one');
+  await prepare('source', 'push -q URL main:refs/other/one');
+  expect((await same('.', '-c init.defaultBranch=unused clone URL work', LISTED)).status).toBe(0);
+  const [http, dht] = await prepare('work', 'symbolic-ref HEAD');
+  expect(dht).toBe(http);
+});
+
 test('shallow fetches match HTTP', async () => {
   const { box, publish, same, prepare, commit, expectSameClones } = await twins();
   await publish();
