@@ -8,6 +8,7 @@ import { registerPrefetchCommands } from './commands/prefetch.ts';
 import { registerSignIn } from './commands/sign-in.ts';
 import { AgentLink } from './model/agent-link.ts';
 import { registerSettings } from './model/apply-settings.ts';
+import { registerCacheSize } from './model/cache-size.ts';
 import { Workspace } from './model/workspace.ts';
 import { registerVersionNotice } from './notices/agent-version.ts';
 import { registerFirstRun } from './notices/first-run.ts';
@@ -16,6 +17,8 @@ import { registerHelperNotice } from './notices/missing-helper.ts';
 import type { Feature, Services } from './services.ts';
 import { registerPaging } from './ui/tree.ts';
 import { registerHistoryView } from './views/history.ts';
+import { registerHealthView } from './views/health.ts';
+import { registerPacksView } from './views/packs.ts';
 import { registerStateContext } from './views/state-context.ts';
 import { registerStatusBar } from './views/status-bar.ts';
 import { registerSyncView } from './views/sync.ts';
@@ -36,6 +39,9 @@ const features: Feature[] = [
   registerChangeCommands,
   registerPrefetchCommands,
   registerSyncView,
+  registerHealthView,
+  registerPacksView,
+  registerCacheSize,
   registerHistoryView,
   registerHistoryCommands,
 ];

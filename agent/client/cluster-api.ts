@@ -109,6 +109,7 @@ export interface ClusterMethods {
   watchHealth(params: Scope): null;
 }
 
+/** `scope` is that of the call which caused it. */
 export type ClusterEvent =
-  | { type: 'packs'; repository: RepositoryPacks; cache: CacheUse }
-  | { type: 'health'; repository: HealthReport };
+  | { type: 'packs'; scope: Scope; repository: RepositoryPacks; cache: CacheUse }
+  | { type: 'health'; scope: Scope; repository: HealthReport };

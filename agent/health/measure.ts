@@ -66,11 +66,12 @@ export function readHealth(url: string, health: wire.Health.$Properties, millise
 /** The report for a node that gave no answer, or an error. */
 export function failedHealth(address: URL, { code, message }: DhtError): HealthReport {
   const down = code === 'UNAVAILABLE';
+  const url = withoutCredentials(address);
   const problem = down
-    ? `The node is down or out of reach, so fetches and pushes fail (${message}).`
+    ? `The node is down or out of reach, so fetches and pushes fail (${message.replace(`cannot reach ${url}: `, '')}).`
     : `The node turns the agent away: ${message}.`;
   return {
-    url: withoutCredentials(address),
+    url,
     measuredAt: Date.now(),
     state: down ? 'down' : 'degraded',
     problems: [problem],

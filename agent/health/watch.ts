@@ -1,5 +1,5 @@
 import { DhtError } from '../../shared/errors.ts';
-import type { ClusterEvent } from '../client/cluster-api.ts';
+import type { HealthReport } from '../client/cluster-api.ts';
 import { isCredentialFailure, type Connection } from '../cluster/connection.ts';
 import { coalesce, untilAborted } from '../daemon/coalesce.ts';
 import { failedHealth, measureHealth } from './measure.ts';
@@ -11,17 +11,17 @@ const REMEASURE_MS = 30_000;
 /** Reports health now, after pushes and changes of the connection, and on a slow timer, until `signal` aborts. */
 export async function watchHealth(
   connection: Connection,
-  emit: (event: ClusterEvent) => void,
+  emit: (report: HealthReport) => void,
   signal: AbortSignal,
 ): Promise<void> {
   const measure = coalesce(GAP_MS, signal, async () => {
     const { url, failure } = connection;
     // Refused credentials are tried again only when the user asks, and a plain Git server only hourly.
-    const repository =
+    const report =
       failure && (isCredentialFailure(failure) || failure.code === 'UNSUPPORTED')
         ? failedHealth(url, failure)
         : await measureHealth(connection, signal).catch((error) => failedHealth(url, DhtError.from(error)));
-    if (!signal.aborted) emit({ type: 'health', repository });
+    if (!signal.aborted) emit(report);
   });
   const unwatch = connection.watch(measure);
   const timer = setInterval(measure, REMEASURE_MS);

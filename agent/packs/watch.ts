@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import { DhtError } from '../../shared/errors.ts';
-import type { ClusterEvent } from '../client/cluster-api.ts';
+import type { CacheUse, RepositoryPacks } from '../client/cluster-api.ts';
 import { withoutCredentials } from '../cluster/address.ts';
 import type { Connection } from '../cluster/connection.ts';
 import { coalesce, untilAborted } from '../daemon/coalesce.ts';
@@ -9,26 +9,30 @@ import { listPacks, type Listing } from './listing.ts';
 import { reportPacks } from './report.ts';
 
 const LISTING_GAP_MS = 1000;
-const EVENT_GAP_MS = 200;
+const EVENT_GAP_MS = 300;
+
+interface News {
+  repository: RepositoryPacks;
+  cache: CacheUse;
+}
 
 /** Reports a repository's packs now and after each change, there or here, until `signal` aborts. */
 export async function watchPacks(
   connection: Connection,
   cache: PackCache,
-  emit: (event: ClusterEvent) => void,
+  emit: (news: News) => void,
   signal: AbortSignal,
 ): Promise<void> {
   const url = withoutCredentials(connection.url);
   let answer: Listing | DhtError | undefined;
-  let told: ClusterEvent | undefined;
+  let told: News | undefined;
   const tell = coalesce(EVENT_GAP_MS, signal, () => {
     if (!answer) return;
-    const event: ClusterEvent = {
-      type: 'packs',
+    const news: News = {
       repository: reportPacks(url, answer, cache),
       cache: cache.use,
     };
-    if (!isDeepStrictEqual(event, told)) emit((told = event));
+    if (!isDeepStrictEqual(news, told)) emit((told = news));
   });
   // The subscription tells of a repack, and also of a push, which can make a pack stale.
   const list = coalesce(LISTING_GAP_MS, signal, async () => {

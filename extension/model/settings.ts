@@ -4,6 +4,7 @@ interface Settings {
   enabled: boolean;
   addCommandsToPath: boolean;
   branches: string[];
+  cacheSize: number;
   newRepositories: 'ask' | 'prefetch' | 'ignore';
   'notices.forcePush': boolean;
 }

@@ -18,7 +18,11 @@ export const healthMethods = {
   async watchHealth(scope, { agent, signal, subscribe }) {
     subscribe();
     await forEachIn(scope, agent, (connection) =>
-      watchHealth(connection, (event) => agent.events.emit('event', event), signal),
+      watchHealth(
+        connection,
+        (repository) => agent.events.emit('event', { type: 'health', scope, repository }),
+        signal,
+      ),
     );
     return null;
   },

@@ -58,7 +58,12 @@ export const packMethods = {
   async watchPacks(scope, { agent, signal, subscribe }) {
     subscribe();
     await forEachIn(scope, agent, (connection) =>
-      watchPacks(connection, agent.packs.cache, (event) => agent.events.emit('event', event), signal),
+      watchPacks(
+        connection,
+        agent.packs.cache,
+        (news) => agent.events.emit('event', { type: 'packs', scope, ...news }),
+        signal,
+      ),
     );
     return null;
   },

@@ -1,0 +1,46 @@
+import * as vscode from 'vscode';
+import { count, size } from '../../shared/format.ts';
+import type { AgentLink } from '../model/agent-link.ts';
+import type { PackTasks } from '../model/pack-tasks.ts';
+import { confirm, mention, withProgress } from '../ui/dialogs.ts';
+import { command } from '../ui/errors.ts';
+import { PACKS_VIEW, type PackNode, type PacksNode } from '../views/pack-nodes.ts';
+
+export function registerPackCommands(link: AgentLink, tasks: PackTasks): vscode.Disposable[] {
+  function start(method: 'downloadPack' | 'repack', { key, source }: PackNode | PacksNode): Promise<void> {
+    return withProgress({ title: 'Cached Packs', viewId: PACKS_VIEW }, () =>
+      tasks.run(key, (options) => link.call(method, source.scope, options)),
+    );
+  }
+
+  async function repack(row: PacksNode): Promise<void> {
+    const detail =
+      'The cluster builds a new cached pack of all branches and tags. That can keep a node busy for minutes. Nothing is lost, and pushes go on meanwhile.';
+    if (await confirm(`Repack ${row.source.name} in the cluster?`, detail, 'Repack'))
+      await start('repack', row);
+  }
+
+  async function evict(id?: string): Promise<void> {
+    const { evicted } = await link.call('evictPacks', { id });
+    const bytes = evicted.reduce((sum, pack) => sum + pack.localBytes, 0);
+    mention(`Evicted ${count(evicted.length, 'pack')}, ${size(bytes)}`);
+  }
+
+  async function evictAll(): Promise<void> {
+    const detail = 'This covers all repositories on this machine. Existing clones keep their objects.';
+    if (await confirm('Evict all packs that are not pinned?', detail, 'Evict')) await evict();
+  }
+
+  return [
+    command('gitDht.downloadPack', (row: PackNode) => start('downloadPack', row)),
+    command('gitDht.cancelPackTask', (row?: PackNode | PacksNode) => tasks.cancel(row?.key)),
+    command('gitDht.pinPack', ({ pack }: PackNode) => link.call('pinPack', { id: pack.id, pinned: true })),
+    command('gitDht.unpinPack', ({ pack }: PackNode) => link.call('pinPack', { id: pack.id, pinned: false })),
+    command('gitDht.evictPack', ({ pack }: PackNode) => evict(pack.id)),
+    command('gitDht.evictAllPacks', evictAll),
+    command('gitDht.repack', repack),
+    command('gitDht.changeCacheSize', () =>
+      vscode.commands.executeCommand('workbench.action.openSettings', 'gitDht.cacheSize'),
+    ),
+  ];
+}

@@ -1,0 +1,46 @@
+import * as vscode from 'vscode';
+import type { CallOptions } from '../../agent/client/index.ts';
+
+/** The downloads and repacks that this window has started, by the key of their row. */
+export class PackTasks implements vscode.Disposable {
+  private readonly changes = new vscode.EventEmitter<void>();
+  private readonly running = new Map<string, { aborter: AbortController; phase: string }>();
+
+  readonly onDidChange = this.changes.event;
+
+  /** What the row's task is doing. Undefined if it has none. */
+  phase(key: string): string | undefined {
+    return this.running.get(key)?.phase;
+  }
+
+  /** Does nothing if the row already has a task. */
+  async run(key: string, work: (options: CallOptions) => Promise<unknown>): Promise<void> {
+    if (this.running.has(key)) return;
+    const task = { aborter: new AbortController(), phase: 'Starting' };
+    this.running.set(key, task);
+    this.changes.fire();
+    try {
+      await work({
+        signal: task.aborter.signal,
+        onProgress: ({ phase }) => {
+          if (phase === task.phase) return;
+          task.phase = phase;
+          this.changes.fire();
+        },
+      });
+    } finally {
+      this.running.delete(key);
+      this.changes.fire();
+    }
+  }
+
+  /** The editor names no row for a click that meets a redraw, and then only a single task is unambiguous. */
+  cancel(key: string | undefined): void {
+    const [only] = this.running.size === 1 ? this.running.keys() : [];
+    this.running.get(key ?? only)?.aborter.abort();
+  }
+
+  dispose(): void {
+    this.changes.dispose();
+  }
+}
