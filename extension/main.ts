@@ -5,7 +5,9 @@ import { registerHistoryCommands } from './commands/history.ts';
 import { registerClone } from './commands/clone.ts';
 import { registerConnectCommands } from './commands/connect.ts';
 import { registerPrefetchCommands } from './commands/prefetch.ts';
+import { registerPush } from './commands/push.ts';
 import { registerSignIn } from './commands/sign-in.ts';
+import { registerExplain } from './explain/panel.ts';
 import { AgentLink } from './model/agent-link.ts';
 import { registerSettings } from './model/apply-settings.ts';
 import { registerCacheSize } from './model/cache-size.ts';
@@ -38,6 +40,8 @@ const features: Feature[] = [
   registerAgentCommands,
   registerChangeCommands,
   registerPrefetchCommands,
+  registerPush,
+  registerExplain,
   registerSyncView,
   registerHealthView,
   registerPacksView,

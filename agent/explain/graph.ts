@@ -9,7 +9,7 @@ import type { Repository } from '../repository/repository.ts';
 import type { ExchangeRecord } from './record.ts';
 
 const MAX_SENT = 40;
-const MAX_SKIPPED = 10;
+const MAX_SKIPPED = 5;
 const MAX_COMMON = 16;
 const MAX_SUBJECT = 200;
 const INDEXING_MS = 3000;
@@ -71,7 +71,8 @@ export async function readGraph(
   mark(shown, 'sent');
   mark(among(shown.length > 0 ? shown : wanted.slice(0, MAX_SENT), wantedIds), 'want');
   mark(skipped.slice(0, MAX_SKIPPED), 'skipped');
-  mark(among(held, frontier), 'frontier');
+  // When Git did the walk, it named no frontier.
+  mark(among(held, [...frontier, ...shown.flatMap(({ parents }) => parents)]), 'frontier');
   mark(among(held, haves), 'have');
   const more = {
     sent: sent.length > MAX_SENT,

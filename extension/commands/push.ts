@@ -1,0 +1,98 @@
+import type * as vscode from 'vscode';
+import { runPush, type Progress, type PushOutcome } from '../../agent/client/index.ts';
+import { DhtError } from '../../shared/errors.ts';
+import type { GitRepository } from '../model/git-extension.ts';
+import type { Services } from '../services.ts';
+import { chooseRepository } from '../ui/choose-repository.ts';
+import { mention, pick, withProgress } from '../ui/dialogs.ts';
+import { command } from '../ui/errors.ts';
+
+const PROGRESS = /^(?:remote: )?([A-Z][a-z]+ [a-z]+): +(?:\d+% \((\d+)\/(\d+)\)|\d+)/;
+const NOISE = /^(Delta compression|Total \d|hint:|error: failed to push some refs)/;
+const MAX_REASON_LINES = 5;
+
+/** What follows `git push`: nothing if the branch has an upstream, else the remote that is to become it. */
+async function destination(worktree: GitRepository): Promise<string[] | undefined> {
+  await worktree.status();
+  const { HEAD: { name, commit, upstream } = {}, remotes } = worktree.state;
+  if (!commit) throw new DhtError('INVALID', 'there is nothing to push yet; make a commit first');
+  if (!name) throw new DhtError('INVALID', 'no branch is checked out; switch to one first');
+  if (upstream) return [];
+  if (remotes.length === 0)
+    throw new DhtError('INVALID', 'there is no remote to push to; use Publish Repository');
+  const choices = remotes.map((remote) => ({ value: remote.name, label: remote.name, icon: 'cloud' }));
+  const remote = choices.length === 1 ? choices[0].value : await pick(`Choose a remote for ${name}`, choices);
+  return remote ? ['--set-upstream', '--', remote, `refs/heads/${name}`] : undefined;
+}
+
+function lastProgress(text: string): Progress | undefined {
+  const match = text
+    .split(/[\r\n]/)
+    .map((line) => PROGRESS.exec(line))
+    .findLast(Boolean);
+  return match ? { phase: match[1], done: Number(match[2] ?? 0), total: Number(match[3] ?? 0) } : undefined;
+}
+
+/** The refs of `git push --porcelain`. */
+function refsIn(stdout: string): { flag: string; name: string; summary: string }[] {
+  return [...stdout.matchAll(/^(.)\t.*:(?:refs\/heads\/)?(.*)\t(.*)$/gm)].map(([, flag, name, summary]) => ({
+    flag,
+    name,
+    summary,
+  }));
+}
+
+function failure({ stdout, stderr }: PushOutcome): DhtError {
+  const refused = refsIn(stdout).filter(({ flag }) => flag === '!');
+  const behind = refused.find(({ summary }) => /\((fetch first|non-fast-forward)\)/.test(summary));
+  if (behind)
+    return new DhtError(
+      'CONFLICT',
+      `the remote's ${behind.name} has commits that yours lacks; pull, then push again`,
+    );
+  if (/Authentication failed|could not read (Username|Password)/.test(stderr))
+    return new DhtError('UNAUTHENTICATED', 'the remote accepted no credentials; sign in, then push again');
+  // A hook may explain itself on either stream.
+  const said = [
+    ...stdout.split('\n').filter((line) => !/^(To |Done$|.\t)/.test(line)),
+    ...stderr.split(/[\r\n]/),
+  ];
+  const reasons = [
+    ...said
+      .filter((line) => line.trim() && !PROGRESS.test(line) && !NOISE.test(line))
+      .map((line) => line.replace(/^(error|fatal): /, '')),
+    ...refused.map(({ name, summary }) => `${name} ${summary}`),
+  ];
+  return new DhtError(
+    'INTERNAL',
+    `the push failed: ${reasons.slice(-MAX_REASON_LINES).join('\n') || 'Git gave no reason; a pre-push hook may have refused it'}`,
+  );
+}
+
+async function push(services: Services, row: unknown): Promise<void> {
+  const repository = await chooseRepository(services, row, { unregistered: true });
+  if (!repository) return;
+  const worktree = services.workspace.worktreeOf(repository);
+  const target = await destination(worktree);
+  if (!target) return;
+  const outcome = await withProgress({ title: `Pushing ${repository.name}` }, ({ signal, onProgress }) =>
+    runPush(['--porcelain', '--progress', ...target], {
+      cwd: worktree.rootUri.fsPath,
+      helperPath: services.context.asAbsolutePath('dist/bin/git-remote-dht'),
+      signal,
+      onStderr(text) {
+        const progress = lastProgress(text);
+        if (progress) onProgress(progress);
+      },
+    }),
+  ).finally(() => void worktree.status());
+  if (outcome.status !== 0) throw failure(outcome);
+  const moved = refsIn(outcome.stdout).filter(({ flag }) => flag !== '=');
+  mention(
+    moved.length > 0 ? `Pushed ${moved.map(({ name }) => name).join(', ')}` : 'There was nothing new to push',
+  );
+}
+
+export function registerPush(services: Services): vscode.Disposable[] {
+  return [command('gitDht.push', (row) => push(services, row))];
+}
