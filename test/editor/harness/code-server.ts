@@ -12,7 +12,8 @@ export async function startCodeServer(box: Sandbox, vsix: string, flags: string[
   args.push('--extensions-dir', box.path('extensions'));
   // The extension must work without the checkout's commands.
   const env = { ...box.env, PATH: process.env.PATH, LC_ALL: 'C.UTF-8', EXTENSIONS_GALLERY: '{}' };
-  mkdirSync(box.path('data/User'), { recursive: true });
+  for (const folder of ['data/User', 'data/Machine']) mkdirSync(box.path(folder), { recursive: true });
+  writeFileSync(box.path('data/Machine/settings.json'), '{}');
   writeFileSync(box.path('data/User/settings.json'), JSON.stringify(SETTINGS));
   const installed = await box.run('.', process.execPath, [...args, '--install-extension', vsix], { env });
   if (installed.status !== 0) throw new Error(`${vsix} was not installed:\n${installed.stderr}`);

@@ -2,7 +2,6 @@ import { writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import type { Locator, Page } from 'playwright-core';
 import { DIST } from '../../support/sandbox.ts';
-import { SETTINGS } from './settings.ts';
 
 type Text = string | RegExp;
 
@@ -75,9 +74,9 @@ export class Editor {
     writeFileSync(join(this.root, 'project.code-workspace'), JSON.stringify({ folders }));
   }
 
-  /** Replaces the user's settings. They take effect a moment later. */
+  /** Replaces the remote machine's settings, which unlike the user's are watched. They apply a moment later. */
   settings(values = {}) {
-    writeFileSync(join(this.root, 'data/User/settings.json'), JSON.stringify({ ...SETTINGS, ...values }));
+    writeFileSync(join(this.root, 'data/Machine/settings.json'), JSON.stringify(values));
   }
 
   /** Expands the view with this title and collapses the others, unless they are to be kept. */

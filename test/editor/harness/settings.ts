@@ -1,4 +1,4 @@
-/** The user's settings at the start of each test. */
+/** The user's settings. */
 export const SETTINGS = {
   'workbench.startupEditor': 'none',
   'workbench.colorTheme': 'Default Dark Modern',

@@ -1,0 +1,78 @@
+import { readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { AgentClient } from '../../agent/client/index.ts';
+import { DAEMON } from '../support/agent.ts';
+import { editorProject } from './harness/index.ts';
+
+test('Pause, Prefetch Now, Resume and Show Log', async () => {
+  const { agent, editor, opened, push } = await editorProject();
+  const sync = await opened();
+  await editor.palette('Pause');
+  await sync.row('work, Paused').waitFor();
+  await push();
+  await editor.palette('Prefetch Now');
+  await sync.row('origin/main, 1 commit').waitFor();
+  expect((await agent.status('work')).paused).toBe(true);
+  await push();
+  await editor.palette('Resume');
+  await sync.row('origin/main, 2 commits').waitFor();
+  await editor.palette('Show Log');
+  await expect.poll(() => editor.editorText()).toContain('work: paused');
+});
+
+test('a dead agent is shown, rejoined when it starts elsewhere, and explained when it cannot start', async () => {
+  const { agent, editor, opened } = await editorProject();
+  const sync = await opened();
+  await agent.kill();
+  await expect.poll(() => sync.text()).toContain('The agent is not running');
+  await expect.poll(() => editor.statusBar()).toContain('Agent stopped');
+  await agent.dht('.', 'agent', 'start');
+  await sync.row('work, Live').waitFor();
+
+  const { pid } = await agent.call('info');
+  await editor.palette('Restart Agent');
+  await expect.poll(() => editor.statusBar()).toContain('The Git DHT agent has restarted');
+  expect((await agent.call('info')).pid).not.toBe(pid);
+
+  await agent.kill();
+  const state = join(agent.home, 'state.json');
+  writeFileSync(state, 'damaged');
+  await editor.palette('Prefetch Now');
+  await editor.notification(/The agent could not start: .*state.json is damaged/).waitFor();
+  rmSync(state);
+  await sync.button('Start Agent');
+  await expect.poll(() => sync.text()).toContain('Start Prefetching');
+});
+
+test('an older agent is joined, and replaced when the user agrees', async () => {
+  const { box, agent, editor, opened } = await editorProject();
+  const { version } = await agent.call('info');
+  await (await agent.client()).stopAgent();
+  const daemonPath = box.path('old-agent.cjs');
+  writeFileSync(daemonPath, readFileSync(DAEMON, 'utf8').replaceAll(`"${version}"`, '"0.0.1"'));
+  (await AgentClient.startOrJoin({ home: agent.home, daemonPath })).close();
+  const sync = await opened();
+  await editor.notification('is version 0.0.1').getByRole('button', { name: 'Restart Agent' }).click();
+  await expect.poll(() => editor.statusBar()).toContain('The Git DHT agent has restarted');
+  expect((await agent.call('info')).version).toBe(version);
+  await sync.row('work, Live').waitFor();
+});
+
+test('the settings narrow the branches, silence the notice, and turn it all off and on', async () => {
+  const { box, agent, editor, opened, push } = await editorProject();
+  const sync = await opened();
+  editor.settings({ 'gitDht.branches': ['!wip/*'], 'gitDht.notices.forcePush': false });
+  await expect.poll(async () => (await agent.status('work')).branches).toEqual(['!wip/*']);
+  await box.git('source', 'checkout', '-q', '--orphan', 'rewritten');
+  await push('main', 'wip/one');
+  await expect
+    .poll(async () => (await sync.rows()).slice(1))
+    .toEqual([expect.stringContaining('origin/main, force-pushed')]);
+
+  editor.settings({ 'gitDht.enabled': false, 'gitDht.notices.forcePush': false });
+  await expect.poll(async () => (await agent.status('work')).paused).toBe(true);
+  await sync.button('Turn On');
+  await sync.row('work, Live').waitFor();
+  expect(await editor.notifications()).toEqual([]);
+});

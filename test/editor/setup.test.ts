@@ -1,0 +1,125 @@
+import { existsSync } from 'node:fs';
+import { expect, test } from 'vitest';
+import { FaultyNode } from '../support/agent-faulty-node.ts';
+import { editorProject } from './harness/index.ts';
+
+test('a clone from a cluster is prefetched only after one question', async () => {
+  const { box, agent, editor, url } = await editorProject();
+  for (const folder of ['declined', 'accepted']) await box.git('.', 'clone', '-q', url, folder);
+  const sync = await editor.view('Sync');
+  editor.open(box.path('declined'));
+  await editor
+    .notification('declined is on a Git DHT cluster')
+    .getByRole('button', { name: 'No', exact: true })
+    .click();
+  await expect.poll(() => sync.text()).toContain('Start Prefetching');
+  expect((await agent.call('status')).repositories).toEqual([]);
+
+  await editor.reset();
+  editor.open(box.path('declined'), box.path('accepted'));
+  await editor.notification('accepted is on').getByRole('button', { name: 'Prefetch' }).click();
+  await sync.row('accepted, Live').waitFor();
+  expect(await editor.notifications()).toEqual([]);
+
+  await sync.menu('accepted, Live', 'Stop Prefetching');
+  await sync.button('Start Prefetching');
+  await editor.choose('declined');
+  await sync.row('declined, Live').waitFor();
+});
+
+test('Connect to Cluster undoes a wrong URL, and Publish Repository creates the repository', async () => {
+  const { box, node, editor } = await editorProject();
+  await box.git('.', 'init', '-q', 'local');
+  await box.commit('local', { file: 'one' });
+  await box.git('local', 'tag', 'v1');
+  await box.git('local', 'branch', 'other');
+  editor.open(box.path('local'));
+  const sync = await editor.view('Sync');
+  await expect.poll(() => sync.text()).toContain('No remote here is known');
+
+  await editor.palette('Connect to Cluster');
+  await editor.answer('The URL of local', node.repo('team/new'));
+  await editor.notification('to create it, use Publish Repository').waitFor();
+  expect(await box.git('local', 'remote')).toBe('');
+
+  await editor.palette('Publish Repository');
+  await editor.answer('The URL that', node.repo('team/new'));
+  await editor.choose('All branches and tags');
+  await sync.row('local, Live').waitFor();
+  expect((await box.git('local', 'ls-remote', '--refs')).match(/refs\S+/g)).toEqual([
+    'refs/heads/main',
+    'refs/heads/other',
+    'refs/tags/v1',
+  ]);
+  expect(await box.git('local', 'rev-parse', '--abbrev-ref', '@{upstream}')).toBe('origin/main');
+  expect(await editor.notification('is on a Git DHT cluster').count()).toBe(0);
+
+  await editor.palette('Connect to Cluster');
+  await editor.answer('The URL of local', node.repo());
+  await editor.answer('A name for the new remote', 'team');
+  await sync.row('team/main, new branch').waitFor();
+});
+
+test('Clone starts the agent, and its clone is live', async () => {
+  const { box, agent, editor, url } = await editorProject();
+  await (await agent.client()).stopAgent();
+  await editor.palette('Clone');
+  await editor.answer('The URL', 'nonsense');
+  await editor.answer('Enter a URL such as', url);
+  await editor.answer('The folder', box.path('cloned'));
+  await editor.notification('Cloned into').getByRole('button', { name: 'Add to Workspace' }).click();
+  await (await editor.view('Sync')).row('cloned, Live').waitFor();
+  expect(existsSync(box.path('cloned/folder/file'))).toBe(true);
+});
+
+test('the offline and signed-out states each have their way out', async () => {
+  const { box, agent, node, editor, url } = await editorProject();
+  await box.git('.', 'clone', '-q', url, 'work');
+  await node.stop();
+  await agent.call('register', { path: box.path('work') });
+  // The editor then starts an agent that shares its Git configuration.
+  await (await agent.client()).stopAgent();
+  editor.open(box.path('work'));
+  const sync = await editor.view('Sync');
+  await sync.button('Try Now');
+  await editor.notification('cannot reach').waitFor();
+
+  const guarded = await new FaultyNode(box, 'source').start();
+  guarded.authorization = `Basic ${btoa('developer:right')}`;
+  await box.git('work', 'remote', 'set-url', 'origin', guarded.url);
+  await expect.poll(() => sync.text()).toContain('needs an access token');
+  await sync.button('Sign In');
+  await editor.answer('User name', 'developer');
+  await editor.answer('Access token', 'wrong');
+  await editor.choose('On disk');
+  await editor.notification('refused this token').waitFor();
+  await editor.palette('Sign In');
+  await editor.answer('User name', 'developer');
+  await editor.answer('Access token', 'right');
+  await expect.poll(() => sync.rows()).toContain('Up to date');
+});
+
+test('a dht:: remote without its helper is reported, and the fix lets the editor fetch', async () => {
+  const { box, editor, opened, push, url } = await editorProject();
+  const sync = await opened();
+  await box.git('work', 'remote', 'set-url', 'origin', `dht::${url}`);
+  const id = await push();
+  await editor.builtIn('Git: Refresh');
+  await editor
+    .notification('git-remote-dht is not on PATH')
+    .getByRole('button', { name: 'Add to PATH' })
+    .click();
+  const launcher = `${editor.root}/data/User/globalStorage/git-dht.git-dht/bin/git-dht`;
+  await expect.poll(() => existsSync(launcher)).toBe(true);
+  await sync.action('origin/main', 'Fetch');
+  await expect.poll(() => box.git('work', 'rev-parse', 'origin/main')).toBe(id);
+});
+
+test('the walkthrough follows the first prefetch', async () => {
+  const { editor, opened } = await editorProject();
+  await editor.builtIn('Welcome: Open Walkthrough');
+  await editor.choose('Get Started with Git DHT');
+  await editor.page.getByText('Connect it to its cluster').waitFor();
+  await opened();
+  await expect.poll(() => editor.page.locator('.getting-started-step .codicon.complete').count()).toBe(3);
+});
