@@ -4,7 +4,7 @@ import { fromHex, toHex } from '../../shared/git/object-id.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import type { Params, Result } from '../client/api.ts';
 import type { RefUpdateRecord, RestorePlan } from '../client/history-api.ts';
-import { ask } from '../cluster/ask.ts';
+import { converse } from '../cluster/converse.ts';
 import type { ClusterContext } from '../repository/cluster-remote.ts';
 import { identityIn } from '../repository/identity.ts';
 
@@ -50,7 +50,9 @@ export async function restore(
     expectedId: fromHex(expectedId),
     who: identityIn(context.config),
   };
-  const { id, cursor } = await ask(context.connection, { restore: request }, 'restored', context.signal);
+  const { reply } = await converse(context.connection, { restore: request }, context);
+  if (!reply?.restored) throw new DhtError('CORRUPT', 'the node ended its answer before the restored value');
+  const { id, cursor } = reply.restored;
   return { id: toHex(id), version: cursor?.version ?? 0 };
 }
 
@@ -79,7 +81,9 @@ async function readPage(
   history: wire.HistoryRequest.$Properties,
   { connection, signal }: ClusterContext,
 ): Promise<Page> {
-  const { entries, nextPageToken } = await ask(connection, { history }, 'history', signal);
+  const { reply } = await converse(connection, { history }, { signal });
+  if (!reply?.history) throw new DhtError('CORRUPT', 'the node ended its answer before the history');
+  const { entries, nextPageToken } = reply.history;
   const nextPage = nextPageToken.length > 0 ? asBuffer(nextPageToken).toString('base64url') : undefined;
   return { updates: entries.map(toRecord), nextPage };
 }

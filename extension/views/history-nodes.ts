@@ -30,8 +30,10 @@ export class RefNode implements TreeNode {
     private readonly link: AgentLink,
     readonly repository: WorkspaceRepository,
     private readonly listed: ListedRef,
+    /** If given, the row starts expanded, again for each new value. */
+    private readonly opening?: number,
   ) {
-    this.key = listed.ref;
+    this.key = `${listed.ref} ${opening ?? ''}`;
   }
 
   row(): Row {
@@ -49,12 +51,13 @@ export class RefNode implements TreeNode {
       tooltip: [ref, id, latest && description].filter(Boolean).join('\n'),
       icon: alarming?.icon ?? kind,
       color: alarming?.color,
+      expanded: this.opening !== undefined,
     };
   }
 
   async children(limit: number): Promise<Children> {
     const { link, repository } = this;
-    const updates = await listUpdates(link, repository, { ref: this.key, limit });
+    const updates = await listUpdates(link, repository, { ref: this.listed.ref, limit });
     const nodes = updates
       .slice(0, limit)
       .map(

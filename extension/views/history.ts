@@ -14,6 +14,8 @@ export const HISTORY_VIEW = 'gitDht.history';
 export function registerHistoryView(services: Services): vscode.Disposable[] {
   const { link, workspace } = services;
   let search = '';
+  /** The editor remembers by key whether a row is expanded, so the rows to open get new keys each time. */
+  let opened: { repository: WorkspaceRepository; ref?: string; times: number } | undefined;
   const tree = new Tree(HISTORY_VIEW, (limit) => {
     const repositories = workspace.state === 'ready' ? workspace.registered : [];
     return repositories.length === 1 ? refNodes(repositories[0], limit) : repositories.map(repositoryNode);
@@ -22,13 +24,22 @@ export function registerHistoryView(services: Services): vscode.Disposable[] {
   async function refNodes(repository: WorkspaceRepository, limit: number): Promise<Children> {
     const { refs, total } = await listRefs(link, repository, { search, limit });
     if (refs.length === 0) return [leaf('none', { label: search ? 'No ref matches' : 'No refs yet' })];
-    return { nodes: refs.map((ref) => new RefNode(link, repository, ref)), more: total > refs.length, total };
+    const target = opened?.repository === repository ? (opened.ref ?? refs[0].ref) : undefined;
+    const nodes = refs.map(
+      (each) => new RefNode(link, repository, each, each.ref === target ? opened?.times : undefined),
+    );
+    return { nodes, more: total > refs.length, total };
   }
 
   function repositoryNode(repository: WorkspaceRepository): TreeNode {
+    const times = opened?.repository === repository ? opened.times : 0;
     return {
-      key: repository.gitDir,
-      row: () => ({ label: repository.name, icon: 'repo', expanded: repository === workspace.active }),
+      key: `${repository.gitDir} ${times}`,
+      row: () => ({
+        label: repository.name,
+        icon: 'repo',
+        expanded: times > 0 || repository === workspace.active,
+      }),
       children: (limit) => refNodes(repository, limit),
     };
   }
@@ -40,19 +51,15 @@ export function registerHistoryView(services: Services): vscode.Disposable[] {
     tree.refresh();
   }
 
-  /** Opens the view at `ref`, or else at the upstream of the current branch. */
+  /** Opens the view at `ref`, or else at the current branch's upstream, or else at the default branch. */
   async function show(row?: { ref?: string }): Promise<void> {
     const repository = await chooseRepository(services, row);
     if (!repository) return;
     const upstream = workspace.worktreeOf(repository).state.HEAD?.upstream;
     const ref = row?.ref ?? (upstream && `refs/heads/${upstream.name}`);
-    if (search) setSearch('');
+    opened = { repository, ref, times: (opened?.times ?? 0) + 1 };
+    setSearch('');
     await vscode.commands.executeCommand(`${HISTORY_VIEW}.focus`);
-    const roots = await tree.getChildren();
-    const parent = roots.find(({ key }) => key === repository.gitDir);
-    const node = (parent ? await tree.getChildren(parent) : roots).find(({ key }) => key === ref) ?? parent;
-    // A refresh meanwhile makes this fail, and the view is open all the same.
-    if (node) await tree.view.reveal(node, { expand: true, focus: true }).then(undefined, () => {});
   }
 
   return [

@@ -88,7 +88,8 @@ export async function wideTrees(stage: Stage) {
         'work',
         await smallChange(stage, 'work', 'refs/heads/main', pathOf(777)),
       );
-      const trees = server === node ? treesVisited(JSON.parse(await dht('work', 'explain', '--json'))) : 0;
+      const trees =
+        server === node ? JSON.parse(await dht('work', 'explain', '--json')).exchange.plan.treesVisited : 0;
       await discard('work');
       return { ...sample, trees };
     };
@@ -100,8 +101,4 @@ export async function wideTrees(stage: Stage) {
     );
     printRow('Its time', 's', of('ours', 'seconds'), of('git', 'seconds'));
   }
-}
-
-function treesVisited(explained) {
-  return explained.treesVisited;
 }

@@ -43,10 +43,9 @@ test('a force push stands out, shows what it dropped as text, and is undone from
 test('a deleted branch is found by search, kept as a local branch, and restored from the palette', async () => {
   const { box, editor, opened, push } = await editorProject();
   await opened();
-  await editor.view('Sync');
   await editor.palette('Show Ref History');
+  await editor.page.getByRole('treeitem', { name: /^Created by anonymous/ }).waitFor();
   const history = await editor.view('Ref History');
-  await history.row(/^Created by anonymous/).waitFor();
 
   const id = await push('gone');
   await box.git('source', 'push', '-q', 'origin', ':gone');
