@@ -5,6 +5,7 @@ import type { RefName } from '../../shared/git/ref-name.ts';
 import { withoutCredentials } from '../cluster/address.ts';
 import { newExchange, type Exchange } from '../cluster/exchange.ts';
 import type { ExchangeLog } from '../explain/exchange-log.ts';
+import { identityIn } from '../repository/identity.ts';
 import { cautiousContents, leftToGit, probableContents, type Contents } from './contents.ts';
 import { sendPush, type Sender } from './send.ts';
 
@@ -58,10 +59,7 @@ export async function pushUpdates(job: PushJob): Promise<PushedRef[]> {
     atomic,
     options,
     objectFormat: config.hash.name,
-    who: job.who ?? {
-      name: config.get('committer.name') ?? config.get('user.name'),
-      email: config.get('committer.email') ?? config.get('user.email'),
-    },
+    who: job.who ?? identityIn(config),
   };
 
   const unknown = new Set<ObjectId>();

@@ -1,4 +1,4 @@
-import { readFileSync, writeFileSync } from 'node:fs';
+import { readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { expect, test, vi } from 'vitest';
 import { listRefs, randomHistory } from '../../support/history.ts';
 import { project } from '../agent/project.ts';
@@ -39,6 +39,19 @@ test('a saturated filter costs one more round, and no more objects', async () =>
   expect(client.offers()).toEqual([[newId], [first]]);
   expect(client.report()).toMatchObject({ roundTrips: 2, falsePositives: 1, objects: 15 });
   expect(await clusterRefs()).toEqual({ [MAIN]: first, 'refs/heads/topic': newId });
+});
+
+test('a cluster that has lost what its refs named gets all of it in a third round', async () => {
+  const { box, node, first, push, client, clusterRefs } = await pusher();
+  const second = await push('side');
+  await client.connection.currentRefs();
+  await node.stop();
+  rmSync(node.data, { recursive: true });
+  await node.start();
+  const newId = await addCommits(box, 'source', 'topic', second, 1);
+  expect(await client.push([{ name: MAIN, newId }])).toEqual([undefined]);
+  expect(client.offers()).toEqual([[second], [first], []]);
+  expect(await clusterRefs()).toEqual({ [MAIN]: newId });
 });
 
 test('stale refs lose to the compare-and-swap, alone or, if atomic, with the rest', async () => {
