@@ -9,7 +9,7 @@ import type { LocalRefs } from '../repository/refs.ts';
 import type { Repository } from '../repository/repository.ts';
 import { beliefsOf, filterReport } from './beliefs.ts';
 import { LocalHistory } from './local-history.ts';
-import { survey } from './survey.ts';
+import { survey, type Survey } from './survey.ts';
 
 export const MAX_HAVES = 1024;
 /** Branches reach nearly every tag, so more of them would only lengthen the request. */
@@ -38,9 +38,14 @@ export async function probableHaves(source: HaveSource, exchange: Exchange): Pro
     return tips.filter((id) => previous.has(id) || beliefs.has(id)).slice(0, MAX_HAVES);
   }
   const history = await LocalHistory.open(repository, config.hash, signal);
-  const found = await survey(history, tips, beliefs, new Pace(signal)).finally(() => history.close());
+  let found: Survey;
+  try {
+    found = history.lastSurvey = await survey(history, tips, beliefs, new Pace(signal));
+  } finally {
+    await history.close();
+  }
   exchange.filter = filterReport(connection, found);
-  exchange.localOnlyTips = tips.filter((id) => found.lacking.has(id));
+  exchange.localOnlyTips = found.lackingTips;
   const { commonTips, frontier } = found;
   const half = MAX_HAVES / 2;
   return [...new Set([...commonTips.slice(0, half), ...frontier, ...commonTips])].slice(0, MAX_HAVES);

@@ -5,6 +5,7 @@ import type { HashAlgorithm, ObjectId } from '../../shared/git/object-id.ts';
 import { fromLines, toLines } from '../repository/git.ts';
 import { ObjectReader } from '../repository/object-reader.ts';
 import type { Repository } from '../repository/repository.ts';
+import type { Survey } from './survey.ts';
 
 /** Makes git follow the parents that a commit names, which are the ones that the cluster knows. */
 export const NO_GRAFTS = { GIT_GRAFT_FILE: '' };
@@ -14,16 +15,22 @@ const LOADS_PER_READ_AHEAD = 24;
 const FIRST_READ_AHEAD = 2048;
 const MAX_READ_AHEAD = 32_768;
 
-/** The commits that earlier negotiations read, by repository and shallow boundary. */
-const remembered = new LRUCache<string, Map<ObjectId, Commit>>({
+interface Memory {
+  commits: Map<ObjectId, Commit>;
+  lastSurvey?: Survey;
+}
+
+/** What earlier negotiations read and found, by repository and shallow boundary. */
+const remembered = new LRUCache<string, Memory>({
   max: 64,
   maxSize: 200_000,
-  sizeCalculation: (commits) => commits.size + 1,
+  sizeCalculation: ({ commits }) => commits.size + 1,
 });
 
 /** A repository's commits for one negotiation: without grafts or replacements, and cut where it is shallow. */
 export class LocalHistory {
   readonly objects: ObjectReader;
+  lastSurvey: Survey | undefined;
   private readonly key: string;
   private readonly commits: Map<ObjectId, Commit>;
   private loads = 0;
@@ -45,7 +52,9 @@ export class LocalHistory {
   ) {
     this.objects = new ObjectReader(repository, signal);
     this.key = [repository.gitDir, ...shallows].join('\0');
-    this.commits = remembered.get(this.key) ?? new Map<ObjectId, Commit>();
+    const memory = remembered.get(this.key);
+    this.commits = memory?.commits ?? new Map<ObjectId, Commit>();
+    this.lastSurvey = memory?.lastSurvey;
   }
 
   /** A commit that has been loaded. Unless a ref reaches it, it may have been pruned since. */
@@ -66,9 +75,7 @@ export class LocalHistory {
   }
 
   async close(): Promise<void> {
-    // The cache measures a value only when it is new.
-    remembered.delete(this.key);
-    remembered.set(this.key, this.commits);
+    remembered.set(this.key, { commits: this.commits, lastSurvey: this.lastSurvey });
     await this.objects.close();
   }
 

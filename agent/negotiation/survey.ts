@@ -10,6 +10,8 @@ const MAX_COMMITS = 150_000;
 export interface History {
   get(id: ObjectId): Commit | undefined;
   load(ids: ObjectId[]): Promise<void>;
+  /** An earlier survey of the same commits, from whatever tips and of whatever cluster. */
+  lastSurvey?: Survey;
 }
 
 /** What is known of the cluster's commits. */
@@ -23,7 +25,8 @@ export interface Survey {
   lacking: Set<ObjectId>;
   /** The parents of those that the cluster probably has. */
   frontier: ObjectId[];
-  /** The tips that it probably has. */
+  /** The tips that it lacks, and those that it probably has. */
+  lackingTips: ObjectId[];
   commonTips: ObjectId[];
   /** False if the walk was given up, so that `lacking` and `frontier` are only a part. */
   complete: boolean;
@@ -38,20 +41,21 @@ export async function survey(
   cluster: Beliefs,
   pace: Pace,
 ): Promise<Survey> {
-  const lacking = new Set<ObjectId>();
+  const earlier = stillLacking(history, tips, cluster);
+  const lacking = new Set(earlier?.lacking);
   /** For each commit met, the fewest commits in a row that had passed the filters on a way to it. */
   const runs = new Map<ObjectId, number>();
   const passed = new Set<ObjectId>();
   let waiting: ObjectId[] = [];
   const ready: ObjectId[] = [];
   const meet = (id: ObjectId, run: number): void => {
-    if (run >= (runs.get(id) ?? Infinity)) return;
+    if (lacking.has(id) || run >= (runs.get(id) ?? Infinity)) return;
     runs.set(id, run);
     if (cluster.has(id)) return;
     (history.get(id) ? ready : waiting).push(id);
   };
 
-  for (const tip of tips) meet(tip, 0);
+  for (const start of [...tips, ...(earlier?.below ?? [])]) meet(start, 0);
   for (let steps = 1; ready.length + waiting.length > 0 && runs.size < MAX_COMMITS; steps++) {
     if (ready.length === 0) {
       await history.load(waiting);
@@ -96,9 +100,33 @@ export async function survey(
     lacking,
     // Under a graft a parent may be missing, and then it is no common commit.
     frontier: [...frontier].filter((id) => history.get(id) && (cluster.has(id) || cluster.mayHave(id))),
+    lackingTips: tips.filter((id) => lacking.has(id)),
     commonTips: tips.filter((id) => cluster.has(id) || passed.has(id)),
     complete,
     commitsChecked: lacking.size + passed.size,
     falsePositivesCaught,
   };
+}
+
+/**
+ * What the last survey found lacking, and the parents below it, if the tips still reach it all and the
+ * cluster still lacks it all. The cluster can gain none of it without gaining one of its oldest commits.
+ */
+function stillLacking(
+  history: History,
+  tips: ObjectId[],
+  cluster: Beliefs,
+): { lacking: Set<ObjectId>; below: ObjectId[] } | undefined {
+  const last = history.lastSurvey;
+  const current = new Set(tips);
+  if (!last?.complete || !last.lackingTips.every((id) => current.has(id))) return undefined;
+  const below: ObjectId[] = [];
+  for (const id of last.lacking) {
+    const { parents } = history.get(id)!;
+    const before = below.length;
+    for (const parent of parents) if (!last.lacking.has(parent)) below.push(parent);
+    const oldest = below.length - before === parents.length;
+    if (oldest && (cluster.has(id) || cluster.mayHave(id))) return undefined;
+  }
+  return { lacking: last.lacking, below };
 }

@@ -1,8 +1,9 @@
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { CommitFilters } from '../../../agent/cluster/commit-filters.ts';
 import { survey } from '../../../agent/negotiation/survey.ts';
 import { BloomFilter } from '../../../shared/bloom-filter.ts';
 import { Pace } from '../../../shared/pace.ts';
+import { Random } from '../../support/random.ts';
 
 /** Each commit is a letter, followed by its parents. */
 function walk(commits: string[], tips: string, passing: string) {
@@ -29,6 +30,35 @@ test('the walk ends a few commits into common history', async () => {
 
 test('a parent that the repository lacks is never offered', async () => {
   expect((await walk(['ba'], 'b', 'a')).frontier).toEqual([]);
+});
+
+test('a survey that builds on the last one finds what a fresh one does', async () => {
+  const random = new Random(1);
+  const ids = Array.from({ length: 30 }, (_, at) => String(at));
+  const commits = new Map(
+    ids.map((id, at) => [id, { parents: random.sample(ids.slice(0, at), Math.min(at, 2)) }]),
+  );
+  const ancestry = (id) => [id, ...commits.get(id)!.parents.flatMap(ancestry)];
+  const history = { get: (id) => commits.get(id), load: async () => {} };
+  const summary = ({ lacking, frontier, commonTips }) => [[...lacking].sort(), frontier.sort(), commonTips];
+  let [tips, held, lastSurvey] = [['29'], ['0'], undefined];
+  for (let step = 0; step < 300; step++) {
+    if (random.chance(0.5)) held = ancestry(random.pick(ids));
+    else tips = [...tips.slice(-2), random.pick(ids)];
+    const cluster = { has: () => false, mayHave: (id) => held.includes(id) };
+    lastSurvey = await survey({ ...history, lastSurvey }, tips, cluster, new Pace());
+    expect(summary(lastSurvey)).toEqual(summary(await survey(history, tips, cluster, new Pace())));
+  }
+});
+
+test('while nothing local changes, only the oldest local commit is looked up again', async () => {
+  const history = { get: (id) => ({ parents: id === '0' ? [] : [String(id - 1)] }), load: async () => {} };
+  const mayHave = vi.fn(() => false);
+  const cluster = { has: (id) => id === '0', mayHave };
+  const lastSurvey = await survey(history, ['1000'], cluster, new Pace());
+  mayHave.mockClear();
+  expect((await survey({ ...history, lastSurvey }, ['1000'], cluster, new Pace())).frontier).toEqual(['0']);
+  expect(mayHave.mock.calls).toEqual([['1']]);
 });
 
 const id = (n: number) => n.toString(16).padStart(2, '0').repeat(20);
