@@ -94,7 +94,8 @@ export class Connection {
     this.wake?.();
   }
 
-  private connect(): Promise<Multiplexer> {
+  /** Resolves when the socket is open. */
+  connect(): Promise<Multiplexer> {
     if (this.closed) return Promise.reject(closed());
     if (this.socket) return this.socket.calls;
     const aborter = new AbortController();

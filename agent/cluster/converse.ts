@@ -1,5 +1,6 @@
 import { DhtError } from '../../shared/errors.ts';
 import type { wire } from '../../shared/wire/messages.ts';
+import { abortable } from './abortable.ts';
 import { withoutCredentials } from './address.ts';
 import type { Connection } from './connection.ts';
 
@@ -33,8 +34,9 @@ export async function converse(
   const timer = silenceMs ? setTimeout(giveUp, silenceMs) : undefined;
   signal?.addEventListener('abort', abort);
   try {
-    const call = await connection.open(request, aborter.signal);
+    await abortable(connection.connect(), aborter.signal);
     const start = performance.now();
+    const call = await connection.open(request, aborter.signal);
     let last: wire.Reply | undefined;
     for await (const { reply, data } of call) {
       timer?.refresh();

@@ -71,8 +71,9 @@ test.each(['cancelled', 'killed'])('a clone that is %s resumes', async (how) => 
   await expect.poll(() => readdirSync(cachePath())).toEqual([id]);
 });
 
-test('a clone outlasts a dropped connection and a restart of the node', async () => {
-  const { node, valve, ending, expectSound } = await heldClone();
+test('a clone outlasts a dropped connection, a restart of the node and a cache that is turned off', async () => {
+  const { agent, node, valve, ending, expectSound, packs } = await heldClone();
+  await agent.call('packCache', { limit: 0 });
   await node.stop('SIGKILL');
   await node.start();
   valve.drop();
@@ -80,6 +81,7 @@ test('a clone outlasts a dropped connection and a restart of the node', async ()
   expect(await ending).toBe('cloned');
   expect(valve.passed).toBeLessThan(34 * MIB);
   await expectSound('first');
+  expect(await packs()).toMatchObject([{ local: 'absent' }]);
 });
 
 test('partial data that was damaged is refused, and the download starts over', async () => {
@@ -105,19 +107,20 @@ test('a clone starts over when its pack is replaced and gone', async () => {
   expect(listed[0].id).not.toBe(id);
 });
 
-test('clones share one download, which no eviction harms', async () => {
-  const { box, agent, valve, url, id, ending, expectSound, packs } = await heldClone();
+test('clones share one download, which neither a leaver nor an eviction harms', async () => {
+  const { box, agent, valve, url, id, aborter, ending, expectSound, packs } = await heldClone();
   const client = await agent.client();
   const others = ['second', 'third'].map((name) =>
     cloneRepository(client, { url, path: box.path(name), bare: true }),
   );
   expect((await agent.tryDht('.', 'packs', 'evict', id)).stderr).toMatch(/is using pack/);
-  await agent.dht('.', 'packs', 'limit', '0');
+  aborter.abort();
+  expect(await ending).toBe('CANCELLED');
   valve.allow(Infinity);
-  await Promise.all([ending, ...others]);
-  expect(valve.passed).toBeLessThan(25 * MIB);
-  for (const name of ['first', 'second', 'third']) await expectSound(name);
-  expect(await packs()).toMatchObject([{ local: 'absent' }]);
+  await Promise.all(others);
+  expect(valve.passed).toBeLessThan(34 * MIB);
+  for (const name of ['second', 'third']) await expectSound(name);
+  expect(await packs()).toMatchObject([{ local: 'complete' }]);
 });
 
 test('no damage to the cache reaches a clone', async () => {
