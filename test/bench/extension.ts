@@ -1,11 +1,14 @@
 // The extension's activation time, and the Sync view with many refs. Run by `npm run bench:extension`.
+import { readdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { expect, inject, test } from 'vitest';
+import { encodePackets, FLUSH } from '../../shared/git/pkt-line.ts';
 import { Editor } from '../editor/harness/editor.ts';
 import { editorProject, newWindow } from '../editor/harness/index.ts';
 import { median, timed } from './report.ts';
 
 const REFS = Number(process.env.REFS ?? 50_000);
-const RUNS = 5;
+const RUNS = 3;
 const LONG = { timeout: 600_000 };
 
 function report(work: string, milliseconds: number[]) {
@@ -19,10 +22,28 @@ async function measure(work: string, runs: number, step: (run: number) => Promis
   report(work, times);
 }
 
+/** Wraps the installed extension so that it logs its thread's CPU time, which other load does not inflate. Linux only. */
+function logCpuTime(root: string, log: string) {
+  const installed = readdirSync(join(root, 'extensions')).find((name) => name.startsWith('git-dht.'))!;
+  const lib = join(root, 'extensions', installed, 'dist/lib');
+  renameSync(join(lib, 'extension.js'), join(lib, 'wrapped.js'));
+  writeFileSync(
+    join(lib, 'extension.js'),
+    `const fs = require('fs');
+    const used = () => parseInt(fs.readFileSync('/proc/thread-self/schedstat', 'utf8')) / 1e6;
+    exports.activate = (context) => {
+      const before = used();
+      require('./wrapped.js').activate(context);
+      fs.appendFileSync(${JSON.stringify(log)}, used() - before + ' ');
+    };`,
+  );
+}
+
 test('activation', LONG, async () => {
   const { box, registered } = await editorProject();
   await registered();
   const { url, root } = inject('editor');
+  logCpuTime(root, box.path('cpu'));
   const times = [];
   for (let run = 0; run < RUNS; run++) {
     const page = await newWindow(box, `${url}?folder=${box.path('work')}`);
@@ -32,25 +53,46 @@ test('activation', LONG, async () => {
     times.push(Number(/(\d+)ms/.exec(await row.locator('.activation-time').innerText())![1]));
     await page.close();
   }
-  report('Loading and activating the extension', times);
+  report('Loading and activating, as the editor reports it', times);
+  report(
+    'Loading and activating, CPU time',
+    readFileSync(box.path('cpu'), 'utf8').trim().split(' ').map(Number),
+  );
   expect(times).toHaveLength(RUNS);
 });
 
-test('many refs', LONG, async () => {
-  const { box, agent, editor, opened, push } = await editorProject();
-  const sync = await opened();
+/** Creates the branches in one request, because `git push` takes minutes to match so many refspecs. */
+async function createBranches(box, url: string) {
   const commit = (index: number) =>
-    `commit refs/heads/team-${index % 100}/topic-${index}\ncommitter Developer <developer@example.com> ${1e9 + index} +0000\ndata 0\nfrom refs/heads/main\n\n`;
+    `commit refs/heads/scratch\nmark :${index + 1}\ncommitter Developer <developer@example.com> ${1e9 + index} +0000\ndata 0\nfrom refs/heads/main\n\n`;
   const input = Array.from({ length: REFS }, (_, index) => commit(index)).join('');
-  await box.gitBytes('source', ['fast-import', '--quiet'], { input });
-  await box.git('source', 'pack-refs', '--all');
-  await box.git('source', 'push', '-q', 'origin', 'refs/heads/*:refs/heads/*');
+  await box.gitBytes('source', ['fast-import', '--quiet', '--export-marks=../marks'], { input });
+  const ids = readFileSync(box.path('marks'), 'utf8').match(/[0-9a-f]{40}/g)!;
+  const pack = await box.gitBytes('source', ['pack-objects', '--stdout', '-q'], {
+    input: `${ids.join('\n')}\n`,
+  });
+  const commands = ids.map(
+    (id, index) => `${'0'.repeat(40)} ${id} refs/heads/team-${index % 100}/topic-${index}`,
+  );
+  commands[0] += '\0report-status';
+  const response = await fetch(`${url}/git-receive-pack`, {
+    method: 'POST',
+    headers: { 'content-type': 'application/x-git-receive-pack-request' },
+    body: Buffer.concat([encodePackets([...commands, FLUSH]), pack]),
+  });
+  expect((await response.text()).slice(0, 200)).toContain('ok refs/heads/');
+}
+
+test('many refs', LONG, async () => {
+  const { box, agent, editor, opened, push, url } = await editorProject();
+  const sync = await opened();
+  await createBranches(box, url);
   await measure(`${REFS} new branches, from the end of the push to the view`, 1, () =>
     sync.row('origin/team-').waitFor(LONG),
   );
 
   await measure('The next page', 1, async () => {
-    await sync.row('work, Live').focus();
+    await sync.row('origin/team-').click();
     await editor.page.keyboard.press('End');
     await sync.row('Show more, 50 of').click();
     await sync.row('Show more, 50 of').waitFor({ state: 'detached' });
