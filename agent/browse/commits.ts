@@ -2,10 +2,12 @@ import { decodeText } from '../../shared/bytes.ts';
 import { hasCode } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import type { Page, Result } from '../client/api.ts';
+import { fromLines, toLines } from '../repository/git.ts';
 import type { Repository } from '../repository/repository.ts';
 
 const MAX_SUBJECT = 500;
 const MAX_BODY = 4000;
+const MAX_FORK_COMMITS = 5000;
 const FIELDS = ['%H', '%P', '%an', '%ae', '%at', '%s', '%b'];
 
 export interface Range {
@@ -47,6 +49,25 @@ export async function countMove(
   const args = ['rev-list', '--count', '--left-right', from ? `${from}...${to}` : to, '--'];
   const [dropped, commits] = (await repository.git(args, { signal })).split('\t').map(Number);
   return { commits, dropped };
+}
+
+/** In one process, where each of `tips` leaves `trunk`. It omits those for which that is not one near commit. */
+export async function simpleForks(
+  repository: Repository,
+  trunk: ObjectId,
+  tips: ObjectId[],
+  signal: AbortSignal,
+): Promise<{ tip: ObjectId; base: ObjectId; commits: number }[]> {
+  const args = ['rev-list', '--parents', `--max-count=${MAX_FORK_COMMITS}`, '--stdin'];
+  const lines = fromLines(await repository.git(args, { input: toLines([...tips, `^${trunk}`]), signal }));
+  if (lines.length === MAX_FORK_COMMITS) return [];
+  const parents = new Map(lines.map((line) => line.split(' ')).map(([id, ...rest]) => [id, rest]));
+  return tips.flatMap((tip) => {
+    const reached = new Set([tip]);
+    for (const id of reached) for (const parent of parents.get(id) ?? []) reached.add(parent);
+    const bases = [...reached].filter((id) => !parents.has(id));
+    return bases.length === 1 ? [{ tip, base: bases[0], commits: reached.size - 1 }] : [];
+  });
 }
 
 /** Undefined if the two share no history. */

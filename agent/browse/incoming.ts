@@ -7,7 +7,7 @@ import { fromLines, toLines } from '../repository/git.ts';
 import { matchPattern } from '../repository/refspec.ts';
 import type { Remote } from '../repository/remotes.ts';
 import type { Repository } from '../repository/repository.ts';
-import { countMove, mergeBase } from './commits.ts';
+import { countMove, mergeBase, simpleForks } from './commits.ts';
 import { RefStamp } from './ref-stamp.ts';
 import { listCheckouts, prefetchName, shortName } from './upstreams.ts';
 
@@ -22,7 +22,9 @@ interface Candidate {
 }
 
 interface Listing {
-  stamp: Promise<RefStamp>;
+  /** Until then it waits for an earlier listing, and so cannot be out of date. */
+  started?: boolean;
+  stamp?: RefStamp;
   candidates: Promise<Candidate[]>;
 }
 
@@ -30,11 +32,16 @@ type Measure = Pick<IncomingBranch, 'base' | 'commits' | 'dropped'>;
 
 const MAX_MEASURES = 5000;
 
+function measureKey({ oldId, newId, trunk }: Pick<Candidate, 'oldId' | 'newId' | 'trunk'>): string {
+  return `${oldId ?? `new ${trunk}`} ${newId}`;
+}
+
 /** The branches that `git fetch` would move without a download. It does nothing until someone asks. */
 export class Incoming {
   private listing: Listing | undefined;
   private readonly measures = new Map<string, Promise<Measure>>();
   private readonly fewProcesses = pLimit(4);
+  private readonly oneListing = pLimit(1);
 
   constructor(
     private readonly repository: Repository,
@@ -45,11 +52,11 @@ export class Incoming {
   /** Reports a change, once, if refs have moved since the last answer. */
   async check(): Promise<void> {
     const { listing } = this;
-    if (listing && (await (await listing.stamp).isStale()) && listing === this.listing) this.changed();
+    if ((await listing?.stamp?.isStale()) && listing === this.listing) this.changed();
   }
 
   changed(): void {
-    if (!this.listing) return;
+    if (!this.listing?.started) return;
     this.listing = undefined;
     this.onChange();
   }
@@ -61,11 +68,13 @@ export class Incoming {
       if (this.listing === listing) this.listing = undefined;
       throw error;
     });
+    if (this.measures.size > MAX_MEASURES) this.measures.clear();
     const branches: IncomingBranch[] = [];
     let seen = 0;
     while (seen < candidates.length && branches.length < skip + limit) {
       const batch = candidates.slice(seen, seen + skip + limit - branches.length);
       seen += batch.length;
+      await this.measureNewBranches(batch);
       branches.push(...(await Promise.all(batch.map((candidate) => this.describe(candidate)))).flat());
     }
     return { branches: branches.slice(skip), total: branches.length + candidates.length - seen };
@@ -80,8 +89,9 @@ export class Incoming {
     const folders = [
       ...new Set(destinations.map(({ destination }) => destination.replace(/\/[^/]*(\*.*)?$/s, ''))),
     ].flatMap((folder) => [folder, prefetchName(`${folder}/`)].map(decodeText));
-    const stamp = RefStamp.take(this.repository.gitDir, folders);
-    const candidates = stamp.then(async () => {
+    const read = async (): Promise<Candidate[]> => {
+      listing.started = true;
+      listing.stamp = await RefStamp.take(this.repository.gitDir, folders);
       if (folders.length === 0) return [];
       const args = ['for-each-ref', '--format=%(refname) %(objectname)', '--', ...folders];
       const lines = fromLines(await this.repository.git(args, { signal: this.signal }));
@@ -100,8 +110,9 @@ export class Incoming {
         found.push({ remote: owner.remote, tracking, oldId, newId, trunk });
       }
       return this.order(found);
-    });
-    return { stamp, candidates };
+    };
+    const listing: Listing = { candidates: this.oneListing(read) };
+    return listing;
   }
 
   /** Also drops those that are not commits. */
@@ -134,16 +145,25 @@ export class Incoming {
     return (await this.fewProcesses(() => this.repository.git(args, options))).includes(newId);
   }
 
+  /** A shortcut for `measure`, which takes two processes for each new branch. */
+  private async measureNewBranches(batch: Candidate[]): Promise<void> {
+    const fresh = batch.filter((each) => !each.oldId && !this.measures.has(measureKey(each)));
+    for (const trunk of new Set(fresh.flatMap((each) => each.trunk ?? []))) {
+      const tips = fresh.filter((each) => each.trunk === trunk).map(({ newId }) => newId);
+      for (const { tip, base, commits } of await simpleForks(this.repository, trunk, tips, this.signal))
+        this.measures.set(measureKey({ newId: tip, trunk }), Promise.resolve({ base, commits, dropped: 0 }));
+    }
+  }
+
   private measure({ oldId, newId, trunk }: Candidate): Promise<Measure> {
     const { repository, signal, measures } = this;
-    const key = `${oldId ?? `new ${trunk}`} ${newId}`;
+    const key = measureKey({ oldId, newId, trunk });
     let measure = measures.get(key);
     if (measure) return measure;
     measure = this.fewProcesses(async () => {
       const base = oldId ?? (trunk && (await mergeBase(repository, [trunk, newId], signal)));
       return { base, ...(await countMove(repository, { from: base, to: newId }, signal)) };
     });
-    if (measures.size >= MAX_MEASURES) measures.clear();
     measures.set(key, measure);
     measure.catch(() => measures.delete(key));
     return measure;

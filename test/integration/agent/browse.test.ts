@@ -36,6 +36,34 @@ test.each(['sha1', 'sha256'])('lists what a fetch would move, and says when it h
   expect(await call('incomingBranches')).toEqual({ branches: [], total: 0 });
 });
 
+test('measures a new branch from its merge base, whatever its shape', async () => {
+  const { box, agent, first, push, call } = await browsing();
+  const main = await push();
+  await box.git('work', 'fetch', '-q');
+  await box.git('source', 'checkout', '-q', '-b', 'merged', first);
+  await box.commit('source', { side: '' });
+  await box.git('source', 'merge', '-q', '-m', 'Merge', 'main');
+  await box.git('source', 'checkout', '-q', '--orphan', 'unrelated');
+  const id = await box.commit('source', {});
+  await box.git(
+    'source',
+    'push',
+    '-q',
+    '--atomic',
+    'origin',
+    'merged',
+    'unrelated',
+    `${first}:refs/heads/behind`,
+  );
+  await agent.reaches('work', id, 'unrelated');
+  const { branches } = await call('incomingBranches');
+  expect(branches.map(({ name, base, commits }) => [name, base, commits]).sort()).toEqual([
+    ['origin/behind', first, 0],
+    ['origin/merged', main, 2],
+    ['origin/unrelated', undefined, 1],
+  ]);
+});
+
 test('leaves out a prefetched ref that the user has fetched past', async () => {
   const { box, push, call } = await browsing();
   await call('pause');
