@@ -6,6 +6,11 @@ import { confirm, mention, withProgress } from '../ui/dialogs.ts';
 import { command } from '../ui/errors.ts';
 import { PACKS_VIEW, type PackNode, type PacksNode } from '../views/pack-nodes.ts';
 
+/** The editor passes no row if the click meets a reload of its parent. */
+function rowCommand<T>(id: string, run: (row: T) => unknown): vscode.Disposable {
+  return command(id, (row?: T) => (row ? run(row) : mention('The list changed just then; try again')));
+}
+
 export function registerPackCommands(link: AgentLink, tasks: PackTasks): vscode.Disposable[] {
   function start(method: 'downloadPack' | 'repack', { key, source }: PackNode | PacksNode): Promise<void> {
     return withProgress({ title: 'Cached Packs', viewId: PACKS_VIEW }, () =>
@@ -32,13 +37,15 @@ export function registerPackCommands(link: AgentLink, tasks: PackTasks): vscode.
   }
 
   return [
-    command('gitDht.downloadPack', (row: PackNode) => start('downloadPack', row)),
-    command('gitDht.cancelPackTask', (row?: PackNode | PacksNode) => tasks.cancel(row?.key)),
-    command('gitDht.pinPack', ({ pack }: PackNode) => link.call('pinPack', { id: pack.id, pinned: true })),
-    command('gitDht.unpinPack', ({ pack }: PackNode) => link.call('pinPack', { id: pack.id, pinned: false })),
-    command('gitDht.evictPack', ({ pack }: PackNode) => evict(pack.id)),
+    rowCommand('gitDht.downloadPack', (row: PackNode) => start('downloadPack', row)),
+    rowCommand('gitDht.cancelPackTask', (row: PackNode | PacksNode) => tasks.cancel(row.key)),
+    rowCommand('gitDht.pinPack', ({ pack }: PackNode) => link.call('pinPack', { id: pack.id, pinned: true })),
+    rowCommand('gitDht.unpinPack', ({ pack }: PackNode) =>
+      link.call('pinPack', { id: pack.id, pinned: false }),
+    ),
+    rowCommand('gitDht.evictPack', ({ pack }: PackNode) => evict(pack.id)),
     command('gitDht.evictAllPacks', evictAll),
-    command('gitDht.repack', repack),
+    rowCommand('gitDht.repack', repack),
     command('gitDht.changeCacheSize', () =>
       vscode.commands.executeCommand('workbench.action.openSettings', 'gitDht.cacheSize'),
     ),

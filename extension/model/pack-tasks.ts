@@ -34,10 +34,8 @@ export class PackTasks implements vscode.Disposable {
     }
   }
 
-  /** The editor names no row for a click that meets a redraw, and then only a single task is unambiguous. */
-  cancel(key: string | undefined): void {
-    const [only] = this.running.size === 1 ? this.running.keys() : [];
-    this.running.get(key ?? only)?.aborter.abort();
+  cancel(key: string): void {
+    this.running.get(key)?.aborter.abort();
   }
 
   dispose(): void {

@@ -2,18 +2,19 @@ import type * as vscode from 'vscode';
 import type { ClusterEvent } from '../../agent/client/index.ts';
 import type { ClusterWatch, Source } from '../model/cluster-watch.ts';
 import { explain } from '../ui/errors.ts';
-import { leaf, type Tree, type TreeNode } from '../ui/tree.ts';
+import type { LiveTree } from '../ui/live-tree.ts';
+import { leaf, type TreeNode } from '../ui/tree.ts';
 
 /** Redraws a view when its watch has news, and runs the watch only while the view can be seen. */
 export function followWatch<T extends ClusterEvent['type']>(
-  tree: Tree,
+  tree: LiveTree,
   watch: ClusterWatch<T>,
 ): vscode.Disposable[] {
   watch.setActive(tree.view.visible);
   return [
     tree,
     watch,
-    watch.onDidChange(() => tree.refresh()),
+    watch.onDidChange(() => tree.update()),
     tree.view.onDidChangeVisibility(({ visible }) => watch.setActive(visible)),
   ];
 }
