@@ -1,16 +1,19 @@
 import { once } from 'node:events';
 import { createServer } from 'node:http';
+import { createServer as createTlsServer } from 'node:https';
 import type { AddressInfo } from 'node:net';
 import type { Logger } from 'pino';
 import { printable } from '../shared/bytes.ts';
 import { DhtError } from '../shared/errors.ts';
+import { Gate } from './access/gate.ts';
+import { isLoopback } from './access/guard.ts';
 import { AnswerCache } from './fetch/answer-cache.ts';
-import { isLoopback } from './http/guard.ts';
 import { serveHttp } from './http/routes.ts';
-import { repositoryOpener } from './repository/repository.ts';
 import { Caches } from './storage/caches.ts';
 import type { ChunkStore } from './store/chunk-store.ts';
 import type { MetadataStore } from './store/metadata-store.ts';
+import { AuditLog } from './visit/audit-log.ts';
+import { Reception } from './visit/reception.ts';
 import { Endpoint } from './websocket/endpoint.ts';
 import { Workers } from './worker/workers.ts';
 
@@ -31,58 +34,69 @@ export interface NodeOptions {
   workerFile: string;
   cacheBytes: number;
   region: string;
+  /** In PEM. */
+  tls?: { cert: Buffer; key: Buffer };
+  /** Is given each line of the audit log. */
+  audit: (line: string) => void;
   log: Logger;
 }
 
 export interface RunningNode {
   url: string;
+  /** Takes no new work, and resolves when the running requests have ended or `signal` aborts. */
+  drain(signal: AbortSignal): Promise<void>;
   /** Drops the connections and stops the workers. The stores stay open. */
   close(): Promise<void>;
 }
 
-export function checkListenHost(host: string): void {
-  if (isLoopback(host)) return;
-  const reason = 'a node has no access control, so it listens on loopback only';
-  throw new DhtError(
-    'FORBIDDEN',
-    `cannot listen on "${printable(host)}": ${reason}; use 127.0.0.1, and an SSH tunnel from elsewhere`,
-  );
-}
-
 export async function startNode(options: NodeOptions): Promise<RunningNode> {
-  const { host, port, meta, chunks, cacheBytes, region, log } = options;
-  checkListenHost(host);
+  const { host, port, meta, chunks, cacheBytes, region, tls, log } = options;
+  const gate = await Gate.open(meta);
   const stopper = new AbortController();
   const workers = new Workers(options.workerFile, options.scratch);
-  const open = repositoryOpener({
+  const services = {
     ...{ meta, chunks, workers, region, log, stopping: stopper.signal },
     caches: new Caches(cacheBytes * (1 - ANSWERS_SHARE)),
     answers: new AnswerCache(Math.ceil(cacheBytes * ANSWERS_SHARE)),
-  });
-  const endpoint = new Endpoint(open);
-  const server = createServer(
-    { requestTimeout: 0, headersTimeout: 60_000, keepAliveTimeout: KEEP_ALIVE_MS },
-    (request, response) => void serveHttp(open, request, response),
-  );
+  };
+  const reception = new Reception(services, gate, new AuditLog(options.audit));
+  const endpoint = new Endpoint(reception);
+  const timeouts = { requestTimeout: 0, headersTimeout: 60_000, keepAliveTimeout: KEEP_ALIVE_MS };
+  const server = tls ? createTlsServer({ ...timeouts, ...tls }) : createServer(timeouts);
   server.timeout = SILENCE_MS;
-  server.on('upgrade', (request, socket, head) => endpoint.upgrade(request, socket, head));
-  try {
-    await once(server.listen(port, host), 'listening');
-  } catch (cause) {
-    await workers.close();
-    const reason = DhtError.from(cause).message;
-    throw new DhtError('UNAVAILABLE', `cannot listen (${reason}); choose another port with --listen`, {
-      cause,
-    });
+  server.on('request', (request, response) => void serveHttp(reception, request, response));
+  server.on('upgrade', (request, socket, head) => void endpoint.upgrade(request, socket, head));
+
+  async function close(): Promise<void> {
+    stopper.abort();
+    server.close().closeAllConnections();
+    endpoint.close();
+    await Promise.all([workers.close(), gate.close()]);
   }
+
+  try {
+    if (!gate.needsTokens && !isLoopback(host)) {
+      const advice = 'a node without tokens listens on loopback only; run "git-dht-node token create" first';
+      throw new DhtError('FORBIDDEN', `cannot listen on "${printable(host)}": ${advice}`);
+    }
+    await once(server.listen(port, host), 'listening').catch((cause: Error) => {
+      throw new DhtError(
+        'UNAVAILABLE',
+        `cannot listen (${cause.message}); choose another port with --listen`,
+        { cause },
+      );
+    });
+  } catch (error) {
+    await close();
+    throw error;
+  }
+  const address = `${host.includes(':') ? `[${host}]` : host}:${(server.address() as AddressInfo).port}`;
   return {
-    url: `http://${host.includes(':') ? `[${host}]` : host}:${(server.address() as AddressInfo).port}`,
-    async close() {
-      stopper.abort();
-      const closed = once(server.close(), 'close');
-      server.closeAllConnections();
-      endpoint.close();
-      await Promise.all([closed, workers.close()]);
+    url: `${tls ? 'https' : 'http'}://${address}`,
+    async drain(signal) {
+      await reception.drain(signal);
+      await endpoint.flush(signal);
     },
+    close,
   };
 }

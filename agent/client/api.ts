@@ -2,6 +2,7 @@
 // Paths are absolute, times are Unix milliseconds, and ref names are text decoded as UTF-8.
 import type { ErrorCode } from '../../shared/errors.ts';
 import type { BrowseEvent, BrowseMethods } from './browse-api.ts';
+import type { CatalogMethods } from './catalog-api.ts';
 import type { ClusterEvent, ClusterMethods } from './cluster-api.ts';
 import type { ExchangeEvent, ExplainMethods } from './explain-api.ts';
 import type { HistoryMethods } from './history-api.ts';
@@ -105,7 +106,8 @@ export interface InRepository {
 
 export type NoParams = Record<string, never>;
 
-export interface Methods extends BrowseMethods, ClusterMethods, ExplainMethods, HistoryMethods {
+export interface Methods
+  extends BrowseMethods, ClusterMethods, ExplainMethods, HistoryMethods, CatalogMethods {
   info(params: NoParams): AgentInfo;
   stop(params: NoParams): null;
   /** Starts the events on this connection. Each event is newer than the result. */

@@ -12,3 +12,4 @@ export { runPush, type PushOptions, type PushOutcome } from './push.ts';
 export type { JoinOptions, StartOptions } from './socket.ts';
 export type * from './history-api.ts';
 export { hasCredentialHelper, setCredentialHelper, storeCredentials } from './sign-in.ts';
+export type * from './catalog-api.ts';

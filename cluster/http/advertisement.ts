@@ -8,8 +8,8 @@ import type { ReftableStack } from '../../shared/reftable/stack.ts';
 import { VERSION } from '../../shared/version.ts';
 import { CAPABILITY } from '../../shared/wire/messages.ts';
 import { listRefs } from '../repository/ref-listing.ts';
-import type { Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
+import type { Visit } from '../visit/visit.ts';
 import type { Exchange } from './exchange.ts';
 
 const LINES_PER_WRITE = 1000;
@@ -19,8 +19,8 @@ const FETCH_V0 =
   'no-progress include-tag allow-tip-sha1-in-want allow-reachable-sha1-in-want filter';
 const PUSH = 'report-status delete-refs side-band-64k quiet atomic ofs-delta push-options';
 
-export async function advertiseFetch(exchange: Exchange, repository: Repository): Promise<void> {
-  const snapshot = await repository.snapshot();
+export async function advertiseFetch(exchange: Exchange, visit: Visit): Promise<void> {
+  const snapshot = await visit.snapshot();
   const format = `object-format=${snapshot.hash.name}`;
   if (exchange.isVersion2) return exchange.packets(advertisement(snapshot.hash, OURS));
   const refs = await snapshot.refs();
@@ -38,8 +38,8 @@ export async function advertiseFetch(exchange: Exchange, repository: Repository)
   await writeLines(exchange, withCapabilities(lines(), capabilities, snapshot.hash.zero));
 }
 
-export async function advertisePush(exchange: Exchange, repository: Repository): Promise<void> {
-  const snapshot = await repository.find();
+export async function advertisePush(exchange: Exchange, visit: Visit): Promise<void> {
+  const snapshot = await visit.find();
   const records = (await snapshot?.refs())?.scan('refs/') ?? [];
   function* lines(): Generator<ByteString> {
     // In a SHA-256 repository git 2.39 rejects a SHA-1 "capabilities^{}" line, but skips a have that it lacks.

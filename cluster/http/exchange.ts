@@ -6,7 +6,6 @@ import { ByteReader } from '../../shared/byte-reader.ts';
 import { printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { BAND_DATA, encodeBand, encodePackets, type Packet } from '../../shared/git/pkt-line.ts';
-import type { Identity } from '../repository/ref-transaction.ts';
 
 const KEEPALIVE_MS = 5000;
 
@@ -30,14 +29,6 @@ export class Exchange {
     return String(this.request.headers['git-protocol']).split(':').includes('version=2');
   }
 
-  /** The user name of the request's credentials, which nothing has verified. */
-  get who(): Identity {
-    const basic = /^Basic (\S+)$/i.exec(this.request.headers.authorization ?? '')?.[1] ?? '';
-    const [name, password] = Buffer.from(basic, 'base64').toString().split(':', 2);
-    // A name without a password is often a token, which must not reach the ref history.
-    return { name: name && password ? name : 'anonymous', email: '' };
-  }
-
   body(): ByteReader {
     const { request } = this;
     const encoding = request.headers['content-encoding'] ?? 'identity';
@@ -46,10 +37,6 @@ export class Exchange {
       throw new DhtError('UNSUPPORTED', `the content encoding "${printable(encoding)}" is unknown; use gzip`);
     }
     return new ByteReader(translateErrors(pipeline(request, createGunzip(), () => {})));
-  }
-
-  begin(contentType: string): void {
-    this.response.setHeader('Content-Type', contentType);
   }
 
   /** Resolves when the socket has room for more. */

@@ -10,10 +10,10 @@ import {
   messageLine,
   readSection,
 } from '../../shared/git/pkt-line.ts';
-import { reportFailure } from '../failures.ts';
 import { push } from '../repository/push.ts';
 import type { RefUpdate, Refusals } from '../repository/ref-transaction.ts';
-import type { Repository } from '../repository/repository.ts';
+import { notePush } from '../visit/audit-log.ts';
+import type { Visit } from '../visit/visit.ts';
 import type { Exchange } from './exchange.ts';
 
 interface Commands {
@@ -23,7 +23,7 @@ interface Commands {
 }
 
 /** Answers one request to `git-receive-pack`. */
-export async function receivePack(exchange: Exchange, repository: Repository): Promise<void> {
+export async function receivePack(exchange: Exchange, visit: Visit): Promise<void> {
   const body = exchange.body();
   const { updates, capabilities, hash } = await readCommands(body);
   // Before a large push, git sends no commands, to learn whether it needs credentials.
@@ -33,13 +33,21 @@ export async function receivePack(exchange: Exchange, repository: Repository): P
   let unpacked = 'ok';
   let refusals: Refusals;
   try {
-    const { who, signal } = exchange;
-    const snapshot = await repository.snapshotForPush(hash);
+    const { signal } = exchange;
+    const snapshot = await visit.snapshotForPush(hash);
     const atomic = capabilities.includes('atomic');
-    const pushing = push(repository, { snapshot, updates, atomic, who, input: body.rest(), signal });
+    const pushing = push(visit.repository, {
+      snapshot,
+      updates,
+      atomic,
+      who: visit.who(),
+      input: body.rest(),
+      signal,
+    });
     ({ refusals } = await (banded ? exchange.keepingAlive(pushing) : pushing));
+    notePush(visit, updates, refusals);
   } catch (error) {
-    const failure = reportFailure(repository, error);
+    const failure = visit.fail(error);
     if (!capabilities.includes('report-status')) throw failure;
     unpacked = messageLine(failure.message);
     refusals = updates.map(() => 'the push failed');

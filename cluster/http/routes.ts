@@ -1,67 +1,112 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
-import { printable } from '../../shared/bytes.ts';
-import { DhtError, type ErrorCode } from '../../shared/errors.ts';
-import { reportFailure } from '../failures.ts';
+import { finished } from 'node:stream/promises';
+import { DhtError } from '../../shared/errors.ts';
+import { ACCESS_KEY } from '../access/tokens.ts';
+import type { HttpOperation } from '../access/operations.ts';
 import { repositoryName } from '../repository/name-index.ts';
-import type { Repository } from '../repository/repository.ts';
+import type { Reception } from '../visit/reception.ts';
+import type { Visit } from '../visit/visit.ts';
 import { advertiseFetch, advertisePush } from './advertisement.ts';
 import { Exchange } from './exchange.ts';
-import { refuseWebPages } from './guard.ts';
 import { receivePack } from './receive-pack.ts';
+import { refusal } from './refusal.ts';
 import { UploadPack } from './upload-pack.ts';
 
-const ROUTE =
-  /^([^?]*)\/(?:info\/refs\?(?:.*&)?service=git-(upload|receive)-pack(?:&.*)?|git-(upload|receive)-pack)$/;
+interface Route {
+  method: 'GET' | 'POST';
+  /** Its group, if it has one, is the repository's path. */
+  url: RegExp;
+  accepts?: string;
+  gives: string;
+  serve: (exchange: Exchange, visit: Visit, reception: Reception) => Promise<void>;
+}
 
-export const STATUSES: Record<ErrorCode, number> = {
-  INVALID: 400,
-  CORRUPT: 500,
-  NOT_FOUND: 404,
-  MISSING_OBJECT: 404,
-  AMBIGUOUS: 400,
-  CONFLICT: 409,
-  LIMIT: 413,
-  UNSUPPORTED: 400,
-  UNAUTHENTICATED: 401,
-  FORBIDDEN: 403,
-  UNAVAILABLE: 503,
-  CANCELLED: 503,
-  INTERNAL: 500,
+const advertisement = (service: string): Omit<Route, 'serve'> => ({
+  method: 'GET',
+  url: new RegExp(`^([^?]+)/info/refs\\?(?:.*&)?service=${service}(?:&.*)?$`),
+  gives: `application/x-${service}-advertisement`,
+});
+
+const command = (service: string): Omit<Route, 'serve'> => ({
+  method: 'POST',
+  url: new RegExp(`^([^?]+)/${service}$`),
+  accepts: `application/x-${service}-request`,
+  gives: `application/x-${service}-result`,
+});
+
+const ROUTES: Record<HttpOperation, Route> = {
+  advertiseFetch: { ...advertisement('git-upload-pack'), serve: advertiseFetch },
+  advertisePush: { ...advertisement('git-receive-pack'), serve: advertisePush },
+  receivePack: { ...command('git-receive-pack'), serve: receivePack },
+  uploadPack: {
+    ...command('git-upload-pack'),
+    serve: async (exchange, visit) => new UploadPack(exchange, visit, await visit.snapshot()).run(),
+  },
+  metrics: {
+    method: 'GET',
+    url: /^\/-\/metrics$/,
+    gives: 'text/plain; version=0.0.4; charset=utf-8',
+    serve: async (exchange, _, { metrics }) =>
+      exchange.write([Buffer.from(await metrics.registry.metrics())]),
+  },
 };
 
-/** Serves Git's smart HTTP protocol. */
+/** Serves Git's smart HTTP protocol, and the routes for operators. */
 export async function serveHttp(
-  open: (name: string) => Repository,
+  reception: Reception,
   request: IncomingMessage,
   response: ServerResponse,
 ): Promise<void> {
   response.setHeader('Cache-Control', 'no-store').setHeader('X-Content-Type-Options', 'nosniff');
-  let repository: Repository | undefined;
   try {
-    refuseWebPages(request);
-    const [, path, advertised, posted] = ROUTE.exec(request.url ?? '') ?? [];
-    if (path === undefined || request.method !== (posted ? 'POST' : 'GET')) {
-      throw new DhtError(
-        'NOT_FOUND',
-        'this is a Git DHT node; give git a URL of the form http://HOST/TEAM/NAME.git',
-      );
+    if (request.url === '/-/live' || request.url === '/-/ready') {
+      if (request.url === '/-/ready') await checkReady(reception);
+      response.setHeader('Content-Type', 'text/plain').end('ok\n');
+    } else {
+      await serveRoute(reception, request, response);
     }
-    repository = open(repositoryName(path));
-    const exchange = new Exchange(request, response);
-    const type = `application/x-git-${posted ?? advertised}-pack`;
-    if (posted && request.headers['content-type'] !== `${type}-request`) {
-      throw new DhtError('INVALID', `the content type must be ${type}-request`);
-    }
-    exchange.begin(`${type}-${posted ? 'result' : 'advertisement'}`);
-    if (advertised) await (advertised === 'upload' ? advertiseFetch : advertisePush)(exchange, repository);
-    else if (posted === 'receive') await receivePack(exchange, repository);
-    else await new UploadPack(exchange, repository, await repository.snapshot()).run();
-    response.end();
   } catch (error) {
-    const { code, message } = repository ? reportFailure(repository, error) : DhtError.from(error);
     if (response.headersSent) return void response.destroy();
-    response
-      .writeHead(STATUSES[code], { 'Content-Type': 'text/plain; charset=utf-8' })
-      .end(`${printable(message)}\n`);
+    const { status, headers, body } = refusal(DhtError.from(error));
+    response.writeHead(status, headers).end(body);
   }
+}
+
+/** Anyone may ask, so it gives no detail. */
+async function checkReady({ draining, services }: Reception): Promise<void> {
+  if (draining) throw new DhtError('UNAVAILABLE', 'this node is stopping');
+  await services.meta.get(ACCESS_KEY).catch(() => {
+    throw new DhtError('UNAVAILABLE', 'this node cannot read its metadata store');
+  });
+}
+
+async function serveRoute(
+  reception: Reception,
+  request: IncomingMessage,
+  response: ServerResponse,
+): Promise<void> {
+  const caller = await reception.admit(request);
+  const { url = '', method, headers, socket } = request;
+  const found = Object.entries(ROUTES).find(([, route]) => route.method === method && route.url.test(url));
+  if (!found)
+    throw new DhtError(
+      'NOT_FOUND',
+      'this is a Git DHT node; give git a URL of the form http://HOST/TEAM/NAME.git',
+    );
+  const [operation, route] = found as [HttpOperation, Route];
+  const path = route.url.exec(url)!.at(1);
+  const name = path === undefined ? '*' : repositoryName(path);
+
+  const cutOff = (): void => void response.destroy();
+  caller.signal.addEventListener('abort', cutOff);
+  response.once('close', () => caller.signal.removeEventListener('abort', cutOff));
+  await reception.perform({ operation, name, caller, address: socket.remoteAddress }, async (visit) => {
+    if (route.accepts && headers['content-type'] !== route.accepts) {
+      throw new DhtError('INVALID', `the content type must be ${route.accepts}`);
+    }
+    response.setHeader('Content-Type', route.gives);
+    await route.serve(new Exchange(request, response), visit, reception);
+    // A node that is stopping waits for this.
+    await finished(response.end()).catch(() => {});
+  });
 }

@@ -17,9 +17,8 @@ import { Pace } from '../../shared/pace.ts';
 import { answerFetch, type FetchRequest } from '../fetch/answer.ts';
 import { deepen, deepens, type Deepening } from '../fetch/deepen.ts';
 import { isReady } from '../fetch/negotiation.ts';
-import { reportFailure } from '../failures.ts';
-import { requireHash, type Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
+import type { Visit } from '../visit/visit.ts';
 import { lsRefs } from './advertisement.ts';
 import type { Exchange } from './exchange.ts';
 
@@ -31,20 +30,20 @@ export class UploadPack {
 
   constructor(
     private readonly exchange: Exchange,
-    private readonly repository: Repository,
+    private readonly visit: Visit,
     private readonly snapshot: Snapshot,
   ) {
     this.pace = new Pace(exchange.signal);
   }
 
   async run(): Promise<void> {
-    const { exchange, repository } = this;
+    const { exchange, visit } = this;
     const body = exchange.body();
     try {
       await (exchange.isVersion2 ? this.version2(body) : this.version0(body));
     } catch (error) {
       if (this.stage === 'raw') throw error;
-      const message = messageLine(reportFailure(repository, error).message);
+      const message = messageLine(visit.fail(error).message);
       if (this.stage === 'lines') await exchange.packets([`ERR ${message}`]);
       else await exchange.write(encodeBand(BAND_ERROR, fromByteString(`${message}\n`)));
     }
@@ -54,7 +53,7 @@ export class UploadPack {
     const { exchange, snapshot } = this;
     const command = await readCommand(body);
     if (!command) return;
-    requireHash(snapshot, command.hash);
+    snapshot.requireHash(command.hash);
     if (command.name === 'ls-refs') return lsRefs(exchange, snapshot, command.args);
 
     const args = parseFetchArguments(command.args, snapshot.hash);
@@ -132,7 +131,7 @@ export class UploadPack {
         await exchange.write(encodeBand(BAND_PROGRESS, Buffer.from(text)));
     };
     await progress('Choosing objects\r');
-    const answering = answerFetch(this.repository.services, {
+    const answering = answerFetch(this.visit.services, {
       snapshot,
       request,
       deepening,
@@ -140,6 +139,7 @@ export class UploadPack {
     });
     const { objects, explanation, pack } = await (banded ? exchange.keepingAlive(answering) : answering);
     await progress(`Choosing objects: ${objects} (${explanation.strategy}), done.\n`);
+    this.visit.transfer = 'fetch';
     for await (const data of pack) await exchange.write(banded ? encodeBand(BAND_DATA, data) : [data]);
     if (banded) await exchange.packets([FLUSH]);
   }

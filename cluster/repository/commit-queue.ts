@@ -1,3 +1,4 @@
+import { DhtError } from '../../shared/errors.ts';
 import { Reftable } from '../../shared/reftable/reader.ts';
 import type { NamedBlob } from '../storage/blobs.ts';
 import { cacheKey, loadTable, withPending, type Storage } from '../storage/caches.ts';
@@ -43,7 +44,11 @@ export class CommitQueue {
       this.waiting = [];
       try {
         const stored = new Set<string>();
-        while (!(await this.attempt(group, stored))) await this.cell.read();
+        while (!(await this.attempt(group, stored))) {
+          await this.cell.read();
+          if (this.cell.stale)
+            throw new DhtError('CONFLICT', 'the repository was renamed or deleted meanwhile; check its URL');
+        }
       } catch (error) {
         for (const { reject } of group) reject(error);
       }

@@ -26,21 +26,28 @@ export class Draft {
   version: number;
   packs: readonly PackRef[];
   retired: readonly PackRef[];
+  protectedRefs: readonly string[];
 
   constructor(
     readonly base: Snapshot,
     private readonly stack: ReftableStack,
   ) {
     this.refs = new RefDraft(stack);
-    ({ version: this.version, packs: this.packs, retired: this.retired } = base.manifest);
+    ({
+      version: this.version,
+      packs: this.packs,
+      retired: this.retired,
+      protectedRefs: this.protectedRefs,
+    } = base.manifest);
   }
 
   /** The new manifest, or undefined if nothing changed. Its reftable is added to `pending`. */
   async seal(workers: Workers): Promise<Manifest | undefined> {
-    const { version, packs, retired } = this;
+    const { version, packs, retired, protectedRefs } = this;
     const { manifest } = this.base;
+    const next = { ...manifest, version, packs, retired, protectedRefs };
     if (version === manifest.version)
-      return packs === manifest.packs ? undefined : { ...manifest, packs, retired };
+      return packs === manifest.packs && protectedRefs === manifest.protectedRefs ? undefined : next;
 
     let table = await this.newTable(workers);
     const sizes = [...this.stack.tables.map(({ size }) => size), table.bytes.length];
@@ -57,7 +64,7 @@ export class Draft {
       table = namedBlob('ref', merged);
     }
     this.pending.push(table);
-    return { ...manifest, version, packs, retired, tables: [...manifest.tables.slice(0, start), table.name] };
+    return { ...next, tables: [...manifest.tables.slice(0, start), table.name] };
   }
 
   private async newTable(workers: Workers): Promise<NamedBlob> {

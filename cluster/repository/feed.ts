@@ -18,8 +18,6 @@ export class Feed {
 
   /** The current snapshot, then later ones until `signal` aborts. A slow reader skips to the newest. */
   async *follow(signal: AbortSignal): AsyncGenerator<Snapshot> {
-    // This fails for a repository that does not exist, before watching would reserve its name.
-    await this.read();
     this.subscribers++;
     try {
       await (this.watch ??= this.cell.watch(() => this.changed()));

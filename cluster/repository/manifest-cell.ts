@@ -2,8 +2,8 @@ import { randomInt } from 'node:crypto';
 import { setTimeout } from 'node:timers/promises';
 import { DhtError } from '../../shared/errors.ts';
 import type { MetadataStore, Watch } from '../store/metadata-store.ts';
-import { decodeManifest, encodeManifest, type Manifest } from './manifest.ts';
-import { findRepositoryId, reserveRepositoryId } from './name-index.ts';
+import { decodeManifest, encodeManifest, manifestKey, type Manifest } from './manifest.ts';
+import { findName, reserveName, type NameEntry } from './name-index.ts';
 
 const REMEMBERED_SWAPS = 32;
 const SWAP_ATTEMPTS = 4;
@@ -18,7 +18,9 @@ export interface Revision {
 export class ManifestCell {
   /** The latest that this node has read or written. */
   newest: Revision | undefined;
-  private knownId: string | undefined;
+  /** The repository was renamed or deleted. This cell is then of no more use. */
+  stale = false;
+  private named: NameEntry | undefined;
 
   constructor(
     private readonly meta: MetadataStore,
@@ -27,26 +29,38 @@ export class ManifestCell {
 
   /** The repository's id, which is reserved if it has none. */
   async id(): Promise<string> {
-    return (this.knownId ??= await reserveRepositoryId(this.meta, this.name));
+    return (await this.reserved()).id;
   }
 
   async read(): Promise<Revision | undefined> {
-    const id = this.knownId ?? (await findRepositoryId(this.meta, this.name));
-    if (!id) return undefined;
-    this.knownId = id;
-    const entry = await this.meta.get(await this.key());
-    if (!entry) return undefined;
+    const known = this.named;
+    const found = known ?? (await findName(this.meta, this.name));
+    if (!found || this.stale) return undefined;
+    const named = (this.named ??= found);
+    const entry = await this.meta.get(manifestKey(named.id));
+    if (!entry) {
+      if (known && (await findName(this.meta, this.name))?.revision !== named.revision) this.stale = true;
+      return undefined;
+    }
     if (entry.revision === this.newest?.revision) return this.newest;
-    return this.remember({ manifest: decodeManifest(entry.value, this.name), revision: entry.revision });
+    const manifest = decodeManifest(entry.value, this.name);
+    if (manifest.name === this.name) return this.remember({ manifest, revision: entry.revision });
+    this.stale = true;
+    return undefined;
   }
 
   /** Replaces `base`, and resolves to undefined if another writer did so first. */
   async swap(base: Revision, next: Manifest): Promise<Revision | undefined> {
-    const key = await this.key();
+    const named = await this.reserved();
+    const key = manifestKey(named.id);
     const token = randomInt(1, 2 ** 48);
     const manifest = { ...next, swaps: [...base.manifest.swaps, token].slice(-REMEMBERED_SWAPS) };
     const transaction = {
-      expect: [{ key, revision: base.revision }],
+      // Without the second, a first push could revive the id of a repository that has come and gone.
+      expect: [
+        { key, revision: base.revision },
+        ...(base.revision === 0 ? [{ key: named.key, revision: named.revision }] : []),
+      ],
       put: [{ key, value: encodeManifest(manifest) }],
     };
     let failure: unknown;
@@ -57,6 +71,7 @@ export class ManifestCell {
         if (revision !== undefined) return this.remember({ manifest, revision });
         if (attempt === 0) return undefined;
         const now = await this.read();
+        if (this.stale) break;
         const swaps = now?.manifest.swaps ?? [];
         if (swaps.includes(token)) return now;
         if (swaps.length < REMEMBERED_SWAPS || swaps.includes(base.manifest.swaps.at(-1) ?? 0))
@@ -72,11 +87,12 @@ export class ManifestCell {
   }
 
   async watch(changed: () => void): Promise<Watch> {
-    return this.meta.watch(await this.key(), changed);
+    return this.meta.watch(manifestKey(await this.id()), changed);
   }
 
-  private async key(): Promise<string> {
-    return `manifests/${await this.id()}`;
+  private async reserved(): Promise<NameEntry> {
+    const named = this.named ?? (await reserveName(this.meta, this.name));
+    return (this.named ??= named);
   }
 
   private remember(revision: Revision): Revision {

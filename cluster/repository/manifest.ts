@@ -13,6 +13,11 @@ export interface Manifest {
   readonly tables: readonly string[];
   readonly retired: readonly PackRef[];
   readonly swaps: readonly number[];
+  readonly protectedRefs: readonly string[];
+}
+
+export function manifestKey(id: string): string {
+  return `manifests/${id}`;
 }
 
 export function emptyManifest(name: string, hash: HashAlgorithm): Manifest {
@@ -25,6 +30,7 @@ export function emptyManifest(name: string, hash: HashAlgorithm): Manifest {
     tables: [],
     retired: [],
     swaps: [],
+    protectedRefs: [],
   };
 }
 
@@ -34,7 +40,7 @@ export function encodeManifest(manifest: Manifest): Uint8Array {
 
 export function decodeManifest(bytes: Uint8Array, repository: string): Manifest {
   const record = decodeRecord(stored.Manifest, bytes, `the manifest of ${repository}`);
-  const { name, epoch, objectFormat, version, tables, swaps } = record;
+  const { name, epoch, objectFormat, version, tables, swaps, protectedRefs } = record;
   return {
     name,
     epoch,
@@ -42,6 +48,7 @@ export function decodeManifest(bytes: Uint8Array, repository: string): Manifest 
     version,
     tables,
     swaps,
+    protectedRefs,
     packs: record.packs.map(plain),
     retired: record.retired.map(plain),
   };

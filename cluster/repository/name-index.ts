@@ -1,4 +1,4 @@
-import { printable } from '../../shared/bytes.ts';
+import { asBuffer, printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { decodeRecord, FORMAT, stored } from '../storage/records.ts';
 import type { Entry, MetadataStore } from '../store/metadata-store.ts';
@@ -15,19 +15,32 @@ export function repositoryName(path: string): string {
   throw new DhtError('INVALID', `"${printable(path.slice(0, 300))}" is not a repository path; ${rule}`);
 }
 
-export async function findRepositoryId(meta: MetadataStore, name: string): Promise<string | undefined> {
-  const entry = await meta.get(`names/${name}`);
-  return entry && idOf(sequenceIn(entry));
+export interface NameEntry extends Entry {
+  name: string;
+  id: string;
+}
+
+export function nameKey(name: string): string {
+  return `names/${name}`;
+}
+
+export async function findName(meta: MetadataStore, name: string): Promise<NameEntry | undefined> {
+  const entry = await meta.get(nameKey(name));
+  return entry && decodeName(entry);
+}
+
+export async function* scanNames(meta: MetadataStore, prefix: string): AsyncGenerator<NameEntry> {
+  for await (const entry of meta.scan(nameKey(prefix))) yield decodeName(entry);
 }
 
 /** Gives the name an id unless it has one. The repository exists only once it has a manifest too. */
-export async function reserveRepositoryId(meta: MetadataStore, name: string): Promise<string> {
+export async function reserveName(meta: MetadataStore, name: string): Promise<NameEntry> {
   for (;;) {
-    const [existing, last] = await Promise.all([findRepositoryId(meta, name), meta.get(LAST_ID_KEY)]);
+    const [existing, last] = await Promise.all([findName(meta, name), meta.get(LAST_ID_KEY)]);
     if (existing) return existing;
     const sequence = (last ? sequenceIn(last) : 0) + 1;
-    const value = stored.RepositoryId.encode({ format: FORMAT, sequence }).finish();
-    const key = `names/${name}`;
+    const value = asBuffer(stored.RepositoryId.encode({ format: FORMAT, sequence }).finish());
+    const key = nameKey(name);
     const revision = await meta.transact({
       expect: [
         { key, revision: 0 },
@@ -38,8 +51,12 @@ export async function reserveRepositoryId(meta: MetadataStore, name: string): Pr
         { key: LAST_ID_KEY, value },
       ],
     });
-    if (revision !== undefined) return idOf(sequence);
+    if (revision !== undefined) return decodeName({ key, value, revision });
   }
+}
+
+function decodeName(entry: Entry): NameEntry {
+  return { ...entry, name: entry.key.slice(nameKey('').length), id: idOf(sequenceIn(entry)) };
 }
 
 function sequenceIn({ key, value }: Entry): number {

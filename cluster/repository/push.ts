@@ -16,7 +16,7 @@ import {
   type RefUpdate,
   type Refusals,
 } from './ref-transaction.ts';
-import { requireHash, type Repository } from './repository.ts';
+import type { Repository } from './repository.ts';
 import type { Snapshot } from './snapshot.ts';
 
 /** A pack that is larger, or inflates to more, goes to a worker. */
@@ -24,7 +24,7 @@ const INLINE_PACK_BYTES = 256 * 1024;
 const INLINE_INFLATED_BYTES = 16 * 1024 * 1024;
 
 export interface Push {
-  /** From `Repository.snapshotForPush`. */
+  /** From `Visit.snapshotForPush`. */
   snapshot: Snapshot;
   updates: RefUpdate[];
   atomic: boolean;
@@ -53,7 +53,7 @@ export async function push(
   signal.throwIfAborted();
 
   const { result, snapshot } = await repository.queue.commit(seen, async (draft) => {
-    requireHash(draft.base, seen.hash);
+    draft.base.requireHash(seen.hash);
     const before = draft.version;
     const refusals = await applyTransaction(draft, { updates, atomic, who, action: 'push' }, new Pace());
     if (pack && draft.version > before) {

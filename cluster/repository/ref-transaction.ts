@@ -5,6 +5,7 @@ import { isValidRefName, type RefName } from '../../shared/git/ref-name.ts';
 import { reachesAll } from '../../shared/graph/commit-range.ts';
 import type { Pace } from '../../shared/pace.ts';
 import type { LogRecord, RefValue } from '../../shared/reftable/records.ts';
+import { matchesWildcard } from '../../shared/wildcard.ts';
 import type { ObjectDatabase } from '../storage/object-database.ts';
 import type { Draft } from './draft.ts';
 
@@ -141,12 +142,20 @@ export async function applyTransaction(
   return refusals;
 }
 
-function conflict({ refs, base }: Draft, { name, oldId, newId }: RefUpdate): string | undefined {
+function conflict(
+  { refs, base, protectedRefs }: Draft,
+  update: RefUpdate & { forced: boolean },
+): string | undefined {
+  const { name, oldId, newId, forced } = update;
   const { zero } = base.hash;
   const value = refs.get(name);
   const current = value?.kind === 'id' ? value.id : zero;
   if (current !== oldId) {
     return `${current === zero ? 'the ref has been deleted' : `the ref has moved to ${current}`}; fetch first`;
+  }
+  const loses = oldId !== newId && (forced || newId === zero);
+  if (loses && protectedRefs.some((pattern) => matchesWildcard(encodeText(pattern), name))) {
+    return 'the ref is protected, so it can only move forward; an admin can lift that with "git dht repo unprotect"';
   }
   if (newId === zero) {
     const head = refs.get('HEAD');
@@ -160,7 +169,7 @@ function conflict({ refs, base }: Draft, { name, oldId, newId }: RefUpdate): str
 }
 
 /** Gives HEAD a branch, until it has one that exists. */
-function adoptHead({ refs }: Draft, written: RefName[], updateIndex: number): void {
+export function adoptHead({ refs }: Draft, written: RefName[], updateIndex: number): void {
   const head = refs.get('HEAD');
   if (head?.kind === 'symref' && refs.get(head.target)) return;
   const branches = written.filter((name) => name.startsWith(BRANCHES) && refs.get(name));

@@ -36,6 +36,11 @@ export class Repository {
     this.feed = new Feed(this.cell, () => this.snapshot());
   }
 
+  /** The name has since passed to another repository or to none, and must be opened again. */
+  get stale(): boolean {
+    return this.cell.stale;
+  }
+
   /** The newest version that this node has seen. */
   get appliedVersion(): number | undefined {
     return this.cell.newest?.manifest.version;
@@ -50,24 +55,17 @@ export class Repository {
   async snapshot(): Promise<Snapshot> {
     const snapshot = await this.find();
     if (snapshot) return snapshot;
-    throw new DhtError(
-      'NOT_FOUND',
-      `there is no repository ${this.name}; check the URL, or push to create it`,
-    );
+    throw noSuchRepository(this.name);
   }
 
-  /** What a push starts from: the current snapshot, or an empty one if it is the first. */
-  async snapshotForPush(hash: HashAlgorithm): Promise<Snapshot> {
-    const snapshot = (await this.find()) ?? new Snapshot(this.storage, emptyManifest(this.name, hash), 0);
-    requireHash(snapshot, hash);
-    return snapshot;
+  /** What the first push starts from. */
+  emptySnapshot(hash: HashAlgorithm): Snapshot {
+    return new Snapshot(this.storage, emptyManifest(this.name, hash), 0);
   }
 }
 
-export function requireHash(snapshot: Snapshot, hash: HashAlgorithm): void {
-  if (snapshot.hash === hash) return;
-  const formats = `${snapshot.manifest.name} uses ${snapshot.hash.name} ids and yours uses ${hash.name}`;
-  throw new DhtError('INVALID', `${formats}; use a repository of the same object format`);
+export function noSuchRepository(name: string): DhtError {
+  return new DhtError('NOT_FOUND', `there is no repository ${name}; check the URL, or push to create it`);
 }
 
 /** Opens handles by name. Two handles on one name stay correct, and only lose their shared commits. */
@@ -76,5 +74,5 @@ export function repositoryOpener(services: Services): (name: string) => Reposito
     max: OPEN_REPOSITORIES,
     memoMethod: (name) => new Repository(services, name),
   });
-  return (name) => open.memo(name);
+  return (name) => open.memo(name, { forceRefresh: open.peek(name)?.stale });
 }

@@ -3,9 +3,10 @@ import { DhtError } from '../../shared/errors.ts';
 import type { RefName } from '../../shared/git/ref-name.ts';
 import { BRANCHES } from './ref-transaction.ts';
 import type { Repository } from './repository.ts';
+import type { Snapshot } from './snapshot.ts';
 
-export async function setHead(repository: Repository, target: RefName): Promise<void> {
-  await repository.queue.commit(await repository.snapshot(), (draft) => {
+export async function setHead(repository: Repository, seen: Snapshot, target: RefName): Promise<void> {
+  await repository.queue.commit(seen, (draft) => {
     if (!target.startsWith(BRANCHES) || !draft.refs.get(target)) {
       throw new DhtError('NOT_FOUND', `there is no branch ${shown(target)}; push it first`);
     }

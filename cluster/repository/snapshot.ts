@@ -1,3 +1,4 @@
+import { DhtError } from '../../shared/errors.ts';
 import { hashAlgorithm, type HashAlgorithm } from '../../shared/git/object-id.ts';
 import type { Position } from '../../shared/graph/object-graph.ts';
 import { Pace } from '../../shared/pace.ts';
@@ -24,6 +25,12 @@ export class Snapshot {
 
   get cursor(): { epoch: string; version: number } {
     return { epoch: this.manifest.epoch, version: this.manifest.version };
+  }
+
+  requireHash(hash: HashAlgorithm): void {
+    if (this.hash === hash) return;
+    const formats = `${this.manifest.name} uses ${this.hash.name} ids and yours uses ${hash.name}`;
+    throw new DhtError('INVALID', `${formats}; use a repository of the same object format`);
   }
 
   refs(): Promise<ReftableStack> {

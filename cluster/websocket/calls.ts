@@ -1,48 +1,71 @@
-import { printable, toByteString } from '../../shared/bytes.ts';
+import { decodeText, printable, toByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { fromHex } from '../../shared/git/object-id.ts';
 import { TYPE_NAMES } from '../../shared/git/object.ts';
 import type { Call } from '../../shared/wire/call.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import { listPacks, readCachedChunk } from '../repository/cached-packs.ts';
+import { deleteRepository } from '../repository/catalog.ts';
 import { readHistory, restoreRef } from '../repository/history.ts';
 import { repack } from '../repository/repack.ts';
-import type { Repository } from '../repository/repository.ts';
 import { setHead } from '../repository/set-head.ts';
-import { identityIn, optionalId } from './fields.ts';
+import type { Visit } from '../visit/visit.ts';
+import { serveCreate, serveList, serveProtect, serveRename } from './catalog.ts';
+import { optionalId } from './fields.ts';
 import { measureHealth } from './health.ts';
 import { serveRefs, serveSubscription } from './refs.ts';
 import { serveFetch, servePush } from './transfers.ts';
 
-/** Does what a request asks. The caller ends the call. */
-export async function serveCall(call: Call, repository: Repository, request: wire.Request): Promise<void> {
-  if (request.refs) return serveRefs(call, repository, request.refs);
-  if (request.subscribe) return serveSubscription(call, repository, request.subscribe);
-  if (request.fetch) return serveFetch(call, repository, request.fetch);
-  if (request.push) return servePush(call, repository, request.push);
-  if (request.resolve) return serveResolve(call, repository, request.resolve);
-  if (request.restore) return serveRestore(call, repository, request.restore);
-  if (request.setHead) return setHead(repository, toByteString(request.setHead.branch));
-  if (request.health) return call.reply({ health: await measureHealth(repository) });
-  if (request.history)
-    return call.reply({ history: await readHistory(await repository.snapshot(), request.history) });
-  if (request.packs) return call.reply({ packs: await listPacks(await repository.snapshot(), call.signal) });
-  if (request.chunk) {
-    const { packVersion, ordinal } = request.chunk;
-    return call.write(await readCachedChunk(await repository.snapshot(), packVersion, ordinal));
-  }
-  if (request.repack) {
-    const snapshot = await repack(repository, {
+type Kind = NonNullable<wire.Request['kind']>;
+type Handlers = {
+  [K in Kind]: (call: Call, visit: Visit, request: NonNullable<wire.Request[K]>) => Promise<void>;
+};
+
+const HANDLERS: Handlers = {
+  refs: serveRefs,
+  subscribe: serveSubscription,
+  fetch: serveFetch,
+  push: servePush,
+  resolve: serveResolve,
+  restore: serveRestore,
+  list: serveList,
+  protect: serveProtect,
+  create: (_, visit, request) => serveCreate(visit, request),
+  rename: (_, visit, request) => serveRename(visit, request),
+  delete: (_, { services, arrival }) => deleteRepository(services.meta, arrival.name),
+  health: async (call, visit) => call.reply({ health: await measureHealth(visit) }),
+  history: async (call, visit, request) =>
+    call.reply({ history: await readHistory(await visit.snapshot(), request) }),
+  packs: async (call, visit) => call.reply({ packs: await listPacks(await visit.snapshot(), call.signal) }),
+  chunk: async (call, visit, { packVersion, ordinal }) =>
+    call.write(await readCachedChunk(await visit.snapshot(), packVersion, ordinal)),
+  async setHead(_, visit, request) {
+    const seen = await visit.snapshot();
+    await setHead(visit.repository, seen, toByteString(request.branch));
+    visit.details.ref = decodeText(toByteString(request.branch));
+  },
+  async repack(call, visit) {
+    await visit.snapshot();
+    const snapshot = await repack(visit.repository, {
       progress: (progress) => call.reply({ progress }),
       signal: call.signal,
     });
-    return call.reply({ packs: await listPacks(snapshot, call.signal) });
-  }
-  throw new DhtError('UNSUPPORTED', 'this node does not know that request; upgrade the node');
+    await call.reply({ packs: await listPacks(snapshot, call.signal) });
+  },
+};
+
+/** Does what a request of this kind asks. The caller ends the call. */
+export function serveCall<K extends Kind>(
+  kind: K,
+  call: Call,
+  visit: Visit,
+  request: wire.Request,
+): Promise<void> {
+  return HANDLERS[kind](call, visit, request[kind]!);
 }
 
-async function serveResolve(call: Call, repository: Repository, request: wire.ResolveRequest): Promise<void> {
-  const objects = await (await repository.snapshot()).objects();
+async function serveResolve(call: Call, visit: Visit, request: wire.ResolveRequest): Promise<void> {
+  const objects = await (await visit.snapshot()).objects();
   const prefix = request.prefix.toLowerCase();
   if (!/^[0-9a-f]{4,}$/.test(prefix) || prefix.length > objects.hash.length * 2) {
     throw new DhtError(
@@ -57,14 +80,15 @@ async function serveResolve(call: Call, repository: Repository, request: wire.Re
   await call.reply({ resolved: { id: objects.rawId(found[0]), type: TYPE_NAMES[objects.type(found[0])] } });
 }
 
-async function serveRestore(call: Call, repository: Repository, request: wire.RestoreRequest): Promise<void> {
-  const seen = await repository.snapshot();
-  const { id, snapshot } = await restoreRef(repository, {
+async function serveRestore(call: Call, visit: Visit, request: wire.RestoreRequest): Promise<void> {
+  const seen = await visit.snapshot();
+  const { id, snapshot } = await restoreRef(visit.repository, {
     snapshot: seen,
     name: toByteString(request.name),
     version: request.version,
     expectedId: optionalId(request.expectedId, seen.hash),
-    who: identityIn(request.who),
+    who: visit.who(request.who),
   });
+  Object.assign(visit.details, { ref: decodeText(toByteString(request.name)), newId: id });
   await call.reply({ restored: { id: fromHex(id), cursor: snapshot.cursor } });
 }

@@ -1,22 +1,31 @@
+import { once } from 'node:events';
 import { STATUS_CODES, type IncomingMessage } from 'node:http';
 import type { Duplex } from 'node:stream';
+import { setImmediate } from 'node:timers/promises';
 import { WebSocketServer, type WebSocket } from 'ws';
-import { printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import { MAX_MESSAGE_BYTES, SUBPROTOCOL } from '../../shared/wire/messages.ts';
+import type { Call } from '../../shared/wire/call.ts';
+import { MAX_MESSAGE_BYTES, SUBPROTOCOL, type wire } from '../../shared/wire/messages.ts';
 import { Multiplexer } from '../../shared/wire/multiplexer.ts';
-import { reportFailure } from '../failures.ts';
-import { refuseWebPages } from '../http/guard.ts';
-import { STATUSES } from '../http/routes.ts';
+import type { Caller } from '../access/caller.ts';
+import { refusal } from '../http/refusal.ts';
 import { repositoryName } from '../repository/name-index.ts';
-import type { Repository } from '../repository/repository.ts';
+import type { Reception } from '../visit/reception.ts';
 import { serveCall } from './calls.ts';
 
 const MAX_OPEN_CALLS = 256;
 /** A peer is pinged this often, and dropped once it has sent nothing for this many pings. */
 const PING_MS = 30_000;
 const MISSED_PINGS = 4;
+const GOING_AWAY = 1001;
 const PROTOCOL_ERROR = 1002;
+
+interface Peer {
+  caller: Caller;
+  address: string | undefined;
+  /** Of the repository; empty for a connection that only lists them. */
+  name: string;
+}
 
 /** Accepts WebSocket connections, each to one repository. */
 export class Endpoint {
@@ -26,29 +35,55 @@ export class Endpoint {
     handleProtocols: () => SUBPROTOCOL,
   });
 
-  constructor(private readonly open: (name: string) => Repository) {}
+  constructor(private readonly reception: Reception) {}
 
-  upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void {
+  async upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): Promise<void> {
+    // An error is followed by 'close'.
+    socket.on('error', () => {});
     try {
-      refuseWebPages(request);
-      const name = repositoryName(request.url ?? '');
+      const caller = await this.reception.admit(request);
+      const peer = {
+        caller,
+        address: request.socket.remoteAddress,
+        name: request.url === '/' ? '' : repositoryName(request.url ?? ''),
+      };
       if (!request.headers['sec-websocket-protocol']?.split(/\s*,\s*/).includes(SUBPROTOCOL)) {
         throw new DhtError(
           'UNSUPPORTED',
           `this node speaks the subprotocol ${SUBPROTOCOL}; upgrade the older side`,
         );
       }
-      this.server.handleUpgrade(request, socket, head, (connection) => this.serve(connection, socket, name));
+      this.server.handleUpgrade(request, socket, head, (connection) => this.serve(connection, socket, peer));
     } catch (error) {
       refuse(socket, DhtError.from(error));
     }
+  }
+
+  /** Closes each connection after what it has been sent, and resolves when they are closed or `signal` aborts. */
+  async flush(signal: AbortSignal): Promise<void> {
+    // A call ends a turn after its work does.
+    await setImmediate();
+    const closed = once(this.server, 'close', { signal }).catch(() => {});
+    this.server.close();
+    for (const connection of this.server.clients) connection.close(GOING_AWAY, 'this node is stopping');
+    await closed;
   }
 
   close(): void {
     for (const connection of this.server.clients) connection.terminate();
   }
 
-  private serve(connection: WebSocket, socket: Duplex, name: string): void {
+  private async answer(call: Call, request: wire.Request, peer: Peer): Promise<void> {
+    const { kind } = request;
+    if (!kind) throw new DhtError('UNSUPPORTED', 'this node does not know that request; upgrade the node');
+    if (!peer.name && kind !== 'list')
+      throw new DhtError('INVALID', 'the URL names no repository; use /TEAM/NAME.git');
+    await this.reception.perform({ ...peer, operation: kind }, (visit) =>
+      serveCall(kind, call, visit, request),
+    );
+  }
+
+  private serve(connection: WebSocket, socket: Duplex, peer: Peer): void {
     const calls: Multiplexer = new Multiplexer(
       (message) => connection.send(message),
       (call, request) => {
@@ -57,13 +92,19 @@ export class Endpoint {
             new DhtError('LIMIT', `a connection may have ${MAX_OPEN_CALLS} open calls; wait for some to end`),
           );
         }
-        const repository = this.open(name);
-        serveCall(call, repository, request).then(
+        this.answer(call, request, peer).then(
           () => call.end(),
-          (error: unknown) => call.signal.aborted || call.fail(reportFailure(repository, error)),
+          (error: unknown) => call.fail(DhtError.from(error)),
         );
       },
     );
+    const { signal } = peer.caller;
+    const dismiss = (): void => {
+      calls.close(DhtError.from(signal.reason));
+      connection.terminate();
+    };
+    if (signal.aborted) return dismiss();
+    signal.addEventListener('abort', dismiss);
     let missed = 0;
     const pinger = setInterval(
       () => (++missed > MISSED_PINGS ? connection.terminate() : connection.ping()),
@@ -83,21 +124,16 @@ export class Endpoint {
     connection.on('error', () => {});
     connection.on('close', () => {
       clearInterval(pinger);
+      signal.removeEventListener('abort', dismiss);
       calls.close(new DhtError('CANCELLED', 'the client left'));
     });
   }
 }
 
-function refuse(socket: Duplex, { code, message }: DhtError): void {
-  const body = `${printable(message)}\n`;
-  const headers = [
-    'Connection: close',
-    'Content-Type: text/plain; charset=utf-8',
-    `Content-Length: ${Buffer.byteLength(body)}`,
-  ];
-  socket.on('error', () => {});
-  socket.end(
-    [`HTTP/1.1 ${STATUSES[code]} ${STATUS_CODES[STATUSES[code]]}`, ...headers, '', body].join('\r\n'),
-    () => socket.destroy(),
+function refuse(socket: Duplex, error: DhtError): void {
+  const { status, headers, body } = refusal(error);
+  const fields = Object.entries({ ...headers, Connection: 'close' }).map((field) => field.join(': '));
+  socket.end([`HTTP/1.1 ${status} ${STATUS_CODES[status]}`, ...fields, '', body].join('\r\n'), () =>
+    socket.destroy(),
   );
 }

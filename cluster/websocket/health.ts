@@ -2,20 +2,23 @@ import { hostname } from 'node:os';
 import { DhtError } from '../../shared/errors.ts';
 import { VERSION } from '../../shared/version.ts';
 import type { wire } from '../../shared/wire/messages.ts';
-import type { Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { Engine } from '../store/engine.ts';
+import type { Visit } from '../visit/visit.ts';
 
 /** Reads both stores, past the caches, and reports how that went. */
-export async function measureHealth(repository: Repository): Promise<wire.Health.$Properties> {
-  const { services, appliedVersion } = repository;
+export async function measureHealth(visit: Visit): Promise<wire.Health.$Properties> {
+  const {
+    services,
+    repository: { appliedVersion },
+  } = visit;
   const { caches, meta, chunks, region } = services;
   let snapshot = undefined as Snapshot | undefined;
-  const metadataHealth = await probe(meta.engine, async () => (snapshot = await repository.find()));
+  const metadataHealth = await probe(meta.engine, async () => (snapshot = await visit.find()));
   const chunkHealth = await probe(chunks.engine, async () => {
     // The newest reftable is the smallest blob that the repository depends on.
     const table = snapshot?.manifest.tables.at(-1);
-    if (table) await repository.storage.blobs.get(table);
+    if (table) await visit.repository.storage.blobs.get(table);
     else for await (const blob of chunks.list('probe/')) return blob;
     return undefined;
   });

@@ -5,26 +5,20 @@ import type { RefRecord } from '../../shared/reftable/records.ts';
 import type { Call } from '../../shared/wire/call.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import { listRefs } from '../repository/ref-listing.ts';
-import type { Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
+import type { Visit } from '../visit/visit.ts';
 
 const REFS_PER_PAGE = 2000;
 
-export async function serveRefs(
-  call: Call,
-  repository: Repository,
-  request: wire.RefsRequest,
-): Promise<void> {
-  await sendChanges(call, await repository.snapshot(), request, request.since);
+export async function serveRefs(call: Call, visit: Visit, request: wire.RefsRequest): Promise<void> {
+  await sendChanges(call, await visit.snapshot(), request, request.since);
 }
 
-export async function serveSubscription(
-  call: Call,
-  repository: Repository,
-  request: wire.RefsRequest,
-): Promise<void> {
+export async function serveSubscription(call: Call, visit: Visit, request: wire.RefsRequest): Promise<void> {
   let since: wire.Cursor.$Properties | null = request.since;
-  for await (const snapshot of repository.feed.follow(call.signal)) {
+  // This fails for a repository that does not exist, before watching would reserve its name.
+  await visit.snapshot();
+  for await (const snapshot of visit.repository.feed.follow(call.signal)) {
     await sendChanges(call, snapshot, request, since);
     since = snapshot.cursor;
   }

@@ -6,17 +6,14 @@ import type { wire } from '../../shared/wire/messages.ts';
 import { answerFetch, type FetchRequest } from '../fetch/answer.ts';
 import { deepen } from '../fetch/deepen.ts';
 import { push } from '../repository/push.ts';
-import type { Repository } from '../repository/repository.ts';
-import { identityIn, idsIn, optionalId } from './fields.ts';
+import { notePush } from '../visit/audit-log.ts';
+import type { Visit } from '../visit/visit.ts';
+import { idsIn, optionalId } from './fields.ts';
 
 const KEEPALIVE_MS = 30_000;
 
-export async function serveFetch(
-  call: Call,
-  repository: Repository,
-  message: wire.FetchRequest,
-): Promise<void> {
-  const snapshot = await repository.snapshot();
+export async function serveFetch(call: Call, visit: Visit, message: wire.FetchRequest): Promise<void> {
+  const snapshot = await visit.snapshot();
   const objects = await snapshot.objects();
   const { depth, deepenRelative, deepenSince, filter, thin, includeTags } = message;
   const request: FetchRequest = {
@@ -34,7 +31,7 @@ export async function serveFetch(
   const deepening = await deepen(snapshot, request, new Pace(signal));
   // An empty line of progress tells the client that the work goes on.
   const keepalive = setInterval(() => void call.reply({ progress: '' }).catch(() => {}), KEEPALIVE_MS);
-  const answering = answerFetch(repository.services, { snapshot, request, deepening, signal });
+  const answering = answerFetch(visit.services, { snapshot, request, deepening, signal });
   const answer = await answering.finally(() => clearInterval(keepalive));
   const { explanation } = answer;
   if (message.progress) {
@@ -43,16 +40,13 @@ export async function serveFetch(
   const shallows = deepening.shallows.map((commit) => objects.rawId(commit));
   const unshallows = deepening.unshallows.map((commit) => objects.rawId(commit));
   await call.reply({ fetch: { unknownHaves, shallows, unshallows, objects: answer.objects, explanation } });
+  visit.transfer = 'fetch';
   for await (const data of answer.pack) await call.write(data);
 }
 
-export async function servePush(
-  call: Call,
-  repository: Repository,
-  message: wire.PushRequest,
-): Promise<void> {
+export async function servePush(call: Call, visit: Visit, message: wire.PushRequest): Promise<void> {
   const hash = hashAlgorithm(message.objectFormat || 'sha1');
-  const seen = await repository.snapshotForPush(hash);
+  const seen = await visit.snapshotForPush(hash);
   const objects = await seen.objects();
   const unknownAssumed = idsIn(message.assumed, hash)
     .filter((id) => objects.find(id) === undefined)
@@ -67,7 +61,7 @@ export async function servePush(
   async function* input(): AsyncGenerator<Buffer> {
     for await (const { data } of call) if (data) yield data;
   }
-  const who = identityIn(message.who);
+  const who = visit.who(message.who);
   const request = {
     snapshot: seen,
     updates,
@@ -76,7 +70,8 @@ export async function servePush(
     input: input(),
     signal: call.signal,
   };
-  const { refusals, snapshot } = await push(repository, request);
+  const { refusals, snapshot } = await push(visit.repository, request);
+  notePush(visit, updates, refusals);
   const results = message.updates.map(({ name }, place) => ({ name, refusal: refusals[place] }));
   await call.reply({ push: { results, cursor: snapshot.cursor } });
 }

@@ -37,6 +37,7 @@ export async function watchedNode(box: Sandbox, { cacheBytes = 256 * 2 ** 20 } =
       },
     });
   const logged: { msg: string }[] = [];
+  const audited: Record<string, unknown>[] = [];
   const { url, close } = await startNode({
     host: '127.0.0.1',
     port: 0,
@@ -46,6 +47,7 @@ export async function watchedNode(box: Sandbox, { cacheBytes = 256 * 2 ** 20 } =
     workerFile: join(DIST, 'lib/node-worker.js'),
     cacheBytes,
     region: 'test',
+    audit: (line) => audited.push(JSON.parse(line)),
     log: pino({}, { write: (line) => logged.push(JSON.parse(line)) }),
   });
   box.defer(close);
@@ -56,6 +58,7 @@ export async function watchedNode(box: Sandbox, { cacheBytes = 256 * 2 ** 20 } =
     folder,
     intercept,
     logged,
+    audited,
     calls,
     /** How often each store method was called while `work` ran. */
     async count(work: () => Promise<unknown>) {

@@ -10,8 +10,10 @@ export const hex = (bytes: Uint8Array) => Buffer.from(bytes).toString('hex');
 export const text = (bytes: Uint8Array) => Buffer.from(bytes).toString();
 
 /** Speaks the WebSocket protocol to one repository, without the agent. */
-export async function wireClient(box: Sandbox, url: string) {
-  const socket = new WebSocket(url.replace('http', 'ws'), SUBPROTOCOL);
+export async function wireClient(box: Sandbox, url: string, token?: string) {
+  const socket = new WebSocket(url.replace('http', 'ws'), SUBPROTOCOL, {
+    headers: token ? { authorization: `Bearer ${token}` } : {},
+  });
   const calls = new Multiplexer((message) => socket.send(message));
   socket.on('message', (message: Buffer) => calls.receive(message));
   socket.on('close', () => calls.close(new DhtError('UNAVAILABLE', 'closed')));

@@ -4,9 +4,11 @@ import { repositoryPackLines } from '../pack-report.ts';
 import { withProgress } from '../progress-line.ts';
 import { scopeOf } from '../scope.ts';
 import { withAgent } from '../session.ts';
+import { addCatalog } from './catalog.ts';
 
 export function addRepo(program: Command): void {
   const repo = program.command('repo').description('look after a repository in the cluster');
+  addCatalog(repo);
 
   repo
     .command('repack')

@@ -1,4 +1,5 @@
 import { browseMethods } from './browse.ts';
+import { catalogMethods } from './catalog.ts';
 import { cloneMethods } from './clone.ts';
 import { explainMethods } from './explain.ts';
 import type { Handlers } from './handler.ts';
@@ -19,4 +20,5 @@ export const handlers: Handlers = {
   ...healthMethods,
   ...setHeadMethods,
   ...historyMethods,
+  ...catalogMethods,
 };

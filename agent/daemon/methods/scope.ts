@@ -37,7 +37,7 @@ export async function forOneIn<T>(scope: Scope, agent: Agent, work: Work<T>): Pr
 }
 
 async function resolve({ url, path, remote }: Scope, { registry }: Agent): Promise<Target[]> {
-  if (url !== undefined) return [{ url: addressOf(rewriteUrl(String(url), await GitConfig.read())) }];
+  if (url !== undefined) return [{ url: await resolveUrl(url) }];
   const statuses = registry.statuses();
   const repositories =
     path === undefined
@@ -64,6 +64,11 @@ async function resolve({ url, path, remote }: Scope, { registry }: Agent): Promi
     }
   }
   return [...targets.values()];
+}
+
+/** A URL that the user gave, after url.*.insteadOf. */
+export async function resolveUrl(url: string): Promise<URL> {
+  return addressOf(rewriteUrl(String(url), await GitConfig.read()));
 }
 
 function addressOf(url: string): URL {

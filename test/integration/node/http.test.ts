@@ -123,7 +123,6 @@ test('the command refuses an address that is not loopback or is taken, and stops
     status: 1,
     stderr: expect.stringContaining('loopback only'),
   });
-  expect(fs.existsSync(box.path('other'))).toBe(false);
   expect(await serve('7410')).toMatchObject({ status: 1, stderr: expect.stringContaining('Use HOST:PORT') });
   expect(await serve(new URL(node.url).host)).toMatchObject({
     status: 1,

@@ -1,0 +1,22 @@
+// The part of the API that creates, lists and governs the repositories of a cluster.
+import type { Scope } from './cluster-api.ts';
+
+export interface ClusterRepository {
+  name: string;
+  url: string;
+  objectFormat: string;
+  version: number;
+  bytes: number;
+}
+
+export interface CatalogMethods {
+  /** `objectFormat` is `sha1` or `sha256`. */
+  createRepository(params: Scope & { objectFormat?: string }): { url: string };
+  /** Those that the user may read: at and below the URL's path, or all for a URL without one. */
+  listRepositories(params: { url: string }): { repositories: ClusterRepository[] };
+  /** `name` is such as `team/name`. Returns the new URL. */
+  renameRepository(params: Scope & { name: string }): { url: string };
+  deleteRepository(params: Scope): { url: string };
+  /** A pattern is a branch name or a full ref name, in which `*` matches anything. Returns all, in full. */
+  protectRefs(params: Scope & { add?: string[]; remove?: string[] }): { patterns: string[] };
+}

@@ -1,0 +1,53 @@
+import type { ClusterRepository } from '../../client/catalog-api.ts';
+import { withoutCredentials } from '../../cluster/address.ts';
+import type { Connection } from '../../cluster/connection.ts';
+import { converse } from '../../cluster/converse.ts';
+import type { Handlers } from './handler.ts';
+import { forOneIn, resolveUrl } from './scope.ts';
+
+const nameIn = (path: string): string => path.replace(/^\/|(\.git)?\/?$/g, '');
+const urlOf = ({ url }: Connection, name: string): string => `${url.origin}/${name}.git`;
+const inFull = (pattern: string): string => (pattern.startsWith('refs/') ? pattern : `refs/heads/${pattern}`);
+
+export const catalogMethods = {
+  createRepository: ({ objectFormat, ...scope }, { agent, signal }) =>
+    forOneIn(scope, agent, async (connection) => {
+      await converse(connection, { create: { objectFormat } }, { signal });
+      return { url: withoutCredentials(connection.url) };
+    }),
+
+  async listRepositories({ url }, { agent, signal }) {
+    const address = await resolveUrl(url);
+    const root = new URL('/', address);
+    const prefix = nameIn(address.pathname);
+    const repositories: ClusterRepository[] = [];
+    await agent.pool.use(root, undefined, async (connection) => {
+      for await (const { reply } of await connection.open({ list: { prefix } }, signal)) {
+        for (const { name, objectFormat, version, bytes } of reply?.list?.repositories ?? []) {
+          if (prefix && !`${name}/`.startsWith(`${prefix}/`)) continue;
+          repositories.push({ name, url: urlOf(connection, name), objectFormat, version, bytes });
+        }
+      }
+    });
+    return { repositories };
+  },
+
+  renameRepository: ({ name, ...scope }, { agent, signal }) =>
+    forOneIn(scope, agent, async (connection) => {
+      await converse(connection, { rename: { newName: name } }, { signal });
+      return { url: urlOf(connection, nameIn(name)) };
+    }),
+
+  deleteRepository: (scope, { agent, signal }) =>
+    forOneIn(scope, agent, async (connection) => {
+      await converse(connection, { delete: {} }, { signal });
+      return { url: withoutCredentials(connection.url) };
+    }),
+
+  protectRefs: ({ add = [], remove = [], ...scope }, { agent, signal }) =>
+    forOneIn(scope, agent, async (connection) => {
+      const protect = { add: add.map(inFull), remove: remove.map(inFull) };
+      const { reply } = await converse(connection, { protect }, { signal });
+      return { patterns: reply?.protectedRefs?.patterns ?? [] };
+    }),
+} satisfies Partial<Handlers>;

@@ -1,0 +1,121 @@
+import { once } from 'node:events';
+import { readFile } from 'node:fs/promises';
+import { join, resolve } from 'node:path';
+import { createSecureContext } from 'node:tls';
+import { InvalidArgumentError, Option, type Command } from 'commander';
+import pino, { type Logger } from 'pino';
+import { DhtError } from '../../shared/errors.ts';
+import { isLoopback } from '../access/guard.ts';
+import { startNode, type NodeOptions } from '../node.ts';
+import { addStoreOptions, withStores, type StoreFlags } from './stores.ts';
+
+const DEFAULT_LISTEN = '127.0.0.1:7410';
+const DRAIN_MS = 30_000;
+
+interface ServeFlags extends StoreFlags {
+  listen: { host: string; port: number };
+  cacheMib: number;
+  region?: string;
+  tlsCert?: string;
+  tlsKey?: string;
+  auditLog?: string;
+}
+
+export function addServe(program: Command): void {
+  addStoreOptions(program.command('serve'))
+    .description('serve repositories over smart HTTP and WebSocket')
+    .addOption(
+      new Option('--listen <host:port>', 'loopback only, until a token exists; port 0 picks one')
+        .argParser(parseAddress)
+        .default(parseAddress(DEFAULT_LISTEN), DEFAULT_LISTEN),
+    )
+    .option('--tls-cert <file>', 'serve HTTPS with this PEM certificate chain')
+    .option('--tls-key <file>', "the certificate's PEM key")
+    .option('--audit-log <file>', 'append who did what to this file')
+    .option('--cache-mib <size>', 'memory for caches, in MiB', parseMebibytes, 576)
+    .option('--region <name>', 'where this node is, as health reports show it')
+    .action(serve);
+}
+
+async function serve(flags: ServeFlags): Promise<void> {
+  const { listen, cacheMib, region = '' } = flags;
+  const log = pino(pino.destination({ dest: process.stderr.fd, sync: true }));
+  const tls = await readTls(flags);
+  const audit = auditWriter(flags.auditLog, log);
+  await withStores(flags, async ({ meta, chunks, scratch }) => {
+    const workerFile = join(__dirname, '../lib/node-worker.js');
+    const node = await startNode({
+      ...listen,
+      meta,
+      chunks,
+      scratch,
+      workerFile,
+      cacheBytes: cacheMib * 2 ** 20,
+      region,
+      tls,
+      audit,
+      log,
+    });
+    if (!tls && !isLoopback(listen.host))
+      log.warn('without --tls-cert, tokens cross the network in the clear unless a proxy adds TLS');
+    const nextSignal = (): Promise<unknown[]> =>
+      Promise.race([once(process, 'SIGINT'), once(process, 'SIGTERM')]);
+    const stopped = nextSignal();
+    console.log(`listening on ${node.url}`);
+    const [signal] = await stopped;
+    const impatience = new AbortController();
+    void nextSignal().then(() => impatience.abort());
+    setTimeout(() => impatience.abort(), DRAIN_MS).unref();
+    if (signal === 'SIGTERM') await node.drain(impatience.signal);
+    await node.close();
+  });
+}
+
+async function readTls({ tlsCert, tlsKey }: ServeFlags): Promise<NodeOptions['tls']> {
+  if (tlsCert === undefined && tlsKey === undefined) return undefined;
+  if (!tlsCert || !tlsKey) throw new DhtError('INVALID', 'give both --tls-cert and --tls-key, or neither');
+  try {
+    const tls = { cert: await readFile(tlsCert), key: await readFile(tlsKey) };
+    createSecureContext(tls);
+    return tls;
+  } catch (cause) {
+    const reason = DhtError.from(cause).message;
+    throw new DhtError(
+      'INVALID',
+      `cannot use the certificate (${reason}); give PEM files of a certificate and its own key`,
+    );
+  }
+}
+
+function auditWriter(file: string | undefined, log: Logger): NodeOptions['audit'] {
+  if (file === undefined) return () => {};
+  try {
+    const stream = pino.destination({
+      dest: resolve(file),
+      sync: true,
+      mode: 0o600,
+      maxLength: 16 * 2 ** 20,
+    });
+    stream.on('error', (error: unknown) => log.error({ err: error }, 'the audit log cannot be written'));
+    // For logrotate.
+    process.on('SIGHUP', () => stream.reopen());
+    return (line) => void stream.write(line);
+  } catch (cause) {
+    throw new DhtError(
+      'INVALID',
+      `cannot open the audit log (${DhtError.from(cause).message}); give a file that you can write`,
+    );
+  }
+}
+
+function parseAddress(text: string): ServeFlags['listen'] {
+  const [, bracketed, plain, port] = /^(?:\[([^\]]+)\]|([^:]+)):(\d{1,5})$/.exec(text) ?? [];
+  if (!port || Number(port) > 65535)
+    throw new InvalidArgumentError(`Use HOST:PORT, such as ${DEFAULT_LISTEN}.`);
+  return { host: bracketed ?? plain, port: Number(port) };
+}
+
+function parseMebibytes(text: string): number {
+  if (/^\d{1,7}$/.test(text) && Number(text) >= 8) return Number(text);
+  throw new InvalidArgumentError('Use a whole number, 8 or more.');
+}

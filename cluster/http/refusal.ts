@@ -1,0 +1,33 @@
+import { printable } from '../../shared/bytes.ts';
+import type { DhtError, ErrorCode } from '../../shared/errors.ts';
+
+const STATUSES: Record<ErrorCode, number> = {
+  INVALID: 400,
+  CORRUPT: 500,
+  NOT_FOUND: 404,
+  MISSING_OBJECT: 404,
+  AMBIGUOUS: 400,
+  CONFLICT: 409,
+  LIMIT: 413,
+  UNSUPPORTED: 400,
+  UNAUTHENTICATED: 401,
+  FORBIDDEN: 403,
+  UNAVAILABLE: 503,
+  CANCELLED: 503,
+  INTERNAL: 500,
+};
+
+/** The response for an error, whose text git shows to its user. */
+export function refusal({ code, message }: DhtError): {
+  status: number;
+  headers: Record<string, string>;
+  body: string;
+} {
+  const body = `${printable(message)}\n`;
+  const headers = {
+    'Content-Type': 'text/plain; charset=utf-8',
+    'Content-Length': String(Buffer.byteLength(body)),
+    ...(code === 'UNAUTHENTICATED' && { 'WWW-Authenticate': 'Basic realm="Git DHT"' }),
+  };
+  return { status: STATUSES[code], headers, body };
+}

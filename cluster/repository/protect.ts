@@ -1,0 +1,40 @@
+import { encodeText, printable } from '../../shared/bytes.ts';
+import { DhtError } from '../../shared/errors.ts';
+import { isValidRefName } from '../../shared/git/ref-name.ts';
+import type { Repository } from './repository.ts';
+import type { Snapshot } from './snapshot.ts';
+
+/** They are in the manifest, which is read for every request. */
+const MAX_PATTERNS = 64;
+
+/** Changes the patterns of protected refs, and returns them all. */
+export async function protectRefs(
+  repository: Repository,
+  seen: Snapshot,
+  { add, remove }: { add: string[]; remove: string[] },
+): Promise<readonly string[]> {
+  for (const pattern of add) {
+    if (isValidRefName(encodeText(pattern).replace(/\*$/, 'x/x').replaceAll('*', 'x'))) continue;
+    throw new DhtError(
+      'INVALID',
+      `"${printable(pattern.slice(0, 200))}" is no pattern of refs, such as refs/heads/release/*`,
+    );
+  }
+  if (add.length + remove.length === 0) return seen.manifest.protectedRefs;
+  const { result } = await repository.queue.commit(seen, (draft) => {
+    const absent = remove.find((pattern) => !draft.protectedRefs.includes(pattern));
+    if (absent !== undefined) {
+      throw new DhtError(
+        'NOT_FOUND',
+        `"${printable(absent.slice(0, 200))}" is not a protected pattern; list them to see`,
+      );
+    }
+    const patterns = [...new Set([...draft.protectedRefs, ...add])].filter(
+      (pattern) => !remove.includes(pattern),
+    );
+    if (patterns.length > MAX_PATTERNS)
+      throw new DhtError('LIMIT', `a repository may have ${MAX_PATTERNS} protected patterns; use "*"`);
+    return (draft.protectedRefs = patterns.sort());
+  });
+  return result;
+}

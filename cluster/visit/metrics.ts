@@ -1,0 +1,55 @@
+import { Counter, Gauge, Histogram, Registry } from 'prom-client';
+import type { Caches } from '../storage/caches.ts';
+import type { Visit } from './visit.ts';
+
+/** Later repositories share one label, so the number of series is bounded. No repository has its name. */
+export const MAX_REPOSITORY_LABELS = 200;
+const OTHERS = '(other)';
+
+/** A node's figures, in Prometheus's format. */
+export class Metrics {
+  readonly registry = new Registry();
+  private readonly labelled = new Set<string>();
+  private readonly requests;
+  private readonly seconds;
+  private readonly transfers;
+
+  constructor(caches: Caches) {
+    const registers = [this.registry];
+    this.requests = new Counter({
+      name: 'git_dht_requests_total',
+      help: 'Requests that have ended, by their error code or OK.',
+      labelNames: ['operation', 'outcome'],
+      registers,
+    });
+    this.seconds = new Histogram({
+      name: 'git_dht_request_seconds',
+      help: 'How long requests took.',
+      labelNames: ['operation'],
+      buckets: [0.005, 0.025, 0.1, 0.5, 2.5, 10, 60, 300],
+      registers,
+    });
+    this.transfers = new Counter({
+      name: 'git_dht_transfers_total',
+      help: 'Fetches that sent a pack, and pushes.',
+      labelNames: ['repository', 'kind'],
+      registers,
+    });
+    const gauges: [string, string, () => number][] = [
+      ['git_dht_cache_bytes', 'Stored data that is cached.', () => caches.bytes],
+      ['git_dht_cache_capacity_bytes', 'The most that may be cached.', () => caches.capacity],
+      ['process_resident_memory_bytes', 'Resident memory.', () => process.memoryUsage.rss()],
+    ];
+    for (const [name, help, read] of gauges) {
+      const gauge: Gauge = new Gauge({ name, help, registers, collect: () => gauge.set(read()) });
+    }
+  }
+
+  count({ arrival: { operation, name }, transfer, failure }: Visit, seconds: number): void {
+    this.requests.inc({ operation, outcome: failure?.code ?? 'OK' });
+    if (operation !== 'subscribe') this.seconds.observe({ operation }, seconds);
+    if (!transfer) return;
+    if (this.labelled.size < MAX_REPOSITORY_LABELS) this.labelled.add(name);
+    this.transfers.inc({ repository: this.labelled.has(name) ? name : OTHERS, kind: transfer });
+  }
+}

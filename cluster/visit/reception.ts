@@ -1,0 +1,69 @@
+import { EventEmitter, once } from 'node:events';
+import type { IncomingMessage } from 'node:http';
+import { DhtError } from '../../shared/errors.ts';
+import type { Caller } from '../access/caller.ts';
+import type { Gate } from '../access/gate.ts';
+import { NEEDED_SCOPES } from '../access/operations.ts';
+import { repositoryOpener } from '../repository/repository.ts';
+import type { Services } from '../services.ts';
+import type { AuditLog } from './audit-log.ts';
+import { Metrics } from './metrics.ts';
+import { Visit, type Arrival } from './visit.ts';
+
+/** The one way from either protocol to a repository. It checks access, and records what happened. */
+export class Reception {
+  readonly metrics: Metrics;
+  /** The node is about to stop, and takes no new work. */
+  draining = false;
+  private readonly open;
+  private readonly events = new EventEmitter();
+  private busy = 0;
+
+  constructor(
+    readonly services: Services,
+    private readonly gate: Gate,
+    private readonly audit: AuditLog,
+  ) {
+    this.metrics = new Metrics(services.caches);
+    this.open = repositoryOpener(services);
+  }
+
+  async admit(request: IncomingMessage): Promise<Caller> {
+    try {
+      return await this.gate.admit(request);
+    } catch (error) {
+      // git always tries without credentials first.
+      if (request.headers.authorization)
+        this.audit.refusedEntry(request.socket.remoteAddress, DhtError.from(error));
+      throw error;
+    }
+  }
+
+  async perform(arrival: Arrival, work: (visit: Visit) => Promise<void>): Promise<void> {
+    if (this.draining) throw new DhtError('UNAVAILABLE', 'this node is stopping; try again');
+    const { operation, caller, name } = arrival;
+    const visit = new Visit(this.services, arrival, this.open);
+    const start = performance.now();
+    // A subscription never ends by itself, so stopping does not wait for it.
+    const weight = operation === 'subscribe' ? 0 : 1;
+    this.busy += weight;
+    try {
+      const scope = NEEDED_SCOPES[operation];
+      if (scope === 'none') caller.signal.throwIfAborted();
+      else caller.require(scope, name);
+      await work(visit);
+    } catch (error) {
+      throw visit.fail(error);
+    } finally {
+      this.audit.visit(visit);
+      this.metrics.count(visit, (performance.now() - start) / 1000);
+      if ((this.busy -= weight) === 0) this.events.emit('idle');
+    }
+  }
+
+  /** Refuses new work, and resolves when the rest is done or `signal` aborts. */
+  async drain(signal: AbortSignal): Promise<void> {
+    this.draining = true;
+    if (this.busy > 0) await once(this.events, 'idle', { signal }).catch(() => {});
+  }
+}
