@@ -2,43 +2,38 @@ import { mkdir, mkdtemp, readdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { printable } from '../shared/bytes.ts';
 import { DhtError, hasCode } from '../shared/errors.ts';
-import type { ChunkStore } from './store/chunk-store.ts';
+import type { Stores } from './installation.ts';
 import { FileChunkStore } from './store/file-chunk-store.ts';
 import { LmdbMetadataStore } from './store/lmdb-metadata-store.ts';
-import type { MetadataStore } from './store/metadata-store.ts';
-
-export interface DataFolder {
-  meta: MetadataStore;
-  chunks: ChunkStore;
-  scratch: string;
-  close(): Promise<void>;
-}
 
 /** Opens the embedded stores in a folder, which several nodes of one machine may share. */
-export async function openDataFolder(directory: string): Promise<DataFolder> {
-  const scratchRoot = join(directory, 'scratch');
-  await mkdir(scratchRoot, { recursive: true, mode: 0o700 }).catch((cause: unknown) => {
+export async function openDataFolder(directory: string): Promise<Stores> {
+  await makeFolder(directory);
+  return {
+    meta: await LmdbMetadataStore.open(join(directory, 'meta')),
+    chunks: await FileChunkStore.open(join(directory, 'chunks')),
+  };
+}
+
+/** Makes a folder of this process's own in a data folder, and removes those of dead nodes. */
+export async function makeScratch(directory: string): Promise<string> {
+  const root = join(directory, 'scratch');
+  await makeFolder(root);
+  for (const name of await readdir(root)) {
+    const owner = /^node-(\d+)-\w{6}$/.exec(name)?.[1];
+    if (owner && isGone(Number(owner))) await rm(join(root, name), { recursive: true, force: true });
+  }
+  return mkdtemp(join(root, `node-${process.pid}-`));
+}
+
+async function makeFolder(path: string): Promise<void> {
+  await mkdir(path, { recursive: true, mode: 0o700 }).catch((cause: unknown) => {
     const reason = printable(DhtError.from(cause).message);
     throw new DhtError(
       'INVALID',
       `cannot use the data folder (${reason}); give --data a folder you can write to`,
     );
   });
-  for (const name of await readdir(scratchRoot)) {
-    const owner = /^node-(\d+)-\w{6}$/.exec(name)?.[1];
-    if (owner && isGone(Number(owner))) await rm(join(scratchRoot, name), { recursive: true, force: true });
-  }
-  const meta = await LmdbMetadataStore.open(join(directory, 'meta'));
-  const chunks = await FileChunkStore.open(join(directory, 'chunks'));
-  const scratch = await mkdtemp(join(scratchRoot, `node-${process.pid}-`));
-  return {
-    meta,
-    chunks,
-    scratch,
-    async close() {
-      await Promise.all([meta.close(), chunks.close(), rm(scratch, { recursive: true, force: true })]);
-    },
-  };
 }
 
 function isGone(pid: number): boolean {

@@ -47,8 +47,8 @@ async function bundle(output, entry) {
     target: 'node20',
     // Node starts a CommonJS file sooner than a module.
     format: 'cjs',
-    // lmdb is native, and piscina loads its own files by path.
-    external: ['lmdb', 'piscina', 'bufferutil', 'utf-8-validate', 'vscode'],
+    // lmdb is native, piscina and etcd3 load their own files by path, and etcd3 shares cockatiel.
+    external: ['lmdb', 'piscina', 'etcd3', 'cockatiel', 'bufferutil', 'utf-8-validate', 'vscode'],
     define: { GIT_DHT_VERSION: JSON.stringify(JSON.parse(readFileSync('package.json', 'utf8')).version) },
     banner: output in executables ? { js: '#!/usr/bin/env node' } : {},
     // For the debugger. The .vsix leaves the maps out.

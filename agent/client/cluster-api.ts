@@ -67,7 +67,10 @@ export interface NodeReport {
 
 export interface StoreReport {
   engine: string;
+  /** 0 if the engine does not say. */
   copies: number;
+  /** What is amiss with its replicas, although it may work. */
+  warning?: string;
   /** Of one read by the node. */
   latencyMs: number;
   problem?: string;

@@ -29,5 +29,6 @@ export function lagState({ lag }: NodeReport): string {
 }
 
 export function replication({ copies }: StoreReport): string {
+  if (copies === 0) return 'copies not reported';
   return copies === 1 ? 'one copy, not replicated' : `${copies} copies`;
 }

@@ -79,18 +79,26 @@ export function failedHealth(address: URL, { code, message }: DhtError): HealthR
   };
 }
 
-function readStore({ engine, copies, latencyMs, problem }: wire.StoreHealth.$Properties): StoreReport {
+function readStore({
+  engine,
+  copies,
+  latencyMs,
+  problem,
+  warning,
+}: wire.StoreHealth.$Properties): StoreReport {
   return {
     engine: engine ?? '',
     copies: copies ?? 0,
     latencyMs: rounded(latencyMs ?? 0),
     problem: problem || undefined,
+    warning: warning || undefined,
   };
 }
 
 function storeProblems(kind: string, store: StoreReport | undefined): string[] {
   if (store?.problem)
     return [`The node cannot read its ${kind} store, so fetches and pushes may fail (${store.problem}).`];
+  if (store?.warning) return [`The ${kind} store works, but ${store.warning}.`];
   return store && store.latencyMs > SLOW_MS
     ? [`The ${kind} store is slow: a read took ${seconds(store.latencyMs)}.`]
     : [];

@@ -1,11 +1,12 @@
 import { once } from 'node:events';
-import { readFile } from 'node:fs/promises';
+import { readFile, rm } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { createSecureContext } from 'node:tls';
 import { InvalidArgumentError, Option, type Command } from 'commander';
 import pino, { type Logger } from 'pino';
 import { DhtError } from '../../shared/errors.ts';
 import { isLoopback } from '../access/guard.ts';
+import { makeScratch } from '../data-folder.ts';
 import { startNode, type NodeOptions } from '../node.ts';
 import { addStoreOptions, withStores, type StoreFlags } from './stores.ts';
 
@@ -42,7 +43,10 @@ async function serve(flags: ServeFlags): Promise<void> {
   const log = pino(pino.destination({ dest: process.stderr.fd, sync: true }));
   const tls = await readTls(flags);
   const audit = auditWriter(flags.auditLog, log);
-  await withStores(flags, async ({ meta, chunks, scratch }) => {
+  if (!flags.data)
+    throw new DhtError('INVALID', 'give --data a folder, for the embedded stores or for scratch space');
+  const scratch = await makeScratch(resolve(flags.data));
+  await withStores(flags, async ({ meta, chunks }) => {
     const workerFile = join(__dirname, '../lib/node-worker.js');
     const node = await startNode({
       ...listen,
@@ -68,7 +72,7 @@ async function serve(flags: ServeFlags): Promise<void> {
     setTimeout(() => impatience.abort(), DRAIN_MS).unref();
     if (signal === 'SIGTERM') await node.drain(impatience.signal);
     await node.close();
-  });
+  }).finally(() => rm(scratch, { recursive: true, force: true }));
 }
 
 async function readTls({ tlsCert, tlsKey }: ServeFlags): Promise<NodeOptions['tls']> {

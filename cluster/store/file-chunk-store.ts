@@ -9,6 +9,7 @@ import { checkChunkKey, checkRange, isChunkKey } from './chunk-key.ts';
 import type { ByteRange, ChunkStore, StoredBlob } from './chunk-store.ts';
 import { makeDurableDirectory, SharedDirectorySync } from './directory-sync.ts';
 import { diskError } from './disk-error.ts';
+import { fixedEngine } from './engine.ts';
 import { checkLayout } from './layout-version.ts';
 
 const LAYOUT = 1;
@@ -30,7 +31,7 @@ const STAT_BATCH = 64;
  * Directories are never removed, so one that was made durable stays so.
  */
 export class FileChunkStore implements ChunkStore {
-  readonly engine = { name: 'files', copies: 1 };
+  readonly engine = fixedEngine('files', 1);
   private readonly blobs: string;
   private readonly temporary: string;
   private readonly directories = new SharedDirectorySync();

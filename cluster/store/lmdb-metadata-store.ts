@@ -1,4 +1,5 @@
 import { DhtError } from '../../shared/errors.ts';
+import { fixedEngine } from './engine.ts';
 import { LmdbEnvironment } from './lmdb-environment.ts';
 import { LmdbLease } from './lmdb-lease.ts';
 import type { LmdbTables } from './lmdb-tables.ts';
@@ -10,7 +11,7 @@ const POLL_MS = 50;
 
 /** The embedded metadata store. Processes on one machine may share its directory. */
 export class LmdbMetadataStore implements MetadataStore {
-  readonly engine = { name: 'lmdb', copies: 1 };
+  readonly engine = fixedEngine('lmdb', 1);
   private readonly watchers = new Map<string, Set<{ changed: () => void }>>();
   private readonly leases = new Set<LmdbLease>();
   private readonly writes = new Set<Promise<unknown>>();

@@ -37,14 +37,14 @@ export async function measureHealth(visit: Visit): Promise<wire.Health.$Properti
   return { cursor: snapshot?.cursor, nodes: [node], metadata: metadataHealth, chunks: chunkHealth };
 }
 
-async function probe(
-  { name, copies }: Engine,
-  read: () => Promise<unknown>,
-): Promise<wire.StoreHealth.$Properties> {
+async function probe(engine: Engine, read: () => Promise<unknown>): Promise<wire.StoreHealth.$Properties> {
   const start = performance.now();
+  const inspecting = engine.inspect();
   const problem = await read().then(
     () => '',
     (error: unknown) => DhtError.from(error).message,
   );
-  return { engine: name, copies, latencyMs: performance.now() - start, problem };
+  const latencyMs = performance.now() - start;
+  const { copies, problem: warning } = await inspecting;
+  return { engine: engine.name, copies, latencyMs, problem, warning };
 }

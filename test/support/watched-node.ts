@@ -1,16 +1,17 @@
 import { join } from 'node:path';
 import pino from 'pino';
-import { openDataFolder, type DataFolder } from '../../cluster/data-folder.ts';
+import { openDataFolder } from '../../cluster/data-folder.ts';
+import type { Stores } from '../../cluster/installation.ts';
 import { startNode } from '../../cluster/node.ts';
 import { DIST, type Sandbox } from './sandbox.ts';
 
-const folders = new WeakMap<Sandbox, Promise<DataFolder>>();
+const folders = new WeakMap<Sandbox, Promise<Stores>>();
 
 function dataFolder(box: Sandbox) {
   if (!folders.has(box)) {
     const folder = openDataFolder(box.path('node-data'));
     folders.set(box, folder);
-    box.defer(async () => (await folder).close());
+    box.defer(async () => Promise.all(Object.values(await folder).map((store) => store.close())));
   }
   return folders.get(box)!;
 }
@@ -43,7 +44,7 @@ export async function watchedNode(box: Sandbox, { cacheBytes = 256 * 2 ** 20 } =
     port: 0,
     meta: watch(folder.meta, 'meta'),
     chunks: watch(folder.chunks, 'chunks'),
-    scratch: folder.scratch,
+    scratch: box.root,
     workerFile: join(DIST, 'lib/node-worker.js'),
     cacheBytes,
     region: 'test',

@@ -1,3 +1,4 @@
+import { EncryptedChunkStore } from '../../../cluster/store/encrypted-chunk-store.ts';
 import { FileChunkStore } from '../../../cluster/store/file-chunk-store.ts';
 import { LmdbMetadataStore } from '../../../cluster/store/lmdb-metadata-store.ts';
 import { sandbox } from '../../support/sandbox.ts';
@@ -12,4 +13,9 @@ metadataStoreContract('LMDB', async () => {
 chunkStoreContract('A directory', async () => {
   const directory = sandbox().path('new/chunks');
   return () => FileChunkStore.open(directory);
+});
+
+chunkStoreContract('An encrypted directory', async () => {
+  const directory = sandbox().path('chunks');
+  return async () => new EncryptedChunkStore(await FileChunkStore.open(directory), [Buffer.alloc(32, 7)]);
 });

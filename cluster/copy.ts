@@ -1,0 +1,99 @@
+import { createHash } from 'node:crypto';
+import pLimit from 'p-limit';
+import { DhtError } from '../shared/errors.ts';
+import { hashAlgorithm } from '../shared/git/object-id.ts';
+import { ACCESS_KEY } from './access/tokens.ts';
+import { checkInstallation, INSTALLATION_KEY, type Stores } from './installation.ts';
+import { decodeManifest, encodeManifest, type Manifest } from './repository/manifest.ts';
+import { blobsUnder } from './storage/blobs.ts';
+import { PackIndex } from './storage/pack-index.ts';
+
+const CONCURRENT_BLOBS = 8;
+/** Far below what etcd allows in a transaction. */
+const KEYS_PER_TRANSACTION = 16;
+
+export interface Copied {
+  repositories: number;
+  blobs: number;
+  bytes: number;
+}
+
+/**
+ * Copies an installation as of one moment, while it may be in use. Each blob is verified as it is read, and
+ * again after it is written. Blobs that no manifest names, and deleted repositories, are left behind.
+ */
+export async function copyInstallation(
+  from: Stores,
+  to: Stores,
+  onRepository: (name: string) => void,
+): Promise<Copied> {
+  const [source, target] = [await checkInstallation(from), await checkInstallation(to)];
+  if (source === target)
+    throw new DhtError('INVALID', 'the source and the destination are the same; give an empty destination');
+
+  const entries = new Map<string, Uint8Array>();
+  const manifests = new Map<string, Manifest>();
+  for await (const { key, value } of from.meta.scan('')) {
+    if (key === INSTALLATION_KEY || key.startsWith('deleted/')) continue;
+    entries.set(key, value);
+    const id = /^manifests\/(.*)/.exec(key)?.[1];
+    if (!id) continue;
+    const manifest = decodeManifest(value, id);
+    // The two will go separate ways, so an agent must not take a version of one for that of the other.
+    const epoch = createHash('sha256').update(`${manifest.epoch} ${target}`).digest('hex').slice(0, 32);
+    manifests.set(id, manifest);
+    entries.set(key, encodeManifest({ ...manifest, epoch }));
+  }
+  for await (const { key, value } of to.meta.scan('')) {
+    if (key === INSTALLATION_KEY) continue;
+    const wanted = entries.get(key);
+    if (!wanted || !value.equals(wanted))
+      throw new DhtError('CONFLICT', `the destination has other data (${key}); give an empty one`);
+    entries.delete(key);
+  }
+
+  const copied = { repositories: manifests.size, blobs: 0, bytes: 0 };
+  for (const [id, manifest] of manifests) {
+    onRepository(manifest.name);
+    await copyBlobs({ from, to, id, manifest }, copied);
+  }
+  // The mark that tokens are needed goes first, so that a partial copy is never open to all.
+  const puts = [...entries]
+    .map(([key, value]) => ({ key, value }))
+    .sort((a, b) => Number(b.key === ACCESS_KEY) - Number(a.key === ACCESS_KEY));
+  for (let at = 0; at < puts.length; at += KEYS_PER_TRANSACTION) {
+    const put = puts.slice(at, at + KEYS_PER_TRANSACTION);
+    if (await to.meta.transact({ expect: put.map(({ key }) => ({ key, revision: 0 })), put })) continue;
+    throw new DhtError(
+      'CONFLICT',
+      'something else wrote to the destination; stop its nodes, and copy to an empty one',
+    );
+  }
+  return copied;
+}
+
+async function copyBlobs(
+  job: { from: Stores; to: Stores; id: string; manifest: Manifest },
+  copied: Copied,
+): Promise<void> {
+  const { packs, retired, tables, objectFormat } = job.manifest;
+  const [source, target] = [job.from, job.to].map(({ chunks }) =>
+    blobsUnder(chunks, () => Promise.resolve(job.id)),
+  );
+  const names = new Set(tables);
+  for (const { index, bitmaps } of [...packs, ...retired]) {
+    const { chunks } = new PackIndex(await source.get(index), hashAlgorithm(objectFormat));
+    for (const name of [index, bitmaps, ...chunks.map((chunk) => chunk.name)]) if (name) names.add(name);
+  }
+  const limit = pLimit(CONCURRENT_BLOBS);
+  const copy = async (name: string): Promise<void> => {
+    // An earlier, interrupted copy may have brought it.
+    const { length } = await target.get(name).catch(async () => {
+      await target.put({ name, bytes: await source.get(name) });
+      return target.get(name);
+    });
+    copied.blobs++;
+    copied.bytes += length;
+  };
+  await limit.map(names, copy).finally(() => limit.clearQueue());
+}

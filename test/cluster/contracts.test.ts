@@ -1,0 +1,23 @@
+import { randomUUID } from 'node:crypto';
+import { afterAll, beforeAll, inject } from 'vitest';
+import { EtcdMetadataStore } from '../../cluster/store/etcd-metadata-store.ts';
+import { S3ChunkStore } from '../../cluster/store/s3-chunk-store.ts';
+import { chunkStoreContract } from '../integration/store/chunk-contract.ts';
+import { metadataStoreContract } from '../integration/store/metadata-contract.ts';
+import { Sandbox } from '../support/sandbox.ts';
+import { startEtcd } from './etcd.ts';
+
+const box = new Sandbox();
+let endpoints: string[];
+beforeAll(async () => void ({ endpoints } = await startEtcd(box)));
+afterAll(() => box.dispose());
+
+metadataStoreContract('etcd', async () => {
+  const prefix = `/${randomUUID()}/`;
+  return async () => new EtcdMetadataStore({ endpoints }, prefix);
+});
+
+chunkStoreContract("Ceph's S3", async () => {
+  const prefix = `${randomUUID()}/`;
+  return async () => new S3ChunkStore({ ...inject('s3'), prefix });
+});

@@ -1,0 +1,54 @@
+import { EtcdMetadataStore } from '../../cluster/store/etcd-metadata-store.ts';
+import type { Sandbox } from '../support/sandbox.ts';
+import { freePort, startServer, untilItWorks } from './servers.ts';
+
+/** Three etcd members on loopback, which last as long as the sandbox. With `tls` they demand a client certificate. */
+export async function startEtcd(box: Sandbox, tls?: { cert: string; key: string }) {
+  const members = [];
+  for (const name of ['a', 'b', 'c'])
+    members.push({
+      name,
+      host: `127.0.0.1:${await freePort()}`,
+      peer: `http://127.0.0.1:${await freePort()}`,
+    });
+  const endpoints = members.map(({ host }) => `${tls ? 'https' : 'http'}://${host}`);
+  const servers = [];
+  async function start(at: number) {
+    const { name, peer } = members[at];
+    const flags = {
+      name,
+      'data-dir': box.path(`etcd-${name}`),
+      'listen-client-urls': endpoints[at],
+      'advertise-client-urls': endpoints[at],
+      'listen-peer-urls': peer,
+      'initial-advertise-peer-urls': peer,
+      'initial-cluster': members.map((each) => `${each.name}=${each.peer}`).join(),
+      ...(tls && {
+        'cert-file': tls.cert,
+        'key-file': tls.key,
+        'trusted-ca-file': tls.cert,
+        'client-cert-auth': true,
+      }),
+    };
+    servers[at] = await startServer(
+      'etcd',
+      Object.entries(flags).map(([flag, value]) => `--${flag}=${value}`),
+      box.path('etcd.log'),
+    );
+  }
+  box.defer(() => Promise.all(servers.map((server) => server.kill())));
+  for (const at of members.keys()) await start(at);
+  if (!tls) {
+    const store = new EtcdMetadataStore({ endpoints }, '/ready/');
+    await untilItWorks(
+      async () => (await store.engine.inspect()).copies === 3 || Promise.reject(new Error('no leader')),
+      60,
+    ).finally(() => store.close());
+  }
+  return {
+    endpoints,
+    servers,
+    start,
+    url: `${tls ? 'etcds' : 'etcd'}://${members.map(({ host }) => host).join()}`,
+  };
+}
