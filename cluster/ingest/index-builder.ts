@@ -12,6 +12,8 @@ import { NONE, type IdNumber, type PushedPack } from './pushed-pack.ts';
 const OBJECT_FILTER_BITS = 10;
 /** About one in 100,000, because an agent asks many of these about thousands of commits. */
 const COMMIT_FILTER_BITS = 24;
+/** In a smaller filter, two ids too often have all their probes in common. */
+const MIN_FILTER_COMMITS = 64;
 
 export interface IndexSource {
   pack: PushedPack;
@@ -25,7 +27,7 @@ export function buildIndex(source: IndexSource): NamedBlob {
   const { pack, links, layout, cut } = source;
   const { entries, counts } = layout;
   const objects = BloomFilter.sized(entries.length, OBJECT_FILTER_BITS);
-  const commits = BloomFilter.sized(counts[0], COMMIT_FILTER_BITS);
+  const commits = BloomFilter.sized(Math.max(counts[0], MIN_FILTER_COMMITS), COMMIT_FILTER_BITS);
   const tips: number[] = [];
   for (const [ordinal, entry] of entries.entries()) {
     const id = pack.idOf[entry];
