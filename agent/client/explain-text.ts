@@ -13,7 +13,7 @@ export function exchangeTitle({ kind, origin, url }: ExchangeReport): string {
 
 /** Git lists the refs before it says what it wants, which a prefetch never has to. */
 export function roundTripsNote({ origin }: ExchangeReport): string {
-  return origin === 'prefetch' ? '' : 'after the listing of refs';
+  return origin === 'prefetch' ? '' : 'besides any listing of refs';
 }
 
 /** How the objects were chosen and what the filters did, as labelled sentences. */

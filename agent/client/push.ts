@@ -8,6 +8,7 @@ import { DhtError, hasCode } from '../../shared/errors.ts';
 import { foregroundEnvironment } from './environment.ts';
 import { launcher } from './launcher.ts';
 import { agentHome } from './paths.ts';
+import { SOLE_SOURCE_VARIABLE, soleSource } from './sole-source.ts';
 
 const HTTP = /^https?:\/\/[^\n]*$/i;
 const MAX_OUTPUT = 64 * 1024;
@@ -43,7 +44,11 @@ export async function runPush(args: string[], options: PushOptions): Promise<Pus
     });
     return stdout.replace(/\n$/, '');
   };
-  const [gitDir, remotes] = await Promise.all([ask('rev-parse', '--absolute-git-dir'), ask('remote', '-v')]);
+  const [gitDir, remotes, source] = await Promise.all([
+    ask('rev-parse', '--absolute-git-dir'),
+    ask('remote', '-v'),
+    soleSource(args, ask),
+  ]);
 
   const scratch = join(agentHome(), 'tmp');
   await mkdir(scratch, { recursive: true, mode: 0o700 });
@@ -57,6 +62,7 @@ export async function runPush(args: string[], options: PushOptions): Promise<Pus
     return await push(args, options, {
       ...env,
       [pathName]: folder + delimiter + process.env.PATH,
+      [SOLE_SOURCE_VARIABLE]: source,
       GIT_CONFIG_COUNT: String(place + 1),
       [`GIT_CONFIG_KEY_${place}`]: `includeIf.gitdir:${gitDir.replace(/[*?[\\]/g, '\\$&')}.path`,
       [`GIT_CONFIG_VALUE_${place}`]: join(folder, 'config'),

@@ -6,6 +6,8 @@ export const MODE = 'remote-helper';
 
 /** The greeting's other fields. */
 export interface Invocation {
+  /** The one object that this is to push, if `git dht push` knows that. */
+  soleSource?: string;
   /** Absolute. There is none outside a repository. */
   gitDir?: string;
   remote: string;

@@ -3,6 +3,7 @@ import { join, resolve } from 'node:path';
 import { printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { startOrJoinSocket } from '../client/socket.ts';
+import { SOLE_SOURCE_VARIABLE } from '../client/sole-source.ts';
 import { changesTransfer } from './environment.ts';
 import { MODE, type Invocation } from './frames.ts';
 import { runHttpHelper } from './http-helper.ts';
@@ -23,7 +24,12 @@ async function run([remote, url = '']: string[]): Promise<number> {
   if (changesTransfer(process.env)) return runHttpHelper(httpArgs);
 
   const { GIT_DIR } = process.env;
-  const invocation: Invocation = { gitDir: GIT_DIR ? resolve(GIT_DIR) : undefined, remote, url };
+  const invocation: Invocation = {
+    gitDir: GIT_DIR ? resolve(GIT_DIR) : undefined,
+    remote,
+    url,
+    soleSource: process.env[SOLE_SOURCE_VARIABLE],
+  };
   const daemonPath = join(__dirname, '../lib/agent.js');
   const greeted = await startOrJoinSocket({ mode: MODE, ...invocation }, { daemonPath }).catch(
     (error: unknown) => tell('warning', `using plain HTTP, because ${DhtError.from(error).message}`),

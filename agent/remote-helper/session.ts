@@ -38,7 +38,7 @@ export function serveRemoteHelper(socket: Socket, agent: Agent, greeting: Greeti
 }
 
 async function serve(agent: Agent, channel: Channel, greeting: Greeting): Promise<number | Handover> {
-  const { gitDir, url: address } = greeting as Partial<Invocation>;
+  const { gitDir, url: address, soleSource } = greeting as Partial<Invocation>;
   if (gitDir !== undefined && !isAbsolute(gitDir))
     throw new DhtError('INVALID', 'the Git directory must be absolute');
   const url = clusterUrl(String(address));
@@ -47,7 +47,7 @@ async function serve(agent: Agent, channel: Channel, greeting: Greeting): Promis
   const log = (event: string): void =>
     agent.log.write(`git-remote-dht: ${event} (${withoutCredentials(url)})`);
   return agent.pool.use(url, local?.repository.gitDir, (connection) =>
-    new Session({ agent, channel, connection, local, log }).run(),
+    new Session({ agent, channel, connection, local, log }, soleSource).run(),
   );
 }
 
@@ -64,7 +64,11 @@ class Session {
   private early: Promise<ClusterRefs> | undefined;
   private listed: ClusterRefs | undefined;
 
-  constructor(private readonly context: Context) {
+  constructor(
+    private readonly context: Context,
+    private readonly soleSource: string | undefined,
+  ) {
+    if (this.liveRefs()) return;
     this.early = this.currentRefs();
     this.early.catch(() => {});
   }
@@ -121,10 +125,20 @@ class Session {
     return early ?? context.connection.currentRefs(context.channel.signal);
   }
 
+  /**
+   * The subscription's refs, if a push may go by them and save a round trip. They can be a moment old. For a
+   * ref that is sent, the node's compare-and-swap covers that; and git cannot wrongly skip the push as up to
+   * date, since no ref has its value.
+   */
+  private liveRefs(): ClusterRefs | undefined {
+    const { live, refs } = this.context.connection;
+    return live && this.soleSource && !refs?.tips.has(this.soleSource) ? refs : undefined;
+  }
+
   /** Undefined if the push is to create the repository. */
   private async refsForPush(): Promise<ClusterRefs | undefined> {
     try {
-      return await this.currentRefs();
+      return this.liveRefs() ?? (await this.currentRefs());
     } catch (error) {
       if (!hasCode(error, 'NOT_FOUND')) throw error;
       // Any server can say that, but only with a cluster can a call be opened.
