@@ -2,7 +2,7 @@ import * as vscode from 'vscode';
 import type { Services } from '../services.ts';
 import { mention } from '../ui/dialogs.ts';
 import { BLOB_SCHEME, blobFileSystem, openChanges, openFileDiff } from '../ui/diff.ts';
-import { command } from '../ui/errors.ts';
+import { rowCommand } from '../ui/errors.ts';
 import { shortId } from '../ui/text.ts';
 import { fileDecorations, type ChangesNode, type FileNode } from '../views/commit-nodes.ts';
 
@@ -11,11 +11,11 @@ export function registerChangeCommands({ link }: Services): vscode.Disposable[] 
   return [
     vscode.workspace.registerFileSystemProvider(BLOB_SCHEME, blobFileSystem(link), options),
     vscode.window.registerFileDecorationProvider(fileDecorations),
-    command('gitDht.openFileDiff', ({ comparison, file }: FileNode) => openFileDiff(comparison, file)),
-    command('gitDht.openChanges', (node: ChangesNode) =>
+    rowCommand('gitDht.openFileDiff', ({ comparison, file }: FileNode) => openFileDiff(comparison, file)),
+    rowCommand('gitDht.openChanges', (node: ChangesNode) =>
       openChanges(link, node.comparison, node.row().label),
     ),
-    command('gitDht.copyId', async ({ comparison: { to } }: ChangesNode) => {
+    rowCommand('gitDht.copyId', async ({ comparison: { to } }: ChangesNode) => {
       await vscode.env.clipboard.writeText(to);
       mention(`Copied ${shortId(to)}`);
     }),

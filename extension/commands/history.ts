@@ -6,7 +6,7 @@ import type { Services } from '../services.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';
 import { ask, confirm, inform, mention, pick, withProgress } from '../ui/dialogs.ts';
 import { openChanges } from '../ui/diff.ts';
-import { command } from '../ui/errors.ts';
+import { command, rowCommand } from '../ui/errors.ts';
 import { shortId } from '../ui/text.ts';
 import { describeUpdate, type UpdateNode } from '../views/history-nodes.ts';
 import { HISTORY_VIEW } from '../views/history.ts';
@@ -101,14 +101,14 @@ async function createBranch(
 export function registerHistoryCommands(services: Services): vscode.Disposable[] {
   return [
     command('gitDht.restoreRef', () => chooseAndRestore(services)),
-    command('gitDht.restoreUpdate', ({ repository, update }: UpdateNode) =>
+    rowCommand('gitDht.restoreUpdate', ({ repository, update }: UpdateNode) =>
       restore(services, repository, update.ref, update.version),
     ),
-    command('gitDht.undoUpdate', ({ repository, update, place }: UpdateNode) =>
+    rowCommand('gitDht.undoUpdate', ({ repository, update, place }: UpdateNode) =>
       restore(services, repository, update.ref, place.previous!.version),
     ),
-    command('gitDht.createBranch', (node: UpdateNode) => createBranch(services, node)),
-    command('gitDht.openUpdateChanges', async (node: UpdateNode) => {
+    rowCommand('gitDht.createBranch', (node: UpdateNode) => createBranch(services, node)),
+    rowCommand('gitDht.openUpdateChanges', async (node: UpdateNode) => {
       await withProgress({ title: 'Downloading', viewId: HISTORY_VIEW }, () => node.download());
       await openChanges(
         services.link,

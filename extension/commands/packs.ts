@@ -3,13 +3,8 @@ import { count, size } from '../../shared/format.ts';
 import type { AgentLink } from '../model/agent-link.ts';
 import type { PackTasks } from '../model/pack-tasks.ts';
 import { confirm, mention, withProgress } from '../ui/dialogs.ts';
-import { command } from '../ui/errors.ts';
+import { command, rowCommand } from '../ui/errors.ts';
 import { PACKS_VIEW, type PackNode, type PacksNode } from '../views/pack-nodes.ts';
-
-/** The editor passes no row if the click meets a reload of its parent. */
-function rowCommand<T>(id: string, run: (row: T) => unknown): vscode.Disposable {
-  return command(id, (row?: T) => (row ? run(row) : mention('The list changed just then; try again')));
-}
 
 export function registerPackCommands(link: AgentLink, tasks: PackTasks): vscode.Disposable[] {
   function start(method: 'downloadPack' | 'repack', { key, source }: PackNode | PacksNode): Promise<void> {

@@ -4,7 +4,7 @@ import { count, size } from '../../shared/format.ts';
 import type { Services } from '../services.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';
 import { mention, withProgress } from '../ui/dialogs.ts';
-import { command } from '../ui/errors.ts';
+import { command, rowCommand } from '../ui/errors.ts';
 import type { BranchNode } from '../views/sync-nodes.ts';
 import { SYNC_VIEW } from '../views/sync.ts';
 
@@ -37,7 +37,7 @@ export function registerPrefetchCommands(services: Services): vscode.Disposable[
     command('gitDht.prefetch', (row) => prefetchNow(services, row)),
     command('gitDht.pause', (row) => setPaused(services, row, true)),
     command('gitDht.resume', (row) => setPaused(services, row, false)),
-    command('gitDht.fetch', ({ repository, branch: { remote } }: BranchNode) =>
+    rowCommand('gitDht.fetch', ({ repository, branch: { remote } }: BranchNode) =>
       withProgress({ title: 'Fetching', viewId: SYNC_VIEW }, async () => {
         await services.workspace.worktreeOf(repository).fetch({ remote });
         // This has the agent look at the refs now.

@@ -1,6 +1,7 @@
 import * as vscode from 'vscode';
 import { DhtError } from '../../shared/errors.ts';
 import { TURNED_OFF } from '../model/agent-link.ts';
+import { mention } from './dialogs.ts';
 import { plain, sentence } from './text.ts';
 
 const RESTART_ADVICE = /; (restart the agent|start it with): git dht agent .*/;
@@ -39,4 +40,9 @@ export function command<A extends unknown[]>(id: string, run: (...args: A) => un
       reportError(error);
     }
   });
+}
+
+/** Registers a command that needs a row. A click while the editor reloads the row's parent comes without one. */
+export function rowCommand<T>(id: string, run: (row: T) => unknown): vscode.Disposable {
+  return command(id, (row?: T) => (row ? run(row) : mention('The list changed just then; try again')));
 }

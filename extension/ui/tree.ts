@@ -1,5 +1,5 @@
 import * as vscode from 'vscode';
-import { command, explain } from './errors.ts';
+import { explain, rowCommand } from './errors.ts';
 import { plain, plainLines } from './text.ts';
 
 const PAGE_SIZE = 50;
@@ -58,7 +58,7 @@ class MoreNode implements TreeNode {
 }
 
 export function registerPaging(): vscode.Disposable[] {
-  return [command('gitDht.showMore', (node: MoreNode) => node.show())];
+  return [rowCommand('gitDht.showMore', (node: MoreNode) => node.show())];
 }
 
 /** A view of nodes. When `roots` gives none, the manifest's welcome text shows. */

@@ -16,12 +16,19 @@ export function registerHistoryView(services: Services): vscode.Disposable[] {
   let search = '';
   /** The editor remembers by key whether a row is expanded, so the rows to open get new keys each time. */
   let opened: { repository: WorkspaceRepository; ref?: string; times: number } | undefined;
+  /** What each repository was like when its refs were listed. */
+  const drawn = new Map<WorkspaceRepository, Promise<string>>();
   const tree = new Tree(HISTORY_VIEW, (limit) => {
+    drawn.clear();
     const repositories = workspace.state === 'ready' ? workspace.registered : [];
     return repositories.length === 1 ? refNodes(repositories[0], limit) : repositories.map(repositoryNode);
   });
 
   async function refNodes(repository: WorkspaceRepository, limit: number): Promise<Children> {
+    // First, so that a push in between counts as a change.
+    const stamp = stampOf(repository);
+    drawn.set(repository, stamp);
+    await stamp;
     const { refs, total } = await listRefs(link, repository, { search, limit });
     if (refs.length === 0) return [leaf('none', { label: search ? 'No ref matches' : 'No refs yet' })];
     const target = opened?.repository === repository ? (opened.ref ?? refs[0].ref) : undefined;
@@ -44,6 +51,18 @@ export function registerHistoryView(services: Services): vscode.Disposable[] {
     };
   }
 
+  /** A refresh makes the rows deaf for a moment, and most news of a repository leaves its history as it was. */
+  async function refreshIfChanged(repository: WorkspaceRepository): Promise<void> {
+    if (!drawn.has(repository) || (await stampOf(repository)) !== (await drawn.get(repository)))
+      tree.refresh();
+  }
+
+  async function stampOf({ path, condition }: WorkspaceRepository): Promise<string> {
+    const latest =
+      condition === 'live' && (await link.call('history', { path, limit: 1 }).catch(() => undefined));
+    return JSON.stringify([workspace.state, condition, latest]);
+  }
+
   function setSearch(text: string): void {
     search = text;
     tree.view.description = text && plain(`matching "${text}"`);
@@ -64,7 +83,7 @@ export function registerHistoryView(services: Services): vscode.Disposable[] {
 
   return [
     tree,
-    workspace.onDidChange(() => tree.refresh()),
+    workspace.onDidChange((repository) => (repository ? refreshIfChanged(repository) : tree.refresh())),
     command('gitDht.showHistory', show),
     command('gitDht.clearRefSearch', () => setSearch('')),
     command('gitDht.searchRefs', async () => {
