@@ -37,7 +37,11 @@ export function command<A extends unknown[]>(id: string, run: (...args: A) => un
     try {
       await run(...args);
     } catch (error) {
-      reportError(error);
+      // While a view is being refreshed, the editor cannot tell which row a button was on.
+      const lostRow = error instanceof TypeError && args.length > 0 && args[0] === undefined;
+      if (lostRow)
+        void vscode.window.showInformationMessage('The view changed just as you clicked. Try again.');
+      else reportError(error);
     }
   });
 }

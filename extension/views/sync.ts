@@ -20,7 +20,14 @@ export function registerSyncView({ link, workspace }: Services): vscode.Disposab
     const same = now.length === nodes.length && nodes.every((node, at) => node.repository === now[at]);
     const node = nodes.find(({ key }) => key === gitDir);
     if (!same || !gitDir) tree.refresh();
-    else if (node) tree.refresh(node);
+    else if (node) void refreshWhenListed(node);
+  }
+
+  /** The editor loses clicks on rows that are being refreshed, so the agent first does the slow part. */
+  async function refreshWhenListed(node: RepositoryNode): Promise<void> {
+    // The refresh shows any failure.
+    await link.call('incomingBranches', { path: node.key, limit: 1 }).catch(() => {});
+    if (nodes.includes(node)) tree.refresh(node);
   }
 
   return [

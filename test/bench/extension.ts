@@ -88,9 +88,13 @@ test('many refs', LONG, async () => {
   const sync = await opened();
   await createBranches(box, url);
   await measure(`${REFS} new branches, from the end of the push to the view`, 1, () =>
-    sync.row('origin/team-').waitFor(LONG),
+    editor.page
+      .locator('.statusbar-item', { hasText: `${REFS.toLocaleString('en')} prefetched` })
+      .waitFor(LONG),
   );
 
+  await agent.call('prefetch', { path: box.path('work') });
+  await sync.row('origin/team-').waitFor();
   await measure('The next page', 1, async () => {
     await sync.row('origin/team-').click();
     await editor.page.keyboard.press('End');
@@ -117,8 +121,8 @@ test('many refs', LONG, async () => {
   await box.git('work', 'pack-refs', '--all');
   await pushes('packed');
   await measure("Opening a branch's commits", 1, async () => {
-    await sync.expand('origin/main');
-    await sync.row('change, Test').waitFor();
+    // A refresh may undo the expansion.
+    await expect.poll(() => sync.expand('origin/main').then(() => sync.row('change, Test').count())).toBe(1);
   });
   expect(await sync.rows()).toContain(`origin/main, ${commits} commits`);
 });

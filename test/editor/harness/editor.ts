@@ -5,6 +5,8 @@ import { DIST } from '../../support/sandbox.ts';
 
 type Text = string | RegExp;
 
+let actions = 0;
+
 /** Texts as a user reads them: without the invisible characters that keep markup inert. */
 const read = (texts: string[]) =>
   texts.map((text) => text.replaceAll('\u200b', '').replace(/\s+/g, ' ').trim());
@@ -40,10 +42,21 @@ export class View {
         await this.row(name).locator('.monaco-tl-twistie').click();
   }
 
-  /** Clicks one of a row's inline buttons. */
+  /** Clicks one of a row's inline buttons, and again if the extension says that a refresh took the click. */
   async action(name: Text, button: string) {
     await this.row(name).hover();
     await this.row(name).getByRole('button', { name: button }).click();
+    const turn = ++actions;
+    const lost = this.pane.page().locator('.notification-toast', { hasText: 'just as you clicked' });
+    const repeat = async () => {
+      await lost.waitFor({ timeout: 10_000 });
+      if (turn !== actions) return;
+      await lost.hover();
+      await lost.getByRole('button', { name: 'Clear Notification' }).click();
+      await lost.waitFor({ state: 'detached' });
+      await this.action(name, button);
+    };
+    repeat().catch(() => {});
   }
 
   /** Chooses from a row's context menu. */
