@@ -1,7 +1,7 @@
 import * as vscode from 'vscode';
 import { DhtError } from '../../shared/errors.ts';
 import { TURNED_OFF } from '../model/agent-link.ts';
-import { mention } from './dialogs.ts';
+import { inform } from './dialogs.ts';
 import { plain, sentence } from './text.ts';
 
 const RESTART_ADVICE = /; (restart the agent|start it with): git dht agent .*/;
@@ -37,16 +37,14 @@ export function command<A extends unknown[]>(id: string, run: (...args: A) => un
     try {
       await run(...args);
     } catch (error) {
-      // While a view is being refreshed, the editor cannot tell which row a button was on.
-      const lostRow = error instanceof TypeError && args.length > 0 && args[0] === undefined;
-      if (lostRow)
-        void vscode.window.showInformationMessage('The view changed just as you clicked. Try again.');
-      else reportError(error);
+      reportError(error);
     }
   });
 }
 
 /** Registers a command that needs a row. A click while the editor reloads the row's parent comes without one. */
 export function rowCommand<T>(id: string, run: (row: T) => unknown): vscode.Disposable {
-  return command(id, (row?: T) => (row ? run(row) : mention('The list changed just then; try again')));
+  return command(id, (row?: T) =>
+    row ? run(row) : void inform('The view changed just as you clicked. Try again.'),
+  );
 }
