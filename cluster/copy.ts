@@ -44,6 +44,9 @@ export async function copyInstallation(
     manifests.set(id, manifest);
     entries.set(key, encodeManifest({ ...manifest, epoch }));
   }
+  // A mistyped source would otherwise pass for a backup.
+  if (entries.size === 0)
+    throw new DhtError('NOT_FOUND', 'the source has no repositories or tokens; check its address');
   for await (const { key, value } of to.meta.scan('')) {
     if (key === INSTALLATION_KEY) continue;
     const wanted = entries.get(key);

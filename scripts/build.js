@@ -14,7 +14,10 @@ const executables = {
   'bin/git-dht-node': 'cluster/main.ts',
   'bin/git-remote-dht': 'agent/remote-helper/main.ts',
 };
+const S3_CLIENT = '@aws-sdk/client-s3';
 const modules = {
+  // Larger than the rest of the node, so an embedded one should not have to parse it.
+  'lib/s3-client.js': S3_CLIENT,
   'lib/agent.js': 'agent/daemon/main.ts',
   'lib/node-worker.js': 'cluster/worker/main.ts',
 };
@@ -48,7 +51,17 @@ async function bundle(output, entry) {
     // Node starts a CommonJS file sooner than a module.
     format: 'cjs',
     // lmdb is native, piscina and etcd3 load their own files by path, and etcd3 shares cockatiel.
-    external: ['lmdb', 'piscina', 'etcd3', 'cockatiel', 'bufferutil', 'utf-8-validate', 'vscode'],
+    external: [
+      'lmdb',
+      'piscina',
+      'etcd3',
+      'cockatiel',
+      'bufferutil',
+      'utf-8-validate',
+      'vscode',
+      '../lib/s3-client.js',
+    ],
+    alias: entry === S3_CLIENT ? {} : { [S3_CLIENT]: '../lib/s3-client.js' },
     define: { GIT_DHT_VERSION: JSON.stringify(JSON.parse(readFileSync('package.json', 'utf8')).version) },
     banner: output in executables ? { js: '#!/usr/bin/env node' } : {},
     // For the debugger. The .vsix leaves the maps out.

@@ -52,6 +52,7 @@ test('a copy of a running node is whole, has an epoch of its own, and never over
 
   await box.git('source', 'push', '-q', restored.repo(), 'main:refs/heads/only-there');
   expect((await copy('--to-data', 'backup')).stderr).toContain('has other data');
+  expect((await copy('--data', 'typo', '--to-data', 'empty')).stderr).toContain('has no repositories');
   expect((await copy('--to-data', 'node-data')).stderr).toContain('are the same');
   expect(await client.refs()).toHaveProperty(['refs/heads/only-there']);
 });
