@@ -41,12 +41,10 @@ export class AuditLog {
 export function notePush(visit: Visit, updates: readonly RefUpdate[], refusals: Refusals): void {
   visit.transfer = 'push';
   visit.details.refCount = updates.length;
-  visit.details.refs = updates
-    .slice(0, MAX_REFS_LISTED)
-    .map(({ name, oldId, newId }, place) => ({
-      ref: decodeText(name),
-      oldId,
-      newId,
-      refusal: refusals[place],
-    }));
+  visit.details.refs = updates.slice(0, MAX_REFS_LISTED).map(({ name, oldId, newId }, place) => ({
+    ref: decodeText(name),
+    oldId,
+    newId,
+    refusal: refusals[place],
+  }));
 }

@@ -97,6 +97,10 @@ export class Endpoint {
           (error: unknown) => call.fail(DhtError.from(error)),
         );
       },
+      (head, tail) => {
+        connection.send(head, { fin: false });
+        connection.send(tail, { fin: true });
+      },
     );
     const { signal } = peer.caller;
     const dismiss = (): void => {

@@ -5,12 +5,17 @@ import { wire } from './messages.ts';
 /** Bytes of reply and data frames that may be sent on a call and not yet consumed. */
 export const WINDOW_BYTES = 8 * 1024 * 1024;
 const DATA_FRAME_BYTES = 1024 * 1024;
+const UNCOPIED_BYTES = 64 * 1024;
+/** Field 4 of a Frame, length-delimited. */
+const DATA_TAG = (4 << 3) | 2;
 
 export type Incoming = { reply: wire.Reply; data?: undefined } | { data: Buffer; reply?: undefined };
 
 /** What a call needs from its connection. */
 export interface CallPort {
   send(message: Uint8Array): void;
+  /** Sends one message that is given in two parts, which spares a copy of the second. */
+  sendJoined?: (head: Uint8Array, tail: Uint8Array) => void;
   /** The call is over, and later frames for it can be dropped. */
   release(): void;
 }
@@ -167,11 +172,18 @@ export class Call implements AsyncIterable<Incoming> {
 
   private send(body: wire.Frame.$Properties): void {
     if (this.finished) return;
-    const message = wire.Frame.encode({ call: this.id, ...body }).finish();
-    this.bytesSent += message.length;
-    if (body.reply || body.data) this.credit -= message.length;
+    const { sendJoined } = this.port;
+    const tail = sendJoined && body.data && body.data.length >= UNCOPIED_BYTES ? body.data : undefined;
+    const writer = tail
+      ? wire.Frame.encode({ call: this.id }).uint32(DATA_TAG).uint32(tail.length)
+      : wire.Frame.encode({ call: this.id, ...body });
+    const message = writer.finish();
+    const size = message.length + (tail?.length ?? 0);
+    this.bytesSent += size;
+    if (body.reply || body.data) this.credit -= size;
     try {
-      this.port.send(message);
+      if (tail) sendJoined?.(message, tail);
+      else this.port.send(message);
     } catch (error) {
       this.abort(DhtError.from(error));
     }

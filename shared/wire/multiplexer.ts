@@ -1,5 +1,5 @@
 import { DhtError } from '../errors.ts';
-import { Call } from './call.ts';
+import { Call, type CallPort } from './call.ts';
 import { wire } from './messages.ts';
 
 /** Runs concurrent calls over one ordered stream of messages. It knows no transport. */
@@ -12,6 +12,7 @@ export class Multiplexer {
   constructor(
     private readonly send: (message: Uint8Array) => void,
     private readonly accept?: (call: Call, request: wire.Request) => void,
+    private readonly sendJoined?: CallPort['sendJoined'],
   ) {}
 
   get openCalls(): number {
@@ -44,7 +45,11 @@ export class Multiplexer {
   }
 
   private add(id: number, side: 'client' | 'node'): Call {
-    const call = new Call(id, side, { send: this.send, release: () => this.calls.delete(id) });
+    const call = new Call(id, side, {
+      send: this.send,
+      sendJoined: this.sendJoined,
+      release: () => this.calls.delete(id),
+    });
     this.lastId = id;
     this.calls.set(id, call);
     return call;
