@@ -101,7 +101,9 @@ async function withObjects<T>(
     });
     const attempt = async (wants: ObjectId[]): Promise<string | undefined> => {
       await download(wants, { ...job, local, previous, quarantine, exchange });
-      return findGap(repository, config, needed, { signal, env: quarantine.env });
+      // The pack was cut at or below these, so the walk is about as long as the pack.
+      const stops = [...exchange.haves, ...exchange.localOnlyTips].filter((id) => reachable.has(id));
+      return findGap(repository, config, needed, { signal, env: quarantine.env, tips: stops });
     };
     let gap = await attempt(absent.length > 0 ? absent : needed);
     // An object that was already here may have lacked its history.

@@ -22,17 +22,28 @@ export async function findGap(
   repository: Repository,
   config: GitConfig,
   ids: ObjectId[],
-  options?: GitOptions,
+  options?: GitOptions & {
+    /** Values of refs, at which the walk may stop. Without them git must read every ref's object first. */
+    tips?: ObjectId[];
+  },
 ): Promise<string | undefined> {
   if (ids.length === 0) return undefined;
-  const args = ['rev-list', '--objects', '--quiet', '--stdin', '--not', '--all'];
+  const stops = options?.tips?.map((tip) => `^${tip}`) ?? [];
+  const args = [
+    'rev-list',
+    '--objects',
+    '--quiet',
+    '--stdin',
+    ...(stops.length > 0 ? [] : ['--not', '--all']),
+  ];
+  const input = toLines([...ids, ...stops]);
   try {
-    if (!config.partial) return void (await repository.git(args, { ...options, input: toLines(ids) }));
+    if (!config.partial) return void (await repository.git(args, { ...options, input }));
     // A partial clone may lack trees and blobs, but neither tips nor commits.
     const present = await presentObjects(repository, ids, options);
     const absent = ids.find((id) => !present.has(id));
     if (absent) return `object ${absent} is missing`;
-    return void (await repository.git([...args, '--missing=allow-any'], { ...options, input: toLines(ids) }));
+    return void (await repository.git([...args, '--missing=allow-any'], { ...options, input }));
   } catch (error) {
     if (!hasCode(error, 'INTERNAL')) throw error;
     return DhtError.from(error).message;

@@ -1,5 +1,6 @@
 import { rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
+import { LRUCache } from 'lru-cache';
 import { decodeText } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
@@ -21,10 +22,28 @@ export interface RefChange {
 const ABANDONED_LOCK_MS = 60_000;
 const MAX_REFUSALS = 50;
 
+/** By repository, the types of what its refs named last time. Looking them up is most of the cost of a listing. */
+const knownTypes = new LRUCache<string, Map<ObjectId, string | undefined>>({
+  maxSize: 200_000,
+  sizeCalculation: (types) => types.size + 1,
+});
+
 export async function listRefs(repository: Repository, signal?: AbortSignal): Promise<LocalRefs> {
-  const args = ['for-each-ref', '--format=%(refname) %(objectname) %(objecttype)'];
-  const lines = fromLines(await repository.git(args, { signal })).map((line) => line.split(' '));
-  return new Map(lines.map(([name, id, type]) => [name, { id, type }]));
+  const listing = await repository.git(['for-each-ref', '--format=%(refname) %(objectname)'], { signal });
+  const refs = fromLines(listing).map((line) => line.split(' '));
+  const known = knownTypes.get(repository.gitDir);
+  const types = new Map(refs.map(([, id]) => [id, known?.get(id)]));
+  const unknown = [...types].flatMap(([id, type]) => (type ? [] : id));
+  if (unknown.length > 0) {
+    const args = ['cat-file', '--buffer', '--batch-check=%(objecttype)'];
+    const answers = fromLines(await repository.git(args, { input: toLines(unknown), signal }));
+    // An object that has gone meanwhile is answered with "ID missing".
+    for (const [at, type] of answers.entries()) if (!type.includes(' ')) types.set(unknown[at], type);
+  }
+  knownTypes.set(repository.gitDir, types);
+  return new Map(
+    refs.flatMap(([name, id]) => (types.get(id) ? [[name, { id, type: types.get(id)! }] as const] : [])),
+  );
 }
 
 /** Applies all of `changes` or none. If the agent dies before its last word, git applies none. */
