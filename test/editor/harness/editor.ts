@@ -3,6 +3,9 @@ import { basename, join } from 'node:path';
 import type { Locator, Page } from 'playwright-core';
 import { DIST } from '../../support/sandbox.ts';
 
+/** The editor delays a refresh by 200 ms, so rows that stay open for this many checks have outlasted any. */
+const CALM_CHECKS = 8;
+
 type Text = string | RegExp;
 
 let actions = 0;
@@ -36,10 +39,29 @@ export class View {
     return read(await this.pane.locator('.pane-body').allInnerTexts()).join(' ');
   }
 
+  /** Expands each row, and again if a refresh undoes that, as one does that meets the click. */
   async expand(...names: Text[]) {
-    for (const name of names)
-      if ((await this.row(name).getAttribute('aria-expanded')) === 'false')
-        await this.row(name).locator('.monaco-tl-twistie').click();
+    // A row may be yet to come, or vanish with its parent's expansion.
+    const brief = { timeout: 1000 };
+    const deadline = Date.now() + 30_000;
+    for (let calm = 0; calm < CALM_CHECKS; calm++) {
+      for (const name of names) {
+        const state = await this.row(name)
+          .getAttribute('aria-expanded', brief)
+          .catch(() => 'absent');
+        if (state !== 'false' && state !== 'absent') continue;
+        if (Date.now() > deadline)
+          throw new Error(`the row ${name} does not stay expanded: ${await this.rows()}`);
+        if (state === 'false')
+          await this.row(name)
+            .locator('.monaco-tl-twistie')
+            .click(brief)
+            .catch(() => {});
+        calm = 0;
+        break;
+      }
+      await this.pane.page().waitForTimeout(100);
+    }
   }
 
   /** Clicks one of a row's inline buttons, and again if the extension says that a refresh took the click. */
