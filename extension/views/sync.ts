@@ -5,8 +5,12 @@ import { RepositoryNode } from './sync-nodes.ts';
 
 export const SYNC_VIEW = 'gitDht.sync';
 
+/** As many as the first page shows. */
+const COMPARED_BRANCHES = 50;
+
 export function registerSyncView({ link, workspace }: Services): vscode.Disposable[] {
   let nodes: RepositoryNode[] = [];
+  const drawn = new WeakMap<RepositoryNode, string>();
   const tree = new Tree(SYNC_VIEW, () => (nodes = shown().map((each) => new RepositoryNode(link, each))));
 
   /** Before a first success there is nothing to list, and the welcome text says more than a row. */
@@ -23,10 +27,22 @@ export function registerSyncView({ link, workspace }: Services): vscode.Disposab
     else if (node) void refreshWhenListed(node);
   }
 
-  /** The editor loses clicks on rows that are being refreshed, so the agent first does the slow part. */
+  /**
+   * The editor loses clicks on rows that are being refreshed. So the agent first does the slow part, and of
+   * the several events that one push brings, only the first leads to a refresh.
+   */
   async function refreshWhenListed(node: RepositoryNode): Promise<void> {
     // The refresh shows any failure.
-    await link.call('incomingBranches', { path: node.key, limit: 1 }).catch(() => {});
+    const listing = await link
+      .call('incomingBranches', { path: node.key, limit: COMPARED_BRANCHES })
+      .catch(() => {});
+    const look = JSON.stringify([
+      listing,
+      node.row(),
+      node.repository.remotes.map(({ problems }) => problems),
+    ]);
+    if (listing && listing.total <= COMPARED_BRANCHES && drawn.get(node) === look) return;
+    drawn.set(node, look);
     if (nodes.includes(node)) tree.refresh(node);
   }
 

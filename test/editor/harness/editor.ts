@@ -44,6 +44,9 @@ export class View {
     // A row may be yet to come, or vanish with its parent's expansion.
     const brief = { timeout: 1000 };
     const deadline = Date.now() + 30_000;
+    // A refresh that is still due would take the first click.
+    await this.row(names[0]).waitFor();
+    await this.pane.page().waitForTimeout(100 * CALM_CHECKS);
     for (let calm = 0; calm < CALM_CHECKS; calm++) {
       for (const name of names) {
         const state = await this.row(name)
