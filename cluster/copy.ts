@@ -4,6 +4,7 @@ import { DhtError } from '../shared/errors.ts';
 import { hashAlgorithm } from '../shared/git/object-id.ts';
 import { ACCESS_KEY } from './access/tokens.ts';
 import { checkInstallation, INSTALLATION_KEY, type Stores } from './installation.ts';
+import { ALIVE, RECORDS } from './peers/registry.ts';
 import { decodeManifest, encodeManifest, type Manifest } from './repository/manifest.ts';
 import { blobsUnder } from './storage/blobs.ts';
 import { PackIndex } from './storage/pack-index.ts';
@@ -34,7 +35,7 @@ export async function copyInstallation(
   const entries = new Map<string, Uint8Array>();
   const manifests = new Map<string, Manifest>();
   for await (const { key, value } of from.meta.scan('')) {
-    if (key === INSTALLATION_KEY || key.startsWith('deleted/')) continue;
+    if (isLocal(key) || key.startsWith('deleted/')) continue;
     entries.set(key, value);
     const id = /^manifests\/(.*)/.exec(key)?.[1];
     if (!id) continue;
@@ -48,7 +49,7 @@ export async function copyInstallation(
   if (entries.size === 0)
     throw new DhtError('NOT_FOUND', 'the source has no repositories or tokens; check its address');
   for await (const { key, value } of to.meta.scan('')) {
-    if (key === INSTALLATION_KEY) continue;
+    if (isLocal(key)) continue;
     const wanted = entries.get(key);
     if (!wanted || !value.equals(wanted))
       throw new DhtError('CONFLICT', `the destination has other data (${key}); give an empty one`);
@@ -73,6 +74,11 @@ export async function copyInstallation(
     );
   }
   return copied;
+}
+
+/** Whether a key is about these stores and their nodes, and means nothing elsewhere. */
+function isLocal(key: string): boolean {
+  return key === INSTALLATION_KEY || [RECORDS, ALIVE].some((prefix) => key.startsWith(prefix));
 }
 
 async function copyBlobs(

@@ -1,15 +1,21 @@
 import { once } from 'node:events';
-import { createServer } from 'node:http';
+import { createServer, type Server } from 'node:http';
 import { createServer as createTlsServer } from 'node:https';
 import type { AddressInfo } from 'node:net';
 import type { Logger } from 'pino';
 import { printable } from '../shared/bytes.ts';
 import { DhtError } from '../shared/errors.ts';
+import { toMultiaddr } from '../shared/nodes/address.ts';
 import { Gate } from './access/gate.ts';
 import { isLoopback } from './access/guard.ts';
 import { AnswerCache } from './fetch/answer-cache.ts';
 import { serveHttp } from './http/routes.ts';
+import { Membership } from './peers/membership.ts';
+import { loadNodeKey } from './peers/node-key.ts';
+import { startWarming } from './peers/warming.ts';
+import { Repositories } from './repository/repository.ts';
 import { Caches } from './storage/caches.ts';
+import { withCephMetrics } from './store/ceph-metrics.ts';
 import type { ChunkStore } from './store/chunk-store.ts';
 import type { MetadataStore } from './store/metadata-store.ts';
 import { AuditLog } from './visit/audit-log.ts';
@@ -34,6 +40,14 @@ export interface NodeOptions {
   workerFile: string;
   cacheBytes: number;
   region: string;
+  /** Where agents can reach this very node. Port 0 means the one that it listens on. */
+  advertise?: URL;
+  /** The folder that holds the node's private key. */
+  keyFolder: string;
+  /** The URL of Ceph's Prometheus metrics. */
+  cephMetrics?: string;
+  /** Load other nodes' pushes before they are asked for. */
+  warming: boolean;
   /** In PEM. */
   tls?: { cert: Buffer; key: Buffer };
   /** Is given each line of the audit log. */
@@ -50,53 +64,91 @@ export interface RunningNode {
 }
 
 export async function startNode(options: NodeOptions): Promise<RunningNode> {
-  const { host, port, meta, chunks, cacheBytes, region, tls, log } = options;
-  const gate = await Gate.open(meta);
-  const stopper = new AbortController();
-  const workers = new Workers(options.workerFile, options.scratch);
-  const services = {
-    ...{ meta, chunks, workers, region, log, stopping: stopper.signal },
-    caches: new Caches(cacheBytes * (1 - ANSWERS_SHARE)),
-    answers: new AnswerCache(Math.ceil(cacheBytes * ANSWERS_SHARE)),
-  };
-  const reception = new Reception(services, gate, new AuditLog(options.audit));
-  const endpoint = new Endpoint(reception);
-  const timeouts = { requestTimeout: 0, headersTimeout: 60_000, keepAliveTimeout: KEEP_ALIVE_MS };
-  const server = tls ? createTlsServer({ ...timeouts, ...tls }) : createServer(timeouts);
-  server.timeout = SILENCE_MS;
-  server.on('request', (request, response) => void serveHttp(reception, request, response));
-  server.on('upgrade', (request, socket, head) => void endpoint.upgrade(request, socket, head));
-
+  const stops: (() => unknown)[] = [];
   async function close(): Promise<void> {
-    stopper.abort();
-    server.close().closeAllConnections();
-    endpoint.close();
-    await Promise.all([workers.close(), gate.close()]);
+    await Promise.all(stops.splice(0).map((stop) => Promise.resolve(stop())));
   }
-
   try {
-    if (!gate.needsTokens && !isLoopback(host)) {
-      const advice = 'a node without tokens listens on loopback only; run "git-dht-node token create" first';
-      throw new DhtError('FORBIDDEN', `cannot listen on "${printable(host)}": ${advice}`);
-    }
-    await once(server.listen(port, host), 'listening').catch((cause: Error) => {
-      throw new DhtError(
-        'UNAVAILABLE',
-        `cannot listen (${cause.message}); choose another port with --listen`,
-        { cause },
-      );
-    });
+    return { ...(await assemble(options, (stop) => stops.push(stop))), close };
   } catch (error) {
     await close();
     throw error;
   }
-  const address = `${host.includes(':') ? `[${host}]` : host}:${(server.address() as AddressInfo).port}`;
+}
+
+async function assemble(
+  options: NodeOptions,
+  onClose: (stop: () => unknown) => void,
+): Promise<Omit<RunningNode, 'close'>> {
+  const { host, meta, chunks, cacheBytes, cephMetrics, region, tls, log } = options;
+  const stopper = new AbortController();
+  onClose(() => stopper.abort());
+  const gate = await Gate.open(meta);
+  onClose(() => gate.close());
+  if (!gate.needsTokens && !isLoopback(host)) {
+    const advice = 'a node without tokens listens on loopback only; run "git-dht-node token create" first';
+    throw new DhtError('FORBIDDEN', `cannot listen on "${printable(host)}": ${advice}`);
+  }
+  const workers = new Workers(options.workerFile, options.scratch);
+  onClose(() => workers.close());
+  const repositories = new Repositories({
+    ...{ meta, chunks, workers, log, stopping: stopper.signal },
+    chunkEngine: cephMetrics ? withCephMetrics(chunks.engine, cephMetrics) : chunks.engine,
+    caches: new Caches(cacheBytes * (1 - ANSWERS_SHARE)),
+    answers: new AnswerCache(Math.ceil(cacheBytes * ANSWERS_SHARE)),
+  });
+
+  const server = await listen(options);
+  onClose(() => server.close().closeAllConnections());
+  // The key depends on the port, so the first requests may have to wait for it.
+  const { port } = server.address() as AddressInfo;
+  const opening = loadNodeKey(options.keyFolder, port).then((key) => {
+    const membership = new Membership({ key, region, port, address: addressOf(options, port) }, repositories);
+    const reception = new Reception(repositories, membership, gate, new AuditLog(options.audit));
+    return { membership, reception, endpoint: new Endpoint(reception) };
+  });
+  const onceOpen = (serve: (parts: Awaited<typeof opening>) => Promise<void>): void =>
+    void opening.then(serve, () => {});
+  server.on('request', (request, response) =>
+    onceOpen(({ reception }) => serveHttp(reception, request, response)),
+  );
+  server.on('upgrade', (request, socket, head) =>
+    onceOpen(({ endpoint }) => endpoint.upgrade(request, socket, head)),
+  );
+  const { membership, reception, endpoint } = await opening;
+  onClose(() => endpoint.close());
+
+  onClose(() => membership.leave());
+  await membership.join();
+  if (options.warming) {
+    const warming = await startWarming(repositories, membership.locator);
+    onClose(() => warming.close());
+  }
   return {
-    url: `${tls ? 'https' : 'http'}://${address}`,
+    url: `${tls ? 'https' : 'http'}://${host.includes(':') ? `[${host}]` : host}:${port}`,
     async drain(signal) {
+      void membership.drain();
       await reception.drain(signal);
       await endpoint.flush(signal);
     },
-    close,
   };
+}
+
+async function listen({ host, port, tls }: NodeOptions): Promise<Server> {
+  const timeouts = { requestTimeout: 0, headersTimeout: 60_000, keepAliveTimeout: KEEP_ALIVE_MS };
+  const server = tls ? createTlsServer({ ...timeouts, ...tls }) : createServer(timeouts);
+  server.timeout = SILENCE_MS;
+  await once(server.listen(port, host), 'listening').catch((cause: Error) => {
+    throw new DhtError('UNAVAILABLE', `cannot listen (${cause.message}); choose another port with --listen`, {
+      cause,
+    });
+  });
+  return server;
+}
+
+function addressOf({ advertise }: NodeOptions, port: number): string {
+  if (!advertise) return '';
+  const url = new URL(advertise);
+  if (url.port === '0') url.port = String(port);
+  return toMultiaddr(url);
 }

@@ -2,6 +2,7 @@ import type { Logger } from 'pino';
 import type { AnswerCache } from './fetch/answer-cache.ts';
 import type { Caches } from './storage/caches.ts';
 import type { ChunkStore } from './store/chunk-store.ts';
+import type { Engine } from './store/engine.ts';
 import type { MetadataStore } from './store/metadata-store.ts';
 import type { Workers } from './worker/workers.ts';
 
@@ -9,12 +10,12 @@ import type { Workers } from './worker/workers.ts';
 export interface Services {
   meta: MetadataStore;
   chunks: ChunkStore;
+  /** What stands behind `chunks`, with all that the node was told of it. */
+  chunkEngine: Engine;
   caches: Caches;
   answers: AnswerCache;
   workers: Workers;
   log: Logger;
-  /** Where the node is, or empty. */
-  region: string;
   /** Aborted when the node stops. */
   stopping: AbortSignal;
 }

@@ -51,8 +51,12 @@ export interface RepositoryPacks {
 export interface NodeReport {
   /** The host and port, if the node did not answer. */
   name: string;
-  /** `refusing`: it answers, but with an error. */
-  state: 'up' | 'down' | 'refusing';
+  /** `refusing`: it answers, but with an error. `draining`: it is about to stop. */
+  state: 'up' | 'down' | 'refusing' | 'draining';
+  /** The multihash of its public key. */
+  locator?: string;
+  /** The URL that it advertises. */
+  address?: string;
   /** The agent's connection leads to this node. */
   inUse: boolean;
   region?: string;
@@ -74,6 +78,10 @@ export interface StoreReport {
   /** Of one read by the node. */
   latencyMs: number;
   problem?: string;
+  /** Of etcd. `role` is `leader`, `follower`, `leaderless` or `down`, and `lag` counts Raft entries. */
+  members?: { name: string; role: string; lag: number }[];
+  /** Ceph's OSDs, if the node was given its metrics. */
+  disks?: { up: number; total: number; degradedObjects: number };
 }
 
 export interface HealthReport {

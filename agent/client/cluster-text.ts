@@ -28,7 +28,16 @@ export function lagState({ lag }: NodeReport): string {
   return lag === 0 ? 'up to date' : `${lag} ${lag === 1 ? 'version' : 'versions'} behind`;
 }
 
-export function replication({ copies }: StoreReport): string {
+export function replication({ copies, disks }: StoreReport): string {
+  if (disks) {
+    const { up, total, degradedObjects: missing } = disks;
+    return `${up} of ${total} OSDs up, ${missing > 0 ? `${missing} copies missing` : 'no data degraded'}`;
+  }
   if (copies === 0) return 'copies not reported';
   return copies === 1 ? 'one copy, not replicated' : `${copies} copies`;
+}
+
+export function memberState({ role, lag }: NonNullable<StoreReport['members']>[number]): string {
+  const state = role === 'leaderless' ? 'without a leader' : role;
+  return lag > 0 ? `${state}, ${lag} ${lag === 1 ? 'entry' : 'entries'} behind` : state;
 }

@@ -1,4 +1,5 @@
 import { DhtError } from '../../shared/errors.ts';
+import { toOrigin } from '../../shared/nodes/address.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import type { HealthReport, NodeReport, StoreReport } from '../client/cluster-api.ts';
 import { withoutCredentials } from '../cluster/address.ts';
@@ -36,7 +37,9 @@ export function readHealth(url: string, health: wire.Health.$Properties, millise
   );
   const nodes = (health.nodes ?? []).map((node): NodeReport => ({
     name: node.name ?? '',
-    state: 'up',
+    state: node.state === 'down' || node.state === 'draining' ? node.state : 'up',
+    locator: node.locator || undefined,
+    address: node.address ? toOrigin(node.address).origin : undefined,
     inUse: node.answering ?? false,
     region: node.region || undefined,
     softwareVersion: node.softwareVersion ?? undefined,
@@ -55,6 +58,8 @@ export function readHealth(url: string, health: wire.Health.$Properties, millise
   }));
 
   const problems = [...storeProblems('metadata', metadata), ...storeProblems('chunk', chunks)];
+  for (const { name, state } of nodes)
+    if (state === 'down') problems.push(`The node ${name} is down. The others serve its repositories.`);
   if (version === undefined && !metadata?.problem)
     problems.push('The cluster has no such repository. Check the URL, or push to create it.');
   if (latencyMs > SLOW_MS)
@@ -85,6 +90,8 @@ function readStore({
   latencyMs,
   problem,
   warning,
+  members,
+  disks,
 }: wire.StoreHealth.$Properties): StoreReport {
   return {
     engine: engine ?? '',
@@ -92,6 +99,12 @@ function readStore({
     latencyMs: rounded(latencyMs ?? 0),
     problem: problem || undefined,
     warning: warning || undefined,
+    members: members?.length
+      ? members.map(({ name, role, lag }) => ({ name: name ?? '', role: role ?? '', lag: lag ?? 0 }))
+      : undefined,
+    disks: disks
+      ? { up: disks.up ?? 0, total: disks.total ?? 0, degradedObjects: disks.degradedObjects ?? 0 }
+      : undefined,
   };
 }
 

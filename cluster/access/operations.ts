@@ -20,6 +20,7 @@ export const NEEDED_SCOPES: Record<Operation, Scope | 'none'> = {
   packs: 'read',
   chunk: 'read',
   health: 'read',
+  nodes: 'read',
   push: 'write',
   restore: 'write',
   // A first push would do as much.

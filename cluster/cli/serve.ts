@@ -17,6 +17,8 @@ interface ServeFlags extends StoreFlags {
   listen: { host: string; port: number };
   cacheMib: number;
   region?: string;
+  advertise?: URL;
+  cephMetrics?: string;
   tlsCert?: string;
   tlsKey?: string;
   auditLog?: string;
@@ -35,17 +37,28 @@ export function addServe(program: Command): void {
     .option('--audit-log <file>', 'append who did what to this file')
     .option('--cache-mib <size>', 'memory for caches, in MiB', parseMebibytes, 576)
     .option('--region <name>', 'where this node is, as health reports show it')
+    .option(
+      '--advertise <url>',
+      'where agents can reach this very node; not behind a load balancer',
+      parseOrigin,
+    )
+    .option(
+      '--ceph-metrics <url>',
+      "Ceph's Prometheus metrics, for health reports",
+      (text) => parseUrl(text).href,
+    )
     .action(serve);
 }
 
 async function serve(flags: ServeFlags): Promise<void> {
-  const { listen, cacheMib, region = '' } = flags;
+  const { listen, cacheMib, advertise, cephMetrics, region = '' } = flags;
   const log = pino(pino.destination({ dest: process.stderr.fd, sync: true }));
   const tls = await readTls(flags);
   const audit = auditWriter(flags.auditLog, log);
   if (!flags.data)
     throw new DhtError('INVALID', 'give --data a folder, for the embedded stores or for scratch space');
-  const scratch = await makeScratch(resolve(flags.data));
+  const data = resolve(flags.data);
+  const scratch = await makeScratch(data);
   await withStores(flags, async ({ meta, chunks }) => {
     const workerFile = join(__dirname, '../lib/node-worker.js');
     const node = await startNode({
@@ -56,6 +69,10 @@ async function serve(flags: ServeFlags): Promise<void> {
       workerFile,
       cacheBytes: cacheMib * 2 ** 20,
       region,
+      advertise,
+      cephMetrics,
+      keyFolder: join(data, 'identity'),
+      warming: true,
       tls,
       audit,
       log,
@@ -117,6 +134,19 @@ function parseAddress(text: string): ServeFlags['listen'] {
   if (!port || Number(port) > 65535)
     throw new InvalidArgumentError(`Use HOST:PORT, such as ${DEFAULT_LISTEN}.`);
   return { host: bracketed ?? plain, port: Number(port) };
+}
+
+function parseUrl(text: string): URL {
+  if (/^https?:\/\/[^@]+$/.test(text) && URL.canParse(text)) return new URL(text);
+  throw new InvalidArgumentError('Use an http:// or https:// URL without a user or password.');
+}
+
+function parseOrigin(text: string): URL {
+  const url = parseUrl(text);
+  if (url.href === `${url.origin}/` && !['0.0.0.0', '[::]'].includes(url.hostname)) return url;
+  throw new InvalidArgumentError(
+    'Use a host that agents can reach, and no path, such as https://git1.example.com:7410.',
+  );
 }
 
 function parseMebibytes(text: string): number {

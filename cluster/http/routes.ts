@@ -1,6 +1,7 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { finished } from 'node:stream/promises';
 import { DhtError } from '../../shared/errors.ts';
+import { IDENTITY_ROUTE } from '../../shared/nodes/identity.ts';
 import { ACCESS_KEY } from '../access/tokens.ts';
 import type { HttpOperation } from '../access/operations.ts';
 import { repositoryName } from '../repository/name-index.ts';
@@ -59,7 +60,10 @@ export async function serveHttp(
 ): Promise<void> {
   response.setHeader('Cache-Control', 'no-store').setHeader('X-Content-Type-Options', 'nosniff');
   try {
-    if (request.url === '/-/live' || request.url === '/-/ready') {
+    const challenge = IDENTITY_ROUTE.exec(request.url ?? '')?.[1];
+    if (challenge) {
+      response.setHeader('Content-Type', 'application/x-protobuf').end(reception.membership.prove(challenge));
+    } else if (request.url === '/-/live' || request.url === '/-/ready') {
       if (request.url === '/-/ready') await checkReady(reception);
       response.setHeader('Content-Type', 'text/plain').end('ok\n');
     } else {

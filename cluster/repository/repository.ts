@@ -68,11 +68,25 @@ export function noSuchRepository(name: string): DhtError {
   return new DhtError('NOT_FOUND', `there is no repository ${name}; check the URL, or push to create it`);
 }
 
-/** Opens handles by name. Two handles on one name stay correct, and only lose their shared commits. */
-export function repositoryOpener(services: Services): (name: string) => Repository {
-  const open = new LRUCache<string, Repository>({
+/** A node's open handles. Two handles on one name stay correct, and only lose their shared commits. */
+export class Repositories {
+  private readonly handles = new LRUCache<string, Repository>({
     max: OPEN_REPOSITORIES,
-    memoMethod: (name) => new Repository(services, name),
+    memoMethod: (name) => new Repository(this.services, name),
   });
-  return (name) => open.memo(name, { forceRefresh: open.peek(name)?.stale });
+
+  constructor(readonly services: Services) {}
+
+  open(name: string): Repository {
+    return this.handles.memo(name, { forceRefresh: this.handles.peek(name)?.stale });
+  }
+
+  /** By name, for the `count` that were used last. */
+  appliedVersions(count: number): Record<string, number> {
+    const versions: [string, number][] = [];
+    for (const { name, appliedVersion, stale } of this.handles.values()) {
+      if (appliedVersion !== undefined && !stale && versions.push([name, appliedVersion]) === count) break;
+    }
+    return Object.fromEntries(versions);
+  }
 }

@@ -3,6 +3,16 @@ export interface Replication {
   copies: number;
   /** In plain words, if something is amiss although reads may work. */
   problem?: string;
+  members?: Member[];
+  disks?: { up: number; total: number; degradedObjects: number };
+}
+
+/** One voter of a consensus group. */
+export interface Member {
+  name: string;
+  role: 'leader' | 'follower' | 'leaderless' | 'down';
+  /** How many log entries it is behind. */
+  lag: number;
 }
 
 /** What stands behind a store, for health reports. */

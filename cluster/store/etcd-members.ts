@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { noop } from 'cockatiel';
 import { Etcd3, isRecoverableError, type IOptions } from 'etcd3';
 import { DhtError } from '../../shared/errors.ts';
-import type { Replication } from './engine.ts';
+import type { Member, Replication } from './engine.ts';
 
 /** Long enough for an election. */
 const READ_DEADLINE_MS = 2500;
@@ -72,14 +72,23 @@ export class EtcdMembers {
       client.maintenance.status({ deadline: Date.now() + READ_DEADLINE_MS });
     const answers = await Promise.all(this.clients.map((client) => ask(client).catch(() => undefined)));
     const newest = Math.max(...answers.map((status) => Number(status?.raftIndex ?? 0)));
-    const problems = answers.flatMap((status, at) => {
-      const member = `the member ${new URL(this.address.endpoints[at]).host}`;
-      if (!status) return `${member} does not answer`;
-      if (status.leader === '0') return `${member} has no leader`;
+    const members = answers.map((status, at): Member => {
+      const name = new URL(this.address.endpoints[at]).host;
+      if (!status) return { name, role: 'down', lag: 0 };
       const lag = newest - Number(status.raftIndex);
-      return lag > MAX_LAG ? `${member} is ${lag} entries behind` : [];
+      if (status.leader === '0') return { name, role: 'leaderless', lag };
+      return { name, role: status.leader === status.header.member_id ? 'leader' : 'follower', lag };
     });
-    return { copies: answers.length - problems.length, problem: problems.join(', and ') || undefined };
+    const problems = members.flatMap(({ name, role, lag }) => {
+      if (role === 'down') return `the member ${name} does not answer`;
+      if (role === 'leaderless') return `the member ${name} has no leader`;
+      return lag > MAX_LAG ? `the member ${name} is ${lag} entries behind` : [];
+    });
+    return {
+      copies: members.length - problems.length,
+      members,
+      problem: problems.join(', and ') || undefined,
+    };
   }
 
   close(): void {

@@ -5,7 +5,7 @@ import { EtcdLease } from './etcd-lease.ts';
 import { EtcdMembers, type EtcdAddress } from './etcd-members.ts';
 import { EtcdWatcher, type KeyRange } from './etcd-watcher.ts';
 import { checkMetadataKey, checkTimeToLive, checkTransaction } from './metadata-checks.ts';
-import type { Entry, Lease, MetadataStore, Transaction, Watch } from './metadata-store.ts';
+import type { Entry, Lease, Listener, MetadataStore, Transaction, Watch } from './metadata-store.ts';
 
 const PAGE_ENTRIES = 500;
 
@@ -69,9 +69,9 @@ export class EtcdMetadataStore implements MetadataStore {
     return succeeded ? Number(header.revision) : undefined;
   }
 
-  async watch(key: string, changed: () => void): Promise<Watch> {
+  async watch(key: string, changed: Listener): Promise<Watch> {
     checkMetadataKey(key);
-    return this.watcher.watch(this.prefix + key, changed);
+    return this.watcher.watch(key, changed);
   }
 
   async lease(ttlSeconds: number): Promise<Lease> {

@@ -1,7 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { IWatchResponse } from 'etcd3';
 import type { EtcdMembers } from './etcd-members.ts';
-import type { Watch } from './metadata-store.ts';
+import { Listeners } from './listeners.ts';
+import type { Listener, Watch } from './metadata-store.ts';
 
 const CHECK_MS = 1000;
 
@@ -16,7 +17,7 @@ export interface KeyRange {
  * something, or the cluster cannot be read, every listener is called, and finds out by reading.
  */
 export class EtcdWatcher {
-  private readonly listeners = new Map<string, Set<{ changed: () => void }>>();
+  private readonly listeners = new Listeners();
   private readonly stopper = new AbortController();
   private running: Promise<void> | undefined;
 
@@ -25,8 +26,8 @@ export class EtcdWatcher {
     private readonly range: KeyRange,
   ) {}
 
-  /** `key` includes the prefix. */
-  async watch(key: string, changed: () => void): Promise<Watch> {
+  /** `key` leaves out the prefix. */
+  async watch(key: string, changed: Listener): Promise<Watch> {
     this.running ??= this.revision().then(
       (revision) => void this.follow(revision),
       (error: unknown) => {
@@ -35,15 +36,8 @@ export class EtcdWatcher {
       },
     );
     await this.running;
-    const listener = { changed };
-    const listeners = this.listeners.get(key) ?? new Set();
-    this.listeners.set(key, listeners.add(listener));
-    return {
-      close: () => {
-        if (listeners.delete(listener) && listeners.size === 0) this.listeners.delete(key);
-        return Promise.resolve();
-      },
-    };
+    const remove = this.listeners.add(key, changed);
+    return { close: () => Promise.resolve(remove()) };
   }
 
   close(): void {
@@ -55,7 +49,7 @@ export class EtcdWatcher {
     for (let from: number | undefined = start; !this.stopper.signal.aborted;) {
       if (from !== undefined) await this.stream(from).catch(() => {});
       from = await this.revision().catch(() => this.pause().then(() => undefined));
-      for (const key of this.listeners.keys()) this.notify(key);
+      this.listeners.notifyAll();
     }
   }
 
@@ -69,7 +63,7 @@ export class EtcdWatcher {
     stream.on('data', ({ header, events, canceled, created }: IWatchResponse) => {
       broken ||= canceled;
       if (!created) reached = Math.max(reached, Number(events.at(-1)?.kv.mod_revision ?? header.revision));
-      for (const { kv } of events) this.notify(kv.key.toString());
+      for (const { kv } of events) this.listeners.notify(kv.key.toString('utf8', this.range.key.length));
     });
     try {
       stream.write({ create_request: { ...this.range, start_revision: from + 1 } });
@@ -92,9 +86,5 @@ export class EtcdWatcher {
 
   private pause(): Promise<void> {
     return sleep(CHECK_MS, undefined, { signal: this.stopper.signal }).catch(() => {});
-  }
-
-  private notify(key: string): void {
-    for (const { changed } of [...(this.listeners.get(key) ?? [])]) changed();
   }
 }

@@ -1,10 +1,11 @@
 import { DhtError } from '../../shared/errors.ts';
 import { fixedEngine } from './engine.ts';
+import { Listeners } from './listeners.ts';
 import { LmdbEnvironment } from './lmdb-environment.ts';
 import { LmdbLease } from './lmdb-lease.ts';
 import type { LmdbTables } from './lmdb-tables.ts';
 import { checkMetadataKey, checkTimeToLive, checkTransaction, MAX_KEY_BYTES } from './metadata-checks.ts';
-import type { Entry, Lease, MetadataStore, Transaction, Watch } from './metadata-store.ts';
+import type { Entry, Lease, Listener, MetadataStore, Transaction, Watch } from './metadata-store.ts';
 
 /** How often a store with watchers looks for other processes' commits. One read serves all keys. */
 const POLL_MS = 50;
@@ -12,7 +13,7 @@ const POLL_MS = 50;
 /** The embedded metadata store. Processes on one machine may share its directory. */
 export class LmdbMetadataStore implements MetadataStore {
   readonly engine = fixedEngine('lmdb', 1);
-  private readonly watchers = new Map<string, Set<{ changed: () => void }>>();
+  private readonly watchers = new Listeners();
   private readonly leases = new Set<LmdbLease>();
   private readonly writes = new Set<Promise<unknown>>();
   /** The revision up to which the watchers have been told. */
@@ -45,15 +46,14 @@ export class LmdbMetadataStore implements MetadataStore {
     return this.write((tables) => tables.apply(transaction));
   }
 
-  async watch(key: string, changed: () => void): Promise<Watch> {
+  async watch(key: string, changed: Listener): Promise<Watch> {
     checkMetadataKey(key);
-    const watcher = { changed };
-    await this.read((tables) => {
-      if (this.watchers.size === 0) this.announced = tables.revision();
-      this.watchers.set(key, (this.watchers.get(key) ?? new Set()).add(watcher));
+    const remove = await this.read((tables) => {
+      if (this.watchers.isEmpty) this.announced = tables.revision();
       this.poller ??= setInterval(() => this.poll(), POLL_MS).unref();
+      return this.watchers.add(key, changed);
     });
-    return { close: () => Promise.resolve(this.unwatch(key, watcher)) };
+    return { close: () => Promise.resolve(this.unwatch(remove)) };
   }
 
   async lease(ttlSeconds: number): Promise<Lease> {
@@ -103,10 +103,9 @@ export class LmdbMetadataStore implements MetadataStore {
     if (this.closed) throw new DhtError('UNAVAILABLE', 'the metadata store is closed');
   }
 
-  private unwatch(key: string, watcher: { changed: () => void }): void {
-    const watchers = this.watchers.get(key);
-    if (watchers?.delete(watcher) && watchers.size === 0) this.watchers.delete(key);
-    if (this.watchers.size > 0) return;
+  private unwatch(remove: () => void): void {
+    remove();
+    if (!this.watchers.isEmpty) return;
     clearInterval(this.poller);
     this.poller = undefined;
   }
@@ -121,16 +120,13 @@ export class LmdbMetadataStore implements MetadataStore {
   }
 
   private readonly announce = (): void => {
-    if (this.watchers.size === 0) return;
+    if (this.watchers.isEmpty) return;
     const { keys, revision } = this.environment.read((tables) => ({
       keys: tables.changesSince(this.announced),
       revision: tables.revision(),
     }));
     this.announced = revision;
-    for (const key of keys ?? this.watchers.keys()) {
-      const watchers = this.watchers.get(key);
-      // Each in its own task, so that a listener that throws cannot make a commit look failed.
-      watchers?.forEach((watcher) => queueMicrotask(() => watchers.has(watcher) && watcher.changed()));
-    }
+    if (keys) for (const key of keys) this.watchers.notify(key);
+    else this.watchers.notifyAll();
   };
 }

@@ -16,6 +16,8 @@ export interface Transaction {
   delete?: string[];
 }
 
+export type Listener = (key: string) => void;
+
 export interface Watch {
   close(): Promise<void>;
 }
@@ -45,9 +47,10 @@ export interface MetadataStore {
 
   /**
    * Calls `changed` after each later write or deletion of `key`, by any process. Calls may be merged
-   * or spurious and carry no value: the listener reads the key.
+   * or spurious and carry no value: the listener reads the key. A key that ends in `/` stands for those
+   * directly under it. `changed` is given the one that was written, or `key` itself if that is not known.
    */
-  watch(key: string, changed: () => void): Promise<Watch>;
+  watch(key: string, changed: Listener): Promise<Watch>;
 
   /** A lease that ends at most `ttlSeconds` after its holder stops renewing it. */
   lease(ttlSeconds: number): Promise<Lease>;

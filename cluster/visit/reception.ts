@@ -4,7 +4,8 @@ import { DhtError } from '../../shared/errors.ts';
 import type { Caller } from '../access/caller.ts';
 import type { Gate } from '../access/gate.ts';
 import { NEEDED_SCOPES } from '../access/operations.ts';
-import { repositoryOpener } from '../repository/repository.ts';
+import type { Membership } from '../peers/membership.ts';
+import type { Repositories } from '../repository/repository.ts';
 import type { Services } from '../services.ts';
 import type { AuditLog } from './audit-log.ts';
 import { Metrics } from './metrics.ts';
@@ -12,20 +13,21 @@ import { Visit, type Arrival } from './visit.ts';
 
 /** The one way from either protocol to a repository. It checks access, and records what happened. */
 export class Reception {
+  readonly services: Services;
   readonly metrics: Metrics;
   /** The node is about to stop, and takes no new work. */
   draining = false;
-  private readonly open;
   private readonly events = new EventEmitter();
   private busy = 0;
 
   constructor(
-    readonly services: Services,
+    private readonly repositories: Repositories,
+    readonly membership: Membership,
     private readonly gate: Gate,
     private readonly audit: AuditLog,
   ) {
-    this.metrics = new Metrics(services.caches);
-    this.open = repositoryOpener(services);
+    this.services = repositories.services;
+    this.metrics = new Metrics(this.services.caches);
   }
 
   async admit(request: IncomingMessage): Promise<Caller> {
@@ -42,7 +44,7 @@ export class Reception {
   async perform(arrival: Arrival, work: (visit: Visit) => Promise<void>): Promise<void> {
     if (this.draining) throw new DhtError('UNAVAILABLE', 'this node is stopping; try again');
     const { operation, caller, name } = arrival;
-    const visit = new Visit(this.services, arrival, this.open);
+    const visit = new Visit(this.repositories, this.membership, arrival);
     const start = performance.now();
     // A subscription never ends by itself, so stopping does not wait for it.
     const weight = operation === 'subscribe' ? 0 : 1;

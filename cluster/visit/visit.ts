@@ -2,8 +2,9 @@ import { DhtError } from '../../shared/errors.ts';
 import type { HashAlgorithm } from '../../shared/git/object-id.ts';
 import type { Caller } from '../access/caller.ts';
 import type { Operation } from '../access/operations.ts';
+import type { Membership } from '../peers/membership.ts';
 import type { Identity } from '../repository/ref-transaction.ts';
-import { noSuchRepository, type Repository } from '../repository/repository.ts';
+import { noSuchRepository, type Repositories, type Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { Services } from '../services.ts';
 
@@ -25,14 +26,18 @@ export class Visit {
   private handle: Repository | undefined;
 
   constructor(
-    readonly services: Services,
+    private readonly repositories: Repositories,
+    readonly membership: Membership,
     readonly arrival: Arrival,
-    private readonly open: (name: string) => Repository,
   ) {}
+
+  get services(): Services {
+    return this.repositories.services;
+  }
 
   /** After a read, it is the one that the snapshot belongs to. */
   get repository(): Repository {
-    return (this.handle ??= this.open(this.arrival.name));
+    return (this.handle ??= this.repositories.open(this.arrival.name));
   }
 
   async find(): Promise<Snapshot | undefined> {

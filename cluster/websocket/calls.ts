@@ -12,7 +12,7 @@ import { setHead } from '../repository/set-head.ts';
 import type { Visit } from '../visit/visit.ts';
 import { serveCreate, serveList, serveProtect, serveRename } from './catalog.ts';
 import { optionalId } from './fields.ts';
-import { measureHealth } from './health.ts';
+import { listNodes, measureHealth } from './health.ts';
 import { serveRefs, serveSubscription } from './refs.ts';
 import { serveFetch, servePush } from './transfers.ts';
 
@@ -34,6 +34,7 @@ const HANDLERS: Handlers = {
   rename: (_, visit, request) => serveRename(visit, request),
   delete: (_, { services, arrival }) => deleteRepository(services.meta, arrival.name),
   health: async (call, visit) => call.reply({ health: await measureHealth(visit) }),
+  nodes: async (call, visit) => call.reply({ nodes: await listNodes(visit) }),
   history: async (call, visit, request) =>
     call.reply({ history: await readHistory(await visit.snapshot(), request) }),
   packs: async (call, visit) => call.reply({ packs: await listPacks(await visit.snapshot(), call.signal) }),

@@ -1,40 +1,45 @@
-import { hostname } from 'node:os';
 import { DhtError } from '../../shared/errors.ts';
-import { VERSION } from '../../shared/version.ts';
 import type { wire } from '../../shared/wire/messages.ts';
+import { readRegistry, servingNodes, type Peer } from '../peers/registry.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { Engine } from '../store/engine.ts';
 import type { Visit } from '../visit/visit.ts';
 
-/** Reads both stores, past the caches, and reports how that went. */
+/** Reads both stores, past the caches, and reports how that went and what the nodes last said. */
 export async function measureHealth(visit: Visit): Promise<wire.Health.$Properties> {
-  const {
-    services,
-    repository: { appliedVersion },
-  } = visit;
-  const { caches, meta, chunks, region } = services;
+  const { services, membership, arrival } = visit;
+  const { meta, chunks, chunkEngine } = services;
+  const own = membership.record;
+  // The probe tells why, if this fails.
+  const registry = readRegistry(meta).catch(() => []);
   let snapshot = undefined as Snapshot | undefined;
   const metadataHealth = await probe(meta.engine, async () => (snapshot = await visit.find()));
-  const chunkHealth = await probe(chunks.engine, async () => {
+  const chunkHealth = await probe(chunkEngine, async () => {
     // The newest reftable is the smallest blob that the repository depends on.
     const table = snapshot?.manifest.tables.at(-1);
     if (table) await visit.repository.storage.blobs.get(table);
     else for await (const blob of chunks.list('probe/')) return blob;
     return undefined;
   });
-  const node = {
-    name: hostname(),
-    region,
-    softwareVersion: VERSION,
-    uptimeSeconds: Math.floor(process.uptime()),
-    answering: true,
-    appliedVersion,
-    cacheBytes: caches.bytes,
-    cacheCapacity: caches.capacity,
-    cacheHits: caches.chunks.hits + caches.tables.hits,
-    cacheMisses: caches.chunks.misses + caches.tables.misses,
-  };
-  return { cursor: snapshot?.cursor, nodes: [node], metadata: metadataHealth, chunks: chunkHealth };
+  const others = (await registry).filter(({ record }) => record.locator !== own.locator);
+  const nodes = [{ record: own, state: 'up' } as Peer, ...others].map(
+    ({ record, state }): wire.NodeHealth.$Properties => ({
+      ...record,
+      state,
+      answering: record === own,
+      uptimeSeconds: Math.max(0, Math.floor(Date.now() / 1000) - record.started),
+      appliedVersion: new Map(Object.entries(record.appliedVersions)).get(arrival.name),
+    }),
+  );
+  return { cursor: snapshot?.cursor, nodes, metadata: metadataHealth, chunks: chunkHealth };
+}
+
+export async function listNodes({ services, membership }: Visit): Promise<wire.NodeList.$Properties> {
+  const nodes = (await servingNodes(services.meta)).map(({ locator, name, region, address }) => ({
+    ...{ locator, name, region, address },
+    answering: locator === membership.locator,
+  }));
+  return { nodes };
 }
 
 async function probe(engine: Engine, read: () => Promise<unknown>): Promise<wire.StoreHealth.$Properties> {
@@ -45,6 +50,6 @@ async function probe(engine: Engine, read: () => Promise<unknown>): Promise<wire
     (error: unknown) => DhtError.from(error).message,
   );
   const latencyMs = performance.now() - start;
-  const { copies, problem: warning } = await inspecting;
-  return { engine: engine.name, copies, latencyMs, problem, warning };
+  const { problem: warning, ...replication } = await inspecting;
+  return { engine: engine.name, latencyMs, problem, warning, ...replication };
 }

@@ -7,6 +7,15 @@ import { DIST, type Sandbox } from './sandbox.ts';
 
 const folders = new WeakMap<Sandbox, Promise<Stores>>();
 
+const REGISTRY = /^(nodes|alive)\//;
+
+/** A node reports to the registry on a timer, whatever a test is doing. */
+function isRegistering(method: string, [first]) {
+  return (
+    method === 'lease' || (method === 'transact' && REGISTRY.test(first.put?.[0]?.key ?? first.delete?.[0]))
+  );
+}
+
 function dataFolder(box: Sandbox) {
   if (!folders.has(box)) {
     const folder = openDataFolder(box.path('node-data'));
@@ -20,7 +29,7 @@ function dataFolder(box: Sandbox) {
  * A node in this process, on the real embedded stores, whose calls to them are recorded and can be
  * intercepted. The nodes of one sandbox share their stores, so a second one is a cold replica.
  */
-export async function watchedNode(box: Sandbox, { cacheBytes = 256 * 2 ** 20 } = {}) {
+export async function watchedNode(box: Sandbox, options = {}) {
   const folder = await dataFolder(box);
   const calls: { name: string; args: unknown[] }[] = [];
   /** By name, such as `meta.transact`. Each is given a function that makes the real call. */
@@ -30,6 +39,7 @@ export async function watchedNode(box: Sandbox, { cacheBytes = 256 * 2 ** 20 } =
       get(target, method: string) {
         if (typeof target[method] !== 'function') return target[method];
         return (...args) => {
+          if (isRegistering(method, args)) return target[method](...args);
           const name = `${label}.${method}`;
           calls.push({ name, args });
           const proceed = () => target[method](...args);
@@ -46,15 +56,19 @@ export async function watchedNode(box: Sandbox, { cacheBytes = 256 * 2 ** 20 } =
     chunks: watch(folder.chunks, 'chunks'),
     scratch: box.root,
     workerFile: join(DIST, 'lib/node-worker.js'),
-    cacheBytes,
+    cacheBytes: 256 * 2 ** 20,
+    keyFolder: box.path('node-data/identity'),
+    warming: false,
     region: 'test',
     audit: (line) => audited.push(JSON.parse(line)),
     log: pino({}, { write: (line) => logged.push(JSON.parse(line)) }),
+    ...options,
   });
   box.defer(close);
 
   return {
     url,
+    close,
     repo: `${url}/team/project.git`,
     folder,
     intercept,
@@ -72,7 +86,8 @@ export async function watchedNode(box: Sandbox, { cacheBytes = 256 * 2 ** 20 } =
     /** Everything that the stores hold. */
     async contents() {
       const keys: string[] = [];
-      for await (const { key, revision } of folder.meta.scan('')) keys.push(`${key}@${revision}`);
+      for await (const { key, revision } of folder.meta.scan(''))
+        if (!REGISTRY.test(key)) keys.push(`${key}@${revision}`);
       for await (const { key } of folder.chunks.list('')) keys.push(key);
       return keys;
     },

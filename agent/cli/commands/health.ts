@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import type { HealthReport, NodeReport, StoreReport } from '../../client/cluster-api.ts';
-import { lagState, latency, replication } from '../../client/cluster-text.ts';
+import { lagState, latency, memberState, replication } from '../../client/cluster-text.ts';
 import { print, printJson, size } from '../output.ts';
 import { scopeOf } from '../scope.ts';
 import { withAgent } from '../session.ts';
@@ -20,7 +20,8 @@ function nodeLine(node: NodeReport): string {
 function storeLines(kind: string, store: StoreReport | undefined): string[] {
   if (!store) return [];
   const state = store.problem ? 'failing' : `read in ${latency(store.latencyMs)}`;
-  return [`${kind} store (${store.engine}): ${state}, ${replication(store)}`];
+  const members = (store.members ?? []).map((member) => `  member ${member.name}: ${memberState(member)}`);
+  return [`${kind} store (${store.engine}): ${state}, ${replication(store)}`, ...members];
 }
 
 function healthLines({ url, state, version, problems, nodes, metadata, chunks }: HealthReport): string[] {

@@ -59,6 +59,7 @@ const MESSAGES = {
     packs: 'read',
     chunk: 'read',
     health: 'read',
+    nodes: 'read',
   },
   ...{ push: 'write', restore: 'write', create: 'write' },
   ...{ repack: 'admin', setHead: 'admin', protect: 'admin', rename: 'admin', delete: 'admin' },
