@@ -50,8 +50,8 @@ test("it measures a second node's lag, and names a store that fails", async () =
   await health();
   await push();
   await push();
-  expect((await health()).nodes).toMatchObject([{ lag: 2 }]);
-  expect((await health()).nodes).toMatchObject([{ lag: 0 }]);
+  expect((await health()).nodes).toMatchObject([{ lag: 2 }, { inUse: false }]);
+  expect((await health()).nodes).toMatchObject([{ lag: 0 }, { inUse: false }]);
 
   second.intercept['chunks.get'] = () => Promise.reject(new Error('the disk is gone'));
   expect(await health()).toMatchObject({

@@ -168,6 +168,16 @@ export function metadataStoreContract(name: string, engine: MetadataEngine) {
       await expect.poll(() => seen).toBeUndefined();
     });
 
+    test('tells a watcher of a folder which of its keys changed', async () => {
+      const { store, other } = await clients();
+      const seen = new Set();
+      await store.watch('folder/', (key) => seen.add(key));
+      for (const key of ['folder', 'folder/deep/key', 'folders/key', 'folder/one']) await put(other, key, '');
+      await expect.poll(() => seen).toContain('folder/one');
+      seen.delete('folder/');
+      expect([...seen]).toEqual(['folder/one']);
+    });
+
     test('stops calling a closed watcher, and only that one', async () => {
       const { store } = await clients();
       const [closed, kept] = [vi.fn(), vi.fn()];
