@@ -6,6 +6,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { promisify } from 'node:util';
 import { CreateBucketCommand, PutObjectCommand, S3Client } from '@aws-sdk/client-s3';
+import { serveOsds } from './osds.ts';
 import { freePort, startServer, untilItWorks } from './servers.ts';
 
 const credentials = { accessKeyId: 'test', secretAccessKey: 'test-secret' };
@@ -35,9 +36,19 @@ function configuration(root: string, monitor: string, s3: string) {
       osd_pool_default_pg_autoscale_mode: 'off',
       // The OSDs share a host.
       osd_crush_chooseleaf_type: 0,
+      // A silent OSD is replaced after 4 s instead of 20, however often that happens.
+      osd_heartbeat_interval: 1,
+      osd_heartbeat_grace: 4,
+      osd_mon_report_interval: 1,
+      osd_max_markdown_count: 1000,
+      mon_osd_adjust_heartbeat_grace: false,
+      mon_osd_min_down_reporters: 1,
+      mon_tick_interval: 1,
+      paxos_propose_interval: 0.1,
     },
     osd: {
       osd_data: `${root}/osd$id`,
+      admin_socket: `${root}/$name.asok`,
       bluestore_block_create: true,
       bluestore_block_size: 2 ** 32,
       osd_memory_target: 2 ** 30,
@@ -65,8 +76,11 @@ export default async function setup({ provide }) {
   const run = (command: string, ...args: string[]) =>
     promisify(execFile)(command, args, { env, timeout: 180_000 });
   const servers = [];
-  const start = async (command: string, ...args: string[]) =>
-    servers.push(await startServer(command, ['-f', ...args], join(root, 'output.log'), env));
+  const start = async (command: string, ...args: string[]) => {
+    const server = await startServer(command, ['-f', ...args], join(root, 'output.log'), env);
+    servers.push(server);
+    return server;
+  };
   const stop = async () => {
     await Promise.all(servers.map((server) => server.kill()));
     rmSync(root, { recursive: true, force: true });
@@ -76,13 +90,18 @@ export default async function setup({ provide }) {
     await run('monmaptool', '--create', '--addv', 'a', monitor, '--fsid', fsid, join(root, 'monmap'));
     await run('ceph-mon', '-i', 'a', '--mkfs', '--monmap', join(root, 'monmap'));
     await start('ceph-mon', '-i', 'a');
-    for (const id of ['0', '1', '2']) {
-      const uuid = randomUUID();
-      mkdirSync(join(root, `osd${id}`));
-      await run('ceph', 'osd', 'new', uuid, id);
-      await run('ceph-osd', '-i', id, '--mkfs', '--osd-uuid', uuid);
-      await start('ceph-osd', '-i', id);
-    }
+    const osds = await serveOsds(root, (id) => start('ceph-osd', '-i', id));
+    servers.push(osds);
+    await Promise.all(
+      ['0', '1', '2'].map(async (id) => {
+        const uuid = randomUUID();
+        mkdirSync(join(root, `osd${id}`));
+        await run('ceph', 'osd', 'new', uuid, id);
+        await run('ceph-osd', '-i', id, '--mkfs', '--osd-uuid', uuid);
+        await osds.start(id);
+      }),
+    );
+    provide('osds', osds.url);
     await start('radosgw', '-n', 'client.rgw');
     const endpoint = `http://${s3}`;
     await untilItWorks(() => fetch(endpoint).then((response) => response.text()));

@@ -2,27 +2,41 @@ import { EtcdMetadataStore } from '../../cluster/store/etcd-metadata-store.ts';
 import type { Sandbox } from '../support/sandbox.ts';
 import { freePort, startServer, untilItWorks } from './servers.ts';
 
+interface EtcdOptions {
+  /** Given the port where a member listens for its peers, returns the one that they are to call. */
+  relay?: (port: number) => Promise<number>;
+  flags?: Record<string, string | number>;
+}
+
 /** Three etcd members on loopback, which last as long as the sandbox. With `tls` they demand a client certificate. */
-export async function startEtcd(box: Sandbox, tls?: { cert: string; key: string }) {
+export async function startEtcd(
+  box: Sandbox,
+  tls?: { cert: string; key: string },
+  options: EtcdOptions = {},
+) {
   const members = [];
-  for (const name of ['a', 'b', 'c'])
+  for (const name of ['a', 'b', 'c']) {
+    const port = await freePort();
     members.push({
       name,
       host: `127.0.0.1:${await freePort()}`,
-      peer: `http://127.0.0.1:${await freePort()}`,
+      listen: `http://127.0.0.1:${port}`,
+      peer: `http://127.0.0.1:${(await options.relay?.(port)) ?? port}`,
     });
+  }
   const endpoints = members.map(({ host }) => `${tls ? 'https' : 'http'}://${host}`);
   const servers = [];
   async function start(at: number) {
-    const { name, peer } = members[at];
+    const { name, listen, peer } = members[at];
     const flags = {
       name,
       'data-dir': box.path(`etcd-${name}`),
       'listen-client-urls': endpoints[at],
       'advertise-client-urls': endpoints[at],
-      'listen-peer-urls': peer,
+      'listen-peer-urls': listen,
       'initial-advertise-peer-urls': peer,
       'initial-cluster': members.map((each) => `${each.name}=${each.peer}`).join(),
+      ...options.flags,
       ...(tls && {
         'cert-file': tls.cert,
         'key-file': tls.key,

@@ -42,3 +42,12 @@ export async function untilItWorks(attempt: () => Promise<unknown>, seconds = 18
     }
   }
 }
+
+/** Resolves to the first true value of `condition`. */
+export async function until<T>(what: string, condition: () => T | Promise<T>, seconds = 180) {
+  for (const deadline = Date.now() + seconds * 1000; Date.now() < deadline; await sleep(100)) {
+    const value = await condition();
+    if (value) return value as Exclude<T, false>;
+  }
+  throw new Error(`waited ${seconds} s in vain until ${what}`);
+}

@@ -1,0 +1,153 @@
+import { rmSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Random } from '../../support/random.ts';
+import { osd } from '../osds.ts';
+import { until, untilItWorks } from '../servers.ts';
+import type { Rig } from './rig.ts';
+
+const THREE = [0, 1, 2];
+
+export interface Fault {
+  kind: keyof typeof KINDS;
+  /** A node or an OSD. */
+  target: number;
+  /** It lasts at least this long, and until it has had its effect. */
+  milliseconds: number;
+  /** Whether what a cut held up arrives in the end. */
+  late: boolean;
+  /** It starts without waiting for the fault before it, if that is in another layer. */
+  overlaps: boolean;
+}
+
+/** Starts a fault, waits for proof that it bites, and returns how to end it. */
+type Injection = (rig: Rig, fault: Fault) => Promise<() => unknown>;
+
+async function cut({ network }: Rig, { late }: Fault, rule: (from: string, to: string) => boolean) {
+  const { holdsTraffic, heal } = network.cut(rule);
+  await until('the cut holds up traffic', holdsTraffic);
+  return () => heal(late);
+}
+
+const leaderAmong = (rig: Rig, members: number[]) =>
+  until('etcd has a leader', async () => {
+    const roles = await Promise.all(members.map(rig.role));
+    return (
+      !roles.includes(undefined) && roles.includes('leader') && { member: members[roles.indexOf('leader')] }
+    );
+  });
+
+function leaderFault(inject: (rig: Rig, member: number, fault: Fault) => ReturnType<Injection>): Injection {
+  return async (rig, fault) => {
+    const { member } = await leaderAmong(rig, THREE);
+    const end = await inject(rig, member, fault);
+    await leaderAmong(rig, THREE.toSpliced(member, 1));
+    return async () => (await end(), leaderAmong(rig, THREE));
+  };
+}
+
+function osdFault(action: 'kill' | 'pause' | 'cut', ...remedy: ('kill' | 'start' | 'resume')[]): Injection {
+  return async (_, { target }) => {
+    const reaches = (state: string) =>
+      until(`the OSD is ${state}`, async () => (await osd(target, 'state')) === state);
+    await reaches('up');
+    await osd(target, action);
+    await reaches('down');
+    return async () => {
+      for (const step of remedy) await osd(target, step);
+      await reaches('up');
+    };
+  };
+}
+
+/** The first word of each is its layer, which has one fault at a time. */
+export const KINDS = {
+  async 'node killed'({ nodes }, { target }) {
+    const node = nodes[target];
+    await node.stop('SIGKILL');
+    rmSync(node.data, { recursive: true, force: true });
+    return () => untilItWorks(() => node.start(), 120);
+  },
+  async 'node paused'({ nodes }, { target }) {
+    const { pid, url } = nodes[target];
+    process.kill(pid, 'SIGSTOP');
+    const ask = () =>
+      fetch(`${url}/-/ready`, { signal: AbortSignal.timeout(500) }).then((answer) => answer.text());
+    await until('the node is silent', () =>
+      ask().then(
+        () => false,
+        () => true,
+      ),
+    );
+    return () => process.kill(pid, 'SIGCONT');
+  },
+  'node cut off': (rig, fault) => cut(rig, fault, (...ends) => ends.includes(`node-${fault.target}`)),
+  // Its swaps apply, and it is not told.
+  'node deaf to etcd': (rig, fault) =>
+    cut(rig, fault, (from, to) => from.startsWith('etcd') && to === `node-${fault.target}`),
+
+  'etcd leader killed': leaderFault(async ({ etcd }, member) => {
+    await etcd.servers[member].kill();
+    return () => etcd.start(member);
+  }),
+  'etcd leader paused': leaderFault(async ({ etcd }, member) => {
+    etcd.servers[member].signal('SIGSTOP');
+    return () => etcd.servers[member].signal('SIGCONT');
+  }),
+  // The nodes still reach it, so it could answer from its old state.
+  'etcd leader cut off': leaderFault((rig, member, fault) =>
+    cut(
+      rig,
+      fault,
+      (...ends) => ends.includes(`etcd-${member}`) && !ends.some((end) => end.startsWith('node')),
+    ),
+  ),
+
+  'OSD killed': osdFault('kill', 'start'),
+  'OSD paused': osdFault('pause', 'resume'),
+  'OSD cut off': osdFault('cut', 'kill', 'start'),
+} satisfies Record<string, Injection>;
+
+/** Deals the kinds like cards, so each comes once before any comes again. */
+export function planFaults(random: Random, count: number): Fault[] {
+  const kinds = Object.keys(KINDS) as Fault['kind'][];
+  let deck: typeof kinds = [];
+  return Array.from({ length: count }, (_, at) => {
+    if (deck.length === 0) deck = random.sample(kinds, kinds.length);
+    // After the first round, some outlast all of a node's attempts to reach etcd.
+    const long = at >= kinds.length && random.chance(0.2);
+    return {
+      kind: deck.pop(),
+      target: random.pick(THREE),
+      milliseconds: long ? 8000 + random.below(17_000) : 500 + random.below(2500),
+      late: random.chance(0.5),
+      overlaps: random.chance(0.5),
+    };
+  });
+}
+
+/**
+ * Injects the faults, and returns when each began and ended. `recovered` is awaited whenever none is left,
+ * with the share of the plan that is done.
+ */
+export async function injectFaults(rig: Rig, plan: Fault[], recovered: (share: number) => Promise<unknown>) {
+  const fired: (Fault & { start: number; end: number })[] = [];
+  const layers = new Map<string, Promise<void>>();
+  async function run(fault: Fault) {
+    const start = performance.now();
+    const [end] = await Promise.all([KINDS[fault.kind](rig, fault), sleep(fault.milliseconds)]);
+    await end();
+    fired.push({ ...fault, start, end: performance.now() });
+  }
+  for (const [at, fault] of plan.entries()) {
+    const [layer] = fault.kind.split(' ');
+    if (!fault.overlaps || layers.has(layer)) {
+      await Promise.all(layers.values());
+      layers.clear();
+      await recovered(at / plan.length);
+    }
+    layers.set(layer, run(fault));
+  }
+  await Promise.all(layers.values());
+  await recovered(1);
+  return fired;
+}
