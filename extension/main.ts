@@ -17,7 +17,6 @@ import { registerFirstRun } from './notices/first-run.ts';
 import { registerForcePushNotice } from './notices/force-push.ts';
 import { registerHelperNotice } from './notices/missing-helper.ts';
 import type { Feature, Services } from './services.ts';
-import { registerPaging } from './ui/tree.ts';
 import { registerHistoryView } from './views/history.ts';
 import { registerHealthView } from './views/health.ts';
 import { registerPacksView } from './views/packs.ts';
@@ -27,7 +26,6 @@ import { registerSyncView } from './views/sync.ts';
 
 const features: Feature[] = [
   registerStateContext,
-  registerPaging,
   registerClone,
   registerConnectCommands,
   registerSignIn,

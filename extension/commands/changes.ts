@@ -1,17 +1,16 @@
 import * as vscode from 'vscode';
 import type { Services } from '../services.ts';
 import { mention } from '../ui/dialogs.ts';
-import { BLOB_SCHEME, blobFileSystem, openChanges, openFileDiff } from '../ui/diff.ts';
+import { BLOB_SCHEME, blobFileSystem, openChanges } from '../ui/diff.ts';
 import { rowCommand } from '../ui/errors.ts';
 import { shortId } from '../ui/text.ts';
-import { fileDecorations, type ChangesNode, type FileNode } from '../views/commit-nodes.ts';
+import { fileDecorations, type ChangesNode } from '../views/commit-nodes.ts';
 
 export function registerChangeCommands({ link }: Services): vscode.Disposable[] {
   const options = { isReadonly: true, isCaseSensitive: true };
   return [
     vscode.workspace.registerFileSystemProvider(BLOB_SCHEME, blobFileSystem(link), options),
     vscode.window.registerFileDecorationProvider(fileDecorations),
-    rowCommand('gitDht.openFileDiff', ({ comparison, file }: FileNode) => openFileDiff(comparison, file)),
     rowCommand('gitDht.openChanges', (node: ChangesNode) =>
       openChanges(link, node.comparison, node.row().label),
     ),

@@ -1,7 +1,8 @@
 import * as vscode from 'vscode';
 import { DhtError } from '../../shared/errors.ts';
 import { TURNED_OFF } from '../model/agent-link.ts';
-import { inform } from './dialogs.ts';
+import { recoverRow } from './forgotten-rows.ts';
+import { Slot } from './slot.ts';
 import { plain, sentence } from './text.ts';
 
 const RESTART_ADVICE = /; (restart the agent|start it with): git dht agent .*/;
@@ -31,20 +32,21 @@ export function reportError(cause: unknown): void {
   });
 }
 
-/** Registers a command whose failure is reported. */
-export function command<A extends unknown[]>(id: string, run: (...args: A) => unknown): vscode.Disposable {
-  return vscode.commands.registerCommand(id, async (...args: A) => {
+/** Registers a command whose failure is reported. Run on a row, it gets the row's node. */
+export function command<T>(id: string, run: (argument?: T) => unknown): vscode.Disposable {
+  return vscode.commands.registerCommand(id, async (argument?: unknown) => {
     try {
-      await run(...args);
+      await run((argument instanceof Slot ? argument.node : argument) as T | undefined);
     } catch (error) {
       reportError(error);
     }
   });
 }
 
-/** Registers a command that needs a row. A click while the editor reloads the row's parent comes without one. */
+/** Registers a command that needs a row, and gets it even if the editor has lost it in a redraw. */
 export function rowCommand<T>(id: string, run: (row: T) => unknown): vscode.Disposable {
-  return command(id, (row?: T) =>
-    row ? run(row) : void inform('The view changed just as you clicked. Try again.'),
-  );
+  return command<T>(id, async (given) => {
+    const row = given ?? ((await recoverRow(id))?.node as T | undefined);
+    if (row) await run(row);
+  });
 }

@@ -1,108 +1,91 @@
 import * as vscode from 'vscode';
-import { explain, rowCommand } from './errors.ts';
+import { command, explain } from './errors.ts';
+import { noteForgotten, wasForgotten } from './forgotten-rows.ts';
+import type { Slot } from './slot.ts';
 import { plain, plainLines } from './text.ts';
+import { TreeModel } from './tree-model.ts';
+import type { Children, Row } from './tree-node.ts';
 
-const PAGE_SIZE = 50;
+/** How long a row that has gone may still be on the screen. */
+const LINGER_MS = 30_000;
+/** The editor asks for the children of an expanded row well within this time. */
+const EXPANSION_MS = 300;
 
-/** How a node looks. Its strings are shown as plain text. */
-export interface Row {
-  label: string;
-  description?: string;
-  tooltip?: string;
-  /** A codicon's name, and a theme colour's. */
-  icon?: string;
-  color?: string;
-  /** Gives the row a file's icon and decorations. */
-  resource?: vscode.Uri;
-  /** The `viewItem` of menus. */
-  context?: string;
-  /** Runs, with the node as its argument, on a click or Enter. */
-  command?: string;
-  expanded?: boolean;
-  /** For screen readers, if the label and description leave something to the icon. */
-  spoken?: string;
-}
+let openers = 0;
 
-/** With `more`, a last row offers the next page. */
-export type Children = TreeNode[] | { nodes: TreeNode[]; more: boolean; total?: number };
+/**
+ * A view of nodes. When `roots` gives none, the manifest's welcome text shows.
+ *
+ * The editor forgets the rows below one that it redraws, until it has asked for them again. So it is told only of
+ * real changes, and only once the answers are ready; and what the user does in the moment that remains is made good.
+ */
+export class Tree implements vscode.TreeDataProvider<Slot>, vscode.Disposable {
+  readonly view: vscode.TreeView<Slot>;
 
-export interface TreeNode {
-  /** Unique among its siblings, and the same after a refresh, so that selection and expansion last. */
-  readonly key: string;
-  row(): Row;
-  /** If there may be many, the first `limit`. A failure is shown as a row. */
-  children?(limit: number): Children | Promise<Children>;
-}
-
-/** A node that only shows something. */
-export function leaf(key: string, row: Row): TreeNode {
-  return { key, row: () => row };
-}
-
-class MoreNode implements TreeNode {
-  readonly key = '\0more';
-
-  constructor(
-    private readonly description: string | undefined,
-    readonly show: () => void,
-  ) {}
-
-  row(): Row {
-    return {
-      label: 'Show more',
-      description: this.description,
-      icon: 'ellipsis',
-      command: 'gitDht.showMore',
-    };
-  }
-}
-
-export function registerPaging(): vscode.Disposable[] {
-  return [rowCommand('gitDht.showMore', (node: MoreNode) => node.show())];
-}
-
-/** A view of nodes. When `roots` gives none, the manifest's welcome text shows. */
-export class Tree implements vscode.TreeDataProvider<TreeNode>, vscode.Disposable {
-  readonly view: vscode.TreeView<TreeNode>;
-
-  private readonly changes = new vscode.EventEmitter<TreeNode | undefined>();
-  private readonly parents = new WeakMap<TreeNode, TreeNode | undefined>();
-  private readonly limits = new Map<string, number>();
+  private readonly model: TreeModel;
+  private readonly changes = new vscode.EventEmitter<Slot[] | undefined>();
+  private readonly subscriptions: vscode.Disposable[];
+  /** Changes that the editor has yet to hear of. */
+  private readonly changed = new Set<Slot>();
+  /** Those whose children the editor is waiting for, and whether it has redrawn them since it asked. */
+  private readonly awaited = new Set<{ slot: Slot; overtaken: boolean }>();
+  private readonly drawn = new WeakMap<Slot, Row>();
+  private readonly expanding = new Set<Slot>();
+  private readonly openers = new Map<Slot, { id: string; registration: vscode.Disposable }>();
+  private outdated = false;
 
   readonly onDidChangeTreeData = this.changes.event;
 
-  constructor(
-    viewId: string,
-    private readonly roots: (limit: number) => Children | Promise<Children>,
-  ) {
-    this.view = vscode.window.createTreeView(viewId, { treeDataProvider: this });
-  }
-
-  /** Draws a node and its children again, or the whole tree. */
-  refresh(node?: TreeNode): void {
-    this.changes.fire(node);
-  }
-
-  getParent(node: TreeNode): TreeNode | undefined {
-    return this.parents.get(node);
-  }
-
-  async getChildren(parent?: TreeNode): Promise<TreeNode[]> {
-    const nodes = await this.load(parent).catch((error: unknown) => {
-      const label = explain(error);
-      return [leaf('\0error', { label, tooltip: label, icon: 'error', color: 'list.errorForeground' })];
+  constructor(viewId: string, roots: (limit: number) => Children | Promise<Children>) {
+    this.model = new TreeModel(viewId, roots, {
+      changed: (slot, gone) => {
+        this.retire(gone);
+        this.redraw(slot);
+      },
+      failure: (error) => ({ label: explain(error), icon: 'error', color: 'list.errorForeground' }),
+      busy: (work) => void vscode.window.withProgress({ location: { viewId } }, () => work),
     });
-    for (const node of nodes) this.parents.set(node, parent);
-    return nodes;
+    const view = (this.view = vscode.window.createTreeView(viewId, { treeDataProvider: this }));
+    this.subscriptions = [
+      view.onDidChangeVisibility(() => this.outdated && this.update()),
+      view.onDidExpandElement(({ element }) => this.keepExpanded(element)),
+      view.onDidCollapseElement(({ element }) => this.expanding.delete(element)),
+      view,
+      this.changes,
+    ];
   }
 
-  getTreeItem(node: TreeNode): vscode.TreeItem {
-    const { label, description, tooltip, icon, color, resource, context, command, expanded, spoken } =
-      node.row();
+  /** Lists the nodes again, once the view can be seen, and draws those that differ. */
+  update(): void {
+    this.outdated = !this.view.visible;
+    if (!this.outdated) this.model.update();
+  }
+
+  getParent({ parent }: Slot): Slot | undefined {
+    return parent === this.model.root ? undefined : parent;
+  }
+
+  async getChildren(slot = this.model.root): Promise<Slot[]> {
+    this.expanding.delete(slot);
+    if (slot.children) return slot.children;
+    const request = { slot, overtaken: false };
+    this.awaited.add(request);
+    const children = await this.model.childrenOf(slot);
+    this.awaited.delete(request);
+    // The editor would file these under a row that it has dropped, and then refuse their ids as duplicates.
+    if (request.overtaken) this.changed.add(slot);
+    this.announce();
+    return request.overtaken ? [] : children;
+  }
+
+  getTreeItem(slot: Slot): vscode.TreeItem {
+    for (const request of this.awaited) request.overtaken ||= request.slot.lineage.includes(slot);
+    this.drawn.set(slot, slot.row);
+    const { label, description, tooltip, icon, color, resource, context, expanded, spoken } = slot.row;
     const { None, Collapsed, Expanded } = vscode.TreeItemCollapsibleState;
     const summary = [label, description].filter(Boolean).join(', ');
     return {
-      id: this.idOf(node),
+      id: slot.id,
       label: plain(label),
       description: description && plain(description),
       tooltip: plainLines(tooltip ?? summary),
@@ -111,33 +94,71 @@ export class Tree implements vscode.TreeDataProvider<TreeNode>, vscode.Disposabl
         : undefined,
       resourceUri: resource,
       contextValue: context,
-      command: command ? { command, title: '', arguments: [node] } : undefined,
-      collapsibleState: node.children ? (expanded ? Expanded : Collapsed) : None,
+      command: slot.node.open && { command: this.openerOf(slot), title: '' },
+      collapsibleState: slot.node.children ? (expanded ? Expanded : Collapsed) : None,
       accessibilityInformation: { label: plain(spoken ?? summary) },
     };
   }
 
   dispose(): void {
-    this.view.dispose();
-    this.changes.dispose();
+    for (const subscription of this.subscriptions) subscription.dispose();
+    for (const { registration } of this.openers.values()) registration.dispose();
   }
 
-  private idOf(node: TreeNode | undefined): string {
-    return node ? `${this.idOf(this.parents.get(node))}/${JSON.stringify(node.key)}` : '';
+  private redraw(slot: Slot): void {
+    this.changed.add(slot);
+    this.announce();
   }
 
-  private async load(parent: TreeNode | undefined): Promise<TreeNode[]> {
-    const id = this.idOf(parent);
-    const limit = this.limits.get(id) ?? PAGE_SIZE;
-    const children = (await (parent ? parent.children?.(limit) : this.roots(limit))) ?? [];
-    if (Array.isArray(children)) return children;
-    const { nodes, more, total } = children;
-    if (!more) return nodes;
-    const shown = total === undefined ? undefined : `${nodes.length} of ${total.toLocaleString()}`;
-    const next = new MoreNode(shown, () => {
-      this.limits.set(id, limit * 2);
-      this.refresh(parent);
+  /** Soon, so that one listing makes one redraw. A redraw above an awaited row waits, with its rows forgotten. */
+  private announce(): void {
+    setImmediate(() => {
+      const held = [...this.awaited].flatMap(({ slot }) => slot.lineage);
+      const due = [...this.changed].filter((slot) => !held.includes(slot));
+      for (const slot of due) {
+        this.changed.delete(slot);
+        this.forget(slot.descendants);
+      }
+      if (due.length > 0) this.changes.fire(due.includes(this.model.root) ? undefined : due);
     });
-    return [...nodes, next];
+  }
+
+  private forget(slots: Slot[]): void {
+    for (const slot of slots) {
+      const row = this.drawn.get(slot);
+      if (row) noteForgotten(slot, row.context);
+    }
+  }
+
+  /** A command of the row's own. The editor would drop the arguments of a shared one along with the row. */
+  private openerOf(slot: Slot): string {
+    const known = this.openers.get(slot);
+    if (known) return known.id;
+    const id = `_gitDht.openRow.${++openers}`;
+    this.openers.set(slot, { id, registration: command(id, () => slot.node.open?.()) });
+    return id;
+  }
+
+  private retire(gone: Slot[]): void {
+    this.forget(gone);
+    const openable = gone.filter((slot) => this.openers.has(slot));
+    if (openable.length === 0) return;
+    setTimeout(() => {
+      for (const slot of openable) {
+        this.openers.get(slot)?.registration.dispose();
+        this.openers.delete(slot);
+      }
+    }, LINGER_MS).unref();
+  }
+
+  /** A redraw that is under way closes the row again, and then the editor never asks for its children. */
+  private keepExpanded(slot: Slot): void {
+    if (!wasForgotten(slot)) return;
+    this.expanding.add(slot);
+    setTimeout(() => {
+      if (!this.expanding.delete(slot) || !this.view.visible) return;
+      // This waits for the redraw, and fails if the row has gone.
+      this.view.reveal(slot, { expand: true, select: false }).then(undefined, () => {});
+    }, EXPANSION_MS);
   }
 }

@@ -2,9 +2,9 @@ import { posix } from 'node:path';
 import * as vscode from 'vscode';
 import type { ChangedFile, CommitSummary } from '../../agent/client/index.ts';
 import type { AgentLink } from '../model/agent-link.ts';
-import { BLOB_SCHEME, filePath, type Comparison } from '../ui/diff.ts';
+import { BLOB_SCHEME, filePath, openFileDiff, type Comparison } from '../ui/diff.ts';
 import { shortId, when } from '../ui/text.ts';
-import { leaf, type Children, type Row, type TreeNode } from '../ui/tree.ts';
+import { leaf, type Children, type Row, type TreeNode } from '../ui/tree-node.ts';
 
 /** A row whose context has the word `changes` gets Open Changes, and one with `id` gets Copy Commit ID. */
 export interface ChangesNode extends TreeNode {
@@ -28,6 +28,7 @@ export async function fileNodes(link: AgentLink, comparison: Comparison, limit: 
 
 export class CommitNode implements ChangesNode {
   readonly key: string;
+  readonly basis: string;
   readonly comparison: Comparison;
 
   constructor(
@@ -37,6 +38,7 @@ export class CommitNode implements ChangesNode {
   ) {
     this.key = commit.id;
     this.comparison = { path, from: commit.parents.at(0), to: commit.id };
+    this.basis = JSON.stringify(this.comparison);
   }
 
   row(): Row {
@@ -56,7 +58,7 @@ export class CommitNode implements ChangesNode {
   }
 }
 
-export class FileNode implements TreeNode {
+class FileNode implements TreeNode {
   readonly key: string;
 
   constructor(
@@ -78,8 +80,11 @@ export class FileNode implements TreeNode {
       tooltip: summary,
       spoken: summary,
       resource: vscode.Uri.from({ scheme: BLOB_SCHEME, path: `/${path}`, fragment: change }),
-      command: 'gitDht.openFileDiff',
     };
+  }
+
+  open(): Promise<void> {
+    return openFileDiff(this.comparison, this.file);
   }
 }
 

@@ -10,7 +10,7 @@ import { size } from '../../shared/format.ts';
 import type { Source } from '../model/cluster-watch.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import { when } from '../ui/text.ts';
-import type { Row, TreeNode } from '../ui/tree.ts';
+import type { Row, TreeNode } from '../ui/tree-node.ts';
 import { factNodes } from './watched-tree.ts';
 
 const ERROR = 'list.errorForeground';

@@ -3,13 +3,13 @@ import { ClusterWatch } from '../model/cluster-watch.ts';
 import type { Services } from '../services.ts';
 import { command } from '../ui/errors.ts';
 import { plain } from '../ui/text.ts';
-import { LiveTree } from '../ui/live-tree.ts';
+import { Tree } from '../ui/tree.ts';
 import { ClusterNode } from './health-nodes.ts';
 import { followWatch, pendingNode } from './watched-tree.ts';
 
 export function registerHealthView({ link, workspace }: Services): vscode.Disposable[] {
   const watch = new ClusterWatch('health', link, workspace);
-  const tree = new LiveTree('gitDht.health', () =>
+  const tree = new Tree('gitDht.health', () =>
     watch.sources.map((source) =>
       source.latest ? new ClusterNode(source, source.latest.repository) : pendingNode(source, 'Measuring'),
     ),

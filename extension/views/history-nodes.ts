@@ -4,7 +4,7 @@ import { listUpdates, shortRef, type ListedRef } from '../model/ref-history.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import type { Comparison } from '../ui/diff.ts';
 import { shortId, when } from '../ui/text.ts';
-import { leaf, type Children, type Row, type TreeNode } from '../ui/tree.ts';
+import { leaf, type Children, type Row, type TreeNode } from '../ui/tree-node.ts';
 import { commitNodes, type ChangesNode } from './commit-nodes.ts';
 
 const LOOKS: Record<RefUpdateRecord['kind'], { word: string; icon: string; color?: string }> = {
@@ -25,6 +25,7 @@ export function describeUpdate(update: RefUpdateRecord): string {
 
 export class RefNode implements TreeNode {
   readonly key: string;
+  readonly basis: string;
 
   constructor(
     private readonly link: AgentLink,
@@ -33,7 +34,8 @@ export class RefNode implements TreeNode {
     /** If given, the row starts expanded, again for each new value. */
     private readonly opening?: number,
   ) {
-    this.key = `${listed.ref} ${opening ?? ''}`;
+    this.key = `${repository.gitDir} ${listed.ref} ${opening ?? ''}`;
+    this.basis = JSON.stringify([repository.path, listed]);
   }
 
   row(): Row {
@@ -70,6 +72,7 @@ export class RefNode implements TreeNode {
 
 export class UpdateNode implements ChangesNode {
   readonly key: string;
+  readonly basis: string;
   /** `to` is the value that a restore of this update gives. */
   readonly comparison: Comparison;
 
@@ -82,6 +85,7 @@ export class UpdateNode implements ChangesNode {
     const { version, oldId, newId } = update;
     this.key = String(version);
     this.comparison = { path: repository.path, from: newId && oldId, to: (newId ?? oldId)! };
+    this.basis = JSON.stringify(this.comparison);
   }
 
   row(): Row {

@@ -6,7 +6,8 @@ import { chooseRepository } from '../ui/choose-repository.ts';
 import { ask } from '../ui/dialogs.ts';
 import { command } from '../ui/errors.ts';
 import { plain } from '../ui/text.ts';
-import { leaf, Tree, type Children, type TreeNode } from '../ui/tree.ts';
+import { leaf, type Children, type TreeNode } from '../ui/tree-node.ts';
+import { Tree } from '../ui/tree.ts';
 import { RefNode } from './history-nodes.ts';
 
 export const HISTORY_VIEW = 'gitDht.history';
@@ -16,19 +17,12 @@ export function registerHistoryView(services: Services): vscode.Disposable[] {
   let search = '';
   /** The editor remembers by key whether a row is expanded, so the rows to open get new keys each time. */
   let opened: { repository: WorkspaceRepository; ref?: string; times: number } | undefined;
-  /** What each repository was like when its refs were listed. */
-  const drawn = new Map<WorkspaceRepository, Promise<string>>();
   const tree = new Tree(HISTORY_VIEW, (limit) => {
-    drawn.clear();
     const repositories = workspace.state === 'ready' ? workspace.registered : [];
     return repositories.length === 1 ? refNodes(repositories[0], limit) : repositories.map(repositoryNode);
   });
 
   async function refNodes(repository: WorkspaceRepository, limit: number): Promise<Children> {
-    // First, so that a push in between counts as a change.
-    const stamp = stampOf(repository);
-    drawn.set(repository, stamp);
-    await stamp;
     const { refs, total } = await listRefs(link, repository, { search, limit });
     if (refs.length === 0) return [leaf('none', { label: search ? 'No ref matches' : 'No refs yet' })];
     const target = opened?.repository === repository ? (opened.ref ?? refs[0].ref) : undefined;
@@ -51,23 +45,11 @@ export function registerHistoryView(services: Services): vscode.Disposable[] {
     };
   }
 
-  /** A refresh makes the rows deaf for a moment, and most news of a repository leaves its history as it was. */
-  async function refreshIfChanged(repository: WorkspaceRepository): Promise<void> {
-    if (!drawn.has(repository) || (await stampOf(repository)) !== (await drawn.get(repository)))
-      tree.refresh();
-  }
-
-  async function stampOf({ path, condition }: WorkspaceRepository): Promise<string> {
-    const latest =
-      condition === 'live' && (await link.call('history', { path, limit: 1 }).catch(() => undefined));
-    return JSON.stringify([workspace.state, condition, latest]);
-  }
-
   function setSearch(text: string): void {
     search = text;
     tree.view.description = text && plain(`matching "${text}"`);
     void vscode.commands.executeCommand('setContext', 'gitDht.searchingRefs', text !== '');
-    tree.refresh();
+    tree.update();
   }
 
   /** Opens the view at `ref`, or else at the current branch's upstream, or else at the default branch. */
@@ -83,7 +65,7 @@ export function registerHistoryView(services: Services): vscode.Disposable[] {
 
   return [
     tree,
-    workspace.onDidChange((repository) => (repository ? refreshIfChanged(repository) : tree.refresh())),
+    workspace.onDidChange(() => tree.update()),
     command('gitDht.showHistory', show),
     command('gitDht.clearRefSearch', () => setSearch('')),
     command('gitDht.searchRefs', async () => {

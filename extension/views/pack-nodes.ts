@@ -9,7 +9,7 @@ import { count, size } from '../../shared/format.ts';
 import type { Source } from '../model/cluster-watch.ts';
 import type { PackTasks } from '../model/pack-tasks.ts';
 import { sentence, shortId, when } from '../ui/text.ts';
-import { leaf, type Row, type TreeNode } from '../ui/tree.ts';
+import { leaf, type Row, type TreeNode } from '../ui/tree-node.ts';
 import { factNodes } from './watched-tree.ts';
 
 export const PACKS_VIEW = 'gitDht.packs';

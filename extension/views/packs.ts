@@ -3,14 +3,14 @@ import { registerPackCommands } from '../commands/packs.ts';
 import { ClusterWatch } from '../model/cluster-watch.ts';
 import { PackTasks } from '../model/pack-tasks.ts';
 import type { Services } from '../services.ts';
-import { LiveTree } from '../ui/live-tree.ts';
+import { Tree } from '../ui/tree.ts';
 import { cacheNode, PACKS_VIEW, PacksNode } from './pack-nodes.ts';
 import { followWatch, pendingNode } from './watched-tree.ts';
 
 export function registerPacksView({ link, workspace }: Services): vscode.Disposable[] {
   const watch = new ClusterWatch('packs', link, workspace);
   const tasks = new PackTasks();
-  const tree = new LiveTree(PACKS_VIEW, () => {
+  const tree = new Tree(PACKS_VIEW, () => {
     const nodes = watch.sources.map((source) =>
       source.latest ? new PacksNode(source, source.latest.repository, tasks) : pendingNode(source, 'Listing'),
     );

@@ -4,7 +4,7 @@ import type { AgentLink } from '../model/agent-link.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import type { Comparison } from '../ui/diff.ts';
 import { sentence, shortId } from '../ui/text.ts';
-import { leaf, type Children, type Row, type TreeNode } from '../ui/tree.ts';
+import { leaf, type Children, type Row, type TreeNode } from '../ui/tree-node.ts';
 import { commitNodes, type ChangesNode } from './commit-nodes.ts';
 import { details, lastSynced, lookOf } from './conditions.ts';
 
@@ -68,6 +68,7 @@ export class RepositoryNode implements TreeNode {
 
 export class BranchNode implements ChangesNode {
   readonly key: string;
+  readonly basis: string;
   readonly comparison: Comparison;
 
   constructor(
@@ -77,6 +78,7 @@ export class BranchNode implements ChangesNode {
   ) {
     this.key = `branch ${branch.name}`;
     this.comparison = { path: repository.path, from: branch.base, to: branch.newId };
+    this.basis = JSON.stringify(this.comparison);
   }
 
   row(): Row {

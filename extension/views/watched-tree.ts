@@ -2,12 +2,12 @@ import type * as vscode from 'vscode';
 import type { ClusterEvent } from '../../agent/client/index.ts';
 import type { ClusterWatch, Source } from '../model/cluster-watch.ts';
 import { explain } from '../ui/errors.ts';
-import type { LiveTree } from '../ui/live-tree.ts';
-import { leaf, type TreeNode } from '../ui/tree.ts';
+import type { Tree } from '../ui/tree.ts';
+import { leaf, type TreeNode } from '../ui/tree-node.ts';
 
 /** Redraws a view when its watch has news, and runs the watch only while the view can be seen. */
 export function followWatch<T extends ClusterEvent['type']>(
-  tree: LiveTree,
+  tree: Tree,
   watch: ClusterWatch<T>,
 ): vscode.Disposable[] {
   watch.setActive(tree.view.visible);

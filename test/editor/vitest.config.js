@@ -15,8 +15,6 @@ export default ({ mode }) => ({
     fileParallelism: false,
     isolate: false,
     maxWorkers: 1,
-    // The editor can drop a click that meets a refresh. The report names each test that needed this.
-    retry: mode in SUITES ? 0 : 2,
     expect: { ...base.test.expect, poll: { timeout: 30_000, interval: 100 } },
   },
 });

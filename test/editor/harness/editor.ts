@@ -3,12 +3,7 @@ import { basename, join } from 'node:path';
 import type { Locator, Page } from 'playwright-core';
 import { DIST } from '../../support/sandbox.ts';
 
-/** The editor delays a refresh by 200 ms, so rows that stay open for this many checks have outlasted any. */
-const CALM_CHECKS = 8;
-
 type Text = string | RegExp;
-
-let actions = 0;
 
 /** Texts as a user reads them: without the invisible characters that keep markup inert. */
 const read = (texts: string[]) =>
@@ -39,56 +34,27 @@ export class View {
     return read(await this.pane.locator('.pane-body').allInnerTexts()).join(' ');
   }
 
-  /** Expands each row, and again if a refresh undoes that, as one does that meets the click. */
+  /** Expands each row in turn, with one click. */
   async expand(...names: Text[]) {
-    // A row may be yet to come, or vanish with its parent's expansion.
-    const brief = { timeout: 1000 };
-    const deadline = Date.now() + 30_000;
-    // A refresh that is still due would take the first click.
-    await this.row(names[0]).waitFor();
-    await this.pane.page().waitForTimeout(100 * CALM_CHECKS);
-    for (let calm = 0; calm < CALM_CHECKS; calm++) {
-      for (const name of names) {
-        const state = await this.row(name)
-          .getAttribute('aria-expanded', brief)
-          .catch(() => 'absent');
-        if (state !== 'false' && state !== 'absent') continue;
-        if (Date.now() > deadline)
-          throw new Error(`the row ${name} does not stay expanded: ${await this.rows()}`);
-        if (state === 'false')
-          await this.row(name)
-            .locator('.monaco-tl-twistie')
-            .click(brief)
-            .catch(() => {});
-        calm = 0;
-        break;
-      }
-      await this.pane.page().waitForTimeout(100);
+    for (const name of names) {
+      const row = this.row(name);
+      if ((await row.getAttribute('aria-expanded')) === 'false')
+        await row.locator('.monaco-tl-twistie').click();
     }
   }
 
-  /** Clicks one of a row's inline buttons, and again if the extension says that a refresh took the click. */
+  /** Clicks one of a row's inline buttons. */
   async action(name: Text, button: string) {
     await this.row(name).hover();
     await this.row(name).getByRole('button', { name: button }).click();
-    const turn = ++actions;
-    const lost = this.pane.page().locator('.notification-toast', { hasText: 'just as you clicked' });
-    const repeat = async () => {
-      await lost.waitFor({ timeout: 10_000 });
-      if (turn !== actions) return;
-      await lost.hover();
-      await lost.getByRole('button', { name: 'Clear Notification' }).click();
-      await lost.waitFor({ state: 'detached' });
-      await this.action(name, button);
-    };
-    repeat().catch(() => {});
   }
 
-  /** Chooses from a row's context menu. */
-  async menu(name: Text, item: string) {
+  /** Chooses from a row's context menu, after `meanwhile` has run with the menu open. */
+  async menu(name: Text, item: string, meanwhile = async () => {}) {
     const page = this.pane.page();
     await this.row(name).click({ button: 'right' });
     await page.getByRole('menuitem', { name: item }).hover();
+    await meanwhile();
     await page.keyboard.press('Enter');
   }
 
@@ -101,6 +67,8 @@ export class View {
 
 /** The editor's window, driven as a user would. `root` holds its settings and its workspace file. */
 export class Editor {
+  private readonly visited = new Set<string>();
+
   constructor(
     readonly page: Page,
     readonly root: string,
@@ -123,6 +91,7 @@ export class Editor {
     const header = this.page.locator('.pane-header .title', { hasText: title });
     const pane = panes.filter({ has: header });
     await pane.waitFor();
+    this.visited.add(title);
     for (const each of await panes.locator('.pane-header:visible').all()) {
       const wanted = (await each.locator('.title').textContent())!.includes(title);
       const expanded = (await each.getAttribute('aria-expanded')) === 'true';
@@ -216,7 +185,11 @@ export class Editor {
     this.open();
     const tab = this.page.getByRole('tab', { name: 'Git DHT' });
     if ((await tab.getAttribute('aria-selected')) !== 'true') await tab.click();
+    // A hidden view keeps its rows until it is shown again.
+    for (const title of [...this.visited].reverse().filter((each) => each !== 'Sync'))
+      await (await this.view(title)).row('').waitFor({ state: 'hidden' });
     await this.view('Sync');
+    this.visited.clear();
     await this.page.getByRole('button', { name: 'Clone from Cluster' }).waitFor();
     if ((await this.notifications()).length > 0) await this.builtIn('Notifications: Clear All Notifications');
   }
