@@ -31,6 +31,11 @@ export function noteForgotten(slot: Slot, drawnContext = ''): void {
   traces.set(slot, { at: performance.now(), contexts: contexts.add(drawnContext) });
 }
 
+/** Takes rows out of the question. */
+export function ruleOut(slots: Slot[]): void {
+  for (const slot of slots) traces.delete(slot);
+}
+
 export function wasForgotten(slot: Slot): boolean {
   return recent().has(slot);
 }

@@ -1,6 +1,6 @@
 import * as vscode from 'vscode';
 import { command, explain } from './errors.ts';
-import { noteForgotten, wasForgotten } from './forgotten-rows.ts';
+import { noteForgotten, ruleOut, wasForgotten } from './forgotten-rows.ts';
 import type { Slot } from './slot.ts';
 import { plain, plainLines } from './text.ts';
 import { TreeModel } from './tree-model.ts';
@@ -39,6 +39,9 @@ export class Tree implements vscode.TreeDataProvider<Slot>, vscode.Disposable {
   constructor(viewId: string, roots: (limit: number) => Children | Promise<Children>) {
     this.model = new TreeModel(viewId, roots, {
       changed: (slot, gone) => {
+        // What leaves the top level, such as a repository that was closed, is not there to be acted on.
+        if (slot === this.model.root) ruleOut(gone);
+        else this.forget(gone);
         this.retire(gone);
         this.redraw(slot);
       },
@@ -140,7 +143,6 @@ export class Tree implements vscode.TreeDataProvider<Slot>, vscode.Disposable {
   }
 
   private retire(gone: Slot[]): void {
-    this.forget(gone);
     const openable = gone.filter((slot) => this.openers.has(slot));
     if (openable.length === 0) return;
     setTimeout(() => {
