@@ -7,6 +7,7 @@ import { registerConnectCommands } from './commands/connect.ts';
 import { registerPrefetchCommands } from './commands/prefetch.ts';
 import { registerPush } from './commands/push.ts';
 import { registerSignIn } from './commands/sign-in.ts';
+import { registerSignOut } from './commands/sign-out.ts';
 import { registerExplain } from './explain/panel.ts';
 import { AgentLink } from './model/agent-link.ts';
 import { registerSettings } from './model/apply-settings.ts';
@@ -29,6 +30,7 @@ const features: Feature[] = [
   registerClone,
   registerConnectCommands,
   registerSignIn,
+  registerSignOut,
   registerSettings,
   registerVersionNotice,
   registerFirstRun,

@@ -123,6 +123,8 @@ export interface Methods
   setBranches(params: InRepository & { branches: string[] }): RepositoryStatus;
   /** Prefetches now, even while paused. */
   prefetch(params: InRepository): { results: PrefetchResult[]; failures: (Failure & { remote: string })[] };
+  /** Closes the connections to the server of `url`, and so drops its token. Erase that from Git's helpers first. */
+  forgetCredentials(params: { url: string }): null;
   /** All of a clone but its checkout. Use `cloneRepository`, which adds that. */
   clone(params: { url: string; path: string; bare: boolean }): CloneResult;
 }

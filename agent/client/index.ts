@@ -11,5 +11,5 @@ export { agentHome, logPath, socketPath } from './paths.ts';
 export { runPush, type PushOptions, type PushOutcome } from './push.ts';
 export type { JoinOptions, StartOptions } from './socket.ts';
 export type * from './history-api.ts';
-export { hasCredentialHelper, setCredentialHelper, storeCredentials } from './sign-in.ts';
+export { eraseCredentials, hasCredentialHelper, setCredentialHelper, storeCredentials } from './sign-in.ts';
 export type * from './catalog-api.ts';

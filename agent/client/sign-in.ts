@@ -1,4 +1,4 @@
-// Hands credentials to Git's own helpers, from which both Git and the agent read them.
+// Stores and erases credentials in Git's own helpers, from which both Git and the agent read them.
 import { execFile } from 'node:child_process';
 import { DhtError } from '../../shared/errors.ts';
 import { foregroundEnvironment } from './environment.ts';
@@ -9,12 +9,16 @@ export interface Account {
   url: string;
 }
 
+const NO_PROMPTS = { GIT_TERMINAL_PROMPT: '0', GIT_ASKPASS: '', GCM_INTERACTIVE: 'never' };
+/** For one server, in all helpers together. */
+const MAX_ACCOUNTS = 20;
+
 function git(cwd: string, args: string[], input = ''): Promise<string> {
   return new Promise((resolve, reject) => {
-    const options = { cwd, env: foregroundEnvironment(), windowsHide: true };
+    const options = { cwd, env: { ...foregroundEnvironment(), ...NO_PROMPTS }, windowsHide: true };
     const child = execFile('git', args, options, (error, stdout, stderr) => {
       if (error) reject(new DhtError('INTERNAL', `git ${args[0]} failed: ${stderr.trim() || error.message}`));
-      else resolve(stdout.trim());
+      else resolve(stdout.replace(/\n$/, ''));
     });
     child.stdin?.on('error', () => {}).end(input);
   });
@@ -43,4 +47,27 @@ export async function storeCredentials(
     throw new DhtError('INVALID', 'a user name or token cannot hold a line break');
   const input = `url=${httpUrl(url).href}\nusername=${username}\npassword=${password}\n\n`;
   await git(cwd, ['credential', 'approve'], input);
+}
+
+/** Has the helpers erase all that they would give for a remote. False if they had nothing. */
+export async function eraseCredentials(cwd: string, remote: string): Promise<boolean> {
+  const url = httpUrl(await git(cwd, ['remote', 'get-url', '--', remote]));
+  if (url.password)
+    throw new DhtError(
+      'INVALID',
+      `the token is part of the URL of ${remote}; take it out with "git remote set-url"`,
+    );
+  const erased = new Set<string>();
+  for (;;) {
+    // Git fails when no helper has an answer. Some helpers erase only what is named in full.
+    const held = await git(cwd, ['credential', 'fill'], `url=${url.href}\n\n`).catch(() => undefined);
+    if (held === undefined) return erased.size > 0;
+    if (erased.has(held) || erased.size === MAX_ACCOUNTS)
+      throw new DhtError(
+        'UNSUPPORTED',
+        `a credential helper did not erase its token for ${url.host}; remove it with that helper's own tool`,
+      );
+    await git(cwd, ['credential', 'reject'], `${held}\n\n`);
+    erased.add(held);
+  }
 }

@@ -41,6 +41,12 @@ export class ConnectionPool {
     return { connection, release };
   }
 
+  /** For all repositories of the server at `origin`. */
+  forgetCredentials(origin: string): void {
+    for (const { connection } of this.entries.values())
+      if (connection.url.origin === origin) connection.forgetCredentials();
+  }
+
   /** Lends a connection for the time that `work` takes. */
   async use<T>(
     url: URL,

@@ -1,6 +1,7 @@
 import { browseMethods } from './browse.ts';
 import { catalogMethods } from './catalog.ts';
 import { cloneMethods } from './clone.ts';
+import { credentialMethods } from './credentials.ts';
 import { explainMethods } from './explain.ts';
 import type { Handlers } from './handler.ts';
 import { healthMethods } from './health.ts';
@@ -14,6 +15,7 @@ export const handlers: Handlers = {
   ...lifecycleMethods,
   ...repositoryMethods,
   ...cloneMethods,
+  ...credentialMethods,
   ...explainMethods,
   ...browseMethods,
   ...packMethods,

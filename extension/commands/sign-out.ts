@@ -1,0 +1,38 @@
+import type * as vscode from 'vscode';
+import { eraseCredentials } from '../../agent/client/index.ts';
+import type { Services } from '../services.ts';
+import { chooseRepository } from '../ui/choose-repository.ts';
+import { inform, mention, pick } from '../ui/dialogs.ts';
+import { command } from '../ui/errors.ts';
+
+function serverOf({ url }: { url: string }): string {
+  return new URL(url.replace(/^dht::/, '')).origin;
+}
+
+async function signOut(services: Services, row: unknown): Promise<void> {
+  const repository = await chooseRepository(services, row, {
+    only: { test: ({ remotes }) => remotes.length > 0, otherwise: 'No remote here is on a cluster.' },
+  });
+  if (!repository) return;
+  const choices = [...new Set(repository.remotes.map(serverOf))].map((value) => ({ value, label: value }));
+  const server = choices.length === 1 ? choices[0].value : await pick('Sign out of which server?', choices);
+  if (!server) return;
+
+  let erased = false;
+  try {
+    // Each repository may have helpers of its own, and a token for its own path.
+    for (const { path, remotes } of services.workspace.registered) {
+      for (const { name } of remotes.filter((remote) => serverOf(remote) === server))
+        if (await eraseCredentials(path, name)) erased = true;
+    }
+  } finally {
+    await services.link.call('forgetCredentials', { url: server });
+  }
+  const { host } = new URL(server);
+  if (erased) mention(`Signed out of ${host}`);
+  else void inform(`Git has no token for ${host}.`);
+}
+
+export function registerSignOut(services: Services): vscode.Disposable[] {
+  return [command('gitDht.signOut', (row) => signOut(services, row))];
+}
