@@ -1,19 +1,33 @@
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { Call } from '../../shared/wire/call.ts';
 import type { wire } from '../../shared/wire/messages.ts';
-import type { Multiplexer } from '../../shared/wire/multiplexer.ts';
 import { abortable } from './abortable.ts';
 import { Backoff } from './backoff.ts';
 import { ClusterRefs } from './cluster-refs.ts';
 import { CommitFilters } from './commit-filters.ts';
-import { discover } from './discovery.ts';
-import { openSocket } from './node-socket.ts';
+import { Directory } from './directory.ts';
+import { Router } from './router.ts';
+import { Survey } from './survey.ts';
 
 const PING_MS = 10_000;
 /** How long until a plain Git server is asked again whether it has become a cluster. */
 const REDISCOVER_MS = 3600_000;
 /** A subscription that lasted this long shows that the node has recovered. */
 const STEADY_MS = 5000;
+/** How often one piece of work moves to another node. If all of those fail too, the cause is hardly theirs. */
+const MAX_FAILOVERS = 3;
+
+export interface KnownNode {
+  locator: string;
+  name: string;
+  region: string;
+  origin: string;
+  latencyMs?: number;
+  /** Why it is marked down. */
+  down?: string;
+  /** It carries the subscription and the pushes. */
+  inUse: boolean;
+}
 
 export function isCredentialFailure(error: DhtError | undefined): boolean {
   return error?.code === 'UNAUTHENTICATED' || error?.code === 'FORBIDDEN';
@@ -30,11 +44,10 @@ export class Connection {
   missing = false;
   /** Why it is not live. Absent until the first attempt has ended. */
   failure: DhtError | undefined;
-  /** The repository whose credential helpers are asked. */
-  gitDir: string | undefined;
 
   private readonly watchers = new Set<() => void>();
-  private socket: { calls: Promise<Multiplexer>; aborter: AbortController } | undefined;
+  private readonly router: Router;
+  private readonly survey: Survey;
   private closed = false;
   private following = false;
   private renewing = false;
@@ -43,14 +56,66 @@ export class Connection {
 
   constructor(
     readonly url: URL,
-    private readonly pingMs = PING_MS,
-  ) {}
+    pingMs = PING_MS,
+    private readonly directory = new Directory(url.origin),
+  ) {
+    this.router = new Router(url, directory, pingMs, () => this.survey.onNewLink());
+    this.survey = new Survey(this.router);
+  }
+
+  /** The repository whose credential helpers are asked. */
+  get gitDir(): string | undefined {
+    return this.router.gitDir;
+  }
+
+  set gitDir(gitDir: string | undefined) {
+    this.router.gitDir = gitDir;
+  }
+
+  /** Whether the agent knows of a node that could take over from the one in use. */
+  get hasSpare(): boolean {
+    return this.directory.usable.some((node) => node !== this.router.main?.route);
+  }
+
+  /** The nodes that advertise an address, and those that are down and have left the cluster a short while ago. */
+  knownNodes(): KnownNode[] {
+    const { main } = this.router;
+    return this.directory.nodes
+      .filter((node) => !node.leftAt || node.down || node === main?.route)
+      .map((node) => {
+        const { locator, name, region, origin, latencyMs, down } = node;
+        const inUse = node === main?.route;
+        return { locator, name, region, origin, latencyMs, down: down?.reason, inUse };
+      });
+  }
+
+  /** Asks the node in use for the cluster's nodes, and measures the new ones. It never fails. */
+  refreshNodes(): Promise<void> {
+    return this.survey.run();
+  }
+
+  /** Calls `watcher` when a node comes, goes, fails or recovers. Returns a function that ends this. */
+  watchNodes(watcher: () => void): () => void {
+    return this.directory.watch(watcher);
+  }
+
+  /** Runs `work`, which must be safe to repeat, and again whenever the node that serves it fails. */
+  async withFailover<T>(work: () => Promise<T>, repeatable = (): boolean => true): Promise<T> {
+    for (let failovers = 0; ; failovers++) {
+      try {
+        return await work();
+      } catch (error) {
+        if (failovers === MAX_FAILOVERS || !this.router.hasLeft(error) || !repeatable()) throw error;
+      }
+    }
+  }
 
   /** Starts a call, connecting first if need be. `signal` cancels it, and should not far outlive it. */
   async open(request: wire.Request.$Properties, signal?: AbortSignal): Promise<Call> {
-    const calls = await abortable(this.connect(), signal);
+    let main = await abortable(this.router.connect(), signal);
+    while (!main.ready) main = await abortable(this.router.connect(), signal);
     signal?.throwIfAborted();
-    const call = calls.open(request);
+    const call = this.router.choose(request, main).open(request);
     signal?.addEventListener('abort', () => call.cancel());
     return call;
   }
@@ -60,8 +125,10 @@ export class Connection {
     const base = this.refs;
     let current: ClusterRefs | undefined;
     try {
-      const call = await this.open({ refs: { since: base?.cursor, filters: true } }, signal);
-      for await (const refs of ClusterRefs.read(call, base, this.filters)) current = refs;
+      await this.withFailover(async () => {
+        const call = await this.open({ refs: { since: base?.cursor, filters: true } }, signal);
+        for await (const refs of ClusterRefs.read(call, base, this.filters)) current = refs;
+      });
     } catch (error) {
       if (hasCode(error, 'NOT_FOUND')) this.missing = true;
       throw error;
@@ -96,30 +163,14 @@ export class Connection {
 
   close(): void {
     this.closed = true;
-    this.disconnect(closed());
+    this.survey.close();
+    this.router.close(new DhtError('CANCELLED', 'the connection was closed'));
     this.wake?.();
   }
 
   /** Resolves when the socket is open. */
-  connect(): Promise<Multiplexer> {
-    if (this.closed) return Promise.reject(closed());
-    if (this.socket) return this.socket.calls;
-    const aborter = new AbortController();
-    const { signal } = aborter;
-    const forget = (): void => {
-      if (this.socket?.aborter === aborter) this.socket = undefined;
-    };
-    const calls = discover(this.url, this.gitDir, signal).then((endpoint) =>
-      openSocket(endpoint, { pingMs: this.pingMs, signal, onClose: forget }),
-    );
-    calls.catch(forget);
-    this.socket = { calls, aborter };
-    return calls;
-  }
-
-  private disconnect(reason: DhtError): void {
-    this.socket?.aborter.abort(reason);
-    this.socket = undefined;
+  async connect(): Promise<void> {
+    await this.router.connect();
   }
 
   private remember(refs: ClusterRefs): void {
@@ -143,12 +194,24 @@ export class Connection {
   private async follow(): Promise<void> {
     this.following = true;
     const backoff = new Backoff(250, 15_000);
+    let failovers = 0;
     while (!this.closed) {
       const started = Date.now();
       const failure = await this.subscribe().catch((error: unknown) => DhtError.from(error));
-      if (this.live && Date.now() - started > STEADY_MS) backoff.reset();
+      if (this.live && Date.now() - started > STEADY_MS) {
+        backoff.reset();
+        failovers = 0;
+      }
+      if (this.router.hasLeft(failure) && failure.code === 'CANCELLED') continue;
+      if (this.router.hasLeft(failure) && this.directory.usable.length > 0 && failovers++ < MAX_FAILOVERS) {
+        // Nothing has gone wrong for the user unless the other nodes fail too.
+        this.live = false;
+        for (const watcher of [...this.watchers]) watcher();
+        continue;
+      }
+      failovers = 0;
       // A socket keeps the credentials that it was opened with, so new ones need a new socket.
-      if (isCredentialFailure(failure)) this.disconnect(failure);
+      if (isCredentialFailure(failure)) this.router.disconnect(failure);
       const pause = this.pause(failure, backoff);
       this.report(failure);
       await pause;
@@ -193,8 +256,4 @@ export class Connection {
     for (const watcher of [...this.watchers]) watcher();
     for (const resolve of this.settled.splice(0)) resolve();
   }
-}
-
-function closed(): DhtError {
-  return new DhtError('CANCELLED', 'the connection was closed');
 }

@@ -3,6 +3,7 @@ import type { wire } from '../../shared/wire/messages.ts';
 import { abortable } from './abortable.ts';
 import { withoutCredentials } from './address.ts';
 import type { Connection } from './connection.ts';
+import { isRead } from './link.ts';
 
 export interface ConverseOptions {
   signal?: AbortSignal;
@@ -20,11 +21,30 @@ export interface Answer {
   milliseconds: number;
 }
 
-/** Makes a call whose answer may be long, slow or empty, and waits for its end. */
-export async function converse(
+/**
+ * Makes a call whose answer may be long, slow or empty, and waits for its end. A read goes to another node
+ * if its own fails, unless `onData` has been given part of the answer.
+ */
+export function converse(
   connection: Connection,
   request: wire.Request.$Properties,
-  { signal, silenceMs, onMessage, onData }: ConverseOptions = {},
+  options: ConverseOptions = {},
+): Promise<Answer> {
+  let repeatable = isRead(request);
+  const onData = (data: Buffer): void => {
+    repeatable = false;
+    options.onData?.(data);
+  };
+  return connection.withFailover(
+    () => converseOnce(connection, request, { ...options, onData }),
+    () => repeatable,
+  );
+}
+
+async function converseOnce(
+  connection: Connection,
+  request: wire.Request.$Properties,
+  { signal, silenceMs, onMessage, onData }: ConverseOptions,
 ): Promise<Answer> {
   signal?.throwIfAborted();
   const aborter = new AbortController();

@@ -10,6 +10,7 @@ import { withoutCredentials } from './address.ts';
 import { findAuthorization } from './credentials.ts';
 
 export const CONNECT_TIMEOUT_MS = 20_000;
+export const USER_AGENT = `git/2 git-dht/${VERSION}`;
 const MAX_REDIRECTS = 5;
 const MAX_REASON_BYTES = 500;
 const REASON_TIMEOUT_MS = 2000;
@@ -21,6 +22,8 @@ export interface Endpoint {
   headers: Record<string, string>;
   /** The server knows no such repository, and so has not said whether it is a cluster. */
   missing: boolean;
+  /** Holds the connection to use, in place of a new one. */
+  agent?: http.Agent;
 }
 
 /** The first line of an answer in plain text, in which a node says what is wrong. It consumes the answer. */
@@ -64,7 +67,7 @@ export async function discover(
   let authorization: string | undefined;
   for (let redirects = 0; ;) {
     const url = withoutCredentials(target);
-    const headers = { 'user-agent': `git/2 git-dht/${VERSION}`, ...(authorization && { authorization }) };
+    const headers = { 'user-agent': USER_AGENT, ...(authorization && { authorization }) };
     const response = await requestAdvertisement(url, headers, signal);
     try {
       const { statusCode: status = 0, headers: answer } = response;
@@ -92,7 +95,7 @@ export async function isCluster(target: URL, signal: AbortSignal): Promise<boole
   const url = withoutCredentials(target);
   let response: IncomingMessage | undefined;
   try {
-    response = await requestAdvertisement(url, { 'user-agent': `git/2 git-dht/${VERSION}` }, signal);
+    response = await requestAdvertisement(url, { 'user-agent': USER_AGENT }, signal);
     if (response.statusCode === 401)
       return /realm="git.dht"/i.test(response.headers['www-authenticate'] ?? '');
     await checkCapability(url, response);

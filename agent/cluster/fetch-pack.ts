@@ -19,15 +19,18 @@ export interface FetchRound {
   silenceMs?: number;
   /** Is given the node's progress lines. */
   onMessage?: (line: string) => void;
-  /** Consumes the pack. It is not called if the plan says `retry`. */
+  /** Consumes the pack. It is not called if the plan says `retry`, and is called again after a failover. */
   receive: (pack: AsyncIterable<Buffer>, plan: wire.FetchPlan.$Properties) => Promise<unknown>;
+  /** False once `receive` has done something that it could not do again. */
+  repeatable?: () => boolean;
 }
 
-/** One round trip of a fetch. */
-export async function fetchPack(
-  connection: Connection,
-  round: FetchRound,
-): Promise<wire.FetchPlan.$Properties> {
+/** One round trip of a fetch. If the node fails, the round begins again on another. */
+export function fetchPack(connection: Connection, round: FetchRound): Promise<wire.FetchPlan.$Properties> {
+  return connection.withFailover(() => fetchOnce(connection, round), round.repeatable);
+}
+
+async function fetchOnce(connection: Connection, round: FetchRound): Promise<wire.FetchPlan.$Properties> {
   const { wants, haves, options, exchange, signal, silenceMs = SILENCE_MS, onMessage, receive } = round;
   const call = await connection.open(
     { fetch: { progress: true, ...options, wants: wants.map(fromHex), haves: haves.map(fromHex) } },
@@ -53,14 +56,15 @@ export async function fetchPack(
     if (!plan) throw new DhtError('CORRUPT', 'the node answered a fetch without a plan');
     exchange.wants = [...new Set([...exchange.wants, ...wants])];
     exchange.haves = haves;
-    exchange.unknownHaves.push(...(plan.unknownHaves ?? []).slice(0, haves.length).map(toHex));
+    const unknown = (plan.unknownHaves ?? []).slice(0, haves.length).map(toHex);
+    exchange.unknownHaves = [...new Set([...exchange.unknownHaves, ...unknown])];
     if (plan.retry) {
       exchange.falsePositives += plan.unknownHaves?.length ?? 0;
       return plan;
     }
+    await receive(pack(), plan);
     exchange.objects += plan.objects ?? 0;
     exchange.explanation = plan.explanation ?? undefined;
-    await receive(pack(), plan);
     return plan;
   } finally {
     call.cancel();

@@ -7,24 +7,32 @@ import { CONNECT_TIMEOUT_MS, refusal, statedReason, unreachable, type Endpoint }
 
 /** A node is given up after this many pings in a row without a byte from it. */
 const SILENT_PINGS = 2;
+/** A node that is watched closely is pinged after half this silence, and is in doubt after all of it. */
+const DOUBT_MS = 2000;
 
 export interface SocketOptions {
   pingMs: number;
   /** Closes the socket. */
   signal: AbortSignal;
   /** Called once, before the open calls fail, if the socket had opened. */
-  onClose: () => void;
+  onClose: (failure: DhtError) => void;
+  watchClosely: () => boolean;
+  /** Called whenever bytes come. */
+  onHeard: () => void;
+  /** Called while a node that is watched closely is in doubt. */
+  onSilence: () => void;
 }
 
 /** Opens a WebSocket to a node. */
 export function openSocket(
-  { url, headers, missing }: Endpoint,
+  { url, headers, missing, agent }: Endpoint,
   options: SocketOptions,
 ): Promise<Multiplexer> {
-  const { pingMs, signal, onClose } = options;
+  const { pingMs, signal, onClose, watchClosely, onHeard, onSilence } = options;
   signal.throwIfAborted();
   const socket = new WebSocket(url.replace(/^http/, 'ws'), SUBPROTOCOL, {
     headers,
+    agent,
     handshakeTimeout: CONNECT_TIMEOUT_MS,
     maxPayload: MAX_MESSAGE_BYTES,
     perMessageDeflate: false,
@@ -33,6 +41,7 @@ export function openSocket(
   let failure: DhtError | undefined;
   let transport: Socket;
   let heartbeat: NodeJS.Timeout | undefined;
+  let watchdog: NodeJS.Timeout | undefined;
   const fail = (error: DhtError): void => {
     failure ??= error;
     socket.terminate();
@@ -65,6 +74,18 @@ export function openSocket(
         if (silent >= SILENT_PINGS) fail(new DhtError('UNAVAILABLE', `${url} has stopped answering`));
         else socket.ping();
       }, pingMs);
+      let pinged = false;
+      watchdog = setInterval(() => {
+        if (!watchClosely()) return;
+        if (pinged) onSilence();
+        else socket.ping();
+        pinged = true;
+      }, DOUBT_MS / 2);
+      transport.on('data', () => {
+        pinged = false;
+        watchdog?.refresh();
+        onHeard();
+      });
       resolve(calls);
     });
     socket.on('close', () => {
@@ -72,7 +93,8 @@ export function openSocket(
       failure ??= new DhtError('UNAVAILABLE', `the connection to ${url} was closed`);
       if (!heartbeat) return reject(failure);
       clearInterval(heartbeat);
-      onClose();
+      clearInterval(watchdog);
+      onClose(failure);
       calls.close(failure);
     });
   });

@@ -1,4 +1,6 @@
 import { Connection } from './connection.ts';
+import { Directory } from './directory.ts';
+import { NodeCache } from './node-cache.ts';
 
 /** An unused connection stays open this long, for the next command. */
 const LINGER_MS = 60_000;
@@ -17,10 +19,19 @@ interface Entry {
 /** One connection for each repository URL, shared by all who use it. */
 export class ConnectionPool {
   private readonly entries = new Map<string, Entry>();
+  private readonly directories = new Map<string, Directory>();
+
+  constructor(
+    private readonly home: string,
+    private readonly log: (line: string) => void,
+  ) {}
 
   /** `gitDir` is the repository whose credential helpers should be asked. */
   acquire(url: URL, gitDir?: string): Lease {
-    const entry = this.entries.get(url.href) ?? { connection: new Connection(url), users: 0 };
+    const entry = this.entries.get(url.href) ?? {
+      connection: new Connection(url, undefined, this.directory(url)),
+      users: 0,
+    };
     const { connection } = entry;
     this.entries.set(url.href, entry);
     clearTimeout(entry.linger);
@@ -64,5 +75,13 @@ export class ConnectionPool {
   close(): void {
     for (const { connection } of this.entries.values()) connection.close();
     this.entries.clear();
+    for (const directory of this.directories.values()) directory.close();
+  }
+
+  private directory({ origin }: URL): Directory {
+    const directory =
+      this.directories.get(origin) ?? new Directory(origin, new NodeCache(this.home, origin), this.log);
+    this.directories.set(origin, directory);
+    return directory;
   }
 }

@@ -11,7 +11,7 @@ import { Registry } from './registry.ts';
 export class Agent {
   readonly startedAt = Date.now();
   readonly events = new EventEmitter<{ event: [AgentEvent] }>().setMaxListeners(0);
-  readonly pool = new ConnectionPool();
+  readonly pool: ConnectionPool;
   readonly exchanges: ExchangeLog;
   readonly packs: MachinePacks;
   readonly registry: Registry;
@@ -27,6 +27,7 @@ export class Agent {
     readonly log: Log,
   ) {
     this.stopRequested = new Promise((resolve) => (this.requestStop = resolve));
+    this.pool = new ConnectionPool(home, (line) => log.write(line));
     this.exchanges = new ExchangeLog(home, (event) => this.events.emit('event', event));
     this.packs = new MachinePacks(home, this.pool, (line) => log.write(line));
     this.registry = new Registry({

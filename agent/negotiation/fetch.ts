@@ -11,7 +11,10 @@ import { listRefs, type LocalRefs } from '../repository/refs.ts';
 import type { Repository } from '../repository/repository.ts';
 import { probableHaves, widerHaves } from './haves.ts';
 
-export interface FetchJob extends Pick<FetchRound, 'wants' | 'signal' | 'onMessage' | 'receive'> {
+export interface FetchJob extends Pick<
+  FetchRound,
+  'wants' | 'signal' | 'onMessage' | 'receive' | 'repeatable'
+> {
   /** It need not be registered. */
   repository: Repository;
   config: GitConfig;
@@ -27,8 +30,8 @@ export interface FetchJob extends Pick<FetchRound, 'wants' | 'signal' | 'onMessa
 }
 
 /**
- * Runs a whole fetch for a Git command, and records it for `git dht explain`. `receive` is called once,
- * and should resolve when the repository can read the objects.
+ * Runs a whole fetch for a Git command, and records it for `git dht explain`. `receive`
+ * should resolve when the repository can read the objects.
  */
 export async function negotiatedFetch(
   job: FetchJob & { exchanges: ExchangeLog },
@@ -41,11 +44,20 @@ export async function negotiatedFetch(
 
 /** Chooses haves and runs one round, or two if the cluster lacks one of them. They are added to `exchange`. */
 export async function negotiate(job: FetchJob, exchange: Exchange): Promise<wire.FetchPlan.$Properties> {
-  const { repository, connection, wants, signal, onMessage, receive, previous = [] } = job;
+  const { repository, connection, wants, signal, onMessage, receive, repeatable, previous = [] } = job;
   const shallows = job.options.shallows ?? (await repository.shallows()).map(fromHex);
   const round = async (haves: ObjectId[], done: boolean): Promise<wire.FetchPlan.$Properties> => {
     const options = { ...job.options, shallows, done };
-    const plan = await fetchPack(connection, { wants, haves, options, exchange, signal, onMessage, receive });
+    const plan = await fetchPack(connection, {
+      wants,
+      haves,
+      options,
+      exchange,
+      signal,
+      onMessage,
+      receive,
+      repeatable,
+    });
     if (plan.retry && done)
       throw new DhtError('CORRUPT', 'the node sent no pack in the last round of a fetch');
     return plan;

@@ -68,22 +68,25 @@ async function readChunk(
 ): Promise<Buffer[]> {
   const misfit = (): DhtError =>
     new DhtError('CORRUPT', `chunk ${ordinal} of the cached pack is not of the size that the node listed`);
-  const backoff = new Backoff(500, 4000);
-  for (let retries = 0; ; retries++) {
+  const read = async (): Promise<Buffer[]> => {
     const parts: Buffer[] = [];
     let missing = chunkSizes[ordinal];
     const onData = (data: Buffer): void => {
       if ((missing -= data.length) < 0) throw misfit();
       parts.push(data);
     };
+    await converse(
+      connection,
+      { chunk: { packVersion: version, ordinal } },
+      { signal, onData, silenceMs: SILENCE_MS },
+    );
+    if (missing > 0) throw misfit();
+    return parts;
+  };
+  const backoff = new Backoff(500, 4000);
+  for (let retries = 0; ; retries++) {
     try {
-      await converse(
-        connection,
-        { chunk: { packVersion: version, ordinal } },
-        { signal, onData, silenceMs: SILENCE_MS },
-      );
-      if (missing > 0) throw misfit();
-      return parts;
+      return await read();
     } catch (error) {
       if (signal.aborted || !hasCode(error, 'UNAVAILABLE') || retries === RETRIES) throw error;
       await sleep(backoff.next(), undefined, { signal });

@@ -22,21 +22,39 @@ export interface Sender {
   onProgress?: (progress: Progress) => void;
 }
 
-/** One round trip of a push, which is added to `exchange`. The pack follows the request without waiting. */
-export async function sendPush(
+/**
+ * One round trip of a push, which is added to `exchange`. The pack follows the request without waiting. The
+ * push goes to another node only if its own fails while it cannot have had all of it.
+ */
+export function sendPush(
   sender: Sender,
   request: wire.PushRequest.$Properties,
   pack: Contents['pack'],
   exchange: Exchange,
 ): Promise<wire.PushResult.$Properties> {
+  const state = { sentAll: false };
+  return sender.connection.withFailover(
+    () => sendOnce(sender, request, pack, exchange, state),
+    () => !state.sentAll,
+  );
+}
+
+async function sendOnce(
+  sender: Sender,
+  request: wire.PushRequest.$Properties,
+  pack: Contents['pack'],
+  exchange: Exchange,
+  state: { sentAll: boolean },
+): Promise<wire.PushResult.$Properties> {
   const call = await sender.connection.open({ push: request }, sender.signal);
   const answered = new AbortController();
-  let sentAll = false;
   exchange.objects = 0;
   const upload = (async () => {
-    if (pack) await writePack(call, { ...sender, signal: answered.signal }, pack, exchange);
+    const last = pack && (await writePack(call, { ...sender, signal: answered.signal }, pack, exchange));
+    call.signal.throwIfAborted();
+    state.sentAll = true;
+    if (last) await call.write(last);
     call.end();
-    sentAll = true;
   })().catch((error: unknown) => answered.signal.aborted || call.fail(DhtError.from(error)));
   try {
     for await (const { reply } of call) {
@@ -46,7 +64,7 @@ export async function sendPush(
     throw new DhtError('CORRUPT', 'the node answered a push without a result');
   } catch (cause) {
     const error = DhtError.from(cause);
-    if (!sentAll || error.code !== 'UNAVAILABLE') throw error;
+    if (!state.sentAll || error.code !== 'UNAVAILABLE') throw error;
     const doubt = 'the push may have been applied, which "git ls-remote" will show';
     throw new DhtError(error.code, `${error.message}; ${doubt}`, { cause });
   } finally {
@@ -59,24 +77,28 @@ export async function sendPush(
   }
 }
 
+/** Returns the pack's last part unsent, without which no node can apply the push. */
 async function writePack(
   call: Call,
   { repository, config, signal, onMessage, onProgress }: Sender,
   { lines, revs }: NonNullable<Contents['pack']>,
   exchange: Exchange,
-): Promise<void> {
+): Promise<Buffer | undefined> {
   const args = ['pack-objects', '--stdout', '--delta-base-offset', onMessage ? '--all-progress' : '-q'];
   // A partial clone may lack the bases. What else it lacks came from a remote, and the node checks that it has it.
   if (revs) args.push('--revs', config.partial ? '--missing=allow-any' : '--thin');
   let header = Buffer.alloc(0);
   let bytes = 0;
+  let last: Buffer | undefined;
   const options = { input: toLines(lines), env: NO_GRAFTS, signal, onStderr: onMessage };
   for await (const part of repository.stream(args, options)) {
     if (header.length < PACK_HEADER_BYTES) {
       header = Buffer.concat([header, part.subarray(0, PACK_HEADER_BYTES)]);
       if (header.length >= PACK_HEADER_BYTES) exchange.objects = header.readUInt32BE(8);
     }
-    await call.write(part);
+    if (last) await call.write(last);
+    last = part;
     onProgress?.({ phase: 'Writing objects', bytes: (bytes += part.length) });
   }
+  return last;
 }

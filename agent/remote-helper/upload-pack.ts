@@ -18,10 +18,12 @@ import type { wire } from '../../shared/wire/messages.ts';
 import type { ClusterRefs } from '../cluster/cluster-refs.ts';
 import { newExchange } from '../cluster/exchange.ts';
 import { fetchPack } from '../cluster/fetch-pack.ts';
+import { withWholePack } from '../cluster/held-pack.ts';
 import { negotiatedFetch } from '../negotiation/fetch.ts';
 import { GitConfig } from '../repository/config.ts';
 import { completeTips } from './complete-tips.ts';
 import { requireLocal, type Context } from './context.ts';
+import { DownloadLine } from './download-line.ts';
 import { listForFetch } from './ref-lists.ts';
 
 /** While git reads a pack, only a failed write shows that it is gone. */
@@ -101,7 +103,18 @@ export class UploadPack {
       },
       // The side band opens only with the pack, and the node speaks before that.
       onMessage: flags.has('no-progress') ? undefined : (line) => channel.tell(`remote: ${line}`),
-      receive: (pack, plan) => this.sendPack(preamble(args, plan), pack),
+      receive: (pack, plan) => {
+        const send = (bytes: AsyncIterable<Buffer>): Promise<void> =>
+          this.sendPack(preamble(args, plan), bytes);
+        if (!connection.hasSpare) return send(pack);
+        // Git cannot take back half a pack, and another node's pack need not have the same bytes.
+        const progress = new DownloadLine(flags.has('no-progress') ? undefined : channel);
+        return withWholePack(pack, { folder: repository.objectFolder, onBytes: progress.show }, (whole) => {
+          progress.end();
+          return send(whole);
+        });
+      },
+      repeatable: () => !this.packing,
     });
     await channel.packets([FLUSH, RESPONSE_END]);
   }

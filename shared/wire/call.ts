@@ -35,6 +35,7 @@ export class Call implements AsyncIterable<Incoming> {
   /** Frames that wait for credit, or for a frame before them. */
   private readonly outbox: { body: wire.Frame.$Properties; settle?: () => void }[] = [];
   private waiters: (() => void)[] = [];
+  private readonly awaitingEnd: (() => void)[] = [];
   private credit = WINDOW_BYTES;
   private peerCredit = WINDOW_BYTES;
   private consumed = 0;
@@ -46,6 +47,11 @@ export class Call implements AsyncIterable<Incoming> {
     private readonly side: 'client' | 'node',
     private readonly port: CallPort,
   ) {}
+
+  /** Resolves when no more frames can come or go, however the call has ended. */
+  get over(): Promise<void> {
+    return this.finished ? Promise.resolve() : new Promise((resolve) => this.awaitingEnd.push(resolve));
+  }
 
   /** Aborted, with a DhtError, when the call fails on either side or the connection closes. */
   get signal(): AbortSignal {
@@ -140,6 +146,7 @@ export class Call implements AsyncIterable<Incoming> {
   private finish(): void {
     this.finished = true;
     this.port.release();
+    for (const resolve of this.awaitingEnd) resolve();
     this.flush();
     this.wake();
   }

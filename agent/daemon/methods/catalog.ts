@@ -21,14 +21,16 @@ export const catalogMethods = {
     const root = new URL('/', address);
     const prefix = nameIn(address.pathname);
     const repositories: ClusterRepository[] = [];
-    await agent.pool.use(root, undefined, async (connection) => {
+    const list = async (connection: Connection): Promise<void> => {
+      repositories.length = 0;
       for await (const { reply } of await connection.open({ list: { prefix } }, signal)) {
         for (const { name, objectFormat, version, bytes } of reply?.list?.repositories ?? []) {
           if (prefix && !`${name}/`.startsWith(`${prefix}/`)) continue;
           repositories.push({ name, url: urlOf(connection, name), objectFormat, version, bytes });
         }
       }
-    });
+    };
+    await agent.pool.use(root, undefined, (connection) => connection.withFailover(() => list(connection)));
     return { repositories };
   },
 
