@@ -2,9 +2,10 @@ import { DhtError } from '../../shared/errors.ts';
 import { toOrigin } from '../../shared/nodes/address.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import type { HealthReport, NodeReport, StoreReport } from '../client/cluster-api.ts';
+import { abortable } from '../cluster/abortable.ts';
 import { withoutCredentials } from '../cluster/address.ts';
 import { converse } from '../cluster/converse.ts';
-import type { Connection } from '../cluster/connection.ts';
+import type { Connection, KnownNode } from '../cluster/connection.ts';
 
 /** On a slow link the answer may wait behind a download. The socket's pings find a dead node sooner. */
 const SILENCE_MS = 60_000;
@@ -22,11 +23,17 @@ export async function measureHealth(connection: Connection, signal: AbortSignal)
     { signal, silenceMs: SILENCE_MS },
   );
   if (!reply?.health) throw new DhtError('CORRUPT', 'the node ended its answer before its health');
-  return readHealth(withoutCredentials(connection.url), reply.health, milliseconds);
+  if (reply.health.nodes?.some(({ address }) => address)) await abortable(connection.refreshNodes(), signal);
+  return readHealth(withoutCredentials(connection.url), reply.health, milliseconds, connection.knownNodes());
 }
 
 /** The report for an answer that took `milliseconds`. */
-export function readHealth(url: string, health: wire.Health.$Properties, milliseconds: number): HealthReport {
+export function readHealth(
+  url: string,
+  health: wire.Health.$Properties,
+  milliseconds: number,
+  known: KnownNode[] = [],
+): HealthReport {
   const measuredAt = Date.now();
   const version = health.cursor ? (health.cursor.version ?? 0) : undefined;
   const [metadata, chunks] = [health.metadata, health.chunks].map((store) =>
@@ -35,7 +42,7 @@ export function readHealth(url: string, health: wire.Health.$Properties, millise
   const latencyMs = rounded(
     Math.max(0, milliseconds - (metadata?.latencyMs ?? 0) - (chunks?.latencyMs ?? 0)),
   );
-  const nodes = (health.nodes ?? []).map((node): NodeReport => ({
+  const listed = (health.nodes ?? []).map((node): NodeReport => ({
     name: node.name ?? '',
     state: node.state === 'down' || node.state === 'draining' ? node.state : 'up',
     locator: node.locator || undefined,
@@ -56,16 +63,41 @@ export function readHealth(url: string, health: wire.Health.$Properties, millise
       misses: node.cacheMisses ?? 0,
     },
   }));
+  const nodes = withKnownNodes(listed, known);
 
   const problems = [...storeProblems('metadata', metadata), ...storeProblems('chunk', chunks)];
-  for (const { name, state } of nodes)
-    if (state === 'down') problems.push(`The node ${name} is down. The others serve its repositories.`);
+  for (const { name, state, locator } of nodes) {
+    const reason = known.find((node) => node.locator === locator)?.down;
+    const trouble = reason ? `down or out of reach (${reason})` : 'down';
+    if (state === 'down') problems.push(`The node ${name} is ${trouble}. The others serve its repositories.`);
+  }
   if (version === undefined && !metadata?.problem)
     problems.push('The cluster has no such repository. Check the URL, or push to create it.');
   if (latencyMs > SLOW_MS)
     problems.push(`The node or the network is slow: a round trip took ${seconds(latencyMs)}.`);
   const state = problems.length > 0 ? 'degraded' : 'healthy';
   return { url, measuredAt, state, problems, version, nodes, metadata, chunks };
+}
+
+/** Adds what the agent has seen for itself. It knows of a death long before the node's lease runs out. */
+function withKnownNodes(listed: NodeReport[], known: KnownNode[]): NodeReport[] {
+  const current = known.find(({ inUse }) => inUse);
+  const seen = listed.map((report): NodeReport => {
+    const node = known.find(({ locator }) => locator === report.locator);
+    const inUse = current ? node === current : report.inUse;
+    // The node that has just answered is up, whatever it did before.
+    if (!node || report.inUse) return { ...report, inUse };
+    if (node.down) return { ...report, inUse, state: report.state === 'up' ? 'down' : report.state };
+    return { ...report, inUse, latencyMs: node.latencyMs && rounded(node.latencyMs) };
+  });
+  const gone = known.filter((node) => node.down && !listed.some(({ locator }) => locator === node.locator));
+  return seen.concat(
+    gone.map(({ name, locator, origin, region }) => ({
+      ...{ name, locator, address: origin, region: region || undefined },
+      state: 'down',
+      inUse: false,
+    })),
+  );
 }
 
 /** The report for a node that gave no answer, or an error. */

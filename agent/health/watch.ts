@@ -24,9 +24,11 @@ export async function watchHealth(
     if (!signal.aborted) emit(report);
   });
   const unwatch = connection.watch(measure);
+  const unwatchNodes = connection.watchNodes(measure);
   const timer = setInterval(measure, REMEASURE_MS);
   measure();
   await untilAborted(signal);
   clearInterval(timer);
   unwatch();
+  unwatchNodes();
 }

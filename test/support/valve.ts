@@ -7,13 +7,20 @@ export class Valve {
   url = '';
   /** Bytes passed to the clients. */
   passed = 0;
+  /** Bytes passed to the node. */
+  received = 0;
+  /** The node's port. */
+  port = 0;
+  /** Is added to the way of each byte from the node. */
+  delayMs = 0;
+  private silence: 'none' | 'answers' | 'all' = 'none';
   private limit = Infinity;
   private readonly pairs = new Map<Socket, Socket>();
 
   async start(box: Sandbox, target: string) {
     const url = new URL(target);
-    const port = Number(url.port);
-    const server = createServer((client) => this.relay(client, connect(port, '127.0.0.1')));
+    this.port = Number(url.port);
+    const server = createServer((client) => this.relay(client, connect(this.port, '127.0.0.1')));
     await once(server.listen(0, '127.0.0.1'), 'listening');
     box.defer(() => (server.close(), this.drop()));
     url.port = String(server.address().port);
@@ -25,6 +32,28 @@ export class Valve {
   allow(bytes: number) {
     this.limit = this.passed + bytes;
     for (const node of this.pairs.values()) node.resume();
+  }
+
+  /** Loses what the node sends, though the node still hears its clients. */
+  mute() {
+    this.silence = 'answers';
+  }
+
+  /** Loses all bytes, and closes nothing. */
+  blackHole() {
+    this.silence = 'all';
+  }
+
+  /** Ends `mute` or `blackHole`, and drops the connections that have lost bytes. */
+  restore() {
+    this.silence = 'none';
+    this.drop();
+  }
+
+  /** Holds only the connection that has passed the most, and lets all others flow. */
+  holdBusiest() {
+    this.allow(Infinity);
+    [...this.pairs.values()].sort((one, other) => other.bytesRead - one.bytesRead)[0].pause();
   }
 
   drop() {
@@ -40,11 +69,18 @@ export class Valve {
 
   private relay(client: Socket, node: Socket) {
     this.pairs.set(client, node);
-    client.pipe(node);
+    const toClient = (send: () => void) => (this.delayMs ? setTimeout(send, this.delayMs) : send());
+    client.on('end', () => node.end());
+    client.on('data', (data) => {
+      if (this.silence === 'all') return;
+      this.received += data.length;
+      node.write(data);
+    });
     client.on('error', () => {}).on('close', () => (node.destroy(), this.pairs.delete(client)));
-    node.on('error', () => {}).on('close', () => client.end());
+    node.on('error', () => {}).on('close', () => toClient(() => client.end()));
     node.on('data', (data) => {
-      client.write(data);
+      if (this.silence !== 'none') return;
+      toClient(() => client.write(data));
       if ((this.passed += data.length) >= this.limit) node.pause();
     });
   }
