@@ -10,6 +10,7 @@ import {
   messageLine,
   readSection,
 } from '../../shared/git/pkt-line.ts';
+import { UnknownOutcome } from '../repository/manifest-cell.ts';
 import { push } from '../repository/push.ts';
 import type { RefUpdate, Refusals } from '../repository/ref-transaction.ts';
 import { notePush } from '../visit/audit-log.ts';
@@ -50,14 +51,15 @@ export async function receivePack(exchange: Exchange, visit: Visit): Promise<voi
     const failure = visit.fail(error);
     if (!capabilities.includes('report-status')) throw failure;
     unpacked = messageLine(failure.message);
-    refusals = updates.map(() => 'the push failed');
+    // Of a ref without a status git says "remote failure", where any status would claim to know.
+    refusals = failure instanceof UnknownOutcome ? [] : updates.map(() => 'the push failed');
     // git reads no answer until it has sent everything.
     await body.discardRest();
   }
 
   if (capabilities.includes('report-status')) {
-    const results = updates.map(({ name }, place) => {
-      const refusal = refusals[place];
+    const results = refusals.map((refusal, place) => {
+      const { name } = updates[place];
       return refusal === undefined ? `ok ${name}` : `ng ${name} ${messageLine(refusal)}`;
     });
     const report = encodePackets([`unpack ${unpacked}`, ...results, FLUSH]);

@@ -14,6 +14,14 @@ export interface Revision {
   revision: number;
 }
 
+/** A swap may have applied, or may yet. No client must be told that its update was refused. */
+export class UnknownOutcome extends DhtError {
+  constructor(cause: unknown) {
+    const problem = `the metadata store did not confirm the update (${DhtError.from(cause).message})`;
+    super('UNAVAILABLE', `${problem}; fetch to see whether it applied`, { cause });
+  }
+}
+
 /** A repository's entry in the metadata store: the one place where anything is committed. */
 export class ManifestCell {
   /** The latest that this node has read or written. */
@@ -82,8 +90,7 @@ export class ManifestCell {
         await setTimeout(RETRY_MS * 2 ** attempt * Math.random());
       }
     }
-    const problem = `the metadata store did not confirm the update (${DhtError.from(failure).message})`;
-    throw new DhtError('UNAVAILABLE', `${problem}; fetch to see whether it applied`, { cause: failure });
+    throw new UnknownOutcome(failure);
   }
 
   async watch(changed: () => void): Promise<Watch> {

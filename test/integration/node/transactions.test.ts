@@ -171,3 +171,21 @@ test('a push in another object format is refused', async () => {
   const pushing = client.push([['refs/heads/x', '', '12'.repeat(32)]], undefined, { objectFormat: 'sha256' });
   await expect(pushing).rejects.toThrow('uses sha1 ids and yours uses sha256');
 });
+
+test.each(['--atomic', '--no-atomic'])(
+  'git push %s is not told of a rejection when its swap applied and was never confirmed',
+  async (mode) => {
+    const { box, node, client } = await published();
+    const id = await box.commit('a', { other: 'x' });
+    node.intercept['meta.transact'] = async (proceed) => {
+      await proceed();
+      throw new Error('connection reset');
+    };
+    const { status, stderr } = await box.tryGit('a', ['push', mode, 'origin', 'main', 'main:other']);
+    expect(await client.refs()).toMatchObject({ 'refs/heads/main': id, 'refs/heads/other': id });
+    expect(stderr).not.toContain('rejected');
+    expect(stderr).toContain('fetch to see whether it applied');
+    expect(stderr).toMatch(/\[remote failure\] +main -> other/);
+    expect(status).toBe(1);
+  },
+);
