@@ -12,6 +12,8 @@ const GIVE_UP_MS = 6000;
 const BACKOFF_MS = 200;
 /** A member that is this many Raft entries behind is reported. */
 const MAX_LAG = 1000;
+/** Any change to a user or role outdates every JSON web token. */
+const OUTDATED_TOKEN = /revision of auth store is old|invalid auth token/;
 
 export interface EtcdAddress {
   /** Each is `http://HOST:PORT` or `https://HOST:PORT`. */
@@ -99,8 +101,15 @@ export class EtcdMembers {
   private async attempt<T>(request: Request<T>, milliseconds: number): Promise<T> {
     if (this.closed) throw new DhtError('UNAVAILABLE', 'the metadata store is closed');
     const member = this.preferred;
+    const client = this.clients[member];
+    const send = (): Promise<T> => request(client, { deadline: Date.now() + milliseconds });
     try {
-      return await request(this.clients[member], { deadline: Date.now() + milliseconds });
+      return await send().catch((cause: unknown) => {
+        if (!OUTDATED_TOKEN.test(DhtError.from(cause).message)) throw cause;
+        // etcd turned the request away unapplied, so even a write can be sent again.
+        forgetToken(client);
+        return send();
+      });
     } catch (cause) {
       const error = translate(cause);
       if (error.code === 'UNAVAILABLE' && this.preferred === member)
@@ -108,6 +117,20 @@ export class EtcdMembers {
       throw error;
     }
   }
+}
+
+/** The library signs in again only when a token has expired, and has no public way to ask for it. */
+function forgetToken(client: Etcd3): void {
+  const { pool } = client as unknown as { pool: { authenticator: { invalidateMetadata(): void } } };
+  pool.authenticator.invalidateMetadata();
+}
+
+function adviceFor(message: string): string {
+  if (/authentication (failed|is not enabled)|user name is empty/.test(message))
+    return 'check ETCD_USERNAME and ETCD_PASSWORD';
+  if (message.includes('permission denied'))
+    return "grant the node's etcd user readwrite on the prefix, which is /git-dht/ by default";
+  return "check its settings and the node's credentials";
 }
 
 function translate(cause: unknown): DhtError {
@@ -130,9 +153,5 @@ function translate(cause: unknown): DhtError {
       { cause },
     );
   }
-  return new DhtError(
-    'INTERNAL',
-    `etcd refused a request (${message}); check its settings and the node's credentials`,
-    { cause },
-  );
+  return new DhtError('INTERNAL', `etcd refused a request (${message}); ${adviceFor(message)}`, { cause });
 }
