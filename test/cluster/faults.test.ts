@@ -99,6 +99,14 @@ describe('the checker, given the recorded history with one thing falsified,', ()
     expect(found).toContain('lost push');
   });
 
+  test('finds nothing if it is only that the answers to pushes were lost', () => {
+    const found = verdict(({ operations }) => {
+      for (const push of operations.filter(({ updates }) => updates))
+        Object.assign(push, { outcome: 'unknown', end: push.start, saw: undefined, moved: undefined });
+    });
+    expect(found).toEqual([]);
+  });
+
   test('finds a refused push that applied', () => {
     const found = verdict((history) => (acknowledged(history, () => true).outcome = 'refused'));
     expect(found).toEqual(['refused push applied']);

@@ -9,7 +9,9 @@ const taken = new Set<number>();
 /** A free port below the range that the kernel hands to clients, so it stays free until its server starts. */
 export async function freePort() {
   for (;;) {
-    const port = 20_000 + Math.floor(Math.random() * 10_000);
+    // Two test files may run at once, beside the main process. Each has a third of the ports.
+    const port =
+      20_000 + 3 * Math.floor(Math.random() * 3300) + (Number(process.env.VITEST_POOL_ID ?? 0) % 3);
     const probe = createServer();
     if (taken.has(port) || !(await once(probe.listen(port, '127.0.0.1'), 'listening').catch(() => false)))
       continue;

@@ -1,12 +1,19 @@
 import base from '../../vitest.config.js';
 
-// The files share one Ceph, and run one at a time so that the engines get their share of the machine.
+/** These mostly wait, and leave Ceph as it is, so two can run at a time. */
+const SHARING = ['nodes', 'contracts', 'etcd-password'].map((name) => `test/cluster/${name}.test.ts`);
+
+function project(name, groupOrder, options) {
+  return { test: { ...base.test, name, testTimeout: 240_000, sequence: { groupOrder }, ...options } };
+}
+
+// All files use one Ceph.
 export default {
   test: {
-    ...base.test,
-    include: ['test/cluster/*.test.ts'],
     globalSetup: 'test/cluster/ceph.ts',
-    maxWorkers: 1,
-    testTimeout: 240_000,
+    projects: [
+      project('sharing', 1, { include: SHARING }),
+      project('alone', 2, { include: ['test/cluster/*.test.ts'], exclude: SHARING, maxWorkers: 1 }),
+    ],
   },
 };

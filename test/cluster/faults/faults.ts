@@ -13,6 +13,8 @@ export interface Fault {
   target: number;
   /** It lasts at least this long, and until it has had its effect. */
   milliseconds: number;
+  /** A node's fault strikes just as it sends a swap. */
+  midSwap: boolean;
   /** Whether what a cut held up arrives in the end. */
   late: boolean;
   /** It starts without waiting for the fault before it, if that is in another layer. */
@@ -118,7 +120,8 @@ export function planFaults(random: Random, count: number): Fault[] {
     return {
       kind: deck.pop(),
       target: random.pick(THREE),
-      milliseconds: long ? 8000 + random.below(17_000) : 500 + random.below(2500),
+      milliseconds: long ? 8000 + random.below(22_000) : 500 + random.below(2500),
+      midSwap: at < kinds.length || random.chance(0.7),
       late: random.chance(0.5),
       overlaps: random.chance(0.5),
     };
@@ -132,7 +135,7 @@ export function planFaults(random: Random, count: number): Fault[] {
 export async function injectFaults(rig: Rig, plan: Fault[], recovered: (share: number) => Promise<unknown>) {
   const fired: (Fault & { start: number; end: number })[] = [];
   const layers = new Map<string, Promise<void>>();
-  async function run(fault: Fault) {
+  async function strike(fault: Fault) {
     const start = performance.now();
     const [end] = await Promise.all([KINDS[fault.kind](rig, fault), sleep(fault.milliseconds)]);
     await end();
@@ -145,7 +148,13 @@ export async function injectFaults(rig: Rig, plan: Fault[], recovered: (share: n
       layers.clear();
       await recovered(at / plan.length);
     }
-    layers.set(layer, run(fault));
+    const struck = new Promise<void>((resolve) => {
+      const act = () => resolve(strike(fault));
+      // Of all that a node sends to etcd, only a manifest names a reftable.
+      if (layer === 'node' && fault.midSwap) rig.network.tap(`node-${fault.target}`, 'etcd', '.ref', act);
+      else act();
+    });
+    layers.set(layer, struck);
   }
   await Promise.all(layers.values());
   await recovered(1);

@@ -19,6 +19,7 @@ export class Network {
   private readonly rules = new Set<Rule>();
   private readonly flows = new Set<Flow>();
   private readonly parties = new Map<number, string>();
+  private readonly taps = new Set<{ from: string; to: string; text: string; act: () => void }>();
 
   constructor(private readonly box: Sandbox) {}
 
@@ -41,6 +42,11 @@ export class Network {
     return entrance;
   }
 
+  /** Calls `act` once, when `from` sends `text` to a party whose name starts with `to`, before that is passed on. */
+  tap(from: string, to: string, text: string, act: () => void) {
+    this.taps.add({ from, to, text, act });
+  }
+
   cut(rule: Rule) {
     this.rules.add(rule);
     const stuck = () => [...this.flows].filter(({ from, to, held }) => held.length > 0 && rule(from(), to()));
@@ -59,6 +65,13 @@ export class Network {
     const take = (data: Buffer | null) => (flow.held.push(data), this.pass(flow));
     this.flows.add(flow);
     source.on('error', () => {});
+    source.on('data', (data) => {
+      for (const tap of this.taps) {
+        if (tap.from !== flow.from() || !flow.to().startsWith(tap.to) || !data.includes(tap.text)) continue;
+        this.taps.delete(tap);
+        tap.act();
+      }
+    });
     source.on('data', take).on('close', () => take(null));
   }
 

@@ -23,6 +23,8 @@ type Result = Pick<Operation, 'outcome' | 'saw' | 'moved' | 'error'>;
 export class Workload {
   readonly operations: Operation[] = [];
   readonly initial: Refs = {};
+  /** The last that any light client heard, so that a push loses only to a true rival. */
+  private readonly known: Refs = {};
   private readonly parents = new Map<string, string>();
   private readonly pending: Set<Promise<unknown>>[];
   private loops: Promise<void>[] = [];
@@ -49,6 +51,7 @@ export class Workload {
   }
 
   async start() {
+    Object.assign(this.known, this.initial);
     const git = await gitClient(this.box, 'client.git');
     this.loops = [...LIGHT_CLIENTS.map((name, at) => this.runLight(name, at)), this.runGit(git)];
   }
@@ -64,7 +67,7 @@ export class Workload {
     const random = new Random(`${this.seed}/client/${number}`);
     const websocket = websocketClient(this.box);
     const client = name === 'http' ? httpClient : websocket;
-    const known = { ...this.initial };
+    const { known } = this;
     for (let step = 0; !this.stopped; step++) {
       const node = await this.chooseNode(random);
       const draw = random.below(10);
