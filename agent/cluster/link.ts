@@ -4,7 +4,7 @@ import type { wire } from '../../shared/wire/messages.ts';
 import type { Multiplexer } from '../../shared/wire/multiplexer.ts';
 import { withoutCredentials } from './address.ts';
 import { findAuthorization } from './credentials.ts';
-import { CONNECT_TIMEOUT_MS, discover, USER_AGENT, type Endpoint } from './discovery.ts';
+import { CONNECT_TIMEOUT_MS, discover, refusal, USER_AGENT, type Endpoint } from './discovery.ts';
 import { NodeLine } from './node-line.ts';
 import { openSocket } from './node-socket.ts';
 import { isNode, type NodeRoute, type Route } from './route.ts';
@@ -133,7 +133,9 @@ export class Link {
         const url = node.origin + owner.url.pathname;
         return await this.upgrade({ url, headers, missing: false, agent: line.agent });
       } catch (error) {
-        if (asking || !hasCode(error, 'UNAUTHENTICATED')) throw error;
+        if (!hasCode(error, 'UNAUTHENTICATED')) throw error;
+        // The user has to store credentials for the remote's URL, not for the node's.
+        if (asking) throw refusal(withoutCredentials(owner.url), 401);
         owner.needsCredentials = true;
       } finally {
         line.close();

@@ -7,8 +7,9 @@ import { CONNECT_TIMEOUT_MS, refusal, statedReason, unreachable, type Endpoint }
 
 /** A node is given up after this many pings in a row without a byte from it. */
 const SILENT_PINGS = 2;
-/** A node that is watched closely is pinged after half this silence, and is in doubt after all of it. */
-const DOUBT_MS = 2000;
+/** A node that is watched closely is pinged after two of these without a byte, and is in doubt after three. */
+const TICK_MS = 500;
+const TICKS_TO_PING = 2;
 
 export interface SocketOptions {
   pingMs: number;
@@ -74,15 +75,14 @@ export function openSocket(
         if (silent >= SILENT_PINGS) fail(new DhtError('UNAVAILABLE', `${url} has stopped answering`));
         else socket.ping();
       }, pingMs);
-      let pinged = false;
+      let ticks = 0;
       watchdog = setInterval(() => {
         if (!watchClosely()) return;
-        if (pinged) onSilence();
-        else socket.ping();
-        pinged = true;
-      }, DOUBT_MS / 2);
+        if (++ticks === TICKS_TO_PING) socket.ping();
+        else if (ticks > TICKS_TO_PING) onSilence();
+      }, TICK_MS);
       transport.on('data', () => {
-        pinged = false;
+        ticks = 0;
         watchdog?.refresh();
         onHeard();
       });

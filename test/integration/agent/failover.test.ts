@@ -1,6 +1,10 @@
-import { readdirSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
+import { DhtError } from '../../../shared/errors.ts';
+import { TestAgent } from '../../support/agent.ts';
 import { noise } from '../../support/noise.ts';
+import { sandbox } from '../../support/sandbox.ts';
+import { watchedNode } from '../../support/watched-node.ts';
 import { MIB, severalNodes } from './several-nodes.ts';
 
 test.each(['SIGKILL', 'SIGSTOP'])(
@@ -96,6 +100,44 @@ test('the agent leaves a node that is draining', async () => {
   expect((await agent.remote('work')).lastFailure).toBeUndefined();
   leaving.valve.drop();
   await work;
+});
+
+test('the agent leaves a node that is cut off from its stores, and says why when all are', async () => {
+  const box = sandbox();
+  const options = { advertise: new URL('http://127.0.0.1:0') };
+  const nodes = [await watchedNode(box, options), await watchedNode(box, options)];
+  const agent = new TestAgent(box);
+  const url = nodes[0].repo;
+  const cutOff = ({ intercept }) =>
+    (intercept['meta.get'] = () => Promise.reject(new DhtError('UNAVAILABLE', 'the store is out of reach')));
+  const push = async ({ repo }) => {
+    const id = await box.commit('source', {});
+    await box.git('source', 'push', '-q', repo, 'main');
+    return id;
+  };
+  await box.git('.', 'init', '-q', 'source');
+  await push(nodes[0]);
+  await agent.dht('.', 'clone', url, 'work');
+  const [report] = (await agent.call('health', { url })).repositories;
+  if (report.nodes.find(({ inUse }) => inUse).address !== nodes[0].url) nodes.reverse();
+
+  cutOff(nodes[0]);
+  await agent.reaches('work', await push(nodes[1]));
+  expect((await agent.remote('work')).lastFailure).toBeUndefined();
+
+  cutOff(nodes[1]);
+  expect((await agent.tryDht('work', 'prefetch')).stderr).toContain('the store is out of reach');
+  for (const { intercept } of nodes) delete intercept['meta.get'];
+  await agent.reaches('work', await push(nodes[0]));
+});
+
+test('a link that is slow to every node drops none of them', async () => {
+  const { box, agent, members, push, inUse, registered } = await severalNodes(2);
+  await registered();
+  await inUse();
+  for (const { valve } of members) valve.delayMs = 2500;
+  await agent.reaches('work', await push());
+  expect(readFileSync(box.path('agent-home/agent.log'), 'utf8')).not.toContain('is down');
 });
 
 test('a push is not repeated once its node may have applied it', async () => {

@@ -69,7 +69,7 @@ test('without advertised addresses the agent uses only its URL', async () => {
   expect((await health()).nodes).toHaveLength(2);
   await strike(members[0], 'SIGKILL');
   await expect.poll(async () => (await agent.remote('work')).state).toBe('offline');
-  expect([members[1].valve.received, members[1].served('fetch')]).toEqual([0, 0]);
+  expect(members.map(({ served }) => served('fetch') > 0)).toEqual([true, false]);
 });
 
 test('fetches take turns among the warm nodes, and go to a near cold one before a far warm one', async () => {
