@@ -1,13 +1,17 @@
-import { createHash } from 'node:crypto';
+import { createHash, randomUUID } from 'node:crypto';
 import pLimit from 'p-limit';
 import { DhtError } from '../shared/errors.ts';
-import { hashAlgorithm } from '../shared/git/object-id.ts';
 import { ACCESS_KEY } from './access/tokens.ts';
+import { holding, LOCKS, waitForLock } from './housekeeping/locks.ts';
+import { ROUND_KEY } from './housekeeping/rounds.ts';
+import { SCRUBS } from './housekeeping/scrub.ts';
+import { COPIES } from './housekeeping/sweep.ts';
 import { checkInstallation, INSTALLATION_KEY, type Stores } from './installation.ts';
 import { ALIVE, RECORDS } from './peers/registry.ts';
-import { decodeManifest, encodeManifest, type Manifest } from './repository/manifest.ts';
+import { decodeManifest, DELETED, encodeManifest, type Manifest } from './repository/manifest.ts';
+import { blobNames } from './storage/blob-names.ts';
 import { blobsUnder } from './storage/blobs.ts';
-import { PackIndex } from './storage/pack-index.ts';
+import { Caches } from './storage/caches.ts';
 
 const CONCURRENT_BLOBS = 8;
 /** Far below what etcd allows in a transaction. */
@@ -20,7 +24,7 @@ export interface Copied {
 }
 
 /**
- * Copies an installation as of one moment, while it may be in use. Each blob is verified as it is read, and
+ * Copies an installation as of one moment, while it may be in use; sweeps wait for it. Each blob is verified as it is read, and
  * again after it is written. Blobs that no manifest names, and deleted repositories, are left behind.
  */
 export async function copyInstallation(
@@ -31,11 +35,18 @@ export async function copyInstallation(
   const [source, target] = [await checkInstallation(from), await checkInstallation(to)];
   if (source === target)
     throw new DhtError('INVALID', 'the source and the destination are the same; give an empty destination');
+  const claim = { meta: from.meta, name: COPIES + randomUUID(), signal: new AbortController().signal };
+  return holding(await waitForLock(claim), () => copyAll({ from, to, target }, onRepository));
+}
 
+async function copyAll(
+  { from, to, target }: { from: Stores; to: Stores; target: string },
+  onRepository: (name: string) => void,
+): Promise<Copied> {
   const entries = new Map<string, Uint8Array>();
   const manifests = new Map<string, Manifest>();
   for await (const { key, value } of from.meta.scan('')) {
-    if (isLocal(key) || key.startsWith('deleted/')) continue;
+    if (isLocal(key)) continue;
     entries.set(key, value);
     const id = /^manifests\/(.*)/.exec(key)?.[1];
     if (!id) continue;
@@ -78,22 +89,19 @@ export async function copyInstallation(
 
 /** Whether a key is about these stores and their nodes, and means nothing elsewhere. */
 function isLocal(key: string): boolean {
-  return key === INSTALLATION_KEY || [RECORDS, ALIVE].some((prefix) => key.startsWith(prefix));
+  return [INSTALLATION_KEY, ROUND_KEY, RECORDS, ALIVE, LOCKS, SCRUBS, DELETED].some((prefix) =>
+    key.startsWith(prefix),
+  );
 }
 
 async function copyBlobs(
   job: { from: Stores; to: Stores; id: string; manifest: Manifest },
   copied: Copied,
 ): Promise<void> {
-  const { packs, retired, tables, objectFormat } = job.manifest;
   const [source, target] = [job.from, job.to].map(({ chunks }) =>
     blobsUnder(chunks, () => Promise.resolve(job.id)),
   );
-  const names = new Set(tables);
-  for (const { index, bitmaps } of [...packs, ...retired]) {
-    const { chunks } = new PackIndex(await source.get(index), hashAlgorithm(objectFormat));
-    for (const name of [index, bitmaps, ...chunks.map((chunk) => chunk.name)]) if (name) names.add(name);
-  }
+  const names = await blobNames({ blobs: source, caches: new Caches(2 ** 20), scope: '' }, job.manifest);
   const limit = pLimit(CONCURRENT_BLOBS);
   const copy = async (name: string): Promise<void> => {
     // An earlier, interrupted copy may have brought it.

@@ -1,4 +1,4 @@
-import { once } from 'node:events';
+import { once, setMaxListeners } from 'node:events';
 import { createServer, type Server } from 'node:http';
 import { createServer as createTlsServer } from 'node:https';
 import type { AddressInfo } from 'node:net';
@@ -9,6 +9,10 @@ import { toMultiaddr } from '../shared/nodes/address.ts';
 import { Gate } from './access/gate.ts';
 import { isLoopback } from './access/guard.ts';
 import { AnswerCache } from './fetch/answer-cache.ts';
+import type { Policy } from './housekeeping/job.ts';
+import { Keeper } from './housekeeping/keeper.ts';
+import { Pins } from './housekeeping/pins.ts';
+import { makeRounds } from './housekeeping/rounds.ts';
 import { serveHttp } from './http/routes.ts';
 import { Membership } from './peers/membership.ts';
 import { loadNodeKey } from './peers/node-key.ts';
@@ -48,6 +52,7 @@ export interface NodeOptions {
   cephMetrics?: string;
   /** Load other nodes' pushes before they are asked for. */
   warming: boolean;
+  policy: Policy;
   /** In PEM. */
   tls?: { cert: Buffer; key: Buffer };
   /** Is given each line of the audit log. */
@@ -82,6 +87,7 @@ async function assemble(
 ): Promise<Omit<RunningNode, 'close'>> {
   const { host, meta, chunks, cacheBytes, cephMetrics, region, tls, log } = options;
   const stopper = new AbortController();
+  setMaxListeners(0, stopper.signal);
   onClose(() => stopper.abort());
   const gate = await Gate.open(meta);
   onClose(() => gate.close());
@@ -93,6 +99,7 @@ async function assemble(
   onClose(() => workers.close());
   const repositories = new Repositories({
     ...{ meta, chunks, workers, log, stopping: stopper.signal },
+    ...{ keeper: new Keeper(), pins: new Pins(), policy: options.policy },
     chunkEngine: cephMetrics ? withCephMetrics(chunks.engine, cephMetrics) : chunks.engine,
     caches: new Caches(cacheBytes * (1 - ANSWERS_SHARE)),
     answers: new AnswerCache(Math.ceil(cacheBytes * ANSWERS_SHARE)),
@@ -120,6 +127,7 @@ async function assemble(
 
   onClose(() => membership.leave());
   await membership.join();
+  void makeRounds(repositories);
   if (options.warming) {
     const warming = await startWarming(repositories, membership.locator);
     onClose(() => warming.close());

@@ -1,5 +1,8 @@
 import type { Logger } from 'pino';
 import type { AnswerCache } from './fetch/answer-cache.ts';
+import type { Policy } from './housekeeping/job.ts';
+import type { Keeper } from './housekeeping/keeper.ts';
+import type { Pins } from './housekeeping/pins.ts';
 import type { Caches } from './storage/caches.ts';
 import type { ChunkStore } from './store/chunk-store.ts';
 import type { Engine } from './store/engine.ts';
@@ -15,7 +18,19 @@ export interface Services {
   caches: Caches;
   answers: AnswerCache;
   workers: Workers;
+  keeper: Keeper;
+  pins: Pins;
+  policy: Policy;
   log: Logger;
   /** Aborted when the node stops. */
   stopping: AbortSignal;
+}
+
+/** Checks a repository's cached blobs. A damaged one is read again when needed, and nothing made from it is kept. */
+export async function dropDamagedEntries({ caches, answers, log }: Services, name: string): Promise<void> {
+  const blobs = [...(await caches.chunks.dropDamaged(name)), ...(await caches.tables.dropDamaged(name))];
+  if (blobs.length === 0) return;
+  log.error({ blobs }, "cached blobs were damaged in memory; check the machine's RAM");
+  caches.objects.clear();
+  answers.clear();
 }

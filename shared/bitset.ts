@@ -6,6 +6,11 @@ export class Bitset {
     this.words = new Int32Array(Math.ceil(capacity / 32));
   }
 
+  /** A Bitset loses its methods between threads. */
+  static revive({ words }: Pick<Bitset, 'words'>): Bitset {
+    return Object.assign(new Bitset(), { words });
+  }
+
   has(bit: number): boolean {
     const at = bit >>> 5;
     return at < this.words.length && (this.words[at] & (1 << bit)) !== 0;

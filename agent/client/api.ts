@@ -6,6 +6,7 @@ import type { CatalogMethods } from './catalog-api.ts';
 import type { ClusterEvent, ClusterMethods } from './cluster-api.ts';
 import type { ExchangeEvent, ExplainMethods } from './explain-api.ts';
 import type { HistoryMethods } from './history-api.ts';
+import type { HousekeepingMethods } from './housekeeping-api.ts';
 
 export type * from './browse-api.ts';
 
@@ -107,7 +108,7 @@ export interface InRepository {
 export type NoParams = Record<string, never>;
 
 export interface Methods
-  extends BrowseMethods, ClusterMethods, ExplainMethods, HistoryMethods, CatalogMethods {
+  extends BrowseMethods, ClusterMethods, ExplainMethods, HistoryMethods, CatalogMethods, HousekeepingMethods {
   info(params: NoParams): AgentInfo;
   stop(params: NoParams): null;
   /** Starts the events on this connection. Each event is newer than the result. */

@@ -1,4 +1,5 @@
 // The part of the agent's API that is about cached packs and the cluster's health.
+import type { ScrubReport } from './housekeeping-api.ts';
 
 /**
  * Which of the cluster's repositories are meant: the one at `url`, else those that the remotes of the
@@ -96,6 +97,8 @@ export interface HealthReport {
   nodes: NodeReport[];
   metadata?: StoreReport;
   chunks?: StoreReport;
+  /** The repository's last. */
+  scrub?: ScrubReport;
 }
 
 export interface ClusterMethods {

@@ -13,3 +13,4 @@ export type { JoinOptions, StartOptions } from './socket.ts';
 export type * from './history-api.ts';
 export { eraseCredentials, hasCredentialHelper, setCredentialHelper, storeCredentials } from './sign-in.ts';
 export type * from './catalog-api.ts';
+export type * from './housekeeping-api.ts';

@@ -151,7 +151,7 @@ export class Connection {
   /** Closes the socket, which holds the credentials. A watched connection then tries once with what Git has now. */
   forgetCredentials(): void {
     if (this.live) this.settled.push(() => this.wake?.());
-    this.disconnect(new DhtError('UNAUTHENTICATED', 'you have signed out'));
+    this.router.disconnect(new DhtError('UNAUTHENTICATED', 'you have signed out'));
   }
 
   /** Has a watched connection that is not live try again at once, and resolves when that attempt has ended. */

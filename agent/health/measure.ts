@@ -6,6 +6,7 @@ import { abortable } from '../cluster/abortable.ts';
 import { withoutCredentials } from '../cluster/address.ts';
 import { converse } from '../cluster/converse.ts';
 import type { Connection, KnownNode } from '../cluster/connection.ts';
+import { readScrub, scrubProblems } from './scrub.ts';
 
 /** On a slow link the answer may wait behind a download. The socket's pings find a dead node sooner. */
 const SILENCE_MS = 60_000;
@@ -65,7 +66,12 @@ export function readHealth(
   }));
   const nodes = withKnownNodes(listed, known);
 
-  const problems = [...storeProblems('metadata', metadata), ...storeProblems('chunk', chunks)];
+  const scrub = health.scrub ? readScrub(health.scrub) : undefined;
+  const problems = [
+    ...storeProblems('metadata', metadata),
+    ...storeProblems('chunk', chunks),
+    ...scrubProblems(scrub),
+  ];
   for (const { name, state, locator } of nodes) {
     const reason = known.find((node) => node.locator === locator)?.down;
     const trouble = reason ? `down or out of reach (${reason})` : 'down';
@@ -76,7 +82,7 @@ export function readHealth(
   if (latencyMs > SLOW_MS)
     problems.push(`The node or the network is slow: a round trip took ${seconds(latencyMs)}.`);
   const state = problems.length > 0 ? 'degraded' : 'healthy';
-  return { url, measuredAt, state, problems, version, nodes, metadata, chunks };
+  return { url, measuredAt, state, problems, version, nodes, metadata, chunks, scrub };
 }
 
 /** Adds what the agent has seen for itself. It knows of a death long before the node's lease runs out. */

@@ -28,6 +28,8 @@ export const NEEDED_SCOPES: Record<Operation, Scope | 'none'> = {
   // It lists only what the caller may read.
   list: 'none',
   repack: 'admin',
+  gc: 'admin',
+  scrub: 'admin',
   setHead: 'admin',
   protect: 'admin',
   // On the new name too.

@@ -8,12 +8,13 @@ import { DhtError } from '../../shared/errors.ts';
 import { isLoopback } from '../access/guard.ts';
 import { makeScratch } from '../data-folder.ts';
 import { startNode, type NodeOptions } from '../node.ts';
+import { addPolicyOptions, policyOf, type PolicyFlags } from './policy.ts';
 import { addStoreOptions, withStores, type StoreFlags } from './stores.ts';
 
 const DEFAULT_LISTEN = '127.0.0.1:7410';
 const DRAIN_MS = 30_000;
 
-interface ServeFlags extends StoreFlags {
+interface ServeFlags extends StoreFlags, PolicyFlags {
   listen: { host: string; port: number };
   cacheMib: number;
   region?: string;
@@ -25,7 +26,7 @@ interface ServeFlags extends StoreFlags {
 }
 
 export function addServe(program: Command): void {
-  addStoreOptions(program.command('serve'))
+  addPolicyOptions(addStoreOptions(program.command('serve')))
     .description('serve repositories over smart HTTP and WebSocket')
     .addOption(
       new Option('--listen <host:port>', 'loopback only, until a token exists; port 0 picks one')
@@ -73,6 +74,7 @@ async function serve(flags: ServeFlags): Promise<void> {
       cephMetrics,
       keyFolder: join(data, 'identity'),
       warming: true,
+      policy: policyOf(flags),
       tls,
       audit,
       log,

@@ -50,6 +50,10 @@ export class AnswerCache {
     }
   }
 
+  clear(): void {
+    this.finished.clear();
+  }
+
   private start(key: string, compute: (signal: AbortSignal) => Promise<Computed>): Running {
     const aborter = new AbortController();
     const result = compute(aborter.signal).then((computed) => {

@@ -87,9 +87,7 @@ function select(
       const { objectFormat, packs } = snapshot.manifest;
       const io = { blobs: snapshot.storage.blobs, signal };
       const cloned = await services.workers.run('select', { objectFormat, packs, query }, io);
-      // A Bitset loses its methods between threads.
-      const revive = (bits: Bitset): Bitset => Object.assign(new Bitset(), bits);
-      return { ...cloned, objects: revive(cloned.objects), common: revive(cloned.common) };
+      return { ...cloned, objects: Bitset.revive(cloned.objects), common: Bitset.revive(cloned.common) };
     },
   );
 }

@@ -44,7 +44,7 @@ export class Membership {
 
   /** What the node would report now. */
   get record(): stored.NodeRecord {
-    const { caches } = this.repositories.services;
+    const { caches, pins } = this.repositories.services;
     const { region, address, port } = this.self;
     return new stored.NodeRecord({
       format: FORMAT,
@@ -54,6 +54,7 @@ export class Membership {
       cacheCapacity: caches.capacity,
       cacheHits: caches.chunks.hits + caches.tables.hits,
       cacheMisses: caches.chunks.misses + caches.tables.misses,
+      pins: pins.earliest,
       appliedVersions: this.repositories.appliedVersions(REPORTED_REPOSITORIES),
     });
   }

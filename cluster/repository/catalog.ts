@@ -2,7 +2,7 @@
 import { DhtError } from '../../shared/errors.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import type { Entry, MetadataStore, Transaction } from '../store/metadata-store.ts';
-import { decodeManifest, encodeManifest, manifestKey } from './manifest.ts';
+import { decodeManifest, DELETED, encodeManifest, manifestKey } from './manifest.ts';
 import { findName, nameKey, scanNames, type NameEntry } from './name-index.ts';
 import { adoptHead } from './ref-transaction.ts';
 import { noSuchRepository, type Repository } from './repository.ts';
@@ -52,11 +52,11 @@ export async function renameRepository(meta: MetadataStore, name: string, newNam
   }
 }
 
-/** Frees the name. The last manifest is kept under `deleted/ID`, since it alone says what the blobs were. */
+/** Frees the name. The last manifest waits under `deleted/ID` until housekeeping has deleted the blobs. */
 export async function deleteRepository(meta: MetadataStore, name: string): Promise<void> {
   for (let done = false; !done;) {
     const { named, entry, expect } = await current(meta, name);
-    const put = [{ key: `deleted/${named.id}`, value: entry.value }];
+    const put = [{ key: DELETED + named.id, value: entry.value }];
     done = (await meta.transact({ expect, put, delete: [nameKey(name), entry.key] })) !== undefined;
   }
 }

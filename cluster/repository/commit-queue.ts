@@ -62,8 +62,13 @@ export class CommitQueue {
     const base = new Snapshot(this.storage, manifest, revision);
     const draft = new Draft(base, await base.refs());
     const settlers: ((snapshot: Snapshot) => void)[] = [];
-    for (const { change, resolve, reject } of group) {
+    for (const { seen, change, resolve, reject } of group) {
       try {
+        if (seen.manifest.sweep < draft.swept)
+          throw new DhtError(
+            'CONFLICT',
+            'housekeeping overtook this request, and nothing has changed; try again',
+          );
         const result = await change(draft);
         settlers.push((snapshot) => resolve({ result, snapshot }));
       } catch (error) {

@@ -16,6 +16,23 @@ import type { Snapshot } from './snapshot.ts';
 const INLINE_RECORDS = 2000;
 const INLINE_TABLE_BYTES = 96 * 1024;
 
+/** What a change may set directly. */
+const FIELDS = [
+  'version',
+  'packs',
+  'retired',
+  'protectedRefs',
+  'sweep',
+  'swept',
+  'collections',
+  'horizon',
+] as const;
+type Fields = Pick<Manifest, (typeof FIELDS)[number]>;
+
+function fieldsOf(source: Fields): Fields {
+  return Object.fromEntries(FIELDS.map((field) => [field, source[field]])) as Fields;
+}
+
 /** The next manifest while a group of changes is applied to it. */
 export class Draft {
   readonly refs: RefDraft;
@@ -23,48 +40,48 @@ export class Draft {
   /** Blobs that must be stored before the manifest names them. */
   readonly pending: NamedBlob[] = [];
   /** Each ref transaction takes the next version as its update index. */
-  version: number;
-  packs: readonly PackRef[];
-  retired: readonly PackRef[];
-  protectedRefs: readonly string[];
+  version!: number;
+  packs!: readonly PackRef[];
+  retired!: readonly PackRef[];
+  protectedRefs!: readonly string[];
+  sweep!: number;
+  swept!: number;
+  collections!: number;
+  horizon!: number;
+  /** The committed tables, oldest first. Whoever replaces them must raise the version. */
+  stack: readonly { name: string; table: Reftable }[];
 
   constructor(
     readonly base: Snapshot,
-    private readonly stack: ReftableStack,
+    stack: ReftableStack,
   ) {
     this.refs = new RefDraft(stack);
-    ({
-      version: this.version,
-      packs: this.packs,
-      retired: this.retired,
-      protectedRefs: this.protectedRefs,
-    } = base.manifest);
+    this.stack = stack.tables.map((table, at) => ({ name: base.manifest.tables[at], table }));
+    Object.assign(this, fieldsOf(base.manifest));
   }
 
   /** The new manifest, or undefined if nothing changed. Its reftable is added to `pending`. */
   async seal(workers: Workers): Promise<Manifest | undefined> {
-    const { version, packs, retired, protectedRefs } = this;
-    const { manifest } = this.base;
-    const next = { ...manifest, version, packs, retired, protectedRefs };
-    if (version === manifest.version)
-      return packs === manifest.packs && protectedRefs === manifest.protectedRefs ? undefined : next;
+    const { manifest, storage } = this.base;
+    if (FIELDS.every((field) => this[field] === manifest[field])) return undefined;
+    const next = { ...manifest, ...fieldsOf(this) };
+    if (this.version === manifest.version) return next;
 
     let table = await this.newTable(workers);
-    const sizes = [...this.stack.tables.map(({ size }) => size), table.bytes.length];
+    const names = this.stack.map(({ name }) => name);
+    const tables = this.stack.map((each) => each.table);
+    const sizes = [...tables.map(({ size }) => size), table.bytes.length];
     const start = compactionStart(sizes);
-    if (start < manifest.tables.length) {
-      const { blobs } = withPending(this.base.storage, [table]);
+    if (start < names.length) {
+      const { blobs } = withPending(storage, [...this.pending, table]);
       const merged =
         sizes.slice(start).reduce((sum, size) => sum + size) > INLINE_TABLE_BYTES
-          ? await workers.run('compactTables', [...manifest.tables.slice(start), table.name], { blobs })
-          : // Tombstones stay, because they tell subscribers of deletions however long ago.
-            compact([...this.stack.tables.slice(start), new Reftable(table.bytes)], {
-              dropTombstones: false,
-            });
+          ? await workers.run('compactTables', [...names.slice(start), table.name], { blobs })
+          : compact([...tables.slice(start), new Reftable(table.bytes)]);
       table = namedBlob('ref', merged);
     }
     this.pending.push(table);
-    return { ...next, tables: [...manifest.tables.slice(0, start), table.name] };
+    return { ...next, tables: [...names.slice(0, start), table.name] };
   }
 
   private async newTable(workers: Workers): Promise<NamedBlob> {

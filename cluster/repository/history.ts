@@ -99,9 +99,14 @@ export async function restoreRef(
     pace,
   );
   const transaction = { updates, atomic: true, who, action: `restore of version ${version}` };
-  const { result, snapshot } = await repository.queue.commit(seen, (draft) =>
-    applyTransaction(draft, transaction, pace),
-  );
+  const { result, snapshot } = await repository.queue.commit(seen, (draft) => {
+    if (draft.collections !== seen.manifest.collections)
+      throw new DhtError(
+        'CONFLICT',
+        `${shown(name)} was not restored, since garbage was collected meanwhile; try again`,
+      );
+    return applyTransaction(draft, transaction, pace);
+  });
   if (result[0] !== undefined)
     throw new DhtError('CONFLICT', `${shown(name)} was not restored: ${result[0]}`);
   return { id, snapshot };

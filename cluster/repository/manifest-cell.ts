@@ -3,7 +3,7 @@ import { setTimeout } from 'node:timers/promises';
 import { DhtError } from '../../shared/errors.ts';
 import type { MetadataStore, Watch } from '../store/metadata-store.ts';
 import { decodeManifest, encodeManifest, manifestKey, type Manifest } from './manifest.ts';
-import { findName, reserveName, type NameEntry } from './name-index.ts';
+import { findName, reserveName, UNBORN, type NameEntry } from './name-index.ts';
 
 const REMEMBERED_SWAPS = 32;
 const SWAP_ATTEMPTS = 4;
@@ -34,6 +34,10 @@ export class ManifestCell {
     private readonly meta: MetadataStore,
     private readonly name: string,
   ) {}
+
+  get knownId(): string | undefined {
+    return this.named?.id;
+  }
 
   /** The repository's id, which is reserved if it has none. */
   async id(): Promise<string> {
@@ -70,6 +74,7 @@ export class ManifestCell {
         ...(base.revision === 0 ? [{ key: named.key, revision: named.revision }] : []),
       ],
       put: [{ key, value: encodeManifest(manifest) }],
+      delete: base.revision === 0 ? [UNBORN + named.id] : [],
     };
     let failure: unknown;
     // Repeating is safe: of all the attempts, the expectation lets at most one apply.

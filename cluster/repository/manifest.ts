@@ -14,7 +14,14 @@ export interface Manifest {
   readonly retired: readonly PackRef[];
   readonly swaps: readonly number[];
   readonly protectedRefs: readonly string[];
+  readonly sweep: number;
+  readonly swept: number;
+  readonly collections: number;
+  readonly horizon: number;
 }
+
+/** A key that starts with this names an id whose blobs are to be deleted. */
+export const DELETED = 'deleted/';
 
 export function manifestKey(id: string): string {
   return `manifests/${id}`;
@@ -31,6 +38,7 @@ export function emptyManifest(name: string, hash: HashAlgorithm): Manifest {
     retired: [],
     swaps: [],
     protectedRefs: [],
+    ...{ sweep: 0, swept: 0, collections: 0, horizon: 0 },
   };
 }
 
@@ -41,6 +49,7 @@ export function encodeManifest(manifest: Manifest): Uint8Array {
 export function decodeManifest(bytes: Uint8Array, repository: string): Manifest {
   const record = decodeRecord(stored.Manifest, bytes, `the manifest of ${repository}`);
   const { name, epoch, objectFormat, version, tables, swaps, protectedRefs } = record;
+  const { sweep, swept, collections, horizon } = record;
   return {
     name,
     epoch,
@@ -49,6 +58,7 @@ export function decodeManifest(bytes: Uint8Array, repository: string): Manifest 
     tables,
     swaps,
     protectedRefs,
+    ...{ sweep, swept, collections, horizon },
     packs: record.packs.map(plain),
     retired: record.retired.map(plain),
   };

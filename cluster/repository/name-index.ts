@@ -3,6 +3,8 @@ import { DhtError } from '../../shared/errors.ts';
 import { decodeRecord, FORMAT, stored } from '../storage/records.ts';
 import type { Entry, MetadataStore } from '../store/metadata-store.ts';
 
+/** A key that starts with this names an id that has no manifest yet. */
+export const UNBORN = 'unborn/';
 const LAST_ID_KEY = 'last-repository';
 const MAX_NAME_LENGTH = 255;
 const NAME_PART = /^\w[\w.-]*$/;
@@ -49,6 +51,7 @@ export async function reserveName(meta: MetadataStore, name: string): Promise<Na
       put: [
         { key, value },
         { key: LAST_ID_KEY, value },
+        { key: UNBORN + idOf(sequence), value: stored.Reservation.encode({ format: FORMAT, name }).finish() },
       ],
     });
     if (revision !== undefined) return decodeName({ key, value, revision });

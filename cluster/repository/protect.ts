@@ -7,19 +7,19 @@ import type { Snapshot } from './snapshot.ts';
 /** They are in the manifest, which is read for every request. */
 const MAX_PATTERNS = 64;
 
+export function checkRefPattern(pattern: string): void {
+  if (isValidRefName(encodeText(pattern).replace(/\*$/, 'x/x').replaceAll('*', 'x'))) return;
+  const example = 'such as refs/heads/release/*';
+  throw new DhtError('INVALID', `"${printable(pattern.slice(0, 200))}" is no pattern of refs, ${example}`);
+}
+
 /** Changes the patterns of protected refs, and returns them all. */
 export async function protectRefs(
   repository: Repository,
   seen: Snapshot,
   { add, remove }: { add: string[]; remove: string[] },
 ): Promise<readonly string[]> {
-  for (const pattern of add) {
-    if (isValidRefName(encodeText(pattern).replace(/\*$/, 'x/x').replaceAll('*', 'x'))) continue;
-    throw new DhtError(
-      'INVALID',
-      `"${printable(pattern.slice(0, 200))}" is no pattern of refs, such as refs/heads/release/*`,
-    );
-  }
+  for (const pattern of add) checkRefPattern(pattern);
   if (add.length + remove.length === 0) return seen.manifest.protectedRefs;
   const { result } = await repository.queue.commit(seen, (draft) => {
     const absent = remove.find((pattern) => !draft.protectedRefs.includes(pattern));

@@ -1,17 +1,19 @@
 import { Readable } from 'node:stream';
 import { ByteReader } from '../../shared/byte-reader.ts';
+import { DhtError } from '../../shared/errors.ts';
 import { Pace } from '../../shared/pace.ts';
 import { ingestPack } from '../ingest/ingest.ts';
 import { memorySpool } from '../ingest/spool.ts';
 import type { NamedBlob } from '../storage/blobs.ts';
 import { withPending } from '../storage/caches.ts';
+import { checkLinks, passes } from '../storage/link-check.ts';
 import { ObjectDatabase } from '../storage/object-database.ts';
 import type { PackRef } from '../storage/stored-pack.ts';
 import { withinBudget } from '../worker/budget.ts';
-import { mergeSmallPacks } from './merge-packs.ts';
 import {
   applyTransaction,
   checkUpdates,
+  type CheckedUpdate,
   type Identity,
   type RefUpdate,
   type Refusals,
@@ -52,18 +54,42 @@ export async function push(
   const updates = await checkUpdates(objects, request.updates, new Pace(signal));
   signal.throwIfAborted();
 
-  const { result, snapshot } = await repository.queue.commit(seen, async (draft) => {
-    draft.base.requireHash(seen.hash);
-    const before = draft.version;
-    const refusals = await applyTransaction(draft, { updates, atomic, who, action: 'push' }, new Pace());
-    if (pack && draft.version > before) {
-      draft.packs = [...draft.packs, { ...pack, version: draft.version }];
-      draft.pending.push(...pending);
-    }
-    return refusals;
-  });
-  mergeSmallPacks(repository, snapshot);
-  return { refusals: result, snapshot };
+  for (let proved = seen; ; proved = await proveAgain(repository, { pack, pending, updates }, signal)) {
+    const { result, snapshot } = await repository.queue.commit(seen, async (draft) => {
+      draft.base.requireHash(seen.hash);
+      if (draft.collections !== proved.manifest.collections) return undefined;
+      const before = draft.version;
+      const refusals = await applyTransaction(draft, { updates, atomic, who, action: 'push' }, new Pace());
+      if (pack && draft.version > before) {
+        draft.packs = [...draft.packs, { ...pack, version: draft.version }];
+        draft.pending.push(...pending);
+      }
+      return refusals;
+    });
+    if (!result) continue;
+    repository.services.keeper.pushed(repository, snapshot);
+    return { refusals: result, snapshot };
+  }
+}
+
+/** For when objects were dropped since the push was checked. Returns the snapshot for which it now holds. */
+async function proveAgain(
+  repository: Repository,
+  { pack, pending, updates }: Received & { updates: CheckedUpdate[] },
+  signal: AbortSignal,
+): Promise<Snapshot> {
+  const snapshot = await repository.snapshot();
+  const { packs } = snapshot.manifest;
+  const storage = withPending(snapshot.storage, pending);
+  const objects = await ObjectDatabase.open(storage, snapshot.hash, pack ? [...packs, pack] : packs);
+  const tips = updates.flatMap((update) =>
+    update.refusal === undefined && update.value.kind === 'id' ? update.newId : [],
+  );
+  if (await passes(checkLinks(objects, { firstPack: packs.length, tips }, new Pace(signal)))) return snapshot;
+  throw new DhtError(
+    'CONFLICT',
+    'the push relies on unreachable objects that were collected meanwhile; push again',
+  );
 }
 
 async function receive({ services }: Repository, { snapshot, input, signal }: Push): Promise<Received> {

@@ -1,5 +1,4 @@
 import { LRUCache } from 'lru-cache';
-import pLimit from 'p-limit';
 import { DhtError } from '../../shared/errors.ts';
 import type { HashAlgorithm } from '../../shared/git/object-id.ts';
 import type { Services } from '../services.ts';
@@ -18,8 +17,6 @@ export class Repository {
   readonly storage: Storage;
   readonly queue: CommitQueue;
   readonly feed: Feed;
-  /** Runs the jobs that replace packs, one at a time. */
-  readonly housekeeping = pLimit(1);
   private readonly cell: ManifestCell;
 
   constructor(
@@ -39,6 +36,15 @@ export class Repository {
   /** The name has since passed to another repository or to none, and must be opened again. */
   get stale(): boolean {
     return this.cell.stale;
+  }
+
+  /** Once the repository has been read, or a blob put. */
+  get knownId(): string | undefined {
+    return this.cell.knownId;
+  }
+
+  id(): Promise<string> {
+    return this.cell.id();
   }
 
   /** The newest version that this node has seen. */

@@ -2,9 +2,8 @@ import { DhtError } from '../../shared/errors.ts';
 import { hashAlgorithm, type HashAlgorithm } from '../../shared/git/object-id.ts';
 import type { Position } from '../../shared/graph/object-graph.ts';
 import { Pace } from '../../shared/pace.ts';
-import { Reftable } from '../../shared/reftable/reader.ts';
-import { ReftableStack } from '../../shared/reftable/stack.ts';
-import { loadTable, type Storage } from '../storage/caches.ts';
+import type { ReftableStack } from '../../shared/reftable/stack.ts';
+import { loadStack, type Storage } from '../storage/caches.ts';
 import { ObjectDatabase } from '../storage/object-database.ts';
 import type { Manifest } from './manifest.ts';
 
@@ -34,9 +33,7 @@ export class Snapshot {
   }
 
   refs(): Promise<ReftableStack> {
-    return (this.stack ??= Promise.all(
-      this.manifest.tables.map((name) => loadTable(this.storage, name, (bytes) => new Reftable(bytes))),
-    ).then((tables) => new ReftableStack(tables)));
+    return (this.stack ??= loadStack(this.storage, this.manifest.tables));
   }
 
   objects(): Promise<ObjectDatabase> {

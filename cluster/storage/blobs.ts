@@ -1,4 +1,4 @@
-import { createHash } from 'node:crypto';
+import { createHash, randomBytes } from 'node:crypto';
 import { asBuffer } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { ChunkStore } from '../store/chunk-store.ts';
@@ -14,8 +14,10 @@ export interface Blobs {
   put(blob: NamedBlob): Promise<void>;
 }
 
+/** No name is given twice, which sweeps rely on. Chunks are salted, and an index names its chunks. */
 export function namedBlob(kind: 'chunk' | 'index' | 'bitmaps' | 'ref', bytes: Uint8Array): NamedBlob {
-  return { name: `${sha256(bytes)}.${kind}`, bytes: asBuffer(bytes) };
+  const salt = kind === 'ref' || kind === 'bitmaps' ? `-${randomBytes(6).toString('hex')}` : '';
+  return { name: `${sha256(bytes)}${salt}.${kind}`, bytes: asBuffer(bytes) };
 }
 
 /** Blobs under a key prefix, verified against their names as they are read. */
@@ -23,14 +25,21 @@ export function blobsUnder(store: ChunkStore, prefix: () => Promise<string>): Bl
   return {
     async get(name) {
       const key = `${await prefix()}/${name}`;
-      const bytes = await store.get(key).catch((error: unknown) => {
-        throw hasCode(error, 'NOT_FOUND') ? lost(key, 'missing') : error;
-      });
-      if (!name.startsWith(sha256(bytes))) throw lost(key, 'damaged');
-      return bytes;
+      // The first read may have been damaged on its way.
+      for (let attempt = 0; attempt < 2; attempt++) {
+        const bytes = await store.get(key).catch((error: unknown) => {
+          throw hasCode(error, 'NOT_FOUND') ? lost(key, 'missing') : error;
+        });
+        if (isIntact({ name, bytes })) return bytes;
+      }
+      throw lost(key, 'damaged');
     },
     put: async ({ name, bytes }) => store.put(`${await prefix()}/${name}`, bytes),
   };
+}
+
+export function isIntact({ name, bytes }: NamedBlob): boolean {
+  return name.startsWith(sha256(bytes));
 }
 
 function sha256(bytes: Uint8Array): string {

@@ -1,6 +1,9 @@
 import { LRUCache } from 'lru-cache';
 import type { GitObject } from '../../shared/git/object.ts';
-import type { Blobs, NamedBlob } from './blobs.ts';
+import { Pace } from '../../shared/pace.ts';
+import { Reftable } from '../../shared/reftable/reader.ts';
+import { ReftableStack } from '../../shared/reftable/stack.ts';
+import { isIntact, type Blobs, type NamedBlob } from './blobs.ts';
 
 /** Roughly what an entry costs beyond its bytes. */
 const ENTRY_OVERHEAD = 1024;
@@ -9,7 +12,7 @@ const ENTRY_OVERHEAD = 1024;
 export class BlobCache {
   hits = 0;
   misses = 0;
-  private readonly entries: LRUCache<string, object>;
+  private readonly entries: LRUCache<string, { value: object; bytes: Buffer }>;
   private readonly loading = new Map<string, Promise<object>>();
 
   constructor(readonly capacity: number) {
@@ -22,7 +25,7 @@ export class BlobCache {
 
   /** A key names its blob's kind, so it always holds the same type. */
   peek<T extends object>(key: string): T | undefined {
-    const value = this.entries.get(key);
+    const value = this.entries.get(key)?.value;
     if (value) this.hits++;
     return value as T | undefined;
   }
@@ -35,12 +38,28 @@ export class BlobCache {
       .then((bytes) => {
         const value = decode(bytes);
         // One blob larger than the cache pushes out the rest, which beats reading it for every request.
-        this.entries.set(key, value, { size: Math.min(this.capacity, bytes.length + ENTRY_OVERHEAD) });
+        this.entries.set(
+          key,
+          { value, bytes },
+          { size: Math.min(this.capacity, bytes.length + ENTRY_OVERHEAD) },
+        );
         return value;
       })
       .finally(() => this.loading.delete(key));
     this.loading.set(key, loading);
     return loading;
+  }
+
+  /** Hashes one repository's entries again, drops those that have changed in memory, and names them. */
+  async dropDamaged(scope: string): Promise<string[]> {
+    const pace = new Pace();
+    const damaged = [];
+    for (const [key, { bytes }] of [...this.entries.entries()]) {
+      if (!key.startsWith(`${scope}/`) || isIntact({ name: key.slice(key.lastIndexOf('/') + 1), bytes })) {
+        if (pace.due) await pace.rest();
+      } else if (this.entries.delete(key)) damaged.push(key);
+    }
+    return damaged;
   }
 }
 
@@ -91,6 +110,11 @@ export function loadTable<T extends object>(
   decode: (bytes: Buffer) => T,
 ): Promise<T> {
   return storage.caches.tables.load(cacheKey(storage, name), () => storage.blobs.get(name), decode);
+}
+
+export async function loadStack(storage: Storage, names: readonly string[]): Promise<ReftableStack> {
+  const tables = names.map((name) => loadTable(storage, name, (bytes) => new Reftable(bytes)));
+  return new ReftableStack(await Promise.all(tables));
 }
 
 /** A view in which `pending` can be read although they are not stored yet. */

@@ -51,6 +51,18 @@ export class ObjectReader {
     return chunk ? decode(chunk) : pack.chunkWithRelated(chunkNumber).then(decode);
   }
 
+  /** The raw id of the entry's base, if it is a delta on an object that an older pack should hold. */
+  async thinBase(position: Position): Promise<Buffer | undefined> {
+    const { hash, packs, starts } = this.objects;
+    const packNumber = this.objects.packOf(position);
+    const pack = packs[packNumber];
+    const ordinal = position - starts[packNumber];
+    const chunkNumber = pack.index.chunkOf(ordinal);
+    const bytes = (await pack.chunk(chunkNumber)).entry(ordinal - pack.index.firstInChunk(chunkNumber));
+    const { kind, length } = decodeEntryHeader(bytes, 0, hash.length);
+    return kind === REF_DELTA ? bytes.subarray(length - hash.length, length) : undefined;
+  }
+
   /** The result is shared with the cache, and must not be changed. */
   async read(position: Position): Promise<ReadObject> {
     const chain: { position: Position; entry: StoredEntry }[] = [];

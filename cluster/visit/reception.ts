@@ -57,6 +57,7 @@ export class Reception {
     } catch (error) {
       throw visit.fail(error);
     } finally {
+      visit.unpin();
       this.audit.visit(visit);
       this.metrics.count(visit, (performance.now() - start) / 1000);
       if ((this.busy -= weight) === 0) this.events.emit('idle');

@@ -1,12 +1,12 @@
 import { DhtError } from '../../shared/errors.ts';
 import type { HashAlgorithm } from '../../shared/git/object-id.ts';
 import type { Caller } from '../access/caller.ts';
-import type { Operation } from '../access/operations.ts';
+import { NEEDED_SCOPES, type Operation } from '../access/operations.ts';
 import type { Membership } from '../peers/membership.ts';
 import type { Identity } from '../repository/ref-transaction.ts';
 import { noSuchRepository, type Repositories, type Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
-import type { Services } from '../services.ts';
+import { dropDamagedEntries, type Services } from '../services.ts';
 
 export interface Arrival {
   operation: Operation;
@@ -24,6 +24,7 @@ export class Visit {
   transfer: 'fetch' | 'push' | undefined;
   failure: DhtError | undefined;
   private handle: Repository | undefined;
+  private release: (() => void) | undefined;
 
   constructor(
     private readonly repositories: Repositories,
@@ -43,9 +44,17 @@ export class Visit {
   async find(): Promise<Snapshot | undefined> {
     for (;;) {
       const snapshot = await this.repository.find();
-      if (!this.repository.stale) return snapshot;
+      if (!this.repository.stale) {
+        this.release ??= this.services.pins.hold(this.repository, snapshot?.manifest.sweep ?? 0);
+        return snapshot;
+      }
       this.handle = undefined;
     }
+  }
+
+  /** Lets sweeps delete the blobs of the snapshots that it has read. */
+  unpin(): void {
+    this.release?.();
   }
 
   async snapshot(): Promise<Snapshot> {
@@ -74,6 +83,9 @@ export class Visit {
     const failure = DhtError.from(error);
     if (this.failure) return failure;
     this.failure = failure;
+    // The fault may be in this node's memory, and then the next try works.
+    if (failure.code === 'CORRUPT' && NEEDED_SCOPES[this.arrival.operation] === 'read')
+      void dropDamagedEntries(this.services, this.arrival.name);
     if (['INTERNAL', 'UNAVAILABLE', 'CORRUPT'].includes(failure.code)) {
       const level = failure.code === 'INTERNAL' ? 'error' : 'warn';
       this.services.log[level]({ repository: this.arrival.name, err: error }, 'a request failed');

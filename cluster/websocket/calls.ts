@@ -7,12 +7,12 @@ import type { wire } from '../../shared/wire/messages.ts';
 import { listPacks, readCachedChunk } from '../repository/cached-packs.ts';
 import { deleteRepository } from '../repository/catalog.ts';
 import { readHistory, restoreRef } from '../repository/history.ts';
-import { repack } from '../repository/repack.ts';
 import { setHead } from '../repository/set-head.ts';
 import type { Visit } from '../visit/visit.ts';
 import { serveCreate, serveList, serveProtect, serveRename } from './catalog.ts';
 import { optionalId } from './fields.ts';
 import { listNodes, measureHealth } from './health.ts';
+import { serveGc, serveRepack, serveScrub } from './housekeeping.ts';
 import { serveRefs, serveSubscription } from './refs.ts';
 import { serveFetch, servePush } from './transfers.ts';
 
@@ -29,6 +29,9 @@ const HANDLERS: Handlers = {
   resolve: serveResolve,
   restore: serveRestore,
   list: serveList,
+  repack: serveRepack,
+  gc: serveGc,
+  scrub: serveScrub,
   protect: serveProtect,
   create: (_, visit, request) => serveCreate(visit, request),
   rename: (_, visit, request) => serveRename(visit, request),
@@ -44,14 +47,6 @@ const HANDLERS: Handlers = {
     const seen = await visit.snapshot();
     await setHead(visit.repository, seen, toByteString(request.branch));
     visit.details.ref = decodeText(toByteString(request.branch));
-  },
-  async repack(call, visit) {
-    await visit.snapshot();
-    const snapshot = await repack(visit.repository, {
-      progress: (progress) => call.reply({ progress }),
-      signal: call.signal,
-    });
-    await call.reply({ packs: await listPacks(snapshot, call.signal) });
   },
 };
 

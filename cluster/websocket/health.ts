@@ -1,5 +1,6 @@
 import { DhtError } from '../../shared/errors.ts';
 import type { wire } from '../../shared/wire/messages.ts';
+import { lastScrub } from '../housekeeping/scrub.ts';
 import { readRegistry, servingNodes, type Peer } from '../peers/registry.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { Engine } from '../store/engine.ts';
@@ -31,7 +32,8 @@ export async function measureHealth(visit: Visit): Promise<wire.Health.$Properti
       appliedVersion: new Map(Object.entries(record.appliedVersions)).get(arrival.name),
     }),
   );
-  return { cursor: snapshot?.cursor, nodes, metadata: metadataHealth, chunks: chunkHealth };
+  const scrub = snapshot && (await lastScrub(visit.repository));
+  return { cursor: snapshot?.cursor, nodes, scrub, metadata: metadataHealth, chunks: chunkHealth };
 }
 
 export async function listNodes({ services, membership }: Visit): Promise<wire.NodeList.$Properties> {

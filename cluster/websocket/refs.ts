@@ -18,6 +18,7 @@ export async function serveSubscription(call: Call, visit: Visit, request: wire.
   let since: wire.Cursor.$Properties | null = request.since;
   // This fails for a repository that does not exist, before watching would reserve its name.
   await visit.snapshot();
+  visit.unpin();
   for await (const snapshot of visit.repository.feed.follow(call.signal)) {
     await sendChanges(call, snapshot, request, since);
     since = snapshot.cursor;
@@ -31,8 +32,10 @@ async function sendChanges(
   known: wire.Cursor.$Properties | null,
 ): Promise<void> {
   const { cursor } = snapshot;
-  const usable = known?.epoch === cursor.epoch && (known.version ?? 0) <= cursor.version;
-  const since = usable ? (known.version ?? 0) : undefined;
+  const version = known?.version ?? 0;
+  const usable =
+    known?.epoch === cursor.epoch && version >= snapshot.manifest.horizon && version <= cursor.version;
+  const since = usable ? version : undefined;
   const shared = {
     cursor,
     objectFormat: snapshot.hash.name,

@@ -2,12 +2,14 @@ import { asBuffer } from '../../shared/bytes.ts';
 import { hashAlgorithm } from '../../shared/git/object-id.ts';
 import type { Pace } from '../../shared/pace.ts';
 import { compact } from '../../shared/reftable/compaction.ts';
-import { Reftable } from '../../shared/reftable/reader.ts';
 import { writeReftable, type TableContents } from '../../shared/reftable/writer.ts';
 import { selectObjects, type Query } from '../fetch/select.ts';
+import { expire, mark, type Retention } from '../housekeeping/retention.ts';
+import { verify } from '../housekeeping/verify.ts';
 import { ingestPack } from '../ingest/ingest.ts';
 import { fileSpool } from '../ingest/spool.ts';
-import type { Storage } from '../storage/caches.ts';
+import type { Contents } from '../storage/blob-names.ts';
+import { loadStack, type Storage } from '../storage/caches.ts';
 import { ObjectDatabase } from '../storage/object-database.ts';
 import type { PackRef } from '../storage/stored-pack.ts';
 import { UNLIMITED } from './budget.ts';
@@ -47,10 +49,16 @@ export const TASKS = {
   writeTable: (table: TableContents): Promise<Uint8Array> =>
     Promise.resolve(writeReftable({ ...table, hash: hashAlgorithm(table.hash.name) })),
 
-  compactTables: async (names: string[], { storage }: TaskContext): Promise<Uint8Array> => {
-    const tables = await Promise.all(names.map(async (name) => new Reftable(await storage.blobs.get(name))));
-    return compact(tables, { dropTombstones: false });
-  },
+  compactTables: async (names: string[], { storage }: TaskContext): Promise<Uint8Array> =>
+    compact((await loadStack(storage, names)).tables),
+
+  expire: async (task: { tables: readonly string[]; retention: Retention }, { storage }: TaskContext) =>
+    expire(await loadStack(storage, task.tables), task.retention),
+
+  mark: async (task: Objects & { tables: readonly string[] }, context: TaskContext) =>
+    mark(await open(task, context), await loadStack(context.storage, task.tables), context.pace),
+
+  verify: (manifest: Contents, { storage, pace }: TaskContext) => verify(storage, manifest, pace),
 };
 
 export type TaskName = keyof typeof TASKS;

@@ -2,7 +2,7 @@ import { DhtError } from '../errors.ts';
 import { EMPTY_TABLE_BYTES } from './layout.ts';
 import { mergeLogs, mergeRefs } from './merge.ts';
 import type { Reftable } from './reader.ts';
-import { checkStackable, isLiveLog, isLiveRef } from './stack.ts';
+import { checkStackable } from './stack.ts';
 import { writeReftable } from './writer.ts';
 
 const GROWTH_FACTOR = 2;
@@ -23,22 +23,16 @@ export function compactionStart(sizes: readonly number[]): number {
   return start;
 }
 
-/**
- * Merges adjacent tables, oldest first, into one. The logs of deleted refs are kept.
- * Drop tombstones only when the stack has no older table, or what they hide comes back.
- */
-export function compact(tables: readonly Reftable[], options: { dropTombstones: boolean }): Buffer {
+/** Merges adjacent tables, oldest first, into one. Tombstones stay, since they tell subscribers of deletions. */
+export function compact(tables: readonly Reftable[]): Buffer {
   const newest = tables.at(-1);
   if (!newest) throw new DhtError('INVALID', 'there are no reftables to compact');
   checkStackable(tables);
-  function* surviving<T>(records: Iterable<T>, isLive: (record: T) => boolean): Generator<T> {
-    for (const record of records) if (!options.dropTombstones || isLive(record)) yield record;
-  }
   return writeReftable({
     hash: newest.hash,
     minUpdateIndex: Math.min(...tables.map((table) => table.minUpdateIndex)),
     maxUpdateIndex: newest.maxUpdateIndex,
-    refs: surviving(mergeRefs(tables), isLiveRef),
-    logs: surviving(mergeLogs(tables), isLiveLog),
+    refs: mergeRefs(tables),
+    logs: mergeLogs(tables),
   });
 }

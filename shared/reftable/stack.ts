@@ -29,12 +29,22 @@ export class ReftableStack {
   }
 
   /**
-   * The refs written or deleted after `updateIndex`, by name. A deletion shows only until a
-   * compaction drops its tombstone.
+   * The refs written or deleted after `updateIndex`, by name. A deletion shows only while its
+   * tombstone is kept.
    */
   *changedSince(updateIndex: number, prefix?: RefName): Generator<RefRecord> {
     const newer = this.tables.filter((table) => table.maxUpdateIndex > updateIndex);
     for (const record of mergeRefs(newer, prefix)) if (record.updateIndex > updateIndex) yield record;
+  }
+
+  /** The updates after `updateIndex`, by name and then newest first. */
+  *logsSince(updateIndex: number): Generator<Required<LogRecord>> {
+    for (const { name } of this.changedSince(updateIndex)) {
+      for (const record of this.log(name)) {
+        if (record.updateIndex <= updateIndex) break;
+        yield record;
+      }
+    }
   }
 
   /** The history of one ref up to update index `atMost`, newest first. */

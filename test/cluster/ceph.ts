@@ -29,6 +29,7 @@ function configuration(root: string, monitor: string, s3: string) {
       log_file: `${root}/$name.log`,
       mon_cluster_log_file: `${root}/cluster.log`,
       mon_data: `${root}/mon`,
+      mgr_data: `${root}/mgr`,
       mon_data_avail_crit: 1,
       osd_pool_default_size: 3,
       osd_pool_default_pg_num: 4,
@@ -102,6 +103,7 @@ export default async function setup({ provide }) {
       }),
     );
     provide('osds', osds.url);
+    provide('cephEnv', env);
     await start('radosgw', '-n', 'client.rgw');
     const endpoint = `http://${s3}`;
     await untilItWorks(() => fetch(endpoint).then((response) => response.text()));

@@ -1,31 +1,13 @@
-import { randomUUID } from 'node:crypto';
 import { rmSync } from 'node:fs';
-import { expect, inject, test } from 'vitest';
+import { expect, test } from 'vitest';
 import { TestAgent } from '../support/agent.ts';
 import { randomHistory } from '../support/history.ts';
 import { NodeProcess } from '../support/node-process.ts';
 import { noise } from '../support/noise.ts';
 import { sandbox } from '../support/sandbox.ts';
 import { expectMirror } from '../integration/node/fixtures.ts';
-import { startEtcd } from './etcd.ts';
+import { cluster } from './cluster.ts';
 import { untilItWorks } from './servers.ts';
-
-async function cluster(box = sandbox(), tls = undefined) {
-  const etcd = await startEtcd(box, tls);
-  const { endpoint, bucket, credentials } = inject('s3');
-  Object.assign(box.env, {
-    AWS_ACCESS_KEY_ID: credentials.accessKeyId,
-    AWS_SECRET_ACCESS_KEY: credentials.secretAccessKey,
-    AWS_EC2_METADATA_DISABLED: 'true',
-  });
-  const flags = ['--meta', etcd.url, '--chunks', `s3://${bucket}/${randomUUID()}`, '--s3-endpoint', endpoint];
-  const start = (count: number) =>
-    Promise.all(
-      Array.from({ length: count }, (_, at) => new NodeProcess(box, box.path(`node-${at}`), flags).start()),
-    );
-  const command = (...args: string[]) => box.run('.', 'git-dht-node', args);
-  return { box, etcd, flags, start, command };
-}
 
 test('three nodes serve one repository, also after one is wiped', async () => {
   const { box, start } = await cluster();

@@ -25,7 +25,9 @@ export class NodeProcess {
 
   async start() {
     const listen = this.url ? new URL(this.url).host : '127.0.0.1:0';
-    const args = [this.executable, 'serve', '--listen', listen, '--data', this.data, ...this.flags];
+    // Unless a test asks for it, no repack starts behind its back.
+    const flags = ['--listen', listen, '--data', this.data, '--quiet-seconds', '86400', ...this.flags];
+    const args = [this.executable, 'serve', ...flags];
     const child = spawn(process.execPath, args, { env: this.box.env, stdio: ['ignore', 'pipe', 'pipe'] });
     this.child = child;
     child.stderr.on('data', (data) => (this.log += data));

@@ -1,6 +1,7 @@
 import { join } from 'node:path';
 import pino from 'pino';
 import { openDataFolder } from '../../cluster/data-folder.ts';
+import { DAY_MS, DEFAULT_POLICY } from '../../cluster/housekeeping/job.ts';
 import type { Stores } from '../../cluster/installation.ts';
 import { startNode } from '../../cluster/node.ts';
 import { DIST, type Sandbox } from './sandbox.ts';
@@ -63,6 +64,7 @@ export async function watchedNode(box: Sandbox, options = {}) {
     audit: (line) => audited.push(JSON.parse(line)),
     log: pino({}, { write: (line) => logged.push(JSON.parse(line)) }),
     ...options,
+    policy: { ...DEFAULT_POLICY, quietMs: DAY_MS, ...options.policy },
   });
   box.defer(close);
 

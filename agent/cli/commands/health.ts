@@ -1,4 +1,5 @@
 import type { Command } from 'commander';
+import { ago } from '../../../shared/format.ts';
 import type { HealthReport, NodeReport, StoreReport } from '../../client/cluster-api.ts';
 import { lagState, latency, memberState, replication } from '../../client/cluster-text.ts';
 import { print, printJson, size } from '../output.ts';
@@ -24,12 +25,14 @@ function storeLines(kind: string, store: StoreReport | undefined): string[] {
   return [`${kind} store (${store.engine}): ${state}, ${replication(store)}`, ...members];
 }
 
-function healthLines({ url, state, version, problems, nodes, metadata, chunks }: HealthReport): string[] {
+function healthLines(report: HealthReport): string[] {
+  const { url, state, version, problems, nodes, metadata, chunks, scrub } = report;
   const details = [
     ...problems,
     ...nodes.map(nodeLine),
     ...storeLines('metadata', metadata),
     ...storeLines('chunk', chunks),
+    ...(scrub ? [`last scrub: ${ago(scrub.time)}, ${size(scrub.bytes)} read`] : []),
   ];
   return [
     `${url}: ${state}${version === undefined ? '' : `, at version ${version}`}`,

@@ -5,10 +5,12 @@ import { withProgress } from '../progress-line.ts';
 import { scopeOf } from '../scope.ts';
 import { withAgent } from '../session.ts';
 import { addCatalog } from './catalog.ts';
+import { addHousekeeping } from './housekeeping.ts';
 
 export function addRepo(program: Command): void {
   const repo = program.command('repo').description('look after a repository in the cluster');
   addCatalog(repo);
+  addHousekeeping(repo);
 
   repo
     .command('repack')

@@ -7,7 +7,8 @@ import { forOneIn, resolveUrl } from './scope.ts';
 
 const nameIn = (path: string): string => path.replace(/^\/|(\.git)?\/?$/g, '');
 const urlOf = ({ url }: Connection, name: string): string => `${url.origin}/${name}.git`;
-const inFull = (pattern: string): string => (pattern.startsWith('refs/') ? pattern : `refs/heads/${pattern}`);
+export const inFull = (pattern: string): string =>
+  pattern.startsWith('refs/') ? pattern : `refs/heads/${pattern}`;
 
 export const catalogMethods = {
   createRepository: ({ objectFormat, ...scope }, { agent, signal }) =>

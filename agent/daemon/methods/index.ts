@@ -6,6 +6,7 @@ import { explainMethods } from './explain.ts';
 import type { Handlers } from './handler.ts';
 import { healthMethods } from './health.ts';
 import { historyMethods } from './history.ts';
+import { housekeepingMethods } from './housekeeping.ts';
 import { lifecycleMethods } from './lifecycle.ts';
 import { packMethods } from './packs.ts';
 import { repositoryMethods } from './repositories.ts';
@@ -23,4 +24,5 @@ export const handlers: Handlers = {
   ...setHeadMethods,
   ...historyMethods,
   ...catalogMethods,
+  ...housekeepingMethods,
 };

@@ -62,7 +62,15 @@ const MESSAGES = {
     nodes: 'read',
   },
   ...{ push: 'write', restore: 'write', create: 'write' },
-  ...{ repack: 'admin', setHead: 'admin', protect: 'admin', rename: 'admin', delete: 'admin' },
+  ...{
+    repack: 'admin',
+    gc: 'admin',
+    scrub: 'admin',
+    setHead: 'admin',
+    protect: 'admin',
+    rename: 'admin',
+    delete: 'admin',
+  },
 };
 const TOO_LITTLE = {
   read: 'admin:other/*',

@@ -28,6 +28,8 @@ export async function objectIds(box: Sandbox, repo: string) {
 
 /** A mirror clone of `url` must be sound and hold exactly the refs of `source` and what they reach. */
 export async function expectMirror(box: Sandbox, url: string, source: string) {
+  // A remote-tracking branch is the source's own note, and was never pushed.
+  await box.git(source, 'update-ref', '-d', 'refs/remotes/origin/main');
   const clone = `mirror-${readdirSync(box.root).length}`;
   await box.git('.', 'clone', '-q', '--mirror', url, clone);
   await box.git(clone, 'fsck', '--full');

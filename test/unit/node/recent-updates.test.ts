@@ -13,7 +13,7 @@ function stackOf(pushes: string[][]) {
     const [refs, logs] = [refTo, logOf].map((record) => names.map((name) => record(name, at + 1)));
     tables.push(new Reftable(tableOf({ minUpdateIndex: at + 1, maxUpdateIndex: at + 1, refs, logs })));
     const merged = tables.splice(compactionStart(tables.map(({ size }) => size)));
-    tables.push(new Reftable(compact(merged, { dropTombstones: false })));
+    tables.push(new Reftable(compact(merged)));
   }
   return new ReftableStack(tables);
 }

@@ -20,7 +20,7 @@ function isRefused(bytes: Buffer) {
       table.refs(name).next();
       table.logs(name).next();
     }
-    compact([table], { dropTombstones: false });
+    compact([table]);
     return false;
   } catch (error) {
     if (hasCode(error, 'CORRUPT')) return true;

@@ -29,7 +29,7 @@ function listMainLog(stack: ReftableStack) {
 describe.each(FIXTURES)('%s', (fixture) => {
   const tables = fixtureTables(fixture).map((bytes) => new Reftable(bytes));
   const stack = new ReftableStack(tables);
-  const compacted = new ReftableStack([new Reftable(compact(tables, { dropTombstones: true }))]);
+  const compacted = new ReftableStack([new Reftable(compact(tables))]);
 
   test('lists what git lists, before and after compaction', () => {
     for (const view of [stack, compacted]) {

@@ -35,19 +35,12 @@ test('a stack reads as its tables applied in order, however it is compacted', ()
       const inPrefix = ({ name }: { name: string }) => name.startsWith(prefix);
 
       const tables = contents.map((table) => new Reftable(writeReftable(table)));
-      const merged = (from: number, dropTombstones: boolean) => [
-        ...tables.slice(0, from),
-        new Reftable(compact(tables.slice(from), { dropTombstones })),
-      ];
-      for (const [layers, records] of [
-        [tables, refs],
-        [merged(start, false), refs],
-        [merged(0, true), live],
-      ] as const) {
+      const merged = [...tables.slice(0, start), new Reftable(compact(tables.slice(start)))];
+      for (const layers of [tables, merged]) {
         const stack = new ReftableStack(layers);
         expect([...stack.scan(prefix)]).toEqual(live.filter(inPrefix));
         expect([...stack.changedSince(version, prefix)]).toEqual(
-          records.filter((ref) => inPrefix(ref) && ref.updateIndex > version),
+          refs.filter((ref) => inPrefix(ref) && ref.updateIndex > version),
         );
         for (const name of new Set([...refs, ...allLogs].map(({ name }) => name))) {
           expect(stack.get(name)).toEqual(live.find((ref) => ref.name === name));
@@ -76,7 +69,7 @@ test('recent changes are read without touching older tables', () => {
 test('tables out of order or of mixed hashes are refused', () => {
   const reversed = [update(2, 'a'), update(1, 'a')];
   expect(() => new ReftableStack(reversed)).toThrow(/out of order/);
-  expect(() => compact(reversed, { dropTombstones: false })).toThrow(/out of order/);
+  expect(() => compact(reversed)).toThrow(/out of order/);
   expect(() => new ReftableStack([update(1, 'a'), new Reftable(tableOf({ hash: SHA256 }))])).toThrow(
     /mixes hash/,
   );
@@ -107,7 +100,7 @@ describe('compaction', () => {
       pushed += table.size;
       const start = compactionStart(tables.map(({ size }) => size));
       if (start < tables.length - 1) {
-        const bytes = compact(tables.splice(start), { dropTombstones: start === 0 });
+        const bytes = compact(tables.splice(start));
         rewritten += bytes.length;
         tables.push(new Reftable(bytes));
       }

@@ -1,9 +1,15 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
+import { setPriority } from 'node:os';
 import { text } from 'node:stream/consumers';
 import { pipeline } from 'node:stream/promises';
 import { printable } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
+
+/** Requests come first, but a busy node must still get its repacks done. */
+const NICENESS = 4;
+/** Nothing here outlives the job, and a large file is streamed instead of being tried as a delta. */
+const SETTINGS = ['-c', 'core.fsync=none', '-c', 'core.bigFileThreshold=64m'];
 
 /** Runs git in a scratch repository, free of the operator's configuration, and returns its output. */
 export async function scratchGit(
@@ -20,7 +26,12 @@ export async function scratchGit(
     GIT_CONFIG_NOSYSTEM: '1',
     LC_ALL: 'C',
   };
-  const child = spawn('git', args, { cwd: directory, env, signal: io.signal });
+  const child = spawn('git', [...SETTINGS, ...args], { cwd: directory, env, signal: io.signal });
+  try {
+    if (child.pid) setPriority(child.pid, NICENESS);
+  } catch {
+    // It has ended, or runs at the node's own priority.
+  }
   const [closed, fed, stdout, stderr] = await Promise.allSettled([
     once(child, 'close'),
     pipeline(io.input ?? [], child.stdin),

@@ -1,0 +1,31 @@
+import { DhtError } from '../../../shared/errors.ts';
+import { converse } from '../../cluster/converse.ts';
+import { readScrub } from '../../health/scrub.ts';
+import { inFull } from './catalog.ts';
+import type { Handlers } from './handler.ts';
+import { forOneIn } from './scope.ts';
+
+const cutShort = (): DhtError => new DhtError('CORRUPT', 'the node ended its answer before the result');
+
+export const housekeepingMethods = {
+  gc: ({ purge = [], ...scope }, { agent, signal, onProgress }) =>
+    forOneIn(scope, agent, async (connection) => {
+      const onMessage = (line: string): void => onProgress({ phase: line.trim() });
+      const { reply } = await converse(
+        connection,
+        { gc: { purge: purge.map(inFull) } },
+        { signal, onMessage },
+      );
+      if (!reply?.gc) throw cutShort();
+      const { updates, objects, blobs, bytes } = reply.gc;
+      return { updates, objects, blobs, bytes };
+    }),
+
+  scrub: (scope, { agent, signal, onProgress }) =>
+    forOneIn(scope, agent, async (connection) => {
+      const onMessage = (line: string): void => onProgress({ phase: line.trim() });
+      const { reply } = await converse(connection, { scrub: {} }, { signal, onMessage });
+      if (!reply?.scrub) throw cutShort();
+      return readScrub(reply.scrub);
+    }),
+} satisfies Partial<Handlers>;
