@@ -21,7 +21,7 @@ export async function expectSound(client) {
 }
 
 /** Holds the first call of a store method that `matches`, until `release`. */
-export function hold(node, method: string, matches = (..._) => true) {
+export function hold(node, method: string, matches = () => true) {
   let reach, release;
   const reached = new Promise((resolve) => (reach = resolve));
   const released = new Promise((resolve) => (release = resolve));
