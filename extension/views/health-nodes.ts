@@ -1,24 +1,39 @@
 import {
   lagState,
   latency,
+  memberState,
   replication,
   type HealthReport,
   type NodeReport,
   type StoreReport,
 } from '../../agent/client/index.ts';
-import { size } from '../../shared/format.ts';
+import { count, size } from '../../shared/format.ts';
 import type { Source } from '../model/cluster-watch.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
-import { when } from '../ui/text.ts';
-import type { Row, TreeNode } from '../ui/tree-node.ts';
+import { sentence, when } from '../ui/text.ts';
+import { leaf, type Row, type TreeNode } from '../ui/tree-node.ts';
 import { factNodes } from './watched-tree.ts';
 
 const ERROR = 'list.errorForeground';
+const WARNING = 'list.warningForeground';
 
 const LOOKS = {
   healthy: { word: 'Healthy', icon: 'pass', color: 'testing.iconPassed' },
-  degraded: { word: 'Degraded', icon: 'warning', color: 'list.warningForeground' },
+  degraded: { word: 'Degraded', icon: 'warning', color: WARNING },
   down: { word: 'Down', icon: 'error', color: ERROR },
+};
+
+const NODE_LOOKS: Record<NodeReport['state'], { word: string; color?: string }> = {
+  up: { word: 'Up' },
+  draining: { word: 'Stopping', color: WARNING },
+  down: { word: 'Down', color: ERROR },
+  refusing: { word: 'Refuses the agent', color: ERROR },
+};
+
+const MEMBER_LOOKS: Partial<Record<string, Pick<Row, 'icon' | 'color'>>> = {
+  leader: { icon: 'star-full' },
+  leaderless: { icon: 'warning', color: WARNING },
+  down: { icon: 'error', color: ERROR },
 };
 
 export class ClusterNode implements TreeNode {
@@ -50,32 +65,37 @@ export class ClusterNode implements TreeNode {
 
   children(): TreeNode[] {
     const { nodes, metadata, chunks } = this.report;
-    return [...nodes.map(replicaNode), ...storeNodes('Metadata', metadata), ...storeNodes('Chunks', chunks)];
+    // The order stays when one fails or takes over.
+    const sorted = nodes.toSorted((a, b) => a.name.localeCompare(b.name, undefined, { numeric: true }));
+    return [...sorted.map(replicaNode), ...storeNodes('Metadata', metadata), ...storeNodes('Chunks', chunks)];
   }
 }
 
 function replicaNode(node: NodeReport): TreeNode {
-  const { name, state, inUse, region, latencyMs, cache, softwareVersion, startedAt } = node;
-  if (state !== 'up') {
-    const description = state === 'down' ? 'Down' : 'Refuses the agent';
-    return { key: `failed ${name}`, row: () => ({ label: name, description, icon: 'server', color: ERROR }) };
-  }
-  const description = ['Up', inUse && 'in use', region].filter(Boolean).join(', ');
-  const reads = cache ? cache.hits + cache.misses : 0;
+  const { name, locator, address, state, inUse, region, latencyMs, lag, cache, softwareVersion, startedAt } =
+    node;
+  const { word, color } = NODE_LOOKS[state] ?? { word: state };
+  const serving = state === 'up' || state === 'draining';
+  const description = [word, serving && inUse && 'in use', region, serving && lag && lagState(node)]
+    .filter(Boolean)
+    .join(', ');
+  const reads = serving && cache ? cache.hits + cache.misses : 0;
   const tooltip = [
     `${name}: ${description}`,
-    `Git DHT ${softwareVersion}${startedAt ? `, started ${when(startedAt)}` : ''}`,
+    address,
+    locator && `Locator ${locator}`,
+    serving && `Git DHT ${softwareVersion}${startedAt ? `, started ${when(startedAt)}` : ''}`,
     cache && reads > 0 && `Its cache has answered ${Math.round((100 * cache.hits) / reads)}% of reads.`,
-  ];
+  ]
+    .filter(Boolean)
+    .join('\n');
+  const row = { label: name, description, tooltip, icon: 'server', color, expanded: inUse };
+  // The last figures of a node that is down would pass for measured ones.
+  if (!serving) return leaf(`failed ${locator ?? name}`, row);
   return {
-    key: `node ${name}`,
-    row: () => ({
-      label: name,
-      description,
-      tooltip: tooltip.filter(Boolean).join('\n'),
-      icon: 'server',
-      expanded: inUse,
-    }),
+    // A new key opens the node that takes over.
+    key: `${inUse ? 'used' : 'spare'} ${locator ?? name}`,
+    row: () => row,
     children: () =>
       factNodes({
         Latency: latencyMs !== undefined && latency(latencyMs),
@@ -85,17 +105,37 @@ function replicaNode(node: NodeReport): TreeNode {
   };
 }
 
+function storeState(store: StoreReport): string {
+  const { problem, members, disks } = store;
+  const up = members?.filter(({ role }) => role !== 'down').length;
+  const copies = members ? `${up} of ${count(members.length, 'member')} up` : replication(store);
+  if (!problem) return copies;
+  return members || disks ? `Failing, ${copies}` : 'Failing';
+}
+
 function storeNodes(label: string, store: StoreReport | undefined): TreeNode[] {
   if (!store) return [];
-  const { engine, problem, latencyMs } = store;
-  const description = problem ? 'Failing' : replication(store);
+  const { engine, problem, warning, latencyMs, members = [] } = store;
+  const trouble = problem ?? warning;
+  const description = storeState(store);
   const row: Row = {
     label,
     description,
+    tooltip: trouble && `${label}: ${description}\n${sentence(trouble)}`,
     icon: 'database',
-    color: problem && ERROR,
-    expanded: Boolean(problem),
+    color: problem ? ERROR : warning && WARNING,
+    expanded: Boolean(trouble),
   };
-  const children = (): TreeNode[] => factNodes({ Engine: engine, Read: problem ?? latency(latencyMs) });
-  return [{ key: label, row: () => row, children }];
+  const children = (): TreeNode[] => [
+    ...factNodes({ Engine: engine, Read: problem ?? latency(latencyMs) }),
+    ...members.map((member, at) =>
+      leaf(`member ${at}`, {
+        label: member.name,
+        description: memberState(member),
+        ...(MEMBER_LOOKS[member.role] ?? { icon: 'circle-small-filled' }),
+      }),
+    ),
+  ];
+  // A new key opens a store that gets into trouble.
+  return [{ key: trouble ? `troubled ${label}` : label, row: () => row, children }];
 }

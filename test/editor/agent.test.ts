@@ -9,14 +9,14 @@ test('Pause, Prefetch Now, Resume and Show Log', async () => {
   const { agent, editor, opened, push } = await editorProject();
   const sync = await opened();
   await editor.palette('Pause');
-  await sync.row('work, Paused').waitFor();
+  await sync.shows('work, Paused');
   await push();
   await editor.palette('Prefetch Now');
-  await sync.row('origin/main, 1 commit').waitFor();
+  await sync.shows('origin/main, 1 commit');
   expect((await agent.status('work')).paused).toBe(true);
   await push();
   await editor.palette('Resume');
-  await sync.row('origin/main, 2 commits').waitFor();
+  await sync.shows('origin/main, 2 commits');
   await editor.palette('Show Log');
   await expect.poll(() => editor.editorText()).toContain('work: paused');
 });
@@ -28,7 +28,7 @@ test('a dead agent is shown, rejoined when it starts elsewhere, and explained wh
   await expect.poll(() => sync.text()).toContain('The agent is not running');
   await expect.poll(() => editor.statusBar()).toContain('Agent stopped');
   await agent.dht('.', 'agent', 'start');
-  await sync.row('work, Live').waitFor();
+  await sync.shows('work, Live');
 
   const { pid } = await agent.call('info');
   await editor.palette('Restart Agent');
@@ -56,7 +56,7 @@ test('an older agent is joined, and replaced when the user agrees', async () => 
   await editor.notification('is version 0.0.1').getByRole('button', { name: 'Restart Agent' }).click();
   await expect.poll(() => editor.statusBar()).toContain('The Git DHT agent has restarted');
   expect((await agent.call('info')).version).toBe(version);
-  await sync.row('work, Live').waitFor();
+  await sync.shows('work, Live');
 });
 
 test('the settings narrow the branches, silence the notice, and turn it all off and on', async () => {
@@ -73,6 +73,6 @@ test('the settings narrow the branches, silence the notice, and turn it all off 
   editor.settings({ 'gitDht.enabled': false, 'gitDht.notices.forcePush': false });
   await expect.poll(async () => (await agent.status('work')).paused).toBe(true);
   await sync.button('Turn On');
-  await sync.row('work, Live').waitFor();
+  await sync.shows('work, Live');
   expect(await editor.notifications()).toEqual([]);
 });

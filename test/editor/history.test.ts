@@ -36,7 +36,7 @@ test('a force push stands out, shows what it dropped as text, and is undone from
   expect(await editor.dialog.locator('.codicon-zap, b, a[href*="command:"]').count()).toBe(0);
   await editor.screenshot('history-confirm');
   await editor.dialog.getByRole('button', { name: 'Restore' }).click();
-  await history.row('topic, restored by Test').waitFor();
+  await history.shows('topic, restored by Test');
   expect(await box.git('work', 'ls-remote', 'origin', 'topic')).toContain(lost);
 });
 
@@ -49,7 +49,7 @@ test('a deleted branch is found by search, kept as a local branch, and restored 
 
   const id = await push('gone');
   await box.git('source', 'push', '-q', 'origin', ':gone');
-  await history.row('gone, deleted by anonymous').waitFor();
+  await history.shows('gone, deleted by anonymous');
   await history.button('Search Refs');
   await editor.answer('Search Refs', 'GON');
   await expect.poll(() => history.rows()).toEqual([expect.stringMatching(/^gone, deleted/)]);
@@ -64,7 +64,7 @@ test('a deleted branch is found by search, kept as a local branch, and restored 
   await editor.choose(/^change$/);
   await editor.dialog.getByText('Now: deleted').waitFor();
   await editor.dialog.getByRole('button', { name: 'Restore' }).click();
-  await history.row('gone, restored by Test').waitFor();
+  await history.shows('gone, restored by Test');
   expect(await box.git('work', 'ls-remote', 'origin', 'gone')).toContain(id);
 });
 
@@ -90,7 +90,7 @@ test('refs come a page at a time', async () => {
   const history = await editor.view('Ref History');
   await history.row('changes/100').click();
   await editor.page.keyboard.press('End');
-  await history.row('Show more, 50 of 71').waitFor();
+  await history.shows('Show more, 50 of 71');
   await editor.page.keyboard.press('Enter');
   await expect
     .poll(() => editor.page.keyboard.press('End').then(() => history.rows()))

@@ -14,7 +14,7 @@ test('a pack is downloaded, pinned and evicted, and a repack replaces it', async
   const packs = await editor.view('Cached Packs');
   await packs.action(/^Pack \w+, not on this machine/, 'Download');
   await packs.action(/^Pack \w+, on this machine/, 'Pin');
-  await packs.row(/^Pack \w+, pinned/).waitFor();
+  await packs.shows(/^Pack \w+, pinned/);
   expect(await held()).toMatchObject([{ local: 'complete', pinned: true }]);
   expect(await packs.rows()).toEqual(
     expect.arrayContaining(['State, serves clones', 'Objects, 4', 'Deltas, 0', 'Tips, 1']),
@@ -23,12 +23,12 @@ test('a pack is downloaded, pinned and evicted, and a repack replaces it', async
   await push();
   await packs.action(/^work, .* in the cluster/, 'Repack');
   await editor.dialog.getByRole('button', { name: 'Repack' }).click();
-  await packs.row('Objects, 8').waitFor();
+  await packs.shows('Objects, 8');
   expect(await held()).toMatchObject([{ cluster: 'current' }, { cluster: 'replaced' }]);
 
   await packs.menu(/^Pack \w+, pinned/, 'Unpin');
   await packs.action(/^Pack \w+, on this machine/, 'Evict');
-  await packs.row('Local cache, 0 bytes of 10.0 GiB').waitFor();
+  await packs.shows('Local cache, 0 bytes of 10.0 GiB');
   expect(await held()).toMatchObject([{ local: 'absent' }]);
   expect(await editor.notifications()).toEqual([]);
 });
@@ -43,20 +43,20 @@ test('a download shows its progress, is cancelled and resumes', async () => {
   await agent.dht('source', 'register');
   editor.open(box.path('source'));
   const packs = await editor.view('Cached Packs');
-  await packs.row(/not on this machine/).waitFor();
+  await packs.shows(/not on this machine/);
 
   valve.allow(13 * MIB);
   await packs.action(/not on this machine/, 'Download');
   await packs.action(/downloading, [1-9]\d%/, 'Cancel');
-  await packs.row(/\d+% on this machine/).waitFor();
+  await packs.shows(/\d+% on this machine/);
   valve.allow(Infinity);
   await packs.action(/\d+% on this machine/, 'Download');
-  await packs.row(/^Pack \w+, on this machine/).waitFor();
+  await packs.shows(/^Pack \w+, on this machine/);
   expect(await editor.notifications()).toEqual([]);
 
   await packs.action('Local cache', 'Evict All');
   await editor.dialog.getByRole('button', { name: 'Evict' }).click();
-  await packs.row(/not on this machine/).waitFor();
+  await packs.shows(/not on this machine/);
 });
 
 test('the cache size follows its setting, and a pack that does not fit says so', async () => {
@@ -68,11 +68,11 @@ test('the cache size follows its setting, and a pack that does not fit says so',
   await opened();
   const packs = await editor.view('Cached Packs');
   set({ 'gitDht.cacheSize': 0 });
-  await packs.row('Local cache, turned off').waitFor();
+  await packs.shows('Local cache, turned off');
   await packs.action(/not on this machine/, 'Download');
   await expect
     .poll(() => editor.notifications())
     .toEqual([expect.stringMatching(/does not fit in the cache/)]);
   set({});
-  await packs.row('Local cache, 0 bytes of 10.0 GiB').waitFor();
+  await packs.shows('Local cache, 0 bytes of 10.0 GiB');
 });

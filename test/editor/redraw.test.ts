@@ -8,7 +8,7 @@ test('no expansion, click or Enter is lost while the rows are redrawn again and 
   const names = Array.from({ length: 60 }, (_, index) => `file-${100 + index}`);
   await box.commit('source', Object.fromEntries(names.map((name) => [name, name])), 'Add files');
   await box.git('source', 'push', '-q', 'origin', 'main');
-  await sync.row('origin/main').waitFor();
+  await sync.shows('origin/main');
 
   // Each change of the repository's row makes the editor forget all the rows below it.
   const client = await agent.client();
@@ -26,7 +26,7 @@ test('no expansion, click or Enter is lost while the rows are redrawn again and 
       await expect.poll(() => editor.tabs()).toEqual([expect.stringContaining(name)]);
     }
     await editor.page.keyboard.press('End');
-    await sync.row('Show more, 50 of 60').waitFor();
+    await sync.shows('Show more, 50 of 60');
     await editor.page.keyboard.press('Enter');
     await expect
       .poll(() => editor.page.keyboard.press('End').then(() => sync.rows()))
@@ -52,7 +52,7 @@ test('a menu item finds a row that the editor has forgotten, and asks if it coul
 
   await push('two');
   const third = await push('three');
-  await sync.row('origin/two').waitFor();
+  await sync.shows('origin/two');
   await sync.menu('origin/three', 'Copy Commit ID', fetch);
   await editor.choose('origin/three');
   await expect.poll(clipboard).toBe(third);

@@ -18,13 +18,13 @@ test('a clone from a cluster is prefetched only after one question', async () =>
   await editor.reset();
   editor.open(box.path('declined'), box.path('accepted'));
   await editor.notification('accepted is on').getByRole('button', { name: 'Prefetch' }).click();
-  await sync.row('accepted, Live').waitFor();
+  await sync.shows('accepted, Live');
   expect(await editor.notifications()).toEqual([]);
 
   await sync.menu('accepted, Live', 'Stop Prefetching');
   await sync.button('Start Prefetching');
   await editor.choose('declined');
-  await sync.row('declined, Live').waitFor();
+  await sync.shows('declined, Live');
 });
 
 test('Connect to Cluster undoes a wrong URL, and Publish Repository creates the repository', async () => {
@@ -45,7 +45,7 @@ test('Connect to Cluster undoes a wrong URL, and Publish Repository creates the 
   await editor.palette('Publish Repository');
   await editor.answer('The URL that', node.repo('team/new'));
   await editor.choose('All branches and tags');
-  await sync.row('local, Live').waitFor();
+  await sync.shows('local, Live');
   expect((await box.git('local', 'ls-remote', '--refs')).match(/refs\S+/g)).toEqual([
     'refs/heads/main',
     'refs/heads/other',
@@ -57,7 +57,7 @@ test('Connect to Cluster undoes a wrong URL, and Publish Repository creates the 
   await editor.palette('Connect to Cluster');
   await editor.answer('The URL of local', node.repo());
   await editor.answer('A name for the new remote', 'team');
-  await sync.row('team/main, new branch').waitFor();
+  await sync.shows('team/main, new branch');
 });
 
 test('Clone starts the agent, and its clone is live', async () => {
@@ -68,7 +68,7 @@ test('Clone starts the agent, and its clone is live', async () => {
   await editor.answer('Enter a URL such as', url);
   await editor.answer('The folder', box.path('cloned'));
   await editor.notification('Cloned into').getByRole('button', { name: 'Add to Workspace' }).click();
-  await (await editor.view('Sync')).row('cloned, Live').waitFor();
+  await (await editor.view('Sync')).shows('cloned, Live');
   expect(existsSync(box.path('cloned/folder/file'))).toBe(true);
 });
 

@@ -17,10 +17,10 @@ test('Sign Out erases the token and ends its connections, and Sign In catches up
   }
   editor.open(box.path('work'));
   const sync = await editor.view('Sync');
-  await sync.row('work, Live, last synced').waitFor();
+  await sync.shows('work, Live, last synced');
 
   await editor.palette('Sign Out');
-  await sync.row('work, Signed out').waitFor();
+  await sync.shows('work, Signed out');
   expect(readFileSync(store, 'utf8')).toBe('');
   await expect.poll(() => agent.remote('elsewhere')).toMatchObject({ pausedBy: 'credentials' });
   await push();
@@ -33,5 +33,5 @@ test('Sign Out erases the token and ends its connections, and Sign In catches up
   await history.button('Sign In');
   await editor.answer('User name', 'developer');
   await editor.answer('Access token', token);
-  await (await editor.view('Sync')).row('origin/main, 1 commit').waitFor();
+  await (await editor.view('Sync')).shows('origin/main, 1 commit');
 });

@@ -26,7 +26,7 @@ test('names and messages with markup stay text', async () => {
   await box.commit('source', { '$(gear).md': 'text\n' }, `${subject}\n\n# Heading`);
   await box.git('source', 'push', '-q', 'origin', 'main:$(star)');
   await sync.expand('new branch', 'bold');
-  await sync.row('added').waitFor();
+  await sync.shows('added');
   const text = await sync.text();
   for (const part of ['$(bug)', 'origin/$(star)', subject, '$(flame) `Developer`', '$(gear).md'])
     expect(text).toContain(part);
@@ -54,14 +54,14 @@ test('the view follows the node down and up again, and keeps the last success', 
   const { node, editor, opened, push } = await editorProject();
   const sync = await opened();
   await node.stop('SIGKILL');
-  await sync.row('work, Offline, last synced').waitFor();
+  await sync.shows('work, Offline, last synced');
   await expect.poll(() => editor.statusBar()).toContain('Offline');
   await sync.action('Cannot reach the cluster', 'Prefetch Now');
   await editor.notification('Could not prefetch work: cannot reach').waitFor();
 
   await node.start();
   await push();
-  await sync.row('work, Live').waitFor();
+  await sync.shows('work, Live');
   await expect.poll(() => editor.statusBar()).toContain('1 prefetched');
 });
 
@@ -82,7 +82,7 @@ test("a force push of the upstream gives one notice, and the row's buttons show 
   await sync.menu(row, 'Copy Commit ID');
   await expect.poll(() => editor.page.evaluate(() => navigator.clipboard.readText())).toBe(id);
   await sync.action(row, 'Fetch');
-  await sync.row('Up to date').waitFor();
+  await sync.shows('Up to date');
   expect(await box.git('work', 'rev-parse', 'origin/main')).toBe(id);
 });
 
@@ -92,7 +92,7 @@ test('many branches come in pages, by keyboard', async () => {
   await push(...Array.from({ length: 60 }, (_, index) => `topic/${100 + index}`));
   await sync.row('origin/topic/100').click();
   await editor.page.keyboard.press('End');
-  await sync.row('Show more, 50 of 60').waitFor();
+  await sync.shows('Show more, 50 of 60');
   await editor.page.keyboard.press('Enter');
   await expect
     .poll(() => editor.page.keyboard.press('End').then(() => sync.rows()))

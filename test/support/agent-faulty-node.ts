@@ -22,6 +22,8 @@ export class FaultyNode {
   sendPack = (call, pack: Buffer): Promise<unknown> => call.write(pack);
   /** The description of a cached pack, and its only chunk. */
   cachedPack: { listed: object; chunk: Buffer } | undefined;
+  /** What it says of its nodes and stores. */
+  health = {};
   requests = 0;
   fetches = 0;
 
@@ -84,6 +86,7 @@ export class FaultyNode {
 
   private async serve(call, request) {
     if (request.fetch) return this.fetch(call, request.fetch);
+    if (request.health) return call.reply({ health: this.health }).then(() => call.end());
     if (request.packs || request.chunk) {
       const cached = this.cachedPack ? [this.cachedPack.listed] : [];
       await (request.packs ? call.reply({ packs: { cached } }) : call.write(this.cachedPack!.chunk));

@@ -1,5 +1,6 @@
 import { writeFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import type { Locator, Page } from 'playwright-core';
 import { DIST } from '../../support/sandbox.ts';
 
@@ -9,12 +10,24 @@ type Text = string | RegExp;
 const read = (texts: string[]) =>
   texts.map((text) => text.replaceAll('\u200b', '').replace(/\s+/g, ' ').trim());
 
+/** Waits until it is visible. Playwright's own wait soon looks only twice a second. */
+async function appears(locator: Locator) {
+  for (const until = Date.now() + 3000; Date.now() < until; await sleep(60))
+    if (await locator.isVisible()) return;
+  await locator.waitFor();
+}
+
 /** A view in the Git DHT sidebar. A row is known by its accessible name: "label, description". */
 export class View {
   constructor(readonly pane: Locator) {}
 
   row(name: Text) {
     return this.pane.getByRole('treeitem', { name }).first();
+  }
+
+  /** Waits for a row. */
+  shows(name: Text) {
+    return appears(this.row(name));
   }
 
   /** The rows that are drawn, from the top. */
@@ -38,6 +51,7 @@ export class View {
   async expand(...names: Text[]) {
     for (const name of names) {
       const row = this.row(name);
+      await appears(row);
       if ((await row.getAttribute('aria-expanded')) === 'false')
         await row.locator('.monaco-tl-twistie').click();
     }
@@ -45,6 +59,7 @@ export class View {
 
   /** Clicks one of a row's inline buttons. */
   async action(name: Text, button: string) {
+    await this.shows(name);
     await this.row(name).hover();
     await this.row(name).getByRole('button', { name: button }).click();
   }
@@ -183,14 +198,14 @@ export class Editor {
     await this.page.locator('.tabs-container .tab').first().waitFor({ state: 'detached' });
     this.settings();
     this.open();
-    const tab = this.page.getByRole('tab', { name: 'Git DHT' });
+    const tab = this.page.locator('.activitybar').getByRole('tab', { name: 'Git DHT' });
     if ((await tab.getAttribute('aria-selected')) !== 'true') await tab.click();
     // A hidden view keeps its rows until it is shown again.
     for (const title of [...this.visited].reverse().filter((each) => each !== 'Sync'))
       await (await this.view(title)).row('').waitFor({ state: 'hidden' });
-    await this.view('Sync');
+    const sync = await this.view('Sync');
     this.visited.clear();
-    await this.page.getByRole('button', { name: 'Clone from Cluster' }).waitFor();
+    await appears(sync.pane.getByRole('button', { name: 'Clone from Cluster' }));
     if ((await this.notifications()).length > 0) await this.builtIn('Notifications: Clear All Notifications');
   }
 }

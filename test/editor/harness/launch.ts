@@ -5,7 +5,7 @@ import { delimiter, join } from 'node:path';
 import { chromium } from 'playwright-core';
 import { AgentClient } from '../../../agent/client/index.ts';
 import { DIST, Sandbox } from '../../support/sandbox.ts';
-import { startCodeServer } from './code-server.ts';
+import { installExtension, startCodeServer } from './code-server.ts';
 
 function findChromium() {
   const paths = process.env.PATH!.split(delimiter).map((folder) => join(folder, 'chromium'));
@@ -18,7 +18,8 @@ async function launch(box: Sandbox) {
   const vsix = box.path('git-dht.vsix');
   execFileSync(process.execPath, [join(DIST, '../scripts/package.js'), vsix]);
   box.defer(async () => (await AgentClient.join({ home: box.env.GIT_DHT_HOME }))?.stopAgent());
-  const url = await startCodeServer(box, vsix, ['--disable-workspace-trust']);
+  const extensions = await installExtension(box, vsix);
+  const url = await startCodeServer(box, extensions, ['--disable-workspace-trust']);
 
   // Tests change the other folders. A change of the first would restart the extension host.
   mkdirSync(box.path('notes'));
@@ -33,6 +34,9 @@ async function launch(box: Sandbox) {
       '--window-size=1280,1000',
       '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1',
       '--no-proxy-server',
+      // Without a graphics card Chromium emulates one, which costs far more than plain drawing.
+      '--disable-gpu',
+      '--disable-software-rasterizer',
     ],
   });
   box.defer(() => browser.close());
@@ -42,7 +46,7 @@ async function launch(box: Sandbox) {
   await page.getByRole('tab', { name: 'Git DHT' }).click({ timeout: 120_000 });
   await page.getByRole('button', { name: 'Clone from Cluster' }).waitFor({ timeout: 120_000 });
   const [port] = readFileSync(box.path('chromium/DevToolsActivePort'), 'utf8').split('\n');
-  return { root: box.root, url, vsix, devtools: `http://127.0.0.1:${port}` };
+  return { root: box.root, url, extensions, devtools: `http://127.0.0.1:${port}` };
 }
 
 export default async function setup({ provide }) {
