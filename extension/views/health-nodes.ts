@@ -64,10 +64,15 @@ export class ClusterNode implements TreeNode {
   }
 
   children(): TreeNode[] {
-    const { nodes, metadata, chunks } = this.report;
+    const { nodes, metadata, chunks, scrub } = this.report;
     // The order stays when one fails or takes over.
     const sorted = nodes.toSorted((a, b) => a.name.localeCompare(b.name, undefined, { numeric: true }));
-    return [...sorted.map(replicaNode), ...storeNodes('Metadata', metadata), ...storeNodes('Chunks', chunks)];
+    return [
+      ...sorted.map(replicaNode),
+      ...storeNodes('Metadata', metadata),
+      ...storeNodes('Chunks', chunks),
+      ...scrubNodes(scrub),
+    ];
   }
 }
 
@@ -138,4 +143,13 @@ function storeNodes(label: string, store: StoreReport | undefined): TreeNode[] {
   ];
   // A new key opens a store that gets into trouble.
   return [{ key: trouble ? `troubled ${label}` : label, row: () => row, children }];
+}
+
+function scrubNodes(scrub: HealthReport['scrub']): TreeNode[] {
+  if (!scrub) return [];
+  const { time, bytes, problemCount, problems } = scrub;
+  const description = `${problemCount > 0 ? count(problemCount, 'problem') : 'no damage'}, ${when(time)}`;
+  const tooltip = [`Last scrub: ${description}`, `It read ${size(bytes)}.`, ...problems].join('\n');
+  const color = problemCount > 0 ? ERROR : undefined;
+  return [leaf('scrub', { label: 'Last scrub', description, tooltip, icon: 'checklist', color })];
 }

@@ -78,6 +78,7 @@ test("a large cluster's report shows each node, etcd's members and Ceph's OSDs",
   const node = { appliedVersion: 7, softwareVersion: '1.0.0', cacheBytes: 2 ** 27, cacheCapacity: 2 ** 29 };
   cluster.health = {
     cursor: { version: 7 },
+    scrub: { time: 1_700_000_000, blobs: 3, bytes: 2 ** 20 },
     nodes: [
       { ...node, name: 'git-10:7400', region: 'us-east', state: 'draining' },
       { ...node, name: 'git-2:7400', region: 'eu-west', appliedVersion: 5 },
@@ -122,6 +123,7 @@ test("a large cluster's report shows each node, etcd's members and Ceph's OSDs",
       'Chunks, 2 of 3 OSDs up, 41 copies missing',
       'Engine, s3',
       'Read, 5.0 ms',
+      expect.stringMatching(/^Last scrub, no damage, .*2023/),
     ]);
   await editor.screenshot('large-cluster');
 });
