@@ -115,29 +115,36 @@ export function planFaults(random: Random, count: number): Fault[] {
   let deck: typeof kinds = [];
   return Array.from({ length: count }, (_, at) => {
     if (deck.length === 0) deck = random.sample(kinds, kinds.length);
-    // After the first round, some outlast all of a node's attempts to reach etcd.
-    const long = at >= kinds.length && random.chance(0.2);
+    const kind = deck.pop();
+    // In one round of five they are long, and a node's outlast all its attempts to reach etcd.
+    const long = Math.floor(at / kinds.length) % 5 === 1;
     return {
-      kind: deck.pop(),
+      kind,
       target: random.pick(THREE),
-      milliseconds: long ? 8000 + random.below(22_000) : 500 + random.below(2500),
-      midSwap: at < kinds.length || random.chance(0.7),
+      milliseconds: (long ? (kind.startsWith('node') ? 23_000 : 8000) : 500) + random.below(2500),
+      midSwap: at < 2 * kinds.length || random.chance(0.7),
       late: random.chance(0.5),
       overlaps: random.chance(0.5),
     };
   });
 }
 
-/**
- * Injects the faults, and returns when each began and ended. `recovered` is awaited whenever none is left,
- * with the share of the plan that is done.
- */
-export async function injectFaults(rig: Rig, plan: Fault[], recovered: (share: number) => Promise<unknown>) {
+interface Progress {
+  /** Resolves once pushes have gone through in spite of a fault, which gives a stale copy something to miss. */
+  despite(): Promise<unknown>;
+  /** Awaited whenever no fault is left, with the share of the plan that is done. */
+  recovered(share: number): Promise<unknown>;
+}
+
+/** Injects the faults, and returns when each began and ended. */
+export async function injectFaults(rig: Rig, plan: Fault[], { despite, recovered }: Progress) {
   const fired: (Fault & { start: number; end: number })[] = [];
   const layers = new Map<string, Promise<void>>();
   async function strike(fault: Fault) {
     const start = performance.now();
-    const [end] = await Promise.all([KINDS[fault.kind](rig, fault), sleep(fault.milliseconds)]);
+    const shortest = sleep(fault.milliseconds);
+    const end = await KINDS[fault.kind](rig, fault);
+    await Promise.all([shortest, despite()]);
     await end();
     fired.push({ ...fault, start, end: performance.now() });
   }

@@ -20,17 +20,22 @@ export async function runFaults(box: Sandbox, size: { seed: number; operations: 
   await workload.start();
 
   const plan = planFaults(new Random(`${size.seed}/faults`), size.faults);
-  const faults = await injectFaults(rig, plan, async (share) => {
-    const healed = performance.now();
-    const accepts = (at: number) =>
-      operations.some(
-        ({ updates, outcome, node, start }) => updates && outcome === 'ok' && node === at && start > healed,
-      );
-    await until('every node accepts pushes again', () => [...urls.keys()].every(accepts));
-    while (operations.length < share * size.operations) {
-      const done = operations.length;
-      await until('the clients go on', () => operations.length > done);
-    }
+  const acknowledgedSince = (time: number) =>
+    operations.filter(({ updates, outcome, start }) => updates && outcome === 'ok' && start > time);
+  const faults = await injectFaults(rig, plan, {
+    async despite() {
+      const struck = performance.now();
+      await until('pushes go on during a fault', () => acknowledgedSince(struck).length >= 3);
+    },
+    async recovered(share) {
+      const healed = performance.now();
+      const accepting = () => new Set(acknowledgedSince(healed).map(({ node }) => node));
+      await until('every node accepts pushes again', () => accepting().size === urls.length);
+      while (operations.length < share * size.operations) {
+        const done = operations.length;
+        await until('the clients go on', () => operations.length > done);
+      }
+    },
   });
   await workload.stop();
   const seconds = (performance.now() - began) / 1000;
