@@ -136,6 +136,7 @@ async function assemble(
     url: `${tls ? 'https' : 'http'}://${host.includes(':') ? `[${host}]` : host}:${port}`,
     async drain(signal) {
       void membership.drain();
+      endpoint.endSubscriptions();
       await reception.drain(signal);
       await endpoint.flush(signal);
     },

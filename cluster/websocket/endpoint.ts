@@ -29,6 +29,7 @@ interface Peer {
 
 /** Accepts WebSocket connections, each to one repository. */
 export class Endpoint {
+  private readonly subscriptions = new Set<Call>();
   private readonly server = new WebSocketServer({
     noServer: true,
     maxPayload: MAX_MESSAGE_BYTES,
@@ -59,6 +60,11 @@ export class Endpoint {
     }
   }
 
+  /** Tells the agents at once that the node is stopping, so that they move before they have anything to ask. */
+  endSubscriptions(): void {
+    for (const call of this.subscriptions) call.fail(new DhtError('UNAVAILABLE', 'this node is stopping'));
+  }
+
   /** Closes each connection after what it has been sent, and resolves when they are closed or `signal` aborts. */
   async flush(signal: AbortSignal): Promise<void> {
     // A call ends a turn after its work does.
@@ -78,9 +84,10 @@ export class Endpoint {
     if (!kind) throw new DhtError('UNSUPPORTED', 'this node does not know that request; upgrade the node');
     if (!peer.name && kind !== 'list')
       throw new DhtError('INVALID', 'the URL names no repository; use /TEAM/NAME.git');
-    await this.reception.perform({ ...peer, operation: kind }, (visit) =>
-      serveCall(kind, call, visit, request),
-    );
+    if (kind === 'subscribe') this.subscriptions.add(call);
+    await this.reception
+      .perform({ ...peer, operation: kind }, (visit) => serveCall(kind, call, visit, request))
+      .finally(() => this.subscriptions.delete(call));
   }
 
   private serve(connection: WebSocket, socket: Duplex, peer: Peer): void {

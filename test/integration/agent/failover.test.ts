@@ -94,9 +94,9 @@ test('the agent leaves a node that is draining', async () => {
   leaving.alive = false;
   process.kill(leaving.node.pid, 'SIGTERM');
   await expect.poll(async () => (await fetch(`${leaving.node.url}/-/ready`)).status).toBe(503);
+  await expect.poll(inUse).not.toBe(leaving);
   await agent.reaches('work', await push());
   await box.git('work', 'ls-remote', `dht::${url}`);
-  expect(await inUse()).not.toBe(leaving);
   expect((await agent.remote('work')).lastFailure).toBeUndefined();
   leaving.valve.drop();
   await work;
