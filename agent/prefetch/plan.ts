@@ -1,11 +1,11 @@
 // Decides what a prefetch changes. It reads nothing and writes nothing.
 import { decodeText, type ByteString } from '../../shared/bytes.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
-import { isValidRefName, type RefName } from '../../shared/git/ref-name.ts';
+import { expansions, isValidRefName, type RefName } from '../../shared/git/ref-name.ts';
 import type { RefProblem } from '../client/api.ts';
 import type { ClusterRefs } from '../cluster/cluster-refs.ts';
 import type { LocalRefs, RefChange } from '../repository/refs.ts';
-import { expansions, fillPattern, matchPattern, type Refspec } from '../repository/refspec.ts';
+import { fillPattern, matchPattern, type Refspec } from '../repository/refspec.ts';
 import type { Remote } from '../repository/remotes.ts';
 import { branchFilter } from './branch-patterns.ts';
 

@@ -27,9 +27,3 @@ export function matchPattern(pattern: ByteString, name: RefName): ByteString | u
 export function fillPattern(pattern: ByteString, part: ByteString): RefName {
   return pattern.replace('*', () => part);
 }
-
-/** The full names that a short one may stand for, best first. */
-export function expansions(name: ByteString): RefName[] {
-  const prefixes = ['', 'refs/', 'refs/tags/', 'refs/heads/', 'refs/remotes/'];
-  return [...prefixes.map((prefix) => prefix + name), `refs/remotes/${name}/HEAD`];
-}

@@ -1,12 +1,18 @@
 import { shown, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
-import { cutAt, type Position } from '../../shared/graph/object-graph.ts';
-import { commitRange } from '../../shared/graph/commit-range.ts';
+import { COMMIT } from '../../shared/git/object.ts';
+import { expansions } from '../../shared/git/ref-name.ts';
+import type { Position } from '../../shared/graph/object-graph.ts';
+import { commitRange, reachesAll } from '../../shared/graph/commit-range.ts';
 import { boundaryAtDepth, boundaryByRange, type Boundary } from '../../shared/graph/shallow.ts';
 import type { Pace } from '../../shared/pace.ts';
+import { resolveRef } from '../repository/ref-listing.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import { knownCommits } from './negotiation.ts';
+
+/** The depth that `git fetch --unshallow` asks for. */
+const INFINITE_DEPTH = 2 ** 31 - 1;
 
 export interface DeepenRequest {
   wants: ObjectId[];
@@ -35,6 +41,8 @@ export function deepens({ depth, deepenSince, deepenNot }: DeepenRequest): boole
 export async function deepen(snapshot: Snapshot, request: DeepenRequest, pace: Pace): Promise<Deepening> {
   const old = new Set(await knownCommits(await snapshot.objects(), request.shallows));
   if (!deepens(request)) return { shallows: [], unshallows: [], boundary: [...old] };
+  // All of the boundary goes, also where it belongs to a branch that is not being fetched.
+  if (request.depth >= INFINITE_DEPTH) return { shallows: [], unshallows: [...old], boundary: [...old] };
   const { shallow, interior } = await newBoundary(snapshot, request, old, pace);
   const shallows = shallow.filter((commit) => !old.has(commit));
   return {
@@ -62,21 +70,31 @@ async function newBoundary(
     throw new DhtError('INVALID', 'a depth cannot be combined with a date or an excluded ref; give only one');
   }
   if (!request.deepenRelative) return boundaryAtDepth(objects, wants, depth, pace);
-  const { commits } = await commitRange(cutAt(objects, old), wants, [], pace);
-  return boundaryAtDepth(
-    objects,
-    commits.filter((commit) => old.has(commit)),
-    depth + 1,
-    pace,
-  );
+  return boundaryAtDepth(objects, await stillReached(snapshot, [...old], wants, pace), depth + 1, pace);
+}
+
+/** Those of `commits` that the wants or any ref reach. */
+async function stillReached(
+  snapshot: Snapshot,
+  commits: Position[],
+  wants: Position[],
+  pace: Pace,
+): Promise<Position[]> {
+  const objects = await snapshot.objects();
+  if (await reachesAll(objects, wants, commits, pace)) return commits;
+  const tips = new Set(wants);
+  for (const { value } of (await snapshot.refs()).scan('refs/')) {
+    const tip = value.kind === 'id' ? objects.require(value.peeled ?? value.id) : undefined;
+    if (tip !== undefined && objects.type(tip) === COMMIT) tips.add(tip);
+    if (pace.due) await pace.rest();
+  }
+  const lost = new Set((await commitRange(objects, commits, tips, pace)).commits);
+  return commits.filter((commit) => !lost.has(commit));
 }
 
 async function expandRef(snapshot: Snapshot, name: ByteString): Promise<ObjectId> {
   const refs = await snapshot.refs();
-  const found = ['', 'refs/', 'refs/tags/', 'refs/heads/', 'refs/remotes/'].flatMap((prefix) => {
-    const value = refs.get(prefix + name)?.value;
-    return value?.kind === 'id' ? [value.id] : [];
-  });
+  const found = expansions(name).flatMap((full) => resolveRef(refs, refs.get(full)?.value)?.id ?? []);
   if (found.length === 1) return found[0];
   throw found.length === 0
     ? new DhtError('NOT_FOUND', `there is no ref "${shown(name)}" to exclude; name a branch or tag`)

@@ -3,11 +3,10 @@ import { SHA1, SHA256 } from '../../shared/git/object-id.ts';
 import { FLUSH, type Packet } from '../../shared/git/pkt-line.ts';
 import { advertisement, RefQuery } from '../../shared/git/protocol-v2.ts';
 import { Pace } from '../../shared/pace.ts';
-import type { RefRecord, RefValue } from '../../shared/reftable/records.ts';
-import type { ReftableStack } from '../../shared/reftable/stack.ts';
+import type { RefRecord } from '../../shared/reftable/records.ts';
 import { VERSION } from '../../shared/version.ts';
 import { CAPABILITY } from '../../shared/wire/messages.ts';
-import { listRefs } from '../repository/ref-listing.ts';
+import { listRefs, resolveRef } from '../repository/ref-listing.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { Visit } from '../visit/visit.ts';
 import type { Exchange } from './exchange.ts';
@@ -28,7 +27,7 @@ export async function advertiseFetch(exchange: Exchange, visit: Visit): Promise<
   const symref = head?.kind === 'symref' ? [`symref=HEAD:${head.target}`] : [];
   function* lines(): Generator<ByteString> {
     for (const { name, value } of refs.scan()) {
-      const resolved = resolve(refs, value);
+      const resolved = resolveRef(refs, value);
       if (resolved) yield `${resolved.id} ${name}`;
       if (resolved?.peeled) yield `${resolved.peeled} ${name}^{}`;
     }
@@ -60,16 +59,11 @@ export async function lsRefs(exchange: Exchange, snapshot: Snapshot, args: ByteS
   const query = new RefQuery(args);
   function* lines(records: Iterable<RefRecord>): Generator<ByteString> {
     for (const { name, value } of records) {
-      const line = query.line(name, resolve(refs, value), value.kind === 'symref' ? value.target : undefined);
+      const line = query.line(name, resolveRef(refs, value), value.kind === 'symref' ? value.target : undefined);
       if (line) yield line;
     }
   }
   await writeLines(exchange, lines(listRefs(refs, query.prefixes)));
-}
-
-function resolve(refs: ReftableStack, value: RefValue): Extract<RefValue, { kind: 'id' }> | undefined {
-  const final = value.kind === 'symref' ? refs.get(value.target)?.value : value;
-  return final?.kind === 'id' ? final : undefined;
 }
 
 function* withCapabilities(

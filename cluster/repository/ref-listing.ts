@@ -1,5 +1,5 @@
 import type { RefName } from '../../shared/git/ref-name.ts';
-import type { RefRecord } from '../../shared/reftable/records.ts';
+import type { RefRecord, RefValue } from '../../shared/reftable/records.ts';
 import type { ReftableStack } from '../../shared/reftable/stack.ts';
 
 /**
@@ -17,4 +17,10 @@ export function* listRefs(
     covering = prefix;
     yield* since === undefined ? refs.scan(prefix) : refs.changedSince(since, prefix);
   }
+}
+
+/** What a ref with this value names, through a symbolic ref if it is one. */
+export function resolveRef(refs: ReftableStack, value: RefValue | undefined): Extract<RefValue, { kind: 'id' }> | undefined {
+  const final = value?.kind === 'symref' ? refs.get(value.target)?.value : value;
+  return final?.kind === 'id' ? final : undefined;
 }

@@ -7,7 +7,7 @@ import { DELIMITER, FLUSH, readSection, type Packet } from './pkt-line.ts';
 import type { RefName } from './ref-name.ts';
 
 export function advertisement(hash: HashAlgorithm, extra: string[]): Packet[] {
-  const commands = ['ls-refs=unborn', 'fetch=shallow wait-for-done filter'];
+  const commands = ['ls-refs=unborn', 'fetch=shallow wait-for-done filter', 'server-option'];
   return ['version 2', ...extra, ...commands, `object-format=${hash.name}`, FLUSH];
 }
 

@@ -13,3 +13,9 @@ const FORBIDDEN = /[\x00-\x20\x7f~^:?*[\\]|\.\.|@\{|\/\/|\/\.|\.lock(\/|$)|[./]$
 export function isValidRefName(name: RefName): boolean {
   return /^refs\/[^/]+\//.test(name) && name.length <= MAX_REF_NAME_BYTES && !FORBIDDEN.test(name);
 }
+
+/** The full names that a short one may stand for, best first. */
+export function expansions(name: ByteString): RefName[] {
+  const prefixes = ['', 'refs/', 'refs/tags/', 'refs/heads/', 'refs/remotes/'];
+  return [...prefixes.map((prefix) => prefix + name), `refs/remotes/${name}/HEAD`];
+}

@@ -4,8 +4,9 @@ import { createServer } from 'node:http';
 import { text } from 'node:stream/consumers';
 import type { Sandbox } from '../support/sandbox.ts';
 
-/** `git http-backend` for the repositories in the sandbox's `served` folder. */
-export async function gitServer(box: Sandbox) {
+/** `git http-backend` for the repositories in the sandbox's `served` folder. Only if `metered` is its CPU time counted. */
+export async function gitServer(box: Sandbox, { metered = true } = {}) {
+  const backend = `${await box.git('.', '--exec-path')}/git-http-backend`;
   let cpuSeconds = 0;
   const running = new Set<Promise<unknown>>();
   const server = createServer({ requestTimeout: 0 }, (request, response) => {
@@ -24,10 +25,9 @@ export async function gitServer(box: Sandbox) {
       GIT_PROTOCOL: headers['git-protocol'],
     };
     // `times` counts git's processes alone, so this front end is not charged to git.
-    const child = spawn('bash', ['-c', 'git http-backend; times >&3'], {
-      env,
-      stdio: ['pipe', 'pipe', 'inherit', 'pipe'],
-    });
+    const child = metered
+      ? spawn('bash', ['-c', 'git http-backend; times >&3'], { env, stdio: ['pipe', 'pipe', 'inherit', 'pipe'] })
+      : spawn(backend, { env, stdio: ['pipe', 'pipe', 'ignore'] });
     request.pipe(child.stdin.on('error', () => {}));
     let head = Buffer.alloc(0);
     child.stdout.on('data', function readHead(data) {
@@ -43,6 +43,7 @@ export async function gitServer(box: Sandbox) {
       response.writeHead(Number.parseInt(fields.Status ?? '200'), fields).write(head.subarray(end + 4));
       child.stdout.off('data', readHead).pipe(response);
     });
+    if (!metered) return;
     const counted = text(child.stdio[3]).then((times) => {
       for (const [, minutes, seconds] of times.split('\n')[1].matchAll(/(\d+)m([\d.]+)s/g))
         cpuSeconds += minutes * 60 + Number(seconds);
