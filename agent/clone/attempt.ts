@@ -11,9 +11,10 @@ import type { CacheEntry } from '../packs/entry.ts';
 import type { ListedPack, PackFacts } from '../packs/listing.ts';
 import type { MachinePacks } from '../packs/machine-packs.ts';
 import type { GitConfig } from '../repository/config.ts';
+import { fsckChecks } from '../repository/fsck.ts';
 import { toLines } from '../repository/git.ts';
 import { presentObjects } from '../repository/objects.ts';
-import { fsckFlags, Quarantine } from '../repository/quarantine.ts';
+import { Quarantine } from '../repository/quarantine.ts';
 import type { Repository } from '../repository/repository.ts';
 
 export interface CloneDownload {
@@ -53,7 +54,7 @@ export class Attempt {
   /** Takes a pack that the caller holds and knows to be sound. */
   async takeFromCache(entry: CacheEntry): Promise<void> {
     const { config } = this.context;
-    const checks = fsckFlags(config);
+    const checks = fsckChecks(config);
     const checked = checks.length === 0 || isDeepStrictEqual(checks, entry.state.checks);
     // A shared repository needs files with modes of its own.
     if (checked && !config.flag('core.sharedrepository')) {
@@ -103,7 +104,7 @@ export class Attempt {
 
   private index(pack: AsyncIterable<Buffer>): Promise<string> {
     const { config, signal, onProgress } = this.context;
-    return this.quarantine.index(pack, { connected: true, flags: fsckFlags(config), signal, onProgress });
+    return this.quarantine.index(pack, { connected: true, checks: fsckChecks(config), signal, onProgress });
   }
 
   private present(ids: ObjectId[]): Promise<Set<ObjectId>> {

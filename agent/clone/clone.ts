@@ -10,6 +10,7 @@ import type { ConnectionPool } from '../cluster/pool.ts';
 import type { MachinePacks } from '../packs/machine-packs.ts';
 import { GitConfig } from '../repository/config.ts';
 import { runGit } from '../repository/git.ts';
+import { checkBranches } from '../repository/objects.ts';
 import { rewriteUrl } from '../repository/remotes.ts';
 import { Repository } from '../repository/repository.ts';
 import { getCloneObjects } from './objects.ts';
@@ -94,6 +95,11 @@ async function populate(
       signal,
       onProgress,
     });
+  await checkBranches(
+    repository,
+    cluster.names.map((name) => [name, cluster.resolve(name)]),
+    { signal },
+  );
   await writeCloneRefs(repository, config, layout);
   signal.throwIfAborted();
   await register(repository, exchange);

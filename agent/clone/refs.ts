@@ -1,7 +1,8 @@
 // Gives a new repository the refs, reflogs and configuration that `git clone` would.
 import { rename, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { decodeText, encodeText } from '../../shared/bytes.ts';
+import { decodeText, encodeText, shown } from '../../shared/bytes.ts';
+import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import type { RefName } from '../../shared/git/ref-name.ts';
 import { withoutCredentials } from '../cluster/address.ts';
@@ -27,6 +28,11 @@ export function clonedRefs({ remote, bare, cluster }: CloneLayout): Map<RefName,
   for (const name of cluster.refs.keys()) {
     const id = cluster.resolve(name);
     if (!id || !/^refs\/(heads|tags)\//.test(name)) continue;
+    for (let end = name.indexOf('/'); end >= 0; end = name.indexOf('/', end + 1)) {
+      if (!cluster.refs.has(name.slice(0, end))) continue;
+      const both = `${shown(name.slice(0, end))} and ${shown(name)}`;
+      throw new DhtError('CORRUPT', `the cluster lists ${both}, which cannot both exist; tell its operator`);
+    }
     const tracked = !bare && name.startsWith(BRANCHES);
     refs.set(tracked ? `refs/remotes/${encodeText(remote)}/${name.slice(BRANCHES.length)}` : name, id);
   }

@@ -1,4 +1,5 @@
-import { toByteString } from '../../shared/bytes.ts';
+import { toByteString, type ByteString } from '../../shared/bytes.ts';
+import { DhtError } from '../../shared/errors.ts';
 import {
   hashAlgorithm,
   parseObjectId,
@@ -6,10 +7,17 @@ import {
   type HashAlgorithm,
   type ObjectId,
 } from '../../shared/git/object-id.ts';
-import { isValidRefName, type RefName } from '../../shared/git/ref-name.ts';
+import { isValidRefName, MAX_REF_NAME_BYTES, type RefName } from '../../shared/git/ref-name.ts';
+import { Pace } from '../../shared/pace.ts';
 import type { Call } from '../../shared/wire/call.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import type { CommitFilters } from './commit-filters.ts';
+import { MAX_REFS } from './limits.ts';
+
+/** What a ref takes in memory beside its names. */
+const REF_BYTES = 256;
+const MAX_INVALID = 10;
+const MAX_OTHER_FRAMES = 2 ** 16;
 
 export interface ClusterRef {
   /** Absent for a symbolic ref. */
@@ -25,21 +33,9 @@ export class ClusterRefs {
 
   /** The refs after one whole answer, which is relative to `base` unless it says it is complete. */
   static after(base: ClusterRefs | undefined, pages: wire.RefChanges.$Properties[]): ClusterRefs {
-    const { cursor, objectFormat, complete } = pages[0];
-    if (base && !complete && cursor?.version === base.cursor.version && !pages[0].refs?.length) return base;
-    const hash = hashAlgorithm(objectFormat ?? '');
-    const id = (raw?: Uint8Array): ObjectId | undefined =>
-      raw?.length ? parseObjectId(toHex(raw), hash) : undefined;
-    const refs = new Map(complete ? undefined : base?.refs);
-    for (const ref of pages.flatMap((page) => page.refs ?? [])) {
-      const name = ref.name?.length ? toByteString(ref.name) : '';
-      const symref = ref.symref?.length ? toByteString(ref.symref) : undefined;
-      if (name !== 'HEAD' && !isValidRefName(name)) continue;
-      if (symref && isValidRefName(symref)) refs.set(name, { symref });
-      else if (ref.id?.length) refs.set(name, { id: id(ref.id), peeled: id(ref.peeled) });
-      else refs.delete(name);
-    }
-    return new ClusterRefs({ epoch: cursor?.epoch ?? '', version: cursor?.version ?? 0 }, hash, refs);
+    const answer = new RefAnswer(base, pages[0]);
+    for (const page of pages) answer.add(page);
+    return answer.result();
   }
 
   /** Yields the refs after each answer to a refs or subscribe call that was made since `base`, and updates `filters`. */
@@ -48,14 +44,22 @@ export class ClusterRefs {
     base: ClusterRefs | undefined,
     filters?: CommitFilters,
   ): AsyncGenerator<ClusterRefs> {
-    const pages: wire.RefChanges.$Properties[] = [];
+    let answer: RefAnswer | undefined;
+    let others = 0;
+    const pace = new Pace();
     try {
       for await (const { reply } of call) {
+        if (pace.due) await pace.rest();
+        if (!reply?.refs && ++others > MAX_OTHER_FRAMES)
+          throw new DhtError('LIMIT', 'the node keeps sending messages in place of refs; tell its operator');
         if (!reply?.refs) continue;
-        pages.push(reply.refs);
+        others = 0;
+        (answer ??= new RefAnswer(base, reply.refs)).add(reply.refs);
         if (reply.refs.more) continue;
         filters?.apply(reply.refs);
-        yield (base = ClusterRefs.after(base, pages.splice(0)));
+        base = answer.result();
+        answer = undefined;
+        yield base;
       }
     } finally {
       call.cancel();
@@ -66,6 +70,10 @@ export class ClusterRefs {
     readonly cursor: { epoch: string; version: number },
     readonly hash: HashAlgorithm,
     readonly refs: ReadonlyMap<RefName, ClusterRef>,
+    /** The first of the names that were listed and left out. */
+    readonly invalid: readonly ByteString[],
+    /** An estimate of the memory that it takes. */
+    readonly bytes: number,
   ) {}
 
   /** In Git's order. */
@@ -89,4 +97,65 @@ export class ClusterRefs {
   isOlderThan(other: ClusterRefs): boolean {
     return this.cursor.epoch === other.cursor.epoch && this.cursor.version < other.cursor.version;
   }
+}
+
+const bytesOf = (name: RefName, ref?: ClusterRef): number =>
+  REF_BYTES + name.length + (ref?.symref?.length ?? 0);
+
+/** One answer, taken in page by page so that no message is kept. */
+class RefAnswer {
+  private readonly cursor: ClusterRefs['cursor'];
+  private readonly hash: HashAlgorithm;
+  private readonly base: ClusterRefs | undefined;
+  /** Undefined for a ref that is deleted. */
+  private readonly changes = new Map<RefName, ClusterRef | undefined>();
+  private readonly invalid: Set<ByteString>;
+  private received = 0;
+
+  constructor(
+    base: ClusterRefs | undefined,
+    { cursor, objectFormat, complete }: wire.RefChanges.$Properties,
+  ) {
+    this.cursor = { epoch: cursor?.epoch ?? '', version: cursor?.version ?? 0 };
+    this.hash = hashAlgorithm(objectFormat ?? '');
+    this.base = complete ? undefined : base;
+    this.invalid = new Set(this.base?.invalid);
+  }
+
+  add(page: wire.RefChanges.$Properties): void {
+    // A name that is too long to be valid need not be read to its end.
+    const text = (raw?: Uint8Array): ByteString =>
+      raw?.length ? toByteString(raw.subarray(0, MAX_REF_NAME_BYTES + 1)) : '';
+    const id = (raw?: Uint8Array): ObjectId | undefined =>
+      raw?.length ? parseObjectId(toHex(raw), this.hash) : undefined;
+    requireRoom((this.received += REF_BYTES));
+    for (const ref of page.refs ?? []) {
+      const [name, symref] = [text(ref.name), text(ref.symref)];
+      const direct = ref.id?.length ? { id: id(ref.id), peeled: id(ref.peeled) } : undefined;
+      const value = symref && isValidRefName(symref) ? { symref } : direct;
+      requireRoom((this.received += bytesOf(name, value)));
+      if (name === 'HEAD' || isValidRefName(name)) this.changes.set(name, value);
+      else if (!value) this.invalid.delete(name);
+      else if (this.invalid.size < MAX_INVALID) this.invalid.add(name);
+    }
+  }
+
+  result(): ClusterRefs {
+    const { base, cursor, changes } = this;
+    if (cursor.version === base?.cursor.version && changes.size === 0) return base;
+    const refs = new Map(base?.refs);
+    let bytes = base?.bytes ?? 0;
+    for (const [name, value] of changes) {
+      if (refs.has(name)) bytes -= bytesOf(name, refs.get(name));
+      if (value) bytes += bytesOf(name, value);
+      if (value) refs.set(name, value);
+      else refs.delete(name);
+    }
+    requireRoom(bytes);
+    return new ClusterRefs(cursor, this.hash, refs, [...this.invalid], bytes);
+  }
+}
+
+function requireRoom(bytes: number): void {
+  if (bytes > MAX_REFS.bytes) throw MAX_REFS.refusal("the node's list of refs exceeds");
 }

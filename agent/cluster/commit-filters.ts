@@ -4,6 +4,9 @@ import type { wire } from '../../shared/wire/messages.ts';
 
 /** Each push adds a filter, and each filter adds false positives. The node's own set stays small. */
 const CROWDED = 64;
+/** A set that is larger than this is done without. */
+const MAX_FILTERS = 4096;
+const MAX_BYTES = 64 * 1024 * 1024;
 
 /** Bloom filters that together cover the commits of a repository in the cluster. */
 export class CommitFilters {
@@ -42,6 +45,7 @@ export class CommitFilters {
         ({ bits, hashes }) => new BloomFilter(new Uint8Array(bits ?? []), hashes ?? 0),
       );
       this.held = [...kept, ...fresh.map((filter) => ({ version, filter }))];
+      if (this.count > MAX_FILTERS || this.bytes > MAX_BYTES) this.held = undefined;
       if (filtersComplete) this.limit = Math.max(CROWDED, 2 * fresh.length);
     } catch {
       // Negotiation works without filters, but not with some of them.

@@ -6,6 +6,7 @@ import { Backoff } from './backoff.ts';
 import { ClusterRefs } from './cluster-refs.ts';
 import { CommitFilters } from './commit-filters.ts';
 import { Directory } from './directory.ts';
+import { boundedAnswer } from './limits.ts';
 import { Router } from './router.ts';
 import { Survey } from './survey.ts';
 
@@ -127,7 +128,11 @@ export class Connection {
     try {
       await this.withFailover(async () => {
         const call = await this.open({ refs: { since: base?.cursor, filters: true } }, signal);
-        for await (const refs of ClusterRefs.read(call, base, this.filters)) current = refs;
+        current = undefined;
+        for await (const refs of ClusterRefs.read(call, base, this.filters)) {
+          if (current) throw new DhtError('CORRUPT', 'the node answered one request for refs twice');
+          current = refs;
+        }
       });
     } catch (error) {
       if (hasCode(error, 'NOT_FOUND')) this.missing = true;
@@ -183,7 +188,8 @@ export class Connection {
     this.renewing = true;
     try {
       const call = await this.open({ refs: { prefixes: [Buffer.from('HEAD')], filters: true } });
-      for await (const { reply } of call) if (reply?.refs && !reply.refs.more) this.filters.apply(reply.refs);
+      for await (const { reply } of boundedAnswer(call))
+        if (reply?.refs && !reply.refs.more) this.filters.apply(reply.refs);
     } catch {
       // The old ones still serve, and the next change tries again.
     } finally {

@@ -3,6 +3,7 @@ import type { wire } from '../../shared/wire/messages.ts';
 import { abortable } from './abortable.ts';
 import { withoutCredentials } from './address.ts';
 import type { Connection } from './connection.ts';
+import { boundedAnswer } from './limits.ts';
 import { isRead } from './link.ts';
 
 export interface ConverseOptions {
@@ -58,7 +59,7 @@ async function converseOnce(
     const start = performance.now();
     const call = await connection.open(request, aborter.signal);
     let last: wire.Reply | undefined;
-    for await (const { reply, data } of call) {
+    for await (const { reply, data } of boundedAnswer(call)) {
       timer?.refresh();
       if (data) onData?.(data);
       else if (reply.progress) onMessage?.(reply.progress);

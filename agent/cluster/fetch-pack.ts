@@ -4,6 +4,7 @@ import type { Incoming } from '../../shared/wire/call.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import type { Connection } from './connection.ts';
 import type { Exchange } from './exchange.ts';
+import { boundedAnswer } from './limits.ts';
 
 /** A fetch may take any time, but not without a word from the node. */
 const SILENCE_MS = 300_000;
@@ -36,7 +37,7 @@ async function fetchOnce(connection: Connection, round: FetchRound): Promise<wir
     { fetch: { progress: true, ...options, wants: wants.map(fromHex), haves: haves.map(fromHex) } },
     signal,
   );
-  const incoming = call[Symbol.asyncIterator]();
+  const incoming = boundedAnswer(call);
   const giveUp = (): void => call.fail(new DhtError('UNAVAILABLE', 'the node went silent during a fetch'));
   const next = async (): Promise<Incoming | undefined> => {
     for (;;) {

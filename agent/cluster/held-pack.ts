@@ -1,8 +1,10 @@
 import { randomUUID } from 'node:crypto';
 import { open, unlink, type FileHandle } from 'node:fs/promises';
 import { join } from 'node:path';
+import { boundedPack } from './limits.ts';
 
 const MEMORY_BYTES = 8 * 1024 * 1024;
+const MEMORY_PARTS = 4096;
 
 /**
  * Reads all of `pack` before `use` sees any of it, for a reader that could not begin again. What does not
@@ -21,16 +23,17 @@ export async function withWholePack(
   }
   try {
     let bytes = 0;
-    for await (const part of pack) {
+    for await (const part of boundedPack(pack, folder)) {
       bytes += part.length;
       onBytes?.(bytes);
-      if (bytes > MEMORY_BYTES && !rest) {
+      if ((bytes > MEMORY_BYTES || start.length === MEMORY_PARTS) && !rest) {
         const path = join(folder, `tmp_git-dht-${randomUUID()}`);
         rest = await open(path, 'ax+', 0o600);
         await unlink(path);
       }
       if (rest) await rest.appendFile(part);
-      else start.push(part);
+      // A copy, because a view would keep the whole message alive.
+      else start.push(Buffer.from(part));
     }
     await use(whole());
   } finally {

@@ -36,7 +36,7 @@ export async function* streamChunks(
   signal.addEventListener('abort', abort);
   try {
     if (first === 0) yield header(pack.facts.objects);
-    const window: Promise<Buffer[]>[] = [];
+    const window: Promise<Buffer>[] = [];
     for (let next = first; next < pack.chunkSizes.length || window.length > 0;) {
       while (next < pack.chunkSizes.length && window.length < WINDOW) {
         const chunk = readChunk(connection, pack, next++, aborter.signal);
@@ -44,7 +44,7 @@ export async function* streamChunks(
         chunk.catch(() => {});
         window.push(chunk);
       }
-      yield* await window.shift()!;
+      yield await window.shift()!;
     }
     yield fromHex(pack.facts.checksum);
   } finally {
@@ -65,15 +65,15 @@ async function readChunk(
   { version, chunkSizes }: ListedPack,
   ordinal: number,
   signal: AbortSignal,
-): Promise<Buffer[]> {
+): Promise<Buffer> {
   const misfit = (): DhtError =>
     new DhtError('CORRUPT', `chunk ${ordinal} of the cached pack is not of the size that the node listed`);
-  const read = async (): Promise<Buffer[]> => {
-    const parts: Buffer[] = [];
-    let missing = chunkSizes[ordinal];
+  const read = async (): Promise<Buffer> => {
+    const chunk = Buffer.allocUnsafe(chunkSizes[ordinal]);
+    let missing = chunk.length;
     const onData = (data: Buffer): void => {
-      if ((missing -= data.length) < 0) throw misfit();
-      parts.push(data);
+      if (data.length > missing) throw misfit();
+      missing -= data.copy(chunk, chunk.length - missing);
     };
     await converse(
       connection,
@@ -81,7 +81,7 @@ async function readChunk(
       { signal, onData, silenceMs: SILENCE_MS },
     );
     if (missing > 0) throw misfit();
-    return parts;
+    return chunk;
   };
   const backoff = new Backoff(500, 4000);
   for (let retries = 0; ; retries++) {

@@ -4,8 +4,9 @@ import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { Progress } from '../client/api.ts';
 import type { Connection } from '../cluster/connection.ts';
 import { GitConfig } from '../repository/config.ts';
+import { fsckChecks } from '../repository/fsck.ts';
 import { runGit } from '../repository/git.ts';
-import { fsckFlags, Quarantine } from '../repository/quarantine.ts';
+import { Quarantine } from '../repository/quarantine.ts';
 import { Repository } from '../repository/repository.ts';
 import type { PackCache } from './cache.ts';
 import { resumePoint, streamChunks } from './chunks.ts';
@@ -60,9 +61,9 @@ async function downloadFrom(ordinal: number, offset: number, job: Download): Pro
     if (offset > 0) onProgress({ phase: 'Resuming the cached pack', bytes: offset });
     const format = `--object-format=${hashOf(pack.facts).name}`;
     await runGit(['init', '--quiet', '--bare', '--template=', format, '--', scratch.gitDir], { signal });
-    const checks = fsckFlags(await GitConfig.read(scratch));
+    const checks = fsckChecks(await GitConfig.read(scratch));
     const quarantine = await Quarantine.open(scratch, home);
-    const name = await quarantine.index(file(), { connected: true, flags: checks, signal, onProgress });
+    const name = await quarantine.index(file(), { connected: true, checks, signal, onProgress });
     if (name !== `pack-${pack.facts.checksum}`)
       throw new DhtError('CORRUPT', 'the cached pack is not the one that the node listed');
     for (const kind of ['pack', 'idx'] as const) await rename(quarantine.path(name, kind), entry.path(kind));

@@ -7,7 +7,7 @@ import { hashOf, type PackFacts } from './listing.ts';
 export interface EntryState {
   pinned: boolean;
   lastUsed: number;
-  /** The fsck flags with which git indexed the pack. Present exactly when the pack and its index are here. */
+  /** The checks with which git indexed the pack. Present exactly when the pack and its index are here. */
   checks?: string[];
   /** A clone found that the branches and tags no longer reach all of it. */
   outdated?: boolean;

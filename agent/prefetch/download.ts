@@ -4,7 +4,8 @@ import type { Progress } from '../client/api.ts';
 import type { Exchange } from '../cluster/exchange.ts';
 import { negotiate } from '../negotiation/fetch.ts';
 import type { HaveSource } from '../negotiation/haves.ts';
-import { fsckFlags, type Quarantine } from '../repository/quarantine.ts';
+import { fsckChecks } from '../repository/fsck.ts';
+import type { Quarantine } from '../repository/quarantine.ts';
 import type { Remote } from '../repository/remotes.ts';
 
 export interface Download extends HaveSource {
@@ -25,7 +26,7 @@ export async function download(wants: ObjectId[], context: Download): Promise<vo
     shallows: shallows.map(fromHex),
     filter: remote.filter,
   };
-  const indexing = { promisor: remote.promisor, flags: fsckFlags(config), signal, onProgress };
+  const indexing = { promisor: remote.promisor, checks: fsckChecks(config), signal, onProgress };
   await negotiate(
     {
       ...context,

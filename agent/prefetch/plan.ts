@@ -54,7 +54,10 @@ function isExcluded({ refspecs }: Remote, name: RefName): boolean {
 }
 
 export function planPrefetch(input: PlanInput): Plan {
-  const problems: RefProblem[] = [];
+  const problems: RefProblem[] = input.cluster.invalid.map((name) => ({
+    ref: decodeText(name),
+    message: 'the cluster lists it, but it is not a valid ref name',
+  }));
   const sources = mapRefs(input, (ref, message) => problems.push({ ref: decodeText(ref), message }));
   const changes = prunings(input, sources);
   for (const [name, source] of sources) {

@@ -7,7 +7,7 @@ import type { ClusterRefs } from '../cluster/cluster-refs.ts';
 import type { Connection } from '../cluster/connection.ts';
 import { newExchange, type Exchange } from '../cluster/exchange.ts';
 import type { GitConfig } from '../repository/config.ts';
-import { findGap, presentObjects } from '../repository/objects.ts';
+import { checkBranches, findGap, presentObjects } from '../repository/objects.ts';
 import type { OwnPacks } from '../repository/pack-merge.ts';
 import { Quarantine } from '../repository/quarantine.ts';
 import { listRefs, updateRefs, type LocalRefs } from '../repository/refs.ts';
@@ -92,7 +92,14 @@ async function withObjects<T>(
     .map(({ id }) => id);
   const needed = [...new Set([...tips, ...tags])];
   const absent = needed.filter((id) => !present.has(id));
-  if (absent.length === 0 && !(await findGap(repository, config, needed, { signal }))) return work();
+  const checkTypes = (env?: NodeJS.ProcessEnv): Promise<void> =>
+    checkBranches(
+      repository,
+      plan.changes.map(({ source, newId }) => [source, newId]),
+      { signal, env },
+    );
+  if (absent.length === 0 && !(await findGap(repository, config, needed, { signal })))
+    return checkTypes().then(work);
 
   const quarantine = await Quarantine.open(repository, home);
   try {
@@ -110,6 +117,7 @@ async function withObjects<T>(
     if (gap && absent.length > 0 && absent.length < needed.length) gap = await attempt(needed);
     if (gap)
       throw new DhtError('MISSING_OBJECT', `the fetched history is incomplete, so no ref was moved: ${gap}`);
+    await checkTypes(quarantine.env);
     signal.throwIfAborted();
     own.packs = [...own.packs, ...(await quarantine.publish())];
     return await work();

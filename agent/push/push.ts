@@ -3,6 +3,7 @@ import { DhtError, hasCode } from '../../shared/errors.ts';
 import { fromHex, toHex, type ObjectId } from '../../shared/git/object-id.ts';
 import type { RefName } from '../../shared/git/ref-name.ts';
 import { withoutCredentials } from '../cluster/address.ts';
+import { converse } from '../cluster/converse.ts';
 import { newExchange, type Exchange } from '../cluster/exchange.ts';
 import type { ExchangeLog } from '../explain/exchange-log.ts';
 import { identityIn } from '../repository/identity.ts';
@@ -89,6 +90,15 @@ export async function pushUpdates(job: PushJob): Promise<PushedRef[]> {
     return results;
   }
   throw new DhtError('CONFLICT', 'the repository in the cluster keeps losing commits; push again');
+}
+
+/** Fails as a push would for want of the right to write. A node does nothing if it lacks an assumed commit. */
+export async function checkWriteAccess({ connection, config: { hash }, signal }: Sender): Promise<void> {
+  await converse(
+    connection,
+    { push: { objectFormat: hash.name, assumed: [fromHex(hash.zero)] } },
+    { signal },
+  );
 }
 
 async function learnRefs({ connection, signal }: PushJob, exchange: Exchange): Promise<void> {

@@ -4,6 +4,7 @@ import type { wire } from '../../shared/wire/messages.ts';
 import type { Progress } from '../client/api.ts';
 import type { Connection } from '../cluster/connection.ts';
 import type { Exchange } from '../cluster/exchange.ts';
+import { boundedAnswer } from '../cluster/limits.ts';
 import { NO_GRAFTS } from '../negotiation/local-history.ts';
 import type { GitConfig } from '../repository/config.ts';
 import { toLines } from '../repository/git.ts';
@@ -57,7 +58,7 @@ async function sendOnce(
     call.end();
   })().catch((error: unknown) => answered.signal.aborted || call.fail(DhtError.from(error)));
   try {
-    for await (const { reply } of call) {
+    for await (const { reply } of boundedAnswer(call)) {
       if (reply?.push) return reply.push;
       if (reply?.progress) sender.onMessage?.(reply.progress);
     }

@@ -4,7 +4,7 @@ import { messageLine } from '../../shared/git/pkt-line.ts';
 import { clusterUrl } from '../cluster/address.ts';
 import type { ClusterRefs } from '../cluster/cluster-refs.ts';
 import { isCredentialFailure } from '../cluster/connection.ts';
-import { pushUpdates } from '../push/push.ts';
+import { checkWriteAccess, pushUpdates } from '../push/push.ts';
 import { GitConfig } from '../repository/config.ts';
 import { readRemotes } from '../repository/remotes.ts';
 import { requireLocal, type Context } from './context.ts';
@@ -36,7 +36,13 @@ export async function pushBatch(context: Context, request: PushRequest): Promise
   const updates = judged.filter(({ rejection }) => !rejection);
   if (atomic && updates.length < judged.length) {
     for (const { name } of updates) refusals.set(name, 'atomic push failed');
-  } else if (!options.flag('dry-run')) {
+  } else if (options.flag('dry-run')) {
+    try {
+      await checkWriteAccess({ repository, config, connection, signal });
+    } catch (error) {
+      return DhtError.from(error).message;
+    }
+  } else {
     try {
       const results = await pushUpdates({
         ...{ repository, config, connection, updates, atomic, signal },

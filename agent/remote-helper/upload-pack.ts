@@ -19,6 +19,7 @@ import type { ClusterRefs } from '../cluster/cluster-refs.ts';
 import { newExchange } from '../cluster/exchange.ts';
 import { fetchPack } from '../cluster/fetch-pack.ts';
 import { withWholePack } from '../cluster/held-pack.ts';
+import { boundedPack } from '../cluster/limits.ts';
 import { negotiatedFetch } from '../negotiation/fetch.ts';
 import { GitConfig } from '../repository/config.ts';
 import { completeTips } from './complete-tips.ts';
@@ -102,11 +103,13 @@ export class UploadPack {
         includeTags: flags.has('include-tag'),
       },
       // The side band opens only with the pack, and the node speaks before that.
-      onMessage: flags.has('no-progress') ? undefined : (line) => channel.tell(`remote: ${line}`),
+      onMessage: flags.has('no-progress')
+        ? undefined
+        : (line) => channel.tell(line.replace(/[^\r\n]+/g, 'remote: $&')),
       receive: (pack, plan) => {
         const send = (bytes: AsyncIterable<Buffer>): Promise<void> =>
           this.sendPack(preamble(args, plan), bytes);
-        if (!connection.hasSpare) return send(pack);
+        if (!connection.hasSpare) return send(boundedPack(pack, repository.objectFolder));
         // Git cannot take back half a pack, and another node's pack need not have the same bytes.
         const progress = new DownloadLine(flags.has('no-progress') ? undefined : channel);
         return withWholePack(pack, { folder: repository.objectFolder, onBytes: progress.show }, (whole) => {

@@ -1,5 +1,7 @@
+import { shown } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
+import type { RefName } from '../../shared/git/ref-name.ts';
 import type { GitConfig } from './config.ts';
 import { fromLines, toLines, type GitOptions } from './git.ts';
 import type { Repository } from './repository.ts';
@@ -15,6 +17,23 @@ export async function presentObjects(
   const flags = '--objects --no-object-names --no-walk --ignore-missing --missing=allow-any --filter=tree:0';
   const args = ['rev-list', ...flags.split(' '), '--stdin'];
   return new Set(fromLines(await repository.git(args, { ...options, input: toLines(ids) })));
+}
+
+/** Requires that those of the cluster's `refs` which are branches name commits. The objects must be present. */
+export async function checkBranches(
+  repository: Repository,
+  refs: [name: RefName, id: ObjectId | undefined][],
+  options?: GitOptions,
+): Promise<void> {
+  const branches = refs.filter(([name, id]) => id && name.startsWith('refs/heads/'));
+  if (branches.length === 0) return;
+  const input = toLines(branches.map(([, id]) => id!));
+  const args = ['cat-file', '--buffer', '--batch-check=%(objecttype)'];
+  const types = fromLines(await repository.git(args, { ...options, input }));
+  const at = types.findIndex((type) => type !== 'commit');
+  if (at < 0) return;
+  const fault = `the cluster's branch ${shown(branches[at][0])} names a ${types[at]}, not a commit`;
+  throw new DhtError('CORRUPT', `${fault}; tell its operator`);
 }
 
 /** Why the repository lacks something that `ids` reach, or undefined if it lacks nothing. */

@@ -12,9 +12,11 @@ import {
   writeFile,
 } from 'node:fs/promises';
 import { join } from 'node:path';
+import { DhtError } from '../../shared/errors.ts';
 import type { Progress } from '../client/api.ts';
 import { pathKey } from '../client/paths.ts';
-import type { GitConfig } from './config.ts';
+import { boundedPack, MAX_OBJECT } from '../cluster/limits.ts';
+import { flagsFor, SAFE_TREES } from './fsck.ts';
 import type { Repository } from './repository.ts';
 
 /** The files of a pack, in the order of their publication. Git sees a pack once it has an index. */
@@ -25,8 +27,8 @@ export interface IndexOptions {
   promisor?: boolean;
   /** Refuses a pack that links to an object which neither it nor the repository holds. */
   connected?: boolean;
-  /** Further flags for `git index-pack`. */
-  flags?: string[];
+  /** From `fsckChecks`. */
+  checks?: string[];
   signal?: AbortSignal;
   onProgress?: (progress: Progress) => void;
 }
@@ -47,14 +49,13 @@ async function copyDurably(from: string, to: string): Promise<void> {
   await file.sync().finally(() => file.close());
 }
 
-/** The flags with which `git fetch` would have objects checked. */
-export function fsckFlags(config: GitConfig): string[] {
-  if (!(config.flag('fetch.fsckobjects') ?? config.flag('transfer.fsckobjects'))) return [];
-  if (config.partial) return ['--fsck-objects'];
-  const rules = config.entries.flatMap(([key, value]) =>
-    key.startsWith('fetch.fsck.') ? [`${key.slice('fetch.fsck.'.length)}=${value}`] : [],
-  );
-  return [rules.length > 0 ? `--strict=${rules.join(',')}` : '--strict'];
+/** Adds the way out to a refusal that git would not have made by itself. */
+function explained(error: unknown, checks: string[]): unknown {
+  const { code, message } = DhtError.from(error);
+  if (/attempting to allocate \d+ over limit/.test(message))
+    return MAX_OBJECT.refusal("an object of the node's pack, or the list of them, exceeds");
+  if (!checks.includes(SAFE_TREES) || !message.includes('fsck error')) return error;
+  return new DhtError(code, `${message}\nto accept such objects, set fetch.fsckObjects to false`);
 }
 
 /**
@@ -110,14 +111,16 @@ export class Quarantine {
 
   /** Has git name every object of `pack`. Returns the pack's name, such as `pack-1a2b…`. */
   async index(pack: AsyncIterable<Buffer>, options: IndexOptions = {}): Promise<string> {
-    const { promisor, connected, flags = [], signal, onProgress } = options;
+    const { promisor, connected, checks = [], signal, onProgress } = options;
+    const flags = await flagsFor(checks);
     const args = ['index-pack', '--stdin', '--fix-thin', `--keep=${keepMessage(this.home)}`, ...flags];
     if (promisor) args.push('--promisor');
     if (connected) args.push('--check-self-contained-and-connected');
     if (onProgress) args.push('-v');
     let bytes = 0;
+    const bounded = boundedPack(pack, this.folder);
     async function* counted(): AsyncGenerator<Buffer> {
-      for await (const part of pack) {
+      for await (const part of bounded) {
         bytes += part.length;
         yield part;
       }
@@ -135,13 +138,17 @@ export class Quarantine {
     };
     // Status 1 says that some links lead out of the pack, to objects that are there.
     const alsoSuccess = connected ? 1 : undefined;
-    const output = await this.repository.git(args, {
-      input: counted(),
-      env: this.env,
-      signal,
-      onStderr,
-      alsoSuccess,
-    });
+    const output = await this.repository
+      .git(args, {
+        input: counted(),
+        env: { ...this.env, GIT_ALLOC_LIMIT: String(MAX_OBJECT.bytes) },
+        signal,
+        onStderr,
+        alsoSuccess,
+      })
+      .catch((error: unknown) => {
+        throw explained(error, checks);
+      });
     const name = `pack-${/\t([0-9a-f]+)/.exec(output)![1]}`;
     this.indexed.add(name);
     return name;

@@ -59,7 +59,11 @@ export async function lsRefs(exchange: Exchange, snapshot: Snapshot, args: ByteS
   const query = new RefQuery(args);
   function* lines(records: Iterable<RefRecord>): Generator<ByteString> {
     for (const { name, value } of records) {
-      const line = query.line(name, resolveRef(refs, value), value.kind === 'symref' ? value.target : undefined);
+      const line = query.line(
+        name,
+        resolveRef(refs, value),
+        value.kind === 'symref' ? value.target : undefined,
+      );
       if (line) yield line;
     }
   }

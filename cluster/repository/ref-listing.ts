@@ -20,7 +20,10 @@ export function* listRefs(
 }
 
 /** What a ref with this value names, through a symbolic ref if it is one. */
-export function resolveRef(refs: ReftableStack, value: RefValue | undefined): Extract<RefValue, { kind: 'id' }> | undefined {
+export function resolveRef(
+  refs: ReftableStack,
+  value: RefValue | undefined,
+): Extract<RefValue, { kind: 'id' }> | undefined {
   const final = value?.kind === 'symref' ? refs.get(value.target)?.value : value;
   return final?.kind === 'id' ? final : undefined;
 }

@@ -6,6 +6,9 @@ import { wire } from './messages.ts';
 export const WINDOW_BYTES = 8 * 1024 * 1024;
 const DATA_FRAME_BYTES = 1024 * 1024;
 const UNCOPIED_BYTES = 64 * 1024;
+/** The window alone would let millions of tiny frames wait. */
+const MAX_WAITING_FRAMES = 2 ** 17;
+const MAX_FAILURE_LENGTH = 4000;
 /** Field 4 of a Frame, length-delimited. */
 const DATA_TAG = (4 << 3) | 2;
 
@@ -113,7 +116,12 @@ export class Call implements AsyncIterable<Incoming> {
   receive(frame: wire.Frame, size: number): void {
     this.bytesReceived += size;
     if (frame.failure) {
-      this.abort(DhtError.received(frame.failure.code ?? '', frame.failure.message ?? ''));
+      this.abort(
+        DhtError.received(
+          frame.failure.code ?? '',
+          frame.failure.message?.slice(0, MAX_FAILURE_LENGTH) ?? '',
+        ),
+      );
     } else if (frame.body === 'credit') {
       this.credit += frame.credit ?? 0;
       if (this.credit > WINDOW_BYTES) return this.refuse('credit was granted for bytes that were never sent');
@@ -125,6 +133,8 @@ export class Call implements AsyncIterable<Incoming> {
       if (frame.reply && this.side === 'node') return this.refuse('only a node may send a reply');
       if (this.peerEnded) return this.refuse('data was sent after its end');
       if (this.peerCredit <= 0) return this.fail(new DhtError('LIMIT', 'a frame was sent without credit'));
+      if (this.queue.length === MAX_WAITING_FRAMES)
+        return this.fail(new DhtError('LIMIT', `more than ${MAX_WAITING_FRAMES} frames wait to be read`));
       this.peerCredit -= size;
       const item = frame.reply ? { reply: frame.reply } : { data: asBuffer(frame.data!) };
       this.queue.push({ item, size });

@@ -1,5 +1,6 @@
 import { DhtError } from '../errors.ts';
 import { Call, type CallPort } from './call.ts';
+import { CountingReader } from './counting-reader.ts';
 import { wire } from './messages.ts';
 
 /** Runs concurrent calls over one ordered stream of messages. It knows no transport. */
@@ -58,8 +59,9 @@ export class Multiplexer {
 
 function decodeFrame(message: Uint8Array): wire.Frame {
   try {
-    return wire.Frame.decode(message);
+    return wire.Frame.decode(new CountingReader(message));
   } catch (cause) {
+    if (cause instanceof DhtError) throw cause;
     throw new DhtError('CORRUPT', 'a message is not a protobuf Frame', { cause });
   }
 }

@@ -26,7 +26,10 @@ export async function gitServer(box: Sandbox, { metered = true } = {}) {
     };
     // `times` counts git's processes alone, so this front end is not charged to git.
     const child = metered
-      ? spawn('bash', ['-c', 'git http-backend; times >&3'], { env, stdio: ['pipe', 'pipe', 'inherit', 'pipe'] })
+      ? spawn('bash', ['-c', 'git http-backend; times >&3'], {
+          env,
+          stdio: ['pipe', 'pipe', 'inherit', 'pipe'],
+        })
       : spawn(backend, { env, stdio: ['pipe', 'pipe', 'ignore'] });
     request.pipe(child.stdin.on('error', () => {}));
     let head = Buffer.alloc(0);

@@ -24,6 +24,10 @@ export class FaultyNode {
   cachedPack: { listed: object; chunk: Buffer } | undefined;
   /** What it says of its nodes and stores. */
   health = {};
+  /** By kind of request, what answers in place of the usual. */
+  answers: Record<string, (call, request) => Promise<unknown>> = {};
+  /** Listed beside the repository's own refs, by name. */
+  extraRefs: Record<string, string> = {};
   requests = 0;
   fetches = 0;
 
@@ -78,6 +82,15 @@ export class FaultyNode {
     await Promise.allSettled([...this.subscriptions].map((send) => send()));
   }
 
+  /** Makes the agent connect and subscribe again. */
+  hangUp() {
+    for (const peer of this.sockets.clients) peer.terminate();
+  }
+
+  sendRaw(message: Buffer) {
+    for (const peer of this.sockets.clients) peer.send(message);
+  }
+
   /** Leaves the open connections open but silent, as after a change of network. */
   goSilent() {
     for (const peer of this.sockets.clients) peer.pause();
@@ -85,6 +98,7 @@ export class FaultyNode {
   }
 
   private async serve(call, request) {
+    if (this.answers[request.kind]) return this.answers[request.kind](call, request).then(() => call.end());
     if (request.fetch) return this.fetch(call, request.fetch);
     if (request.health) return call.reply({ health: this.health }).then(() => call.end());
     if (request.packs || request.chunk) {
@@ -105,10 +119,12 @@ export class FaultyNode {
       'for-each-ref',
       '--format=%(refname) %(objectname) %(*objectname)',
     );
-    const refs = lines.split('\n').map((line) => {
-      const [name, id = '', peeled = ''] = line.split(' ');
-      return { name: Buffer.from(name), id: raw(id), peeled: raw(peeled) };
-    });
+    const listed = [...lines.split('\n').map((line) => line.split(' ')), ...Object.entries(this.extraRefs)];
+    const refs = listed.map(([name, id = '', peeled = '']) => ({
+      name: Buffer.from(name),
+      id: raw(id),
+      peeled: raw(peeled),
+    }));
     const head = { name: Buffer.from('HEAD'), symref: Buffer.from('refs/heads/main') };
     return { cursor, objectFormat: 'sha1', complete: true, refs: [head, ...refs] };
   }

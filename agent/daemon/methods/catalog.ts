@@ -1,9 +1,12 @@
+import { DhtError } from '../../../shared/errors.ts';
 import type { ClusterRepository } from '../../client/catalog-api.ts';
 import { withoutCredentials } from '../../cluster/address.ts';
 import type { Connection } from '../../cluster/connection.ts';
 import { converse } from '../../cluster/converse.ts';
 import type { Handlers } from './handler.ts';
 import { forOneIn, resolveUrl } from './scope.ts';
+
+const MAX_LIST_BYTES = 16 * 1024 * 1024;
 
 const nameIn = (path: string): string => path.replace(/^\/|(\.git)?\/?$/g, '');
 const urlOf = ({ url }: Connection, name: string): string => `${url.origin}/${name}.git`;
@@ -24,7 +27,15 @@ export const catalogMethods = {
     const repositories: ClusterRepository[] = [];
     const list = async (connection: Connection): Promise<void> => {
       repositories.length = 0;
-      for await (const { reply } of await connection.open({ list: { prefix } }, signal)) {
+      const call = await connection.open({ list: { prefix } }, signal);
+      for await (const { reply } of call) {
+        if (call.bytesReceived > MAX_LIST_BYTES) {
+          call.cancel();
+          throw new DhtError(
+            'LIMIT',
+            'the list of repositories exceeds 16 MiB; ask for a path such as /team',
+          );
+        }
         for (const { name, objectFormat, version, bytes } of reply?.list?.repositories ?? []) {
           if (prefix && !`${name}/`.startsWith(`${prefix}/`)) continue;
           repositories.push({ name, url: urlOf(connection, name), objectFormat, version, bytes });

@@ -37,7 +37,12 @@ export class Author {
     }
     const tree = this.tree(files);
     const who = this.signature();
-    const head = [`tree ${tree}`, ...parents.map((id) => `parent ${id}`), `author ${who}`, `committer ${who}`];
+    const head = [
+      `tree ${tree}`,
+      ...parents.map((id) => `parent ${id}`),
+      `author ${who}`,
+      `committer ${who}`,
+    ];
     return this.add('commit', `${head.join('\n')}\n\nchange\n`, {
       links: [tree],
       parents,
@@ -72,7 +77,9 @@ export class Author {
   private tree(files: Map<string, string>): string {
     const names = [...new Set([...files.keys()].map((path) => path.replace(/\/.*/, '/')))].sort();
     const below = (name: string) =>
-      new Map([...files].flatMap(([path, id]) => (path.startsWith(name) ? [[path.slice(name.length), id]] : [])));
+      new Map(
+        [...files].flatMap(([path, id]) => (path.startsWith(name) ? [[path.slice(name.length), id]] : [])),
+      );
     const links = names.map((name) => files.get(name) ?? this.tree(below(name)));
     const entries = names.flatMap((name, at) => [
       Buffer.from(files.has(name) ? `100644 ${name}\0` : `40000 ${name.slice(0, -1)}\0`),
@@ -82,7 +89,10 @@ export class Author {
   }
 
   private add(type: string, content: string | Buffer, facts: Partial<MadeObject>) {
-    const whole = Buffer.concat([Buffer.from(`${type} ${Buffer.byteLength(content)}\0`), Buffer.from(content)]);
+    const whole = Buffer.concat([
+      Buffer.from(`${type} ${Buffer.byteLength(content)}\0`),
+      Buffer.from(content),
+    ]);
     const id = createHash(this.hash).update(whole).digest('hex');
     if (!this.objects.has(id))
       this.objects.set(id, { type, stored: deflateSync(whole), links: [], parents: [], ...facts });

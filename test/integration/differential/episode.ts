@@ -64,7 +64,10 @@ export class Episode {
     this.clones.push(clone);
     const commits = [this.author.commit([])];
     while (commits.length < 10) {
-      const parents = [commits.at(-1)!, ...this.random.sample(commits.slice(0, -1), this.random.below(4) >> 1)];
+      const parents = [
+        commits.at(-1)!,
+        ...this.random.sample(commits.slice(0, -1), this.random.below(4) >> 1),
+      ];
       commits.push(this.author.commit(parents));
     }
     for (const id of commits) this.store(clone, id);
@@ -73,7 +76,8 @@ export class Episode {
 
   end() {
     this.client?.socket.terminate();
-    for (const path of [this.box.path(this.name), this.served]) rmSync(path, { recursive: true, force: true });
+    for (const path of [this.box.path(this.name), this.served])
+      rmSync(path, { recursive: true, force: true });
   }
 
   newClone(filter?: string): Clone {
@@ -85,7 +89,8 @@ export class Episode {
     const needed = this.author.type(id) === 'tag' ? [id] : this.author.reach([id], [id]);
     for (const object of [...needed].filter((other) => !clone.objects.includes(other))) {
       const file = join('objects', object.slice(0, 2), object.slice(2));
-      for (const side of SIDES) write(join(this.gitDir(side, clone), file), this.author.objects.get(object)!.stored);
+      for (const side of SIDES)
+        write(join(this.gitDir(side, clone), file), this.author.objects.get(object)!.stored);
       clone.objects.push(object);
     }
     return id;
@@ -137,7 +142,8 @@ export class Episode {
       objects: objectsIn(gitDir, this.hash === 'sha1' ? 20 : 32).map((id) => `${this.author.type(id)} ${id}`),
     }));
     // Each server guesses in its own way which trees and blobs a partial clone has, and it asks for the rest.
-    const certain = (objects: string[]) => objects.filter((line) => !clone.filter || /^(commit|tag)/.test(line));
+    const certain = (objects: string[]) =>
+      objects.filter((line) => !clone.filter || /^(commit|tag)/.test(line));
     const exact = !clone.filter || !this.clones.includes(clone);
     const compared = (state) => ({ ...state, objects: exact ? state.objects : certain(state.objects) });
     deepStrictEqual(compared(ours), compared(theirs));

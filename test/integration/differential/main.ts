@@ -13,6 +13,8 @@ const { values } = parseArgs({
 const [operations, from] = [values.operations, values.from].map(Number);
 if (!(operations > 0 && from >= 0)) throw new Error('--operations and --from take a number');
 
+const stopper = new AbortController();
+process.once('SIGTERM', () => stopper.abort());
 const box = new Sandbox();
 const started = Date.now();
 const seconds = () => Math.round((Date.now() - started) / 1000);
@@ -22,6 +24,7 @@ try {
     seed: values.seed,
     operations,
     from,
+    signal: stopper.signal,
     onEpisode(progress) {
       while (shown < progress.differences.length) console.log(`${progress.differences[shown++]}\n`);
       console.error(`seed ${values.seed}: ${progress.operations} operations in ${seconds()} s`);

@@ -3,13 +3,21 @@ import type { Clone, Episode } from './episode.ts';
 
 /** Two of them cannot exist together. */
 const BRANCHES = ['main', 'main', 'topic', 'größe', 'fix', 'fix/crash'].map((name) => `refs/heads/${name}`);
-const FILTERS = ['blob:none', 'blob:limit=100', 'tree:0', 'tree:1', 'tree:2', 'combine:tree:3+blob:limit=100'];
+const FILTERS = [
+  'blob:none',
+  'blob:limit=100',
+  'tree:0',
+  'tree:1',
+  'tree:2',
+  'combine:tree:3+blob:limit=100',
+];
 const MAX_CLONES = 4;
 
 /** Gives false, having done nothing, if it does not apply to the clone or to the servers' refs. */
 type Operation = (episode: Episode, clone: Clone) => Promise<unknown> | false;
 
-const served = ({ refs }: Episode, prefix: string) => Object.keys(refs).filter((name) => name.startsWith(prefix));
+const served = ({ refs }: Episode, prefix: string) =>
+  Object.keys(refs).filter((name) => name.startsWith(prefix));
 const tracking = (branch: string) => branch.replace('heads', 'remotes/origin');
 
 /** The commits that the clone's refs reach. */
@@ -38,7 +46,8 @@ function advance(episode: Episode, clone: Clone, branch: string) {
 function push(episode: Episode, clone: Clone, ...args: string[]) {
   const option = episode.random.chance(0.1) ? ['--push-option=a b'] : [];
   // The reason for a refusal is in each server's own words.
-  const results = (stdout: string) => stdout.replace(/^To .*\n/, '').replace(/(\[remote rejected\]).*/g, '$1');
+  const results = (stdout: string) =>
+    stdout.replace(/^To .*\n/, '').replace(/(\[remote rejected\]).*/g, '$1');
   return episode.run(clone, ['push', '--porcelain', ...option, 'origin', ...args], results);
 }
 
@@ -54,7 +63,14 @@ function pushSeveral(episode: Episode, clone: Clone, flags: string[]) {
 function fetch(episode: Episode, clone: Clone, ...flags: string[]) {
   const { random } = episode;
   const branch = random.pick(served(episode, 'refs/heads/'));
-  const what = random.pick([[], [], [], ['--tags', '--force'], ['--no-tags'], [`+${branch}:${tracking(branch)}`]]);
+  const what = random.pick([
+    [],
+    [],
+    [],
+    ['--tags', '--force'],
+    ['--no-tags'],
+    [`+${branch}:${tracking(branch)}`],
+  ]);
   return episode.run(clone, ['fetch', '-q', '--prune', ...flags, 'origin', ...what]);
 }
 
@@ -90,10 +106,14 @@ async function keepHouse(episode: Episode, job: string) {
 /** Each with its weight. */
 export const OPERATIONS: Record<string, [number, Operation]> = {
   clone: [2, (episode) => clone(episode, [])],
-  'shallow clone': [4, (episode) => clone(episode, [episode.random.pick([depth, depth, since, exclude])(episode)])],
+  'shallow clone': [
+    4,
+    (episode) => clone(episode, [episode.random.pick([depth, depth, since, exclude])(episode)]),
+  ],
   'partial clone': [
     3,
-    (episode) => clone(episode, episode.random.chance(0.3) ? [depth(episode)] : [], episode.random.pick(FILTERS)),
+    (episode) =>
+      clone(episode, episode.random.chance(0.3) ? [depth(episode)] : [], episode.random.pick(FILTERS)),
   ],
   fetch: [14, fetch],
   depth: [3, (episode, at) => fetch(episode, at, depth(episode))],
@@ -111,7 +131,9 @@ export const OPERATIONS: Record<string, [number, Operation]> = {
       const offered = author.reach(Object.values(refs));
       const promised = [...author.reach(commitsOf(episode, at), at.shallows)];
       const lacking = promised.filter((id) => offered.has(id) && !at.objects.includes(id));
-      return Boolean(at.filter) && lacking.length > 0 && episode.run(at, ['cat-file', '-p', random.pick(lacking)]);
+      return (
+        Boolean(at.filter) && lacking.length > 0 && episode.run(at, ['cat-file', '-p', random.pick(lacking)])
+      );
     },
   ],
   'negotiate-only': [
@@ -129,7 +151,8 @@ export const OPERATIONS: Record<string, [number, Operation]> = {
   ],
   'ls-remote': [
     3,
-    (episode, at) => episode.run(at, ['ls-remote', episode.random.pick(['--symref', '--tags', '--heads']), 'origin']),
+    (episode, at) =>
+      episode.run(at, ['ls-remote', episode.random.pick(['--symref', '--tags', '--heads']), 'origin']),
   ],
   push: [12, (episode, at) => push(episode, at, advance(episode, at, episode.random.pick(BRANCHES)))],
   force: [
@@ -138,7 +161,12 @@ export const OPERATIONS: Record<string, [number, Operation]> = {
       const { random } = episode;
       const start = random.chance(0.1) ? undefined : random.pick(commitsOf(episode, at));
       const tip = start && random.chance(0.3) ? start : work(episode, at, start);
-      return push(episode, at, random.pick(['--force', '--force-with-lease']), `${tip}:${random.pick(BRANCHES)}`);
+      return push(
+        episode,
+        at,
+        random.pick(['--force', '--force-with-lease']),
+        `${tip}:${random.pick(BRANCHES)}`,
+      );
     },
   ],
   delete: [4, (episode, at) => push(episode, at, `:${episode.random.pick(served(episode, 'refs/'))}`)],
@@ -148,11 +176,14 @@ export const OPERATIONS: Record<string, [number, Operation]> = {
     6,
     (episode, at) => {
       const { random, author } = episode;
-      const held = [...author.reach(Object.values(at.refs), at.shallows)].filter((id) => at.objects.includes(id));
+      const held = [...author.reach(Object.values(at.refs), at.shallows)].filter((id) =>
+        at.objects.includes(id),
+      );
       let id = random.pick(random.chance(0.75) ? commitsOf(episode, at) : held);
       if (!id) return false;
       const name = `v${random.below(6)}`;
-      for (let layers = random.pick([0, 1, 1, 2]); layers > 0; layers--) id = episode.store(at, author.tag(name, id));
+      for (let layers = random.pick([0, 1, 1, 2]); layers > 0; layers--)
+        id = episode.store(at, author.tag(name, id));
       return push(episode, at, `${random.pick(['', '+'])}${id}:refs/tags/${name}`);
     },
   ],

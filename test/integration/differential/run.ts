@@ -24,6 +24,8 @@ export interface Plan {
   operations: number;
   /** The first episode. Each depends only on the seed and its number. */
   from?: number;
+  /** Ends the run after the present episode. */
+  signal?: AbortSignal;
   onEpisode?: (report: Report) => void;
 }
 
@@ -37,7 +39,7 @@ export interface Report {
 }
 
 /** Does the same random things to a node and to `git http-backend`. A difference ends only its episode. */
-export async function runDifferential(box: Sandbox, { seed, operations, from = 0, onEpisode }: Plan) {
+export async function runDifferential(box: Sandbox, { seed, operations, from = 0, signal, onEpisode }: Plan) {
   appendFileSync(box.path('.gitconfig'), CONFIG);
   const node = await watchedNode(box);
   const servers = { node: node.url, git: (await gitServer(box, { metered: false })).url };
@@ -51,9 +53,11 @@ export async function runDifferential(box: Sandbox, { seed, operations, from = 0
     episode.version = random.pick([0, 2]);
     if ((await OPERATIONS[kind][1](episode, clone)) === false) return;
     report.operations++;
-    for (const key of [kind, `in ${episode.hash}`, `in protocol ${episode.version}`]) count(report.counts, key);
+    for (const key of [kind, `in ${episode.hash}`, `in protocol ${episode.version}`])
+      count(report.counts, key);
     if (episode.failed) count(report.counts, 'refused by both');
-    else if (shallow && episode.log.at(-1)!.includes(' push ')) count(report.counts, 'pushed from a shallow clone');
+    else if (shallow && episode.log.at(-1)!.includes(' push '))
+      count(report.counts, 'pushed from a shallow clone');
   }
 
   for (let number = from; report.operations < operations && report.differences.length < 20; number++) {
@@ -66,12 +70,16 @@ export async function runDifferential(box: Sandbox, { seed, operations, from = 0
       if (node.logged.length > 0) throw new Error(`the node logged ${JSON.stringify(node.logged.splice(0))}`);
     } catch (error) {
       if (error instanceof DeliberateDifference) count(report.deliberate, error.message);
-      else report.differences.push([`seed ${seed}, episode ${number}`, ...episode.log, error.message].join('\n'));
+      else
+        report.differences.push(
+          [`seed ${seed}, episode ${number}`, ...episode.log, error.message].join('\n'),
+        );
     }
     episode.end();
     node.calls.length = node.audited.length = 0;
     report.episodes++;
     onEpisode?.(report);
+    if (signal?.aborted) break;
   }
   return report;
 }

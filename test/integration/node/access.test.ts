@@ -8,6 +8,7 @@ import { createToken, revokeToken, tokenId } from '../../../cluster/access/token
 import { MAX_REPOSITORY_LABELS } from '../../../cluster/visit/metrics.ts';
 import { DELIMITER, encodePackets, FLUSH } from '../../../shared/git/pkt-line.ts';
 import { noise } from '../../support/noise.ts';
+import { TestAgent } from '../../support/agent.ts';
 import { gitPack } from '../../support/packs.ts';
 import { watchedNode } from '../../support/watched-node.ts';
 import { raw, wireClient } from '../../support/wire-client.ts';
@@ -233,4 +234,20 @@ test('metrics count transfers by repository, within a bounded set of labels', as
   expect(lines).toContain('git_dht_transfers_total{repository="team/project",kind="fetch"} 1');
   expect(lines).toContain('git_dht_transfers_total{repository="(other)",kind="push"} 5');
   expect(lines).toHaveLength(MAX_REPOSITORY_LABELS + 2);
+});
+
+test('a dry run over dht:: needs the right to write, as over HTTP, and changes nothing', async () => {
+  const { box, node, token } = await guarded();
+  new TestAgent(box);
+  const [reader, writer] = [await token('read:*'), await token('write:*')];
+  const before = await node.contents();
+  const dryRun = (secret: string) =>
+    box.tryGit('a', ['push', '--dry-run', `dht::${node.repo.replace('//', `//me:${secret}@`)}`, 'main:new']);
+  expect(await dryRun(reader)).toMatchObject({
+    status: 1,
+    stderr: expect.stringContaining('no write access'),
+  });
+  expect(await dryRun(writer)).toMatchObject({ status: 0, stderr: expect.stringContaining('[new branch]') });
+  expect(node.audited.at(-1)).toMatchObject({ operation: 'push', outcome: 'OK' });
+  expect(await node.contents()).toEqual(before);
 });

@@ -12,7 +12,7 @@ import { SUBPROTOCOL } from '../../../shared/wire/messages.ts';
 import { startNodeProcess } from '../../support/node-process.ts';
 import { sandbox } from '../../support/sandbox.ts';
 import { watchedNode } from '../../support/watched-node.ts';
-import { published } from './fixtures.ts';
+import { lines, published } from './fixtures.ts';
 
 async function send(url: string, path: string, headers = {}, body?: Buffer | string) {
   const [response] = await once(
@@ -105,13 +105,21 @@ test('a slow fetch gets keepalives', async () => {
   expect(received).toContain('PACK');
 });
 
-test('isomorphic-git clones and pushes', async () => {
+test('isomorphic-git clones, pushes and fetches', async () => {
   const { box, node, client } = await published();
   const dir = box.path('b');
   await git.clone({ fs, http, dir, url: node.repo });
   const id = await box.commit('b', { other: 'x' });
   await git.push({ fs, http, dir });
   expect((await client.refs())['refs/heads/main']).toBe(id);
+
+  await box.git('a', 'pull', '-q', 'origin', 'main');
+  const next = await box.commit('a', { 'dir/file': lines(200, 7) });
+  await box.git('a', 'push', '-q', 'origin', 'main');
+  expect(await git.fetch({ fs, http, dir })).toMatchObject({ fetchHead: next });
+  expect(await box.git('b', 'show', 'origin/main:dir/file')).toContain('changed');
+  await git.clone({ fs, http, dir: box.path('c'), url: node.repo, depth: 1, singleBranch: true });
+  expect(await box.git('c', 'rev-list', 'HEAD')).toBe(next);
 });
 
 test('the command refuses an address that is not loopback or is taken, and stops cleanly', async () => {

@@ -3,6 +3,7 @@ import { readFileSync, statSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { defaultCloneFolder } from '../../../agent/client/clone-target.ts';
 import { ClusterRefs } from '../../../agent/cluster/cluster-refs.ts';
+import { CommitFilters } from '../../../agent/cluster/commit-filters.ts';
 import { Log } from '../../../agent/daemon/log.ts';
 import { branchFilter } from '../../../agent/prefetch/branch-patterns.ts';
 import { planPrefetch } from '../../../agent/prefetch/plan.ts';
@@ -81,3 +82,18 @@ test.each([
   ['dht::https://host/team/name/.git/', false, 'name'],
   ['corp:name', true, 'name.git'],
 ])('the folder for %s', (url, bare, folder) => expect(defaultCloneFolder(url, bare)).toBe(folder));
+
+test('commit filters that pile up are done without', () => {
+  for (const [bytes, most] of [
+    [1, 4096],
+    [2 ** 24, 4],
+  ]) {
+    const filters = new CommitFilters();
+    const fresh = [{ bits: new Uint8Array(bytes), hashes: 1 }];
+    for (let version = 1; version <= most + 1; version++) {
+      expect(filters.count).toBe(version - 1);
+      filters.apply({ cursor: { version }, filters: fresh, filtersComplete: version === 1 });
+    }
+    expect([filters.count, filters.mayHave(ID)]).toEqual([0, true]);
+  }
+});
