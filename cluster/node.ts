@@ -14,6 +14,7 @@ import { Keeper } from './housekeeping/keeper.ts';
 import { Pins } from './housekeeping/pins.ts';
 import { makeRounds } from './housekeeping/rounds.ts';
 import { serveHttp } from './http/routes.ts';
+import type { Limits } from './limits.ts';
 import { Membership } from './peers/membership.ts';
 import { loadNodeKey } from './peers/node-key.ts';
 import { startWarming } from './peers/warming.ts';
@@ -23,12 +24,11 @@ import { withCephMetrics } from './store/ceph-metrics.ts';
 import type { ChunkStore } from './store/chunk-store.ts';
 import type { MetadataStore } from './store/metadata-store.ts';
 import { AuditLog } from './visit/audit-log.ts';
+import { Quotas } from './visit/quotas.ts';
 import { Reception } from './visit/reception.ts';
 import { Endpoint } from './websocket/endpoint.ts';
 import { Workers } from './worker/workers.ts';
 
-/** A request may last as long as it likes, but not be silent for longer than this. */
-const SILENCE_MS = 10 * 60_000;
 /** Longer than clients stay idle between the requests of one fetch or push. */
 const KEEP_ALIVE_MS = 75_000;
 const ANSWERS_SHARE = 0.125;
@@ -53,6 +53,7 @@ export interface NodeOptions {
   /** Load other nodes' pushes before they are asked for. */
   warming: boolean;
   policy: Policy;
+  limits: Limits;
   /** In PEM. */
   tls?: { cert: Buffer; key: Buffer };
   /** Is given each line of the audit log. */
@@ -99,7 +100,7 @@ async function assemble(
   onClose(() => workers.close());
   const repositories = new Repositories({
     ...{ meta, chunks, workers, log, stopping: stopper.signal },
-    ...{ keeper: new Keeper(), pins: new Pins(), policy: options.policy },
+    ...{ keeper: new Keeper(), pins: new Pins(), policy: options.policy, limits: options.limits },
     chunkEngine: cephMetrics ? withCephMetrics(chunks.engine, cephMetrics) : chunks.engine,
     caches: new Caches(cacheBytes * (1 - ANSWERS_SHARE)),
     answers: new AnswerCache(Math.ceil(cacheBytes * ANSWERS_SHARE)),
@@ -107,11 +108,13 @@ async function assemble(
 
   const server = await listen(options);
   onClose(() => server.close().closeAllConnections());
+  const quotas = new Quotas(options.limits);
+  server.on('connection', (socket) => quotas.connected(socket));
   // The key depends on the port, so the first requests may have to wait for it.
   const { port } = server.address() as AddressInfo;
   const opening = loadNodeKey(options.keyFolder, port).then((key) => {
     const membership = new Membership({ key, region, port, address: addressOf(options, port) }, repositories);
-    const reception = new Reception(repositories, membership, gate, new AuditLog(options.audit));
+    const reception = new Reception(repositories, membership, gate, new AuditLog(options.audit), quotas);
     return { membership, reception, endpoint: new Endpoint(reception) };
   });
   const onceOpen = (serve: (parts: Awaited<typeof opening>) => Promise<void>): void =>
@@ -143,10 +146,11 @@ async function assemble(
   };
 }
 
-async function listen({ host, port, tls }: NodeOptions): Promise<Server> {
+async function listen({ host, port, tls, limits }: NodeOptions): Promise<Server> {
   const timeouts = { requestTimeout: 0, headersTimeout: 60_000, keepAliveTimeout: KEEP_ALIVE_MS };
   const server = tls ? createTlsServer({ ...timeouts, ...tls }) : createServer(timeouts);
-  server.timeout = SILENCE_MS;
+  // A request may last as long as it likes, unless it falls silent.
+  server.timeout = limits.silenceSeconds * 1000;
   await once(server.listen(port, host), 'listening').catch((cause: Error) => {
     throw new DhtError('UNAVAILABLE', `cannot listen (${cause.message}); choose another port with --listen`, {
       cause,

@@ -3,6 +3,7 @@ import type { AnswerCache } from './fetch/answer-cache.ts';
 import type { Policy } from './housekeeping/job.ts';
 import type { Keeper } from './housekeeping/keeper.ts';
 import type { Pins } from './housekeeping/pins.ts';
+import type { Limits } from './limits.ts';
 import type { Caches } from './storage/caches.ts';
 import type { ChunkStore } from './store/chunk-store.ts';
 import type { Engine } from './store/engine.ts';
@@ -21,6 +22,7 @@ export interface Services {
   keeper: Keeper;
   pins: Pins;
   policy: Policy;
+  limits: Limits;
   log: Logger;
   /** Aborted when the node stops. */
   stopping: AbortSignal;

@@ -2,10 +2,10 @@
 export class ByteReader {
   /** Pulled and not yet consumed. */
   buffered: Buffer = Buffer.alloc(0);
-  private readonly source: AsyncIterator<Buffer>;
+  private readonly source: AsyncIterator<Buffer, unknown> | Iterator<Buffer, unknown>;
 
-  constructor(source: AsyncIterable<Buffer>) {
-    this.source = source[Symbol.asyncIterator]();
+  constructor(source: AsyncIterable<Buffer> | Iterable<Buffer>) {
+    this.source = Symbol.asyncIterator in source ? source[Symbol.asyncIterator]() : source[Symbol.iterator]();
   }
 
   /** Buffers at least `length` bytes. False if the stream ends first. */

@@ -4,6 +4,19 @@
  */
 export type ByteString = string;
 
+/** Bytes that need not be in memory. A range must lie within them. */
+export interface ByteSource {
+  readonly length: number;
+  subarray(start: number, end: number): Buffer;
+}
+
+export const PIECE_BYTES = 1024 * 1024;
+
+export function* piecesOf(source: ByteSource, start = 0, end = source.length): Generator<Buffer> {
+  for (let at = start; at < end; at += PIECE_BYTES)
+    yield source.subarray(at, Math.min(end, at + PIECE_BYTES));
+}
+
 /** A Buffer over the same memory. */
 export function asBuffer(bytes: Uint8Array): Buffer {
   return Buffer.isBuffer(bytes) ? bytes : Buffer.from(bytes.buffer, bytes.byteOffset, bytes.length);

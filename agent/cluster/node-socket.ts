@@ -10,6 +10,7 @@ const SILENT_PINGS = 2;
 /** A node that is watched closely is pinged after two of these without a byte, and is in doubt after three. */
 const TICK_MS = 500;
 const TICKS_TO_PING = 2;
+const MESSAGE_TOO_BIG = 1009;
 
 export interface SocketOptions {
   pingMs: number;
@@ -88,7 +89,14 @@ export function openSocket(
       });
       resolve(calls);
     });
-    socket.on('close', () => {
+    socket.on('close', (status) => {
+      if (status === MESSAGE_TOO_BIG) {
+        const advice = "name fewer refs at a time, or ask the node's operator to raise it";
+        failure ??= new DhtError(
+          'LIMIT',
+          `a message's size is over the limit of ${url} (--max-message-mib); ${advice}`,
+        );
+      }
       signal.removeEventListener('abort', abort);
       failure ??= new DhtError('UNAVAILABLE', `the connection to ${url} was closed`);
       if (!heartbeat) return reject(failure);

@@ -46,7 +46,7 @@ export function policyOf({ historyDays, historyValues, quietSeconds, roundDays }
   return { ...DEFAULT_POLICY, ...times, historyValues };
 }
 
-function between(least: number, most: number): (text: string) => number {
+export function between(least: number, most: number): (text: string) => number {
   return (text) => {
     if (/^\d+$/.test(text) && Number(text) >= least && Number(text) <= most) return Number(text);
     throw new InvalidArgumentError(`Use a whole number from ${least} to ${most}.`);

@@ -8,13 +8,14 @@ import { DhtError } from '../../shared/errors.ts';
 import { isLoopback } from '../access/guard.ts';
 import { makeScratch } from '../data-folder.ts';
 import { startNode, type NodeOptions } from '../node.ts';
+import { addLimitOptions, limitsOf, type LimitFlags } from './limits.ts';
 import { addPolicyOptions, policyOf, type PolicyFlags } from './policy.ts';
 import { addStoreOptions, withStores, type StoreFlags } from './stores.ts';
 
 const DEFAULT_LISTEN = '127.0.0.1:7410';
 const DRAIN_MS = 30_000;
 
-interface ServeFlags extends StoreFlags, PolicyFlags {
+interface ServeFlags extends StoreFlags, PolicyFlags, LimitFlags {
   listen: { host: string; port: number };
   cacheMib: number;
   region?: string;
@@ -26,7 +27,7 @@ interface ServeFlags extends StoreFlags, PolicyFlags {
 }
 
 export function addServe(program: Command): void {
-  addPolicyOptions(addStoreOptions(program.command('serve')))
+  const command = addPolicyOptions(addStoreOptions(program.command('serve')))
     .description('serve repositories over smart HTTP and WebSocket')
     .addOption(
       new Option('--listen <host:port>', 'loopback only, until a token exists; port 0 picks one')
@@ -49,6 +50,7 @@ export function addServe(program: Command): void {
       (text) => parseUrl(text).href,
     )
     .action(serve);
+  addLimitOptions(command);
 }
 
 async function serve(flags: ServeFlags): Promise<void> {
@@ -75,6 +77,7 @@ async function serve(flags: ServeFlags): Promise<void> {
       keyFolder: join(data, 'identity'),
       warming: true,
       policy: policyOf(flags),
+      limits: limitsOf(flags),
       tls,
       audit,
       log,

@@ -8,6 +8,9 @@ import { DhtError } from '../../shared/errors.ts';
 import { BAND_DATA, encodeBand, encodePackets, type Packet } from '../../shared/git/pkt-line.ts';
 
 const KEEPALIVE_MS = 5000;
+/** Ids and packs shrink far less than this, so only a short body may. */
+const MAX_GZIP_RATIO = 100;
+const SHORT_BODY_BYTES = 2 * 1024 * 1024;
 
 /** One smart HTTP request and its response. */
 export class Exchange {
@@ -36,7 +39,7 @@ export class Exchange {
     if (encoding !== 'gzip' && encoding !== 'x-gzip') {
       throw new DhtError('UNSUPPORTED', `the content encoding "${printable(encoding)}" is unknown; use gzip`);
     }
-    return new ByteReader(translateErrors(pipeline(request, createGunzip(), () => {})));
+    return new ByteReader(translateErrors(gunzipped(request)));
   }
 
   /** Resolves when the socket has room for more. */
@@ -57,6 +60,17 @@ export class Exchange {
       if (this.request.complete) this.response.write(Buffer.concat(encodeBand(BAND_DATA, Buffer.alloc(0))));
     }, KEEPALIVE_MS);
     return work.finally(() => clearInterval(timer));
+  }
+}
+
+async function* gunzipped(request: IncomingMessage): AsyncGenerator<Buffer> {
+  const gunzip = createGunzip();
+  let length = 0;
+  for await (const piece of pipeline(request, gunzip, () => {}) as AsyncIterable<Buffer>) {
+    length += piece.length;
+    if (length > SHORT_BODY_BYTES + MAX_GZIP_RATIO * gunzip.bytesWritten)
+      throw new DhtError('LIMIT', `it expands more than ${MAX_GZIP_RATIO} times; send it without gzip`);
+    yield piece;
   }
 }
 

@@ -4,12 +4,15 @@ import { DhtError } from '../../shared/errors.ts';
 import { hashAlgorithm, parseObjectId, type HashAlgorithm } from '../../shared/git/object-id.ts';
 import {
   BAND_DATA,
+  BAND_ERROR,
   encodeBand,
   encodePackets,
   FLUSH,
   messageLine,
   readSection,
+  type SizeCheck,
 } from '../../shared/git/pkt-line.ts';
+import { messageCheck, OverLimit } from '../limits.ts';
 import { UnknownOutcome } from '../repository/manifest-cell.ts';
 import { push } from '../repository/push.ts';
 import type { RefUpdate, Refusals } from '../repository/ref-transaction.ts';
@@ -26,7 +29,16 @@ interface Commands {
 /** Answers one request to `git-receive-pack`. */
 export async function receivePack(exchange: Exchange, visit: Visit): Promise<void> {
   const body = exchange.body();
-  const { updates, capabilities, hash } = await readCommands(body);
+  let commands: Commands;
+  try {
+    commands = await readCommands(body, messageCheck(visit.services.limits));
+  } catch (error) {
+    if (!(error instanceof OverLimit)) throw error;
+    // git shows no text of a failed POST, and always asks for the side band.
+    await body.discardRest();
+    return exchange.write(encodeBand(BAND_ERROR, Buffer.from(`${visit.fail(error).message}\n`)));
+  }
+  const { updates, capabilities, hash } = commands;
   // Before a large push, git sends no commands, to learn whether it needs credentials.
   if (updates.length === 0) return;
   const banded = capabilities.includes('side-band-64k');
@@ -68,8 +80,8 @@ export async function receivePack(exchange: Exchange, visit: Visit): Promise<voi
   if (banded) await exchange.packets([FLUSH]);
 }
 
-async function readCommands(body: ByteReader): Promise<Commands> {
-  const { lines, end } = await readSection(body);
+async function readCommands(body: ByteReader, check: SizeCheck): Promise<Commands> {
+  const { lines, end } = await readSection(body, check);
   if (end !== FLUSH) throw new DhtError('INVALID', "the push's commands do not end with a flush packet");
   // A shallow client lists its boundary. All that matters is whether the pack is connected here.
   const commands = lines.filter((line) => !line.startsWith('shallow ')).map((line) => line.split('\0'));
@@ -77,7 +89,7 @@ async function readCommands(body: ByteReader): Promise<Commands> {
   const format = capabilities.find((capability) => capability.startsWith('object-format='));
   const hash = hashAlgorithm(format?.split('=')[1] ?? 'sha1');
   // There are no hooks to give the options to.
-  if (capabilities.includes('push-options')) await readSection(body);
+  if (capabilities.includes('push-options')) await readSection(body, check);
   return { updates: commands.map(([command]) => parseCommand(command, hash)), capabilities, hash };
 }
 

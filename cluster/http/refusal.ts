@@ -1,5 +1,6 @@
 import { printable } from '../../shared/bytes.ts';
 import type { DhtError, ErrorCode } from '../../shared/errors.ts';
+import { OverLimit } from '../limits.ts';
 
 const STATUSES: Record<ErrorCode, number> = {
   INVALID: 400,
@@ -18,16 +19,19 @@ const STATUSES: Record<ErrorCode, number> = {
 };
 
 /** The response for an error, whose text git shows to its user. */
-export function refusal({ code, message }: DhtError): {
+export function refusal(error: DhtError): {
   status: number;
   headers: Record<string, string>;
   body: string;
 } {
+  const { code, message } = error;
+  const tooMany = error instanceof OverLimit && error.limit.startsWith('client');
   const body = `${printable(message)}\n`;
   const headers = {
     'Content-Type': 'text/plain; charset=utf-8',
     'Content-Length': String(Buffer.byteLength(body)),
+    ...(tooMany && { Connection: 'close' }),
     ...(code === 'UNAUTHENTICATED' && { 'WWW-Authenticate': 'Basic realm="Git DHT"' }),
   };
-  return { status: STATUSES[code], headers, body };
+  return { status: tooMany ? 429 : STATUSES[code], headers, body };
 }

@@ -17,6 +17,7 @@ import { Pace } from '../../shared/pace.ts';
 import { answerFetch, type FetchRequest } from '../fetch/answer.ts';
 import { deepen, deepens, type Deepening } from '../fetch/deepen.ts';
 import { isReady } from '../fetch/negotiation.ts';
+import { checkFetchSize, messageCheck } from '../limits.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { Visit } from '../visit/visit.ts';
 import { lsRefs } from './advertisement.ts';
@@ -44,6 +45,8 @@ export class UploadPack {
     } catch (error) {
       if (this.stage === 'raw') throw error;
       const message = messageLine(visit.fail(error).message);
+      // git reads no answer until it has sent everything.
+      await body.discardRest().catch(() => {});
       if (this.stage === 'lines') await exchange.packets([`ERR ${message}`]);
       else await exchange.write(encodeBand(BAND_ERROR, fromByteString(`${message}\n`)));
     }
@@ -51,7 +54,7 @@ export class UploadPack {
 
   private async version2(body: ByteReader): Promise<void> {
     const { exchange, snapshot } = this;
-    const command = await readCommand(body);
+    const command = await readCommand(body, messageCheck(this.visit.services.limits));
     if (!command) return;
     snapshot.requireHash(command.hash);
     if (command.name === 'ls-refs') return lsRefs(exchange, snapshot, command.args);
@@ -79,9 +82,10 @@ export class UploadPack {
 
   private async version0(body: ByteReader): Promise<void> {
     const { exchange, snapshot } = this;
-    const wanted = await readSection(body);
+    const check = messageCheck(this.visit.services.limits);
+    const wanted = await readSection(body, check);
     if (wanted.lines.length === 0) return;
-    const offered = await readSection(body);
+    const offered = await readSection(body, check);
     const args = parseFetchArguments([...wanted.lines, ...offered.lines], snapshot.hash);
     const { flags } = args;
     const request = await this.confirm(args);
@@ -104,6 +108,7 @@ export class UploadPack {
 
   /** Requires the wants, and keeps the haves that the repository holds. */
   private async confirm({ flags, ...args }: FetchArguments): Promise<FetchRequest> {
+    checkFetchSize(this.visit.services.limits, args);
     const objects = await this.snapshot.objects();
     for (const want of args.wants) objects.require(want);
     return {

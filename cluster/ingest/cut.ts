@@ -1,4 +1,3 @@
-import { deflateSync } from 'node:zlib';
 import type { ObjectType } from '../../shared/git/object.ts';
 import type { Pace } from '../../shared/pace.ts';
 import { encodeDeltaHeader, encodeWholeHeader } from '../../shared/pack/entry.ts';
@@ -6,7 +5,7 @@ import type { NamedBlob } from '../storage/blobs.ts';
 import { CHUNK_BYTES } from '../storage/chunk.ts';
 import { TYPE_ORDER } from '../storage/pack-index.ts';
 import type { stored } from '../storage/records.ts';
-import { ChunkWriter, type OutgoingEntry } from './chunk-writer.ts';
+import { ChunkWriter } from './chunk-writer.ts';
 import { NONE, type EntryNumber, type PushedPack } from './pushed-pack.ts';
 
 /** The order in which a pack is stored. */
@@ -49,42 +48,28 @@ export function layOut(pack: PushedPack): Layout {
 export async function cutPack(
   pack: PushedPack,
   { entries, ordinals }: Layout,
-  io: { put(blob: NamedBlob): Promise<void>; content(entry: EntryNumber): Promise<Buffer>; pace: Pace },
+  io: { put(blob: NamedBlob): Promise<void>; pace: Pace },
 ): Promise<Cut> {
   const writer = new ChunkWriter(pack.hash, entries.length, (blob) => io.put(blob));
   const offsets = new Float64Array(entries.length);
-  const isLarge = pack.ends[pack.count - 1] > CHUNK_BYTES;
+  const isLarge = pack.spool.length > CHUNK_BYTES;
   let deltas = 0;
   for (const [ordinal, entry] of entries.entries()) {
     const type = pack.types[entry] as ObjectType;
     if (isLarge && type !== pack.types[entries[ordinal - 1]]) await writer.cut();
     offsets[ordinal] = writer.offset;
-    if (pack.rebuilt.has(entry)) {
-      await writer.add(wholeEntry(type, await io.content(entry)));
-    } else {
-      const size = pack.sizes[entry];
-      const start = pack.dataStarts[entry];
-      const base = pack.baseOf(entry) === NONE ? undefined : ordinals[pack.baseOf(entry)];
-      let header: Buffer;
-      if (base !== undefined) header = encodeDeltaHeader(size, writer.offset - offsets[base]);
-      else if (pack.thin.has(entry)) header = encodeDeltaHeader(size, pack.rawId(pack.baseIds[entry]));
-      else header = encodeWholeHeader(type, size);
-      if (pack.baseIds[entry] !== NONE) deltas++;
-      const read = (from: number, to: number): Buffer => pack.spool.read(start + from, start + to);
-      await writer.add({ header, dataLength: pack.ends[entry] - start, read, base });
-    }
+    const size = pack.sizes[entry];
+    const start = pack.dataStarts[entry];
+    const base = pack.baseOf(entry) === NONE ? undefined : ordinals[pack.baseOf(entry)];
+    let header: Buffer;
+    if (base !== undefined) header = encodeDeltaHeader(size, writer.offset - offsets[base]);
+    else if (pack.thin.has(entry)) header = encodeDeltaHeader(size, pack.rawId(pack.baseIds[entry]));
+    else header = encodeWholeHeader(type, size);
+    if (pack.baseIds[entry] !== NONE) deltas++;
+    const read = (from: number, to: number): Buffer => pack.spool.subarray(start + from, start + to);
+    await writer.add({ header, dataLength: pack.ends[entry] - start, read, base });
     if (io.pace.due) await io.pace.rest();
   }
   const checksum = await writer.finish();
   return { chunks: writer.chunks, checksum, deltas, bytes: writer.offset + checksum.length };
-}
-
-function wholeEntry(type: ObjectType, content: Buffer): OutgoingEntry {
-  const deflated = deflateSync(content);
-  return {
-    header: encodeWholeHeader(type, content.length),
-    dataLength: deflated.length,
-    read: (start, end) => deflated.subarray(start, end),
-    base: undefined,
-  };
 }

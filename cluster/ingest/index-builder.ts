@@ -1,8 +1,8 @@
 import { BloomFilter } from '../../shared/bloom-filter.ts';
 import { generationOf } from '../../shared/graph/object-graph.ts';
 import { namedBlob, type NamedBlob } from '../storage/blobs.ts';
+import { bucketOf } from '../storage/index-check.ts';
 import type { ObjectDatabase } from '../storage/object-database.ts';
-import { bucketOf } from '../storage/pack-index.ts';
 import { FORMAT, stored } from '../storage/records.ts';
 import type { Cut, Layout } from './cut.ts';
 import type { Links } from './links.ts';

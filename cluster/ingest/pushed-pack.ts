@@ -1,9 +1,10 @@
+import { piecesOf } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { IdTable } from '../../shared/git/id-table.ts';
 import type { HashAlgorithm } from '../../shared/git/object-id.ts';
 import type { ObjectType } from '../../shared/git/object.ts';
+import { decodeDeltaHeader } from '../../shared/pack/delta.ts';
 import { OFS_DELTA } from '../../shared/pack/entry.ts';
-import { inflateEntry } from '../../shared/pack/inflate.ts';
 import type { ScannedEntry } from '../../shared/pack/scanner.ts';
 import { lastAtMost } from '../storage/ranges.ts';
 import type { Spool } from './spool.ts';
@@ -24,6 +25,8 @@ export class PushedPack {
   readonly ends: number[] = [];
   /** Of the inflated data, which for a delta is the delta itself. */
   readonly sizes: number[] = [];
+  /** Of the object, as the entry declares it. */
+  readonly resultSizes: number[] = [];
   /** An offset delta's base. */
   readonly baseEntries: EntryNumber[] = [];
   /** A ref delta's base. Once a delta is resolved, its base whatever its kind. */
@@ -33,8 +36,6 @@ export class PushedPack {
   readonly types: (ObjectType | 0)[] = [];
   /** Resolved deltas whose base is in the repository. */
   readonly thin = new Set<EntryNumber>();
-  /** Thin deltas that are stored whole, because their chains have grown long. */
-  readonly rebuilt = new Set<EntryNumber>();
   /** By id number, the first entry found to have that id. Later ones are dropped. */
   private readonly definitions: EntryNumber[] = [];
 
@@ -49,7 +50,7 @@ export class PushedPack {
     return this.offsets.length;
   }
 
-  add({ header, offset, end, baseId }: ScannedEntry): EntryNumber {
+  add({ header, offset, end, baseId, deltaStart }: ScannedEntry): EntryNumber {
     let base = NONE;
     if (header.kind === OFS_DELTA) {
       base = lastAtMost(this.offsets, offset - header.distance);
@@ -62,6 +63,7 @@ export class PushedPack {
     this.dataStarts.push(offset + header.length);
     this.ends.push(end);
     this.sizes.push(header.size);
+    this.resultSizes.push(deltaStart ? decodeDeltaHeader(deltaStart).resultSize : header.size);
     this.idOf.push(NONE);
     this.types.push(0);
     return this.offsets.push(offset) - 1;
@@ -92,7 +94,16 @@ export class PushedPack {
     return this.ids.raw.subarray(id * this.hash.length, (id + 1) * this.hash.length);
   }
 
-  inflate(entry: EntryNumber): Buffer {
-    return inflateEntry(this.spool.read(this.dataStarts[entry], this.ends[entry]), this.sizes[entry]);
+  deflated(entry: EntryNumber): Iterable<Buffer> {
+    return piecesOf(this.spool, this.dataStarts[entry], this.ends[entry]);
+  }
+
+  /** The spool holds the delta's whole object, deflated, from `start` to its end. */
+  replaceByWhole(entry: EntryNumber, start: number): void {
+    this.dataStarts[entry] = start;
+    this.ends[entry] = this.spool.length;
+    this.sizes[entry] = this.resultSizes[entry];
+    this.baseIds[entry] = NONE;
+    this.thin.delete(entry);
   }
 }

@@ -1,34 +1,54 @@
 import { randomUUID } from 'node:crypto';
 import { closeSync, openSync, readSync, unlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import type { ByteSource } from '../../shared/bytes.ts';
+import { diskError } from '../store/disk-error.ts';
 
-/** Holds a pushed pack until it is checked and cut. All is written before anything is read. */
-export interface Spool {
+/** Holds a pushed pack, or a large object, until the pack is checked and cut. */
+export interface Spool extends ByteSource {
+  /** The caller may then reuse `bytes`. */
   append(bytes: Buffer): void;
-  read(start: number, end: number): Buffer;
   close(): void;
 }
 
 export function memorySpool(): Spool {
-  let parts: Buffer[] = [];
+  let held = Buffer.alloc(0);
+  let length = 0;
   return {
-    append: (bytes) => void parts.push(bytes),
-    read(start, end) {
-      if (parts.length > 1) parts = [Buffer.concat(parts)];
-      return parts[0].subarray(start, end);
+    get length() {
+      return length;
     },
-    close: () => void (parts = []),
+    append(bytes) {
+      if (length + bytes.length > held.length) held = Buffer.concat([held], length * 2 + bytes.length);
+      length += bytes.copy(held, length);
+    },
+    subarray: (start, end) => held.subarray(start, end),
+    close: () => void (held = Buffer.alloc(0)),
   };
 }
 
 /** It blocks, so it is for worker threads. The file has no name, so a crash leaves nothing behind. */
 export function fileSpool(directory: string): Spool {
+  function onDisk<T>(work: () => T): T {
+    try {
+      return work();
+    } catch (error) {
+      throw diskError(error, directory);
+    }
+  }
   const path = join(directory, `${randomUUID()}.pack`);
-  const file = openSync(path, 'ax+', 0o600);
+  const file = onDisk(() => openSync(path, 'ax+', 0o600));
   unlinkSync(path);
+  let length = 0;
   return {
-    append: (bytes) => writeFileSync(file, bytes),
-    read(start, end) {
+    get length() {
+      return length;
+    },
+    append(bytes) {
+      onDisk(() => writeFileSync(file, bytes));
+      length += bytes.length;
+    },
+    subarray(start, end) {
       const bytes = Buffer.allocUnsafe(end - start);
       for (let filled = 0; filled < bytes.length;) {
         const count = readSync(file, bytes, filled, bytes.length - filled, start + filled);

@@ -1,6 +1,6 @@
 import { randomInt } from 'node:crypto';
 import { setTimeout } from 'node:timers/promises';
-import { DhtError } from '../../shared/errors.ts';
+import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { MetadataStore, Watch } from '../store/metadata-store.ts';
 import { decodeManifest, encodeManifest, manifestKey, type Manifest } from './manifest.ts';
 import { findName, reserveName, UNBORN, type NameEntry } from './name-index.ts';
@@ -91,6 +91,8 @@ export class ManifestCell {
           return undefined;
         break;
       } catch (error) {
+        // A full store has answered, so this write is not still on its way.
+        if (attempt === 0 && hasCode(error, 'LIMIT') && (await this.isAt(base))) throw error;
         failure = error;
         await setTimeout(RETRY_MS * 2 ** attempt * Math.random());
       }
@@ -100,6 +102,13 @@ export class ManifestCell {
 
   async watch(changed: () => void): Promise<Watch> {
     return this.meta.watch(manifestKey(await this.id()), changed);
+  }
+
+  private isAt({ revision }: Revision): Promise<boolean> {
+    return this.read().then(
+      (now) => !this.stale && (now?.revision ?? 0) === revision,
+      () => false,
+    );
   }
 
   private async reserved(): Promise<NameEntry> {

@@ -4,7 +4,8 @@ import { DhtError } from '../../shared/errors.ts';
 import { Pace } from '../../shared/pace.ts';
 import { ingestPack } from '../ingest/ingest.ts';
 import { memorySpool } from '../ingest/spool.ts';
-import type { NamedBlob } from '../storage/blobs.ts';
+import { checkLimit } from '../limits.ts';
+import type { Blobs, NamedBlob } from '../storage/blobs.ts';
 import { withPending } from '../storage/caches.ts';
 import { checkLinks, passes } from '../storage/link-check.ts';
 import { ObjectDatabase } from '../storage/object-database.ts';
@@ -48,6 +49,7 @@ export async function push(
   request: Push,
 ): Promise<{ refusals: Refusals; snapshot: Snapshot }> {
   const { snapshot: seen, atomic, who, signal } = request;
+  checkLimit(repository.services.limits, 'pushRefs', request.updates.length);
   const { pack, pending } = await receive(repository, request);
   const packs = pack ? [...seen.manifest.packs, pack] : seen.manifest.packs;
   const objects = await ObjectDatabase.open(withPending(seen.storage, pending), seen.hash, packs);
@@ -92,13 +94,10 @@ async function proveAgain(
   );
 }
 
-async function receive({ services }: Repository, { snapshot, input, signal }: Push): Promise<Received> {
-  const reader = new ByteReader(input);
-  const inWorker = async (): Promise<Received> => {
-    const { objectFormat, packs } = snapshot.manifest;
-    const io = { blobs: snapshot.storage.blobs, input: reader.rest(), signal };
-    return { pack: await services.workers.run('ingest', { objectFormat, packs }, io), pending: [] };
-  };
+async function receive(repository: Repository, request: Push): Promise<Received> {
+  const { snapshot, signal } = request;
+  const reader = new ByteReader(request.input);
+  const inWorker = (): Promise<Received> => receiveInWorker(repository, { ...request, input: reader.rest() });
   if (await reader.fill(INLINE_PACK_BYTES)) return inWorker();
   const pending: NamedBlob[] = [];
   if (reader.buffered.length === 0) return { pack: undefined, pending };
@@ -108,7 +107,8 @@ async function receive({ services }: Repository, { snapshot, input, signal }: Pu
       pack: await ingestPack({
         repository: await snapshot.objects(),
         input: Readable.from([reader.buffered]),
-        spool: memorySpool(),
+        limits: repository.services.limits,
+        newSpool: memorySpool,
         put: (blob) => Promise.resolve(void pending.push(blob)),
         budget,
         pace: new Pace(signal),
@@ -117,4 +117,31 @@ async function receive({ services }: Repository, { snapshot, input, signal }: Pu
     }),
     inWorker,
   );
+}
+
+/** If it fails it takes back what it has stored, which on a full disk is the space that others need. */
+async function receiveInWorker(repository: Repository, { snapshot, input, signal }: Push): Promise<Received> {
+  const { workers, chunks, limits } = repository.services;
+  const { objectFormat, packs } = snapshot.manifest;
+  const puts = new Map<string, Promise<void>>();
+  const blobs: Blobs = {
+    get: (name) => snapshot.storage.blobs.get(name),
+    put(blob) {
+      const put = snapshot.storage.blobs.put(blob);
+      puts.set(blob.name, put);
+      return put;
+    },
+  };
+  try {
+    const pack = await workers.run('ingest', { objectFormat, packs, limits }, { blobs, input, signal });
+    return { pack, pending: [] };
+  } catch (error) {
+    await Promise.allSettled(puts.values());
+    const id = repository.knownId;
+    // What stays is found by garbage collection.
+    await (async () => {
+      if (id) for (const name of puts.keys()) await chunks.delete(`${id}/${name}`);
+    })().catch(() => {});
+    throw error;
+  }
 }

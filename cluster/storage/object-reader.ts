@@ -1,5 +1,6 @@
 import { DhtError } from '../../shared/errors.ts';
 import type { Position } from '../../shared/graph/object-graph.ts';
+import { Pace } from '../../shared/pace.ts';
 import { applyDelta, decodeDeltaHeader } from '../../shared/pack/delta.ts';
 import { decodeEntryHeader, REF_DELTA, type EntryHeader } from '../../shared/pack/entry.ts';
 import { inflateEntry } from '../../shared/pack/inflate.ts';
@@ -75,7 +76,9 @@ export class ObjectReader {
       next = entry.base;
     }
     const type = this.objects.type(position);
+    const pace = chain.length > 2 ? new Pace() : undefined;
     for (const link of chain.reverse()) {
+      if (pace?.due) await pace.rest();
       const inflated = await inflate(link.entry);
       object = object
         ? { type, data: applyDelta(object.data, inflated, MAX_OBJECT_BYTES), depth: object.depth + 1 }

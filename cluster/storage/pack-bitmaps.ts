@@ -1,8 +1,8 @@
 import { Bitset } from '../../shared/bitset.ts';
 import { asBuffer } from '../../shared/bytes.ts';
 import type { Position, ReachabilityBitmaps } from '../../shared/graph/object-graph.ts';
-import { xorEwah } from '../../shared/pack/ewah.ts';
-import { decodeRecord, stored } from './records.ts';
+import { sliceEwah, xorEwah } from '../../shared/pack/ewah.ts';
+import { damagedRecord, decodeRecord, stored } from './records.ts';
 
 /** The bitmaps of a repository's first pack, whose ordinals are also positions. */
 export class PackBitmaps implements ReachabilityBitmaps {
@@ -14,7 +14,9 @@ export class PackBitmaps implements ReachabilityBitmaps {
     readonly objects: number,
   ) {
     const { bitmaps } = decodeRecord(stored.Bitmaps, bytes, "a pack's bitmaps");
-    this.entries = bitmaps.map(({ ewah, xorOffset }) => ({ ewah: asBuffer(ewah), xorOffset: xorOffset }));
+    if (bitmaps.some(({ commit, xorOffset }, place) => commit >= objects || xorOffset > place))
+      throw damagedRecord('a bitmap');
+    this.entries = bitmaps.map(({ ewah, xorOffset }) => ({ ewah: sliceEwah(asBuffer(ewah), 0), xorOffset }));
     this.places = new Map(bitmaps.map(({ commit }, place) => [commit, place]));
   }
 

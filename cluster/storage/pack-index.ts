@@ -3,16 +3,12 @@ import { BloomFilter } from '../../shared/bloom-filter.ts';
 import { asBuffer } from '../../shared/bytes.ts';
 import { digest, toHex, type HashAlgorithm } from '../../shared/git/object-id.ts';
 import { BLOB, COMMIT, TAG, TREE, type ObjectType } from '../../shared/git/object.ts';
+import { bucketOf, isConsistent } from './index-check.ts';
 import { lastAtMost, runningTotals } from './ranges.ts';
-import { decodeRecord, stored } from './records.ts';
+import { damagedRecord, decodeRecord, stored } from './records.ts';
 
 /** The order of types in a stored pack. */
 export const TYPE_ORDER = [COMMIT, TAG, TREE, BLOB] as const;
-
-/** The fan-out bucket of the raw id at `at`, of `2 ** bits` buckets; `bits` is at most 24. */
-export function bucketOf(raw: Uint8Array, at: number, bits: number): number {
-  return ((raw[at] << 16) | (raw[at + 1] << 8) | raw[at + 2]) >>> (24 - bits);
-}
 
 let objectsLoaded = 0;
 
@@ -50,6 +46,7 @@ export class PackIndex {
     private readonly hash: HashAlgorithm,
   ) {
     const record = decodeRecord(stored.PackIndex, bytes, 'a pack index');
+    if (!isConsistent(record, hash.length)) throw damagedRecord('a pack index');
     this.objects = record.ordinals.length;
     objectsLoaded += this.objects;
     this.deltas = record.deltas;

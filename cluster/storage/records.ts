@@ -6,6 +6,10 @@ export * as stored from '../../shared/generated/stored.js';
 /** The version of every record in stored.proto. */
 export const FORMAT = 1;
 
+export function damagedRecord(what: string, cause?: unknown): DhtError {
+  return new DhtError('CORRUPT', `${what} is damaged; restore it from a backup`, { cause });
+}
+
 export function decodeRecord<T extends { format: number }>(
   type: { decode(bytes: Uint8Array): T },
   bytes: Uint8Array,
@@ -15,7 +19,7 @@ export function decodeRecord<T extends { format: number }>(
   try {
     record = type.decode(bytes);
   } catch (cause) {
-    throw new DhtError('CORRUPT', `${what} is damaged; restore it from a backup`, { cause });
+    throw damagedRecord(what, cause);
   }
   if (record.format === FORMAT) return record;
   throw new DhtError(

@@ -9,6 +9,7 @@ import type { Repositories } from '../repository/repository.ts';
 import type { Services } from '../services.ts';
 import type { AuditLog } from './audit-log.ts';
 import { Metrics } from './metrics.ts';
+import type { Quotas } from './quotas.ts';
 import { Visit, type Arrival } from './visit.ts';
 
 /** The one way from either protocol to a repository. It checks access, and records what happened. */
@@ -25,12 +26,14 @@ export class Reception {
     readonly membership: Membership,
     private readonly gate: Gate,
     private readonly audit: AuditLog,
+    private readonly quotas: Quotas,
   ) {
     this.services = repositories.services;
     this.metrics = new Metrics(this.services.caches);
   }
 
   async admit(request: IncomingMessage): Promise<Caller> {
+    this.quotas.checkConnection(request.socket);
     try {
       return await this.gate.admit(request);
     } catch (error) {
@@ -49,14 +52,21 @@ export class Reception {
     // A subscription never ends by itself, so stopping does not wait for it.
     const weight = operation === 'subscribe' ? 0 : 1;
     this.busy += weight;
+    let release: (() => void) | undefined;
     try {
       const scope = NEEDED_SCOPES[operation];
       if (scope === 'none') caller.signal.throwIfAborted();
       else caller.require(scope, name);
+      const client = `${arrival.address} ${caller.token?.id}`;
+      release = this.quotas.take(
+        operation === 'subscribe' ? 'clientSubscriptions' : 'clientRequests',
+        client,
+      );
       await work(visit);
     } catch (error) {
       throw visit.fail(error);
     } finally {
+      release?.();
       visit.unpin();
       this.audit.visit(visit);
       this.metrics.count(visit, (performance.now() - start) / 1000);

@@ -86,7 +86,7 @@ export class Visit {
     // The fault may be in this node's memory, and then the next try works.
     if (failure.code === 'CORRUPT' && NEEDED_SCOPES[this.arrival.operation] === 'read')
       void dropDamagedEntries(this.services, this.arrival.name);
-    if (['INTERNAL', 'UNAVAILABLE', 'CORRUPT'].includes(failure.code)) {
+    if (['INTERNAL', 'UNAVAILABLE', 'CORRUPT', 'LIMIT'].includes(failure.code)) {
       const level = failure.code === 'INTERNAL' ? 'error' : 'warn';
       this.services.log[level]({ repository: this.arrival.name, err: error }, 'a request failed');
     }

@@ -5,10 +5,11 @@ import { setImmediate } from 'node:timers/promises';
 import { WebSocketServer, type WebSocket } from 'ws';
 import { DhtError } from '../../shared/errors.ts';
 import type { Call } from '../../shared/wire/call.ts';
-import { MAX_MESSAGE_BYTES, SUBPROTOCOL, type wire } from '../../shared/wire/messages.ts';
+import { SUBPROTOCOL, type wire } from '../../shared/wire/messages.ts';
 import { Multiplexer } from '../../shared/wire/multiplexer.ts';
 import type { Caller } from '../access/caller.ts';
 import { refusal } from '../http/refusal.ts';
+import { MIB, OverLimit, type Limits } from '../limits.ts';
 import { repositoryName } from '../repository/name-index.ts';
 import type { Reception } from '../visit/reception.ts';
 import { serveCall } from './calls.ts';
@@ -17,6 +18,8 @@ const MAX_OPEN_CALLS = 256;
 /** A peer is pinged this often, and dropped once it has sent nothing for this many pings. */
 const PING_MS = 30_000;
 const MISSED_PINGS = 4;
+/** With this much unsent, a connection's calls wait. With four times as much, it is no longer read. */
+const CONGESTED_BYTES = 4 * MIB;
 const GOING_AWAY = 1001;
 const PROTOCOL_ERROR = 1002;
 
@@ -30,13 +33,12 @@ interface Peer {
 /** Accepts WebSocket connections, each to one repository. */
 export class Endpoint {
   private readonly subscriptions = new Set<Call>();
-  private readonly server = new WebSocketServer({
-    noServer: true,
-    maxPayload: MAX_MESSAGE_BYTES,
-    handleProtocols: () => SUBPROTOCOL,
-  });
+  private readonly server: WebSocketServer;
 
-  constructor(private readonly reception: Reception) {}
+  constructor(private readonly reception: Reception) {
+    const maxPayload = reception.services.limits.messageMib * MIB;
+    this.server = new WebSocketServer({ noServer: true, maxPayload, handleProtocols: () => SUBPROTOCOL });
+  }
 
   async upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): Promise<void> {
     // An error is followed by 'close'.
@@ -99,14 +101,18 @@ export class Endpoint {
             new DhtError('LIMIT', `a connection may have ${MAX_OPEN_CALLS} open calls; wait for some to end`),
           );
         }
+        failWhenSilent(call, this.reception.services.limits);
         this.answer(call, request, peer).then(
           () => call.end(),
           (error: unknown) => call.fail(DhtError.from(error)),
         );
       },
-      (head, tail) => {
-        connection.send(head, { fin: false });
-        connection.send(tail, { fin: true });
+      {
+        sendJoined(head, tail) {
+          connection.send(head, { fin: false });
+          connection.send(tail, { fin: true });
+        },
+        isCongested: () => socket.writableLength > CONGESTED_BYTES,
       },
     );
     const { signal } = peer.caller;
@@ -121,7 +127,15 @@ export class Endpoint {
       () => (++missed > MISSED_PINGS ? connection.terminate() : connection.ping()),
       PING_MS,
     );
-    socket.on('data', () => (missed = 0));
+    socket.on('data', () => {
+      missed = 0;
+      // Failures and pongs need no credit, so a peer that never reads could pile them up.
+      if (socket.writableLength > 4 * CONGESTED_BYTES) connection.pause();
+    });
+    socket.on('drain', () => {
+      if (connection.isPaused) connection.resume();
+      calls.resume();
+    });
     connection.on('message', (message: Buffer) => {
       try {
         calls.receive(message);
@@ -139,6 +153,22 @@ export class Endpoint {
       calls.close(new DhtError('CANCELLED', 'the client left'));
     });
   }
+}
+
+function failWhenSilent(call: Call, limits: Limits): void {
+  const checks = 4;
+  let silent = 0;
+  let moved = 0;
+  const timer = setInterval(
+    () => {
+      const before = moved;
+      moved = call.bytesSent + call.bytesReceived;
+      silent = call.waitsForPeer && moved === before ? silent + 1 : 0;
+      if (silent === checks) call.fail(new OverLimit(limits, 'silenceSeconds'));
+    },
+    (limits.silenceSeconds * 1000) / checks,
+  );
+  void call.over.then(() => clearInterval(timer));
 }
 
 function refuse(socket: Duplex, error: DhtError): void {

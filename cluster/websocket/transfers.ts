@@ -5,6 +5,7 @@ import type { Call } from '../../shared/wire/call.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import { answerFetch, type FetchRequest } from '../fetch/answer.ts';
 import { deepen } from '../fetch/deepen.ts';
+import { checkFetchSize, checkLimit } from '../limits.ts';
 import { push } from '../repository/push.ts';
 import { notePush } from '../visit/audit-log.ts';
 import type { Visit } from '../visit/visit.ts';
@@ -13,6 +14,7 @@ import { idsIn, optionalId } from './fields.ts';
 const KEEPALIVE_MS = 30_000;
 
 export async function serveFetch(call: Call, visit: Visit, message: wire.FetchRequest): Promise<void> {
+  checkFetchSize(visit.services.limits, message);
   const snapshot = await visit.snapshot();
   const objects = await snapshot.objects();
   const { depth, deepenRelative, deepenSince, filter, thin, includeTags } = message;
@@ -45,6 +47,7 @@ export async function serveFetch(call: Call, visit: Visit, message: wire.FetchRe
 }
 
 export async function servePush(call: Call, visit: Visit, message: wire.PushRequest): Promise<void> {
+  checkLimit(visit.services.limits, 'haves', message.assumed.length);
   const hash = hashAlgorithm(message.objectFormat || 'sha1');
   const seen = await visit.snapshotForPush(hash);
   const objects = await seen.objects();

@@ -8,6 +8,7 @@ import { expire, mark, type Retention } from '../housekeeping/retention.ts';
 import { verify } from '../housekeeping/verify.ts';
 import { ingestPack } from '../ingest/ingest.ts';
 import { fileSpool } from '../ingest/spool.ts';
+import type { Limits } from '../limits.ts';
 import type { Contents } from '../storage/blob-names.ts';
 import { loadStack, type Storage } from '../storage/caches.ts';
 import { ObjectDatabase } from '../storage/object-database.ts';
@@ -32,12 +33,13 @@ function open({ objectFormat, packs }: Objects, { storage }: TaskContext): Promi
 
 /** The work that is too long for the event loop. Arguments and results are cloned between threads. */
 export const TASKS = {
-  ingest: async (task: Objects & { bitmapFile?: Uint8Array }, context: TaskContext) =>
+  ingest: async (task: Objects & { bitmapFile?: Uint8Array; limits?: Limits }, context: TaskContext) =>
     ingestPack({
       repository: await open(task, context),
       input: context.input,
       bitmapFile: task.bitmapFile && asBuffer(task.bitmapFile),
-      spool: fileSpool(context.scratch),
+      limits: task.limits,
+      newSpool: () => fileSpool(context.scratch),
       put: (blob) => context.storage.blobs.put(blob),
       budget: UNLIMITED,
       pace: context.pace,

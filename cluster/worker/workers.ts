@@ -1,8 +1,9 @@
 import { availableParallelism } from 'node:os';
 import { MessageChannel } from 'node:worker_threads';
+import pLimit from 'p-limit';
 import { Piscina } from 'piscina';
 import { ByteReader } from '../../shared/byte-reader.ts';
-import { DhtError } from '../../shared/errors.ts';
+import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { Blobs } from '../storage/blobs.ts';
 import { asBuffer } from '../../shared/bytes.ts';
 import { connect, type Host } from './channel.ts';
@@ -10,6 +11,8 @@ import type { Job, Outcome } from './main.ts';
 import type { TaskArgument, TaskName, TaskResult } from './tasks.ts';
 
 const PULL_BYTES = 512 * 1024;
+const THREADS = Math.max(2, availableParallelism());
+const TASKS_PER_THREAD = 16;
 
 export interface TaskIo {
   blobs: Blobs;
@@ -20,6 +23,7 @@ export interface TaskIo {
 /** The node's worker threads. They start when needed, and give their memory back when idle. */
 export class Workers {
   private readonly pool: Piscina<Job, Outcome>;
+  private readonly turn = pLimit(THREADS * TASKS_PER_THREAD);
 
   constructor(
     filename: string,
@@ -28,15 +32,28 @@ export class Workers {
     this.pool = new Piscina({
       filename,
       minThreads: 0,
-      maxThreads: Math.max(2, availableParallelism()),
-      // A task may spend its time waiting for a slow upload, and must not hold a thread for that.
-      concurrentTasksPerWorker: 16,
+      maxThreads: THREADS,
+      // A task may spend its time waiting for a slow upload, and must keep no other waiting for that.
+      concurrentTasksPerWorker: 2 ** 20,
       atomics: 'disabled',
       idleTimeout: 1000,
     });
   }
 
-  async run<Name extends TaskName>(
+  run<Name extends TaskName>(
+    name: Name,
+    argument: TaskArgument<Name>,
+    io: TaskIo,
+  ): Promise<TaskResult<Name>> {
+    // A task with input takes its turn in the thread, once it has it all.
+    return io.input ? this.start(name, argument, io) : this.turn(() => this.start(name, argument, io));
+  }
+
+  close(): Promise<void> {
+    return this.pool.destroy();
+  }
+
+  private async start<Name extends TaskName>(
     name: Name,
     argument: TaskArgument<Name>,
     io: TaskIo,
@@ -64,13 +81,12 @@ export class Workers {
       signal?.throwIfAborted();
       if (outcome.failure) throw DhtError.received(outcome.failure.code, outcome.failure.message);
       return outcome.result as TaskResult<Name>;
+    } catch (cause) {
+      if (!hasCode(cause, 'ERR_WORKER_OUT_OF_MEMORY')) throw cause;
+      throw new DhtError('LIMIT', 'the node ran out of memory; try again, with less at a time', { cause });
     } finally {
       signal?.removeEventListener('abort', close);
       close();
     }
-  }
-
-  close(): Promise<void> {
-    return this.pool.destroy();
   }
 }

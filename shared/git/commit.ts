@@ -44,6 +44,13 @@ export function parseTag(data: Buffer, hash: HashAlgorithm): Tag {
   return { object, type };
 }
 
+/** Git's parsers stop at a NUL, so one in the header lets them disagree on what a commit or tag says. */
+export function checkHeader(data: Buffer): void {
+  const nul = data.indexOf(0);
+  if (nul >= 0 && !data.subarray(0, nul).includes('\n\n'))
+    throw new DhtError('CORRUPT', 'its header has a NUL byte');
+}
+
 /** The first line of a commit's or tag's message, cut to a length fit for a list. */
 export function subjectOf(data: Buffer): string {
   const blank = data.indexOf('\n\n');

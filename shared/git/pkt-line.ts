@@ -3,6 +3,7 @@ import { encodeText, fromByteString, printable, shown, type ByteString } from '.
 import { DhtError } from '../errors.ts';
 
 const MAX_PACKET = 65520;
+const MAX_SECTION_BYTES = 256 * 1024 * 1024;
 
 export const FLUSH = 0;
 export const DELIMITER = 1;
@@ -65,14 +66,24 @@ export interface Section {
   end: Exclude<Packet, ByteString> | undefined;
 }
 
+/** Is given the memory that a section's lines take so far, and throws if that is too much. */
+export type SizeCheck = (bytes: number) => void;
+
+function checkSize(bytes: number): void {
+  if (bytes > MAX_SECTION_BYTES)
+    throw new DhtError(
+      'LIMIT',
+      `the request's lines exceed ${MAX_SECTION_BYTES} bytes; send fewer refs at a time`,
+    );
+}
+
 /** The lines up to the next marker. */
-export async function readSection(input: ByteReader, maxBytes = 256 * 1024 * 1024): Promise<Section> {
+export async function readSection(input: ByteReader, check: SizeCheck = checkSize): Promise<Section> {
   const lines: ByteString[] = [];
-  for (let bytes = 0; bytes <= maxBytes;) {
+  for (let bytes = 0; ; check(bytes)) {
     const packet = await readPacket(input);
     if (typeof packet !== 'string') return { lines, end: packet };
     lines.push(packet);
     bytes += packet.length + 32;
   }
-  throw new DhtError('LIMIT', `the request's lines exceed ${maxBytes} bytes; send fewer refs at a time`);
 }

@@ -3,7 +3,7 @@ import type { ByteReader } from '../byte-reader.ts';
 import { shown, type ByteString } from '../bytes.ts';
 import { DhtError } from '../errors.ts';
 import { hashAlgorithm, type HashAlgorithm, type ObjectId } from './object-id.ts';
-import { DELIMITER, FLUSH, readSection, type Packet } from './pkt-line.ts';
+import { DELIMITER, FLUSH, readSection, type Packet, type SizeCheck } from './pkt-line.ts';
 import type { RefName } from './ref-name.ts';
 
 export function advertisement(hash: HashAlgorithm, extra: string[]): Packet[] {
@@ -18,13 +18,14 @@ export interface Command {
 }
 
 /** The next request, or undefined if the client has no more. */
-export async function readCommand(input: ByteReader): Promise<Command | undefined> {
-  const head = await readSection(input);
+export async function readCommand(input: ByteReader, check?: SizeCheck): Promise<Command | undefined> {
+  const head = await readSection(input, check);
   if (head.lines.length === 0) return undefined;
   const value = (key: string): string | undefined =>
     head.lines.find((line) => line.startsWith(`${key}=`))?.slice(key.length + 1);
   const hash = hashAlgorithm(value('object-format') ?? 'sha1');
-  const { lines, end } = head.end === DELIMITER ? await readSection(input) : { lines: [], end: head.end };
+  const { lines, end } =
+    head.end === DELIMITER ? await readSection(input, check) : { lines: [], end: head.end };
   if (end !== FLUSH) throw new DhtError('INVALID', 'the request does not end with a flush packet');
   const name = value('command') ?? '';
   if (name === 'ls-refs' || name === 'fetch') return { name, hash, args: lines };

@@ -14,9 +14,14 @@ const DOT_GIT = /(^|\\)(\.git|git~1)[. ]*($|[:\\])/i;
 
 /**
  * Refuses a tree that would be unsafe or ambiguous to check out, and calls `visit` on each entry.
+ * An entry that is not `suspect` is no spelling of any name that starts with a dot.
  * Odd modes and a wrong order occur in old histories and harm nobody, so they pass.
  */
-export function checkTree(data: Buffer, idLength: number, visit: (entry: TreeCursor) => void): void {
+export function checkTree(
+  data: Buffer,
+  idLength: number,
+  visit: (entry: TreeCursor, suspect: boolean) => void,
+): void {
   const entry = new TreeCursor(data, idLength);
   const starts: number[] = [];
   let previousEnd = 0;
@@ -25,7 +30,8 @@ export function checkTree(data: Buffer, idLength: number, visit: (entry: TreeCur
   while (entry.next()) {
     const { nameStart: start, isTree } = entry;
     const end = entry.idStart - 1;
-    if (isSuspect(data, start, end)) checkName(entry.name);
+    const suspect = isSuspect(data, start, end);
+    if (suspect) checkName(entry.name);
     if (ordered && starts.length > 0) {
       let a = starts[starts.length - 1];
       let b = start;
@@ -40,7 +46,7 @@ export function checkTree(data: Buffer, idLength: number, visit: (entry: TreeCur
     starts.push(start);
     previousEnd = end;
     previousIsTree = isTree;
-    visit(entry);
+    visit(entry, suspect);
   }
   if (!ordered) checkDistinct(data, idLength);
 }
@@ -48,14 +54,20 @@ export function checkTree(data: Buffer, idLength: number, visit: (entry: TreeCur
 /** Rules out nearly every name without making a string of it. */
 function isSuspect(data: Buffer, start: number, end: number): boolean {
   const first = data[start];
-  if (first === 0 || first === DOT || first >= 0x80 || data[start + 3] === TILDE) return true;
-  for (let at = start; at < end; at++) if (data[at] === SLASH || data[at] === BACKSLASH) return true;
+  if (first === 0 || first === DOT || first >= 0x80) return true;
+  for (let at = start; at < end; at++) {
+    const byte = data[at];
+    if (byte === SLASH || byte === BACKSLASH || byte === TILDE) return true;
+  }
   return false;
 }
 
+export function asOnHfs(name: ByteString): string {
+  return /[\x80-\xff]/.test(name) ? decodeText(name).replace(IGNORED_BY_HFS, '') : name;
+}
+
 function checkName(name: ByteString): void {
-  const folded = /[\x80-\xff]/.test(name) ? decodeText(name).replace(IGNORED_BY_HFS, '') : name;
-  if (name === '' || name === '.' || name === '..' || name.includes('/') || DOT_GIT.test(folded)) {
+  if (name === '' || name === '.' || name === '..' || name.includes('/') || DOT_GIT.test(asOnHfs(name))) {
     throw new DhtError('CORRUPT', `it has an entry named "${shown(name)}", which is unsafe to check out`);
   }
 }

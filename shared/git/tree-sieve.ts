@@ -5,15 +5,20 @@ import { TreeCursor } from './tree.ts';
 const MIN_TREE_BYTES = 256;
 const REMEMBERED_BYTES = 16 * 1024 * 1024;
 
-/** Is given where a tree's or blob's id starts in the tree. */
-export type LinkVisitor = (idStart: number, isTree: boolean) => void;
+/** Is given where a tree's or blob's id starts in the tree, and whether the scan flagged its entry. */
+export type LinkVisitor = (idStart: number, isTree: boolean, flagged: boolean) => void;
 
-type Scan = (data: Buffer, idLength: number, visit: (entry: TreeCursor) => void) => void;
+export type Scan = (
+  data: Buffer,
+  idLength: number,
+  visit: (entry: TreeCursor, flagged?: boolean) => void,
+) => void;
 
 interface Layout {
   view: DataView;
   idStarts: number[];
   areTrees: boolean[];
+  flagged: boolean[];
 }
 
 /**
@@ -39,14 +44,15 @@ export class TreeSieve {
     const known = this.layouts.get(data.length);
     const changed = known && this.changedIds(view, known);
     if (changed) {
-      for (const entry of changed) visit(known.idStarts[entry], known.areTrees[entry]);
+      for (const entry of changed) visit(known.idStarts[entry], known.areTrees[entry], known.flagged[entry]);
       known.view = view;
       return;
     }
-    const layout: Layout = { view, idStarts: [], areTrees: [] };
-    this.scan(data, this.idLength, ({ idStart, isTree, isBlob }) => {
+    const layout: Layout = { view, idStarts: [], areTrees: [], flagged: [] };
+    this.scan(data, this.idLength, ({ idStart, isTree, isBlob }, flagged = false) => {
       if (!isTree && !isBlob) return;
-      visit(idStart, isTree);
+      visit(idStart, isTree, flagged);
+      layout.flagged.push(flagged);
       layout.idStarts.push(idStart);
       layout.areTrees.push(isTree);
     });

@@ -1,7 +1,10 @@
+import { PIECE_BYTES, type ByteSource } from '../bytes.ts';
 import { DhtError } from '../errors.ts';
 
 /** Git refuses a shorter delta, even one that is well formed. */
 export const MIN_DELTA_BYTES = 4;
+export const MAX_DELTA_HEADER_BYTES = 16;
+const MAX_INSTRUCTION_BYTES = 128;
 
 export interface DeltaHeader {
   baseSize: number;
@@ -28,24 +31,86 @@ export function decodeDeltaHeader(delta: Uint8Array): DeltaHeader {
 
 /** `maxSize` bounds the result, since a delta of a few bytes can describe gigabytes. */
 export function applyDelta(base: Buffer, delta: Buffer, maxSize: number): Buffer {
-  const { baseSize, resultSize, length } = decodeDeltaHeader(delta);
-  if (delta.length < MIN_DELTA_BYTES) throw damaged('it has no instructions');
-  if (baseSize !== base.length) throw damaged(`it is for a base of ${baseSize} bytes, not ${base.length}`);
-  if (resultSize > maxSize) {
+  const step = new Instruction(base.length, delta);
+  if (step.resultSize > maxSize) {
     throw new DhtError(
       'LIMIT',
-      `a delta makes an object of ${resultSize} bytes, and the limit is ${maxSize}`,
+      `a delta makes an object of ${step.resultSize} bytes, and the limit is ${maxSize}`,
     );
   }
-  const result = Buffer.allocUnsafe(resultSize);
-  let written = 0;
-  for (let at = length; at < delta.length;) {
+  const result = Buffer.allocUnsafe(step.resultSize);
+  for (let written = 0; step.end < delta.length; written += step.count) {
+    step.read(delta, step.end);
+    const { from, count } = step;
+    const source = step.copies ? base : delta;
+    if (count > 48) source.copy(result, written, from, from + count);
+    else for (let i = 0; i < count; i++) result[written + i] = source[from + i];
+  }
+  step.finish();
+  return result;
+}
+
+/** Applies a delta of any size in constant memory. Each piece of the result is overwritten by the next. */
+export function* applyDeltaInPieces(base: ByteSource, delta: ByteSource): Generator<Buffer> {
+  const windowAt = (at: number): Buffer => delta.subarray(at, Math.min(delta.length, at + PIECE_BYTES));
+  let start = 0;
+  let window = windowAt(start);
+  const step = new Instruction(base.length, window);
+  const piece = Buffer.allocUnsafe(Math.min(PIECE_BYTES, step.resultSize));
+  let filled = 0;
+  while (start + step.end < delta.length) {
+    let at = step.end;
+    if (at > PIECE_BYTES - MAX_INSTRUCTION_BYTES) {
+      window = windowAt((start += at));
+      at = 0;
+      // A window may make little, and the caller must get its turn.
+      yield piece.subarray(0, filled);
+      filled = 0;
+    }
+    step.read(window, at);
+    const source = step.copies ? base : window;
+    for (let { from } = step, end = from + step.count; from < end;) {
+      const count = source.subarray(from, Math.min(end, from + piece.length - filled)).copy(piece, filled);
+      from += count;
+      filled += count;
+      if (filled < piece.length) continue;
+      yield piece;
+      filled = 0;
+    }
+  }
+  step.finish();
+  yield piece.subarray(0, filled);
+}
+
+/** The instruction of a delta that was read last. It is known to be within bounds. */
+class Instruction {
+  readonly resultSize: number;
+  /** Whether `from` is in the base. If not, it is in the delta. */
+  copies = false;
+  from = 0;
+  count = 0;
+  /** Where the next one starts. */
+  end: number;
+  private made = 0;
+
+  constructor(
+    private readonly baseLength: number,
+    delta: Buffer,
+  ) {
+    const { baseSize, resultSize, length } = decodeDeltaHeader(delta);
+    if (delta.length < MIN_DELTA_BYTES) throw damaged('it has no instructions');
+    if (baseSize !== baseLength) throw damaged(`it is for a base of ${baseSize} bytes, not ${baseLength}`);
+    this.resultSize = resultSize;
+    this.end = length;
+  }
+
+  read(delta: Buffer, start: number): void {
+    let at = start;
     const opcode = delta[at++];
-    let source = delta;
     let from = at;
     let count = opcode;
-    if (opcode & 0x80) {
-      source = base;
+    this.copies = opcode >= 0x80;
+    if (this.copies) {
       from = count = 0;
       if (opcode & 0x01) from = delta[at++];
       if (opcode & 0x02) from += delta[at++] << 8;
@@ -59,13 +124,15 @@ export function applyDelta(base: Buffer, delta: Buffer, maxSize: number): Buffer
       if (opcode === 0) throw damaged('it uses the reserved opcode 0');
       at += count;
     }
-    if (at > delta.length || from + count > source.length || written + count > resultSize) {
+    this.made += count;
+    if (at > delta.length || (this.copies && from + count > this.baseLength) || this.made > this.resultSize)
       throw damaged('an instruction is out of bounds');
-    }
-    if (count > 48) source.copy(result, written, from, from + count);
-    else for (let i = 0; i < count; i++) result[written + i] = source[from + i];
-    written += count;
+    this.from = from;
+    this.count = count;
+    this.end = at;
   }
-  if (written !== resultSize) throw damaged(`it makes ${written} bytes, not ${resultSize}`);
-  return result;
+
+  finish(): void {
+    if (this.made !== this.resultSize) throw damaged(`it makes ${this.made} bytes, not ${this.resultSize}`);
+  }
 }

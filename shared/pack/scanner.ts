@@ -4,6 +4,7 @@ import { DhtError } from '../errors.ts';
 import type { HashAlgorithm } from '../git/object-id.ts';
 import { BLOB, objectHasher } from '../git/object.ts';
 import type { Pace } from '../pace.ts';
+import { MAX_DELTA_HEADER_BYTES } from './delta.ts';
 import {
   decodeEntryHeader,
   decodePackHeader,
@@ -25,10 +26,12 @@ export interface ScannedEntry {
   end: number;
   /** The raw id of a whole object. */
   id?: Buffer;
-  /** The content of a whole object other than a blob. */
+  /** The content of a whole object other than a blob, unless it is large. */
   data?: Buffer;
   /** The raw id of a REF_DELTA's base. */
   baseId?: Buffer;
+  /** The start of a delta, which holds its header. */
+  deltaStart?: Buffer;
 }
 
 /** Called in this order: `begin`, then `admit` and `entry` for each entry. Any of them may throw. */
@@ -85,7 +88,7 @@ export class PackScanner {
     const headerBytes = this.consume(header.length);
     const baseId = kind === REF_DELTA ? headerBytes.subarray(-hash.length) : undefined;
     const hasher = isWhole(kind) ? objectHasher(hash, kind, size) : undefined;
-    const keep = isWhole(kind) && kind !== BLOB;
+    const keep = isWhole(kind) && kind !== BLOB && size <= WHOLE_ENTRY_BYTES;
 
     let inflated;
     if (size <= WHOLE_ENTRY_BYTES) {
@@ -97,17 +100,29 @@ export class PackScanner {
     if (inflated) {
       this.consume(inflated.consumed);
       const id = hasher?.update(inflated.data).digest();
-      return { header, offset, end: this.offset, id, data: keep ? inflated.data : undefined, baseId };
+      const deltaStart = hasher ? undefined : inflated.data;
+      return {
+        header,
+        offset,
+        end: this.offset,
+        id,
+        data: keep ? inflated.data : undefined,
+        baseId,
+        deltaStart,
+      };
     }
 
     const pieces: Buffer[] = [];
+    let deltaStart = hasher ? undefined : Buffer.alloc(0);
     for await (const piece of inflatePieces(input, size, (bytes) => this.record(bytes))) {
       hasher?.update(piece);
+      if (deltaStart && deltaStart.length < MAX_DELTA_HEADER_BYTES)
+        deltaStart = Buffer.concat([deltaStart, piece]);
       if (keep) pieces.push(Buffer.from(piece));
       if (this.pace.due) await this.pace.rest();
     }
     const data = keep ? Buffer.concat(pieces) : undefined;
-    return { header, offset, end: this.offset, id: hasher?.digest(), data, baseId };
+    return { header, offset, end: this.offset, id: hasher?.digest(), data, baseId, deltaStart };
   }
 
   private async require(length: number): Promise<void> {

@@ -19,6 +19,8 @@ export interface CallPort {
   send(message: Uint8Array): void;
   /** Sends one message that is given in two parts, which spares a copy of the second. */
   sendJoined?: (head: Uint8Array, tail: Uint8Array) => void;
+  /** The connection holds much that is unsent. When that ends, it tells the call to `flush`. */
+  isCongested?: () => boolean;
   /** The call is over, and later frames for it can be dropped. */
   release(): void;
 }
@@ -59,6 +61,11 @@ export class Call implements AsyncIterable<Incoming> {
   /** Aborted, with a DhtError, when the call fails on either side or the connection closes. */
   get signal(): AbortSignal {
     return this.aborter.signal;
+  }
+
+  /** Whether it can go on only when the peer sends or reads. */
+  get waitsForPeer(): boolean {
+    return this.outbox.length > 0 || this.waiters.length > 0;
   }
 
   start(request: wire.Request.$Properties): void {
@@ -178,8 +185,11 @@ export class Call implements AsyncIterable<Incoming> {
   }
 
   /** Sends what the credit allows. Once the call is over it empties the outbox. */
-  private flush(): void {
-    while (this.outbox.length > 0 && (this.finished || this.credit > 0 || this.outbox[0].body.end)) {
+  flush(): void {
+    while (
+      this.outbox.length > 0 &&
+      (this.finished || this.outbox[0].body.end || (this.credit > 0 && !this.port.isCongested?.()))
+    ) {
       const { body, settle } = this.outbox.shift()!;
       this.send(body);
       settle?.();

@@ -13,7 +13,7 @@ export class Multiplexer {
   constructor(
     private readonly send: (message: Uint8Array) => void,
     private readonly accept?: (call: Call, request: wire.Request) => void,
-    private readonly sendJoined?: CallPort['sendJoined'],
+    private readonly transport: Pick<CallPort, 'sendJoined' | 'isCongested'> = {},
   ) {}
 
   get openCalls(): number {
@@ -39,6 +39,11 @@ export class Multiplexer {
     this.accept(call, frame.request);
   }
 
+  /** For when the transport is no longer congested. */
+  resume(): void {
+    for (const call of this.calls.values()) call.flush();
+  }
+
   /** Fails every open call, and each later one, with `error`. */
   close(error: DhtError): void {
     this.closed ??= error;
@@ -48,7 +53,7 @@ export class Multiplexer {
   private add(id: number, side: 'client' | 'node'): Call {
     const call = new Call(id, side, {
       send: this.send,
-      sendJoined: this.sendJoined,
+      ...this.transport,
       release: () => this.calls.delete(id),
     });
     this.lastId = id;

@@ -48,3 +48,22 @@ export function gitPack(box: Sandbox, repo: string, ...revisions: string[]) {
 export function indexPack(box: Sandbox, repo: string, pack: Buffer) {
   return box.gitBytes(repo, ['index-pack', '--stdin', '--fix-thin', '--strict'], { input: pack });
 }
+
+export const treeOf = (...entries: string[][]) =>
+  Buffer.concat(
+    entries.flatMap(([mode, name, id]) => [Buffer.from(`${mode} ${name}\0`), Buffer.from(id, 'hex')]),
+  );
+
+export const commitOf = (tree: string, ...parents: string[]) =>
+  `tree ${tree}\n${parents.map((id) => `parent ${id}\n`).join('')}author A <a@example.com> 1 +0000\ncommitter A <a@example.com> 1 +0000\n\nm\n`;
+
+/** A delta on the object `base`, which has 64 KiB or more. It repeats the first 64 KiB, and adds `suffix`. */
+export function repeatingEntry(base: string, baseSize: number, times: number, suffix: string) {
+  const size = (n: number): number[] => (n < 128 ? [n] : [(n % 128) | 128, ...size(Math.floor(n / 128))]);
+  const delta = Buffer.concat([
+    Buffer.from([...size(baseSize), ...size(times * 65_536 + suffix.length)]),
+    Buffer.alloc(times, 0x80),
+    Buffer.from([suffix.length, ...Buffer.from(suffix)]),
+  ]);
+  return Buffer.concat([encodeDeltaHeader(delta.length, Buffer.from(base, 'hex')), deflateSync(delta)]);
+}

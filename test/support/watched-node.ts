@@ -3,6 +3,7 @@ import pino from 'pino';
 import { openDataFolder } from '../../cluster/data-folder.ts';
 import { DAY_MS, DEFAULT_POLICY } from '../../cluster/housekeeping/job.ts';
 import type { Stores } from '../../cluster/installation.ts';
+import { DEFAULT_LIMITS } from '../../cluster/limits.ts';
 import { startNode } from '../../cluster/node.ts';
 import { DIST, type Sandbox } from './sandbox.ts';
 
@@ -65,6 +66,7 @@ export async function watchedNode(box: Sandbox, options = {}) {
     log: pino({}, { write: (line) => logged.push(JSON.parse(line)) }),
     ...options,
     policy: { ...DEFAULT_POLICY, quietMs: DAY_MS, ...options.policy },
+    limits: { ...DEFAULT_LIMITS, ...options.limits },
   });
   box.defer(close);
 

@@ -3,7 +3,16 @@ import { once } from 'node:events';
 import { buffer } from 'node:stream/consumers';
 import { expect, test } from 'vitest';
 import { noise } from '../../support/noise.ts';
-import { appendingEntry, gitPack, idOf, indexPack, packOf, wholeEntry } from '../../support/packs.ts';
+import {
+  appendingEntry,
+  commitOf,
+  gitPack,
+  idOf,
+  indexPack,
+  packOf,
+  treeOf,
+  wholeEntry,
+} from '../../support/packs.ts';
 import type { Sandbox } from '../../support/sandbox.ts';
 import { raw } from '../../support/wire-client.ts';
 import { published } from './fixtures.ts';
@@ -47,11 +56,7 @@ test.each([
 });
 
 const ABSENT = '12'.repeat(20);
-const treeOf = (...entries: string[][]) =>
-  Buffer.concat(entries.flatMap(([mode, name, id]) => [Buffer.from(`${mode} ${name}\0`), raw(id)]));
 const EMPTY_TREE = idOf('tree', '');
-const commitOf = (tree: string, ...parents: string[]) =>
-  `tree ${tree}\n${parents.map((id) => `parent ${id}\n`).join('')}author A <a@example.com> 1 +0000\ncommitter A <a@example.com> 1 +0000\n\nm\n`;
 const blob = wholeEntry('blob', 'text');
 const BLOB = idOf('blob', 'text');
 
@@ -72,6 +77,16 @@ test.each([
     'would write into .git',
     [blob, wholeEntry('tree', treeOf(['100644', '.GIT', BLOB]))],
     'unsafe to check out',
+  ],
+  [
+    'has a NUL in a header',
+    [wholeEntry('commit', commitOf(EMPTY_TREE).replace('A <', 'A\0<')), wholeEntry('tree', '')],
+    'its header has a NUL byte',
+  ],
+  [
+    'has .gitmodules as a link',
+    [blob, wholeEntry('tree', treeOf(['120000', 'GITMOD~1', BLOB]))],
+    'is a symbolic link',
   ],
   ["lacks a delta's base", [appendingEntry(ABSENT, 'text', '!')], `missing object ${ABSENT}`],
   ['has a base inside an entry', [blob, appendingEntry(3, 'text', '!')], 'no entry as its base'],
@@ -101,8 +116,7 @@ test('bases may come later, twice, or from an older pack, and chains may be thou
     wholeEntry('blob', 'later'),
   ];
   let deep = 'later';
-  for (let i = 0; i < 20_000; i++, deep += 'x')
-    entries.push(appendingEntry(entries.at(-1)!.length, deep, 'x'));
+  for (let i = 0; i < 9000; i++, deep += 'x') entries.push(appendingEntry(entries.at(-1)!.length, deep, 'x'));
   const contents = ['later1', 'text23', deep];
   const ids = contents.map((content) => idOf('blob', content));
   expect(
@@ -140,5 +154,19 @@ test('a push whose every ref is refused stores no small pack', async () => {
   const before = await node.contents();
   const [refusal] = await client.push([['refs/heads/main', ABSENT, next]], await gitPack(box, 'a', 'main'));
   expect(refusal).toMatch(/has moved to .*fetch first/);
+  expect(await node.contents()).toEqual(before);
+});
+
+test('an unsafe .gitmodules is refused, be it stored already or in a tree like the one before', async () => {
+  const { node, client } = await published();
+  const unsafe = '[submodule "a"]\n\turl = --upload-pack=evil\n';
+  const treeWith = (id: string) => treeOf(['100644', '.gitmodules', id], ['100644', 'x'.repeat(300), BLOB]);
+  const trees = [BLOB, idOf('blob', unsafe)].map((id) => wholeEntry('tree', treeWith(id)));
+  const push = (...entries: Buffer[]) => client.push([['refs/tags/t', '', BLOB]], packOf([blob, ...entries]));
+  const message = 'unsafe submodule url "--upload-pack=evil"';
+  await expect(push(wholeEntry('blob', unsafe), ...trees)).rejects.toThrow(message);
+  expect(await push(wholeEntry('blob', unsafe), trees[0])).toEqual(['']);
+  const before = await node.contents();
+  await expect(push(trees[1])).rejects.toThrow(message);
   expect(await node.contents()).toEqual(before);
 });

@@ -52,7 +52,10 @@ test.each(['0003', '00', '-001', '0x10', ' 005a', 'fff1', '0009abc'])('%s is ref
 test('lines and sections have limits', async () => {
   expect(encodePackets(['x'.repeat(65_515)])).toHaveLength(65_520);
   expect(() => encodePackets(['x'.repeat(65_516)])).toThrow('too long');
-  await expect(readSection(reader('0004'.repeat(100)), 1000)).rejects.toMatchObject({ code: 'LIMIT' });
+  const check = (bytes: number) => {
+    if (bytes > 1000) throw new Error('too much');
+  };
+  await expect(readSection(reader('0004'.repeat(100)), check)).rejects.toThrow('too much');
 });
 
 test('a band is cut into packets of the largest size, and is a keepalive when empty', () => {

@@ -84,12 +84,8 @@ test('reads entries on both sides of the size at which it starts to stream', asy
   for (const slice of [5000, 100 * MIB]) {
     const { entries, bytes } = await scan(pack, slice);
     expect(entries.map(({ id }) => toHex(id!)).sort()).toEqual(ids);
-    expect(
-      entries
-        .find(({ header }) => header.kind === COMMIT)!
-        .data!.toString()
-        .endsWith(message),
-    ).toBe(true);
+    // The commit is too large to be kept.
+    expect(entries.find(({ header }) => header.kind === COMMIT)!.data).toBeUndefined();
     expect(bytes.equals(pack.subarray(0, -20))).toBe(true);
   }
   await expect(scan(pack.subarray(0, 4 * MIB))).rejects.toMatchObject(corrupt('truncated'));

@@ -1,0 +1,35 @@
+import { Readable } from 'node:stream';
+import { ingestPack } from '../../cluster/ingest/ingest.ts';
+import { memorySpool } from '../../cluster/ingest/spool.ts';
+import { DEFAULT_LIMITS } from '../../cluster/limits.ts';
+import { Caches } from '../../cluster/storage/caches.ts';
+import { ObjectDatabase } from '../../cluster/storage/object-database.ts';
+import type { PackRef } from '../../cluster/storage/stored-pack.ts';
+import { UNLIMITED } from '../../cluster/worker/budget.ts';
+import { SHA1 } from '../../shared/git/object-id.ts';
+import { Pace } from '../../shared/pace.ts';
+
+/** A repository's packs without a node, taken in by the node's own code. */
+export class MemoryPacks {
+  readonly blobs = new Map<string, Buffer>();
+  readonly packs: PackRef[] = [];
+
+  objects() {
+    const blobs = { get: async (name: string) => this.blobs.get(name)!, put: async () => {} };
+    return ObjectDatabase.open({ blobs, caches: new Caches(2 ** 24), scope: '' }, SHA1, this.packs);
+  }
+
+  async ingest(pack: Buffer, overrides = {}) {
+    const stored = await ingestPack({
+      repository: await this.objects(),
+      input: Readable.from([pack]),
+      limits: DEFAULT_LIMITS,
+      newSpool: memorySpool,
+      put: async ({ name, bytes }) => void this.blobs.set(name, bytes),
+      budget: UNLIMITED,
+      pace: new Pace(),
+      ...overrides,
+    });
+    if (stored) this.packs.push(stored);
+  }
+}

@@ -1,0 +1,78 @@
+import { deflateSync } from 'node:zlib';
+import { expect, test, vi } from 'vitest';
+import { Budget } from '../../../cluster/worker/budget.ts';
+import { BLOB } from '../../../shared/git/object.ts';
+import { encodeWholeHeader } from '../../../shared/pack/entry.ts';
+import { MemoryPacks } from '../../support/memory-packs.ts';
+import { appendingEntry, idOf, packOf, wholeEntry } from '../../support/packs.ts';
+
+// A broken hash, for which a final "?" is a "!", and an empty tree is an empty blob.
+vi.mock('../../../shared/git/object.ts', async (original) => {
+  const real = await original();
+  const objectHasher = (hash, type, size) => {
+    const hasher = real.objectHasher(hash, size === 0 ? real.BLOB : type, size);
+    let left = size;
+    const broken = {
+      update(bytes: Buffer) {
+        const ends = (left -= bytes.length) === 0 && bytes.at(-1) === 0x3f;
+        hasher.update(ends ? Buffer.concat([bytes.subarray(0, -1), Buffer.from('!')]) : bytes);
+        return broken;
+      },
+      digest: () => hasher.digest(),
+    };
+    return broken;
+  };
+  return { ...real, objectHasher };
+});
+
+const base = wholeEntry('blob', 'text');
+const whole = (end: string) => wholeEntry('blob', `text${end}`);
+const delta = (end: string) => appendingEntry(idOf('blob', 'text'), 'text', end);
+const large = (end: string) =>
+  wholeEntry('blob', Buffer.concat([Buffer.alloc(17 * 2 ** 20), Buffer.from(end)]));
+const COLLISION = 'already exists with other content';
+
+test.each([
+  ['whole objects', whole, whole],
+  ['a whole object and a delta', whole, delta],
+  ['a delta and a whole object', delta, whole],
+  ['deltas', delta, delta],
+])('%s of one id must have the same content', async (_, first, second) => {
+  const repository = new MemoryPacks();
+  await expect(repository.ingest(packOf([base, first('!'), second('?')]))).rejects.toThrow(COLLISION);
+  expect(repository.blobs.size).toBe(0);
+  await repository.ingest(packOf([base, first('!'), second('!')]));
+  await expect(repository.ingest(packOf([second('?')]))).rejects.toThrow(
+    `${idOf('blob', 'text!')} ${COLLISION}`,
+  );
+  await repository.ingest(packOf([second('!')]));
+});
+
+test('objects of one id must have the same type', async () => {
+  const repository = new MemoryPacks();
+  const [blob, tree] = [wholeEntry('blob', ''), wholeEntry('tree', '')];
+  await expect(repository.ingest(packOf([blob, tree]))).rejects.toThrow(COLLISION);
+  await repository.ingest(packOf([blob]));
+  await expect(repository.ingest(packOf([tree]))).rejects.toThrow(COLLISION);
+});
+
+test('objects too large for memory are compared to their last byte', async () => {
+  const repository = new MemoryPacks();
+  await repository.ingest(packOf([large('!')]));
+  await expect(repository.ingest(packOf([large('?')]))).rejects.toThrow(COLLISION);
+});
+
+test('an object that comes again as it is stored is inflated only to be named', async () => {
+  const repository = new MemoryPacks();
+  const content = Buffer.alloc(2 ** 20);
+  const again = (entry: Buffer) =>
+    repository.ingest(packOf([entry]), { budget: new Budget(1.5 * content.length) });
+  await again(wholeEntry('blob', content));
+  await again(wholeEntry('blob', content));
+  const otherwise = Buffer.concat([
+    encodeWholeHeader(BLOB, content.length),
+    deflateSync(content, { level: 1 }),
+  ]);
+  await expect(again(otherwise)).rejects.toThrow();
+  await repository.ingest(packOf([otherwise]));
+});
