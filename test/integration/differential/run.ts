@@ -6,7 +6,6 @@ import { watchedNode } from '../../support/watched-node.ts';
 import { DeliberateDifference, Episode } from './episode.ts';
 import { OPERATIONS } from './operations.ts';
 
-const EPISODE_OPERATIONS = 60;
 const DRAWS = Object.entries(OPERATIONS).flatMap(([kind, [weight]]) => Array<string>(weight).fill(kind));
 
 /** Git's server offers what a node does, and neither side does work that is not compared. */
@@ -22,6 +21,8 @@ const CONFIG = `
 export interface Plan {
   seed: string;
   operations: number;
+  /** The operations of one episode. */
+  length?: number;
   /** The first episode. Each depends only on the seed and its number. */
   from?: number;
   /** Ends the run after the present episode. */
@@ -39,7 +40,10 @@ export interface Report {
 }
 
 /** Does the same random things to a node and to `git http-backend`. A difference ends only its episode. */
-export async function runDifferential(box: Sandbox, { seed, operations, from = 0, signal, onEpisode }: Plan) {
+export async function runDifferential(
+  box: Sandbox,
+  { seed, operations, length = 60, from = 0, signal, onEpisode }: Plan,
+) {
   appendFileSync(box.path('.gitconfig'), CONFIG);
   const node = await watchedNode(box);
   const servers = { node: node.url, git: (await gitServer(box, { metered: false })).url };
@@ -63,7 +67,7 @@ export async function runDifferential(box: Sandbox, { seed, operations, from = 0
   for (let number = from; report.operations < operations && report.differences.length < 20; number++) {
     const hash = number % 3 === 1 ? 'sha256' : 'sha1';
     const episode = new Episode(box, servers, `e${number}`, new Random(`${seed}/${number}`), hash);
-    const end = Math.min(operations, report.operations + EPISODE_OPERATIONS);
+    const end = Math.min(operations, report.operations + length);
     try {
       await episode.start();
       while (report.operations < end) await step(episode);
