@@ -1,9 +1,10 @@
 import pLimit from 'p-limit';
+import { DhtError } from '../../shared/errors.ts';
 import { BLOB, type ObjectType } from '../../shared/git/object.ts';
 import type { Pace } from '../../shared/pace.ts';
 import { isWhole } from '../../shared/pack/entry.ts';
 import { PackScanner, type PackListener } from '../../shared/pack/scanner.ts';
-import { checkLimit, FREE_EXPANSION, type Limits } from '../limits.ts';
+import { checkLimit, FREE_EXPANSION, MIB, type Limits } from '../limits.ts';
 import type { NamedBlob } from '../storage/blobs.ts';
 import type { ObjectDatabase } from '../storage/object-database.ts';
 import { PackIndex } from '../storage/pack-index.ts';
@@ -109,6 +110,9 @@ function listener({ pack, limits, budget }: Workplace, links: Links, unread: Ent
     entry(scanned) {
       const entry = pack.add(scanned);
       checkLimit(limits, 'objectMib', pack.resultSizes[entry]);
+      // Readers size their memory by an entry's content, and no compressor pads like this.
+      if (limits && scanned.end - scanned.offset > 2 * scanned.header.size + MIB)
+        throw new DhtError('CORRUPT', `the entry at offset ${scanned.offset} is far longer than its content`);
       const type = scanned.header.kind as ObjectType;
       if (!scanned.id || !pack.name(entry, scanned.id, type) || type === BLOB) return;
       if (scanned.data) links.add(entry, type, scanned.data);

@@ -41,7 +41,12 @@ export class Multiplexer {
 
   /** For when the transport is no longer congested. */
   resume(): void {
-    for (const call of this.calls.values()) call.flush();
+    for (const [id, call] of [...this.calls]) {
+      const before = call.bytesSent;
+      call.flush();
+      // It goes to the back, so that long transfers starve no later call.
+      if (call.bytesSent > before && this.calls.delete(id)) this.calls.set(id, call);
+    }
   }
 
   /** Fails every open call, and each later one, with `error`. */

@@ -88,6 +88,11 @@ test.each([
     [blob, wholeEntry('tree', treeOf(['120000', 'GITMOD~1', BLOB]))],
     'is a symbolic link',
   ],
+  [
+    'has an entry padded with empty blocks',
+    [Buffer.concat([blob.subarray(0, 3), Buffer.alloc(1_500_000, '000000ffff', 'hex'), blob.subarray(3)])],
+    'far longer than its content',
+  ],
   ["lacks a delta's base", [appendingEntry(ABSENT, 'text', '!')], `missing object ${ABSENT}`],
   ['has a base inside an entry', [blob, appendingEntry(3, 'text', '!')], 'no entry as its base'],
   ['has a delta on itself', [blob, appendingEntry(0, 'text', '!')], 'no entry as its base'],

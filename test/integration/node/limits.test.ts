@@ -128,7 +128,7 @@ test('haves are counted, and so are the items of a message and what gzip makes o
   );
   const bomb = gzipSync(`fff0${' '.repeat(0xfff0 - 4)}`.repeat(100));
   expect(await post(bomb, { 'content-encoding': 'gzip' })).toContain('expands more than 100 times');
-  client.calls.open({ fetch: { wants: Array(500_000).fill(Buffer.alloc(0)) } });
+  client.calls.open({ fetch: { wants: Array(2 ** 21).fill(Buffer.alloc(0)) } });
   expect((await once(client.socket, 'close'))[0]).toBe(1002);
 });
 

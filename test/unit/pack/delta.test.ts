@@ -2,7 +2,7 @@ import { deflateSync } from 'node:zlib';
 import { expect, test } from 'vitest';
 import { BLOB } from '../../../shared/git/object.ts';
 import { encodeDelta } from '../../../shared/pack/delta-encoder.ts';
-import { applyDelta } from '../../../shared/pack/delta.ts';
+import { applyDelta, applyDeltaInPieces } from '../../../shared/pack/delta.ts';
 import { encodeDeltaHeader, encodeWholeHeader } from '../../../shared/pack/entry.ts';
 import { readObjects } from '../../support/git-objects.ts';
 import { noise } from '../../support/noise.ts';
@@ -91,4 +91,15 @@ test('a delta that describes too large an object is refused before memory is tak
   expect(() => applyDelta(Buffer.from('base'), hex('04 8080808080 20 9004'), NO_LIMIT)).toThrow(
     expect.objectContaining({ code: 'LIMIT' }),
   );
+});
+
+test('a delta of several mebibytes is applied piece by piece', () => {
+  const base = noise('base', 3_000_000);
+  const target = Buffer.concat([noise('new', 2_200_000), base, noise('more', 1_000_000), base.subarray(77)]);
+  const delta = encodeDelta(base, target, 4_000_000)!;
+  const apply = (bytes: Buffer) =>
+    Buffer.concat(Array.from(applyDeltaInPieces(base, bytes), (piece) => Buffer.from(piece)));
+  expect(apply(delta).equals(target)).toBe(true);
+  for (const length of [2 ** 20, delta.length - 1])
+    expect(() => apply(delta.subarray(0, length))).toThrow('damaged');
 });

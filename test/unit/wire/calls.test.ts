@@ -226,3 +226,23 @@ describe('a peer that breaks the protocol', () => {
     expect([...codes]).toEqual(['CORRUPT']);
   });
 });
+
+test('calls wait while the connection is congested, and then take turns', () => {
+  const sent: number[] = [];
+  let room = 0;
+  const node = new Multiplexer(
+    (message) => {
+      sent.push(wire.Frame.decode(message).call);
+      room--;
+    },
+    (call) => [1, 2].forEach(() => void call.write(Buffer.of(1))),
+    { isCongested: () => room === 0 },
+  );
+  for (const call of [1, 2, 3]) node.receive(wire.Frame.encode({ call, request: { packs: {} } }).finish());
+  expect(sent).toEqual([]);
+  for (let i = 0; i < 6; i++) {
+    room = 1;
+    node.resume();
+  }
+  expect(sent).toEqual([1, 2, 3, 1, 2, 3]);
+});
