@@ -7,6 +7,7 @@ import { ROUND_KEY } from './housekeeping/rounds.ts';
 import { SCRUBS } from './housekeeping/scrub.ts';
 import { COPIES } from './housekeeping/sweep.ts';
 import { checkInstallation, INSTALLATION_KEY, type Stores } from './installation.ts';
+import { SYNCS } from './mirror/records.ts';
 import { ALIVE, RECORDS } from './peers/registry.ts';
 import { decodeManifest, DELETED, encodeManifest, type Manifest } from './repository/manifest.ts';
 import { blobNames } from './storage/blob-names.ts';
@@ -89,7 +90,7 @@ async function copyAll(
 
 /** Whether a key is about these stores and their nodes, and means nothing elsewhere. */
 function isLocal(key: string): boolean {
-  return [INSTALLATION_KEY, ROUND_KEY, RECORDS, ALIVE, LOCKS, SCRUBS, DELETED].some((prefix) =>
+  return [INSTALLATION_KEY, ROUND_KEY, RECORDS, ALIVE, LOCKS, SCRUBS, SYNCS, DELETED].some((prefix) =>
     key.startsWith(prefix),
   );
 }

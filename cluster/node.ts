@@ -15,6 +15,9 @@ import { Pins } from './housekeeping/pins.ts';
 import { makeRounds } from './housekeeping/rounds.ts';
 import { serveHttp } from './http/routes.ts';
 import type { Limits } from './limits.ts';
+import type { Protocol } from './mirror/address.ts';
+import { Mirrors } from './mirror/mirrors.ts';
+import { startPolling } from './mirror/polling.ts';
 import { Membership } from './peers/membership.ts';
 import { loadNodeKey } from './peers/node-key.ts';
 import { startWarming } from './peers/warming.ts';
@@ -54,6 +57,7 @@ export interface NodeOptions {
   warming: boolean;
   policy: Policy;
   limits: Limits;
+  mirrorProtocols: readonly Protocol[];
   /** In PEM. */
   tls?: { cert: Buffer; key: Buffer };
   /** Is given each line of the audit log. */
@@ -101,6 +105,7 @@ async function assemble(
   const repositories = new Repositories({
     ...{ meta, chunks, workers, log, stopping: stopper.signal },
     ...{ keeper: new Keeper(), pins: new Pins(), policy: options.policy, limits: options.limits },
+    mirrors: new Mirrors(options.mirrorProtocols),
     chunkEngine: cephMetrics ? withCephMetrics(chunks.engine, cephMetrics) : chunks.engine,
     caches: new Caches(cacheBytes * (1 - ANSWERS_SHARE)),
     answers: new AnswerCache(Math.ceil(cacheBytes * ANSWERS_SHARE)),
@@ -131,6 +136,8 @@ async function assemble(
   onClose(() => membership.leave());
   await membership.join();
   void makeRounds(repositories);
+  const polling = await startPolling(repositories, membership.locator);
+  onClose(() => polling.close());
   if (options.warming) {
     const warming = await startWarming(repositories, membership.locator);
     onClose(() => warming.close());

@@ -4,6 +4,7 @@ import type { Policy } from './housekeeping/job.ts';
 import type { Keeper } from './housekeeping/keeper.ts';
 import type { Pins } from './housekeeping/pins.ts';
 import type { Limits } from './limits.ts';
+import type { Mirrors } from './mirror/mirrors.ts';
 import type { Caches } from './storage/caches.ts';
 import type { ChunkStore } from './store/chunk-store.ts';
 import type { Engine } from './store/engine.ts';
@@ -20,6 +21,7 @@ export interface Services {
   answers: AnswerCache;
   workers: Workers;
   keeper: Keeper;
+  mirrors: Mirrors;
   pins: Pins;
   policy: Policy;
   limits: Limits;

@@ -9,7 +9,22 @@ export interface ClusterRepository {
   bytes: number;
 }
 
+export interface MirrorSettings {
+  url: string;
+  /** Without credentials. */
+  upstream: string;
+  intervalSeconds: number;
+  webhook: { url: string; secret: string };
+}
+
 export interface CatalogMethods {
+  /**
+   * Makes a new or empty repository follow `upstream`, whose URL may hold credentials, or changes a mirror's
+   * settings. It returns when a sync has ended.
+   */
+  mirrorRepository(params: Scope & { upstream: string; intervalSeconds?: number }): MirrorSettings;
+  /** Makes a mirror an ordinary repository, which takes pushes. */
+  stopMirror(params: Scope): { url: string };
   /** `objectFormat` is `sha1` or `sha256`. */
   createRepository(params: Scope & { objectFormat?: string }): { url: string };
   /** Those that the user may read: at and below the URL's path, or all for a URL without one. */

@@ -85,6 +85,15 @@ export interface StoreReport {
   disks?: { up: number; total: number; degradedObjects: number };
 }
 
+export interface MirrorReport {
+  /** Without credentials. */
+  upstream: string;
+  /** When it was last known to be level with the upstream. */
+  syncedAt?: number;
+  /** Why the last attempt failed. */
+  problem?: string;
+}
+
 export interface HealthReport {
   url: string;
   measuredAt: number;
@@ -99,6 +108,7 @@ export interface HealthReport {
   chunks?: StoreReport;
   /** The repository's last. */
   scrub?: ScrubReport;
+  mirror?: MirrorReport;
 }
 
 export interface ClusterMethods {

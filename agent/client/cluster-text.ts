@@ -1,5 +1,6 @@
 // The words for packs and health that the command line and the editor share.
-import type { NodeReport, PackInfo, StoreReport } from './cluster-api.ts';
+import { ago } from '../../shared/format.ts';
+import type { MirrorReport, NodeReport, PackInfo, StoreReport } from './cluster-api.ts';
 
 export function localState({ local, localBytes, bytes }: PackInfo): string {
   const share = `${Math.floor((100 * localBytes) / bytes)}%`;
@@ -40,4 +41,8 @@ export function replication({ copies, disks }: StoreReport): string {
 export function memberState({ role, lag }: NonNullable<StoreReport['members']>[number]): string {
   const state = role === 'leaderless' ? 'without a leader' : role;
   return lag > 0 ? `${state}, ${lag} ${lag === 1 ? 'entry' : 'entries'} behind` : state;
+}
+
+export function mirrorAge({ syncedAt }: MirrorReport): string {
+  return syncedAt ? `last in sync ${ago(syncedAt)}` : 'never in sync';
 }

@@ -6,6 +6,7 @@ import { abortable } from '../cluster/abortable.ts';
 import { withoutCredentials } from '../cluster/address.ts';
 import { converse } from '../cluster/converse.ts';
 import type { Connection, KnownNode } from '../cluster/connection.ts';
+import { mirrorProblems, readMirror } from './mirror.ts';
 import { readScrub, scrubProblems } from './scrub.ts';
 
 /** On a slow link the answer may wait behind a download. The socket's pings find a dead node sooner. */
@@ -67,10 +68,12 @@ export function readHealth(
   const nodes = withKnownNodes(listed, known);
 
   const scrub = health.scrub ? readScrub(health.scrub) : undefined;
+  const mirror = health.mirror ? readMirror(health.mirror) : undefined;
   const problems = [
     ...storeProblems('metadata', metadata),
     ...storeProblems('chunk', chunks),
     ...scrubProblems(scrub),
+    ...mirrorProblems(mirror),
   ];
   for (const { name, state, locator } of nodes) {
     const reason = known.find((node) => node.locator === locator)?.down;
@@ -82,7 +85,7 @@ export function readHealth(
   if (latencyMs > SLOW_MS)
     problems.push(`The node or the network is slow: a round trip took ${seconds(latencyMs)}.`);
   const state = problems.length > 0 ? 'degraded' : 'healthy';
-  return { url, measuredAt, state, problems, version, nodes, metadata, chunks, scrub };
+  return { url, measuredAt, state, problems, version, nodes, metadata, chunks, scrub, mirror };
 }
 
 /** Adds what the agent has seen for itself. It knows of a death long before the node's lease runs out. */

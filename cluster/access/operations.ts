@@ -2,7 +2,7 @@ import type { wire } from '../../shared/wire/messages.ts';
 import type { Scope } from './grants.ts';
 
 export type HttpOperation = 'advertiseFetch' | 'uploadPack' | 'advertisePush' | 'receivePack' | 'metrics';
-export type Operation = HttpOperation | NonNullable<wire.Request['kind']>;
+export type Operation = HttpOperation | 'webhook' | NonNullable<wire.Request['kind']>;
 
 /** What each route and message needs on its repository. One that is not listed does not compile. */
 export const NEEDED_SCOPES: Record<Operation, Scope | 'none'> = {
@@ -29,6 +29,9 @@ export const NEEDED_SCOPES: Record<Operation, Scope | 'none'> = {
   list: 'none',
   repack: 'admin',
   gc: 'admin',
+  mirror: 'admin',
+  // It proves the mirror's own secret instead.
+  webhook: 'none',
   scrub: 'admin',
   setHead: 'admin',
   protect: 'admin',

@@ -7,6 +7,7 @@ import pino, { type Logger } from 'pino';
 import { DhtError } from '../../shared/errors.ts';
 import { isLoopback } from '../access/guard.ts';
 import { makeScratch } from '../data-folder.ts';
+import { PROTOCOLS, type Protocol } from '../mirror/address.ts';
 import { startNode, type NodeOptions } from '../node.ts';
 import { addLimitOptions, limitsOf, type LimitFlags } from './limits.ts';
 import { addPolicyOptions, policyOf, type PolicyFlags } from './policy.ts';
@@ -21,6 +22,7 @@ interface ServeFlags extends StoreFlags, PolicyFlags, LimitFlags {
   region?: string;
   advertise?: URL;
   cephMetrics?: string;
+  mirrorProtocols: Protocol[];
   tlsCert?: string;
   tlsKey?: string;
   auditLog?: string;
@@ -49,6 +51,11 @@ export function addServe(program: Command): void {
       "Ceph's Prometheus metrics, for health reports",
       (text) => parseUrl(text).href,
     )
+    .addOption(
+      new Option('--mirror-protocols <list>', `how upstreams may be reached, of ${PROTOCOLS.join()}`)
+        .argParser(parseProtocols)
+        .default(['https', 'ssh'], 'https,ssh'),
+    )
     .action(serve);
   addLimitOptions(command);
 }
@@ -76,6 +83,7 @@ async function serve(flags: ServeFlags): Promise<void> {
       cephMetrics,
       keyFolder: join(data, 'identity'),
       warming: true,
+      mirrorProtocols: flags.mirrorProtocols,
       policy: policyOf(flags),
       limits: limitsOf(flags),
       tls,
@@ -152,6 +160,13 @@ function parseOrigin(text: string): URL {
   throw new InvalidArgumentError(
     'Use a host that agents can reach, and no path, such as https://git1.example.com:7410.',
   );
+}
+
+function parseProtocols(text: string): Protocol[] {
+  const names = text.split(',').filter(Boolean);
+  const known = PROTOCOLS.filter((protocol) => names.includes(protocol));
+  if (known.length === new Set(names).size) return known;
+  throw new InvalidArgumentError(`Use some of ${PROTOCOLS.join()}, with commas, or '' for none.`);
 }
 
 function parseMebibytes(text: string): number {

@@ -1,4 +1,5 @@
 // The blobs of repositories that were deleted, or whose first push never finished.
+import { MIRRORS, SYNCS } from '../mirror/records.ts';
 import { DELETED, manifestKey } from '../repository/manifest.ts';
 import { findName, nameKey, UNBORN } from '../repository/name-index.ts';
 import type { Services } from '../services.ts';
@@ -42,6 +43,9 @@ export class Remains {
 
   private async erase(id: string, signal: AbortSignal): Promise<void> {
     await deleteBlobs(this.services, await listBlobs(this.services, id), signal);
-    await this.services.meta.transact({ expect: [], delete: [DELETED + id, SCRUBS + id] });
+    await this.services.meta.transact({
+      expect: [],
+      delete: [DELETED, SCRUBS, MIRRORS, SYNCS].map((prefix) => prefix + id),
+    });
   }
 }

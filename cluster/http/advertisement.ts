@@ -7,6 +7,7 @@ import type { RefRecord } from '../../shared/reftable/records.ts';
 import { VERSION } from '../../shared/version.ts';
 import { CAPABILITY } from '../../shared/wire/messages.ts';
 import { listRefs, resolveRef } from '../repository/ref-listing.ts';
+import { refuseIfMirror } from '../repository/ref-transaction.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { Visit } from '../visit/visit.ts';
 import type { Exchange } from './exchange.ts';
@@ -39,6 +40,7 @@ export async function advertiseFetch(exchange: Exchange, visit: Visit): Promise<
 
 export async function advertisePush(exchange: Exchange, visit: Visit): Promise<void> {
   const snapshot = await visit.find();
+  if (snapshot) refuseIfMirror(snapshot.manifest);
   const records = (await snapshot?.refs())?.scan('refs/') ?? [];
   function* lines(): Generator<ByteString> {
     // In a SHA-256 repository git 2.39 rejects a SHA-1 "capabilities^{}" line, but skips a have that it lacks.

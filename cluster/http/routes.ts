@@ -2,8 +2,10 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { finished } from 'node:stream/promises';
 import { DhtError } from '../../shared/errors.ts';
 import { IDENTITY_ROUTE } from '../../shared/nodes/identity.ts';
+import { Caller } from '../access/caller.ts';
 import { ACCESS_KEY } from '../access/tokens.ts';
 import type { HttpOperation } from '../access/operations.ts';
+import { serveWebhook } from '../mirror/webhook.ts';
 import { repositoryName } from '../repository/name-index.ts';
 import type { Reception } from '../visit/reception.ts';
 import type { Visit } from '../visit/visit.ts';
@@ -61,11 +63,20 @@ export async function serveHttp(
   response.setHeader('Cache-Control', 'no-store').setHeader('X-Content-Type-Options', 'nosniff');
   try {
     const challenge = IDENTITY_ROUTE.exec(request.url ?? '')?.[1];
+    const hooked = request.method === 'POST' && /^([^?]+)\/webhook$/.exec(request.url ?? '')?.[1];
     if (challenge) {
       response.setHeader('Content-Type', 'application/x-protobuf').end(reception.membership.prove(challenge));
     } else if (request.url === '/-/live' || request.url === '/-/ready') {
       if (request.url === '/-/ready') await checkReady(reception);
       response.setHeader('Content-Type', 'text/plain').end('ok\n');
+    } else if (hooked) {
+      const arrival = {
+        name: repositoryName(hooked),
+        caller: new Caller(),
+        address: request.socket.remoteAddress,
+      };
+      await reception.perform({ ...arrival, operation: 'webhook' }, (visit) => serveWebhook(request, visit));
+      response.writeHead(202, { 'Content-Type': 'text/plain' }).end('the mirror will sync\n');
     } else {
       await serveRoute(reception, request, response);
     }

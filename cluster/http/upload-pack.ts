@@ -18,6 +18,7 @@ import { answerFetch, type FetchRequest } from '../fetch/answer.ts';
 import { deepen, deepens, type Deepening } from '../fetch/deepen.ts';
 import { isReady } from '../fetch/negotiation.ts';
 import { checkFetchSize, messageCheck } from '../limits.ts';
+import { staleness } from '../mirror/records.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { Visit } from '../visit/visit.ts';
 import { lsRefs } from './advertisement.ts';
@@ -132,9 +133,10 @@ export class UploadPack {
     const banded = flags.has('side-band-64k');
     this.stage = banded ? 'side-band' : 'raw';
     const progress = async (text: string): Promise<void> => {
-      if (banded && !flags.has('no-progress'))
+      if (text && banded && !flags.has('no-progress'))
         await exchange.write(encodeBand(BAND_PROGRESS, Buffer.from(text)));
     };
+    await progress(await staleness(this.visit.repository, snapshot));
     await progress('Choosing objects\r');
     const answering = answerFetch(this.visit.services, {
       snapshot,

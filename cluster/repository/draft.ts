@@ -26,6 +26,7 @@ const FIELDS = [
   'swept',
   'collections',
   'horizon',
+  'upstream',
 ] as const;
 type Fields = Pick<Manifest, (typeof FIELDS)[number]>;
 
@@ -48,6 +49,7 @@ export class Draft {
   swept!: number;
   collections!: number;
   horizon!: number;
+  upstream!: string;
   /** The committed tables, oldest first. Whoever replaces them must raise the version. */
   stack: readonly { name: string; table: Reftable }[];
 

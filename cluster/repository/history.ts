@@ -9,7 +9,7 @@ import type { LogRecord } from '../../shared/reftable/records.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import type { ObjectDatabase } from '../storage/object-database.ts';
 import { recentUpdates, updatesOf } from './recent-updates.ts';
-import { applyTransaction, checkUpdates, FORCED, type Identity } from './ref-transaction.ts';
+import { applyTransaction, checkUpdates, FORCED, refuseIfMirror, type Identity } from './ref-transaction.ts';
 import type { Repository } from './repository.ts';
 import type { Snapshot } from './snapshot.ts';
 
@@ -92,6 +92,7 @@ export async function restoreRef(
     );
   }
   const id = record.entry.newId === seen.hash.zero ? record.entry.oldId : record.entry.newId;
+  refuseIfMirror(seen.manifest, `fetch ${id} from the mirror, and push it there as ${shown(name)}`);
   const pace = new Pace();
   const updates = await checkUpdates(
     await seen.objects(),

@@ -18,6 +18,7 @@ export interface Manifest {
   readonly swept: number;
   readonly collections: number;
   readonly horizon: number;
+  readonly upstream: string;
 }
 
 /** A key that starts with this names an id whose blobs are to be deleted. */
@@ -38,7 +39,7 @@ export function emptyManifest(name: string, hash: HashAlgorithm): Manifest {
     retired: [],
     swaps: [],
     protectedRefs: [],
-    ...{ sweep: 0, swept: 0, collections: 0, horizon: 0 },
+    ...{ sweep: 0, swept: 0, collections: 0, horizon: 0, upstream: '' },
   };
 }
 
@@ -49,7 +50,7 @@ export function encodeManifest(manifest: Manifest): Uint8Array {
 export function decodeManifest(bytes: Uint8Array, repository: string): Manifest {
   const record = decodeRecord(stored.Manifest, bytes, `the manifest of ${repository}`);
   const { name, epoch, objectFormat, version, tables, swaps, protectedRefs } = record;
-  const { sweep, swept, collections, horizon } = record;
+  const { sweep, swept, collections, horizon, upstream } = record;
   return {
     name,
     epoch,
@@ -58,7 +59,7 @@ export function decodeManifest(bytes: Uint8Array, repository: string): Manifest 
     tables,
     swaps,
     protectedRefs,
-    ...{ sweep, swept, collections, horizon },
+    ...{ sweep, swept, collections, horizon, upstream },
     packs: record.packs.map(plain),
     retired: record.retired.map(plain),
   };

@@ -14,8 +14,10 @@ import { withinBudget } from '../worker/budget.ts';
 import {
   applyTransaction,
   checkUpdates,
+  refuseIfMirror,
   type CheckedUpdate,
   type Identity,
+  type Mirroring,
   type RefUpdate,
   type Refusals,
 } from './ref-transaction.ts';
@@ -32,6 +34,7 @@ export interface Push {
   updates: RefUpdate[];
   atomic: boolean;
   who: Identity;
+  mirroring?: Mirroring;
   /** A pack, or nothing. */
   input: AsyncIterable<Buffer>;
   signal: AbortSignal;
@@ -48,8 +51,10 @@ export async function push(
   repository: Repository,
   request: Push,
 ): Promise<{ refusals: Refusals; snapshot: Snapshot }> {
-  const { snapshot: seen, atomic, who, signal } = request;
   checkLimit(repository.services.limits, 'pushRefs', request.updates.length);
+  const { snapshot: seen, atomic, who, mirroring, signal } = request;
+  if (!mirroring) refuseIfMirror(seen.manifest);
+  const action = mirroring ? 'sync' : 'push';
   const { pack, pending } = await receive(repository, request);
   const packs = pack ? [...seen.manifest.packs, pack] : seen.manifest.packs;
   const objects = await ObjectDatabase.open(withPending(seen.storage, pending), seen.hash, packs);
@@ -61,7 +66,7 @@ export async function push(
       draft.base.requireHash(seen.hash);
       if (draft.collections !== proved.manifest.collections) return undefined;
       const before = draft.version;
-      const refusals = await applyTransaction(draft, { updates, atomic, who, action: 'push' }, new Pace());
+      const refusals = await applyTransaction(draft, { updates, atomic, who, action, mirroring }, new Pace());
       if (pack && draft.version > before) {
         draft.packs = [...draft.packs, { ...pack, version: draft.version }];
         draft.pending.push(...pending);

@@ -1,4 +1,5 @@
 import { encodeText, shown, type ByteString } from '../../shared/bytes.ts';
+import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import { COMMIT, TYPE_NAMES } from '../../shared/git/object.ts';
 import { isValidRefName, type RefName } from '../../shared/git/ref-name.ts';
@@ -36,6 +37,17 @@ export interface RefTransaction {
   who: Identity;
   /** For the log. */
   action: string;
+  mirroring?: Mirroring;
+}
+
+/** Marks the updates of a sync. The upstream decides, so neither protection nor the default branch stops them. */
+export interface Mirroring {
+  upstream: string;
+  head: RefName | undefined;
+}
+
+export function refuseIfMirror({ upstream }: { upstream: string }, advice = 'push there'): void {
+  if (upstream) throw new DhtError('FORBIDDEN', `this repository is a mirror of ${upstream}; ${advice}`);
 }
 
 /** Why each update was refused, or undefined where it was applied. */
@@ -93,7 +105,10 @@ export async function applyTransaction(
   transaction: RefTransaction,
   pace: Pace,
 ): Promise<Refusals> {
-  const { updates, atomic, who, action } = transaction;
+  const { updates, atomic, who, action, mirroring } = transaction;
+  if (!mirroring) refuseIfMirror(draft);
+  else if (mirroring.upstream !== draft.upstream)
+    throw new DhtError('CONFLICT', 'the upstream was changed meanwhile');
   const { zero } = draft.base.hash;
   const updateIndex = draft.version + 1;
   const stamp = {
@@ -112,7 +127,7 @@ export async function applyTransaction(
       for (const [place, update] of updates.entries()) {
         const { name, oldId, newId } = update;
         if (update.refusal !== undefined || (newId === zero) !== deleting) continue;
-        refusals[place] = conflict(draft, update);
+        refusals[place] = conflict(draft, update, mirroring !== undefined);
         if (refusals[place] !== undefined || oldId === newId) continue;
         undos.push(draft.refs.set({ name, updateIndex, value: update.value }));
         logs.push({
@@ -127,7 +142,10 @@ export async function applyTransaction(
       rollBack();
       return refusals.map((refusal) => refusal ?? 'atomic push failed, because another ref was refused');
     }
-    if (logs.length === 0) return refusals;
+    const head = mirroring?.head;
+    const movesHead = head && draft.refs.get(head) && !isHead(draft, head);
+    if (movesHead) draft.refs.set({ name: 'HEAD', updateIndex, value: { kind: 'symref', target: head } });
+    else if (logs.length === 0) return refusals;
     adoptHead(
       draft,
       logs.map(({ name }) => name),
@@ -143,9 +161,11 @@ export async function applyTransaction(
 }
 
 function conflict(
-  { refs, base, protectedRefs }: Draft,
+  draft: Draft,
   update: RefUpdate & { forced: boolean },
+  isSync: boolean,
 ): string | undefined {
+  const { refs, base, protectedRefs } = draft;
   const { name, oldId, newId, forced } = update;
   const { zero } = base.hash;
   const value = refs.get(name);
@@ -154,18 +174,21 @@ function conflict(
     return `${current === zero ? 'the ref has been deleted' : `the ref has moved to ${current}`}; fetch first`;
   }
   const loses = oldId !== newId && (forced || newId === zero);
-  if (loses && protectedRefs.some((pattern) => matchesWildcard(encodeText(pattern), name))) {
+  if (loses && !isSync && protectedRefs.some((pattern) => matchesWildcard(encodeText(pattern), name))) {
     return 'the ref is protected, so it can only move forward; an admin can lift that with "git dht repo unprotect"';
   }
   if (newId === zero) {
-    const head = refs.get('HEAD');
-    const isDefault = value && head?.kind === 'symref' && head.target === name;
-    return isDefault
+    return value && !isSync && isHead(draft, name)
       ? 'this is the default branch; choose another first, with "git dht repo set-head"'
       : undefined;
   }
   const blocker = value ? undefined : refs.blocker(name);
   return blocker && `it cannot exist beside ${shown(blocker)}; delete that or choose another name`;
+}
+
+function isHead({ refs }: Draft, name: RefName): boolean {
+  const head = refs.get('HEAD');
+  return head?.kind === 'symref' && head.target === name;
 }
 
 /** Gives HEAD a branch, until it has one that exists. */

@@ -4,6 +4,7 @@ import { fromHex } from '../../shared/git/object-id.ts';
 import { TYPE_NAMES } from '../../shared/git/object.ts';
 import type { Call } from '../../shared/wire/call.ts';
 import type { wire } from '../../shared/wire/messages.ts';
+import { startMirror, stopMirror } from '../mirror/set-up.ts';
 import { listPacks, readCachedChunk } from '../repository/cached-packs.ts';
 import { deleteRepository } from '../repository/catalog.ts';
 import { readHistory, restoreRef } from '../repository/history.ts';
@@ -43,6 +44,11 @@ const HANDLERS: Handlers = {
   packs: async (call, visit) => call.reply({ packs: await listPacks(await visit.snapshot(), call.signal) }),
   chunk: async (call, visit, { packVersion, ordinal }) =>
     call.write(await readCachedChunk(await visit.snapshot(), packVersion, ordinal)),
+  async mirror(call, visit, request) {
+    if (!request.upstream) return stopMirror(visit);
+    const job = { signal: call.signal, progress: (progress: string) => call.reply({ progress }) };
+    await call.reply({ mirror: await startMirror(visit, request, job) });
+  },
   async setHead(_, visit, request) {
     const seen = await visit.snapshot();
     await setHead(visit.repository, seen, toByteString(request.branch));

@@ -1,6 +1,7 @@
 import { DhtError } from '../../shared/errors.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import { lastScrub } from '../housekeeping/scrub.ts';
+import { mirrorState } from '../mirror/records.ts';
 import { readRegistry, servingNodes, type Peer } from '../peers/registry.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { Engine } from '../store/engine.ts';
@@ -32,8 +33,9 @@ export async function measureHealth(visit: Visit): Promise<wire.Health.$Properti
       appliedVersion: new Map(Object.entries(record.appliedVersions)).get(arrival.name),
     }),
   );
+  const mirror = snapshot && (await mirrorState(visit.repository, snapshot));
   const scrub = snapshot && (await lastScrub(visit.repository));
-  return { cursor: snapshot?.cursor, nodes, scrub, metadata: metadataHealth, chunks: chunkHealth };
+  return { cursor: snapshot?.cursor, nodes, scrub, mirror, metadata: metadataHealth, chunks: chunkHealth };
 }
 
 export async function listNodes({ services, membership }: Visit): Promise<wire.NodeList.$Properties> {

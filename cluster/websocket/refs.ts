@@ -39,6 +39,7 @@ async function sendChanges(
   const shared = {
     cursor,
     objectFormat: snapshot.hash.name,
+    upstream: snapshot.manifest.upstream,
     complete: !usable,
     filtersComplete: request.filters && !usable,
   };

@@ -48,6 +48,15 @@ export function encodeBand(band: number, data: Buffer): Buffer[] {
 
 /** The next packet, or undefined if the stream ends before one starts. */
 export async function readPacket(input: ByteReader): Promise<Packet | undefined> {
+  const payload = await readPayload(input);
+  if (!Buffer.isBuffer(payload)) return payload;
+  return payload.toString('latin1', 0, payload.length - Number(payload.at(-1) === 0x0a));
+}
+
+/** The same, for a packet that need not be text. */
+export async function readPayload(
+  input: ByteReader,
+): Promise<Buffer | Exclude<Packet, ByteString> | undefined> {
   await input.fill(4);
   if (input.buffered.length === 0) return undefined;
   const field = input.take(4).toString('latin1');
@@ -56,8 +65,7 @@ export async function readPacket(input: ByteReader): Promise<Packet | undefined>
   if (length < 4 || length > MAX_PACKET)
     throw new DhtError('INVALID', `"${shown(field)}" is not a pkt-line length`);
   if (!(await input.fill(length - 4))) throw new DhtError('INVALID', 'the request ends inside a pkt-line');
-  const line = input.take(length - 4).toString('latin1');
-  return line.endsWith('\n') ? line.slice(0, -1) : line;
+  return input.take(length - 4);
 }
 
 export interface Section {

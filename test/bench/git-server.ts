@@ -4,12 +4,14 @@ import { createServer } from 'node:http';
 import { text } from 'node:stream/consumers';
 import type { Sandbox } from '../support/sandbox.ts';
 
-/** `git http-backend` for the repositories in the sandbox's `served` folder. Only if `metered` is its CPU time counted. */
-export async function gitServer(box: Sandbox, { metered = true } = {}) {
+/** `git http-backend` for the repositories in the sandbox's `served` folder. Only if `metered` is its CPU time counted.
+ * `intercept` sees each request first, and returns true if it has answered. */
+export async function gitServer(box: Sandbox, { metered = true, intercept = undefined } = {}) {
   const backend = `${await box.git('.', '--exec-path')}/git-http-backend`;
   let cpuSeconds = 0;
   const running = new Set<Promise<unknown>>();
   const server = createServer({ requestTimeout: 0 }, (request, response) => {
+    if (intercept?.(request, response)) return;
     const { pathname, search } = new URL(request.url!, 'http://localhost');
     const { headers } = request;
     const env = {

@@ -61,6 +61,7 @@ export async function watchedNode(box: Sandbox, options = {}) {
     cacheBytes: 256 * 2 ** 20,
     keyFolder: box.path('node-data/identity'),
     warming: false,
+    mirrorProtocols: ['http', 'file'],
     region: 'test',
     audit: (line) => audited.push(JSON.parse(line)),
     log: pino({}, { write: (line) => logged.push(JSON.parse(line)) }),

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { ago } from '../../../shared/format.ts';
 import type { HealthReport, NodeReport, StoreReport } from '../../client/cluster-api.ts';
-import { lagState, latency, memberState, replication } from '../../client/cluster-text.ts';
+import { lagState, latency, memberState, mirrorAge, replication } from '../../client/cluster-text.ts';
 import { print, printJson, size } from '../output.ts';
 import { scopeOf } from '../scope.ts';
 import { withAgent } from '../session.ts';
@@ -26,9 +26,10 @@ function storeLines(kind: string, store: StoreReport | undefined): string[] {
 }
 
 function healthLines(report: HealthReport): string[] {
-  const { url, state, version, problems, nodes, metadata, chunks, scrub } = report;
+  const { url, state, version, problems, nodes, metadata, chunks, scrub, mirror } = report;
   const details = [
     ...problems,
+    ...(mirror ? [`mirror of ${mirror.upstream}: ${mirrorAge(mirror)}`] : []),
     ...nodes.map(nodeLine),
     ...storeLines('metadata', metadata),
     ...storeLines('chunk', chunks),

@@ -58,6 +58,27 @@ export const catalogMethods = {
       return { url: withoutCredentials(connection.url) };
     }),
 
+  mirrorRepository: ({ upstream, intervalSeconds, ...scope }, { agent, signal, onProgress }) =>
+    forOneIn(scope, agent, async (connection) => {
+      if (!upstream) throw new DhtError('INVALID', 'give the URL of the upstream');
+      const onMessage = (line: string): void => onProgress({ phase: line.trim() });
+      const { reply } = await converse(
+        connection,
+        { mirror: { upstream, intervalSeconds } },
+        { signal, onMessage },
+      );
+      if (!reply?.mirror) throw new DhtError('CORRUPT', 'the node ended its answer before the result');
+      const url = withoutCredentials(connection.url);
+      const webhook = { url: `${url.replace(/\/$/, '')}/webhook`, secret: reply.mirror.webhookSecret };
+      return { url, upstream: reply.mirror.upstream, intervalSeconds: reply.mirror.intervalSeconds, webhook };
+    }),
+
+  stopMirror: (scope, { agent, signal }) =>
+    forOneIn(scope, agent, async (connection) => {
+      await converse(connection, { mirror: {} }, { signal });
+      return { url: withoutCredentials(connection.url) };
+    }),
+
   protectRefs: ({ add = [], remove = [], ...scope }, { agent, signal }) =>
     forOneIn(scope, agent, async (connection) => {
       const protect = { add: add.map(inFull), remove: remove.map(inFull) };

@@ -66,6 +66,7 @@ const MESSAGES = {
   ...{
     repack: 'admin',
     gc: 'admin',
+    mirror: 'admin',
     scrub: 'admin',
     setHead: 'admin',
     protect: 'admin',
@@ -86,7 +87,7 @@ test('every route and message is in the tables of this test', () => {
   expect(fields.map(([, name]) => name.replace(/_(.)/g, (_, letter) => letter.toUpperCase())).sort()).toEqual(
     messages,
   );
-  expect(Object.keys(NEEDED_SCOPES).sort()).toEqual([...messages, ...Object.keys(ROUTES)].sort());
+  expect(Object.keys(NEEDED_SCOPES).sort()).toEqual([...messages, ...Object.keys(ROUTES), 'webhook'].sort());
 });
 
 test('each route is refused without its scope, before any store is read', async () => {

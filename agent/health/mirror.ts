@@ -1,0 +1,17 @@
+import type { wire } from '../../shared/wire/messages.ts';
+import type { MirrorReport } from '../client/cluster-api.ts';
+import { mirrorAge } from '../client/cluster-text.ts';
+
+export function readMirror({ upstream, synced, problem }: wire.MirrorState.$Properties): MirrorReport {
+  return {
+    upstream: upstream ?? '',
+    syncedAt: synced ? synced * 1000 : undefined,
+    problem: problem || undefined,
+  };
+}
+
+export function mirrorProblems(mirror: MirrorReport | undefined): string[] {
+  return mirror?.problem
+    ? [`The mirror serves what it has, and was ${mirrorAge(mirror)} (${mirror.problem}).`]
+    : [];
+}

@@ -1,0 +1,33 @@
+import { gitServer } from '../bench/git-server.ts';
+import type { Sandbox } from './sandbox.ts';
+
+export const HOSTED = 'served/project.git';
+
+/** A plain Git host: `git http-backend` with one repository, and a work tree `source` that pushes to it by path. */
+export async function plainHost(box: Sandbox, ...initFlags: string[]) {
+  const host = {
+    url: '',
+    /** If set, it wants this as the password. */
+    password: '',
+    /** If set, it answers everything with this status. */
+    status: 0,
+    requests: [] as string[],
+    async push(files = {}, ...refspecs: string[]) {
+      const id = await box.commit('source', files);
+      await box.git('source', 'push', '-q', 'origin', ...(refspecs.length > 0 ? refspecs : ['HEAD']));
+      return id;
+    },
+  };
+  function intercept({ method, url, headers }, response) {
+    host.requests.push(`${method} ${url} ${headers['git-protocol'] ?? ''}`.trim());
+    const given = atob(headers.authorization?.slice('Basic '.length) ?? '').replace(/^[^:]*:/, '');
+    const status = host.status || (host.password && given !== host.password ? 401 : 0);
+    return status && response.writeHead(status, { 'www-authenticate': 'Basic realm="host"' }).end();
+  }
+  host.url = `${(await gitServer(box, { metered: false, intercept })).url}/project.git`;
+  await box.git('.', 'init', '-q', '--bare', ...initFlags, HOSTED);
+  await box.git('.', 'init', '-q', ...initFlags, 'source');
+  await box.git('source', 'remote', 'add', 'origin', box.path(HOSTED));
+  await host.push({ README: 'hello\n' });
+  return host;
+}
