@@ -1,4 +1,7 @@
 import base from '../../vitest.config.js';
 
 // These tests install from the registry, so they are apart from `npm test` and have longer deadlines.
-export default { test: { ...base.test, include: ['test/package/*.test.ts'], testTimeout: 600_000 } };
+// Each file makes one full install, so all run at once.
+export default {
+  test: { ...base.test, include: ['test/package/*.test.ts'], testTimeout: 600_000, maxWorkers: 3 },
+};
