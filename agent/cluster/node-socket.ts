@@ -60,6 +60,8 @@ export function openSocket(
     });
     socket.on('error', (error) => fail(unreachable(url, error)));
     socket.on('message', (message: Buffer) => {
+      // What came behind a refused message would make a call look whole without it.
+      if (failure) return;
       try {
         calls.receive(message);
       } catch (error) {
