@@ -11,8 +11,8 @@ function summary(values: number[], unit: string) {
   return `${figure(median(values))} ${unit}${least === most ? '' : ` (${figure(least)} to ${figure(most)})`}`;
 }
 
-export function printHeading(title: string) {
-  console.log(`\n### ${title}\n\n| Work | Git DHT | git | Git DHT ÷ git |\n| --- | --- | --- | --- |`);
+export function printHeading(title: string, other = 'git') {
+  console.log(`\n### ${title}\n\n| Work | Git DHT | ${other} | Ratio |\n| --- | --- | --- | --- |`);
 }
 
 /** Prints a row of medians, with the range of the runs. `git` is absent where it has nothing to compare. */
