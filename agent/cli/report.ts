@@ -26,6 +26,7 @@ function remoteLines(remote: RemoteStatus): string[] {
     }
     details.push(...listed(remote.problems, ({ ref, message }) => `${ref}: ${message}`));
   }
+  if (remote.via) details.unshift(`via ${remote.via}`);
   return [`${remote.name}  ${remote.url}`, ...details.map(indented)];
 }
 

@@ -47,6 +47,8 @@ export interface RemoteStatus {
   name: string;
   /** Without credentials. */
   url: string;
+  /** The mirror that it is prefetched from, without credentials. The state is that of the mirror. */
+  via?: string;
   state: RemoteState;
   pausedBy?: 'user' | 'credentials';
   /** Why the state is not `live`. */

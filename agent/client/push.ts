@@ -44,9 +44,10 @@ export async function runPush(args: string[], options: PushOptions): Promise<Pus
     });
     return stdout.replace(/\n$/, '');
   };
-  const [gitDir, remotes, source] = await Promise.all([
+  const [gitDir, remotes, keys, source] = await Promise.all([
     ask('rev-parse', '--absolute-git-dir'),
     ask('remote', '-v'),
+    ask('config', '--list', '--name-only'),
     soleSource(args, ask),
   ]);
 
@@ -54,7 +55,7 @@ export async function runPush(args: string[], options: PushOptions): Promise<Pus
   await mkdir(scratch, { recursive: true, mode: 0o700 });
   const folder = await mkdtemp(join(scratch, 'push-'));
   try {
-    await writeFile(join(folder, 'config'), routes(remotes, args));
+    await writeFile(join(folder, 'config'), routes(remotes, keys, args));
     await writeFile(join(folder, 'git-remote-dht'), launcher(options.helperPath), { mode: 0o700 });
     // The condition keeps the routes from submodules, and from other repositories that a hook enters.
     const place = Number(env.GIT_CONFIG_COUNT) || 0;
@@ -72,12 +73,16 @@ export async function runPush(args: string[], options: PushOptions): Promise<Pus
   }
 }
 
-/** Configuration that sends the HTTP remotes of `git remote -v`, and the URLs in `args`, through the helper. */
-function routes(remotes: string, args: string[]): string {
+/**
+ * Configuration that sends the HTTP remotes of `git remote -v`, and the URLs in `args`, through the helper.
+ * A remote for which the configuration's `keys` name a mirror is left to Git.
+ */
+function routes(remotes: string, keys: string, args: string[]): string {
   const quoted = (text: string): string => `"${text.replace(/["\\]/g, '\\$&')}"`;
   const allHttp = new Map<string, boolean>();
   for (const [, name, url] of remotes.matchAll(/^(.+)\t(.*) \(push\)$/gm))
     allHttp.set(name, HTTP.test(url) && allHttp.get(name) !== false);
+  for (const [, name] of keys.matchAll(/^remote\.(.+)\.dhtvia$/gm)) allHttp.delete(name);
   const urls = args.map((arg) => arg.replace(/^--repo=/, '')).filter((arg) => HTTP.test(arg));
   return [
     ...[...allHttp].flatMap(([name, http]) => (http ? `[remote ${quoted(name)}]\nvcs = dht\n` : [])),

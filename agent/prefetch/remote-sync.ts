@@ -5,7 +5,7 @@ import { clusterUrl, withoutCredentials } from '../cluster/address.ts';
 import { Backoff } from '../cluster/backoff.ts';
 import { isCredentialFailure, type Connection } from '../cluster/connection.ts';
 import type { Lease } from '../cluster/pool.ts';
-import type { Remote } from '../repository/remotes.ts';
+import { sourceUrl, type Remote } from '../repository/remotes.ts';
 import { prefetch } from './prefetch.ts';
 import type { RepositorySync } from './repository-sync.ts';
 
@@ -34,7 +34,7 @@ export class RemoteSync {
     readonly remote: Remote,
     private readonly owner: RepositorySync,
   ) {
-    this.url = remote.skipFetchAll ? undefined : clusterUrl(remote.url);
+    this.url = remote.skipFetchAll ? undefined : clusterUrl(sourceUrl(remote));
     this.outcome = owner.journal.lastSuccess(remote.name) ? 'succeeded' : 'never';
   }
 
@@ -73,12 +73,13 @@ export class RemoteSync {
   }
 
   status(): RemoteStatus {
-    const { name, url } = this.remote;
+    const { name, url, via } = this.remote;
     const { outcome, lastFailure, problems } = this;
     const lastSuccess = this.owner.journal.lastSuccess(name);
     return {
       name,
       url: withoutCredentials(url),
+      via: via && withoutCredentials(via),
       ...this.state(),
       outcome,
       lastSuccess,

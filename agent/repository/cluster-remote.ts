@@ -2,7 +2,7 @@ import { DhtError } from '../../shared/errors.ts';
 import { clusterUrl } from '../cluster/address.ts';
 import type { Connection } from '../cluster/connection.ts';
 import { GitConfig } from './config.ts';
-import { readRemotes, type Remote } from './remotes.ts';
+import { readRemotes, sourceUrl, type Remote } from './remotes.ts';
 import { Repository } from './repository.ts';
 
 export interface ClusterRemote {
@@ -29,7 +29,7 @@ export async function findClusterRemote(
   const repository = await Repository.locate(path);
   const config = await GitConfig.read(repository);
   const remotes = readRemotes(config).flatMap((remote) => {
-    const url = clusterUrl(remote.url);
+    const url = clusterUrl(sourceUrl(remote));
     return url ? [{ remote, url }] : [];
   });
   const likely = remotes.filter(({ remote }) => !ignored(repository).includes(remote.name));

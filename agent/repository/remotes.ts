@@ -7,6 +7,8 @@ export interface Remote {
   name: string;
   /** After url.*.insteadOf. */
   url: string;
+  /** The mirror that it is prefetched from, after url.*.insteadOf. */
+  via?: string;
   refspecs: Refspec[];
   tags: 'follow' | 'all' | 'none';
   skipFetchAll: boolean;
@@ -21,9 +23,11 @@ export function readRemotes(config: GitConfig): Remote[] {
     const key = (variable: string): string => `remote.${name}.${variable}`;
     const tagOption = config.get(key('tagopt'));
     const promisor = config.flag(key('promisor')) ?? config.get('extensions.partialclone') === name;
+    const via = config.get(key('dhtvia'));
     return {
       name,
       url: rewriteUrl(config.all(key('url'))[0], config),
+      via: via ? rewriteUrl(via, config) : undefined,
       refspecs: config.all(key('fetch')).map((text) => parseRefspec(encodeText(text))),
       tags: tagOption === '--no-tags' ? 'none' : tagOption === '--tags' ? 'all' : 'follow',
       skipFetchAll: config.flag(key('skipfetchall')) ?? config.flag(key('skipdefaultupdate')) ?? false,
@@ -31,6 +35,11 @@ export function readRemotes(config: GitConfig): Remote[] {
       filter: promisor ? config.get(key('partialclonefilter')) : undefined,
     };
   });
+}
+
+/** Where the agent reads a remote's objects, history and health. Pushes go to its `url`. */
+export function sourceUrl({ via, url }: Remote): string {
+  return via ?? url;
 }
 
 /** Applies the longest url.*.insteadOf that matches. */

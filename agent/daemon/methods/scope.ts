@@ -4,7 +4,7 @@ import type { Scope } from '../../client/cluster-api.ts';
 import { clusterUrl, withoutCredentials } from '../../cluster/address.ts';
 import type { Connection } from '../../cluster/connection.ts';
 import { GitConfig } from '../../repository/config.ts';
-import { readRemotes, rewriteUrl } from '../../repository/remotes.ts';
+import { readRemotes, rewriteUrl, sourceUrl } from '../../repository/remotes.ts';
 import { Repository } from '../../repository/repository.ts';
 import type { Agent } from '../agent.ts';
 import { absolutePath } from './handler.ts';
@@ -54,11 +54,12 @@ async function resolve({ url, path, remote }: Scope, { registry }: Agent): Promi
           'NOT_FOUND',
           `${repository.path} has no remote "${remote}"; give a remote or a URL`,
         );
-      return [{ url: addressOf(named.url), gitDir, remote }];
+      return [{ url: addressOf(sourceUrl(named)), gitDir, remote }];
     }
     const known = statuses.find((status) => status.gitDir === gitDir)?.remotes ?? [];
-    for (const { name, url: given } of remotes) {
-      const address = clusterUrl(given);
+    for (const each of remotes) {
+      const { name } = each;
+      const address = clusterUrl(sourceUrl(each));
       if (address && !known.some((status) => status.name === name && status.state === 'ignored'))
         targets.set(withoutCredentials(address), { url: address, gitDir, remote: name });
     }
