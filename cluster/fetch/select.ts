@@ -73,7 +73,8 @@ export async function selectObjects(
 
   const roots = [...job.others].filter((other) => objects.type(other) === TREE);
   const marked = new Bitset();
-  if (depth < Infinity) await markToDepth(objects, { roots, depth, marked }, budget, pace);
+  // As in Git, the depth below a tree that is asked for, or tagged, starts at its entries.
+  if (depth < Infinity) await markToDepth(objects, { roots, depth: depth + 1, marked }, budget, pace);
   else await markTrees(objects, roots, marked, pace);
   selected.addAll(marked);
 

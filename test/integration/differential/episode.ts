@@ -9,7 +9,7 @@ import { objectsIn, refsIn, shallowsIn, write } from './on-disk.ts';
 
 const SIDES = ['node', 'git'] as const;
 
-/** The two servers have parted in a way that docs/node.md lists, so the episode cannot go on. */
+/** The two servers have parted in a way that docs/clients.md lists, so the episode cannot go on. */
 export class DeliberateDifference extends Error {}
 
 export interface Clone {
@@ -146,9 +146,20 @@ export class Episode {
       objects.filter((line) => !clone.filter || /^(commit|tag)/.test(line));
     const exact = !clone.filter || !this.clones.includes(clone);
     const compared = (state) => ({ ...state, objects: exact ? state.objects : certain(state.objects) });
+    const isExtra = (line: string) => /^(tree|blob)/.test(line) && !theirs.objects.includes(line);
+    if (this.gitMayOmit(clone)) ours.objects = ours.objects.filter((line) => !isExtra(line));
     deepStrictEqual(compared(ours), compared(theirs));
     const objects = ours.objects.filter((line) => theirs.objects.includes(line));
     Object.assign(clone, { ...ours, objects: objects.map((line) => line.split(' ')[1]) });
+  }
+
+  /** With a depth that is combined, or a tagged tree, what git sends depends on where it first meets an object. */
+  private gitMayOmit({ filter = '' }: Clone) {
+    const { author } = this;
+    const peeled = (id: string) =>
+      author.type(id) === 'tag' ? peeled(author.objects.get(id)!.links[0]) : id;
+    const tagsTree = Object.values(this.refs).some((id) => author.type(peeled(id)) === 'tree');
+    return filter.includes('tree:') && (filter.startsWith('combine:') || tagsTree);
   }
 
   private get served() {
