@@ -110,14 +110,14 @@ test('each message is refused without its scope, before any store is read', asyn
   const { node, token, connect } = await guarded();
   await expect(connect('')).rejects.toThrow('401');
   for (const [kind, scope] of Object.entries(MESSAGES)) {
-    const [weak, enough] = [
-      await connect(await token(TOO_LITTLE[scope])),
-      await connect(await token(`${scope}:team/*`)),
-    ];
+    const weak = await connect(await token(TOO_LITTLE[scope]));
     node.calls.length = 0;
     await expect(weak.ask({ [kind]: {} }), kind).rejects.toMatchObject({ code: 'FORBIDDEN' });
     expect(node.calls.filter(({ args }) => !/^(access|tokens\/)/.test(args[0]))).toEqual([]);
-    const call = enough.calls.open({ [kind]: {} });
+  }
+  // These come last, since some go on working in the background.
+  for (const [kind, scope] of Object.entries(MESSAGES)) {
+    const call = (await connect(await token(`${scope}:team/*`))).calls.open({ [kind]: {} });
     call.end();
     const first = await call[Symbol.asyncIterator]()
       .next()

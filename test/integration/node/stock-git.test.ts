@@ -70,6 +70,17 @@ describe.each([2, 0])('in protocol %i a clone holds what it would from git', (ve
   });
 });
 
+test('a tree filter counts the depth below a tagged tree as git does', async () => {
+  const { box, node } = await published();
+  await box.git('.', 'config', '--global', 'uploadpack.allowFilter', 'true');
+  await box.git('a', 'tag', 'tree', await box.git('a', 'rev-parse', 'main:dir'));
+  await box.git('a', 'push', '-q', 'origin', 'tree');
+  await box.git('.', 'clone', '-qn', '--filter=tree:1', node.repo, 'ours');
+  await box.git('.', 'clone', '-qn', '--filter=tree:1', `file://${box.path('a')}`, 'theirs');
+  expect(await objectIds(box, 'ours')).toContain(await box.git('a', 'rev-parse', 'main:dir/file'));
+  expect(await objectIds(box, 'ours')).toEqual(expect.arrayContaining(await objectIds(box, 'theirs')));
+});
+
 test('objects larger than a chunk, and deltas on them, come back whole through a small cache', async () => {
   const { box, node } = await published({ cacheBytes: 3 * 2 ** 20 });
   const big = noise('big', 9_500_000);
