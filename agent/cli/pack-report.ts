@@ -1,6 +1,7 @@
 // How cached packs read in a terminal.
 import type { CacheUse, PackInfo, RepositoryPacks } from '../client/cluster-api.ts';
 import { clusterState, localState } from '../client/cluster-text.ts';
+import type { LocalPack } from '../client/plain-api.ts';
 import { ago, count, size } from './output.ts';
 
 export function packLines(pack: PackInfo): string[] {
@@ -17,7 +18,16 @@ export function packLines(pack: PackInfo): string[] {
   ];
 }
 
-export function repositoryPackLines({ url, problem, stored, packs }: RepositoryPacks): string[] {
+function localPackLine({ name, bytes, objects, created, prefetched }: LocalPack): string {
+  return `  ${name.slice(0, 17)}  ${size(bytes)}, ${count(objects, 'object')}, ${prefetched ? 'prefetched' : 'made'} ${ago(created)}`;
+}
+
+export function repositoryPackLines({ url, problem, stored, packs, local }: RepositoryPacks): string[] {
+  if (local)
+    return [
+      `${url}  (not a cluster; the repository has ${count(local.length, 'pack')})`,
+      ...local.map(localPackLine),
+    ];
   const lines = [stored ? `${url}  (stores ${size(stored.bytes)} in ${count(stored.packs, 'pack')})` : url];
   if (problem) lines.push(`  The cluster's packs cannot be listed: ${problem}`);
   else if (stored && packs.length === 0) lines.push('  No cached pack yet. The first push makes one.');

@@ -18,6 +18,7 @@ const indented = (line: string): string => `  ${line}`;
 function remoteLines(remote: RemoteStatus): string[] {
   const { lastSuccess, lastFailure } = remote;
   const details = [withReason(remote.state, remote.message)];
+  if (remote.plain && remote.state === 'live') details[0] += ' (not a cluster, so it is polled)';
   if (remote.state !== 'ignored') {
     details.push(lastSuccess === undefined ? 'never prefetched' : `last prefetched ${ago(lastSuccess)}`);
     if (lastFailure && remote.outcome === 'failed') {

@@ -7,6 +7,7 @@ import type { ClusterEvent, ClusterMethods } from './cluster-api.ts';
 import type { ExchangeEvent, ExplainMethods } from './explain-api.ts';
 import type { HistoryMethods } from './history-api.ts';
 import type { HousekeepingMethods } from './housekeeping-api.ts';
+import type { PlainMethods } from './plain-api.ts';
 
 export type * from './browse-api.ts';
 
@@ -19,7 +20,7 @@ export interface AgentInfo {
 }
 
 export type RemoteState =
-  /** Subscribed: each push is prefetched. */
+  /** Subscribed, or polled with success: each push is prefetched. */
   | 'live'
   | 'connecting'
   /** The node cannot be reached. The agent keeps trying. */
@@ -29,7 +30,7 @@ export type RemoteState =
   | 'missing'
   /** The last prefetch failed. The agent keeps trying. */
   | 'error'
-  /** Not a cluster, or configured with skipFetchAll. */
+  /** It needs a remote helper, or is configured with skipFetchAll. */
   | 'ignored';
 
 export interface Failure {
@@ -50,7 +51,11 @@ export interface RemoteStatus {
   /** The mirror that it is prefetched from, without credentials. The state is that of the mirror. */
   via?: string;
   state: RemoteState;
+  /** It is not a cluster, so the agent polls it with git. */
+  plain?: boolean;
   pausedBy?: 'user' | 'credentials';
+  /** The agent has left out a way of logging in that may prompt. The Git setting TRUST_LOGIN allows it. */
+  untrusted?: boolean;
   /** Why the state is not `live`. */
   message?: string;
   /** How the latest attempt ended. */
@@ -110,14 +115,21 @@ export interface InRepository {
 export type NoParams = Record<string, never>;
 
 export interface Methods
-  extends BrowseMethods, ClusterMethods, ExplainMethods, HistoryMethods, CatalogMethods, HousekeepingMethods {
+  extends
+    BrowseMethods,
+    ClusterMethods,
+    ExplainMethods,
+    HistoryMethods,
+    CatalogMethods,
+    HousekeepingMethods,
+    PlainMethods {
   info(params: NoParams): AgentInfo;
   stop(params: NoParams): null;
   /** Starts the events on this connection. Each event is newer than the result. */
   subscribe(params: NoParams): { repositories: RepositoryStatus[] };
   /** Of all repositories, or of the one at `path`. */
   status(params: Partial<InRepository>): { repositories: RepositoryStatus[] };
-  /** Fails with UNSUPPORTED if no remote can be a cluster. Registering twice does no harm. */
+  /** Fails with UNSUPPORTED if there is no remote to prefetch from. Registering twice does no harm. */
   register(params: InRepository): RepositoryStatus;
   unregister(params: InRepository): { path: string };
   pause(params: InRepository): RepositoryStatus;

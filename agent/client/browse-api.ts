@@ -58,8 +58,8 @@ export interface FileContent {
 export interface BrowseMethods {
   /** The identity of the repository at `path`. */
   locate(params: InRepository): { gitDir: string };
-  /** The remotes that say they are clusters when asked without credentials. It changes nothing. */
-  clusterRemotes(params: InRepository): { remotes: string[] };
+  /** The remotes that say they are clusters when asked without credentials, and the others that can be polled. It changes nothing. */
+  clusterRemotes(params: InRepository): { remotes: string[]; plain?: string[] };
   /** Upstreams of checked-out branches first, then the newest. An `incoming` event follows the next change. */
   incomingBranches(params: InRepository & Page): { branches: IncomingBranch[]; total: number };
   /** The commits of `from..to`, newest first. */

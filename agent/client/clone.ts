@@ -1,10 +1,11 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { DhtError } from '../../shared/errors.ts';
+import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { AgentClient, CallOptions } from './agent-client.ts';
 import type { CloneResult, Params } from './api.ts';
 import { checkCloneTarget } from './clone-target.ts';
 import { foregroundEnvironment } from './environment.ts';
+import { cloneWithGit } from './git-clone.ts';
 
 export interface CloneOptions extends CallOptions {
   /** Lets the checkout's filters and hooks use this process's terminal. */
@@ -29,6 +30,10 @@ export async function cloneRepository(
       },
     });
   } catch (error) {
+    // On a terminal git can also ask for the password that the agent lacks.
+    const canAsk = options.terminal === true && process.stdin.isTTY;
+    if (!begun && (hasCode(error, 'UNSUPPORTED') || (canAsk && hasCode(error, 'UNAUTHENTICATED'))))
+      return cloneWithGit(client, params, options);
     // The agent reports progress only once the target is its own, and cleans up unless it died.
     if (begun && !client.connected) await restore();
     throw error;

@@ -1,5 +1,6 @@
 // The part of the agent's API that is about cached packs and the cluster's health.
 import type { ScrubReport } from './housekeeping-api.ts';
+import type { LocalPack, PlainHealth } from './plain-api.ts';
 
 /**
  * Which of the cluster's repositories are meant: the one at `url`, else those that the remotes of the
@@ -47,6 +48,8 @@ export interface RepositoryPacks {
   stored?: { packs: number; bytes: number };
   /** The cluster's, then those that only this machine has. */
   packs: PackInfo[];
+  /** For a plain remote, which has no cached packs: the repository's own, newest first. */
+  local?: LocalPack[];
 }
 
 export interface NodeReport {
@@ -109,6 +112,8 @@ export interface HealthReport {
   /** The repository's last. */
   scrub?: ScrubReport;
   mirror?: MirrorReport;
+  /** In place of nodes and stores, for a remote that is not a cluster. */
+  plain?: PlainHealth;
 }
 
 export interface ClusterMethods {

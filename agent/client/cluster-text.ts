@@ -1,5 +1,5 @@
 // The words for packs and health that the command line and the editor share.
-import { ago } from '../../shared/format.ts';
+import { ago, count } from '../../shared/format.ts';
 import type { MirrorReport, NodeReport, PackInfo, StoreReport } from './cluster-api.ts';
 
 export function localState({ local, localBytes, bytes }: PackInfo): string {
@@ -46,3 +46,12 @@ export function memberState({ role, lag }: NonNullable<StoreReport['members']>[n
 export function mirrorAge({ syncedAt }: MirrorReport): string {
   return syncedAt ? `last in sync ${ago(syncedAt)}` : 'never in sync';
 }
+
+export function pollPace(intervalMs: number | undefined): string {
+  if (intervalMs === undefined) return 'stopped';
+  const seconds = Math.round(intervalMs / 1000);
+  return `every ${seconds < 90 ? count(seconds, 'second') : count(Math.round(seconds / 60), 'minute')}`;
+}
+
+export const OBSERVED_NOTE =
+  'This remote is not a cluster, so these are only the changes that the agent has observed.';

@@ -16,7 +16,7 @@ export interface RefUpdateRecord {
   /** As the client gave it; a node without tokens verifies nobody. */
   who: { name: string; email: string };
   at: number;
-  /** `push`, or `restore of version N`. */
+  /** `push`, `restore of version N`, or `observed`, for which `who` is empty and `at` is when the agent saw it. */
   action: string;
   /** Of the new value, or of the old one if the ref was deleted. */
   subject: string;
@@ -43,6 +43,8 @@ export interface HistoryMethods {
   history(params: InCluster & { ref?: string; search?: string; page?: string; limit?: number }): {
     updates: RefUpdateRecord[];
     nextPage?: string;
+    /** The remote is not a cluster, and these are only the changes that the agent has seen. */
+    observed?: boolean;
   };
   /** What `restore` would change. */
   planRestore(params: InCluster & { ref: string; version: number }): RestorePlan;

@@ -8,6 +8,7 @@ export type * from './explain-api.ts';
 export { exchangeFacts, exchangeTitle, NO_EXCHANGE, roundTripsNote } from './explain-text.ts';
 export { launcher } from './launcher.ts';
 export { agentHome, logPath, socketPath } from './paths.ts';
+export * from './plain-api.ts';
 export { runPush, type PushOptions, type PushOutcome } from './push.ts';
 export type { JoinOptions, StartOptions } from './socket.ts';
 export type * from './history-api.ts';

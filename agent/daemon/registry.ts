@@ -1,5 +1,6 @@
 import { DhtError } from '../../shared/errors.ts';
 import type { RepositoryStatus } from '../client/api.ts';
+import { ObservedHistory } from '../history/observed.ts';
 import { RepositorySync, type Settings, type SyncServices } from '../prefetch/repository-sync.ts';
 import { Repository } from '../repository/repository.ts';
 import { readState, writeState, type Registration } from './state-file.ts';
@@ -60,6 +61,7 @@ export class Registry {
     this.services.emit({ type: 'unregistered', gitDir });
     await sync.close();
     sync.journal.discard();
+    await ObservedHistory.discard(this.services.home, sync.repository);
   }
 
   configure(sync: RepositorySync, change: Partial<Settings>): Promise<void> {

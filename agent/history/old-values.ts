@@ -1,19 +1,41 @@
 import { encodeText } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
-import { parseObjectId } from '../../shared/git/object-id.ts';
+import { parseObjectId, type ObjectId } from '../../shared/git/object-id.ts';
 import { isValidRefName } from '../../shared/git/ref-name.ts';
 import type { Progress } from '../client/api.ts';
 import { withoutCredentials } from '../cluster/address.ts';
+import type { Connection } from '../cluster/connection.ts';
 import { newExchange } from '../cluster/exchange.ts';
+import { fetchWithGit } from '../plain/fetch.ts';
+import type { PlainRemote } from '../plain/remote-git.ts';
 import { download } from '../prefetch/download.ts';
-import type { ClusterContext } from '../repository/cluster-remote.ts';
 import { findGap } from '../repository/objects.ts';
 import { Quarantine } from '../repository/quarantine.ts';
 import { listRefs, transact } from '../repository/refs.ts';
 
-export interface OldValueContext extends ClusterContext {
+/** Without a connection, the remote is a plain one. */
+export interface OldValueContext extends PlainRemote {
+  connection?: Connection;
   home: string;
+  signal: AbortSignal;
   onProgress: (progress: Progress) => void;
+}
+
+async function obtain(wants: ObjectId[], quarantine: Quarantine, context: OldValueContext): Promise<void> {
+  const { repository, connection, signal } = context;
+  if (connection) {
+    const exchange = newExchange(withoutCredentials(connection.url), 'fetch', 'git');
+    const local = await listRefs(repository, signal);
+    return download(wants, { ...context, connection, local, previous: [], quarantine, exchange });
+  }
+  await fetchWithGit(wants, { ...context, quarantine }).catch((error: unknown) => {
+    signal.throwIfAborted();
+    const cause = DhtError.from(error).message;
+    throw new DhtError(
+      'MISSING_OBJECT',
+      `this value is not on this machine, and the remote did not send it: ${cause}`,
+    );
+  });
 }
 
 /** Brings what `ids` reach into the repository, and runs `work` while `git gc` cannot drop it. */
@@ -22,22 +44,15 @@ export async function withOldValues(
   context: OldValueContext,
   work?: () => Promise<void>,
 ): Promise<void> {
-  const { repository, config, connection, home, signal } = context;
+  const { repository, config, home, signal } = context;
   const wants = ids.map((id) => parseObjectId(id, config.hash));
   if (!(await findGap(repository, config, wants, { signal }))) return work?.();
 
   const quarantine = await Quarantine.open(repository, home);
   try {
-    const exchange = newExchange(withoutCredentials(connection.url), 'fetch', 'git');
-    await download(wants, {
-      ...context,
-      local: await listRefs(repository, signal),
-      previous: [],
-      quarantine,
-      exchange,
-    });
+    await obtain(wants, quarantine, context);
     const gap = await findGap(repository, config, wants, { signal, env: quarantine.env });
-    if (gap) throw new DhtError('MISSING_OBJECT', `the cluster sent an incomplete history: ${gap}`);
+    if (gap) throw new DhtError('MISSING_OBJECT', `the remote sent an incomplete history: ${gap}`);
     await quarantine.publish();
     await work?.();
   } finally {

@@ -56,7 +56,7 @@ function isExcluded({ refspecs }: Remote, name: RefName): boolean {
 export function planPrefetch(input: PlanInput): Plan {
   const problems: RefProblem[] = input.cluster.invalid.map((name) => ({
     ref: decodeText(name),
-    message: 'the cluster lists it, but it is not a valid ref name',
+    message: 'the remote lists it, but it is not a valid ref name',
   }));
   const sources = mapRefs(input, (ref, message) => problems.push({ ref: decodeText(ref), message }));
   const changes = prunings(input, sources);
@@ -83,7 +83,7 @@ function mapRefs(input: PlanInput, report: (ref: RefName, message: string) => vo
     }
     const ref = expansions(source).find((name) => cluster.resolve(name));
     if (ref) pairs.push([destination, ref]);
-    else report(source, 'a refspec names it, but the cluster has no such ref');
+    else report(source, 'a refspec names it, but the remote has no such ref');
   }
 
   const sources = new Map<RefName, RefName>();

@@ -15,19 +15,38 @@ import { readRemotes, type Remote } from '../repository/remotes.ts';
 import type { Repository } from '../repository/repository.ts';
 import { download } from './download.ts';
 import { planPrefetch, type Plan } from './plan.ts';
+import { FETCHES } from './slots.ts';
 
 export interface PrefetchJob {
   repository: Repository;
   config: GitConfig;
   remote: Remote;
   branches: readonly string[];
-  connection: Connection;
   cluster: ClusterRefs;
   home: string;
   /** New packs are added to it. */
   own: OwnPacks;
   signal: AbortSignal;
   onProgress?: (progress: Progress) => void;
+}
+
+/** What a prefetch has at hand when it needs objects. */
+export interface Step {
+  plan: Plan;
+  local: LocalRefs;
+  /** The values that the moving refs have had. */
+  previous: ObjectId[];
+  quarantine: Quarantine;
+  exchange: Exchange;
+}
+
+/** A way to get a remote's objects. */
+export interface Transfer {
+  /** Without credentials. */
+  url: string;
+  download(wants: ObjectId[], step: Step): Promise<void>;
+  /** Runs once all objects are in the repository. */
+  beforeRefs?(plan: Plan, local: LocalRefs): Promise<void>;
 }
 
 export interface PrefetchOutcome {
@@ -37,21 +56,30 @@ export interface PrefetchOutcome {
   refused: boolean;
 }
 
+/** Prefetches from a cluster. */
+export function prefetch(job: PrefetchJob & { connection: Connection }): Promise<PrefetchOutcome> {
+  return prefetchBy(job, {
+    url: withoutCredentials(job.connection.url),
+    download: (wants, step) => download(wants, { ...job, ...step }),
+  });
+}
+
 /** Brings one remote's refs under refs/prefetch/ to the state of `job.cluster`. */
-export async function prefetch(job: PrefetchJob): Promise<PrefetchOutcome> {
-  const { repository, config, remote, branches, connection, cluster, signal } = job;
+export async function prefetchBy(job: PrefetchJob, transfer: Transfer): Promise<PrefetchOutcome> {
+  const { repository, config, remote, branches, cluster, signal } = job;
   if (cluster.hash !== config.hash && cluster.refs.size > 0) {
-    const formats = `${cluster.hash.name} in the cluster, but ${config.hash.name} here`;
+    const formats = `${cluster.hash.name} on the remote, but ${config.hash.name} here`;
     throw new DhtError('INVALID', `the object format is ${formats}; check the remote's URL`);
   }
-  const exchange = newExchange(withoutCredentials(connection.url), 'fetch', 'prefetch');
+  const exchange = newExchange(transfer.url, 'fetch', 'prefetch');
   const local = await listRefs(repository, signal);
   const others = readRemotes(config).filter(({ name }) => name !== remote.name);
   const ignoreCase = config.flag('core.ignorecase') ?? false;
   const plan = planPrefetch({ remote, others, cluster, local, branches, ignoreCase });
-  const refusals = await withObjects(job, { plan, local, exchange }, () =>
-    updateRefs(repository, plan.changes, 'git dht: prefetch'),
-  );
+  const refusals = await withObjects(job, transfer, { plan, local, exchange }, async () => {
+    await transfer.beforeRefs?.(plan, local);
+    return updateRefs(repository, plan.changes, 'git dht: prefetch');
+  });
 
   const moved = plan.changes
     .filter(({ name }) => !refusals.has(name))
@@ -78,7 +106,8 @@ export async function prefetch(job: PrefetchJob): Promise<PrefetchOutcome> {
 /** Runs `work` once the repository holds all that the plan's refs and tags reach, and while `git gc` cannot drop it. */
 async function withObjects<T>(
   job: PrefetchJob,
-  { plan, local, exchange }: { plan: Plan; local: LocalRefs; exchange: Exchange },
+  transfer: Transfer,
+  { plan, local, exchange }: Omit<Step, 'previous' | 'quarantine'>,
   work: () => Promise<T>,
 ): Promise<T> {
   const { repository, config, home, own, signal } = job;
@@ -107,7 +136,9 @@ async function withObjects<T>(
       return oldId ?? local.get(name.replace('refs/prefetch/', 'refs/'))?.id ?? [];
     });
     const attempt = async (wants: ObjectId[]): Promise<string | undefined> => {
-      await download(wants, { ...job, local, previous, quarantine, exchange });
+      await FETCHES.use(signal, () =>
+        transfer.download(wants, { plan, local, previous, quarantine, exchange }),
+      );
       // The pack was cut at or below these, so the walk is about as long as the pack.
       const stops = [...exchange.haves, ...exchange.localOnlyTips].filter((id) => reachable.has(id));
       return findGap(repository, config, needed, { signal, env: quarantine.env, tips: stops });

@@ -1,22 +1,21 @@
 import { DhtError } from '../../shared/errors.ts';
-import type { Failure, PrefetchResult, Progress, RefProblem, RemoteStatus } from '../client/api.ts';
+import type { PrefetchResult, Progress, RemoteStatus } from '../client/api.ts';
 import { abortable } from '../cluster/abortable.ts';
-import { clusterUrl, withoutCredentials } from '../cluster/address.ts';
+import { clusterUrl } from '../cluster/address.ts';
 import { Backoff } from '../cluster/backoff.ts';
 import { isCredentialFailure, type Connection } from '../cluster/connection.ts';
 import type { Lease } from '../cluster/pool.ts';
 import { sourceUrl, type Remote } from '../repository/remotes.ts';
+import { Attempts } from './attempts.ts';
 import { prefetch } from './prefetch.ts';
 import type { RepositorySync } from './repository-sync.ts';
-
-const MAX_PROBLEMS = 100;
 
 export interface RunOptions {
   signal: AbortSignal;
   onProgress?: (progress: Progress) => void;
 }
 
-/** Keeps one remote of one repository prefetched. A change of its configuration makes a new one. */
+/** Keeps one remote of one repository prefetched from a cluster. A change of its configuration makes a new one. */
 export class RemoteSync {
   private readonly url: URL | undefined;
   private readonly backoff = new Backoff(1000, 300_000);
@@ -26,16 +25,16 @@ export class RemoteSync {
   private retryTimer: NodeJS.Timeout | undefined;
   private queued = false;
   private closed = false;
-  private outcome: RemoteStatus['outcome'];
-  private lastFailure: Failure | undefined;
-  private problems: RefProblem[] = [];
+  private readonly attempts: Attempts;
 
   constructor(
     readonly remote: Remote,
     private readonly owner: RepositorySync,
+    /** Hears of each change of the connection first, and may close this. */
+    private readonly onConnection: (connection: Connection) => void,
   ) {
     this.url = remote.skipFetchAll ? undefined : clusterUrl(sourceUrl(remote));
-    this.outcome = owner.journal.lastSuccess(remote.name) ? 'succeeded' : 'never';
+    this.attempts = new Attempts(remote, owner);
   }
 
   /** Connects and catches up, or disconnects if the user has paused the repository. */
@@ -73,19 +72,7 @@ export class RemoteSync {
   }
 
   status(): RemoteStatus {
-    const { name, url, via } = this.remote;
-    const { outcome, lastFailure, problems } = this;
-    const lastSuccess = this.owner.journal.lastSuccess(name);
-    return {
-      name,
-      url: withoutCredentials(url),
-      via: via && withoutCredentials(via),
-      ...this.state(),
-      outcome,
-      lastSuccess,
-      lastFailure,
-      problems,
-    };
+    return { ...this.attempts.status(), ...this.state() };
   }
 
   close(): void {
@@ -95,11 +82,12 @@ export class RemoteSync {
 
   private state(): Pick<RemoteStatus, 'state' | 'pausedBy' | 'message'> {
     if (this.remote.skipFetchAll) return { state: 'ignored', message: 'it has skipFetchAll set' };
-    if (!this.url) return { state: 'ignored', message: 'its URL is not HTTP or HTTPS' };
+    if (!this.url)
+      return { state: 'ignored', message: 'it needs a remote helper, which the agent does not run' };
     if (!this.lease) return { state: 'paused', pausedBy: 'user', message: 'paused by you' };
     const { live, failure } = this.lease.connection;
-    if (live && this.retryTimer && this.outcome === 'failed')
-      return { state: 'error', message: this.lastFailure?.message };
+    if (live && this.retryTimer && this.attempts.outcome === 'failed')
+      return { state: 'error', message: this.attempts.lastFailure?.message };
     if (!failure) return { state: live ? 'live' : 'connecting' };
     const { code, message } = failure;
     if (isCredentialFailure(failure)) return { state: 'paused', pausedBy: 'credentials', message };
@@ -119,9 +107,11 @@ export class RemoteSync {
   }
 
   private onChange(connection: Connection): void {
+    this.onConnection(connection);
+    if (this.closed) return;
     if (connection.failure && connection.failure.code !== 'UNSUPPORTED') {
       this.cancelRetry();
-      this.recordFailure(connection.failure);
+      this.attempts.failed(connection.failure);
     }
     this.schedule();
     this.owner.statusChanged();
@@ -162,9 +152,7 @@ export class RemoteSync {
         signal,
         onProgress: options?.onProgress,
       });
-      this.outcome = 'succeeded';
-      this.problems = result.problems.slice(0, MAX_PROBLEMS);
-      journal.recordSuccess(remote.name);
+      this.attempts.succeeded(result);
       this.cancelRetry();
       if (refused) this.retryLater();
       else this.backoff.reset();
@@ -174,7 +162,7 @@ export class RemoteSync {
       const error = DhtError.from(signal.aborted ? signal.reason : cause);
       if (signal.aborted) this.schedule();
       else {
-        this.recordFailure(error);
+        this.attempts.failed(error);
         this.retryLater();
       }
       throw error;
@@ -182,14 +170,6 @@ export class RemoteSync {
       this.runs.delete(aborter);
       owner.statusChanged();
     }
-  }
-
-  private recordFailure({ code, message }: DhtError): void {
-    const { services, repository } = this.owner;
-    if (this.outcome !== 'failed' || this.lastFailure?.message !== message)
-      services.log(`${repository.path} ${this.remote.name}: ${message}`);
-    this.outcome = 'failed';
-    this.lastFailure = { at: Date.now(), code, message };
   }
 
   private retryLater(): void {

@@ -8,13 +8,15 @@ import { abortable } from '../cluster/abortable.ts';
 import type { Exchange } from '../cluster/exchange.ts';
 import type { ConnectionPool } from '../cluster/pool.ts';
 import type { ExchangeLog } from '../explain/exchange-log.ts';
+import type { PlainSync } from '../plain/plain-sync.ts';
 import { GitConfig } from '../repository/config.ts';
 import { mergeOwnPacks } from '../repository/pack-merge.ts';
 import { Quarantine } from '../repository/quarantine.ts';
 import { readRemotes } from '../repository/remotes.ts';
 import type { Repository } from '../repository/repository.ts';
+import { AnyRemote } from './any-remote.ts';
 import { Journal } from './journal.ts';
-import { RemoteSync, type RunOptions } from './remote-sync.ts';
+import type { RunOptions } from './remote-sync.ts';
 
 export interface Settings {
   paused: boolean;
@@ -30,6 +32,8 @@ export interface SyncServices {
 }
 
 const BY_URGENCY: RemoteState[] = ['error', 'paused', 'missing', 'offline', 'connecting', 'live'];
+/** The settings whose change may end a refusal. */
+const LOGIN_KEYS = /^(credential\.|core\.sshcommand$|dht\.trustlogin$|http\.(.*\.)?extraheader$)/;
 const REREAD_AFTER_ERROR_MS = 5000;
 
 /** Keeps one registered repository prefetched, following its configuration. */
@@ -43,7 +47,7 @@ export class RepositorySync {
 
   private readonly oneRefresh = pLimit(1);
   private readonly closing = new AbortController();
-  private remotes: RemoteSync[] = [];
+  private remotes: AnyRemote[] = [];
   private trouble: { state: RemoteState; message: string; at: number } | undefined;
   private applied: Settings | undefined;
   private swept = false;
@@ -60,7 +64,11 @@ export class RepositorySync {
     );
   }
 
-  /** Catches up with the settings, the Git configuration and the disk. It starts no process unless one changed. */
+  get plainRemotes(): PlainSync[] {
+    return this.remotes.flatMap(({ plain }) => plain ?? []);
+  }
+
+  /** Catches up with the settings, the Git configuration and the disk. It starts no process unless one changed, or a poll is due. */
   refresh(): Promise<void> {
     return this.oneRefresh(async () => {
       if (this.closing.signal.aborted) return;
@@ -70,6 +78,7 @@ export class RepositorySync {
       } else if (this.trouble?.state !== 'error' || Date.now() - this.trouble.at > REREAD_AFTER_ERROR_MS) {
         await this.reload().catch((error: unknown) => this.suspend('error', DhtError.from(error).message));
       }
+      for (const remote of this.remotes) remote.tick();
       this.statusChanged();
       await this.incoming.check();
     });
@@ -102,7 +111,7 @@ export class RepositorySync {
   /** Says why each remote is ignored. */
   nothingToPrefetch(): DhtError {
     const reasons = this.status().remotes.map(({ name, message }) => `${name}: ${message}`);
-    const summary = `${this.repository.path} has no remote on a Git DHT cluster; add one with "git remote add"`;
+    const summary = `${this.repository.path} has no remote to prefetch from; add one with "git remote add"`;
     return new DhtError('UNSUPPORTED', [summary, ...reasons].join('\n'));
   }
 
@@ -112,7 +121,7 @@ export class RepositorySync {
     const remotes = this.remotes.map((remote) => remote.status());
     const worst = BY_URGENCY.flatMap((urgent) => remotes.filter(({ state }) => state === urgent)).at(0);
     const idle: Pick<RepositoryStatus, 'state' | 'message'> = this.config
-      ? { state: 'ignored', message: 'no remote is on a cluster' }
+      ? { state: 'ignored', message: 'there is no remote to prefetch from' }
       : { state: 'connecting' };
     const { state, message } = this.trouble ?? worst ?? idle;
     return { gitDir, path, state, message, paused, branches, remotes };
@@ -130,10 +139,8 @@ export class RepositorySync {
   prefetched(result: PrefetchResult, exchange: Exchange): void {
     const { remote, moved, objects, bytes, milliseconds } = result;
     const { gitDir, path } = this.repository;
-    if (exchange.roundTrips > 0) {
-      this.services.exchanges.record(gitDir, exchange);
-      void this.exclusively(() => this.mergePacks());
-    }
+    if (exchange.roundTrips > 0) this.services.exchanges.record(gitDir, exchange);
+    if (exchange.roundTrips + objects > 0) void this.exclusively(() => this.mergePacks());
     if (moved.length + objects === 0) return;
     this.services.log(
       `${path} ${remote}: refs ${moved.length}, objects ${objects}, bytes ${bytes}, ${milliseconds} ms`,
@@ -147,7 +154,7 @@ export class RepositorySync {
   /** Resolves when nothing of this runs any more. */
   async close(): Promise<void> {
     this.closing.abort();
-    await this.oneRefresh(() => this.remotes.forEach((remote) => remote.close()));
+    await this.oneRefresh(() => Promise.all(this.remotes.map((remote) => remote.close())));
     await this.exclusively(() => {});
   }
 
@@ -169,19 +176,18 @@ export class RepositorySync {
     const before = this.remotes;
     this.remotes = readRemotes(config).map(
       (remote) =>
-        before.find((sync) => isDeepStrictEqual(sync.remote, remote)) ?? new RemoteSync(remote, this),
+        before.find((sync) => isDeepStrictEqual(sync.remote, remote)) ?? new AnyRemote(remote, this, config),
     );
-    for (const sync of before) if (!this.remotes.includes(sync)) sync.close();
-    const helpers = (from?: GitConfig): unknown =>
-      from?.entries.filter(([key]) => key.startsWith('credential.'));
-    if (!isDeepStrictEqual(helpers(config), helpers(this.config)))
+    for (const sync of before) if (!this.remotes.includes(sync)) void sync.close();
+    const helpers = (from?: GitConfig): unknown => from?.entries.filter(([key]) => LOGIN_KEYS.test(key));
+    if (this.config && !isDeepStrictEqual(helpers(config), helpers(this.config)))
       for (const sync of this.remotes) void sync.reconnect();
     this.config = config;
     this.applied = undefined;
   }
 
   private suspend(state: RemoteState, message: string): void {
-    for (const remote of this.remotes.splice(0)) remote.close();
+    for (const remote of this.remotes.splice(0)) void remote.close();
     this.config = undefined;
     this.trouble = { state, message, at: Date.now() };
   }

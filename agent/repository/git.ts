@@ -17,13 +17,13 @@ export interface GitOptions {
 }
 
 /** No hook, monitor or prompt may run on the agent's account. */
-const UNATTENDED = [
+export const UNATTENDED = [
   `core.hooksPath=${devNull}`,
   'core.fsmonitor=false',
   'credential.interactive=false',
 ].flatMap((setting) => ['-c', setting]);
 
-const ENVIRONMENT = {
+export const ENVIRONMENT = {
   ...backgroundEnvironment(),
   GIT_OPTIONAL_LOCKS: '0',
   GIT_TERMINAL_PROMPT: '0',

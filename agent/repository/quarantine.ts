@@ -163,6 +163,30 @@ export class Quarantine {
     this.indexed.add(pack);
   }
 
+  /** Takes what `git fetch` has written here. Returns the folder of the packs. */
+  async adoptFetched(signal: AbortSignal): Promise<string> {
+    // A server without the smart protocol sends loose objects.
+    let loose = '';
+    const fanOut = (await readdir(this.folder)).filter((name) => /^[0-9a-f]{2}$/.test(name));
+    for (const start of fanOut) {
+      for (const rest of await readdir(join(this.folder, start)))
+        if (/^[0-9a-f]+$/.test(rest)) loose += `${start}${rest}\n`;
+    }
+    if (loose) {
+      const options = { input: loose, env: this.env, signal };
+      await this.index(this.repository.stream(['pack-objects', '--stdout', '--quiet'], options), { signal });
+      for (const start of fanOut) await removeFolder(join(this.folder, start));
+    }
+    const packFolder = join(this.folder, 'pack');
+    for (const file of await readdir(packFolder)) {
+      const pack = /^(pack-[0-9a-f]+)\.pack$/.exec(file)?.[1];
+      if (!pack) continue;
+      await writeFile(this.path(pack, 'keep'), `${keepMessage(this.home)}\n`);
+      this.indexed.add(pack);
+    }
+    return packFolder;
+  }
+
   path(pack: string, kind: string): string {
     return join(this.folder, 'pack', `${pack}.${kind}`);
   }

@@ -15,7 +15,7 @@ interface Flags {
 export function addClone(program: Command): void {
   program
     .command('clone')
-    .description('clone a repository from a cluster and register it')
+    .description('clone a repository and register it')
     .argument('<url>')
     .argument('[folder]')
     .option('--bare', 'make a bare repository')

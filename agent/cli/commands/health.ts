@@ -1,7 +1,15 @@
 import type { Command } from 'commander';
 import { ago } from '../../../shared/format.ts';
 import type { HealthReport, NodeReport, StoreReport } from '../../client/cluster-api.ts';
-import { lagState, latency, memberState, mirrorAge, replication } from '../../client/cluster-text.ts';
+import {
+  lagState,
+  latency,
+  memberState,
+  mirrorAge,
+  pollPace,
+  replication,
+} from '../../client/cluster-text.ts';
+import type { PlainHealth } from '../../client/plain-api.ts';
 import { print, printJson, size } from '../output.ts';
 import { scopeOf } from '../scope.ts';
 import { withAgent } from '../session.ts';
@@ -25,11 +33,17 @@ function storeLines(kind: string, store: StoreReport | undefined): string[] {
   return [`${kind} store (${store.engine}): ${state}, ${replication(store)}`, ...members];
 }
 
+function plainLine({ transport, latencyMs, intervalMs }: PlainHealth): string {
+  const answer = latencyMs === undefined ? 'refs not listed' : `refs listed in ${latency(latencyMs)}`;
+  return `plain remote (${transport}): ${answer}, polling ${pollPace(intervalMs)}`;
+}
+
 function healthLines(report: HealthReport): string[] {
-  const { url, state, version, problems, nodes, metadata, chunks, scrub, mirror } = report;
+  const { url, state, version, problems, nodes, metadata, chunks, scrub, mirror, plain } = report;
   const details = [
     ...problems,
     ...(mirror ? [`mirror of ${mirror.upstream}: ${mirrorAge(mirror)}`] : []),
+    ...(plain ? [plainLine(plain)] : []),
     ...nodes.map(nodeLine),
     ...storeLines('metadata', metadata),
     ...storeLines('chunk', chunks),
@@ -44,7 +58,7 @@ function healthLines(report: HealthReport): string[] {
 export function addHealth(program: Command): void {
   program
     .command('health')
-    .description("measure the cluster's nodes and stores")
+    .description("measure a cluster's nodes and stores, or how a plain remote answers")
     .argument('[url]', "or a remote's name; by default this repository's remotes, or outside one, all")
     .option('--json', 'print JSON')
     .action((target: string | undefined, { json }: { json?: boolean }) =>
@@ -52,7 +66,7 @@ export function addHealth(program: Command): void {
         const health = await client.call('health', scopeOf(target), { signal });
         if (json) printJson(health);
         else if (health.repositories.length > 0) print(...health.repositories.flatMap(healthLines));
-        else print('No remote here is on a cluster. Give a URL: git dht health URL');
+        else print('No remote here is on a cluster or prefetched. Run "git dht register", or give a URL.');
       }),
     );
 }

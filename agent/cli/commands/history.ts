@@ -1,4 +1,5 @@
 import type { Command } from 'commander';
+import { OBSERVED_NOTE } from '../../client/cluster-text.ts';
 import type { RefUpdateRecord } from '../../client/history-api.ts';
 import { positiveNumber } from '../arguments.ts';
 import { note, print, printJson } from '../output.ts';
@@ -15,7 +16,7 @@ interface Flags {
 export function addHistory(program: Command): void {
   program
     .command('history')
-    .description("show the cluster's ref updates, newest first")
+    .description("show the remote's ref updates, newest first")
     .argument('[ref]', 'a branch, tag or full ref name, even of a deleted ref; by default all')
     .option('-n, --limit <count>', 'updates on a page, at most 1000', positiveNumber, 30)
     .option('--page <token>', 'continue where an earlier page ended')
@@ -27,6 +28,7 @@ export function addHistory(program: Command): void {
         const page = await client.call('history', { path: repositoryPath(), ref, ...flags }, { signal });
         if (json) return printJson(page);
         print(...(page.updates.length > 0 ? table(page.updates) : ['No ref update matches.']));
+        if (page.observed) note(OBSERVED_NOTE);
         if (page.nextPage) note(`For older updates, add: --page ${page.nextPage}`);
       }),
     );
@@ -38,8 +40,8 @@ function table(updates: RefUpdateRecord[]): string[] {
     localTime(update.at),
     update.ref.replace(/^refs\/(heads\/)?/, ''),
     change(update),
-    update.who.name,
-    update.action === 'push' ? update.subject : `(${update.action}) ${update.subject}`,
+    update.who.name || '-',
+    ['push', 'observed'].includes(update.action) ? update.subject : `(${update.action}) ${update.subject}`,
   ]);
   rows.unshift(['VERSION', 'TIME', 'REF', 'CHANGE', 'BY', 'SUBJECT']);
   const widths = rows[0].map((_, column) => Math.max(...rows.map((row) => row[column].length)));

@@ -30,7 +30,7 @@ export const browseMethods = {
   },
 
   async clusterRemotes({ path }, { signal }) {
-    return { remotes: await clusterRemotes(await Repository.locate(absolutePath(path)), signal) };
+    return clusterRemotes(await Repository.locate(absolutePath(path)), signal);
   },
 
   async incomingBranches(params, { agent }) {

@@ -1,10 +1,18 @@
-import { DhtError } from '../../../shared/errors.ts';
+import { DhtError, hasCode } from '../../../shared/errors.ts';
 import { clone } from '../../clone/clone.ts';
 import { absolutePath, type Handlers } from './handler.ts';
+import { resolveUrl } from './scope.ts';
 
 export const cloneMethods = {
-  clone({ url, path, bare }, { agent: { home, pool, packs, registry, exchanges }, signal, onProgress }) {
+  async clone(
+    { url, path, bare },
+    { agent: { home, pool, packs, registry, exchanges }, signal, onProgress },
+  ) {
     if (typeof url !== 'string') throw new DhtError('INVALID', 'the parameter "url" must be a string');
+    await resolveUrl(url).catch((error: unknown) => {
+      // The client then has git make the clone.
+      throw hasCode(error, 'INVALID') ? new DhtError('UNSUPPORTED', DhtError.from(error).message) : error;
+    });
     return clone(
       { url, path: absolutePath(path), bare },
       {

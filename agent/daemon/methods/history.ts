@@ -1,8 +1,11 @@
+import { DhtError } from '../../../shared/errors.ts';
 import type { InCluster } from '../../client/history-api.ts';
 import { planRestore, readHistory, restore } from '../../history/history.ts';
 import { createBranch, withOldValues, type OldValueContext } from '../../history/old-values.ts';
 import { searchRefs } from '../../history/ref-search.ts';
+import type { ClusterContext } from '../../repository/cluster-remote.ts';
 import type { CallContext, Handlers } from './handler.ts';
+import { onePlain } from './plain.ts';
 import { withCluster } from './with-cluster.ts';
 
 async function withDownloads(
@@ -10,20 +13,39 @@ async function withDownloads(
   call: CallContext,
   work: (context: OldValueContext) => Promise<void>,
 ): Promise<null> {
-  await withCluster(params, call, (context) =>
-    work({ ...context, home: call.agent.home, onProgress: call.onProgress }),
-  );
+  const { agent, signal, onProgress } = call;
+  const extra = { home: agent.home, signal, onProgress };
+  const plain = await onePlain(params, agent);
+  await (plain
+    ? work({ ...plain.target, ...extra })
+    : withCluster(params, call, (context) => work({ ...context, ...extra })));
   return null;
 }
 
+async function restoring<T>(
+  params: InCluster,
+  call: CallContext,
+  work: (context: ClusterContext) => Promise<T>,
+): Promise<T> {
+  const plain = await onePlain(params, call.agent);
+  if (!plain) return withCluster(params, call, work);
+  throw new DhtError(
+    'UNSUPPORTED',
+    `${plain.remote.name} is not a cluster, and the agent never writes to such a remote; make a local branch at the old value, and push that yourself`,
+  );
+}
+
 export const historyMethods = {
-  clusterRefs: (params, call) =>
+  clusterRefs: async (params, call) =>
+    (await onePlain(params, call.agent))?.history.refs(params) ??
     withCluster(params, call, async ({ connection, signal }) =>
       searchRefs(await connection.currentRefs(signal), params),
     ),
-  history: (params, call) => withCluster(params, call, (context) => readHistory(params, context)),
-  planRestore: (params, call) => withCluster(params, call, (context) => planRestore(params, context)),
-  restore: (params, call) => withCluster(params, call, (context) => restore(params, context)),
+  history: async (params, call) =>
+    (await onePlain(params, call.agent))?.history.page(params) ??
+    withCluster(params, call, (context) => readHistory(params, context)),
+  planRestore: (params, call) => restoring(params, call, (context) => planRestore(params, context)),
+  restore: (params, call) => restoring(params, call, (context) => restore(params, context)),
   downloadObjects: (params, call) =>
     withDownloads(params, call, (context) => withOldValues(params.ids, context)),
   createBranch: (params, call) =>

@@ -9,6 +9,7 @@ import { historyMethods } from './history.ts';
 import { housekeepingMethods } from './housekeeping.ts';
 import { lifecycleMethods } from './lifecycle.ts';
 import { packMethods } from './packs.ts';
+import { plainMethods } from './plain.ts';
 import { repositoryMethods } from './repositories.ts';
 import { setHeadMethods } from './set-head.ts';
 
@@ -20,6 +21,7 @@ export const handlers: Handlers = {
   ...explainMethods,
   ...browseMethods,
   ...packMethods,
+  ...plainMethods,
   ...healthMethods,
   ...setHeadMethods,
   ...historyMethods,

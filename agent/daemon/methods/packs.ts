@@ -2,18 +2,28 @@ import { DhtError } from '../../../shared/errors.ts';
 import { withoutCredentials } from '../../cluster/address.ts';
 import { isCacheLimit } from '../../packs/cache.ts';
 import { listPacks, repack } from '../../packs/listing.ts';
+import { reportLocalPacks } from '../../packs/local-packs.ts';
 import { describeEntry, reportPacks } from '../../packs/report.ts';
 import { watchPacks } from '../../packs/watch.ts';
 import type { Handlers } from './handler.ts';
-import { forEachIn, forOneIn, isForeign } from './scope.ts';
+import { forEachKindIn, watchPlain } from './plain.ts';
+import { forOneIn, isForeign } from './scope.ts';
+
+/** The user's own git also adds and removes a repository's packs. */
+const RELIST_MS = 10_000;
 
 export const packMethods = {
   async packs(scope, { agent, signal }) {
     const { cache } = agent.packs;
-    const found = await forEachIn(scope, agent, async (connection) => {
-      const answer = await listPacks(connection, signal).catch((error) => DhtError.from(error));
-      signal.throwIfAborted();
-      return isForeign(answer, scope) ? [] : [reportPacks(withoutCredentials(connection.url), answer, cache)];
+    const found = await forEachKindIn(scope, agent, {
+      async cluster(connection) {
+        const answer = await listPacks(connection, signal).catch((error) => DhtError.from(error));
+        signal.throwIfAborted();
+        return isForeign(answer, scope)
+          ? []
+          : [reportPacks(withoutCredentials(connection.url), answer, cache)];
+      },
+      plain: async (sync) => [await reportLocalPacks(sync)],
     });
     const repositories = found.flat();
     const others = cache.list().filter(({ facts }) => !repositories.some(({ url }) => url === facts.url));
@@ -57,14 +67,20 @@ export const packMethods = {
 
   async watchPacks(scope, { agent, signal, subscribe }) {
     subscribe();
-    await forEachIn(scope, agent, (connection) =>
-      watchPacks(
-        connection,
-        agent.packs.cache,
-        (news) => agent.events.emit('event', { type: 'packs', scope, ...news }),
-        signal,
-      ),
-    );
+    await forEachKindIn(scope, agent, {
+      cluster: (connection) =>
+        watchPacks(
+          connection,
+          agent.packs.cache,
+          (news) => agent.events.emit('event', { type: 'packs', scope, ...news }),
+          signal,
+        ),
+      plain: (sync) =>
+        watchPlain(sync, { everyMs: RELIST_MS, signal }, async () => {
+          const repository = await reportLocalPacks(sync);
+          agent.events.emit('event', { type: 'packs', scope, repository, cache: agent.packs.cache.use });
+        }),
+    });
     return null;
   },
 } satisfies Partial<Handlers>;

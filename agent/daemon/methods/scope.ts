@@ -1,5 +1,6 @@
 // Finds the repositories of a cluster that a request means, and lends connections to them.
 import { DhtError, hasCode } from '../../../shared/errors.ts';
+import type { RemoteStatus } from '../../client/api.ts';
 import type { Scope } from '../../client/cluster-api.ts';
 import { clusterUrl, withoutCredentials } from '../../cluster/address.ts';
 import type { Connection } from '../../cluster/connection.ts';
@@ -60,7 +61,8 @@ async function resolve({ url, path, remote }: Scope, { registry }: Agent): Promi
     for (const each of remotes) {
       const { name } = each;
       const address = clusterUrl(sourceUrl(each));
-      if (address && !known.some((status) => status.name === name && status.state === 'ignored'))
+      const isOther = ({ state, plain }: RemoteStatus): boolean => state === 'ignored' || plain === true;
+      if (address && !known.some((status) => status.name === name && isOther(status)))
         targets.set(withoutCredentials(address), { url: address, gitDir, remote: name });
     }
   }

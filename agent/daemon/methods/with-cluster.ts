@@ -9,7 +9,7 @@ export async function withCluster<T>(
 ): Promise<T> {
   const found = await findClusterRemote(absolutePath(params.path), params.remote, ({ gitDir }) => {
     const remotes = agent.registry.statuses().find((status) => status.gitDir === gitDir)?.remotes ?? [];
-    return remotes.filter(({ state }) => state === 'ignored').map(({ name }) => name);
+    return remotes.filter(({ state, plain }) => state === 'ignored' || plain).map(({ name }) => name);
   });
   return agent.pool.use(found.url, found.repository.gitDir, (connection) =>
     work({ ...found, connection, signal }),

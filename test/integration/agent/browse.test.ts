@@ -164,5 +164,8 @@ test('tells clusters from other remotes without credentials', async () => {
   await box.git('source', 'remote', 'add', 'plain', plain.url);
   await box.git('source', 'remote', 'add', 'guarded', guarded.url.replace('//', '//user:secret@'));
   await box.git('source', 'remote', 'add', 'folder', '../work');
-  expect(await call('clusterRemotes', { path: box.path('source') })).toEqual({ remotes: ['origin'] });
+  expect(await call('clusterRemotes', { path: box.path('source') })).toEqual({
+    remotes: ['origin'],
+    plain: ['plain', 'guarded', 'folder'],
+  });
 });

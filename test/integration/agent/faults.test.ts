@@ -190,7 +190,8 @@ test('without valid credentials the agent pauses, never prompts, and goes on whe
   store('secret');
   await agent.dht('work', 'prefetch');
   await agent.reaches('work', first);
-  expect(node.requests).toBe(4);
+  // Two for each attempt, and two by git, which might have got into a plain server that the agent could not.
+  expect(node.requests).toBe(6);
   expect(existsSync(box.path('asked'))).toBe(false);
 });
 
@@ -208,14 +209,14 @@ test('a password in the URL is used, also after a redirect, and never shown', as
   expect(shown).not.toContain('cret');
 });
 
-test('a repository without a cluster remote is refused, with the reason for each remote', async () => {
+test('a repository with nothing to prefetch from is refused, with the reason for each remote', async () => {
   const { box, node, agent } = await setUp();
   node.capability = 'ls-refs';
-  await box.git('source', 'remote', 'add', 'plain', node.url);
-  await box.git('source', 'remote', 'add', 'disk', box.root);
+  await box.git('source', 'remote', 'add', 'plain', `dht::${node.url}`);
+  await box.git('source', 'remote', 'add', 'foreign', `hg::${box.root}`);
   const { status, stderr } = await agent.tryDht('source', 'register');
   expect(status).toBe(1);
-  expect(stderr).toMatch(/plain: .* not a Git DHT cluster\n.*disk: .*not HTTP/);
+  expect(stderr).toMatch(/plain: .* not a Git DHT cluster\n.*foreign: .*needs a remote helper/);
   expect(await agent.call('status')).toEqual({ repositories: [] });
 });
 

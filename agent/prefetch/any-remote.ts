@@ -1,0 +1,152 @@
+import { hasCode, type DhtError } from '../../shared/errors.ts';
+import type { PrefetchResult, RemoteStatus } from '../client/api.ts';
+import { clusterUrl } from '../cluster/address.ts';
+import type { Connection } from '../cluster/connection.ts';
+import { isCluster } from '../cluster/discovery.ts';
+import { canPoll } from '../plain/address.ts';
+import { listRemote } from '../plain/listing.ts';
+import { skipsHelpers } from '../plain/login.ts';
+import { PlainSync } from '../plain/plain-sync.ts';
+import type { GitConfig } from '../repository/config.ts';
+import type { Remote } from '../repository/remotes.ts';
+import { RemoteSync, type RunOptions } from './remote-sync.ts';
+import type { RepositorySync } from './repository-sync.ts';
+
+/** How long until a plain HTTP server is asked again whether it has become a cluster. */
+const REDISCOVER_MS = 3600_000;
+/** Git may get past these, with a setting or a means of logging in that only it knows. */
+const OBSTACLES = ['UNAVAILABLE', 'UNAUTHENTICATED', 'FORBIDDEN'];
+
+/** Finds out whether a remote is a cluster or a plain one, and has it prefetched accordingly. */
+export class AnyRemote {
+  private sync: RemoteSync | PlainSync;
+  private readonly pollable: boolean;
+  private readonly closing = new AbortController();
+  private retired: Promise<void> | void = undefined;
+  /** The step that may change `sync`. */
+  private inquiry: Promise<void> | undefined;
+  private gitTriedAfter: DhtError['code'] | undefined;
+  private rediscoverAt = Date.now() + REDISCOVER_MS;
+
+  constructor(
+    readonly remote: Remote,
+    private readonly owner: RepositorySync,
+    config: GitConfig,
+  ) {
+    this.pollable = canPoll(remote, config) && !remote.via;
+    const kind = clusterUrl(remote.url) ? owner.journal.kind(remote) : 'plain';
+    // A connection runs every credential helper, so with one that may prompt, only a declared cluster gets one.
+    const wary = !kind && skipsHelpers(config);
+    this.sync =
+      this.pollable && (kind === 'plain' || wary) ? new PlainSync(remote, owner) : this.subscription();
+    if (wary && !owner.settings.paused) this.rediscover();
+    else if (wary) this.rediscoverAt = 0;
+  }
+
+  get plain(): PlainSync | undefined {
+    return this.sync instanceof PlainSync ? this.sync : undefined;
+  }
+
+  applySettings(): void {
+    if (!this.plain || !this.inquiry || this.owner.settings.paused) this.sync.applySettings();
+  }
+
+  tick(): void {
+    if (!this.plain || this.inquiry) return;
+    this.plain.tick();
+    if (Date.now() >= this.rediscoverAt && !this.plain.resting) this.rediscover();
+  }
+
+  /** Resolves when an attempt to connect, made now, has ended. */
+  async reconnect(): Promise<void> {
+    await this.inquiry;
+    const { sync } = this;
+    this.gitTriedAfter = undefined;
+    await sync.reconnect();
+    await this.inquiry;
+    if (this.sync !== sync) await this.sync.reconnect();
+  }
+
+  async prefetchNow(options: RunOptions): Promise<PrefetchResult> {
+    await this.inquiry;
+    const { sync } = this;
+    this.gitTriedAfter = undefined;
+    try {
+      return await sync.prefetchNow(options);
+    } catch (error) {
+      options.signal.throwIfAborted();
+      // While paused there is no subscription to find this out.
+      if (this.pollable && hasCode(error, 'UNSUPPORTED') && !this.owner.journal.kind(this.remote))
+        this.becomePlain();
+      await this.inquiry;
+      if (this.sync === sync) throw error;
+      return this.sync.prefetchNow(options);
+    }
+  }
+
+  status(): RemoteStatus {
+    return this.sync.status();
+  }
+
+  /** Resolves when no git of this runs any more. */
+  async close(): Promise<void> {
+    this.closing.abort();
+    await Promise.all([this.sync.close(), this.inquiry, this.retired]);
+  }
+
+  private subscription(): RemoteSync {
+    return new RemoteSync(this.remote, this.owner, (connection) => this.onConnection(connection));
+  }
+
+  private onConnection(connection: Connection): void {
+    const { journal } = this.owner;
+    const { live, failure } = connection;
+    if (!this.pollable) return;
+    if (live) return journal.recordKind(this.remote, 'cluster');
+    if (failure?.code === 'UNSUPPORTED') return this.becomePlain();
+    if (!failure || !OBSTACLES.includes(failure.code) || journal.kind(this.remote) === 'cluster') return;
+    if (this.inquiry || this.gitTriedAfter === failure.code) return;
+    this.gitTriedAfter = failure.code;
+    this.inquire(async (signal) => {
+      const { repository, config } = this.owner;
+      if (!config) return;
+      await listRemote({ repository, config, remote: this.remote }, signal);
+      // It may be a cluster that has just come up.
+      await connection.retry();
+      if (!connection.live) this.becomePlain();
+    });
+  }
+
+  private rediscover(): void {
+    this.rediscoverAt = Date.now() + REDISCOVER_MS;
+    const url = clusterUrl(this.remote.url);
+    if (!url || !this.plain) return;
+    this.inquire(async (signal) => {
+      if (!(await isCluster(url, signal))) return;
+      this.owner.journal.recordKind(this.remote, undefined);
+      this.replace(() => this.subscription());
+    });
+  }
+
+  private inquire(step: (signal: AbortSignal) => Promise<void>): void {
+    // If it fails, the remote stays what it was taken for.
+    this.inquiry = step(this.closing.signal)
+      .catch(() => {})
+      .then(() => void (this.inquiry = undefined));
+  }
+
+  private becomePlain(): void {
+    if (this.plain || this.closing.signal.aborted) return;
+    this.owner.journal.recordKind(this.remote, 'plain');
+    this.replace(() => new PlainSync(this.remote, this.owner));
+  }
+
+  private replace(make: () => RemoteSync | PlainSync): void {
+    if (this.closing.signal.aborted) return;
+    this.retired = this.sync.close();
+    this.gitTriedAfter = undefined;
+    this.sync = make();
+    this.sync.applySettings();
+    this.owner.statusChanged();
+  }
+}

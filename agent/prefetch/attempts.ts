@@ -1,0 +1,51 @@
+import type { DhtError } from '../../shared/errors.ts';
+import type { Failure, PrefetchResult, RefProblem, RemoteStatus } from '../client/api.ts';
+import { withoutCredentials } from '../cluster/address.ts';
+import type { Remote } from '../repository/remotes.ts';
+import type { RepositorySync } from './repository-sync.ts';
+
+const MAX_PROBLEMS = 100;
+
+/** How the prefetches from one remote have ended. */
+export class Attempts {
+  outcome: RemoteStatus['outcome'];
+  lastFailure: Failure | undefined;
+  private problems: RefProblem[] = [];
+
+  constructor(
+    private readonly remote: Remote,
+    private readonly owner: RepositorySync,
+  ) {
+    this.outcome = owner.journal.lastSuccess(remote.name) ? 'succeeded' : 'never';
+  }
+
+  /** Without a result, nothing has changed since the last one. */
+  succeeded(result?: PrefetchResult): void {
+    this.outcome = 'succeeded';
+    if (result) this.problems = result.problems.slice(0, MAX_PROBLEMS);
+    this.owner.journal.recordSuccess(this.remote.name);
+  }
+
+  failed({ code, message }: DhtError): void {
+    const { services, repository } = this.owner;
+    if (this.outcome !== 'failed' || this.lastFailure?.message !== message)
+      services.log(`${repository.path} ${this.remote.name}: ${message}`);
+    this.outcome = 'failed';
+    this.lastFailure = { at: Date.now(), code, message };
+  }
+
+  status(): Omit<RemoteStatus, 'state'> {
+    const { name, url, via } = this.remote;
+    const { outcome, lastFailure, problems } = this;
+    const lastSuccess = this.owner.journal.lastSuccess(name);
+    return {
+      name,
+      url: withoutCredentials(url),
+      via: via && withoutCredentials(via),
+      outcome,
+      lastSuccess,
+      lastFailure,
+      problems,
+    };
+  }
+}

@@ -1,0 +1,31 @@
+import pLimit, { type LimitFunction } from 'p-limit';
+import { abortable } from '../cluster/abortable.ts';
+
+/** A bound on one kind of work, across all repositories. */
+class Slots {
+  private readonly limit: LimitFunction;
+
+  constructor(size: number) {
+    this.limit = pLimit(size);
+  }
+
+  /** `signal` ends the wait for a slot. Once `work` has begun, only `work` ends it. */
+  async use<T>(signal: AbortSignal, work: () => Promise<T>): Promise<T> {
+    let release!: () => void;
+    const released = new Promise<void>((resolve) => (release = resolve));
+    try {
+      await abortable(new Promise<void>((granted) => void this.limit(() => (granted(), released))), signal);
+      return await work();
+    } finally {
+      release();
+    }
+  }
+}
+
+const given = Number(process.env.GIT_DHT_MAX_FETCHES);
+const size = Number.isInteger(given) && given > 0 ? given : 4;
+
+/** The downloads of prefetches, from clusters and plain remotes alike. */
+export const FETCHES = new Slots(size);
+/** Apart from them, so that a host that hangs holds up no download. */
+export const POLLS = new Slots(size);

@@ -1,0 +1,63 @@
+import { tmpdir } from 'node:os';
+import { expect, test } from 'vitest';
+import { sshDestination, transportOf } from '../../../agent/plain/address.ts';
+import { runDetached } from '../../../agent/plain/detached-git.ts';
+import { quietSsh, skipsHelpers } from '../../../agent/plain/login.ts';
+import { pollInterval } from '../../../agent/plain/pace.ts';
+import { GitConfig } from '../../../agent/repository/config.ts';
+
+const { signal } = new AbortController();
+
+test.each([
+  ['https://host/a.git', 'http'],
+  ['git@host:team/a.git', 'ssh', '-- git@host'],
+  ['ssh://git@host:2222/a.git', 'ssh', '-p 2222 -- git@host'],
+  ['ssh://[::1]:22/a.git', 'ssh', '-p 22 -- ::1'],
+  ['ssh://[::1]/a.git', 'ssh', '-- ::1'],
+  ['[host:23]:a.git', 'ssh', '-p 23 -- host'],
+  ['../a:b', 'file'],
+  ['ext::sh -c x', undefined],
+  ['codecommit://a', undefined],
+])('%s is reached by %s', (url, transport, destination = undefined) => {
+  expect(transportOf(url)).toBe(transport);
+  if (destination) expect(sshDestination(url).join(' ')).toBe(destination);
+});
+
+test('polls slow down with idleness and with failures, up to half an hour', () => {
+  const seconds = (idle, failures) => pollInterval(idle * 1000, failures) / 1000;
+  expect([0, 150, 3600, 86_400].map((idle) => seconds(idle, 0))).toEqual([30, 30, 720, 1800]);
+  expect([1, 2, 3, 5000].map((failures) => seconds(0, failures))).toEqual([30, 60, 120, 1800]);
+});
+
+test('only the credential helpers that are known to be quiet are run', () => {
+  const skipped = (helper) => skipsHelpers(new GitConfig([['credential.https://host.helper', helper]]));
+  const quiet = [
+    '',
+    'cache --timeout=60',
+    'osxkeychain',
+    '/usr/lib/git-credential-libsecret',
+    '!/usr/bin/gh auth git-credential',
+  ];
+  expect(quiet.filter(skipped)).toEqual([]);
+  expect(['oauth', '!pass show git', 'store; ask', '!op run; gh auth git-credential'].every(skipped)).toBe(
+    true,
+  );
+});
+
+test('even a trusted ssh is offered no security key', async () => {
+  const config = new GitConfig([
+    [
+      'core.sshcommand',
+      'ssh -F /dev/null -o PubkeyAcceptedAlgorithms=sk-ssh-ed25519@openssh.com,rsa-sha2-512',
+    ],
+    ['dht.trustlogin', 'true'],
+  ]);
+  expect(await quietSsh('127.0.0.1:a', config, ['-C', tmpdir()], signal)).toMatch(
+    /'pubkeyaccepted\w+=rsa-sha2-512' +-F/,
+  );
+});
+
+test('a git that falls silent is ended, with the programs that hold its output', async () => {
+  const args = ['-C', tmpdir(), '-c', 'alias.wait=!sleep 600', 'wait'];
+  await expect(runDetached(args, { env: {}, signal, silenceMs: 200 })).rejects.toThrow(/silent/);
+});
