@@ -11,6 +11,7 @@ import { registerSignOut } from './commands/sign-out.ts';
 import { registerExplain } from './explain/panel.ts';
 import { AgentLink } from './model/agent-link.ts';
 import { registerSettings } from './model/apply-settings.ts';
+import { registerAttention } from './model/attention.ts';
 import { registerCacheSize } from './model/cache-size.ts';
 import { Workspace } from './model/workspace.ts';
 import { registerVersionNotice } from './notices/agent-version.ts';
@@ -32,6 +33,7 @@ const features: Feature[] = [
   registerSignIn,
   registerSignOut,
   registerSettings,
+  registerAttention,
   registerVersionNotice,
   registerFirstRun,
   registerForcePushNotice,

@@ -9,7 +9,7 @@ import { ask, inform, withProgress } from '../ui/dialogs.ts';
 import { command } from '../ui/errors.ts';
 import { askCredentials } from './sign-in.ts';
 
-const TITLE = 'Clone from Cluster';
+const TITLE = 'Clone Repository';
 const LAST_PARENT = 'clone.parent';
 
 function expandHome(path: string): string {
@@ -33,7 +33,9 @@ async function askFolder({ context }: Services, url: string): Promise<string | u
 async function clone(services: Services): Promise<void> {
   const { context, link } = services;
   await link.start();
-  const url = await askUrl(TITLE, 'The URL of the repository');
+  const url = await askUrl(TITLE, 'The URL of the repository, on a cluster or on any Git host', {
+    anyHost: true,
+  });
   const path = url && (await askFolder(services, url));
   if (!url || !path) return;
   const attempt = (): Promise<unknown> =>

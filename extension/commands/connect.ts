@@ -1,9 +1,10 @@
 import type * as vscode from 'vscode';
 import { DhtError } from '../../shared/errors.ts';
 import type { GitRepository } from '../model/git-extension.ts';
+import type { WorkspaceRepository } from '../model/repository.ts';
 import type { Services } from '../services.ts';
 import { askUrl } from '../ui/ask-url.ts';
-import { chooseRepository } from '../ui/choose-repository.ts';
+import { chooseRepository, type Requirement } from '../ui/choose-repository.ts';
 import { ask, mention, pick, withProgress } from '../ui/dialogs.ts';
 import { command } from '../ui/errors.ts';
 
@@ -52,21 +53,33 @@ async function withRemote(
 }
 
 /** Registers the repository, unless the remote turns out to be no cluster, or no repository on one. */
-async function register({ link }: Services, path: string, remote?: string): Promise<void> {
+async function register(
+  { link }: Services,
+  path: string,
+  remote?: string,
+  { clusterOnly = true } = {},
+): Promise<void> {
   const { repositories: before } = await link.call('status', {});
   const status = await withProgress({ title: 'Connecting to the cluster' }, (options) =>
     link.call('register', { path }, options),
   );
-  const { state, message } = status.remotes.find(({ name }) => name === remote) ?? {};
-  if (state !== 'ignored' && state !== 'missing' && state !== 'offline') return;
+  const { state, message, plain, url } = status.remotes.find(({ name }) => name === remote) ?? {};
+  if (!(plain && clusterOnly) && state !== 'ignored' && state !== 'missing' && state !== 'offline') return;
   if (!before.some(({ gitDir }) => gitDir === status.gitDir)) await link.call('unregister', { path });
+  if (plain && clusterOnly) throw new DhtError('UNSUPPORTED', `${url} is not a Git DHT cluster`);
   const advice = state === 'missing' ? '; to create it, use Publish Repository' : '';
   throw new DhtError('NOT_FOUND', `${message}${advice}`);
 }
 
-async function connect(services: Services, row: unknown): Promise<void> {
-  const repository = await chooseRepository(services, row, { unregistered: true });
-  if (!repository) return;
+/** Prefetches from the remotes that the repository has, of whatever kind. */
+async function start({ link }: Services, { path, name }: WorkspaceRepository): Promise<void> {
+  await withProgress({ title: 'Contacting the remote' }, (options) =>
+    link.call('register', { path }, options),
+  );
+  mention(`${name} is prefetched from now on`);
+}
+
+async function connect(services: Services, repository: WorkspaceRepository): Promise<void> {
   const { link, workspace } = services;
   const { path, name } = repository;
   if (!repository.status && (await link.call('clusterRemotes', { path })).remotes.length > 0) {
@@ -80,9 +93,7 @@ async function connect(services: Services, row: unknown): Promise<void> {
   mention(`${name} is connected`);
 }
 
-async function publish(services: Services, row: unknown): Promise<void> {
-  const repository = await chooseRepository(services, row, { unregistered: true });
-  if (!repository) return;
+async function publish(services: Services, repository: WorkspaceRepository): Promise<void> {
   const worktree = services.workspace.worktreeOf(repository);
   await worktree.status();
   const { name: branch, commit, upstream } = worktree.state.HEAD ?? {};
@@ -101,7 +112,7 @@ async function publish(services: Services, row: unknown): Promise<void> {
     await withRemote(worktree, remote, () => push(`refs/heads/${branch}`, !upstream));
     for (const refs of others) await push(refs);
   });
-  await register(services, repository.path, remote.name);
+  await register(services, repository.path, remote.name, { clusterOnly: false });
   mention(`Published ${repository.name}`);
 }
 
@@ -111,9 +122,24 @@ async function disconnect(services: Services, row: unknown): Promise<void> {
 }
 
 export function registerConnectCommands(services: Services): vscode.Disposable[] {
+  const setUp =
+    (step: typeof connect, only?: Requirement['only']) =>
+    async (row: unknown): Promise<void> => {
+      const repository = await chooseRepository(services, row, { unregistered: true, only });
+      if (!repository) return;
+      repository.connecting = true;
+      await step(services, repository).finally(() => (repository.connecting = false));
+    };
   return [
-    command('gitDht.connect', (row) => connect(services, row)),
-    command('gitDht.publish', (row) => publish(services, row)),
+    command(
+      'gitDht.start',
+      setUp(start, {
+        test: ({ status }) => !status,
+        otherwise: 'Every repository here is prefetched already.',
+      }),
+    ),
+    command('gitDht.connect', setUp(connect)),
+    command('gitDht.publish', setUp(publish)),
     command('gitDht.disconnect', (row) => disconnect(services, row)),
   ];
 }

@@ -66,6 +66,12 @@ async function chooseRef(
 
 async function chooseAndRestore(services: Services): Promise<void> {
   const repository = await chooseRepository(services);
+  if (repository?.plain) {
+    const advice = 'In Ref History, use Create Local Branch on the old value, and push that yourself.';
+    return void inform(
+      `${repository.name} is not on a cluster, and the agent never writes to such a remote. ${advice}`,
+    );
+  }
   const ref = repository && (await chooseRef(services.link, repository));
   if (!ref) return;
   const updates = await listUpdates(services.link, repository, { ref, limit: CHOICES });

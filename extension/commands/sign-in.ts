@@ -1,15 +1,26 @@
 import type * as vscode from 'vscode';
-import { hasCredentialHelper, setCredentialHelper, storeCredentials } from '../../agent/client/index.ts';
+import {
+  hasCredentialHelper,
+  setCredentialHelper,
+  storeCredentials,
+  TRUST_LOGIN,
+  type RemoteStatus,
+} from '../../agent/client/index.ts';
 import { DhtError } from '../../shared/errors.ts';
+import type { WorkspaceRepository } from '../model/repository.ts';
 import type { Services } from '../services.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';
-import { ask, mention, pick } from '../ui/dialogs.ts';
+import { ask, confirm, mention, pick } from '../ui/dialogs.ts';
 import { command } from '../ui/errors.ts';
 
 const HELPERS = [
   { value: 'cache --timeout=86400', label: 'In memory', detail: 'For a day, or until this machine restarts' },
   { value: 'store', label: 'On disk', detail: 'Unencrypted, in a file that only you can read' },
 ].filter(({ value }) => process.platform !== 'win32' || value === 'store');
+
+export function isHttp({ url }: { url: string }): boolean {
+  return /^(dht::)?https?:/i.test(url);
+}
 
 /** Asks for credentials and gives them to Git. False if the user gave up. */
 export async function askCredentials(cwd: string, url: string): Promise<boolean> {
@@ -31,15 +42,32 @@ export async function askCredentials(cwd: string, url: string): Promise<boolean>
   return true;
 }
 
+/** Does what may get the agent into `remote`. False if the user gave up. */
+async function provideLogin(
+  { path, worktrees }: WorkspaceRepository,
+  { url, untrusted }: RemoteStatus,
+): Promise<boolean> {
+  const http = isHttp({ url });
+  // Of a key or a host key, there is nothing to ask: the remote is only tried again.
+  if (!untrusted) return !http || askCredentials(path, url);
+  const means = http ? 'credential helper' : 'ssh-agent and SSH setup';
+  const detail = `Allow this if a fetch from ${url} never asks you to type, touch or confirm anything. Otherwise it would ask at each poll.\n\nThis sets ${TRUST_LOGIN} in the repository's Git configuration.`;
+  if (!(await confirm(`Use your ${means} in the background?`, detail, 'Allow'))) return false;
+  await worktrees[0].setConfig(TRUST_LOGIN, 'true');
+  return true;
+}
+
 async function signIn(services: Services, row: unknown): Promise<void> {
   const repository = await chooseRepository(services, row, {
     only: {
       test: ({ remotes }) => remotes.some(({ outcome }) => outcome === 'failed'),
-      otherwise: 'No cluster is asking for credentials.',
+      otherwise: 'No remote is asking for credentials.',
     },
   });
   if (!repository) return;
-  const { path, remotes } = repository;
+  const { path } = repository;
+  // A remote with a mirror is prefetched from there.
+  const remotes = repository.remotes.map((each) => ({ ...each, url: each.via ?? each.url }));
   const refusing = remotes.filter(({ pausedBy }) => pausedBy === 'credentials');
   const choices = (refusing.length > 0 ? refusing : remotes).map((value) => ({
     value,
@@ -47,10 +75,10 @@ async function signIn(services: Services, row: unknown): Promise<void> {
     description: value.url,
   }));
   const remote = choices.length === 1 ? choices[0].value : await pick('Choose a remote', choices);
-  if (!remote || !(await askCredentials(path, remote.url))) return;
+  if (!remote || !(await provideLogin(repository, remote))) return;
   const { failures } = await services.link.call('prefetch', { path });
   const failure = failures.find((each) => each.remote === remote.name);
-  if (failure?.code === 'UNAUTHENTICATED')
+  if (failure?.code === 'UNAUTHENTICATED' && !remote.untrusted && isHttp(remote))
     throw new DhtError(failure.code, `${remote.url} refused this token`);
   if (failure) throw new DhtError(failure.code, failure.message);
   mention('Signed in');

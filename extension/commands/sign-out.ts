@@ -4,6 +4,7 @@ import type { Services } from '../services.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';
 import { inform, mention, pick } from '../ui/dialogs.ts';
 import { command } from '../ui/errors.ts';
+import { isHttp } from './sign-in.ts';
 
 function serverOf({ url }: { url: string }): string {
   return new URL(url.replace(/^dht::/, '')).origin;
@@ -11,10 +12,13 @@ function serverOf({ url }: { url: string }): string {
 
 async function signOut(services: Services, row: unknown): Promise<void> {
   const repository = await chooseRepository(services, row, {
-    only: { test: ({ remotes }) => remotes.length > 0, otherwise: 'No remote here is on a cluster.' },
+    only: { test: ({ remotes }) => remotes.some(isHttp), otherwise: 'No remote here uses a token.' },
   });
   if (!repository) return;
-  const choices = [...new Set(repository.remotes.map(serverOf))].map((value) => ({ value, label: value }));
+  const choices = [...new Set(repository.remotes.filter(isHttp).map(serverOf))].map((value) => ({
+    value,
+    label: value,
+  }));
   const server = choices.length === 1 ? choices[0].value : await pick('Sign out of which server?', choices);
   if (!server) return;
 
@@ -22,7 +26,7 @@ async function signOut(services: Services, row: unknown): Promise<void> {
   try {
     // Each repository may have helpers of its own, and a token for its own path.
     for (const { path, remotes } of services.workspace.registered) {
-      for (const { name } of remotes.filter((remote) => serverOf(remote) === server))
+      for (const { name } of remotes.filter((remote) => isHttp(remote) && serverOf(remote) === server))
         if (await eraseCredentials(path, name)) erased = true;
     }
   } finally {

@@ -20,7 +20,8 @@ export function registerSettings({ context, link, workspace }: Services): vscode
     const branches = setting('branches', worktrees[0].rootUri);
     const before = applied.get(repository);
     applied.set(repository, { enabled, branches });
-    if (![before?.branches, status.branches].some((known) => isDeepStrictEqual(known, branches)))
+    // A window without patterns leaves those alone that were set from a terminal.
+    if (![before?.branches ?? [], status.branches].some((known) => isDeepStrictEqual(known, branches)))
       await link.call('setBranches', { path, branches });
     if (before?.enabled === enabled || (enabled ? !paused.has(gitDir) : status.paused)) return;
     if (enabled) paused.delete(gitDir);

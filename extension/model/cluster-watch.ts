@@ -20,10 +20,10 @@ export interface Source<T extends Topic> {
   failure?: unknown;
 }
 
-/** A remote that has never answered may be a private server of another kind, so it counts only if none has. */
+/** A remote that has never answered counts only if none has, unless it is known to be a plain one. */
 function clusterRemotes({ remotes }: WorkspaceRepository): RemoteStatus[] {
   const proven = remotes.filter(({ lastSuccess, state }) => lastSuccess !== undefined || state === 'live');
-  return proven.length > 0 ? proven : remotes;
+  return remotes.filter((remote) => proven.length === 0 || proven.includes(remote) || remote.plain);
 }
 
 /** Has the agent report on this window's clusters, but only while someone looks. */
@@ -75,8 +75,8 @@ export class ClusterWatch<T extends Topic> implements vscode.Disposable {
   private reconcile(): void {
     const before = this.sources;
     this.sources = this.workspace.registered.flatMap((repository) =>
-      clusterRemotes(repository).map(({ name: remote, url }, _, all) => {
-        const key = `${repository.gitDir} ${remote} ${url}`;
+      clusterRemotes(repository).map(({ name: remote, url, via = url, plain = false }, _, all) => {
+        const key = `${repository.gitDir} ${remote} ${via} ${plain}`;
         const name = all.length > 1 ? `${repository.name} (${remote})` : repository.name;
         const source = before.find((known) => known.key === key);
         return Object.assign(source ?? { key, scope: { path: repository.gitDir, remote } }, {

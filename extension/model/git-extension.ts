@@ -13,6 +13,8 @@ export interface GitRepository {
   fetch(options: { remote?: string }): Promise<void>;
   push(remote: string, refspec: string, setUpstream: boolean): Promise<void>;
   addRemote(name: string, url: string): Promise<void>;
+  /** In the repository's own configuration. */
+  setConfig(key: string, value: string): Promise<string>;
   removeRemote(name: string): Promise<void>;
   createBranch(name: string, checkout: boolean, ref?: string): Promise<void>;
 }

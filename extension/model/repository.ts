@@ -10,8 +10,10 @@ export type Condition = RepositoryStatus['state'] | 'signedOut' | 'unregistered'
 export class WorkspaceRepository {
   /** Never empty. */
   worktrees: GitRepository[] = [];
-  /** The remotes that were found to be clusters while it was not registered. */
+  /** The remotes that could be prefetched, as found while it was not registered. */
   offered: string[] | undefined;
+  /** A command is about to register it, so there is nothing to ask. */
+  connecting = false;
 
   constructor(
     readonly gitDir: string,
@@ -32,9 +34,18 @@ export class WorkspaceRepository {
     return this.link.statuses.get(this.gitDir);
   }
 
-  /** Its remotes that are, or may be, on a cluster. */
+  /** Its remotes that the agent prefetches from. */
   get remotes(): RemoteStatus[] {
     return this.status?.remotes.filter(({ state }) => state !== 'ignored') ?? [];
+  }
+
+  /** None of its remotes is on a cluster. */
+  get plain(): boolean {
+    const { remotes } = this;
+    return (
+      remotes.some(({ plain }) => plain) &&
+      remotes.every(({ plain, lastSuccess, state }) => plain || (!lastSuccess && state !== 'live'))
+    );
   }
 
   get condition(): Condition {

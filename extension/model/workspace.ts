@@ -10,7 +10,7 @@ export type WorkspaceState =
   | 'starting'
   | 'noRepository'
   | 'agentDown'
-  | 'noCluster'
+  | 'noRemote'
   | 'notPrefetching'
   | 'signedOut'
   | 'offline'
@@ -93,7 +93,7 @@ export class Workspace implements vscode.Disposable {
     if (this.worktrees.length === 0) return 'noRepository';
     if (link.state === 'down') return 'agentDown';
     if (link.state === 'starting' || this.pendingScans > 0) return 'starting';
-    return repositories.some(({ offered }) => offered?.length) ? 'notPrefetching' : 'noCluster';
+    return repositories.some(({ offered }) => offered?.length) ? 'notPrefetching' : 'noRemote';
   }
 
   find(gitDir: string): WorkspaceRepository | undefined {

@@ -1,11 +1,11 @@
 import type * as vscode from 'vscode';
 import type { WorkspaceRepository } from '../model/repository.ts';
-import { onSettingChange, setting } from '../model/settings.ts';
+import { changeSetting, onSettingChange, setting } from '../model/settings.ts';
 import type { Services } from '../services.ts';
 import { inform } from '../ui/dialogs.ts';
 import { reportError } from '../ui/errors.ts';
 
-/** Finds the repositories that are on a cluster but not registered, and offers once to prefetch each. */
+/** Finds the repositories that have a remote but are not registered, and offers once to prefetch each. */
 export function registerFirstRun({ context, link, workspace }: Services): vscode.Disposable[] {
   const probed = new WeakMap<WorkspaceRepository, string>();
 
@@ -25,13 +25,22 @@ export function registerFirstRun({ context, link, workspace }: Services): vscode
     if (!setting('enabled') || policy === 'ignore' || probed.get(repository) === urls) return;
     probed.set(repository, urls);
     const { path, name } = repository;
-    const { remotes } = await link.call('clusterRemotes', { path }).catch(() => ({ remotes: [] }));
-    repository.offered = remotes;
+    const { remotes = [], plain = [] } =
+      (await link.call('clusterRemotes', { path }).catch(() => undefined)) ?? {};
+    // The remotes have changed meanwhile, and are being looked at again.
+    if (probed.get(repository) !== urls) return;
+    repository.offered = [...remotes, ...plain];
     workspace.changed(repository);
-    if (remotes.length === 0 || repository.status || !isNew(repository)) return;
-    const question = `${name} is on a Git DHT cluster. Download each push in the background? Your branches and files stay as they are.`;
-    if (policy === 'prefetch' || (await inform(question, 'Prefetch', 'No')) === 'Prefetch')
-      await (await link.start()).call('register', { path });
+    if (repository.offered.length === 0 || repository.status || repository.connecting || !isNew(repository))
+      return;
+    const offer =
+      remotes.length > 0
+        ? `${name} is on a Git DHT cluster. Download each push in the background?`
+        : `Download new commits of ${name} in the background, so that a fetch has nothing to wait for?`;
+    const question = `${offer} Your branches and files stay as they are.`;
+    const answer = policy === 'prefetch' ? 'Prefetch' : await inform(question, 'Prefetch', 'Always', 'No');
+    if (answer === 'Always') await changeSetting('newRepositories', 'prefetch');
+    if (answer && answer !== 'No') await (await link.start()).call('register', { path });
   }
 
   const considerAll = (): void => {

@@ -9,7 +9,11 @@ function complaint(text: string): string | undefined {
   return password ? 'Leave the token out of the URL. You will be asked for it.' : undefined;
 }
 
-/** The URL of a repository on a cluster. */
-export function askUrl(title: string, prompt: string): Promise<string | undefined> {
-  return ask({ title, prompt, placeholder: EXAMPLE, check: complaint });
+const SSH = /^(ssh:\/\/[^\s/]+\/|[\w.-]+@[\w.-]+:)\S+$/;
+
+/** The URL of a repository on a cluster or, with `anyHost`, anywhere. */
+export function askUrl(title: string, prompt: string, { anyHost = false } = {}): Promise<string | undefined> {
+  const check = (text: string): string | undefined =>
+    anyHost && SSH.test(text) ? undefined : complaint(text);
+  return ask({ title, prompt, placeholder: EXAMPLE, check });
 }

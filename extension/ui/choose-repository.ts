@@ -28,7 +28,7 @@ export async function chooseRepository(
 
   const known = unregistered ? workspace.repositories : workspace.registered;
   if (known.length === 0)
-    return suggest('No repository here is connected to a cluster.', 'Connect to Cluster', 'gitDht.connect');
+    return suggest('No repository here is prefetched.', 'Start Prefetching', 'gitDht.start');
   const candidates = known.filter((each) => only?.test(each) ?? true);
   if (only && candidates.length === 0) return void inform(only.otherwise);
   if (candidates.length === 1) return candidates[0];

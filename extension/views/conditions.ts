@@ -17,7 +17,7 @@ const LOOKS: Record<Condition, Look> = {
   connecting: { word: 'Connecting', icon: 'loading~spin' },
   paused: { word: 'Paused', icon: 'debug-pause' },
   unregistered: { word: 'Not connected', icon: 'circle-slash' },
-  ignored: { word: 'No cluster', icon: 'circle-slash', advice: 'No remote is on a cluster' },
+  ignored: { word: 'No remote', icon: 'circle-slash', advice: 'There is no remote to prefetch from' },
   offline: {
     word: 'Offline',
     icon: 'debug-disconnect',
@@ -44,9 +44,18 @@ const LOOKS: Record<Condition, Look> = {
   },
 };
 
-export function lookOf({ condition }: WorkspaceRepository): Look {
+/** What reads differently without a cluster. */
+const PLAIN_LOOKS: Partial<Record<Condition, Partial<Look>>> = {
+  live: { word: 'Watching' },
+  offline: { advice: 'Cannot reach the remote; retrying' },
+  signedOut: { advice: 'Sign in to the remote to prefetch' },
+  missing: { advice: 'The remote has no such repository' },
+};
+
+export function lookOf({ condition, plain }: WorkspaceRepository): Look {
   // A newer agent may know more states.
-  return LOOKS[condition] ?? { word: condition, icon: 'question' };
+  const look = LOOKS[condition] ?? { word: condition, icon: 'question' };
+  return plain ? { ...look, ...PLAIN_LOOKS[condition] } : look;
 }
 
 export function lastSynced({ lastSuccess }: WorkspaceRepository): string {
@@ -55,8 +64,11 @@ export function lastSynced({ lastSuccess }: WorkspaceRepository): string {
 
 /** Each remote, with its last success and, apart from it, its last failure. */
 export function details(repository: WorkspaceRepository): string {
-  const remotes = repository.remotes.map(({ name, url, outcome, lastSuccess, lastFailure }) => {
-    const lines = [`${name}: ${url}`, lastSuccess ? `Last synced ${when(lastSuccess)}` : 'Never synced'];
+  const remotes = repository.remotes.map(({ name, url, via, outcome, lastSuccess, lastFailure }) => {
+    const lines = [
+      `${name}: ${url}${via ? `, via ${via}` : ''}`,
+      lastSuccess ? `Last synced ${when(lastSuccess)}` : 'Never synced',
+    ];
     if (outcome === 'failed' && lastFailure)
       lines.push(`Failed ${when(lastFailure.at)}: ${sentence(lastFailure.message)}`);
     return lines.join('\n');

@@ -2,6 +2,8 @@ import {
   lagState,
   latency,
   memberState,
+  mirrorAge,
+  pollPace,
   replication,
   type HealthReport,
   type NodeReport,
@@ -22,6 +24,8 @@ const LOOKS = {
   degraded: { word: 'Degraded', icon: 'warning', color: WARNING },
   down: { word: 'Down', icon: 'error', color: ERROR },
 };
+
+const PLAIN_WORDS = { healthy: 'Reachable', degraded: 'Not prefetching', down: 'Unreachable' };
 
 const NODE_LOOKS: Record<NodeReport['state'], { word: string; color?: string }> = {
   up: { word: 'Up' },
@@ -49,9 +53,10 @@ export class ClusterNode implements TreeNode {
   }
 
   row(): Row {
-    const { url, state, version, problems, measuredAt } = this.report;
+    const { url, state, version, problems, measuredAt, plain } = this.report;
     // A newer agent may know more states.
-    const { word, icon, color } = LOOKS[state] ?? { word: state, icon: 'question' };
+    const { word: usual, icon, color } = LOOKS[state] ?? { word: state, icon: 'question' };
+    const word = (plain && PLAIN_WORDS[state]) || usual;
     return {
       label: this.source.name,
       description: version === undefined ? word : `${word}, at version ${version}`,
@@ -64,10 +69,20 @@ export class ClusterNode implements TreeNode {
   }
 
   children(): TreeNode[] {
-    const { nodes, metadata, chunks, scrub } = this.report;
+    const { nodes, metadata, chunks, scrub, mirror, plain, url, measuredAt } = this.report;
+    if (plain) {
+      return factNodes({
+        Remote: url,
+        Latency: plain.latencyMs !== undefined && `${latency(plain.latencyMs)} to list its refs`,
+        Checked: when(measuredAt),
+        Polling: pollPace(plain.intervalMs),
+        Replicas: 'not a cluster, so none are known',
+      });
+    }
     // The order stays when one fails or takes over.
     const sorted = nodes.toSorted((a, b) => a.name.localeCompare(b.name, undefined, { numeric: true }));
     return [
+      ...mirrorNodes(mirror),
       ...sorted.map(replicaNode),
       ...storeNodes('Metadata', metadata),
       ...storeNodes('Chunks', chunks),
@@ -143,6 +158,18 @@ function storeNodes(label: string, store: StoreReport | undefined): TreeNode[] {
   ];
   // A new key opens a store that gets into trouble.
   return [{ key: trouble ? `troubled ${label}` : label, row: () => row, children }];
+}
+
+function mirrorNodes(mirror: HealthReport['mirror']): TreeNode[] {
+  if (!mirror) return [];
+  const { upstream, problem } = mirror;
+  const description = `${problem ? 'Failing, ' : ''}${mirrorAge(mirror)}`;
+  const tooltip = [`Mirror of ${upstream}: ${description}`, problem && sentence(problem)]
+    .filter(Boolean)
+    .join('\n');
+  return [
+    leaf('mirror', { label: 'Mirror', description, tooltip, icon: 'mirror', color: problem && WARNING }),
+  ];
 }
 
 function scrubNodes(scrub: HealthReport['scrub']): TreeNode[] {

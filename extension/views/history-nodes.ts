@@ -18,9 +18,14 @@ function lookOf({ kind, action }: RefUpdateRecord): (typeof LOOKS)['created'] {
   return action.startsWith('restore') ? { word: 'restored', icon: 'discard' } : LOOKS[kind];
 }
 
+/** The agent cannot tell who made an update that it has only observed. */
+function byWhom({ who, action }: RefUpdateRecord): string {
+  return action === 'observed' ? '' : ` by ${who.name}`;
+}
+
 /** Such as "force-pushed by Developer, 10:15". */
 export function describeUpdate(update: RefUpdateRecord): string {
-  return `${lookOf(update).word} by ${update.who.name}, ${when(update.at)}`;
+  return `${lookOf(update).word}${byWhom(update)}, ${update.action === 'observed' ? 'seen ' : ''}${when(update.at)}`;
 }
 
 export class RefNode implements TreeNode {
@@ -66,6 +71,7 @@ export class RefNode implements TreeNode {
         (update, at) =>
           new UpdateNode(link, repository, update, { isLatest: at === 0, previous: updates[at + 1] }),
       );
+    if (nodes.length === 0) return [leaf('none', { label: 'No change observed yet' })];
     return { nodes, more: updates.length > limit };
   }
 }
@@ -98,14 +104,14 @@ export class UpdateNode implements ChangesNode {
     const moved = comparison.from !== undefined;
     const remedy = !this.place.isLatest || !newId ? 'restorable' : moved && 'undoable';
     return {
-      label: `${word[0].toUpperCase()}${word.slice(1)} by ${who.name}`,
+      label: `${word[0].toUpperCase()}${word.slice(1)}${byWhom(update)}`,
       description: `${when(update.at)}, ${subject || shortId(comparison.to)}`,
       tooltip: [subject, describeUpdate(update), who.email, `Version ${version}: ${action}, ${move}`]
         .filter(Boolean)
         .join('\n'),
       icon,
       color,
-      context: ['update id', moved && 'moved', remedy].filter(Boolean).join(' '),
+      context: ['update id', moved && 'moved', action !== 'observed' && remedy].filter(Boolean).join(' '),
     };
   }
 

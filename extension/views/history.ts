@@ -1,4 +1,5 @@
 import * as vscode from 'vscode';
+import { OBSERVED_NOTE } from '../../agent/client/index.ts';
 import { listRefs } from '../model/ref-history.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import type { Services } from '../services.ts';
@@ -17,8 +18,12 @@ export function registerHistoryView(services: Services): vscode.Disposable[] {
   let search = '';
   /** The editor remembers by key whether a row is expanded, so the rows to open get new keys each time. */
   let opened: { repository: WorkspaceRepository; ref?: string; times: number } | undefined;
-  const tree = new Tree(HISTORY_VIEW, (limit) => {
-    const repositories = workspace.state === 'ready' ? workspace.registered : [];
+  const tree: Tree = new Tree(HISTORY_VIEW, (limit) => {
+    // What the agent has observed is on this machine, so it needs no connection.
+    const repositories = workspace.registered.filter(
+      ({ plain, lastSuccess }) => workspace.state === 'ready' || (plain && lastSuccess),
+    );
+    tree.view.message = repositories.length === 1 && repositories[0].plain ? OBSERVED_NOTE : undefined;
     return repositories.length === 1 ? refNodes(repositories[0], limit) : repositories.map(repositoryNode);
   });
 
@@ -38,6 +43,7 @@ export function registerHistoryView(services: Services): vscode.Disposable[] {
       key: `${repository.gitDir} ${times}`,
       row: () => ({
         label: repository.name,
+        description: repository.plain ? 'as the agent has observed it' : undefined,
         icon: 'repo',
         expanded: times > 0 || repository === workspace.active,
       }),

@@ -2,6 +2,7 @@ import {
   clusterState,
   localState,
   type CacheUse,
+  type LocalPack,
   type PackInfo,
   type RepositoryPacks,
 } from '../../agent/client/index.ts';
@@ -29,9 +30,14 @@ export class PacksNode implements TreeNode {
   }
 
   row(): Row {
-    const { url, problem, stored } = this.report;
+    const { url, problem, stored, local } = this.report;
     const phase = this.tasks.phase(this.key);
     const row = { label: this.source.name, expanded: true };
+    if (local) {
+      const description = `${size(local.reduce((sum, { bytes }) => sum + bytes, 0))} in ${count(local.length, 'local pack')}`;
+      const tooltip = `${url} is not a cluster, so it has no cached pack. These are the repository's own packs.`;
+      return { ...row, description, tooltip, icon: 'repo' };
+    }
     if (phase)
       return { ...row, description: `Repacking: ${phase}`, icon: 'loading~spin', context: 'packs cancel' };
     if (!stored) {
@@ -56,7 +62,11 @@ export class PacksNode implements TreeNode {
   }
 
   children(): TreeNode[] {
-    const { problem, packs } = this.report;
+    const { problem, packs, local } = this.report;
+    if (local)
+      return local.length > 0
+        ? local.map(localPackNode)
+        : [leaf('none', { label: 'No packs yet', icon: 'dash' })];
     const nodes: TreeNode[] = packs.map((pack) => new PackNode(this.source, pack, this.tasks));
     if (problem) {
       const row = { label: 'The cluster did not list its packs', tooltip: sentence(problem) };
@@ -122,6 +132,16 @@ export class PackNode implements TreeNode {
     };
     return Object.entries(actions).flatMap(([action, offered]) => (offered ? [action] : []));
   }
+}
+
+function localPackNode({ name, bytes, objects, created, prefetched }: LocalPack): TreeNode {
+  const description = `${size(bytes)}, ${count(objects, 'object')}${prefetched ? ', prefetched' : ''}`;
+  return leaf(name, {
+    label: `Pack ${shortId(name.replace(/^\w+-/, ''))}`,
+    description,
+    tooltip: `${name}\n${description}\nMade ${when(created)}`,
+    icon: prefetched ? 'cloud-download' : 'package',
+  });
 }
 
 export function cacheNode({ bytes, limit }: CacheUse): TreeNode {

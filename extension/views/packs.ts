@@ -14,7 +14,7 @@ export function registerPacksView({ link, workspace }: Services): vscode.Disposa
     const nodes = watch.sources.map((source) =>
       source.latest ? new PacksNode(source, source.latest.repository, tasks) : pendingNode(source, 'Listing'),
     );
-    const cache = watch.sources.find(({ latest }) => latest)?.latest?.cache;
+    const cache = watch.sources.find(({ latest }) => latest && !latest.repository.local)?.latest?.cache;
     return cache ? [...nodes, cacheNode(cache)] : nodes;
   });
   return [

@@ -9,6 +9,8 @@ export function registerStateContext({ workspace }: Services): vscode.Disposable
     const keys = {
       'gitDht.state': state,
       'gitDht.connected': registered.length > 0,
+      'gitDht.plain': registered.length > 0 && registered.every(({ plain }) => plain),
+      'gitDht.untrusted': registered.some(({ remotes }) => remotes.some(({ untrusted }) => untrusted)),
       'gitDht.synced': registered.some(({ lastSuccess }) => lastSuccess),
     };
     for (const [key, value] of Object.entries(keys)) {

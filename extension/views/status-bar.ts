@@ -7,7 +7,7 @@ import { SYNC_VIEW } from './sync.ts';
 /** Just after the Source Control items. */
 const PRIORITY = 9000;
 
-/** Shows the repository of the active editor. It stays away from windows that have nothing to do with a cluster. */
+/** Shows the repository of the active editor. It stays away from windows where nothing is prefetched. */
 export function registerStatusBar({ link, workspace }: Services): vscode.Disposable[] {
   const item = vscode.window.createStatusBarItem('status', vscode.StatusBarAlignment.Left, PRIORITY);
   item.name = 'Git DHT';

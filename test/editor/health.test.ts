@@ -6,7 +6,7 @@ import { editorProject, withEditor } from './harness/index.ts';
 test('the views follow a push, a node that is killed and comes back, and an agent that does', async () => {
   const { node, agent, editor, opened, push } = await editorProject();
   const health = await editor.view('Replica Health');
-  await expect.poll(() => health.text()).toMatch(/once a repository is connected/);
+  await expect.poll(() => health.text()).toMatch(/once a repository is prefetched/);
   await opened();
   await editor.view('Replica Health');
   const healthy = (version) => [
@@ -78,6 +78,7 @@ test("a large cluster's report shows each node, etcd's members and Ceph's OSDs",
   const node = { appliedVersion: 7, softwareVersion: '1.0.0', cacheBytes: 2 ** 27, cacheCapacity: 2 ** 29 };
   cluster.health = {
     cursor: { version: 7 },
+    mirror: { upstream: 'https://host.example/project.git', synced: 1_700_000_000 },
     scrub: { time: 1_700_000_000, blobs: 3, bytes: 2 ** 20 },
     nodes: [
       { ...node, name: 'git-10:7400', region: 'us-east', state: 'draining' },
@@ -108,6 +109,7 @@ test("a large cluster's report shows each node, etcd's members and Ceph's OSDs",
     .poll(() => health.rows())
     .toEqual([
       'work, Degraded, at version 7',
+      expect.stringMatching(/^Mirror, last in sync \d+ days ago/),
       'git-1:7400, Up, in use, eu-west',
       expect.stringMatching(/^Latency, .* ms$/),
       'Lag, up to date',

@@ -119,7 +119,7 @@ test('the walkthrough follows the first prefetch', async () => {
   const { editor, opened } = await editorProject();
   await editor.builtIn('Welcome: Open Walkthrough');
   await editor.choose('Get Started with Git DHT');
-  await editor.page.getByText('Connect it to its cluster').waitFor();
+  await editor.page.getByText('Start prefetching', { exact: true }).first().waitFor();
   await opened();
   await expect.poll(() => editor.page.locator('.getting-started-step .codicon.complete').count()).toBe(3);
 });

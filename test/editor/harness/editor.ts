@@ -205,7 +205,7 @@ export class Editor {
       await (await this.view(title)).row('').waitFor({ state: 'hidden' });
     const sync = await this.view('Sync');
     this.visited.clear();
-    await appears(sync.pane.getByRole('button', { name: 'Clone from Cluster' }));
+    await appears(sync.pane.getByRole('button', { name: 'Clone Repository' }));
     if ((await this.notifications()).length > 0) await this.builtIn('Notifications: Clear All Notifications');
   }
 }

@@ -44,7 +44,7 @@ async function launch(box: Sandbox) {
   const [page] = browser.pages();
   await page.goto(`${url}?workspace=${workspace}`);
   await page.getByRole('tab', { name: 'Git DHT' }).click({ timeout: 120_000 });
-  await page.getByRole('button', { name: 'Clone from Cluster' }).waitFor({ timeout: 120_000 });
+  await page.getByRole('button', { name: 'Clone Repository' }).waitFor({ timeout: 120_000 });
   const [port] = readFileSync(box.path('chromium/DevToolsActivePort'), 'utf8').split('\n');
   return { root: box.root, url, extensions, devtools: `http://127.0.0.1:${port}` };
 }

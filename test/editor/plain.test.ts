@@ -1,0 +1,62 @@
+import { expect, test } from 'vitest';
+import { TestAgent } from '../support/agent.ts';
+import { sandbox } from '../support/sandbox.ts';
+import { plainHost } from '../support/upstream.ts';
+import { withEditor } from './harness/index.ts';
+
+function editorWithHost() {
+  return withEditor(async () => {
+    const box = sandbox();
+    const host = await plainHost(box);
+    await box.git('.', 'clone', '-q', host.url, 'work');
+    return { box, host, agent: new TestAgent(box) };
+  });
+}
+
+test('a clone from a plain host gains after one question, and each view says what it can', async () => {
+  const { box, host, editor } = await editorWithHost();
+  await box.commit('source', { 'work.txt': 'a day of work\n' }, 'Work');
+  const lost = await host.push();
+  editor.open(box.path('work'));
+  await editor.notification('Download new commits of work').getByRole('button', { name: 'Prefetch' }).click();
+  const sync = await editor.view('Sync');
+  await sync.shows('work, Watching');
+  await sync.shows('origin/main, 2 commits');
+
+  await box.git('source', 'reset', '-q', '--hard', 'HEAD~2');
+  await host.push({ other: '' }, '+HEAD');
+  await editor.palette('Prefetch Now');
+  await editor.notification('origin/main was force-pushed').waitFor();
+  const health = await editor.view('Replica Health', { keepOthers: true });
+  await health.shows('work, Reachable');
+  await health.shows(/^Latency, \d+/);
+  await (await editor.view('Cached Packs', { keepOthers: true })).shows(/^Pack \w+, .*prefetched/);
+  const history = await editor.view('Ref History', { keepOthers: true });
+  await history.expand('main, force-pushed, seen');
+  await editor.screenshot('plain');
+  await editor.view('Ref History');
+  expect(await history.text()).toContain('only the changes that the agent has observed');
+  await history.expand(/^Force-pushed,/);
+  await history.shows(/^Work,/);
+  await history.menu(/^Pushed,/, 'Create Local Branch');
+  await editor.answer('Create Branch', 'rescued');
+  await expect
+    .poll(() => box.git('work', 'branch', '--list', '--format=%(objectname)', 'rescued'))
+    .toBe(lost);
+  await editor.palette('Restore Ref');
+  await editor.notification('never writes to such a remote').waitFor();
+});
+
+test('a login that may prompt is used only once it is allowed', async () => {
+  const { box, host, editor } = await editorWithHost();
+  host.password = 'secret';
+  await box.git('work', 'config', 'credential.helper', '!f() { echo username=me; echo password=secret; }; f');
+  editor.open(box.path('work'));
+  await editor.notification('Download new commits').getByRole('button', { name: 'No', exact: true }).click();
+  await editor.palette('Start Prefetching');
+  const sync = await editor.view('Sync');
+  await sync.button('Allow...');
+  await editor.dialog.getByRole('button', { name: 'Allow' }).click();
+  await sync.shows('Up to date');
+  expect(await box.git('work', 'config', 'dht.trustLogin')).toBe('true');
+});
