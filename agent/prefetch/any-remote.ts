@@ -15,7 +15,7 @@ import type { RepositorySync } from './repository-sync.ts';
 /** How long until a plain HTTP server is asked again whether it has become a cluster. */
 const REDISCOVER_MS = 3600_000;
 /** Git may get past these, with a setting or a means of logging in that only it knows. */
-const OBSTACLES = ['UNAVAILABLE', 'UNAUTHENTICATED', 'FORBIDDEN'];
+const OBSTACLES = ['UNAVAILABLE', 'UNAUTHENTICATED', 'FORBIDDEN', 'NOT_FOUND'];
 
 /** Finds out whether a remote is a cluster or a plain one, and has it prefetched accordingly. */
 export class AnyRemote {
@@ -26,6 +26,7 @@ export class AnyRemote {
   /** The step that may change `sync`. */
   private inquiry: Promise<void> | undefined;
   private gitTriedAfter: DhtError['code'] | undefined;
+  private contactSeen: PlainSync['contact'];
   private rediscoverAt = Date.now() + REDISCOVER_MS;
 
   constructor(
@@ -40,7 +41,6 @@ export class AnyRemote {
     this.sync =
       this.pollable && (kind === 'plain' || wary) ? new PlainSync(remote, owner) : this.subscription();
     if (wary && !owner.settings.paused) this.rediscover();
-    else if (wary) this.rediscoverAt = 0;
   }
 
   get plain(): PlainSync | undefined {
@@ -48,13 +48,17 @@ export class AnyRemote {
   }
 
   applySettings(): void {
-    if (!this.plain || !this.inquiry || this.owner.settings.paused) this.sync.applySettings();
+    this.sync.applySettings();
   }
 
   tick(): void {
     if (!this.plain || this.inquiry) return;
     this.plain.tick();
-    if (Date.now() >= this.rediscoverAt && !this.plain.resting) this.rediscover();
+    const { contact, resting } = this.plain;
+    // Until it has answered as a plain server, each poll may have met a cluster that was down or empty before.
+    const unsure =
+      contact !== this.contactSeen && !this.owner.settings.paused && !this.owner.journal.kind(this.remote);
+    if (unsure || (Date.now() >= this.rediscoverAt && !resting)) this.rediscover();
   }
 
   /** Resolves when an attempt to connect, made now, has ended. */
@@ -110,6 +114,12 @@ export class AnyRemote {
     this.inquire(async (signal) => {
       const { repository, config } = this.owner;
       if (!config) return;
+      if (failure.code === 'NOT_FOUND') {
+        // A cluster opens its socket even for a repository that it lacks.
+        return connection.connect().catch((error: unknown) => {
+          if (hasCode(error, 'NOT_FOUND')) this.replace(() => new PlainSync(this.remote, this.owner));
+        });
+      }
       await listRemote({ repository, config, remote: this.remote }, signal);
       // It may be a cluster that has just come up.
       await connection.retry();
@@ -119,12 +129,15 @@ export class AnyRemote {
 
   private rediscover(): void {
     this.rediscoverAt = Date.now() + REDISCOVER_MS;
+    const contact = (this.contactSeen = this.plain?.contact);
     const url = clusterUrl(this.remote.url);
     if (!url || !this.plain) return;
+    const { journal } = this.owner;
     this.inquire(async (signal) => {
-      if (!(await isCluster(url, signal))) return;
-      this.owner.journal.recordKind(this.remote, undefined);
-      this.replace(() => this.subscription());
+      if (await isCluster(url, signal)) {
+        journal.recordKind(this.remote, undefined);
+        this.replace(() => this.subscription());
+      } else if (contact && !contact.failure && !signal.aborted) journal.recordKind(this.remote, 'plain');
     });
   }
 

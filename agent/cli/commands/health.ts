@@ -66,7 +66,7 @@ export function addHealth(program: Command): void {
         const health = await client.call('health', scopeOf(target), { signal });
         if (json) printJson(health);
         else if (health.repositories.length > 0) print(...health.repositories.flatMap(healthLines));
-        else print('No remote here is on a cluster or prefetched. Run "git dht register", or give a URL.');
+        else print('No remote here is on a cluster or prefetched. Give a URL, or run "git dht register".');
       }),
     );
 }

@@ -201,6 +201,17 @@ test('a server that only git can log in to is found to be plain', async () => {
   await agent.reaches('work', await box.git('source', 'rev-parse', 'HEAD'));
 });
 
+test('a plain host that lacks the repository is polled, and so backed off from', async () => {
+  const { box, host, agent, call } = await setUp();
+  await box.git('.', 'init', '-q', 'work');
+  await box.git('work', 'remote', 'add', 'origin', host.url);
+  host.status = 404;
+  expect((await call('register')).remotes).toMatchObject([{ state: 'missing', plain: true }]);
+  host.status = 0;
+  await call('prefetch');
+  await agent.reaches('work', await box.git('source', 'rev-parse', 'HEAD'));
+});
+
 test('SSH works with a key file, and asks for no host key, passphrase or confirmation', async () => {
   const { box, host, agent, call, script, registered } = await setUp();
   const sshd = await startSshd(box);

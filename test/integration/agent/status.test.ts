@@ -28,6 +28,7 @@ test('a repository that the cluster lacks is missing until its first push', asyn
   const { box, node, agent, first } = await project();
   await box.git('source', 'remote', 'set-url', 'origin', node.repo('team/later'));
   expect(await agent.dht('source', 'register')).toMatch(/missing .*\n.*never prefetched/);
+  expect((await agent.remote('source')).plain).toBeUndefined();
   await box.git('source', 'push', '-q', 'origin', 'main');
   await agent.reaches('source', first);
 });
