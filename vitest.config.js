@@ -8,5 +8,7 @@ export default defineConfig({
     hookTimeout: 120_000,
     expect: { requireAssertions: true, poll: { timeout: 30_000, interval: 25 } },
     maxWorkers: 2,
+    // A sandbox has an environment of its own. This keeps the machine's proxy from what runs in a test's process.
+    env: { no_proxy: '*' },
   },
 });

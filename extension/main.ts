@@ -4,6 +4,7 @@ import { registerChangeCommands } from './commands/changes.ts';
 import { registerHistoryCommands } from './commands/history.ts';
 import { registerClone } from './commands/clone.ts';
 import { registerConnectCommands } from './commands/connect.ts';
+import { registerMirror } from './commands/mirror.ts';
 import { registerPrefetchCommands } from './commands/prefetch.ts';
 import { registerPush } from './commands/push.ts';
 import { registerSignIn } from './commands/sign-in.ts';
@@ -30,6 +31,7 @@ const features: Feature[] = [
   registerStateContext,
   registerClone,
   registerConnectCommands,
+  registerMirror,
   registerSignIn,
   registerSignOut,
   registerSettings,

@@ -18,7 +18,7 @@ export async function clusterRemotes(
     const url = sourceUrl(remote);
     const target = clusterUrl(url);
     if (!target || skipFetchAll) return [];
-    return url.startsWith('dht::') || (await isCluster(target, signal)) ? [name] : [];
+    return url.startsWith('dht::') || (await isCluster(target, signal, repository.gitDir)) ? [name] : [];
   });
   const remotes = (await Promise.all(answers)).flat();
   const others = all.filter((remote) => !remotes.includes(remote.name) && canPoll(remote, config));

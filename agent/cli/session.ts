@@ -12,8 +12,9 @@ export function repositoryPath(path?: string): string {
 /** Runs `work` with the agent, starting it if needed. A first Ctrl-C aborts `signal`; a second ends the command. */
 export async function withAgent<T>(
   work: (client: AgentClient, signal: AbortSignal) => Promise<T>,
+  { deliberate = false } = {},
 ): Promise<T> {
-  const client = await AgentClient.startOrJoin({ daemonPath: DAEMON_PATH });
+  const client = await AgentClient.startOrJoin({ daemonPath: DAEMON_PATH, deliberate });
   const interruption = new AbortController();
   const interrupt = (): void => interruption.abort();
   process.once('SIGINT', interrupt);

@@ -17,6 +17,8 @@ export interface AgentInfo {
   home: string;
   log: string;
   startedAt: number;
+  /** A digest of each proxy and TLS variable that it was started with. */
+  network?: Record<string, string>;
 }
 
 export type RemoteState =
@@ -105,6 +107,8 @@ export interface CloneResult {
   /** The commit to check out. Absent if the remote's HEAD names no commit. */
   head?: string;
   empty: boolean;
+  /** For a clone of a mirror: what that follows, and the remote that points there, unless the URL is unfit for one. */
+  mirror?: { upstream: string; remote?: string };
 }
 
 /** Any folder of a repository or of one of its linked worktrees. */
@@ -131,6 +135,11 @@ export interface Methods
   status(params: Partial<InRepository>): { repositories: RepositoryStatus[] };
   /** Fails with UNSUPPORTED if there is no remote to prefetch from. Registering twice does no harm. */
   register(params: InRepository): RepositoryStatus;
+  /** Registers, with `remote` (by default `origin`) prefetched from the mirror at `via`, which must answer. */
+  registerVia(
+    params: InRepository & { via: string; remote?: string },
+  ): RepositoryStatus & { warning?: string };
+  /** Also removes the prefetched refs and the mirrors' settings. */
   unregister(params: InRepository): { path: string };
   pause(params: InRepository): RepositoryStatus;
   /** Also tries the credentials again. */
@@ -138,6 +147,12 @@ export interface Methods
   setBranches(params: InRepository & { branches: string[] }): RepositoryStatus;
   /** Prefetches now, even while paused. */
   prefetch(params: InRepository): { results: PrefetchResult[]; failures: (Failure & { remote: string })[] };
+  /** Connects anew to a cluster, with the settings of the repository at `path`. `upstream` is empty unless it is a mirror. */
+  checkConnection(params: Partial<InRepository> & { url: string }): {
+    upstream: string;
+    proxy?: string;
+    unverified: boolean;
+  };
   /** Closes the connections to the server of `url`, and so drops its token. Erase that from Git's helpers first. */
   forgetCredentials(params: { url: string }): null;
   /** All of a clone but its checkout. Use `cloneRepository`, which adds that. */

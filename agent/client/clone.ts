@@ -55,6 +55,13 @@ export async function cloneRepository(
   return result;
 }
 
+/** Tells the user where the remote of a mirror's clone points. */
+export function mirrorNote({ upstream, remote }: NonNullable<CloneResult['mirror']>): string {
+  return remote
+    ? `This is a mirror, so ${remote} is ${upstream}, which Git fetches from and pushes to.`
+    : `This is a mirror of ${upstream}, which is not an HTTPS or SSH URL. The remote is the mirror, which takes no pushes.`;
+}
+
 async function step(
   cwd: string,
   args: string[],

@@ -1,5 +1,9 @@
 /** The Git variables that describe the user or the machine, not one repository or one command. */
-const KEPT = /^GIT_(DHT_.*|CONFIG_(GLOBAL|SYSTEM|NOSYSTEM)|EXEC_PATH|TEMPLATE_DIR)$/;
+const KEPT = /^GIT_(DHT_.*|CONFIG_(GLOBAL|SYSTEM|NOSYSTEM)|EXEC_PATH|TEMPLATE_DIR|(PROXY_)?SSL_.*)$/;
+
+/** The variables that choose a proxy, or whom to trust. */
+export const NETWORK_VARIABLE =
+  /^((https?|all|no)_proxy|(HTTPS|ALL|NO)_PROXY|GIT_(PROXY_)?SSL_\w+|SSL_CERT_FILE|NODE_EXTRA_CA_CERTS)$/;
 
 /** The variables that tie a command to one repository. */
 const LOCAL =

@@ -1,7 +1,7 @@
 export { AgentClient, type CallOptions } from './agent-client.ts';
 export type * from './api.ts';
 export { defaultCloneFolder } from './clone-target.ts';
-export { cloneRepository, type CloneOptions } from './clone.ts';
+export { cloneRepository, mirrorNote, type CloneOptions } from './clone.ts';
 export type * from './cluster-api.ts';
 export * from './cluster-text.ts';
 export type * from './explain-api.ts';

@@ -49,13 +49,14 @@ export async function storeCredentials(
   await git(cwd, ['credential', 'approve'], input);
 }
 
-/** Has the helpers erase all that they would give for a remote. False if they had nothing. */
+/** Has the helpers erase all that they would give for a remote, or for its mirror if it has one. False if they had nothing. */
 export async function eraseCredentials(cwd: string, remote: string): Promise<boolean> {
-  const url = httpUrl(await git(cwd, ['remote', 'get-url', '--', remote]));
+  const via = await git(cwd, ['config', '--default=', '--get', '--', `remote.${remote}.dhtVia`]);
+  const url = httpUrl(await git(cwd, ['ls-remote', '--get-url', '--', via || remote]));
   if (url.password)
     throw new DhtError(
       'INVALID',
-      `the token is part of the URL of ${remote}; take it out with "git remote set-url"`,
+      `the token is part of the URL of ${remote}; take it out with "${via ? 'git dht register --via' : 'git remote set-url'}"`,
     );
   const erased = new Set<string>();
   for (;;) {

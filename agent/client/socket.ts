@@ -20,6 +20,8 @@ export interface JoinOptions {
 export interface StartOptions extends JoinOptions {
   /** The daemon's bundle, which runs on this process's executable. */
   daemonPath: string;
+  /** The user asked for an agent, not for one command that happens to need it. */
+  deliberate?: boolean;
 }
 
 export interface Greeted {
@@ -83,18 +85,21 @@ export async function startOrJoinSocket(opening: Opening, options: StartOptions)
       throw new DhtError('UNAVAILABLE', `the agent did not start; see ${logPath(home)}`);
     // Another agent holds the home, and is either starting or stopping.
     if (launches > 0) await sleep(100, undefined, { signal });
-    await launch(daemonPath, home);
+    await launch(daemonPath, home, options.deliberate);
   }
 }
 
 /** Resolves when the new daemon listens, or has given way to another. */
-async function launch(daemonPath: string, home: string): Promise<void> {
+async function launch(daemonPath: string, home: string, deliberate = false): Promise<void> {
   const { spawn } = await import('node:child_process');
+  const env = backgroundEnvironment();
+  // What was meant for one command must not turn off verification for every repository from now on.
+  if (!deliberate) delete env.GIT_SSL_NO_VERIFY;
   const child = spawn(process.execPath, [daemonPath, '--background'], {
     detached: true,
     windowsHide: true,
     stdio: ['ignore', 'pipe', 'pipe'],
-    env: { ...backgroundEnvironment(), GIT_DHT_HOME: home, ELECTRON_RUN_AS_NODE: '1' },
+    env: { ...env, GIT_DHT_HOME: home, ELECTRON_RUN_AS_NODE: '1' },
   });
   let complaint = '';
   child.stderr.on('data', (data: Buffer) => (complaint += data.toString()));

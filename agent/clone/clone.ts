@@ -13,6 +13,7 @@ import { runGit } from '../repository/git.ts';
 import { checkBranches } from '../repository/objects.ts';
 import { rewriteUrl } from '../repository/remotes.ts';
 import { Repository } from '../repository/repository.ts';
+import { isFitForRemote } from '../via/upstream.ts';
 import { getCloneObjects } from './objects.ts';
 import { clonedRefs, writeCloneRefs, type CloneLayout } from './refs.ts';
 
@@ -44,7 +45,11 @@ export async function clone(params: Params<'clone'>, context: CloneContext): Pro
   return context.pool.use(address, undefined, async (connection) => {
     const cluster = await connection.currentRefs(context.signal);
     const remote = userConfig.get('clone.defaultremotename') ?? 'origin';
-    return inTarget(path, (folder) => populate(folder, { url, remote, bare, cluster }, connection, context));
+    const upstream = isFitForRemote(cluster.upstream, address) ? cluster.upstream : undefined;
+    const layout = { url, upstream, remote, bare, cluster };
+    const result = await inTarget(path, (folder) => populate(folder, layout, connection, context));
+    if (cluster.upstream) result.mirror = { upstream: cluster.upstream, remote: upstream && remote };
+    return result;
   });
 }
 

@@ -17,6 +17,8 @@ const BRANCHES = 'refs/heads/';
 export interface CloneLayout {
   /** As the user gave it. */
   url: string;
+  /** If present, `url` is a mirror of this, and the remote is to point here. */
+  upstream?: string;
   remote: string;
   bare: boolean;
   cluster: ClusterRefs;
@@ -44,10 +46,11 @@ export async function writeCloneRefs(
   config: GitConfig,
   layout: CloneLayout,
 ): Promise<void> {
-  const { url, remote, bare, cluster } = layout;
+  const { url, upstream, remote, bare, cluster } = layout;
   const reason = `clone: from ${withoutCredentials(url)}`;
   const set = (key: string, value: string): Promise<unknown> => repository.git(['config', '--', key, value]);
-  await set(`remote.${remote}.url`, url);
+  await set(`remote.${remote}.url`, upstream ?? url);
+  if (upstream) await set(`remote.${remote}.dhtVia`, url);
   if (!bare) await set(`remote.${remote}.fetch`, `+refs/heads/*:refs/remotes/${remote}/*`);
   await writeInitialRefs(repository, config, clonedRefs(layout), reason);
 

@@ -17,6 +17,7 @@ import { MAX_REFS } from './limits.ts';
 /** What a ref takes in memory beside its names. */
 const REF_BYTES = 256;
 const MAX_INVALID = 10;
+const MAX_UPSTREAM_LENGTH = 2000;
 const MAX_OTHER_FRAMES = 2 ** 16;
 
 export interface ClusterRef {
@@ -74,6 +75,8 @@ export class ClusterRefs {
     readonly invalid: readonly ByteString[],
     /** An estimate of the memory that it takes. */
     readonly bytes: number,
+    /** If it is a mirror, what the node says that it follows. */
+    readonly upstream = '',
   ) {}
 
   /** In Git's order. */
@@ -111,6 +114,7 @@ class RefAnswer {
   private readonly changes = new Map<RefName, ClusterRef | undefined>();
   private readonly invalid: Set<ByteString>;
   private received = 0;
+  private upstream = '';
 
   constructor(
     base: ClusterRefs | undefined,
@@ -129,6 +133,7 @@ class RefAnswer {
     const id = (raw?: Uint8Array): ObjectId | undefined =>
       raw?.length ? parseObjectId(toHex(raw), this.hash) : undefined;
     requireRoom((this.received += REF_BYTES));
+    if (page.upstream) this.upstream = page.upstream.slice(0, MAX_UPSTREAM_LENGTH);
     for (const ref of page.refs ?? []) {
       const [name, symref] = [text(ref.name), text(ref.symref)];
       const direct = ref.id?.length ? { id: id(ref.id), peeled: id(ref.peeled) } : undefined;
@@ -142,7 +147,8 @@ class RefAnswer {
 
   result(): ClusterRefs {
     const { base, cursor, changes } = this;
-    if (cursor.version === base?.cursor.version && changes.size === 0) return base;
+    if (cursor.version === base?.cursor.version && changes.size === 0 && this.upstream === base.upstream)
+      return base;
     const refs = new Map(base?.refs);
     let bytes = base?.bytes ?? 0;
     for (const [name, value] of changes) {
@@ -152,7 +158,7 @@ class RefAnswer {
       else refs.delete(name);
     }
     requireRoom(bytes);
-    return new ClusterRefs(cursor, this.hash, refs, [...this.invalid], bytes);
+    return new ClusterRefs(cursor, this.hash, refs, [...this.invalid], bytes, this.upstream);
   }
 }
 

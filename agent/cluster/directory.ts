@@ -3,8 +3,9 @@ import { printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { toOrigin } from '../../shared/nodes/address.ts';
 import type { wire } from '../../shared/wire/messages.ts';
+import { DIRECT } from '../network/settings.ts';
 import type { CachedNode, NodeCache } from './node-cache.ts';
-import { probe } from './node-line.ts';
+import { NodeLine, probe } from './node-line.ts';
 import { isHeld, isNode, type NodeRoute, type Route } from './route.ts';
 
 const MAX_NODES = 256;
@@ -25,6 +26,8 @@ export class Directory {
   nodes: NodeRoute[] = [];
   /** The cluster's whole list, with or without addresses. */
   members: Pick<CachedNode, 'locator' | 'region'>[] = [];
+  /** The way that the latest connection took, which probes take too. */
+  network = DIRECT;
 
   private readonly watchers = new Set<() => void>();
   private readonly probes = new Map<NodeRoute, Promise<void>>();
@@ -123,7 +126,8 @@ export class Directory {
       .slice(0, WITNESSES);
     if (witnesses.length === 0) return false;
     const aborter = new AbortController();
-    const ask = (asked: NodeRoute): Promise<number> => probe(asked, 1, 3 * PROBE_TIMEOUT_MS, aborter.signal);
+    const ask = (asked: NodeRoute): Promise<number> =>
+      probe(new NodeLine(asked, this.network), 1, 3 * PROBE_TIMEOUT_MS, aborter.signal);
     const answer = ask(node).then(
       () => true,
       () => false,
@@ -171,7 +175,7 @@ export class Directory {
     const { signal } = this.aborter;
     const { down } = node;
     try {
-      node.latencyMs = await probe(node, SAMPLES, PROBE_TIMEOUT_MS, signal);
+      node.latencyMs = await probe(new NodeLine(node, this.network), SAMPLES, PROBE_TIMEOUT_MS, signal);
       node.measuredAt = Date.now();
       this.save();
       if (down && node.down === down) this.markUp(node);

@@ -1,11 +1,13 @@
-import http, { type IncomingMessage } from 'node:http';
-import https from 'node:https';
+import type { IncomingMessage } from 'node:http';
 import { ByteReader } from '../../shared/byte-reader.ts';
 import { printable } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import { readPacket } from '../../shared/git/pkt-line.ts';
 import { VERSION } from '../../shared/version.ts';
 import { CAPABILITY } from '../../shared/wire/messages.ts';
+import { Line } from '../network/dial.ts';
+import { NetworkError } from '../network/network-error.ts';
+import { readNetwork, type Network } from '../network/settings.ts';
 import { withoutCredentials } from './address.ts';
 import { findAuthorization } from './credentials.ts';
 
@@ -15,6 +17,7 @@ const MAX_REDIRECTS = 5;
 const MAX_REASON_BYTES = 500;
 const REASON_TIMEOUT_MS = 2000;
 const MAX_CAPABILITY_LINES = 100;
+const UNTRUSTED = /SELF_SIGNED|UNABLE_TO_(GET_ISSUER|VERIFY_LEAF)/;
 
 /** Where to open the WebSocket, and with which headers. */
 export interface Endpoint {
@@ -22,8 +25,9 @@ export interface Endpoint {
   headers: Record<string, string>;
   /** The server knows no such repository, and so has not said whether it is a cluster. */
   missing: boolean;
+  network: Network;
   /** Holds the connection to use, in place of a new one. */
-  agent?: http.Agent;
+  line?: Line;
 }
 
 /** The first line of an answer in plain text, in which a node says what is wrong. It consumes the answer. */
@@ -54,13 +58,16 @@ export function refusal(url: string, status: number | undefined, reason = ''): D
 
 export function unreachable(url: string, error: unknown): DhtError {
   const { message, code } = error as NodeJS.ErrnoException;
-  return new DhtError('UNAVAILABLE', `cannot reach ${url}: ${message || code}`, { cause: error });
+  const advice = UNTRUSTED.test(code ?? '') ? "; name its authority's certificate in http.sslCAInfo" : '';
+  const kind = error instanceof NetworkError ? error.code : 'UNAVAILABLE';
+  return new DhtError(kind, `cannot reach ${url}: ${message || code}${advice}`, { cause: error });
 }
 
 /** Asks the smart HTTP server at `start` whether it is a cluster. Fails with UNSUPPORTED if it is not. */
 export async function discover(
   start: URL,
   gitDir: string | undefined,
+  network: Network,
   signal: AbortSignal,
 ): Promise<Endpoint> {
   let target = start;
@@ -68,11 +75,11 @@ export async function discover(
   for (let redirects = 0; ;) {
     const url = withoutCredentials(target);
     const headers = { 'user-agent': USER_AGENT, ...(authorization && { authorization }) };
-    const response = await requestAdvertisement(url, headers, signal);
+    const response = await requestAdvertisement(url, headers, network, signal);
     try {
       const { statusCode: status = 0, headers: answer } = response;
       if (status === 200) await checkCapability(url, response);
-      if (status === 200 || status === 404) return { url, headers, missing: status === 404 };
+      if (status === 200 || status === 404) return { url, headers, network, missing: status === 404 };
       if (status === 401 && !authorization) {
         authorization = await findAuthorization(target, gitDir, signal);
         if (authorization) continue;
@@ -82,7 +89,13 @@ export async function discover(
       if (!next) throw refusal(url, status, await statedReason(response));
       if (next.origin === target.origin)
         Object.assign(next, { username: target.username, password: target.password });
-      else authorization = undefined;
+      else {
+        authorization = undefined;
+        const open = Object.entries(network.headers).filter(
+          ([name]) => !/^(authorization|cookie)$/.test(name),
+        );
+        network = { ...network, headers: Object.fromEntries(open) };
+      }
       target = next;
     } finally {
       response.destroy();
@@ -90,12 +103,13 @@ export async function discover(
   }
 }
 
-/** Whether the server at `target` says that it is a cluster. It is sent no credentials. */
-export async function isCluster(target: URL, signal: AbortSignal): Promise<boolean> {
+/** Whether the server at `target` says that it is a cluster. No credential helper is asked for it. */
+export async function isCluster(target: URL, signal: AbortSignal, gitDir?: string): Promise<boolean> {
   const url = withoutCredentials(target);
   let response: IncomingMessage | undefined;
   try {
-    response = await requestAdvertisement(url, { 'user-agent': USER_AGENT }, signal);
+    const network = await readNetwork(target, gitDir, signal);
+    response = await requestAdvertisement(url, { 'user-agent': USER_AGENT }, network, signal);
     if (response.statusCode === 401)
       return /realm="git.dht"/i.test(response.headers['www-authenticate'] ?? '');
     await checkCapability(url, response);
@@ -117,25 +131,27 @@ function redirection(from: URL, location = ''): URL | undefined {
   return new URL(to.origin + to.pathname.slice(0, -'/info/refs'.length));
 }
 
-function requestAdvertisement(
+/** Destroying the answer closes its connection. */
+async function requestAdvertisement(
   url: string,
   headers: Endpoint['headers'],
+  network: Network,
   signal: AbortSignal,
 ): Promise<IncomingMessage> {
-  return new Promise((resolve, reject) => {
-    const request = (url.startsWith('https:') ? https : http).get(
-      `${url.replace(/\/$/, '')}/info/refs?service=git-upload-pack`,
-      {
-        headers: { ...headers, 'git-protocol': 'version=2' },
-        agent: false,
-        timeout: CONNECT_TIMEOUT_MS,
-        signal,
-      },
-      resolve,
-    );
-    request.on('timeout', () => request.destroy(new Error('it does not answer')));
-    request.on('error', (error) => reject(unreachable(url, error)));
-  });
+  const target = new URL(`${url.replace(/\/$/, '')}/info/refs?service=git-upload-pack`);
+  const line = new Line(network, target);
+  try {
+    const response = await line.get(target.pathname + target.search, {
+      headers: { ...headers, ...network.headers, 'git-protocol': 'version=2', connection: 'close' },
+      timeoutMs: CONNECT_TIMEOUT_MS,
+      signal,
+      only: true,
+    });
+    response.setTimeout(CONNECT_TIMEOUT_MS, () => response.destroy(new Error('it does not answer')));
+    return response.on('close', () => line.close());
+  } catch (error) {
+    throw unreachable(url, error);
+  }
 }
 
 async function checkCapability(url: string, response: IncomingMessage): Promise<void> {

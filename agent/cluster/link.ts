@@ -2,6 +2,7 @@ import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { Call } from '../../shared/wire/call.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import type { Multiplexer } from '../../shared/wire/multiplexer.ts';
+import type { Network } from '../network/settings.ts';
 import { withoutCredentials } from './address.ts';
 import { findAuthorization } from './credentials.ts';
 import { CONNECT_TIMEOUT_MS, discover, refusal, USER_AGENT, type Endpoint } from './discovery.ts';
@@ -35,6 +36,8 @@ export interface LinkOwner {
   /** The repository whose credential helpers are asked. */
   gitDir: string | undefined;
   needsCredentials: boolean;
+  /** Git's settings for the remote's URL, as of now. */
+  network(signal: AbortSignal): Promise<Network>;
   /** Whether another node could take over, which makes it worth watching this one closely. */
   hasSpare(link: Link): boolean;
   onSilence(link: Link): void;
@@ -115,7 +118,8 @@ export class Link {
 
   private async dialSeed(): Promise<Multiplexer> {
     const { owner } = this;
-    const endpoint = await discover(owner.url, owner.gitDir, this.aborter.signal);
+    const { signal } = this.aborter;
+    const endpoint = await discover(owner.url, owner.gitDir, await owner.network(signal), signal);
     this.redirected = endpoint.url !== withoutCredentials(owner.url);
     owner.needsCredentials = 'authorization' in endpoint.headers;
     return this.upgrade(endpoint);
@@ -124,14 +128,15 @@ export class Link {
   private async dialNode(node: NodeRoute): Promise<Multiplexer> {
     const { owner } = this;
     const { signal } = this.aborter;
+    const network = await owner.network(signal);
     for (let asking = owner.needsCredentials; ; asking = true) {
       const authorization = asking ? await findAuthorization(owner.url, owner.gitDir, signal) : undefined;
-      const line = new NodeLine(node);
+      const line = new NodeLine(node, network);
       try {
         await line.prove(CONNECT_TIMEOUT_MS, signal);
         const headers = { 'user-agent': USER_AGENT, ...(authorization && { authorization }) };
         const url = node.origin + owner.url.pathname;
-        return await this.upgrade({ url, headers, missing: false, agent: line.agent });
+        return await this.upgrade({ url, headers, missing: false, network, line });
       } catch (error) {
         if (!hasCode(error, 'UNAUTHENTICATED')) throw error;
         // The user has to store credentials for the remote's URL, not for the node's.

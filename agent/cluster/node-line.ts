@@ -1,49 +1,35 @@
-import http, { type IncomingMessage } from 'node:http';
-import https from 'node:https';
+import type { IncomingMessage } from 'node:http';
 import { ByteReader } from '../../shared/byte-reader.ts';
-import { DhtError } from '../../shared/errors.ts';
+import { DhtError, hasCode } from '../../shared/errors.ts';
 import { checkProof, identityPath, newChallenge } from '../../shared/nodes/identity.ts';
+import { Line } from '../network/dial.ts';
+import { NetworkError } from '../network/network-error.ts';
+import type { Network } from '../network/settings.ts';
 import { refusal, statedReason, unreachable, USER_AGENT } from './discovery.ts';
 import type { NodeRoute } from './route.ts';
 
 const MAX_PROOF_BYTES = 4096;
 
-/**
- * One TCP connection to a node's address, and never a second. So what is sent through `agent` after
- * `prove` reaches the server that gave the proof, even if another has taken over the port meanwhile.
- */
-export class NodeLine {
-  readonly agent: http.Agent;
-
-  constructor(private readonly node: NodeRoute) {
-    const agent = new this.client.Agent({ keepAlive: true, maxSockets: 1 });
-    const connect = agent.createConnection.bind(agent);
-    let used = false;
-    agent.createConnection = (options, callback) => {
-      if (used) return void callback?.(new Error('it closed the connection'), undefined as never);
-      used = true;
-      return connect(options, callback);
-    };
-    this.agent = agent;
-  }
-
-  private get client(): typeof http | typeof https {
-    return this.node.origin.startsWith('https:') ? https : http;
+/** A line to a node's address. What is sent through `agent` after `prove` reaches the server that gave the proof. */
+export class NodeLine extends Line {
+  constructor(
+    private readonly node: NodeRoute,
+    network: Network,
+  ) {
+    super(network, new URL(node.origin));
   }
 
   /** Has the server sign a challenge, and gives the milliseconds that took. Any failure is UNAVAILABLE. */
   async prove(timeoutMs: number, signal?: AbortSignal): Promise<number> {
-    const { node, agent } = this;
+    const { node } = this;
     const challenge = newChallenge();
     const start = performance.now();
-    const options = { agent, signal, headers: { 'user-agent': USER_AGENT } };
-    const request = this.client.get(node.origin + identityPath(challenge), options);
+    let response: IncomingMessage | undefined;
     let late: Error | undefined;
-    const timer = setTimeout(() => request.destroy((late = new Error('it does not answer'))), timeoutMs);
+    const timer = setTimeout(() => response?.destroy((late = new Error('it does not answer'))), timeoutMs);
     try {
-      const response = await new Promise<IncomingMessage>((resolve, reject) =>
-        request.on('response', resolve).on('error', reject),
-      );
+      const headers = { 'user-agent': USER_AGENT };
+      response = await this.get(identityPath(challenge), { headers, timeoutMs, signal });
       const { statusCode } = response;
       if (statusCode === 503) throw refusal(node.origin, statusCode, await statedReason(response));
       const body = new ByteReader(response);
@@ -52,29 +38,22 @@ export class NodeLine {
       checkProof(body.buffered, challenge, node);
       return milliseconds;
     } catch (error) {
-      request.destroy();
-      throw error instanceof DhtError && error.code === 'UNAVAILABLE'
-        ? error
-        : unreachable(node.origin, late ?? error);
+      this.close();
+      if (hasCode(error, 'UNAVAILABLE') && !(error instanceof NetworkError)) throw error;
+      throw new DhtError('UNAVAILABLE', unreachable(node.origin, late ?? error).message);
     } finally {
       clearTimeout(timer);
     }
-  }
-
-  /** A socket that has become a WebSocket stays open. */
-  close(): void {
-    this.agent.destroy();
   }
 }
 
 /** The quickest of `samples` proofs. The first one's time includes that to connect. */
 export async function probe(
-  node: NodeRoute,
+  line: NodeLine,
   samples: number,
   timeoutMs: number,
   signal?: AbortSignal,
 ): Promise<number> {
-  const line = new NodeLine(node);
   try {
     let quickest = Infinity;
     for (let taken = 0; taken < samples; taken++)

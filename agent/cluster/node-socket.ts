@@ -3,6 +3,7 @@ import WebSocket from 'ws';
 import { DhtError } from '../../shared/errors.ts';
 import { MAX_MESSAGE_BYTES, SUBPROTOCOL } from '../../shared/wire/messages.ts';
 import { Multiplexer } from '../../shared/wire/multiplexer.ts';
+import { Line } from '../network/dial.ts';
 import { CONNECT_TIMEOUT_MS, refusal, statedReason, unreachable, type Endpoint } from './discovery.ts';
 
 /** A node is given up after this many pings in a row without a byte from it. */
@@ -27,15 +28,14 @@ export interface SocketOptions {
 
 /** Opens a WebSocket to a node. */
 export function openSocket(
-  { url, headers, missing, agent }: Endpoint,
+  { url, headers, missing, network, line = new Line(network, new URL(url)) }: Endpoint,
   options: SocketOptions,
 ): Promise<Multiplexer> {
   const { pingMs, signal, onClose, watchClosely, onHeard, onSilence } = options;
   signal.throwIfAborted();
   const socket = new WebSocket(url.replace(/^http/, 'ws'), SUBPROTOCOL, {
-    headers,
-    agent,
-    handshakeTimeout: CONNECT_TIMEOUT_MS,
+    headers: { ...headers, ...network.headers },
+    agent: line.agent,
     maxPayload: MAX_MESSAGE_BYTES,
     perMessageDeflate: false,
   });
@@ -47,7 +47,9 @@ export function openSocket(
   const fail = (error: DhtError): void => {
     failure ??= error;
     socket.terminate();
+    line.close();
   };
+  const late = setTimeout(() => fail(unreachable(url, new Error('it does not answer'))), CONNECT_TIMEOUT_MS);
   const abort = (): void => fail(DhtError.from(signal.reason));
   signal.addEventListener('abort', abort);
 
@@ -69,6 +71,7 @@ export function openSocket(
       }
     });
     socket.on('open', () => {
+      clearTimeout(late);
       // Any byte counts, because on a slow link a pong waits behind megabytes of pack.
       let heard = -1;
       let silent = 0;
@@ -99,6 +102,7 @@ export function openSocket(
           `a message's size is over the limit of ${url} (--max-message-mib); ${advice}`,
         );
       }
+      clearTimeout(late);
       signal.removeEventListener('abort', abort);
       failure ??= new DhtError('UNAVAILABLE', `the connection to ${url} was closed`);
       if (!heartbeat) return reject(failure);

@@ -1,5 +1,6 @@
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { wire } from '../../shared/wire/messages.ts';
+import { readNetwork, type Network } from '../network/settings.ts';
 import type { Directory } from './directory.ts';
 import { firstSuccess } from './first-success.ts';
 import { Link, type LinkOwner } from './link.ts';
@@ -42,6 +43,10 @@ export class Router implements LinkOwner {
 
   get repositoryName(): string {
     return this.url.pathname.replace(/^\/|(\.git)?\/?$/g, '');
+  }
+
+  async network(signal: AbortSignal): Promise<Network> {
+    return (this.directory.network = await readNetwork(this.url, this.gitDir, signal));
   }
 
   /** Whether `error` ended a call on a link that has been left, so that a new call would go another way. */

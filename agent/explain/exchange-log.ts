@@ -44,6 +44,10 @@ export class ExchangeLog {
     }
   }
 
+  discard(gitDir: string): void {
+    rmSync(this.pathOf(gitDir), { force: true });
+  }
+
   private pathOf(gitDir: string): string {
     return join(this.folder, `${pathKey(gitDir)}.v${RECORD_VERSION}.json`);
   }

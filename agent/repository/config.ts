@@ -6,7 +6,8 @@ import { hashAlgorithm, type HashAlgorithm } from '../../shared/git/object-id.ts
 import { runGit } from './git.ts';
 import type { Repository } from './repository.ts';
 
-function stamp(path: string): string {
+/** A text that changes when the file does. */
+export function stamp(path: string): string {
   try {
     const { ino, size, mtimeMs, ctimeMs } = statSync(path);
     return `${ino} ${size} ${mtimeMs} ${ctimeMs}`;

@@ -1,7 +1,12 @@
 import { homedir } from 'node:os';
 import { dirname, isAbsolute, join, resolve } from 'node:path';
 import * as vscode from 'vscode';
-import { cloneRepository, defaultCloneFolder } from '../../agent/client/index.ts';
+import {
+  cloneRepository,
+  defaultCloneFolder,
+  mirrorNote,
+  type CloneResult,
+} from '../../agent/client/index.ts';
 import { hasCode } from '../../shared/errors.ts';
 import type { Services } from '../services.ts';
 import { askUrl } from '../ui/ask-url.ts';
@@ -38,25 +43,29 @@ async function clone(services: Services): Promise<void> {
   });
   const path = url && (await askFolder(services, url));
   if (!url || !path) return;
-  const attempt = (): Promise<unknown> =>
+  const attempt = (): Promise<CloneResult> =>
     withProgress({ title: `Cloning ${url}` }, async (options) =>
       cloneRepository(await link.start(), { url, path, bare: false }, options),
     );
+  let result: CloneResult;
   try {
-    await attempt();
+    result = await attempt();
   } catch (error) {
     if (!hasCode(error, 'UNAUTHENTICATED')) throw error;
     if (!(await askCredentials(homedir(), url))) return;
-    await attempt();
+    result = await attempt();
   }
   await context.globalState.update(LAST_PARENT, dirname(path));
-  void offerToOpen(vscode.Uri.file(path));
+  void offerToOpen(vscode.Uri.file(path), result);
 }
 
-async function offerToOpen(uri: vscode.Uri): Promise<void> {
+async function offerToOpen(uri: vscode.Uri, { mirror }: CloneResult): Promise<void> {
   const folders = vscode.workspace.workspaceFolders?.length ?? 0;
   const buttons = folders > 0 ? ['Open', 'Open in New Window', 'Add to Workspace'] : ['Open'];
-  const chosen = await inform(`Cloned into ${uri.fsPath}.`, ...buttons);
+  const chosen = await inform(
+    `Cloned into ${uri.fsPath}.${mirror ? ` ${mirrorNote(mirror)}` : ''}`,
+    ...buttons,
+  );
   if (chosen === 'Add to Workspace') vscode.workspace.updateWorkspaceFolders(folders, 0, { uri });
   else if (chosen)
     await vscode.commands.executeCommand('vscode.openFolder', uri, { forceNewWindow: chosen !== 'Open' });

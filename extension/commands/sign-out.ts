@@ -6,8 +6,8 @@ import { inform, mention, pick } from '../ui/dialogs.ts';
 import { command } from '../ui/errors.ts';
 import { isHttp } from './sign-in.ts';
 
-function serverOf({ url }: { url: string }): string {
-  return new URL(url.replace(/^dht::/, '')).origin;
+function serverOf({ url, via = url }: { url: string; via?: string }): string {
+  return new URL(via.replace(/^dht::/, '')).origin;
 }
 
 async function signOut(services: Services, row: unknown): Promise<void> {

@@ -28,6 +28,8 @@ export class FaultyNode {
   answers: Record<string, (call, request) => Promise<unknown>> = {};
   /** Listed beside the repository's own refs, by name. */
   extraRefs: Record<string, string> = {};
+  /** What it claims to be a mirror of. */
+  upstream = '';
   requests = 0;
   fetches = 0;
 
@@ -126,7 +128,7 @@ export class FaultyNode {
       peeled: raw(peeled),
     }));
     const head = { name: Buffer.from('HEAD'), symref: Buffer.from('refs/heads/main') };
-    return { cursor, objectFormat: 'sha1', complete: true, refs: [head, ...refs] };
+    return { cursor, objectFormat: 'sha1', complete: true, upstream: this.upstream, refs: [head, ...refs] };
   }
 
   private async fetch(call, { wants, haves }) {

@@ -2,6 +2,7 @@ import type { Command } from 'commander';
 import { createRequire } from 'node:module';
 import { AgentClient } from '../../client/agent-client.ts';
 import type { AgentInfo } from '../../client/api.ts';
+import { disableAtLogin, enableAtLogin } from '../../login/login.ts';
 import { ago, print, printJson } from '../output.ts';
 import { DAEMON_PATH, withAgent } from '../session.ts';
 
@@ -17,7 +18,24 @@ export function addAgent(program: Command): void {
   agent
     .command('start')
     .description('start the agent unless it is running')
-    .action(() => withAgent(async (client) => printInfo(await client.call('info', {}))));
+    .action(() =>
+      withAgent(async (client) => printInfo(await client.call('info', {})), { deliberate: true }),
+    );
+
+  agent
+    .command('enable')
+    .description('start the agent now and at each login')
+    .action(() => {
+      print(`The agent will start at login: ${enableAtLogin(DAEMON_PATH)}`);
+      return withAgent(async (client) => printInfo(await client.call('info', {})));
+    });
+
+  agent
+    .command('disable')
+    .description('no longer start the agent at login')
+    .action(() =>
+      print(`The agent ${disableAtLogin(DAEMON_PATH) ? 'will no longer' : 'was not set to'} start at login.`),
+    );
 
   agent
     .command('stop')

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { resolve } from 'node:path';
 import { defaultCloneFolder } from '../../client/clone-target.ts';
-import { cloneRepository } from '../../client/clone.ts';
+import { cloneRepository, mirrorNote } from '../../client/clone.ts';
 import { note } from '../output.ts';
 import { withProgress } from '../progress-line.ts';
 import { withAgent } from '../session.ts';
@@ -26,10 +26,11 @@ export function addClone(program: Command): void {
         const folder = given ?? defaultCloneFolder(url, bare);
         if (!quiet) note(`Cloning into ${bare ? 'bare repository ' : ''}'${folder}'...`);
         const params = { url, path: resolve(folder), bare };
-        const { empty, head } = await withProgress(
+        const { empty, head, mirror } = await withProgress(
           (onProgress) => cloneRepository(client, params, { signal, onProgress, terminal: true }),
           progress ?? (!quiet && process.stderr.isTTY),
         );
+        if (mirror) note(mirror.remote ? mirrorNote(mirror) : `warning: ${mirrorNote(mirror)}`);
         if (empty) note('warning: the repository is empty');
         else if (!head && !bare)
           note("warning: the remote's HEAD names no branch, so nothing is checked out");

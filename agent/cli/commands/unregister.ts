@@ -5,7 +5,7 @@ import { repositoryPath, withAgent } from '../session.ts';
 export function addUnregister(program: Command): void {
   program
     .command('unregister')
-    .description('stop prefetching into this repository')
+    .description('stop prefetching into this repository, and remove what that added')
     .argument('[path]', 'another repository, which may have been deleted')
     .action((path?: string) =>
       withAgent(async (client) => {

@@ -1,6 +1,7 @@
 import { browseMethods } from './browse.ts';
 import { catalogMethods } from './catalog.ts';
 import { cloneMethods } from './clone.ts';
+import { connectionMethods } from './connection.ts';
 import { credentialMethods } from './credentials.ts';
 import { explainMethods } from './explain.ts';
 import type { Handlers } from './handler.ts';
@@ -17,6 +18,7 @@ export const handlers: Handlers = {
   ...lifecycleMethods,
   ...repositoryMethods,
   ...cloneMethods,
+  ...connectionMethods,
   ...credentialMethods,
   ...explainMethods,
   ...browseMethods,

@@ -1,10 +1,11 @@
 import { VERSION } from '../../../shared/version.ts';
+import { networkDigests } from '../../network/variables.ts';
 import type { Handlers } from './handler.ts';
 
 export const lifecycleMethods = {
   info(_, { agent }) {
     const { home, log, startedAt } = agent;
-    return { version: VERSION, pid: process.pid, home, log: log.path, startedAt };
+    return { version: VERSION, pid: process.pid, home, log: log.path, startedAt, network: networkDigests() };
   },
 
   stop(_, { agent }) {

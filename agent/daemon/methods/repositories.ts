@@ -2,6 +2,8 @@ import { DhtError } from '../../../shared/errors.ts';
 import type { RepositoryStatus } from '../../client/api.ts';
 import type { Settings } from '../../prefetch/repository-sync.ts';
 import { Repository } from '../../repository/repository.ts';
+import { removeTraces } from '../../repository/traces.ts';
+import { setVia } from '../../via/setting.ts';
 import type { Agent } from '../agent.ts';
 import { absolutePath, type Handlers } from './handler.ts';
 
@@ -30,10 +32,31 @@ export const repositoryMethods = {
     throw refusal;
   },
 
-  async unregister({ path }, { agent: { registry } }) {
+  async registerVia({ path, via, remote }, { agent: { registry, pool }, signal }) {
+    if (typeof via !== 'string') throw new DhtError('INVALID', 'the parameter "via" must be a string');
+    const repository = await Repository.locate(absolutePath(path));
+    const warning = await setVia(repository, { via, remote }, { pool, signal });
+    const sync = registry.add(repository);
+    await sync.reconnect(signal);
+    return { ...sync.status(), warning };
+  },
+
+  async unregister({ path }, { agent: { registry, exchanges } }) {
     const sync = await registry.find(absolutePath(path));
+    const { repository } = sync;
     await registry.remove(sync);
-    return { path: sync.repository.path };
+    exchanges.discard(repository.gitDir);
+    try {
+      if (repository.exists()) await removeTraces(repository);
+    } catch (error) {
+      const { code, message } = DhtError.from(error);
+      const advice = 'remove the cause, then register and unregister it again';
+      throw new DhtError(
+        code,
+        `${repository.path} is unregistered, but not cleaned up; ${advice}\n${message}`,
+      );
+    }
+    return { path: repository.path };
   },
 
   pause: ({ path }, { agent }) => configure(agent, path, { paused: true }),

@@ -26,7 +26,6 @@ test('git and the agent share a stored token over TLS, until it is revoked and a
     box.path('audit'),
   ];
   const node = await startNodeProcess(box, ...flags);
-  box.env.NODE_EXTRA_CA_CERTS = box.path('cert.pem');
   await box.git('.', 'config', '--global', 'http.sslCAInfo', box.path('cert.pem'));
   await box.git('.', 'config', '--global', 'credential.helper', 'store');
   const signIn = async () => {

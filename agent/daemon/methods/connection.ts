@@ -1,0 +1,26 @@
+import { DhtError } from '../../../shared/errors.ts';
+import { clusterUrl } from '../../cluster/address.ts';
+import { Connection } from '../../cluster/connection.ts';
+import { proxyFor, proxyName } from '../../network/dial.ts';
+import { readNetwork } from '../../network/settings.ts';
+import { Repository } from '../../repository/repository.ts';
+import { absolutePath, type Handlers } from './handler.ts';
+
+export const connectionMethods = {
+  async checkConnection({ url: given, path }, { signal }) {
+    const url = clusterUrl(String(given));
+    if (!url) throw new DhtError('UNSUPPORTED', 'only an HTTP or HTTPS URL can be a cluster');
+    // One from the pool may be open with credentials or settings that have changed since.
+    const connection = new Connection(url);
+    try {
+      if (path !== undefined) connection.gitDir = (await Repository.locate(absolutePath(path))).gitDir;
+      const { upstream } = await connection.currentRefs(signal);
+      const network = await readNetwork(url, connection.gitDir, signal);
+      const proxy = proxyFor(network, url);
+      const unverified = url.protocol === 'https:' && !network.verify;
+      return { upstream, proxy: proxy && proxyName(proxy), unverified };
+    } finally {
+      connection.close();
+    }
+  },
+} satisfies Partial<Handlers>;

@@ -1,0 +1,32 @@
+import { expect, test } from 'vitest';
+import { TestAgent } from '../support/agent.ts';
+import { startNodeProcess } from '../support/node-process.ts';
+import { sandbox } from '../support/sandbox.ts';
+import { plainHost } from '../support/upstream.ts';
+import { withEditor } from './harness/index.ts';
+
+test('Create Mirror asks for the token that the upstream wants, and prefetches through the mirror', async () => {
+  const { box, agent, editor, host, node } = await withEditor(async () => {
+    const box = sandbox();
+    const [host, node] = await Promise.all([
+      plainHost(box),
+      startNodeProcess(box, '--mirror-protocols', 'http'),
+    ]);
+    return { box, host, node, agent: new TestAgent(box) };
+  });
+  await box.git('.', 'clone', '-q', host.url, 'work');
+  await host.push({ a: '1' });
+  host.password = 'p@ss/word';
+  editor.open(box.path('work'));
+  const sync = await editor.view('Sync');
+  await expect.poll(() => sync.text()).not.toContain('Clone from Cluster');
+
+  await editor.palette('Create Mirror');
+  await editor.answer('repository to follow', host.url);
+  await editor.answer('The URL that the mirror', node.repo());
+  await editor.page.locator('.quick-input-widget input[type=password]').waitFor();
+  await editor.answer('A token for', host.password);
+  await editor.notification(`mirrors ${host.url}`).getByRole('button', { name: 'Prefetch work' }).click();
+  await sync.shows('origin/main, 1 commit');
+  expect(await agent.remote('work')).toMatchObject({ url: host.url, via: node.repo() });
+});
