@@ -6,6 +6,7 @@ import type { CloneResult, Params } from './api.ts';
 import { checkCloneTarget } from './clone-target.ts';
 import { foregroundEnvironment } from './environment.ts';
 import { cloneWithGit } from './git-clone.ts';
+import { pointAtUpstream } from './mirror-clone.ts';
 
 export interface CloneOptions extends CallOptions {
   /** Lets the checkout's filters and hooks use this process's terminal. */
@@ -32,8 +33,12 @@ export async function cloneRepository(
   } catch (error) {
     // On a terminal git can also ask for the password that the agent lacks.
     const canAsk = options.terminal === true && process.stdin.isTTY;
-    if (!begun && (hasCode(error, 'UNSUPPORTED') || (canAsk && hasCode(error, 'UNAUTHENTICATED'))))
-      return cloneWithGit(client, params, options);
+    if (!begun && (hasCode(error, 'UNSUPPORTED') || (canAsk && hasCode(error, 'UNAUTHENTICATED')))) {
+      const made = await cloneWithGit(client, params, options);
+      if (hasCode(error, 'UNAUTHENTICATED'))
+        made.mirror = await pointAtUpstream(client, params, options.signal);
+      return made;
+    }
     // The agent reports progress only once the target is its own, and cleans up unless it died.
     if (begun && !client.connected) await restore();
     throw error;

@@ -5,6 +5,7 @@ import { LRUCache } from 'lru-cache';
 import { decodeText, encodeText } from '../../shared/bytes.ts';
 import { clusterUrl } from '../cluster/address.ts';
 import { findAuthorization } from '../cluster/credentials.ts';
+import { skipsHelpers } from '../plain/login.ts';
 import { GitConfig } from '../repository/config.ts';
 import { runGit } from '../repository/git.ts';
 import { readRemotes } from '../repository/remotes.ts';
@@ -60,7 +61,8 @@ export async function readNetwork(
   const address =
     (remote && config.get(`remote.${remote.name}.proxy`)) ?? http.get('proxy') ?? proxyVariable(url, env);
   const proxy = address ? parseProxy(address) : undefined;
-  if (proxy?.url.username)
+  // Any HTTP remote is asked through the proxy whether it is a cluster, so no helper may run that could prompt.
+  if (proxy?.url.password || (proxy?.url.username && !skipsHelpers(config)))
     proxy.authorization = await findAuthorization(proxy.url, repository?.gitDir, signal);
   return {
     proxy,

@@ -134,7 +134,7 @@ export class AnyRemote {
     if (!url || !this.plain) return;
     const { journal } = this.owner;
     this.inquire(async (signal) => {
-      if (await isCluster(url, signal)) {
+      if (await isCluster(url, signal, this.owner.repository.gitDir)) {
         journal.recordKind(this.remote, undefined);
         this.replace(() => this.subscription());
       } else if (contact && !contact.failure && !signal.aborted) journal.recordKind(this.remote, 'plain');

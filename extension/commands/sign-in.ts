@@ -18,8 +18,8 @@ const HELPERS = [
   { value: 'store', label: 'On disk', detail: 'Unencrypted, in a file that only you can read' },
 ].filter(({ value }) => process.platform !== 'win32' || value === 'store');
 
-export function isHttp({ url }: { url: string }): boolean {
-  return /^(dht::)?https?:/i.test(url);
+export function isHttp({ url, via = url }: { url: string; via?: string }): boolean {
+  return /^(dht::)?https?:/i.test(via);
 }
 
 /** Asks for credentials and gives them to Git. False if the user gave up. */

@@ -11,6 +11,9 @@ import { Sandbox } from '../../support/sandbox.ts';
 import { Valve } from '../../support/valve.ts';
 import { FaultyNode } from '../../support/agent-faulty-node.ts';
 
+// The agent's code runs in this process, and reads these when it is loaded.
+vi.hoisted(() => Object.assign(process.env, { GIT_CONFIG_GLOBAL: '/dev/null', GIT_CONFIG_NOSYSTEM: '1' }));
+
 const box = new Sandbox();
 const ca = box.path('ca.pem');
 const members = [];
@@ -162,7 +165,10 @@ test("a proxy's password comes from its URL or a credential helper, and no error
   const through = (login, more = '') =>
     compare(url, `[http]\nsslCAInfo = ${ca}\nproxy = ${proxy.url.replace('//', `//${login}@`)}\n${more}`);
   expect((await through('me:p%40ss')).reached).toBe(true);
-  expect((await through('me', '[credential]\nhelper = "!echo password=p@ss; :"')).reached).toBe(true);
+  writeFileSync(box.path('.git-credentials'), `${proxy.url.replace('//', '//me:p%40ss@')}\n`);
+  expect(
+    (await through('me', `[credential]\nhelper = store --file=${box.path('.git-credentials')}`)).reached,
+  ).toBe(true);
   const { failure } = await through('me:secret');
   expect(failure).toMatchObject({ code: 'FORBIDDEN', message: expect.stringContaining('the proxy') });
   expect(failure.message).not.toContain('secret');

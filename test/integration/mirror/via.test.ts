@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync } from 'node:fs';
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { eraseCredentials } from '../../../agent/client/index.ts';
 import { FaultyNode } from '../../support/agent-faulty-node.ts';
@@ -93,6 +93,27 @@ test('a clone of a mirror has its origin at the SSH host', async () => {
   await fetchWithoutPack(box);
   expect(sshd.connections()).toBe(connections + 1);
   expect(await box.git('work', 'rev-parse', 'origin/main')).toBe(id);
+});
+
+test('a clone for which git asked on the terminal also has its origin at the upstream', async () => {
+  const box = sandbox();
+  const [host, agent] = [await plainHost(box), new TestAgent(box)];
+  const node = await startNodeProcess(box, '--mirror-protocols', 'http');
+  await agent.call('mirrorRepository', { url: node.repo(), upstream: host.url });
+  await (await agent.client()).stopAgent();
+  const create = ['token', 'create', '--data', node.data, 'Developer', 'read:*'];
+  const token = (await box.run('.', 'git-dht-node', create)).stdout.trim();
+  await expect.poll(async () => (await box.tryGit('.', ['ls-remote', node.repo()])).status).toBe(128);
+  await box.git('.', 'config', '--global', 'credential.helper', 'store');
+  writeFileSync(box.path('askpass'), `#!/bin/sh\necho ${token}\n`, { mode: 0o700 });
+  const env = { GIT_ASKPASS: box.path('askpass'), URL: node.repo() };
+  const { stdout } = await box.run('.', 'script', ['-qec', 'git dht clone "$URL" work', '/dev/null'], {
+    env,
+  });
+  expect(stdout).toContain(`origin is ${host.url}`);
+  await expect
+    .poll(() => agent.remote('work'))
+    .toMatchObject({ url: host.url, via: node.repo(), state: 'live' });
 });
 
 test('an upstream of another form does not become a remote', async () => {
