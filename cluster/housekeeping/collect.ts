@@ -4,22 +4,25 @@ import { Pace } from '../../shared/pace.ts';
 import { contentOf } from '../fetch/whole-packs.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import { ObjectDatabase } from '../storage/object-database.ts';
-import { buildCachedPack } from './cached-pack.ts';
+import { buildCachedPack, isStale } from './cached-pack.ts';
 import type { Job } from './job.ts';
 import { holding, tryLock, waitForLock, type Lock } from './locks.ts';
 import { replacePacks, rewritePack } from './rewrite.ts';
 
 const ATTEMPTS = 3;
 
+/** When the cached pack is built anew, beside whenever it holds garbage. */
+type Repack = 'always' | 'if stale' | 'for garbage';
+
 /**
- * Drops the objects that neither a ref nor the ref history reaches, and returns how many. With `repack`, or
- * if the cached pack holds any of them, that is built anew. All other packs become one.
+ * Drops the objects that neither a ref nor the ref history reaches, and returns how many, or undefined if it
+ * gave way to another node. At most two packs remain.
  */
-export async function collect(job: Job, { repack }: { repack: boolean }): Promise<number> {
+export async function collect(job: Job, repack: Repack): Promise<number | undefined> {
   const { repository } = job;
   for (let attempt = 1; ; attempt++) {
     const claim = await claimPacks(job);
-    if (!claim) return 0;
+    if (!claim) return undefined;
     const { lock, snapshot } = claim;
     try {
       return await holding(lock, (signal) =>
@@ -55,10 +58,12 @@ async function claimPacks({
   }
 }
 
-async function rebuild(job: Job, snapshot: Snapshot, repack: boolean): Promise<number> {
+async function rebuild(job: Job, snapshot: Snapshot, when: Repack): Promise<number> {
   const { repository, signal, progress } = job;
   const { objectFormat, packs, tables } = snapshot.manifest;
   if (packs.length === 0) return 0;
+  // Asked under the lock, since another node may just have repacked.
+  const repack = when === 'always' || (when === 'if stale' && (await isStale(snapshot, signal)));
   const pace = new Pace(signal);
   const objects = await snapshot.objects();
   const io = { blobs: snapshot.storage.blobs, signal };

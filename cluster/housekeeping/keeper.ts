@@ -59,9 +59,9 @@ export class Keeper {
     void this.attempt(repository, (job) =>
       this.inTurn(async () => {
         job.signal.throwIfAborted();
-        const repack = await isStale(await repository.snapshot(), job.signal);
-        if (repack) await collect(job, { repack });
-        if (repack || chores.pushes >= PUSHES_PER_SWEEP) this.sweep(repository);
+        const stale = await isStale(await repository.snapshot(), job.signal);
+        const repacked = stale && (await collect(job, 'if stale')) !== undefined;
+        if (repacked || chores.pushes >= PUSHES_PER_SWEEP) this.sweep(repository);
       }),
     );
   }

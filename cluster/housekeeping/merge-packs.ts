@@ -3,7 +3,7 @@ import { Pace } from '../../shared/pace.ts';
 import { contentOf } from '../fetch/whole-packs.ts';
 import type { PackRef } from '../storage/stored-pack.ts';
 import type { Job } from './job.ts';
-import { holding, LOCKS, tryLock } from './locks.ts';
+import { holding, LOCKS, waitForLock } from './locks.ts';
 import { replacePacks, rewritePack } from './rewrite.ts';
 
 /** Fewer packs than this are not worth merging. */
@@ -20,12 +20,11 @@ export function mergeStart(packs: readonly Pick<PackRef, 'bytes'>[], fixed = 1):
   return packs.length - start >= MERGED_AT_ONCE ? start : undefined;
 }
 
-/** Merges the newest packs if that is due, and no other node is at it. */
+/** Merges the newest packs if that is still due when its turn comes. */
 export async function mergeSmallPacks({ repository, signal }: Job): Promise<void> {
   const { meta, pins } = repository.services;
   const id = await repository.id();
-  const lock = await tryLock({ meta, name: `merge/${id}`, signal });
-  if (!lock) return;
+  const lock = await waitForLock({ meta, name: `merge/${id}`, signal });
   await holding(lock, async (signal) => {
     const rebuilding = Number((await meta.get(`${LOCKS}rebuild/${id}`))?.value.toString() ?? 0);
     const snapshot = await repository.snapshot();

@@ -3,7 +3,6 @@ import { decodeManifest, manifestKey } from '../repository/manifest.ts';
 import type { Repositories } from '../repository/repository.ts';
 import { decodeRecord, FORMAT, stored } from '../storage/records.ts';
 import { collect } from './collect.ts';
-import { isStale } from './cached-pack.ts';
 import { expireHistory } from './expire.ts';
 import { holding, tryLock } from './locks.ts';
 import { Remains } from './remains.ts';
@@ -65,7 +64,7 @@ async function visit(repositories: Repositories, name: string, signal: AbortSign
     if ((await keeper.inTurn(() => scrub(job))).problemCount > 0) return;
     await keeper.inTurn(async () => {
       await expireHistory(job, []);
-      await collect(job, { repack: await isStale(await repository.snapshot(), signal) });
+      await collect(job, 'if stale');
     });
     keeper.sweep(repository);
   } catch (error) {

@@ -15,7 +15,7 @@ export async function serveRepack(call: Call, visit: Visit): Promise<void> {
   if ((await clonedRefs(await visit.snapshot())).length === 0)
     throw new DhtError('INVALID', 'the repository has no branch or tag to pack; push one first');
   const { repository } = visit;
-  await collect(jobOf(call, visit), { repack: true });
+  await collect(jobOf(call, visit), 'always');
   repository.services.keeper.sweep(repository);
   await call.reply({ packs: await listPacks(await repository.snapshot(), call.signal) });
 }
@@ -29,7 +29,7 @@ export async function serveGc(call: Call, visit: Visit, { purge }: wire.GcReques
   const job = jobOf(call, visit);
   const { repository } = job;
   const updates = await expireHistory(job, purge.map(encodeText));
-  const objects = await collect(job, { repack: false });
+  const objects = await collect(job, 'for garbage');
   await repository.queue.commit(await repository.snapshot(), (draft) => {
     if (draft.retired.length > 0) draft.retired = [];
   });
