@@ -121,7 +121,8 @@ export class AnyRemote {
         });
       }
       await listRemote({ repository, config, remote: this.remote }, signal);
-      // It may be a cluster that has just come up.
+      // It may be a cluster that has just come up, and too late for an attempt that was under way.
+      await connection.retry();
       await connection.retry();
       if (!connection.live) this.becomePlain();
     });

@@ -76,7 +76,6 @@ export class ClusterNode implements TreeNode {
         Latency: plain.latencyMs !== undefined && `${latency(plain.latencyMs)} to list its refs`,
         Checked: when(measuredAt),
         Polling: pollPace(plain.intervalMs),
-        Replicas: 'not a cluster, so none are known',
       });
     }
     // The order stays when one fails or takes over.

@@ -34,7 +34,7 @@ try {
       if (kind === 'cluster') await box.git('source', 'push', '-q', url, 'main');
       else plain.push(path);
       await box.run('.', 'cp', ['-a', 'source', path]);
-      await box.git(path, 'remote', 'set-url', 'origin', url);
+      await box.git('.', '-C', path, 'remote', 'set-url', 'origin', url);
       const yesterday = new Date(Date.now() - 86_400_000);
       utimesSync(`${path}/.git/index`, yesterday, yesterday);
       await client.call('register', { path });

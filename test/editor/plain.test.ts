@@ -27,14 +27,13 @@ test('a clone from a plain host gains after one question, and each view says wha
   await host.push({ other: '' }, '+HEAD');
   await editor.palette('Prefetch Now');
   await editor.notification('origin/main was force-pushed').waitFor();
-  const health = await editor.view('Replica Health', { keepOthers: true });
+  const health = await editor.view('Replica Health');
   await health.shows('work, Reachable');
   await health.shows(/^Latency, \d+/);
-  await (await editor.view('Cached Packs', { keepOthers: true })).shows(/^Pack \w+, .*prefetched/);
-  const history = await editor.view('Ref History', { keepOthers: true });
+  await (await editor.view('Cached Packs')).shows(/^Pack \w+, .*prefetched/);
+  const history = await editor.view('Ref History');
   await history.expand('main, force-pushed, seen');
   await editor.screenshot('plain');
-  await editor.view('Ref History');
   expect(await history.text()).toContain('only the changes that the agent has observed');
   await history.expand(/^Force-pushed,/);
   await history.shows(/^Work,/);
