@@ -49,6 +49,11 @@ export class Incoming {
     private readonly onChange: () => void,
   ) {}
 
+  /** A client waits to hear of the next change. */
+  get watched(): boolean {
+    return this.listing !== undefined;
+  }
+
   /** Reports a change, once, if refs have moved since the last answer. */
   async check(): Promise<void> {
     const { listing } = this;

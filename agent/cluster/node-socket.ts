@@ -5,11 +5,11 @@ import { MAX_MESSAGE_BYTES, SUBPROTOCOL } from '../../shared/wire/messages.ts';
 import { Multiplexer } from '../../shared/wire/multiplexer.ts';
 import { Line } from '../network/dial.ts';
 import { CONNECT_TIMEOUT_MS, refusal, statedReason, unreachable, type Endpoint } from './discovery.ts';
+import { Watchdog } from './watchdog.ts';
 
 /** A node is given up after this many pings in a row without a byte from it. */
 const SILENT_PINGS = 2;
-/** A node that is watched closely is pinged after two of these without a byte, and is in doubt after three. */
-const TICK_MS = 500;
+/** A node that is watched closely is pinged after two ticks without a byte, and is in doubt after three. */
 const TICKS_TO_PING = 2;
 const MESSAGE_TOO_BIG = 1009;
 
@@ -43,7 +43,7 @@ export function openSocket(
   let failure: DhtError | undefined;
   let transport: Socket;
   let heartbeat: NodeJS.Timeout | undefined;
-  let watchdog: NodeJS.Timeout | undefined;
+  let watchdog: Watchdog | undefined;
   const fail = (error: DhtError): void => {
     failure ??= error;
     socket.terminate();
@@ -81,15 +81,12 @@ export function openSocket(
         if (silent >= SILENT_PINGS) fail(new DhtError('UNAVAILABLE', `${url} has stopped answering`));
         else socket.ping();
       }, pingMs);
-      let ticks = 0;
-      watchdog = setInterval(() => {
-        if (!watchClosely()) return;
-        if (++ticks === TICKS_TO_PING) socket.ping();
+      watchdog = new Watchdog(watchClosely, (ticks) => {
+        if (ticks === TICKS_TO_PING) socket.ping();
         else if (ticks > TICKS_TO_PING) onSilence();
-      }, TICK_MS);
+      });
       transport.on('data', () => {
-        ticks = 0;
-        watchdog?.refresh();
+        watchdog?.reset();
         onHeard();
       });
       resolve(calls);
@@ -107,7 +104,7 @@ export function openSocket(
       failure ??= new DhtError('UNAVAILABLE', `the connection to ${url} was closed`);
       if (!heartbeat) return reject(failure);
       clearInterval(heartbeat);
-      clearInterval(watchdog);
+      watchdog?.stop();
       onClose(failure);
       calls.close(failure);
     });

@@ -7,16 +7,19 @@ import { readState, writeState, type Registration } from './state-file.ts';
 
 /** How often the agent looks for changed configuration and vanished repositories. It costs a few stat calls. */
 const REFRESH_MS = 2000;
+/** Beyond this many, the repositories that nobody attends to take turns. */
+const REFRESHED_AT_ONCE = 10;
 
 /** The registered repositories. Each change is on disk before it takes effect. */
 export class Registry {
   private readonly syncs = new Map<string, RepositorySync>();
   private readonly timer: NodeJS.Timeout;
+  private rounds = 0;
 
   constructor(private readonly services: SyncServices) {
     for (const { gitDir, ...settings } of readState(services.home))
       this.start(new Repository(gitDir), settings);
-    this.timer = setInterval(() => void this.refresh(), REFRESH_MS);
+    this.timer = setInterval(() => this.refreshSome(), REFRESH_MS);
   }
 
   has(gitDir: string): boolean {
@@ -76,6 +79,13 @@ export class Registry {
   async close(): Promise<void> {
     clearInterval(this.timer);
     await Promise.all([...this.syncs.values()].map((sync) => sync.close()));
+  }
+
+  private refreshSome(): void {
+    const turns = Math.ceil(this.syncs.size / REFRESHED_AT_ONCE);
+    const round = this.rounds++;
+    for (const [at, sync] of [...this.syncs.values()].entries())
+      if ((at + round) % turns === 0 || sync.attended) void sync.refresh();
   }
 
   private registrations(): Registration[] {

@@ -3,7 +3,7 @@ import { existsSync, readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 
 export const ACTIVE_POLL_MS = 30_000;
-export const IDLE_POLL_MS = 1800_000;
+export const IDLE_POLL_MS = 3600_000;
 /** However often a window gains focus. */
 export const LEAST_GAP_MS = 5000;
 

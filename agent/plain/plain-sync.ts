@@ -15,7 +15,7 @@ import { transportOf } from './address.ts';
 import { downloadWithGit } from './fetch.ts';
 import { listRemote, parseListing, type Listing } from './listing.ts';
 import { UntrustedLogin } from './login.ts';
-import { LEAST_GAP_MS, pollInterval, readActivity } from './pace.ts';
+import { ACTIVE_POLL_MS, LEAST_GAP_MS, pollInterval, readActivity } from './pace.ts';
 import type { PlainRemote } from './remote-git.ts';
 
 const ACTIVITY_CHECK_MS = 10_000;
@@ -65,6 +65,10 @@ export class PlainSync {
 
   get intervalMs(): number {
     return pollInterval(Date.now() - Math.max(this.activity.usedAt, this.attendedAt), this.failures);
+  }
+
+  get active(): boolean {
+    return !this.resting && (this.wanted || this.intervalMs === ACTIVE_POLL_MS);
   }
 
   applySettings(): void {

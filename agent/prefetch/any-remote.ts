@@ -13,7 +13,7 @@ import { RemoteSync, type RunOptions } from './remote-sync.ts';
 import type { RepositorySync } from './repository-sync.ts';
 
 /** How long until a plain HTTP server is asked again whether it has become a cluster. */
-const REDISCOVER_MS = 3600_000;
+const REDISCOVER_MS = 86_400_000;
 /** Git may get past these, with a setting or a means of logging in that only it knows. */
 const OBSTACLES = ['UNAVAILABLE', 'UNAUTHENTICATED', 'FORBIDDEN', 'NOT_FOUND'];
 

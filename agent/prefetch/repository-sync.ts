@@ -64,6 +64,11 @@ export class RepositorySync {
     );
   }
 
+  /** Someone is looking at it or working in it. */
+  get attended(): boolean {
+    return this.incoming.watched || this.plainRemotes.some(({ active }) => active);
+  }
+
   get plainRemotes(): PlainSync[] {
     return this.remotes.flatMap(({ plain }) => plain ?? []);
   }

@@ -12,7 +12,7 @@ import { startSshd } from '../support/sshd.ts';
 import { HOSTED, plainHost } from '../support/upstream.ts';
 
 const KINDS = { cluster: 50, http: 40, ssh: 10 };
-const WINDOW_SECONDS = 60;
+const WINDOW_SECONDS = 40;
 const TICKS_PER_SECOND = 100;
 /** The jitter shortens an interval by up to a tenth. */
 const POLL_SECONDS = (0.9 * IDLE_POLL_MS) / 1000;
@@ -64,9 +64,9 @@ try {
 
   // A round of polls comes too seldom to wait for, so one is caused, and spread over its interval.
   const beforePolls = cpu();
-  for (const path of plain) await client.call('health', { path });
+  for (const path of plain) await client.call('health', { path, remote: 'origin' });
   const polls = cpu() - beforePolls;
-  await sleep(5000);
+  await sleep(15_000);
   const beforeWindow = cpu();
   await sleep(WINDOW_SECONDS * 1000);
   const shares = [(cpu() - beforeWindow) / WINDOW_SECONDS, polls / POLL_SECONDS];

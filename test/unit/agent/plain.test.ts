@@ -23,10 +23,10 @@ test.each([
   if (destination) expect(sshDestination(url).join(' ')).toBe(destination);
 });
 
-test('polls slow down with idleness and with failures, up to half an hour', () => {
+test('polls slow down with idleness and with failures, up to an hour', () => {
   const seconds = (idle, failures) => pollInterval(idle * 1000, failures) / 1000;
-  expect([0, 150, 3600, 86_400].map((idle) => seconds(idle, 0))).toEqual([30, 30, 720, 1800]);
-  expect([1, 2, 3, 5000].map((failures) => seconds(0, failures))).toEqual([30, 60, 120, 1800]);
+  expect([0, 150, 3600, 86_400].map((idle) => seconds(idle, 0))).toEqual([30, 30, 720, 3600]);
+  expect([1, 2, 3, 5000].map((failures) => seconds(0, failures))).toEqual([30, 60, 120, 3600]);
 });
 
 test('only the credential helpers that are known to be quiet are run', () => {
