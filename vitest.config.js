@@ -7,7 +7,8 @@ export default defineConfig({
     testTimeout: 120_000,
     hookTimeout: 120_000,
     expect: { requireAssertions: true, poll: { timeout: 30_000, interval: 25 } },
-    maxWorkers: 2,
+    // One more than two cores can keep busy, since many tests wait for a timer or a lease.
+    maxWorkers: 3,
     // A sandbox has an environment of its own. This keeps the machine's proxy from what runs in a test's process.
     env: { no_proxy: '*' },
   },

@@ -12,7 +12,7 @@ export default {
   test: {
     globalSetup: 'test/cluster/ceph.ts',
     projects: [
-      project('sharing', 1, { include: SHARING }),
+      project('sharing', 1, { include: SHARING, maxWorkers: 2 }),
       project('alone', 2, { include: ['test/cluster/*.test.ts'], exclude: SHARING, maxWorkers: 1 }),
     ],
   },

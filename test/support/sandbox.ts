@@ -76,8 +76,9 @@ export class Sandbox {
       mkdirSync(dirname(this.path(repo, name)), { recursive: true });
       writeFileSync(this.path(repo, name), content);
     }
-    await this.git(repo, 'add', '-A');
-    await this.git(repo, 'commit', '-q', '--allow-empty', '-m', message);
+    const quickly = ['-c', 'maintenance.auto=false', '-c', 'core.fsync=none'];
+    await this.git(repo, ...quickly, 'add', '-A');
+    await this.git(repo, ...quickly, 'commit', '-q', '--allow-empty', '-m', message);
     return this.git(repo, 'rev-parse', 'HEAD');
   }
 
