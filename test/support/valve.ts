@@ -34,9 +34,15 @@ export class Valve {
     for (const node of this.pairs.values()) node.resume();
   }
 
-  /** Loses what the node sends, though the node still hears its clients. */
-  mute() {
-    this.silence = 'answers';
+  /** Once a client sends more than a ping on a connection that is open now, loses what the node sends. */
+  muteAtRequest() {
+    let done = false;
+    for (const client of this.pairs.keys())
+      client.prependListener('data', ({ length }) => {
+        if (done || length < 64) return;
+        done = true;
+        this.silence = 'answers';
+      });
   }
 
   /** Loses all bytes, and closes nothing. */
@@ -44,7 +50,7 @@ export class Valve {
     this.silence = 'all';
   }
 
-  /** Ends `mute` or `blackHole`, and drops the connections that have lost bytes. */
+  /** Ends `muteAtRequest` or `blackHole`, and drops the connections that have lost bytes. */
   restore() {
     this.silence = 'none';
     this.drop();

@@ -145,7 +145,7 @@ test('a push is not repeated once its node may have applied it', async () => {
   await registered();
   const victim = await inUse();
   const id = await box.commit('work', { mine: 'mine' });
-  victim.valve.mute();
+  victim.valve.muteAtRequest();
   const pushing = agent.tryDht('work', 'push');
   await expect.poll(() => victim.served('push')).toBe(1);
   await strike(victim, 'SIGKILL');
@@ -162,7 +162,7 @@ test('a push that its node cannot have had whole goes to another', async () => {
   await registered();
   const victim = await inUse();
   const id = await box.commit('work', { mine: noise('mine', 12 * MIB) });
-  victim.valve.mute();
+  victim.valve.muteAtRequest();
   const pushing = agent.tryDht('work', 'push');
   await expect.poll(() => victim.valve.received).toBeGreaterThan(MIB);
   await strike(victim, 'SIGKILL');

@@ -9,8 +9,9 @@ import { expectMirror, published } from '../node/fixtures.ts';
 import { blobKeys, expectSound, hold, isStored, withGarbage } from './fixtures.ts';
 
 test('pushes lead to one repack by one node, beside which small packs are merged, and to a sweep', async () => {
-  const policy = { quietMs: 10, graceMs: 0, retiredMs: 0 };
-  const { box, node, client } = await published({ policy });
+  const policy = { quietMs: 10, retiredMs: 0 };
+  // The second node needs the usual grace, to learn of the scrubs that the first is running.
+  const { box, node, client } = await published({ policy: { ...policy, graceMs: 0 } });
   const second = await watchedNode(box, { policy });
   const other = await wireClient(box, second.repo);
   const storing = hold(node, 'chunks.put', (key) => key.endsWith('.bitmaps'));
