@@ -18,11 +18,12 @@ const STALE_SHARE = 0.05;
 const REPACK_GAP_SECONDS = 3600;
 /** Up to this many objects, all deltas are searched for afresh. */
 const SEARCHED_AFRESH = 100_000;
+/** Unless they take more than this each, as binaries do, for which the search is slow and finds little. */
+const SEARCHED_BYTES = 16 * 1024;
 
 /** Whether the cached pack lacks bitmaps or much of the repository, or can no longer serve a clone. */
 export async function isStale(snapshot: Snapshot, signal: AbortSignal): Promise<boolean> {
   const { packs } = snapshot.manifest;
-  const objectsIn = (some: readonly PackRef[]): number => some.reduce((sum, { objects }) => sum + objects, 0);
   if (objectsIn(packs) < WORTH_PACKING || (await clonedRefs(snapshot)).length === 0) return false;
   const [cached] = packs;
   const newer = objectsIn(packs.filter(({ version }) => version > cached.version));
@@ -54,7 +55,7 @@ export async function buildCachedPack(
 
     await progress?.('Searching for deltas and building bitmaps\n');
     const flags = ['--all', '--write-bitmap-index', '--delta-base-offset', '--window-memory=256m', '--quiet'];
-    if (kept.count() <= SEARCHED_AFRESH) flags.push('--no-reuse-delta');
+    if (isQuickToSearch(snapshot.manifest.packs)) flags.push('--no-reuse-delta');
     const name = await scratchGit(directory, ['pack-objects', ...flags, 'cached'], { signal });
     const file = join(directory, `cached-${name}`);
 
@@ -74,6 +75,15 @@ export async function buildCachedPack(
   }
 }
 
+function isQuickToSearch(packs: readonly PackRef[]): boolean {
+  const bytes = packs.reduce((sum, pack) => sum + pack.bytes, 0);
+  return objectsIn(packs) <= SEARCHED_AFRESH && bytes < objectsIn(packs) * SEARCHED_BYTES;
+}
+
+function objectsIn(packs: readonly PackRef[]): number {
+  return packs.reduce((sum, { objects }) => sum + objects, 0);
+}
+
 /**
  * Git does not try as deltas two objects that one pack holds whole. In a large repository, whose old deltas
  * are reused, the objects that came by later pushes are therefore given to it loose.
@@ -87,7 +97,8 @@ async function fill(directory: string, snapshot: Snapshot, kept: Bitset, signal:
   };
   const [old, pushed] = [new Bitset(objects.size), new Bitset(objects.size)];
   for (const position of kept) (position < objects.starts[1] ? old : pushed).add(position);
-  if (kept.count() <= SEARCHED_AFRESH || pushed.count() > SEARCHED_AFRESH) {
+  const { packs } = snapshot.manifest;
+  if (isQuickToSearch(packs) || !isQuickToSearch(packs.slice(1))) {
     await feed(['index-pack', '--stdin'], kept, new Bitset());
   } else {
     await feed(['index-pack', '--stdin'], old, new Bitset());

@@ -15,6 +15,7 @@ export class Valve {
   delayMs = 0;
   private silence: 'none' | 'answers' | 'all' = 'none';
   private limit = Infinity;
+  private stuck: Socket | undefined;
   private readonly pairs = new Map<Socket, Socket>();
 
   async start(box: Sandbox, target: string) {
@@ -31,6 +32,7 @@ export class Valve {
   /** Passes about this many more bytes. */
   allow(bytes: number) {
     this.limit = this.passed + bytes;
+    this.stuck = undefined;
     for (const node of this.pairs.values()) node.resume();
   }
 
@@ -62,6 +64,13 @@ export class Valve {
     [...this.pairs.values()].sort((one, other) => other.bytesRead - one.bytesRead)[0].pause();
   }
 
+  /** Holds only the connection that reached the limit, and lets all others flow. */
+  holdStuck() {
+    const { stuck } = this;
+    this.allow(Infinity);
+    stuck.pause();
+  }
+
   drop() {
     for (const pair of this.pairs) for (const socket of pair) socket.destroy();
   }
@@ -87,7 +96,9 @@ export class Valve {
     node.on('data', (data) => {
       if (this.silence !== 'none') return;
       toClient(() => client.write(data));
-      if ((this.passed += data.length) >= this.limit) node.pause();
+      if ((this.passed += data.length) < this.limit) return;
+      this.stuck ??= node;
+      node.pause();
     });
   }
 }

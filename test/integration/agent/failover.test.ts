@@ -90,7 +90,7 @@ test('the agent leaves a node that is draining', async () => {
   const leaving = await inUse();
   // A clone by stock git that cannot finish keeps the node from stopping.
   const { work } = await held(1, () => box.tryGit('.', ['clone', '--bare', leaving.valve.url, 'slow']));
-  leaving.valve.holdBusiest();
+  leaving.valve.holdStuck();
   leaving.alive = false;
   process.kill(leaving.node.pid, 'SIGTERM');
   await expect.poll(async () => (await fetch(`${leaving.node.url}/-/ready`)).status).toBe(503);

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { expect } from 'vitest';
 import { TestAgent } from '../../support/agent.ts';
 import { startNodeProcess } from '../../support/node-process.ts';
-import { noise } from '../../support/noise.ts';
+import { noise, storePlainly } from '../../support/noise.ts';
 import { sandbox } from '../../support/sandbox.ts';
 import { Valve } from '../../support/valve.ts';
 
@@ -17,6 +17,7 @@ export async function packedProject(mebibytes = 2, objectFormat = 'sha1') {
   const valve = await new Valve().start(box, node.repo());
   const { url } = valve;
   await box.git('.', 'init', '-q', `--object-format=${objectFormat}`, 'source');
+  storePlainly(box, 'source');
   const files = Array.from({ length: mebibytes * 4 }, (_, at) => [`data/${at}`, noise(`${at}`, MIB / 4)]);
   await box.commit('source', Object.fromEntries(files));
   await box.git('source', 'tag', '-a', '-m', 'first', 'v1');

@@ -3,7 +3,7 @@ import { expect } from 'vitest';
 import { warmNodes } from '../../../shared/nodes/rendezvous.ts';
 import { TestAgent } from '../../support/agent.ts';
 import { NodeProcess } from '../../support/node-process.ts';
-import { noise } from '../../support/noise.ts';
+import { noise, storePlainly } from '../../support/noise.ts';
 import { sandbox } from '../../support/sandbox.ts';
 import { Valve } from '../../support/valve.ts';
 
@@ -31,6 +31,7 @@ export async function severalNodes(count: number, { advertise = true } = {}) {
   const agent = new TestAgent(box);
   const { url } = members[0].valve;
   await box.git('.', 'init', '-q', 'source');
+  storePlainly(box, 'source');
   let changes = 0;
 
   /** Commits about `mebibytes` of new data, and pushes to a node that is alive. */
