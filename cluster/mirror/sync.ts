@@ -1,6 +1,5 @@
 import { shown } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import { size } from '../../shared/format.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import { knownCommits } from '../fetch/negotiation.ts';
 import type { Job } from '../housekeeping/job.ts';
@@ -71,7 +70,7 @@ async function follow(
     let [bytes, told] = [0, 0];
     for await (const data of upstream.pack(wants, haves, progress)) {
       if ((bytes += data.length) >= told + PROGRESS_BYTES)
-        await progress?.(`Receiving ${size((told = bytes))}\r`);
+        await progress?.(`Receiving objects: ${(told = bytes)} bytes\r`);
       yield data;
     }
   }

@@ -113,8 +113,11 @@ async function* unband(
 ): AsyncGenerator<Buffer> {
   for (let payload; (payload = await readPayload(answer)) !== FLUSH;) {
     if (!Buffer.isBuffer(payload)) throw new Error('its pack is cut short');
-    if (payload[0] === BAND_DATA) yield payload.subarray(1);
-    else if (payload[0] === BAND_PROGRESS) await progress?.('Waiting for the upstream to pack\r');
+    if (payload[0] === BAND_DATA) {
+      // From here on the bytes are the progress.
+      progress = undefined;
+      yield payload.subarray(1);
+    } else if (payload[0] === BAND_PROGRESS) await progress?.('Waiting for the upstream to pack\r');
     else if (!/^(ACK|NAK)/.test(toByteString(payload)))
       throw new Error(shown(toByteString(payload.subarray(0, 300))));
   }

@@ -58,12 +58,6 @@ export class Valve {
     this.drop();
   }
 
-  /** Holds only the connection that has passed the most, and lets all others flow. */
-  holdBusiest() {
-    this.allow(Infinity);
-    [...this.pairs.values()].sort((one, other) => other.bytesRead - one.bytesRead)[0].pause();
-  }
-
   /** Holds only the connection that reached the limit, and lets all others flow. */
   holdStuck() {
     const { stuck } = this;

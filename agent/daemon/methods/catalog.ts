@@ -61,7 +61,10 @@ export const catalogMethods = {
   mirrorRepository: ({ upstream, intervalSeconds, ...scope }, { agent, signal, onProgress }) =>
     forOneIn(scope, agent, async (connection) => {
       if (!upstream) throw new DhtError('INVALID', 'give the URL of the upstream');
-      const onMessage = (line: string): void => onProgress({ phase: line.trim() });
+      const onMessage = (line: string): void => {
+        const [phase, bytes] = line.trim().split(/: (\d+) bytes$/);
+        onProgress({ phase, bytes: bytes ? Number(bytes) : undefined });
+      };
       const { reply } = await converse(
         connection,
         { mirror: { upstream, intervalSeconds } },
