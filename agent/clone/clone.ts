@@ -3,7 +3,7 @@ import { dirname, join } from 'node:path';
 import { DhtError } from '../../shared/errors.ts';
 import type { CloneResult, Params, Progress } from '../client/api.ts';
 import { checkCloneTarget } from '../client/clone-target.ts';
-import { clusterUrl, withoutCredentials } from '../cluster/address.ts';
+import { clusterUrl, notClusterUrl, withoutCredentials } from '../cluster/address.ts';
 import type { Connection } from '../cluster/connection.ts';
 import { newExchange, type Exchange } from '../cluster/exchange.ts';
 import type { ConnectionPool } from '../cluster/pool.ts';
@@ -36,11 +36,8 @@ export async function clone(params: Params<'clone'>, context: CloneContext): Pro
   const { url, path, bare } = params;
   const userConfig = await GitConfig.read();
   const address = clusterUrl(rewriteUrl(url, userConfig));
-  if (!address)
-    throw new DhtError(
-      'INVALID',
-      `${withoutCredentials(url)} is not a cluster URL such as https://HOST/TEAM/NAME.git`,
-    );
+  // The client then has git make the clone.
+  if (!address) throw notClusterUrl(url, 'UNSUPPORTED');
   await checkCloneTarget(path);
   return context.pool.use(address, undefined, async (connection) => {
     const cluster = await connection.currentRefs(context.signal);

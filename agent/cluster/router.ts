@@ -1,6 +1,7 @@
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import { readNetwork, type Network } from '../network/settings.ts';
+import { repositoryName } from './address.ts';
 import type { Directory } from './directory.ts';
 import { firstSuccess } from './first-success.ts';
 import { Link, type LinkOwner } from './link.ts';
@@ -42,7 +43,7 @@ export class Router implements LinkOwner {
   }
 
   get repositoryName(): string {
-    return this.url.pathname.replace(/^\/|(\.git)?\/?$/g, '');
+    return repositoryName(this.url.pathname);
   }
 
   async network(signal: AbortSignal): Promise<Network> {

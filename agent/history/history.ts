@@ -4,11 +4,23 @@ import { fromHex, toHex } from '../../shared/git/object-id.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import type { Params, Result } from '../client/api.ts';
 import type { RefUpdateRecord, RestorePlan } from '../client/history-api.ts';
+import type { Connection } from '../cluster/connection.ts';
 import { converse } from '../cluster/converse.ts';
-import type { ClusterContext } from '../repository/cluster-remote.ts';
+import type { GitConfig } from '../repository/config.ts';
 import { identityIn } from '../repository/identity.ts';
+import type { Remote } from '../repository/remotes.ts';
+import type { Repository } from '../repository/repository.ts';
 
 type Page = Result<'history'>;
+
+/** A repository, and the connection of one of its remotes. */
+export interface ClusterContext {
+  repository: Repository;
+  config: GitConfig;
+  remote: Remote;
+  connection: Connection;
+  signal: AbortSignal;
+}
 
 export async function readHistory(params: Params<'history'>, context: ClusterContext): Promise<Page> {
   const { search, limit, page = '' } = params;

@@ -1,6 +1,6 @@
 // Sets and removes remote.NAME.dhtVia.
 import { DhtError, hasCode } from '../../shared/errors.ts';
-import { clusterUrl, withoutCredentials } from '../cluster/address.ts';
+import { clusterUrl, notClusterUrl } from '../cluster/address.ts';
 import type { ConnectionPool } from '../cluster/pool.ts';
 import { GitConfig } from '../repository/config.ts';
 import { readRemotes, rewriteUrl, type Remote } from '../repository/remotes.ts';
@@ -16,11 +16,7 @@ export async function setVia(
   const config = await GitConfig.read(repository);
   const remote = chooseRemote(readRemotes(config), name);
   const url = /\p{Cc}/u.test(via) ? undefined : clusterUrl(rewriteUrl(via, config));
-  if (!url)
-    throw new DhtError(
-      'INVALID',
-      `${withoutCredentials(via)} is not a cluster URL such as https://HOST/TEAM/NAME.git`,
-    );
+  if (!url) throw notClusterUrl(via);
   if (remote.skipFetchAll)
     throw new DhtError(
       'INVALID',

@@ -1,6 +1,6 @@
 import { DhtError } from '../../../shared/errors.ts';
 import type { ClusterRepository } from '../../client/catalog-api.ts';
-import { withoutCredentials } from '../../cluster/address.ts';
+import { repositoryName, withoutCredentials } from '../../cluster/address.ts';
 import type { Connection } from '../../cluster/connection.ts';
 import { converse } from '../../cluster/converse.ts';
 import type { Handlers } from './handler.ts';
@@ -8,7 +8,6 @@ import { forOneIn, resolveUrl } from './scope.ts';
 
 const MAX_LIST_BYTES = 16 * 1024 * 1024;
 
-const nameIn = (path: string): string => path.replace(/^\/|(\.git)?\/?$/g, '');
 const urlOf = ({ url }: Connection, name: string): string => `${url.origin}/${name}.git`;
 export const inFull = (pattern: string): string =>
   pattern.startsWith('refs/') ? pattern : `refs/heads/${pattern}`;
@@ -23,7 +22,7 @@ export const catalogMethods = {
   async listRepositories({ url }, { agent, signal }) {
     const address = await resolveUrl(url);
     const root = new URL('/', address);
-    const prefix = nameIn(address.pathname);
+    const prefix = repositoryName(address.pathname);
     const repositories: ClusterRepository[] = [];
     const list = async (connection: Connection): Promise<void> => {
       repositories.length = 0;
@@ -49,7 +48,7 @@ export const catalogMethods = {
   renameRepository: ({ name, ...scope }, { agent, signal }) =>
     forOneIn(scope, agent, async (connection) => {
       await converse(connection, { rename: { newName: name } }, { signal });
-      return { url: urlOf(connection, nameIn(name)) };
+      return { url: urlOf(connection, repositoryName(name)) };
     }),
 
   deleteRepository: (scope, { agent, signal }) =>

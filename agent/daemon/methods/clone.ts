@@ -1,7 +1,6 @@
-import { DhtError, hasCode } from '../../../shared/errors.ts';
+import { DhtError } from '../../../shared/errors.ts';
 import { clone } from '../../clone/clone.ts';
 import { absolutePath, type Handlers } from './handler.ts';
-import { resolveUrl } from './scope.ts';
 
 export const cloneMethods = {
   async clone(
@@ -9,10 +8,6 @@ export const cloneMethods = {
     { agent: { home, pool, packs, registry, exchanges }, signal, onProgress },
   ) {
     if (typeof url !== 'string') throw new DhtError('INVALID', 'the parameter "url" must be a string');
-    await resolveUrl(url).catch((error: unknown) => {
-      // The client then has git make the clone.
-      throw hasCode(error, 'INVALID') ? new DhtError('UNSUPPORTED', DhtError.from(error).message) : error;
-    });
     return clone(
       { url, path: absolutePath(path), bare },
       {

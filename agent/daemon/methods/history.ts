@@ -1,12 +1,11 @@
 import { DhtError } from '../../../shared/errors.ts';
 import type { InCluster } from '../../client/history-api.ts';
-import { planRestore, readHistory, restore } from '../../history/history.ts';
+import { planRestore, readHistory, restore, type ClusterContext } from '../../history/history.ts';
 import { createBranch, withOldValues, type OldValueContext } from '../../history/old-values.ts';
 import { searchRefs } from '../../history/ref-search.ts';
-import type { ClusterContext } from '../../repository/cluster-remote.ts';
 import type { CallContext, Handlers } from './handler.ts';
 import { onePlain } from './plain.ts';
-import { withCluster } from './with-cluster.ts';
+import { withCluster } from './scope.ts';
 
 async function withDownloads(
   params: InCluster,

@@ -1,14 +1,15 @@
 // Finds the repositories of a cluster that a request means, and lends connections to them.
 import { DhtError, hasCode } from '../../../shared/errors.ts';
-import type { RemoteStatus } from '../../client/api.ts';
 import type { Scope } from '../../client/cluster-api.ts';
-import { clusterUrl, withoutCredentials } from '../../cluster/address.ts';
+import type { InCluster } from '../../client/history-api.ts';
+import { clusterUrl, notClusterUrl, withoutCredentials } from '../../cluster/address.ts';
 import type { Connection } from '../../cluster/connection.ts';
+import type { ClusterContext } from '../../history/history.ts';
 import { GitConfig } from '../../repository/config.ts';
-import { readRemotes, rewriteUrl, sourceUrl } from '../../repository/remotes.ts';
+import { readRemotes, rewriteUrl, sourceUrl, type Remote } from '../../repository/remotes.ts';
 import { Repository } from '../../repository/repository.ts';
 import type { Agent } from '../agent.ts';
-import { absolutePath } from './handler.ts';
+import { absolutePath, type CallContext } from './handler.ts';
 
 interface Target {
   url: URL;
@@ -37,36 +38,69 @@ export async function forOneIn<T>(scope: Scope, agent: Agent, work: Work<T>): Pr
   throw new DhtError('AMBIGUOUS', `several remotes may be meant; name one of them: ${names}`);
 }
 
-async function resolve({ url, path, remote }: Scope, { registry }: Agent): Promise<Target[]> {
-  if (url !== undefined) return [{ url: await resolveUrl(url) }];
-  const statuses = registry.statuses();
-  const repositories =
-    path === undefined
-      ? statuses.map(({ gitDir }) => new Repository(gitDir)).filter((repository) => repository.exists())
-      : [await Repository.locate(absolutePath(path))];
-  const targets = new Map<string, Target>();
-  for (const repository of repositories) {
-    const { gitDir } = repository;
-    const remotes = readRemotes(await GitConfig.read(repository));
-    if (path !== undefined && remote !== undefined) {
-      const named = remotes.find(({ name }) => name === remote);
-      if (!named)
-        throw new DhtError(
-          'NOT_FOUND',
-          `${repository.path} has no remote "${remote}"; give a remote or a URL`,
-        );
-      return [{ url: addressOf(sourceUrl(named)), gitDir, remote }];
-    }
-    const known = statuses.find((status) => status.gitDir === gitDir)?.remotes ?? [];
-    for (const each of remotes) {
-      const { name } = each;
-      const address = clusterUrl(sourceUrl(each));
-      const isOther = ({ state, plain }: RemoteStatus): boolean => state === 'ignored' || plain === true;
-      if (address && !known.some((status) => status.name === name && isOther(status)))
-        targets.set(withoutCredentials(address), { url: address, gitDir, remote: name });
-    }
+/**
+ * Lends `work` the connection of the remote that is named, else of `origin`, else of the first. Without a name,
+ * one that is known not to be a cluster comes last. The repository need not be registered.
+ */
+export async function withCluster<T>(
+  { path, remote: name }: InCluster,
+  { agent, signal }: CallContext,
+  work: (context: ClusterContext) => Promise<T>,
+): Promise<T> {
+  const repository = await Repository.locate(absolutePath(path));
+  const config = await GitConfig.read(repository);
+  const remotes = httpRemotes(repository, config, agent);
+  const likely = remotes.filter(({ foreign }) => !foreign);
+  const found =
+    name === undefined
+      ? (likely.find(({ remote }) => remote.name === 'origin') ?? likely.at(0) ?? remotes.at(0))
+      : remotes.find(({ remote }) => remote.name === name);
+  if (!found) {
+    const which = name === undefined ? 'no remote' : `no remote named "${name}"`;
+    throw new DhtError('NOT_FOUND', `${repository.path} has ${which} with an HTTP URL; add one with "git remote add"`);
   }
-  return [...targets.values()];
+  return agent.pool.use(found.url, repository.gitDir, (connection) =>
+    work({ repository, config, remote: found.remote, connection, signal }),
+  );
+}
+
+/** The remotes whose URL may be a cluster's. One is `foreign` if the agent polls or ignores it. */
+function httpRemotes(
+  { gitDir }: Repository,
+  config: GitConfig,
+  { registry }: Agent,
+): { remote: Remote; url: URL; foreign: boolean }[] {
+  const known = registry.statuses().find((status) => status.gitDir === gitDir)?.remotes ?? [];
+  return readRemotes(config).flatMap((remote) => {
+    const url = clusterUrl(sourceUrl(remote));
+    const { state, plain = false } = known.find(({ name }) => name === remote.name) ?? {};
+    return url ? [{ remote, url, foreign: plain || state === 'ignored' }] : [];
+  });
+}
+
+async function resolve({ url, path, remote }: Scope, agent: Agent): Promise<Target[]> {
+  if (url !== undefined) return [{ url: await resolveUrl(url) }];
+  const targets = new Map<string, Target>();
+  const add = (repository: Repository, config: GitConfig): void => {
+    for (const each of httpRemotes(repository, config, agent).filter(({ foreign }) => !foreign))
+      targets.set(withoutCredentials(each.url), { url: each.url, gitDir: repository.gitDir, remote: each.remote.name });
+  };
+  if (path === undefined) {
+    for (const { gitDir } of agent.registry.statuses()) {
+      const repository = new Repository(gitDir);
+      if (repository.exists()) add(repository, await GitConfig.read(repository));
+    }
+    return [...targets.values()];
+  }
+  const repository = await Repository.locate(absolutePath(path));
+  const config = await GitConfig.read(repository);
+  if (remote === undefined) {
+    add(repository, config);
+    return [...targets.values()];
+  }
+  const named = readRemotes(config).find(({ name }) => name === remote);
+  if (named) return [{ url: addressOf(sourceUrl(named)), gitDir: repository.gitDir, remote }];
+  throw new DhtError('NOT_FOUND', `${repository.path} has no remote "${remote}"; give a remote or a URL`);
 }
 
 /** A URL that the user gave, after url.*.insteadOf. */
@@ -77,8 +111,5 @@ export async function resolveUrl(url: string): Promise<URL> {
 function addressOf(url: string): URL {
   const address = clusterUrl(url);
   if (address) return address;
-  throw new DhtError(
-    'INVALID',
-    `${withoutCredentials(url)} is not a cluster URL such as https://HOST/TEAM/NAME.git`,
-  );
+  throw notClusterUrl(url);
 }
