@@ -1,7 +1,5 @@
 import { printable } from '../../shared/bytes.ts';
 
-export { ago, count, size } from '../../shared/format.ts';
-
 /** Prints each line, with anything that could steer a terminal escaped. */
 export function print(...lines: string[]): void {
   process.stdout.write(lines.map((line) => `${printable(line)}\n`).join(''));

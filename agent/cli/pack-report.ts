@@ -1,8 +1,8 @@
 // How cached packs read in a terminal.
-import type { CacheUse, PackInfo, RepositoryPacks } from '../client/cluster-api.ts';
+import { ago, count, size } from '../../shared/format.ts';
 import { clusterState, localState } from '../client/cluster-text.ts';
+import type { CacheUse, PackInfo, RepositoryPacks } from '../client/packs-api.ts';
 import type { LocalPack } from '../client/plain-api.ts';
-import { ago, count, size } from './output.ts';
 
 export function packLines(pack: PackInfo): string[] {
   const counts = [

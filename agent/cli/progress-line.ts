@@ -1,6 +1,6 @@
 import { printable } from '../../shared/bytes.ts';
+import { size } from '../../shared/format.ts';
 import type { Progress } from '../client/api.ts';
-import { size } from './output.ts';
 
 /** Runs `work` with a function that shows progress, one line for each phase, if `visible`. */
 export async function withProgress<T>(

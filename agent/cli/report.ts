@@ -1,6 +1,6 @@
 // How statuses and prefetches read in a terminal.
+import { ago, count, size } from '../../shared/format.ts';
 import type { MovedRef, PrefetchResult, RemoteStatus, RepositoryStatus } from '../client/api.ts';
-import { ago, count, size } from './output.ts';
 
 const MAX_REFS_LISTED = 20;
 

@@ -3,10 +3,12 @@
 import type { ErrorCode } from '../../shared/errors.ts';
 import type { BrowseEvent, BrowseMethods } from './browse-api.ts';
 import type { CatalogMethods } from './catalog-api.ts';
-import type { ClusterEvent, ClusterMethods } from './cluster-api.ts';
+import type { ClusterEvent } from './cluster-api.ts';
 import type { ExchangeEvent, ExplainMethods } from './explain-api.ts';
+import type { HealthMethods } from './health-api.ts';
 import type { HistoryMethods } from './history-api.ts';
 import type { HousekeepingMethods } from './housekeeping-api.ts';
+import type { PackMethods } from './packs-api.ts';
 import type { PlainMethods } from './plain-api.ts';
 
 export type * from './browse-api.ts';
@@ -121,7 +123,8 @@ export type NoParams = Record<string, never>;
 export interface Methods
   extends
     BrowseMethods,
-    ClusterMethods,
+    PackMethods,
+    HealthMethods,
     ExplainMethods,
     HistoryMethods,
     CatalogMethods,

@@ -32,6 +32,8 @@ export interface CatalogMethods {
   /** `name` is such as `team/name`. Returns the new URL. */
   renameRepository(params: Scope & { name: string }): { url: string };
   deleteRepository(params: Scope): { url: string };
+  /** Chooses the branch that a clone checks out. Returns its full name. */
+  setHead(params: Scope & { branch: string }): { head: string };
   /** A pattern is a branch name or a full ref name, in which `*` matches anything. Returns all, in full. */
   protectRefs(params: Scope & { add?: string[]; remove?: string[] }): { patterns: string[] };
 }

@@ -1,6 +1,7 @@
 // The words for packs and health that the command line and the editor share.
 import { ago, count } from '../../shared/format.ts';
-import type { MirrorReport, NodeReport, PackInfo, StoreReport } from './cluster-api.ts';
+import type { MirrorReport, NodeReport, StoreReport } from './health-api.ts';
+import type { PackInfo } from './packs-api.ts';
 
 export function localState({ local, localBytes, bytes }: PackInfo): string {
   const share = `${Math.floor((100 * localBytes) / bytes)}%`;

@@ -1,7 +1,7 @@
 import { DhtError } from '../../shared/errors.ts';
 import { toOrigin } from '../../shared/nodes/address.ts';
 import type { wire } from '../../shared/wire/messages.ts';
-import type { HealthReport, NodeReport, StoreReport } from '../client/cluster-api.ts';
+import type { HealthReport, NodeReport, StoreReport } from '../client/health-api.ts';
 import { abortable } from '../cluster/abortable.ts';
 import { withoutCredentials } from '../cluster/address.ts';
 import { converse } from '../cluster/converse.ts';

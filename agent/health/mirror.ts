@@ -1,6 +1,6 @@
 import type { wire } from '../../shared/wire/messages.ts';
-import type { MirrorReport } from '../client/cluster-api.ts';
 import { mirrorAge } from '../client/cluster-text.ts';
+import type { MirrorReport } from '../client/health-api.ts';
 
 export function readMirror({ upstream, synced, problem }: wire.MirrorState.$Properties): MirrorReport {
   return {

@@ -1,4 +1,4 @@
-import type { HealthReport } from '../client/cluster-api.ts';
+import type { HealthReport } from '../client/health-api.ts';
 import { transportOf } from '../plain/address.ts';
 import type { PlainSync } from '../plain/plain-sync.ts';
 

@@ -1,5 +1,5 @@
 import { DhtError } from '../../shared/errors.ts';
-import type { HealthReport } from '../client/cluster-api.ts';
+import type { HealthReport } from '../client/health-api.ts';
 import { isCredentialFailure, type Connection } from '../cluster/connection.ts';
 import { coalesce, untilAborted } from '../daemon/coalesce.ts';
 import { failedHealth, measureHealth } from './measure.ts';

@@ -4,7 +4,7 @@ import { existsSync, mkdirSync, readdirSync, renameSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { DhtError } from '../../shared/errors.ts';
-import type { CacheUse } from '../client/cluster-api.ts';
+import type { CacheUse } from '../client/packs-api.ts';
 import { CacheEntry } from './entry.ts';
 import { readJson, writeJson } from './json-file.ts';
 import { hashOf, type PackFacts } from './listing.ts';

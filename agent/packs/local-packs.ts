@@ -1,6 +1,6 @@
 import { open, readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
-import type { RepositoryPacks } from '../client/cluster-api.ts';
+import type { RepositoryPacks } from '../client/packs-api.ts';
 import type { LocalPack } from '../client/plain-api.ts';
 import type { PlainSync } from '../plain/plain-sync.ts';
 

@@ -1,5 +1,5 @@
 import { DhtError, hasCode } from '../../shared/errors.ts';
-import type { PackInfo } from '../client/cluster-api.ts';
+import type { PackInfo } from '../client/packs-api.ts';
 import type { ConnectionPool } from '../cluster/pool.ts';
 import { PackCache } from './cache.ts';
 import { Downloads, type Waiter } from './downloads.ts';

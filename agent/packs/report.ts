@@ -1,5 +1,5 @@
 import { DhtError } from '../../shared/errors.ts';
-import type { PackInfo, RepositoryPacks } from '../client/cluster-api.ts';
+import type { PackInfo, RepositoryPacks } from '../client/packs-api.ts';
 import type { PackCache } from './cache.ts';
 import type { CacheEntry } from './entry.ts';
 import type { Listing, PackFacts } from './listing.ts';

@@ -1,9 +1,10 @@
 import type { Command } from 'commander';
 import { createRequire } from 'node:module';
+import { ago } from '../../../shared/format.ts';
 import { AgentClient } from '../../client/agent-client.ts';
 import type { AgentInfo } from '../../client/api.ts';
 import { disableAtLogin, enableAtLogin } from '../../login/login.ts';
-import { ago, print, printJson } from '../output.ts';
+import { print, printJson } from '../output.ts';
 import { DAEMON_PATH, withAgent } from '../session.ts';
 
 const NOT_RUNNING = 'The agent is not running.';

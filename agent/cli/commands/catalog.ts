@@ -65,6 +65,18 @@ export function addCatalog(repo: Command): void {
       );
     });
 
+  repo
+    .command('set-head')
+    .description('choose the branch that a clone checks out')
+    .argument('<url>', "or a remote's name")
+    .argument('<branch>')
+    .action((target: string, branch: string) =>
+      withAgent(async (client, signal) => {
+        const { head } = await client.call('setHead', { ...scopeOf(target), branch }, { signal });
+        print(`HEAD now points at ${head}.`);
+      }),
+    );
+
   const changes = [
     [
       'protect',

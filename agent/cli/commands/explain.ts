@@ -1,7 +1,8 @@
 import type { Command } from 'commander';
+import { ago, size } from '../../../shared/format.ts';
 import type { ExchangeReport } from '../../client/explain-api.ts';
 import { exchangeFacts, exchangeTitle, NO_EXCHANGE, roundTripsNote } from '../../client/explain-text.ts';
-import { ago, print, printJson, size } from '../output.ts';
+import { print, printJson } from '../output.ts';
 import { repositoryPath, withAgent } from '../session.ts';
 
 export function addExplain(program: Command): void {

@@ -1,6 +1,5 @@
 import type { Command } from 'commander';
-import { ago } from '../../../shared/format.ts';
-import type { HealthReport, NodeReport, StoreReport } from '../../client/cluster-api.ts';
+import { ago, size } from '../../../shared/format.ts';
 import {
   lagState,
   latency,
@@ -9,8 +8,9 @@ import {
   pollPace,
   replication,
 } from '../../client/cluster-text.ts';
+import type { HealthReport, NodeReport, StoreReport } from '../../client/health-api.ts';
 import type { PlainHealth } from '../../client/plain-api.ts';
-import { print, printJson, size } from '../output.ts';
+import { print, printJson } from '../output.ts';
 import { scopeOf } from '../scope.ts';
 import { withAgent } from '../session.ts';
 

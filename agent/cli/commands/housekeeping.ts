@@ -2,12 +2,28 @@ import type { Command } from 'commander';
 import { DhtError } from '../../../shared/errors.ts';
 import { count, size } from '../../../shared/format.ts';
 import { print } from '../output.ts';
+import { repositoryPackLines } from '../pack-report.ts';
 import { withProgress } from '../progress-line.ts';
 import { scopeOf } from '../scope.ts';
 import { withAgent } from '../session.ts';
 
 /** The subcommands of `git dht repo` that do at once what the nodes do by themselves in time. */
 export function addHousekeeping(repo: Command): void {
+  repo
+    .command('repack')
+    .description('build a new cached pack with bitmaps, and wait')
+    .argument('<url>', "or a remote's name")
+    .option('--progress', 'show progress even without a terminal')
+    .action((target: string, { progress }: { progress?: boolean }) =>
+      withAgent(async (client, signal) => {
+        const packs = await withProgress(
+          (onProgress) => client.call('repack', scopeOf(target), { signal, onProgress }),
+          progress,
+        );
+        print(...repositoryPackLines(packs));
+      }),
+    );
+
   repo
     .command('gc')
     .description('delete what no ref and no retained history reaches, and wait')

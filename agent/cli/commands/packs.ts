@@ -1,6 +1,7 @@
 import type { Command } from 'commander';
 import { DhtError } from '../../../shared/errors.ts';
-import { count, print, printJson, size } from '../output.ts';
+import { count, size } from '../../../shared/format.ts';
+import { print, printJson } from '../output.ts';
 import { cacheLine, packLines, repositoryPackLines } from '../pack-report.ts';
 import { withProgress } from '../progress-line.ts';
 import { scopeOf } from '../scope.ts';

@@ -1,3 +1,4 @@
+import { decodeText, encodeText, fromByteString } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import type { ClusterRepository } from '../../client/catalog-api.ts';
 import { repositoryName, withoutCredentials } from '../../cluster/address.ts';
@@ -57,29 +58,14 @@ export const catalogMethods = {
       return { url: withoutCredentials(connection.url) };
     }),
 
-  mirrorRepository: ({ upstream, intervalSeconds, ...scope }, { agent, signal, onProgress }) =>
-    forOneIn(scope, agent, async (connection) => {
-      if (!upstream) throw new DhtError('INVALID', 'give the URL of the upstream');
-      const onMessage = (line: string): void => {
-        const [phase, bytes] = line.trim().split(/: (\d+) bytes$/);
-        onProgress({ phase, bytes: bytes ? Number(bytes) : undefined });
-      };
-      const { reply } = await converse(
-        connection,
-        { mirror: { upstream, intervalSeconds } },
-        { signal, onMessage },
-      );
-      if (!reply?.mirror) throw new DhtError('CORRUPT', 'the node ended its answer before the result');
-      const url = withoutCredentials(connection.url);
-      const webhook = { url: `${url.replace(/\/$/, '')}/webhook`, secret: reply.mirror.webhookSecret };
-      return { url, upstream: reply.mirror.upstream, intervalSeconds: reply.mirror.intervalSeconds, webhook };
-    }),
-
-  stopMirror: (scope, { agent, signal }) =>
-    forOneIn(scope, agent, async (connection) => {
-      await converse(connection, { mirror: {} }, { signal });
-      return { url: withoutCredentials(connection.url) };
-    }),
+  async setHead({ branch, ...scope }, { agent, signal }) {
+    if (typeof branch !== 'string' || !branch) throw new DhtError('INVALID', 'give the name of a branch');
+    const head = encodeText(branch.startsWith('refs/heads/') ? branch : `refs/heads/${branch}`);
+    await forOneIn(scope, agent, (connection) =>
+      converse(connection, { setHead: { branch: fromByteString(head) } }, { signal }),
+    );
+    return { head: decodeText(head) };
+  },
 
   protectRefs: ({ add = [], remove = [], ...scope }, { agent, signal }) =>
     forOneIn(scope, agent, async (connection) => {

@@ -23,4 +23,11 @@ export const connectionMethods = {
       connection.close();
     }
   },
+
+  forgetCredentials({ url }, { agent }) {
+    const origin = typeof url === 'string' && clusterUrl(url)?.origin;
+    if (!origin) throw new DhtError('INVALID', 'the parameter "url" must be an HTTP or HTTPS URL');
+    agent.pool.forgetCredentials(origin);
+    return null;
+  },
 } satisfies Partial<Handlers>;

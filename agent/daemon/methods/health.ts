@@ -1,10 +1,11 @@
 import { DhtError } from '../../../shared/errors.ts';
-import type { HealthReport } from '../../client/cluster-api.ts';
+import type { HealthReport } from '../../client/health-api.ts';
 import { failedHealth, measureHealth } from '../../health/measure.ts';
 import { plainHealth } from '../../health/plain.ts';
 import { watchHealth } from '../../health/watch.ts';
+import { watchPlain } from '../../plain/watch.ts';
 import type { Handlers } from './handler.ts';
-import { forEachKindIn, watchPlain } from './plain.ts';
+import { forEachKindIn } from './plain-scope.ts';
 import { isForeign } from './scope.ts';
 
 /** The pace of a plain remote's polls changes without a poll. */

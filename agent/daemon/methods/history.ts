@@ -4,7 +4,7 @@ import { planRestore, readHistory, restore, type ClusterContext } from '../../hi
 import { createBranch, withOldValues, type OldValueContext } from '../../history/old-values.ts';
 import { searchRefs } from '../../history/ref-search.ts';
 import type { CallContext, Handlers } from './handler.ts';
-import { onePlain } from './plain.ts';
+import { onePlain } from './plain-scope.ts';
 import { withCluster } from './scope.ts';
 
 async function withDownloads(

@@ -5,8 +5,9 @@ import { listPacks, repack } from '../../packs/listing.ts';
 import { reportLocalPacks } from '../../packs/local-packs.ts';
 import { describeEntry, reportPacks } from '../../packs/report.ts';
 import { watchPacks } from '../../packs/watch.ts';
+import { watchPlain } from '../../plain/watch.ts';
 import type { Handlers } from './handler.ts';
-import { forEachKindIn, watchPlain } from './plain.ts';
+import { forEachKindIn } from './plain-scope.ts';
 import { forOneIn, isForeign } from './scope.ts';
 
 /** The user's own git also adds and removes a repository's packs. */

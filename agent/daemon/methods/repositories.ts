@@ -80,4 +80,9 @@ export const repositoryMethods = {
   async prefetch({ path }, { agent: { registry }, signal, onProgress }) {
     return (await registry.find(absolutePath(path))).prefetchNow({ signal, onProgress });
   },
+
+  async attend({ path, returned }, { agent: { registry } }) {
+    for (const sync of (await registry.find(absolutePath(path))).plainRemotes) sync.attend(returned === true);
+    return null;
+  },
 } satisfies Partial<Handlers>;

@@ -5,11 +5,8 @@ import type { Connection } from '../../cluster/connection.ts';
 import type { PlainSync } from '../../plain/plain-sync.ts';
 import type { RepositorySync } from '../../prefetch/repository-sync.ts';
 import type { Agent } from '../agent.ts';
-import { coalesce, untilAborted } from '../coalesce.ts';
-import { absolutePath, type Handlers } from './handler.ts';
+import { absolutePath } from './handler.ts';
 import { forEachIn } from './scope.ts';
-
-const EVENT_GAP_MS = 300;
 
 async function registered(path: string, { registry }: Agent): Promise<RepositorySync | undefined> {
   const sync = await registry.find(absolutePath(path)).catch(() => undefined);
@@ -55,25 +52,3 @@ export async function onePlain({ path, remote }: InCluster, agent: Agent): Promi
     );
   return hasCluster ? undefined : (named('origin') ?? sync?.plainRemotes.at(0));
 }
-
-/** Runs `tell` now, after each poll, and every `everyMs`, until `signal` aborts. */
-export async function watchPlain(
-  sync: PlainSync,
-  { everyMs, signal }: { everyMs: number; signal: AbortSignal },
-  tell: () => void | Promise<void>,
-): Promise<void> {
-  const listener = coalesce(EVENT_GAP_MS, signal, tell);
-  const timer = setInterval(listener, everyMs);
-  sync.events.on('polled', listener);
-  listener();
-  await untilAborted(signal);
-  clearInterval(timer);
-  sync.events.off('polled', listener);
-}
-
-export const plainMethods = {
-  async attend({ path, returned }, { agent: { registry } }) {
-    for (const sync of (await registry.find(absolutePath(path))).plainRemotes) sync.attend(returned === true);
-    return null;
-  },
-} satisfies Partial<Handlers>;
