@@ -1,4 +1,4 @@
-// The words for packs and health that the command line and the editor share.
+// The words for packs, health and history that the command line and the editor share.
 import { ago, count } from '../../shared/format.ts';
 import type { MirrorReport, NodeReport, StoreReport } from './health-api.ts';
 import type { PackInfo } from './packs-api.ts';
@@ -52,6 +52,11 @@ export function pollPace(intervalMs: number | undefined): string {
   if (intervalMs === undefined) return 'stopped';
   const seconds = Math.round(intervalMs / 1000);
   return `every ${seconds < 90 ? count(seconds, 'second') : count(Math.round(seconds / 60), 'minute')}`;
+}
+
+/** A ref's name as people write it. */
+export function shortRef(ref: string): string {
+  return ref.replace(/^refs\/(heads\/)?/, '');
 }
 
 export const OBSERVED_NOTE =

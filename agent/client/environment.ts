@@ -9,6 +9,9 @@ export const NETWORK_VARIABLE =
 const LOCAL =
   /^GIT_(DIR|COMMON_DIR|(IMPLICIT_)?WORK_TREE|INDEX_FILE|OBJECT_DIRECTORY|ALTERNATE_OBJECT_DIRECTORIES|QUARANTINE_PATH|NAMESPACE|PREFIX|CONFIG|GRAFT_FILE|SHALLOW_FILE)$/;
 
+/** Keeps git and its credential helpers from asking for a password. */
+export const NO_PASSWORD_PROMPTS = { GIT_TERMINAL_PROMPT: '0', GIT_ASKPASS: '', GCM_INTERACTIVE: 'never' };
+
 function without(unwanted: (name: string) => boolean): NodeJS.ProcessEnv {
   const entries = Object.entries(process.env);
   return Object.fromEntries(

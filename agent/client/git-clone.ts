@@ -6,6 +6,7 @@ import type { AgentClient } from './agent-client.ts';
 import type { CloneResult, Params } from './api.ts';
 import type { CloneOptions } from './clone.ts';
 import { foregroundEnvironment } from './environment.ts';
+import { parseProgress } from './git-progress.ts';
 
 /** Clones a plain remote with git itself, here, where it may ask the user to log in. Then registers the clone. */
 export async function cloneWithGit(
@@ -25,8 +26,7 @@ export async function cloneWithGit(
   let stderr = '';
   child.stderr.setEncoding('utf8').on('data', (text: string) => {
     stderr = (stderr + text).slice(-4000);
-    for (const [, phase, done, total] of text.matchAll(/([A-Z][a-z]+ [a-z]+): +\d+% \((\d+)\/(\d+)\)/g))
-      onProgress?.({ phase, done: Number(done), total: Number(total) });
+    for (const progress of parseProgress(text)) onProgress?.(progress);
   });
   const [status] = (await once(child, 'close')) as unknown[];
   signal?.removeEventListener('abort', abort);

@@ -1,7 +1,7 @@
 // Stores and erases credentials in Git's own helpers, from which both Git and the agent read them.
 import { execFile } from 'node:child_process';
 import { DhtError } from '../../shared/errors.ts';
-import { foregroundEnvironment } from './environment.ts';
+import { foregroundEnvironment, NO_PASSWORD_PROMPTS } from './environment.ts';
 
 export interface Account {
   /** A folder whose Git configuration applies. */
@@ -9,13 +9,12 @@ export interface Account {
   url: string;
 }
 
-const NO_PROMPTS = { GIT_TERMINAL_PROMPT: '0', GIT_ASKPASS: '', GCM_INTERACTIVE: 'never' };
 /** For one server, in all helpers together. */
 const MAX_ACCOUNTS = 20;
 
 function git(cwd: string, args: string[], input = ''): Promise<string> {
   return new Promise((resolve, reject) => {
-    const options = { cwd, env: { ...foregroundEnvironment(), ...NO_PROMPTS }, windowsHide: true };
+    const options = { cwd, env: { ...foregroundEnvironment(), ...NO_PASSWORD_PROMPTS }, windowsHide: true };
     const child = execFile('git', args, options, (error, stdout, stderr) => {
       if (error) reject(new DhtError('INTERNAL', `git ${args[0]} failed: ${stderr.trim() || error.message}`));
       else resolve(stdout.replace(/\n$/, ''));
@@ -24,8 +23,18 @@ function git(cwd: string, args: string[], input = ''): Promise<string> {
   });
 }
 
-function httpUrl(url: string): URL {
+/** The URL of an HTTP remote, with or without `dht::`. */
+export function httpUrl(url: string): URL {
   return new URL(url.replace(/^dht::/, ''));
+}
+
+/** The URL by which a node signs in to a mirror's upstream. */
+export function withPassword(upstream: string, password: string): string {
+  const url = new URL(upstream);
+  // Hosts that take a token as the password accept any name with it.
+  url.username ||= 'git';
+  url.password = encodeURIComponent(password);
+  return url.href;
 }
 
 export async function hasCredentialHelper({ cwd, url }: Account): Promise<boolean> {

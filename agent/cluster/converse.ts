@@ -22,6 +22,11 @@ export interface Answer {
   milliseconds: number;
 }
 
+/** The failure of an answer that lacks `what` it was asked for. */
+export function endedBefore(what: string): DhtError {
+  return new DhtError('CORRUPT', `the node ended its answer before ${what}`);
+}
+
 /**
  * Makes a call whose answer may be long, slow or empty, and waits for its end. A read goes to another node
  * if its own fails, unless `onData` has been given part of the answer.

@@ -4,6 +4,7 @@ import { once } from 'node:events';
 import { DhtError } from '../../shared/errors.ts';
 import type { AgentClient } from '../client/agent-client.ts';
 import type { RepositoryStatus } from '../client/api.ts';
+import { NO_PASSWORD_PROMPTS } from '../client/environment.ts';
 import { clusterUrl, withoutCredentials } from '../cluster/address.ts';
 import { sourceUrl, type Remote } from '../repository/remotes.ts';
 import { mismatch } from '../via/upstream.ts';
@@ -13,9 +14,7 @@ const GIT_TIMEOUT_MS = 30_000;
 const REFUSED =
   /Authentication failed|could not read (Username|Password)|Permission denied|error: 40[137]|Host key/i;
 const NO_PROMPTS = {
-  GIT_TERMINAL_PROMPT: '0',
-  GIT_ASKPASS: '',
-  GCM_INTERACTIVE: 'never',
+  ...NO_PASSWORD_PROMPTS,
   SSH_ASKPASS_REQUIRE: 'never',
   LANGUAGE: 'en',
 };

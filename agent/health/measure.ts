@@ -4,7 +4,7 @@ import type { wire } from '../../shared/wire/messages.ts';
 import type { HealthReport, NodeReport, StoreReport } from '../client/health-api.ts';
 import { abortable } from '../cluster/abortable.ts';
 import { withoutCredentials } from '../cluster/address.ts';
-import { converse } from '../cluster/converse.ts';
+import { converse, endedBefore } from '../cluster/converse.ts';
 import type { Connection, KnownNode } from '../cluster/connection.ts';
 import { mirrorProblems, readMirror } from './mirror.ts';
 import { readScrub, scrubProblems } from './scrub.ts';
@@ -24,7 +24,7 @@ export async function measureHealth(connection: Connection, signal: AbortSignal)
     { health: {} },
     { signal, silenceMs: SILENCE_MS },
   );
-  if (!reply?.health) throw new DhtError('CORRUPT', 'the node ended its answer before its health');
+  if (!reply?.health) throw endedBefore('its health');
   if (reply.health.nodes?.some(({ address }) => address)) await abortable(connection.refreshNodes(), signal);
   return readHealth(withoutCredentials(connection.url), reply.health, milliseconds, connection.knownNodes());
 }

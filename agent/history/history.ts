@@ -5,7 +5,7 @@ import type { wire } from '../../shared/wire/messages.ts';
 import type { Params, Result } from '../client/api.ts';
 import type { RefUpdateRecord, RestorePlan } from '../client/history-api.ts';
 import type { Connection } from '../cluster/connection.ts';
-import { converse } from '../cluster/converse.ts';
+import { converse, endedBefore } from '../cluster/converse.ts';
 import type { GitConfig } from '../repository/config.ts';
 import { identityIn } from '../repository/identity.ts';
 import type { Remote } from '../repository/remotes.ts';
@@ -63,7 +63,7 @@ export async function restore(
     who: identityIn(context.config),
   };
   const { reply } = await converse(context.connection, { restore: request }, context);
-  if (!reply?.restored) throw new DhtError('CORRUPT', 'the node ended its answer before the restored value');
+  if (!reply?.restored) throw endedBefore('the restored value');
   const { id, cursor } = reply.restored;
   return { id: toHex(id), version: cursor?.version ?? 0 };
 }
@@ -94,7 +94,7 @@ async function readPage(
   { connection, signal }: ClusterContext,
 ): Promise<Page> {
   const { reply } = await converse(connection, { history }, { signal });
-  if (!reply?.history) throw new DhtError('CORRUPT', 'the node ended its answer before the history');
+  if (!reply?.history) throw endedBefore('the history');
   const { entries, nextPageToken } = reply.history;
   const nextPage = nextPageToken.length > 0 ? asBuffer(nextPageToken).toString('base64url') : undefined;
   return { updates: entries.map(toRecord), nextPage };

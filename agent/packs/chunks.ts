@@ -2,10 +2,11 @@ import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import { fromHex } from '../../shared/git/object-id.ts';
+import { encodePackHeader, PACK_HEADER_BYTES } from '../../shared/pack/entry.ts';
 import { converse } from '../cluster/converse.ts';
 import { Backoff } from '../cluster/backoff.ts';
 import type { Connection } from '../cluster/connection.ts';
-import { PACK_HEADER_BYTES, type ListedPack } from './listing.ts';
+import type { ListedPack } from './listing.ts';
 
 /** Chunks that are on their way or waiting for git. */
 const WINDOW = 8;
@@ -35,7 +36,7 @@ export async function* streamChunks(
   setMaxListeners(2 * WINDOW, aborter.signal);
   signal.addEventListener('abort', abort);
   try {
-    if (first === 0) yield header(pack.facts.objects);
+    if (first === 0) yield encodePackHeader(pack.facts.objects);
     const window: Promise<Buffer>[] = [];
     for (let next = first; next < pack.chunkSizes.length || window.length > 0;) {
       while (next < pack.chunkSizes.length && window.length < WINDOW) {
@@ -51,13 +52,6 @@ export async function* streamChunks(
     signal.removeEventListener('abort', abort);
     aborter.abort();
   }
-}
-
-function header(objects: number): Buffer {
-  const bytes = Buffer.alloc(PACK_HEADER_BYTES, 'PACK');
-  bytes.writeUInt32BE(2, 4);
-  bytes.writeUInt32BE(objects, 8);
-  return bytes;
 }
 
 async function readChunk(

@@ -8,13 +8,13 @@ import {
   type HashAlgorithm,
   type ObjectId,
 } from '../../shared/git/object-id.ts';
+import { PACK_HEADER_BYTES } from '../../shared/pack/entry.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import { pathKey } from '../client/paths.ts';
 import { withoutCredentials } from '../cluster/address.ts';
-import { converse, type ConverseOptions } from '../cluster/converse.ts';
+import { converse, endedBefore, type ConverseOptions } from '../cluster/converse.ts';
 import type { Connection } from '../cluster/connection.ts';
 
-export const PACK_HEADER_BYTES = 12;
 /** Far above what a node cuts. It bounds the memory of a download. */
 const MAX_CHUNK_BYTES = 16 * 1024 * 1024;
 const SILENCE_MS = 60_000;
@@ -63,7 +63,7 @@ export async function repack(connection: Connection, options: ConverseOptions): 
 }
 
 function readListing(connection: Connection, reply: wire.Reply | undefined): Listing {
-  if (!reply?.packs) throw new DhtError('CORRUPT', 'the node ended its answer before the list of packs');
+  if (!reply?.packs) throw endedBefore('the list of packs');
   const { cached, packs, bytes } = reply.packs;
   const url = withoutCredentials(connection.url);
   return {

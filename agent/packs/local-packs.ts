@@ -1,5 +1,6 @@
 import { open, readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
+import { PACK_HEADER_BYTES } from '../../shared/pack/entry.ts';
 import type { RepositoryPacks } from '../client/packs-api.ts';
 import type { LocalPack } from '../client/plain-api.ts';
 import type { PlainSync } from '../plain/plain-sync.ts';
@@ -7,7 +8,7 @@ import type { PlainSync } from '../plain/plain-sync.ts';
 async function describe(folder: string, name: string): Promise<Omit<LocalPack, 'prefetched'>> {
   const file = await open(join(folder, `${name}.pack`));
   try {
-    const { buffer: header } = await file.read(Buffer.alloc(12), 0, 12, 0);
+    const { buffer: header } = await file.read(Buffer.alloc(PACK_HEADER_BYTES), 0, PACK_HEADER_BYTES, 0);
     const { mtimeMs } = await stat(join(folder, `${name}.idx`));
     return {
       name,

@@ -1,5 +1,6 @@
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import type { Progress } from '../client/api.ts';
+import { parseProgress } from '../client/git-progress.ts';
 import { describePacks } from '../packs/local-packs.ts';
 import type { Step } from '../prefetch/prefetch.ts';
 import { toLines } from '../repository/git.ts';
@@ -45,8 +46,7 @@ export async function fetchWithGit(
     signal,
     silenceMs: SILENCE_MS,
     onStderr(text) {
-      for (const [, phase, done, total] of text.matchAll(/([A-Z][a-z]+ [a-z]+): +\d+% \((\d+)\/(\d+)\)/g))
-        onProgress?.({ phase, done: Number(done), total: Number(total) });
+      for (const progress of parseProgress(text)) onProgress?.(progress);
     },
   });
   const packs = await describePacks(await quarantine.adoptFetched(signal));

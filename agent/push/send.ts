@@ -1,4 +1,5 @@
 import { DhtError } from '../../shared/errors.ts';
+import { PACK_HEADER_BYTES } from '../../shared/pack/entry.ts';
 import type { Call } from '../../shared/wire/call.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import type { Progress } from '../client/api.ts';
@@ -10,8 +11,6 @@ import type { GitConfig } from '../repository/config.ts';
 import { toLines } from '../repository/git.ts';
 import type { Repository } from '../repository/repository.ts';
 import type { Contents } from './contents.ts';
-
-const PACK_HEADER_BYTES = 12;
 
 export interface Sender {
   repository: Repository;

@@ -4,7 +4,7 @@ import { Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { fromByteString, toByteString, type ByteString } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
-import { backgroundEnvironment } from '../client/environment.ts';
+import { backgroundEnvironment, NO_PASSWORD_PROMPTS } from '../client/environment.ts';
 
 export interface GitOptions {
   input?: ByteString | AsyncIterable<Buffer>;
@@ -26,9 +26,7 @@ export const UNATTENDED = [
 export const ENVIRONMENT = {
   ...backgroundEnvironment(),
   GIT_OPTIONAL_LOCKS: '0',
-  GIT_TERMINAL_PROMPT: '0',
-  GIT_ASKPASS: '',
-  GCM_INTERACTIVE: 'never',
+  ...NO_PASSWORD_PROMPTS,
   GIT_NO_REPLACE_OBJECTS: '1',
   // A partial clone must not fetch behind the agent's back. Only newer versions of Git know the first.
   GIT_NO_LAZY_FETCH: '1',

@@ -14,6 +14,7 @@ import {
 import { join } from 'node:path';
 import { DhtError } from '../../shared/errors.ts';
 import type { Progress } from '../client/api.ts';
+import { parseProgress } from '../client/git-progress.ts';
 import { pathKey } from '../client/paths.ts';
 import { boundedPack, MAX_OBJECT } from '../cluster/limits.ts';
 import { flagsFor, SAFE_TREES } from './fsck.ts';
@@ -126,15 +127,8 @@ export class Quarantine {
       }
     }
     const onStderr = (text: string): void => {
-      for (const [, phase, done, total] of text.matchAll(/([A-Z][a-z]+ [a-z]+): +\d+% \((\d+)\/(\d+)\)/g)) {
-        const receiving = phase === 'Receiving objects';
-        onProgress?.({
-          phase,
-          done: Number(done),
-          total: Number(total),
-          bytes: receiving ? bytes : undefined,
-        });
-      }
+      for (const progress of parseProgress(text))
+        onProgress?.({ ...progress, bytes: progress.phase === 'Receiving objects' ? bytes : undefined });
     };
     // Status 1 says that some links lead out of the pack, to objects that are there.
     const alsoSuccess = connected ? 1 : undefined;

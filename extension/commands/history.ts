@@ -1,6 +1,7 @@
 import type * as vscode from 'vscode';
+import { shortRef } from '../../agent/client/index.ts';
 import type { AgentLink } from '../model/agent-link.ts';
-import { listRefs, listUpdates, shortRef } from '../model/ref-history.ts';
+import { listRefs, listUpdates } from '../model/ref-history.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import type { Services } from '../services.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';

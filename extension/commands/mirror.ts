@@ -1,6 +1,6 @@
 import { homedir } from 'node:os';
 import * as vscode from 'vscode';
-import type { MirrorSettings } from '../../agent/client/index.ts';
+import { withPassword, type MirrorSettings } from '../../agent/client/index.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import type { Services } from '../services.ts';
@@ -32,18 +32,13 @@ function remotesOf({ worktrees }: WorkspaceRepository): { name: string; url: str
 }
 
 async function withToken(upstream: string): Promise<string | undefined> {
-  const url = new URL(upstream);
   const token = await ask({
     title: TITLE,
-    prompt: `A token for ${url.host} that can only read. The cluster keeps it.`,
+    prompt: `A token for ${new URL(upstream).host} that can only read. The cluster keeps it.`,
     password: true,
     check: (text) => (text ? undefined : 'This cannot be empty'),
   });
-  if (!token) return undefined;
-  // Hosts that take a token as the password accept any name with it.
-  url.username ||= 'git';
-  url.password = encodeURIComponent(token);
-  return url.href;
+  return token ? withPassword(upstream, token) : undefined;
 }
 
 /** Asks once for what the cluster wants, and once for what the upstream wants. Undefined if the user gave up. */

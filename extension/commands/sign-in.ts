@@ -1,11 +1,5 @@
 import type * as vscode from 'vscode';
-import {
-  hasCredentialHelper,
-  setCredentialHelper,
-  storeCredentials,
-  TRUST_LOGIN,
-  type RemoteStatus,
-} from '../../agent/client/index.ts';
+import { hasCredentialHelper, httpUrl, setCredentialHelper, storeCredentials, TRUST_LOGIN, type RemoteStatus } from '../../agent/client/index.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import type { Services } from '../services.ts';
@@ -25,7 +19,7 @@ export function isHttp({ url, via = url }: { url: string; via?: string }): boole
 /** Asks for credentials and gives them to Git. False if the user gave up. */
 export async function askCredentials(cwd: string, url: string): Promise<boolean> {
   const account = { cwd, url };
-  const title = `Sign in to ${new URL(url.replace(/^dht::/, '')).host}`;
+  const title = `Sign in to ${httpUrl(url).host}`;
   const check = (answer: string): string | undefined => (answer ? undefined : 'This cannot be empty');
   const username = await ask({ title, prompt: 'User name', check });
   const token = username && (await ask({ title, prompt: 'Access token', password: true, check }));

@@ -1,5 +1,5 @@
 import type * as vscode from 'vscode';
-import { eraseCredentials } from '../../agent/client/index.ts';
+import { eraseCredentials, httpUrl } from '../../agent/client/index.ts';
 import type { Services } from '../services.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';
 import { inform, mention, pick } from '../ui/dialogs.ts';
@@ -7,7 +7,7 @@ import { command } from '../ui/errors.ts';
 import { isHttp } from './sign-in.ts';
 
 function serverOf({ url, via = url }: { url: string; via?: string }): string {
-  return new URL(via.replace(/^dht::/, '')).origin;
+  return httpUrl(via).origin;
 }
 
 async function signOut(services: Services, row: unknown): Promise<void> {

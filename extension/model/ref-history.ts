@@ -13,11 +13,6 @@ export interface ListedRef {
   latest?: RefUpdateRecord;
 }
 
-/** A ref's name as people write it. */
-export function shortRef(ref: string): string {
-  return ref.replace(/^refs\/(heads\/)?/, '');
-}
-
 /** The default branch, then the refs that changed lately, deleted ones too, then the others. */
 export async function listRefs(
   link: AgentLink,

@@ -1,6 +1,6 @@
-import type { RefUpdateRecord } from '../../agent/client/index.ts';
+import { shortRef, type RefUpdateRecord } from '../../agent/client/index.ts';
 import type { AgentLink } from '../model/agent-link.ts';
-import { listUpdates, shortRef, type ListedRef } from '../model/ref-history.ts';
+import { listUpdates, type ListedRef } from '../model/ref-history.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import type { Comparison } from '../ui/diff.ts';
 import { shortId, when } from '../ui/text.ts';

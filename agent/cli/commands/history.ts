@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { OBSERVED_NOTE } from '../../client/cluster-text.ts';
+import { OBSERVED_NOTE, shortRef } from '../../client/cluster-text.ts';
 import type { RefUpdateRecord } from '../../client/history-api.ts';
 import { positiveNumber } from '../arguments.ts';
 import { note, print, printJson } from '../output.ts';
@@ -38,7 +38,7 @@ function table(updates: RefUpdateRecord[]): string[] {
   const rows = updates.map((update) => [
     String(update.version),
     localTime(update.at),
-    update.ref.replace(/^refs\/(heads\/)?/, ''),
+    shortRef(update.ref),
     change(update),
     update.who.name || '-',
     ['push', 'observed'].includes(update.action) ? update.subject : `(${update.action}) ${update.subject}`,

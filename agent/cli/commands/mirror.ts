@@ -4,6 +4,7 @@ import { text } from 'node:stream/consumers';
 import { InvalidArgumentError, type Command } from 'commander';
 import { DhtError } from '../../../shared/errors.ts';
 import { count } from '../../../shared/format.ts';
+import { withPassword } from '../../client/sign-in.ts';
 import { print } from '../output.ts';
 import { withProgress } from '../progress-line.ts';
 import { scopeOf } from '../scope.ts';
@@ -29,7 +30,7 @@ export function addMirror(repo: Command): void {
         if (Boolean(given) === Boolean(stop))
           throw new DhtError('INVALID', "give either the upstream's URL or --stop");
         const upstream =
-          given && (passwordStdin ? await withPassword(given) : existsSync(given) ? resolve(given) : given);
+          given && (passwordStdin ? await withPipedPassword(given) : existsSync(given) ? resolve(given) : given);
         return withAgent(async (client, signal) => {
           if (!upstream) {
             const { url } = await client.call('stopMirror', scopeOf(target), { signal });
@@ -51,16 +52,12 @@ export function addMirror(repo: Command): void {
     );
 }
 
-async function withPassword(upstream: string): Promise<string> {
+async function withPipedPassword(upstream: string): Promise<string> {
   if (!/^https?:\/\//.test(upstream) || !URL.canParse(upstream))
     throw new DhtError('INVALID', '--password-stdin needs an HTTPS URL; over SSH the node uses its own key');
   const password = (await text(process.stdin)).trim();
   if (!password) throw new DhtError('INVALID', 'standard input has no password; pipe it in');
-  const url = new URL(upstream);
-  // Hosts that take a token as the password accept any name with it.
-  url.username ||= 'git';
-  url.password = encodeURIComponent(password);
-  return url.href;
+  return withPassword(upstream, password);
 }
 
 function parseSeconds(given: string): number {

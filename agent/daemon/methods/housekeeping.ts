@@ -1,11 +1,8 @@
-import { DhtError } from '../../../shared/errors.ts';
-import { converse } from '../../cluster/converse.ts';
+import { converse, endedBefore } from '../../cluster/converse.ts';
 import { readScrub } from '../../health/scrub.ts';
 import { inFull } from './catalog.ts';
 import type { Handlers } from './handler.ts';
 import { forOneIn } from './scope.ts';
-
-const cutShort = (): DhtError => new DhtError('CORRUPT', 'the node ended its answer before the result');
 
 export const housekeepingMethods = {
   gc: ({ purge = [], ...scope }, { agent, signal, onProgress }) =>
@@ -16,7 +13,7 @@ export const housekeepingMethods = {
         { gc: { purge: purge.map(inFull) } },
         { signal, onMessage },
       );
-      if (!reply?.gc) throw cutShort();
+      if (!reply?.gc) throw endedBefore('the result');
       const { updates, objects, blobs, bytes } = reply.gc;
       return { updates, objects, blobs, bytes };
     }),
@@ -25,7 +22,7 @@ export const housekeepingMethods = {
     forOneIn(scope, agent, async (connection) => {
       const onMessage = (line: string): void => onProgress({ phase: line.trim() });
       const { reply } = await converse(connection, { scrub: {} }, { signal, onMessage });
-      if (!reply?.scrub) throw cutShort();
+      if (!reply?.scrub) throw endedBefore('the result');
       return readScrub(reply.scrub);
     }),
 } satisfies Partial<Handlers>;

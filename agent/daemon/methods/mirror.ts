@@ -1,6 +1,6 @@
 import { DhtError } from '../../../shared/errors.ts';
 import { withoutCredentials } from '../../cluster/address.ts';
-import { converse } from '../../cluster/converse.ts';
+import { converse, endedBefore } from '../../cluster/converse.ts';
 import type { Handlers } from './handler.ts';
 import { forOneIn } from './scope.ts';
 
@@ -17,7 +17,7 @@ export const mirrorMethods = {
         { mirror: { upstream, intervalSeconds } },
         { signal, onMessage },
       );
-      if (!reply?.mirror) throw new DhtError('CORRUPT', 'the node ended its answer before the result');
+      if (!reply?.mirror) throw endedBefore('the result');
       const url = withoutCredentials(connection.url);
       const webhook = { url: `${url.replace(/\/$/, '')}/webhook`, secret: reply.mirror.webhookSecret };
       return { url, upstream: reply.mirror.upstream, intervalSeconds: reply.mirror.intervalSeconds, webhook };
