@@ -14,6 +14,7 @@ import { AgentLink } from './model/agent-link.ts';
 import { registerSettings } from './model/apply-settings.ts';
 import { registerAttention } from './model/attention.ts';
 import { registerCacheSize } from './model/cache-size.ts';
+import { registerCommandPath } from './model/command-path.ts';
 import { Workspace } from './model/workspace.ts';
 import { registerVersionNotice } from './notices/agent-version.ts';
 import { registerFirstRun } from './notices/first-run.ts';
@@ -39,6 +40,7 @@ const features: Feature[] = [
   registerVersionNotice,
   registerFirstRun,
   registerForcePushNotice,
+  registerCommandPath,
   registerHelperNotice,
   registerStatusBar,
   registerAgentCommands,

@@ -3,8 +3,8 @@ import * as vscode from 'vscode';
 import { agentHome, logPath } from '../../agent/client/index.ts';
 import { changeSetting } from '../model/settings.ts';
 import type { Services } from '../services.ts';
+import { command } from '../ui/command.ts';
 import { inform, mention } from '../ui/dialogs.ts';
-import { command } from '../ui/errors.ts';
 
 async function showLog(): Promise<void> {
   const path = logPath(agentHome());

@@ -1,8 +1,8 @@
 import * as vscode from 'vscode';
 import type { Services } from '../services.ts';
+import { rowCommand } from '../ui/command.ts';
 import { mention } from '../ui/dialogs.ts';
 import { BLOB_SCHEME, blobFileSystem, openChanges } from '../ui/diff.ts';
-import { rowCommand } from '../ui/errors.ts';
 import { shortId } from '../ui/text.ts';
 import { fileDecorations, type ChangesNode } from '../views/commit-nodes.ts';
 

@@ -10,8 +10,8 @@ import {
 import { hasCode } from '../../shared/errors.ts';
 import type { Services } from '../services.ts';
 import { askUrl } from '../ui/ask-url.ts';
+import { command } from '../ui/command.ts';
 import { ask, inform, withProgress } from '../ui/dialogs.ts';
-import { command } from '../ui/errors.ts';
 import { askCredentials } from './sign-in.ts';
 
 const TITLE = 'Clone Repository';

@@ -5,8 +5,8 @@ import type { WorkspaceRepository } from '../model/repository.ts';
 import type { Services } from '../services.ts';
 import { askUrl } from '../ui/ask-url.ts';
 import { chooseRepository, type Requirement } from '../ui/choose-repository.ts';
+import { command } from '../ui/command.ts';
 import { ask, mention, pick, withProgress } from '../ui/dialogs.ts';
-import { command } from '../ui/errors.ts';
 
 interface NewRemote {
   name: string;

@@ -5,8 +5,9 @@ import { DhtError } from '../../shared/errors.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import type { Services } from '../services.ts';
 import { askUrl } from '../ui/ask-url.ts';
+import { command } from '../ui/command.ts';
 import { ask, inform, mention, warn, withProgress } from '../ui/dialogs.ts';
-import { command, reportError } from '../ui/errors.ts';
+import { reportError } from '../ui/errors.ts';
 import { askCredentials } from './sign-in.ts';
 
 const TITLE = 'Create Mirror';

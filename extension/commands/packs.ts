@@ -2,8 +2,8 @@ import * as vscode from 'vscode';
 import { count, size } from '../../shared/format.ts';
 import type { AgentLink } from '../model/agent-link.ts';
 import type { PackTasks } from '../model/pack-tasks.ts';
+import { command, rowCommand } from '../ui/command.ts';
 import { confirm, mention, withProgress } from '../ui/dialogs.ts';
-import { command, rowCommand } from '../ui/errors.ts';
 import { PACKS_VIEW, type PackNode, type PacksNode } from '../views/pack-nodes.ts';
 
 export function registerPackCommands(link: AgentLink, tasks: PackTasks): vscode.Disposable[] {

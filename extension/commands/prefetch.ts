@@ -3,8 +3,8 @@ import { DhtError } from '../../shared/errors.ts';
 import { count, size } from '../../shared/format.ts';
 import type { Services } from '../services.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';
+import { command, rowCommand } from '../ui/command.ts';
 import { mention, withProgress } from '../ui/dialogs.ts';
-import { command, rowCommand } from '../ui/errors.ts';
 import type { BranchNode } from '../views/sync-nodes.ts';
 import { SYNC_VIEW } from '../views/sync.ts';
 

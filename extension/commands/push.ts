@@ -4,8 +4,8 @@ import { DhtError } from '../../shared/errors.ts';
 import type { GitRepository } from '../model/git-extension.ts';
 import type { Services } from '../services.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';
+import { command } from '../ui/command.ts';
 import { mention, pick, withProgress } from '../ui/dialogs.ts';
-import { command } from '../ui/errors.ts';
 
 const PROGRESS = /^(?:remote: )?([A-Z][a-z]+ [a-z]+): +(?:\d+% \((\d+)\/(\d+)\)|\d+)/;
 const NOISE = /^(Delta compression|Total \d|hint:|error: failed to push some refs)/;

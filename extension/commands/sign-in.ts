@@ -4,8 +4,8 @@ import { DhtError } from '../../shared/errors.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import type { Services } from '../services.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';
+import { command } from '../ui/command.ts';
 import { ask, confirm, mention, pick } from '../ui/dialogs.ts';
-import { command } from '../ui/errors.ts';
 
 const HELPERS = [
   { value: 'cache --timeout=86400', label: 'In memory', detail: 'For a day, or until this machine restarts' },

@@ -2,8 +2,8 @@ import type * as vscode from 'vscode';
 import { eraseCredentials, httpUrl } from '../../agent/client/index.ts';
 import type { Services } from '../services.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';
+import { command } from '../ui/command.ts';
 import { inform, mention, pick } from '../ui/dialogs.ts';
-import { command } from '../ui/errors.ts';
 import { isHttp } from './sign-in.ts';
 
 function serverOf({ url, via = url }: { url: string; via?: string }): string {

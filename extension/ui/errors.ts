@@ -1,8 +1,6 @@
 import * as vscode from 'vscode';
 import { DhtError } from '../../shared/errors.ts';
 import { TURNED_OFF } from '../model/agent-link.ts';
-import { recoverRow } from './forgotten-rows.ts';
-import { Slot } from './slot.ts';
 import { plain, sentence } from './text.ts';
 
 const RESTART_ADVICE = /; (restart the agent|start it with): git dht agent .*/;
@@ -29,24 +27,5 @@ export function reportError(cause: unknown): void {
   if (error.code === 'CANCELLED') return;
   void vscode.window.showErrorMessage(message, remedy(error)).then((chosen) => {
     if (chosen) void vscode.commands.executeCommand(chosen.command);
-  });
-}
-
-/** Registers a command whose failure is reported. Run on a row, it gets the row's node. */
-export function command<T>(id: string, run: (argument?: T) => unknown): vscode.Disposable {
-  return vscode.commands.registerCommand(id, async (argument?: unknown) => {
-    try {
-      await run((argument instanceof Slot ? argument.node : argument) as T | undefined);
-    } catch (error) {
-      reportError(error);
-    }
-  });
-}
-
-/** Registers a command that needs a row, and gets it even if the editor has lost it in a redraw. */
-export function rowCommand<T>(id: string, run: (row: T) => unknown): vscode.Disposable {
-  return command<T>(id, async (given) => {
-    const row = given ?? ((await recoverRow(id))?.node as T | undefined);
-    if (row) await run(row);
   });
 }

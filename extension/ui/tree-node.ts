@@ -1,6 +1,10 @@
 // What a view is made of. Nodes are cheap values, made anew for each listing.
 import type * as vscode from 'vscode';
 
+/** The theme colours of a row that is in trouble. */
+export const WARNING = 'list.warningForeground';
+export const ERROR = 'list.errorForeground';
+
 /** How a node looks. Its strings are shown as plain text. */
 export interface Row {
   label: string;

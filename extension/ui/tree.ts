@@ -1,10 +1,11 @@
 import * as vscode from 'vscode';
-import { command, explain } from './errors.ts';
+import { command } from './command.ts';
+import { explain } from './errors.ts';
 import { noteForgotten, ruleOut, wasForgotten } from './forgotten-rows.ts';
 import type { Slot } from './slot.ts';
 import { plain, plainLines } from './text.ts';
 import { TreeModel } from './tree-model.ts';
-import type { Children, Row } from './tree-node.ts';
+import { ERROR, type Children, type Row } from './tree-node.ts';
 
 /** How long a row that has gone may still be on the screen. */
 const LINGER_MS = 30_000;
@@ -45,7 +46,7 @@ export class Tree implements vscode.TreeDataProvider<Slot>, vscode.Disposable {
         this.retire(gone);
         this.redraw(slot);
       },
-      failure: (error) => ({ label: explain(error), icon: 'error', color: 'list.errorForeground' }),
+      failure: (error) => ({ label: explain(error), icon: 'error', color: ERROR }),
       busy: (work) => void vscode.window.withProgress({ location: { viewId } }, () => work),
     });
     const view = (this.view = vscode.window.createTreeView(viewId, { treeDataProvider: this }));

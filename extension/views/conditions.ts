@@ -1,6 +1,7 @@
 // How a repository's condition reads, in the Sync view and in the status bar.
 import type { Condition, WorkspaceRepository } from '../model/repository.ts';
 import { sentence, when } from '../ui/text.ts';
+import { ERROR, WARNING } from '../ui/tree-node.ts';
 
 interface Look {
   word: string;
@@ -9,8 +10,6 @@ interface Look {
   /** What is wrong, and what to do. */
   advice?: string;
 }
-
-const WARNING = 'list.warningForeground';
 
 const LOOKS: Record<Condition, Look> = {
   live: { word: 'Live', icon: 'cloud' },
@@ -39,7 +38,7 @@ const LOOKS: Record<Condition, Look> = {
   error: {
     word: 'Failed',
     icon: 'error',
-    color: 'list.errorForeground',
+    color: ERROR,
     advice: 'The last prefetch failed; retrying',
   },
 };

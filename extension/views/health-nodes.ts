@@ -13,11 +13,8 @@ import { count, size } from '../../shared/format.ts';
 import type { Source } from '../model/cluster-watch.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import { sentence, when } from '../ui/text.ts';
-import { leaf, type Row, type TreeNode } from '../ui/tree-node.ts';
+import { ERROR, leaf, WARNING, type Row, type TreeNode } from '../ui/tree-node.ts';
 import { factNodes } from './watched-tree.ts';
-
-const ERROR = 'list.errorForeground';
-const WARNING = 'list.warningForeground';
 
 const LOOKS = {
   healthy: { word: 'Healthy', icon: 'pass', color: 'testing.iconPassed' },

@@ -1,7 +1,7 @@
 import type * as vscode from 'vscode';
 import { ClusterWatch } from '../model/cluster-watch.ts';
 import type { Services } from '../services.ts';
-import { command } from '../ui/errors.ts';
+import { command } from '../ui/command.ts';
 import { plain } from '../ui/text.ts';
 import { Tree } from '../ui/tree.ts';
 import { ClusterNode } from './health-nodes.ts';

@@ -4,14 +4,14 @@ import { listUpdates, type ListedRef } from '../model/ref-history.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import type { Comparison } from '../ui/diff.ts';
 import { shortId, when } from '../ui/text.ts';
-import { leaf, type Children, type Row, type TreeNode } from '../ui/tree-node.ts';
+import { ERROR, leaf, WARNING, type Children, type Row, type TreeNode } from '../ui/tree-node.ts';
 import { commitNodes, type ChangesNode } from './commit-nodes.ts';
 
 const LOOKS: Record<RefUpdateRecord['kind'], { word: string; icon: string; color?: string }> = {
   created: { word: 'created', icon: 'add' },
   advanced: { word: 'pushed', icon: 'repo-push' },
-  forced: { word: 'force-pushed', icon: 'repo-force-push', color: 'list.warningForeground' },
-  deleted: { word: 'deleted', icon: 'trash', color: 'list.errorForeground' },
+  forced: { word: 'force-pushed', icon: 'repo-force-push', color: WARNING },
+  deleted: { word: 'deleted', icon: 'trash', color: ERROR },
 };
 
 function lookOf({ kind, action }: RefUpdateRecord): (typeof LOOKS)['created'] {

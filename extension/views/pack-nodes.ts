@@ -10,12 +10,10 @@ import { count, size } from '../../shared/format.ts';
 import type { Source } from '../model/cluster-watch.ts';
 import type { PackTasks } from '../model/pack-tasks.ts';
 import { sentence, shortId, when } from '../ui/text.ts';
-import { leaf, type Row, type TreeNode } from '../ui/tree-node.ts';
+import { leaf, WARNING, type Row, type TreeNode } from '../ui/tree-node.ts';
 import { factNodes } from './watched-tree.ts';
 
 export const PACKS_VIEW = 'gitDht.packs';
-
-const WARNING = 'list.warningForeground';
 
 /** A repository's packs. */
 export class PacksNode implements TreeNode {

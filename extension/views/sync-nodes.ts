@@ -4,7 +4,7 @@ import type { AgentLink } from '../model/agent-link.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import type { Comparison } from '../ui/diff.ts';
 import { sentence, shortId } from '../ui/text.ts';
-import { leaf, type Children, type Row, type TreeNode } from '../ui/tree-node.ts';
+import { leaf, WARNING, type Children, type Row, type TreeNode } from '../ui/tree-node.ts';
 import { commitNodes, type ChangesNode } from './commit-nodes.ts';
 import { details, lastSynced, lookOf } from './conditions.ts';
 
@@ -55,7 +55,7 @@ export class RepositoryNode implements TreeNode {
           label: ref,
           description: sentence(message),
           icon: 'warning',
-          color: 'list.warningForeground',
+          color: WARNING,
         }),
       ),
     );
@@ -92,7 +92,7 @@ export class BranchNode implements ChangesNode {
       description,
       tooltip: `${name}: ${description}\nAlready downloaded. A fetch ${move}.`,
       icon: dropped > 0 ? 'repo-force-push' : 'git-branch',
-      color: dropped > 0 ? 'list.warningForeground' : undefined,
+      color: dropped > 0 ? WARNING : undefined,
       context: 'incoming changes id',
     };
   }

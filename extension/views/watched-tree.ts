@@ -3,7 +3,7 @@ import type { ClusterEvent } from '../../agent/client/index.ts';
 import type { ClusterWatch, Source } from '../model/cluster-watch.ts';
 import { explain } from '../ui/errors.ts';
 import type { Tree } from '../ui/tree.ts';
-import { leaf, type TreeNode } from '../ui/tree-node.ts';
+import { ERROR, leaf, type TreeNode } from '../ui/tree-node.ts';
 
 /** Redraws a view when its watch has news, and runs the watch only while the view can be seen. */
 export function followWatch<T extends ClusterEvent['type']>(
@@ -25,7 +25,7 @@ export function pendingNode<T extends ClusterEvent['type']>(
   doing: string,
 ): TreeNode {
   const state = failure
-    ? { description: explain(failure), icon: 'error', color: 'list.errorForeground' }
+    ? { description: explain(failure), icon: 'error', color: ERROR }
     : { description: doing, icon: 'loading~spin' };
   return leaf(`pending ${key}`, { label: name, ...state });
 }
