@@ -19,7 +19,7 @@ import type { Repository } from '../repository/repository.ts';
 import { searchRefs } from './ref-search.ts';
 
 const FORMAT_VERSION = 1;
-export const MAX_OBSERVED = 2000;
+const MAX_OBSERVED = 2000;
 const MAX_SUBJECT = 200;
 const MAX_PAGE = 1000;
 

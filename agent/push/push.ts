@@ -31,10 +31,6 @@ export interface PushJob extends Sender {
   atomic?: boolean;
   /** As from `git push --push-option`. */
   options?: string[];
-  /** Only compares the old values with the refs last seen. */
-  dryRun?: boolean;
-  /** By default the repository's user.name and user.email. */
-  who?: { name: string; email: string };
 }
 
 /**
@@ -46,8 +42,6 @@ export async function pushUpdates(job: PushJob): Promise<PushedRef[]> {
   if (updates.length === 0) return [];
   const exchange = newExchange(withoutCredentials(connection.url), 'push', 'git');
   if (!connection.refs && !connection.missing) await learnRefs(job, exchange);
-  if (job.dryRun) return rehearse(job);
-
   const tips = [...new Set(updates.flatMap(({ newId }) => newId ?? []))];
   const previous = updates.flatMap(({ oldId }) => oldId ?? []);
   const source = { repository, config, connection, tips, previous, signal };
@@ -60,7 +54,7 @@ export async function pushUpdates(job: PushJob): Promise<PushedRef[]> {
     atomic,
     options,
     objectFormat: config.hash.name,
-    who: job.who ?? identityIn(config),
+    who: identityIn(config),
   };
 
   const unknown = new Set<ObjectId>();
@@ -107,10 +101,4 @@ async function learnRefs({ connection, signal }: PushJob, exchange: Exchange): P
     // The first push creates the repository.
     if (!hasCode(error, 'NOT_FOUND')) throw error;
   });
-}
-
-function rehearse({ connection, updates, atomic }: PushJob): PushedRef[] {
-  const isStale = ({ name, oldId }: PushUpdate): boolean => connection.refs?.resolve(name) !== oldId;
-  const others = atomic && updates.some(isStale) ? 'atomic push failed' : undefined;
-  return updates.map((update) => ({ name: update.name, refusal: isStale(update) ? 'stale info' : others }));
 }

@@ -2,7 +2,6 @@ import { DhtError } from '../../shared/errors.ts';
 import { PACK_HEADER_BYTES } from '../../shared/pack/entry.ts';
 import type { Call } from '../../shared/wire/call.ts';
 import type { wire } from '../../shared/wire/messages.ts';
-import type { Progress } from '../client/api.ts';
 import type { Connection } from '../cluster/connection.ts';
 import type { Exchange } from '../cluster/exchange.ts';
 import { boundedAnswer } from '../cluster/limits.ts';
@@ -19,8 +18,7 @@ export interface Sender {
   signal?: AbortSignal;
   /** Is given the progress text of `git pack-objects` and of the node, in pieces, as for a terminal. */
   onMessage?: (text: string) => void;
-  onProgress?: (progress: Progress) => void;
-}
+  }
 
 /**
  * One round trip of a push, which is added to `exchange`. The pack follows the request without waiting. The
@@ -80,7 +78,7 @@ async function sendOnce(
 /** Returns the pack's last part unsent, without which no node can apply the push. */
 async function writePack(
   call: Call,
-  { repository, config, signal, onMessage, onProgress }: Sender,
+  { repository, config, signal, onMessage }: Sender,
   { lines, revs }: NonNullable<Contents['pack']>,
   exchange: Exchange,
 ): Promise<Buffer | undefined> {
@@ -88,7 +86,6 @@ async function writePack(
   // A partial clone may lack the bases. What else it lacks came from a remote, and the node checks that it has it.
   if (revs) args.push('--revs', config.partial ? '--missing=allow-any' : '--thin');
   let header = Buffer.alloc(0);
-  let bytes = 0;
   let last: Buffer | undefined;
   const options = { input: toLines(lines), env: NO_GRAFTS, signal, onStderr: onMessage };
   for await (const part of repository.stream(args, options)) {
@@ -98,7 +95,6 @@ async function writePack(
     }
     if (last) await call.write(last);
     last = part;
-    onProgress?.({ phase: 'Writing objects', bytes: (bytes += part.length) });
   }
   return last;
 }

@@ -16,7 +16,6 @@ export interface GitRepository {
   /** In the repository's own configuration. */
   setConfig(key: string, value: string): Promise<string>;
   removeRemote(name: string): Promise<void>;
-  createBranch(name: string, checkout: boolean, ref?: string): Promise<void>;
 }
 
 export interface GitApi {

@@ -19,14 +19,14 @@ export async function commitNodes(link: AgentLink, range: Comparison, limit: num
 }
 
 /** The files that differ between two commits. */
-export async function fileNodes(link: AgentLink, comparison: Comparison, limit: number): Promise<Children> {
+async function fileNodes(link: AgentLink, comparison: Comparison, limit: number): Promise<Children> {
   const { path, from, to } = comparison;
   const { files, total } = await link.call('changedFiles', { path, from, to, limit });
   if (total === 0) return [leaf('none', { label: 'No files changed' })];
   return { nodes: files.map((file) => new FileNode(comparison, file)), more: total > files.length, total };
 }
 
-export class CommitNode implements ChangesNode {
+class CommitNode implements ChangesNode {
   readonly key: string;
   readonly basis: string;
   readonly comparison: Comparison;

@@ -7,8 +7,6 @@ import { Repository } from '../../../agent/repository/repository.ts';
 import { toHex } from '../../../shared/git/object-id.ts';
 import type { Sandbox } from '../../support/sandbox.ts';
 
-const who = { name: 'Test', email: 'test@example.com' };
-
 /** The agent's negotiation in this process, on a connection whose requests are noted and whose filters can be spoilt. */
 export async function negotiator(box: Sandbox, url: string, repo: string) {
   const connection = new Connection(new URL(url));
@@ -49,7 +47,7 @@ export async function negotiator(box: Sandbox, url: string, repo: string) {
 
     async push(updates, more = {}) {
       requests.length = 0;
-      return (await pushUpdates({ ...(await job()), updates, who, ...more })).map(({ refusal }) => refusal);
+      return (await pushUpdates({ ...(await job()), updates, ...more })).map(({ refusal }) => refusal);
     },
   };
 }

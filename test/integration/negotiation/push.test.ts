@@ -68,15 +68,10 @@ test('stale refs lose to the compare-and-swap, alone or, if atomic, with the res
   expect(await clusterRefs()).toEqual({ [MAIN]: theirs, 'refs/heads/topic': newId });
 });
 
-test('a dry run sends nothing; a deletion and a known commit send no pack, and hide no real push', async () => {
+test('a deletion and a known commit send no pack, and hide no real push', async () => {
   const { box, first, client, clusterRefs } = await pusher();
   const newId = await addCommits(box, 'source', 'topic', first, 2);
   const updates = [{ name: 'refs/heads/topic', newId }];
-  expect(await client.push([...updates, { name: MAIN, newId }], { dryRun: true })).toEqual([
-    undefined,
-    'stale info',
-  ]);
-  expect(client.requests).toEqual([]);
   await client.push(updates);
   const real = client.report();
 
