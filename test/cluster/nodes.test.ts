@@ -1,6 +1,7 @@
 import { rmSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { TestAgent } from '../support/agent.ts';
+import { issueCertificate } from '../support/certificate.ts';
 import { randomHistory } from '../support/history.ts';
 import { NodeProcess } from '../support/node-process.ts';
 import { noise } from '../support/noise.ts';
@@ -73,12 +74,7 @@ test('pushes and prefetches go on while each member in turn is frozen, and stop 
 
 test('an embedded installation is copied to a cluster over mutual TLS and back, with its tokens', async () => {
   const box = sandbox();
-  const names = ['-subj', '/CN=test', '-addext', 'subjectAltName=IP:127.0.0.1'];
-  await box.run('.', 'openssl', [
-    ...'req -x509 -newkey rsa:2048 -nodes -keyout key.pem -out cert.pem'.split(' '),
-    ...names,
-  ]);
-  const [cert, key] = [box.path('cert.pem'), box.path('key.pem')];
+  const { cert, key } = await issueCertificate(box);
   const { flags, start, command } = await cluster(box, { cert, key });
   Object.assign(box.env, { ETCD_CA_FILE: cert, ETCD_CERT_FILE: cert, ETCD_KEY_FILE: key });
   const token = (await command('token', 'create', '--data', 'first', 'Developer', 'write:*')).stdout.trim();

@@ -5,6 +5,7 @@ import { afterAll, beforeAll, expect, onTestFinished, test, vi } from 'vitest';
 import { Connection } from '../../../agent/cluster/connection.ts';
 import { readNetwork } from '../../../agent/network/settings.ts';
 import { TestAgent } from '../../support/agent.ts';
+import { issueCertificate } from '../../support/certificate.ts';
 import { NodeProcess } from '../../support/node-process.ts';
 import { startProxy } from '../../support/proxy.ts';
 import { Sandbox } from '../../support/sandbox.ts';
@@ -21,15 +22,8 @@ let proxy, plain, url, identity;
 let cases = 0;
 
 beforeAll(async () => {
-  const issue = (name, ...flags) =>
-    box.run('.', 'openssl', [
-      ...`req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=${name}`.split(' '),
-      ...['-keyout', `${name}.key`, '-out', `${name}.pem`, ...flags],
-    ]);
-  for (const name of ['ca', 'stranger']) await issue(name);
-  const leaf = ['-CA', 'ca.pem', '-CAkey', 'ca.key', '-addext', 'basicConstraints=CA:FALSE'];
-  await issue('server', ...leaf, '-addext', 'subjectAltName=IP:127.0.0.1');
-  await issue('client', ...leaf);
+  for (const name of ['ca', 'stranger']) await issueCertificate(box, name);
+  for (const name of ['server', 'client']) await issueCertificate(box, name, 'ca');
   mkdirSync(box.path('authorities'));
   copyFileSync(ca, box.path('authorities/ca.pem'));
   await box.run('.', 'openssl', ['rehash', 'authorities']);

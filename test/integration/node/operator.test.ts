@@ -1,6 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { TestAgent } from '../../support/agent.ts';
+import { issueCertificate } from '../../support/certificate.ts';
 import { NodeProcess, startNodeProcess } from '../../support/node-process.ts';
 import { noise } from '../../support/noise.ts';
 import { gitPack } from '../../support/packs.ts';
@@ -12,21 +13,10 @@ const tokenCommand = (box: Sandbox, ...args: string[]) =>
 
 test('git and the agent share a stored token over TLS, until it is revoked and again once it is replaced', async () => {
   const box = sandbox();
-  const subject = ['-subj', '/CN=test', '-addext', 'subjectAltName=IP:127.0.0.1'];
-  await box.run('.', 'openssl', [
-    ...'req -x509 -newkey rsa:2048 -nodes -keyout key.pem -out cert.pem'.split(' '),
-    ...subject,
-  ]);
-  const flags = [
-    '--tls-cert',
-    box.path('cert.pem'),
-    '--tls-key',
-    box.path('key.pem'),
-    '--audit-log',
-    box.path('audit'),
-  ];
+  const { cert, key } = await issueCertificate(box);
+  const flags = ['--tls-cert', cert, '--tls-key', key, '--audit-log', box.path('audit')];
   const node = await startNodeProcess(box, ...flags);
-  await box.git('.', 'config', '--global', 'http.sslCAInfo', box.path('cert.pem'));
+  await box.git('.', 'config', '--global', 'http.sslCAInfo', cert);
   await box.git('.', 'config', '--global', 'credential.helper', 'store');
   const signIn = async () => {
     const token = (
