@@ -88,7 +88,9 @@ async function resolve({ url, path, remote }: Scope, agent: Agent): Promise<Targ
   if (path === undefined) {
     for (const { gitDir } of agent.registry.statuses()) {
       const repository = new Repository(gitDir);
-      if (repository.exists()) add(repository, await GitConfig.read(repository));
+      // Its status says why one cannot be read, and it must not hide the others.
+      const config = repository.exists() && (await GitConfig.read(repository).catch(() => undefined));
+      if (config) add(repository, config);
     }
     return [...targets.values()];
   }

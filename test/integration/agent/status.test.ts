@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { renameSync } from 'node:fs';
+import { appendFileSync, renameSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { DIST } from '../../support/sandbox.ts';
@@ -43,6 +43,15 @@ test('a moved repository is reported, the others carry on, and it can be unregis
   await agent.dht('.', 'unregister', 'gone');
   const { repositories } = JSON.parse(await agent.dht('.', 'status', '--json'));
   expect(repositories.map(({ path }) => path)).toEqual([box.path('work')]);
+});
+
+test('a repository whose configuration is broken hides no other from health and packs', async () => {
+  const { box, agent, url, registered } = await project();
+  await registered('broken');
+  await registered();
+  appendFileSync(box.path('broken/.git/config'), '[unclosed\n');
+  for (const command of ['health', 'packs'])
+    expect(JSON.parse(await agent.dht('.', command, '--json')).repositories).toMatchObject([{ url }]);
 });
 
 test('linked worktrees are one repository', async () => {
