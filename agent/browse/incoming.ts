@@ -5,11 +5,12 @@ import type { RefName } from '../../shared/git/ref-name.ts';
 import type { IncomingBranch, Page, Result } from '../client/api.ts';
 import { fromLines, toLines } from '../repository/git.ts';
 import { matchPattern } from '../repository/refspec.ts';
-import type { Remote } from '../repository/remotes.ts';
+import { prefetchName, trackingName } from '../repository/refs.ts';
+import { trackingPrefix, type Remote } from '../repository/remotes.ts';
 import type { Repository } from '../repository/repository.ts';
 import { countMove, mergeBase, simpleForks } from './commits.ts';
 import { RefStamp } from './ref-stamp.ts';
-import { listCheckouts, prefetchName, shortName } from './upstreams.ts';
+import { listCheckouts, shortName } from './upstreams.ts';
 
 /** A prefetched ref that differs from its remote-tracking ref. */
 interface Candidate {
@@ -103,14 +104,14 @@ export class Incoming {
       const refs = new Map(lines.map((line) => line.split(' ') as [RefName, ObjectId]));
       const found: Candidate[] = [];
       for (const [name, newId] of refs) {
-        const tracking = name.replace(/^refs\/prefetch\//, 'refs/');
+        const tracking = trackingName(name);
         const oldId = refs.get(tracking);
         if (oldId === newId) continue;
         const owner = destinations.find(
           ({ destination }) => matchPattern(destination, tracking) !== undefined,
         );
         if (!owner) continue;
-        const trunks = ['HEAD', 'main', 'master'].map((branch) => `refs/remotes/${owner.remote}/${branch}`);
+        const trunks = ['HEAD', 'main', 'master'].map((branch) => trackingPrefix(owner.remote) + branch);
         const trunk = trunks.map((ref) => refs.get(ref)).find(Boolean);
         found.push({ remote: owner.remote, tracking, oldId, newId, trunk });
       }

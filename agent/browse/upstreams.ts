@@ -3,6 +3,7 @@ import type { ObjectId } from '../../shared/git/object-id.ts';
 import type { RefName } from '../../shared/git/ref-name.ts';
 import type { ForcedUpstream, PrefetchResult } from '../client/api.ts';
 import { fromLines } from '../repository/git.ts';
+import { prefetchName } from '../repository/refs.ts';
 import type { Repository } from '../repository/repository.ts';
 import { countMove } from './commits.ts';
 
@@ -15,10 +16,6 @@ interface Checkout {
 
 export function shortName(ref: RefName): string {
   return decodeText(ref.replace(/^refs\/(heads\/|remotes\/)?/, ''));
-}
-
-export function prefetchName(tracking: RefName): RefName {
-  return tracking.replace(/^refs\//, 'refs/prefetch/');
 }
 
 /** The branches that are checked out in some worktree and have an upstream. */

@@ -1,7 +1,7 @@
 // Gives a new repository the refs, reflogs and configuration that `git clone` would.
 import { rename, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { decodeText, encodeText, shown } from '../../shared/bytes.ts';
+import { decodeText, shown } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import type { RefName } from '../../shared/git/ref-name.ts';
@@ -10,6 +10,7 @@ import type { ClusterRefs } from '../cluster/cluster-refs.ts';
 import type { GitConfig } from '../repository/config.ts';
 import { toLines } from '../repository/git.ts';
 import { transact } from '../repository/refs.ts';
+import { trackingPrefix } from '../repository/remotes.ts';
 import type { Repository } from '../repository/repository.ts';
 
 const BRANCHES = 'refs/heads/';
@@ -36,7 +37,7 @@ export function clonedRefs({ remote, bare, cluster }: CloneLayout): Map<RefName,
       throw new DhtError('CORRUPT', `the cluster lists ${both}, which cannot both exist; tell its operator`);
     }
     const tracked = !bare && name.startsWith(BRANCHES);
-    refs.set(tracked ? `refs/remotes/${encodeText(remote)}/${name.slice(BRANCHES.length)}` : name, id);
+    refs.set(tracked ? trackingPrefix(remote) + name.slice(BRANCHES.length) : name, id);
   }
   return refs;
 }
@@ -60,7 +61,7 @@ export async function writeCloneRefs(
 
   const head = target?.startsWith(BRANCHES)
     ? target
-    : (await repository.git(['symbolic-ref', 'HEAD'])).trim();
+    : (await repository.git(['symbolic-ref', 'HEAD'])).slice(0, -1);
   const branch = decodeText(head.slice(BRANCHES.length));
   const id = cluster.resolve('HEAD');
   if (id) {

@@ -13,8 +13,8 @@ import { withoutCredentials } from '../cluster/address.ts';
 import { ClusterRefs } from '../cluster/cluster-refs.ts';
 import type { PlannedChange } from '../prefetch/plan.ts';
 import { fromLines, toLines } from '../repository/git.ts';
-import type { LocalRefs } from '../repository/refs.ts';
-import type { Remote } from '../repository/remotes.ts';
+import { trackingName, type LocalRefs } from '../repository/refs.ts';
+import { trackingPrefix, type Remote } from '../repository/remotes.ts';
 import type { Repository } from '../repository/repository.ts';
 import { searchRefs } from './ref-search.ts';
 
@@ -62,7 +62,7 @@ export class ObservedHistory {
     const before = new Map(known?.refs ?? now);
     // At first sight, the user's last fetch is the earlier observation.
     for (const { name, source } of known ? [] : changes) {
-      const fetched = local.get(name.replace('refs/prefetch/', 'refs/'))?.id;
+      const fetched = local.get(trackingName(name))?.id;
       if (fetched) before.set(source, fetched);
     }
     const differing = [...new Set([...before.keys(), ...now.keys()])].filter(
@@ -106,11 +106,11 @@ export class ObservedHistory {
     const refs = new Map<RefName, { id?: ObjectId; symref?: RefName }>(
       (await this.read())?.refs.map(([name, id]) => [name, { id }]),
     );
-    const tracking = `refs/remotes/${this.remote.name}/`;
+    const tracking = trackingPrefix(this.remote.name);
     const head = await this.repository
-      .git(['symbolic-ref', '--quiet', '--', `${tracking}HEAD`])
+      .git(['symbolic-ref', '--quiet', '--', decodeText(`${tracking}HEAD`)])
       .catch(() => '');
-    const branches = [head.trim().slice(tracking.length), 'main', 'master'].map(
+    const branches = [head.slice(tracking.length, -1), 'main', 'master'].map(
       (name) => `refs/heads/${name}`,
     );
     refs.set('HEAD', { symref: branches.find((name) => refs.has(name)) });

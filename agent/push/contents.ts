@@ -15,8 +15,8 @@ import { LocalHistory } from '../negotiation/local-history.ts';
 import { survey, type Beliefs, type Survey } from '../negotiation/survey.ts';
 import type { GitConfig } from '../repository/config.ts';
 import { presentObjects } from '../repository/objects.ts';
-import { listRefs } from '../repository/refs.ts';
-import { readRemotes } from '../repository/remotes.ts';
+import { listRefs, prefetchName } from '../repository/refs.ts';
+import { readRemotes, trackingPrefix } from '../repository/remotes.ts';
 import type { Repository } from '../repository/repository.ts';
 import { LocalGraph } from './local-graph.ts';
 import { objectList } from './object-list.ts';
@@ -99,7 +99,7 @@ export async function cautiousContents(
   const here = withoutCredentials(connection.url);
   const prefixes = readRemotes(config)
     .filter(({ url }) => withoutCredentials(clusterUrl(url) ?? '') === here)
-    .flatMap(({ name }) => [`refs/remotes/${name}/`, `refs/prefetch/remotes/${name}/`]);
+    .flatMap(({ name }) => [trackingPrefix(name), prefetchName(trackingPrefix(name))]);
   const tracking = [...(await listRefs(repository, signal))]
     .filter(([name]) => prefixes.some((prefix) => name.startsWith(prefix)))
     .map(([, { id }]) => id);

@@ -28,6 +28,16 @@ const knownTypes = new LRUCache<string, Map<ObjectId, string | undefined>>({
   sizeCalculation: (types) => types.size + 1,
 });
 
+/** The ref that is prefetched for a tracking ref. */
+export function prefetchName(tracking: RefName): RefName {
+  return tracking.replace(/^refs\//, 'refs/prefetch/');
+}
+
+/** The inverse of `prefetchName`. Any other name stays as it is. */
+export function trackingName(prefetched: RefName): RefName {
+  return prefetched.replace(/^refs\/prefetch\//, 'refs/');
+}
+
 export async function listRefs(repository: Repository, signal?: AbortSignal): Promise<LocalRefs> {
   const listing = await repository.git(['for-each-ref', '--format=%(refname) %(objectname)'], { signal });
   const refs = fromLines(listing).map((line) => line.split(' '));

@@ -1,4 +1,5 @@
 import { encodeText } from '../../shared/bytes.ts';
+import type { RefName } from '../../shared/git/ref-name.ts';
 import type { GitConfig } from './config.ts';
 import { parseRefspec, type Refspec } from './refspec.ts';
 
@@ -40,6 +41,11 @@ export function readRemotes(config: GitConfig): Remote[] {
 /** Where the agent reads a remote's objects, history and health. Pushes go to its `url`. */
 export function sourceUrl({ via, url }: Remote): string {
   return via ?? url;
+}
+
+/** How the names of a remote's tracking refs begin, if it has the usual refspec. */
+export function trackingPrefix(remote: string): RefName {
+  return `refs/remotes/${encodeText(remote)}/`;
 }
 
 /** Applies the longest url.*.insteadOf that matches. */

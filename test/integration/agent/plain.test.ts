@@ -128,6 +128,20 @@ test('the observed history keeps force pushes and deletions across a restart, an
   expect(readdirSync(`${agent.home}/observed`)).toEqual([]);
 });
 
+test('the default branch is found although its name and that of the remote are not ASCII', async () => {
+  const { box, host, call, registered } = await setUp();
+  // The last byte of the branch's name is a space in Latin-1.
+  const base = await host.push({}, 'HEAD:refs/heads/voilà');
+  await box.git(HOSTED, 'symbolic-ref', 'HEAD', 'refs/heads/voilà');
+  await registered(box.path(HOSTED), '--origin=équipe');
+  await host.push({}, 'HEAD:refs/heads/topic');
+  await call('prefetch');
+  expect((await call('incomingBranches', { limit: 9 })).branches).toMatchObject([
+    { name: 'équipe/topic', base, commits: 1 },
+  ]);
+  expect((await call('clusterRefs')).refs[0].ref).toBe('refs/heads/voilà');
+});
+
 test.each([['--depth=1'], ['--filter=blob:none']])('a clone with %s stays one', async (flag) => {
   const { box, host, agent, call, registered } = await setUp();
   await box.git(HOSTED, 'config', 'uploadpack.allowFilter', 'true');
