@@ -28,7 +28,7 @@ export function checkHelper(needed: boolean): Finding {
   return (needed ? problem : warning)(
     'helper',
     'Git cannot run git-remote-dht, which dht:: remotes need',
-    'run "npm install --global git-dht", and put the folder of its commands on PATH',
+    "install Git DHT's commands as its README says and put them on PATH, or in VS Code set gitDht.addCommandsToPath",
   );
 }
 
