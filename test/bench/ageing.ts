@@ -1,6 +1,5 @@
 // `npm run bench:ageing`: a repository after 10,000 small pushes beside one after 100, on one node.
 import assert from 'node:assert/strict';
-import { readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { openDataFolder } from '../../cluster/data-folder.ts';
@@ -11,18 +10,12 @@ import { wireClient } from '../support/wire-client.ts';
 import { Project } from './project.ts';
 import { inTurns, printHeading, printRow, timed } from './report.ts';
 import { fetchOverHttp, packIn, pushOverHttp, ZERO } from './smart-http.ts';
+import { bytesIn } from './stored-bytes.ts';
 
 const PUSHES = 10_000;
 const SAMPLES = 100;
 /** Longer than the pause after which the node repacks, the repack and its sweep. */
 const SETTLING_MS = 60_000;
-
-function bytesIn(folder: string) {
-  const files = readdirSync(folder, { recursive: true }).map((name) =>
-    statSync(join(folder, name), { throwIfNoEntry: false }),
-  );
-  return files.reduce((sum, file) => sum + (file?.isFile() ? file.size : 0), 0);
-}
 
 async function ageing(box: Sandbox) {
   // The default pause, which the tests' nodes otherwise lengthen.
@@ -36,7 +29,7 @@ async function ageing(box: Sandbox) {
       const pack = packOf(added);
       return {
         from,
-        seconds: await timed(() => pushOverHttp(url, 'refs/heads/main', from, project.tip, pack)),
+        seconds: await timed(() => pushOverHttp(url, [['refs/heads/main', from, project.tip]], pack)),
       };
     }
     async function sample() {

@@ -9,9 +9,9 @@ export async function clones({ box, runs, dht, git, node, discard }: Stage) {
   const refs = await box.git(SERVED, 'show-ref');
   let checked = false;
   const clone = (server, command: string[]) => async () => {
-    const before = await server.cpu();
+    const before = server.cpu();
     const seconds = await timed(() => box.git('.', ...command, '-q', '--bare', server.near(), 'clone'));
-    const cpu = (await server.cpu()) - before;
+    const cpu = server.cpu() - before;
     assert.equal(await box.git('clone', 'show-ref'), refs);
     if (!checked) await box.git('clone', 'fsck', '--connectivity-only');
     const folder = box.path('clone/objects/pack');

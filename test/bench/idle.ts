@@ -1,6 +1,6 @@
 // `npm run bench:idle`: what an agent costs while nobody uses its 100 repositories. This needs Linux.
 import assert from 'node:assert/strict';
-import { readFileSync, utimesSync } from 'node:fs';
+import { utimesSync } from 'node:fs';
 import { loadavg } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { AgentClient } from '../../agent/client/index.ts';
@@ -10,10 +10,10 @@ import { startNodeProcess } from '../support/node-process.ts';
 import { Sandbox } from '../support/sandbox.ts';
 import { startSshd } from '../support/sshd.ts';
 import { HOSTED, plainHost } from '../support/upstream.ts';
+import { cpuSeconds, mebibytes } from './processes.ts';
 
 const KINDS = { cluster: 50, http: 40, ssh: 10 };
 const WINDOW_SECONDS = 40;
-const TICKS_PER_SECOND = 100;
 /** The jitter shortens an interval by up to a tenth. */
 const POLL_SECONDS = (0.9 * IDLE_POLL_MS) / 1000;
 
@@ -42,16 +42,7 @@ try {
   }
 
   const { pid } = await client.call('info', {});
-  const proc = (file: string) => readFileSync(`/proc/${pid}/${file}`, 'utf8');
-  const mebibytes = (field: string) =>
-    Math.round(Number(new RegExp(`${field}:\\s*(\\d+)`).exec(proc('status'))![1]) / 1024);
-  /** User and system time, of the agent and of all the processes that it and they have waited for. */
-  const cpu = () =>
-    proc('stat')
-      .split(') ')[1]
-      .split(' ')
-      .slice(11, 15)
-      .reduce((sum, ticks) => sum + Number(ticks), 0) / TICKS_PER_SECOND;
+  const cpu = () => cpuSeconds(pid).own + cpuSeconds(pid).children;
   const allLive = async () => {
     const { repositories } = await client.call('status', {});
     return (
@@ -70,7 +61,7 @@ try {
   const beforeWindow = cpu();
   await sleep(WINDOW_SECONDS * 1000);
   const shares = [(cpu() - beforeWindow) / WINDOW_SECONDS, polls / POLL_SECONDS];
-  const resident = mebibytes('VmRSS');
+  const resident = mebibytes(pid, 'VmRSS');
   assert(await allLive(), 'not all repositories have stayed live');
 
   const percent = (share: number) => `${(100 * share).toFixed(2)}% of a core`;
@@ -78,7 +69,7 @@ try {
   console.log(`Between polls: ${percent(shares[0])}`);
   console.log(`Polls: ${percent(shares[1])}, at ${Math.round((1000 * polls) / plain.length)} ms each`);
   console.log(
-    `In all: ${percent(shares[0] + shares[1])}, and ${resident} MiB (at most ${mebibytes('VmHWM')} MiB)`,
+    `In all: ${percent(shares[0] + shares[1])}, and ${resident} MiB (at most ${mebibytes(pid, 'VmHWM')} MiB)`,
   );
   assert(shares[0] + shares[1] < 0.01 && resident < 150, 'the agent is over 1% of a core or 150 MiB');
 } finally {

@@ -1,9 +1,10 @@
 // `npm run bench:large`: a pack of 3 GiB with two versions of a 500 MiB file, in and out of one node.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
-import { appendFileSync, readFileSync, rmSync, statfsSync, writeFileSync } from 'node:fs';
+import { appendFileSync, rmSync, statfsSync, writeFileSync } from 'node:fs';
 import { startNodeProcess } from '../support/node-process.ts';
 import { Sandbox } from '../support/sandbox.ts';
+import { mebibytes } from './processes.ts';
 import { timed } from './report.ts';
 
 const MIB = 2 ** 20;
@@ -37,9 +38,7 @@ try {
   console.log("| Work | Time | The node's peak memory so far |\n| --- | --- | --- |");
   const step = async (title: string, cwd: string, ...args: string[]) => {
     const seconds = await timed(() => box.git(cwd, ...args));
-    peak = Math.round(
-      Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${node.pid}/status`, 'utf8'))![1]) / 1024,
-    );
+    peak = mebibytes(node.pid, 'VmHWM');
     console.log(`| ${title} | ${Math.round(seconds)} s | ${peak} MiB |`);
   };
 

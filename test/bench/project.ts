@@ -1,9 +1,8 @@
-import { deflateSync } from 'node:zlib';
-import { encodeDelta } from '../../shared/pack/delta-encoder.ts';
-import { encodeDeltaHeader } from '../../shared/pack/entry.ts';
-import { idOf, wholeEntry } from '../support/packs.ts';
+import { idOf, thinEntry, wholeEntry } from '../support/packs.ts';
 import { Random } from '../support/random.ts';
 
+/** As in Git's packs, so that the entries of many commits make a usual pack. */
+const MAX_DEPTH = 50;
 const WORDS =
   'const let return if else for await value name index count result error path => = ( ) { } ;'.split(' ');
 
@@ -12,7 +11,7 @@ export class Project {
   tip = '';
   private readonly random: Random;
   private readonly files: string[][][];
-  private readonly objects = new Map<string, { id: string; content: Buffer }>();
+  private readonly objects = new Map<string, { id: string; content: Buffer; depth: number }>();
   private commits = 0;
 
   constructor(seed: string) {
@@ -26,13 +25,9 @@ export class Project {
     const entries = [];
     const store = (path: string, type: string, content: Buffer) => {
       const old = this.objects.get(path);
-      const delta = old && encodeDelta(old.content, content, content.length / 2);
-      entries.push(
-        delta
-          ? Buffer.concat([encodeDeltaHeader(delta.length, Buffer.from(old.id, 'hex')), deflateSync(delta)])
-          : wholeEntry(type, content),
-      );
-      this.objects.set(path, { id: idOf(type, content), content });
+      const depth = old && old.depth < MAX_DEPTH ? old.depth + 1 : 0;
+      entries.push(depth > 0 ? thinEntry(type, content, old.content) : wholeEntry(type, content));
+      this.objects.set(path, { id: idOf(type, content), content, depth });
     };
     const tree = (path: string, mode: string) =>
       store(

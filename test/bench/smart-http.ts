@@ -1,4 +1,4 @@
-// The one request of a fetch or a push that carries the pack, without the cost of starting git.
+// The requests that git makes for a fetch or a push, without the cost of starting it.
 import assert from 'node:assert/strict';
 import { createHash } from 'node:crypto';
 import { once } from 'node:events';
@@ -8,12 +8,13 @@ import { DELIMITER, encodePackets, FLUSH } from '../../shared/git/pkt-line.ts';
 export const ZERO = '0'.repeat(40);
 const agent = new Agent({ keepAlive: true, timeout: 4000 });
 
-async function post(url: string, service: string, body: Buffer): Promise<Buffer[]> {
-  const headers = { 'content-type': `application/x-${service}-request`, 'git-protocol': 'version=2' };
-  const [response] = await once(
-    request(`${url}/${service}`, { method: 'POST', headers, agent }).end(body),
-    'response',
-  );
+/** An answer as it came, so that reading it can be left until after the timing. */
+export type Answer = Buffer[];
+
+async function send(url: string, type?: string, body?: Buffer): Promise<Answer> {
+  const headers = { 'git-protocol': 'version=2', ...(type && { 'content-type': type }) };
+  const method = body ? 'POST' : 'GET';
+  const [response] = await once(request(url, { method, headers, agent }).end(body), 'response');
   const parts = [];
   await once(
     response.on('data', (part) => parts.push(part)),
@@ -23,18 +24,26 @@ async function post(url: string, service: string, body: Buffer): Promise<Buffer[
   return parts;
 }
 
-/** Returns the answer as it came, so that reading it can be left until after the timing. */
+const post = (url: string, service: string, body: Buffer) =>
+  send(`${url}/${service}`, `application/x-${service}-request`, body);
+
+const command = (url: string, name: string, args: string[]) =>
+  post(url, 'git-upload-pack', encodePackets([`command=${name}`, DELIMITER, ...args, FLUSH]));
+
+export function advertisement(url: string, service: 'git-upload-pack' | 'git-receive-pack') {
+  return send(`${url}/info/refs?service=${service}`);
+}
+
+export function listOverHttp(url: string, prefixes: string[]) {
+  return command(url, 'ls-refs', ['peel', 'symrefs', ...prefixes.map((prefix) => `ref-prefix ${prefix}`)]);
+}
+
 export function fetchOverHttp(url: string, args: string[]) {
-  const usual = ['thin-pack', 'ofs-delta', 'include-tag', 'no-progress'];
-  return post(
-    url,
-    'git-upload-pack',
-    encodePackets(['command=fetch', DELIMITER, ...usual, ...args, 'done', FLUSH]),
-  );
+  return command(url, 'fetch', ['thin-pack', 'ofs-delta', 'include-tag', 'no-progress', ...args, 'done']);
 }
 
 /** The pack in an answer, whose checksum must be right. */
-export function packIn(answer: Buffer[]) {
+export function packIn(answer: Answer) {
   const bytes = Buffer.concat(answer);
   const parts = [];
   for (
@@ -52,8 +61,10 @@ export function packIn(answer: Buffer[]) {
   return pack;
 }
 
-export async function pushOverHttp(url: string, ref: string, from: string, to: string, pack: Buffer) {
-  const body = Buffer.concat([encodePackets([`${from} ${to} ${ref}\0report-status`, FLUSH]), pack]);
+/** Each update is a ref, its old id and its new one. */
+export async function pushOverHttp(url: string, updates: string[][], pack: Buffer) {
+  const lines = updates.map(([ref, from, to], at) => `${from} ${to} ${ref}${at ? '' : '\0report-status'}`);
+  const body = Buffer.concat([encodePackets([...lines, FLUSH]), pack]);
   const report = Buffer.concat(await post(url, 'git-receive-pack', body)).toString();
-  assert(report.includes(`ok ${ref}\n`), report);
+  assert.equal(report.match(/^[0-9a-f]{4}ok refs\//gm)?.length, updates.length, report.slice(0, 500));
 }

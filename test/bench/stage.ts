@@ -1,31 +1,47 @@
 import assert from 'node:assert/strict';
-import { readFileSync, rmSync } from 'node:fs';
+import { fork } from 'node:child_process';
+import { once } from 'node:events';
+import { rmSync } from 'node:fs';
+import { join } from 'node:path';
 import { startNodeProcess } from '../support/node-process.ts';
 import type { Sandbox } from '../support/sandbox.ts';
-import { gitServer } from './git-server.ts';
 import { latencyProxy } from './latency-proxy.ts';
+import { cpuSeconds, descendants } from './processes.ts';
 
 export const ROUND_TRIP_MS = 80;
 export const SERVED = 'served/project.git';
-const TICKS_PER_SECOND = 100;
 
 export type Stage = Awaited<ReturnType<typeof setStage>>;
+export type Side = Stage['git'];
 
-/** Starts both servers, each with a latency proxy, and gives git the repository's branches and tags. */
-export async function setStage(box: Sandbox, source: string, runs: number) {
+/** Git syncs what it acknowledges, as a node does, and is spared its housekeeping. */
+export async function configureServed(box: Sandbox, repo: string) {
+  await box.git(repo, 'config', 'core.fsync', 'all');
+  await box.git(repo, 'config', 'receive.autogc', 'false');
+}
+
+/** Gives git's server the branches and tags of `source`, with a bitmap and a commit-graph. */
+export async function serveCopy(box: Sandbox, source: string) {
   await box.git('.', 'clone', '-q', '--bare', '--', source, SERVED);
   await box.git(SERVED, 'repack', '-adbq');
   await box.git(SERVED, 'commit-graph', 'write', '--reachable');
-  const [node, git] = [await startNodeProcess(box), await gitServer(box)];
+  await configureServed(box, SERVED);
+}
+
+/** Starts both servers, each with a latency proxy. */
+export async function setStage(box: Sandbox, runs: number) {
+  const server = await startNodeProcess(box);
+  const git = fork(join(import.meta.dirname, 'git-process.ts'), [box.path('served')], { env: box.env });
+  box.defer(() => git.kill());
   const dht = (cwd: string, ...args: string[]) => box.git(cwd, 'dht', ...args);
   box.defer(() => box.tryGit('.', ['dht', 'agent', 'stop']));
-  const proc = (file: string) => readFileSync(`/proc/${node.pid}/${file}`, 'utf8');
-  const side = async (url: string, cpu: () => Promise<number>) => {
+  const side = async (url: string, pids: () => number[], cpu: () => number) => {
     const proxy = await latencyProxy(box, url, ROUND_TRIP_MS);
     return {
       near: (name = 'project') => `${url}/${name}.git`,
       far: (name = 'project') => `${proxy.url}/${name}.git`,
       measure: proxy.measure,
+      pids,
       cpu,
     };
   };
@@ -34,13 +50,28 @@ export async function setStage(box: Sandbox, source: string, runs: number) {
     box,
     runs,
     dht,
+    /** The node's process. */
+    server,
+    // Git is charged neither the time nor the memory of its front end.
+    git: await side(
+      (await once(git, 'message'))[0],
+      () => descendants(git.pid!),
+      () => cpuSeconds(git.pid!).children,
+    ),
+    node: await side(
+      server.url,
+      () => [server.pid!],
+      () => cpuSeconds(server.pid!).own,
+    ),
     branch: await box.git(SERVED, 'symbolic-ref', '--short', 'HEAD'),
-    git: await side(git.url, git.cpu),
-    node: await side(node.url, async () => {
-      const [user, system] = proc('stat').split(') ')[1].split(' ').slice(11, 13).map(Number);
-      return (user + system) / TICKS_PER_SECOND;
-    }),
-    peakNodeMebibytes: () => Math.round(Number(/VmHWM:\s*(\d+)/.exec(proc('status'))![1]) / 1024),
+    /** Starts the node again with nothing, and stops the agent. */
+    async wipe() {
+      await box.tryGit('.', ['dht', 'agent', 'stop']);
+      await server.stop();
+      for (const folder of [server.data, box.env.GIT_DHT_HOME!])
+        rmSync(folder, { recursive: true, force: true });
+      await server.start();
+    },
     /** Requires `revision` in `repo` to be `id`, with all that it reaches beyond `base`. */
     async verify(repo: string, revision: string, id: string, base?: string) {
       assert.equal(await box.git(repo, 'rev-parse', revision), id);

@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto';
 import { deflateSync } from 'node:zlib';
 import { typeNamed } from '../../shared/git/object.ts';
+import { encodeDelta } from '../../shared/pack/delta-encoder.ts';
 import { encodeDeltaHeader, encodePackHeader, encodeWholeHeader } from '../../shared/pack/entry.ts';
 import type { Sandbox } from './sandbox.ts';
 
@@ -15,6 +16,16 @@ export function wholeEntry(type: string, content: string | Buffer) {
   return Buffer.concat([
     encodeWholeHeader(typeNamed(type)!, Buffer.byteLength(content)),
     deflateSync(content),
+  ]);
+}
+
+/** A delta on `base` by its id, or the whole object if that saves too little. */
+export function thinEntry(type: string, content: Buffer, base: Buffer) {
+  const delta = encodeDelta(base, content, content.length >> 1);
+  if (!delta) return wholeEntry(type, content);
+  return Buffer.concat([
+    encodeDeltaHeader(delta.length, Buffer.from(idOf(type, base), 'hex')),
+    deflateSync(delta),
   ]);
 }
 

@@ -1,4 +1,4 @@
-import { gitServer } from '../bench/git-server.ts';
+import { gitServer } from './git-server.ts';
 import type { Sandbox } from './sandbox.ts';
 
 export const HOSTED = 'served/project.git';
@@ -24,7 +24,7 @@ export async function plainHost(box: Sandbox, ...initFlags: string[]) {
     const status = host.status || (host.password && given !== host.password ? 401 : 0);
     return status && response.writeHead(status, { 'www-authenticate': 'Basic realm="host"' }).end();
   }
-  host.url = `${(await gitServer(box, { metered: false, intercept })).url}/project.git`;
+  host.url = `${await gitServer(box, intercept)}/project.git`;
   await box.git('.', 'init', '-q', '--bare', ...initFlags, HOSTED);
   await box.git('.', 'init', '-q', ...initFlags, 'source');
   await box.git('source', 'remote', 'add', 'origin', box.path(HOSTED));

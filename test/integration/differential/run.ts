@@ -1,5 +1,5 @@
 import { appendFileSync } from 'node:fs';
-import { gitServer } from '../../bench/git-server.ts';
+import { gitServer } from '../../support/git-server.ts';
 import { Random } from '../../support/random.ts';
 import type { Sandbox } from '../../support/sandbox.ts';
 import { watchedNode } from '../../support/watched-node.ts';
@@ -46,7 +46,7 @@ export async function runDifferential(
 ) {
   appendFileSync(box.path('.gitconfig'), CONFIG);
   const node = await watchedNode(box);
-  const servers = { node: node.url, git: (await gitServer(box, { metered: false })).url };
+  const servers = { node: node.url, git: await gitServer(box) };
   const report: Report = { operations: 0, episodes: 0, counts: {}, deliberate: {}, differences: [] };
   const count = (counts, key: string) => (counts[key] = (counts[key] ?? 0) + 1);
 
