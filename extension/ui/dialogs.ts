@@ -43,7 +43,8 @@ export async function pick<T>(prompt: string, choices: Choice<T>[]): Promise<T |
     detail: detail && plain(detail),
     iconPath: icon ? new vscode.ThemeIcon(icon) : undefined,
   }));
-  const options = { placeHolder: plain(prompt), matchOnDescription: true };
+  // The list before it gives the focus back as it closes, which could otherwise close this one too.
+  const options = { placeHolder: plain(prompt), matchOnDescription: true, ignoreFocusOut: true };
   return (await vscode.window.showQuickPick(items, options))?.value;
 }
 
