@@ -1,6 +1,7 @@
 import { mkdir, realpath, rmdir } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { DhtError } from '../../shared/errors.ts';
+import { BRANCHES } from '../../shared/git/ref-name.ts';
 import type { CloneResult, Params, Progress } from '../client/api.ts';
 import { checkCloneTarget } from '../client/clone-target.ts';
 import { clusterUrl, notClusterUrl, withoutCredentials } from '../cluster/address.ts';
@@ -99,7 +100,7 @@ async function populate(
     });
   await checkBranches(
     repository,
-    cluster.names.map((name) => [name, cluster.resolve(name)]),
+    cluster.refs.keys(BRANCHES).map((name) => [name, cluster.resolve(name)]),
     { signal },
   );
   await writeCloneRefs(repository, config, layout);

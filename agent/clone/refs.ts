@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { decodeText, shown } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
-import type { RefName } from '../../shared/git/ref-name.ts';
+import { BRANCHES, type RefName } from '../../shared/git/ref-name.ts';
 import { withoutCredentials } from '../cluster/address.ts';
 import type { ClusterRefs } from '../cluster/cluster-refs.ts';
 import type { GitConfig } from '../repository/config.ts';
@@ -12,8 +12,6 @@ import { toLines } from '../repository/git.ts';
 import { transact } from '../repository/refs.ts';
 import { trackingPrefix } from '../repository/remotes.ts';
 import type { Repository } from '../repository/repository.ts';
-
-const BRANCHES = 'refs/heads/';
 
 export interface CloneLayout {
   /** As the user gave it. */

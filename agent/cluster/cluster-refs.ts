@@ -13,6 +13,7 @@ import type { Call } from '../../shared/wire/call.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import type { CommitFilters } from './commit-filters.ts';
 import { MAX_REFS } from './limits.ts';
+import { RefMap, type ClusterRef } from './ref-map.ts';
 
 /** What a ref takes in memory beside its names. */
 const REF_BYTES = 256;
@@ -20,18 +21,8 @@ const MAX_INVALID = 10;
 const MAX_UPSTREAM_LENGTH = 2000;
 const MAX_OTHER_FRAMES = 2 ** 16;
 
-export interface ClusterRef {
-  /** Absent for a symbolic ref. */
-  id?: ObjectId;
-  peeled?: ObjectId;
-  symref?: RefName;
-}
-
 /** A repository's refs in the cluster at one version. Its names are valid, and so fit to pass to git. */
 export class ClusterRefs {
-  private sorted: readonly RefName[] | undefined;
-  private named: ReadonlySet<ObjectId> | undefined;
-
   /** The refs after one whole answer, which is relative to `base` unless it says it is complete. */
   static after(base: ClusterRefs | undefined, pages: wire.RefChanges.$Properties[]): ClusterRefs {
     const answer = new RefAnswer(base, pages[0]);
@@ -70,7 +61,7 @@ export class ClusterRefs {
   constructor(
     readonly cursor: { epoch: string; version: number },
     readonly hash: HashAlgorithm,
-    readonly refs: ReadonlyMap<RefName, ClusterRef>,
+    readonly refs: RefMap,
     /** The first of the names that were listed and left out. */
     readonly invalid: readonly ByteString[],
     /** An estimate of the memory that it takes. */
@@ -78,18 +69,6 @@ export class ClusterRefs {
     /** If it is a mirror, what the node says that it follows. */
     readonly upstream = '',
   ) {}
-
-  /** In Git's order. */
-  get names(): readonly RefName[] {
-    return (this.sorted ??= [...this.refs.keys()].sort());
-  }
-
-  /** The objects that the refs name, directly or through tags. */
-  get tips(): ReadonlySet<ObjectId> {
-    return (this.named ??= new Set(
-      [...this.refs.values()].flatMap(({ id, peeled }) => [id ?? [], peeled ?? []].flat()),
-    ));
-  }
 
   /** The object that a ref names, through a symbolic ref if it is one. */
   resolve(name: RefName): ObjectId | undefined {
@@ -149,16 +128,14 @@ class RefAnswer {
     const { base, cursor, changes } = this;
     if (cursor.version === base?.cursor.version && changes.size === 0 && this.upstream === base.upstream)
       return base;
-    const refs = new Map(base?.refs);
+    const before = base?.refs ?? RefMap.of(new Map());
     let bytes = base?.bytes ?? 0;
     for (const [name, value] of changes) {
-      if (refs.has(name)) bytes -= bytesOf(name, refs.get(name));
+      if (before.has(name)) bytes -= bytesOf(name, before.get(name));
       if (value) bytes += bytesOf(name, value);
-      if (value) refs.set(name, value);
-      else refs.delete(name);
     }
     requireRoom(bytes);
-    return new ClusterRefs(cursor, this.hash, refs, [...this.invalid], bytes, this.upstream);
+    return new ClusterRefs(cursor, this.hash, before.with(changes), [...this.invalid], bytes, this.upstream);
   }
 }
 

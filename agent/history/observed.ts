@@ -11,6 +11,7 @@ import type { RefUpdateRecord } from '../client/history-api.ts';
 import { pathKey } from '../client/paths.ts';
 import { withoutCredentials } from '../cluster/address.ts';
 import { ClusterRefs } from '../cluster/cluster-refs.ts';
+import { RefMap } from '../cluster/ref-map.ts';
 import type { PlannedChange } from '../prefetch/plan.ts';
 import { fromLines, toLines } from '../repository/git.ts';
 import { trackingName, type LocalRefs } from '../repository/refs.ts';
@@ -110,11 +111,12 @@ export class ObservedHistory {
     const head = await this.repository
       .git(['symbolic-ref', '--quiet', '--', decodeText(`${tracking}HEAD`)])
       .catch(() => '');
-    const branches = [head.slice(tracking.length, -1), 'main', 'master'].map(
-      (name) => `refs/heads/${name}`,
-    );
+    const branches = [head.slice(tracking.length, -1), 'main', 'master'].map((name) => `refs/heads/${name}`);
     refs.set('HEAD', { symref: branches.find((name) => refs.has(name)) });
-    return searchRefs(new ClusterRefs({ epoch: '', version: 0 }, hashAlgorithm('sha1'), refs, [], 0), params);
+    return searchRefs(
+      new ClusterRefs({ epoch: '', version: 0 }, hashAlgorithm('sha1'), RefMap.of(refs), [], 0),
+      params,
+    );
   }
 
   async page({ ref, search = '', page, limit = 100 }: Params<'history'>): Promise<Result<'history'>> {

@@ -6,7 +6,7 @@ import type { Beliefs, Survey } from './survey.ts';
 /** What a connection has heard of the cluster's commits. `unknown` are ones that the node has denied since. */
 export function beliefsOf({ refs, filters }: Connection, unknown: ReadonlySet<ObjectId>): Beliefs {
   return {
-    has: (id) => (refs?.tips.has(id) ?? false) && !unknown.has(id),
+    has: (id) => (refs?.refs.isTip(id) ?? false) && !unknown.has(id),
     mayHave: (id) => !unknown.has(id) && filters.mayHave(id),
   };
 }

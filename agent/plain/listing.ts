@@ -2,7 +2,8 @@ import { createHash } from 'node:crypto';
 import type { ByteString } from '../../shared/bytes.ts';
 import { hashAlgorithm, type HashAlgorithm } from '../../shared/git/object-id.ts';
 import { isValidRefName, type RefName } from '../../shared/git/ref-name.ts';
-import { ClusterRefs, type ClusterRef } from '../cluster/cluster-refs.ts';
+import { ClusterRefs } from '../cluster/cluster-refs.ts';
+import { RefMap, type ClusterRef } from '../cluster/ref-map.ts';
 import { POLLS } from '../prefetch/slots.ts';
 import { fromLines } from '../repository/git.ts';
 import type { Remote } from '../repository/remotes.ts';
@@ -47,5 +48,5 @@ export function parseListing({ output }: Listing, hash: HashAlgorithm): ClusterR
       refs.set(name, { ...refs.get(name), [peeled ? 'peeled' : 'id']: id });
     else if (invalid.length < MAX_INVALID) invalid.push(name);
   }
-  return new ClusterRefs({ epoch: '', version: 0 }, hash, refs, invalid, output.length);
+  return new ClusterRefs({ epoch: '', version: 0 }, hash, RefMap.of(refs), invalid, output.length);
 }

@@ -1,8 +1,6 @@
 import { encodeText } from '../../shared/bytes.ts';
-import type { RefName } from '../../shared/git/ref-name.ts';
+import { BRANCHES, type RefName } from '../../shared/git/ref-name.ts';
 import { matchesWildcard } from '../../shared/wildcard.ts';
-
-const BRANCHES = 'refs/heads/';
 
 /** Tests refs against patterns of branch names. A ref that is not a branch always passes. */
 export function branchFilter(patterns: readonly string[]): (ref: RefName) => boolean {

@@ -1,7 +1,7 @@
 // Decides what a prefetch changes. It reads nothing and writes nothing.
 import { decodeText, type ByteString } from '../../shared/bytes.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
-import { expansions, isValidRefName, type RefName } from '../../shared/git/ref-name.ts';
+import { TAGS, expansions, isValidRefName, type RefName } from '../../shared/git/ref-name.ts';
 import type { RefProblem } from '../client/api.ts';
 import type { ClusterRefs } from '../cluster/cluster-refs.ts';
 import type { LocalRefs, RefChange } from '../repository/refs.ts';
@@ -36,8 +36,6 @@ export interface PlanInput {
   /** The file system takes `Foo` and `foo` for one name. */
   ignoreCase: boolean;
 }
-
-const TAGS = 'refs/tags/';
 
 /** The storing refspecs as `git fetch --prefetch` rewrites them. */
 function prefetchRefspecs({ refspecs }: Remote): Refspec[] {
@@ -75,7 +73,7 @@ function mapRefs(input: PlanInput, report: (ref: RefName, message: string) => vo
   const pairs: [name: RefName, source: RefName][] = [];
   for (const { source, destination } of prefetchRefspecs(remote)) {
     if (source.includes('*')) {
-      for (const ref of cluster.refs.keys()) {
+      for (const ref of cluster.refs.keys(source.slice(0, source.indexOf('*')))) {
         const part = matchPattern(source, ref);
         if (part !== undefined && cluster.resolve(ref)) pairs.push([fillPattern(destination, part), ref]);
       }
@@ -127,8 +125,8 @@ function planTags({ remote, cluster, local }: PlanInput): PlannedTag[] {
   const storing = remote.refspecs.filter(({ negative, destination }) => !negative && destination);
   const named = storing.filter(({ source }) => source.startsWith(TAGS));
   const tags: PlannedTag[] = [];
-  for (const [name, { id, peeled }] of cluster.refs) {
-    if (!name.startsWith(TAGS) || !id || local.get(name)?.id === id || isExcluded(remote, name)) continue;
+  for (const [name, { id, peeled }] of cluster.refs.entries(TAGS)) {
+    if (!id || local.get(name)?.id === id || isExcluded(remote, name)) continue;
     if (remote.tags === 'all' || named.some(({ source }) => matchPattern(source, name) !== undefined))
       tags.push({ id });
     else if (remote.tags === 'follow' && peeled && storing.length > 0 && !local.has(name))

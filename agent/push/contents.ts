@@ -47,7 +47,7 @@ export interface Contents {
 export async function probableContents(source: PushSource): Promise<Contents> {
   const { repository, config, connection, signal } = source;
   if (source.tips.length === 0) return { assumed: [] };
-  if (connection.missing || (!connection.refs?.tips.size && connection.filters.count === 0))
+  if (connection.missing || (!connection.refs?.refs.hasTips && connection.filters.count === 0))
     return leftToGit(source.tips, [], 'the cluster has nothing yet, so Git packs the whole history');
   if (!connection.filters.known) return cautiousContents(source, new Set());
 
@@ -105,7 +105,7 @@ export async function cautiousContents(
     .map(([, { id }]) => id);
   const head = connection.refs?.resolve('HEAD') ?? [];
   const known = new Set(
-    confirmed.concat(source.previous, head, tracking, [...(connection.refs?.tips ?? [])]),
+    confirmed.concat(source.previous, head, tracking, connection.refs?.refs.tips() ?? []),
   );
   const candidates = [...known].filter((id) => !unknown.has(id)).slice(0, 8 * MAX_HAVES);
   const present = await presentObjects(repository, candidates, { signal });

@@ -132,7 +132,7 @@ class Session {
    */
   private liveRefs(): ClusterRefs | undefined {
     const { live, refs } = this.context.connection;
-    return live && this.soleSource && !refs?.tips.has(this.soleSource) ? refs : undefined;
+    return live && this.soleSource && !refs?.refs.isTip(this.soleSource) ? refs : undefined;
   }
 
   /** Undefined if the push is to create the repository. */

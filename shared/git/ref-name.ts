@@ -3,6 +3,9 @@ import type { ByteString } from '../bytes.ts';
 /** A full ref name such as `refs/heads/main`, or `HEAD`. */
 export type RefName = ByteString;
 
+export const BRANCHES = 'refs/heads/';
+export const TAGS = 'refs/tags/';
+
 /** Names must fit a reftable block with room to spare. */
 export const MAX_REF_NAME_BYTES = 1024;
 

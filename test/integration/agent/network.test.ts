@@ -120,12 +120,12 @@ test('a proxy may itself speak TLS, with an authority of its own', async () => {
   const secure = await startProxy(box, identity);
   const trusting = (file) => connect(`[http]\nproxy = ${secure.url}\nproxySSLCAInfo = ~/${file}`);
   await expect(trusting('stranger.pem')).rejects.toThrow(`the proxy ${secure.url} failed`);
-  expect((await trusting('ca.pem')).names).toContain('refs/heads/main');
+  expect((await trusting('ca.pem')).refs.keys()).toContain('refs/heads/main');
   expect(secure.passed).toContain(`CONNECT ${members[0].host}`);
 });
 
 test("the system's authorities are trusted, and a pinned key is never ignored", async () => {
-  expect((await connect('')).names).toContain('refs/heads/main');
+  expect((await connect('')).refs.keys()).toContain('refs/heads/main');
   await expect(connect('[http]\npinnedPubkey = sha256//AAAA')).rejects.toMatchObject({ code: 'UNSUPPORTED' });
 });
 

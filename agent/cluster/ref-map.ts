@@ -1,0 +1,143 @@
+import type { ObjectId } from '../../shared/git/object-id.ts';
+import type { RefName } from '../../shared/git/ref-name.ts';
+
+/** The changes are merged into the rest when they are this share of it. */
+const MERGED_SHARE = 1 / 256;
+
+export interface ClusterRef {
+  /** Absent for a symbolic ref. */
+  id?: ObjectId;
+  peeled?: ObjectId;
+  symref?: RefName;
+}
+
+/** Undefined stands for a ref that is deleted. */
+export type RefChanges = ReadonlyMap<RefName, ClusterRef | undefined>;
+
+/** The refs that many versions share, with what is worked out once for all of them. */
+class Bulk {
+  private sorted: RefName[] | undefined;
+  private counted: Map<ObjectId, number> | undefined;
+
+  constructor(readonly refs: ReadonlyMap<RefName, ClusterRef>) {}
+
+  /** How many refs name each object. */
+  get tips(): ReadonlyMap<ObjectId, number> {
+    if (!this.counted) {
+      this.counted = new Map();
+      for (const ref of this.refs.values()) countTips(this.counted, ref, 1);
+    }
+    return this.counted;
+  }
+
+  under(prefix: RefName): RefName[] {
+    const names = (this.sorted ??= [...this.refs.keys()].sort());
+    const start = firstWhere(names, (name) => name >= prefix);
+    const end = firstWhere(names, (name) => name > prefix && !name.startsWith(prefix));
+    return names.slice(start, end);
+  }
+}
+
+/**
+ * Refs by name. It never changes, and a new version costs what has changed and not what there is, so that a million
+ * review refs slow down no prefetch of branches.
+ */
+export class RefMap {
+  readonly size: number;
+  private tipChanges: Map<ObjectId, number> | undefined;
+
+  private constructor(
+    private readonly bulk: Bulk,
+    private readonly changes: RefChanges,
+  ) {
+    this.size = bulk.refs.size;
+    for (const [name, ref] of changes) this.size += Number(ref !== undefined) - Number(bulk.refs.has(name));
+  }
+
+  static of(refs: ReadonlyMap<RefName, ClusterRef>): RefMap {
+    return new RefMap(new Bulk(refs), new Map());
+  }
+
+  with(changes: RefChanges): RefMap {
+    const { bulk } = this;
+    if (this.changes.size + changes.size < bulk.refs.size * MERGED_SHARE)
+      return new RefMap(bulk, new Map([...this.changes, ...changes]));
+    const refs = new Map(bulk.refs);
+    for (const layer of [this.changes, changes]) {
+      for (const [name, ref] of layer) {
+        if (ref) refs.set(name, ref);
+        else refs.delete(name);
+      }
+    }
+    return RefMap.of(refs);
+  }
+
+  get(name: RefName): ClusterRef | undefined {
+    return this.changes.has(name) ? this.changes.get(name) : this.bulk.refs.get(name);
+  }
+
+  has(name: RefName): boolean {
+    return this.get(name) !== undefined;
+  }
+
+  /** The names that start with `prefix`, in Git's order. */
+  keys(prefix: RefName = ''): RefName[] {
+    const names = this.bulk.under(prefix);
+    const changed = [...this.changes.keys()].filter((name) => name.startsWith(prefix));
+    if (changed.length === 0) return names;
+    const kept = names.filter((name) => !this.changes.has(name));
+    return kept.concat(changed.filter((name) => this.has(name))).sort();
+  }
+
+  *entries(prefix?: RefName): Generator<[RefName, ClusterRef]> {
+    for (const name of this.keys(prefix)) yield [name, this.get(name)!];
+  }
+
+  [Symbol.iterator](): Generator<[RefName, ClusterRef]> {
+    return this.entries();
+  }
+
+  /** Whether a ref names the object, directly or through a tag. */
+  isTip(id: ObjectId): boolean {
+    return (this.bulk.tips.get(id) ?? 0) + (this.changedTips.get(id) ?? 0) > 0;
+  }
+
+  get hasTips(): boolean {
+    for (const counts of [this.bulk.tips, this.changedTips]) {
+      for (const id of counts.keys()) if (this.isTip(id)) return true;
+    }
+    return false;
+  }
+
+  tips(): ObjectId[] {
+    return [...new Set([...this.bulk.tips.keys(), ...this.changedTips.keys()])].filter((id) =>
+      this.isTip(id),
+    );
+  }
+
+  private get changedTips(): ReadonlyMap<ObjectId, number> {
+    if (!this.tipChanges) {
+      this.tipChanges = new Map();
+      for (const [name, ref] of this.changes) {
+        countTips(this.tipChanges, this.bulk.refs.get(name), -1);
+        countTips(this.tipChanges, ref, 1);
+      }
+    }
+    return this.tipChanges;
+  }
+}
+
+function countTips(counts: Map<ObjectId, number>, ref: ClusterRef | undefined, by: number): void {
+  for (const id of [ref?.id, ref?.peeled]) if (id) counts.set(id, (counts.get(id) ?? 0) + by);
+}
+
+/** `holds` must be false up to some place, and true from there on. */
+function firstWhere(names: readonly RefName[], holds: (name: RefName) => boolean): number {
+  let [low, high] = [0, names.length];
+  while (low < high) {
+    const middle = (low + high) >>> 1;
+    if (holds(names[middle])) high = middle;
+    else low = middle + 1;
+  }
+  return low;
+}
