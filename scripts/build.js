@@ -14,10 +14,13 @@ const executables = {
   'bin/git-dht-node': 'cluster/main.ts',
   'bin/git-remote-dht': 'agent/remote-helper/main.ts',
 };
-const S3_CLIENT = '@aws-sdk/client-s3';
+/** Large packages that few nodes need, so that the others do not have to parse them. */
+const apart = {
+  'lib/s3-client.js': '@aws-sdk/client-s3',
+  'lib/isomorphic-git.js': 'isomorphic-git',
+};
 const modules = {
-  // Larger than the rest of the node, so an embedded one should not have to parse it.
-  'lib/s3-client.js': S3_CLIENT,
+  ...apart,
   'lib/agent.js': 'agent/daemon/main.ts',
   'lib/node-worker.js': 'cluster/worker/main.ts',
 };
@@ -59,9 +62,12 @@ async function bundle(output, entry) {
       'bufferutil',
       'utf-8-validate',
       'vscode',
-      '../lib/s3-client.js',
+      ...Object.keys(apart).map((file) => `../${file}`),
     ],
-    alias: entry === S3_CLIENT ? {} : { [S3_CLIENT]: '../lib/s3-client.js' },
+    alias:
+      output in apart
+        ? {}
+        : Object.fromEntries(Object.entries(apart).map(([file, name]) => [name, `../${file}`])),
     define: { GIT_DHT_VERSION: JSON.stringify(JSON.parse(readFileSync('package.json', 'utf8')).version) },
     banner: output in executables ? { js: '#!/usr/bin/env node' } : {},
     // For the debugger. The .vsix leaves the maps out.
