@@ -22,8 +22,9 @@ export async function configureServed(box: Sandbox, repo: string) {
 
 /** Gives git's server the branches and tags of `source`, with a bitmap and a commit-graph. */
 export async function serveCopy(box: Sandbox, source: string) {
-  await box.git('.', 'clone', '-q', '--bare', '--', source, SERVED);
+  await box.git('.', 'clone', '-q', '--bare', '--no-local', '--', source, SERVED);
   await box.git(SERVED, 'repack', '-adbq');
+  await box.git(SERVED, 'rev-list', '--test-bitmap', 'HEAD');
   await box.git(SERVED, 'commit-graph', 'write', '--reachable');
   await configureServed(box, SERVED);
 }

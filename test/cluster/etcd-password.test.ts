@@ -6,6 +6,7 @@ import { EtcdMetadataStore } from '../../cluster/store/etcd-metadata-store.ts';
 import { NodeProcess } from '../support/node-process.ts';
 import { Sandbox } from '../support/sandbox.ts';
 import { startEtcd } from './etcd.ts';
+import { newChunkStore } from './store-flags.ts';
 
 const root = { username: 'root', password: 'the root password' };
 const user = { username: 'node', password: 'the pass word é' };
@@ -93,21 +94,8 @@ describe.each(['simple', 'jwt'])('etcd with passwords and %s tokens', (tokens) =
   });
 
   test('a node serves with the right password, and names a wrong or missing one', async () => {
-    const { endpoint, bucket, credentials } = inject('s3');
-    Object.assign(box.env, {
-      AWS_ACCESS_KEY_ID: credentials.accessKeyId,
-      AWS_SECRET_ACCESS_KEY: credentials.secretAccessKey,
-      AWS_EC2_METADATA_DISABLED: 'true',
-      ETCD_USERNAME: user.username,
-      ETCD_PASSWORD: user.password,
-    });
-    const flags = ['--chunks', `s3://${bucket}/${randomUUID()}`, '--s3-endpoint', endpoint];
-    const node = await new NodeProcess(box, undefined, ['--meta', etcd.url, ...flags]).start();
-    await box.git('.', 'init', '-q', 'source');
-    const id = await box.commit('source', {});
-    await box.git('source', 'push', '-q', node.repo(), 'main');
-    expect(await box.git('.', 'ls-remote', node.repo())).toContain(id);
-    expect(node.log).not.toContain(user.password);
+    Object.assign(box.env, { ETCD_USERNAME: user.username, ETCD_PASSWORD: user.password });
+    const flags = ['--chunks', newChunkStore(box, inject('s3')), '--s3-endpoint', inject('s3').endpoint];
 
     const refusal = async (env: object, meta = etcd.url) => {
       const { status, stderr } = await box.run(

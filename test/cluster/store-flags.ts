@@ -1,12 +1,16 @@
 import { randomUUID } from 'node:crypto';
 import type { Sandbox } from '../support/sandbox.ts';
 
-/** A node's flags for this etcd and a new prefix in this bucket. The sandbox gets the credentials. */
-export function storeFlags(box: Sandbox, etcd: { url: string }, { endpoint, bucket, credentials }) {
+/** Gives the sandbox the bucket's credentials, and returns a new place in it, as `--chunks` takes one. */
+export function newChunkStore(box: Sandbox, { bucket, credentials }) {
   Object.assign(box.env, {
     AWS_ACCESS_KEY_ID: credentials.accessKeyId,
     AWS_SECRET_ACCESS_KEY: credentials.secretAccessKey,
     AWS_EC2_METADATA_DISABLED: 'true',
   });
-  return ['--meta', etcd.url, '--chunks', `s3://${bucket}/${randomUUID()}`, '--s3-endpoint', endpoint];
+  return `s3://${bucket}/${randomUUID()}`;
+}
+
+export function storeFlags(box: Sandbox, etcd: { url: string }, s3) {
+  return ['--meta', etcd.url, '--chunks', newChunkStore(box, s3), '--s3-endpoint', s3.endpoint];
 }

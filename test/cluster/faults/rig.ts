@@ -1,9 +1,9 @@
-import { randomUUID } from 'node:crypto';
 import { inject } from 'vitest';
 import { NodeProcess } from '../../support/node-process.ts';
 import type { Sandbox } from '../../support/sandbox.ts';
 import { startEtcd } from '../etcd.ts';
 import { freePort, untilItWorks } from '../servers.ts';
+import { newChunkStore } from '../store-flags.ts';
 import { Network } from './network.ts';
 
 export type Rig = Awaited<ReturnType<typeof startRig>>;
@@ -15,13 +15,8 @@ export async function startRig(box: Sandbox) {
   const network = new Network(box);
   let members = 0;
   const etcd = await startEtcd(box, undefined, { relay: (port) => network.relay(port, `etcd-${members++}`) });
-  const { endpoint, bucket, credentials } = inject('s3');
-  Object.assign(box.env, {
-    AWS_ACCESS_KEY_ID: credentials.accessKeyId,
-    AWS_SECRET_ACCESS_KEY: credentials.secretAccessKey,
-    AWS_EC2_METADATA_DISABLED: 'true',
-  });
-  const chunks = `s3://${bucket}/${randomUUID()}`;
+  const { endpoint } = inject('s3');
+  const chunks = newChunkStore(box, inject('s3'));
   const nodes: NodeProcess[] = [];
   for (const name of ['node-0', 'node-1', 'node-2']) {
     const via = async (url: string, callee: string) =>
