@@ -25,6 +25,7 @@ import { Repositories } from './repository/repository.ts';
 import { Caches } from './storage/caches.ts';
 import { withCephMetrics } from './store/ceph-metrics.ts';
 import type { ChunkStore } from './store/chunk-store.ts';
+import { CountedChunkStore } from './store/counted-chunk-store.ts';
 import type { MetadataStore } from './store/metadata-store.ts';
 import { AuditLog } from './visit/audit-log.ts';
 import { Quotas } from './visit/quotas.ts';
@@ -103,7 +104,7 @@ async function assemble(
   const workers = new Workers(options.workerFile, options.scratch);
   onClose(() => workers.close());
   const repositories = new Repositories({
-    ...{ meta, chunks, workers, log, stopping: stopper.signal },
+    ...{ meta, chunks: new CountedChunkStore(chunks), workers, log, stopping: stopper.signal },
     ...{ keeper: new Keeper(), pins: new Pins(), policy: options.policy, limits: options.limits },
     mirrors: new Mirrors(options.mirrorProtocols),
     chunkEngine: cephMetrics ? withCephMetrics(chunks.engine, cephMetrics) : chunks.engine,

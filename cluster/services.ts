@@ -6,7 +6,7 @@ import type { Pins } from './housekeeping/pins.ts';
 import type { Limits } from './limits.ts';
 import type { Mirrors } from './mirror/mirrors.ts';
 import type { Caches } from './storage/caches.ts';
-import type { ChunkStore } from './store/chunk-store.ts';
+import type { CountedChunkStore } from './store/counted-chunk-store.ts';
 import type { Engine } from './store/engine.ts';
 import type { MetadataStore } from './store/metadata-store.ts';
 import type { Workers } from './worker/workers.ts';
@@ -14,7 +14,7 @@ import type { Workers } from './worker/workers.ts';
 /** What the repositories of a node share. */
 export interface Services {
   meta: MetadataStore;
-  chunks: ChunkStore;
+  chunks: CountedChunkStore;
   /** What stands behind `chunks`, with all that the node was told of it. */
   chunkEngine: Engine;
   caches: Caches;
@@ -35,6 +35,6 @@ export async function dropDamagedEntries({ caches, answers, log }: Services, nam
   const blobs = [...(await caches.chunks.dropDamaged(name)), ...(await caches.tables.dropDamaged(name))];
   if (blobs.length === 0) return;
   log.error({ blobs }, "cached blobs were damaged in memory; check the machine's RAM");
-  caches.objects.clear();
+  caches.dropDerived();
   answers.clear();
 }

@@ -52,3 +52,17 @@ export function printable(text: string): string {
 export function shown(bytes: ByteString): string {
   return printable(decodeText(bytes));
 }
+
+export function viewOf(bytes: Uint8Array): DataView {
+  return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+}
+
+/** For how many bytes `one` from `oneAt` and `other` from `otherAt` agree. */
+export function commonLength(one: DataView, oneAt: number, other: DataView, otherAt: number): number {
+  const most = Math.min(one.byteLength - oneAt, other.byteLength - otherAt);
+  let length = 0;
+  while (length + 4 <= most && one.getInt32(oneAt + length, true) === other.getInt32(otherAt + length, true))
+    length += 4;
+  while (length < most && one.getUint8(oneAt + length) === other.getUint8(otherAt + length)) length++;
+  return length;
+}

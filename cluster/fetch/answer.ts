@@ -5,6 +5,7 @@ import { Pace } from '../../shared/pace.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { Services } from '../services.ts';
+import { cachedBlobs } from '../storage/caches.ts';
 import { withinBudget } from '../worker/budget.ts';
 import type { Computed } from './answer-cache.ts';
 import { assemblePack, type PackOptions } from './assemble.ts';
@@ -54,8 +55,7 @@ export async function answerFetch(services: Services, fetch: Fetch): Promise<Ans
   // A partial clone may lack what its commits reach, so no base can be left out.
   const options = { thin: request.thin && !query.filter, offsetDeltas: request.offsetDeltas };
 
-  const { name, epoch } = snapshot.manifest;
-  const identity = JSON.stringify([name, epoch, snapshot.revision, query, options, request.includeTags]);
+  const identity = JSON.stringify([snapshot.identity, query, options, request.includeTags]);
   const compute = async (shared: AbortSignal): Promise<Computed> => {
     const followed = request.includeTags ? await snapshot.annotatedTags() : [];
     const selection = await select(services, snapshot, { ...query, followed }, shared);
@@ -85,7 +85,7 @@ function select(
     async (budget) => selectObjects(await snapshot.objects(), query, budget, new Pace(signal)),
     async () => {
       const { objectFormat, packs } = snapshot.manifest;
-      const io = { blobs: snapshot.storage.blobs, signal };
+      const io = { blobs: cachedBlobs(snapshot.storage), signal };
       const cloned = await services.workers.run('select', { objectFormat, packs, query }, io);
       return { ...cloned, objects: Bitset.revive(cloned.objects), common: Bitset.revive(cloned.common) };
     },

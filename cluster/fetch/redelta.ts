@@ -11,10 +11,19 @@ const MAX_DELTA_BYTES = 2 * 1024 * 1024;
 /** More than this is deflated on the thread pool. */
 const INLINE_DEFLATE_BYTES = 64 * 1024;
 
-export interface NewEntry {
-  base: Position | undefined;
+interface Content {
   size: number;
   deflated: Buffer;
+}
+
+export interface NewEntry extends Content {
+  base: Position | undefined;
+}
+
+/** A position holds for one snapshot, so the base is given by its place among the candidates, or -1. */
+interface Encoding {
+  place: number;
+  content: Content | undefined;
 }
 
 /** Encodes again the few objects whose stored form does not suit the client. */
@@ -33,7 +42,7 @@ export class Redelta {
     position: Position,
     entry: StoredEntry,
     predecessor: Position | undefined,
-  ): Promise<NewEntry> {
+  ): Promise<NewEntry | undefined> {
     let ancestor = entry.base!;
     while (!this.isUsable(ancestor)) {
       const { base } = await this.objects.reader.entry(ancestor);
@@ -46,8 +55,7 @@ export class Redelta {
       this.isUsable(ancestor) ? ancestor : undefined,
     ];
     this.relatives.set(ancestor, position);
-    const { data } = await this.objects.reader.read(position);
-    return (await this.bestDelta(data, candidates)) ?? (await encoded(undefined, data));
+    return this.encode(position, candidates, 'or whole');
   }
 
   /** For a whole object, if the version that the client holds makes it smaller. */
@@ -57,25 +65,52 @@ export class Redelta {
     predecessor: Position,
   ): Promise<NewEntry | undefined> {
     if (entry.header.size > MAX_DELTA_BYTES) return undefined;
-    const delta = await this.bestDelta((await this.objects.reader.read(position)).data, [predecessor]);
+    const delta = await this.encode(position, [predecessor], 'or not at all');
     return delta && delta.deflated.length + this.objects.hash.length < entry.bytes.length ? delta : undefined;
   }
 
-  private async bestDelta(data: Buffer, candidates: (Position | undefined)[]): Promise<NewEntry | undefined> {
+  /** As a delta on the best of `candidates`. Clients that are a little apart need mostly the same ones. */
+  private async encode(
+    position: Position,
+    candidates: (Position | undefined)[],
+    otherwise: 'or whole' | 'or not at all',
+  ): Promise<NewEntry | undefined> {
+    const { reader } = this.objects;
+    const bases = [...new Set(candidates)].filter((base) => base !== undefined);
+    const key = `entry ${otherwise} ${[position, ...bases].map((object) => reader.cacheKey(object)).join()}`;
+    let encoding = reader.caches.recall<Encoding>(key);
+    if (!encoding) {
+      const { data } = await reader.read(position);
+      const best = await this.bestDelta(data, bases);
+      const content = best || otherwise === 'or whole' ? await deflated(best?.delta ?? data) : undefined;
+      encoding = { place: best ? bases.indexOf(best.base) : -1, content };
+      reader.caches.keep(key, encoding, content?.deflated.length ?? 0);
+    }
+    const { place, content } = encoding;
+    return content && { base: place < 0 ? undefined : bases[place], ...content };
+  }
+
+  private async bestDelta(
+    data: Buffer,
+    bases: Position[],
+  ): Promise<{ base: Position; delta: Buffer } | undefined> {
     if (data.length < MIN_DELTA_BYTES || data.length > MAX_DELTA_BYTES) return undefined;
     const { reader, hash } = this.objects;
     let best: { base: Position; delta: Buffer } | undefined;
-    for (const base of new Set(candidates)) {
-      if (base === undefined || (await reader.size(base)) > MAX_DELTA_BYTES) continue;
+    for (const base of bases) {
+      if ((await reader.size(base)) > MAX_DELTA_BYTES) continue;
       const limit = best ? best.delta.length - 1 : (data.length >> 1) - hash.length;
       const delta = encodeDelta((await reader.read(base)).data, data, limit);
       if (delta) best = { base, delta };
     }
-    return best && encoded(best.base, best.delta);
+    return best;
   }
 }
 
-async function encoded(base: Position | undefined, data: Buffer): Promise<NewEntry> {
-  const deflated = data.length > INLINE_DEFLATE_BYTES ? await promisify(deflate)(data) : deflateSync(data);
-  return { base, size: data.length, deflated };
+async function deflated(data: Buffer): Promise<Content> {
+  const made = data.length > INLINE_DEFLATE_BYTES ? await promisify(deflate)(data) : deflateSync(data);
+  // It is kept, and would keep all of the larger buffer that zlib wrote it in.
+  const own = Buffer.allocUnsafeSlow(made.length);
+  made.copy(own);
+  return { size: data.length, deflated: own };
 }

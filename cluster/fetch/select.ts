@@ -6,6 +6,7 @@ import { planDifference, runPlan } from '../../shared/graph/planner.ts';
 import { markCommits, markTrees } from '../../shared/graph/tree-walk.ts';
 import type { Pace } from '../../shared/pace.ts';
 import type { wire } from '../../shared/wire/messages.ts';
+import type { AnnotatedTag } from '../repository/snapshot.ts';
 import type { ObjectDatabase } from '../storage/object-database.ts';
 import type { Budget } from '../worker/budget.ts';
 import { applyFilter, markToDepth, type Filter } from './filter.ts';
@@ -24,7 +25,7 @@ export interface Query {
   boundary: Position[];
   filter: Filter | undefined;
   /** Annotated tags to add if their target is sent. */
-  followed: { tag: Position; target: Position }[];
+  followed: AnnotatedTag[];
 }
 
 export interface Selection {

@@ -4,7 +4,7 @@ import { contentOf } from '../fetch/whole-packs.ts';
 import type { PackRef } from '../storage/stored-pack.ts';
 import type { Job } from './job.ts';
 import { holding, LOCKS, waitForLock } from './locks.ts';
-import { replacePacks, rewritePack } from './rewrite.ts';
+import { replacePacks, rewriteSmallPack } from './rewrite.ts';
 
 /** Fewer packs than this are not worth merging. */
 const MERGED_AT_ONCE = 16;
@@ -37,8 +37,10 @@ export async function mergeSmallPacks({ repository, signal }: Job): Promise<void
       inEarlier.addRange(0, database.starts[start]);
       const objects = await contentOf(database, start, packs.length, new Pace(signal));
       const earlier = packs.slice(0, start);
-      const merged = await rewritePack(repository, { snapshot, objects, earlier, inEarlier, signal });
-      await replacePacks(repository, snapshot, { start, packs: merged ? [merged] : [], drops: false });
+      const bytes = packs.slice(start).reduce((sum, pack) => sum + pack.bytes, 0);
+      const job = { snapshot, objects, earlier, inEarlier, signal };
+      const { pack, pending } = await rewriteSmallPack(repository, job, bytes);
+      await replacePacks(repository, snapshot, { start, packs: pack ? [pack] : [], pending, drops: false });
     });
   });
 }

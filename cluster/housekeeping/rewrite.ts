@@ -2,8 +2,10 @@ import type { Bitset } from '../../shared/bitset.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { Pace } from '../../shared/pace.ts';
 import { assemblePack } from '../fetch/assemble.ts';
+import { ingestInMemory, INLINE_PACK_BYTES, type Ingested } from '../ingest/in-memory.ts';
 import type { Draft } from '../repository/draft.ts';
-import { withPending } from '../storage/caches.ts';
+import type { NamedBlob } from '../storage/blobs.ts';
+import { cachedBlobs, withPending } from '../storage/caches.ts';
 import { checkLinks, passes } from '../storage/link-check.ts';
 import { ObjectDatabase } from '../storage/object-database.ts';
 import type { PackRef } from '../storage/stored-pack.ts';
@@ -22,24 +24,39 @@ export interface Rewrite {
   signal: AbortSignal;
 }
 
+function packOf(objects: ObjectDatabase, job: Rewrite): AsyncIterable<Buffer> {
+  const selection = { objects: job.objects, common: job.inEarlier, predecessors: new Map<number, number>() };
+  return assemblePack(objects, selection, { thin: true, offsetDeltas: true }, new Pace(job.signal));
+}
+
 /** Stores objects again as one pack. It passes all the checks of a push. */
 export async function rewritePack({ services }: Repository, job: Rewrite): Promise<PackRef | undefined> {
   const { snapshot, signal } = job;
-  const selection = { objects: job.objects, common: job.inEarlier, predecessors: new Map<number, number>() };
-  const input = assemblePack(
-    await snapshot.objects(),
-    selection,
-    { thin: true, offsetDeltas: true },
-    new Pace(signal),
-  );
+  const input = packOf(await snapshot.objects(), job);
   const task = { objectFormat: snapshot.manifest.objectFormat, packs: job.earlier };
-  return services.workers.run('ingest', task, { blobs: snapshot.storage.blobs, input, signal });
+  return services.workers.run('ingest', task, { blobs: cachedBlobs(snapshot.storage), input, signal });
+}
+
+/** The same for objects that take `bytes` now. For a few, a worker would spend longer on loading the indexes. */
+export async function rewriteSmallPack(
+  repository: Repository,
+  job: Rewrite,
+  bytes: number,
+): Promise<Ingested> {
+  const { snapshot, signal } = job;
+  const inWorker = async (): Promise<Ingested> => ({ pack: await rewritePack(repository, job), pending: [] });
+  if (bytes > INLINE_PACK_BYTES) return inWorker();
+  const earlier = await ObjectDatabase.open(snapshot.storage, snapshot.hash, job.earlier);
+  const input = packOf(await snapshot.objects(), job);
+  return ingestInMemory({ repository: earlier, input, limits: undefined, signal }, inWorker);
 }
 
 export interface Replacement {
   /** The first of the snapshot's packs to go. */
   start: number;
   packs: PackRef[];
+  /** Their blobs that are not stored yet. */
+  pending?: NamedBlob[];
   /** The new packs lack some objects of the old. */
   drops: boolean;
 }
@@ -64,6 +81,7 @@ export async function replacePacks(
         'a push has meanwhile brought collected objects back into use; try again',
       );
     draft.packs = packs;
+    draft.pending.push(...(replacement.pending ?? []));
     if (drops) draft.collections++;
     const retiring = { ...old[0], created: Math.floor(Date.now() / 1000) };
     if (start === 0) draft.retired = [retiring, ...draft.retired].slice(0, RETIRED_PACKS);

@@ -1,6 +1,6 @@
 import type { ByteString } from '../../shared/bytes.ts';
 import { SHA1, SHA256 } from '../../shared/git/object-id.ts';
-import { FLUSH, type Packet } from '../../shared/git/pkt-line.ts';
+import { encodePackets, FLUSH, type Packet } from '../../shared/git/pkt-line.ts';
 import { advertisement, RefQuery } from '../../shared/git/protocol-v2.ts';
 import { Pace } from '../../shared/pace.ts';
 import type { RefRecord } from '../../shared/reftable/records.ts';
@@ -12,7 +12,7 @@ import type { Snapshot } from '../repository/snapshot.ts';
 import type { Visit } from '../visit/visit.ts';
 import type { Exchange } from './exchange.ts';
 
-const LINES_PER_WRITE = 1000;
+const LINES_PER_WRITE = 4000;
 const OURS = [`agent=git-dht/${VERSION}`, `${CAPABILITY}=1`];
 const FETCH_V0 =
   'multi_ack_detailed no-done thin-pack side-band-64k ofs-delta shallow deepen-since deepen-not deepen-relative ' +
@@ -35,7 +35,10 @@ export async function advertiseFetch(exchange: Exchange, visit: Visit): Promise<
   }
   const capabilities = [FETCH_V0, ...symref, format, ...OURS];
   await exchange.packets(['# service=git-upload-pack', FLUSH]);
-  await writeLines(exchange, withCapabilities(lines(), capabilities, snapshot.hash.zero));
+  await writeLines(exchange, withCapabilities(lines(), capabilities, snapshot.hash.zero), {
+    snapshot,
+    question: 'all',
+  });
 }
 
 export async function advertisePush(exchange: Exchange, visit: Visit): Promise<void> {
@@ -69,7 +72,10 @@ export async function lsRefs(exchange: Exchange, snapshot: Snapshot, args: ByteS
       if (line) yield line;
     }
   }
-  await writeLines(exchange, lines(listRefs(refs, query.prefixes)));
+  await writeLines(exchange, lines(listRefs(refs, query.prefixes)), {
+    snapshot,
+    question: JSON.stringify(query),
+  });
 }
 
 function* withCapabilities(
@@ -82,13 +88,25 @@ function* withCapabilities(
   yield* lines;
 }
 
-async function writeLines(exchange: Exchange, lines: Iterable<ByteString>): Promise<void> {
+/** An answer that fits one write is kept for the next client with the same `question`. */
+async function writeLines(
+  exchange: Exchange,
+  lines: Iterable<ByteString>,
+  repeated?: { snapshot: Snapshot; question: string },
+): Promise<void> {
+  const caches = repeated?.snapshot.storage.caches;
+  let key = repeated && `refs ${repeated.snapshot.identity} ${repeated.question}`;
+  const known = key && caches?.recall<Buffer>(key);
+  if (known) return exchange.write([known]);
   const pace = new Pace(exchange.signal);
   const batch: Packet[] = [];
   for (const line of lines) {
     if (batch.push(line) < LINES_PER_WRITE) continue;
+    key = undefined;
     await exchange.packets(batch.splice(0));
     if (pace.due) await pace.rest();
   }
-  await exchange.packets([...batch, FLUSH]);
+  const last = encodePackets([...batch, FLUSH]);
+  if (key) caches?.keep(key, last, last.buffer.byteLength);
+  await exchange.write([last]);
 }

@@ -27,7 +27,7 @@ const heavyTurn = pLimit(2);
 export interface Ingest {
   /** What the pack may link to and use as bases. */
   repository: ObjectDatabase;
-  input: AsyncIterable<Buffer>;
+  input: Iterable<Buffer> | AsyncIterable<Buffer>;
   /** Git's `.bitmap` file for the pack. */
   bitmapFile?: Buffer;
   /** Of a push. Objects that are only stored again have none, and are spared the checks of what is safe. */

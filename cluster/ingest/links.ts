@@ -58,7 +58,7 @@ export class Links {
         const tag = parseTag(data, hash);
         this.link(fromHex(tag.object), 0, tag.type);
       } else {
-        this.trees.visitNew(data, (idStart, isTree, flagged) => {
+        this.trees.visitNew(data, (idStart, isTree, _, flagged) => {
           const id = this.link(data, idStart, isTree ? TREE : BLOB);
           if (flagged) this.gitmodules.add(id);
           if (isTree && this.limits) this.nesting.add(idOf[entry], id);

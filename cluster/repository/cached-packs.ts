@@ -1,12 +1,11 @@
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
-import type { RefName } from '../../shared/git/ref-name.ts';
+import { BRANCHES, type RefName } from '../../shared/git/ref-name.ts';
 import { Pace } from '../../shared/pace.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import { knownCommits } from '../fetch/negotiation.ts';
 import { allCommits, countWholePacks } from '../fetch/whole-packs.ts';
 import { StoredPack } from '../storage/stored-pack.ts';
-import { BRANCHES } from './ref-transaction.ts';
 import type { Snapshot } from './snapshot.ts';
 
 /** The branches and tags, which are what a clone asks for. */

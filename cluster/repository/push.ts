@@ -1,16 +1,12 @@
-import { Readable } from 'node:stream';
 import { ByteReader } from '../../shared/byte-reader.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { Pace } from '../../shared/pace.ts';
-import { ingestPack } from '../ingest/ingest.ts';
-import { memorySpool } from '../ingest/spool.ts';
+import { ingestInMemory, INLINE_PACK_BYTES, type Ingested } from '../ingest/in-memory.ts';
 import { checkLimit } from '../limits.ts';
-import type { Blobs, NamedBlob } from '../storage/blobs.ts';
-import { withPending } from '../storage/caches.ts';
+import type { Blobs } from '../storage/blobs.ts';
+import { cachedBlobs, withPending } from '../storage/caches.ts';
 import { checkLinks, passes } from '../storage/link-check.ts';
 import { ObjectDatabase } from '../storage/object-database.ts';
-import type { PackRef } from '../storage/stored-pack.ts';
-import { withinBudget } from '../worker/budget.ts';
 import {
   applyTransaction,
   checkUpdates,
@@ -24,10 +20,6 @@ import {
 import type { Repository } from './repository.ts';
 import type { Snapshot } from './snapshot.ts';
 
-/** A pack that is larger, or inflates to more, goes to a worker. */
-const INLINE_PACK_BYTES = 256 * 1024;
-const INLINE_INFLATED_BYTES = 16 * 1024 * 1024;
-
 export interface Push {
   /** From `Visit.snapshotForPush`. */
   snapshot: Snapshot;
@@ -38,12 +30,6 @@ export interface Push {
   /** A pack, or nothing. */
   input: AsyncIterable<Buffer>;
   signal: AbortSignal;
-}
-
-interface Received {
-  pack: PackRef | undefined;
-  /** A small pack's blobs, which are stored in one wave with the reftable. */
-  pending: NamedBlob[];
 }
 
 /** Takes in a pack and updates refs. It throws, having changed nothing, if the pack is refused. */
@@ -82,7 +68,7 @@ export async function push(
 /** For when objects were dropped since the push was checked. Returns the snapshot for which it now holds. */
 async function proveAgain(
   repository: Repository,
-  { pack, pending, updates }: Received & { updates: CheckedUpdate[] },
+  { pack, pending, updates }: Ingested & { updates: CheckedUpdate[] },
   signal: AbortSignal,
 ): Promise<Snapshot> {
   const snapshot = await repository.snapshot();
@@ -99,38 +85,26 @@ async function proveAgain(
   );
 }
 
-async function receive(repository: Repository, request: Push): Promise<Received> {
+async function receive(repository: Repository, request: Push): Promise<Ingested> {
   const { snapshot, signal } = request;
   const reader = new ByteReader(request.input);
-  const inWorker = (): Promise<Received> => receiveInWorker(repository, { ...request, input: reader.rest() });
+  const inWorker = (): Promise<Ingested> => receiveInWorker(repository, { ...request, input: reader.rest() });
   if (await reader.fill(INLINE_PACK_BYTES)) return inWorker();
-  const pending: NamedBlob[] = [];
-  if (reader.buffered.length === 0) return { pack: undefined, pending };
-  return withinBudget(
-    INLINE_INFLATED_BYTES,
-    async (budget) => ({
-      pack: await ingestPack({
-        repository: await snapshot.objects(),
-        input: Readable.from([reader.buffered]),
-        limits: repository.services.limits,
-        newSpool: memorySpool,
-        put: (blob) => Promise.resolve(void pending.push(blob)),
-        budget,
-        pace: new Pace(signal),
-      }),
-      pending,
-    }),
+  if (reader.buffered.length === 0) return { pack: undefined, pending: [] };
+  const { limits } = repository.services;
+  return ingestInMemory(
+    { repository: await snapshot.objects(), input: [reader.buffered], limits, signal },
     inWorker,
   );
 }
 
 /** If it fails it takes back what it has stored, which on a full disk is the space that others need. */
-async function receiveInWorker(repository: Repository, { snapshot, input, signal }: Push): Promise<Received> {
+async function receiveInWorker(repository: Repository, { snapshot, input, signal }: Push): Promise<Ingested> {
   const { workers, chunks, limits } = repository.services;
   const { objectFormat, packs } = snapshot.manifest;
   const puts = new Map<string, Promise<void>>();
   const blobs: Blobs = {
-    get: (name) => snapshot.storage.blobs.get(name),
+    ...cachedBlobs(snapshot.storage),
     put(blob) {
       const put = snapshot.storage.blobs.put(blob);
       puts.set(blob.name, put);

@@ -2,7 +2,7 @@ import { encodeText, shown, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import { COMMIT, TYPE_NAMES } from '../../shared/git/object.ts';
-import { isValidRefName, type RefName } from '../../shared/git/ref-name.ts';
+import { BRANCHES, isValidRefName, type RefName } from '../../shared/git/ref-name.ts';
 import { reachesAll } from '../../shared/graph/commit-range.ts';
 import type { Pace } from '../../shared/pace.ts';
 import type { LogRecord, RefValue } from '../../shared/reftable/records.ts';
@@ -10,7 +10,6 @@ import { matchesWildcard } from '../../shared/wildcard.ts';
 import type { ObjectDatabase } from '../storage/object-database.ts';
 import type { Draft } from './draft.ts';
 
-export const BRANCHES = 'refs/heads/';
 /** Ends the log message of an update that was not a fast-forward. */
 export const FORCED = ' (forced)';
 const MAX_IDENTITY_LENGTH = 200;

@@ -1,7 +1,7 @@
 import { shown } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import type { RefName } from '../../shared/git/ref-name.ts';
-import { BRANCHES, refuseIfMirror } from './ref-transaction.ts';
+import { BRANCHES, type RefName } from '../../shared/git/ref-name.ts';
+import { refuseIfMirror } from './ref-transaction.ts';
 import type { Repository } from './repository.ts';
 import type { Snapshot } from './snapshot.ts';
 

@@ -1,11 +1,20 @@
 import { DhtError } from '../../shared/errors.ts';
 import { hashAlgorithm, type HashAlgorithm } from '../../shared/git/object-id.ts';
+import { TAGS } from '../../shared/git/ref-name.ts';
 import type { Position } from '../../shared/graph/object-graph.ts';
 import { Pace } from '../../shared/pace.ts';
 import type { ReftableStack } from '../../shared/reftable/stack.ts';
 import { loadStack, type Storage } from '../storage/caches.ts';
 import { ObjectDatabase } from '../storage/object-database.ts';
 import type { Manifest } from './manifest.ts';
+
+/** What an AnnotatedTag takes in memory. */
+const TAG_BYTES = 48;
+
+export interface AnnotatedTag {
+  tag: Position;
+  target: Position;
+}
 
 /** A repository as one manifest describes it. It never changes, and lives for one request. */
 export class Snapshot {
@@ -26,6 +35,11 @@ export class Snapshot {
     return { epoch: this.manifest.epoch, version: this.manifest.version };
   }
 
+  /** No other snapshot of any repository has it, so it can be part of a cache key. */
+  get identity(): string {
+    return `${this.manifest.name} ${this.manifest.epoch} ${this.revision}`;
+  }
+
   requireHash(hash: HashAlgorithm): void {
     if (this.hash === hash) return;
     const formats = `${this.manifest.name} uses ${this.hash.name} ids and yours uses ${hash.name}`;
@@ -40,16 +54,20 @@ export class Snapshot {
     return (this.database ??= ObjectDatabase.open(this.storage, this.hash, this.manifest.packs));
   }
 
-  async annotatedTags(): Promise<{ tag: Position; target: Position }[]> {
+  async annotatedTags(): Promise<AnnotatedTag[]> {
+    const { caches } = this.storage;
+    const key = `tags ${this.identity}`;
+    const known = caches.recall<AnnotatedTag[]>(key);
+    if (known) return known;
     const [refs, objects] = await Promise.all([this.refs(), this.objects()]);
     const pace = new Pace();
     const tags = [];
-    for (const { value } of refs.scan('refs/tags/')) {
+    for (const { value } of refs.scan(TAGS)) {
       if (value.kind === 'id' && value.peeled) {
         tags.push({ tag: objects.require(value.id), target: objects.require(value.peeled) });
       }
       if (pace.due) await pace.rest();
     }
-    return tags;
+    return caches.keep(key, tags, tags.length * TAG_BYTES);
   }
 }

@@ -30,6 +30,11 @@ export class BlobCache {
     return value as T | undefined;
   }
 
+  /** The blob as it is stored. */
+  peekBytes(key: string): Buffer | undefined {
+    return this.entries.get(key)?.bytes;
+  }
+
   load<T extends object>(key: string, read: () => Promise<Buffer>, decode: (bytes: Buffer) => T): Promise<T> {
     const cached = this.peek<T>(key) ?? (this.loading.get(key) as Promise<T> | undefined);
     if (cached) return Promise.resolve(cached);
@@ -75,20 +80,40 @@ export class Caches {
   readonly tables: BlobCache;
   /** Inflated objects, which are likely to be delta bases. */
   readonly objects: LRUCache<number, ReadObject>;
+  /** What was worked out from stored data, and is likely to be needed again. */
+  private readonly derived: LRUCache<string, object>;
 
   constructor(bytes: number) {
     this.chunks = new BlobCache(Math.ceil(bytes * 0.7));
-    this.tables = new BlobCache(Math.ceil(bytes * 0.22));
+    this.tables = new BlobCache(Math.ceil(bytes * 0.19));
     const maxSize = Math.ceil(bytes * 0.08);
     this.objects = new LRUCache({ maxSize, sizeCalculation: ({ data }) => data.length + ENTRY_OVERHEAD });
+    this.derived = new LRUCache({ maxSize: Math.ceil(bytes * 0.03) });
   }
 
   get bytes(): number {
-    return this.chunks.bytes + this.tables.bytes + this.objects.calculatedSize;
+    return this.chunks.bytes + this.tables.bytes + this.objects.calculatedSize + this.derived.calculatedSize;
   }
 
   get capacity(): number {
-    return this.chunks.capacity + this.tables.capacity + this.objects.maxSize;
+    return this.chunks.capacity + this.tables.capacity + this.objects.maxSize + this.derived.maxSize;
+  }
+
+  /** A key names its value's kind, so it always holds the same type. */
+  recall<T extends object>(key: string): T | undefined {
+    return this.derived.get(key) as T | undefined;
+  }
+
+  /** `value` must depend on nothing but the key. */
+  keep<T extends object>(key: string, value: T, bytes: number): T {
+    this.derived.set(key, value, { size: key.length + bytes + ENTRY_OVERHEAD / 2 });
+    return value;
+  }
+
+  /** Forgets all that was made from blobs. */
+  dropDerived(): void {
+    this.objects.clear();
+    this.derived.clear();
   }
 }
 
@@ -115,6 +140,18 @@ export function loadTable<T extends object>(
 export async function loadStack(storage: Storage, names: readonly string[]): Promise<ReftableStack> {
   const tables = names.map((name) => loadTable(storage, name, (bytes) => new Reftable(bytes)));
   return new ReftableStack(await Promise.all(tables));
+}
+
+/** For a worker, which has caches of its own, and need not read again what the node holds. */
+export function cachedBlobs(storage: Storage): Blobs {
+  const { blobs, caches } = storage;
+  return {
+    async get(name) {
+      const key = cacheKey(storage, name);
+      return caches.tables.peekBytes(key) ?? caches.chunks.peekBytes(key) ?? blobs.get(name);
+    },
+    put: (blob) => blobs.put(blob),
+  };
 }
 
 /** A view in which `pending` can be read although they are not stored yet. */

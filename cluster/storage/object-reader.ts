@@ -28,7 +28,7 @@ export interface StoredEntry {
 export class ObjectReader {
   constructor(
     private readonly objects: ObjectDatabase,
-    private readonly caches: Caches,
+    readonly caches: Caches,
   ) {}
 
   /** A promise only if the chunk must be loaded, which spares hot loops a turn for each object. */
@@ -90,11 +90,14 @@ export class ObjectReader {
 
   /** The length of the object's content, found without its base. */
   async size(position: Position): Promise<number> {
+    const cached = this.caches.objects.get(this.cacheKey(position));
+    if (cached) return cached.data.length;
     const entry = await this.entry(position);
     return entry.base === undefined ? entry.header.size : decodeDeltaHeader(await inflate(entry)).resultSize;
   }
 
-  private cacheKey(position: Position): number {
+  /** It numbers the object uniquely in this process, whichever snapshot gave its position. */
+  cacheKey(position: Position): number {
     const { objects } = this;
     const pack = objects.packOf(position);
     return objects.packs[pack].index.firstSerial + (position - objects.starts[pack]);

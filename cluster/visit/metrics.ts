@@ -1,5 +1,5 @@
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
-import type { Caches } from '../storage/caches.ts';
+import type { Services } from '../services.ts';
 import type { Visit } from './visit.ts';
 
 /** Later repositories share one label, so the number of series is bounded. No repository has its name. */
@@ -14,7 +14,7 @@ export class Metrics {
   private readonly seconds;
   private readonly transfers;
 
-  constructor(caches: Caches) {
+  constructor({ caches, chunks }: Services) {
     const registers = [this.registry];
     this.requests = new Counter({
       name: 'git_dht_requests_total',
@@ -35,6 +35,17 @@ export class Metrics {
       labelNames: ['repository', 'kind'],
       registers,
     });
+    for (const kind of ['reads', 'writes'] as const) {
+      const counter: Counter = new Counter({
+        name: `git_dht_chunk_store_${kind}_total`,
+        help: `The node's ${kind} of the chunk store.`,
+        registers,
+        collect() {
+          counter.reset();
+          counter.inc(chunks[kind]);
+        },
+      });
+    }
     const gauges: [string, string, () => number][] = [
       ['git_dht_cache_bytes', 'Stored data that is cached.', () => caches.bytes],
       ['git_dht_cache_capacity_bytes', 'The most that may be cached.', () => caches.capacity],

@@ -29,7 +29,7 @@ export class Reception {
     private readonly quotas: Quotas,
   ) {
     this.services = repositories.services;
-    this.metrics = new Metrics(this.services.caches);
+    this.metrics = new Metrics(this.services);
   }
 
   async admit(request: IncomingMessage): Promise<Caller> {

@@ -1,3 +1,4 @@
+import { getPriority, setPriority } from 'node:os';
 import type { MessagePort } from 'node:worker_threads';
 import { asBuffer } from '../../shared/bytes.ts';
 import { Pace } from '../../shared/pace.ts';
@@ -7,6 +8,12 @@ import { connect, toFailure, type Failure, type Host } from './channel.ts';
 import { TASKS, type TaskContext, type TaskName } from './tasks.ts';
 
 const TASK_CACHE_BYTES = 256 * 1024 * 1024;
+
+/** Short requests come first, but a busy node must still get its long ones done. */
+const NICENESS = 10;
+
+// Only on Linux does a thread have a priority of its own.
+if (process.platform === 'linux' && getPriority() < NICENESS) setPriority(NICENESS);
 
 export interface Job {
   name: TaskName;

@@ -1,12 +1,15 @@
 import { LRUCache } from 'lru-cache';
+import { commonLength, viewOf } from '../bytes.ts';
 import { TreeCursor } from './tree.ts';
 
 /** A smaller tree is quicker to read than to compare. */
 const MIN_TREE_BYTES = 256;
 const REMEMBERED_BYTES = 16 * 1024 * 1024;
+const IS_TREE = 1;
+const FLAGGED = 2;
 
-/** Is given where a tree's or blob's id starts in the tree, and whether the scan flagged its entry. */
-export type LinkVisitor = (idStart: number, isTree: boolean, flagged: boolean) => void;
+/** Is given where a tree's or blob's id and name start in the tree, and whether the scan flagged its entry. */
+export type LinkVisitor = (idStart: number, isTree: boolean, nameStart: number, flagged: boolean) => void;
 
 export type Scan = (
   data: Buffer,
@@ -17,8 +20,8 @@ export type Scan = (
 interface Layout {
   view: DataView;
   idStarts: number[];
-  areTrees: boolean[];
-  flagged: boolean[];
+  /** Where the name starts, times four, plus FLAGGED and IS_TREE. */
+  details: number[];
 }
 
 /**
@@ -40,21 +43,23 @@ export class TreeSieve {
 
   /** `data` must not change afterwards. */
   visitNew(data: Buffer, visit: LinkVisitor): void {
-    const view = new DataView(data.buffer, data.byteOffset, data.length);
+    const view = viewOf(data);
     const known = this.layouts.get(data.length);
     const changed = known && this.changedIds(view, known);
     if (changed) {
-      for (const entry of changed) visit(known.idStarts[entry], known.areTrees[entry], known.flagged[entry]);
+      for (const entry of changed) {
+        const detail = known.details[entry];
+        visit(known.idStarts[entry], (detail & IS_TREE) !== 0, detail >>> 2, (detail & FLAGGED) !== 0);
+      }
       known.view = view;
       return;
     }
-    const layout: Layout = { view, idStarts: [], areTrees: [], flagged: [] };
-    this.scan(data, this.idLength, ({ idStart, isTree, isBlob }, flagged = false) => {
+    const layout: Layout = { view, idStarts: [], details: [] };
+    this.scan(data, this.idLength, ({ idStart, nameStart, isTree, isBlob }, flagged = false) => {
       if (!isTree && !isBlob) return;
-      visit(idStart, isTree, flagged);
-      layout.flagged.push(flagged);
+      visit(idStart, isTree, nameStart, flagged);
       layout.idStarts.push(idStart);
-      layout.areTrees.push(isTree);
+      layout.details.push(nameStart * 4 + (flagged ? FLAGGED : 0) + (isTree ? IS_TREE : 0));
     });
     if (data.length >= MIN_TREE_BYTES) this.layouts.set(data.length, layout);
   }
@@ -64,8 +69,7 @@ export class TreeSieve {
     const length = view.byteLength;
     const changed: number[] = [];
     for (let at = 0, entry = 0; ; at = idStarts[entry] + this.idLength) {
-      while (at + 4 <= length && view.getInt32(at, true) === old.getInt32(at, true)) at += 4;
-      while (at < length && view.getUint8(at) === old.getUint8(at)) at++;
+      at += commonLength(view, at, old, at);
       if (at === length) return changed;
       while (entry < idStarts.length && idStarts[entry] + this.idLength <= at) entry++;
       if (entry === idStarts.length || at < idStarts[entry]) return undefined;

@@ -1,5 +1,6 @@
 import { Bitset } from '../bitset.ts';
 import type { ByteString } from '../bytes.ts';
+import { TreeSieve } from '../git/tree-sieve.ts';
 import { TreeCursor } from '../git/tree.ts';
 import type { Position } from './object-graph.ts';
 import type { Difference, Question, Strategy } from './strategy.ts';
@@ -74,28 +75,30 @@ class SparseWalk {
     if (fresh.length === 0) return [];
     this.record(directory);
 
+    // A link that the sieve skips was met in an earlier version, and so is common or taken.
+    const sieve = new TreeSieve(graph.hash.length);
     const commonDirectories = new Map<ByteString, Set<Position>>();
     let newestCommon: Buffer | undefined;
     for (const tree of directory.common) {
-      const entry = await this.open(tree);
-      newestCommon ??= entry.data;
-      while (entry.next()) {
-        if (!entry.isTree && !entry.isBlob) continue;
-        const child = graph.locate(entry.data, entry.idStart);
+      const data = await this.read(tree);
+      newestCommon ??= data;
+      sieve.visitNew(data, (idStart, isTree, nameStart) => {
+        const child = graph.locate(data, idStart);
         common.add(child);
-        if (entry.isTree)
-          commonDirectories.set(entry.name, (commonDirectories.get(entry.name) ?? new Set()).add(child));
-      }
+        if (!isTree) return;
+        const name = data.toString('latin1', nameStart, idStart - 1);
+        commonDirectories.set(name, (commonDirectories.get(name) ?? new Set<Position>()).add(child));
+      });
     }
 
     const directories = new Map<ByteString, Versions>();
     const files = new Map<ByteString, Versions>();
     for (const tree of fresh) {
-      for (const entry = await this.open(tree); entry.next();) {
-        if (!entry.isTree && !entry.isBlob) continue;
-        const child = graph.locate(entry.data, entry.idStart);
-        if (common.has(child) || !objects.add(child)) continue;
-        const { name, isTree } = entry;
+      const data = await this.read(tree);
+      sieve.visitNew(data, (idStart, isTree, nameStart) => {
+        const child = graph.locate(data, idStart);
+        if (common.has(child) || !objects.add(child)) return;
+        const name = data.toString('latin1', nameStart, idStart - 1);
         const siblings = isTree ? directories : files;
         const versions = siblings.get(name) ?? {
           path: directory.path ? `${directory.path}/${name}` : name,
@@ -104,7 +107,7 @@ class SparseWalk {
         };
         versions.fresh.push(child);
         siblings.set(name, versions);
-      }
+      });
     }
 
     if (newestCommon && files.size > 0) {
@@ -124,10 +127,10 @@ class SparseWalk {
     }
   }
 
-  private async open(tree: Position): Promise<TreeCursor> {
+  private async read(tree: Position): Promise<Buffer> {
     const { graph, pace } = this.question;
     if (pace.due) await pace.rest();
     this.found.treesVisited++;
-    return new TreeCursor(await graph.readTree(tree), graph.hash.length);
+    return graph.readTree(tree);
   }
 }

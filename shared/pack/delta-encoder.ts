@@ -1,13 +1,9 @@
+import { commonLength, viewOf } from '../bytes.ts';
 import { MIN_DELTA_BYTES } from './delta.ts';
 
 /** The base is indexed in blocks of this size, so shorter matches are not found. */
 const BLOCK = 16;
-const MULTIPLIER = 0x01000193;
-/** The weight of a window's first byte in its hash. */
-const LEADING_WEIGHT = Array.from({ length: BLOCK - 1 }).reduce<number>(
-  (power) => Math.imul(power, MULTIPLIER),
-  1,
-);
+const MULTIPLIER = 0x9e3779b1;
 const MAX_CANDIDATES = 8;
 const MAX_COPY = 0x10000;
 const MAX_INSERT = 0x7f;
@@ -18,11 +14,10 @@ export function encodeDelta(base: Buffer, target: Buffer, maxLength: number): Bu
   const out = new Instructions(base.length, target.length, maxLength);
   let pending = 0;
   let at = 0;
-  let hash = windowHash(target, 0);
+  const view = viewOf(target);
   while (at + BLOCK <= target.length && out.length + at - pending <= maxLength + BLOCK) {
-    let { from, length } = blocks.longestMatch(hash, target, at);
+    let { from, length } = blocks.longestMatch(view, at);
     if (length < BLOCK) {
-      hash = (Math.imul(hash - Math.imul(target[at], LEADING_WEIGHT), MULTIPLIER) + target[at + BLOCK]) | 0;
       at++;
       continue;
     }
@@ -30,7 +25,6 @@ export function encodeDelta(base: Buffer, target: Buffer, maxLength: number): Bu
     out.insert(target, pending, at);
     out.copy(from, length);
     pending = at += length;
-    hash = windowHash(target, at);
   }
   out.insert(target, pending, target.length);
   return out.length >= MIN_DELTA_BYTES && out.length <= maxLength
@@ -38,50 +32,47 @@ export function encodeDelta(base: Buffer, target: Buffer, maxLength: number): Bu
     : undefined;
 }
 
-function windowHash(data: Buffer, at: number): number {
+function blockHash(data: DataView, at: number): number {
   let hash = 0;
-  for (let i = at; i < at + BLOCK && i < data.length; i++) hash = (Math.imul(hash, MULTIPLIER) + data[i]) | 0;
+  for (let i = at; i < at + BLOCK; i += 4)
+    hash = Math.imul(hash ^ (hash >>> 15) ^ data.getInt32(i, true), MULTIPLIER);
   return hash;
 }
 
 /** Chains of the base's blocks by hash, earliest first. Entries are block numbers plus one. */
 class BlockIndex {
-  private readonly first: Uint32Array;
-  private readonly next: Uint32Array;
+  private readonly base: DataView;
+  /** For each block the next of its chain, and then for each bucket its first. */
+  private readonly links: Uint32Array;
+  private readonly count: number;
   private readonly shift: number;
   private readonly match = { from: 0, length: 0 };
 
-  constructor(private readonly base: Buffer) {
-    const count = Math.floor(base.length / BLOCK);
-    this.shift = Math.clz32(count | 1);
-    this.first = new Uint32Array(2 ** (32 - this.shift));
-    this.next = new Uint32Array(count);
+  constructor(bytes: Buffer) {
+    const base = (this.base = viewOf(bytes));
+    const count = (this.count = Math.floor(bytes.length / BLOCK));
+    const shift = (this.shift = Math.clz32(count | 1));
+    const links = (this.links = new Uint32Array(count + 2 ** (32 - shift)));
     for (let block = count - 1; block >= 0; block--) {
-      const bucket = this.bucket(windowHash(base, block * BLOCK));
-      this.next[block] = this.first[bucket];
-      this.first[bucket] = block + 1;
+      const bucket = count + (blockHash(base, block * BLOCK) >>> shift);
+      links[block] = links[bucket];
+      links[bucket] = block + 1;
     }
   }
 
-  longestMatch(hash: number, target: Buffer, at: number): { from: number; length: number } {
-    const { base, match } = this;
+  longestMatch(target: DataView, at: number): { from: number; length: number } {
+    const { base, links, match } = this;
     match.length = 0;
-    let entry = this.first[this.bucket(hash)];
-    for (let tries = 0; entry > 0 && tries < MAX_CANDIDATES; tries++, entry = this.next[entry - 1]) {
+    let entry = links[this.count + (blockHash(target, at) >>> this.shift)];
+    for (let tries = 0; entry > 0 && tries < MAX_CANDIDATES; tries++, entry = links[entry - 1]) {
       const from = (entry - 1) * BLOCK;
-      const most = Math.min(base.length - from, target.length - at);
-      let length = 0;
-      while (length < most && base[from + length] === target[at + length]) length++;
+      const length = commonLength(base, from, target, at);
       if (length > match.length) {
         match.from = from;
         match.length = length;
       }
     }
     return match;
-  }
-
-  private bucket(hash: number): number {
-    return Math.imul(hash, 0x9e3779b1) >>> this.shift;
   }
 }
 

@@ -53,7 +53,7 @@ export class PackScanner {
   private flushed = 0;
 
   constructor(
-    source: AsyncIterable<Buffer>,
+    source: Iterable<Buffer> | AsyncIterable<Buffer>,
     private readonly hash: HashAlgorithm,
     private readonly listener: PackListener,
     private readonly pace: Pace,
