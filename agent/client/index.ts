@@ -15,5 +15,12 @@ export type * from './packs-api.ts';
 export { agentHome, logPath, socketPath } from './paths.ts';
 export * from './plain-api.ts';
 export { runPush, type PushOptions, type PushOutcome } from './push.ts';
-export { eraseCredentials, hasCredentialHelper, httpUrl, setCredentialHelper, storeCredentials, withPassword } from './sign-in.ts';
+export {
+  eraseCredentials,
+  hasCredentialHelper,
+  httpUrl,
+  setCredentialHelper,
+  storeCredentials,
+  withPassword,
+} from './sign-in.ts';
 export type { JoinOptions, StartOptions } from './socket.ts';

@@ -17,7 +17,10 @@ export function withoutCredentials(url: string | URL): string {
 
 /** The refusal of a URL, as the user gave it, for which there is no `clusterUrl`. */
 export function notClusterUrl(url: string, code: 'INVALID' | 'UNSUPPORTED' = 'INVALID'): DhtError {
-  return new DhtError(code, `${withoutCredentials(url)} is not a cluster URL such as https://HOST/TEAM/NAME.git`);
+  return new DhtError(
+    code,
+    `${withoutCredentials(url)} is not a cluster URL such as https://HOST/TEAM/NAME.git`,
+  );
 }
 
 /** The name of the repository at a URL's path, such as `team/name`. */

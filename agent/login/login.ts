@@ -38,7 +38,10 @@ function definition(daemon: string): Definition {
 /** Returns the file that the service manager reads. If that refuses, the files are as they were. */
 export function enableAtLogin(daemon: string): string {
   if (process.platform === 'win32' && process.versions.electron)
-    throw new DhtError('UNSUPPORTED', "on Windows this needs Node; install Git DHT's commands as its README says");
+    throw new DhtError(
+      'UNSUPPORTED',
+      "on Windows this needs Node; install Git DHT's commands as its README says",
+    );
   const { files, enable } = definition(daemon);
   const before = files.map(([path]) => (existsSync(path) ? readFileSync(path) : undefined));
   try {

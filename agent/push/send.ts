@@ -18,7 +18,7 @@ export interface Sender {
   signal?: AbortSignal;
   /** Is given the progress text of `git pack-objects` and of the node, in pieces, as for a terminal. */
   onMessage?: (text: string) => void;
-  }
+}
 
 /**
  * One round trip of a push, which is added to `exchange`. The pack follows the request without waiting. The

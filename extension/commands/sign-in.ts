@@ -1,5 +1,12 @@
 import type * as vscode from 'vscode';
-import { hasCredentialHelper, httpUrl, setCredentialHelper, storeCredentials, TRUST_LOGIN, type RemoteStatus } from '../../agent/client/index.ts';
+import {
+  hasCredentialHelper,
+  httpUrl,
+  setCredentialHelper,
+  storeCredentials,
+  TRUST_LOGIN,
+  type RemoteStatus,
+} from '../../agent/client/index.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import type { Services } from '../services.ts';

@@ -30,7 +30,8 @@ export function addMirror(repo: Command): void {
         if (Boolean(given) === Boolean(stop))
           throw new DhtError('INVALID', "give either the upstream's URL or --stop");
         const upstream =
-          given && (passwordStdin ? await withPipedPassword(given) : existsSync(given) ? resolve(given) : given);
+          given &&
+          (passwordStdin ? await withPipedPassword(given) : existsSync(given) ? resolve(given) : given);
         return withAgent(async (client, signal) => {
           if (!upstream) {
             const { url } = await client.call('stopMirror', scopeOf(target), { signal });

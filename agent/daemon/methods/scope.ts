@@ -57,7 +57,10 @@ export async function withCluster<T>(
       : remotes.find(({ remote }) => remote.name === name);
   if (!found) {
     const which = name === undefined ? 'no remote' : `no remote named "${name}"`;
-    throw new DhtError('NOT_FOUND', `${repository.path} has ${which} with an HTTP URL; add one with "git remote add"`);
+    throw new DhtError(
+      'NOT_FOUND',
+      `${repository.path} has ${which} with an HTTP URL; add one with "git remote add"`,
+    );
   }
   return agent.pool.use(found.url, repository.gitDir, (connection) =>
     work({ repository, config, remote: found.remote, connection, signal }),
@@ -83,7 +86,11 @@ async function resolve({ url, path, remote }: Scope, agent: Agent): Promise<Targ
   const targets = new Map<string, Target>();
   const add = (repository: Repository, config: GitConfig): void => {
     for (const each of httpRemotes(repository, config, agent).filter(({ foreign }) => !foreign))
-      targets.set(withoutCredentials(each.url), { url: each.url, gitDir: repository.gitDir, remote: each.remote.name });
+      targets.set(withoutCredentials(each.url), {
+        url: each.url,
+        gitDir: repository.gitDir,
+        remote: each.remote.name,
+      });
   };
   if (path === undefined) {
     for (const { gitDir } of agent.registry.statuses()) {
