@@ -6,7 +6,7 @@ import { expectItWorks, installFromGit } from './installed.ts';
 // Here `prepare` finds no dependencies and installs them, as it does for `npm pack` in a fresh clone.
 test('the package works when installed globally from a git URL', async () => {
   const box = sandbox();
-  await installFromGit(box, '--global', '--install-links');
+  await installFromGit(box);
   await expectItWorks(box, 'prefix/bin');
 });
 

@@ -37,8 +37,8 @@ export async function expectItWorks(box: Sandbox, bin: string) {
 }
 
 /** Installs a fresh checkout into the folder `prefix`, as from a git URL. */
-export async function installFromGit(box: Sandbox, ...flags: string[]) {
+export async function installFromGit(box: Sandbox) {
   await freshCheckout(box, 'checkout');
   const url = `git+${pathToFileURL(box.path('checkout'))}`;
-  await npm(box, '.', 'install', ...flags, '--prefix', box.path('prefix'), url);
+  await npm(box, '.', 'install', '--global', '--install-links', '--prefix', box.path('prefix'), url);
 }

@@ -3,5 +3,5 @@ import base from '../../vitest.config.js';
 // These tests install from the registry, so they are apart from `npm test` and have longer deadlines.
 // Each file makes one full install, so all run at once.
 export default {
-  test: { ...base.test, include: ['test/package/*.test.ts'], testTimeout: 600_000, maxWorkers: 3 },
+  test: { ...base.test, include: ['test/package/*.test.ts'], testTimeout: 600_000 },
 };

@@ -2,7 +2,8 @@ import { spawn, type ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
 import { mkdirSync, readdirSync } from 'node:fs';
 import { expect } from 'vitest';
-import type { RunOptions, Sandbox } from './sandbox.ts';
+import type { Sandbox } from './sandbox.ts';
+import type { RunOptions } from './shells.ts';
 
 /** `npm start` or its script, in a process group of its own, as a terminal would run it. */
 export class DemoProcess {

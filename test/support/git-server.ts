@@ -7,7 +7,7 @@ import type { Sandbox } from './sandbox.ts';
 /** `git http-backend` for the repositories in `root`. `intercept` sees each request first, and returns true if it has answered. */
 export async function serveGit(root: string, baseEnv: NodeJS.ProcessEnv, intercept?) {
   const commands = execFileSync('git', ['--exec-path'], { env: baseEnv, encoding: 'utf8' }).trim();
-  const server = createServer({ requestTimeout: 0 }, (request, response) => {
+  const server = createServer({ requestTimeout: 0, keepAliveTimeout: 75_000 }, (request, response) => {
     if (intercept?.(request, response)) return;
     const { pathname, search } = new URL(request.url!, 'http://localhost');
     const { headers } = request;

@@ -3,13 +3,9 @@ import { mkdirSync, mkdtempSync, realpathSync, rmSync, writeFileSync } from 'nod
 import { tmpdir } from 'node:os';
 import { delimiter, dirname, join } from 'node:path';
 import { onTestFinished } from 'vitest';
+import { runInShell, type RunOptions } from './shells.ts';
 
 export const DIST = join(import.meta.dirname, '../../dist');
-
-export interface RunOptions {
-  env?: Record<string, string | undefined>;
-  input?: string | Uint8Array;
-}
 
 /** A temporary folder with its own home, Git configuration and agent, and the built commands on PATH. */
 export class Sandbox {
@@ -57,9 +53,14 @@ export class Sandbox {
     return this.run(cwd, 'git', args, options);
   }
 
+  /** The same, more cheaply and without pipes. */
+  quickGit(cwd: string, args: string[], { env, input }: RunOptions = {}) {
+    return runInShell(this.path(cwd), ['git', ...args], { env: { ...this.env, ...env }, input });
+  }
+
   /** Runs git, which must succeed, and returns its output as bytes. */
   async gitBytes(cwd: string, args: string[], options?: RunOptions) {
-    const result = await this.tryGit(cwd, args, options);
+    const result = await this.quickGit(cwd, args, options);
     if (result.status !== 0)
       throw new Error(`git ${args.join(' ')} exited with ${result.status}:\n${result.stderr}`);
     return result.bytes;

@@ -110,7 +110,7 @@ export class Episode {
     this.log.push(`${clone.name}: git -c protocol.version=${this.version} ${args.join(' ')}`);
     const [ours, theirs] = await Promise.all(
       SIDES.map((side) =>
-        this.box.tryGit(join(this.name, side, cloning ? '' : clone.name), [
+        this.box.quickGit(join(this.name, side, cloning ? '' : clone.name), [
           ...['-c', `protocol.version=${this.version}`],
           ...args.map((arg) => (arg === 'URL' ? this.url(side) : arg)),
         ]),

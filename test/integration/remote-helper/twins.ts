@@ -3,7 +3,8 @@ import { expect } from 'vitest';
 import { TestAgent } from '../../support/agent.ts';
 import { randomHistory } from '../../support/history.ts';
 import { startNodeProcess } from '../../support/node-process.ts';
-import { sandbox, type RunOptions } from '../../support/sandbox.ts';
+import { sandbox } from '../../support/sandbox.ts';
+import type { RunOptions } from '../../support/shells.ts';
 
 const SIDES = ['http', 'dht'];
 

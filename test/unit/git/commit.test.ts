@@ -67,7 +67,7 @@ test('a commit or tag that is cut so short that git cannot parse it is refused',
   ] as const;
   for (const [type, parser, text] of cases) {
     const id = await writeObject(box, '.', type, text);
-    expect((await box.tryGit('.', ['rev-list', '--objects', id])).status, text).not.toBe(0);
+    expect((await box.quickGit('.', ['rev-list', '--objects', id])).status, text).not.toBe(0);
     expect(() => parser(Buffer.from(text), SHA1), text).toThrow(CORRUPT);
   }
 });

@@ -9,7 +9,7 @@ async function fsckErrors(entries: Buffer[]) {
   const box = sandbox();
   await box.git('.', 'init', '-q', '--bare');
   await box.gitBytes('.', ['unpack-objects'], { input: packOf(entries) });
-  const { stderr } = await box.tryGit('.', ['fsck', '--no-dangling']);
+  const { stderr } = await box.quickGit('.', ['fsck', '--no-dangling']);
   return stderr.replace(/^(?!error).*/gm, '');
 }
 

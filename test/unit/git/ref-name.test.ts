@@ -18,7 +18,7 @@ test('agrees with git check-ref-format', async () => {
     'refs/heads/a..b',
   ];
   for (const name of names) {
-    const { status } = await box.tryGit('.', ['check-ref-format', name]);
+    const { status } = await box.quickGit('.', ['check-ref-format', name]);
     expect(isValidRefName(encodeText(name)), JSON.stringify(name)).toBe(status === 0);
   }
 });

@@ -72,7 +72,7 @@ test('a name is refused exactly when git fsck calls it unsafe', async () => {
   const ids = new Map<string, string>();
   for (const name of [...unsafe, ...safe])
     ids.set(name, await writeObject(box, '.', 'tree', tree(`160000 ${name}`)));
-  const { stderr } = await box.tryGit('.', ['fsck', '--no-dangling']);
+  const { stderr } = await box.quickGit('.', ['fsck', '--no-dangling']);
   expect([...ids.keys()].filter((name) => stderr.includes(ids.get(name)!))).toEqual(unsafe);
 
   for (const name of [...unsafe, ''])

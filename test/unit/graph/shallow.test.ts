@@ -24,7 +24,7 @@ async function history(seed: number, skewed: boolean) {
     const repo = `fetch-${fetches++}.git`;
     await box.git('.', 'init', '-q', '--bare', '--template=', repo);
     const refspecs = tips.map((id, i) => `${id}:refs/heads/${i}`);
-    const { status } = await box.tryGit(repo, [
+    const { status } = await box.quickGit(repo, [
       'fetch',
       '--no-tags',
       limit,

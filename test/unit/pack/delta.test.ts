@@ -19,7 +19,7 @@ async function gitApply(base: Buffer, delta: Buffer) {
   const whole = Buffer.concat([encodeWholeHeader(BLOB, base.length), deflateSync(base)]);
   const input = packOf([whole], [encodeDeltaHeader(delta.length, whole.length), deflateSync(delta)]);
   await box.git('.', 'init', '-q', '--bare', '--template=');
-  if ((await box.tryGit('.', ['index-pack', '--stdin'], { input })).status !== 0) return undefined;
+  if ((await box.quickGit('.', ['index-pack', '--stdin'], { input })).status !== 0) return undefined;
   return (await readObjects(box, '.')).find(({ data }) => !data.equals(base))?.data ?? base;
 }
 

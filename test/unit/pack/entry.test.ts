@@ -57,8 +57,8 @@ test('a padded size is accepted only where git can read the object back', async 
     const header = `b1${'80'.repeat(length - 2)}00`;
     const input = packOf([Buffer.from(header, 'hex'), deflateSync('x')]);
     await box.git('.', 'init', '-q', '--bare', `${length}.git`);
-    await box.tryGit(`${length}.git`, ['index-pack', '--stdin'], { input });
-    const { stdout } = await box.tryGit(`${length}.git`, ['cat-file', '--batch', '--batch-all-objects']);
+    await box.quickGit(`${length}.git`, ['index-pack', '--stdin'], { input });
+    const { stdout } = await box.quickGit(`${length}.git`, ['cat-file', '--batch', '--batch-all-objects']);
     if (stdout.endsWith('\nx\n')) expect(decode(header).size).toBe(1);
     else expect(() => decode(header)).toThrow('impossible');
   }
