@@ -1,6 +1,6 @@
 import { SERVED, type Stage } from './stage.ts';
 
-export const LOCAL_COMMITS = 10_000;
+const LOCAL_COMMITS = 10_000;
 const MERGES_BEHIND = 10;
 
 /** Makes two templates of a developer's clone that is behind the default branch: `clean`, and `busy` with local commits. */

@@ -8,8 +8,8 @@ import { inTurns, percentile99, timed, type Row } from './report.ts';
 import { fetchOverHttp, packIn, pushOverHttp, ZERO } from './smart-http.ts';
 import { configureServed, SERVED, type Side, type Stage } from './stage.ts';
 
-const PROBE_MS = 20;
-const IDLE_SECONDS = 10;
+const PROBE_MS = 50;
+const IDLE_SECONDS = 20;
 const PROBED_COMMITS = 3000;
 const MEMORY_SAMPLE_MS = 250;
 /** Old histories have these, and a node accepts them too. */
@@ -58,7 +58,7 @@ export async function firstPush(stage: Stage, { probed = true } = {}): Promise<R
   const beside = (side: Side) => async () => {
     await empty(side);
     const during = await prober(side.near('small'));
-    await during(sleep(IDLE_SECONDS * 500));
+    await during(sleep(IDLE_SECONDS * 250));
     const idle = await during(sleep(IDLE_SECONDS * 1000));
     const busy = await during(push(side));
     return { idle, busy, slowdown: busy / idle };

@@ -7,7 +7,7 @@ export function percentile99(values: number[]) {
   return values.toSorted((a, b) => a - b)[Math.ceil(values.length * 0.99) - 1];
 }
 
-export const figure = (value: number) =>
+const figure = (value: number) =>
   Number.isInteger(value) || value >= 100 ? Math.round(value).toLocaleString('en') : value.toPrecision(3);
 
 function summary(values: number[], unit: string) {

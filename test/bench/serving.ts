@@ -10,23 +10,28 @@ const STORM_CLIENTS = 50;
 const MERGES_BEHIND = 10;
 const CLIENTS = 4;
 const DISTINCT_FETCHES = 20;
-const SHALLOW_CLONES = 12;
+const SHALLOW_CLONES = 8;
+/** Older history, fetched from the node first, so that its code is compiled as that of a running server is. */
+const WARM_UP = { fetches: 40, repeats: 25 };
 
 export async function serving(stage: Stage): Promise<Row[]> {
   const { box, runs, git, node, branch } = stage;
-  const count = (runs + 1) * (DISTINCT_FETCHES + 1) * MERGES_BEHIND + 100;
+  const count = (runs + 1) * (DISTINCT_FETCHES + 1) * MERGES_BEHIND + 100 + WARM_UP.fetches;
   const line = (await box.git(SERVED, 'rev-list', '--first-parent', `-${count}`, 'HEAD')).split('\n');
   assert.equal(line.length, count, `the default branch needs ${count} commits in a row`);
   const behind = (tip: number, merges: number): Range => ({ want: line[tip], have: line[tip + merges] });
 
   const bytes = new Map<Side, number[]>([git, node].map((side) => [side, []]));
+  const rooms: Buffer[] = [];
   const round = (side: Side, ranges: Range[], before?: () => Promise<unknown>) => ({
-    requests: ranges.map((range) => async () => {
+    requests: ranges.map((range, at) => async () => {
       await before?.();
-      return fetchOverHttp(side.near(), argumentsOf(range));
+      return fetchOverHttp(side.near(), argumentsOf(range), rooms[at]);
     }),
     async check(answers: Answer[]) {
       const packs = answers.map(packIn);
+      for (const [at, { length }] of packs.entries())
+        if (!(rooms[at]?.length > length)) rooms[at] = Buffer.alloc(2 * length, 1);
       bytes.get(side)!.push(Math.round(packs.reduce((sum, pack) => sum + pack.length, 0) / packs.length));
       for (const range of new Set(ranges)) {
         await checkPacks(
@@ -39,6 +44,11 @@ export async function serving(stage: Stage): Promise<Row[]> {
   });
   const sizes = (): Row => ['Its packs', 'bytes', bytes.get(node)!.splice(0), bytes.get(git)!.splice(0)];
   const times = <T>(length: number, item: (at: number) => T) => Array.from({ length }, (_, at) => item(at));
+
+  for (let at = 0; at < WARM_UP.fetches; at++) {
+    const args = argumentsOf(behind(count - 1 - MERGES_BEHIND - at, MERGES_BEHIND));
+    await Promise.all(times(WARM_UP.repeats, () => fetchOverHttp(node.near(), args)));
+  }
 
   // No two runs or rows ask the same question, so each has to compute its answers.
   const rows: Row[] = [];

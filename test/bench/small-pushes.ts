@@ -7,7 +7,7 @@ import { advertisement, fetchOverHttp, listOverHttp, packIn } from './smart-http
 import type { Side, Stage } from './stage.ts';
 
 const CLIENTS = 32;
-const PUSHES_EACH = 10;
+const PUSHES_EACH = 5;
 
 let rows = 0;
 

@@ -11,24 +11,27 @@ const agent = new Agent({ keepAlive: true, timeout: 4000 });
 /** An answer as it came, so that reading it can be left until after the timing. */
 export type Answer = Buffer[];
 
-async function send(url: string, type?: string, body?: Buffer): Promise<Answer> {
+/** Copying an answer into a `room` that was used before costs the client far less than keeping new memory. */
+async function send(url: string, type?: string, body?: Buffer, room?: Buffer): Promise<Answer> {
   const headers = { 'git-protocol': 'version=2', ...(type && { 'content-type': type }) };
   const method = body ? 'POST' : 'GET';
   const [response] = await once(request(url, { method, headers, agent }).end(body), 'response');
   const parts = [];
-  await once(
-    response.on('data', (part) => parts.push(part)),
-    'end',
-  );
+  let filled = 0;
+  response.on('data', (part) => {
+    if (room && parts.length === 0 && filled + part.length <= room.length) filled += part.copy(room, filled);
+    else parts.push(part);
+  });
+  await once(response, 'end');
   assert.equal(response.statusCode, 200);
-  return parts;
+  return room ? [room.subarray(0, filled), ...parts] : parts;
 }
 
-const post = (url: string, service: string, body: Buffer) =>
-  send(`${url}/${service}`, `application/x-${service}-request`, body);
+const post = (url: string, service: string, body: Buffer, room?: Buffer) =>
+  send(`${url}/${service}`, `application/x-${service}-request`, body, room);
 
-const command = (url: string, name: string, args: string[]) =>
-  post(url, 'git-upload-pack', encodePackets([`command=${name}`, DELIMITER, ...args, FLUSH]));
+const command = (url: string, name: string, args: string[], room?: Buffer) =>
+  post(url, 'git-upload-pack', encodePackets([`command=${name}`, DELIMITER, ...args, FLUSH]), room);
 
 export function advertisement(url: string, service: 'git-upload-pack' | 'git-receive-pack') {
   return send(`${url}/info/refs?service=${service}`);
@@ -38,8 +41,13 @@ export function listOverHttp(url: string, prefixes: string[]) {
   return command(url, 'ls-refs', ['peel', 'symrefs', ...prefixes.map((prefix) => `ref-prefix ${prefix}`)]);
 }
 
-export function fetchOverHttp(url: string, args: string[]) {
-  return command(url, 'fetch', ['thin-pack', 'ofs-delta', 'include-tag', 'no-progress', ...args, 'done']);
+export function fetchOverHttp(url: string, args: string[], room?: Buffer) {
+  return command(
+    url,
+    'fetch',
+    ['thin-pack', 'ofs-delta', 'include-tag', 'no-progress', ...args, 'done'],
+    room,
+  );
 }
 
 /** The pack in an answer, whose checksum must be right. */
