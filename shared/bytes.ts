@@ -57,10 +57,21 @@ export function viewOf(bytes: Uint8Array): DataView {
   return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
 }
 
-/** For how many bytes `one` from `oneAt` and `other` from `otherAt` agree. */
-export function commonLength(one: DataView, oneAt: number, other: DataView, otherAt: number): number {
-  const most = Math.min(one.byteLength - oneAt, other.byteLength - otherAt);
+/** For how many bytes `one` from `oneAt` and `other` from `otherAt` agree, up to `limit`. */
+export function commonLength(
+  one: DataView,
+  oneAt: number,
+  other: DataView,
+  otherAt: number,
+  limit = 2 ** 30,
+): number {
+  const most = Math.min(limit, one.byteLength - oneAt, other.byteLength - otherAt);
   let length = 0;
+  // Eight bytes at a time. As numbers NaN differs from itself, which is harmless, but 0 equals -0.
+  for (; length + 8 <= most; length += 8) {
+    const value = one.getFloat64(oneAt + length, true);
+    if (value !== other.getFloat64(otherAt + length, true) || value === 0) break;
+  }
   while (length + 4 <= most && one.getInt32(oneAt + length, true) === other.getInt32(otherAt + length, true))
     length += 4;
   while (length < most && one.getUint8(oneAt + length) === other.getUint8(otherAt + length)) length++;

@@ -29,7 +29,8 @@ export class ChunkWriter {
   /** The first ordinal of each chunk, the open one included. */
   private readonly starts = [0];
   private ordinal = 0;
-  private parts: Buffer[] = [];
+  /** The open chunk's data is its first `bytes` bytes. */
+  private room = Buffer.alloc(0);
   private lengths: number[] = [];
   private baseDistances: number[] = [];
   private baseChunks = new Set<number>();
@@ -49,9 +50,9 @@ export class ChunkWriter {
     if (this.bytes + length > CHUNK_BYTES) await this.cut({ prefetch: [this.chunks.length + 1] });
 
     const first = Math.min(dataLength, CHUNK_BYTES - header.length);
-    this.parts.push(header, entry.read(0, first));
+    this.append(header);
+    this.append(entry.read(0, first));
     this.lengths.push(header.length + first);
-    this.bytes += header.length + first;
     this.baseDistances.push(base === undefined ? 0 : this.ordinal - base);
     if (base !== undefined && base < this.starts[this.chunks.length]) {
       this.baseChunks.add(lastAtMost(this.starts, base));
@@ -63,23 +64,22 @@ export class ChunkWriter {
     const count = Math.ceil((dataLength - first) / CHUNK_BYTES);
     await this.cut({ fragments: Array.from({ length: count }, (_, i) => this.chunks.length + 1 + i) });
     for (let at = first; at < dataLength; at += CHUNK_BYTES) {
-      this.parts.push(entry.read(at, Math.min(dataLength, at + CHUNK_BYTES)));
+      this.append(entry.read(at, Math.min(dataLength, at + CHUNK_BYTES)));
       await this.cut();
     }
   }
 
   /** Ends the open chunk, unless it is empty. */
   async cut(meta: { prefetch?: number[]; fragments?: number[] } = {}): Promise<void> {
-    if (this.parts.length === 0) return;
+    if (this.bytes === 0) return;
     const { salt, lengths, baseDistances } = this;
-    const data = Buffer.concat(this.parts);
+    const data = this.room.subarray(0, this.bytes);
     const baseChunks = [...this.baseChunks].sort((a, b) => a - b);
     const record = { format: FORMAT, salt, data, lengths, baseDistances, baseChunks, ...meta };
     const blob = namedBlob('chunk', stored.Chunk.encode(record).finish());
     this.checksum.update(data);
     this.chunks.push({ name: blob.name, entries: lengths.length, bytes: data.length });
     this.starts.push(this.ordinal);
-    this.parts = [];
     this.lengths = [];
     this.baseDistances = [];
     this.baseChunks = new Set();
@@ -96,5 +96,12 @@ export class ChunkWriter {
     await this.cut();
     await Promise.all(this.puts);
     return this.checksum.digest();
+  }
+
+  private append(part: Buffer): void {
+    const end = this.bytes + part.length;
+    if (end > this.room.length) this.room = Buffer.concat([this.room], Math.min(CHUNK_BYTES, 2 * end));
+    this.room.set(part, this.bytes);
+    this.bytes = end;
   }
 }

@@ -11,6 +11,7 @@ import { checkLimit, FREE_EXPANSION, MIB, type Limits } from '../limits.ts';
 import type { ObjectDatabase } from '../storage/object-database.ts';
 import type { StoredEntry } from '../storage/object-reader.ts';
 import type { Budget } from '../worker/budget.ts';
+import { BufferPool } from './buffer-pool.ts';
 import { NONE, type EntryNumber, type IdNumber, type PushedPack } from './pushed-pack.ts';
 import type { Spool } from './spool.ts';
 
@@ -31,6 +32,7 @@ export interface Workplace {
 /** Makes the content of pushed and stored objects in bounded memory, and counts the work. */
 export class Contents {
   private readonly spools = new Set<ByteSource>();
+  private readonly pool = new BufferPool();
   private expansion: number;
 
   /** The pack has been scanned. */
@@ -77,7 +79,7 @@ export class Contents {
     this.spend(size);
     if (!Buffer.isBuffer(base) || Math.max(size, pack.sizes[entry]) > IN_MEMORY_BYTES)
       return this.applyToSpool(base, entry);
-    return applyDelta(base, this.inflateSmall(entry), size);
+    return applyDelta(base, pack.deltas.get(entry) ?? this.inflateSmall(entry), size, this.pool.take);
   }
 
   async idOf(type: ObjectType, data: ByteSource): Promise<Buffer> {
@@ -107,8 +109,10 @@ export class Contents {
     pack.replaceByWhole(entry, start);
   }
 
+  /** Nothing may read `data` afterwards. */
   release(data: ByteSource | undefined): void {
-    if (data && this.spools.delete(data)) (data as Spool).close();
+    if (Buffer.isBuffer(data)) this.pool.giveBack(data);
+    else if (data && this.spools.delete(data)) (data as Spool).close();
   }
 
   close(): void {

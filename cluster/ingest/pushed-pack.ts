@@ -7,6 +7,7 @@ import { decodeDeltaHeader } from '../../shared/pack/delta.ts';
 import { OFS_DELTA } from '../../shared/pack/entry.ts';
 import type { ScannedEntry } from '../../shared/pack/scanner.ts';
 import { lastAtMost } from '../storage/ranges.ts';
+import { SmallDeltas } from './small-deltas.ts';
 import type { Spool } from './spool.ts';
 
 /** An entry's place in the pack as it was sent. */
@@ -36,6 +37,7 @@ export class PushedPack {
   readonly types: (ObjectType | 0)[] = [];
   /** Resolved deltas whose base is in the repository. */
   readonly thin = new Set<EntryNumber>();
+  readonly deltas = new SmallDeltas();
   /** By id number, the first entry found to have that id. Later ones are dropped. */
   private readonly definitions: EntryNumber[] = [];
 
@@ -64,6 +66,7 @@ export class PushedPack {
     this.ends.push(end);
     this.sizes.push(header.size);
     this.resultSizes.push(deltaStart ? decodeDeltaHeader(deltaStart).resultSize : header.size);
+    this.deltas.add(deltaStart?.length === header.size ? deltaStart : undefined, end);
     this.idOf.push(NONE);
     this.types.push(0);
     return this.offsets.push(offset) - 1;

@@ -30,7 +30,9 @@ interface Base {
 
 /** Names every delta of a scanned pack, going depth first from each base without recursion. */
 export class DeltaResolver {
-  private readonly byEntry = new Map<EntryNumber, EntryNumber[]>();
+  /** By entry: the last offset delta on it, and for such a delta the one before it on the same base. */
+  private readonly lastDeltas: Int32Array;
+  private readonly earlierDeltas: Int32Array;
   private readonly byId = new Map<IdNumber, EntryNumber[]>();
   private readonly collisions: Collisions | undefined;
 
@@ -39,6 +41,8 @@ export class DeltaResolver {
     private readonly contents: Contents,
     private readonly links: Links,
   ) {
+    this.lastDeltas = new Int32Array(job.pack.count).fill(NONE);
+    this.earlierDeltas = new Int32Array(job.pack.count);
     this.collisions = job.limits && new Collisions(job, contents);
   }
 
@@ -46,8 +50,11 @@ export class DeltaResolver {
     const { pack, repository, pace } = this.job;
     const whole: EntryNumber[] = [];
     for (let entry = 0; entry < pack.count; entry++) {
-      if (pack.baseEntries[entry] !== NONE) append(this.byEntry, pack.baseEntries[entry], entry);
-      else if (pack.baseIds[entry] !== NONE) append(this.byId, pack.baseIds[entry], entry);
+      const base = pack.baseEntries[entry];
+      if (base !== NONE) {
+        this.earlierDeltas[entry] = this.lastDeltas[base];
+        this.lastDeltas[base] = entry;
+      } else if (pack.baseIds[entry] !== NONE) append(this.byId, pack.baseIds[entry], entry);
       else whole.push(entry);
     }
     for (const entry of whole) {
@@ -125,8 +132,10 @@ export class DeltaResolver {
   /** Takes the deltas that wait for a named entry. */
   private baseFor(entry: EntryNumber, data: ByteSource | undefined, depth: number): Base {
     const id = this.job.pack.idOf[entry];
-    const deltas = (this.byEntry.get(entry) ?? []).concat(this.byId.get(id) ?? []);
+    const deltas = this.byId.get(id) ?? [];
     this.byId.delete(id);
+    for (let delta = this.lastDeltas[entry]; delta !== NONE; delta = this.earlierDeltas[delta])
+      deltas.push(delta);
     return { id, entry, data, deltas, depth };
   }
 }

@@ -4,6 +4,10 @@ import { join } from 'node:path';
 import type { ByteSource } from '../../shared/bytes.ts';
 import { diskError } from '../store/disk-error.ts';
 
+/** Most entries are small and are read beside their neighbours, so a file is read in blocks. */
+const BLOCK_BYTES = 32 * 1024;
+const KEPT_BLOCKS = 32;
+
 /** Holds a pushed pack, or a large object, until the pack is checked and cut. */
 export interface Spool extends ByteSource {
   /** The caller may then reuse `bytes`. */
@@ -39,6 +43,16 @@ export function fileSpool(directory: string): Spool {
   const path = join(directory, `${randomUUID()}.pack`);
   const file = onDisk(() => openSync(path, 'ax+', 0o600));
   unlinkSync(path);
+  function read(start: number, end: number): Buffer {
+    const bytes = Buffer.allocUnsafe(end - start);
+    for (let filled = 0; filled < bytes.length;) {
+      const count = readSync(file, bytes, filled, bytes.length - filled, start + filled);
+      if (count === 0) throw new Error('the spool file is shorter than what was written to it');
+      filled += count;
+    }
+    return bytes;
+  }
+  const blocks: { start: number; bytes: Buffer }[] = [];
   let length = 0;
   return {
     get length() {
@@ -49,13 +63,12 @@ export function fileSpool(directory: string): Spool {
       length += bytes.length;
     },
     subarray(start, end) {
-      const bytes = Buffer.allocUnsafe(end - start);
-      for (let filled = 0; filled < bytes.length;) {
-        const count = readSync(file, bytes, filled, bytes.length - filled, start + filled);
-        if (count === 0) throw new Error('the spool file is shorter than what was written to it');
-        filled += count;
-      }
-      return bytes;
+      const first = start - (start % BLOCK_BYTES);
+      if (end > first + BLOCK_BYTES || first + BLOCK_BYTES > length) return read(start, end);
+      const slot = (first / BLOCK_BYTES) % KEPT_BLOCKS;
+      if (blocks[slot]?.start !== first)
+        blocks[slot] = { start: first, bytes: read(first, first + BLOCK_BYTES) };
+      return blocks[slot].bytes.subarray(start - first, end - first);
     },
     close: () => closeSync(file),
   };

@@ -9,7 +9,7 @@ import { isIntact, type Blobs, type NamedBlob } from './blobs.ts';
 const ENTRY_OVERHEAD = 1024;
 
 /** Decoded blobs, bounded by size. Concurrent misses share one read. */
-export class BlobCache {
+class BlobCache {
   hits = 0;
   misses = 0;
   private readonly entries: LRUCache<string, { value: object; bytes: Buffer }>;

@@ -10,7 +10,7 @@ import type { ObjectDatabase } from './object-database.ts';
 import type { StoredPack } from './stored-pack.ts';
 
 /** The largest object that is held in memory, as deltas and their bases are. Git deltifies none larger. */
-export const MAX_OBJECT_BYTES = 512 * 1024 * 1024;
+const MAX_OBJECT_BYTES = 512 * 1024 * 1024;
 
 /** An object as it is stored. */
 export interface StoredEntry {

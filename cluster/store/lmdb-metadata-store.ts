@@ -32,7 +32,11 @@ export class LmdbMetadataStore implements MetadataStore {
 
   async get(key: string): Promise<Entry | undefined> {
     checkMetadataKey(key);
-    return this.read((tables) => tables.entry(key));
+    this.checkOpen();
+    // Every request reads a manifest, and looking for lapsed leases would take longer than that.
+    return (
+      this.environment.read((tables) => tables.lastingEntry(key)) ?? this.read((tables) => tables.entry(key))
+    );
   }
 
   /** Yields one snapshot, so a slow consumer holds no LMDB reader open. */

@@ -44,6 +44,12 @@ export class LmdbTables {
     return record && toEntry(key, record);
   }
 
+  /** The entry, unless it is absent or belongs to a lease, which may have lapsed. */
+  lastingEntry(key: string): Entry | undefined {
+    const record = this.db.getBinary(Buffer.from(`e${key}`));
+    return record?.toString('latin1', 8, 8 + NO_LEASE.length) === NO_LEASE ? toEntry(key, record) : undefined;
+  }
+
   entries(prefix: string): Entry[] {
     return this.range(`e${prefix}`).map(({ key, value }) => toEntry(key.slice(1), value));
   }

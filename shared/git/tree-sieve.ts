@@ -4,7 +4,9 @@ import { TreeCursor } from './tree.ts';
 
 /** A smaller tree is quicker to read than to compare. */
 const MIN_TREE_BYTES = 256;
-const REMEMBERED_BYTES = 16 * 1024 * 1024;
+const REMEMBERED_BYTES = 32 * 1024 * 1024;
+/** After this many entries in a row that another tree lacks, the two are taken to be unrelated. */
+const MAX_MISSES = 32;
 const IS_TREE = 1;
 const FLAGGED = 2;
 
@@ -17,6 +19,7 @@ export type Scan = (
   visit: (entry: TreeCursor, flagged?: boolean) => void,
 ) => void;
 
+/** A tree whose links have all been visited. */
 interface Layout {
   view: DataView;
   idStarts: number[];
@@ -26,10 +29,11 @@ interface Layout {
 
 /**
  * Visits the links of many trees, and skips most that it has visited before. Versions of a directory
- * usually differ only in a few ids, so a tree is compared with the last one of its length, and is parsed
- * only if a name or mode differs too.
+ * usually differ only in a few ids, so a tree is compared with the last one of its length. Only if a name or
+ * mode differs too is it parsed, beside the last one that starts and ends like it.
  */
 export class TreeSieve {
+  /** By length, and by `likeness`. */
   private readonly layouts = new LRUCache<number, Layout>({
     maxSize: REMEMBERED_BYTES,
     sizeCalculation: ({ view }) => view.byteLength,
@@ -41,40 +45,67 @@ export class TreeSieve {
     private readonly scan: Scan = scanTree,
   ) {}
 
-  /** `data` must not change afterwards. */
   visitNew(data: Buffer, visit: LinkVisitor): void {
     const view = viewOf(data);
     const known = this.layouts.get(data.length);
     const changed = known && this.changedIds(view, known);
-    if (changed) {
-      for (const entry of changed) {
-        const detail = known.details[entry];
-        visit(known.idStarts[entry], (detail & IS_TREE) !== 0, detail >>> 2, (detail & FLAGGED) !== 0);
-      }
-      known.view = view;
-      return;
+    if (!changed) return this.parse(data, visit);
+    for (const entry of changed) {
+      const idStart = known.idStarts[entry];
+      const detail = known.details[entry];
+      for (let at = idStart; at < idStart + this.idLength; at += 4)
+        known.view.setInt32(at, view.getInt32(at));
+      visit(idStart, (detail & IS_TREE) !== 0, detail >>> 2, (detail & FLAGGED) !== 0);
     }
-    const layout: Layout = { view, idStarts: [], details: [] };
-    this.scan(data, this.idLength, ({ idStart, nameStart, isTree, isBlob }, flagged = false) => {
-      if (!isTree && !isBlob) return;
-      visit(idStart, isTree, nameStart, flagged);
-      layout.idStarts.push(idStart);
-      layout.details.push(nameStart * 4 + (flagged ? FLAGGED : 0) + (isTree ? IS_TREE : 0));
-    });
-    if (data.length >= MIN_TREE_BYTES) this.layouts.set(data.length, layout);
   }
 
   /** The entries whose ids differ, or undefined if anything else does. */
   private changedIds(view: DataView, { view: old, idStarts }: Layout): number[] | undefined {
-    const length = view.byteLength;
     const changed: number[] = [];
     for (let at = 0, entry = 0; ; at = idStarts[entry] + this.idLength) {
       at += commonLength(view, at, old, at);
-      if (at === length) return changed;
+      if (at === view.byteLength) return changed;
       while (entry < idStarts.length && idStarts[entry] + this.idLength <= at) entry++;
       if (entry === idStarts.length || at < idStarts[entry]) return undefined;
       changed.push(entry);
     }
+  }
+
+  private parse(data: Buffer, visit: LinkVisitor): void {
+    const { idLength, layouts } = this;
+    const isKept = data.length >= MIN_TREE_BYTES;
+    // The caller may reuse its buffer.
+    const view = viewOf(isKept ? Buffer.from(data) : data);
+    const layout: Layout = { view, idStarts: [], details: [] };
+    const relative = isKept ? layouts.get(this.likeness(view)) : undefined;
+    let next = 0;
+    let misses = relative ? 0 : MAX_MISSES;
+    this.scan(data, idLength, ({ idStart, nameStart, isTree, isBlob }, flagged = false) => {
+      if (!isTree && !isBlob) return;
+      const kind = (flagged ? FLAGGED : 0) + (isTree ? IS_TREE : 0);
+      layout.idStarts.push(idStart);
+      layout.details.push(nameStart * 4 + kind);
+      if (misses < MAX_MISSES) {
+        const { view: old, idStarts, details } = relative!;
+        const length = idStart + idLength - nameStart;
+        const end = Math.min(details.length, next + 2 * ++misses);
+        for (let at = next; at < end; at++) {
+          if (old.getInt32(idStarts[at]) !== view.getInt32(idStart) || (details[at] & 3) !== kind) continue;
+          if (commonLength(view, nameStart, old, details[at] >>> 2, length) < length) continue;
+          next = at + 1;
+          misses = 0;
+          return;
+        }
+      }
+      visit(idStart, isTree, nameStart, flagged);
+    });
+    if (isKept) layouts.set(data.length, layout).set(this.likeness(view), layout);
+  }
+
+  /** A negative number made of the start of the first name and the end of the last. */
+  private likeness(view: DataView): number {
+    const last = view.getInt32(view.byteLength - this.idLength - 5);
+    return -1 - ((Math.imul(view.getInt32(7), 0x9e3779b1) ^ last) >>> 2);
   }
 }
 

@@ -30,7 +30,12 @@ export function decodeDeltaHeader(delta: Uint8Array): DeltaHeader {
 }
 
 /** `maxSize` bounds the result, since a delta of a few bytes can describe gigabytes. */
-export function applyDelta(base: Buffer, delta: Buffer, maxSize: number): Buffer {
+export function applyDelta(
+  base: Buffer,
+  delta: Buffer,
+  maxSize: number,
+  allocate = (size: number): Buffer => Buffer.allocUnsafe(size),
+): Buffer {
   const step = new Instruction(base.length, delta);
   if (step.resultSize > maxSize) {
     throw new DhtError(
@@ -38,12 +43,12 @@ export function applyDelta(base: Buffer, delta: Buffer, maxSize: number): Buffer
       `a delta makes an object of ${step.resultSize} bytes, and the limit is ${maxSize}`,
     );
   }
-  const result = Buffer.allocUnsafe(step.resultSize);
+  const result = allocate(step.resultSize);
   for (let written = 0; step.end < delta.length; written += step.count) {
     step.read(delta, step.end);
     const { from, count } = step;
     const source = step.copies ? base : delta;
-    if (count > 48) source.copy(result, written, from, from + count);
+    if (count > 48) result.set(new Uint8Array(source.buffer, source.byteOffset + from, count), written);
     else for (let i = 0; i < count; i++) result[written + i] = source[from + i];
   }
   step.finish();

@@ -22,15 +22,25 @@ test.each([20, 32])(
       }
       if (random.chance(0.1))
         random.pick(entries).mode = random.pick(['100755', '040000', '160000', '40000']);
+      // The first and the last name stay, as they mostly do.
+      if (random.chance(0.3)) {
+        const added = { mode: '100644', name: `n${version}`, id: random.bytes(idLength) };
+        entries.splice(
+          1 + random.below(entries.length - 4),
+          entries.length > 20 ? random.below(4) : 0,
+          added,
+        );
+      }
       const data = encode(entries);
       sieve.visitNew(data, (at, isTree) =>
         visited.push(`${isTree} ${data.toString('hex', at, at + idLength)}`),
       );
+      data.fill(0);
       for (const { mode, id } of entries)
         if (mode !== '160000') linked.add(`${mode.endsWith('40000')} ${id.toString('hex')}`);
     }
     expect(new Set(visited)).toEqual(linked);
-    expect(visited.length).toBeLessThan(500 * 12);
+    expect(visited.length).toBeLessThan(500 * 6);
   },
 );
 
@@ -40,4 +50,17 @@ test('a name is checked although a tree of the same length has passed', () => {
   sieve.visitNew(encode(entries), () => {});
   entries[0].name = '.git';
   for (let i = 0; i < 2; i++) expect(() => sieve.visitNew(encode(entries), () => {})).toThrow('unsafe');
+});
+
+test('an entry that keeps its id is visited again when its name or kind changes', () => {
+  const entries = directory(new Random(2), 20);
+  const sieve = new TreeSieve(20);
+  sieve.visitNew(encode(entries), () => {});
+  entries[5].name = 'renamed';
+  entries[9].mode = '40000';
+  const [data, visited] = [encode(entries), []];
+  sieve.visitNew(data, (idStart, _, nameStart) =>
+    visited.push(data.toString('latin1', nameStart, idStart - 1)),
+  );
+  expect(visited).toEqual(['renamed', 'f109']);
 });
