@@ -1,4 +1,5 @@
 import { Bitset } from '../bitset.ts';
+import { TreeSieve } from '../git/tree-sieve.ts';
 import { CommitQueue } from './commit-queue.ts';
 import type { CommitGraph, Position, ReachabilityBitmaps } from './object-graph.ts';
 import type { Strategy } from './strategy.ts';
@@ -57,10 +58,11 @@ export const bitmap: Strategy = {
     if (!bitmaps) throw new Error('the bitmap strategy was run on a graph without bitmaps');
     let commitsVisited = 0;
     let treesVisited = 0;
+    const sieve = new TreeSieve(graph.hash.length);
     const reach = async (tips: readonly Position[], reached: Bitset): Promise<void> => {
       const { uncovered, used } = addBitmaps(graph, bitmaps, tips, reached);
       commitsVisited += uncovered.length + used;
-      treesVisited += await markCommits(graph, uncovered, reached, pace);
+      treesVisited += await markCommits(graph, uncovered, reached, pace, sieve);
     };
     const common = new Bitset(bitmaps.objects);
     await reach(haves, common);

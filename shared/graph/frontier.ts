@@ -1,4 +1,5 @@
 import { Bitset } from '../bitset.ts';
+import { TreeSieve } from '../git/tree-sieve.ts';
 import type { Strategy } from './strategy.ts';
 import { markCommits } from './tree-walk.ts';
 
@@ -20,11 +21,12 @@ export const frontier: Strategy = {
   },
 
   async run({ graph, range, pace }) {
+    const sieve = new TreeSieve(graph.hash.length);
     const common = new Bitset();
-    let treesVisited = await markCommits(graph, range.frontier, common, pace);
+    let treesVisited = await markCommits(graph, range.frontier, common, pace, sieve);
     const objects = new Bitset();
     objects.addAll(common);
-    treesVisited += await markCommits(graph, range.commits, objects, pace);
+    treesVisited += await markCommits(graph, range.commits, objects, pace, sieve);
     objects.deleteAll(common);
     return { objects, common, paths: new Map(), predecessors: new Map(), commitsVisited: 0, treesVisited };
   },

@@ -4,16 +4,16 @@ import type { Pace } from '../pace.ts';
 import type { ObjectGraph, Position } from './object-graph.ts';
 
 /**
- * Adds `roots` and all below them to `marked`, and returns the number of trees read. It does not
- * enter a tree that is already marked, so a marked tree's content must be marked too.
+ * Adds `roots` and all below them to `marked`, and returns the number of trees read. It does not enter a tree
+ * that is already marked, so a marked tree's content must be marked too, as must all that `sieve` has seen.
  */
 export async function markTrees(
   graph: ObjectGraph,
   roots: Iterable<Position>,
   marked: Bitset,
   pace: Pace,
+  sieve = new TreeSieve(graph.hash.length),
 ): Promise<number> {
-  const sieve = new TreeSieve(graph.hash.length);
   let read = 0;
   for (const root of roots) {
     const pending = marked.add(root) ? [root] : [];
@@ -36,8 +36,9 @@ export function markCommits(
   commits: readonly Position[],
   marked: Bitset,
   pace: Pace,
+  sieve?: TreeSieve,
 ): Promise<number> {
   for (const commit of commits) marked.add(commit);
   const roots = commits.map((commit) => graph.rootTree(commit));
-  return markTrees(graph, roots, marked, pace);
+  return markTrees(graph, roots, marked, pace, sieve);
 }
