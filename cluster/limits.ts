@@ -79,8 +79,6 @@ export function limitsFrom(value: (name: LimitName) => number): Limits {
   return Object.fromEntries(LIMIT_NAMES.map((name) => [name, value(name)])) as Limits;
 }
 
-export const DEFAULT_LIMITS = limitsFrom((name) => LIMITS[name].standard);
-
 export function rangeOf(name: LimitName): [least: number, most: number] {
   const { least = 1, most = 1e9 }: Limit = LIMITS[name];
   return [least, most];

@@ -17,19 +17,13 @@ import { RefMap, type ClusterRef } from './ref-map.ts';
 
 /** What a ref takes in memory beside its names. */
 const REF_BYTES = 256;
-const MAX_INVALID = 10;
+/** Of the invalid names in a listing, only so many are kept to be reported. */
+export const MAX_INVALID = 10;
 const MAX_UPSTREAM_LENGTH = 2000;
 const MAX_OTHER_FRAMES = 2 ** 16;
 
 /** A repository's refs in the cluster at one version. Its names are valid, and so fit to pass to git. */
 export class ClusterRefs {
-  /** The refs after one whole answer, which is relative to `base` unless it says it is complete. */
-  static after(base: ClusterRefs | undefined, pages: wire.RefChanges.$Properties[]): ClusterRefs {
-    const answer = new RefAnswer(base, pages[0]);
-    for (const page of pages) answer.add(page);
-    return answer.result();
-  }
-
   /** Yields the refs after each answer to a refs or subscribe call that was made since `base`, and updates `filters`. */
   static async *read(
     call: Call,

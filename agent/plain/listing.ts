@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import type { ByteString } from '../../shared/bytes.ts';
 import { hashAlgorithm, type HashAlgorithm } from '../../shared/git/object-id.ts';
 import { isValidRefName, type RefName } from '../../shared/git/ref-name.ts';
-import { ClusterRefs } from '../cluster/cluster-refs.ts';
+import { ClusterRefs, MAX_INVALID } from '../cluster/cluster-refs.ts';
 import { RefMap, type ClusterRef } from '../cluster/ref-map.ts';
 import { POLLS } from '../prefetch/slots.ts';
 import { fromLines } from '../repository/git.ts';
@@ -10,7 +10,6 @@ import type { Remote } from '../repository/remotes.ts';
 import { askRemote, type PlainRemote } from './remote-git.ts';
 
 const SILENCE_MS = 60_000;
-const MAX_INVALID = 10;
 
 /** What a plain remote said of its refs. */
 export interface Listing {

@@ -6,7 +6,7 @@ import { abortable } from '../cluster/abortable.ts';
 import { withoutCredentials } from '../cluster/address.ts';
 import { isCredentialFailure } from '../cluster/connection.ts';
 import { ObservedHistory } from '../history/observed.ts';
-import { Attempts } from '../prefetch/attempts.ts';
+import { Attempts, stateAfter } from '../prefetch/attempts.ts';
 import { prefetchBy } from '../prefetch/prefetch.ts';
 import type { RunOptions } from '../prefetch/remote-sync.ts';
 import type { RepositorySync } from '../prefetch/repository-sync.ts';
@@ -129,18 +129,8 @@ export class PlainSync {
     const { failure } = this;
     if (this.owner.settings.paused) return { state: 'paused', pausedBy: 'user', message: 'paused by you' };
     if (!failure) return { state: this.contact ? 'live' : 'connecting' };
-    const { code, message } = failure;
-    if (isCredentialFailure(failure))
-      return {
-        state: 'paused',
-        pausedBy: 'credentials',
-        message,
-        untrusted: failure instanceof UntrustedLogin,
-      };
-    return {
-      state: code === 'NOT_FOUND' ? 'missing' : code === 'UNAVAILABLE' ? 'offline' : 'error',
-      message,
-    };
+    const state = stateAfter(failure);
+    return state.pausedBy ? { ...state, untrusted: failure instanceof UntrustedLogin } : state;
   }
 
   private stop(): void {

@@ -1,10 +1,18 @@
 import type { DhtError } from '../../shared/errors.ts';
 import type { Failure, PrefetchResult, RefProblem, RemoteStatus } from '../client/api.ts';
 import { withoutCredentials } from '../cluster/address.ts';
+import { isCredentialFailure } from '../cluster/connection.ts';
 import type { Remote } from '../repository/remotes.ts';
 import type { RepositorySync } from './repository-sync.ts';
 
 const MAX_PROBLEMS = 100;
+
+/** The state of a remote that cannot be reached. */
+export function stateAfter(failure: DhtError): Pick<RemoteStatus, 'state' | 'pausedBy' | 'message'> {
+  const { code, message } = failure;
+  if (isCredentialFailure(failure)) return { state: 'paused', pausedBy: 'credentials', message };
+  return { state: code === 'NOT_FOUND' ? 'missing' : code === 'UNAVAILABLE' ? 'offline' : 'error', message };
+}
 
 /** How the prefetches from one remote have ended. */
 export class Attempts {

@@ -10,7 +10,7 @@ import type { GitConfig } from '../repository/config.ts';
 import { checkBranches, findGap, presentObjects } from '../repository/objects.ts';
 import type { OwnPacks } from '../repository/pack-merge.ts';
 import { Quarantine } from '../repository/quarantine.ts';
-import { listRefs, updateRefs, type LocalRefs } from '../repository/refs.ts';
+import { listRefs, trackingName, updateRefs, type LocalRefs } from '../repository/refs.ts';
 import { readRemotes, type Remote } from '../repository/remotes.ts';
 import type { Repository } from '../repository/repository.ts';
 import { download } from './download.ts';
@@ -133,7 +133,7 @@ async function withObjects<T>(
   const quarantine = await Quarantine.open(repository, home);
   try {
     const previous = plan.changes.flatMap(({ name, oldId }) => {
-      return oldId ?? local.get(name.replace('refs/prefetch/', 'refs/'))?.id ?? [];
+      return oldId ?? local.get(trackingName(name))?.id ?? [];
     });
     const attempt = async (wants: ObjectId[]): Promise<string | undefined> => {
       await FETCHES.use(signal, () =>

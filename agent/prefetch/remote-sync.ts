@@ -3,10 +3,10 @@ import type { PrefetchResult, Progress, RemoteStatus } from '../client/api.ts';
 import { abortable } from '../cluster/abortable.ts';
 import { clusterUrl } from '../cluster/address.ts';
 import { Backoff } from '../cluster/backoff.ts';
-import { isCredentialFailure, type Connection } from '../cluster/connection.ts';
+import type { Connection } from '../cluster/connection.ts';
 import type { Lease } from '../cluster/pool.ts';
 import { sourceUrl, type Remote } from '../repository/remotes.ts';
-import { Attempts } from './attempts.ts';
+import { Attempts, stateAfter } from './attempts.ts';
 import { prefetch } from './prefetch.ts';
 import type { RepositorySync } from './repository-sync.ts';
 
@@ -89,13 +89,9 @@ export class RemoteSync {
     if (live && this.retryTimer && this.attempts.outcome === 'failed')
       return { state: 'error', message: this.attempts.lastFailure?.message };
     if (!failure) return { state: live ? 'live' : 'connecting' };
-    const { code, message } = failure;
-    if (isCredentialFailure(failure)) return { state: 'paused', pausedBy: 'credentials', message };
-    if (code === 'UNSUPPORTED') return { state: 'ignored', message };
-    return {
-      state: code === 'NOT_FOUND' ? 'missing' : code === 'UNAVAILABLE' ? 'offline' : 'error',
-      message,
-    };
+    return failure.code === 'UNSUPPORTED'
+      ? { state: 'ignored', message: failure.message }
+      : stateAfter(failure);
   }
 
   private disconnect(): void {

@@ -3,6 +3,7 @@ import { COMMIT, TREE } from '../../shared/git/object.ts';
 import { commitRange } from '../../shared/graph/commit-range.ts';
 import { cutAt, type Position } from '../../shared/graph/object-graph.ts';
 import { planDifference, runPlan } from '../../shared/graph/planner.ts';
+import { sparse } from '../../shared/graph/sparse.ts';
 import { markCommits, markTrees } from '../../shared/graph/tree-walk.ts';
 import type { Pace } from '../../shared/pace.ts';
 import type { wire } from '../../shared/wire/messages.ts';
@@ -13,6 +14,7 @@ import { applyFilter, markToDepth, type Filter } from './filter.ts';
 import { allCommits, contentOf, countWholePacks } from './whole-packs.ts';
 
 const FRONTIER_SHOWN = 100;
+const CHEAP_TREE_READS = 100;
 /** A guess at the trees that a commit changes, for a walk that was not planned. */
 const TREES_PER_COMMIT = 3;
 
@@ -113,7 +115,11 @@ async function planned({ objects, query, commits, budget, pace }: Job): Promise<
   const plan = await planDifference(objects, request, pace);
   const { strategy, reason, estimates } = plan;
   budget.spend(estimates[strategy.name] ?? 0);
-  const { objects: selected, common, predecessors, commitsVisited, treesVisited } = await runPlan(plan);
+  const { objects: selected, common, commitsVisited, treesVisited, ...found } = await runPlan(plan);
+  // Only the sparse walk finds the client's version of a file, without which the newest would be sent whole.
+  const pairsUp =
+    strategy !== sparse && plan.question.range.frontier.length > 0 && estimates.sparse <= CHEAP_TREE_READS;
+  const { predecessors } = pairsUp ? await sparse.run(plan.question) : found;
   const frontier = shownFrontier(objects, plan.question.range.frontier);
   const explanation = { strategy: strategy.name, reason, estimates, commitsVisited, treesVisited, frontier };
   return { objects: selected, common, predecessors, explanation };

@@ -4,11 +4,13 @@ import { join } from 'node:path';
 import { inTurns, printHeading, printRow, timed } from './report.ts';
 import { SERVED, type Stage } from './stage.ts';
 
-/** Bare clones on loopback, of the repository as its first push left it. */
+/** Bare clones on loopback. */
 export async function clones({ box, runs, dht, git, node, discard }: Stage) {
   const refs = await box.git(SERVED, 'show-ref');
   let checked = false;
   const clone = (server, command: string[]) => async () => {
+    // What the last clone left to be written must not slow this one.
+    await box.run('.', 'sync', []);
     const before = server.cpu();
     const seconds = await timed(() => box.git('.', ...command, '-q', '--bare', server.near(), 'clone'));
     const cpu = server.cpu() - before;

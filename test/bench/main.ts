@@ -36,8 +36,8 @@ const GROUPS = {
     repositories: manyRepositories,
     growth,
   },
-  pushed: { clones },
-  repacked: {
+  project: {
+    clones,
     serving: table('Fetches, on the server', serving),
     fetches: asDeveloper(fetches),
     pushes: asDeveloper(pushes),
@@ -79,18 +79,13 @@ try {
   );
   console.log(`Medians, with the range of the runs. Load average at the start: ${loadavg()[0]}`);
 
-  const run = async (groups: object) => {
-    for (const [, group] of chosen(groups)) await group(stage);
-  };
   for (const [, group] of chosen(GROUPS.nothing)) {
     await group(stage);
     await stage.wipe();
   }
-  if (chosen({ ...GROUPS.pushed, ...GROUPS.repacked }).length > 0) {
-    const stored = await pushProject(stage);
-    await run(GROUPS.pushed);
-    printTable('Storage', [...stored, ...(await repackProject(stage))]);
-    await run(GROUPS.repacked);
+  if (chosen(GROUPS.project).length > 0) {
+    printTable('Storage', [...(await pushProject(stage)), ...(await repackProject(stage))]);
+    for (const [, group] of chosen(GROUPS.project)) await group(stage);
   }
 } finally {
   await box.dispose();

@@ -37,7 +37,9 @@ export async function checkPacks(box: Sandbox, { want, have }: Range, packs: Buf
       [],
     );
     assert.deepEqual(
-      have && bases.length > 0 ? await list('--use-bitmap-index', [...bases, `^${have}`]) : bases,
+      have && bases.length > 0
+        ? await list('--use-bitmap-index', [...bases, `^${have}`, `^${have}^{tree}`])
+        : bases,
       [],
     );
   }

@@ -1,13 +1,13 @@
 import { Readable } from 'node:stream';
 import { ingestPack } from '../../cluster/ingest/ingest.ts';
 import { memorySpool } from '../../cluster/ingest/spool.ts';
-import { DEFAULT_LIMITS } from '../../cluster/limits.ts';
 import { Caches } from '../../cluster/storage/caches.ts';
 import { ObjectDatabase } from '../../cluster/storage/object-database.ts';
 import type { PackRef } from '../../cluster/storage/stored-pack.ts';
 import { UNLIMITED } from '../../cluster/worker/budget.ts';
 import { SHA1 } from '../../shared/git/object-id.ts';
 import { Pace } from '../../shared/pace.ts';
+import { DEFAULT_LIMITS } from './limits.ts';
 
 /** A repository's packs without a node, taken in by the node's own code. */
 export class MemoryPacks {

@@ -3,8 +3,8 @@ import pino from 'pino';
 import { openDataFolder } from '../../cluster/data-folder.ts';
 import { DAY_MS, DEFAULT_POLICY } from '../../cluster/housekeeping/job.ts';
 import type { Stores } from '../../cluster/installation.ts';
-import { DEFAULT_LIMITS } from '../../cluster/limits.ts';
 import { startNode } from '../../cluster/node.ts';
+import { DEFAULT_LIMITS } from './limits.ts';
 import { DIST, type Sandbox } from './sandbox.ts';
 
 const folders = new WeakMap<Sandbox, Promise<Stores>>();

@@ -29,10 +29,9 @@ export function addSettings(program: Command): void {
       if (all && patterns.length > 0) throw new DhtError('INVALID', 'give either patterns or --all');
       return withAgent(async (client) => {
         const path = repositoryPath();
-        const wanted = patterns.map((pattern) => pattern.replace(/^(!?)refs\/heads\//, '$1'));
         const { branches } =
-          all || wanted.length > 0
-            ? await client.call('setBranches', { path, branches: wanted })
+          all || patterns.length > 0
+            ? await client.call('setBranches', { path, branches: patterns })
             : (await client.call('status', { path })).repositories[0];
         print(
           branches.length > 0 ? `Prefetching the branches ${branches.join(' ')}` : 'Prefetching all branches',

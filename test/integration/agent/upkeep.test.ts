@@ -9,7 +9,7 @@ import { project } from './project.ts';
 test('branches, pause and resume have commands, and unregister spares the refs of git maintenance', async () => {
   const { box, agent, url, push } = await project();
   await agent.call('clone', { url, path: box.path('work'), bare: false });
-  expect(await agent.dht('work', 'branches', '!refs/heads/wip/*')).toContain('!wip/*');
+  expect(await agent.dht('work', 'branches', '!refs/heads/wip/*')).toContain('!refs/heads/wip/*');
   expect(await agent.dht('work', 'pause')).toContain('paused by you');
   const id = await push('main', 'wip/one');
   expect(await agent.dht('.', 'resume', 'work')).toContain('live');

@@ -103,9 +103,13 @@ export class Episode {
 
   /**
    * Runs git on both sides, and requires the same outcome, clones and servers. `essence` keeps the part of the
-   * output that must agree.
+   * output that must agree, and is also given git's.
    */
-  async run(clone: Clone, args: string[], essence = (stdout: string): unknown => stdout) {
+  async run(
+    clone: Clone,
+    args: string[],
+    essence: (stdout: string, gits: string) => unknown = (stdout) => stdout,
+  ) {
     const cloning = args[0] === 'clone';
     this.log.push(`${clone.name}: git -c protocol.version=${this.version} ${args.join(' ')}`);
     const [ours, theirs] = await Promise.all(
@@ -120,7 +124,10 @@ export class Episode {
     if (theirs.stdout.includes('shallow update not allowed'))
       throw new DeliberateDifference('a push from a shallow clone whose boundary no ref reaches');
     try {
-      const outcome = ({ status, stdout }: Outcome) => ({ failed: status !== 0, output: essence(stdout) });
+      const outcome = ({ status, stdout }: Outcome) => ({
+        failed: status !== 0,
+        output: essence(stdout, theirs.stdout),
+      });
       deepStrictEqual(outcome(ours), outcome(theirs));
       if (!(cloning && this.failed)) this.compareClones(clone);
       if (args.includes('push')) await this.compareServers();
@@ -148,6 +155,14 @@ export class Episode {
     const compared = (state) => ({ ...state, objects: exact ? state.objects : certain(state.objects) });
     const isExtra = (line: string) => /^(tree|blob)/.test(line) && !theirs.objects.includes(line);
     if (this.gitMayOmit(clone)) ours.objects = ours.objects.filter((line) => !isExtra(line));
+    // A tag comes with its target, and either server may send again an object that the clone has.
+    const isStray = (line: string) =>
+      line.startsWith('tag ') && clone.objects.includes(this.peeled(line.slice(4)));
+    for (const [one, other] of [
+      [ours, theirs],
+      [theirs, ours],
+    ])
+      one.objects = one.objects.filter((line) => !isStray(line) || other.objects.includes(line));
     deepStrictEqual(compared(ours), compared(theirs));
     const objects = ours.objects.filter((line) => theirs.objects.includes(line));
     Object.assign(clone, { ...ours, objects: objects.map((line) => line.split(' ')[1]) });
@@ -155,11 +170,13 @@ export class Episode {
 
   /** With a depth that is combined, or a tagged tree, what git sends depends on where it first meets an object. */
   private gitMayOmit({ filter = '' }: Clone) {
-    const { author } = this;
-    const peeled = (id: string) =>
-      author.type(id) === 'tag' ? peeled(author.objects.get(id)!.links[0]) : id;
-    const tagsTree = Object.values(this.refs).some((id) => author.type(peeled(id)) === 'tree');
+    const tagsTree = Object.values(this.refs).some((id) => this.author.type(this.peeled(id)) === 'tree');
     return filter.includes('tree:') && (filter.startsWith('combine:') || tagsTree);
+  }
+
+  private peeled(id: string): string {
+    const { author } = this;
+    return author.type(id) === 'tag' ? this.peeled(author.objects.get(id)!.links[0]) : id;
   }
 
   private get served() {

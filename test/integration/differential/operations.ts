@@ -141,10 +141,12 @@ export const OPERATIONS: Record<string, [number, Operation]> = {
     (episode, at) => {
       const { author, refs } = episode;
       const tip = work(episode, at, episode.random.pick(commitsOf(episode, at)));
-      // Git also keeps the objects of a push that it refused.
       const offered = author.reach(Object.values(refs));
-      const common = (stdout: string) =>
-        [...author.reach(stdout.split('\n'), at.shallows)].filter((id) => offered.has(id)).sort();
+      const common = (stdout: string, gits: string) => {
+        const reached = [...author.reach(stdout.split('\n'), at.shallows)].filter((id) => offered.has(id));
+        // Git also keeps the objects of a push that it refused. Once it names one, its client asks other questions.
+        return gits.split('\n').some((id) => id && !offered.has(id)) ? reached.length > 0 : reached.sort();
+      };
       episode.version = 2;
       return episode.run(at, ['fetch', '--negotiate-only', `--negotiation-tip=${tip}`, 'origin'], common);
     },

@@ -61,6 +61,29 @@ test('a cold clone reads each chunk once, and several at a time', async () => {
   const read = cold.calls.filter(({ name }) => name === 'chunks.get').map(({ args }) => args[0]);
   expect(read.sort()).toEqual((await cold.contents()).filter((key) => key.startsWith('40000000/')));
   expect(most).toBeGreaterThan(2);
+  const metrics = await (await fetch(`${cold.url}/-/metrics`)).text();
+  expect(metrics).toContain(`git_dht_chunk_store_reads_total ${read.length}\n`);
+});
+
+test('a push that goes to a worker reads nothing that the node has cached', async () => {
+  const { box, node } = await published();
+  await box.commit('a', { large: noise('large', 400_000) });
+  const counts = await node.count(() => box.git('a', 'push', '-q', node.repo, 'main'));
+  // The one read is of the index that the worker has made.
+  expect(counts['chunks.get']).toBe(1);
+});
+
+test('after a repack, a client that is one commit behind still gets a changed file as a delta', async () => {
+  const { box, node } = await published();
+  const content = noise('file', 100_000);
+  const have = await box.commit('a', { file: content });
+  const want = await box.commit('a', { file: Buffer.concat([content, Buffer.from('more')]) });
+  await box.git('a', 'push', '-q', node.repo, 'main');
+  const client = await wireClient(box, node.repo);
+  await client.ask({ repack: {} });
+  const { data, fetch } = await client.fetch([want], [have], { thin: true });
+  expect(fetch.explanation.strategy).toBe('bitmap');
+  expect(data.length).toBeLessThan(1000);
 });
 
 test('the caches stay within their size', async () => {

@@ -16,23 +16,26 @@ const ID = 'ab'.repeat(20);
 const ref = (name, id = ID) => ({ name: Buffer.from(name), id: Buffer.from(id, 'hex') });
 const page = (refs, complete = false) => ({ objectFormat: 'sha1', complete, refs });
 
-test('ref answers add up, and names that git would misread are dropped', () => {
+async function after(base, pages) {
+  const replies = pages.map((each, at) => ({ reply: { refs: { ...each, more: at < pages.length - 1 } } }));
+  for await (const refs of ClusterRefs.read(Object.assign(replies, { cancel() {} }), base)) return refs;
+}
+
+test('ref answers add up, and names that git would misread are dropped', async () => {
   const bad = ['refs/heads/a b', 'refs/heads/x\ndelete refs/heads/main', 'refs/../config', '--all'];
-  const first = ClusterRefs.after(undefined, [
+  const first = await after(undefined, [
     page([ref('refs/heads/a')], true),
     page(bad.map((name) => ref(name))),
   ]);
-  const second = ClusterRefs.after(first, [page([ref('refs/heads/a', ''), ref('refs/heads/b')])]);
-  const third = ClusterRefs.after(second, [page([ref('refs/heads/c')], true)]);
+  const second = await after(first, [page([ref('refs/heads/a', ''), ref('refs/heads/b')])]);
+  const third = await after(second, [page([ref('refs/heads/c')], true)]);
   expect([first, second, third].map(({ refs }) => [...refs.keys()].join())).toEqual(
     ['a', 'b', 'c'].map((name) => `refs/heads/${name}`),
   );
-  expect(() => ClusterRefs.after(first, [page([ref('refs/heads/a', 'abcd')])])).toThrow(
-    /not a sha1 object id/,
-  );
+  await expect(after(first, [page([ref('refs/heads/a', 'abcd')])])).rejects.toThrow(/not a sha1 object id/);
 });
 
-test('a remote does not prune the refs of another whose name extends its own', () => {
+test('a remote does not prune the refs of another whose name extends its own', async () => {
   const entries = ['team', 'team/bob'].flatMap((name) => [
     [`remote.${name}.url`, name],
     [`remote.${name}.fetch`, `+refs/heads/*:refs/remotes/${name}/*`],
@@ -40,7 +43,7 @@ test('a remote does not prune the refs of another whose name extends its own', (
   const [remote, ...others] = readRemotes(new GitConfig(entries));
   const names = ['refs/prefetch/remotes/team/gone', 'refs/prefetch/remotes/team/bob/main'];
   const local = new Map(names.map((name) => [name, { id: ID, type: 'commit' }]));
-  const cluster = ClusterRefs.after(undefined, [page([], true)]);
+  const cluster = await after(undefined, [page([], true)]);
   const { changes } = planPrefetch({ remote, others, cluster, local, branches: [], ignoreCase: false });
   expect(changes.map(({ name }) => name)).toEqual([names[0]]);
 });
