@@ -5,6 +5,7 @@ import { MAX_MESSAGE_BYTES, SUBPROTOCOL } from '../../shared/wire/messages.ts';
 import { Multiplexer } from '../../shared/wire/multiplexer.ts';
 import { Line } from '../network/dial.ts';
 import { CONNECT_TIMEOUT_MS, refusal, statedReason, unreachable, type Endpoint } from './discovery.ts';
+import { every } from './shared-timer.ts';
 import { Watchdog } from './watchdog.ts';
 
 /** A node is given up after this many pings in a row without a byte from it. */
@@ -42,7 +43,7 @@ export function openSocket(
   const calls = new Multiplexer((message) => socket.send(message));
   let failure: DhtError | undefined;
   let transport: Socket;
-  let heartbeat: NodeJS.Timeout | undefined;
+  let stopPinging: (() => void) | undefined;
   let watchdog: Watchdog | undefined;
   const fail = (error: DhtError): void => {
     failure ??= error;
@@ -75,12 +76,12 @@ export function openSocket(
       // Any byte counts, because on a slow link a pong waits behind megabytes of pack.
       let heard = -1;
       let silent = 0;
-      heartbeat = setInterval(() => {
+      stopPinging = every(pingMs, () => {
         silent = transport.bytesRead === heard ? silent + 1 : 0;
         heard = transport.bytesRead;
         if (silent >= SILENT_PINGS) fail(new DhtError('UNAVAILABLE', `${url} has stopped answering`));
         else socket.ping();
-      }, pingMs);
+      });
       watchdog = new Watchdog(watchClosely, (ticks) => {
         if (ticks === TICKS_TO_PING) socket.ping();
         else if (ticks > TICKS_TO_PING) onSilence();
@@ -102,8 +103,8 @@ export function openSocket(
       clearTimeout(late);
       signal.removeEventListener('abort', abort);
       failure ??= new DhtError('UNAVAILABLE', `the connection to ${url} was closed`);
-      if (!heartbeat) return reject(failure);
-      clearInterval(heartbeat);
+      if (!stopPinging) return reject(failure);
+      stopPinging?.();
       watchdog?.stop();
       onClose(failure);
       calls.close(failure);

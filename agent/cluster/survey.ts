@@ -2,6 +2,7 @@ import type { wire } from '../../shared/wire/messages.ts';
 import type { Link } from './link.ts';
 import { HOLD_MS, isNode } from './route.ts';
 import type { Router } from './router.ts';
+import { every } from './shared-timer.ts';
 
 /** How often the node in use is asked. Its answer also shows that it can still serve. */
 const NODE_MS = 30_000;
@@ -11,7 +12,7 @@ const ANSWER_MS = 30_000;
 
 /** Keeps the directory current, beside the calls of a connection and never in their way. */
 export class Survey {
-  private readonly timer = setInterval(() => this.runIfDue(), HOLD_MS / 2).unref();
+  private readonly stopTimer = every(HOLD_MS / 2, () => this.runIfDue());
   private running: Promise<void> | undefined;
   private askingSeed = false;
 
@@ -45,7 +46,7 @@ export class Survey {
   }
 
   close(): void {
-    clearInterval(this.timer);
+    this.stopTimer();
   }
 
   private usable(link: Link | undefined): link is Link {

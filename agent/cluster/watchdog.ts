@@ -1,12 +1,13 @@
-const TICK_MS = 500;
+import { every } from './shared-timer.ts';
 
-/** Those that are not needed now share one timer, so that many idle sockets wake the agent no more than one. */
-const dormant = new Set<() => void>();
-let shared: NodeJS.Timeout | undefined;
+const TICK_MS = 500;
+/** How often one that is not needed asks again. */
+const RESTING_MS = 1000;
 
 /** Calls `onTick` twice a second while `needed`, with the number of ticks since the last `reset`. */
 export class Watchdog {
   private timer: NodeJS.Timeout | undefined;
+  private stopResting: (() => void) | undefined;
   private ticks = 0;
 
   constructor(
@@ -24,10 +25,7 @@ export class Watchdog {
   stop(): void {
     clearInterval(this.timer);
     this.timer = undefined;
-    dormant.delete(this.wake);
-    if (dormant.size > 0) return;
-    clearInterval(shared);
-    shared = undefined;
+    this.stopResting?.();
   }
 
   private start(): void {
@@ -36,8 +34,7 @@ export class Watchdog {
 
   private rest(): void {
     this.stop();
-    dormant.add(this.wake);
-    shared ??= setInterval(() => dormant.forEach((wake) => wake()), TICK_MS);
+    this.stopResting = every(RESTING_MS, this.wake);
   }
 
   private readonly wake = (): void => {

@@ -7,8 +7,9 @@ import { readState, writeState, type Registration } from './state-file.ts';
 
 /** How often the agent looks for changed configuration and vanished repositories. It costs a few stat calls. */
 const REFRESH_MS = 2000;
-/** Beyond this many, the repositories that nobody attends to take turns. */
-const REFRESHED_AT_ONCE = 10;
+/** Beyond this many, the repositories that nobody attends to take turns, a few at a time. */
+const ALWAYS_REFRESHED = 10;
+const REFRESHED_AT_ONCE = 4;
 
 /** The registered repositories. Each change is on disk before it takes effect. */
 export class Registry {
@@ -82,7 +83,8 @@ export class Registry {
   }
 
   private refreshSome(): void {
-    const turns = Math.ceil(this.syncs.size / REFRESHED_AT_ONCE);
+    const { size } = this.syncs;
+    const turns = size > ALWAYS_REFRESHED ? Math.ceil(size / REFRESHED_AT_ONCE) : 1;
     const round = this.rounds++;
     for (const [at, sync] of [...this.syncs.values()].entries())
       if ((at + round) % turns === 0 || sync.attended) void sync.refresh();

@@ -13,7 +13,7 @@ import { HOSTED, plainHost } from '../support/upstream.ts';
 import { cpuSeconds, mebibytes } from './processes.ts';
 
 const KINDS = { cluster: 50, http: 40, ssh: 10 };
-const WINDOW_SECONDS = 40;
+const WINDOW_SECONDS = 120;
 /** The jitter shortens an interval by up to a tenth. */
 const POLL_SECONDS = (0.9 * IDLE_POLL_MS) / 1000;
 
