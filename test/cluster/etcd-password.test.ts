@@ -3,7 +3,6 @@ import { writeFileSync } from 'node:fs';
 import { Etcd3 } from 'etcd3';
 import { afterAll, beforeAll, describe, expect, inject, onTestFinished, test } from 'vitest';
 import { EtcdMetadataStore } from '../../cluster/store/etcd-metadata-store.ts';
-import { NodeProcess } from '../support/node-process.ts';
 import { Sandbox } from '../support/sandbox.ts';
 import { startEtcd } from './etcd.ts';
 import { newChunkStore } from './store-flags.ts';

@@ -89,10 +89,8 @@ test('refs come a page at a time', async () => {
   await opened();
   const history = await editor.view('Ref History');
   await history.row('changes/100').click();
-  await editor.page.keyboard.press('End');
-  await history.shows('Show more, 50 of 71');
+  await history.shows(/^Created by/);
+  await expect.poll(() => history.lastRow()).toBe('Show more, 50 of 71');
   await editor.page.keyboard.press('Enter');
-  await expect
-    .poll(() => editor.page.keyboard.press('End').then(() => history.rows()))
-    .toContainEqual(expect.stringMatching(/^changes\/169/));
+  await expect.poll(() => history.lastRow()).toMatch(/^changes\/169/);
 });

@@ -91,12 +91,10 @@ test('many branches come in pages, by keyboard', async () => {
   const sync = await opened();
   await push(...Array.from({ length: 60 }, (_, index) => `topic/${100 + index}`));
   await sync.row('origin/topic/100').click();
-  await editor.page.keyboard.press('End');
-  await sync.shows('Show more, 50 of 60');
+  await sync.shows(/^change, /);
+  await expect.poll(() => sync.lastRow()).toBe('Show more, 50 of 60');
   await editor.page.keyboard.press('Enter');
-  await expect
-    .poll(() => editor.page.keyboard.press('End').then(() => sync.rows()))
-    .toContain('origin/topic/159, new branch, 1 commit');
+  await expect.poll(() => sync.lastRow()).toBe('origin/topic/159, new branch, 1 commit');
 });
 
 test('worktrees count as one repository, and the status bar follows the active editor', async () => {

@@ -42,6 +42,12 @@ export class View {
     return read(names);
   }
 
+  /** Goes to the end by keyboard, and gives the row there. Rows that come later move it, so poll this. */
+  async lastRow() {
+    await this.pane.page().keyboard.press('End');
+    return (await this.rows()).at(-1);
+  }
+
   /** All its text, such as that of an empty state. */
   async text() {
     return read(await this.pane.locator('.pane-body').allInnerTexts()).join(' ');
