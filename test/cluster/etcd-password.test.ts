@@ -3,6 +3,7 @@ import { writeFileSync } from 'node:fs';
 import { Etcd3 } from 'etcd3';
 import { afterAll, beforeAll, describe, expect, inject, onTestFinished, test } from 'vitest';
 import { EtcdMetadataStore } from '../../cluster/store/etcd-metadata-store.ts';
+import { NodeProcess } from '../support/node-process.ts';
 import { Sandbox } from '../support/sandbox.ts';
 import { startEtcd } from './etcd.ts';
 import { newChunkStore } from './store-flags.ts';
@@ -95,6 +96,12 @@ describe.each(['simple', 'jwt'])('etcd with passwords and %s tokens', (tokens) =
   test('a node serves with the right password, and names a wrong or missing one', async () => {
     Object.assign(box.env, { ETCD_USERNAME: user.username, ETCD_PASSWORD: user.password });
     const flags = ['--chunks', newChunkStore(box, inject('s3')), '--s3-endpoint', inject('s3').endpoint];
+    const node = await new NodeProcess(box, undefined, ['--meta', etcd.url, ...flags]).start();
+    await box.git('.', 'init', '-q', 'source');
+    const id = await box.commit('source', {});
+    await box.git('source', 'push', '-q', node.repo(), 'main');
+    expect(await box.git('.', 'ls-remote', node.repo())).toContain(id);
+    expect(node.log).not.toContain(user.password);
 
     const refusal = async (env: object, meta = etcd.url) => {
       const { status, stderr } = await box.run(
