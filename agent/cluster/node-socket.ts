@@ -104,7 +104,7 @@ export function openSocket(
       signal.removeEventListener('abort', abort);
       failure ??= new DhtError('UNAVAILABLE', `the connection to ${url} was closed`);
       if (!stopPinging) return reject(failure);
-      stopPinging?.();
+      stopPinging();
       watchdog?.stop();
       onClose(failure);
       calls.close(failure);

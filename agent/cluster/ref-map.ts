@@ -12,7 +12,7 @@ export interface ClusterRef {
 }
 
 /** Undefined stands for a ref that is deleted. */
-export type RefChanges = ReadonlyMap<RefName, ClusterRef | undefined>;
+type RefChanges = ReadonlyMap<RefName, ClusterRef | undefined>;
 
 /** The refs that many versions share, with what is worked out once for all of them. */
 class Bulk {

@@ -1,6 +1,7 @@
 // EWAH, the run-length encoding in Git's bitmap files. A marker word gives a run of equal 64-bit words
 // and the number of literal words after it. Words are big-endian; a Bitset holds each as two halves.
 import type { Bitset } from '../bitset.ts';
+import { viewOf } from '../bytes.ts';
 import { DhtError } from '../errors.ts';
 
 function damaged(): DhtError {
@@ -16,7 +17,7 @@ export function sliceEwah(bytes: Buffer, at: number): Buffer {
 
 /** Flips each bit of `target` that is set in `ewah`. They must all fit its present capacity. */
 export function xorEwah(ewah: Buffer, { words }: Bitset): void {
-  const view = new DataView(ewah.buffer, ewah.byteOffset, ewah.length);
+  const view = viewOf(ewah);
   const end = ewah.length - 4;
   let half = 0;
   const flip = (bits: number): void => {
