@@ -1,3 +1,4 @@
+import { devNull } from 'node:os';
 import { defineConfig } from 'vitest/config';
 
 export default defineConfig({
@@ -9,7 +10,8 @@ export default defineConfig({
     expect: { requireAssertions: true, poll: { timeout: 30_000, interval: 100 } },
     // One more than two cores can keep busy, since many tests wait for a timer or a lease.
     maxWorkers: 3,
-    // A sandbox has an environment of its own. This keeps the machine's proxy from what runs in a test's process.
-    env: { no_proxy: '*' },
+    // A sandbox has an environment of its own. This keeps the machine's proxy and Git configuration from what
+    // runs in a test's process.
+    env: { no_proxy: '*', GIT_CONFIG_GLOBAL: devNull, GIT_CONFIG_NOSYSTEM: '1' },
   },
 });

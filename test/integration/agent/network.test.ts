@@ -12,9 +12,6 @@ import { Sandbox } from '../../support/sandbox.ts';
 import { Valve } from '../../support/valve.ts';
 import { FaultyNode } from '../../support/agent-faulty-node.ts';
 
-// The agent's code runs in this process, and reads these when it is loaded.
-vi.hoisted(() => Object.assign(process.env, { GIT_CONFIG_GLOBAL: '/dev/null', GIT_CONFIG_NOSYSTEM: '1' }));
-
 const box = new Sandbox();
 const ca = box.path('ca.pem');
 const members = [];

@@ -131,7 +131,7 @@ test('a one-file push in a wide tree reads a few trees, here and in git, and sen
   const oldId = await box.git('source', 'rev-parse', 'wide');
   await box.gitBytes('source', ['fast-import', '--quiet'], { input: `${header}from ${oldId}\n${change}` });
   const newId = await box.git('source', 'rev-parse', 'wide');
-  await client.connection.currentRefs();
+  await box.git('source', 'config', 'user.name', 'Test');
 
   // The agent passes none of Git's variables on, so a wrapper turns the trace on.
   const [git, trace] = [`${await box.git('.', '--exec-path')}/git`, box.path('pack-access')];
