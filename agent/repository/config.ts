@@ -16,12 +16,19 @@ export function stamp(path: string): string {
   }
 }
 
+/** Where Git looks for the user's configuration. They are watched even while absent or empty. */
+function userFiles(): string[] {
+  const { GIT_CONFIG_GLOBAL, XDG_CONFIG_HOME } = process.env;
+  if (GIT_CONFIG_GLOBAL !== undefined) return [GIT_CONFIG_GLOBAL];
+  return [join(XDG_CONFIG_HOME || join(homedir(), '.config'), 'git/config'), join(homedir(), '.gitconfig')];
+}
+
 /** Git's configuration at one moment. Keys are as `git config --list` prints them. */
 export class GitConfig {
   /** Without a repository, only the user's and the system's. */
   static async read(repository?: Repository): Promise<GitConfig> {
     await repository?.checkOwner();
-    const expected = [process.env.GIT_CONFIG_GLOBAL ?? join(homedir(), '.gitconfig')];
+    const expected = userFiles();
     if (repository) expected.push(join(repository.gitDir, 'config'));
     // Stamped first, so that a change during the read counts as a change.
     const stamps = new Map(expected.map((path) => [path, stamp(path)]));
