@@ -45,15 +45,17 @@ export async function answerFetch(services: Services, fetch: Fetch): Promise<Ans
   const objects = await snapshot.objects();
   const { unshallows, boundary } = deepening;
   const wants = request.wants.map((id) => objects.require(id));
+  const filter = parseFilter(request.filter);
+  // A partial clone may lack what its commits reach, so no base can be left out.
+  const options = { thin: request.thin && !filter, offsetDeltas: request.offsetDeltas };
   const query: Query = {
     wants: sortedSet([...wants, ...unshallows.flatMap((commit) => objects.parents(commit))]),
     haves: sortedSet([...(await knownCommits(objects, request.haves)), ...unshallows]).reverse(),
     boundary: sortedSet(boundary),
-    filter: parseFilter(request.filter),
+    filter,
     followed: [],
+    thin: options.thin,
   };
-  // A partial clone may lack what its commits reach, so no base can be left out.
-  const options = { thin: request.thin && !query.filter, offsetDeltas: request.offsetDeltas };
 
   const identity = JSON.stringify([snapshot.identity, query, options, request.includeTags]);
   const compute = async (shared: AbortSignal): Promise<Computed> => {

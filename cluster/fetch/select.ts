@@ -2,8 +2,9 @@ import { Bitset } from '../../shared/bitset.ts';
 import { COMMIT, TREE } from '../../shared/git/object.ts';
 import { commitRange } from '../../shared/graph/commit-range.ts';
 import { cutAt, type Position } from '../../shared/graph/object-graph.ts';
-import { planDifference, runPlan } from '../../shared/graph/planner.ts';
+import { planDifference, runPlan, type Plan } from '../../shared/graph/planner.ts';
 import { sparse } from '../../shared/graph/sparse.ts';
+import type { Difference } from '../../shared/graph/strategy.ts';
 import { markCommits, markTrees } from '../../shared/graph/tree-walk.ts';
 import type { Pace } from '../../shared/pace.ts';
 import type { wire } from '../../shared/wire/messages.ts';
@@ -28,6 +29,8 @@ export interface Query {
   filter: Filter | undefined;
   /** Annotated tags to add if their target is sent. */
   followed: AnnotatedTag[];
+  /** Deltas may rest on the client's objects, so predecessors are worth finding. */
+  thin: boolean;
 }
 
 export interface Selection {
@@ -115,14 +118,22 @@ async function planned({ objects, query, commits, budget, pace }: Job): Promise<
   const plan = await planDifference(objects, request, pace);
   const { strategy, reason, estimates } = plan;
   budget.spend(estimates[strategy.name] ?? 0);
-  const { objects: selected, common, commitsVisited, treesVisited, ...found } = await runPlan(plan);
-  // Only the sparse walk finds the client's version of a file, without which the newest would be sent whole.
-  const pairsUp =
-    strategy !== sparse && plan.question.range.frontier.length > 0 && estimates.sparse <= CHEAP_TREE_READS;
-  const { predecessors } = pairsUp ? await sparse.run(plan.question) : found;
+  const found = await runPlan(plan);
+  const paired = query.thin ? await pairUp(plan) : undefined;
+  const { objects: selected, common, commitsVisited } = found;
+  const treesVisited = found.treesVisited + (paired?.treesVisited ?? 0);
   const frontier = shownFrontier(objects, plan.question.range.frontier);
   const explanation = { strategy: strategy.name, reason, estimates, commitsVisited, treesVisited, frontier };
-  return { objects: selected, common, predecessors, explanation };
+  return { objects: selected, common, predecessors: (paired ?? found).predecessors, explanation };
+}
+
+/**
+ * Only the sparse walk finds the client's version of a file, without which the newest would be sent whole.
+ * So where it is cheap, it runs after any other strategy.
+ */
+function pairUp({ strategy, estimates, question }: Plan): Promise<Difference> | undefined {
+  const helps = strategy !== sparse && question.range.frontier.length > 0;
+  return helps && estimates.sparse <= CHEAP_TREE_READS ? sparse.run(question) : undefined;
 }
 
 async function toDepth(

@@ -79,7 +79,7 @@ export async function mark(
 ): Promise<{ roots: Bitset; reached: Bitset }> {
   const wants = new Bitset(objects.size);
   for (const id of roots(stack)) wants.add(objects.require(id));
-  const query = { wants: [...wants], haves: [], boundary: [], filter: undefined, followed: [] };
+  const query = { wants: [...wants], haves: [], boundary: [], filter: undefined, followed: [], thin: false };
   return { roots: wants, reached: (await selectObjects(objects, query, UNLIMITED, pace)).objects };
 }
 
