@@ -5,6 +5,7 @@ import { namedBlob, type NamedBlob } from '../storage/blobs.ts';
 import { CHUNK_BYTES } from '../storage/chunk.ts';
 import { lastAtMost } from '../storage/ranges.ts';
 import { FORMAT, stored } from '../storage/records.ts';
+import { GrowingBuffer } from './growing-buffer.ts';
 
 const CONCURRENT_PUTS = 8;
 
@@ -29,12 +30,11 @@ export class ChunkWriter {
   /** The first ordinal of each chunk, the open one included. */
   private readonly starts = [0];
   private ordinal = 0;
-  /** The open chunk's data is its first `bytes` bytes. */
-  private room = Buffer.alloc(0);
+  /** The open chunk's data. */
+  private readonly open = new GrowingBuffer(CHUNK_BYTES);
   private lengths: number[] = [];
   private baseDistances: number[] = [];
   private baseChunks = new Set<number>();
-  private bytes = 0;
 
   constructor(
     hash: HashAlgorithm,
@@ -47,11 +47,11 @@ export class ChunkWriter {
   async add(entry: OutgoingEntry): Promise<void> {
     const { header, dataLength, base } = entry;
     const length = header.length + dataLength;
-    if (this.bytes + length > CHUNK_BYTES) await this.cut({ prefetch: [this.chunks.length + 1] });
+    if (this.open.length + length > CHUNK_BYTES) await this.cut({ prefetch: [this.chunks.length + 1] });
 
     const first = Math.min(dataLength, CHUNK_BYTES - header.length);
-    this.append(header);
-    this.append(entry.read(0, first));
+    this.open.append(header);
+    this.open.append(entry.read(0, first));
     this.lengths.push(header.length + first);
     this.baseDistances.push(base === undefined ? 0 : this.ordinal - base);
     if (base !== undefined && base < this.starts[this.chunks.length]) {
@@ -64,16 +64,16 @@ export class ChunkWriter {
     const count = Math.ceil((dataLength - first) / CHUNK_BYTES);
     await this.cut({ fragments: Array.from({ length: count }, (_, i) => this.chunks.length + 1 + i) });
     for (let at = first; at < dataLength; at += CHUNK_BYTES) {
-      this.append(entry.read(at, Math.min(dataLength, at + CHUNK_BYTES)));
+      this.open.append(entry.read(at, Math.min(dataLength, at + CHUNK_BYTES)));
       await this.cut();
     }
   }
 
   /** Ends the open chunk, unless it is empty. */
   async cut(meta: { prefetch?: number[]; fragments?: number[] } = {}): Promise<void> {
-    if (this.bytes === 0) return;
+    if (this.open.length === 0) return;
     const { salt, lengths, baseDistances } = this;
-    const data = this.room.subarray(0, this.bytes);
+    const data = this.open.subarray(0, this.open.length);
     const baseChunks = [...this.baseChunks].sort((a, b) => a - b);
     const record = { format: FORMAT, salt, data, lengths, baseDistances, baseChunks, ...meta };
     const blob = namedBlob('chunk', stored.Chunk.encode(record).finish());
@@ -83,7 +83,7 @@ export class ChunkWriter {
     this.lengths = [];
     this.baseDistances = [];
     this.baseChunks = new Set();
-    this.bytes = 0;
+    this.open.length = 0;
 
     const put = this.put(blob);
     // It is awaited later, and must not count as unhandled until then.
@@ -96,12 +96,5 @@ export class ChunkWriter {
     await this.cut();
     await Promise.all(this.puts);
     return this.checksum.digest();
-  }
-
-  private append(part: Buffer): void {
-    const end = this.bytes + part.length;
-    if (end > this.room.length) this.room = Buffer.concat([this.room], Math.min(CHUNK_BYTES, 2 * end));
-    this.room.set(part, this.bytes);
-    this.bytes = end;
   }
 }

@@ -3,6 +3,7 @@ import { closeSync, openSync, readSync, unlinkSync, writeFileSync } from 'node:f
 import { join } from 'node:path';
 import type { ByteSource } from '../../shared/bytes.ts';
 import { diskError } from '../store/disk-error.ts';
+import { GrowingBuffer } from './growing-buffer.ts';
 
 /** Most entries are small and are read beside their neighbours, so a file is read in blocks. */
 const BLOCK_BYTES = 32 * 1024;
@@ -15,21 +16,7 @@ export interface Spool extends ByteSource {
   close(): void;
 }
 
-export function memorySpool(): Spool {
-  let held = Buffer.alloc(0);
-  let length = 0;
-  return {
-    get length() {
-      return length;
-    },
-    append(bytes) {
-      if (length + bytes.length > held.length) held = Buffer.concat([held], length * 2 + bytes.length);
-      length += bytes.copy(held, length);
-    },
-    subarray: (start, end) => held.subarray(start, end),
-    close: () => void (held = Buffer.alloc(0)),
-  };
-}
+export const memorySpool = (): Spool => new GrowingBuffer();
 
 /** It blocks, so it is for worker threads. The file has no name, so a crash leaves nothing behind. */
 export function fileSpool(directory: string): Spool {
