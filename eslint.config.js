@@ -35,6 +35,7 @@ export default ts.config(
   layer('agent', '\\.\\./\\.\\./(cluster|extension|test)/', 'agent/ may import only shared/.'),
   // From one folder deeper, ../../cluster/ is the agent's own.
   layer('agent/*/*', '(\\.\\./){3}(cluster|extension|test)/', 'agent/ may import only shared/.'),
+  layer('agent/client', '^\\.\\./(?!\\.\\./shared/)', 'agent/client/ may import only shared/.'),
   layer(
     'extension',
     '\\.\\./(cluster|test)/|\\.\\./agent/(?!client/)',

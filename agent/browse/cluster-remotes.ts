@@ -1,5 +1,5 @@
 import type { Result } from '../client/api.ts';
-import { clusterUrl } from '../cluster/address.ts';
+import { clusterUrl } from '../client/address.ts';
 import { isCluster } from '../cluster/discovery.ts';
 import { canPoll } from '../plain/address.ts';
 import { GitConfig } from '../repository/config.ts';

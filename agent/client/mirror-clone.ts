@@ -1,7 +1,7 @@
 import { execFile } from 'node:child_process';
 import { promisify } from 'node:util';
-import { clusterUrl } from '../cluster/address.ts';
-import { isFitForRemote } from '../via/upstream.ts';
+import { clusterUrl } from './address.ts';
+import { isFitForRemote } from './upstream-url.ts';
 import type { AgentClient } from './agent-client.ts';
 import type { CloneResult, Params } from './api.ts';
 import { foregroundEnvironment } from './environment.ts';

@@ -4,7 +4,7 @@ import { DhtError } from '../../shared/errors.ts';
 import { BRANCHES } from '../../shared/git/ref-name.ts';
 import type { CloneResult, Params, Progress } from '../client/api.ts';
 import { checkCloneTarget } from '../client/clone-target.ts';
-import { clusterUrl, notClusterUrl, withoutCredentials } from '../cluster/address.ts';
+import { clusterUrl, notClusterUrl, withoutCredentials } from '../client/address.ts';
 import type { Connection } from '../cluster/connection.ts';
 import { newExchange, type Exchange } from '../cluster/exchange.ts';
 import type { ConnectionPool } from '../cluster/pool.ts';
@@ -14,7 +14,7 @@ import { runGit } from '../repository/git.ts';
 import { checkBranches } from '../repository/objects.ts';
 import { rewriteUrl } from '../repository/remotes.ts';
 import { Repository } from '../repository/repository.ts';
-import { isFitForRemote } from '../via/upstream.ts';
+import { isFitForRemote } from '../client/upstream-url.ts';
 import { getCloneObjects } from './objects.ts';
 import { clonedRefs, writeCloneRefs, type CloneLayout } from './refs.ts';
 

@@ -1,7 +1,7 @@
 // Chooses where a clone's objects come from.
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
-import { withoutCredentials } from '../cluster/address.ts';
+import { withoutCredentials } from '../client/address.ts';
 import type { CacheEntry } from '../packs/entry.ts';
 import { hashOf, listPacks, type ListedPack, type Listing } from '../packs/listing.ts';
 import { MAX_RESTARTS } from '../packs/machine-packs.ts';

@@ -5,7 +5,7 @@ import { decodeText, shown } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import { BRANCHES, type RefName } from '../../shared/git/ref-name.ts';
-import { withoutCredentials } from '../cluster/address.ts';
+import { withoutCredentials } from '../client/address.ts';
 import type { ClusterRefs } from '../cluster/cluster-refs.ts';
 import type { GitConfig } from '../repository/config.ts';
 import { toLines } from '../repository/git.ts';

@@ -1,7 +1,7 @@
 import { DhtError } from '../../shared/errors.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import { abortable } from './abortable.ts';
-import { withoutCredentials } from './address.ts';
+import { withoutCredentials } from '../client/address.ts';
 import type { Connection } from './connection.ts';
 import { boundedAnswer } from './limits.ts';
 import { isRead } from './link.ts';

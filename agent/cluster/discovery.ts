@@ -8,7 +8,7 @@ import { CAPABILITY } from '../../shared/wire/messages.ts';
 import { Line } from '../network/dial.ts';
 import { NetworkError } from '../network/network-error.ts';
 import { readNetwork, type Network } from '../network/settings.ts';
-import { withoutCredentials } from './address.ts';
+import { withoutCredentials } from '../client/address.ts';
 import { findAuthorization } from './credentials.ts';
 
 export const CONNECT_TIMEOUT_MS = 20_000;

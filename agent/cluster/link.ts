@@ -3,7 +3,7 @@ import type { Call } from '../../shared/wire/call.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import type { Multiplexer } from '../../shared/wire/multiplexer.ts';
 import type { Network } from '../network/settings.ts';
-import { withoutCredentials } from './address.ts';
+import { withoutCredentials } from '../client/address.ts';
 import { findAuthorization } from './credentials.ts';
 import { CONNECT_TIMEOUT_MS, discover, refusal, USER_AGENT, type Endpoint } from './discovery.ts';
 import { NodeLine } from './node-line.ts';

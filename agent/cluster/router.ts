@@ -1,7 +1,7 @@
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import { readNetwork, type Network } from '../network/settings.ts';
-import { repositoryName } from './address.ts';
+import { repositoryName } from '../client/address.ts';
 import type { Directory } from './directory.ts';
 import { firstSuccess } from './first-success.ts';
 import { Link, type LinkOwner } from './link.ts';

@@ -5,9 +5,9 @@ import { DhtError } from '../../shared/errors.ts';
 import type { AgentClient } from '../client/agent-client.ts';
 import type { RepositoryStatus } from '../client/api.ts';
 import { NO_PASSWORD_PROMPTS } from '../client/environment.ts';
-import { clusterUrl, withoutCredentials } from '../cluster/address.ts';
+import { clusterUrl, withoutCredentials } from '../client/address.ts';
 import { sourceUrl, type Remote } from '../repository/remotes.ts';
-import { mismatch } from '../via/upstream.ts';
+import { mismatch } from '../client/upstream-url.ts';
 import { ok, problem, warning, type Finding } from './finding.ts';
 
 const GIT_TIMEOUT_MS = 30_000;

@@ -3,7 +3,7 @@ import { toOrigin } from '../../shared/nodes/address.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import type { HealthReport, NodeReport, StoreReport } from '../client/health-api.ts';
 import { abortable } from '../cluster/abortable.ts';
-import { withoutCredentials } from '../cluster/address.ts';
+import { withoutCredentials } from '../client/address.ts';
 import { converse, endedBefore } from '../cluster/converse.ts';
 import type { Connection, KnownNode } from '../cluster/connection.ts';
 import { mirrorProblems, readMirror } from './mirror.ts';

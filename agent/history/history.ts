@@ -1,6 +1,7 @@
 import { asBuffer } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { fromHex, toHex } from '../../shared/git/object-id.ts';
+import { BRANCHES, TAGS } from '../../shared/git/ref-name.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import type { Params, Result } from '../client/api.ts';
 import type { RefUpdateRecord, RestorePlan } from '../client/history-api.ts';
@@ -72,7 +73,7 @@ export async function restore(
 async function latestUpdate(name: string, context: ClusterContext): Promise<RefUpdateRecord> {
   const candidates = name.startsWith('refs/')
     ? [name]
-    : ['refs/heads/', 'refs/tags/', 'refs/'].map((prefix) => prefix + name);
+    : [BRANCHES, TAGS, 'refs/'].map((prefix) => prefix + name);
   const pages = await Promise.all(
     candidates.map((ref) => readPage({ name: Buffer.from(ref), limit: 1 }, context)),
   );

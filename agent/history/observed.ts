@@ -4,12 +4,12 @@ import { dirname, join } from 'node:path';
 import { decodeText } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import { hashAlgorithm, type ObjectId } from '../../shared/git/object-id.ts';
-import type { RefName } from '../../shared/git/ref-name.ts';
+import { BRANCHES, TAGS, type RefName } from '../../shared/git/ref-name.ts';
 import { mergeBase } from '../browse/commits.ts';
 import type { Params, Result } from '../client/api.ts';
 import type { RefUpdateRecord } from '../client/history-api.ts';
 import { pathKey } from '../client/paths.ts';
-import { withoutCredentials } from '../cluster/address.ts';
+import { withoutCredentials } from '../client/address.ts';
 import { ClusterRefs } from '../cluster/cluster-refs.ts';
 import { RefMap } from '../cluster/ref-map.ts';
 import type { PlannedChange } from '../prefetch/plan.ts';
@@ -73,7 +73,7 @@ export class ObservedHistory {
 
     const prefetched = new Set(changes.map(({ source }) => source));
     const moves = differing
-      .filter((ref) => prefetched.has(ref) || ref.startsWith('refs/tags/'))
+      .filter((ref) => prefetched.has(ref) || ref.startsWith(TAGS))
       .slice(0, MAX_OBSERVED)
       .map((ref) => ({ ref, oldId: before.get(ref), newId: now.get(ref) }));
     const commitOf = ({ ref, oldId, newId }: (typeof moves)[0]): ObjectId =>
@@ -111,7 +111,7 @@ export class ObservedHistory {
     const head = await this.repository
       .git(['symbolic-ref', '--quiet', '--', decodeText(`${tracking}HEAD`)])
       .catch(() => '');
-    const branches = [head.slice(tracking.length, -1), 'main', 'master'].map((name) => `refs/heads/${name}`);
+    const branches = [head.slice(tracking.length, -1), 'main', 'master'].map((name) => BRANCHES + name);
     refs.set('HEAD', { symref: branches.find((name) => refs.has(name)) });
     return searchRefs(
       new ClusterRefs({ epoch: '', version: 0 }, hashAlgorithm('sha1'), RefMap.of(refs), [], 0),
@@ -137,7 +137,7 @@ export class ObservedHistory {
   }
 
   private expand(name: string, known: Set<string>): string {
-    const found = ['', 'refs/heads/', 'refs/tags/', 'refs/']
+    const found = ['', BRANCHES, TAGS, 'refs/']
       .map((prefix) => prefix + name)
       .filter((ref) => known.has(ref));
     if (found.length === 1) return found[0];
@@ -165,7 +165,7 @@ export class ObservedHistory {
     signal: AbortSignal,
   ): Promise<RefUpdateRecord['kind']> {
     if (!oldId || !newId) return oldId ? 'deleted' : 'created';
-    if (ref.startsWith('refs/tags/')) return 'forced';
+    if (ref.startsWith(TAGS)) return 'forced';
     return (await mergeBase(this.repository, [oldId, newId], signal)) === oldId ? 'advanced' : 'forced';
   }
 

@@ -1,9 +1,9 @@
 import { encodeText } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import { parseObjectId, type ObjectId } from '../../shared/git/object-id.ts';
-import { isValidRefName } from '../../shared/git/ref-name.ts';
+import { BRANCHES, isValidRefName } from '../../shared/git/ref-name.ts';
 import type { Progress } from '../client/api.ts';
-import { withoutCredentials } from '../cluster/address.ts';
+import { withoutCredentials } from '../client/address.ts';
 import type { Connection } from '../cluster/connection.ts';
 import { newExchange } from '../cluster/exchange.ts';
 import { fetchWithGit } from '../plain/fetch.ts';
@@ -62,7 +62,7 @@ export async function withOldValues(
 
 export async function createBranch(branch: string, id: string, context: OldValueContext): Promise<void> {
   const { repository, signal } = context;
-  const name = `refs/heads/${encodeText(branch)}`;
+  const name = BRANCHES + encodeText(branch);
   if (!isValidRefName(name) || branch.startsWith('-') || branch === 'HEAD') {
     throw new DhtError('INVALID', `"${branch}" is not a valid branch name; see "git help check-ref-format"`);
   }

@@ -1,4 +1,5 @@
 import { decodeText } from '../../shared/bytes.ts';
+import { BRANCHES, TAGS } from '../../shared/git/ref-name.ts';
 import type { Params, Result } from '../client/api.ts';
 import type { ClusterRefs } from '../cluster/cluster-refs.ts';
 
@@ -13,9 +14,7 @@ export function searchRefs(
   const groups: string[][] = [[], [], [], []];
   for (const [name, { id }] of cluster.refs) {
     if (!id || (sought && !decodeText(name).toLowerCase().includes(sought))) continue;
-    groups[
-      name === head ? 0 : name.startsWith('refs/heads/') ? 1 : name.startsWith('refs/tags/') ? 2 : 3
-    ].push(name);
+    groups[name === head ? 0 : name.startsWith(BRANCHES) ? 1 : name.startsWith(TAGS) ? 2 : 3].push(name);
   }
   const names = groups.flatMap((group) => group.sort());
   const refs = names.slice(0, limit).map((name) => ({ ref: decodeText(name), id: cluster.resolve(name)! }));

@@ -1,7 +1,7 @@
 import { DhtError } from '../../shared/errors.ts';
 import { fromHex, type ObjectId } from '../../shared/git/object-id.ts';
 import type { wire } from '../../shared/wire/messages.ts';
-import { withoutCredentials } from '../cluster/address.ts';
+import { withoutCredentials } from '../client/address.ts';
 import type { Connection } from '../cluster/connection.ts';
 import { newExchange, type Exchange } from '../cluster/exchange.ts';
 import { fetchPack, type FetchRound } from '../cluster/fetch-pack.ts';

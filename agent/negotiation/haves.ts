@@ -1,5 +1,6 @@
 // Chooses the commits that a fetch offers as common. A poor choice costs bytes, never correctness.
 import type { ObjectId } from '../../shared/git/object-id.ts';
+import { TAGS } from '../../shared/git/ref-name.ts';
 import { Pace } from '../../shared/pace.ts';
 import type { Connection } from '../cluster/connection.ts';
 import type { Exchange } from '../cluster/exchange.ts';
@@ -72,7 +73,7 @@ function localTips({ local, previous, connection: { refs } }: HaveSource): Objec
     const theirs = refs?.refs.get(name);
     if (type === 'tag' && theirs?.id === id && theirs.peeled) tagged.push(theirs.peeled);
     if (type !== 'commit') continue;
-    if (name.startsWith('refs/tags/')) tagged.push(id);
+    if (name.startsWith(TAGS)) tagged.push(id);
     else (/^refs\/(remotes|prefetch)\//.test(name) ? remote : own).push(id);
   }
   const all = new Set([...remote, ...own, ...tagged.slice(-MAX_TAGS)]);

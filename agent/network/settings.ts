@@ -3,7 +3,7 @@ import { homedir } from 'node:os';
 import { resolve } from 'node:path';
 import { LRUCache } from 'lru-cache';
 import { decodeText, encodeText } from '../../shared/bytes.ts';
-import { clusterUrl } from '../cluster/address.ts';
+import { clusterUrl } from '../client/address.ts';
 import { findAuthorization } from '../cluster/credentials.ts';
 import { skipsHelpers } from '../plain/login.ts';
 import { GitConfig } from '../repository/config.ts';

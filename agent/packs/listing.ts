@@ -11,7 +11,7 @@ import {
 import { PACK_HEADER_BYTES } from '../../shared/pack/entry.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import { pathKey } from '../client/paths.ts';
-import { withoutCredentials } from '../cluster/address.ts';
+import { withoutCredentials } from '../client/address.ts';
 import { converse, endedBefore, type ConverseOptions } from '../cluster/converse.ts';
 import type { Connection } from '../cluster/connection.ts';
 

@@ -1,7 +1,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { DhtError } from '../../shared/errors.ts';
 import type { CacheUse, RepositoryPacks } from '../client/packs-api.ts';
-import { withoutCredentials } from '../cluster/address.ts';
+import { withoutCredentials } from '../client/address.ts';
 import type { Connection } from '../cluster/connection.ts';
 import { coalesce, untilAborted } from '../daemon/coalesce.ts';
 import type { PackCache } from './cache.ts';

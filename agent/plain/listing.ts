@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import type { ByteString } from '../../shared/bytes.ts';
 import { hashAlgorithm, type HashAlgorithm } from '../../shared/git/object-id.ts';
-import { isValidRefName, type RefName } from '../../shared/git/ref-name.ts';
+import { isValidRefName, TAGS, type RefName } from '../../shared/git/ref-name.ts';
 import { ClusterRefs, MAX_INVALID } from '../cluster/cluster-refs.ts';
 import { RefMap, type ClusterRef } from '../cluster/ref-map.ts';
 import { POLLS } from '../prefetch/slots.ts';
@@ -23,7 +23,7 @@ export interface Listing {
 function narrowing({ refspecs, tags }: Remote): string[] {
   const sources = refspecs.filter(({ negative }) => !negative).map(({ source }) => source);
   if (!sources.every((source) => /^refs\/(heads|tags)\//.test(source))) return [];
-  const withTags = tags !== 'none' || sources.some((source) => source.startsWith('refs/tags/'));
+  const withTags = tags !== 'none' || sources.some((source) => source.startsWith(TAGS));
   return withTags ? ['--heads', '--tags'] : ['--heads'];
 }
 

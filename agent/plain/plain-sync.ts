@@ -3,7 +3,7 @@ import pLimit from 'p-limit';
 import { DhtError } from '../../shared/errors.ts';
 import type { PrefetchResult, RemoteStatus } from '../client/api.ts';
 import { abortable } from '../cluster/abortable.ts';
-import { withoutCredentials } from '../cluster/address.ts';
+import { withoutCredentials } from '../client/address.ts';
 import { isCredentialFailure } from '../cluster/connection.ts';
 import { ObservedHistory } from '../history/observed.ts';
 import { Attempts, stateAfter } from '../prefetch/attempts.ts';

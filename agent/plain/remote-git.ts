@@ -1,7 +1,7 @@
 // Has git talk to a plain remote, and says in the agent's terms why that failed.
 import type { ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import { withoutCredentials } from '../cluster/address.ts';
+import { withoutCredentials } from '../client/address.ts';
 import type { GitConfig } from '../repository/config.ts';
 import type { Remote } from '../repository/remotes.ts';
 import type { Repository } from '../repository/repository.ts';

@@ -1,6 +1,6 @@
 import { hasCode, type DhtError } from '../../shared/errors.ts';
 import type { PrefetchResult, RemoteStatus } from '../client/api.ts';
-import { clusterUrl } from '../cluster/address.ts';
+import { clusterUrl } from '../client/address.ts';
 import type { Connection } from '../cluster/connection.ts';
 import { isCluster } from '../cluster/discovery.ts';
 import { canPoll } from '../plain/address.ts';

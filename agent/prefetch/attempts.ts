@@ -1,6 +1,6 @@
 import type { DhtError } from '../../shared/errors.ts';
 import type { Failure, PrefetchResult, RefProblem, RemoteStatus } from '../client/api.ts';
-import { withoutCredentials } from '../cluster/address.ts';
+import { withoutCredentials } from '../client/address.ts';
 import { isCredentialFailure } from '../cluster/connection.ts';
 import type { Remote } from '../repository/remotes.ts';
 import type { RepositorySync } from './repository-sync.ts';

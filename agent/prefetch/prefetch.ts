@@ -2,7 +2,7 @@ import { decodeText } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import type { PrefetchResult, Progress } from '../client/api.ts';
-import { withoutCredentials } from '../cluster/address.ts';
+import { withoutCredentials } from '../client/address.ts';
 import type { ClusterRefs } from '../cluster/cluster-refs.ts';
 import type { Connection } from '../cluster/connection.ts';
 import { newExchange, type Exchange } from '../cluster/exchange.ts';

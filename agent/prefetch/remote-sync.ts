@@ -1,7 +1,7 @@
 import { DhtError } from '../../shared/errors.ts';
 import type { PrefetchResult, Progress, RemoteStatus } from '../client/api.ts';
 import { abortable } from '../cluster/abortable.ts';
-import { clusterUrl } from '../cluster/address.ts';
+import { clusterUrl } from '../client/address.ts';
 import { Backoff } from '../cluster/backoff.ts';
 import type { Connection } from '../cluster/connection.ts';
 import type { Lease } from '../cluster/pool.ts';

@@ -7,7 +7,7 @@ import { planDifference, runPlan } from '../../shared/graph/planner.ts';
 import { Pace } from '../../shared/pace.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import type { FilterReport } from '../client/explain-api.ts';
-import { clusterUrl, withoutCredentials } from '../cluster/address.ts';
+import { clusterUrl, withoutCredentials } from '../client/address.ts';
 import type { Connection } from '../cluster/connection.ts';
 import { beliefsOf, filterReport } from '../negotiation/beliefs.ts';
 import { MAX_HAVES } from '../negotiation/haves.ts';

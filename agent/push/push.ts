@@ -2,7 +2,7 @@ import { fromByteString } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import { fromHex, toHex, type ObjectId } from '../../shared/git/object-id.ts';
 import type { RefName } from '../../shared/git/ref-name.ts';
-import { withoutCredentials } from '../cluster/address.ts';
+import { withoutCredentials } from '../client/address.ts';
 import { converse } from '../cluster/converse.ts';
 import { newExchange, type Exchange } from '../cluster/exchange.ts';
 import type { ExchangeLog } from '../explain/exchange-log.ts';

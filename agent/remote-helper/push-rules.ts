@@ -4,7 +4,7 @@ import pLimit from 'p-limit';
 import { shown, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
-import type { RefName } from '../../shared/git/ref-name.ts';
+import { TAGS, type RefName } from '../../shared/git/ref-name.ts';
 import type { ClusterRefs } from '../cluster/cluster-refs.ts';
 import { fromLines, toLines, type GitOptions } from '../repository/git.ts';
 import { presentObjects } from '../repository/objects.ts';
@@ -54,7 +54,7 @@ export async function judgeUpdates(
     if (lease !== undefined) {
       if (oldId ? lease !== oldId : /[^0]/.test(lease)) rejections.set(name, 'stale info');
     } else if (oldId && newId) {
-      if (name.startsWith('refs/tags/')) rejections.set(name, 'already exists');
+      if (name.startsWith(TAGS)) rejections.set(name, 'already exists');
       else mustAdvance.push({ name, oldId, newId });
     }
     return { name, oldId, newId };

@@ -1,7 +1,7 @@
 import { decodeText, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { messageLine } from '../../shared/git/pkt-line.ts';
-import { clusterUrl } from '../cluster/address.ts';
+import { clusterUrl } from '../client/address.ts';
 import type { ClusterRefs } from '../cluster/cluster-refs.ts';
 import { isCredentialFailure } from '../cluster/connection.ts';
 import { checkWriteAccess, pushUpdates } from '../push/push.ts';

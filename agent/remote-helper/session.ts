@@ -4,7 +4,7 @@ import { isAbsolute, join, resolve } from 'node:path';
 import { type ByteString } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { Greeting } from '../client/greeting.ts';
-import { clusterUrl, withoutCredentials } from '../cluster/address.ts';
+import { clusterUrl, withoutCredentials } from '../client/address.ts';
 import type { ClusterRefs } from '../cluster/cluster-refs.ts';
 import type { Agent } from '../daemon/agent.ts';
 import { Repository } from '../repository/repository.ts';

@@ -1,7 +1,7 @@
 import { shown } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
-import type { RefName } from '../../shared/git/ref-name.ts';
+import { BRANCHES, type RefName } from '../../shared/git/ref-name.ts';
 import type { GitConfig } from './config.ts';
 import { fromLines, toLines, type GitOptions } from './git.ts';
 import type { Repository } from './repository.ts';
@@ -25,7 +25,7 @@ export async function checkBranches(
   refs: [name: RefName, id: ObjectId | undefined][],
   options?: GitOptions,
 ): Promise<void> {
-  const branches = refs.filter(([name, id]) => id && name.startsWith('refs/heads/'));
+  const branches = refs.filter(([name, id]) => id && name.startsWith(BRANCHES));
   if (branches.length === 0) return;
   const input = toLines(branches.map(([, id]) => id!));
   const args = ['cat-file', '--buffer', '--batch-check=%(objecttype)'];

@@ -1,6 +1,6 @@
 import { rmdir } from 'node:fs/promises';
 import { join } from 'node:path';
-import { removeVia } from '../via/setting.ts';
+import { removeVia } from '../prefetch/via.ts';
 import { GitConfig } from './config.ts';
 import type { Repository } from './repository.ts';
 

@@ -15,13 +15,13 @@ import {
   readPayload,
   readSection,
 } from '../../shared/git/pkt-line.ts';
-import type { RefName } from '../../shared/git/ref-name.ts';
+import { BRANCHES, TAGS, type RefName } from '../../shared/git/ref-name.ts';
 import type { Address } from './address.ts';
 import { openHttp } from './http-line.ts';
 import type { Line } from './line.ts';
 import { openProcess } from './process-line.ts';
 
-export const MIRRORED = ['refs/heads/', 'refs/tags/'];
+export const MIRRORED = [BRANCHES, TAGS];
 const WANTED_CAPABILITIES = ['side-band-64k', 'thin-pack', 'ofs-delta'];
 
 /** An upstream as it advertises itself now. */

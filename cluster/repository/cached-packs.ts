@@ -1,6 +1,6 @@
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
-import { BRANCHES, type RefName } from '../../shared/git/ref-name.ts';
+import { BRANCHES, TAGS, type RefName } from '../../shared/git/ref-name.ts';
 import { Pace } from '../../shared/pace.ts';
 import type { wire } from '../../shared/wire/messages.ts';
 import { knownCommits } from '../fetch/negotiation.ts';
@@ -13,7 +13,7 @@ export async function clonedRefs(
   snapshot: Snapshot,
 ): Promise<{ name: RefName; id: ObjectId; peeled?: ObjectId }[]> {
   const refs = await snapshot.refs();
-  return [...refs.scan(BRANCHES), ...refs.scan('refs/tags/')].flatMap(({ name, value }) =>
+  return [...refs.scan(BRANCHES), ...refs.scan(TAGS)].flatMap(({ name, value }) =>
     value.kind === 'id' ? [{ name, id: value.id, peeled: value.peeled }] : [],
   );
 }

@@ -1,5 +1,6 @@
 import type * as vscode from 'vscode';
 import { DhtError } from '../../shared/errors.ts';
+import { BRANCHES } from '../../shared/git/ref-name.ts';
 import type { GitRepository } from '../model/git-extension.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import type { Services } from '../services.ts';
@@ -109,7 +110,7 @@ async function publish(services: Services, repository: WorkspaceRepository): Pro
   const push = (refs: string, setUpstream = false): Promise<void> =>
     worktree.push(remote.name, `${refs}:${refs}`, setUpstream);
   await withProgress({ title: `Publishing ${repository.name}`, cancellable: false }, async () => {
-    await withRemote(worktree, remote, () => push(`refs/heads/${branch}`, !upstream));
+    await withRemote(worktree, remote, () => push(BRANCHES + branch, !upstream));
     for (const refs of others) await push(refs);
   });
   await register(services, repository.path, remote.name, { clusterOnly: false });

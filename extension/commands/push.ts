@@ -1,6 +1,7 @@
 import type * as vscode from 'vscode';
 import { runPush, type Progress, type PushOutcome } from '../../agent/client/index.ts';
 import { DhtError } from '../../shared/errors.ts';
+import { BRANCHES } from '../../shared/git/ref-name.ts';
 import type { GitRepository } from '../model/git-extension.ts';
 import type { Services } from '../services.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';
@@ -22,7 +23,7 @@ async function destination(worktree: GitRepository): Promise<string[] | undefine
     throw new DhtError('INVALID', 'there is no remote to push to; use Publish Repository');
   const choices = remotes.map((remote) => ({ value: remote.name, label: remote.name, icon: 'cloud' }));
   const remote = choices.length === 1 ? choices[0].value : await pick(`Choose a remote for ${name}`, choices);
-  return remote ? ['--set-upstream', '--', remote, `refs/heads/${name}`] : undefined;
+  return remote ? ['--set-upstream', '--', remote, BRANCHES + name] : undefined;
 }
 
 function lastProgress(text: string): Progress | undefined {

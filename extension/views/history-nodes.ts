@@ -1,4 +1,5 @@
 import { shortRef, type RefUpdateRecord } from '../../agent/client/index.ts';
+import { BRANCHES, TAGS } from '../../shared/git/ref-name.ts';
 import type { AgentLink } from '../model/agent-link.ts';
 import { listUpdates, type ListedRef } from '../model/ref-history.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
@@ -45,11 +46,7 @@ export class RefNode implements TreeNode {
 
   row(): Row {
     const { ref, id, latest } = this.listed;
-    const kind = ref.startsWith('refs/heads/')
-      ? 'git-branch'
-      : ref.startsWith('refs/tags/')
-        ? 'tag'
-        : 'bookmark';
+    const kind = ref.startsWith(BRANCHES) ? 'git-branch' : ref.startsWith(TAGS) ? 'tag' : 'bookmark';
     const alarming = latest && lookOf(latest).color ? lookOf(latest) : undefined;
     const description = latest ? describeUpdate(latest) : id && shortId(id);
     return {

@@ -1,5 +1,6 @@
 import * as vscode from 'vscode';
 import { OBSERVED_NOTE } from '../../agent/client/index.ts';
+import { BRANCHES } from '../../shared/git/ref-name.ts';
 import { listRefs } from '../model/ref-history.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import type { Services } from '../services.ts';
@@ -63,7 +64,7 @@ export function registerHistoryView(services: Services): vscode.Disposable[] {
     const repository = await chooseRepository(services, row);
     if (!repository) return;
     const upstream = workspace.worktreeOf(repository).state.HEAD?.upstream;
-    const ref = row?.ref ?? (upstream && `refs/heads/${upstream.name}`);
+    const ref = row?.ref ?? (upstream && BRANCHES + upstream.name);
     opened = { repository, ref, times: (opened?.times ?? 0) + 1 };
     setSearch('');
     await vscode.commands.executeCommand(`${HISTORY_VIEW}.focus`);

@@ -19,6 +19,6 @@ export function isValidRefName(name: RefName): boolean {
 
 /** The full names that a short one may stand for, best first. */
 export function expansions(name: ByteString): RefName[] {
-  const prefixes = ['', 'refs/', 'refs/tags/', 'refs/heads/', 'refs/remotes/'];
+  const prefixes = ['', 'refs/', TAGS, BRANCHES, 'refs/remotes/'];
   return [...prefixes.map((prefix) => prefix + name), `refs/remotes/${name}/HEAD`];
 }

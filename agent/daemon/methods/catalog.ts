@@ -1,7 +1,8 @@
 import { decodeText, encodeText, fromByteString } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
+import { BRANCHES } from '../../../shared/git/ref-name.ts';
 import type { ClusterRepository } from '../../client/catalog-api.ts';
-import { repositoryName, withoutCredentials } from '../../cluster/address.ts';
+import { repositoryName, withoutCredentials } from '../../client/address.ts';
 import type { Connection } from '../../cluster/connection.ts';
 import { converse } from '../../cluster/converse.ts';
 import type { Handlers } from './handler.ts';
@@ -11,7 +12,7 @@ const MAX_LIST_BYTES = 16 * 1024 * 1024;
 
 const urlOf = ({ url }: Connection, name: string): string => `${url.origin}/${name}.git`;
 export const inFull = (pattern: string): string =>
-  pattern.startsWith('refs/') ? pattern : `refs/heads/${pattern}`;
+  pattern.startsWith('refs/') ? pattern : BRANCHES + pattern;
 
 export const catalogMethods = {
   createRepository: ({ objectFormat, ...scope }, { agent, signal }) =>
@@ -60,7 +61,7 @@ export const catalogMethods = {
 
   async setHead({ branch, ...scope }, { agent, signal }) {
     if (typeof branch !== 'string' || !branch) throw new DhtError('INVALID', 'give the name of a branch');
-    const head = encodeText(branch.startsWith('refs/heads/') ? branch : `refs/heads/${branch}`);
+    const head = encodeText(branch.startsWith(BRANCHES) ? branch : BRANCHES + branch);
     await forOneIn(scope, agent, (connection) =>
       converse(connection, { setHead: { branch: fromByteString(head) } }, { signal }),
     );

@@ -1,5 +1,5 @@
 import { DhtError } from '../../../shared/errors.ts';
-import { clusterUrl } from '../../cluster/address.ts';
+import { clusterUrl } from '../../client/address.ts';
 import { Connection } from '../../cluster/connection.ts';
 import { proxyFor, proxyName } from '../../network/dial.ts';
 import { readNetwork } from '../../network/settings.ts';

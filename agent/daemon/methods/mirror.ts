@@ -1,5 +1,5 @@
 import { DhtError } from '../../../shared/errors.ts';
-import { withoutCredentials } from '../../cluster/address.ts';
+import { withoutCredentials } from '../../client/address.ts';
 import { converse, endedBefore } from '../../cluster/converse.ts';
 import type { Handlers } from './handler.ts';
 import { forOneIn } from './scope.ts';

@@ -1,5 +1,5 @@
 import { DhtError } from '../../../shared/errors.ts';
-import { withoutCredentials } from '../../cluster/address.ts';
+import { withoutCredentials } from '../../client/address.ts';
 import { isCacheLimit } from '../../packs/cache.ts';
 import { listPacks, repack } from '../../packs/listing.ts';
 import { reportLocalPacks } from '../../packs/local-packs.ts';

@@ -3,7 +3,7 @@ import type { RepositoryStatus } from '../../client/api.ts';
 import type { Settings } from '../../prefetch/repository-sync.ts';
 import { Repository } from '../../repository/repository.ts';
 import { removeTraces } from '../../repository/traces.ts';
-import { setVia } from '../../via/setting.ts';
+import { setVia } from '../../prefetch/via.ts';
 import type { Agent } from '../agent.ts';
 import { absolutePath, type Handlers } from './handler.ts';
 

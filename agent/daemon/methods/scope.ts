@@ -2,7 +2,7 @@
 import { DhtError, hasCode } from '../../../shared/errors.ts';
 import type { Scope } from '../../client/cluster-api.ts';
 import type { InCluster } from '../../client/history-api.ts';
-import { clusterUrl, notClusterUrl, withoutCredentials } from '../../cluster/address.ts';
+import { clusterUrl, notClusterUrl, withoutCredentials } from '../../client/address.ts';
 import type { Connection } from '../../cluster/connection.ts';
 import type { ClusterContext } from '../../history/history.ts';
 import { GitConfig } from '../../repository/config.ts';

@@ -1,6 +1,6 @@
 // Judges the URL that a node gives as a mirror's upstream.
 import { isAbsolute } from 'node:path';
-import { withoutCredentials } from '../cluster/address.ts';
+import { withoutCredentials } from './address.ts';
 
 /** Neither part can start with a dash, which ssh would take for an option. */
 const HOST = String.raw`(?:\w[\w.+-]*@)?(\w[\w.-]*|\[[\da-f:]+\])`;

@@ -1,11 +1,11 @@
 // Sets and removes remote.NAME.dhtVia.
 import { DhtError, hasCode } from '../../shared/errors.ts';
-import { clusterUrl, notClusterUrl } from '../cluster/address.ts';
+import { clusterUrl, notClusterUrl } from '../client/address.ts';
 import type { ConnectionPool } from '../cluster/pool.ts';
 import { GitConfig } from '../repository/config.ts';
 import { readRemotes, rewriteUrl, type Remote } from '../repository/remotes.ts';
 import type { Repository } from '../repository/repository.ts';
-import { mismatch } from './upstream.ts';
+import { mismatch } from '../client/upstream-url.ts';
 
 /** Has a remote prefetched from the mirror at `via`, if that answers and can serve it. Returns a warning, if any. */
 export async function setVia(

@@ -1,0 +1,31 @@
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { ClusterRefs } from '../../../agent/cluster/cluster-refs.ts';
+import { branchFilter } from '../../../agent/prefetch/branch-patterns.ts';
+import { planPrefetch } from '../../../agent/prefetch/plan.ts';
+import { GitConfig } from '../../../agent/repository/config.ts';
+import { readRemotes } from '../../../agent/repository/remotes.ts';
+
+test('a remote does not prune the refs of another whose name extends its own', async () => {
+  const entries = ['team', 'team/bob'].flatMap((name) => [
+    [`remote.${name}.url`, name],
+    [`remote.${name}.fetch`, `+refs/heads/*:refs/remotes/${name}/*`],
+  ]);
+  const [remote, ...others] = readRemotes(new GitConfig(entries));
+  const names = ['refs/prefetch/remotes/team/gone', 'refs/prefetch/remotes/team/bob/main'];
+  const local = new Map(names.map((name) => [name, { id: 'ab'.repeat(20), type: 'commit' }]));
+  const reply = { refs: { objectFormat: 'sha1', complete: true, refs: [] } };
+  const { value: cluster } = await ClusterRefs.read(Object.assign([{ reply }], { cancel() {} })).next();
+  const { changes } = planPrefetch({ remote, others, cluster, local, branches: [], ignoreCase: false });
+  expect(changes.map(({ name }) => name)).toEqual([names[0]]);
+});
+
+test('branch patterns match as the same regular expression would', () => {
+  const text = (...units) => fc.string({ unit: fc.constantFrom(...units), minLength: 1, maxLength: 6 });
+  const property = fc.property(text('a', 'b', '*'), text('a', 'b', '/'), (pattern, name) => {
+    const matches = new RegExp(`^${pattern.replaceAll('*', '.*')}$`).test(name);
+    expect(branchFilter([pattern])(`refs/heads/${name}`)).toBe(matches);
+    expect(branchFilter([`!${pattern}`])(`refs/heads/${name}`)).toBe(!matches);
+  });
+  fc.assert(property, { seed: 1, numRuns: 1000 });
+});
