@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto';
 import { constants, existsSync } from 'node:fs';
 import {
   copyFile,
@@ -34,10 +35,14 @@ export interface IndexOptions {
   onProgress?: (progress: Progress) => void;
 }
 
-// Both marks name the agent's home, so that an agent clears away only what it left itself.
-// `git prune` also removes old folders that start with tmp_.
-const folderPrefix = (home: string): string => `tmp_objdir-git-dht-${pathKey(home)}-`;
-const keepMessage = (home: string): string => `git-dht ${pathKey(home)}`;
+// Both marks name the agent's home, and go on with this run of it. So an agent clears away only what its
+// forerunners left. `git prune` also removes old folders that start with tmp_.
+const THIS_RUN = `-${randomBytes(4).toString('hex')}`;
+const folderMark = (home: string): string => `tmp_objdir-git-dht-${pathKey(home)}`;
+const keepMark = (home: string): string => `git-dht ${pathKey(home)}`;
+const keepMessage = (home: string): string => keepMark(home) + THIS_RUN;
+const isLeftOver = (text: string, mark: string): boolean =>
+  text.startsWith(mark) && !text.startsWith(mark + THIS_RUN);
 
 const removeFolder = (path: string): Promise<void> =>
   rm(path, { recursive: true, force: true, maxRetries: 5 });
@@ -68,7 +73,7 @@ export class Quarantine {
   private readonly keeps: string[] = [];
 
   static async open(repository: Repository, home: string): Promise<Quarantine> {
-    const folder = await mkdtemp(join(repository.objectFolder, folderPrefix(home)));
+    const folder = await mkdtemp(join(repository.objectFolder, `${folderMark(home)}${THIS_RUN}-`));
     try {
       await Promise.all(['info', 'pack'].map((name) => mkdir(join(folder, name))));
       await writeFile(join(folder, 'info/alternates'), '..\n');
@@ -83,13 +88,13 @@ export class Quarantine {
   static async sweep(repository: Repository, home: string): Promise<string[]> {
     const { objectFolder, packFolder } = repository;
     for (const name of await readdir(objectFolder)) {
-      if (name.startsWith(folderPrefix(home))) await removeFolder(join(objectFolder, name));
+      if (isLeftOver(name, folderMark(home))) await removeFolder(join(objectFolder, name));
     }
     const whole: string[] = [];
     for (const file of await readdir(packFolder).catch(() => [])) {
       if (!file.endsWith('.keep')) continue;
       const message = await readFile(join(packFolder, file), 'utf8').catch(() => '');
-      if (message.trim() !== keepMessage(home)) continue;
+      if (!isLeftOver(message, keepMark(home))) continue;
       const pack = file.slice(0, -'.keep'.length);
       const published = existsSync(join(packFolder, `${pack}.idx`));
       if (published) whole.push(pack);
