@@ -22,13 +22,14 @@ const apart = {
 const modules = {
   ...apart,
   'lib/agent.js': 'agent/daemon/main.ts',
+  'lib/tree-proof.js': 'agent/tree-proof/main.ts',
   'lib/node-worker.js': 'cluster/worker/main.ts',
 };
 const extensionModules = {
   '../extension/dist/lib/extension.js': 'extension/main.ts',
 };
 /** What the extension carries of dist/. It has no native module. */
-const carried = ['lib/agent.js', 'bin/git-dht', 'bin/git-remote-dht'];
+const carried = ['lib/agent.js', 'lib/tree-proof.js', 'bin/git-dht', 'bin/git-remote-dht'];
 
 async function generateProtobuf() {
   mkdirSync('shared/generated', { recursive: true });

@@ -4,14 +4,17 @@ import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { Progress } from '../client/api.ts';
 import type { Connection } from '../cluster/connection.ts';
 import { GitConfig } from '../repository/config.ts';
-import { fsckChecks } from '../repository/fsck.ts';
+import { fsckChecks, SAFE_TREES } from '../repository/fsck.ts';
 import { runGit } from '../repository/git.ts';
 import { Quarantine } from '../repository/quarantine.ts';
 import { Repository } from '../repository/repository.ts';
+import { TreeProver } from '../tree-proof/prover.ts';
 import type { PackCache } from './cache.ts';
 import { resumePoint, streamChunks } from './chunks.ts';
 import type { CacheEntry } from './entry.ts';
 import { hashOf, type ListedPack } from './listing.ts';
+
+const READ_BYTES = 1024 * 1024;
 
 export interface Download {
   cache: PackCache;
@@ -23,6 +26,7 @@ export interface Download {
   onProgress: (progress: Progress) => void;
   /** Is told of the bytes that come from the node. */
   onReceived: (bytes: number) => void;
+  log: (line: string) => void;
 }
 
 /** Completes a cache entry, going on from what it has. An interruption leaves it fit to go on again. */
@@ -43,15 +47,18 @@ export async function download(job: Download): Promise<void> {
 }
 
 async function downloadFrom(ordinal: number, offset: number, job: Download): Promise<void> {
-  const { cache, entry, pack, connection, home, signal, onProgress, onReceived } = job;
-  const partial = await open(entry.path('partial'), 'a', 0o600);
+  const { cache, entry, pack, connection, home, signal, onProgress, onReceived, log } = job;
+  const path = entry.path('partial');
+  const hash = hashOf(pack.facts);
+  const partial = await open(path, 'a', 0o600);
   // Git proves a pack self-contained only where it can find no other object.
   const scratch = new Repository(cache.scratchPath());
+  let prover: TreeProver | undefined;
   async function* file(): AsyncGenerator<Buffer> {
-    if (offset > 0)
-      yield* createReadStream(entry.path('partial'), { end: offset - 1, highWaterMark: 1 << 20 });
+    if (offset > 0) yield* createReadStream(path, { end: offset - 1, highWaterMark: READ_BYTES });
     for await (const part of streamChunks(connection, pack, ordinal, signal)) {
       await partial.appendFile(part);
+      prover?.grown();
       onReceived(part.length);
       yield part;
     }
@@ -59,18 +66,27 @@ async function downloadFrom(ordinal: number, offset: number, job: Download): Pro
   try {
     await partial.truncate(offset);
     if (offset > 0) onProgress({ phase: 'Resuming the cached pack', bytes: offset });
-    const format = `--object-format=${hashOf(pack.facts).name}`;
-    await runGit(['init', '--quiet', '--bare', '--template=', format, '--', scratch.gitDir], { signal });
+    const init = ['init', '--quiet', '--bare', '--template=', `--object-format=${hash.name}`];
+    await runGit([...init, '--', scratch.gitDir], { signal });
     const checks = fsckChecks(await GitConfig.read(scratch));
+    if (checks.includes(SAFE_TREES)) prover = new TreeProver(path, hash, signal);
     const quarantine = await Quarantine.open(scratch, home);
-    const name = await quarantine.index(file(), { connected: true, checks, signal, onProgress });
+    const options = { connected: true, signal, onProgress };
+    const name = await quarantine.index(file(), { ...options, checks: prover ? [] : checks });
     if (name !== `pack-${pack.facts.checksum}`)
       throw new DhtError('CORRUPT', 'the cached pack is not the one that the node listed');
+    const doubt = await prover?.doubt(quarantine.path(name, 'idx'));
+    if (doubt !== undefined) {
+      signal.throwIfAborted();
+      log(`pack ${pack.facts.id} is left to git's check of its trees: ${doubt}`);
+      await quarantine.index(createReadStream(path, { highWaterMark: READ_BYTES }), { ...options, checks });
+    }
     for (const kind of ['pack', 'idx'] as const) await rename(quarantine.path(name, kind), entry.path(kind));
     entry.update({ checks });
   } finally {
+    await prover?.close();
     await partial.close();
     await rm(scratch.gitDir, { recursive: true, force: true, maxRetries: 5 });
   }
-  await rm(entry.path('partial'), { force: true });
+  await rm(path, { force: true });
 }

@@ -28,6 +28,7 @@ export class Downloads {
     private readonly cache: PackCache,
     private readonly pool: ConnectionPool,
     private readonly home: string,
+    private readonly log: (line: string) => void,
   ) {}
 
   /** Resolves when `entry`, which the caller holds, is complete. */
@@ -50,7 +51,7 @@ export class Downloads {
   }
 
   private start(entry: CacheEntry, pack: ListedPack, { url }: Connection): Running {
-    const { cache, pool, home } = this;
+    const { cache, pool, home, log } = this;
     const waiters = new Set<Waiter>();
     const aborter = new AbortController();
     const onProgress = (progress: Progress): void => waiters.forEach((waiter) => waiter.onProgress(progress));
@@ -63,7 +64,17 @@ export class Downloads {
     cache.changed();
     const done = pool
       .use(url, undefined, (connection) =>
-        download({ cache, entry, pack, connection, home, signal: aborter.signal, onProgress, onReceived }),
+        download({
+          cache,
+          entry,
+          pack,
+          connection,
+          home,
+          signal: aborter.signal,
+          onProgress,
+          onReceived,
+          log,
+        }),
       )
       .then(() => this.evictOthers(entry, () => true))
       .finally(() => {

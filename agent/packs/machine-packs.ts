@@ -22,7 +22,7 @@ export class MachinePacks {
     readonly log: (line: string) => void,
   ) {
     this.cache = new PackCache(home, log);
-    this.downloads = new Downloads(this.cache, pool, home);
+    this.downloads = new Downloads(this.cache, pool, home, log);
   }
 
   /** Runs `work` while the pack is whole in the cache. Fails with NOT_FOUND if the cluster has replaced it. */

@@ -19,6 +19,11 @@ function damaged(reason: string): DhtError {
   return new DhtError('CORRUPT', `an entry's compressed data is damaged (${reason})`);
 }
 
+/** Enough for what any sensible compressor makes of `size` bytes. */
+export function likelyDeflatedBytes(size: number): number {
+  return size + Math.floor(size / 8) + 64;
+}
+
 /** Inflates the stream at the start of `input` to exactly `size` bytes. Undefined if `input` ends first. */
 export function inflatePrefix(input: Uint8Array, size: number): Inflated | undefined {
   let result: { buffer: Buffer; engine: { bytesWritten: number } };

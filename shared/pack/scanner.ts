@@ -14,7 +14,7 @@ import {
   REF_DELTA,
   type EntryHeader,
 } from './entry.ts';
-import { inflatePieces, inflatePrefix } from './inflate.ts';
+import { inflatePieces, inflatePrefix, likelyDeflatedBytes } from './inflate.ts';
 
 /** Larger entries are inflated piece by piece. */
 const WHOLE_ENTRY_BYTES = 8 * 1024 * 1024;
@@ -92,8 +92,7 @@ export class PackScanner {
 
     let inflated;
     if (size <= WHOLE_ENTRY_BYTES) {
-      // Enough for what any sensible compressor makes of `size` bytes.
-      const likely = size + (size >> 3) + 64;
+      const likely = likelyDeflatedBytes(size);
       if (input.buffered.length < likely) await input.fill(likely * 2);
       inflated = inflatePrefix(input.buffered, size);
     }

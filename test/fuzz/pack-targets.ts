@@ -1,4 +1,6 @@
 import assert from 'node:assert/strict';
+import { deflateSync } from 'node:zlib';
+import { TreeProof } from '../../agent/tree-proof/proof.ts';
 import { checkLinks } from '../../cluster/storage/link-check.ts';
 import { PackBitmaps } from '../../cluster/storage/pack-bitmaps.ts';
 import { PackIndex } from '../../cluster/storage/pack-index.ts';
@@ -7,10 +9,12 @@ import { Bitset } from '../../shared/bitset.ts';
 import { checkGitmodules } from '../../shared/git/gitmodules.ts';
 import { digest, SHA1 } from '../../shared/git/object-id.ts';
 import { TYPE_NAMES } from '../../shared/git/object.ts';
+import { checkTree } from '../../shared/git/tree-check.ts';
 import { Pace } from '../../shared/pace.ts';
 import { readBitmapFile } from '../../shared/pack/bitmap-file.ts';
 import { encodeDelta } from '../../shared/pack/delta-encoder.ts';
 import { applyDelta, applyDeltaInPieces, decodeDeltaHeader } from '../../shared/pack/delta.ts';
+import { encodeDeltaHeader } from '../../shared/pack/entry.ts';
 import { encodeEwah, xorEwah } from '../../shared/pack/ewah.ts';
 import { MemoryPacks } from '../support/memory-packs.ts';
 import { noise } from '../support/noise.ts';
@@ -107,6 +111,19 @@ export const PACK_TARGETS: Record<string, () => Target | Promise<Target>> = {
         }
         assert.equal(result.length, decodeDeltaHeader(delta).resultSize);
         assert.doesNotThrow(() => assert(result.equals(inPieces())));
+      },
+    };
+  },
+
+  treeProof() {
+    const base = wholeEntry('tree', root);
+    const renamed = Buffer.from(root.toString('latin1').replace('.gitmodules', '.giu'), 'latin1');
+    return {
+      samples: [root, renamed].map((target) => encodeDelta(root, target, 1000)!),
+      check(delta) {
+        const entry = Buffer.concat([encodeDeltaHeader(delta.length, base.length), deflateSync(delta)]);
+        new TreeProof(packOf([base, entry]), 20).conclude([]);
+        assert.doesNotThrow(() => checkTree(applyDelta(root, delta, 2 ** 26), 20, () => {}));
       },
     };
   },

@@ -44,6 +44,12 @@ export function appendingEntry(base: number | string, from: string, suffix: stri
   return Buffer.concat([header, deflateSync(delta)]);
 }
 
+/** A delta that makes `content` of `base`, which starts `distance` bytes earlier. */
+export function offsetEntry(distance: number, base: Buffer, content: Buffer) {
+  const delta = encodeDelta(base, content, content.length)!;
+  return Buffer.concat([encodeDeltaHeader(delta.length, distance), deflateSync(delta)]);
+}
+
 export function packOf(entries: Buffer[]) {
   const body = Buffer.concat([encodePackHeader(entries.length), ...entries]);
   return Buffer.concat([body, createHash('sha1').update(body).digest()]);

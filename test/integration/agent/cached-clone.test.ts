@@ -3,6 +3,8 @@ import { expect, test } from 'vitest';
 import { cloneRepository } from '../../../agent/client/index.ts';
 import { FaultyNode } from '../../support/agent-faulty-node.ts';
 import { TestAgent } from '../../support/agent.ts';
+import { randomHistory } from '../../support/history.ts';
+import { startNodeProcess } from '../../support/node-process.ts';
 import { sandbox } from '../../support/sandbox.ts';
 import { MIB, packedProject } from './packed-project.ts';
 
@@ -17,8 +19,9 @@ function overwrite(path, change: (bytes: Buffer) => Buffer | string) {
 const flip = (at) => (bytes) => bytes.fill(bytes[at] ^ 1, at, at + 1);
 
 /** Starts a clone of a 24 MiB pack, and holds it when at least 8 MiB are on disk. */
-async function heldClone() {
+async function heldClone(prepare?: (setup) => Promise<void>) {
   const setup = await packedProject(24);
+  await prepare?.(setup);
   const { box, agent, valve, url, packs, cachePath } = setup;
   const [{ id }] = await packs();
   const partial = cachePath(id, 'partial');
@@ -58,6 +61,25 @@ test.each(['sha1', 'sha256'])(
   },
 );
 
+test.each(['sha1', 'sha256'] as const)(
+  'the trees of a pushed or repacked pack are proved without a second indexing (%s)',
+  async (hash) => {
+    const box = sandbox();
+    const node = await startNodeProcess(box);
+    const agent = new TestAgent(box);
+    await randomHistory(box, 'source', { seed: 7, hash });
+    await box.git('source', 'push', '-q', '--mirror', node.repo());
+    for (const folder of ['pushed', 'repacked']) {
+      await agent.dht('.', 'clone', '--bare', node.repo(), folder);
+      const [{ packs }] = (await agent.call('packs', { url: node.repo() })).repositories;
+      expect(packs).toMatchObject([{ local: 'complete' }]);
+      await agent.dht('.', 'packs', 'evict', '--all');
+      await agent.dht('.', 'repo', 'repack', node.repo());
+    }
+    expect(readFileSync(`${agent.home}/agent.log`, 'utf8')).not.toContain("left to git's check");
+  },
+);
+
 test.each(['cancelled', 'killed'])('a clone that is %s resumes', async (how) => {
   const { box, agent, valve, clone, packs, aborter, ending, cachePath, id } = await heldClone();
   if (how === 'killed') await agent.kill();
@@ -82,6 +104,21 @@ test('a clone outlasts a dropped connection, a restart of the node and a cache t
   expect(valve.passed).toBeLessThan(34 * MIB);
   await expectSound('first');
   expect(await packs()).toMatchObject([{ local: 'absent' }]);
+});
+
+test('a clone into the place of a deleted one, which is still registered, keeps its private folder', async () => {
+  const { box, agent, valve, ending } = await heldClone(async ({ box, agent, node }) => {
+    await box.git('.', 'init', '-q', '--bare', 'first');
+    await box.git('first', 'remote', 'add', 'origin', node.repo());
+    await agent.dht('first', 'register');
+    await agent.dht('.', 'agent', 'stop');
+    rmSync(box.path('first'), { recursive: true });
+  });
+  await expect.poll(() => agent.dht('.', 'status')).toContain('no remote to prefetch from');
+  expect(readdirSync(box.path('first/objects')).join()).toContain('tmp_objdir');
+  valve.allow(Infinity);
+  expect(await ending).toBe('cloned');
+  expect(valve.passed).toBeLessThan(25 * MIB);
 });
 
 test('partial data that was damaged is refused, and the download starts over', async () => {

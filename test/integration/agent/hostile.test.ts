@@ -6,7 +6,8 @@ import { BLOB, COMMIT } from '../../../shared/git/object.ts';
 import { encodePackHeader, encodeWholeHeader } from '../../../shared/pack/entry.ts';
 import { FaultyNode } from '../../support/agent-faulty-node.ts';
 import { TestAgent } from '../../support/agent.ts';
-import { writeObject } from '../../support/git-objects.ts';
+import { readObjects, writeObject } from '../../support/git-objects.ts';
+import { gitPack, packOf, wholeEntry } from '../../support/packs.ts';
 import { Sandbox } from '../../support/sandbox.ts';
 import { raw } from '../../support/wire-client.ts';
 
@@ -76,6 +77,17 @@ async function offer(names: string[], who = 'A <a@example.com> 1 +0000') {
   return (node.extraRefs['refs/heads/offered'] = id);
 }
 
+function listCachedPack(file: Buffer, tip: string) {
+  const chunk = file.subarray(12, -20);
+  const facts = { objects: file.readUInt32BE(8), bytes: file.length, checksum: file.subarray(-20) };
+  node.cachedPack = {
+    chunk,
+    listed: { ...facts, tips: [raw(tip)], chunkSizes: [chunk.length], servesClones: true },
+  };
+}
+
+const agentLog = () => readFileSync(`${agent.home}/agent.log`, 'utf8');
+
 /** Ends when the agent gives up the call, or, if it never does, well past the limit. */
 async function flood(send: (round: number) => Promise<unknown>, rounds: number) {
   for (let round = 0; round < rounds; round++) await send(round);
@@ -87,17 +99,28 @@ test.each([
   [['twice', 'twice'], /duplicateEntries/],
 ])('a tree of %j is refused, also in a cached pack', async (names, cause) => {
   const id = await offer(names);
-  const file = await box.gitBytes('source', ['pack-objects', '--stdout', '--revs'], { input: `${id}\n` });
-  const chunk = file.subarray(12, -20);
-  const facts = { objects: file.readUInt32BE(8), bytes: file.length, checksum: file.subarray(-20) };
-  node.cachedPack = {
-    chunk,
-    listed: { ...facts, tips: [raw(id)], chunkSizes: [chunk.length], servesClones: true },
-  };
+  listCachedPack(await gitPack(box, 'source', id), id);
   await expectRefused(cause);
-  expect(readFileSync(`${agent.home}/agent.log`, 'utf8')).toMatch(
-    RegExp(`gave up the cached pack.*${cause.source}`),
-  );
+  expect(agentLog()).toMatch(RegExp(`gave up the cached pack.*${cause.source}`));
+});
+
+test('a cached pack with its blobs first is checked by git, and refused only if it is unsafe', async () => {
+  async function listBlobsFirst(name: string) {
+    const id = await offer([name]);
+    const objects = (await readObjects(box, 'source')).sort((a, b) => a.type.localeCompare(b.type));
+    const reached = await box.git('source', 'rev-list', '--objects', id);
+    const held = objects.filter((object) => reached.includes(object.id));
+    listCachedPack(packOf(held.map(({ type, data }) => wholeEntry(type, data))), id);
+  }
+  await listBlobsFirst('harmless');
+  const before = agentLog().length;
+  await clone('blobs-first');
+  await client.call('unregister', { path: box.path('blobs-first') });
+  expect(agentLog().slice(before)).toContain("left to git's check of its trees: its blobs are not last");
+  expect(agentLog().slice(before)).not.toContain('gave up');
+  await agent.dht('.', 'packs', 'evict', '--all');
+  await listBlobsFirst('.git');
+  await expectRefused(/hasDotgit/);
 });
 
 test('oddities are accepted unless transfer.fsckObjects is on, and unsafe trees only if it is off', async () => {
@@ -219,7 +242,7 @@ test("the node's words cannot steer a terminal, or fill it", async () => {
   for (const args of commands)
     await box.tryGit(work, args).then(({ stdout, stderr }) => texts.push(stdout + stderr));
   expect(texts.at(-1)).toContain('\nremote: forged\n');
-  for (const text of [...texts, readFileSync(`${agent.home}/agent.log`, 'utf8')]) {
+  for (const text of [...texts, agentLog()]) {
     expect(text).toContain('\\u001b]0;title');
     expect(text).not.toMatch(/[^\P{Cc}\n]|x{5000}/u);
   }
