@@ -11,6 +11,8 @@ import { ERROR, type Children, type Row } from './tree-node.ts';
 const LINGER_MS = 30_000;
 /** The editor asks for the children of an expanded row well within this time. */
 const EXPANSION_MS = 300;
+/** The editor gathers changes until they pause, and has redrawn for them well within this time of the last. */
+const REDRAW_MS = 1000;
 
 let openers = 0;
 
@@ -28,6 +30,8 @@ export class Tree implements vscode.TreeDataProvider<Slot>, vscode.Disposable {
   private readonly subscriptions: vscode.Disposable[];
   /** Changes that the editor has yet to hear of. */
   private readonly changed = new Set<Slot>();
+  /** Changes that it has heard of, and may not have redrawn for. */
+  private heard = { slots: new WeakSet<Slot>(), until: 0 };
   /** Those whose children the editor is waiting for, and whether it has redrawn them since it asked. */
   private readonly awaited = new Set<{ slot: Slot; overtaken: boolean }>();
   private readonly drawn = new WeakMap<Slot, Row>();
@@ -85,6 +89,7 @@ export class Tree implements vscode.TreeDataProvider<Slot>, vscode.Disposable {
   getTreeItem(slot: Slot): vscode.TreeItem {
     for (const request of this.awaited) request.overtaken ||= request.slot.lineage.includes(slot);
     this.drawn.set(slot, slot.row);
+    if (slot.parent?.lineage.some((above) => this.awaitsRedraw(above))) this.forget([slot]);
     const { label, description, tooltip, icon, color, resource, context, expanded, spoken } = slot.row;
     const { None, Collapsed, Expanded } = vscode.TreeItemCollapsibleState;
     const summary = [label, description].filter(Boolean).join(', ');
@@ -121,16 +126,29 @@ export class Tree implements vscode.TreeDataProvider<Slot>, vscode.Disposable {
       const due = [...this.changed].filter((slot) => !held.includes(slot));
       for (const slot of due) {
         this.changed.delete(slot);
-        this.forget(slot.descendants);
+        this.expectRedraw(slot);
       }
       if (due.length > 0) this.changes.fire(due.includes(this.model.root) ? undefined : due);
     });
   }
 
+  /** That will lose the rows below `slot`: those drawn so far, and those drawn until it comes. */
+  private expectRedraw(slot: Slot): void {
+    const now = performance.now();
+    const slots = now < this.heard.until ? this.heard.slots : new WeakSet<Slot>();
+    this.heard = { slots: slots.add(slot), until: now + REDRAW_MS };
+    this.forget(slot.descendants);
+  }
+
+  private awaitsRedraw(slot: Slot): boolean {
+    return performance.now() < this.heard.until && this.heard.slots.has(slot);
+  }
+
   private forget(slots: Slot[]): void {
+    const tops = new Set<Slot | undefined>(this.model.root.children);
     for (const slot of slots) {
       const row = this.drawn.get(slot);
-      if (row) noteForgotten(slot, row.context);
+      if (row && tops.has(slot.lineage.at(-2))) noteForgotten(slot, row.context);
     }
   }
 
