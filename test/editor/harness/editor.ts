@@ -17,6 +17,23 @@ async function appears(locator: Locator) {
   await locator.waitFor();
 }
 
+/**
+ * The editor shows at most three toasts in 800 ms, and files any more under the bell. Only a test is that quick,
+ * so it lets the last toast age before it does what may cause more.
+ */
+function roomForToasts(page: Page) {
+  return page.evaluate(async () => {
+    if (!globalThis.toasts) {
+      const toasts = (globalThis.toasts = { last: performance.now() });
+      const isToast = (node) => node.matches?.('.notification-toast-container');
+      new MutationObserver((changes) => {
+        if (changes.some(({ addedNodes }) => [...addedNodes].some(isToast))) toasts.last = performance.now();
+      }).observe(document.body, { childList: true, subtree: true });
+    }
+    while (performance.now() - globalThis.toasts.last < 850) await new Promise((go) => setTimeout(go, 25));
+  });
+}
+
 /** A view in the Git DHT sidebar. A row is known by its accessible name: "label, description". */
 export class View {
   constructor(readonly pane: Locator) {}
@@ -122,21 +139,31 @@ export class Editor {
   }
 
   /** Runs "Git DHT: `title`" from the palette. Write the title as a literal: a test looks for each. */
-  palette(title: string) {
-    return this.builtIn(`Git DHT: ${title}`);
+  async palette(title: string) {
+    await roomForToasts(this.page);
+    await this.builtIn(`Git DHT: ${title}`);
   }
 
   /** Runs any command from the palette, by its whole title. */
-  async builtIn(title: string) {
-    await this.page.keyboard.press('F1');
-    await this.input.fill(`>${title}`);
-    await this.choose(new RegExp(`^${title.replace(/[.()]/g, '\\$&')}(\\.\\.\\.)?$`));
+  builtIn(title: string) {
+    return this.quickOpen(`>${title}`, new RegExp(`^${title.replace(/[.()]/g, '\\$&')}(\\.\\.\\.)?$`));
   }
 
-  async openFile(path: string) {
-    await this.page.keyboard.press('F1');
-    await this.input.fill(path);
-    await this.choose(basename(path));
+  openFile(path: string) {
+    return this.quickOpen(path, basename(path));
+  }
+
+  /** An editor that opens late takes the focus, which closes the palette. Then this opens it again. */
+  private async quickOpen(text: string, label: Text) {
+    for (let attempt = 1; ; attempt++) {
+      await this.page.keyboard.press('F1');
+      try {
+        await this.input.fill(text, { timeout: 10_000 });
+        return await this.choose(label);
+      } catch (error) {
+        if (attempt === 2 || (await this.input.isVisible())) throw error;
+      }
+    }
   }
 
   get input() {
@@ -152,6 +179,7 @@ export class Editor {
   async answer(prompt: Text, text: string) {
     await this.page.locator('.quick-input-widget:visible', { hasText: prompt }).waitFor();
     await this.input.fill(text);
+    await roomForToasts(this.page);
     await this.input.press('Enter');
   }
 
