@@ -3,7 +3,7 @@ import { afterAll, beforeAll, describe, expect, inject, test } from 'vitest';
 import { Sandbox } from '../support/sandbox.ts';
 import { chainOf, check } from './faults/checker.ts';
 import { KINDS } from './faults/faults.ts';
-import type { History } from './faults/history.ts';
+import type { History, Operation } from './faults/history.ts';
 import { runFaults, summarize, type Run } from './faults/run.ts';
 
 const size = inject('size') ?? { seed: 1, operations: 1000, faults: Object.keys(KINDS).length };
@@ -45,7 +45,18 @@ test('no push is lost, applied though refused, or torn, and each ref is lineariz
 });
 
 test('nothing failed but for an outage', () => {
-  expect(run.history.operations.filter(({ error }) => error && !OUTAGE.test(error)).slice(0, 5)).toEqual([]);
+  // Git and curl have many words for a server that dies under them, depending on the moment.
+  const lostItsNode = ({ client, node, start, end }: Operation) =>
+    client === 'git' &&
+    run.faults.some(
+      (fault) =>
+        fault.kind === 'node killed' &&
+        fault.target === node &&
+        end >= fault.start &&
+        start <= fault.start + fault.milliseconds,
+    );
+  const failed = run.history.operations.filter(({ error }) => error && !OUTAGE.test(error));
+  expect(failed.filter((operation) => !lostItsNode(operation)).slice(0, 5)).toEqual([]);
 });
 
 test.for([0, 1, 2])('a clone from node %i has every acknowledged push with its objects', async (node) => {
