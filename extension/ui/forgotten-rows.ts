@@ -31,13 +31,14 @@ export function noteForgotten(slot: Slot, drawnContext = ''): void {
   traces.set(slot, { at: performance.now(), contexts: contexts.add(drawnContext) });
 }
 
-/** Takes rows out of the question. */
-export function ruleOut(slots: Slot[]): void {
-  for (const slot of slots) traces.delete(slot);
+/** What leaves the top level, such as a repository that was closed, is not there to be acted on. */
+function isOpen({ lineage }: Slot): boolean {
+  const [top, root] = lineage.slice(-2);
+  return root.children?.includes(top) ?? false;
 }
 
 export function wasForgotten(slot: Slot): boolean {
-  return recent().has(slot);
+  return recent().has(slot) && isOpen(slot);
 }
 
 /** Whether the manifest puts `command` on a row of this context. */
@@ -51,7 +52,7 @@ function offers(command: string, context: string): boolean {
 /** The row on which `command` was chosen: the only forgotten one that had it, or else the one the user names. */
 export async function recoverRow(command: string): Promise<Slot | undefined> {
   const candidates = [...recent()].flatMap(([slot, { contexts }]) =>
-    [...contexts].some((context) => offers(command, context)) ? [slot] : [],
+    isOpen(slot) && [...contexts].some((context) => offers(command, context)) ? [slot] : [],
   );
   if (candidates.length === 0) return void inform('That row is no longer in the view.');
   if (candidates.length === 1) return candidates[0];

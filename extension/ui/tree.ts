@@ -1,7 +1,7 @@
 import * as vscode from 'vscode';
 import { command } from './command.ts';
 import { explain } from './errors.ts';
-import { noteForgotten, ruleOut, wasForgotten } from './forgotten-rows.ts';
+import { noteForgotten, wasForgotten } from './forgotten-rows.ts';
 import type { Slot } from './slot.ts';
 import { plain, plainLines } from './text.ts';
 import { TreeModel } from './tree-model.ts';
@@ -44,9 +44,7 @@ export class Tree implements vscode.TreeDataProvider<Slot>, vscode.Disposable {
   constructor(viewId: string, roots: (limit: number) => Children | Promise<Children>) {
     this.model = new TreeModel(viewId, roots, {
       changed: (slot, gone) => {
-        // What leaves the top level, such as a repository that was closed, is not there to be acted on.
-        if (slot === this.model.root) ruleOut(gone);
-        else this.forget(gone);
+        this.forget(gone);
         this.retire(gone);
         this.redraw(slot);
       },
@@ -145,10 +143,9 @@ export class Tree implements vscode.TreeDataProvider<Slot>, vscode.Disposable {
   }
 
   private forget(slots: Slot[]): void {
-    const tops = new Set<Slot | undefined>(this.model.root.children);
     for (const slot of slots) {
       const row = this.drawn.get(slot);
-      if (row && tops.has(slot.lineage.at(-2))) noteForgotten(slot, row.context);
+      if (row) noteForgotten(slot, row.context);
     }
   }
 
