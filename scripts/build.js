@@ -11,7 +11,7 @@ process.chdir(CHECKOUT);
 /** Output in dist/, then its source. */
 const executables = {
   'bin/git-dht': 'agent/cli/main.ts',
-  'bin/git-dht-node': 'cluster/main.ts',
+  'bin/git-dht-node': 'server/main.ts',
   'bin/git-remote-dht': 'agent/remote-helper/main.ts',
 };
 /** Large packages that few nodes need, so that the others do not have to parse them. */
@@ -22,8 +22,8 @@ const apart = {
 const modules = {
   ...apart,
   'lib/agent.js': 'agent/daemon/main.ts',
-  'lib/tree-proof.js': 'agent/tree-proof/main.ts',
-  'lib/node-worker.js': 'cluster/worker/main.ts',
+  'lib/tree-proof.js': 'agent/pack-cache/tree-proof/main.ts',
+  'lib/node-worker.js': 'server/worker-main.ts',
 };
 const extensionModules = {
   '../extension/dist/lib/extension.js': 'extension/main.ts',
@@ -38,10 +38,10 @@ async function generateProtobuf() {
   const unused = ['create', 'verify', 'convert', 'delimited', 'typeurl', 'service'].map(
     (part) => `--no-${part}`,
   );
-  for (const schema of readdirSync('shared/proto')) {
+  for (const schema of readdirSync('shared/rpc/proto')) {
     const name = schema.replace('.proto', '');
     const output = ['-r', name, '-o', `shared/generated/${name}.js`];
-    await promisify(pbjs.main)([...flags.split(' '), ...unused, ...output, `shared/proto/${schema}`]);
+    await promisify(pbjs.main)([...flags.split(' '), ...unused, ...output, `shared/rpc/proto/${schema}`]);
   }
 }
 

@@ -1,6 +1,6 @@
 // How cached packs read in a terminal.
 import { ago, count, size } from '../../shared/format.ts';
-import { clusterState, localState } from '../client/cluster-text.ts';
+import { clusterState, localState } from '../commands/status-text.ts';
 import type { CacheUse, PackInfo, RepositoryPacks } from '../client/packs-api.ts';
 import type { LocalPack } from '../client/plain-api.ts';
 

@@ -1,9 +1,9 @@
 import { EventEmitter } from 'node:events';
 import { DhtError } from '../../shared/errors.ts';
 import type { AgentEvent } from '../client/api.ts';
-import { ConnectionPool } from '../cluster/pool.ts';
-import { ExchangeLog } from '../explain/exchange-log.ts';
-import { MachinePacks } from '../packs/machine-packs.ts';
+import { ConnectionPool } from '../remote/pool.ts';
+import { ExchangeLog } from '../transfer/exchange-log.ts';
+import { MachinePacks } from '../pack-cache/machine-packs.ts';
 import type { Log } from './log.ts';
 import { Registry } from './registry.ts';
 

@@ -1,9 +1,9 @@
 import { DhtError } from '../../shared/errors.ts';
 import type { RepositoryStatus } from '../client/api.ts';
-import { ObservedHistory } from '../history/observed.ts';
+import { ObservedHistory } from '../inspect/history/observed.ts';
 import { RepositorySync, type Settings, type SyncServices } from '../prefetch/repository-sync.ts';
-import { Repository } from '../repository/repository.ts';
-import { readState, writeState, type Registration } from './state-file.ts';
+import { Repository } from '../git/repository.ts';
+import { readState, writeState, type Registration } from '../state/registrations.ts';
 
 /** How often the agent looks for changed configuration and vanished repositories. It costs a few stat calls. */
 const REFRESH_MS = 2000;

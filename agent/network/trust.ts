@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import tls from 'node:tls';
 import { LRUCache } from 'lru-cache';
 import { DhtError } from '../../shared/errors.ts';
-import { stamp } from '../repository/config.ts';
+import { stamp } from '../git/config.ts';
 import { NetworkError } from './network-error.ts';
 
 export interface TlsFiles {

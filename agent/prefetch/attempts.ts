@@ -1,8 +1,8 @@
 import type { DhtError } from '../../shared/errors.ts';
 import type { Failure, PrefetchResult, RefProblem, RemoteStatus } from '../client/api.ts';
-import { withoutCredentials } from '../client/address.ts';
-import { isCredentialFailure } from '../cluster/connection.ts';
-import type { Remote } from '../repository/remotes.ts';
+import { withoutCredentials } from '../../shared/protocol/repository-url.ts';
+import { isCredentialFailure } from '../remote/connection.ts';
+import type { Remote } from '../git/remotes.ts';
 import type { RepositorySync } from './repository-sync.ts';
 
 const MAX_PROBLEMS = 100;

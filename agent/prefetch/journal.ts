@@ -1,8 +1,8 @@
 import { mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { pathKey } from '../client/paths.ts';
-import type { OwnPacks } from '../repository/pack-merge.ts';
-import type { Remote } from '../repository/remotes.ts';
+import type { OwnPacks } from '../git/pack-merge.ts';
+import type { Remote } from '../git/remotes.ts';
 
 const JOURNAL_VERSION = 1;
 

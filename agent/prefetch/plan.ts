@@ -3,10 +3,10 @@ import { decodeText, type ByteString } from '../../shared/bytes.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import { TAGS, expansions, isValidRefName, type RefName } from '../../shared/git/ref-name.ts';
 import type { RefProblem } from '../client/api.ts';
-import type { ClusterRefs } from '../cluster/cluster-refs.ts';
-import type { LocalRefs, RefChange } from '../repository/refs.ts';
-import { fillPattern, matchPattern, type Refspec } from '../repository/refspec.ts';
-import type { Remote } from '../repository/remotes.ts';
+import type { ClusterRefs } from '../remote/cluster-refs.ts';
+import type { LocalRefs, RefChange } from '../git/refs.ts';
+import { fillPattern, matchPattern, type Refspec } from '../git/refspec.ts';
+import type { Remote } from '../git/remotes.ts';
 import { branchFilter } from './branch-patterns.ts';
 
 export interface PlannedChange extends RefChange {

@@ -1,22 +1,22 @@
 import { isDeepStrictEqual } from 'node:util';
 import pLimit from 'p-limit';
 import { DhtError } from '../../shared/errors.ts';
-import { Incoming } from '../browse/incoming.ts';
-import { forcedUpstreams } from '../browse/upstreams.ts';
+import { Incoming } from '../inspect/incoming/incoming.ts';
+import { forcedUpstreams } from '../inspect/incoming/upstreams.ts';
 import type { AgentEvent, PrefetchResult, RemoteState, RepositoryStatus, Result } from '../client/api.ts';
-import { abortable } from '../cluster/abortable.ts';
-import type { Exchange } from '../cluster/exchange.ts';
-import type { ConnectionPool } from '../cluster/pool.ts';
-import type { ExchangeLog } from '../explain/exchange-log.ts';
-import type { PlainSync } from '../plain/plain-sync.ts';
-import { GitConfig } from '../repository/config.ts';
-import { mergeOwnPacks } from '../repository/pack-merge.ts';
-import { Quarantine } from '../repository/quarantine.ts';
-import { readRemotes } from '../repository/remotes.ts';
-import type { Repository } from '../repository/repository.ts';
-import { AnyRemote } from './any-remote.ts';
+import { abortable } from '../../shared/async/signals.ts';
+import type { Exchange } from '../transfer/exchange.ts';
+import type { ConnectionPool } from '../remote/pool.ts';
+import type { ExchangeLog } from '../transfer/exchange-log.ts';
+import type { Poller } from './poller/poller.ts';
+import { GitConfig } from '../git/config.ts';
+import { mergeOwnPacks } from '../git/pack-merge.ts';
+import { Quarantine } from '../git/quarantine.ts';
+import { readRemotes } from '../git/remotes.ts';
+import type { Repository } from '../git/repository.ts';
+import { RemotePrefetcher } from './remote-prefetcher.ts';
 import { Journal } from './journal.ts';
-import type { RunOptions } from './remote-sync.ts';
+import type { RunOptions } from './subscriber.ts';
 
 export interface Settings {
   paused: boolean;
@@ -47,7 +47,7 @@ export class RepositorySync {
 
   private readonly oneRefresh = pLimit(1);
   private readonly closing = new AbortController();
-  private remotes: AnyRemote[] = [];
+  private remotes: RemotePrefetcher[] = [];
   private trouble: { state: RemoteState; message: string; at: number } | undefined;
   private applied: Settings | undefined;
   private swept = false;
@@ -69,7 +69,7 @@ export class RepositorySync {
     return this.incoming.watched || this.plainRemotes.some(({ active }) => active);
   }
 
-  get plainRemotes(): PlainSync[] {
+  get plainRemotes(): Poller[] {
     return this.remotes.flatMap(({ plain }) => plain ?? []);
   }
 
@@ -181,7 +181,8 @@ export class RepositorySync {
     const before = this.remotes;
     this.remotes = readRemotes(config).map(
       (remote) =>
-        before.find((sync) => isDeepStrictEqual(sync.remote, remote)) ?? new AnyRemote(remote, this, config),
+        before.find((sync) => isDeepStrictEqual(sync.remote, remote)) ??
+        new RemotePrefetcher(remote, this, config),
     );
     for (const sync of before) if (!this.remotes.includes(sync)) void sync.close();
     const helpers = (from?: GitConfig): unknown => from?.entries.filter(([key]) => LOGIN_KEYS.test(key));

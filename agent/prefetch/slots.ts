@@ -1,5 +1,5 @@
 import pLimit, { type LimitFunction } from 'p-limit';
-import { abortable } from '../cluster/abortable.ts';
+import { abortable } from '../../shared/async/signals.ts';
 
 /** A bound on one kind of work, across all repositories. */
 class Slots {

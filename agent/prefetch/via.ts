@@ -1,11 +1,11 @@
 // Sets and removes remote.NAME.dhtVia.
 import { DhtError, hasCode } from '../../shared/errors.ts';
-import { clusterUrl, notClusterUrl } from '../client/address.ts';
-import type { ConnectionPool } from '../cluster/pool.ts';
-import { GitConfig } from '../repository/config.ts';
-import { readRemotes, rewriteUrl, type Remote } from '../repository/remotes.ts';
-import type { Repository } from '../repository/repository.ts';
-import { mismatch } from '../client/upstream-url.ts';
+import { clusterUrl, notClusterUrl } from '../../shared/protocol/repository-url.ts';
+import type { ConnectionPool } from '../remote/pool.ts';
+import { GitConfig } from '../git/config.ts';
+import { readRemotes, rewriteUrl, type Remote } from '../git/remotes.ts';
+import type { Repository } from '../git/repository.ts';
+import { mismatch } from '../git/upstream-url.ts';
 
 /** Has a remote prefetched from the mirror at `via`, if that answers and can serve it. Returns a warning, if any. */
 export async function setVia(

@@ -3,7 +3,7 @@ import type { Socket } from 'node:net';
 import { ByteReader } from '../../shared/byte-reader.ts';
 import { fromByteString, printable, toByteString, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import { encodePackets, type Packet } from '../../shared/git/pkt-line.ts';
+import { encodePackets, type Packet } from '../../shared/protocol/pkt-line.ts';
 import { EXIT, frameHeader, HAND_OVER, LAST_ANSWER, MESSAGE, OUTPUT, type Handover } from './frames.ts';
 
 const MAX_LINE_BYTES = 1024 * 1024;

@@ -1,9 +1,9 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import type { ObjectId } from '../../shared/git/object-id.ts';
-import { fromLines } from '../repository/git.ts';
-import { listRefs, type LocalRefs } from '../repository/refs.ts';
-import type { Repository } from '../repository/repository.ts';
+import { fromLines } from '../git/run.ts';
+import { listRefs, type LocalRefs } from '../git/refs.ts';
+import type { Repository } from '../git/repository.ts';
 
 /**
  * The repository's refs, and under made-up names the other commits whose history Git takes to be there:

@@ -1,7 +1,7 @@
 import { DhtError } from '../../shared/errors.ts';
-import type { Connection } from '../cluster/connection.ts';
+import type { Connection } from '../remote/connection.ts';
 import type { Agent } from '../daemon/agent.ts';
-import type { Repository } from '../repository/repository.ts';
+import type { Repository } from '../git/repository.ts';
 import type { Channel } from './channel.ts';
 
 /** What one run of the helper works with. */

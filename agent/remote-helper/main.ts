@@ -3,7 +3,7 @@ import { join, resolve } from 'node:path';
 import { printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { startOrJoinSocket } from '../client/socket.ts';
-import { SOLE_SOURCE_VARIABLE } from '../client/sole-source.ts';
+import { SOLE_SOURCE_VARIABLE } from '../git/sole-source.ts';
 import { changesTransfer } from './environment.ts';
 import { MODE, type Invocation } from './frames.ts';
 import { runHttpHelper } from './http-helper.ts';

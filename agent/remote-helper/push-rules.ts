@@ -5,10 +5,10 @@ import { shown, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import { TAGS, type RefName } from '../../shared/git/ref-name.ts';
-import type { ClusterRefs } from '../cluster/cluster-refs.ts';
-import { fromLines, toLines, type GitOptions } from '../repository/git.ts';
-import { presentObjects } from '../repository/objects.ts';
-import type { Repository } from '../repository/repository.ts';
+import type { ClusterRefs } from '../remote/cluster-refs.ts';
+import { fromLines, toLines, type GitOptions } from '../git/run.ts';
+import { presentObjects } from '../git/objects.ts';
+import type { Repository } from '../git/repository.ts';
 
 const PARALLEL_WALKS = 4;
 

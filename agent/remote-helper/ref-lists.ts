@@ -1,6 +1,6 @@
 import type { ByteString } from '../../shared/bytes.ts';
-import { RefQuery } from '../../shared/git/protocol-v2.ts';
-import type { ClusterRefs } from '../cluster/cluster-refs.ts';
+import { RefQuery } from '../../shared/protocol/v2.ts';
+import type { ClusterRefs } from '../remote/cluster-refs.ts';
 
 /** The answer to `ls-refs`. */
 export function* listForFetch({ refs }: ClusterRefs, args: ByteString[]): Generator<ByteString> {

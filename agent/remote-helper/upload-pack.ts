@@ -1,6 +1,6 @@
 import { fromByteString, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import { parseFetchArguments, type FetchArguments } from '../../shared/git/fetch-arguments.ts';
+import { parseFetchArguments, type FetchArguments } from '../../shared/protocol/fetch-arguments.ts';
 import { fromHex, toHex, type ObjectId } from '../../shared/git/object-id.ts';
 import {
   BAND_DATA,
@@ -11,17 +11,17 @@ import {
   messageLine,
   RESPONSE_END,
   type Packet,
-} from '../../shared/git/pkt-line.ts';
-import { acknowledgments, advertisement, readCommand, shallowLines } from '../../shared/git/protocol-v2.ts';
+} from '../../shared/protocol/pkt-line.ts';
+import { acknowledgments, advertisement, readCommand, shallowLines } from '../../shared/protocol/v2.ts';
 import { VERSION } from '../../shared/version.ts';
-import type { wire } from '../../shared/wire/messages.ts';
-import type { ClusterRefs } from '../cluster/cluster-refs.ts';
-import { newExchange } from '../cluster/exchange.ts';
-import { fetchPack } from '../cluster/fetch-pack.ts';
-import { withWholePack } from '../cluster/held-pack.ts';
-import { boundedPack } from '../cluster/limits.ts';
-import { negotiatedFetch } from '../negotiation/fetch.ts';
-import { GitConfig } from '../repository/config.ts';
+import type { wire } from '../../shared/rpc/messages.ts';
+import type { ClusterRefs } from '../remote/cluster-refs.ts';
+import { newExchange } from '../transfer/exchange.ts';
+import { fetchPack } from '../transfer/fetch-pack.ts';
+import { withWholePack } from '../transfer/held-pack.ts';
+import { boundedPack } from '../git/limits.ts';
+import { negotiatedFetch } from '../transfer/negotiation/fetch.ts';
+import { GitConfig } from '../git/config.ts';
 import { completeTips } from './complete-tips.ts';
 import { requireLocal, type Context } from './context.ts';
 import { DownloadLine } from './download-line.ts';

@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import type * as vscode from 'vscode';
-import { HELPER, searchPath } from '../model/command-path.ts';
+import { HELPER, searchPath } from '../features/command-path.ts';
 import { changeSetting, setting } from '../model/settings.ts';
 import type { Services } from '../services.ts';
 import { warn } from '../ui/dialogs.ts';

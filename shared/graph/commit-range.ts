@@ -1,5 +1,5 @@
 import { Bitset } from '../bitset.ts';
-import type { Pace } from '../pace.ts';
+import type { TimeSlice } from '../async/time-slice.ts';
 import { CommitQueue } from './commit-queue.ts';
 import type { CommitGraph, Position } from './object-graph.ts';
 
@@ -15,7 +15,7 @@ export async function commitRange(
   graph: CommitGraph,
   wants: Iterable<Position>,
   haves: Iterable<Position>,
-  pace: Pace,
+  pace: TimeSlice,
 ): Promise<CommitRange> {
   const queue = new CommitQueue(graph);
   const common = new Bitset();
@@ -62,7 +62,7 @@ export async function reachesAll(
   graph: CommitGraph,
   tips: Iterable<Position>,
   commits: Iterable<Position>,
-  pace: Pace,
+  pace: TimeSlice,
 ): Promise<boolean> {
   const sought = new Set(commits);
   const pending = [...tips];

@@ -1,4 +1,4 @@
-import type { Pace } from '../pace.ts';
+import type { TimeSlice } from '../async/time-slice.ts';
 import { bitmap } from './bitmap.ts';
 import { commitRange, type CommitRange } from './commit-range.ts';
 import { frontier } from './frontier.ts';
@@ -37,7 +37,7 @@ export interface DifferenceRequest {
 export async function planDifference(
   graph: ObjectGraph,
   request: DifferenceRequest,
-  pace: Pace,
+  pace: TimeSlice,
 ): Promise<Plan> {
   const { wants, haves, boundary = new Set<Position>(), strategies = STRATEGIES } = request;
   const range = await commitRange(cutAt(graph, boundary), wants, haves, pace);

@@ -1,6 +1,6 @@
 import { Bitset } from '../bitset.ts';
 import { DhtError } from '../errors.ts';
-import type { Pace } from '../pace.ts';
+import type { TimeSlice } from '../async/time-slice.ts';
 import { commitRange } from './commit-range.ts';
 import type { CommitGraph, Position } from './object-graph.ts';
 
@@ -17,7 +17,7 @@ export async function boundaryAtDepth(
   graph: CommitGraph,
   tips: readonly Position[],
   depth: number,
-  pace: Pace,
+  pace: TimeSlice,
 ): Promise<Boundary> {
   const seen = new Bitset();
   const interior = new Bitset();
@@ -35,7 +35,7 @@ export async function boundaryByRange(
   graph: CommitGraph,
   tips: readonly Position[],
   limits: { excluded: readonly Position[]; isTooOld: (commit: Position) => boolean },
-  pace: Pace,
+  pace: TimeSlice,
 ): Promise<Boundary> {
   const allowed = new Bitset();
   for (const commit of (await commitRange(graph, tips, limits.excluded, pace)).commits) {

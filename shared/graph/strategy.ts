@@ -1,6 +1,6 @@
 import type { Bitset } from '../bitset.ts';
 import type { ByteString } from '../bytes.ts';
-import type { Pace } from '../pace.ts';
+import type { TimeSlice } from '../async/time-slice.ts';
 import type { CommitRange } from './commit-range.ts';
 import type { ObjectGraph, Position } from './object-graph.ts';
 
@@ -13,7 +13,7 @@ export interface Question {
   range: CommitRange;
   /** The range was cut at a shallow boundary, so the haves do not imply their whole history. */
   shallow: boolean;
-  pace: Pace;
+  pace: TimeSlice;
 }
 
 export interface Difference {

@@ -1,6 +1,6 @@
 import type { Bitset } from '../bitset.ts';
 import { TreeSieve } from '../git/tree-sieve.ts';
-import type { Pace } from '../pace.ts';
+import type { TimeSlice } from '../async/time-slice.ts';
 import type { ObjectGraph, Position } from './object-graph.ts';
 
 /**
@@ -11,7 +11,7 @@ export async function markTrees(
   graph: ObjectGraph,
   roots: Iterable<Position>,
   marked: Bitset,
-  pace: Pace,
+  pace: TimeSlice,
   sieve = new TreeSieve(graph.hash.length),
 ): Promise<number> {
   let read = 0;
@@ -35,7 +35,7 @@ export function markCommits(
   graph: ObjectGraph,
   commits: readonly Position[],
   marked: Bitset,
-  pace: Pace,
+  pace: TimeSlice,
   sieve?: TreeSieve,
 ): Promise<number> {
   for (const commit of commits) marked.add(commit);

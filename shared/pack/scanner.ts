@@ -3,7 +3,7 @@ import { ByteReader } from '../byte-reader.ts';
 import { DhtError } from '../errors.ts';
 import type { HashAlgorithm } from '../git/object-id.ts';
 import { BLOB, objectHasher } from '../git/object.ts';
-import type { Pace } from '../pace.ts';
+import type { TimeSlice } from '../async/time-slice.ts';
 import { MAX_DELTA_HEADER_BYTES } from './delta.ts';
 import {
   decodeEntryHeader,
@@ -56,7 +56,7 @@ export class PackScanner {
     source: Iterable<Buffer> | AsyncIterable<Buffer>,
     private readonly hash: HashAlgorithm,
     private readonly listener: PackListener,
-    private readonly pace: Pace,
+    private readonly pace: TimeSlice,
   ) {
     this.input = new ByteReader(source);
     this.checksum = createHash(hash.name);

@@ -2,7 +2,7 @@
 import assert from 'node:assert/strict';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { openDataFolder } from '../../cluster/data-folder.ts';
+import { openDataFolder } from '../../server/backend/data-folder.ts';
 import { NodeProcess } from '../support/node-process.ts';
 import { indexPack, packOf } from '../support/packs.ts';
 import { Sandbox } from '../support/sandbox.ts';

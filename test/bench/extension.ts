@@ -2,7 +2,7 @@
 import { readdirSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, inject, test } from 'vitest';
-import { encodePackets, FLUSH } from '../../shared/git/pkt-line.ts';
+import { encodePackets, FLUSH } from '../../shared/protocol/pkt-line.ts';
 import { Editor } from '../editor/harness/editor.ts';
 import { editorProject, newWindow } from '../editor/harness/index.ts';
 import { median, timed } from './report.ts';

@@ -1,9 +1,9 @@
 import assert from 'node:assert/strict';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { AgentClient } from '../../agent/client/index.ts';
-import { openDataFolder } from '../../cluster/data-folder.ts';
-import { decodeManifest, manifestKey } from '../../cluster/repository/manifest.ts';
-import { findName } from '../../cluster/repository/name-index.ts';
+import { openDataFolder } from '../../server/backend/data-folder.ts';
+import { decodeManifest, manifestKey } from '../../server/repository/manifest.ts';
+import { findName } from '../../server/repository/name-index.ts';
 import { mergeRefs } from '../../shared/reftable/merge.ts';
 import { Reftable } from '../../shared/reftable/reader.ts';
 import { writeReftable } from '../../shared/reftable/writer.ts';

@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { createHash } from 'node:crypto';
 import { once } from 'node:events';
 import { Agent, request } from 'node:http';
-import { DELIMITER, encodePackets, FLUSH } from '../../shared/git/pkt-line.ts';
+import { DELIMITER, encodePackets, FLUSH } from '../../shared/protocol/pkt-line.ts';
 
 export const ZERO = '0'.repeat(40);
 const agent = new Agent({ keepAlive: true, timeout: 4000 });

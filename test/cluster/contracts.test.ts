@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { afterAll, beforeAll, inject } from 'vitest';
-import { EtcdMetadataStore } from '../../cluster/store/etcd-metadata-store.ts';
-import { S3ChunkStore } from '../../cluster/store/s3-chunk-store.ts';
+import { EtcdMetadataStore } from '../../server/backend/etcd/metadata-store.ts';
+import { S3ChunkStore } from '../../server/backend/s3/chunk-store.ts';
 import { chunkStoreContract } from '../integration/store/chunk-contract.ts';
 import { metadataStoreContract } from '../integration/store/metadata-contract.ts';
 import { Sandbox } from '../support/sandbox.ts';

@@ -2,7 +2,7 @@ import { generateKeyPairSync, randomUUID } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { Etcd3 } from 'etcd3';
 import { afterAll, beforeAll, describe, expect, inject, onTestFinished, test } from 'vitest';
-import { EtcdMetadataStore } from '../../cluster/store/etcd-metadata-store.ts';
+import { EtcdMetadataStore } from '../../server/backend/etcd/metadata-store.ts';
 import { NodeProcess } from '../support/node-process.ts';
 import { Sandbox } from '../support/sandbox.ts';
 import { startEtcd } from './etcd.ts';

@@ -1,4 +1,4 @@
-import { EtcdMetadataStore } from '../../cluster/store/etcd-metadata-store.ts';
+import { EtcdMetadataStore } from '../../server/backend/etcd/metadata-store.ts';
 import type { Sandbox } from '../support/sandbox.ts';
 import { freePort, startServer, untilItWorks } from './servers.ts';
 

@@ -1,16 +1,16 @@
 import assert from 'node:assert/strict';
 import { deflateSync } from 'node:zlib';
-import { TreeProof } from '../../agent/tree-proof/proof.ts';
-import { checkLinks } from '../../cluster/storage/link-check.ts';
-import { PackBitmaps } from '../../cluster/storage/pack-bitmaps.ts';
-import { PackIndex } from '../../cluster/storage/pack-index.ts';
-import { FORMAT, stored } from '../../cluster/storage/records.ts';
+import { TreeProof } from '../../agent/pack-cache/tree-proof/proof.ts';
+import { checkLinks } from '../../server/odb/link-check.ts';
+import { PackBitmaps } from '../../server/odb/pack-bitmaps.ts';
+import { PackIndex } from '../../server/odb/pack-index.ts';
+import { FORMAT, stored } from '../../server/backend/records.ts';
 import { Bitset } from '../../shared/bitset.ts';
 import { checkGitmodules } from '../../shared/git/gitmodules.ts';
 import { digest, SHA1 } from '../../shared/git/object-id.ts';
 import { TYPE_NAMES } from '../../shared/git/object.ts';
 import { checkTree } from '../../shared/git/tree-check.ts';
-import { Pace } from '../../shared/pace.ts';
+import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { readBitmapFile } from '../../shared/pack/bitmap-file.ts';
 import { encodeDelta } from '../../shared/pack/delta-encoder.ts';
 import { applyDelta, applyDeltaInPieces, decodeDeltaHeader } from '../../shared/pack/delta.ts';
@@ -62,7 +62,7 @@ async function ingestAndRead(...packs: Buffer[]) {
         const { type, data } = await objects.reader.read(position);
         assert.equal(idOf(TYPE_NAMES[type], data), objects.id(position));
       }
-      await checkLinks(objects, { firstPack: 0, tips: [] }, new Pace());
+      await checkLinks(objects, { firstPack: 0, tips: [] }, new TimeSlice());
     })
     .catch((cause) => assert.fail(`an accepted pack is unsound: ${cause}`));
 }

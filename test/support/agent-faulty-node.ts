@@ -2,8 +2,8 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { WebSocketServer } from 'ws';
 import { DhtError } from '../../shared/errors.ts';
-import { encodePackets, FLUSH } from '../../shared/git/pkt-line.ts';
-import { Multiplexer } from '../../shared/wire/multiplexer.ts';
+import { encodePackets, FLUSH } from '../../shared/protocol/pkt-line.ts';
+import { Multiplexer } from '../../shared/rpc/multiplexer.ts';
 import type { Sandbox } from './sandbox.ts';
 
 const raw = (id: string) => Buffer.from(id, 'hex');

@@ -1,12 +1,12 @@
 import { Readable } from 'node:stream';
-import { ingestPack } from '../../cluster/ingest/ingest.ts';
-import { memorySpool } from '../../cluster/ingest/spool.ts';
-import { Caches } from '../../cluster/storage/caches.ts';
-import { ObjectDatabase } from '../../cluster/storage/object-database.ts';
-import type { PackRef } from '../../cluster/storage/stored-pack.ts';
-import { UNLIMITED } from '../../cluster/worker/budget.ts';
+import { ingestPack } from '../../server/push/ingest/ingest.ts';
+import { memorySpool } from '../../server/push/ingest/spool.ts';
+import { Caches } from '../../server/odb/caches.ts';
+import { ObjectDatabase } from '../../server/odb/object-database.ts';
+import type { PackRef } from '../../server/odb/stored-pack.ts';
+import { UNLIMITED } from '../../server/worker/budget.ts';
 import { SHA1 } from '../../shared/git/object-id.ts';
-import { Pace } from '../../shared/pace.ts';
+import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { DEFAULT_LIMITS } from './limits.ts';
 
 /** A repository's packs without a node, taken in by the node's own code. */
@@ -27,7 +27,7 @@ export class MemoryPacks {
       newSpool: memorySpool,
       put: async ({ name, bytes }) => void this.blobs.set(name, bytes),
       budget: UNLIMITED,
-      pace: new Pace(),
+      pace: new TimeSlice(),
       ...overrides,
     });
     if (stored) this.packs.push(stored);

@@ -1,9 +1,9 @@
 import { join } from 'node:path';
 import pino from 'pino';
-import { openDataFolder } from '../../cluster/data-folder.ts';
-import { DAY_MS, DEFAULT_POLICY } from '../../cluster/housekeeping/job.ts';
-import type { Stores } from '../../cluster/installation.ts';
-import { startNode } from '../../cluster/node.ts';
+import { openDataFolder } from '../../server/backend/data-folder.ts';
+import { DAY_MS, DEFAULT_POLICY } from '../../server/maintenance/job.ts';
+import type { Stores } from '../../server/backend/installation.ts';
+import { startNode } from '../../server/node.ts';
 import { DEFAULT_LIMITS } from './limits.ts';
 import { DIST, type Sandbox } from './sandbox.ts';
 

@@ -1,8 +1,8 @@
 import { once } from 'node:events';
 import WebSocket from 'ws';
 import { DhtError } from '../../shared/errors.ts';
-import { SUBPROTOCOL } from '../../shared/wire/messages.ts';
-import { Multiplexer } from '../../shared/wire/multiplexer.ts';
+import { SUBPROTOCOL } from '../../shared/rpc/messages.ts';
+import { Multiplexer } from '../../shared/rpc/multiplexer.ts';
 import type { Sandbox } from './sandbox.ts';
 
 export const raw = (id: string) => Buffer.from(id, 'hex');

@@ -3,7 +3,7 @@ import { createRequire } from 'node:module';
 import { ago } from '../../../shared/format.ts';
 import { AgentClient } from '../../client/agent-client.ts';
 import type { AgentInfo } from '../../client/api.ts';
-import { disableAtLogin, enableAtLogin } from '../../login/login.ts';
+import { disableAtLogin, enableAtLogin } from '../../commands/autostart/install.ts';
 import { print, printJson } from '../output.ts';
 import { DAEMON_PATH, withAgent } from '../session.ts';
 

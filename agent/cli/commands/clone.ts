@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { resolve } from 'node:path';
-import { defaultCloneFolder } from '../../client/clone-target.ts';
-import { cloneRepository, mirrorNote } from '../../client/clone.ts';
+import { defaultCloneFolder } from '../../git/clone-target.ts';
+import { cloneRepository, mirrorNote } from '../../commands/clone.ts';
 import { note } from '../output.ts';
 import { withProgress } from '../progress-line.ts';
 import { withAgent } from '../session.ts';

@@ -2,12 +2,12 @@ import type { Command } from 'commander';
 import { DhtError, hasCode } from '../../../shared/errors.ts';
 import { AgentClient } from '../../client/agent-client.ts';
 import { agentHome, logPath } from '../../client/paths.ts';
-import { problem, type Finding } from '../../doctor/finding.ts';
-import { checkAgent, checkGit, checkHelper } from '../../doctor/installation.ts';
-import { checkRegistration, checkRemote, checkUrl } from '../../doctor/remotes.ts';
-import { GitConfig } from '../../repository/config.ts';
-import { readRemotes, rewriteUrl } from '../../repository/remotes.ts';
-import { Repository } from '../../repository/repository.ts';
+import { problem, type Finding } from '../../commands/doctor/finding.ts';
+import { checkAgent, checkGit, checkHelper } from '../../commands/doctor/installation.ts';
+import { checkRegistration, checkRemote, checkUrl } from '../../commands/doctor/remotes.ts';
+import { GitConfig } from '../../git/config.ts';
+import { readRemotes, rewriteUrl } from '../../git/remotes.ts';
+import { Repository } from '../../git/repository.ts';
 import { print, printJson } from '../output.ts';
 import { repositoryPath, withAgent } from '../session.ts';
 

@@ -1,7 +1,7 @@
 import type { Command } from 'commander';
 import { ago, size } from '../../../shared/format.ts';
 import type { ExchangeReport } from '../../client/explain-api.ts';
-import { exchangeFacts, exchangeTitle, NO_EXCHANGE, roundTripsNote } from '../../client/explain-text.ts';
+import { exchangeFacts, exchangeTitle, NO_EXCHANGE, roundTripsNote } from '../../commands/explain-text.ts';
 import { print, printJson } from '../output.ts';
 import { repositoryPath, withAgent } from '../session.ts';
 

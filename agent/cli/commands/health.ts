@@ -7,7 +7,7 @@ import {
   mirrorAge,
   pollPace,
   replication,
-} from '../../client/cluster-text.ts';
+} from '../../commands/status-text.ts';
 import type { HealthReport, NodeReport, StoreReport } from '../../client/health-api.ts';
 import type { PlainHealth } from '../../client/plain-api.ts';
 import { print, printJson } from '../output.ts';

@@ -1,5 +1,5 @@
 import type { Command } from 'commander';
-import { OBSERVED_NOTE, shortRef } from '../../client/cluster-text.ts';
+import { OBSERVED_NOTE, shortRef } from '../../commands/status-text.ts';
 import type { RefUpdateRecord } from '../../client/history-api.ts';
 import { positiveNumber } from '../arguments.ts';
 import { note, print, printJson } from '../output.ts';

@@ -4,7 +4,7 @@ import { text } from 'node:stream/consumers';
 import { InvalidArgumentError, type Command } from 'commander';
 import { DhtError } from '../../../shared/errors.ts';
 import { count } from '../../../shared/format.ts';
-import { withPassword } from '../../client/sign-in.ts';
+import { withPassword } from '../../commands/sign-in.ts';
 import { print } from '../output.ts';
 import { withProgress } from '../progress-line.ts';
 import { scopeOf } from '../scope.ts';

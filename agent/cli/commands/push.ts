@@ -1,6 +1,6 @@
 import type { Command } from 'commander';
 import { join } from 'node:path';
-import { runPush } from '../../client/push.ts';
+import { runPush } from '../../commands/push.ts';
 
 export function addPush(program: Command): void {
   program

@@ -1,11 +1,11 @@
 import { DhtError } from '../../../shared/errors.ts';
-import { clusterRemotes } from '../../browse/cluster-remotes.ts';
-import { listCommits } from '../../browse/commits.ts';
-import { listChangedFiles, readBlob } from '../../browse/files.ts';
+import { clusterRemotes } from '../../inspect/incoming/cluster-remotes.ts';
+import { listCommits } from '../../inspect/incoming/commits.ts';
+import { listChangedFiles, readBlob } from '../../inspect/incoming/files.ts';
 import type { Page } from '../../client/api.ts';
-import { presentObjects } from '../../repository/objects.ts';
-import { readRemotes } from '../../repository/remotes.ts';
-import { Repository } from '../../repository/repository.ts';
+import { presentObjects } from '../../git/objects.ts';
+import { readRemotes } from '../../git/remotes.ts';
+import { Repository } from '../../git/repository.ts';
 import { absolutePath, type Handlers } from './handler.ts';
 
 function checkPage({ skip = 0, limit }: Page): void {

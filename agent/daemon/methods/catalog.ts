@@ -2,9 +2,9 @@ import { decodeText, encodeText, fromByteString } from '../../../shared/bytes.ts
 import { DhtError } from '../../../shared/errors.ts';
 import { BRANCHES } from '../../../shared/git/ref-name.ts';
 import type { ClusterRepository } from '../../client/catalog-api.ts';
-import { repositoryName, withoutCredentials } from '../../client/address.ts';
-import type { Connection } from '../../cluster/connection.ts';
-import { converse } from '../../cluster/converse.ts';
+import { repositoryName, withoutCredentials } from '../../../shared/protocol/repository-url.ts';
+import type { Connection } from '../../remote/connection.ts';
+import { request } from '../../remote/request.ts';
 import type { Handlers } from './handler.ts';
 import { forOneIn, resolveUrl } from './scope.ts';
 
@@ -17,7 +17,7 @@ export const inFull = (pattern: string): string =>
 export const catalogMethods = {
   createRepository: ({ objectFormat, ...scope }, { agent, signal }) =>
     forOneIn(scope, agent, async (connection) => {
-      await converse(connection, { create: { objectFormat } }, { signal });
+      await request(connection, { create: { objectFormat } }, { signal });
       return { url: withoutCredentials(connection.url) };
     }),
 
@@ -49,13 +49,13 @@ export const catalogMethods = {
 
   renameRepository: ({ name, ...scope }, { agent, signal }) =>
     forOneIn(scope, agent, async (connection) => {
-      await converse(connection, { rename: { newName: name } }, { signal });
+      await request(connection, { rename: { newName: name } }, { signal });
       return { url: urlOf(connection, repositoryName(name)) };
     }),
 
   deleteRepository: (scope, { agent, signal }) =>
     forOneIn(scope, agent, async (connection) => {
-      await converse(connection, { delete: {} }, { signal });
+      await request(connection, { delete: {} }, { signal });
       return { url: withoutCredentials(connection.url) };
     }),
 
@@ -63,7 +63,7 @@ export const catalogMethods = {
     if (typeof branch !== 'string' || !branch) throw new DhtError('INVALID', 'give the name of a branch');
     const head = encodeText(branch.startsWith(BRANCHES) ? branch : BRANCHES + branch);
     await forOneIn(scope, agent, (connection) =>
-      converse(connection, { setHead: { branch: fromByteString(head) } }, { signal }),
+      request(connection, { setHead: { branch: fromByteString(head) } }, { signal }),
     );
     return { head: decodeText(head) };
   },
@@ -71,7 +71,7 @@ export const catalogMethods = {
   protectRefs: ({ add = [], remove = [], ...scope }, { agent, signal }) =>
     forOneIn(scope, agent, async (connection) => {
       const protect = { add: add.map(inFull), remove: remove.map(inFull) };
-      const { reply } = await converse(connection, { protect }, { signal });
+      const { reply } = await request(connection, { protect }, { signal });
       return { patterns: reply?.protectedRefs?.patterns ?? [] };
     }),
 } satisfies Partial<Handlers>;

@@ -1,5 +1,5 @@
 import { DhtError } from '../../../shared/errors.ts';
-import { clone } from '../../clone/clone.ts';
+import { clone } from '../../transfer/clone/clone.ts';
 import { absolutePath, type Handlers } from './handler.ts';
 
 export const cloneMethods = {

@@ -1,9 +1,9 @@
 import { DhtError } from '../../../shared/errors.ts';
-import { clusterUrl } from '../../client/address.ts';
-import { Connection } from '../../cluster/connection.ts';
+import { clusterUrl } from '../../../shared/protocol/repository-url.ts';
+import { Connection } from '../../remote/connection.ts';
 import { proxyFor, proxyName } from '../../network/dial.ts';
 import { readNetwork } from '../../network/settings.ts';
-import { Repository } from '../../repository/repository.ts';
+import { Repository } from '../../git/repository.ts';
 import { absolutePath, type Handlers } from './handler.ts';
 
 export const connectionMethods = {

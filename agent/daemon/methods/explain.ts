@@ -1,5 +1,5 @@
-import { awaitIndexing, readGraph } from '../../explain/graph.ts';
-import { Repository } from '../../repository/repository.ts';
+import { awaitIndexing, readGraph } from '../../inspect/exchange-graph.ts';
+import { Repository } from '../../git/repository.ts';
 import { absolutePath, type Handlers } from './handler.ts';
 
 export const explainMethods = {

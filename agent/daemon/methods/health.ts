@@ -1,9 +1,9 @@
 import { DhtError } from '../../../shared/errors.ts';
 import type { HealthReport } from '../../client/health-api.ts';
-import { failedHealth, measureHealth } from '../../health/measure.ts';
-import { plainHealth } from '../../health/plain.ts';
-import { watchHealth } from '../../health/watch.ts';
-import { watchPlain } from '../../plain/watch.ts';
+import { failedHealth, measureHealth } from '../../inspect/health/measure.ts';
+import { plainHealth } from '../../inspect/health/plain.ts';
+import { watchHealth } from '../../inspect/health/watch.ts';
+import { watchPlain } from '../../prefetch/poller/watch.ts';
 import type { Handlers } from './handler.ts';
 import { forEachKindIn } from './plain-scope.ts';
 import { isForeign } from './scope.ts';

@@ -1,8 +1,8 @@
 import { DhtError } from '../../../shared/errors.ts';
 import type { InCluster } from '../../client/history-api.ts';
-import { planRestore, readHistory, restore, type ClusterContext } from '../../history/history.ts';
-import { createBranch, withOldValues, type OldValueContext } from '../../history/old-values.ts';
-import { searchRefs } from '../../history/ref-search.ts';
+import { planRestore, readHistory, restore, type ClusterContext } from '../../inspect/history/history.ts';
+import { createBranch, withOldValues, type OldValueContext } from '../../inspect/history/old-values.ts';
+import { searchRefs } from '../../inspect/history/ref-search.ts';
 import type { CallContext, Handlers } from './handler.ts';
 import { onePlain } from './plain-scope.ts';
 import { withCluster } from './scope.ts';

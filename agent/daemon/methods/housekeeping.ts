@@ -1,5 +1,5 @@
-import { converse, endedBefore } from '../../cluster/converse.ts';
-import { readScrub } from '../../health/scrub.ts';
+import { request, endedBefore } from '../../remote/request.ts';
+import { readScrub } from '../../inspect/health/scrub.ts';
 import { inFull } from './catalog.ts';
 import type { Handlers } from './handler.ts';
 import { forOneIn } from './scope.ts';
@@ -8,7 +8,7 @@ export const housekeepingMethods = {
   gc: ({ purge = [], ...scope }, { agent, signal, onProgress }) =>
     forOneIn(scope, agent, async (connection) => {
       const onMessage = (line: string): void => onProgress({ phase: line.trim() });
-      const { reply } = await converse(
+      const { reply } = await request(
         connection,
         { gc: { purge: purge.map(inFull) } },
         { signal, onMessage },
@@ -21,7 +21,7 @@ export const housekeepingMethods = {
   scrub: (scope, { agent, signal, onProgress }) =>
     forOneIn(scope, agent, async (connection) => {
       const onMessage = (line: string): void => onProgress({ phase: line.trim() });
-      const { reply } = await converse(connection, { scrub: {} }, { signal, onMessage });
+      const { reply } = await request(connection, { scrub: {} }, { signal, onMessage });
       if (!reply?.scrub) throw endedBefore('the result');
       return readScrub(reply.scrub);
     }),

@@ -1,6 +1,6 @@
 import { DhtError } from '../../../shared/errors.ts';
-import { withoutCredentials } from '../../client/address.ts';
-import { converse, endedBefore } from '../../cluster/converse.ts';
+import { withoutCredentials } from '../../../shared/protocol/repository-url.ts';
+import { request, endedBefore } from '../../remote/request.ts';
 import type { Handlers } from './handler.ts';
 import { forOneIn } from './scope.ts';
 
@@ -12,7 +12,7 @@ export const mirrorMethods = {
         const [phase, bytes] = line.trim().split(/: (\d+) bytes$/);
         onProgress({ phase, bytes: bytes ? Number(bytes) : undefined });
       };
-      const { reply } = await converse(
+      const { reply } = await request(
         connection,
         { mirror: { upstream, intervalSeconds } },
         { signal, onMessage },
@@ -25,7 +25,7 @@ export const mirrorMethods = {
 
   stopMirror: (scope, { agent, signal }) =>
     forOneIn(scope, agent, async (connection) => {
-      await converse(connection, { mirror: {} }, { signal });
+      await request(connection, { mirror: {} }, { signal });
       return { url: withoutCredentials(connection.url) };
     }),
 } satisfies Partial<Handlers>;

@@ -1,11 +1,11 @@
 import { DhtError } from '../../../shared/errors.ts';
-import { withoutCredentials } from '../../client/address.ts';
-import { isCacheLimit } from '../../packs/cache.ts';
-import { listPacks, repack } from '../../packs/listing.ts';
-import { reportLocalPacks } from '../../packs/local-packs.ts';
-import { describeEntry, reportPacks } from '../../packs/report.ts';
-import { watchPacks } from '../../packs/watch.ts';
-import { watchPlain } from '../../plain/watch.ts';
+import { withoutCredentials } from '../../../shared/protocol/repository-url.ts';
+import { isCacheLimit } from '../../pack-cache/cache.ts';
+import { listPacks, repack } from '../../pack-cache/listing.ts';
+import { reportLocalPacks } from '../../inspect/local-packs.ts';
+import { describeEntry, reportPacks } from '../../pack-cache/report.ts';
+import { watchPacks } from '../../pack-cache/watch.ts';
+import { watchPlain } from '../../prefetch/poller/watch.ts';
 import type { Handlers } from './handler.ts';
 import { forEachKindIn } from './plain-scope.ts';
 import { forOneIn, isForeign } from './scope.ts';

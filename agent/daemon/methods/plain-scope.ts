@@ -1,8 +1,8 @@
 // Finds the plain remotes that a request means. The agent knows them only in registered repositories.
 import type { Scope } from '../../client/cluster-api.ts';
 import type { InCluster } from '../../client/history-api.ts';
-import type { Connection } from '../../cluster/connection.ts';
-import type { PlainSync } from '../../plain/plain-sync.ts';
+import type { Connection } from '../../remote/connection.ts';
+import type { Poller } from '../../prefetch/poller/poller.ts';
 import type { RepositorySync } from '../../prefetch/repository-sync.ts';
 import type { Agent } from '../agent.ts';
 import { absolutePath } from './handler.ts';
@@ -14,7 +14,7 @@ async function registered(path: string, { registry }: Agent): Promise<Repository
   return sync;
 }
 
-async function plainIn({ url, path, remote }: Scope, agent: Agent): Promise<PlainSync[]> {
+async function plainIn({ url, path, remote }: Scope, agent: Agent): Promise<Poller[]> {
   if (url !== undefined) return [];
   const paths = path === undefined ? agent.registry.statuses().map(({ gitDir }) => gitDir) : [path];
   const syncs = await Promise.all(paths.map((each) => registered(each, agent)));
@@ -27,7 +27,7 @@ async function plainIn({ url, path, remote }: Scope, agent: Agent): Promise<Plai
 export async function forEachKindIn<T>(
   scope: Scope,
   agent: Agent,
-  work: { cluster: (connection: Connection) => Promise<T>; plain: (sync: PlainSync) => Promise<T> },
+  work: { cluster: (connection: Connection) => Promise<T>; plain: (sync: Poller) => Promise<T> },
 ): Promise<T[]> {
   const plain = await plainIn(scope, agent);
   const named = scope.remote !== undefined && plain.length > 0;
@@ -40,9 +40,9 @@ export async function forEachKindIn<T>(
 }
 
 /** The remote that is named; or, unless one is on a cluster, `origin` or else the first. */
-export async function onePlain({ path, remote }: InCluster, agent: Agent): Promise<PlainSync | undefined> {
+export async function onePlain({ path, remote }: InCluster, agent: Agent): Promise<Poller | undefined> {
   const sync = await registered(path, agent);
-  const named = (name: string): PlainSync | undefined =>
+  const named = (name: string): Poller | undefined =>
     sync?.plainRemotes.find((each) => each.remote.name === name);
   if (remote !== undefined) return named(remote);
   const hasCluster = sync

@@ -1,8 +1,8 @@
 import { DhtError } from '../../../shared/errors.ts';
 import type { RepositoryStatus } from '../../client/api.ts';
 import type { Settings } from '../../prefetch/repository-sync.ts';
-import { Repository } from '../../repository/repository.ts';
-import { removeTraces } from '../../repository/traces.ts';
+import { Repository } from '../../git/repository.ts';
+import { removeTraces } from '../../prefetch/traces.ts';
 import { setVia } from '../../prefetch/via.ts';
 import type { Agent } from '../agent.ts';
 import { absolutePath, type Handlers } from './handler.ts';

@@ -2,12 +2,12 @@
 import { DhtError, hasCode } from '../../../shared/errors.ts';
 import type { Scope } from '../../client/cluster-api.ts';
 import type { InCluster } from '../../client/history-api.ts';
-import { clusterUrl, notClusterUrl, withoutCredentials } from '../../client/address.ts';
-import type { Connection } from '../../cluster/connection.ts';
-import type { ClusterContext } from '../../history/history.ts';
-import { GitConfig } from '../../repository/config.ts';
-import { readRemotes, rewriteUrl, sourceUrl, type Remote } from '../../repository/remotes.ts';
-import { Repository } from '../../repository/repository.ts';
+import { clusterUrl, notClusterUrl, withoutCredentials } from '../../../shared/protocol/repository-url.ts';
+import type { Connection } from '../../remote/connection.ts';
+import type { ClusterContext } from '../../inspect/history/history.ts';
+import { GitConfig } from '../../git/config.ts';
+import { readRemotes, rewriteUrl, sourceUrl, type Remote } from '../../git/remotes.ts';
+import { Repository } from '../../git/repository.ts';
 import type { Agent } from '../agent.ts';
 import { absolutePath, type CallContext } from './handler.ts';
 

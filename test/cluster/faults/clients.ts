@@ -1,5 +1,5 @@
 // Three ways to reach a node. Each reports what it was told, and throws if it was told nothing.
-import { encodePackets, FLUSH } from '../../../shared/git/pkt-line.ts';
+import { encodePackets, FLUSH } from '../../../shared/protocol/pkt-line.ts';
 import type { Sandbox } from '../../support/sandbox.ts';
 import { wireClient } from '../../support/wire-client.ts';
 import type { Refs, Update } from './history.ts';

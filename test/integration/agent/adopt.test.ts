@@ -1,7 +1,7 @@
 import { readdirSync, statSync } from 'node:fs';
 import { expect, test, vi } from 'vitest';
-import { Quarantine } from '../../../agent/repository/quarantine.ts';
-import { Repository } from '../../../agent/repository/repository.ts';
+import { Quarantine } from '../../../agent/git/quarantine.ts';
+import { Repository } from '../../../agent/git/repository.ts';
 import { sandbox } from '../../support/sandbox.ts';
 
 // A test cannot count on a second file system.

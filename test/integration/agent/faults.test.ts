@@ -3,11 +3,11 @@ import { existsSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 
 import { expect, test } from 'vitest';
 import { cloneRepository } from '../../../agent/client/index.ts';
 import { pathKey } from '../../../agent/client/paths.ts';
-import { Connection } from '../../../agent/cluster/connection.ts';
-import { newExchange } from '../../../agent/cluster/exchange.ts';
-import { fetchPack } from '../../../agent/cluster/fetch-pack.ts';
-import { Quarantine } from '../../../agent/repository/quarantine.ts';
-import { Repository } from '../../../agent/repository/repository.ts';
+import { Connection } from '../../../agent/remote/connection.ts';
+import { newExchange } from '../../../agent/transfer/exchange.ts';
+import { fetchPack } from '../../../agent/transfer/fetch-pack.ts';
+import { Quarantine } from '../../../agent/git/quarantine.ts';
+import { Repository } from '../../../agent/git/repository.ts';
 import { FaultyNode } from '../../support/agent-faulty-node.ts';
 import { TestAgent } from '../../support/agent.ts';
 import { sandbox } from '../../support/sandbox.ts';

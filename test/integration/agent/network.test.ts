@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { copyFileSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:https';
 import { afterAll, beforeAll, expect, onTestFinished, test, vi } from 'vitest';
-import { Connection } from '../../../agent/cluster/connection.ts';
+import { Connection } from '../../../agent/remote/connection.ts';
 import { readNetwork } from '../../../agent/network/settings.ts';
 import { TestAgent } from '../../support/agent.ts';
 import { issueCertificate } from '../../support/certificate.ts';

@@ -3,7 +3,7 @@ import { readdirSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { Connection } from '../../../agent/cluster/connection.ts';
+import { Connection } from '../../../agent/remote/connection.ts';
 import { severalNodes } from './several-nodes.ts';
 
 test('an agent starts from its cache when the host is dead, and from the host when the cache is damaged', async () => {

@@ -1,6 +1,6 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { expect } from 'vitest';
-import { warmNodes } from '../../../shared/nodes/rendezvous.ts';
+import { warmNodes } from '../../../shared/identity/rendezvous.ts';
 import { TestAgent } from '../../support/agent.ts';
 import { NodeProcess } from '../../support/node-process.ts';
 import { noise, storePlainly } from '../../support/noise.ts';

@@ -1,6 +1,6 @@
 import { readFileSync, readdirSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { expire } from '../../../cluster/housekeeping/retention.ts';
+import { expire } from '../../../server/maintenance/retention.ts';
 import { SHA1 } from '../../../shared/git/object-id.ts';
 import { Reftable } from '../../../shared/reftable/reader.ts';
 import { ReftableStack } from '../../../shared/reftable/stack.ts';

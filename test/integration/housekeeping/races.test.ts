@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { copyInstallation } from '../../../cluster/copy.ts';
-import { openDataFolder } from '../../../cluster/data-folder.ts';
+import { copyInstallation } from '../../../server/maintenance/copy.ts';
+import { openDataFolder } from '../../../server/backend/data-folder.ts';
 import { noise } from '../../support/noise.ts';
 import { gitPack, indexPack } from '../../support/packs.ts';
 import { watchedNode } from '../../support/watched-node.ts';

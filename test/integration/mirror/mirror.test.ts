@@ -1,8 +1,8 @@
 import { createHmac } from 'node:crypto';
 import { renameSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { parseUpstream, PROTOCOLS } from '../../../cluster/mirror/address.ts';
-import { rankNodes } from '../../../shared/nodes/rendezvous.ts';
+import { parseUpstream, PROTOCOLS } from '../../../server/mirror/address.ts';
+import { rankNodes } from '../../../shared/identity/rendezvous.ts';
 import { TestAgent } from '../../support/agent.ts';
 import { startNodeProcess } from '../../support/node-process.ts';
 import { noise } from '../../support/noise.ts';

@@ -1,9 +1,9 @@
-import { Connection } from '../../../agent/cluster/connection.ts';
-import { ExchangeLog } from '../../../agent/explain/exchange-log.ts';
-import { negotiatedFetch } from '../../../agent/negotiation/fetch.ts';
-import { pushUpdates } from '../../../agent/push/push.ts';
-import { GitConfig } from '../../../agent/repository/config.ts';
-import { Repository } from '../../../agent/repository/repository.ts';
+import { Connection } from '../../../agent/remote/connection.ts';
+import { ExchangeLog } from '../../../agent/transfer/exchange-log.ts';
+import { negotiatedFetch } from '../../../agent/transfer/negotiation/fetch.ts';
+import { pushUpdates } from '../../../agent/transfer/push/push.ts';
+import { GitConfig } from '../../../agent/git/config.ts';
+import { Repository } from '../../../agent/git/repository.ts';
 import { toHex } from '../../../shared/git/object-id.ts';
 import type { Sandbox } from '../../support/sandbox.ts';
 

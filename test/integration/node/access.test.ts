@@ -3,10 +3,10 @@ import { readFileSync } from 'node:fs';
 import { request } from 'node:http';
 import { text } from 'node:stream/consumers';
 import { expect, test } from 'vitest';
-import { NEEDED_SCOPES } from '../../../cluster/access/operations.ts';
-import { createToken, revokeToken, tokenId } from '../../../cluster/access/tokens.ts';
-import { MAX_REPOSITORY_LABELS } from '../../../cluster/visit/metrics.ts';
-import { DELIMITER, encodePackets, FLUSH } from '../../../shared/git/pkt-line.ts';
+import { NEEDED_SCOPES } from '../../../server/service/access/operations.ts';
+import { createToken, revokeToken, tokenId } from '../../../server/service/access/tokens.ts';
+import { MAX_REPOSITORY_LABELS } from '../../../server/service/metrics.ts';
+import { DELIMITER, encodePackets, FLUSH } from '../../../shared/protocol/pkt-line.ts';
 import { noise } from '../../support/noise.ts';
 import { TestAgent } from '../../support/agent.ts';
 import { gitPack } from '../../support/packs.ts';
@@ -81,7 +81,7 @@ const TOO_LITTLE = {
 };
 
 test('every route and message is in the tables of this test', () => {
-  const schema = readFileSync(new URL('../../../shared/proto/wire.proto', import.meta.url), 'utf8');
+  const schema = readFileSync(new URL('../../../shared/rpc/proto/wire.proto', import.meta.url), 'utf8');
   const fields = [.../message Request \{(.*?)\n\}/s.exec(schema)![1].matchAll(/(\w+) = \d+;/g)];
   const messages = [...Object.keys(MESSAGES), 'list'].sort();
   expect(fields.map(([, name]) => name.replace(/_(.)/g, (_, letter) => letter.toUpperCase())).sort()).toEqual(

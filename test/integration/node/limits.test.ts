@@ -3,7 +3,7 @@ import { readFileSync } from 'node:fs';
 import { connect } from 'node:net';
 import { gzipSync } from 'node:zlib';
 import { expect, test } from 'vitest';
-import { flagOf, LIMIT_NAMES, LIMITS, MIB } from '../../../cluster/limits.ts';
+import { flagOf, LIMIT_NAMES, LIMITS, MIB } from '../../../server/limits.ts';
 import { encodePackHeader, encodeWholeHeader } from '../../../shared/pack/entry.ts';
 import { NodeProcess } from '../../support/node-process.ts';
 import { noise } from '../../support/noise.ts';

@@ -1,8 +1,8 @@
 import { readdirSync, statSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { toOrigin } from '../../../shared/nodes/address.ts';
-import { checkProof, identityPath, newChallenge } from '../../../shared/nodes/identity.ts';
-import { warmNodes } from '../../../shared/nodes/rendezvous.ts';
+import { toOrigin } from '../../../shared/identity/address.ts';
+import { checkProof, identityPath, newChallenge } from '../../../shared/identity/proof.ts';
+import { warmNodes } from '../../../shared/identity/rendezvous.ts';
 import { TestAgent } from '../../support/agent.ts';
 import { startNodeProcess } from '../../support/node-process.ts';
 import { sandbox } from '../../support/sandbox.ts';

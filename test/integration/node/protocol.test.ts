@@ -3,7 +3,7 @@ import { request, Server } from 'node:http';
 import { buffer } from 'node:stream/consumers';
 import { deflateSync } from 'node:zlib';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import { DELIMITER, encodePackets, FLUSH, type Packet } from '../../../shared/git/pkt-line.ts';
+import { DELIMITER, encodePackets, FLUSH, type Packet } from '../../../shared/protocol/pkt-line.ts';
 import { encodeDeltaHeader } from '../../../shared/pack/entry.ts';
 import { writeObject } from '../../support/git-objects.ts';
 import { noise } from '../../support/noise.ts';

@@ -1,7 +1,7 @@
 import { once } from 'node:events';
 import { expect, test } from 'vitest';
 import { BloomFilter } from '../../../shared/bloom-filter.ts';
-import { WINDOW_BYTES } from '../../../shared/wire/call.ts';
+import { WINDOW_BYTES } from '../../../shared/rpc/call.ts';
 import { noise } from '../../support/noise.ts';
 import { gitPack, idOf, indexPack, packOf, wholeEntry } from '../../support/packs.ts';
 import { watchedNode } from '../../support/watched-node.ts';

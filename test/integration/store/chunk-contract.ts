@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, onTestFinished, test } from 'vitest';
-import type { ChunkStore } from '../../../cluster/store/chunk-store.ts';
+import type { ChunkStore } from '../../../server/backend/chunk-store.ts';
 import { noise } from '../../support/noise.ts';
 
 /** Makes an empty store for the current test. Each call of the result opens a new client of it. */

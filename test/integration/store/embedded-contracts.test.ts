@@ -1,6 +1,6 @@
-import { EncryptedChunkStore } from '../../../cluster/store/encrypted-chunk-store.ts';
-import { FileChunkStore } from '../../../cluster/store/file-chunk-store.ts';
-import { LmdbMetadataStore } from '../../../cluster/store/lmdb-metadata-store.ts';
+import { EncryptedChunkStore } from '../../../server/backend/encrypted-chunk-store.ts';
+import { FileChunkStore } from '../../../server/backend/files/chunk-store.ts';
+import { LmdbMetadataStore } from '../../../server/backend/lmdb/metadata-store.ts';
 import { sandbox } from '../../support/sandbox.ts';
 import { chunkStoreContract } from './chunk-contract.ts';
 import { metadataStoreContract } from './metadata-contract.ts';

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, onTestFinished, test, vi } from 'vitest';
-import type { MetadataStore } from '../../../cluster/store/metadata-store.ts';
+import type { MetadataStore } from '../../../server/backend/metadata-store.ts';
 
 /** Makes an empty store for the current test. Each call of the result opens a new client of it. */
 export type MetadataEngine = () => Promise<() => Promise<MetadataStore>>;

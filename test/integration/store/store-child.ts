@@ -1,7 +1,7 @@
 // Another process on a store's directory. Arguments: a job, the directory, and the job's own.
 import { writeSync } from 'node:fs';
-import { FileChunkStore } from '../../../cluster/store/file-chunk-store.ts';
-import { LmdbMetadataStore } from '../../../cluster/store/lmdb-metadata-store.ts';
+import { FileChunkStore } from '../../../server/backend/files/chunk-store.ts';
+import { LmdbMetadataStore } from '../../../server/backend/lmdb/metadata-store.ts';
 import { noise } from '../../support/noise.ts';
 
 const [job, directory, argument] = process.argv.slice(2);

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { defaultCloneFolder } from '../../../agent/client/clone-target.ts';
+import { defaultCloneFolder } from '../../../agent/git/clone-target.ts';
 
 test.each([
   ['https://host/team/name.git', false, 'name'],

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { ClusterRefs } from '../../../agent/cluster/cluster-refs.ts';
-import { CommitFilters } from '../../../agent/cluster/commit-filters.ts';
+import { ClusterRefs } from '../../../agent/remote/cluster-refs.ts';
+import { CommitFilters } from '../../../agent/remote/commit-filters.ts';
 
 const ID = 'ab'.repeat(20);
 const ref = (name, id = ID) => ({ name: Buffer.from(name), id: Buffer.from(id, 'hex') });

@@ -1,7 +1,7 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { afterEach, expect, test, vi } from 'vitest';
-import { GitConfig } from '../../../agent/repository/config.ts';
+import { GitConfig } from '../../../agent/git/config.ts';
 import { sandbox } from '../../support/sandbox.ts';
 
 afterEach(() => vi.unstubAllEnvs());

@@ -1,13 +1,13 @@
 import { tmpdir } from 'node:os';
 import { buffer } from 'node:stream/consumers';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { wire } from '../../../shared/wire/messages.ts';
-import { Multiplexer } from '../../../shared/wire/multiplexer.ts';
+import { wire } from '../../../shared/rpc/messages.ts';
+import { Multiplexer } from '../../../shared/rpc/multiplexer.ts';
 
 test('a pack is given up before it fills the disk', async () => {
   vi.stubEnv('GIT_DHT_MIN_FREE_MIB', String(2 ** 31));
   onTestFinished(() => void vi.unstubAllEnvs());
-  const { boundedPack } = await import('../../../agent/cluster/limits.ts');
+  const { boundedPack } = await import('../../../agent/git/limits.ts');
   const read = (mebibytes: number) =>
     buffer(boundedPack(Array(mebibytes).fill(Buffer.alloc(2 ** 20)), tmpdir()));
   expect((await read(15)).length).toBe(15 * 2 ** 20);

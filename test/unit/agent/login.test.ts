@@ -1,6 +1,6 @@
 import { writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { define } from '../../../agent/login/definitions.ts';
+import { define } from '../../../agent/commands/autostart/definitions.ts';
 import { sandbox } from '../../support/sandbox.ts';
 
 const ODD = `/a b/"c" 'd' \\e $f %h <g&>\né`;

@@ -1,10 +1,10 @@
 import { tmpdir } from 'node:os';
 import { expect, test } from 'vitest';
-import { sshDestination, transportOf } from '../../../agent/plain/address.ts';
-import { runDetached } from '../../../agent/plain/detached-git.ts';
-import { quietSsh, skipsHelpers } from '../../../agent/plain/login.ts';
-import { pollInterval } from '../../../agent/plain/pace.ts';
-import { GitConfig } from '../../../agent/repository/config.ts';
+import { sshDestination, transportOf } from '../../../agent/git/transport.ts';
+import { runDetached } from '../../../agent/git/detached.ts';
+import { quietSsh, skipsHelpers } from '../../../agent/credentials/unattended.ts';
+import { pollInterval } from '../../../agent/prefetch/poller/pace.ts';
+import { GitConfig } from '../../../agent/git/config.ts';
 
 const { signal } = new AbortController();
 

@@ -1,8 +1,8 @@
 import { expect, test } from 'vitest';
-import { prefer } from '../../../agent/cluster/preference.ts';
-import { Directory } from '../../../agent/cluster/directory.ts';
-import { toMultiaddr } from '../../../shared/nodes/address.ts';
-import { rankNodes } from '../../../shared/nodes/rendezvous.ts';
+import { prefer } from '../../../agent/remote/preference.ts';
+import { NodeTable } from '../../../agent/remote/node-table.ts';
+import { toMultiaddr } from '../../../shared/identity/address.ts';
+import { rankNodes } from '../../../shared/identity/rendezvous.ts';
 
 const NAME = 'team/project';
 
@@ -38,7 +38,7 @@ test('an https host never leads to a plain http node, nor any host to an address
   const addresses = ['http://127.0.0.1:1', 'https://127.0.0.1:2'].map((url) => toMultiaddr(new URL(url)));
   const nodes = [...addresses, '', 'nonsense'].map((address) => ({ locator: address, address }));
   const origins = (seed: string) =>
-    new Directory(seed, { read: () => nodes }).nodes.map(({ origin }) => origin);
+    new NodeTable(seed, { read: () => nodes }).nodes.map(({ origin }) => origin);
   expect(origins('https://127.0.0.1:3')).toEqual(['https://127.0.0.1:2']);
   expect(origins('http://127.0.0.1:3')).toEqual(['http://127.0.0.1:1', 'https://127.0.0.1:2']);
 });

@@ -1,10 +1,10 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { ClusterRefs } from '../../../agent/cluster/cluster-refs.ts';
+import { ClusterRefs } from '../../../agent/remote/cluster-refs.ts';
 import { branchFilter } from '../../../agent/prefetch/branch-patterns.ts';
 import { planPrefetch } from '../../../agent/prefetch/plan.ts';
-import { GitConfig } from '../../../agent/repository/config.ts';
-import { readRemotes } from '../../../agent/repository/remotes.ts';
+import { GitConfig } from '../../../agent/git/config.ts';
+import { readRemotes } from '../../../agent/git/remotes.ts';
 
 test('a remote does not prune the refs of another whose name extends its own', async () => {
   const entries = ['team', 'team/bob'].flatMap((name) => [

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { RefMap } from '../../../agent/cluster/ref-map.ts';
+import { RefMap } from '../../../agent/remote/ref-map.ts';
 import { Random } from '../../support/random.ts';
 
 test('every version agrees with a plain map, across small changes and their merges', () => {

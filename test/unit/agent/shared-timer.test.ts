@@ -1,5 +1,5 @@
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { every } from '../../../agent/cluster/shared-timer.ts';
+import { every } from '../../../agent/remote/shared-timer.ts';
 
 test('listeners share one timer, which lasts until the last has left, however often one leaves', () => {
   vi.useFakeTimers();

@@ -1,8 +1,8 @@
 import { expect, test, vi } from 'vitest';
-import { CommitFilters } from '../../../agent/cluster/commit-filters.ts';
-import { survey } from '../../../agent/negotiation/survey.ts';
+import { CommitFilters } from '../../../agent/remote/commit-filters.ts';
+import { survey } from '../../../agent/transfer/negotiation/frontier.ts';
 import { BloomFilter } from '../../../shared/bloom-filter.ts';
-import { Pace } from '../../../shared/pace.ts';
+import { TimeSlice } from '../../../shared/async/time-slice.ts';
 import { Random } from '../../support/random.ts';
 
 /** Each commit is a letter, followed by its parents. */
@@ -13,7 +13,12 @@ function walk(commits: string[], tips: string, passing: string) {
     get: (id) => loaded.get(id),
     load: async (ids) => ids.forEach((id) => parents.has(id) && loaded.set(id, { parents: parents.get(id) })),
   };
-  return survey(history, [...tips], { has: () => false, mayHave: (id) => passing.includes(id) }, new Pace());
+  return survey(
+    history,
+    [...tips],
+    { has: () => false, mayHave: (id) => passing.includes(id) },
+    new TimeSlice(),
+  );
 }
 
 test('commits that pass by chance are refuted by an ancestor, also through a merge', async () => {
@@ -46,8 +51,8 @@ test('a survey that builds on the last one finds what a fresh one does', async (
     if (random.chance(0.5)) held = ancestry(random.pick(ids));
     else tips = [...tips.slice(-2), random.pick(ids)];
     const cluster = { has: () => false, mayHave: (id) => held.includes(id) };
-    lastSurvey = await survey({ ...history, lastSurvey }, tips, cluster, new Pace());
-    expect(summary(lastSurvey)).toEqual(summary(await survey(history, tips, cluster, new Pace())));
+    lastSurvey = await survey({ ...history, lastSurvey }, tips, cluster, new TimeSlice());
+    expect(summary(lastSurvey)).toEqual(summary(await survey(history, tips, cluster, new TimeSlice())));
   }
 });
 
@@ -55,9 +60,11 @@ test('while nothing local changes, only the oldest local commit is looked up aga
   const history = { get: (id) => ({ parents: id === '0' ? [] : [String(id - 1)] }), load: async () => {} };
   const mayHave = vi.fn(() => false);
   const cluster = { has: (id) => id === '0', mayHave };
-  const lastSurvey = await survey(history, ['1000'], cluster, new Pace());
+  const lastSurvey = await survey(history, ['1000'], cluster, new TimeSlice());
   mayHave.mockClear();
-  expect((await survey({ ...history, lastSurvey }, ['1000'], cluster, new Pace())).frontier).toEqual(['0']);
+  expect((await survey({ ...history, lastSurvey }, ['1000'], cluster, new TimeSlice())).frontier).toEqual([
+    '0',
+  ]);
   expect(mayHave.mock.calls).toEqual([['1']]);
 });
 

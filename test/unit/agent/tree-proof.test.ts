@@ -1,6 +1,6 @@
 import { readFileSync, rmSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { TreeProof } from '../../../agent/tree-proof/proof.ts';
+import { TreeProof } from '../../../agent/pack-cache/tree-proof/proof.ts';
 import { hashAlgorithm } from '../../../shared/git/object-id.ts';
 import { PACK_HEADER_BYTES } from '../../../shared/pack/entry.ts';
 import { entryOffsets } from '../../../shared/pack/index-file.ts';

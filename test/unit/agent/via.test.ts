@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { bypasses, parseProxy, proxyVariable } from '../../../agent/network/proxy.ts';
-import { differ, isFitForRemote } from '../../../agent/client/upstream-url.ts';
+import { differ, isFitForRemote } from '../../../agent/git/upstream-url.ts';
 
 const FAR = new URL('https://dht.example.com/team/project.git');
 

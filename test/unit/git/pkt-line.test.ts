@@ -10,7 +10,7 @@ import {
   readPacket,
   readSection,
   RESPONSE_END,
-} from '../../../shared/git/pkt-line.ts';
+} from '../../../shared/protocol/pkt-line.ts';
 import { randomHistory } from '../../support/history.ts';
 import { noise } from '../../support/noise.ts';
 import { Random } from '../../support/random.ts';

@@ -2,7 +2,7 @@ import { expect, test } from 'vitest';
 import { bitmap } from '../../../shared/graph/bitmap.ts';
 import { commitRange, reachesAll } from '../../../shared/graph/commit-range.ts';
 import { planDifference, runPlan, STRATEGIES } from '../../../shared/graph/planner.ts';
-import { Pace } from '../../../shared/pace.ts';
+import { TimeSlice } from '../../../shared/async/time-slice.ts';
 import { randomHistory } from '../../support/history.ts';
 import { Random } from '../../support/random.ts';
 import { sandbox } from '../../support/sandbox.ts';
@@ -30,7 +30,7 @@ test.each(SEEDS)('bitmaps are exact and no strategy omits an object (history %i)
     for (const strategies of [...STRATEGIES.map((strategy) => [strategy]), STRATEGIES]) {
       graph.treesRead = 0;
       const request = { wants: wants.map(graph.position), haves: haves.map(graph.position), strategies };
-      const plan = await planDifference(graph, request, new Pace());
+      const plan = await planDifference(graph, request, new TimeSlice());
       const { objects, common, predecessors, treesVisited } = await runPlan(plan);
       const faults = {
         omitted: without(missing, objects),
@@ -54,7 +54,7 @@ test.each(SEEDS)('commit ranges and reachability are exact under wrong clocks (h
     const [wanted, had] = [await graph.revList(...wants), await graph.revList(...haves)];
     const tips = wants.map(graph.position);
 
-    const range = await commitRange(graph, tips, haves.map(graph.position), new Pace());
+    const range = await commitRange(graph, tips, haves.map(graph.position), new TimeSlice());
     expect(graph.ids(range.commits)).toEqual(graph.ids(without(wanted, had)));
     const parents = new Set(range.commits.flatMap((commit) => graph.parents(commit)));
     expect(graph.ids(range.frontier)).toEqual(graph.ids([...parents].filter((parent) => had.has(parent))));
@@ -66,7 +66,7 @@ test.each(SEEDS)('commit ranges and reachability are exact under wrong clocks (h
       [...wanted],
       ...commits.map((id) => [graph.position(id), random.pick([...wanted])]),
     ]) {
-      const reached = await reachesAll(graph, tips, sought, new Pace());
+      const reached = await reachesAll(graph, tips, sought, new TimeSlice());
       expect(reached).toBe(wanted.has(sought[0]));
       answers.add(reached);
     }
@@ -79,7 +79,7 @@ test('a long walk stops when it is cancelled', async () => {
     parents: (commit: number) => (commit > 0 ? [commit - 1] : []),
     generation: (n: number) => n + 1,
   };
-  const cancelled = () => new Pace(AbortSignal.abort(new Error('the client left')));
+  const cancelled = () => new TimeSlice(AbortSignal.abort(new Error('the client left')));
   await expect(commitRange(line, [5_000_000], [], cancelled())).rejects.toThrow('the client left');
   await expect(reachesAll(line, [5_000_000], [0], cancelled())).rejects.toThrow('the client left');
 });

@@ -1,7 +1,7 @@
 import { describe, expect, test } from 'vitest';
 import { planDifference, runPlan, STRATEGIES } from '../../../shared/graph/planner.ts';
 import { sparse } from '../../../shared/graph/sparse.ts';
-import { Pace } from '../../../shared/pace.ts';
+import { TimeSlice } from '../../../shared/async/time-slice.ts';
 import { sandbox } from '../../support/sandbox.ts';
 import { MemoryGraph } from './memory-graph.ts';
 
@@ -32,7 +32,7 @@ async function repository({ width, depth, changes, lopsided = false }) {
       haves: have === undefined ? [] : [commits[have]],
       strategies,
     };
-    const plan = await planDifference(graph, request, new Pace());
+    const plan = await planDifference(graph, request, new TimeSlice());
     return { plan, ...(await runPlan(plan)) };
   }
 

@@ -4,7 +4,7 @@ import { cutAt } from '../../../shared/graph/object-graph.ts';
 import { planDifference, runPlan, STRATEGIES } from '../../../shared/graph/planner.ts';
 import { commitRange } from '../../../shared/graph/commit-range.ts';
 import { boundaryAtDepth, boundaryByRange } from '../../../shared/graph/shallow.ts';
-import { Pace } from '../../../shared/pace.ts';
+import { TimeSlice } from '../../../shared/async/time-slice.ts';
 import { readObjects } from '../../support/git-objects.ts';
 import { randomHistory } from '../../support/history.ts';
 import { Random } from '../../support/random.ts';
@@ -48,9 +48,13 @@ test.each(SEEDS)("the boundary and the objects at a depth are git's (history %i)
     const tips = random.sample(commits.slice(30), 1 + random.below(3));
     const wants = tips.map(graph.position);
     const expected = (await gitFetch(tips, `--depth=${depth}`))!;
-    const { shallow } = await boundaryAtDepth(graph, wants, depth, new Pace());
+    const { shallow } = await boundaryAtDepth(graph, wants, depth, new TimeSlice());
     expect(graph.ids(shallow)).toEqual(expected.shallow);
-    const plan = await planDifference(graph, { wants, haves: [], boundary: new Set(shallow) }, new Pace());
+    const plan = await planDifference(
+      graph,
+      { wants, haves: [], boundary: new Set(shallow) },
+      new TimeSlice(),
+    );
     expect(graph.ids((await runPlan(plan)).objects)).toEqual(graph.ids(expected.objects));
   }
 });
@@ -70,7 +74,7 @@ test.each(SEEDS)("the boundary at a date or an excluded ref is git's (history %i
           ]
         : ['--shallow-exclude=excluded', { excluded: [mark], isTooOld: () => false }];
     const expected = await gitFetch(tips, flag);
-    const boundary = boundaryByRange(graph, tips.map(graph.position), limits, new Pace());
+    const boundary = boundaryByRange(graph, tips.map(graph.position), limits, new TimeSlice());
     if (expected) expect(graph.ids((await boundary).shallow), flag).toEqual(expected.shallow);
     else await expect(boundary).rejects.toMatchObject({ code: 'INVALID' });
   }
@@ -83,11 +87,16 @@ test.each(SEEDS)('a shallow client is sent all that it lacks (history %i)', asyn
     const client = (await gitFetch([have], `--depth=${1 + random.below(4)}`))!;
     const boundary = new Set(client.shallow.map(graph.position));
     const request = { wants: [graph.position(want)], haves: [graph.position(have)], boundary };
-    const { commits: visible } = await commitRange(cutAt(graph, boundary), request.wants, [], new Pace());
+    const { commits: visible } = await commitRange(
+      cutAt(graph, boundary),
+      request.wants,
+      [],
+      new TimeSlice(),
+    );
     const needed = await graph.revList('--objects', '--no-walk', ...visible.map(graph.id));
     for (const strategy of STRATEGIES.filter(({ name }) => name !== 'bitmap')) {
       const { objects, common } = await runPlan(
-        await planDifference(graph, { ...request, strategies: [strategy] }, new Pace()),
+        await planDifference(graph, { ...request, strategies: [strategy] }, new TimeSlice()),
       );
       expect(without(without(needed, client.objects), objects)).toEqual([]);
       expect(without(common, client.objects)).toEqual([]);

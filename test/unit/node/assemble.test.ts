@@ -1,9 +1,9 @@
 import { expect, test } from 'vitest';
-import { assemblePack } from '../../../cluster/fetch/assemble.ts';
+import { assemblePack } from '../../../server/fetch/assemble.ts';
 import { Bitset } from '../../../shared/bitset.ts';
 import { SHA1 } from '../../../shared/git/object-id.ts';
 import { BLOB } from '../../../shared/git/object.ts';
-import { Pace } from '../../../shared/pace.ts';
+import { TimeSlice } from '../../../shared/async/time-slice.ts';
 import { decodeEntryHeader, OFS_DELTA, PACK_HEADER_BYTES } from '../../../shared/pack/entry.ts';
 
 test('an object of 5 GiB, and a delta more than 2 GiB after its base, get the right headers', async () => {
@@ -19,7 +19,7 @@ test('an object of 5 GiB, and a delta more than 2 GiB after its base, get the ri
   selection.objects.addRange(0, 2);
 
   const parts = [];
-  for await (const part of assemblePack(objects, selection, { offsetDeltas: true }, new Pace()))
+  for await (const part of assemblePack(objects, selection, { offsetDeltas: true }, new TimeSlice()))
     parts.push(part);
   const deltaStart = parts.slice(0, -2).reduce((sum, part) => sum + part.length, 0);
   expect(deltaStart).toBeGreaterThan(2 ** 31);

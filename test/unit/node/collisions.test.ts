@@ -1,6 +1,6 @@
 import { deflateSync } from 'node:zlib';
 import { expect, test, vi } from 'vitest';
-import { Budget } from '../../../cluster/worker/budget.ts';
+import { Budget } from '../../../server/worker/budget.ts';
 import { BLOB } from '../../../shared/git/object.ts';
 import { encodeWholeHeader } from '../../../shared/pack/entry.ts';
 import { MemoryPacks } from '../../support/memory-packs.ts';

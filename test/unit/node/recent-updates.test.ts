@@ -1,6 +1,6 @@
 import { expect, test, vi } from 'vitest';
-import { recentUpdates } from '../../../cluster/repository/recent-updates.ts';
-import { Pace } from '../../../shared/pace.ts';
+import { recentUpdates } from '../../../server/repository/recent-updates.ts';
+import { TimeSlice } from '../../../shared/async/time-slice.ts';
 import { compact, compactionStart } from '../../../shared/reftable/compaction.ts';
 import { Reftable } from '../../../shared/reftable/reader.ts';
 import { ReftableStack } from '../../../shared/reftable/stack.ts';
@@ -35,7 +35,7 @@ test.each([1, 2, 3])('any page of the history of seed %i is that part of the who
       random.pick(['', '101', '7']),
     ];
     const matches = (name: string) => name.includes(part);
-    const page = await recentUpdates(stack, { from: all[start], count, matches }, new Pace());
+    const page = await recentUpdates(stack, { from: all[start], count, matches }, new TimeSlice());
     expect(page).toEqual(
       all
         .slice(start)
@@ -51,7 +51,7 @@ test('a page reads the logs of no more refs than it can hold', async () => {
   await recentUpdates(
     stack,
     { from: { updateIndex: 2, name: '' }, count: 10, matches: () => true },
-    new Pace(),
+    new TimeSlice(),
   );
   expect(log).toHaveBeenCalledTimes(10);
 });

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { BufferPool } from '../../../cluster/ingest/buffer-pool.ts';
-import { fileSpool } from '../../../cluster/ingest/spool.ts';
+import { BufferPool } from '../../../server/push/ingest/buffer-pool.ts';
+import { fileSpool } from '../../../server/push/ingest/spool.ts';
 import { noise } from '../../support/noise.ts';
 import { Random } from '../../support/random.ts';
 import { sandbox } from '../../support/sandbox.ts';

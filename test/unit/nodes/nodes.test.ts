@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { toMultiaddr, toOrigin } from '../../../shared/nodes/address.ts';
-import { rankNodes, warmNodes } from '../../../shared/nodes/rendezvous.ts';
+import { toMultiaddr, toOrigin } from '../../../shared/identity/address.ts';
+import { rankNodes, warmNodes } from '../../../shared/identity/rendezvous.ts';
 
 test.each([
   ['http://127.0.0.1:7410', '/ip4/127.0.0.1/tcp/7410/http'],

@@ -1,5 +1,5 @@
 import { digest, SHA1, type HashAlgorithm } from '../../../shared/git/object-id.ts';
-import { Pace } from '../../../shared/pace.ts';
+import { TimeSlice } from '../../../shared/async/time-slice.ts';
 import { encodePackHeader } from '../../../shared/pack/entry.ts';
 import { PackScanner, type PackListener, type ScannedEntry } from '../../../shared/pack/scanner.ts';
 import { Random } from '../../support/random.ts';
@@ -26,6 +26,6 @@ export async function scan(
     bytes: (bytes: Buffer) => void batches.push(bytes),
     ...overrides,
   };
-  await new PackScanner(new Random(slice).slices(pack, slice), hash, listener, new Pace()).run();
+  await new PackScanner(new Random(slice).slices(pack, slice), hash, listener, new TimeSlice()).run();
   return { entries, bytes: Buffer.concat(batches) };
 }

@@ -2,9 +2,9 @@ import fc from 'fast-check';
 import { setImmediate as settle } from 'node:timers/promises';
 import { describe, expect, test, vi } from 'vitest';
 import { DhtError } from '../../../shared/errors.ts';
-import { type Call, WINDOW_BYTES } from '../../../shared/wire/call.ts';
-import { wire } from '../../../shared/wire/messages.ts';
-import { Multiplexer } from '../../../shared/wire/multiplexer.ts';
+import { type Call, WINDOW_BYTES } from '../../../shared/rpc/call.ts';
+import { wire } from '../../../shared/rpc/messages.ts';
+import { Multiplexer } from '../../../shared/rpc/multiplexer.ts';
 import { noise } from '../../support/noise.ts';
 
 const MIB = 1 << 20;

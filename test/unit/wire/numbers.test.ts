@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
-import { stored } from '../../../cluster/storage/records.ts';
-import { wire } from '../../../shared/wire/messages.ts';
+import { stored } from '../../../server/backend/records.ts';
+import { wire } from '../../../shared/rpc/messages.ts';
 
 test.each([0, 1, 2 ** 40 + 1])(
   'a 64-bit field of %i is decoded as that number, also by default',

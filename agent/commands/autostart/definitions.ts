@@ -1,0 +1,122 @@
+// What each system's service manager needs to start the agent at login. It reads and writes nothing.
+import { posix, win32 } from 'node:path';
+import { DhtError } from '../../../shared/errors.ts';
+import { ALREADY_RUNNING } from '../../client/socket.ts';
+
+export interface Launch {
+  /** Such as `git-dht`. Each home of an agent has its own. */
+  name: string;
+  node: string;
+  /** The bundles of the daemon and of `git dht`. */
+  daemon: string;
+  cli: string;
+  env: Record<string, string>;
+  agentHome: string;
+  userHome: string;
+  /** XDG_CONFIG_HOME. */
+  configHome?: string;
+  /** As Windows names it, with the domain. */
+  user: string;
+}
+
+export interface Definition {
+  /** The first is the one that the manager reads. */
+  files: [path: string, content: Buffer][];
+  /** Run after the files are written. */
+  enable?: string[];
+  /** Run before they are removed. */
+  disable?: string[];
+}
+
+export function define(platform: NodeJS.Platform, launch: Launch): Definition {
+  if (platform === 'darwin') return launchd(launch);
+  return platform === 'win32' ? taskScheduler(launch) : systemd(launch);
+}
+
+function systemd({ name, node, daemon, env, userHome, configHome }: Launch): Definition {
+  const quoted = (text: string): string => {
+    const escaped = text.replace(/["\\]/g, '\\$&').replaceAll('%', '%%');
+    return `"${escaped.replace(/\p{Cc}/gu, (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`)}"`;
+  };
+  // systemd refuses an executable whose own path has quotes or the like, but takes any argument.
+  const words = ['/bin/sh', '-c', 'exec "$0" "$@"', node, daemon, '--background'];
+  const lines = [
+    '[Unit]',
+    'Description=Git DHT agent',
+    '',
+    '[Service]',
+    `ExecStart=${words.map((word) => quoted(word.replaceAll('$', '$$$$'))).join(' ')}`,
+    ...Object.entries(env).map(([variable, value]) => `Environment=${quoted(`${variable}=${value}`)}`),
+    `SuccessExitStatus=${ALREADY_RUNNING}`,
+    'Restart=on-failure',
+    'RestartSec=30',
+    'KillMode=mixed',
+    '',
+    '[Install]',
+    'WantedBy=default.target',
+  ];
+  const unit = `${name}.service`;
+  const path = posix.join(configHome || posix.join(userHome, '.config'), 'systemd/user', unit);
+  return {
+    files: [[path, Buffer.from(`${lines.join('\n')}\n`)]],
+    enable: ['systemctl', '--user', 'enable', unit],
+    disable: ['systemctl', '--user', 'disable', unit],
+  };
+}
+
+function xml(text: string): string {
+  return text.replace(/[<>&\r]/g, (char) => `&#${char.charCodeAt(0)};`);
+}
+
+/** launchd reads the folder at each login, so it needs no command. */
+function launchd({ name, node, daemon, env, userHome }: Launch): Definition {
+  const string = (text: string): string => `<string>${xml(text)}</string>`;
+  const lines = [
+    '<?xml version="1.0" encoding="UTF-8"?>',
+    '<plist version="1.0"><dict>',
+    `<key>Label</key>${string(name)}`,
+    `<key>ProgramArguments</key><array>${[node, daemon, '--background'].map(string).join('')}</array>`,
+    '<key>EnvironmentVariables</key><dict>',
+    ...Object.entries(env).map(([variable, value]) => `<key>${xml(variable)}</key>${string(value)}`),
+    '</dict>',
+    '<key>RunAtLoad</key><true/>',
+    '<key>KeepAlive</key><dict><key>Crashed</key><true/></dict>',
+    '</dict></plist>',
+  ];
+  const path = posix.join(userHome, 'Library/LaunchAgents', `${name}.plist`);
+  return { files: [[path, Buffer.from(`${lines.join('\n')}\n`)]] };
+}
+
+/** A task has no variables of its own, and would keep a console open. So it runs a script that starts the agent. */
+function taskScheduler({ name, node, cli, env, agentHome, user }: Launch): Definition {
+  const [task, script] = ['login.xml', 'login.cjs'].map((file) => win32.join(agentHome, file));
+  const expanded = [node, script].find((path) => /%.+%/.test(path));
+  if (expanded)
+    throw new DhtError('INVALID', `Task Scheduler would take part of ${expanded} for a variable; move it`);
+  const lines = [
+    '<?xml version="1.0" encoding="UTF-16"?>',
+    '<Task version="1.2" xmlns="http://schemas.microsoft.com/windows/2004/02/mit/task">',
+    `<Triggers><LogonTrigger><UserId>${xml(user)}</UserId></LogonTrigger></Triggers>`,
+    `<Principals><Principal id="User"><UserId>${xml(user)}</UserId><LogonType>InteractiveToken</LogonType></Principal></Principals>`,
+    '<Settings>',
+    '<DisallowStartIfOnBatteries>false</DisallowStartIfOnBatteries>',
+    '<StopIfGoingOnBatteries>false</StopIfGoingOnBatteries>',
+    '<ExecutionTimeLimit>PT0S</ExecutionTimeLimit>',
+    '</Settings>',
+    `<Actions Context="User"><Exec><Command>"${xml(node)}"</Command><Arguments>"${xml(script)}"</Arguments></Exec></Actions>`,
+    '</Task>',
+  ];
+  const source = [
+    `Object.assign(process.env, ${JSON.stringify(env)});`,
+    `process.argv.push('agent', 'start');`,
+    `require(${JSON.stringify(cli)});`,
+  ];
+  return {
+    files: [
+      [task, Buffer.from(`\ufeff${lines.join('\r\n')}\r\n`, 'utf16le')],
+      [script, Buffer.from(`${source.join('\n')}\n`)],
+    ],
+    enable: ['schtasks', '/Create', '/F', '/TN', name, '/XML', task],
+    disable: ['schtasks', '/Delete', '/F', '/TN', name],
+  };
+}

@@ -1,0 +1,63 @@
+// The words for packs, health and history that the command line and the editor share.
+import { ago, count } from '../../shared/format.ts';
+import type { MirrorReport, NodeReport, StoreReport } from '../client/health-api.ts';
+import type { PackInfo } from '../client/packs-api.ts';
+
+export function localState({ local, localBytes, bytes }: PackInfo): string {
+  const share = `${Math.floor((100 * localBytes) / bytes)}%`;
+  if (local === 'downloading')
+    return localBytes < bytes ? `downloading, ${share}` : 'downloaded, being checked';
+  return { absent: 'not on this machine', partial: `${share} on this machine`, complete: 'on this machine' }[
+    local
+  ];
+}
+
+export function clusterState({ cluster }: PackInfo): string | undefined {
+  return {
+    current: 'serves clones',
+    stale: 'needs a repack to serve clones',
+    replaced: 'replaced in the cluster',
+    unknown: undefined,
+  }[cluster];
+}
+
+export function latency(milliseconds: number): string {
+  return milliseconds < 0.1 ? 'under 0.1 ms' : `${milliseconds.toFixed(milliseconds < 10 ? 1 : 0)} ms`;
+}
+
+export function lagState({ lag }: NodeReport): string {
+  if (lag === undefined) return 'repository not loaded';
+  return lag === 0 ? 'up to date' : `${lag} ${lag === 1 ? 'version' : 'versions'} behind`;
+}
+
+export function replication({ copies, disks }: StoreReport): string {
+  if (disks) {
+    const { up, total, degradedObjects: missing } = disks;
+    return `${up} of ${total} OSDs up, ${missing > 0 ? `${missing} copies missing` : 'no data degraded'}`;
+  }
+  if (copies === 0) return 'copies not reported';
+  return copies === 1 ? 'one copy, not replicated' : `${copies} copies`;
+}
+
+export function memberState({ role, lag }: NonNullable<StoreReport['members']>[number]): string {
+  const state = role === 'leaderless' ? 'without a leader' : role;
+  return lag > 0 ? `${state}, ${lag} ${lag === 1 ? 'entry' : 'entries'} behind` : state;
+}
+
+export function mirrorAge({ syncedAt }: MirrorReport): string {
+  return syncedAt ? `last in sync ${ago(syncedAt)}` : 'never in sync';
+}
+
+export function pollPace(intervalMs: number | undefined): string {
+  if (intervalMs === undefined) return 'stopped';
+  const seconds = Math.round(intervalMs / 1000);
+  return `every ${seconds < 90 ? count(seconds, 'second') : count(Math.round(seconds / 60), 'minute')}`;
+}
+
+/** A ref's name as people write it. */
+export function shortRef(ref: string): string {
+  return ref.replace(/^refs\/(heads\/)?/, '');
+}
+
+export const OBSERVED_NOTE =
+  'This remote is not a cluster, so these are only the changes that the agent has observed.';

@@ -1,0 +1,41 @@
+import { existsSync } from 'node:fs';
+import { devNull } from 'node:os';
+import { unescape } from 'node:querystring';
+import { fromByteString } from '../../shared/bytes.ts';
+import { runGit } from '../git/run.ts';
+import { Repository } from '../git/repository.ts';
+
+const HELPER_TIMEOUT_MS = 30_000;
+
+/**
+ * The Authorization header that Git would send to `url` without asking the user: from the URL itself,
+ * or from the credential helpers of the repository at `gitDir`.
+ */
+export async function findAuthorization(
+  url: URL,
+  gitDir: string | undefined,
+  signal: AbortSignal,
+): Promise<string | undefined> {
+  if (url.password) return basic(Buffer.from(`${unescape(url.username)}:${unescape(url.password)}`));
+  const aborter = new AbortController();
+  const abort = (): void => aborter.abort();
+  const timer = setTimeout(abort, HELPER_TIMEOUT_MS);
+  signal.addEventListener('abort', abort);
+  try {
+    if (gitDir && existsSync(gitDir)) await new Repository(gitDir).checkOwner();
+    const args = [`--git-dir=${gitDir ?? devNull}`, 'credential', 'fill'];
+    const answer = await runGit(args, { input: `url=${url.href}\n\n`, signal: aborter.signal });
+    const field = (name: string): string => new RegExp(`^${name}=(.*)`, 'm').exec(answer)?.[1] ?? '';
+    return basic(fromByteString(`${field('username')}:${field('password')}`));
+  } catch {
+    // Git fails when no helper has an answer and it may not ask.
+    return undefined;
+  } finally {
+    clearTimeout(timer);
+    signal.removeEventListener('abort', abort);
+  }
+}
+
+function basic(pair: Buffer): string {
+  return `Basic ${pair.toString('base64')}`;
+}

@@ -1,0 +1,71 @@
+// How much a node can make the agent hold or write. docs/agent.md lists them.
+import { statfs } from 'node:fs/promises';
+import { DhtError } from '../../shared/errors.ts';
+import { size } from '../../shared/format.ts';
+import type { Call, Incoming } from '../../shared/rpc/call.ts';
+
+const MIB = 1024 * 1024;
+/** Of one call. A node that reports every second reaches it after some 15 hours. */
+const MAX_REPLIES = 2 ** 16;
+const MAX_PROGRESS_LENGTH = 16 * MIB;
+const DISK_CHECK_BYTES = 16 * MIB;
+
+/** A size that the user can set in MiB, in the environment in which the agent starts. */
+class Limit {
+  readonly bytes: number;
+
+  constructor(
+    readonly variable: string,
+    defaultMib: number,
+  ) {
+    const given = Number(process.env[variable]);
+    this.bytes = Math.ceil((given > 0 && given < 2 ** 32 ? given : defaultMib) * MIB);
+  }
+
+  /** `what` is followed by the size. */
+  refusal(what: string): DhtError {
+    const advice = `to change that, restart the agent with ${this.variable} set`;
+    return new DhtError('LIMIT', `${what} ${size(this.bytes)}; ${advice}`);
+  }
+}
+
+export const MAX_REFS = new Limit('GIT_DHT_MAX_REFS_MIB', 512);
+export const MAX_OBJECT = new Limit('GIT_DHT_MAX_OBJECT_MIB', 2048);
+const MAX_PACK = new Limit('GIT_DHT_MAX_PACK_MIB', 64 * 1024);
+const MIN_FREE = new Limit('GIT_DHT_MIN_FREE_MIB', 256);
+
+/** What the node sends on a call that must come to an end. */
+export async function* boundedAnswer(call: Call): AsyncGenerator<Incoming> {
+  let replies = 0;
+  let progress = 0;
+  for await (const item of call) {
+    if (!item.data?.length) replies++;
+    progress += item.reply?.progress?.length ?? 0;
+    if (replies > MAX_REPLIES || progress > MAX_PROGRESS_LENGTH) {
+      call.cancel();
+      throw new DhtError(
+        'LIMIT',
+        'the node keeps sending messages and never ends its answer; tell its operator',
+      );
+    }
+    yield item;
+  }
+}
+
+/** A pack that is being written below `folder`, until it is too large or the disk is nearly full. */
+export async function* boundedPack(pack: AsyncIterable<Buffer>, folder: string): AsyncGenerator<Buffer> {
+  let bytes = 0;
+  let checkedAt = 0;
+  for await (const part of pack) {
+    bytes += part.length;
+    if (bytes > MAX_PACK.bytes) throw MAX_PACK.refusal("the node's pack exceeds");
+    if (bytes - checkedAt >= DISK_CHECK_BYTES) {
+      checkedAt = bytes;
+      // Some file systems do not say, or report no size at all.
+      const disk = await statfs(folder).catch(() => undefined);
+      if (disk?.blocks && disk.bavail * disk.bsize < MIN_FREE.bytes)
+        throw MIN_FREE.refusal("the node's pack would leave the disk with less than");
+    }
+    yield part;
+  }
+}

@@ -1,0 +1,215 @@
+import { randomBytes } from 'node:crypto';
+import { constants, existsSync } from 'node:fs';
+import {
+  copyFile,
+  link,
+  mkdir,
+  mkdtemp,
+  open,
+  readdir,
+  readFile,
+  rename,
+  rm,
+  writeFile,
+} from 'node:fs/promises';
+import { join } from 'node:path';
+import { DhtError } from '../../shared/errors.ts';
+import type { Progress } from '../client/api.ts';
+import { parseProgress } from './progress.ts';
+import { pathKey } from '../client/paths.ts';
+import { boundedPack, MAX_OBJECT } from './limits.ts';
+import { flagsFor, SAFE_TREES } from './fsck.ts';
+import type { Repository } from './repository.ts';
+
+/** The files of a pack, in the order of their publication. Git sees a pack once it has an index. */
+export const PACK_FILES = ['keep', 'pack', 'promisor', 'rev', 'idx'];
+
+export interface IndexOptions {
+  /** Marks the pack as one whose missing objects a remote has promised. */
+  promisor?: boolean;
+  /** Refuses a pack that links to an object which neither it nor the repository holds. */
+  connected?: boolean;
+  /** From `fsckChecks`. */
+  checks?: string[];
+  signal?: AbortSignal;
+  onProgress?: (progress: Progress) => void;
+}
+
+// Both marks name the agent's home, and go on with this run of it. So an agent clears away only what its
+// forerunners left. `git prune` also removes old folders that start with tmp_.
+const THIS_RUN = `-${randomBytes(4).toString('hex')}`;
+const folderMark = (home: string): string => `tmp_objdir-git-dht-${pathKey(home)}`;
+const keepMark = (home: string): string => `git-dht ${pathKey(home)}`;
+const keepMessage = (home: string): string => keepMark(home) + THIS_RUN;
+const isLeftOver = (text: string, mark: string): boolean =>
+  text.startsWith(mark) && !text.startsWith(mark + THIS_RUN);
+
+const removeFolder = (path: string): Promise<void> =>
+  rm(path, { recursive: true, force: true, maxRetries: 5 });
+
+async function copyDurably(from: string, to: string): Promise<void> {
+  await copyFile(from, to, constants.COPYFILE_FICLONE);
+  // Windows flushes only a file that is open for writing, and a pack is read-only.
+  if (process.platform === 'win32') return;
+  const file = await open(to);
+  await file.sync().finally(() => file.close());
+}
+
+/** Adds the way out to a refusal that git would not have made by itself. */
+function explained(error: unknown, checks: string[]): unknown {
+  const { code, message } = DhtError.from(error);
+  if (/attempting to allocate \d+ over limit/.test(message))
+    return MAX_OBJECT.refusal("an object of the node's pack, or the list of them, exceeds");
+  if (!checks.includes(SAFE_TREES) || !message.includes('fsck error')) return error;
+  return new DhtError(code, `${message}\nto accept such objects, set fetch.fsckObjects to false`);
+}
+
+/**
+ * A private object folder, where packs are indexed and checked before the repository can see them.
+ * Call `index`, then `publish`, then write the refs, and in any case `close`.
+ */
+export class Quarantine {
+  private readonly indexed = new Set<string>();
+  private readonly keeps: string[] = [];
+
+  static async open(repository: Repository, home: string): Promise<Quarantine> {
+    const folder = await mkdtemp(join(repository.objectFolder, `${folderMark(home)}${THIS_RUN}-`));
+    try {
+      await Promise.all(['info', 'pack'].map((name) => mkdir(join(folder, name))));
+      await writeFile(join(folder, 'info/alternates'), '..\n');
+    } catch (error) {
+      await removeFolder(folder);
+      throw error;
+    }
+    return new Quarantine(repository, home, folder);
+  }
+
+  /** Removes what a killed agent left. Returns the whole packs that it was still keeping. */
+  static async sweep(repository: Repository, home: string): Promise<string[]> {
+    const { objectFolder, packFolder } = repository;
+    for (const name of await readdir(objectFolder)) {
+      if (isLeftOver(name, folderMark(home))) await removeFolder(join(objectFolder, name));
+    }
+    const whole: string[] = [];
+    for (const file of await readdir(packFolder).catch(() => [])) {
+      if (!file.endsWith('.keep')) continue;
+      const message = await readFile(join(packFolder, file), 'utf8').catch(() => '');
+      if (!isLeftOver(message, keepMark(home))) continue;
+      const pack = file.slice(0, -'.keep'.length);
+      const published = existsSync(join(packFolder, `${pack}.idx`));
+      if (published) whole.push(pack);
+      for (const kind of published ? ['keep'] : PACK_FILES.toReversed())
+        await rm(join(packFolder, `${pack}.${kind}`), { force: true });
+    }
+    return whole;
+  }
+
+  private constructor(
+    private readonly repository: Repository,
+    private readonly home: string,
+    private readonly folder: string,
+  ) {}
+
+  /** Makes a git command see the quarantined objects as well as the repository's. */
+  get env(): NodeJS.ProcessEnv {
+    return { GIT_OBJECT_DIRECTORY: this.folder };
+  }
+
+  /** Has git name every object of `pack`. Returns the pack's name, such as `pack-1a2b…`. */
+  async index(pack: AsyncIterable<Buffer>, options: IndexOptions = {}): Promise<string> {
+    const { promisor, connected, checks = [], signal, onProgress } = options;
+    const flags = await flagsFor(checks);
+    const args = ['index-pack', '--stdin', '--fix-thin', `--keep=${keepMessage(this.home)}`, ...flags];
+    if (promisor) args.push('--promisor');
+    if (connected) args.push('--check-self-contained-and-connected');
+    if (onProgress) args.push('-v');
+    let bytes = 0;
+    const bounded = boundedPack(pack, this.folder);
+    async function* counted(): AsyncGenerator<Buffer> {
+      for await (const part of bounded) {
+        bytes += part.length;
+        yield part;
+      }
+    }
+    const onStderr = (text: string): void => {
+      for (const progress of parseProgress(text))
+        onProgress?.({ ...progress, bytes: progress.phase === 'Receiving objects' ? bytes : undefined });
+    };
+    // Status 1 says that some links lead out of the pack, to objects that are there.
+    const alsoSuccess = connected ? 1 : undefined;
+    const output = await this.repository
+      .git(args, {
+        input: counted(),
+        env: { ...this.env, GIT_ALLOC_LIMIT: String(MAX_OBJECT.bytes) },
+        signal,
+        onStderr,
+        alsoSuccess,
+      })
+      .catch((error: unknown) => {
+        throw explained(error, checks);
+      });
+    const name = `pack-${/\t([0-9a-f]+)/.exec(output)![1]}`;
+    this.indexed.add(name);
+    return name;
+  }
+
+  /** Takes a pack that git has indexed elsewhere: by hard links, or where those fail, by copies. */
+  async adopt(pack: string, files: { pack: string; idx: string }): Promise<void> {
+    for (const kind of ['pack', 'idx'] as const) {
+      const to = this.path(pack, kind);
+      await link(files[kind], to).catch(() => copyDurably(files[kind], to));
+    }
+    this.indexed.add(pack);
+  }
+
+  /** Takes what `git fetch` has written here. Returns the folder of the packs. */
+  async adoptFetched(signal: AbortSignal): Promise<string> {
+    // A server without the smart protocol sends loose objects.
+    let loose = '';
+    const fanOut = (await readdir(this.folder)).filter((name) => /^[0-9a-f]{2}$/.test(name));
+    for (const start of fanOut) {
+      for (const rest of await readdir(join(this.folder, start)))
+        if (/^[0-9a-f]+$/.test(rest)) loose += `${start}${rest}\n`;
+    }
+    if (loose) {
+      const options = { input: loose, env: this.env, signal };
+      await this.index(this.repository.stream(['pack-objects', '--stdout', '--quiet'], options), { signal });
+      for (const start of fanOut) await removeFolder(join(this.folder, start));
+    }
+    const packFolder = join(this.folder, 'pack');
+    for (const file of await readdir(packFolder)) {
+      const pack = /^(pack-[0-9a-f]+)\.pack$/.exec(file)?.[1];
+      if (!pack) continue;
+      await writeFile(this.path(pack, 'keep'), `${keepMessage(this.home)}\n`);
+      this.indexed.add(pack);
+    }
+    return packFolder;
+  }
+
+  path(pack: string, kind: string): string {
+    return join(this.folder, 'pack', `${pack}.${kind}`);
+  }
+
+  /** Moves the packs into the repository, where they are kept from `git gc` until `close`. Returns the new ones. */
+  async publish(): Promise<string[]> {
+    const { packFolder } = this.repository;
+    if (!existsSync(packFolder)) await mkdir(packFolder);
+    const added: string[] = [];
+    for (const pack of this.indexed) {
+      for (const kind of PACK_FILES) {
+        const from = this.path(pack, kind);
+        const to = join(packFolder, `${pack}.${kind}`);
+        // A pack's name is its checksum, so a file that is already there is as good.
+        if (!existsSync(from) || existsSync(to)) continue;
+        await rename(from, to);
+        if (kind === 'keep') this.keeps.push(to);
+        if (kind === 'idx') added.push(pack);
+      }
+    }
+    return added;
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([removeFolder(this.folder), ...this.keeps.map((keep) => rm(keep, { force: true }))]);
+  }
+}

@@ -1,0 +1,70 @@
+import { existsSync } from 'node:fs';
+import { readFile, realpath, stat } from 'node:fs/promises';
+import { basename, dirname, join } from 'node:path';
+import { decodeText, type ByteString } from '../../shared/bytes.ts';
+import { DhtError, hasCode } from '../../shared/errors.ts';
+import type { ObjectId } from '../../shared/git/object-id.ts';
+import { fromLines, runGit, streamGit, type GitOptions } from './run.ts';
+
+/** A user's repository, named by its common Git directory. */
+export class Repository {
+  /** Finds the repository that holds `path`. All its worktrees give the same one. */
+  static async locate(path: string): Promise<Repository> {
+    let output: ByteString;
+    try {
+      output = await runGit(['-C', path, 'rev-parse', '--path-format=absolute', '--git-common-dir']);
+    } catch (error) {
+      if (!hasCode(error, 'INTERNAL')) throw error;
+      const cause = DhtError.from(error).message.replace(/^.*?fatal: /, '');
+      throw new DhtError('NOT_FOUND', `cannot use ${path} as a Git repository: ${cause}`);
+    }
+    return new Repository(await realpath(decodeText(output.slice(0, -1))));
+  }
+
+  constructor(readonly gitDir: string) {}
+
+  /** What the user calls it. */
+  get path(): string {
+    return basename(this.gitDir) === '.git' ? dirname(this.gitDir) : this.gitDir;
+  }
+
+  get objectFolder(): string {
+    return join(this.gitDir, 'objects');
+  }
+
+  get packFolder(): string {
+    return join(this.objectFolder, 'pack');
+  }
+
+  exists(): boolean {
+    return existsSync(this.objectFolder) && existsSync(join(this.gitDir, 'HEAD'));
+  }
+
+  /**
+   * Applies safe.directory, which git skips for a repository that it is given by name. Another user may
+   * have made a repository where a registered one was, and its configuration can name commands to run.
+   */
+  async checkOwner(): Promise<void> {
+    if ((await stat(this.gitDir)).uid === process.getuid?.()) return;
+    if ((await Repository.locate(this.path)).gitDir === this.gitDir) return;
+    throw new DhtError('FORBIDDEN', `${this.gitDir} belongs to another user; unregister it`);
+  }
+
+  git(args: string[], options?: GitOptions): Promise<ByteString> {
+    return runGit([`--git-dir=${this.gitDir}`, ...args], options);
+  }
+
+  stream(args: string[], options?: GitOptions): AsyncGenerator<Buffer> {
+    return streamGit([`--git-dir=${this.gitDir}`, ...args], options);
+  }
+
+  /** The commits whose parents a shallow clone lacks. */
+  async shallows(): Promise<ObjectId[]> {
+    try {
+      return fromLines(await readFile(join(this.gitDir, 'shallow'), 'latin1'));
+    } catch (error) {
+      if (hasCode(error, 'ENOENT')) return [];
+      throw error;
+    }
+  }
+}

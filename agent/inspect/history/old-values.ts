@@ -1,0 +1,82 @@
+import { encodeText } from '../../../shared/bytes.ts';
+import { DhtError, hasCode } from '../../../shared/errors.ts';
+import { parseObjectId, type ObjectId } from '../../../shared/git/object-id.ts';
+import { BRANCHES, isValidRefName } from '../../../shared/git/ref-name.ts';
+import type { Progress } from '../../client/api.ts';
+import { withoutCredentials } from '../../../shared/protocol/repository-url.ts';
+import type { Connection } from '../../remote/connection.ts';
+import { newExchange } from '../../transfer/exchange.ts';
+import { fetchWithGit } from '../../prefetch/poller/fetch.ts';
+import type { PlainRemote } from '../../prefetch/poller/remote-git.ts';
+import { download } from '../../prefetch/download.ts';
+import { findGap } from '../../git/objects.ts';
+import { Quarantine } from '../../git/quarantine.ts';
+import { listRefs, transact } from '../../git/refs.ts';
+
+/** Without a connection, the remote is a plain one. */
+export interface OldValueContext extends PlainRemote {
+  connection?: Connection;
+  home: string;
+  signal: AbortSignal;
+  onProgress: (progress: Progress) => void;
+}
+
+async function obtain(wants: ObjectId[], quarantine: Quarantine, context: OldValueContext): Promise<void> {
+  const { repository, connection, signal } = context;
+  if (connection) {
+    const exchange = newExchange(withoutCredentials(connection.url), 'fetch', 'git');
+    const local = await listRefs(repository, signal);
+    return download(wants, { ...context, connection, local, previous: [], quarantine, exchange });
+  }
+  await fetchWithGit(wants, { ...context, quarantine }).catch((error: unknown) => {
+    signal.throwIfAborted();
+    const cause = DhtError.from(error).message;
+    throw new DhtError(
+      'MISSING_OBJECT',
+      `this value is not on this machine, and the remote did not send it: ${cause}`,
+    );
+  });
+}
+
+/** Brings what `ids` reach into the repository, and runs `work` while `git gc` cannot drop it. */
+export async function withOldValues(
+  ids: string[],
+  context: OldValueContext,
+  work?: () => Promise<void>,
+): Promise<void> {
+  const { repository, config, home, signal } = context;
+  const wants = ids.map((id) => parseObjectId(id, config.hash));
+  if (!(await findGap(repository, config, wants, { signal }))) return work?.();
+
+  const quarantine = await Quarantine.open(repository, home);
+  try {
+    await obtain(wants, quarantine, context);
+    const gap = await findGap(repository, config, wants, { signal, env: quarantine.env });
+    if (gap) throw new DhtError('MISSING_OBJECT', `the remote sent an incomplete history: ${gap}`);
+    await quarantine.publish();
+    await work?.();
+  } finally {
+    await quarantine.close();
+  }
+}
+
+export async function createBranch(branch: string, id: string, context: OldValueContext): Promise<void> {
+  const { repository, signal } = context;
+  const name = BRANCHES + encodeText(branch);
+  if (!isValidRefName(name) || branch.startsWith('-') || branch === 'HEAD') {
+    throw new DhtError('INVALID', `"${branch}" is not a valid branch name; see "git help check-ref-format"`);
+  }
+  if ((await listRefs(repository, signal)).has(name)) {
+    throw new DhtError('CONFLICT', `the branch ${branch} exists already; choose another name`);
+  }
+  await withOldValues([id], context, async () => {
+    const commit = await repository
+      .git(['rev-parse', '--verify', `${id}^{commit}`], { signal })
+      .catch((error: unknown) => {
+        throw hasCode(error, 'INTERNAL')
+          ? new DhtError('INVALID', `${id} is no commit, so no branch can name it`)
+          : error;
+      });
+    await transact(repository, [{ name, newId: commit.trim() }], 'git dht: branch from the ref history');
+  });
+}

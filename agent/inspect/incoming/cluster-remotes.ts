@@ -1,0 +1,26 @@
+import type { Result } from '../../client/api.ts';
+import { clusterUrl } from '../../../shared/protocol/repository-url.ts';
+import { isCluster } from '../../remote/discovery.ts';
+import { canPoll } from '../../git/transport.ts';
+import { GitConfig } from '../../git/config.ts';
+import { readRemotes, sourceUrl } from '../../git/remotes.ts';
+import type { Repository } from '../../git/repository.ts';
+
+/** The remotes that are known to be clusters without the use of any credentials, and the others that git can poll. */
+export async function clusterRemotes(
+  repository: Repository,
+  signal: AbortSignal,
+): Promise<Result<'clusterRemotes'>> {
+  const config = await GitConfig.read(repository);
+  const all = readRemotes(config);
+  const answers = all.map(async (remote) => {
+    const { name, skipFetchAll } = remote;
+    const url = sourceUrl(remote);
+    const target = clusterUrl(url);
+    if (!target || skipFetchAll) return [];
+    return url.startsWith('dht::') || (await isCluster(target, signal, repository.gitDir)) ? [name] : [];
+  });
+  const remotes = (await Promise.all(answers)).flat();
+  const others = all.filter((remote) => !remotes.includes(remote.name) && canPoll(remote, config));
+  return { remotes, plain: others.map(({ name }) => name) };
+}

@@ -1,0 +1,85 @@
+import { decodeText } from '../../../shared/bytes.ts';
+import { hasCode } from '../../../shared/errors.ts';
+import type { ObjectId } from '../../../shared/git/object-id.ts';
+import type { Page, Result } from '../../client/api.ts';
+import { fromLines, toLines } from '../../git/run.ts';
+import type { Repository } from '../../git/repository.ts';
+
+const MAX_SUBJECT = 500;
+const MAX_BODY = 4000;
+const MAX_FORK_COMMITS = 5000;
+const FIELDS = ['%H', '%P', '%an', '%ae', '%at', '%s', '%b'];
+
+export interface Range {
+  from?: ObjectId;
+  to: ObjectId;
+}
+
+export async function listCommits(
+  repository: Repository,
+  { from, to, skip = 0, limit }: Range & Page,
+  signal: AbortSignal,
+): Promise<Result<'commits'>> {
+  const format = `--format=${FIELDS.map((field) => `${field}%x00`).join('')}`;
+  const args = ['rev-list', '--no-commit-header', '--encoding=UTF-8', format];
+  args.push(`--skip=${skip}`, `--max-count=${limit + 1}`, to, ...(from ? [`^${from}`] : []), '--');
+  const fields = decodeText(await repository.git(args, { signal })).split('\0');
+  const commits = Array.from({ length: Math.floor(fields.length / FIELDS.length) }, (_, index) => {
+    const start = index * FIELDS.length;
+    const [id, parents, author, email, seconds, subject, body] = fields.slice(start, start + FIELDS.length);
+    return {
+      id: id.trim(),
+      parents: parents.split(' ').filter(Boolean),
+      author,
+      email,
+      at: Number(seconds) * 1000,
+      subject: subject.slice(0, MAX_SUBJECT),
+      body: body.slice(0, MAX_BODY).trim(),
+    };
+  });
+  return { commits: commits.slice(0, limit), more: commits.length > limit };
+}
+
+/** How many commits a move from one id to the other gains and drops. */
+export async function countMove(
+  repository: Repository,
+  { from, to }: Range,
+  signal?: AbortSignal,
+): Promise<{ commits: number; dropped: number }> {
+  const args = ['rev-list', '--count', '--left-right', from ? `${from}...${to}` : to, '--'];
+  const [dropped, commits] = (await repository.git(args, { signal })).split('\t').map(Number);
+  return { commits, dropped };
+}
+
+/** In one process, where each of `tips` leaves `trunk`. It omits those for which that is not one near commit. */
+export async function simpleForks(
+  repository: Repository,
+  trunk: ObjectId,
+  tips: ObjectId[],
+  signal: AbortSignal,
+): Promise<{ tip: ObjectId; base: ObjectId; commits: number }[]> {
+  const args = ['rev-list', '--parents', `--max-count=${MAX_FORK_COMMITS}`, '--stdin'];
+  const lines = fromLines(await repository.git(args, { input: toLines([...tips, `^${trunk}`]), signal }));
+  if (lines.length === MAX_FORK_COMMITS) return [];
+  const parents = new Map(lines.map((line) => line.split(' ')).map(([id, ...rest]) => [id, rest]));
+  return tips.flatMap((tip) => {
+    const reached = new Set([tip]);
+    for (const id of reached) for (const parent of parents.get(id) ?? []) reached.add(parent);
+    const bases = [...reached].filter((id) => !parents.has(id));
+    return bases.length === 1 ? [{ tip, base: bases[0], commits: reached.size - 1 }] : [];
+  });
+}
+
+/** Undefined if the two share no history. */
+export async function mergeBase(
+  repository: Repository,
+  ids: [ObjectId, ObjectId],
+  signal?: AbortSignal,
+): Promise<ObjectId | undefined> {
+  try {
+    return (await repository.git(['merge-base', ...ids], { signal })).trim();
+  } catch (error) {
+    if (hasCode(error, 'INTERNAL')) return undefined;
+    throw error;
+  }
+}

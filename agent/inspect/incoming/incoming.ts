@@ -1,0 +1,177 @@
+import pLimit from 'p-limit';
+import { decodeText } from '../../../shared/bytes.ts';
+import type { ObjectId } from '../../../shared/git/object-id.ts';
+import type { RefName } from '../../../shared/git/ref-name.ts';
+import type { IncomingBranch, Page, Result } from '../../client/api.ts';
+import { fromLines, toLines } from '../../git/run.ts';
+import { matchPattern } from '../../git/refspec.ts';
+import { prefetchName, trackingName } from '../../git/refs.ts';
+import { trackingPrefix, type Remote } from '../../git/remotes.ts';
+import type { Repository } from '../../git/repository.ts';
+import { countMove, mergeBase, simpleForks } from './commits.ts';
+import { RefStamp } from './ref-stamp.ts';
+import { listCheckouts, shortName } from './upstreams.ts';
+
+/** A prefetched ref that differs from its remote-tracking ref. */
+interface Candidate {
+  remote: string;
+  tracking: RefName;
+  oldId?: ObjectId;
+  newId: ObjectId;
+  /** The remote's default branch, as last fetched. */
+  trunk?: ObjectId;
+}
+
+interface Listing {
+  /** Until then it waits for an earlier listing, and so cannot be out of date. */
+  started?: boolean;
+  stamp?: RefStamp;
+  candidates: Promise<Candidate[]>;
+}
+
+type Measure = Pick<IncomingBranch, 'base' | 'commits' | 'dropped'>;
+
+const MAX_MEASURES = 5000;
+
+function measureKey({ oldId, newId, trunk }: Pick<Candidate, 'oldId' | 'newId' | 'trunk'>): string {
+  return `${oldId ?? `new ${trunk}`} ${newId}`;
+}
+
+/** The branches that `git fetch` would move without a download. It does nothing until someone asks. */
+export class Incoming {
+  private listing: Listing | undefined;
+  private readonly measures = new Map<string, Promise<Measure>>();
+  private readonly fewProcesses = pLimit(4);
+  private readonly oneListing = pLimit(1);
+
+  constructor(
+    private readonly repository: Repository,
+    private readonly signal: AbortSignal,
+    private readonly onChange: () => void,
+  ) {}
+
+  /** A client waits to hear of the next change. */
+  get watched(): boolean {
+    return this.listing !== undefined;
+  }
+
+  /** Reports a change, once, if refs have moved since the last answer. */
+  async check(): Promise<void> {
+    const { listing } = this;
+    if ((await listing?.stamp?.isStale()) && listing === this.listing) this.changed();
+  }
+
+  changed(): void {
+    if (!this.listing?.started) return;
+    this.listing = undefined;
+    this.onChange();
+  }
+
+  async page(remotes: Remote[], { skip = 0, limit }: Page): Promise<Result<'incomingBranches'>> {
+    await this.check();
+    const listing = (this.listing ??= this.list(remotes));
+    const candidates = await listing.candidates.catch((error: unknown) => {
+      if (this.listing === listing) this.listing = undefined;
+      throw error;
+    });
+    if (this.measures.size > MAX_MEASURES) this.measures.clear();
+    const branches: IncomingBranch[] = [];
+    let seen = 0;
+    while (seen < candidates.length && branches.length < skip + limit) {
+      const batch = candidates.slice(seen, seen + skip + limit - branches.length);
+      seen += batch.length;
+      await this.measureNewBranches(batch);
+      branches.push(...(await Promise.all(batch.map((candidate) => this.describe(candidate)))).flat());
+    }
+    return { branches: branches.slice(skip), total: branches.length + candidates.length - seen };
+  }
+
+  private list(remotes: Remote[]): Listing {
+    const destinations = remotes.flatMap(({ name, refspecs }) =>
+      refspecs
+        .filter(({ destination }) => destination.startsWith('refs/'))
+        .map(({ destination }) => ({ remote: name, destination })),
+    );
+    const folders = [
+      ...new Set(destinations.map(({ destination }) => destination.replace(/\/[^/]*(\*.*)?$/s, ''))),
+    ].flatMap((folder) => [folder, prefetchName(`${folder}/`)].map(decodeText));
+    const read = async (): Promise<Candidate[]> => {
+      listing.started = true;
+      listing.stamp = await RefStamp.take(this.repository.gitDir, folders);
+      if (folders.length === 0) return [];
+      const args = ['for-each-ref', '--format=%(refname) %(objectname)', '--', ...folders];
+      const lines = fromLines(await this.repository.git(args, { signal: this.signal }));
+      const refs = new Map(lines.map((line) => line.split(' ') as [RefName, ObjectId]));
+      const found: Candidate[] = [];
+      for (const [name, newId] of refs) {
+        const tracking = trackingName(name);
+        const oldId = refs.get(tracking);
+        if (oldId === newId) continue;
+        const owner = destinations.find(
+          ({ destination }) => matchPattern(destination, tracking) !== undefined,
+        );
+        if (!owner) continue;
+        const trunks = ['HEAD', 'main', 'master'].map((branch) => trackingPrefix(owner.remote) + branch);
+        const trunk = trunks.map((ref) => refs.get(ref)).find(Boolean);
+        found.push({ remote: owner.remote, tracking, oldId, newId, trunk });
+      }
+      return this.order(found);
+    };
+    const listing: Listing = { candidates: this.oneListing(read) };
+    return listing;
+  }
+
+  /** Also drops those that are not commits. */
+  private async order(candidates: Candidate[]): Promise<Candidate[]> {
+    if (candidates.length === 0) return [];
+    const { repository, signal } = this;
+    const input = toLines(new Set(candidates.map(({ newId }) => newId)));
+    const newestFirst = fromLines(
+      await repository.git(['rev-list', '--no-walk', '--stdin'], { input, signal }),
+    );
+    const ranks = new Map(newestFirst.map((id, rank) => [id, rank]));
+    const upstreams = new Set((await listCheckouts(repository, signal)).map(({ upstream }) => upstream));
+    const rank = ({ tracking, newId }: Candidate): number =>
+      upstreams.has(tracking) ? -1 : ranks.get(newId)!;
+    return candidates.filter(({ newId }) => ranks.has(newId)).sort((a, b) => rank(a) - rank(b));
+  }
+
+  /** Nothing if the user has fetched or pushed past the prefetched ref, as happens while the agent is paused. */
+  private async describe(candidate: Candidate): Promise<IncomingBranch[]> {
+    const { remote, tracking, oldId, newId } = candidate;
+    const measure = await this.measure(candidate);
+    if (oldId && measure.commits === 0) return [];
+    if (measure.dropped > 0 && (await this.wasFetched(candidate))) return [];
+    return [{ remote, name: shortName(tracking), oldId, newId, ...measure }];
+  }
+
+  private async wasFetched({ tracking, newId }: Candidate): Promise<boolean> {
+    const args = ['rev-list', '--walk-reflogs', '--max-count=100', '--stdin'];
+    const options = { input: `${tracking}\n`, signal: this.signal };
+    return (await this.fewProcesses(() => this.repository.git(args, options))).includes(newId);
+  }
+
+  /** A shortcut for `measure`, which takes two processes for each new branch. */
+  private async measureNewBranches(batch: Candidate[]): Promise<void> {
+    const fresh = batch.filter((each) => !each.oldId && !this.measures.has(measureKey(each)));
+    for (const trunk of new Set(fresh.flatMap((each) => each.trunk ?? []))) {
+      const tips = fresh.filter((each) => each.trunk === trunk).map(({ newId }) => newId);
+      for (const { tip, base, commits } of await simpleForks(this.repository, trunk, tips, this.signal))
+        this.measures.set(measureKey({ newId: tip, trunk }), Promise.resolve({ base, commits, dropped: 0 }));
+    }
+  }
+
+  private measure({ oldId, newId, trunk }: Candidate): Promise<Measure> {
+    const { repository, signal, measures } = this;
+    const key = measureKey({ oldId, newId, trunk });
+    let measure = measures.get(key);
+    if (measure) return measure;
+    measure = this.fewProcesses(async () => {
+      const base = oldId ?? (trunk && (await mergeBase(repository, [trunk, newId], signal)));
+      return { base, ...(await countMove(repository, { from: base, to: newId }, signal)) };
+    });
+    measures.set(key, measure);
+    measure.catch(() => measures.delete(key));
+    return measure;
+  }
+}

@@ -1,0 +1,50 @@
+import { decodeText, encodeText } from '../../../shared/bytes.ts';
+import type { ObjectId } from '../../../shared/git/object-id.ts';
+import type { RefName } from '../../../shared/git/ref-name.ts';
+import type { ForcedUpstream, PrefetchResult } from '../../client/api.ts';
+import { fromLines } from '../../git/run.ts';
+import { prefetchName } from '../../git/refs.ts';
+import type { Repository } from '../../git/repository.ts';
+import { countMove } from './commits.ts';
+
+interface Checkout {
+  branch: RefName;
+  id: ObjectId;
+  upstream: RefName;
+  worktree: string;
+}
+
+export function shortName(ref: RefName): string {
+  return decodeText(ref.replace(/^refs\/(heads\/|remotes\/)?/, ''));
+}
+
+/** The branches that are checked out in some worktree and have an upstream. */
+export async function listCheckouts(repository: Repository, signal?: AbortSignal): Promise<Checkout[]> {
+  const format =
+    '%(if)%(worktreepath)%(then)%(refname)%00%(objectname)%00%(upstream)%00%(worktreepath)%(end)';
+  return fromLines(await repository.git(['for-each-ref', `--format=${format}`, 'refs/heads'], { signal }))
+    .map((line) => line.split('\0'))
+    .filter(([, , upstream]) => upstream)
+    .map(([branch, id, upstream, worktree]) => ({ branch, id, upstream, worktree: decodeText(worktree) }));
+}
+
+/** Which of a prefetch's moves rewrote the upstream of a checked-out branch. The user's own push is left out. */
+export async function forcedUpstreams(
+  repository: Repository,
+  { remote, moved }: PrefetchResult,
+  signal: AbortSignal,
+): Promise<ForcedUpstream[]> {
+  const forced: ForcedUpstream[] = [];
+  for (const { branch, id, upstream, worktree } of await listCheckouts(repository, signal)) {
+    const move = moved.find(({ ref }) => encodeText(ref) === prefetchName(upstream));
+    if (!move?.newId || move.newId === id) continue;
+    const args = ['rev-list', '--no-walk', '--ignore-missing', '--stdin'];
+    const fetched = (await repository.git(args, { input: `${upstream}\n`, signal })).trim();
+    const { source, oldId = fetched, newId } = move;
+    if (!oldId || fetched === newId) continue;
+    const { dropped } = await countMove(repository, { from: oldId, to: newId }, signal);
+    const names = { branch: shortName(branch), upstream: shortName(upstream) };
+    if (dropped > 0) forced.push({ worktree, ...names, remote, source, oldId, newId, dropped });
+  }
+  return forced;
+}

@@ -1,0 +1,89 @@
+import { setMaxListeners } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { DhtError, hasCode } from '../../shared/errors.ts';
+import { fromHex } from '../../shared/git/object-id.ts';
+import { encodePackHeader, PACK_HEADER_BYTES } from '../../shared/pack/entry.ts';
+import { request } from '../remote/request.ts';
+import { Backoff } from '../../shared/async/backoff.ts';
+import type { Connection } from '../remote/connection.ts';
+import type { ListedPack } from './listing.ts';
+
+/** Chunks that are on their way or waiting for git. */
+const WINDOW = 8;
+/** With the backoff, these ride out some 10 s without a node. */
+const RETRIES = 6;
+const SILENCE_MS = 300_000;
+
+/** The length of the longest start of the file that ends with a whole chunk and has at most `bytes`. */
+export function resumePoint({ chunkSizes }: ListedPack, bytes: number): { ordinal: number; offset: number } {
+  let ordinal = 0;
+  let offset = PACK_HEADER_BYTES;
+  while (ordinal < chunkSizes.length && offset + chunkSizes[ordinal] <= bytes)
+    offset += chunkSizes[ordinal++];
+  return { ordinal, offset: ordinal > 0 ? offset : 0 };
+}
+
+/** Yields a cached pack's file in order from chunk `first` on, while it downloads the next chunks. */
+export async function* streamChunks(
+  connection: Connection,
+  pack: ListedPack,
+  first: number,
+  signal: AbortSignal,
+): AsyncGenerator<Buffer> {
+  signal.throwIfAborted();
+  const aborter = new AbortController();
+  const abort = (): void => aborter.abort(signal.reason);
+  setMaxListeners(2 * WINDOW, aborter.signal);
+  signal.addEventListener('abort', abort);
+  try {
+    if (first === 0) yield encodePackHeader(pack.facts.objects);
+    const window: Promise<Buffer>[] = [];
+    for (let next = first; next < pack.chunkSizes.length || window.length > 0;) {
+      while (next < pack.chunkSizes.length && window.length < WINDOW) {
+        const chunk = readChunk(connection, pack, next++, aborter.signal);
+        // Its failure is met when its turn comes.
+        chunk.catch(() => {});
+        window.push(chunk);
+      }
+      yield await window.shift()!;
+    }
+    yield fromHex(pack.facts.checksum);
+  } finally {
+    signal.removeEventListener('abort', abort);
+    aborter.abort();
+  }
+}
+
+async function readChunk(
+  connection: Connection,
+  { version, chunkSizes }: ListedPack,
+  ordinal: number,
+  signal: AbortSignal,
+): Promise<Buffer> {
+  const misfit = (): DhtError =>
+    new DhtError('CORRUPT', `chunk ${ordinal} of the cached pack is not of the size that the node listed`);
+  const read = async (): Promise<Buffer> => {
+    const chunk = Buffer.allocUnsafe(chunkSizes[ordinal]);
+    let missing = chunk.length;
+    const onData = (data: Buffer): void => {
+      if (data.length > missing) throw misfit();
+      missing -= data.copy(chunk, chunk.length - missing);
+    };
+    await request(
+      connection,
+      { chunk: { packVersion: version, ordinal } },
+      { signal, onData, silenceMs: SILENCE_MS },
+    );
+    if (missing > 0) throw misfit();
+    return chunk;
+  };
+  const backoff = new Backoff(500, 4000);
+  for (let retries = 0; ; retries++) {
+    try {
+      return await read();
+    } catch (error) {
+      if (signal.aborted || !hasCode(error, 'UNAVAILABLE') || retries === RETRIES) throw error;
+      await sleep(backoff.next(), undefined, { signal });
+    }
+  }
+}

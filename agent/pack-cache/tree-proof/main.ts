@@ -1,0 +1,52 @@
+// The process that makes a TreeProof of a growing file. It ends with status 0 only if the proof succeeds.
+import { fstatSync, openSync, readFileSync, readSync } from 'node:fs';
+import type { ByteSource } from '../../../shared/bytes.ts';
+import { DhtError } from '../../../shared/errors.ts';
+import { entryOffsets } from '../../../shared/pack/index-file.ts';
+import { TreeProof } from './proof.ts';
+import type { Notice } from './prover.ts';
+
+const WINDOW_BYTES = 1024 * 1024;
+
+/** Reads ahead when it goes forward, and not when it looks back for a base. */
+class GrowingFile implements ByteSource {
+  length = 0;
+  private window: Buffer = Buffer.alloc(0);
+  private windowStart = 0;
+
+  constructor(private readonly descriptor: number) {}
+
+  measure(): void {
+    this.length = fstatSync(this.descriptor).size;
+  }
+
+  subarray(start: number, end: number): Buffer {
+    if (start < this.windowStart) return this.read(start, end);
+    if (end > this.windowStart + this.window.length) {
+      this.window = this.read(start, Math.min(this.length, Math.max(end, start + WINDOW_BYTES)));
+      this.windowStart = start;
+    }
+    return this.window.subarray(start - this.windowStart, end - this.windowStart);
+  }
+
+  private read(start: number, end: number): Buffer {
+    const bytes = Buffer.allocUnsafe(end - start);
+    return bytes.subarray(0, readSync(this.descriptor, bytes, 0, bytes.length, start));
+  }
+}
+
+process.on('uncaughtException', (error) => {
+  process.stderr.write(DhtError.from(error).message, () => process.exit(1));
+  process.removeAllListeners('message');
+});
+process.exitCode = 1;
+
+const [path, idLength] = [process.argv[2], Number(process.argv[3])];
+const file = new GrowingFile(openSync(path, 'r'));
+const proof = new TreeProof(file, idLength);
+process.on('message', ({ index }: Notice) => {
+  file.measure();
+  if (index === undefined) return proof.advance();
+  proof.conclude(entryOffsets(readFileSync(index), idLength));
+  process.exit(0);
+});

@@ -1,0 +1,136 @@
+import { LRUCache } from 'lru-cache';
+import type { ByteSource } from '../../../shared/bytes.ts';
+import { DhtError } from '../../../shared/errors.ts';
+import { checkHeader } from '../../../shared/git/commit.ts';
+import { BLOB, TREE, type ObjectType } from '../../../shared/git/object.ts';
+import { checkTree } from '../../../shared/git/tree-check.ts';
+import { TreeSieve } from '../../../shared/git/tree-sieve.ts';
+import { applyDelta } from '../../../shared/pack/delta.ts';
+import {
+  decodeEntryHeader,
+  decodePackHeader,
+  isWhole,
+  MAX_ENTRY_HEADER_BYTES,
+  OFS_DELTA,
+  PACK_HEADER_BYTES,
+  type EntryHeader,
+} from '../../../shared/pack/entry.ts';
+import { inflatePrefix, likelyDeflatedBytes, type Inflated } from '../../../shared/pack/inflate.ts';
+
+const MAX_OBJECT_BYTES = 64 * 1024 * 1024;
+const BASE_CACHE_BYTES = 32 * 1024 * 1024;
+const CACHE_ENTRY_BYTES = 256;
+const NEWLINE = 0x0a;
+
+interface Content {
+  type: ObjectType;
+  data: Buffer;
+}
+
+const unproved = (reason: string): DhtError => new DhtError('UNSUPPORTED', reason);
+
+/**
+ * Proves that a pack has no unsafe tree, without inflating its blobs. That works for a pack as a node stores it:
+ * blobs last, and each delta at an offset from its base. For any other it throws, as it does for an unsafe one.
+ * The proof holds only if git accepts the pack too.
+ *
+ * Call `advance` whenever the pack has grown, and at the end `conclude`.
+ */
+export class TreeProof {
+  /** Every entry before this is checked. */
+  private offset = PACK_HEADER_BYTES;
+  private entries = 0;
+  private readonly sieve: TreeSieve;
+  /** By offset. */
+  private readonly bases: LRUCache<number, Content>;
+
+  constructor(
+    private readonly pack: ByteSource,
+    private readonly idLength: number,
+    cacheBytes = BASE_CACHE_BYTES,
+  ) {
+    this.sieve = new TreeSieve(idLength, checkTree);
+    this.bases = new LRUCache({
+      maxSize: cacheBytes,
+      sizeCalculation: ({ data }) => data.length + CACHE_ENTRY_BYTES,
+    });
+  }
+
+  /** Checks the entries that have arrived, up to the first blob. */
+  advance(complete = false): void {
+    const hasArrived = (bytes: number): boolean => complete || this.offset + bytes <= this.pack.length;
+    if (!hasArrived(0)) return;
+    const count = decodePackHeader(this.pack.subarray(0, PACK_HEADER_BYTES));
+    for (; this.entries < count && hasArrived(MAX_ENTRY_HEADER_BYTES); this.entries++) {
+      const { offset } = this;
+      const header = this.headerAt(offset);
+      if (header.kind === BLOB || !hasArrived(header.length + likelyDeflatedBytes(header.size))) return;
+      const base = isWhole(header.kind) ? undefined : this.contentAt(baseOf(offset, header));
+      const { data: inflated, consumed } = this.inflate(offset, header);
+      const { type, data } = this.remember(offset, header, inflated, base);
+      if (type === TREE) this.sieve.visitNew(data, () => {});
+      else checkWholeHeader(data);
+      this.offset += header.length + consumed;
+    }
+  }
+
+  /** `offsets` are those of all entries, as git found them. */
+  conclude(offsets: Iterable<number>): void {
+    this.advance(true);
+    for (const offset of offsets) {
+      if (offset < this.offset) continue;
+      const header = this.headerAt(offset);
+      if (isWhole(header.kind) ? header.kind !== BLOB : baseOf(offset, header) < this.offset)
+        throw unproved('its blobs are not last');
+    }
+  }
+
+  private contentAt(offset: number): Content {
+    const chain: [number, EntryHeader][] = [];
+    let content = this.bases.get(offset);
+    for (let at = offset; !content; content = this.bases.get(at)) {
+      const header = this.headerAt(at);
+      chain.push([at, header]);
+      if (isWhole(header.kind)) break;
+      at = baseOf(at, header);
+    }
+    for (const [at, header] of chain.reverse())
+      content = this.remember(at, header, this.inflate(at, header).data, content);
+    return content!;
+  }
+
+  private remember(offset: number, { kind }: EntryHeader, inflated: Buffer, base?: Content): Content {
+    const content = isWhole(kind)
+      ? { type: kind, data: inflated }
+      : { type: base!.type, data: applyDelta(base!.data, inflated, MAX_OBJECT_BYTES) };
+    this.bases.set(offset, content);
+    return content;
+  }
+
+  private headerAt(offset: number): EntryHeader {
+    return decodeEntryHeader(this.upTo(offset, MAX_ENTRY_HEADER_BYTES), 0, this.idLength);
+  }
+
+  private inflate(offset: number, { length, size }: EntryHeader): Inflated {
+    const inflated =
+      size <= MAX_OBJECT_BYTES && inflatePrefix(this.upTo(offset + length, likelyDeflatedBytes(size)), size);
+    if (!inflated) throw unproved('an entry is unusually long');
+    return inflated;
+  }
+
+  private upTo(start: number, bytes: number): Buffer {
+    return this.pack.subarray(start, Math.min(this.pack.length, start + bytes));
+  }
+}
+
+/** As git's own check, which cannot be told to ignore either fault. */
+function checkWholeHeader(data: Buffer): void {
+  checkHeader(data);
+  if (data.at(-1) !== NEWLINE && !data.includes('\n\n')) throw unproved('a header has no end');
+}
+
+function baseOf(offset: number, { kind, distance }: EntryHeader): number {
+  if (kind !== OFS_DELTA || distance === 0 || offset - distance < PACK_HEADER_BYTES)
+    throw unproved('a delta is not at an offset from its base');
+  return offset - distance;
+}

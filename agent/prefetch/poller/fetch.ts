@@ -1,0 +1,71 @@
+import type { ObjectId } from '../../../shared/git/object-id.ts';
+import type { Progress } from '../../client/api.ts';
+import { parseProgress } from '../../git/progress.ts';
+import { describePacks } from '../../inspect/local-packs.ts';
+import type { Step } from '../prefetch.ts';
+import { toLines } from '../../git/run.ts';
+import { presentObjects } from '../../git/objects.ts';
+import type { Quarantine } from '../../git/quarantine.ts';
+import type { Setting } from '../../credentials/unattended.ts';
+import { askRemote, type PlainRemote } from './remote-git.ts';
+
+const SILENCE_MS = 300_000;
+/** With ids for refspecs, and these, `git fetch` writes objects and nothing else. */
+const OBJECTS_ONLY = [
+  '--refmap=',
+  '--no-tags',
+  '--no-prune',
+  '--no-write-fetch-head',
+  '--no-write-commit-graph',
+  '--no-recurse-submodules',
+  '--no-auto-gc',
+];
+
+export interface GitFetch extends PlainRemote {
+  quarantine: Quarantine;
+  signal: AbortSignal;
+  onProgress?: (progress: Progress) => void;
+}
+
+/** Has git download what `wants` reach into the quarantine. Returns all that the quarantine then holds. */
+export async function fetchWithGit(
+  wants: ObjectId[],
+  context: GitFetch,
+): Promise<{ objects: number; bytes: number }> {
+  const { config, remote, quarantine, signal, onProgress } = context;
+  const settings: Setting[] = [
+    ['fetch.unpackLimit', '1'],
+    [`remote.${remote.name}.followRemoteHEAD`, 'never'],
+  ];
+  // Bundles come with refs of their own.
+  if (config.get('fetch.bundleuri')) settings.push(['fetch.bundleURI', '']);
+  await askRemote(context, ['fetch', ...OBJECTS_ONLY, '--progress', '--stdin'], {
+    settings,
+    input: toLines(wants),
+    env: quarantine.env,
+    signal,
+    silenceMs: SILENCE_MS,
+    onStderr(text) {
+      for (const progress of parseProgress(text)) onProgress?.(progress);
+    },
+  });
+  const packs = await describePacks(await quarantine.adoptFetched(signal));
+  return {
+    objects: packs.reduce((sum, { objects }) => sum + objects, 0),
+    bytes: packs.reduce((sum, { bytes }) => sum + bytes, 0),
+  };
+}
+
+/** The download of a prefetch: `wants`, and then the annotated tags that turn out to point into their history. */
+export async function downloadWithGit(wants: ObjectId[], context: GitFetch & Step): Promise<void> {
+  const { repository, plan, quarantine, exchange, signal } = context;
+  let held = await fetchWithGit(wants, context);
+  const ids = plan.tags.flatMap(({ id, follows }) => (follows ? [id, follows] : []));
+  const present = await presentObjects(repository, ids, { signal, env: quarantine.env });
+  const tags = plan.tags.flatMap(({ id, follows }) =>
+    follows && present.has(follows) && !present.has(id) ? id : [],
+  );
+  if (tags.length > 0) held = await fetchWithGit(tags, context);
+  exchange.objects = held.objects;
+  exchange.bytesReceived = held.bytes;
+}

@@ -1,0 +1,138 @@
+import { toByteString, type ByteString } from '../../shared/bytes.ts';
+import { DhtError } from '../../shared/errors.ts';
+import {
+  hashAlgorithm,
+  parseObjectId,
+  toHex,
+  type HashAlgorithm,
+  type ObjectId,
+} from '../../shared/git/object-id.ts';
+import { isValidRefName, MAX_REF_NAME_BYTES, type RefName } from '../../shared/git/ref-name.ts';
+import { TimeSlice } from '../../shared/async/time-slice.ts';
+import type { Call } from '../../shared/rpc/call.ts';
+import type { wire } from '../../shared/rpc/messages.ts';
+import type { CommitFilters } from './commit-filters.ts';
+import { MAX_REFS } from '../git/limits.ts';
+import { RefMap, type ClusterRef } from './ref-map.ts';
+
+/** What a ref takes in memory beside its names. */
+const REF_BYTES = 256;
+/** Of the invalid names in a listing, only so many are kept to be reported. */
+export const MAX_INVALID = 10;
+const MAX_UPSTREAM_LENGTH = 2000;
+const MAX_OTHER_FRAMES = 2 ** 16;
+
+/** A repository's refs in the cluster at one version. Its names are valid, and so fit to pass to git. */
+export class ClusterRefs {
+  /** Yields the refs after each answer to a refs or subscribe call that was made since `base`, and updates `filters`. */
+  static async *read(
+    call: Call,
+    base: ClusterRefs | undefined,
+    filters?: CommitFilters,
+  ): AsyncGenerator<ClusterRefs> {
+    let answer: RefAnswer | undefined;
+    let others = 0;
+    const pace = new TimeSlice();
+    try {
+      for await (const { reply } of call) {
+        if (pace.due) await pace.rest();
+        if (!reply?.refs && ++others > MAX_OTHER_FRAMES)
+          throw new DhtError('LIMIT', 'the node keeps sending messages in place of refs; tell its operator');
+        if (!reply?.refs) continue;
+        others = 0;
+        (answer ??= new RefAnswer(base, reply.refs)).add(reply.refs);
+        if (reply.refs.more) continue;
+        filters?.apply(reply.refs);
+        base = answer.result();
+        answer = undefined;
+        yield base;
+      }
+    } finally {
+      call.cancel();
+    }
+  }
+
+  constructor(
+    readonly cursor: { epoch: string; version: number },
+    readonly hash: HashAlgorithm,
+    readonly refs: RefMap,
+    /** The first of the names that were listed and left out. */
+    readonly invalid: readonly ByteString[],
+    /** An estimate of the memory that it takes. */
+    readonly bytes: number,
+    /** If it is a mirror, what the node says that it follows. */
+    readonly upstream = '',
+  ) {}
+
+  /** The object that a ref names, through a symbolic ref if it is one. */
+  resolve(name: RefName): ObjectId | undefined {
+    const ref = this.refs.get(name);
+    return ref?.symref ? this.refs.get(ref.symref)?.id : ref?.id;
+  }
+
+  isOlderThan(other: ClusterRefs): boolean {
+    return this.cursor.epoch === other.cursor.epoch && this.cursor.version < other.cursor.version;
+  }
+}
+
+const bytesOf = (name: RefName, ref?: ClusterRef): number =>
+  REF_BYTES + name.length + (ref?.symref?.length ?? 0);
+
+/** One answer, taken in page by page so that no message is kept. */
+class RefAnswer {
+  private readonly cursor: ClusterRefs['cursor'];
+  private readonly hash: HashAlgorithm;
+  private readonly base: ClusterRefs | undefined;
+  /** Undefined for a ref that is deleted. */
+  private readonly changes = new Map<RefName, ClusterRef | undefined>();
+  private readonly invalid: Set<ByteString>;
+  private received = 0;
+  private upstream = '';
+
+  constructor(
+    base: ClusterRefs | undefined,
+    { cursor, objectFormat, complete }: wire.RefChanges.$Properties,
+  ) {
+    this.cursor = { epoch: cursor?.epoch ?? '', version: cursor?.version ?? 0 };
+    this.hash = hashAlgorithm(objectFormat ?? '');
+    this.base = complete ? undefined : base;
+    this.invalid = new Set(this.base?.invalid);
+  }
+
+  add(page: wire.RefChanges.$Properties): void {
+    // A name that is too long to be valid need not be read to its end.
+    const text = (raw?: Uint8Array): ByteString =>
+      raw?.length ? toByteString(raw.subarray(0, MAX_REF_NAME_BYTES + 1)) : '';
+    const id = (raw?: Uint8Array): ObjectId | undefined =>
+      raw?.length ? parseObjectId(toHex(raw), this.hash) : undefined;
+    requireRoom((this.received += REF_BYTES));
+    if (page.upstream) this.upstream = page.upstream.slice(0, MAX_UPSTREAM_LENGTH);
+    for (const ref of page.refs ?? []) {
+      const [name, symref] = [text(ref.name), text(ref.symref)];
+      const direct = ref.id?.length ? { id: id(ref.id), peeled: id(ref.peeled) } : undefined;
+      const value = symref && isValidRefName(symref) ? { symref } : direct;
+      requireRoom((this.received += bytesOf(name, value)));
+      if (name === 'HEAD' || isValidRefName(name)) this.changes.set(name, value);
+      else if (!value) this.invalid.delete(name);
+      else if (this.invalid.size < MAX_INVALID) this.invalid.add(name);
+    }
+  }
+
+  result(): ClusterRefs {
+    const { base, cursor, changes } = this;
+    if (cursor.version === base?.cursor.version && changes.size === 0 && this.upstream === base.upstream)
+      return base;
+    const before = base?.refs ?? RefMap.of(new Map());
+    let bytes = base?.bytes ?? 0;
+    for (const [name, value] of changes) {
+      if (before.has(name)) bytes -= bytesOf(name, before.get(name));
+      if (value) bytes += bytesOf(name, value);
+    }
+    requireRoom(bytes);
+    return new ClusterRefs(cursor, this.hash, before.with(changes), [...this.invalid], bytes, this.upstream);
+  }
+}
+
+function requireRoom(bytes: number): void {
+  if (bytes > MAX_REFS.bytes) throw MAX_REFS.refusal("the node's list of refs exceeds");
+}

@@ -1,0 +1,110 @@
+import { mkdir, realpath, rmdir } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { DhtError } from '../../../shared/errors.ts';
+import { BRANCHES } from '../../../shared/git/ref-name.ts';
+import type { CloneResult, Params, Progress } from '../../client/api.ts';
+import { checkCloneTarget } from '../../git/clone-target.ts';
+import { clusterUrl, notClusterUrl, withoutCredentials } from '../../../shared/protocol/repository-url.ts';
+import type { Connection } from '../../remote/connection.ts';
+import { newExchange, type Exchange } from '../exchange.ts';
+import type { ConnectionPool } from '../../remote/pool.ts';
+import type { MachinePacks } from '../../pack-cache/machine-packs.ts';
+import { GitConfig } from '../../git/config.ts';
+import { runGit } from '../../git/run.ts';
+import { checkBranches } from '../../git/objects.ts';
+import { rewriteUrl } from '../../git/remotes.ts';
+import { Repository } from '../../git/repository.ts';
+import { isFitForRemote } from '../../git/upstream-url.ts';
+import { getCloneObjects } from './objects.ts';
+import { clonedRefs, writeCloneRefs, type CloneLayout } from './refs.ts';
+
+export interface CloneContext {
+  home: string;
+  pool: ConnectionPool;
+  packs: MachinePacks;
+  signal: AbortSignal;
+  /** First called when the target belongs to this clone. */
+  onProgress: (progress: Progress) => void;
+  /** The last step. If it fails, so does the clone. */
+  register: (repository: Repository, exchange: Exchange) => Promise<void>;
+}
+
+/** The folders that are being cloned into. */
+const targets = new Set<string>();
+
+/** Makes a clone without its checkout. On failure the target is as it was. */
+export async function clone(params: Params<'clone'>, context: CloneContext): Promise<CloneResult> {
+  const { url, path, bare } = params;
+  const userConfig = await GitConfig.read();
+  const address = clusterUrl(rewriteUrl(url, userConfig));
+  // The client then has git make the clone.
+  if (!address) throw notClusterUrl(url, 'UNSUPPORTED');
+  await checkCloneTarget(path);
+  return context.pool.use(address, undefined, async (connection) => {
+    const cluster = await connection.currentRefs(context.signal);
+    const remote = userConfig.get('clone.defaultremotename') ?? 'origin';
+    const upstream = isFitForRemote(cluster.upstream, address) ? cluster.upstream : undefined;
+    const layout = { url, upstream, remote, bare, cluster };
+    const result = await inTarget(path, (folder) => populate(folder, layout, connection, context));
+    if (cluster.upstream) result.mirror = { upstream: cluster.upstream, remote: upstream && remote };
+    return result;
+  });
+}
+
+/** Runs `work` as the only user of an empty folder at `path`, and undoes everything if it fails. */
+async function inTarget<T>(path: string, work: (folder: string) => Promise<T>): Promise<T> {
+  const firstMade = await mkdir(path, { recursive: true });
+  const folder = await realpath(path);
+  if (targets.has(folder)) throw new DhtError('CONFLICT', `another clone is being made in ${path}`);
+  targets.add(folder);
+  let empty: (() => Promise<void>) | undefined;
+  try {
+    empty = await checkCloneTarget(folder);
+    return await work(folder);
+  } catch (error) {
+    await empty?.();
+    for (let made = path; firstMade && made.startsWith(firstMade); made = dirname(made))
+      await rmdir(made).catch(() => {});
+    throw error;
+  } finally {
+    targets.delete(folder);
+  }
+}
+
+async function populate(
+  folder: string,
+  layout: CloneLayout,
+  connection: Connection,
+  { home, packs, signal, onProgress, register }: CloneContext,
+): Promise<CloneResult> {
+  const { bare, cluster } = layout;
+  onProgress({ phase: 'Preparing' });
+  await runGit(
+    ['init', '--quiet', `--object-format=${cluster.hash.name}`, ...(bare ? ['--bare'] : []), '--', folder],
+    { signal },
+  );
+  const repository = new Repository(bare ? folder : join(folder, '.git'));
+  const config = await GitConfig.read(repository);
+  const wants = [...new Set(clonedRefs(layout).values())];
+  const exchange = newExchange(withoutCredentials(connection.url));
+  if (wants.length > 0)
+    await getCloneObjects(wants, {
+      repository,
+      config,
+      connection,
+      exchange,
+      packs,
+      home,
+      signal,
+      onProgress,
+    });
+  await checkBranches(
+    repository,
+    cluster.refs.keys(BRANCHES).map((name) => [name, cluster.resolve(name)]),
+    { signal },
+  );
+  await writeCloneRefs(repository, config, layout);
+  signal.throwIfAborted();
+  await register(repository, exchange);
+  return { gitDir: repository.gitDir, head: cluster.resolve('HEAD'), empty: wants.length === 0 };
+}

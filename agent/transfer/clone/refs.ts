@@ -1,0 +1,97 @@
+// Gives a new repository the refs, reflogs and configuration that `git clone` would.
+import { rename, writeFile } from 'node:fs/promises';
+import { join } from 'node:path';
+import { decodeText, shown } from '../../../shared/bytes.ts';
+import { DhtError } from '../../../shared/errors.ts';
+import type { ObjectId } from '../../../shared/git/object-id.ts';
+import { BRANCHES, type RefName } from '../../../shared/git/ref-name.ts';
+import { withoutCredentials } from '../../../shared/protocol/repository-url.ts';
+import type { ClusterRefs } from '../../remote/cluster-refs.ts';
+import type { GitConfig } from '../../git/config.ts';
+import { toLines } from '../../git/run.ts';
+import { transact } from '../../git/refs.ts';
+import { trackingPrefix } from '../../git/remotes.ts';
+import type { Repository } from '../../git/repository.ts';
+
+export interface CloneLayout {
+  /** As the user gave it. */
+  url: string;
+  /** If present, `url` is a mirror of this, and the remote is to point here. */
+  upstream?: string;
+  remote: string;
+  bare: boolean;
+  cluster: ClusterRefs;
+}
+
+/** The branches and tags of the cluster, by their local names. */
+export function clonedRefs({ remote, bare, cluster }: CloneLayout): Map<RefName, ObjectId> {
+  const refs = new Map<RefName, ObjectId>();
+  for (const name of cluster.refs.keys()) {
+    const id = cluster.resolve(name);
+    if (!id || !/^refs\/(heads|tags)\//.test(name)) continue;
+    for (let end = name.indexOf('/'); end >= 0; end = name.indexOf('/', end + 1)) {
+      if (!cluster.refs.has(name.slice(0, end))) continue;
+      const both = `${shown(name.slice(0, end))} and ${shown(name)}`;
+      throw new DhtError('CORRUPT', `the cluster lists ${both}, which cannot both exist; tell its operator`);
+    }
+    const tracked = !bare && name.startsWith(BRANCHES);
+    refs.set(tracked ? trackingPrefix(remote) + name.slice(BRANCHES.length) : name, id);
+  }
+  return refs;
+}
+
+export async function writeCloneRefs(
+  repository: Repository,
+  config: GitConfig,
+  layout: CloneLayout,
+): Promise<void> {
+  const { url, upstream, remote, bare, cluster } = layout;
+  const reason = `clone: from ${withoutCredentials(url)}`;
+  const set = (key: string, value: string): Promise<unknown> => repository.git(['config', '--', key, value]);
+  await set(`remote.${remote}.url`, upstream ?? url);
+  if (upstream) await set(`remote.${remote}.dhtVia`, url);
+  if (!bare) await set(`remote.${remote}.fetch`, `+refs/heads/*:refs/remotes/${remote}/*`);
+  await writeInitialRefs(repository, config, clonedRefs(layout), reason);
+
+  const target = cluster.refs.get('HEAD')?.symref;
+  if (target?.startsWith(BRANCHES)) await repository.git(['symbolic-ref', 'HEAD', decodeText(target)]);
+  if (bare) return;
+
+  const head = target?.startsWith(BRANCHES)
+    ? target
+    : (await repository.git(['symbolic-ref', 'HEAD'])).slice(0, -1);
+  const branch = decodeText(head.slice(BRANCHES.length));
+  const id = cluster.resolve('HEAD');
+  if (id) {
+    await repository.git(['update-ref', '-m', reason, 'HEAD', id]);
+    const tracking = `refs/remotes/${remote}`;
+    await repository.git(['symbolic-ref', '-m', reason, `${tracking}/HEAD`, `${tracking}/${branch}`]);
+  }
+  await set(`branch.${branch}.remote`, remote);
+  await set(`branch.${branch}.merge`, BRANCHES + branch);
+  if (/^(always|remote)$/.test(config.get('branch.autosetuprebase') ?? ''))
+    await set(`branch.${branch}.rebase`, 'true');
+}
+
+/** Writes one packed file where it can, since a file for each ref is slow and folds case on some systems. */
+async function writeInitialRefs(
+  repository: Repository,
+  config: GitConfig,
+  refs: Map<RefName, ObjectId>,
+  reason: string,
+): Promise<void> {
+  if (refs.size === 0) return;
+  if ((config.get('extensions.refstorage') ?? 'files') !== 'files')
+    return transact(
+      repository,
+      [...refs].map(([name, newId]) => ({ name, newId })),
+      reason,
+    );
+  const lines = [...refs.keys()].sort().map((name) => `${refs.get(name)} ${name}`);
+  const path = join(repository.gitDir, 'packed-refs');
+  await writeFile(`${path}.new`, toLines(['# pack-refs with: sorted ', ...lines]), {
+    encoding: 'latin1',
+    flush: true,
+  });
+  await rename(`${path}.new`, path);
+}

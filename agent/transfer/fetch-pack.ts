@@ -1,0 +1,76 @@
+import { DhtError } from '../../shared/errors.ts';
+import { fromHex, toHex, type ObjectId } from '../../shared/git/object-id.ts';
+import type { Incoming } from '../../shared/rpc/call.ts';
+import type { wire } from '../../shared/rpc/messages.ts';
+import type { Connection } from '../remote/connection.ts';
+import type { Exchange } from './exchange.ts';
+import { boundedAnswer } from '../git/limits.ts';
+
+/** A fetch may take any time, but not without a word from the node. */
+const SILENCE_MS = 300_000;
+
+export interface FetchRound {
+  wants: ObjectId[];
+  haves: ObjectId[];
+  /** The other fields of the request. */
+  options: Omit<wire.FetchRequest.$Properties, 'wants' | 'haves'>;
+  /** The round is added to it. */
+  exchange: Exchange;
+  signal?: AbortSignal;
+  silenceMs?: number;
+  /** Is given the node's progress lines. */
+  onMessage?: (line: string) => void;
+  /** Consumes the pack. It is not called if the plan says `retry`, and is called again after a failover. */
+  receive: (pack: AsyncIterable<Buffer>, plan: wire.FetchPlan.$Properties) => Promise<unknown>;
+  /** False once `receive` has done something that it could not do again. */
+  repeatable?: () => boolean;
+}
+
+/** One round trip of a fetch. If the node fails, the round begins again on another. */
+export function fetchPack(connection: Connection, round: FetchRound): Promise<wire.FetchPlan.$Properties> {
+  return connection.withFailover(() => fetchOnce(connection, round), round.repeatable);
+}
+
+async function fetchOnce(connection: Connection, round: FetchRound): Promise<wire.FetchPlan.$Properties> {
+  const { wants, haves, options, exchange, signal, silenceMs = SILENCE_MS, onMessage, receive } = round;
+  const call = await connection.open(
+    { fetch: { progress: true, ...options, wants: wants.map(fromHex), haves: haves.map(fromHex) } },
+    signal,
+  );
+  const incoming = boundedAnswer(call);
+  const giveUp = (): void => call.fail(new DhtError('UNAVAILABLE', 'the node went silent during a fetch'));
+  const next = async (): Promise<Incoming | undefined> => {
+    for (;;) {
+      const timer = setTimeout(giveUp, silenceMs);
+      const item = await incoming.next().finally(() => clearTimeout(timer));
+      if (item.done) return undefined;
+      if (item.value.data || item.value.reply.fetch) return item.value;
+      if (item.value.reply.progress) onMessage?.(item.value.reply.progress);
+    }
+  };
+  async function* pack(): AsyncGenerator<Buffer> {
+    for (let item = await next(); item; item = await next()) if (item.data) yield item.data;
+  }
+
+  try {
+    const plan = (await next())?.reply?.fetch;
+    if (!plan) throw new DhtError('CORRUPT', 'the node answered a fetch without a plan');
+    exchange.wants = [...new Set([...exchange.wants, ...wants])];
+    exchange.haves = haves;
+    const unknown = (plan.unknownHaves ?? []).slice(0, haves.length).map(toHex);
+    exchange.unknownHaves = [...new Set([...exchange.unknownHaves, ...unknown])];
+    if (plan.retry) {
+      exchange.falsePositives += plan.unknownHaves?.length ?? 0;
+      return plan;
+    }
+    await receive(pack(), plan);
+    exchange.objects += plan.objects ?? 0;
+    exchange.explanation = plan.explanation ?? undefined;
+    return plan;
+  } finally {
+    call.cancel();
+    exchange.roundTrips++;
+    exchange.bytesSent += call.bytesSent;
+    exchange.bytesReceived += call.bytesReceived;
+  }
+}

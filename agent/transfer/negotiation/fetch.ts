@@ -1,0 +1,74 @@
+import { DhtError } from '../../../shared/errors.ts';
+import { fromHex, type ObjectId } from '../../../shared/git/object-id.ts';
+import type { wire } from '../../../shared/rpc/messages.ts';
+import { withoutCredentials } from '../../../shared/protocol/repository-url.ts';
+import type { Connection } from '../../remote/connection.ts';
+import { newExchange, type Exchange } from '../exchange.ts';
+import { fetchPack, type FetchRound } from '../fetch-pack.ts';
+import type { ExchangeLog } from '../exchange-log.ts';
+import type { GitConfig } from '../../git/config.ts';
+import { listRefs, type LocalRefs } from '../../git/refs.ts';
+import type { Repository } from '../../git/repository.ts';
+import { probableHaves, widerHaves } from './haves.ts';
+
+export interface FetchJob extends Pick<
+  FetchRound,
+  'wants' | 'signal' | 'onMessage' | 'receive' | 'repeatable'
+> {
+  /** It need not be registered. */
+  repository: Repository;
+  config: GitConfig;
+  connection: Connection;
+  /** The other fields of the request. `shallows` defaults to the repository's boundary. */
+  options: Omit<FetchRound['options'], 'done'>;
+  /** The repository's refs, if the caller has already listed them. */
+  local?: LocalRefs;
+  /** The present values of the refs that are about to move, which are the best haves. */
+  previous?: ObjectId[];
+  /** Offer nothing as common, as `git fetch --refetch` does. */
+  refetch?: boolean;
+}
+
+/**
+ * Runs a whole fetch for a Git command, and records it for `git dht explain`. `receive`
+ * should resolve when the repository can read the objects.
+ */
+export async function negotiatedFetch(
+  job: FetchJob & { exchanges: ExchangeLog },
+): Promise<wire.FetchPlan.$Properties> {
+  const exchange = newExchange(withoutCredentials(job.connection.url), 'fetch', 'git');
+  const plan = await negotiate(job, exchange);
+  job.exchanges.record(job.repository.gitDir, exchange);
+  return plan;
+}
+
+/** Chooses haves and runs one round, or two if the cluster lacks one of them. They are added to `exchange`. */
+export async function negotiate(job: FetchJob, exchange: Exchange): Promise<wire.FetchPlan.$Properties> {
+  const { repository, connection, wants, signal, onMessage, receive, repeatable, previous = [] } = job;
+  const shallows = job.options.shallows ?? (await repository.shallows()).map(fromHex);
+  const round = async (haves: ObjectId[], done: boolean): Promise<wire.FetchPlan.$Properties> => {
+    const options = { ...job.options, shallows, done };
+    const plan = await fetchPack(connection, {
+      wants,
+      haves,
+      options,
+      exchange,
+      signal,
+      onMessage,
+      receive,
+      repeatable,
+    });
+    if (plan.retry && done)
+      throw new DhtError('CORRUPT', 'the node sent no pack in the last round of a fetch');
+    return plan;
+  };
+  if (job.refetch) return round([], true);
+
+  const source = { ...job, previous, local: job.local ?? (await listRefs(repository, signal)) };
+  const probable = await probableHaves(source, exchange);
+  if (probable.length > 0 || connection.filters.known) {
+    const plan = await round(probable, probable.length === 0);
+    if (!plan.retry) return plan;
+  }
+  return round(await widerHaves(source, exchange), true);
+}

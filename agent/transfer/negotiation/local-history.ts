@@ -1,0 +1,97 @@
+import { LRUCache } from 'lru-cache';
+import { hasCode } from '../../../shared/errors.ts';
+import { parseCommit, type Commit } from '../../../shared/git/commit.ts';
+import type { HashAlgorithm, ObjectId } from '../../../shared/git/object-id.ts';
+import { fromLines, toLines } from '../../git/run.ts';
+import { ObjectReader } from '../../git/object-reader.ts';
+import type { Repository } from '../../git/repository.ts';
+import type { Survey } from './frontier.ts';
+
+/** Makes git follow the parents that a commit names, which are the ones that the cluster knows. */
+export const NO_GRAFTS = { GIT_GRAFT_FILE: '' };
+
+/** After this many loads the history is taken to be long, and git is asked to read ahead. */
+const LOADS_PER_READ_AHEAD = 24;
+const FIRST_READ_AHEAD = 2048;
+const MAX_READ_AHEAD = 32_768;
+
+interface Memory {
+  commits: Map<ObjectId, Commit>;
+  lastSurvey?: Survey;
+}
+
+/** What earlier negotiations read and found, by repository and shallow boundary. */
+const remembered = new LRUCache<string, Memory>({
+  max: 64,
+  maxSize: 200_000,
+  sizeCalculation: ({ commits }) => commits.size + 1,
+});
+
+/** A repository's commits for one negotiation: without grafts or replacements, and cut where it is shallow. */
+export class LocalHistory {
+  readonly objects: ObjectReader;
+  lastSurvey: Survey | undefined;
+  private readonly key: string;
+  private readonly commits: Map<ObjectId, Commit>;
+  private loads = 0;
+  private readAhead = FIRST_READ_AHEAD;
+
+  static async open(
+    repository: Repository,
+    hash: HashAlgorithm,
+    signal?: AbortSignal,
+  ): Promise<LocalHistory> {
+    return new LocalHistory(repository, hash, new Set(await repository.shallows()), signal);
+  }
+
+  private constructor(
+    private readonly repository: Repository,
+    readonly hash: HashAlgorithm,
+    private readonly shallows: ReadonlySet<ObjectId>,
+    private readonly signal?: AbortSignal,
+  ) {
+    this.objects = new ObjectReader(repository, signal);
+    this.key = [repository.gitDir, ...shallows].join('\0');
+    const memory = remembered.get(this.key);
+    this.commits = memory?.commits ?? new Map<ObjectId, Commit>();
+    this.lastSurvey = memory?.lastSurvey;
+  }
+
+  /** A commit that has been loaded. Unless a ref reaches it, it may have been pruned since. */
+  get(id: ObjectId): Commit | undefined {
+    return this.commits.get(id);
+  }
+
+  /** Makes `get` know those of `ids` that are commits of the repository. */
+  async load(ids: ObjectId[]): Promise<void> {
+    if (++this.loads % LOADS_PER_READ_AHEAD === 0) await this.loadAncestors(ids);
+    const absent = ids.filter((id) => !this.commits.has(id));
+    const objects = await Promise.all(absent.map((id) => this.objects.read(id)));
+    for (const [at, object] of objects.entries()) {
+      if (object?.type !== 'commit') continue;
+      const commit = parseCommit(object.data, this.hash);
+      this.commits.set(absent[at], this.shallows.has(absent[at]) ? { ...commit, parents: [] } : commit);
+    }
+  }
+
+  async close(): Promise<void> {
+    remembered.set(this.key, { commits: this.commits, lastSurvey: this.lastSurvey });
+    await this.objects.close();
+  }
+
+  private async loadAncestors(ids: ObjectId[]): Promise<void> {
+    const format = ['--no-commit-header', '--format=%H %ct %T %P'];
+    const args = ['rev-list', `--max-count=${this.readAhead}`, ...format, '--ignore-missing', '--stdin'];
+    this.readAhead = Math.min(MAX_READ_AHEAD, this.readAhead * 4);
+    try {
+      const options = { input: toLines(ids), env: NO_GRAFTS, signal: this.signal };
+      const lines = fromLines(await this.repository.git([...args, '--encoding=none'], options));
+      // The boundary may have moved meanwhile, and a false root must not be remembered.
+      for (const [id, time, tree, ...parents] of lines.map((line) => line.split(' ')))
+        if (parents[0]) this.commits.set(id, { tree, parents, time: Number(time) || 0 });
+    } catch (error) {
+      // Git fails where a graft hides a missing parent. Reading one by one does not.
+      if (!hasCode(error, 'INTERNAL')) throw error;
+    }
+  }
+}

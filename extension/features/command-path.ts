@@ -1,0 +1,42 @@
+import { mkdir, rename, writeFile } from 'node:fs/promises';
+import { delimiter, join } from 'node:path';
+import type * as vscode from 'vscode';
+import { launcher } from '../../agent/client/index.ts';
+import { onSettingChange, setting } from '../model/settings.ts';
+import type { Services } from '../services.ts';
+import { reportError } from '../ui/errors.ts';
+
+export const HELPER = 'git-remote-dht';
+
+export function searchPath(): string[] {
+  return (process.env.PATH ?? '').split(delimiter);
+}
+
+/** Puts the extension's own `git dht` and remote helper on PATH, while `gitDht.addCommandsToPath` is set. */
+export function registerCommandPath({ context }: Services): vscode.Disposable[] {
+  const folder = join(context.globalStorageUri.fsPath, 'bin');
+  const terminals = context.environmentVariableCollection;
+
+  /** The Git extension shares this process, and so its PATH. The user's own commands come first. */
+  async function applySetting(): Promise<void> {
+    const wanted = setting('addCommandsToPath');
+    if (wanted !== searchPath().includes(folder))
+      process.env.PATH = [
+        ...searchPath().filter((each) => each !== folder),
+        ...(wanted ? [folder] : []),
+      ].join(delimiter);
+    if (!wanted) return terminals.delete('PATH');
+    terminals.description = 'Adds git dht and the helper for dht:: remotes';
+    terminals.append('PATH', delimiter + folder);
+    // Written at each start, because the paths of the editor and the extension change with their versions.
+    await mkdir(folder, { recursive: true });
+    for (const name of [HELPER, 'git-dht']) {
+      const draft = join(folder, `.${name}.${process.pid}`);
+      await writeFile(draft, launcher(context.asAbsolutePath(`dist/bin/${name}`)), { mode: 0o755 });
+      await rename(draft, join(folder, name));
+    }
+  }
+
+  applySetting().catch(reportError);
+  return [onSettingChange('addCommandsToPath', () => void applySetting().catch(reportError))];
+}

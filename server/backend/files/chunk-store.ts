@@ -1,0 +1,223 @@
+import { LRUCache } from 'lru-cache';
+import { randomUUID } from 'node:crypto';
+import { constants, fstatSync } from 'node:fs';
+import { mkdir, open, readdir, readFile, rename, rm, stat, unlink } from 'node:fs/promises';
+import { dirname, join, resolve } from 'node:path';
+import pLimit from 'p-limit';
+import { DhtError, hasCode } from '../../../shared/errors.ts';
+import { checkChunkKey, checkRange, isChunkKey } from '../chunk-key.ts';
+import type { ByteRange, ChunkStore, StoredFile } from '../chunk-store.ts';
+import { makeDurableDirectory, SharedDirectorySync } from '../directory-sync.ts';
+import { diskError } from '../disk-error.ts';
+import { fixedEngine } from '../engine.ts';
+import { checkLayout } from '../layout-version.ts';
+
+const LAYOUT = 1;
+/** A temporary file this old is abandoned, even if some process now has its writer's id. */
+const ABANDONED_MS = 60 * 60 * 1000;
+/** Linux can sync within the write. On macOS only fsync flushes the drive's cache. */
+const SYNCED_WRITE = process.platform === 'linux' ? constants.O_DSYNC : 0;
+const CREATE = constants.O_WRONLY | constants.O_CREAT | constants.O_EXCL | SYNCED_WRITE;
+const MAX_READ_BYTES = 1 << 30;
+const STAT_BATCH = 64;
+
+/**
+ * One file per blob. Several processes may share the directory, which holds:
+ *
+ *     layout            the version of this layout, in decimal
+ *     blobs/KEY         each blob's bytes
+ *     tmp/PID-RANDOM    blobs being written
+ *
+ * Directories are never removed, so one that was made durable stays so.
+ */
+export class FileChunkStore implements ChunkStore {
+  readonly engine = fixedEngine('files', 1);
+  private readonly blobs: string;
+  private readonly temporary: string;
+  private readonly directories = new SharedDirectorySync();
+  private readonly durable = new LRUCache<string, Promise<void>>({ max: 8192 });
+  /** These bound the open files, and how many writes can queue in the thread pool ahead of a read. */
+  private readonly writing = pLimit(16);
+  private readonly reading = pLimit(64);
+  private sweeper: NodeJS.Timeout | undefined;
+
+  private constructor(private readonly directory: string) {
+    this.blobs = join(directory, 'blobs');
+    this.temporary = join(directory, 'tmp');
+  }
+
+  static async open(directory: string): Promise<FileChunkStore> {
+    const store = new FileChunkStore(resolve(directory));
+    await store.prepare().catch((error) => store.fail(error));
+    return store;
+  }
+
+  async put(key: string, bytes: Uint8Array): Promise<void> {
+    checkChunkKey(key);
+    const path = join(this.blobs, key);
+    for (let attempt = 1; ; attempt++) {
+      try {
+        await this.makeDirectory(dirname(path));
+        return await this.publish(path, bytes);
+      } catch (error) {
+        // A process in another container cannot see that we live, and may sweep our temporary file.
+        if (!hasCode(error, 'ENOENT') || attempt === 3) this.fail(error);
+        this.durable.clear();
+        await mkdir(this.temporary).catch(() => {});
+      }
+    }
+  }
+
+  async get(key: string, range?: ByteRange): Promise<Buffer> {
+    checkChunkKey(key);
+    if (range) checkRange(range);
+    try {
+      return await this.reading(readRange, join(this.blobs, key), range);
+    } catch (error) {
+      if (isAbsent(error)) throw new DhtError('NOT_FOUND', `the chunk store has no ${key}`);
+      this.fail(error);
+    }
+  }
+
+  /** Not synced: after a power cut the blob may be back, as garbage. */
+  async delete(key: string): Promise<void> {
+    checkChunkKey(key);
+    await unlink(join(this.blobs, key)).catch((error) => this.failUnlessAbsent(error));
+  }
+
+  async *list(prefix: string): AsyncGenerator<StoredFile> {
+    const parent = prefix.slice(0, prefix.lastIndexOf('/') + 1);
+    if (parent && !isChunkKey(parent.slice(0, -1))) return;
+    const entries = await readdir(join(this.blobs, parent), { withFileTypes: true }).catch((error) =>
+      this.failUnlessAbsent(error),
+    );
+    // A directory sorts as "name/", which is where its keys belong.
+    const keys = (entries ?? [])
+      .filter((entry) => isChunkKey(entry.name))
+      .map((entry) => parent + entry.name + (entry.isDirectory() ? '/' : ''))
+      .filter((key) => key.startsWith(prefix))
+      .sort();
+    for (let at = 0; at < keys.length; at += STAT_BATCH) {
+      const batch = keys.slice(at, at + STAT_BATCH);
+      const found = await Promise.all(batch.map((key) => this.describe(key)));
+      for (const [index, key] of batch.entries()) {
+        if (key.endsWith('/')) yield* this.list(key);
+        else if (found[index]) yield found[index];
+      }
+    }
+  }
+
+  close(): Promise<void> {
+    clearInterval(this.sweeper);
+    return Promise.resolve();
+  }
+
+  private async prepare(): Promise<void> {
+    const layoutFile = join(this.directory, 'layout');
+    const layout = await readFile(layoutFile, 'utf8').catch((error) => this.failUnlessAbsent(error));
+    if (layout !== undefined) checkLayout(layout, LAYOUT, this.directory);
+    await mkdir(this.temporary, { recursive: true });
+    await makeDurableDirectory(this.blobs);
+    await this.sweep();
+    if (layout === undefined) await this.publish(layoutFile, Buffer.from(`${LAYOUT}\n`));
+    this.sweeper = setInterval(() => void this.sweep().catch(() => {}), ABANDONED_MS).unref();
+  }
+
+  /** Syncs the parents of a directory on its first use, as another process may have just made it. */
+  private makeDirectory(path: string): Promise<void> {
+    if (path === this.blobs) return Promise.resolve();
+    let made = this.durable.get(path);
+    if (!made) {
+      made = mkdir(path, { recursive: true }).then(async () => {
+        await Promise.all([this.directories.sync(dirname(path)), this.makeDirectory(dirname(path))]);
+      });
+      this.durable.set(path, made);
+      made.catch(() => this.durable.delete(path));
+    }
+    return made;
+  }
+
+  private async publish(path: string, bytes: Uint8Array): Promise<void> {
+    await this.writing(async () => {
+      const temporary = join(this.temporary, `${process.pid}-${randomUUID()}`);
+      try {
+        await writeSynced(temporary, bytes);
+        await rename(temporary, path);
+      } catch (error) {
+        await unlink(temporary).catch(() => {});
+        // Windows will not replace a file that is being read. Then the blob is already there.
+        const held = hasCode(error, 'EPERM') && (await readFile(path).catch(() => undefined))?.equals(bytes);
+        if (!held) throw error;
+      }
+    });
+    await this.directories.sync(dirname(path));
+  }
+
+  private async describe(key: string): Promise<StoredFile | undefined> {
+    if (key.endsWith('/')) return undefined;
+    const stats = await stat(join(this.blobs, key)).catch((error) => this.failUnlessAbsent(error));
+    return stats && { key, size: stats.size, modified: stats.mtime };
+  }
+
+  /** Removes the temporary files of writers that died. */
+  private async sweep(): Promise<void> {
+    for (const name of await readdir(this.temporary)) {
+      const writer = /^(\d+)-[0-9a-f-]{36}$/.exec(name)?.[1];
+      if (!writer) continue;
+      const path = join(this.temporary, name);
+      const stats = await stat(path).catch((error) => this.failUnlessAbsent(error));
+      const old = stats && Date.now() - stats.mtimeMs > ABANDONED_MS;
+      if (old || !isRunning(Number(writer))) await rm(path, { force: true });
+    }
+  }
+
+  private failUnlessAbsent(error: unknown): undefined {
+    return isAbsent(error) ? undefined : this.fail(error);
+  }
+
+  private fail(error: unknown): never {
+    throw diskError(error, this.directory);
+  }
+}
+
+async function writeSynced(path: string, bytes: Uint8Array): Promise<void> {
+  const file = await open(path, CREATE);
+  try {
+    for (let at = 0; at < bytes.length;) at += (await file.write(bytes, at)).bytesWritten;
+    if (!SYNCED_WRITE || bytes.length === 0) await file.sync();
+  } finally {
+    await file.close();
+  }
+}
+
+async function readRange(path: string, range: ByteRange = { offset: 0, length: Infinity }): Promise<Buffer> {
+  const file = await open(path, 'r');
+  try {
+    // The open loaded the inode, so this does not wait for the disk.
+    const stats = fstatSync(file.fd);
+    if (stats.isDirectory()) throw Object.assign(new Error(`${path} is a directory`), { code: 'EISDIR' });
+    const bytes = Buffer.allocUnsafeSlow(Math.max(0, Math.min(range.length, stats.size - range.offset)));
+    for (let at = 0; at < bytes.length;) {
+      const length = Math.min(bytes.length - at, MAX_READ_BYTES);
+      const { bytesRead } = await file.read(bytes, at, length, range.offset + at);
+      if (bytesRead === 0) throw new Error(`${path} shrank while it was read`);
+      at += bytesRead;
+    }
+    return bytes;
+  } finally {
+    // Closing cannot change what was read, so the caller need not wait for it.
+    file.close().catch(() => {});
+  }
+}
+
+function isAbsent(error: unknown): boolean {
+  return ['ENOENT', 'ENOTDIR', 'EISDIR'].some((code) => hasCode(error, code));
+}
+
+function isRunning(pid: number): boolean {
+  try {
+    return process.kill(pid, 0);
+  } catch (error) {
+    return hasCode(error, 'EPERM');
+  }
+}

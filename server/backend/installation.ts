@@ -1,0 +1,58 @@
+import { randomUUID } from 'node:crypto';
+import { DhtError, hasCode } from '../../shared/errors.ts';
+import { decodeRecord, FORMAT, stored } from './records.ts';
+import type { ChunkStore } from './chunk-store.ts';
+import { isEncrypted } from './encrypted-chunk-store.ts';
+import type { MetadataStore } from './metadata-store.ts';
+
+export const INSTALLATION_KEY = 'installation';
+const BLOB_PREFIX = 'installations/';
+
+export interface Stores {
+  meta: MetadataStore;
+  chunks: ChunkStore;
+}
+
+/**
+ * Makes sure that two stores belong together, pairs them if both are new, and returns their id. A node with
+ * the wrong bucket or keys would acknowledge pushes that no other node can read.
+ */
+export async function checkInstallation({ meta, chunks }: Stores): Promise<string> {
+  for (;;) {
+    const entry = await meta.get(INSTALLATION_KEY);
+    const record = entry && decodeRecord(stored.Installation, entry.value, 'the record of the installation');
+    if (record?.paired) {
+      await checkMark(chunks, record.id);
+      return record.id;
+    }
+    // The id comes first and `paired` last, so that nodes which start together, or after a crash, agree.
+    const id = record?.id ?? randomUUID();
+    const marks: string[] = [];
+    for await (const { key } of chunks.list(BLOB_PREFIX)) marks.push(key);
+    if (marks.some((key) => key !== BLOB_PREFIX + id)) {
+      if (!record && (await meta.get(INSTALLATION_KEY))) continue;
+      throw new DhtError(
+        'CONFLICT',
+        'the chunk store belongs to another metadata store; check their addresses, or use an empty one',
+      );
+    }
+    const value = stored.Installation.encode({ format: FORMAT, id, paired: record !== undefined }).finish();
+    if (record && marks.length === 0) await chunks.put(BLOB_PREFIX + id, value);
+    await meta.transact({
+      expect: [{ key: INSTALLATION_KEY, revision: entry?.revision ?? 0 }],
+      put: [{ key: INSTALLATION_KEY, value }],
+    });
+  }
+}
+
+async function checkMark(chunks: ChunkStore, id: string): Promise<void> {
+  const mark = await chunks.get(BLOB_PREFIX + id).catch((error: unknown) => {
+    if (!hasCode(error, 'NOT_FOUND')) throw error;
+    throw new DhtError(
+      'CONFLICT',
+      'the chunk store is not the one that the metadata store was used with; check their addresses',
+    );
+  });
+  if (isEncrypted(mark))
+    throw new DhtError('INVALID', 'the chunk store is encrypted; give its keys with --keys');
+}

@@ -1,0 +1,92 @@
+import { open, type RootDatabase } from 'lmdb';
+import { realpath } from 'node:fs/promises';
+import { resolve } from 'node:path';
+import { makeDurableDirectory, syncDirectory } from '../directory-sync.ts';
+import { diskError } from '../disk-error.ts';
+import { checkLayout } from '../layout-version.ts';
+import { LAYOUT, LmdbTables } from './tables.ts';
+
+/**
+ * An open LMDB directory. Stores in one process share it: opening it again would block the event loop
+ * on a write lock whose holder may be waiting for the event loop.
+ */
+export class LmdbEnvironment {
+  private static readonly opened = new Map<string, LmdbEnvironment>();
+  private static readonly closing = new Map<string, Promise<void>>();
+
+  /** Called after each commit of this process. */
+  readonly committed = new Set<() => void>();
+
+  private readonly db: RootDatabase<Buffer, Buffer>;
+  private readonly tables: LmdbTables;
+  private users = 0;
+
+  private constructor(private readonly directory: string) {
+    this.db = open<Buffer, Buffer>({
+      path: directory,
+      noSubdir: false,
+      keyEncoding: 'binary',
+      encoding: 'binary',
+      // With it, a commit is visible before it is flushed.
+      overlappingSync: false,
+      // With it, a failed commit rejects a promise that nobody can handle.
+      eventTurnBatching: false,
+    });
+    this.tables = new LmdbTables(this.db);
+  }
+
+  static async acquire(path: string): Promise<LmdbEnvironment> {
+    let environment: LmdbEnvironment | undefined;
+    try {
+      await makeDurableDirectory(resolve(path));
+      const directory = await realpath(path);
+      await this.closing.get(directory);
+      environment = this.opened.get(directory) ?? new LmdbEnvironment(directory);
+      this.opened.set(directory, environment);
+      environment.users++;
+      await environment.prepare();
+      return environment;
+    } catch (error) {
+      await environment?.release();
+      throw diskError(error, path);
+    }
+  }
+
+  /** Reads the latest commit of any process. */
+  read<T>(reader: (tables: LmdbTables) => T): T {
+    try {
+      this.db.resetReadTxn();
+      return reader(this.tables);
+    } catch (error) {
+      throw diskError(error, this.directory);
+    }
+  }
+
+  /** Applies all that `writer` does or, if it throws, nothing. Concurrent writes share a flush. */
+  async write<T>(writer: (tables: LmdbTables) => T): Promise<T> {
+    try {
+      const result = await this.db.childTransaction(() => ({ value: writer(this.tables) }));
+      for (const listener of this.committed) listener();
+      return result.value;
+    } catch (error) {
+      const { commitError } = error as { commitError?: Promise<never> };
+      throw diskError((await commitError?.catch((cause: unknown) => cause)) ?? error, this.directory);
+    }
+  }
+
+  async release(): Promise<void> {
+    if (--this.users > 0) return;
+    const { opened, closing } = LmdbEnvironment;
+    opened.delete(this.directory);
+    const closed = this.db.close().finally(() => closing.delete(this.directory));
+    closing.set(this.directory, closed);
+    await closed;
+  }
+
+  private async prepare(): Promise<void> {
+    const layout = (): string | undefined => this.read((tables) => tables.layout());
+    if (layout() === undefined) await this.write((tables) => tables.initialize());
+    checkLayout(layout() ?? '', LAYOUT, this.directory);
+    await syncDirectory(this.directory);
+  }
+}

@@ -1,0 +1,136 @@
+import { DhtError } from '../../../shared/errors.ts';
+import { fixedEngine } from '../engine.ts';
+import { Listeners } from '../listeners.ts';
+import { LmdbEnvironment } from './environment.ts';
+import { LmdbLease } from './lease.ts';
+import type { LmdbTables } from './tables.ts';
+import { checkMetadataKey, checkTimeToLive, checkTransaction, MAX_KEY_BYTES } from '../metadata-checks.ts';
+import type { Entry, Lease, Listener, MetadataStore, Transaction, Watch } from '../metadata-store.ts';
+
+/** How often a store with watchers looks for other processes' commits. One read serves all keys. */
+const POLL_MS = 50;
+
+/** The embedded metadata store. Processes on one machine may share its directory. */
+export class LmdbMetadataStore implements MetadataStore {
+  readonly engine = fixedEngine('lmdb', 1);
+  private readonly watchers = new Listeners();
+  private readonly leases = new Set<LmdbLease>();
+  private readonly writes = new Set<Promise<unknown>>();
+  /** The revision up to which the watchers have been told. */
+  private announced = 0;
+  private poller: NodeJS.Timeout | undefined;
+  private polling = false;
+  private closed: Promise<void> | undefined;
+
+  private constructor(private readonly environment: LmdbEnvironment) {
+    environment.committed.add(this.announce);
+  }
+
+  static async open(directory: string): Promise<LmdbMetadataStore> {
+    return new LmdbMetadataStore(await LmdbEnvironment.acquire(directory));
+  }
+
+  async get(key: string): Promise<Entry | undefined> {
+    checkMetadataKey(key);
+    this.checkOpen();
+    // Every request reads a manifest, and looking for lapsed leases would take longer than that.
+    return (
+      this.environment.read((tables) => tables.lastingEntry(key)) ?? this.read((tables) => tables.entry(key))
+    );
+  }
+
+  /** Yields one snapshot, so a slow consumer holds no LMDB reader open. */
+  async *scan(prefix: string): AsyncGenerator<Entry> {
+    if (Buffer.byteLength(prefix) <= MAX_KEY_BYTES)
+      yield* await this.read((tables) => tables.entries(prefix));
+  }
+
+  async transact(transaction: Transaction): Promise<number | undefined> {
+    checkTransaction(transaction);
+    return this.write((tables) => tables.apply(transaction));
+  }
+
+  async watch(key: string, changed: Listener): Promise<Watch> {
+    checkMetadataKey(key);
+    const remove = await this.read((tables) => {
+      if (this.watchers.isEmpty) this.announced = tables.revision();
+      this.poller ??= setInterval(() => this.poll(), POLL_MS).unref();
+      return this.watchers.add(key, changed);
+    });
+    return { close: () => Promise.resolve(this.unwatch(remove)) };
+  }
+
+  async lease(ttlSeconds: number): Promise<Lease> {
+    checkTimeToLive(ttlSeconds);
+    const lease = await LmdbLease.grant(ttlSeconds * 1000, (writer) => this.write(writer));
+    this.leases.add(lease);
+    lease.ended.addEventListener('abort', () => this.leases.delete(lease));
+    return lease;
+  }
+
+  /** Revokes this store's leases and waits for its writes. */
+  close(): Promise<void> {
+    return (this.closed ??= this.shutDown());
+  }
+
+  private async shutDown(): Promise<void> {
+    this.watchers.clear();
+    clearInterval(this.poller);
+    this.environment.committed.delete(this.announce);
+    // A lease that cannot be revoked lapses.
+    await Promise.allSettled([...this.writes, ...[...this.leases].map((lease) => lease.revoke())]);
+    await this.environment.release();
+  }
+
+  /** Whoever next reads or writes ends the leases that have lapsed, so their keys are never seen. */
+  private async read<T>(reader: (tables: LmdbTables) => T): Promise<T> {
+    this.checkOpen();
+    if (this.environment.read((tables) => tables.lapsedLeases()).length > 0) {
+      // A full disk must not stop reads. The leases then last until a write succeeds.
+      await this.write(() => {}).catch(() => {});
+      this.checkOpen();
+    }
+    return this.environment.read(reader);
+  }
+
+  private async write<T>(writer: (tables: LmdbTables) => T): Promise<T> {
+    this.checkOpen();
+    const write = this.environment.write((tables) => {
+      for (const id of tables.lapsedLeases()) tables.endLease(id);
+      return writer(tables);
+    });
+    this.writes.add(write);
+    return write.finally(() => this.writes.delete(write));
+  }
+
+  private checkOpen(): void {
+    if (this.closed) throw new DhtError('UNAVAILABLE', 'the metadata store is closed');
+  }
+
+  private unwatch(remove: () => void): void {
+    remove();
+    if (!this.watchers.isEmpty) return;
+    clearInterval(this.poller);
+    this.poller = undefined;
+  }
+
+  private poll(): void {
+    if (this.polling) return;
+    this.polling = true;
+    // A failed poll is made up for by the next.
+    void this.read(this.announce)
+      .catch(() => {})
+      .finally(() => (this.polling = false));
+  }
+
+  private readonly announce = (): void => {
+    if (this.watchers.isEmpty) return;
+    const { keys, revision } = this.environment.read((tables) => ({
+      keys: tables.changesSince(this.announced),
+      revision: tables.revision(),
+    }));
+    this.announced = revision;
+    if (keys) for (const key of keys) this.watchers.notify(key);
+    else this.watchers.notifyAll();
+  };
+}

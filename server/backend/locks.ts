@@ -1,0 +1,67 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import { DhtError } from '../../shared/errors.ts';
+import type { MetadataStore } from './metadata-store.ts';
+
+export const LOCKS = 'locks/';
+const LEASE_SECONDS = 10;
+const RETRY_MS = 200;
+
+export interface Lock {
+  /** Aborts with the caller's signal, and when the lease is lost. */
+  signal: AbortSignal;
+  release(): Promise<void>;
+}
+
+export interface Claim {
+  meta: MetadataStore;
+  name: string;
+  signal: AbortSignal;
+  /** For others to read. */
+  note?: string;
+}
+
+/**
+ * A key under a lease, which keeps nodes from doing the same work. Nothing is unsafe if two believe that
+ * they hold it: the manifest's swap decides between them.
+ */
+export async function tryLock({ meta, name, signal, note = '' }: Claim): Promise<Lock | undefined> {
+  signal.throwIfAborted();
+  const key = LOCKS + name;
+  if (await meta.get(key)) return undefined;
+  const lease = await meta.lease(LEASE_SECONDS);
+  // One that cannot be revoked lapses.
+  const revoke = (): Promise<void> => lease.revoke().catch(() => {});
+  let revision;
+  try {
+    const put = [{ key, value: Buffer.from(note), lease }];
+    revision = await meta.transact({ expect: [{ key, revision: 0 }], put });
+  } finally {
+    if (revision === undefined) await revoke();
+  }
+  if (revision === undefined) return undefined;
+  const aborter = new AbortController();
+  const abort = (): void => aborter.abort(signal.reason);
+  signal.addEventListener('abort', abort);
+  if (signal.aborted) abort();
+  lease.ended.addEventListener('abort', () => {
+    signal.removeEventListener('abort', abort);
+    aborter.abort(new DhtError('UNAVAILABLE', 'the node lost its lease on this work; try again'));
+  });
+  return { signal: aborter.signal, release: revoke };
+}
+
+export async function waitForLock(claim: Claim): Promise<Lock> {
+  for (;;) {
+    const lock = await tryLock(claim);
+    if (lock) return lock;
+    await sleep(RETRY_MS, undefined, { signal: claim.signal });
+  }
+}
+
+export async function holding<T>(lock: Lock, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
+  try {
+    return await work(lock.signal);
+  } finally {
+    await lock.release();
+  }
+}

@@ -1,0 +1,175 @@
+import { once } from 'node:events';
+import { readFile, rm } from 'node:fs/promises';
+import { join, resolve } from 'node:path';
+import { createSecureContext } from 'node:tls';
+import { InvalidArgumentError, Option, type Command } from 'commander';
+import pino, { type Logger } from 'pino';
+import { DhtError } from '../../shared/errors.ts';
+import { isLoopback } from '../service/access/guard.ts';
+import { makeScratch } from '../backend/data-folder.ts';
+import { PROTOCOLS, type Protocol } from '../mirror/address.ts';
+import { startNode, type NodeOptions } from '../node.ts';
+import { addLimitOptions, limitsOf, type LimitFlags } from './limits.ts';
+import { addPolicyOptions, policyOf, type PolicyFlags } from './policy.ts';
+import { addStoreOptions, withStores, type StoreFlags } from './stores.ts';
+
+const DEFAULT_LISTEN = '127.0.0.1:7410';
+const DRAIN_MS = 30_000;
+
+interface ServeFlags extends StoreFlags, PolicyFlags, LimitFlags {
+  listen: { host: string; port: number };
+  cacheMib: number;
+  region?: string;
+  advertise?: URL;
+  cephMetrics?: string;
+  mirrorProtocols: Protocol[];
+  tlsCert?: string;
+  tlsKey?: string;
+  auditLog?: string;
+}
+
+export function addServe(program: Command): void {
+  const command = addPolicyOptions(addStoreOptions(program.command('serve')))
+    .description('serve repositories over smart HTTP and WebSocket')
+    .addOption(
+      new Option('--listen <host:port>', 'loopback only, until a token exists; port 0 picks one')
+        .argParser(parseAddress)
+        .default(parseAddress(DEFAULT_LISTEN), DEFAULT_LISTEN),
+    )
+    .option('--tls-cert <file>', 'serve HTTPS with this PEM certificate chain')
+    .option('--tls-key <file>', "the certificate's PEM key")
+    .option('--audit-log <file>', 'append who did what to this file')
+    .option('--cache-mib <size>', 'memory for caches, in MiB', parseMebibytes, 576)
+    .option('--region <name>', 'where this node is, as health reports show it')
+    .option(
+      '--advertise <url>',
+      'where agents can reach this very node; not behind a load balancer',
+      parseOrigin,
+    )
+    .option(
+      '--ceph-metrics <url>',
+      "Ceph's Prometheus metrics, for health reports",
+      (text) => parseUrl(text).href,
+    )
+    .addOption(
+      new Option('--mirror-protocols <list>', `how upstreams may be reached, of ${PROTOCOLS.join()}`)
+        .argParser(parseProtocols)
+        .default(['https', 'ssh'], 'https,ssh'),
+    )
+    .action(serve);
+  addLimitOptions(command);
+}
+
+async function serve(flags: ServeFlags): Promise<void> {
+  const { listen, cacheMib, advertise, cephMetrics, region = '' } = flags;
+  const log = pino(pino.destination({ dest: process.stderr.fd, sync: true }));
+  const tls = await readTls(flags);
+  const audit = auditWriter(flags.auditLog, log);
+  if (!flags.data)
+    throw new DhtError('INVALID', 'give --data a folder, for the embedded stores or for scratch space');
+  const data = resolve(flags.data);
+  const scratch = await makeScratch(data);
+  await withStores(flags, async ({ meta, chunks }) => {
+    const workerFile = join(__dirname, '../lib/node-worker.js');
+    const node = await startNode({
+      ...listen,
+      meta,
+      chunks,
+      scratch,
+      workerFile,
+      cacheBytes: cacheMib * 2 ** 20,
+      region,
+      advertise,
+      cephMetrics,
+      keyFolder: join(data, 'identity'),
+      warming: true,
+      mirrorProtocols: flags.mirrorProtocols,
+      policy: policyOf(flags),
+      limits: limitsOf(flags),
+      tls,
+      audit,
+      log,
+    });
+    if (!tls && !isLoopback(listen.host))
+      log.warn('without --tls-cert, tokens cross the network in the clear unless a proxy adds TLS');
+    const nextSignal = (): Promise<unknown[]> =>
+      Promise.race([once(process, 'SIGINT'), once(process, 'SIGTERM')]);
+    const stopped = nextSignal();
+    console.log(`listening on ${node.url}`);
+    const [signal] = await stopped;
+    const impatience = new AbortController();
+    void nextSignal().then(() => impatience.abort());
+    setTimeout(() => impatience.abort(), DRAIN_MS).unref();
+    if (signal === 'SIGTERM') await node.drain(impatience.signal);
+    await node.close();
+  }).finally(() => rm(scratch, { recursive: true, force: true }));
+}
+
+async function readTls({ tlsCert, tlsKey }: ServeFlags): Promise<NodeOptions['tls']> {
+  if (tlsCert === undefined && tlsKey === undefined) return undefined;
+  if (!tlsCert || !tlsKey) throw new DhtError('INVALID', 'give both --tls-cert and --tls-key, or neither');
+  try {
+    const tls = { cert: await readFile(tlsCert), key: await readFile(tlsKey) };
+    createSecureContext(tls);
+    return tls;
+  } catch (cause) {
+    const reason = DhtError.from(cause).message;
+    throw new DhtError(
+      'INVALID',
+      `cannot use the certificate (${reason}); give PEM files of a certificate and its own key`,
+    );
+  }
+}
+
+function auditWriter(file: string | undefined, log: Logger): NodeOptions['audit'] {
+  if (file === undefined) return () => {};
+  try {
+    const stream = pino.destination({
+      dest: resolve(file),
+      sync: true,
+      mode: 0o600,
+      maxLength: 16 * 2 ** 20,
+    });
+    stream.on('error', (error: unknown) => log.error({ err: error }, 'the audit log cannot be written'));
+    // For logrotate.
+    process.on('SIGHUP', () => stream.reopen());
+    return (line) => void stream.write(line);
+  } catch (cause) {
+    throw new DhtError(
+      'INVALID',
+      `cannot open the audit log (${DhtError.from(cause).message}); give a file that you can write`,
+    );
+  }
+}
+
+function parseAddress(text: string): ServeFlags['listen'] {
+  const [, bracketed, plain, port] = /^(?:\[([^\]]+)\]|([^:]+)):(\d{1,5})$/.exec(text) ?? [];
+  if (!port || Number(port) > 65535)
+    throw new InvalidArgumentError(`Use HOST:PORT, such as ${DEFAULT_LISTEN}.`);
+  return { host: bracketed ?? plain, port: Number(port) };
+}
+
+function parseUrl(text: string): URL {
+  if (/^https?:\/\/[^@]+$/.test(text) && URL.canParse(text)) return new URL(text);
+  throw new InvalidArgumentError('Use an http:// or https:// URL without a user or password.');
+}
+
+function parseOrigin(text: string): URL {
+  const url = parseUrl(text);
+  if (url.href === `${url.origin}/` && !['0.0.0.0', '[::]'].includes(url.hostname)) return url;
+  throw new InvalidArgumentError(
+    'Use a host that agents can reach, and no path, such as https://git1.example.com:7410.',
+  );
+}
+
+function parseProtocols(text: string): Protocol[] {
+  const names = text.split(',').filter(Boolean);
+  const known = PROTOCOLS.filter((protocol) => names.includes(protocol));
+  if (known.length === new Set(names).size) return known;
+  throw new InvalidArgumentError(`Use some of ${PROTOCOLS.join()}, with commas, or '' for none.`);
+}
+
+function parseMebibytes(text: string): number {
+  if (/^\d{1,7}$/.test(text) && Number(text) >= 8) return Number(text);
+  throw new InvalidArgumentError('Use a whole number, 8 or more.');
+}

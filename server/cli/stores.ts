@@ -1,0 +1,112 @@
+import { readFileSync } from 'node:fs';
+import { resolve } from 'node:path';
+import type { Command } from 'commander';
+import { DhtError } from '../../shared/errors.ts';
+import { openDataFolder } from '../backend/data-folder.ts';
+import { checkInstallation, type Stores } from '../backend/installation.ts';
+import { EncryptedChunkStore, parseKeys } from '../backend/encrypted-chunk-store.ts';
+import type { EtcdAddress } from '../backend/etcd/members.ts';
+
+export interface StoreFlags {
+  data?: string;
+  meta?: string;
+  chunks?: string;
+  s3Endpoint?: string;
+  keys?: string;
+}
+
+const OPTIONS = [
+  ['data <folder>', 'the embedded stores; beside --meta, only scratch space'],
+  ['meta <url>', 'etcd://HOST:PORT,...[/PREFIX], or etcds:// for TLS'],
+  ['chunks <url>', 's3://BUCKET[/PREFIX]'],
+  ['s3-endpoint <url>', 'for an S3 store other than Amazon, such as Ceph'],
+  ['keys <file>', 'encrypts the chunk store with the first key in the file'],
+];
+
+/** With `side`, the flags of a second pair of stores, such as `--to-data`. */
+export function addStoreOptions(command: Command, side?: 'to'): Command {
+  for (const [flag, help] of OPTIONS)
+    command.option(side ? `--${side}-${flag}` : `--${flag}`, side ? 'the same, for the destination' : help);
+  return command;
+}
+
+export async function withStores<T>(flags: StoreFlags, work: (stores: Stores) => Promise<T>): Promise<T> {
+  const keys =
+    flags.keys === undefined ? undefined : parseKeys(decodeKeyFile(readSetting(flags.keys, 'the key file')));
+  const { meta, chunks } = await openStores(flags);
+  try {
+    const stores = { meta, chunks: keys ? new EncryptedChunkStore(chunks, keys) : chunks };
+    await checkInstallation(stores);
+    return await work(stores);
+  } finally {
+    await Promise.all([meta.close(), chunks.close()]);
+  }
+}
+
+async function openStores({ data, meta, chunks, s3Endpoint }: StoreFlags): Promise<Stores> {
+  if (meta === undefined && chunks === undefined && s3Endpoint === undefined && data)
+    return openDataFolder(resolve(data));
+  // With only one of the two shared, nodes would name blobs that the others lack.
+  if (!meta || !chunks)
+    throw new DhtError('INVALID', 'give a folder with --data, or both --meta and --chunks');
+  const [etcd, s3] = [parseEtcd(meta), parseS3(chunks, s3Endpoint)];
+  // An embedded node need not load these.
+  const { EtcdMetadataStore } = await import('../backend/etcd/metadata-store.ts');
+  const { S3ChunkStore } = await import('../backend/s3/chunk-store.ts');
+  return { meta: new EtcdMetadataStore(etcd.address, etcd.prefix), chunks: new S3ChunkStore(s3) };
+}
+
+function parseEtcd(url: string): { address: EtcdAddress; prefix: string } {
+  const [, secure, hosts = '', prefix = 'git-dht'] =
+    /^etcd(s?):\/\/([^/]+)(?:\/([\w.-]+))?\/?$/.exec(url) ?? [];
+  if (!hosts.split(',').every((host) => /^([\w.-]+|\[[\da-f:]+\]):\d{1,5}$/i.test(host))) {
+    throw new DhtError(
+      'INVALID',
+      '--meta must be such as etcd://HOST:2379,HOST:2379; credentials go in ETCD_USERNAME and ETCD_PASSWORD',
+    );
+  }
+  const { ETCD_USERNAME: username, ETCD_PASSWORD: password = '' } = process.env;
+  const pem = (variable: string): Buffer | undefined =>
+    process.env[variable] ? readSetting(process.env[variable], variable) : undefined;
+  const address = {
+    endpoints: hosts.split(',').map((host) => `http${secure}://${host}`),
+    auth: username ? { username, password } : undefined,
+    // Without a root certificate the client trusts the usual authorities.
+    credentials: secure
+      ? {
+          rootCertificate: pem('ETCD_CA_FILE')!,
+          certChain: pem('ETCD_CERT_FILE'),
+          privateKey: pem('ETCD_KEY_FILE'),
+        }
+      : undefined,
+  };
+  return { address, prefix: `/${prefix}/` };
+}
+
+function parseS3(
+  url: string,
+  endpoint: string | undefined,
+): { bucket: string; prefix: string; endpoint?: string } {
+  const [, bucket, prefix] = /^s3:\/\/([a-z0-9.-]{3,63})(?:\/([\w.-]+))?\/?$/.exec(url) ?? [];
+  if (!bucket) throw new DhtError('INVALID', '--chunks must be such as s3://BUCKET or s3://BUCKET/PREFIX');
+  if (endpoint !== undefined && !(/^https?:\/\/[^@]+$/.test(endpoint) && URL.canParse(endpoint))) {
+    throw new DhtError(
+      'INVALID',
+      '--s3-endpoint must be such as https://HOST:PORT; credentials go in the AWS_* variables',
+    );
+  }
+  return { bucket, prefix: prefix ? `${prefix}/` : '', endpoint };
+}
+
+function readSetting(path: string, what: string): Buffer {
+  try {
+    return readFileSync(path);
+  } catch (cause) {
+    throw new DhtError('INVALID', `cannot read ${what} (${DhtError.from(cause).message}); check its path`);
+  }
+}
+
+/** PowerShell's `>` writes UTF-16. */
+function decodeKeyFile(bytes: Buffer): string {
+  return bytes.toString(bytes[0] === 0xff && bytes[1] === 0xfe ? 'utf16le' : 'utf8');
+}

@@ -1,0 +1,131 @@
+import { createHash } from 'node:crypto';
+import type { Position } from '../../shared/graph/object-graph.ts';
+import type { TimeSlice } from '../../shared/async/time-slice.ts';
+import {
+  encodeDeltaHeader,
+  encodePackHeader,
+  encodeWholeHeader,
+  PACK_HEADER_BYTES,
+} from '../../shared/pack/entry.ts';
+import type { ObjectDatabase } from '../odb/object-database.ts';
+import type { StoredEntry } from '../odb/object-reader.ts';
+import { Redelta, type NewEntry } from './redelta.ts';
+import type { Selection } from './select.ts';
+
+const BATCH_BYTES = 256 * 1024;
+/** A larger pack is left to the deltas that it has. */
+const MAX_OBJECTS_TO_IMPROVE = 5000;
+
+export interface PackOptions {
+  /** Deltas may rest on objects that only the client holds. */
+  thin: boolean;
+  /** The client reads offset deltas. */
+  offsetDeltas: boolean;
+}
+
+/** Streams the selected objects as a pack, copying their stored bytes wherever the client can use them. */
+export async function* assemblePack(
+  objects: ObjectDatabase,
+  selection: Selection,
+  options: PackOptions,
+  pace: TimeSlice,
+): AsyncGenerator<Buffer> {
+  const count = selection.objects.count();
+  const header = encodePackHeader(count);
+  yield header;
+
+  const first = objects.packs.at(0);
+  const verbatim = first && options.offsetDeltas && selection.objects.nextAbsent(0) >= first.index.objects;
+  const asStored = verbatim && count === first.index.objects;
+  const checksum = asStored ? undefined : createHash(objects.hash.name).update(header);
+  const assembler = new Assembler(objects, selection, options, count);
+  if (verbatim) {
+    for await (const data of first.stream([...first.index.chunks.keys()])) {
+      checksum?.update(data);
+      assembler.offset += data.length;
+      yield data;
+      if (pace.due) await pace.rest();
+    }
+  }
+  for await (const data of assembler.entriesFrom(verbatim ? first.index.objects : 0, pace)) {
+    checksum?.update(data);
+    yield data;
+  }
+  yield checksum?.digest() ?? first!.index.checksum;
+}
+
+class Assembler {
+  offset = PACK_HEADER_BYTES;
+  /** Where the objects written so far start. */
+  private readonly offsets: Map<Position, number> | Float64Array;
+  private readonly redelta: Redelta;
+  private readonly improves: boolean;
+
+  constructor(
+    private readonly objects: ObjectDatabase,
+    private readonly selection: Selection,
+    private readonly options: PackOptions,
+    count: number,
+  ) {
+    this.offsets = count > objects.size / 16 ? new Float64Array(objects.size) : new Map();
+    this.redelta = new Redelta(objects, (base) => this.isUsable(base));
+    this.improves = count <= MAX_OBJECTS_TO_IMPROVE;
+  }
+
+  /** Goes by position, which puts each base before its deltas and reads each chunk once. */
+  async *entriesFrom(start: Position, pace: TimeSlice): AsyncGenerator<Buffer> {
+    const selected = this.selection.objects;
+    let batch: Buffer[] = [];
+    let batchStart = this.offset;
+    for (let position = selected.next(start); position >= 0; position = selected.next(position + 1)) {
+      let entry = this.objects.reader.entry(position);
+      if (entry instanceof Promise) entry = await entry;
+      const encoding = this.encodeAgain(position, entry);
+      const fresh = encoding && (await encoding);
+      const header = this.header(position, fresh ?? { base: entry.base, size: entry.header.size });
+      const data = fresh?.deflated ?? entry.bytes.subarray(entry.header.length);
+      if (this.offsets instanceof Map) this.offsets.set(position, this.offset);
+      else this.offsets[position] = this.offset;
+      batch.push(header, data);
+      this.offset += header.length + data.length;
+
+      const fragments = fresh ? [] : entry.fragments;
+      if (fragments.length > 0 || this.offset - batchStart >= BATCH_BYTES) {
+        yield Buffer.concat(batch);
+        for await (const fragment of entry.pack.stream(fragments)) {
+          this.offset += fragment.length;
+          yield fragment;
+        }
+        batch = [];
+        batchStart = this.offset;
+      }
+      if (pace.due) await pace.rest();
+    }
+    if (batch.length > 0) yield Buffer.concat(batch);
+  }
+
+  private encodeAgain(position: Position, entry: StoredEntry): Promise<NewEntry | undefined> | undefined {
+    if (entry.base !== undefined && this.isUsable(entry.base)) return undefined;
+    const { predecessors, objects: selected } = this.selection;
+    let predecessor = this.options.thin ? predecessors.get(position) : undefined;
+    // One that is sent too might itself be a delta on this object.
+    if (predecessor !== undefined && selected.has(predecessor)) predecessor = undefined;
+    if (entry.base !== undefined) return this.redelta.withoutItsBase(position, entry, predecessor);
+    return this.improves && predecessor !== undefined
+      ? this.redelta.against(position, entry, predecessor)
+      : undefined;
+  }
+
+  private header(position: Position, { base, size }: Omit<NewEntry, 'deflated'>): Buffer {
+    if (base === undefined) return encodeWholeHeader(this.objects.type(position), size);
+    const start = this.offsets instanceof Map ? this.offsets.get(base) : this.offsets[base];
+    return encodeDeltaHeader(
+      size,
+      start && this.options.offsetDeltas ? this.offset - start : this.objects.rawId(base),
+    );
+  }
+
+  private isUsable(base: Position): boolean {
+    return this.selection.objects.has(base) || (this.options.thin && this.selection.common.has(base));
+  }
+}

@@ -1,0 +1,63 @@
+import { DhtError } from '../../shared/errors.ts';
+import type { ObjectId } from '../../shared/git/object-id.ts';
+import { BRANCHES, TAGS, type RefName } from '../../shared/git/ref-name.ts';
+import { TimeSlice } from '../../shared/async/time-slice.ts';
+import type { wire } from '../../shared/rpc/messages.ts';
+import { knownCommits } from './negotiation.ts';
+import { allCommits, countWholePacks } from './whole-packs.ts';
+import { StoredPack } from '../odb/stored-pack.ts';
+import type { Snapshot } from '../repository/snapshot.ts';
+
+/** The branches and tags, which are what a clone asks for. */
+export async function clonedRefs(
+  snapshot: Snapshot,
+): Promise<{ name: RefName; id: ObjectId; peeled?: ObjectId }[]> {
+  const refs = await snapshot.refs();
+  return [...refs.scan(BRANCHES), ...refs.scan(TAGS)].flatMap(({ name, value }) =>
+    value.kind === 'id' ? [{ name, id: value.id, peeled: value.peeled }] : [],
+  );
+}
+
+/** The first pack links to no other, so it is the cached pack, whether a push or a repack made it. */
+export async function listPacks(snapshot: Snapshot, signal: AbortSignal): Promise<wire.PackList.$Properties> {
+  const { packs } = snapshot.manifest;
+  const totals = { packs: packs.length, bytes: packs.reduce((sum, pack) => sum + pack.bytes, 0) };
+  const objects = await snapshot.objects();
+  if (packs.length === 0) return totals;
+
+  const refs = await clonedRefs(snapshot);
+  const tips = await knownCommits(
+    objects,
+    refs.map(({ id, peeled }) => peeled ?? id),
+  );
+  const wanted = await allCommits(objects, tips, new TimeSlice(signal));
+  for (const { id } of refs) wanted.add(objects.require(id));
+  const { index, ref } = objects.packs[0];
+  const cached: wire.CachedPack.$Properties = {
+    ...index.names,
+    tips: [...index.tips].map((tip) => index.rawId(tip)),
+    objects: index.objects,
+    deltas: index.deltas,
+    bytes: ref.bytes,
+    chunkSizes: index.chunks.map((chunk) => chunk.bytes),
+    checksum: index.checksum,
+    created: ref.created,
+    bitmaps: objects.bitmaps?.count ?? 0,
+    servesClones: countWholePacks(objects, (tip) => wanted.has(tip)) > 0,
+  };
+  return { ...totals, cached: [cached] };
+}
+
+/** The pack bytes of one chunk of a cached pack, which may have been replaced lately. */
+export async function readCachedChunk(snapshot: Snapshot, version: string, ordinal: number): Promise<Buffer> {
+  const { packs, retired } = snapshot.manifest;
+  for (const ref of [...packs.slice(0, 1), ...retired]) {
+    const pack = await StoredPack.open(snapshot.storage, ref, snapshot.hash);
+    if (pack.index.names.version !== version) continue;
+    const { length } = pack.index.chunks;
+    if (ordinal >= length)
+      throw new DhtError('INVALID', `the pack has ${length} chunks, and none numbered ${ordinal}`);
+    return (await pack.chunk(ordinal)).data;
+  }
+  throw new DhtError('NOT_FOUND', 'that cached pack has been replaced; list the packs again');
+}

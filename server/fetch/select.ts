@@ -1,0 +1,160 @@
+import { Bitset } from '../../shared/bitset.ts';
+import { COMMIT, TREE } from '../../shared/git/object.ts';
+import { commitRange } from '../../shared/graph/commit-range.ts';
+import { cutAt, type Position } from '../../shared/graph/object-graph.ts';
+import { planDifference, runPlan, type Plan } from '../../shared/graph/planner.ts';
+import { sparse } from '../../shared/graph/sparse.ts';
+import type { Difference } from '../../shared/graph/strategy.ts';
+import { markCommits, markTrees } from '../../shared/graph/tree-walk.ts';
+import type { TimeSlice } from '../../shared/async/time-slice.ts';
+import type { wire } from '../../shared/rpc/messages.ts';
+import type { AnnotatedTag } from '../repository/snapshot.ts';
+import type { ObjectDatabase } from '../odb/object-database.ts';
+import type { Budget } from '../worker/budget.ts';
+import { applyFilter, markToDepth, type Filter } from './filter.ts';
+import { allCommits, contentOf, countWholePacks } from './whole-packs.ts';
+
+const FRONTIER_SHOWN = 100;
+const CHEAP_TREE_READS = 100;
+/** A guess at the trees that a commit changes, for a walk that was not planned. */
+const TREES_PER_COMMIT = 3;
+
+export interface Query {
+  /** Of any type. */
+  wants: Position[];
+  /** Commits. */
+  haves: Position[];
+  /** Commits whose parents are to be ignored. */
+  boundary: Position[];
+  filter: Filter | undefined;
+  /** Annotated tags to add if their target is sent. */
+  followed: AnnotatedTag[];
+  /** Deltas may rest on the client's objects, so predecessors are worth finding. */
+  thin: boolean;
+}
+
+export interface Selection {
+  objects: Bitset;
+  /** Objects that the client certainly holds. */
+  common: Bitset;
+  /** For a sent object, a common one at the same path. */
+  predecessors: ReadonlyMap<Position, Position>;
+}
+
+export interface ExplainedSelection extends Selection {
+  explanation: wire.Explanation.$Properties;
+}
+
+interface Job {
+  objects: ObjectDatabase;
+  query: Query;
+  /** The wanted commits, and the other wanted objects, once tags are peeled. */
+  commits: Position[];
+  others: Set<Position>;
+  /** In tree reads. */
+  budget: Budget;
+  pace: TimeSlice;
+}
+
+/** Chooses the objects that answer a fetch. */
+export async function selectObjects(
+  objects: ObjectDatabase,
+  query: Query,
+  budget: Budget,
+  pace: TimeSlice,
+): Promise<ExplainedSelection> {
+  const job: Job = { objects, query, commits: [], others: new Set(), budget, pace };
+  for (const want of query.wants) {
+    const { tags, target } = await objects.peel(want);
+    for (const tag of tags) job.others.add(tag);
+    if (objects.type(target) === COMMIT) job.commits.push(target);
+    else job.others.add(target);
+    if (pace.due) await pace.rest();
+  }
+  const { filter } = query;
+  const depth = filter?.treeDepth ?? Infinity;
+  const selection =
+    depth < Infinity ? await toDepth(job, depth) : ((await fromWholePacks(job)) ?? (await planned(job)));
+  const selected = selection.objects;
+
+  const roots = [...job.others].filter((other) => objects.type(other) === TREE);
+  const marked = new Bitset();
+  // As in Git, the depth below a tree that is asked for, or tagged, starts at its entries.
+  if (depth < Infinity) await markToDepth(objects, { roots, depth: depth + 1, marked }, budget, pace);
+  else await markTrees(objects, roots, marked, pace);
+  selected.addAll(marked);
+
+  if (filter) await applyFilter(objects, selected, filter, pace);
+  for (const other of job.others) selected.add(other);
+  if (filter?.types.length) for (const commit of job.commits) selected.add(commit);
+  for (const { tag, target } of query.followed) {
+    if (selected.has(target)) for (const link of (await objects.peel(tag)).tags) selected.add(link);
+  }
+  return selection;
+}
+
+/** For a clone: the oldest packs as they stand, and a walk of only the commits that they lack. */
+async function fromWholePacks(job: Job): Promise<ExplainedSelection | undefined> {
+  const { objects, query, others, budget, pace } = job;
+  if (query.haves.length > 0 || query.boundary.length > 0) return undefined;
+  const commits = await allCommits(objects, job.commits, pace);
+  const followed = new Set(query.followed.filter(({ target }) => commits.has(target)).map(({ tag }) => tag));
+  const packs = countWholePacks(objects, (tip) => commits.has(tip) || others.has(tip) || followed.has(tip));
+  if (packs === 0) return undefined;
+
+  const selected = await contentOf(objects, 0, packs, pace);
+  const commitsVisited = commits.count();
+  commits.deleteAll(selected);
+  const newer = [...commits].reverse();
+  budget.spend(newer.length * TREES_PER_COMMIT);
+  const treesVisited = await markCommits(objects, newer, selected, pace);
+  const reason = 'nothing is common and all of the cached pack is wanted, so it is sent as stored';
+  const explanation = { strategy: 'cached-pack', reason, commitsVisited, treesVisited };
+  return { objects: selected, common: new Bitset(), predecessors: new Map(), explanation };
+}
+
+async function planned({ objects, query, commits, budget, pace }: Job): Promise<ExplainedSelection> {
+  const request = { wants: commits, haves: query.haves, boundary: new Set(query.boundary) };
+  const plan = await planDifference(objects, request, pace);
+  const { strategy, reason, estimates } = plan;
+  budget.spend(estimates[strategy.name] ?? 0);
+  const found = await runPlan(plan);
+  const paired = query.thin ? await pairUp(plan) : undefined;
+  const { objects: selected, common, commitsVisited } = found;
+  const treesVisited = found.treesVisited + (paired?.treesVisited ?? 0);
+  const frontier = shownFrontier(objects, plan.question.range.frontier);
+  const explanation = { strategy: strategy.name, reason, estimates, commitsVisited, treesVisited, frontier };
+  return { objects: selected, common, predecessors: (paired ?? found).predecessors, explanation };
+}
+
+/**
+ * Only the sparse walk finds the client's version of a file, without which the newest would be sent whole.
+ * So where it is cheap, it runs after any other strategy.
+ */
+function pairUp({ strategy, estimates, question }: Plan): Promise<Difference> | undefined {
+  const helps = strategy !== sparse && question.range.frontier.length > 0;
+  return helps && estimates.sparse <= CHEAP_TREE_READS ? sparse.run(question) : undefined;
+}
+
+async function toDepth(
+  { objects, query, commits, budget, pace }: Job,
+  depth: number,
+): Promise<ExplainedSelection> {
+  const range = await commitRange(cutAt(objects, new Set(query.boundary)), commits, query.haves, pace);
+  const marked = new Bitset();
+  for (const commit of range.commits) marked.add(commit);
+  const roots = range.commits.map((commit) => objects.rootTree(commit));
+  const explanation = {
+    strategy: 'frontier',
+    reason: `the filter ends the walk at depth ${depth}`,
+    commitsVisited: range.visited,
+    treesVisited: await markToDepth(objects, { roots, depth, marked }, budget, pace),
+    frontier: shownFrontier(objects, range.frontier),
+  };
+  return { objects: marked, common: new Bitset(), predecessors: new Map(), explanation };
+}
+
+function shownFrontier(objects: ObjectDatabase, frontier: readonly Position[]): Buffer[] {
+  // Copies, because a view would keep the whole index alive and be cloned with it.
+  return frontier.slice(0, FRONTIER_SHOWN).map((commit) => Buffer.from(objects.rawId(commit)));
+}

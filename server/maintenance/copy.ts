@@ -1,0 +1,117 @@
+import { createHash, randomUUID } from 'node:crypto';
+import pLimit from 'p-limit';
+import { DhtError } from '../../shared/errors.ts';
+import { ACCESS_KEY } from '../service/access/tokens.ts';
+import { holding, LOCKS, waitForLock } from '../backend/locks.ts';
+import { ROUND_KEY } from './rounds.ts';
+import { SCRUBS } from './scrub.ts';
+import { COPIES } from './sweep.ts';
+import { checkInstallation, INSTALLATION_KEY, type Stores } from '../backend/installation.ts';
+import { SYNCS } from '../mirror/records.ts';
+import { ALIVE, RECORDS } from '../membership/registry.ts';
+import { decodeManifest, DELETED, encodeManifest, type Manifest } from '../repository/manifest.ts';
+import { fileNames } from '../odb/file-names.ts';
+import { filesUnder } from '../odb/stored-files.ts';
+import { Caches } from '../odb/caches.ts';
+
+const CONCURRENT_BLOBS = 8;
+/** Far below what etcd allows in a transaction. */
+const KEYS_PER_TRANSACTION = 16;
+
+export interface Copied {
+  repositories: number;
+  blobs: number;
+  bytes: number;
+}
+
+/**
+ * Copies an installation as of one moment, while it may be in use; sweeps wait for it. Each blob is verified as it is read, and
+ * again after it is written. Blobs that no manifest names, and deleted repositories, are left behind.
+ */
+export async function copyInstallation(
+  from: Stores,
+  to: Stores,
+  onRepository: (name: string) => void,
+): Promise<Copied> {
+  const [source, target] = [await checkInstallation(from), await checkInstallation(to)];
+  if (source === target)
+    throw new DhtError('INVALID', 'the source and the destination are the same; give an empty destination');
+  const claim = { meta: from.meta, name: COPIES + randomUUID(), signal: new AbortController().signal };
+  return holding(await waitForLock(claim), () => copyAll({ from, to, target }, onRepository));
+}
+
+async function copyAll(
+  { from, to, target }: { from: Stores; to: Stores; target: string },
+  onRepository: (name: string) => void,
+): Promise<Copied> {
+  const entries = new Map<string, Uint8Array>();
+  const manifests = new Map<string, Manifest>();
+  for await (const { key, value } of from.meta.scan('')) {
+    if (isLocal(key)) continue;
+    entries.set(key, value);
+    const id = /^manifests\/(.*)/.exec(key)?.[1];
+    if (!id) continue;
+    const manifest = decodeManifest(value, id);
+    // The two will go separate ways, so an agent must not take a version of one for that of the other.
+    const epoch = createHash('sha256').update(`${manifest.epoch} ${target}`).digest('hex').slice(0, 32);
+    manifests.set(id, manifest);
+    entries.set(key, encodeManifest({ ...manifest, epoch }));
+  }
+  // A mistyped source would otherwise pass for a backup.
+  if (entries.size === 0)
+    throw new DhtError('NOT_FOUND', 'the source has no repositories or tokens; check its address');
+  for await (const { key, value } of to.meta.scan('')) {
+    if (isLocal(key)) continue;
+    const wanted = entries.get(key);
+    if (!wanted || !value.equals(wanted))
+      throw new DhtError('CONFLICT', `the destination has other data (${key}); give an empty one`);
+    entries.delete(key);
+  }
+
+  const copied = { repositories: manifests.size, blobs: 0, bytes: 0 };
+  for (const [id, manifest] of manifests) {
+    onRepository(manifest.name);
+    await copyBlobs({ from, to, id, manifest }, copied);
+  }
+  // The mark that tokens are needed goes first, so that a partial copy is never open to all.
+  const puts = [...entries]
+    .map(([key, value]) => ({ key, value }))
+    .sort((a, b) => Number(b.key === ACCESS_KEY) - Number(a.key === ACCESS_KEY));
+  for (let at = 0; at < puts.length; at += KEYS_PER_TRANSACTION) {
+    const put = puts.slice(at, at + KEYS_PER_TRANSACTION);
+    if (await to.meta.transact({ expect: put.map(({ key }) => ({ key, revision: 0 })), put })) continue;
+    throw new DhtError(
+      'CONFLICT',
+      'something else wrote to the destination; stop its nodes, and copy to an empty one',
+    );
+  }
+  return copied;
+}
+
+/** Whether a key is about these stores and their nodes, and means nothing elsewhere. */
+function isLocal(key: string): boolean {
+  return [INSTALLATION_KEY, ROUND_KEY, RECORDS, ALIVE, LOCKS, SCRUBS, SYNCS, DELETED].some((prefix) =>
+    key.startsWith(prefix),
+  );
+}
+
+async function copyBlobs(
+  job: { from: Stores; to: Stores; id: string; manifest: Manifest },
+  copied: Copied,
+): Promise<void> {
+  const [source, target] = [job.from, job.to].map(({ chunks }) =>
+    filesUnder(chunks, () => Promise.resolve(job.id)),
+  );
+  const names = await fileNames({ blobs: source, caches: new Caches(2 ** 20), scope: '' }, job.manifest);
+  const limit = pLimit(CONCURRENT_BLOBS);
+  const copy = async (name: string): Promise<void> => {
+    // An earlier, interrupted copy may have brought it.
+    const { length } = await target.get(name).catch(async () => {
+      await target.put({ name, bytes: await source.get(name) });
+      return target.get(name);
+    });
+    copied.blobs++;
+    copied.bytes += length;
+  };
+  await limit.map(names, copy).finally(() => limit.clearQueue());
+}

@@ -1,0 +1,113 @@
+// What the ref history keeps, and what that keeps alive. It runs in a worker.
+import { Bitset } from '../../shared/bitset.ts';
+import type { ByteString } from '../../shared/bytes.ts';
+import type { ObjectId } from '../../shared/git/object-id.ts';
+import type { TimeSlice } from '../../shared/async/time-slice.ts';
+import { mergeLogs, mergeRefs } from '../../shared/reftable/merge.ts';
+import type { LogRecord, RefRecord } from '../../shared/reftable/records.ts';
+import { isLiveLog, isLiveRef, type ReftableStack } from '../../shared/reftable/stack.ts';
+import { writeReftable } from '../../shared/reftable/writer.ts';
+import { matchesWildcard } from '../../shared/wildcard.ts';
+import { selectObjects } from '../fetch/select.ts';
+import type { ObjectDatabase } from '../odb/object-database.ts';
+import { UNLIMITED } from '../worker/budget.ts';
+
+const PURGED = 'purge of older values';
+
+type Update = Required<LogRecord>;
+
+export interface Retention {
+  /** In Unix seconds. */
+  since: number;
+  values: number;
+  /** Patterns of the refs that are to keep only their present value. */
+  purge: ByteString[];
+}
+
+export interface Expiry {
+  /** The whole stack as one table. */
+  table: Uint8Array;
+  /** How many updates it lacks or has cut short. */
+  updates: number;
+  /** The newest deletion that it has forgotten, or 0. */
+  horizon: number;
+}
+
+/** Returns undefined if nothing has expired. */
+export function expire(stack: ReftableStack, retention: Retention): Expiry | undefined {
+  const newest = stack.tables.at(-1);
+  if (!newest) return undefined;
+  const { hash, maxUpdateIndex } = newest;
+  const outcome = { updates: 0, horizon: 0 };
+  const forgotten = new Set<ByteString>();
+  const retainedOf = (updates: Update[]): Update[] => retained(updates, hash.zero, retention);
+  for (const updates of histories(stack)) {
+    const kept = retainedOf(updates);
+    outcome.updates += updates.filter((update, rank) => kept[rank] !== update).length;
+    if (kept.length > 0) continue;
+    forgotten.add(updates[0].name);
+    outcome.horizon = Math.max(outcome.horizon, updates[0].updateIndex);
+  }
+  if (outcome.updates === 0) return undefined;
+
+  function* refs(): Generator<RefRecord> {
+    for (const record of mergeRefs(stack.tables))
+      if (isLiveRef(record) || !forgotten.has(record.name)) yield record;
+  }
+  function* logs(): Generator<LogRecord> {
+    for (const updates of histories(stack)) yield* retainedOf(updates);
+  }
+  const { minUpdateIndex } = stack.tables[0];
+  return {
+    ...outcome,
+    table: writeReftable({ hash, minUpdateIndex, maxUpdateIndex, refs: refs(), logs: logs() }),
+  };
+}
+
+/** The values of all refs, and both values of each update in the history. Some come twice. */
+export function* roots(stack: ReftableStack): Generator<ObjectId> {
+  const zero = stack.tables.at(0)?.hash.zero;
+  for (const { value } of stack.scan()) if (value.kind === 'id') yield value.id;
+  for (const { entry } of mergeLogs(stack.tables))
+    for (const id of entry ? [entry.oldId, entry.newId] : []) if (id !== zero) yield id;
+}
+
+export async function mark(
+  objects: ObjectDatabase,
+  stack: ReftableStack,
+  pace: TimeSlice,
+): Promise<{ roots: Bitset; reached: Bitset }> {
+  const wants = new Bitset(objects.size);
+  for (const id of roots(stack)) wants.add(objects.require(id));
+  const query = { wants: [...wants], haves: [], boundary: [], filter: undefined, followed: [], thin: false };
+  return { roots: wants, reached: (await selectObjects(objects, query, UNLIMITED, pace)).objects };
+}
+
+function retained(updates: Update[], zero: ObjectId, { since, values, purge }: Retention): Update[] {
+  const [last] = updates;
+  const exists = last.entry.newId !== zero;
+  if (purge.some((pattern) => matchesWildcard(pattern, last.name))) {
+    if (!exists) return [];
+    return [
+      last.entry.oldId === zero ? last : { ...last, entry: { ...last.entry, oldId: zero, message: PURGED } },
+    ];
+  }
+  const recent = updates.findLastIndex(({ entry }) => entry.time >= since) + 1;
+  if (recent === 0 && !exists) return [];
+  // The update before the recent ones gave the value that the ref had when the period began.
+  return updates.slice(0, Math.max(recent + 1, values));
+}
+
+/** The updates of each ref, newest first. */
+function* histories(stack: ReftableStack): Generator<Update[]> {
+  let updates: Update[] = [];
+  for (const record of mergeLogs(stack.tables)) {
+    if (!isLiveLog(record)) continue;
+    if (updates.length > 0 && updates[0].name !== record.name) {
+      yield updates;
+      updates = [];
+    }
+    updates.push(record);
+  }
+  if (updates.length > 0) yield updates;
+}

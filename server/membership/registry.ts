@@ -1,0 +1,34 @@
+import { decodeRecord, stored } from '../backend/records.ts';
+import type { MetadataStore } from '../backend/metadata-store.ts';
+
+export const RECORDS = 'nodes/';
+export const ALIVE = 'alive/';
+
+/** A node that died is shown as down for this long. */
+const MOURNING_SECONDS = 15 * 60;
+
+export interface Peer {
+  record: stored.NodeRecord;
+  state: 'up' | 'draining' | 'down';
+}
+
+/** Every node that has registered and not said goodbye, by locator. Forgets those that died long ago. */
+export async function readRegistry(meta: MetadataStore): Promise<Peer[]> {
+  const peers: Peer[] = [];
+  const entries = [];
+  for await (const entry of meta.scan(RECORDS)) entries.push(entry);
+  const alive = new Set<string>();
+  for await (const { key } of meta.scan(ALIVE)) alive.add(key.slice(ALIVE.length));
+  for (const { key, value, revision } of entries) {
+    const record = decodeRecord(stored.NodeRecord, value, `the record ${key}`);
+    if (alive.has(record.locator)) peers.push({ record, state: record.draining ? 'draining' : 'up' });
+    else if (!record.draining && Date.now() / 1000 - record.reported < MOURNING_SECONDS)
+      peers.push({ record, state: 'down' });
+    else await meta.transact({ expect: [{ key, revision }], delete: [key] });
+  }
+  return peers;
+}
+
+export async function servingNodes(meta: MetadataStore): Promise<stored.NodeRecord[]> {
+  return (await readRegistry(meta)).filter(({ state }) => state === 'up').map(({ record }) => record);
+}

@@ -1,0 +1,164 @@
+import { LRUCache } from 'lru-cache';
+import type { GitObject } from '../../shared/git/object.ts';
+import { TimeSlice } from '../../shared/async/time-slice.ts';
+import { Reftable } from '../../shared/reftable/reader.ts';
+import { ReftableStack } from '../../shared/reftable/stack.ts';
+import { isIntact, type StoredFiles, type NamedFile } from './stored-files.ts';
+
+/** Roughly what an entry costs beyond its bytes. */
+const ENTRY_OVERHEAD = 1024;
+
+/** Decoded blobs, bounded by size. Concurrent misses share one read. */
+class BlobCache {
+  hits = 0;
+  misses = 0;
+  private readonly entries: LRUCache<string, { value: object; bytes: Buffer }>;
+  private readonly loading = new Map<string, Promise<object>>();
+
+  constructor(readonly capacity: number) {
+    this.entries = new LRUCache({ maxSize: capacity });
+  }
+
+  get bytes(): number {
+    return this.entries.calculatedSize;
+  }
+
+  /** A key names its blob's kind, so it always holds the same type. */
+  peek<T extends object>(key: string): T | undefined {
+    const value = this.entries.get(key)?.value;
+    if (value) this.hits++;
+    return value as T | undefined;
+  }
+
+  /** The blob as it is stored. */
+  peekBytes(key: string): Buffer | undefined {
+    return this.entries.get(key)?.bytes;
+  }
+
+  load<T extends object>(key: string, read: () => Promise<Buffer>, decode: (bytes: Buffer) => T): Promise<T> {
+    const cached = this.peek<T>(key) ?? (this.loading.get(key) as Promise<T> | undefined);
+    if (cached) return Promise.resolve(cached);
+    this.misses++;
+    const loading = read()
+      .then((bytes) => {
+        const value = decode(bytes);
+        // One blob larger than the cache pushes out the rest, which beats reading it for every request.
+        this.entries.set(
+          key,
+          { value, bytes },
+          { size: Math.min(this.capacity, bytes.length + ENTRY_OVERHEAD) },
+        );
+        return value;
+      })
+      .finally(() => this.loading.delete(key));
+    this.loading.set(key, loading);
+    return loading;
+  }
+
+  /** Hashes one repository's entries again, drops those that have changed in memory, and names them. */
+  async dropDamaged(scope: string): Promise<string[]> {
+    const pace = new TimeSlice();
+    const damaged = [];
+    for (const [key, { bytes }] of [...this.entries.entries()]) {
+      if (!key.startsWith(`${scope}/`) || isIntact({ name: key.slice(key.lastIndexOf('/') + 1), bytes })) {
+        if (pace.due) await pace.rest();
+      } else if (this.entries.delete(key)) damaged.push(key);
+    }
+    return damaged;
+  }
+}
+
+export interface ReadObject extends GitObject {
+  /** How many deltas were applied to get it. */
+  depth: number;
+}
+
+/** A node's caches of stored data. They are apart so that a large clone cannot push out the indexes. */
+export class Caches {
+  readonly chunks: BlobCache;
+  /** Pack indexes, bitmaps and reftables. */
+  readonly tables: BlobCache;
+  /** Inflated objects, which are likely to be delta bases. */
+  readonly objects: LRUCache<number, ReadObject>;
+  /** What was worked out from stored data, and is likely to be needed again. */
+  private readonly derived: LRUCache<string, object>;
+
+  constructor(bytes: number) {
+    this.chunks = new BlobCache(Math.ceil(bytes * 0.7));
+    this.tables = new BlobCache(Math.ceil(bytes * 0.19));
+    const maxSize = Math.ceil(bytes * 0.08);
+    this.objects = new LRUCache({ maxSize, sizeCalculation: ({ data }) => data.length + ENTRY_OVERHEAD });
+    this.derived = new LRUCache({ maxSize: Math.ceil(bytes * 0.03) });
+  }
+
+  get bytes(): number {
+    return this.chunks.bytes + this.tables.bytes + this.objects.calculatedSize + this.derived.calculatedSize;
+  }
+
+  get capacity(): number {
+    return this.chunks.capacity + this.tables.capacity + this.objects.maxSize + this.derived.maxSize;
+  }
+
+  /** A key names its value's kind, so it always holds the same type. */
+  recall<T extends object>(key: string): T | undefined {
+    return this.derived.get(key) as T | undefined;
+  }
+
+  /** `value` must depend on nothing but the key. */
+  keep<T extends object>(key: string, value: T, bytes: number): T {
+    this.derived.set(key, value, { size: key.length + bytes + ENTRY_OVERHEAD / 2 });
+    return value;
+  }
+
+  /** Forgets all that was made from blobs. */
+  dropDerived(): void {
+    this.objects.clear();
+    this.derived.clear();
+  }
+}
+
+/** One repository's blobs behind the node's caches. */
+export interface Storage {
+  blobs: StoredFiles;
+  caches: Caches;
+  /** Starts the cache keys, so that no repository can read another's entries. */
+  scope: string;
+}
+
+export function cacheKey({ scope }: Storage, name: string): string {
+  return `${scope}/${name}`;
+}
+
+export function loadTable<T extends object>(
+  storage: Storage,
+  name: string,
+  decode: (bytes: Buffer) => T,
+): Promise<T> {
+  return storage.caches.tables.load(cacheKey(storage, name), () => storage.blobs.get(name), decode);
+}
+
+export async function loadStack(storage: Storage, names: readonly string[]): Promise<ReftableStack> {
+  const tables = names.map((name) => loadTable(storage, name, (bytes) => new Reftable(bytes)));
+  return new ReftableStack(await Promise.all(tables));
+}
+
+/** For a worker, which has caches of its own, and need not read again what the node holds. */
+export function cachedFiles(storage: Storage): StoredFiles {
+  const { blobs, caches } = storage;
+  return {
+    async get(name) {
+      const key = cacheKey(storage, name);
+      return caches.tables.peekBytes(key) ?? caches.chunks.peekBytes(key) ?? blobs.get(name);
+    },
+    put: (blob) => blobs.put(blob),
+  };
+}
+
+/** A view in which `pending` can be read although they are not stored yet. */
+export function withPending(storage: Storage, pending: readonly NamedFile[]): Storage {
+  const blobs: StoredFiles = {
+    get: async (name) => pending.find((blob) => blob.name === name)?.bytes ?? storage.blobs.get(name),
+    put: (blob) => storage.blobs.put(blob),
+  };
+  return { ...storage, blobs };
+}

@@ -1,0 +1,21 @@
+import { hashAlgorithm } from '../../shared/git/object-id.ts';
+import type { Storage } from './caches.ts';
+import { StoredPack, type PackRef } from './stored-pack.ts';
+
+export interface Contents {
+  objectFormat: string;
+  packs: readonly PackRef[];
+  retired: readonly PackRef[];
+  tables: readonly string[];
+}
+
+/** Every blob that a manifest names, itself or through an index. */
+export async function fileNames(storage: Storage, manifest: Contents): Promise<Set<string>> {
+  const names = new Set(manifest.tables);
+  for (const ref of [...manifest.packs, ...manifest.retired]) {
+    const { index } = await StoredPack.open(storage, ref, hashAlgorithm(manifest.objectFormat));
+    for (const name of [ref.index, ref.bitmaps, ...index.chunks.map((chunk) => chunk.name)])
+      if (name) names.add(name);
+  }
+  return names;
+}

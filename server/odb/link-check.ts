@@ -1,0 +1,61 @@
+import { DhtError, hasCode } from '../../shared/errors.ts';
+import { parseCommit, parseTag } from '../../shared/git/commit.ts';
+import { fromHex, type ObjectId } from '../../shared/git/object-id.ts';
+import { BLOB, COMMIT, TREE, TYPE_NAMES } from '../../shared/git/object.ts';
+import { TreeSieve } from '../../shared/git/tree-sieve.ts';
+import type { TimeSlice } from '../../shared/async/time-slice.ts';
+import type { ObjectDatabase } from './object-database.ts';
+
+/**
+ * Proves again what was proved when the packs from `firstPack` on came in: that each link and each delta's
+ * base leads into the same pack or an older one. Also that the `tips` exist. Fails with MISSING_OBJECT.
+ */
+export async function checkLinks(
+  objects: ObjectDatabase,
+  { firstPack, tips }: { firstPack: number; tips: Iterable<ObjectId> },
+  pace: TimeSlice,
+): Promise<void> {
+  const sieve = new TreeSieve(objects.hash.length);
+  for (let pack = firstPack; pack < objects.packs.length; pack++) {
+    const [start, end] = objects.starts.subarray(pack);
+    for (let position = start; position < end; position++) {
+      if (pace.due) await pace.rest();
+      if (objects.follow(pack, position - start) !== position) continue;
+      const type = objects.type(position);
+      const link = (raw: Buffer, at = 0, below = end): void => {
+        if ((objects.findRaw(raw, at) ?? Infinity) < below) return;
+        const lost = raw.toString('hex', at, at + objects.hash.length);
+        throw new DhtError(
+          'MISSING_OBJECT',
+          `${TYPE_NAMES[type]} ${objects.id(position)} needs ${lost}, which is not stored`,
+        );
+      };
+      const base = await objects.reader.thinBase(position);
+      if (base) link(base, 0, start);
+      if (type === BLOB) continue;
+      const { data } = await objects.reader.read(position);
+      if (type === TREE) sieve.visitNew(data, (at) => link(data, at));
+      else for (const id of linksOf(objects, type === COMMIT, data)) link(fromHex(id));
+    }
+  }
+  for (const tip of tips) {
+    objects.require(tip);
+    if (pace.due) await pace.rest();
+  }
+}
+
+export function passes(check: Promise<void>): Promise<boolean> {
+  return check.then(
+    () => true,
+    (error: unknown) => {
+      if (hasCode(error, 'MISSING_OBJECT')) return false;
+      throw error;
+    },
+  );
+}
+
+function linksOf({ hash }: ObjectDatabase, isCommit: boolean, data: Buffer): ObjectId[] {
+  if (!isCommit) return [parseTag(data, hash).object];
+  const { tree, parents } = parseCommit(data, hash);
+  return [tree, ...parents];
+}

@@ -1,0 +1,169 @@
+import { pipeline } from 'node:stream/promises';
+import { createDeflate, deflateSync } from 'node:zlib';
+import { ByteReader } from '../../../shared/byte-reader.ts';
+import { piecesOf, type ByteSource } from '../../../shared/bytes.ts';
+import { BLOB, objectHasher, type ObjectType } from '../../../shared/git/object.ts';
+import type { Position } from '../../../shared/graph/object-graph.ts';
+import type { TimeSlice } from '../../../shared/async/time-slice.ts';
+import { applyDelta, applyDeltaInPieces } from '../../../shared/pack/delta.ts';
+import { inflateEntry, inflatePieces } from '../../../shared/pack/inflate.ts';
+import { checkLimit, FREE_EXPANSION, MIB, type Limits } from '../../limits.ts';
+import type { ObjectDatabase } from '../../odb/object-database.ts';
+import type { StoredEntry } from '../../odb/object-reader.ts';
+import type { Budget } from '../../worker/budget.ts';
+import { BufferPool } from './buffer-pool.ts';
+import { NONE, type EntryNumber, type IdNumber, type PushedPack } from './pushed-pack.ts';
+import type { Spool } from './spool.ts';
+
+/** Larger content is kept in a spool. */
+export const IN_MEMORY_BYTES = 16 * MIB;
+/** What making an object again costs beyond its bytes. */
+const REMAKING_COST = 16 * 1024;
+
+export interface Workplace {
+  pack: PushedPack;
+  repository: ObjectDatabase;
+  newSpool: () => Spool;
+  limits: Limits | undefined;
+  budget: Budget;
+  pace: TimeSlice;
+}
+
+/** Makes the content of pushed and stored objects in bounded memory, and counts the work. */
+export class Contents {
+  private readonly spools = new Set<ByteSource>();
+  private readonly pool = new BufferPool();
+  private expansion: number;
+
+  /** The pack has been scanned. */
+  constructor(private readonly job: Workplace) {
+    this.expansion = -FREE_EXPANSION * job.pack.spool.length;
+  }
+
+  /** Of an entry that is whole or resolved, made from the start of its chain. */
+  async ofEntry(entry: EntryNumber): Promise<ByteSource> {
+    const { pack, pace } = this.job;
+    const chain = [entry];
+    for (let base = pack.baseOf(entry); base !== NONE; base = pack.baseOf(base)) chain.push(base);
+    const root = chain[chain.length - 1];
+    let data = await (pack.thin.has(root) ? this.ofStored(pack.baseIds[root]) : this.inflate(chain.pop()!));
+    for (const delta of chain.reverse()) {
+      const base = data;
+      this.spend(REMAKING_COST);
+      data = await this.apply(base, delta);
+      this.release(base);
+      if (pace.due) await pace.rest();
+    }
+    return data;
+  }
+
+  async ofStored(id: IdNumber): Promise<ByteSource> {
+    const { pack, repository } = this.job;
+    return (await this.at(repository.locate(pack.rawId(id), 0))).data;
+  }
+
+  /** A stored object, and the length of its delta chain. */
+  async at(position: Position): Promise<{ data: ByteSource; depth: number }> {
+    const { reader } = this.job.repository;
+    const size = await reader.size(position);
+    this.spend(size);
+    const entry = await reader.entry(position);
+    if (size <= IN_MEMORY_BYTES || entry.base !== undefined) return reader.read(position);
+    return { data: await this.inflateToSpool(deflatedData(entry), size), depth: 0 };
+  }
+
+  /** A promise only if something is large. */
+  apply(base: ByteSource, entry: EntryNumber): ByteSource | Promise<ByteSource> {
+    const { pack } = this.job;
+    const size = pack.resultSizes[entry];
+    this.spend(size);
+    if (!Buffer.isBuffer(base) || Math.max(size, pack.sizes[entry]) > IN_MEMORY_BYTES)
+      return this.applyToSpool(base, entry);
+    return applyDelta(base, pack.deltas.get(entry) ?? this.inflateSmall(entry), size, this.pool.take);
+  }
+
+  async idOf(type: ObjectType, data: ByteSource): Promise<Buffer> {
+    const { pack, pace } = this.job;
+    const hasher = objectHasher(pack.hash, type, data.length);
+    for (const piece of piecesOf(data)) {
+      hasher.update(piece);
+      if (pace.due) await pace.rest();
+    }
+    return hasher.digest();
+  }
+
+  /** Turns a resolved delta into a whole entry, at the end of the pack's spool. */
+  async makeWhole(entry: EntryNumber, data: ByteSource): Promise<void> {
+    const { pack, pace } = this.job;
+    const start = pack.spool.length;
+    if (Buffer.isBuffer(data) || pack.types[entry] !== BLOB) {
+      pack.spool.append(deflateSync(data.subarray(0, data.length)));
+    } else {
+      await pipeline(piecesOf(data), createDeflate({ level: 1, chunkSize: MIB }), async (deflated) => {
+        for await (const piece of deflated) {
+          pack.spool.append(piece as Buffer);
+          if (pace.due) await pace.rest();
+        }
+      });
+    }
+    pack.replaceByWhole(entry, start);
+  }
+
+  /** Nothing may read `data` afterwards. */
+  release(data: ByteSource | undefined): void {
+    if (Buffer.isBuffer(data)) this.pool.giveBack(data);
+    else if (data && this.spools.delete(data)) (data as Spool).close();
+  }
+
+  close(): void {
+    for (const spool of this.spools) this.release(spool);
+  }
+
+  private spend(bytes: number): void {
+    this.job.budget.spend(bytes);
+    checkLimit(this.job.limits, 'expansionMib', (this.expansion += bytes));
+  }
+
+  private inflateSmall(entry: EntryNumber): Buffer {
+    const { spool, dataStarts, ends, sizes } = this.job.pack;
+    return inflateEntry(spool.subarray(dataStarts[entry], ends[entry]), sizes[entry]);
+  }
+
+  private async inflate(entry: EntryNumber): Promise<ByteSource> {
+    const { pack } = this.job;
+    const size = pack.sizes[entry];
+    this.spend(size);
+    return size > IN_MEMORY_BYTES
+      ? this.inflateToSpool(pack.deflated(entry), size)
+      : this.inflateSmall(entry);
+  }
+
+  private async applyToSpool(base: ByteSource, entry: EntryNumber): Promise<ByteSource> {
+    const delta = await this.inflate(entry);
+    const result = await this.toSpool(applyDeltaInPieces(base, delta));
+    this.release(delta);
+    return result;
+  }
+
+  private inflateToSpool(deflated: Pieces, size: number): Promise<Spool> {
+    return this.toSpool(inflatePieces(new ByteReader(deflated), size, () => {}));
+  }
+
+  private async toSpool(pieces: Pieces): Promise<Spool> {
+    const { newSpool, pace } = this.job;
+    const spool = newSpool();
+    this.spools.add(spool);
+    for await (const piece of pieces) {
+      spool.append(piece);
+      if (pace.due) await pace.rest();
+    }
+    return spool;
+  }
+}
+
+export type Pieces = Iterable<Buffer> | AsyncIterable<Buffer>;
+
+export async function* deflatedData({ header, bytes, fragments, pack }: StoredEntry): AsyncGenerator<Buffer> {
+  yield bytes.subarray(header.length);
+  yield* pack.stream(fragments);
+}

@@ -1,0 +1,104 @@
+import { DhtError } from '../../shared/errors.ts';
+import { Reftable } from '../../shared/reftable/reader.ts';
+import type { NamedFile } from '../odb/stored-files.ts';
+import { cacheKey, loadTable, withPending, type Storage } from '../odb/caches.ts';
+import { Chunk } from '../odb/chunk.ts';
+import type { Workers } from '../worker/workers.ts';
+import { Draft } from './draft.ts';
+import type { ManifestCell } from './manifest-cell.ts';
+import { Snapshot } from './snapshot.ts';
+
+/** It may be run again on a newer draft, and must leave the draft as it was if it throws. */
+export type Change<T> = (draft: Draft) => T | Promise<T>;
+
+interface Waiting {
+  seen: Snapshot;
+  change: Change<unknown>;
+  resolve: (committed: { result: unknown; snapshot: Snapshot }) => void;
+  reject: (error: unknown) => void;
+}
+
+/** Commits changes in groups: all that arrive during one swap share the next reftable and swap. */
+export class CommitQueue {
+  private waiting: Waiting[] = [];
+  private busy = false;
+
+  constructor(
+    private readonly cell: ManifestCell,
+    private readonly storage: Storage,
+    private readonly workers: Workers,
+  ) {}
+
+  /** Resolves once the change is durable. It is applied to `seen` or something newer. */
+  commit<T>(seen: Snapshot, change: Change<T>): Promise<{ result: T; snapshot: Snapshot }> {
+    return new Promise((resolve, reject) => {
+      this.waiting.push({ seen, change, resolve: resolve as Waiting['resolve'], reject });
+      if (!this.busy) void this.drain();
+    });
+  }
+
+  private async drain(): Promise<void> {
+    this.busy = true;
+    while (this.waiting.length > 0) {
+      const group = this.waiting;
+      this.waiting = [];
+      try {
+        const stored = new Set<string>();
+        while (!(await this.attempt(group, stored))) {
+          await this.cell.read();
+          if (this.cell.stale)
+            throw new DhtError('CONFLICT', 'the repository was renamed or deleted meanwhile; check its URL');
+        }
+      } catch (error) {
+        for (const { reject } of group) reject(error);
+      }
+    }
+    this.busy = false;
+  }
+
+  /** Returns false if another node changed the manifest first. */
+  private async attempt(group: Waiting[], stored: Set<string>): Promise<boolean> {
+    const { manifest, revision } = this.cell.newest ?? group[0].seen;
+    const base = new Snapshot(this.storage, manifest, revision);
+    const draft = new Draft(base, await base.refs());
+    const settlers: ((snapshot: Snapshot) => void)[] = [];
+    for (const { seen, change, resolve, reject } of group) {
+      try {
+        if (seen.manifest.sweep < draft.swept)
+          throw new DhtError(
+            'CONFLICT',
+            'housekeeping overtook this request, and nothing has changed; try again',
+          );
+        const result = await change(draft);
+        settlers.push((snapshot) => resolve({ result, snapshot }));
+      } catch (error) {
+        settlers.push(() => reject(error));
+      }
+    }
+
+    let snapshot = base;
+    const next = await draft.seal(this.workers);
+    if (next) {
+      const fresh = draft.pending.filter(({ name }) => !stored.has(name));
+      await Promise.all(fresh.map((blob) => this.store(blob)));
+      for (const { name } of fresh) stored.add(name);
+      const swapped = await this.cell.swap(base, next);
+      if (!swapped) return false;
+      snapshot = new Snapshot(this.storage, swapped.manifest, swapped.revision);
+    }
+    for (const settle of settlers) settle(snapshot);
+    return true;
+  }
+
+  /** Writes through the cache, since subscribers are about to ask. An index is cached when it is checked. */
+  private async store(blob: NamedFile): Promise<void> {
+    const { storage } = this;
+    await storage.blobs.put(blob);
+    if (blob.name.endsWith('.ref')) {
+      await loadTable(withPending(storage, [blob]), blob.name, (bytes) => new Reftable(bytes));
+    } else if (blob.name.endsWith('.chunk')) {
+      const read = (): Promise<Buffer> => Promise.resolve(blob.bytes);
+      await storage.caches.chunks.load(cacheKey(storage, blob.name), read, (bytes) => new Chunk(bytes));
+    }
+  }
+}

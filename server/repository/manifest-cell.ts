@@ -1,0 +1,123 @@
+import { randomInt } from 'node:crypto';
+import { setTimeout } from 'node:timers/promises';
+import { DhtError, hasCode } from '../../shared/errors.ts';
+import type { MetadataStore, Watch } from '../backend/metadata-store.ts';
+import { decodeManifest, encodeManifest, manifestKey, type Manifest } from './manifest.ts';
+import { findName, reserveName, UNBORN, type NameEntry } from './name-index.ts';
+
+const REMEMBERED_SWAPS = 32;
+const SWAP_ATTEMPTS = 4;
+const RETRY_MS = 50;
+
+export interface Revision {
+  manifest: Manifest;
+  revision: number;
+}
+
+/** A swap may have applied, or may yet. No client must be told that its update was refused. */
+export class UnknownOutcome extends DhtError {
+  constructor(cause: unknown) {
+    const problem = `the metadata store did not confirm the update (${DhtError.from(cause).message})`;
+    super('UNAVAILABLE', `${problem}; fetch to see whether it applied`, { cause });
+  }
+}
+
+/** A repository's entry in the metadata store: the one place where anything is committed. */
+export class ManifestCell {
+  /** The latest that this node has read or written. */
+  newest: Revision | undefined;
+  /** The repository was renamed or deleted. This cell is then of no more use. */
+  stale = false;
+  private named: NameEntry | undefined;
+
+  constructor(
+    private readonly meta: MetadataStore,
+    private readonly name: string,
+  ) {}
+
+  get knownId(): string | undefined {
+    return this.named?.id;
+  }
+
+  /** The repository's id, which is reserved if it has none. */
+  async id(): Promise<string> {
+    return (await this.reserved()).id;
+  }
+
+  async read(): Promise<Revision | undefined> {
+    const known = this.named;
+    const found = known ?? (await findName(this.meta, this.name));
+    if (!found || this.stale) return undefined;
+    const named = (this.named ??= found);
+    const entry = await this.meta.get(manifestKey(named.id));
+    if (!entry) {
+      if (known && (await findName(this.meta, this.name))?.revision !== named.revision) this.stale = true;
+      return undefined;
+    }
+    if (entry.revision === this.newest?.revision) return this.newest;
+    const manifest = decodeManifest(entry.value, this.name);
+    if (manifest.name === this.name) return this.remember({ manifest, revision: entry.revision });
+    this.stale = true;
+    return undefined;
+  }
+
+  /** Replaces `base`, and resolves to undefined if another writer did so first. */
+  async swap(base: Revision, next: Manifest): Promise<Revision | undefined> {
+    const named = await this.reserved();
+    const key = manifestKey(named.id);
+    const token = randomInt(1, 2 ** 48);
+    const manifest = { ...next, swaps: [...base.manifest.swaps, token].slice(-REMEMBERED_SWAPS) };
+    const transaction = {
+      // Without the second, a first push could revive the id of a repository that has come and gone.
+      expect: [
+        { key, revision: base.revision },
+        ...(base.revision === 0 ? [{ key: named.key, revision: named.revision }] : []),
+      ],
+      put: [{ key, value: encodeManifest(manifest) }],
+      delete: base.revision === 0 ? [UNBORN + named.id] : [],
+    };
+    let failure: unknown;
+    // Repeating is safe: of all the attempts, the expectation lets at most one apply.
+    for (let attempt = 0; attempt < SWAP_ATTEMPTS; attempt++) {
+      try {
+        const revision = await this.meta.transact(transaction);
+        if (revision !== undefined) return this.remember({ manifest, revision });
+        if (attempt === 0) return undefined;
+        const now = await this.read();
+        if (this.stale) break;
+        const swaps = now?.manifest.swaps ?? [];
+        if (swaps.includes(token)) return now;
+        if (swaps.length < REMEMBERED_SWAPS || swaps.includes(base.manifest.swaps.at(-1) ?? 0))
+          return undefined;
+        break;
+      } catch (error) {
+        // A full store has answered, so this write is not still on its way.
+        if (attempt === 0 && hasCode(error, 'LIMIT') && (await this.isAt(base))) throw error;
+        failure = error;
+        await setTimeout(RETRY_MS * 2 ** attempt * Math.random());
+      }
+    }
+    throw new UnknownOutcome(failure);
+  }
+
+  async watch(changed: () => void): Promise<Watch> {
+    return this.meta.watch(manifestKey(await this.id()), changed);
+  }
+
+  private isAt({ revision }: Revision): Promise<boolean> {
+    return this.read().then(
+      (now) => !this.stale && (now?.revision ?? 0) === revision,
+      () => false,
+    );
+  }
+
+  private async reserved(): Promise<NameEntry> {
+    const named = this.named ?? (await reserveName(this.meta, this.name));
+    return (this.named ??= named);
+  }
+
+  private remember(revision: Revision): Revision {
+    if (revision.revision > (this.newest?.revision ?? 0)) this.newest = revision;
+    return revision;
+  }
+}

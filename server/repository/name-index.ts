@@ -1,0 +1,73 @@
+import { asBuffer, printable } from '../../shared/bytes.ts';
+import { DhtError } from '../../shared/errors.ts';
+import { decodeRecord, FORMAT, stored } from '../backend/records.ts';
+import type { Entry, MetadataStore } from '../backend/metadata-store.ts';
+
+/** A key that starts with this names an id that has no manifest yet. */
+export const UNBORN = 'unborn/';
+const LAST_ID_KEY = 'last-repository';
+const MAX_NAME_LENGTH = 255;
+const NAME_PART = /^\w[\w.-]*$/;
+
+/** The name in a URL path such as `/team/project.git`, whose suffix is optional. */
+export function repositoryName(path: string): string {
+  const name = path.replace(/^\//, '').replace(/(\.git)?\/?$/, '');
+  if (name.length <= MAX_NAME_LENGTH && name.split('/').every((part) => NAME_PART.test(part))) return name;
+  const rule = 'use /TEAM/NAME.git, made of letters, digits, "_", "-" and "."';
+  throw new DhtError('INVALID', `"${printable(path.slice(0, 300))}" is not a repository path; ${rule}`);
+}
+
+export interface NameEntry extends Entry {
+  name: string;
+  id: string;
+}
+
+export function nameKey(name: string): string {
+  return `names/${name}`;
+}
+
+export async function findName(meta: MetadataStore, name: string): Promise<NameEntry | undefined> {
+  const entry = await meta.get(nameKey(name));
+  return entry && decodeName(entry);
+}
+
+export async function* scanNames(meta: MetadataStore, prefix: string): AsyncGenerator<NameEntry> {
+  for await (const entry of meta.scan(nameKey(prefix))) yield decodeName(entry);
+}
+
+/** Gives the name an id unless it has one. The repository exists only once it has a manifest too. */
+export async function reserveName(meta: MetadataStore, name: string): Promise<NameEntry> {
+  for (;;) {
+    const [existing, last] = await Promise.all([findName(meta, name), meta.get(LAST_ID_KEY)]);
+    if (existing) return existing;
+    const sequence = (last ? sequenceIn(last) : 0) + 1;
+    const value = asBuffer(stored.RepositoryId.encode({ format: FORMAT, sequence }).finish());
+    const key = nameKey(name);
+    const revision = await meta.transact({
+      expect: [
+        { key, revision: 0 },
+        { key: LAST_ID_KEY, revision: last?.revision ?? 0 },
+      ],
+      put: [
+        { key, value },
+        { key: LAST_ID_KEY, value },
+        { key: UNBORN + idOf(sequence), value: stored.Reservation.encode({ format: FORMAT, name }).finish() },
+      ],
+    });
+    if (revision !== undefined) return decodeName({ key, value, revision });
+  }
+}
+
+function decodeName(entry: Entry): NameEntry {
+  return { ...entry, name: entry.key.slice(nameKey('').length), id: idOf(sequenceIn(entry)) };
+}
+
+function sequenceIn({ key, value }: Entry): number {
+  return decodeRecord(stored.RepositoryId, value, `the record ${key}`).sequence;
+}
+
+/** The bits are reversed, so that repositories made one after another spread over the key space. */
+function idOf(sequence: number): string {
+  const reversed = [...sequence.toString(2).padStart(32, '0')].reverse().join('');
+  return Number.parseInt(reversed, 2).toString(16).padStart(8, '0');
+}

@@ -1,0 +1,205 @@
+import { encodeText, shown, type ByteString } from '../../shared/bytes.ts';
+import { DhtError } from '../../shared/errors.ts';
+import type { ObjectId } from '../../shared/git/object-id.ts';
+import { COMMIT, TYPE_NAMES } from '../../shared/git/object.ts';
+import { BRANCHES, isValidRefName, type RefName } from '../../shared/git/ref-name.ts';
+import { reachesAll } from '../../shared/graph/commit-range.ts';
+import type { TimeSlice } from '../../shared/async/time-slice.ts';
+import type { LogRecord, RefValue } from '../../shared/reftable/records.ts';
+import { matchesWildcard } from '../../shared/wildcard.ts';
+import type { ObjectDatabase } from '../odb/object-database.ts';
+import type { Draft } from './draft.ts';
+
+/** Ends the log message of an update that was not a fast-forward. */
+export const FORCED = ' (forced)';
+const MAX_IDENTITY_LENGTH = 200;
+
+/** The zero id stands for an absent ref. */
+export interface RefUpdate {
+  name: RefName;
+  oldId: ObjectId;
+  newId: ObjectId;
+}
+
+export interface Identity {
+  name: string;
+  email: string;
+}
+
+/** An update with all that can be known of it without the current refs. */
+export type CheckedUpdate = RefUpdate &
+  ({ refusal: string } | { refusal?: undefined; value: RefValue; forced: boolean });
+
+export interface RefTransaction {
+  updates: CheckedUpdate[];
+  atomic: boolean;
+  who: Identity;
+  /** For the log. */
+  action: string;
+  mirroring?: Mirroring;
+}
+
+/** Marks the updates of a sync. The upstream decides, so neither protection nor the default branch stops them. */
+export interface Mirroring {
+  upstream: string;
+  head: RefName | undefined;
+}
+
+export function refuseIfMirror({ upstream }: { upstream: string }, advice = 'push there'): void {
+  if (upstream) throw new DhtError('FORBIDDEN', `this repository is a mirror of ${upstream}; ${advice}`);
+}
+
+/** Why each update was refused, or undefined where it was applied. */
+export type Refusals = (string | undefined)[];
+
+export async function checkUpdates(
+  objects: ObjectDatabase,
+  updates: RefUpdate[],
+  pace: TimeSlice,
+): Promise<CheckedUpdate[]> {
+  const counts = new Map<RefName, number>();
+  for (const { name } of updates) counts.set(name, (counts.get(name) ?? 0) + 1);
+  const checked: CheckedUpdate[] = [];
+  for (const update of updates) {
+    const twice = counts.get(update.name)! > 1;
+    checked.push(
+      twice ? { ...update, refusal: 'the push names this ref twice' } : await check(objects, update, pace),
+    );
+    if (pace.due) await pace.rest();
+  }
+  return checked;
+}
+
+async function check(objects: ObjectDatabase, update: RefUpdate, pace: TimeSlice): Promise<CheckedUpdate> {
+  const { name, oldId, newId } = update;
+  const refuse = (refusal: string): CheckedUpdate => ({ ...update, refusal });
+  if (!isValidRefName(name))
+    return refuse('invalid ref name; use refs/KIND/NAME as "git check-ref-format" allows');
+  if (newId === objects.hash.zero) return { ...update, value: { kind: 'deleted' }, forced: false };
+  const position = objects.find(newId);
+  if (position === undefined) return refuse(`missing object ${newId}, which is neither pushed nor stored`);
+  const type = objects.type(position);
+  if (name.startsWith(BRANCHES) && type !== COMMIT)
+    return refuse(`a branch must name a commit, not a ${TYPE_NAMES[type]}`);
+
+  const { target } = await objects.peel(position);
+  const value: RefValue = {
+    kind: 'id',
+    id: newId,
+    peeled: target === position ? undefined : objects.id(target),
+  };
+  if (oldId === objects.hash.zero) return { ...update, value, forced: false };
+  const old = objects.find(oldId);
+  const forward =
+    old !== undefined &&
+    type === COMMIT &&
+    objects.type(old) === COMMIT &&
+    (await reachesAll(objects, [position], [old], pace));
+  return { ...update, value, forced: !forward };
+}
+
+/** Applies what it can as the draft's next version. The version stays as it is if no ref changes. */
+export async function applyTransaction(
+  draft: Draft,
+  transaction: RefTransaction,
+  pace: TimeSlice,
+): Promise<Refusals> {
+  const { updates, atomic, who, action, mirroring } = transaction;
+  if (!mirroring) refuseIfMirror(draft);
+  else if (mirroring.upstream !== draft.upstream)
+    throw new DhtError('CONFLICT', 'the upstream was changed meanwhile');
+  const { zero } = draft.base.hash;
+  const updateIndex = draft.version + 1;
+  const stamp = {
+    committer: logText(who.name),
+    email: logText(who.email),
+    time: Math.floor(Date.now() / 1000),
+    zoneMinutes: 0,
+  };
+  const refusals: Refusals = updates.map(({ refusal }) => refusal);
+  const undos: (() => void)[] = [];
+  const logs: LogRecord[] = [];
+  const rollBack = (): void => undos.reverse().forEach((undo) => undo());
+  try {
+    // Deletions go first, so that one push can replace `a` by `a/b`.
+    for (const deleting of [true, false]) {
+      for (const [place, update] of updates.entries()) {
+        const { name, oldId, newId } = update;
+        if (update.refusal !== undefined || (newId === zero) !== deleting) continue;
+        refusals[place] = conflict(draft, update, mirroring !== undefined);
+        if (refusals[place] !== undefined || oldId === newId) continue;
+        undos.push(draft.refs.set({ name, updateIndex, value: update.value }));
+        logs.push({
+          name,
+          updateIndex,
+          entry: { oldId, newId, ...stamp, message: action + (update.forced ? FORCED : '') },
+        });
+        if (pace.due) await pace.rest();
+      }
+    }
+    if (atomic && refusals.some((refusal) => refusal !== undefined)) {
+      rollBack();
+      return refusals.map((refusal) => refusal ?? 'atomic push failed, because another ref was refused');
+    }
+    const head = mirroring?.head;
+    const movesHead = head && draft.refs.get(head) && !isHead(draft, head);
+    if (movesHead) draft.refs.set({ name: 'HEAD', updateIndex, value: { kind: 'symref', target: head } });
+    else if (logs.length === 0) return refusals;
+    adoptHead(
+      draft,
+      logs.map(({ name }) => name),
+      updateIndex,
+    );
+  } catch (error) {
+    rollBack();
+    throw error;
+  }
+  draft.version = updateIndex;
+  for (const log of logs) draft.logs.push(log);
+  return refusals;
+}
+
+function conflict(
+  draft: Draft,
+  update: RefUpdate & { forced: boolean },
+  isSync: boolean,
+): string | undefined {
+  const { refs, base, protectedRefs } = draft;
+  const { name, oldId, newId, forced } = update;
+  const { zero } = base.hash;
+  const value = refs.get(name);
+  const current = value?.kind === 'id' ? value.id : zero;
+  if (current !== oldId) {
+    return `${current === zero ? 'the ref has been deleted' : `the ref has moved to ${current}`}; fetch first`;
+  }
+  const loses = oldId !== newId && (forced || newId === zero);
+  if (loses && !isSync && protectedRefs.some((pattern) => matchesWildcard(encodeText(pattern), name))) {
+    return 'the ref is protected, so it can only move forward; an admin can lift that with "git dht repo unprotect"';
+  }
+  if (newId === zero) {
+    return value && !isSync && isHead(draft, name)
+      ? 'this is the default branch; choose another first, with "git dht repo set-head"'
+      : undefined;
+  }
+  const blocker = value ? undefined : refs.blocker(name);
+  return blocker && `it cannot exist beside ${shown(blocker)}; delete that or choose another name`;
+}
+
+function isHead({ refs }: Draft, name: RefName): boolean {
+  const head = refs.get('HEAD');
+  return head?.kind === 'symref' && head.target === name;
+}
+
+/** Gives HEAD a branch, until it has one that exists. */
+export function adoptHead({ refs }: Draft, written: RefName[], updateIndex: number): void {
+  const head = refs.get('HEAD');
+  if (head?.kind === 'symref' && refs.get(head.target)) return;
+  const branches = written.filter((name) => name.startsWith(BRANCHES) && refs.get(name));
+  const preferred = [`${BRANCHES}main`, `${BRANCHES}master`];
+  const target = preferred.find((name) => branches.includes(name)) ?? branches.at(0) ?? preferred[0];
+  refs.set({ name: 'HEAD', updateIndex, value: { kind: 'symref', target } });
+}
+
+function logText(text: string): ByteString {
+  return encodeText(text.slice(0, MAX_IDENTITY_LENGTH).replace(/\p{Cc}/gu, ' '));
+}

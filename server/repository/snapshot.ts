@@ -1,0 +1,73 @@
+import { DhtError } from '../../shared/errors.ts';
+import { hashAlgorithm, type HashAlgorithm } from '../../shared/git/object-id.ts';
+import { TAGS } from '../../shared/git/ref-name.ts';
+import type { Position } from '../../shared/graph/object-graph.ts';
+import { TimeSlice } from '../../shared/async/time-slice.ts';
+import type { ReftableStack } from '../../shared/reftable/stack.ts';
+import { loadStack, type Storage } from '../odb/caches.ts';
+import { ObjectDatabase } from '../odb/object-database.ts';
+import type { Manifest } from './manifest.ts';
+
+/** What an AnnotatedTag takes in memory. */
+const TAG_BYTES = 48;
+
+export interface AnnotatedTag {
+  tag: Position;
+  target: Position;
+}
+
+/** A repository as one manifest describes it. It never changes, and lives for one request. */
+export class Snapshot {
+  readonly hash: HashAlgorithm;
+  private stack: Promise<ReftableStack> | undefined;
+  private database: Promise<ObjectDatabase> | undefined;
+
+  constructor(
+    readonly storage: Storage,
+    readonly manifest: Manifest,
+    /** Of the manifest in the metadata store; 0 for a repository that does not exist yet. */
+    readonly revision: number,
+  ) {
+    this.hash = hashAlgorithm(manifest.objectFormat);
+  }
+
+  get cursor(): { epoch: string; version: number } {
+    return { epoch: this.manifest.epoch, version: this.manifest.version };
+  }
+
+  /** No other snapshot of any repository has it, so it can be part of a cache key. */
+  get identity(): string {
+    return `${this.manifest.name} ${this.manifest.epoch} ${this.revision}`;
+  }
+
+  requireHash(hash: HashAlgorithm): void {
+    if (this.hash === hash) return;
+    const formats = `${this.manifest.name} uses ${this.hash.name} ids and yours uses ${hash.name}`;
+    throw new DhtError('INVALID', `${formats}; use a repository of the same object format`);
+  }
+
+  refs(): Promise<ReftableStack> {
+    return (this.stack ??= loadStack(this.storage, this.manifest.tables));
+  }
+
+  objects(): Promise<ObjectDatabase> {
+    return (this.database ??= ObjectDatabase.open(this.storage, this.hash, this.manifest.packs));
+  }
+
+  async annotatedTags(): Promise<AnnotatedTag[]> {
+    const { caches } = this.storage;
+    const key = `tags ${this.identity}`;
+    const known = caches.recall<AnnotatedTag[]>(key);
+    if (known) return known;
+    const [refs, objects] = await Promise.all([this.refs(), this.objects()]);
+    const pace = new TimeSlice();
+    const tags = [];
+    for (const { value } of refs.scan(TAGS)) {
+      if (value.kind === 'id' && value.peeled) {
+        tags.push({ tag: objects.require(value.id), target: objects.require(value.peeled) });
+      }
+      if (pace.due) await pace.rest();
+    }
+    return caches.keep(key, tags, tags.length * TAG_BYTES);
+  }
+}

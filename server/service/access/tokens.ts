@@ -1,0 +1,71 @@
+import { createHash, randomBytes } from 'node:crypto';
+import { printable } from '../../../shared/bytes.ts';
+import { DhtError } from '../../../shared/errors.ts';
+import { decodeRecord, FORMAT, stored } from '../../backend/records.ts';
+import type { Entry, MetadataStore } from '../../backend/metadata-store.ts';
+
+/** Written with every change to the tokens, so that a node has one key to watch. It is never deleted. */
+export const ACCESS_KEY = 'access';
+const PREFIX = 'tokens/';
+const MARK = { key: ACCESS_KEY, value: stored.AccessMark.encode({ format: FORMAT }).finish() };
+
+export interface Token {
+  id: string;
+  name: string;
+  hash: Uint8Array;
+  grants: string[];
+  /** Unix seconds. `expires` is 0 for never. */
+  created: number;
+  expires: number;
+}
+
+/** A token is 256 random bits, so a fast hash is enough to keep it secret. */
+export function hashToken(text: string): Buffer {
+  return createHash('sha256').update(text).digest();
+}
+
+/** The id within a token's text, which is no secret. */
+export function tokenId(text: string): string | undefined {
+  return /^gdht_([0-9a-f]{12})_[0-9a-f]{64}$/.exec(text)?.[1];
+}
+
+/** Returns the token's text, which is stored nowhere. */
+export async function createToken(
+  meta: MetadataStore,
+  token: Pick<Token, 'name' | 'grants' | 'expires'>,
+): Promise<string> {
+  for (;;) {
+    const id = randomBytes(6).toString('hex');
+    const text = `gdht_${id}_${randomBytes(32).toString('hex')}`;
+    const created = Math.floor(Date.now() / 1000);
+    const value = stored.Token.encode({ format: FORMAT, ...token, hash: hashToken(text), created }).finish();
+    const key = PREFIX + id;
+    if (await meta.transact({ expect: [{ key, revision: 0 }], put: [{ key, value }, MARK] })) return text;
+  }
+}
+
+export async function readToken(meta: MetadataStore, id: string): Promise<Token | undefined> {
+  const entry = await meta.get(PREFIX + id);
+  return entry && decodeToken(entry);
+}
+
+export async function listTokens(meta: MetadataStore): Promise<Token[]> {
+  const tokens: Token[] = [];
+  for await (const entry of meta.scan(PREFIX)) tokens.push(decodeToken(entry));
+  return tokens.sort((a, b) => a.created - b.created);
+}
+
+export async function revokeToken(meta: MetadataStore, id: string): Promise<Token> {
+  // What is not an id may be a token, and is not repeated.
+  if (!/^[0-9a-f]{12}$/.test(id))
+    throw new DhtError('INVALID', 'a token id is 12 hex digits; "token list" shows them');
+  const token = await readToken(meta, id);
+  if (!token) throw new DhtError('NOT_FOUND', `there is no token ${printable(id)}; "token list" shows them`);
+  await meta.transact({ expect: [], put: [MARK], delete: [PREFIX + id] });
+  return token;
+}
+
+function decodeToken({ key, value }: Entry): Token {
+  const { name, hash, grants, created, expires } = decodeRecord(stored.Token, value, `the record ${key}`);
+  return { id: key.slice(PREFIX.length), name, hash, grants, created, expires };
+}

@@ -1,0 +1,180 @@
+import { once } from 'node:events';
+import { STATUS_CODES, type IncomingMessage } from 'node:http';
+import type { Duplex } from 'node:stream';
+import { setImmediate } from 'node:timers/promises';
+import { WebSocketServer, type WebSocket } from 'ws';
+import { DhtError } from '../../shared/errors.ts';
+import type { Call } from '../../shared/rpc/call.ts';
+import { SUBPROTOCOL, type wire } from '../../shared/rpc/messages.ts';
+import { Multiplexer } from '../../shared/rpc/multiplexer.ts';
+import type { Caller } from '../service/access/caller.ts';
+import { refusal } from '../http/refusal.ts';
+import { MIB, OverLimit, type Limits } from '../limits.ts';
+import { repositoryName } from '../repository/name-index.ts';
+import type { Reception } from '../service/reception.ts';
+import { serveCall } from './calls.ts';
+
+const MAX_OPEN_CALLS = 256;
+/** A peer is pinged this often, and dropped once it has sent nothing for this many pings. */
+const PING_MS = 30_000;
+const MISSED_PINGS = 4;
+/** With this much unsent, a connection's calls wait. With four times as much, it is no longer read. */
+const CONGESTED_BYTES = 4 * MIB;
+const GOING_AWAY = 1001;
+const PROTOCOL_ERROR = 1002;
+
+interface Peer {
+  caller: Caller;
+  address: string | undefined;
+  /** Of the repository; empty for a connection that only lists them. */
+  name: string;
+}
+
+/** Accepts WebSocket connections, each to one repository. */
+export class Endpoint {
+  private readonly subscriptions = new Set<Call>();
+  private readonly server: WebSocketServer;
+
+  constructor(private readonly reception: Reception) {
+    const maxPayload = reception.services.limits.messageMib * MIB;
+    this.server = new WebSocketServer({ noServer: true, maxPayload, handleProtocols: () => SUBPROTOCOL });
+  }
+
+  async upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): Promise<void> {
+    // An error is followed by 'close'.
+    socket.on('error', () => {});
+    try {
+      const caller = await this.reception.admit(request);
+      const peer = {
+        caller,
+        address: request.socket.remoteAddress,
+        name: request.url === '/' ? '' : repositoryName(request.url ?? ''),
+      };
+      if (!request.headers['sec-websocket-protocol']?.split(/\s*,\s*/).includes(SUBPROTOCOL)) {
+        throw new DhtError(
+          'UNSUPPORTED',
+          `this node speaks the subprotocol ${SUBPROTOCOL}; upgrade the older side`,
+        );
+      }
+      this.server.handleUpgrade(request, socket, head, (connection) => this.serve(connection, socket, peer));
+    } catch (error) {
+      refuse(socket, DhtError.from(error));
+    }
+  }
+
+  /** Tells the agents at once that the node is stopping, so that they move before they have anything to ask. */
+  endSubscriptions(): void {
+    for (const call of this.subscriptions) call.fail(new DhtError('UNAVAILABLE', 'this node is stopping'));
+  }
+
+  /** Closes each connection after what it has been sent, and resolves when they are closed or `signal` aborts. */
+  async flush(signal: AbortSignal): Promise<void> {
+    // A call ends a turn after its work does.
+    await setImmediate();
+    const closed = once(this.server, 'close', { signal }).catch(() => {});
+    this.server.close();
+    for (const connection of this.server.clients) connection.close(GOING_AWAY, 'this node is stopping');
+    await closed;
+  }
+
+  close(): void {
+    for (const connection of this.server.clients) connection.terminate();
+  }
+
+  private async answer(call: Call, request: wire.Request, peer: Peer): Promise<void> {
+    const { kind } = request;
+    if (!kind) throw new DhtError('UNSUPPORTED', 'this node does not know that request; upgrade the node');
+    if (!peer.name && kind !== 'list')
+      throw new DhtError('INVALID', 'the URL names no repository; use /TEAM/NAME.git');
+    if (kind === 'subscribe') this.subscriptions.add(call);
+    await this.reception
+      .perform({ ...peer, operation: kind }, (visit) => serveCall(kind, call, visit, request))
+      .finally(() => this.subscriptions.delete(call));
+  }
+
+  private serve(connection: WebSocket, socket: Duplex, peer: Peer): void {
+    const calls: Multiplexer = new Multiplexer(
+      (message) => connection.send(message),
+      (call, request) => {
+        if (calls.openCalls > MAX_OPEN_CALLS) {
+          return call.fail(
+            new DhtError('LIMIT', `a connection may have ${MAX_OPEN_CALLS} open calls; wait for some to end`),
+          );
+        }
+        failWhenSilent(call, this.reception.services.limits);
+        this.answer(call, request, peer).then(
+          () => call.end(),
+          (error: unknown) => call.fail(DhtError.from(error)),
+        );
+      },
+      {
+        sendJoined(head, tail) {
+          connection.send(head, { fin: false });
+          connection.send(tail, { fin: true });
+        },
+        isCongested: () => socket.writableLength > CONGESTED_BYTES,
+      },
+    );
+    const { signal } = peer.caller;
+    const dismiss = (): void => {
+      calls.close(DhtError.from(signal.reason));
+      connection.terminate();
+    };
+    if (signal.aborted) return dismiss();
+    signal.addEventListener('abort', dismiss);
+    let missed = 0;
+    const pinger = setInterval(
+      () => (++missed > MISSED_PINGS ? connection.terminate() : connection.ping()),
+      PING_MS,
+    );
+    socket.on('data', () => {
+      missed = 0;
+      // Failures and pongs need no credit, so a peer that never reads could pile them up.
+      if (socket.writableLength > 4 * CONGESTED_BYTES) connection.pause();
+    });
+    socket.on('drain', () => {
+      if (connection.isPaused) connection.resume();
+      calls.resume();
+    });
+    connection.on('message', (message: Buffer) => {
+      try {
+        calls.receive(message);
+      } catch (error) {
+        const failure = DhtError.from(error);
+        calls.close(failure);
+        connection.close(PROTOCOL_ERROR, failure.message.slice(0, 100));
+      }
+    });
+    // An error is followed by 'close'.
+    connection.on('error', () => {});
+    connection.on('close', () => {
+      clearInterval(pinger);
+      signal.removeEventListener('abort', dismiss);
+      calls.close(new DhtError('CANCELLED', 'the client left'));
+    });
+  }
+}
+
+function failWhenSilent(call: Call, limits: Limits): void {
+  const checks = 4;
+  let silent = 0;
+  let moved = 0;
+  const timer = setInterval(
+    () => {
+      const before = moved;
+      moved = call.bytesSent + call.bytesReceived;
+      silent = call.waitsForPeer && moved === before ? silent + 1 : 0;
+      if (silent === checks) call.fail(new OverLimit(limits, 'silenceSeconds'));
+    },
+    (limits.silenceSeconds * 1000) / checks,
+  );
+  void call.over.then(() => clearInterval(timer));
+}
+
+function refuse(socket: Duplex, error: DhtError): void {
+  const { status, headers, body } = refusal(error);
+  const fields = Object.entries({ ...headers, Connection: 'close' }).map((field) => field.join(': '));
+  socket.end([`HTTP/1.1 ${status} ${STATUS_CODES[status]}`, ...fields, '', body].join('\r\n'), () =>
+    socket.destroy(),
+  );
+}

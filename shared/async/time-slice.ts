@@ -1,0 +1,21 @@
+import { setImmediate } from 'node:timers/promises';
+
+const SLICE_MS = 4;
+
+/** Cuts a long loop into slices, between which other work runs and a cancellation is noticed. */
+export class TimeSlice {
+  private deadline = performance.now() + SLICE_MS;
+
+  constructor(private readonly signal?: AbortSignal) {}
+
+  /** Use as `if (pace.due) await pace.rest()`. */
+  get due(): boolean {
+    return performance.now() > this.deadline;
+  }
+
+  async rest(): Promise<void> {
+    await setImmediate();
+    this.signal?.throwIfAborted();
+    this.deadline = performance.now() + SLICE_MS;
+  }
+}

@@ -1,0 +1,56 @@
+import { createHash, createPublicKey, randomBytes, sign, verify, type KeyObject } from 'node:crypto';
+import { base58btc } from 'multiformats/bases/base58';
+import { create as multihash } from 'multiformats/hashes/digest';
+import { DhtError } from '../errors.ts';
+import { wire } from '../rpc/messages.ts';
+
+const SHA2_256 = 0x12;
+
+/** Its group is the challenge. */
+export const IDENTITY_ROUTE = /^\/-\/identity\?challenge=([0-9a-f]{64})$/;
+
+/** A node's name in the cluster: the SHA-256 multihash of its raw Ed25519 public key, in base 58. */
+export function locatorOf(publicKey: Uint8Array): string {
+  return base58btc.baseEncode(multihash(SHA2_256, createHash('sha256').update(publicKey).digest()).bytes);
+}
+
+export function rawPublicKey(privateKey: KeyObject): Buffer {
+  return Buffer.from(createPublicKey(privateKey).export({ format: 'jwk' }).x!, 'base64url');
+}
+
+export function newChallenge(): string {
+  return randomBytes(32).toString('hex');
+}
+
+export function identityPath(challenge: string): string {
+  return `/-/identity?challenge=${challenge}`;
+}
+
+/** The body of the identity route. */
+export function prove(privateKey: KeyObject, challenge: string, address: string): Uint8Array {
+  const signature = sign(null, statement(challenge, address), privateKey);
+  return wire.IdentityProof.encode({ publicKey: rawPublicKey(privateKey), signature }).finish();
+}
+
+/** Fails unless the holder of the locator's key signed this challenge, and says that it is at this address. */
+export function checkProof(
+  body: Uint8Array,
+  challenge: string,
+  { locator, address }: { locator: string; address: string },
+): void {
+  try {
+    const { publicKey, signature } = wire.IdentityProof.decode(body);
+    const x = Buffer.from(publicKey).toString('base64url');
+    const key = createPublicKey({ format: 'jwk', key: { kty: 'OKP', crv: 'Ed25519', x } });
+    if (locatorOf(publicKey) === locator && verify(null, statement(challenge, address), key, signature))
+      return;
+  } catch {
+    // Refused below, like a wrong signature.
+  }
+  throw new DhtError('FORBIDDEN', 'the server at its address is not the node that the cluster lists');
+}
+
+/** With the address in it, whoever takes over a node's old address cannot pass the challenge on to the node. */
+function statement(challenge: string, address: string): Buffer {
+  return Buffer.from(`git-dht identity 1\n${challenge}\n${address}`);
+}
