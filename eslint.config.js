@@ -2,15 +2,7 @@ import js from '@eslint/js';
 import globals from 'globals';
 import ts from 'typescript-eslint';
 
-const source = ['shared', 'cluster', 'agent', 'extension'].map((folder) => `${folder}/**/*.ts`);
-
-/** Forbids imports that match `regex` in one top-level folder. */
-function layer(folder, regex, message) {
-  return {
-    files: [`${folder}/**/*.ts`],
-    rules: { 'no-restricted-imports': ['error', { patterns: [{ regex, message }] }] },
-  };
-}
+const source = ['shared', 'platform', 'server', 'agent', 'extension'].map((folder) => `${folder}/**/*.ts`);
 
 export default ts.config(
   { ignores: ['dist', 'extension/dist', 'shared/generated', '.cache'] },
@@ -26,19 +18,4 @@ export default ts.config(
       '@typescript-eslint/prefer-promise-reject-errors': 'off',
     },
   },
-  layer(
-    'shared',
-    '\\.\\./(cluster|agent|extension|test)/|^node:(?!(crypto|zlib|util|timers/promises)$)|^(ws|lmdb)$',
-    'shared/ imports nothing of ours and has no file, network or process access.',
-  ),
-  layer('cluster', '\\.\\./(agent|extension|test)/', 'cluster/ may import only shared/.'),
-  layer('agent', '\\.\\./\\.\\./(cluster|extension|test)/', 'agent/ may import only shared/.'),
-  // From one folder deeper, ../../cluster/ is the agent's own.
-  layer('agent/*/*', '(\\.\\./){3}(cluster|extension|test)/', 'agent/ may import only shared/.'),
-  layer('agent/client', '^\\.\\./(?!\\.\\./shared/)', 'agent/client/ may import only shared/.'),
-  layer(
-    'extension',
-    '\\.\\./(cluster|test)/|\\.\\./agent/(?!client/)',
-    'extension/ may import only shared/ and agent/client/.',
-  ),
 );

@@ -96,7 +96,10 @@ export class OverLimit extends DhtError {
     const { of, advice } = LIMITS[limit];
     const unit = limit.endsWith('Mib') ? ' MiB' : limit.endsWith('Seconds') ? ' s' : '';
     const ask = limits[limit] < rangeOf(limit)[1] ? ", or ask the node's operator to raise it" : '';
-    super('LIMIT', `${of} is over the limit of ${limits[limit]}${unit} (${flagOf(limit)}); ${advice}${ask}`);
+    const data = { flag: flagOf(limit), limit: limits[limit] };
+    super('over-limit', `${of} is over the limit of ${data.limit}${unit} (${data.flag}); ${advice}${ask}`, {
+      data,
+    });
   }
 }
 

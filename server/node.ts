@@ -99,7 +99,7 @@ async function assemble(
   onClose(() => gate.close());
   if (!gate.needsTokens && !isLoopback(host)) {
     const advice = 'a node without tokens listens on loopback only; run "git-dht-node token create" first';
-    throw new DhtError('FORBIDDEN', `cannot listen on "${printable(host)}": ${advice}`);
+    throw new DhtError('tokens-required', `cannot listen on "${printable(host)}": ${advice}`);
   }
   const workers = new Workers(options.workerFile, options.scratch);
   onClose(() => workers.close());
@@ -160,9 +160,13 @@ async function listen({ host, port, tls, limits }: NodeOptions): Promise<Server>
   // A request may last as long as it likes, unless it falls silent.
   server.timeout = limits.silenceSeconds * 1000;
   await once(server.listen(port, host), 'listening').catch((cause: Error) => {
-    throw new DhtError('UNAVAILABLE', `cannot listen (${cause.message}); choose another port with --listen`, {
-      cause,
-    });
+    throw new DhtError(
+      'cannot-listen',
+      `cannot listen (${cause.message}); choose another port with --listen`,
+      {
+        cause,
+      },
+    );
   });
   return server;
 }

@@ -4,7 +4,8 @@ import { asBuffer } from '../shared/bytes.ts';
 import { TimeSlice } from '../shared/async/time-slice.ts';
 import type { StoredFiles } from './odb/stored-files.ts';
 import { Caches } from './odb/caches.ts';
-import { connect, toFailure, type Failure, type Host } from './worker/channel.ts';
+import { connect, type Host } from './worker/channel.ts';
+import { toFailure, type Failure } from '../shared/errors.ts';
 import { TASKS, type TaskContext, type TaskName } from './worker-tasks.ts';
 
 const TASK_CACHE_BYTES = 256 * 1024 * 1024;

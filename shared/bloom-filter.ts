@@ -17,7 +17,7 @@ export class BloomFilter {
   ) {
     const size = bits.length * 8;
     if (size === 0 || size > MAX_BITS || (bits.length & (bits.length - 1)) !== 0 || hashes > MAX_HASHES) {
-      throw new DhtError('CORRUPT', `no Bloom filter has ${bits.length} bytes and ${hashes} hashes`);
+      throw new DhtError('malformed-answer', `no Bloom filter has ${bits.length} bytes and ${hashes} hashes`);
     }
     this.mask = size - 1;
   }

@@ -1,54 +1,205 @@
-const ERROR_CODES = [
-  /** A request or argument is malformed. */
-  'INVALID',
-  /** A pack, reftable, chunk or message is damaged. */
-  'CORRUPT',
-  /** The repository, ref, pack or version does not exist. */
-  'NOT_FOUND',
-  /** An object that was asked for or linked to does not exist. */
-  'MISSING_OBJECT',
-  /** An abbreviated id names several objects. */
-  'AMBIGUOUS',
-  /** The state is no longer the one the caller expected. */
-  'CONFLICT',
-  'LIMIT',
-  'UNSUPPORTED',
-  'UNAUTHENTICATED',
-  'FORBIDDEN',
-  /** A peer or store cannot be reached. Trying again may help. */
-  'UNAVAILABLE',
-  'CANCELLED',
-  'INTERNAL',
-] as const;
+// Programs tell errors apart by `code` and `reason`, never by their messages. Codes and reasons cross the wire and
+// the local API, so a released one is never renamed or moved to another code. docs/errors.md describes them.
+const REASONS = {
+  INVALID: [
+    'not-a-cluster-url',
+    'confirmation-required',
+    'invalid-network-setting',
+    'invalid-page-token',
+    'invalid-ref-name',
+    'invalid-repository-name',
+    'invalid-upstream',
+    'invalid-grant',
+    'invalid-key-file',
+    'keys-required',
+    'invalid-store-request',
+    'object-format-mismatch',
+    'not-a-mirror',
+    'no-commits',
+    'detached-head',
+    'no-suitable-remote',
+    'request-refused',
+    'malformed-request',
+    'invalid-setting',
+    'invalid-argument',
+  ],
+  CORRUPT: [
+    'scrub-found-damage',
+    'key-missing',
+    'damaged-stored-data',
+    'damaged-state-file',
+    'hash-collision',
+    'unsafe-object',
+    'damaged-cached-pack',
+    'damaged-pack',
+    'damaged-reftable',
+    'malformed-object',
+    'malformed-answer',
+  ],
+  NOT_FOUND: [
+    'repository-not-found',
+    'not-a-git-repository',
+    'not-registered',
+    'remote-not-found',
+    'update-not-found',
+    'pattern-not-found',
+    'token-not-found',
+    'lease-ended',
+    'stored-file-not-found',
+    'pack-not-found',
+    'source-empty',
+    'route-not-found',
+    'upstream-not-found',
+    'ref-not-found',
+  ],
+  MISSING_OBJECT: ['incomplete-history', 'object-not-found'],
+  AMBIGUOUS: ['ambiguous-remote', 'ambiguous-id', 'ambiguous-ref'],
+  CONFLICT: [
+    'repository-exists',
+    'branch-exists',
+    'destination-in-use',
+    'pack-in-use',
+    'store-mismatch',
+    'garbage-collected',
+    'repository-changed',
+    'mirror-refs-refused',
+    'non-fast-forward',
+    'ref-update-refused',
+  ],
+  LIMIT: [
+    'disk-full',
+    'out-of-memory',
+    'cache-full',
+    'too-many-calls',
+    'flow-control',
+    'endless-answer',
+    'too-large',
+    'over-limit',
+  ],
+  UNSUPPORTED: [
+    'not-a-cluster',
+    'unsupported-format',
+    'unsupported-version',
+    'unsupported-network-setting',
+    'shallow-boundary',
+    'nothing-to-prefetch',
+    'git-required',
+    'unsupported-request',
+  ],
+  UNAUTHENTICATED: [
+    'signed-out',
+    'untrusted-login',
+    'ssh-authentication-failed',
+    'token-required',
+    'token-invalid',
+    'authentication-failed',
+  ],
+  FORBIDDEN: [
+    'mirror-is-read-only',
+    'protocol-not-allowed',
+    'webhook-secret-wrong',
+    'origin-not-allowed',
+    'tokens-required',
+    'unsafe-ownership',
+    'host-key-unknown',
+    'node-identity-mismatch',
+    'proxy-authentication-failed',
+    'turned-off',
+    'access-denied',
+  ],
+  UNAVAILABLE: [
+    'node-stopping',
+    'agent-stopping',
+    'agent-not-running',
+    'git-not-found',
+    'proxy-failed',
+    'timed-out',
+    'lease-lost',
+    'outcome-unknown',
+    'store-unavailable',
+    'upstream-unavailable',
+    'cannot-listen',
+    'service-manager-failed',
+    'not-a-git-server',
+    'tls-failed',
+    'unreachable',
+  ],
+  CANCELLED: ['client-left', 'cancelled'],
+  INTERNAL: ['store-refused', 'git-failed', 'internal-error'],
+} as const;
 
-export type ErrorCode = (typeof ERROR_CODES)[number];
+export type ErrorCode = keyof typeof REASONS;
+export type Reason = (typeof REASONS)[ErrorCode][number];
+/** The values that a message names, such as a URL or a limit. They may be a user's or a peer's text. */
+export type ErrorData = Record<string, string | number | boolean>;
 
-/** A failure with a stable code and a message that is fit to show to a user. */
-export class DhtError extends Error {
+/** The form in which an error crosses a socket or a thread. A peer of the first release sends no reason. */
+export interface Failure {
+  code: ErrorCode;
+  message: string;
+  reason?: string;
+  data?: ErrorData;
+}
+
+const CODES = new Map<string, ErrorCode>(
+  Object.entries(REASONS).flatMap(([code, reasons]) => reasons.map((reason) => [reason, code as ErrorCode])),
+);
+
+/** A failure with a stable code and reason, and a message that is fit to show to a user. */
+export class DhtError extends Error implements Failure {
   override readonly name = 'DhtError';
+  readonly code: ErrorCode;
+  reason?: string;
+  data?: ErrorData;
 
-  constructor(
-    readonly code: ErrorCode,
-    message: string,
-    options?: ErrorOptions,
-  ) {
+  /** A reason implies its code. A bare code is for an error whose reason is not known. */
+  constructor(kind: Reason | ErrorCode, message: string, options?: ErrorOptions & { data?: ErrorData }) {
     super(message, options);
+    this.code = CODES.get(kind) ?? (kind as ErrorCode);
+    if (CODES.has(kind)) this.reason = kind;
+    this.data = options?.data;
   }
 
-  /** Rebuilds an error that crossed a socket or thread. A code from a newer peer becomes INTERNAL. */
-  static received(code: string, message: string): DhtError {
-    return new DhtError(ERROR_CODES.find((known) => known === code) ?? 'INTERNAL', message);
+  /**
+   * Rebuilds an error from a `Failure` that a peer sent, and drops whatever has the wrong type. A code from
+   * a newer peer becomes INTERNAL, and a reason from one is kept.
+   */
+  static received({ code, message, reason, data }: Partial<Record<keyof Failure, unknown>>): DhtError {
+    const known = typeof code === 'string' && Object.hasOwn(REASONS, code);
+    const error = new DhtError(
+      known ? (code as ErrorCode) : 'INTERNAL',
+      typeof message === 'string' ? message : '',
+    );
+    if (typeof reason === 'string' && /^[a-z0-9-]{1,64}$/.test(reason)) error.reason = reason;
+    if (data && typeof data === 'object')
+      error.data = Object.fromEntries(Object.entries(data).filter(([, value]) => typeof value !== 'object'));
+    return error;
   }
 
   static from(error: unknown): DhtError {
     if (error instanceof DhtError) return error;
     const aborted = error instanceof Error && error.name === 'AbortError';
     const message = error instanceof Error ? error.message : String(error);
-    return new DhtError(aborted ? 'CANCELLED' : 'INTERNAL', message, { cause: error });
+    return new DhtError(aborted ? 'cancelled' : 'internal-error', message, { cause: error });
   }
+
+  /** The same failure with another message, for a caller that can add context or advice. */
+  withMessage(message: string): DhtError {
+    return Object.assign(DhtError.received({ ...toFailure(this), message }), { cause: this });
+  }
+}
+
+export function toFailure(error: unknown): Failure {
+  const { code, message, reason, data } = DhtError.from(error);
+  return { code, message, ...(reason && { reason }), ...(data && { data }) };
 }
 
 /** Whether `error` carries this code: one of ours, or one of Node's such as ENOENT. */
 export function hasCode(error: unknown, code: string): boolean {
   return typeof error === 'object' && error !== null && 'code' in error && error.code === code;
+}
+
+/** Whether `error`, which may also be a `Failure`, has this reason. */
+export function hasReason(error: unknown, reason: Reason): boolean {
+  return typeof error === 'object' && error !== null && 'reason' in error && error.reason === reason;
 }

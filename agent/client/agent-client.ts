@@ -25,6 +25,8 @@ import {
   type StartOptions,
 } from './socket.ts';
 
+const OPENING = { mode: 'api', reasons: true };
+
 export interface CallOptions {
   /** Cancels the call, which fails with CANCELLED once the agent has cleaned up. */
   signal?: AbortSignal;
@@ -46,12 +48,12 @@ export class AgentClient {
 
   /** Undefined if no agent runs. */
   static async join(options?: JoinOptions): Promise<AgentClient | undefined> {
-    const greeted = await joinSocket({ mode: 'api' }, options);
+    const greeted = await joinSocket(OPENING, options);
     return greeted && new AgentClient(greeted);
   }
 
   static async startOrJoin(options: StartOptions): Promise<AgentClient> {
-    return new AgentClient(await startOrJoinSocket({ mode: 'api' }, options));
+    return new AgentClient(await startOrJoinSocket(OPENING, options));
   }
 
   private constructor({ socket, welcome }: Greeted) {
@@ -76,7 +78,7 @@ export class AgentClient {
 
   async call<M extends Method>(method: M, params: Params<M>, options: CallOptions = {}): Promise<Result<M>> {
     const { signal, onProgress } = options;
-    if (signal?.aborted) throw new DhtError('CANCELLED', 'the request was cancelled');
+    if (signal?.aborted) throw new DhtError('cancelled', 'the request was cancelled');
     const token = ++this.lastToken;
     const cancellation = new CancellationTokenSource();
     const cancel = (): void => cancellation.cancel();
@@ -114,12 +116,14 @@ export class AgentClient {
 
   private translate(error: unknown, method: string): DhtError {
     if (error instanceof ResponseError && error.code === DHT_ERROR)
-      return DhtError.received(String(error.data), error.message);
+      return DhtError.received(
+        typeof error.data === 'object' ? { ...error.data } : { code: error.data, message: error.message },
+      );
     if (error instanceof ResponseError && error.code === ErrorCodes.MethodNotFound) {
       const cause = `the running agent, version ${this.agentVersion}, has no method "${method}"`;
-      return new DhtError('UNSUPPORTED', `${cause}; ${RESTART_ADVICE}`);
+      return new DhtError('unsupported-version', `${cause}; ${RESTART_ADVICE}`);
     }
     if (this.socket.writable) return DhtError.from(error);
-    return new DhtError('UNAVAILABLE', 'the agent has stopped; start it with: git dht agent start');
+    return new DhtError('agent-not-running', 'the agent has stopped; start it with: git dht agent start');
   }
 }

@@ -1,5 +1,5 @@
 import type { Socket } from 'node:net';
-import { DhtError } from '../../shared/errors.ts';
+import { DhtError, type Failure } from '../../shared/errors.ts';
 
 /** Only an incompatible change gets a new one. */
 export const API_VERSION = 1;
@@ -12,6 +12,8 @@ const MAX_LINE_BYTES = 1024 * 1024;
 export interface Greeting {
   mode: string;
   version: number;
+  /** Asks for a `Failure` as the `data` of each JSON-RPC error. Without it, that is the error's code alone. */
+  reasons?: boolean;
   [field: string]: unknown;
 }
 
@@ -19,7 +21,7 @@ export interface Greeting {
 export interface Welcome {
   agentVersion: string;
   pid: number;
-  error?: { code: string; message: string };
+  error?: Failure;
 }
 
 export function writeLine(socket: Socket, line: Greeting | Welcome): void {
@@ -31,13 +33,13 @@ export async function readLine(socket: Socket): Promise<unknown> {
   const line = await new Promise<Buffer>((resolve, reject) => {
     let bytes = Buffer.alloc(0);
     const onClose = (): void =>
-      reject(new DhtError('UNAVAILABLE', 'the connection closed before a greeting'));
+      reject(new DhtError('agent-not-running', 'the connection closed before a greeting'));
     const onData = (data: Buffer): void => {
       bytes = Buffer.concat([bytes, data]);
       const end = bytes.indexOf('\n');
       if (end < 0 && bytes.length <= MAX_LINE_BYTES) return;
       socket.pause().off('data', onData).off('close', onClose);
-      if (end < 0) return reject(new DhtError('LIMIT', 'the greeting is too long'));
+      if (end < 0) return reject(new DhtError('too-large', 'the greeting is too long'));
       if (end + 1 < bytes.length) socket.unshift(bytes.subarray(end + 1));
       resolve(bytes.subarray(0, end));
     };
@@ -46,6 +48,6 @@ export async function readLine(socket: Socket): Promise<unknown> {
   try {
     return JSON.parse(line.toString());
   } catch (cause) {
-    throw new DhtError('INVALID', 'the greeting is not JSON', { cause });
+    throw new DhtError('malformed-request', 'the greeting is not JSON', { cause });
   }
 }

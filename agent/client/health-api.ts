@@ -1,3 +1,4 @@
+import { ago } from '../../shared/format.ts';
 // The part of the API that measures a cluster's nodes and stores.
 import type { Scope } from './cluster-api.ts';
 import type { ScrubReport } from './housekeeping-api.ts';
@@ -73,4 +74,8 @@ export interface HealthMethods {
   health(params: Scope): { repositories: HealthReport[] };
   /** As `watchPacks`, for `health` events. */
   watchHealth(params: Scope): null;
+}
+
+export function mirrorAge({ syncedAt }: MirrorReport): string {
+  return syncedAt ? `last in sync ${ago(syncedAt)}` : 'never in sync';
 }

@@ -7,7 +7,7 @@ export type * from './cluster-api.ts';
 export * from '../commands/status-text.ts';
 export type * from './explain-api.ts';
 export { exchangeFacts, exchangeTitle, NO_EXCHANGE, roundTripsNote } from '../commands/explain-text.ts';
-export type * from './health-api.ts';
+export * from './health-api.ts';
 export type * from './history-api.ts';
 export type * from './housekeeping-api.ts';
 export { launcher } from '../commands/launcher.ts';

@@ -42,7 +42,7 @@ export function checkSocketFolder(home: string): void {
   const stats = lstatSync(folder, { throwIfNoEntry: false });
   if (!stats || (stats.isDirectory() && stats.uid === process.getuid?.() && !(stats.mode & 0o077))) return;
   throw new DhtError(
-    'FORBIDDEN',
+    'unsafe-ownership',
     `${folder} must be a folder of yours with mode 0700; remove it, or set GIT_DHT_HOME to another place`,
   );
 }

@@ -72,7 +72,7 @@ export async function joinSocket(opening: Opening, options: JoinOptions = {}): P
   }
   if (!welcome.error) return { socket, welcome };
   abandon();
-  throw DhtError.received(welcome.error.code, welcome.error.message);
+  throw DhtError.received(welcome.error);
 }
 
 export async function startOrJoinSocket(opening: Opening, options: StartOptions): Promise<Greeted> {
@@ -82,7 +82,7 @@ export async function startOrJoinSocket(opening: Opening, options: StartOptions)
     const greeted = await joinSocket(opening, options);
     if (greeted) return greeted;
     if (Date.now() > deadline)
-      throw new DhtError('UNAVAILABLE', `the agent did not start; see ${logPath(home)}`);
+      throw new DhtError('agent-not-running', `the agent did not start; see ${logPath(home)}`);
     // Another agent holds the home, and is either starting or stopping.
     if (launches > 0) await sleep(100, undefined, { signal });
     await launch(daemonPath, home, options.deliberate);
@@ -109,7 +109,7 @@ async function launch(daemonPath: string, home: string, deliberate = false): Pro
       child.on('error', reject).on('close', (status) => {
         if (status === ALREADY_RUNNING) return resolve();
         const cause = complaint.trim() || `see ${logPath(home)}`;
-        reject(new DhtError('UNAVAILABLE', `the agent could not start: ${cause}`));
+        reject(new DhtError('agent-not-running', `the agent could not start: ${cause}`));
       });
     });
   } finally {

@@ -31,7 +31,7 @@ export async function cloneWithGit(
   const [status] = (await once(child, 'close')) as unknown[];
   signal?.removeEventListener('abort', abort);
   if (status !== 0) {
-    if (signal?.aborted) throw new DhtError('CANCELLED', 'the clone was cancelled');
+    if (signal?.aborted) throw new DhtError('cancelled', 'the clone was cancelled');
     const said = stderr
       .split(/\s*[\r\n]/)
       .filter((line) => line && !/^Cloning into|: +\d+%? ?[(,]/.test(line));

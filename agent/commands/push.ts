@@ -39,8 +39,11 @@ export async function runPush(args: string[], options: PushOptions): Promise<Pus
   const ask = async (...words: string[]): Promise<string> => {
     const asked = promisify(execFile)('git', words, { cwd: options.cwd, env, windowsHide: true });
     const { stdout } = await asked.catch((error: Error & { stderr?: string }) => {
-      if (hasCode(error, 'ENOENT')) throw new DhtError('UNAVAILABLE', `cannot run git in ${options.cwd}`);
-      throw new DhtError('NOT_FOUND', error.stderr?.replace(/^fatal: /, '').trim() || error.message);
+      if (hasCode(error, 'ENOENT')) throw new DhtError('git-not-found', `cannot run git in ${options.cwd}`);
+      throw new DhtError(
+        'not-a-git-repository',
+        error.stderr?.replace(/^fatal: /, '').trim() || error.message,
+      );
     });
     return stdout.replace(/\n$/, '');
   };

@@ -16,7 +16,8 @@ function git(cwd: string, args: string[], input = ''): Promise<string> {
   return new Promise((resolve, reject) => {
     const options = { cwd, env: { ...foregroundEnvironment(), ...NO_PASSWORD_PROMPTS }, windowsHide: true };
     const child = execFile('git', args, options, (error, stdout, stderr) => {
-      if (error) reject(new DhtError('INTERNAL', `git ${args[0]} failed: ${stderr.trim() || error.message}`));
+      if (error)
+        reject(new DhtError('git-failed', `git ${args[0]} failed: ${stderr.trim() || error.message}`));
       else resolve(stdout.replace(/\n$/, ''));
     });
     child.stdin?.on('error', () => {}).end(input);
@@ -53,7 +54,7 @@ export async function storeCredentials(
   password: string,
 ): Promise<void> {
   if (/[\0\r\n]/.test(username + password))
-    throw new DhtError('INVALID', 'a user name or token cannot hold a line break');
+    throw new DhtError('invalid-argument', 'a user name or token cannot hold a line break');
   const input = `url=${httpUrl(url).href}\nusername=${username}\npassword=${password}\n\n`;
   await git(cwd, ['credential', 'approve'], input);
 }
@@ -64,7 +65,7 @@ export async function eraseCredentials(cwd: string, remote: string): Promise<boo
   const url = httpUrl(await git(cwd, ['ls-remote', '--get-url', '--', via || remote]));
   if (url.password)
     throw new DhtError(
-      'INVALID',
+      'invalid-argument',
       `the token is part of the URL of ${remote}; take it out with "${via ? 'git dht register --via' : 'git remote set-url'}"`,
     );
   const erased = new Set<string>();
@@ -74,7 +75,7 @@ export async function eraseCredentials(cwd: string, remote: string): Promise<boo
     if (held === undefined) return erased.size > 0;
     if (erased.has(held) || erased.size === MAX_ACCOUNTS)
       throw new DhtError(
-        'UNSUPPORTED',
+        'unsupported-request',
         `a credential helper did not erase its token for ${url.host}; remove it with that helper's own tool`,
       );
     await git(cwd, ['credential', 'reject'], `${held}\n\n`);

@@ -13,7 +13,7 @@ const TRUST_ADVICE = `If yours never asks for anything, allow it with: git confi
 /** A refusal that the user's trust in their way of logging in may end. */
 export class UntrustedLogin extends DhtError {
   constructor(cause: string) {
-    super('UNAUTHENTICATED', `${cause}. ${TRUST_ADVICE}`);
+    super('untrusted-login', `${cause}. ${TRUST_ADVICE}`);
   }
 }
 
@@ -102,7 +102,7 @@ export async function quietSsh(
   );
   const [, name, algorithms] = /^(pubkeyaccepted\w+) (\S+)/m.exec(stdout) ?? [];
   if (!succeeded || !name)
-    throw new DhtError('INTERNAL', `ssh cannot read its configuration: ${stderr.trim()}`);
+    throw new DhtError('internal-error', `ssh cannot read its configuration: ${stderr.trim()}`);
   const other = trusted ? undefined : OTHER_PROGRAMS.exec(stdout)?.[1];
   if (other) throw new UntrustedLogin(`ssh has a ${other} for this host, which may prompt`);
   // A security key wants a touch, whether it is in a file or in an agent.

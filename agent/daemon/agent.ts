@@ -64,5 +64,5 @@ export class Agent {
 }
 
 function stopping(): DhtError {
-  return new DhtError('UNAVAILABLE', 'the agent is stopping; try again');
+  return new DhtError('agent-stopping', 'the agent is stopping; try again');
 }

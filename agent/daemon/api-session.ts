@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import { ErrorCodes, ResponseError } from 'vscode-jsonrpc/node';
-import { DhtError } from '../../shared/errors.ts';
+import { DhtError, toFailure } from '../../shared/errors.ts';
 import { DHT_ERROR, type AgentEvent, type Envelope, type Method } from '../client/api.ts';
 import { API_VERSION, type Greeting } from '../client/greeting.ts';
 import { rpcOver } from '../client/rpc.ts';
@@ -16,7 +16,7 @@ export function serveApi(socket: Socket, agent: Agent, greeting: Greeting): void
   const rpc = rpcOver(socket);
   const calls = new Set<AbortController>();
   const cancel = (call: AbortController): void =>
-    call.abort(new DhtError('CANCELLED', 'the request was cancelled'));
+    call.abort(new DhtError('cancelled', 'the request was cancelled'));
   let unsent = 0;
   const notify = (method: string, params: object): void => {
     if (++unsent > MAX_UNSENT) socket.destroy();
@@ -48,8 +48,8 @@ export function serveApi(socket: Socket, agent: Agent, greeting: Greeting): void
       return await agent.perform(call, () => handler(params ?? {}, context));
     } catch (cause) {
       if (!(cause instanceof DhtError) && !call.signal.aborted) agent.log.error(cause);
-      const { code, message } = DhtError.from(call.signal.aborted ? call.signal.reason : cause);
-      throw new ResponseError(DHT_ERROR, message, code);
+      const failure = toFailure(call.signal.aborted ? call.signal.reason : cause);
+      throw new ResponseError(DHT_ERROR, failure.message, greeting.reasons === true ? failure : failure.code);
     } finally {
       calls.delete(call);
     }

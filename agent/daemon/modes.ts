@@ -1,5 +1,5 @@
 import type { Socket } from 'node:net';
-import { DhtError } from '../../shared/errors.ts';
+import { DhtError, toFailure } from '../../shared/errors.ts';
 import { VERSION } from '../../shared/version.ts';
 import { API_VERSION, readLine, RESTART_ADVICE, writeLine, type Greeting } from '../client/greeting.ts';
 import { MODE } from '../remote-helper/frames.ts';
@@ -27,13 +27,12 @@ export async function serveConnection(socket: Socket, agent: Agent): Promise<voi
     // The API is open to every version, so that any client can at least stop this agent.
     if (!mode || (greeting.version !== API_VERSION && greeting.mode !== 'api')) {
       const cause = `the running agent, version ${VERSION}, cannot serve this command`;
-      throw new DhtError('UNSUPPORTED', `${cause}; ${RESTART_ADVICE}`);
+      throw new DhtError('unsupported-version', `${cause}; ${RESTART_ADVICE}`);
     }
     writeLine(socket, welcome);
     mode(socket, agent, greeting);
   } catch (error) {
-    const { code, message } = DhtError.from(error);
-    writeLine(socket, { ...welcome, error: { code, message } });
+    writeLine(socket, { ...welcome, error: toFailure(error) });
     socket.destroySoon();
   }
 }

@@ -43,7 +43,10 @@ export class Registry {
     const repository = await Repository.locate(path);
     const sync = this.syncs.get(repository.gitDir);
     if (sync) return sync;
-    throw new DhtError('NOT_FOUND', `${repository.path} is not registered; run "git dht register" in it`);
+    throw new DhtError(
+      'not-registered',
+      `${repository.path} is not registered; run "git dht register" in it`,
+    );
   }
 
   add(repository: Repository): RepositorySync {

@@ -8,7 +8,8 @@ export function defaultCloneFolder(url: string, bare: boolean): string {
     .replace(/[\s/]+$/, '')
     .replace(/\/?\.git$/, '')
     .replace(/^.*[/:@\\]/, '');
-  if (/^\.{0,2}$/.test(name)) throw new DhtError('INVALID', 'the URL suggests no folder name; give one');
+  if (/^\.{0,2}$/.test(name))
+    throw new DhtError('invalid-argument', 'the URL suggests no folder name; give one');
   return bare ? `${name}.git` : name;
 }
 
@@ -24,5 +25,8 @@ export async function checkCloneTarget(path: string): Promise<() => Promise<void
     if (hasCode(error, 'ENOENT')) return () => remove(path);
     if (!hasCode(error, 'ENOTDIR')) throw error;
   }
-  throw new DhtError('CONFLICT', `${path} already exists and is not an empty folder; choose another`);
+  throw new DhtError(
+    'destination-in-use',
+    `${path} already exists and is not an empty folder; choose another`,
+  );
 }

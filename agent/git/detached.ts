@@ -63,7 +63,7 @@ export async function runDetached(args: string[], options: DetachedOptions): Pro
   };
   const abort = (): void => stop(signal.reason);
   const silence = setTimeout(
-    () => stop(new DhtError('UNAVAILABLE', `the remote has been silent for ${silenceMs / 1000} s`)),
+    () => stop(new DhtError('timed-out', `the remote has been silent for ${silenceMs / 1000} s`)),
     silenceMs,
   );
   signal.addEventListener('abort', abort);

@@ -25,7 +25,7 @@ class Limit {
   /** `what` is followed by the size. */
   refusal(what: string): DhtError {
     const advice = `to change that, restart the agent with ${this.variable} set`;
-    return new DhtError('LIMIT', `${what} ${size(this.bytes)}; ${advice}`);
+    return new DhtError('too-large', `${what} ${size(this.bytes)}; ${advice}`);
   }
 }
 
@@ -44,7 +44,7 @@ export async function* boundedAnswer(call: Call): AsyncGenerator<Incoming> {
     if (replies > MAX_REPLIES || progress > MAX_PROGRESS_LENGTH) {
       call.cancel();
       throw new DhtError(
-        'LIMIT',
+        'endless-answer',
         'the node keeps sending messages and never ends its answer; tell its operator',
       );
     }

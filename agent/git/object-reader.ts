@@ -42,6 +42,6 @@ export class ObjectReader {
   }
 
   private async need(bytes: number): Promise<void> {
-    if (!(await this.answers.fill(bytes))) throw new DhtError('INTERNAL', 'git cat-file ended early');
+    if (!(await this.answers.fill(bytes))) throw new DhtError('git-failed', 'git cat-file ended early');
   }
 }

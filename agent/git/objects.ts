@@ -33,7 +33,7 @@ export async function checkBranches(
   const at = types.findIndex((type) => type !== 'commit');
   if (at < 0) return;
   const fault = `the cluster's branch ${shown(branches[at][0])} names a ${types[at]}, not a commit`;
-  throw new DhtError('CORRUPT', `${fault}; tell its operator`);
+  throw new DhtError('malformed-object', `${fault}; tell its operator`);
 }
 
 /** Why the repository lacks something that `ids` reach, or undefined if it lacks nothing. */

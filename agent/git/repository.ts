@@ -16,7 +16,7 @@ export class Repository {
     } catch (error) {
       if (!hasCode(error, 'INTERNAL')) throw error;
       const cause = DhtError.from(error).message.replace(/^.*?fatal: /, '');
-      throw new DhtError('NOT_FOUND', `cannot use ${path} as a Git repository: ${cause}`);
+      throw new DhtError('not-a-git-repository', `cannot use ${path} as a Git repository: ${cause}`);
     }
     return new Repository(await realpath(decodeText(output.slice(0, -1))));
   }
@@ -47,7 +47,7 @@ export class Repository {
   async checkOwner(): Promise<void> {
     if ((await stat(this.gitDir)).uid === process.getuid?.()) return;
     if ((await Repository.locate(this.path)).gitDir === this.gitDir) return;
-    throw new DhtError('FORBIDDEN', `${this.gitDir} belongs to another user; unregister it`);
+    throw new DhtError('unsafe-ownership', `${this.gitDir} belongs to another user; unregister it`);
   }
 
   git(args: string[], options?: GitOptions): Promise<ByteString> {

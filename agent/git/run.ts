@@ -59,7 +59,7 @@ export async function* streamGit(args: string[], options: GitOptions = {}): Asyn
   const abort = (): void => stop(signal?.reason);
   const closed = new Promise<number | null>((resolve) => child.on('close', resolve));
   child.on('error', (error) =>
-    stop(hasCode(error, 'ENOENT') ? new DhtError('UNAVAILABLE', "git is not on the agent's PATH") : error),
+    stop(hasCode(error, 'ENOENT') ? new DhtError('git-not-found', "git is not on the agent's PATH") : error),
   );
   child.stderr.setEncoding('utf8').on('data', (text: string) => {
     stderr = (stderr + text).slice(-4000);
@@ -79,7 +79,7 @@ export async function* streamGit(args: string[], options: GitOptions = {}): Asyn
     if (status === 0 || status === options.alsoSuccess) return;
     const lines = stderr.split(/[\r\n]\s*/).filter((line) => line && !PROGRESS_LINE.test(line));
     const cause = lines.join('\n') || `it ended with ${status ?? child.signalCode}`;
-    throw new DhtError('INTERNAL', `git ${commandName(args)} failed: ${cause}`);
+    throw new DhtError('git-failed', `git ${commandName(args)} failed: ${cause}`);
   } finally {
     signal?.removeEventListener('abort', abort);
     child.kill();

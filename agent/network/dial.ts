@@ -124,7 +124,7 @@ export class Line {
     const { url, port, authorization } = proxy;
     if (!/^https?:$/.test(url.protocol))
       throw new NetworkError(
-        'UNSUPPORTED',
+        'unsupported-network-setting',
         `the agent can use only an HTTP or HTTPS proxy, not ${proxyName(proxy)}`,
       );
     const headers = { ...options.headers, ...(authorization && { 'proxy-authorization': authorization }) };
@@ -148,19 +148,22 @@ function tlsOptions(url: URL, files: TlsFiles, verify: boolean): tls.ConnectionO
 }
 
 function proxyFailure(proxy: Proxy, { message, code }: NodeJS.ErrnoException): NetworkError {
-  return new NetworkError('UNAVAILABLE', `the proxy ${proxyName(proxy)} failed: ${message || code}`);
+  return new NetworkError('proxy-failed', `the proxy ${proxyName(proxy)} failed: ${message || code}`);
 }
 
 function proxyRefusal(proxy: Proxy, { statusCode, headers }: IncomingMessage): NetworkError {
   const name = `the proxy ${proxyName(proxy)}`;
   if (statusCode !== 407)
-    return new NetworkError('UNAVAILABLE', `${name} refused a tunnel with HTTP status ${statusCode}`);
+    return new NetworkError('proxy-failed', `${name} refused a tunnel with HTTP status ${statusCode}`);
   if (!/\bbasic\b/i.test(headers['proxy-authenticate'] ?? 'basic'))
     return new NetworkError(
-      'UNSUPPORTED',
+      'unsupported-network-setting',
       `${name} does not offer Basic authentication, which the agent needs`,
     );
   // Like a server's refusal, it is not tried again unasked, which might lock the account.
   const advice = 'put them in its URL in http.proxy, then run "git dht prefetch"';
-  return new NetworkError('FORBIDDEN', `${name} needs credentials, and has accepted none; ${advice}`);
+  return new NetworkError(
+    'proxy-authentication-failed',
+    `${name} needs credentials, and has accepted none; ${advice}`,
+  );
 }

@@ -26,7 +26,10 @@ export function proxyVariable({ protocol }: URL, env: NodeJS.ProcessEnv): string
 export function parseProxy(text: string): Proxy {
   const full = text.includes('://') ? text : `http://${text}`;
   if (!URL.canParse(full))
-    throw new NetworkError('INVALID', 'the proxy is not a URL; check http.proxy and the proxy variables');
+    throw new NetworkError(
+      'invalid-network-setting',
+      'the proxy is not a URL; check http.proxy and the proxy variables',
+    );
   const url = new URL(full);
   // A parsed URL has lost a port that is its scheme's default.
   const stated = /^[^/]*\/\/[^/]*:(\d+)(\/|$)/.exec(full)?.[1];

@@ -53,7 +53,7 @@ export async function readNetwork(
   };
   if (url.protocol === 'https:' && http.get('pinnedpubkey'))
     throw new NetworkError(
-      'UNSUPPORTED',
+      'unsupported-network-setting',
       'the agent cannot check http.pinnedPubkey; use http.sslCAInfo instead',
     );
 
@@ -126,7 +126,10 @@ function parseHeaders(lines: string[]): Network['headers'] {
   for (const line of lines.slice(lines.lastIndexOf('') + 1)) {
     const [, given, value] = /^([\w!#$%&'*+.^`|~-]+):[ \t]*([\t -~\x80-\xff]*)$/.exec(encodeText(line)) ?? [];
     if (!given)
-      throw new NetworkError('INVALID', 'a value of http.extraHeader is not of the form "Name: value"');
+      throw new NetworkError(
+        'invalid-network-setting',
+        'a value of http.extraHeader is not of the form "Name: value"',
+      );
     const name = given.toLowerCase();
     const separator = name === 'cookie' ? '; ' : ', ';
     if (value) headers.set(name, headers.has(name) ? headers.get(name) + separator + value : value);

@@ -70,7 +70,7 @@ function named<T>(path: string, setting: string, read: (path: string) => T): T {
     return read(path);
   } catch (error) {
     throw new NetworkError(
-      'INVALID',
+      'invalid-network-setting',
       `cannot use ${path} (${DhtError.from(error).message}); check ${setting}`,
     );
   }

@@ -71,9 +71,12 @@ export class PackCache {
   find(prefix: string): CacheEntry {
     const found = this.list().filter(({ facts }) => prefix && facts.id.startsWith(prefix));
     if (found.length > 1)
-      throw new DhtError('AMBIGUOUS', `several pack ids start with ${prefix}; give more digits`);
+      throw new DhtError('ambiguous-id', `several pack ids start with ${prefix}; give more digits`);
     if (found.length === 1) return found[0];
-    throw new DhtError('NOT_FOUND', `this machine has no pack "${prefix}"; list them with "git dht packs"`);
+    throw new DhtError(
+      'pack-not-found',
+      `this machine has no pack "${prefix}"; list them with "git dht packs"`,
+    );
   }
 
   setLimit(limit: number): void {
@@ -112,9 +115,12 @@ export class PackCache {
 
   evict(entry: CacheEntry): void {
     const { id } = entry.facts;
-    if (entry.state.pinned) throw new DhtError('CONFLICT', `pack ${id} is pinned; unpin it first`);
+    if (entry.state.pinned) throw new DhtError('pack-in-use', `pack ${id} is pinned; unpin it first`);
     if (entry.users > 0)
-      throw new DhtError('CONFLICT', `a clone or download is using pack ${id}; evict it when that has ended`);
+      throw new DhtError(
+        'pack-in-use',
+        `a clone or download is using pack ${id}; evict it when that has ended`,
+      );
     this.discard(entry.folder);
     this.entries.delete(id);
     this.changed();
@@ -139,7 +145,7 @@ export class PackCache {
     if (kept.reduce((sum, entry) => sum + this.claim(entry), fullSize(wanted.facts)) <= this.limit) return;
     const beside = kept.length > 0 ? ' beside those that are pinned or in use' : '';
     throw new DhtError(
-      'LIMIT',
+      'cache-full',
       `the pack does not fit in the cache${beside}; raise the limit with "git dht packs limit SIZE"`,
     );
   }

@@ -61,7 +61,10 @@ async function readChunk(
   signal: AbortSignal,
 ): Promise<Buffer> {
   const misfit = (): DhtError =>
-    new DhtError('CORRUPT', `chunk ${ordinal} of the cached pack is not of the size that the node listed`);
+    new DhtError(
+      'damaged-cached-pack',
+      `chunk ${ordinal} of the cached pack is not of the size that the node listed`,
+    );
   const read = async (): Promise<Buffer> => {
     const chunk = Buffer.allocUnsafe(chunkSizes[ordinal]);
     let missing = chunk.length;

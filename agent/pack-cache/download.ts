@@ -74,7 +74,7 @@ async function downloadFrom(ordinal: number, offset: number, job: Download): Pro
     const options = { connected: true, signal, onProgress };
     const name = await quarantine.index(file(), { ...options, checks: prover ? [] : checks });
     if (name !== `pack-${pack.facts.checksum}`)
-      throw new DhtError('CORRUPT', 'the cached pack is not the one that the node listed');
+      throw new DhtError('damaged-cached-pack', 'the cached pack is not the one that the node listed');
     const doubt = await prover?.doubt(quarantine.path(name, 'idx'));
     if (doubt !== undefined) {
       signal.throwIfAborted();

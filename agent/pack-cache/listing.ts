@@ -82,7 +82,7 @@ function readPack(url: string, pack: wire.CachedPack.$Properties): ListedPack {
     bytes !== pack.bytes ||
     chunkSizes.some((size) => size > MAX_CHUNK_BYTES)
   )
-    throw new DhtError('CORRUPT', "the node's description of its cached pack does not add up");
+    throw new DhtError('damaged-cached-pack', "the node's description of its cached pack does not add up");
   const facts = {
     id: pathKey(`${url} ${checksum}`),
     url,

@@ -53,7 +53,7 @@ export class MachinePacks {
   async download(waiter: Waiter, pin: boolean): Promise<PackInfo> {
     for (let restarts = 0; ; restarts++) {
       const pack = (await listPacks(waiter.connection, waiter.signal)).cached.at(0);
-      if (!pack) throw new DhtError('NOT_FOUND', 'the repository has no cached pack; push to it first');
+      if (!pack) throw new DhtError('pack-not-found', 'the repository has no cached pack; push to it first');
       try {
         return await this.use(pack, waiter, (entry) => {
           if (pin) this.cache.pin(entry, true);

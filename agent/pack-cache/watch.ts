@@ -3,7 +3,8 @@ import { DhtError } from '../../shared/errors.ts';
 import type { CacheUse, RepositoryPacks } from '../client/packs-api.ts';
 import { withoutCredentials } from '../../shared/protocol/repository-url.ts';
 import type { Connection } from '../remote/connection.ts';
-import { coalesce, untilAborted } from '../../shared/async/coalesce.ts';
+import { throttle } from '../../shared/async/coalesce.ts';
+import { untilAborted } from '../../shared/async/signals.ts';
 import type { PackCache } from './cache.ts';
 import { listPacks, type Listing } from './listing.ts';
 import { reportPacks } from './report.ts';
@@ -26,7 +27,7 @@ export async function watchPacks(
   const url = withoutCredentials(connection.url);
   let answer: Listing | DhtError | undefined;
   let told: News | undefined;
-  const tell = coalesce(EVENT_GAP_MS, signal, () => {
+  const tell = throttle(EVENT_GAP_MS, signal, () => {
     if (!answer) return;
     const news: News = {
       repository: reportPacks(url, answer, cache),
@@ -35,7 +36,7 @@ export async function watchPacks(
     if (!isDeepStrictEqual(news, told)) emit((told = news));
   });
   // The subscription tells of a repack, and also of a push, which can make a pack stale.
-  const list = coalesce(LISTING_GAP_MS, signal, async () => {
+  const list = throttle(LISTING_GAP_MS, signal, async () => {
     answer =
       connection.failure ?? (await listPacks(connection, signal).catch((error) => DhtError.from(error)));
     tell();

@@ -35,7 +35,7 @@ export async function download(wants: ObjectId[], context: Download): Promise<vo
       receive(pack, plan) {
         if (plan.shallows?.some((id) => !shallows.includes(toHex(id))))
           throw new DhtError(
-            'UNSUPPORTED',
+            'shallow-boundary',
             'the new commits would move the shallow boundary; run "git fetch"',
           );
         return quarantine.index(pack, indexing);

@@ -69,7 +69,7 @@ export async function prefetchBy(job: PrefetchJob, transfer: Transfer): Promise<
   const { repository, config, remote, branches, cluster, signal } = job;
   if (cluster.hash !== config.hash && cluster.refs.size > 0) {
     const formats = `${cluster.hash.name} on the remote, but ${config.hash.name} here`;
-    throw new DhtError('INVALID', `the object format is ${formats}; check the remote's URL`);
+    throw new DhtError('object-format-mismatch', `the object format is ${formats}; check the remote's URL`);
   }
   const exchange = newExchange(transfer.url, 'fetch', 'prefetch');
   const local = await listRefs(repository, signal);
@@ -147,7 +147,10 @@ async function withObjects<T>(
     // An object that was already here may have lacked its history.
     if (gap && absent.length > 0 && absent.length < needed.length) gap = await attempt(needed);
     if (gap)
-      throw new DhtError('MISSING_OBJECT', `the fetched history is incomplete, so no ref was moved: ${gap}`);
+      throw new DhtError(
+        'incomplete-history',
+        `the fetched history is incomplete, so no ref was moved: ${gap}`,
+      );
     await checkTypes(quarantine.env);
     signal.throwIfAborted();
     own.packs = [...own.packs, ...(await quarantine.publish())];

@@ -97,7 +97,8 @@ export class RepositorySync {
 
   async prefetchNow(options: RunOptions): Promise<Result<'prefetch'>> {
     await this.refresh();
-    if (this.trouble) throw new DhtError('NOT_FOUND', `${this.repository.path}: ${this.trouble.message}`);
+    if (this.trouble)
+      throw new DhtError('remote-not-found', `${this.repository.path}: ${this.trouble.message}`);
     const answer: Result<'prefetch'> = { results: [], failures: [] };
     for (const sync of this.remotes) {
       try {
@@ -117,7 +118,7 @@ export class RepositorySync {
   nothingToPrefetch(): DhtError {
     const reasons = this.status().remotes.map(({ name, message }) => `${name}: ${message}`);
     const summary = `${this.repository.path} has no remote to prefetch from; add one with "git remote add"`;
-    return new DhtError('UNSUPPORTED', [summary, ...reasons].join('\n'));
+    return new DhtError('nothing-to-prefetch', [summary, ...reasons].join('\n'));
   }
 
   status(): RepositoryStatus {

@@ -59,7 +59,7 @@ export class Subscriber {
   /** Prefetches the cluster's refs as of now. */
   async prefetchNow(options: RunOptions): Promise<PrefetchResult> {
     const { services, repository } = this.owner;
-    if (!this.url) throw new DhtError('UNSUPPORTED', this.state().message!);
+    if (!this.url) throw new DhtError('not-a-cluster', this.state().message!);
     return services.pool.use(this.url, repository.gitDir, async (connection) => {
       await abortable(connection.retry(), options.signal);
       if (connection.failure) throw connection.failure;
@@ -95,7 +95,7 @@ export class Subscriber {
   }
 
   private disconnect(): void {
-    for (const run of this.runs) run.abort(new DhtError('CANCELLED', 'the prefetch was stopped'));
+    for (const run of this.runs) run.abort(new DhtError('cancelled', 'the prefetch was stopped'));
     this.cancelRetry();
     this.unwatch?.();
     this.lease?.release();
@@ -129,7 +129,8 @@ export class Subscriber {
   private async run(connection: Connection, options?: RunOptions): Promise<PrefetchResult> {
     const { owner, remote } = this;
     const { repository, config, journal, services, settings } = owner;
-    if (this.closed || !config) throw new DhtError('CONFLICT', 'the repository changed meanwhile; try again');
+    if (this.closed || !config)
+      throw new DhtError('repository-changed', 'the repository changed meanwhile; try again');
     options?.signal.throwIfAborted();
     const aborter = new AbortController();
     const { signal } = aborter;

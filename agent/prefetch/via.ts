@@ -19,7 +19,7 @@ export async function setVia(
   if (!url) throw notClusterUrl(via);
   if (remote.skipFetchAll)
     throw new DhtError(
-      'INVALID',
+      'no-suitable-remote',
       `${remote.name} is never prefetched; unset remote.${remote.name}.skipFetchAll first`,
     );
   const { hash, refs, upstream } = await pool
@@ -34,7 +34,7 @@ export async function setVia(
     });
   if (hash !== config.hash && refs.size > 0)
     throw new DhtError(
-      'INVALID',
+      'object-format-mismatch',
       `the mirror uses ${hash.name}, but this repository ${config.hash.name}; check its URL`,
     );
   await repository.git(['config', '--replace-all', '--', `remote.${remote.name}.dhtVia`, via]);
@@ -54,5 +54,5 @@ function chooseRemote(remotes: Remote[], wanted: string | undefined): Remote {
   if (remote) return remote;
   const names = remotes.map(({ name }) => name).join(', ');
   const advice = names ? `give --remote with one of: ${names}` : 'add it with "git remote add"';
-  throw new DhtError('NOT_FOUND', `there is no remote "${wanted ?? 'origin'}"; ${advice}`);
+  throw new DhtError('remote-not-found', `there is no remote "${wanted ?? 'origin'}"; ${advice}`);
 }

@@ -26,7 +26,7 @@ export class Channel {
       const end = input.buffered.indexOf('\n');
       if (end >= 0) return toByteString(input.take(end + 1)).slice(0, -1);
       if (input.buffered.length > MAX_LINE_BYTES)
-        throw new DhtError('LIMIT', 'a command from git is too long');
+        throw new DhtError('too-large', 'a command from git is too long');
       if (!(await input.fill(input.buffered.length + 1))) return '';
     }
   }

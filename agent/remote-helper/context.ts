@@ -20,5 +20,5 @@ export interface Context {
 
 export function requireLocal({ local }: Context): NonNullable<Context['local']> {
   if (local) return local;
-  throw new DhtError('INVALID', 'objects can be transferred only inside a repository');
+  throw new DhtError('invalid-argument', 'objects can be transferred only inside a repository');
 }

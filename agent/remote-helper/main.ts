@@ -17,7 +17,7 @@ async function run([remote, url = '']: string[]): Promise<number> {
   const scheme = /^(https?):\/\//i.exec(url)?.[1].toLowerCase();
   if (!scheme)
     throw new DhtError(
-      'INVALID',
+      'not-a-cluster-url',
       'git-remote-dht needs a remote of the form dht::http(s)://HOST/TEAM/NAME.git',
     );
   const httpArgs = [`remote-${scheme}`, remote, url];

@@ -42,7 +42,7 @@ export async function judgeUpdates(
   const sources = specs.map(([source]) => source).filter(Boolean);
   const resolved = await resolveNames(worktree, sources, options);
   const unresolved = sources.find((source) => !resolved.has(source));
-  if (unresolved) throw new DhtError('NOT_FOUND', `"${shown(unresolved)}" names no object`);
+  if (unresolved) throw new DhtError('ref-not-found', `"${shown(unresolved)}" names no object`);
 
   const expected = new Map(leases.map(splitAtLastColon));
   const mustAdvance: Required<Omit<JudgedUpdate, 'rejection'>>[] = [];
@@ -75,7 +75,7 @@ export async function judgeUpdates(
 
 function splitAtLastColon(text: ByteString): [ByteString, ByteString] {
   const colon = text.lastIndexOf(':');
-  if (colon < 0) throw new DhtError('INVALID', `"${shown(text)}" lacks a colon`);
+  if (colon < 0) throw new DhtError('malformed-request', `"${shown(text)}" lacks a colon`);
   return [text.slice(0, colon), text.slice(colon + 1)];
 }
 

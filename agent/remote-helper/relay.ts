@@ -35,7 +35,7 @@ async function follow(socket: Socket, onLastAnswer: () => void): Promise<number 
   const take = async (length: number): Promise<Buffer> => {
     if (await frames.fill(length).catch(() => false)) return frames.take(length);
     throw new DhtError(
-      'UNAVAILABLE',
+      'agent-not-running',
       'the Git DHT agent stopped before it had finished; run the command again',
     );
   };

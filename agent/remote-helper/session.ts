@@ -22,7 +22,7 @@ const CAPABILITIES = ['stateless-connect', 'fetch', 'option', 'push', 'check-con
 /** Speaks the remote helper protocol to one git. Its work is cancelled when git leaves. */
 export function serveRemoteHelper(socket: Socket, agent: Agent, greeting: Greeting): void {
   const aborter = new AbortController();
-  socket.once('close', () => aborter.abort(new DhtError('CANCELLED', 'git left')));
+  socket.once('close', () => aborter.abort(new DhtError('client-left', 'git left')));
   const channel = new Channel(socket, aborter.signal);
   agent
     .perform(aborter, () => serve(agent, channel, greeting))
@@ -40,9 +40,10 @@ export function serveRemoteHelper(socket: Socket, agent: Agent, greeting: Greeti
 async function serve(agent: Agent, channel: Channel, greeting: Greeting): Promise<number | Handover> {
   const { gitDir, url: address, soleSource } = greeting as Partial<Invocation>;
   if (gitDir !== undefined && !isAbsolute(gitDir))
-    throw new DhtError('INVALID', 'the Git directory must be absolute');
+    throw new DhtError('malformed-request', 'the Git directory must be absolute');
   const url = clusterUrl(String(address));
-  if (!url) throw new DhtError('INVALID', `"${withoutCredentials(String(address))}" is not an HTTP URL`);
+  if (!url)
+    throw new DhtError('not-a-cluster-url', `"${withoutCredentials(String(address))}" is not an HTTP URL`);
   const local = gitDir === undefined ? undefined : await locate(gitDir);
   const log = (event: string): void =>
     agent.log.write(`git-remote-dht: ${event} (${withoutCredentials(url)})`);

@@ -35,9 +35,12 @@ export class ClusterRefs {
     const pace = new TimeSlice();
     try {
       for await (const { reply } of call) {
-        if (pace.due) await pace.rest();
+        if (pace.due) await pace.yield();
         if (!reply?.refs && ++others > MAX_OTHER_FRAMES)
-          throw new DhtError('LIMIT', 'the node keeps sending messages in place of refs; tell its operator');
+          throw new DhtError(
+            'endless-answer',
+            'the node keeps sending messages in place of refs; tell its operator',
+          );
         if (!reply?.refs) continue;
         others = 0;
         (answer ??= new RefAnswer(base, reply.refs)).add(reply.refs);

@@ -130,7 +130,7 @@ export class Connection {
         const call = await this.open({ refs: { since: base?.cursor, filters: true } }, signal);
         current = undefined;
         for await (const refs of ClusterRefs.read(call, base, this.filters)) {
-          if (current) throw new DhtError('CORRUPT', 'the node answered one request for refs twice');
+          if (current) throw new DhtError('malformed-answer', 'the node answered one request for refs twice');
           current = refs;
         }
       });
@@ -139,7 +139,7 @@ export class Connection {
       throw error;
     }
     this.missing = false;
-    if (!current) throw new DhtError('CORRUPT', 'the node ended its answer before the refs');
+    if (!current) throw new DhtError('malformed-answer', 'the node ended its answer before the refs');
     this.remember(current);
     void this.renewFilters();
     this.wake?.();
@@ -156,7 +156,7 @@ export class Connection {
   /** Closes the socket, which holds the credentials. A watched connection then tries once with what Git has now. */
   forgetCredentials(): void {
     if (this.live) this.settled.push(() => this.wake?.());
-    this.router.disconnect(new DhtError('UNAUTHENTICATED', 'you have signed out'));
+    this.router.disconnect(new DhtError('signed-out', 'you have signed out'));
   }
 
   /** Has a watched connection that is not live try again at once, and resolves when that attempt has ended. */
@@ -169,7 +169,7 @@ export class Connection {
   close(): void {
     this.closed = true;
     this.survey.close();
-    this.router.close(new DhtError('CANCELLED', 'the connection was closed'));
+    this.router.close(new DhtError('cancelled', 'the connection was closed'));
     this.wake?.();
   }
 
@@ -237,7 +237,7 @@ export class Connection {
       this.report(undefined);
       void this.renewFilters();
     }
-    throw new DhtError('UNAVAILABLE', 'the node ended the subscription');
+    throw new DhtError('unreachable', 'the node ended the subscription');
   }
 
   /** Waits for the next attempt. Refused credentials are tried again only when someone asks. */

@@ -44,16 +44,19 @@ export async function statedReason(response: IncomingMessage): Promise<string> {
 export function refusal(url: string, status: number | undefined, reason = ''): DhtError {
   if (status === 401) {
     const advice = 'store valid ones with a Git credential helper, then run "git dht prefetch"';
-    return new DhtError('UNAUTHENTICATED', `${url} needs credentials, and has accepted none; ${advice}`);
+    return new DhtError(
+      'authentication-failed',
+      `${url} needs credentials, and has accepted none; ${advice}`,
+    );
   }
   if (status === 403)
     return new DhtError(
-      'FORBIDDEN',
+      'access-denied',
       `${url} denies access${reason ? `: ${reason}` : '; check your credentials and the URL'}`,
     );
-  if (status === 404) return new DhtError('NOT_FOUND', `there is no repository at ${url}`);
-  if (status === 400 && reason) return new DhtError('INVALID', `${url}: ${reason}`);
-  return new DhtError('UNAVAILABLE', `${url} answered with HTTP status ${status}${reason && `: ${reason}`}`);
+  if (status === 404) return new DhtError('repository-not-found', `there is no repository at ${url}`);
+  if (status === 400 && reason) return new DhtError('request-refused', `${url}: ${reason}`);
+  return new DhtError('unreachable', `${url} answered with HTTP status ${status}${reason && `: ${reason}`}`);
 }
 
 export function unreachable(url: string, error: unknown): DhtError {
@@ -158,16 +161,17 @@ async function checkCapability(url: string, response: IncomingMessage): Promise<
   // A captive portal answers like this too, so it is no final verdict.
   if (!response.headers['content-type']?.startsWith('application/x-git-upload-pack-advertisement'))
     throw new DhtError(
-      'UNAVAILABLE',
+      'not-a-git-server',
       `${url} does not answer as a Git server; check the URL and the network`,
     );
   const versions = await advertisedVersions(response).catch((error: unknown) => {
     throw hasCode(error, 'INVALID')
-      ? new DhtError('UNAVAILABLE', `${url} sent a damaged answer`)
+      ? new DhtError('not-a-git-server', `${url} sent a damaged answer`)
       : unreachable(url, error);
   });
-  if (!versions) throw new DhtError('UNSUPPORTED', `${url} is a Git server, but not a Git DHT cluster`);
-  if (!versions.includes('1')) throw new DhtError('UNSUPPORTED', `${url} needs a newer Git DHT; upgrade`);
+  if (!versions) throw new DhtError('not-a-cluster', `${url} is a Git server, but not a Git DHT cluster`);
+  if (!versions.includes('1'))
+    throw new DhtError('unsupported-version', `${url} needs a newer Git DHT; upgrade`);
 }
 
 async function advertisedVersions(response: IncomingMessage): Promise<string[] | undefined> {

@@ -113,7 +113,7 @@ export class Link {
 
   private closeIfIdle(): void {
     if (this.retired && this.running.size === 0)
-      this.close(new DhtError('CANCELLED', 'the connection is no longer needed'));
+      this.close(new DhtError('cancelled', 'the connection is no longer needed'));
   }
 
   private async dialSeed(): Promise<Multiplexer> {

@@ -79,7 +79,7 @@ export function openSocket(
       stopPinging = every(pingMs, () => {
         silent = transport.bytesRead === heard ? silent + 1 : 0;
         heard = transport.bytesRead;
-        if (silent >= SILENT_PINGS) fail(new DhtError('UNAVAILABLE', `${url} has stopped answering`));
+        if (silent >= SILENT_PINGS) fail(new DhtError('timed-out', `${url} has stopped answering`));
         else socket.ping();
       });
       watchdog = new Watchdog(watchClosely, (ticks) => {
@@ -96,13 +96,13 @@ export function openSocket(
       if (status === MESSAGE_TOO_BIG) {
         const advice = "name fewer refs at a time, or ask the node's operator to raise it";
         failure ??= new DhtError(
-          'LIMIT',
+          'too-large',
           `a message's size is over the limit of ${url} (--max-message-mib); ${advice}`,
         );
       }
       clearTimeout(late);
       signal.removeEventListener('abort', abort);
-      failure ??= new DhtError('UNAVAILABLE', `the connection to ${url} was closed`);
+      failure ??= new DhtError('unreachable', `the connection to ${url} was closed`);
       if (!stopPinging) return reject(failure);
       stopPinging();
       watchdog?.stop();

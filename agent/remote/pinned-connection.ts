@@ -40,7 +40,7 @@ export class PinnedConnection extends Line {
     } catch (error) {
       this.close();
       if (hasCode(error, 'UNAVAILABLE') && !(error instanceof NetworkError)) throw error;
-      throw new DhtError('UNAVAILABLE', unreachable(node.origin, late ?? error).message);
+      throw new DhtError('unreachable', unreachable(node.origin, late ?? error).message);
     } finally {
       clearTimeout(timer);
     }

@@ -24,7 +24,7 @@ export interface Answer {
 
 /** The failure of an answer that lacks `what` it was asked for. */
 export function endedBefore(what: string): DhtError {
-  return new DhtError('CORRUPT', `the node ended its answer before ${what}`);
+  return new DhtError('malformed-answer', `the node ended its answer before ${what}`);
 }
 
 /**
@@ -56,7 +56,7 @@ async function converseOnce(
   const aborter = new AbortController();
   const abort = (): void => aborter.abort(signal?.reason);
   const giveUp = (): void =>
-    aborter.abort(new DhtError('UNAVAILABLE', `${withoutCredentials(connection.url)} does not answer`));
+    aborter.abort(new DhtError('timed-out', `${withoutCredentials(connection.url)} does not answer`));
   const timer = silenceMs ? setTimeout(giveUp, silenceMs) : undefined;
   signal?.addEventListener('abort', abort);
   try {

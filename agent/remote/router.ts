@@ -126,14 +126,14 @@ export class Router implements LinkOwner {
     if (!wanted.includes(main.route) && ready.length > 0) this.promote(ready[0]);
     for (const link of links.values())
       if (link !== this.main && !wanted.includes(link.route) && (link === main || isNode(link.route)))
-        this.leave(link, new DhtError('CANCELLED', 'the agent has moved to a better node'));
+        this.leave(link, new DhtError('cancelled', 'the agent has moved to a better node'));
   }
 
   /** Leaves the link to the host, unless it is in use. */
   releaseSeed(): void {
     const link = this.links.get(this.directory.seed);
     const needed = link === this.main || this.connecting || this.equals.length === 0;
-    if (link && !needed) this.leave(link, new DhtError('CANCELLED', 'the host has been asked'));
+    if (link && !needed) this.leave(link, new DhtError('cancelled', 'the host has been asked'));
   }
 
   hasSpare({ route }: Link): boolean {
@@ -145,7 +145,7 @@ export class Router implements LinkOwner {
     if (!isNode(route)) return;
     void this.directory.isDead(route).then((dead) => {
       if (!dead || link.closed || link.heardAt !== heardAt) return;
-      const error = new DhtError('UNAVAILABLE', `${route.origin} has stopped answering`);
+      const error = new DhtError('timed-out', `${route.origin} has stopped answering`);
       this.departures.add(error);
       this.forget(link);
       link.abandon(error);

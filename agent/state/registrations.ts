@@ -31,13 +31,13 @@ export function readState(home: string): Registration[] {
   const { version, repositories } = state ?? {};
   if (typeof version === 'number' && version > STATE_VERSION)
     throw new DhtError(
-      'UNSUPPORTED',
+      'unsupported-format',
       `${path} was written by a newer Git DHT; upgrade, or move the file away`,
     );
   if (version === STATE_VERSION && Array.isArray(repositories) && repositories.every(isRegistration))
     return repositories;
   throw new DhtError(
-    'CORRUPT',
+    'damaged-state-file',
     `${path} is damaged; repair it, or move it away and register each repository again`,
   );
 }

@@ -38,7 +38,7 @@ async function fetchOnce(connection: Connection, round: FetchRound): Promise<wir
     signal,
   );
   const incoming = boundedAnswer(call);
-  const giveUp = (): void => call.fail(new DhtError('UNAVAILABLE', 'the node went silent during a fetch'));
+  const giveUp = (): void => call.fail(new DhtError('timed-out', 'the node went silent during a fetch'));
   const next = async (): Promise<Incoming | undefined> => {
     for (;;) {
       const timer = setTimeout(giveUp, silenceMs);
@@ -54,7 +54,7 @@ async function fetchOnce(connection: Connection, round: FetchRound): Promise<wir
 
   try {
     const plan = (await next())?.reply?.fetch;
-    if (!plan) throw new DhtError('CORRUPT', 'the node answered a fetch without a plan');
+    if (!plan) throw new DhtError('malformed-answer', 'the node answered a fetch without a plan');
     exchange.wants = [...new Set([...exchange.wants, ...wants])];
     exchange.haves = haves;
     const unknown = (plan.unknownHaves ?? []).slice(0, haves.length).map(toHex);

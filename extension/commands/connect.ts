@@ -67,9 +67,9 @@ async function register(
   const { state, message, plain, url } = status.remotes.find(({ name }) => name === remote) ?? {};
   if (!(plain && clusterOnly) && state !== 'ignored' && state !== 'missing' && state !== 'offline') return;
   if (!before.some(({ gitDir }) => gitDir === status.gitDir)) await link.call('unregister', { path });
-  if (plain && clusterOnly) throw new DhtError('UNSUPPORTED', `${url} is not a Git DHT cluster`);
+  if (plain && clusterOnly) throw new DhtError('not-a-cluster', `${url} is not a Git DHT cluster`);
   const advice = state === 'missing' ? '; to create it, use Publish Repository' : '';
-  throw new DhtError('NOT_FOUND', `${message}${advice}`);
+  throw new DhtError('ref-not-found', `${message}${advice}`);
 }
 
 /** Prefetches from the remotes that the repository has, of whatever kind. */
@@ -98,8 +98,8 @@ async function publish(services: Services, repository: WorkspaceRepository): Pro
   const worktree = services.workspace.worktreeOf(repository);
   await worktree.status();
   const { name: branch, commit, upstream } = worktree.state.HEAD ?? {};
-  if (!commit) throw new DhtError('INVALID', 'there is nothing to publish yet; make a commit first');
-  if (!branch) throw new DhtError('INVALID', 'no branch is checked out; switch to one first');
+  if (!commit) throw new DhtError('no-commits', 'there is nothing to publish yet; make a commit first');
+  if (!branch) throw new DhtError('detached-head', 'no branch is checked out; switch to one first');
   const remote = await askRemote(worktree, 'Publish Repository', 'The URL that it is to have on the cluster');
   if (!remote) return;
   const others = await pick('Choose what to publish', [

@@ -16,11 +16,11 @@ const MAX_REASON_LINES = 5;
 async function destination(worktree: GitRepository): Promise<string[] | undefined> {
   await worktree.status();
   const { HEAD: { name, commit, upstream } = {}, remotes } = worktree.state;
-  if (!commit) throw new DhtError('INVALID', 'there is nothing to push yet; make a commit first');
-  if (!name) throw new DhtError('INVALID', 'no branch is checked out; switch to one first');
+  if (!commit) throw new DhtError('no-commits', 'there is nothing to push yet; make a commit first');
+  if (!name) throw new DhtError('detached-head', 'no branch is checked out; switch to one first');
   if (upstream) return [];
   if (remotes.length === 0)
-    throw new DhtError('INVALID', 'there is no remote to push to; use Publish Repository');
+    throw new DhtError('no-suitable-remote', 'there is no remote to push to; use Publish Repository');
   const choices = remotes.map((remote) => ({ value: remote.name, label: remote.name, icon: 'cloud' }));
   const remote = choices.length === 1 ? choices[0].value : await pick(`Choose a remote for ${name}`, choices);
   return remote ? ['--set-upstream', '--', remote, BRANCHES + name] : undefined;
@@ -48,11 +48,14 @@ function failure({ stdout, stderr }: PushOutcome): DhtError {
   const behind = refused.find(({ summary }) => /\((fetch first|non-fast-forward)\)/.test(summary));
   if (behind)
     return new DhtError(
-      'CONFLICT',
+      'non-fast-forward',
       `the remote's ${behind.name} has commits that yours lacks; pull, then push again`,
     );
   if (/Authentication failed|could not read (Username|Password)/.test(stderr))
-    return new DhtError('UNAUTHENTICATED', 'the remote accepted no credentials; sign in, then push again');
+    return new DhtError(
+      'authentication-failed',
+      'the remote accepted no credentials; sign in, then push again',
+    );
   // A hook may explain itself on either stream.
   const said = [
     ...stdout.split('\n').filter((line) => !/^(To |Done$|.\t)/.test(line)),
@@ -65,7 +68,7 @@ function failure({ stdout, stderr }: PushOutcome): DhtError {
     ...refused.map(({ name, summary }) => `${name} ${summary}`),
   ];
   return new DhtError(
-    'INTERNAL',
+    'git-failed',
     `the push failed: ${reasons.slice(-MAX_REASON_LINES).join('\n') || 'Git gave no reason; a pre-push hook may have refused it'}`,
   );
 }

@@ -18,7 +18,10 @@ export function registerCacheSize({ link }: Services): vscode.Disposable[] {
     const size: unknown = setting('cacheSize');
     const limit = typeof size === 'number' ? Math.round(size * GIB) : NaN;
     if (!Number.isSafeInteger(limit) || limit < 0)
-      throw new DhtError('INVALID', 'the setting gitDht.cacheSize must be a number of GiB, 0 or more');
+      throw new DhtError(
+        'invalid-setting',
+        'the setting gitDht.cacheSize must be a number of GiB, 0 or more',
+      );
     await link.call('packCache', { limit });
   }
 

@@ -46,19 +46,19 @@ export class AgentLink implements vscode.Disposable {
 
   /** For work that the user did not ask for: it fails while the agent is down, and never starts it. */
   async call<M extends Method>(method: M, params: Params<M>, options?: CallOptions): Promise<Result<M>> {
-    if (!this.current) throw new DhtError('UNAVAILABLE', 'the agent is not running');
+    if (!this.current) throw new DhtError('agent-not-running', 'the agent is not running');
     return this.current.call(method, params, options);
   }
 
   /** Joins the agent, starting it if need be. A command calls this first. */
   async start(): Promise<AgentClient> {
-    if (!setting('enabled')) throw new DhtError('FORBIDDEN', TURNED_OFF);
+    if (!setting('enabled')) throw new DhtError('turned-off', TURNED_OFF);
     return this.current ?? this.launch(false);
   }
 
   /** Replaces the running agent, of whatever version, with the one in this extension. */
   async restart(): Promise<void> {
-    if (!setting('enabled')) throw new DhtError('FORBIDDEN', TURNED_OFF);
+    if (!setting('enabled')) throw new DhtError('turned-off', TURNED_OFF);
     await this.launch(true);
   }
 

@@ -15,12 +15,15 @@ export function isChunkKey(key: string): boolean {
 export function checkChunkKey(key: string): void {
   if (isChunkKey(key)) return;
   throw new DhtError(
-    'INVALID',
+    'invalid-store-request',
     `"${printable(key)}" is not a chunk key: use portable file names of a-z, 0-9, "." and "-", joined by "/"`,
   );
 }
 
 export function checkRange({ offset, length }: ByteRange): void {
   if ([offset, length].every((bound) => Number.isSafeInteger(bound) && bound >= 0)) return;
-  throw new DhtError('INVALID', `offset ${offset} and length ${length} must be whole and not negative`);
+  throw new DhtError(
+    'invalid-store-request',
+    `offset ${offset} and length ${length} must be whole and not negative`,
+  );
 }

@@ -30,7 +30,7 @@ async function makeFolder(path: string): Promise<void> {
   await mkdir(path, { recursive: true, mode: 0o700 }).catch((cause: unknown) => {
     const reason = printable(DhtError.from(cause).message);
     throw new DhtError(
-      'INVALID',
+      'invalid-setting',
       `cannot use the data folder (${reason}); give --data a folder you can write to`,
     );
   });

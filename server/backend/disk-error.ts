@@ -9,6 +9,8 @@ export function diskError(cause: unknown, directory: string): DhtError {
   // LMDB gives no symbolic code, only the system's words.
   const full = hasCode(cause, 'ENOSPC') || /no space left|not enough space|quota|EDQUOT/i.test(detail);
   return full
-    ? new DhtError('LIMIT', `the disk that holds ${where} is full: free some space and try again`, { cause })
-    : new DhtError('UNAVAILABLE', `the store in ${where} failed: ${detail}`, { cause });
+    ? new DhtError('disk-full', `the disk that holds ${where} is full: free some space and try again`, {
+        cause,
+      })
+    : new DhtError('store-unavailable', `the store in ${where} failed: ${detail}`, { cause });
 }

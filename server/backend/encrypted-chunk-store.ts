@@ -22,10 +22,10 @@ export function parseKeys(text: string): Buffer[] {
   const keys = text.split(/\r\n?|\n/).flatMap((line, at) => {
     const key = line.replace(/#.*/, '').trim();
     if (key && !/^[0-9a-f]{64}$/i.test(key))
-      throw new DhtError('INVALID', `line ${at + 1} of the key file is no key; ${advice}`);
+      throw new DhtError('invalid-key-file', `line ${at + 1} of the key file is no key; ${advice}`);
     return key ? [Buffer.from(key, 'hex')] : [];
   });
-  if (keys.length === 0) throw new DhtError('INVALID', `the key file has no key; ${advice}`);
+  if (keys.length === 0) throw new DhtError('invalid-key-file', `the key file has no key; ${advice}`);
   return keys;
 }
 
@@ -64,14 +64,14 @@ export class EncryptedChunkStore implements ChunkStore {
     const blob = await this.inner.get(key);
     if (!isEncrypted(blob))
       throw new DhtError(
-        'CORRUPT',
+        'key-missing',
         `the blob ${key} is not encrypted; leave out the keys, or encrypt the store with "copy"`,
       );
     const id = blob.subarray(MAGIC.length, ID_END);
     const secret = this.keys.find((each) => each.id.equals(id))?.secret;
     if (!secret)
       throw new DhtError(
-        'CORRUPT',
+        'key-missing',
         `the blob ${key} needs the key with id ${id.toString('hex')}; add it to the key file`,
       );
     try {
@@ -86,7 +86,11 @@ export class EncryptedChunkStore implements ChunkStore {
       decipher.final();
       return range ? bytes.subarray(range.offset, range.offset + range.length) : bytes;
     } catch (cause) {
-      throw new DhtError('CORRUPT', `the stored blob ${key} is damaged; restore it from a backup`, { cause });
+      throw new DhtError(
+        'damaged-stored-data',
+        `the stored blob ${key} is damaged; restore it from a backup`,
+        { cause },
+      );
     }
   }
 

@@ -32,7 +32,7 @@ export async function checkInstallation({ meta, chunks }: Stores): Promise<strin
     if (marks.some((key) => key !== BLOB_PREFIX + id)) {
       if (!record && (await meta.get(INSTALLATION_KEY))) continue;
       throw new DhtError(
-        'CONFLICT',
+        'store-mismatch',
         'the chunk store belongs to another metadata store; check their addresses, or use an empty one',
       );
     }
@@ -49,10 +49,10 @@ async function checkMark(chunks: ChunkStore, id: string): Promise<void> {
   const mark = await chunks.get(BLOB_PREFIX + id).catch((error: unknown) => {
     if (!hasCode(error, 'NOT_FOUND')) throw error;
     throw new DhtError(
-      'CONFLICT',
+      'store-mismatch',
       'the chunk store is not the one that the metadata store was used with; check their addresses',
     );
   });
   if (isEncrypted(mark))
-    throw new DhtError('INVALID', 'the chunk store is encrypted; give its keys with --keys');
+    throw new DhtError('keys-required', 'the chunk store is encrypted; give its keys with --keys');
 }

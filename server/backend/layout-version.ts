@@ -8,9 +8,12 @@ export function checkLayout(recorded: string, supported: number, directory: stri
   const store = `the store in ${printable(directory)}`;
   if (version > supported) {
     throw new DhtError(
-      'UNSUPPORTED',
+      'unsupported-format',
       `${store} has layout ${version}, and this release reads layout ${supported}: upgrade git-dht`,
     );
   }
-  throw new DhtError('CORRUPT', `${store} has a damaged layout version: restore it from a backup`);
+  throw new DhtError(
+    'damaged-stored-data',
+    `${store} has a damaged layout version: restore it from a backup`,
+  );
 }

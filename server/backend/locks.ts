@@ -45,7 +45,7 @@ export async function tryLock({ meta, name, signal, note = '' }: Claim): Promise
   if (signal.aborted) abort();
   lease.ended.addEventListener('abort', () => {
     signal.removeEventListener('abort', abort);
-    aborter.abort(new DhtError('UNAVAILABLE', 'the node lost its lease on this work; try again'));
+    aborter.abort(new DhtError('lease-lost', 'the node lost its lease on this work; try again'));
   });
   return { signal: aborter.signal, release: revoke };
 }

@@ -8,7 +8,7 @@ export const MAX_KEY_BYTES = 1900;
 export function checkMetadataKey(key: string): void {
   if (key !== '' && Buffer.byteLength(key) <= MAX_KEY_BYTES && !/\p{Surrogate}/u.test(key)) return;
   throw new DhtError(
-    'INVALID',
+    'invalid-store-request',
     `"${printable(key.slice(0, 80))}" is not a metadata key: use 1 to ${MAX_KEY_BYTES} bytes of UTF-8`,
   );
 }
@@ -18,12 +18,13 @@ export function checkTransaction(transaction: Transaction): void {
   const written = new Set<string>();
   for (const key of [...(transaction.put ?? []).map((put) => put.key), ...(transaction.delete ?? [])]) {
     checkMetadataKey(key);
-    if (written.has(key)) throw new DhtError('INVALID', `a transaction writes "${printable(key)}" twice`);
+    if (written.has(key))
+      throw new DhtError('invalid-store-request', `a transaction writes "${printable(key)}" twice`);
     written.add(key);
   }
 }
 
 export function checkTimeToLive(seconds: number): void {
   if (Number.isInteger(seconds) && seconds >= 1 && seconds <= 86_400) return;
-  throw new DhtError('INVALID', `a lease lasts 1 to 86400 whole seconds, not ${seconds}`);
+  throw new DhtError('invalid-store-request', `a lease lasts 1 to 86400 whole seconds, not ${seconds}`);
 }

@@ -1,5 +1,5 @@
 import { DhtError } from '../../shared/errors.ts';
-import '../../shared/rpc/protobuf-runtime.ts';
+import '../../shared/protobuf-runtime.ts';
 
 export * as stored from '../../shared/generated/stored.js';
 
@@ -7,7 +7,7 @@ export * as stored from '../../shared/generated/stored.js';
 export const FORMAT = 1;
 
 export function damagedRecord(what: string, cause?: unknown): DhtError {
-  return new DhtError('CORRUPT', `${what} is damaged; restore it from a backup`, { cause });
+  return new DhtError('damaged-stored-data', `${what} is damaged; restore it from a backup`, { cause });
 }
 
 export function decodeRecord<T extends { format: number }>(
@@ -23,7 +23,7 @@ export function decodeRecord<T extends { format: number }>(
   }
   if (record.format === FORMAT) return record;
   throw new DhtError(
-    'UNSUPPORTED',
+    'unsupported-format',
     `${what} has format ${record.format}, and this node reads format ${FORMAT}; upgrade the node`,
   );
 }

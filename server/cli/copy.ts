@@ -13,7 +13,10 @@ export function addCopy(program: Command): void {
     .action(async (flags: CopyFlags) => {
       const { toData: data, toMeta: meta, toChunks: chunks, toS3Endpoint: s3Endpoint, toKeys: keys } = flags;
       if (!data && !(meta && chunks))
-        throw new DhtError('INVALID', 'give a folder with --to-data, or both --to-meta and --to-chunks');
+        throw new DhtError(
+          'invalid-setting',
+          'give a folder with --to-data, or both --to-meta and --to-chunks',
+        );
       const { repositories, blobs, bytes } = await withStores(flags, (from) =>
         withStores({ data, meta, chunks, s3Endpoint, keys }, (to) =>
           copyInstallation(from, to, (name) => console.error(printable(name))),

@@ -66,7 +66,10 @@ async function serve(flags: ServeFlags): Promise<void> {
   const tls = await readTls(flags);
   const audit = auditWriter(flags.auditLog, log);
   if (!flags.data)
-    throw new DhtError('INVALID', 'give --data a folder, for the embedded stores or for scratch space');
+    throw new DhtError(
+      'invalid-setting',
+      'give --data a folder, for the embedded stores or for scratch space',
+    );
   const data = resolve(flags.data);
   const scratch = await makeScratch(data);
   await withStores(flags, async ({ meta, chunks }) => {
@@ -107,7 +110,8 @@ async function serve(flags: ServeFlags): Promise<void> {
 
 async function readTls({ tlsCert, tlsKey }: ServeFlags): Promise<NodeOptions['tls']> {
   if (tlsCert === undefined && tlsKey === undefined) return undefined;
-  if (!tlsCert || !tlsKey) throw new DhtError('INVALID', 'give both --tls-cert and --tls-key, or neither');
+  if (!tlsCert || !tlsKey)
+    throw new DhtError('invalid-setting', 'give both --tls-cert and --tls-key, or neither');
   try {
     const tls = { cert: await readFile(tlsCert), key: await readFile(tlsKey) };
     createSecureContext(tls);
@@ -115,7 +119,7 @@ async function readTls({ tlsCert, tlsKey }: ServeFlags): Promise<NodeOptions['tl
   } catch (cause) {
     const reason = DhtError.from(cause).message;
     throw new DhtError(
-      'INVALID',
+      'invalid-setting',
       `cannot use the certificate (${reason}); give PEM files of a certificate and its own key`,
     );
   }
@@ -136,7 +140,7 @@ function auditWriter(file: string | undefined, log: Logger): NodeOptions['audit'
     return (line) => void stream.write(line);
   } catch (cause) {
     throw new DhtError(
-      'INVALID',
+      'invalid-setting',
       `cannot open the audit log (${DhtError.from(cause).message}); give a file that you can write`,
     );
   }

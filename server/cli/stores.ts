@@ -48,7 +48,7 @@ async function openStores({ data, meta, chunks, s3Endpoint }: StoreFlags): Promi
     return openDataFolder(resolve(data));
   // With only one of the two shared, nodes would name blobs that the others lack.
   if (!meta || !chunks)
-    throw new DhtError('INVALID', 'give a folder with --data, or both --meta and --chunks');
+    throw new DhtError('invalid-setting', 'give a folder with --data, or both --meta and --chunks');
   const [etcd, s3] = [parseEtcd(meta), parseS3(chunks, s3Endpoint)];
   // An embedded node need not load these.
   const { EtcdMetadataStore } = await import('../backend/etcd/metadata-store.ts');
@@ -61,7 +61,7 @@ function parseEtcd(url: string): { address: EtcdAddress; prefix: string } {
     /^etcd(s?):\/\/([^/]+)(?:\/([\w.-]+))?\/?$/.exec(url) ?? [];
   if (!hosts.split(',').every((host) => /^([\w.-]+|\[[\da-f:]+\]):\d{1,5}$/i.test(host))) {
     throw new DhtError(
-      'INVALID',
+      'invalid-setting',
       '--meta must be such as etcd://HOST:2379,HOST:2379; credentials go in ETCD_USERNAME and ETCD_PASSWORD',
     );
   }
@@ -88,10 +88,11 @@ function parseS3(
   endpoint: string | undefined,
 ): { bucket: string; prefix: string; endpoint?: string } {
   const [, bucket, prefix] = /^s3:\/\/([a-z0-9.-]{3,63})(?:\/([\w.-]+))?\/?$/.exec(url) ?? [];
-  if (!bucket) throw new DhtError('INVALID', '--chunks must be such as s3://BUCKET or s3://BUCKET/PREFIX');
+  if (!bucket)
+    throw new DhtError('invalid-setting', '--chunks must be such as s3://BUCKET or s3://BUCKET/PREFIX');
   if (endpoint !== undefined && !(/^https?:\/\/[^@]+$/.test(endpoint) && URL.canParse(endpoint))) {
     throw new DhtError(
-      'INVALID',
+      'invalid-setting',
       '--s3-endpoint must be such as https://HOST:PORT; credentials go in the AWS_* variables',
     );
   }
@@ -102,7 +103,10 @@ function readSetting(path: string, what: string): Buffer {
   try {
     return readFileSync(path);
   } catch (cause) {
-    throw new DhtError('INVALID', `cannot read ${what} (${DhtError.from(cause).message}); check its path`);
+    throw new DhtError(
+      'invalid-setting',
+      `cannot read ${what} (${DhtError.from(cause).message}); check its path`,
+    );
   }
 }
 

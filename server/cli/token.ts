@@ -24,7 +24,7 @@ export function addToken(program: Command): void {
         /^(read|write|admin):/.test(name)
       ) {
         throw new DhtError(
-          'INVALID',
+          'invalid-setting',
           `start with a name, of one line and at most ${MAX_NAME_LENGTH} characters, and then give the grants`,
         );
       }

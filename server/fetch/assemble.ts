@@ -44,7 +44,7 @@ export async function* assemblePack(
       checksum?.update(data);
       assembler.offset += data.length;
       yield data;
-      if (pace.due) await pace.rest();
+      if (pace.due) await pace.yield();
     }
   }
   for await (const data of assembler.entriesFrom(verbatim ? first.index.objects : 0, pace)) {
@@ -99,7 +99,7 @@ class Assembler {
         batch = [];
         batchStart = this.offset;
       }
-      if (pace.due) await pace.rest();
+      if (pace.due) await pace.yield();
     }
     if (batch.length > 0) yield Buffer.concat(batch);
   }

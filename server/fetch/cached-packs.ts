@@ -56,8 +56,8 @@ export async function readCachedChunk(snapshot: Snapshot, version: string, ordin
     if (pack.index.names.version !== version) continue;
     const { length } = pack.index.chunks;
     if (ordinal >= length)
-      throw new DhtError('INVALID', `the pack has ${length} chunks, and none numbered ${ordinal}`);
+      throw new DhtError('invalid-argument', `the pack has ${length} chunks, and none numbered ${ordinal}`);
     return (await pack.chunk(ordinal)).data;
   }
-  throw new DhtError('NOT_FOUND', 'that cached pack has been replaced; list the packs again');
+  throw new DhtError('pack-not-found', 'that cached pack has been replaced; list the packs again');
 }

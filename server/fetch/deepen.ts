@@ -71,7 +71,10 @@ async function newBoundary(
     return boundaryByRange(objects, wants, { excluded: await knownCommits(objects, ids), isTooOld }, pace);
   }
   if (deepenSince > 0 || deepenNot.length > 0) {
-    throw new DhtError('INVALID', 'a depth cannot be combined with a date or an excluded ref; give only one');
+    throw new DhtError(
+      'invalid-argument',
+      'a depth cannot be combined with a date or an excluded ref; give only one',
+    );
   }
   if (!request.deepenRelative) return boundaryAtDepth(objects, wants, depth, pace);
   return boundaryAtDepth(objects, await stillReached(snapshot, [...old], wants, pace), depth + 1, pace);
@@ -90,7 +93,7 @@ async function stillReached(
   for (const { value } of (await snapshot.refs()).scan('refs/')) {
     const tip = value.kind === 'id' ? objects.require(value.peeled ?? value.id) : undefined;
     if (tip !== undefined && objects.type(tip) === COMMIT) tips.add(tip);
-    if (pace.due) await pace.rest();
+    if (pace.due) await pace.yield();
   }
   const lost = new Set((await commitRange(objects, commits, tips, pace)).commits);
   return commits.filter((commit) => !lost.has(commit));
@@ -101,6 +104,6 @@ async function expandRef(snapshot: Snapshot, name: ByteString): Promise<ObjectId
   const found = expansions(name).flatMap((full) => resolveRef(refs, refs.get(full)?.value)?.id ?? []);
   if (found.length === 1) return found[0];
   throw found.length === 0
-    ? new DhtError('NOT_FOUND', `there is no ref "${shown(name)}" to exclude; name a branch or tag`)
-    : new DhtError('AMBIGUOUS', `"${shown(name)}" names several refs; give its full name`);
+    ? new DhtError('ref-not-found', `there is no ref "${shown(name)}" to exclude; name a branch or tag`)
+    : new DhtError('ambiguous-ref', `"${shown(name)}" names several refs; give its full name`);
 }

@@ -38,7 +38,10 @@ export function parseFilter(text: string): Filter | undefined {
       for (const encoded of part.slice(8).split('+')) parts.push(percentDecoded(encoded));
     } else {
       const known = 'blob:none, blob:limit=SIZE, tree:DEPTH or object:type=TYPE';
-      throw new DhtError('UNSUPPORTED', `the filter ${JSON.stringify(part)} is not supported; use ${known}`);
+      throw new DhtError(
+        'unsupported-request',
+        `the filter ${JSON.stringify(part)} is not supported; use ${known}`,
+      );
     }
   }
   return filter;
@@ -66,7 +69,7 @@ export async function markToDepth(
         const child = objects.locate(entry.data, entry.idStart);
         if (marked.add(child) && entry.isTree) next.push(child);
       }
-      if (pace.due) await pace.rest();
+      if (pace.due) await pace.yield();
     }
     read += level.length;
     level = next;
@@ -88,6 +91,6 @@ export async function applyFilter(
       blobLimit < Infinity &&
       (blobLimit === 0 || (await objects.reader.size(position)) >= blobLimit);
     if (tooLarge || types.some((wanted) => wanted !== type)) selected.delete(position);
-    if (pace.due) await pace.rest();
+    if (pace.due) await pace.yield();
   }
 }

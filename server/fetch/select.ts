@@ -69,7 +69,7 @@ export async function selectObjects(
     for (const tag of tags) job.others.add(tag);
     if (objects.type(target) === COMMIT) job.commits.push(target);
     else job.others.add(target);
-    if (pace.due) await pace.rest();
+    if (pace.due) await pace.yield();
   }
   const { filter } = query;
   const depth = filter?.treeDepth ?? Infinity;

@@ -13,7 +13,7 @@ export async function allCommits(
   const pending = tips.filter((tip) => reached.add(tip));
   for (let steps = 1; pending.length > 0; steps++) {
     for (const parent of objects.parents(pending.pop()!)) if (reached.add(parent)) pending.push(parent);
-    if (steps % 1024 === 0 && pace.due) await pace.rest();
+    if (steps % 1024 === 0 && pace.due) await pace.yield();
   }
   return reached;
 }
@@ -39,7 +39,7 @@ export async function contentOf(
     for (let ordinal = 0; ordinal < objects.packs[pack].index.objects; ordinal++) {
       const position = objects.starts[pack] + ordinal;
       if (objects.follow(pack, ordinal) !== position) content.delete(position);
-      if (ordinal % 1024 === 0 && pace.due) await pace.rest();
+      if (ordinal % 1024 === 0 && pace.due) await pace.yield();
     }
   }
   return content;

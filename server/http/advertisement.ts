@@ -104,7 +104,7 @@ async function writeLines(
     if (batch.push(line) < LINES_PER_WRITE) continue;
     key = undefined;
     await exchange.packets(batch.splice(0));
-    if (pace.due) await pace.rest();
+    if (pace.due) await pace.yield();
   }
   const last = encodePackets([...batch, FLUSH]);
   if (key) caches?.keep(key, last, last.buffer.byteLength);

@@ -20,7 +20,7 @@ export class Exchange {
     readonly request: IncomingMessage,
     private readonly response: ServerResponse,
   ) {
-    response.once('close', () => this.aborter.abort(new DhtError('CANCELLED', 'the client left')));
+    response.once('close', () => this.aborter.abort(new DhtError('client-left', 'the client left')));
   }
 
   /** Aborted when the client leaves. */
@@ -37,7 +37,10 @@ export class Exchange {
     const encoding = request.headers['content-encoding'] ?? 'identity';
     if (encoding === 'identity') return new ByteReader(translateErrors(request));
     if (encoding !== 'gzip' && encoding !== 'x-gzip') {
-      throw new DhtError('UNSUPPORTED', `the content encoding "${printable(encoding)}" is unknown; use gzip`);
+      throw new DhtError(
+        'unsupported-request',
+        `the content encoding "${printable(encoding)}" is unknown; use gzip`,
+      );
     }
     return new ByteReader(translateErrors(gunzipped(request)));
   }
@@ -69,7 +72,7 @@ async function* gunzipped(request: IncomingMessage): AsyncGenerator<Buffer> {
   for await (const piece of pipeline(request, gunzip, () => {}) as AsyncIterable<Buffer>) {
     length += piece.length;
     if (length > SHORT_BODY_BYTES + MAX_GZIP_RATIO * gunzip.bytesWritten)
-      throw new DhtError('LIMIT', `it expands more than ${MAX_GZIP_RATIO} times; send it without gzip`);
+      throw new DhtError('too-large', `it expands more than ${MAX_GZIP_RATIO} times; send it without gzip`);
     yield piece;
   }
 }
@@ -78,8 +81,12 @@ async function* translateErrors(body: AsyncIterable<Buffer>): AsyncGenerator<Buf
   try {
     yield* body;
   } catch (cause) {
-    throw new DhtError('INVALID', `the request's body is unreadable (${DhtError.from(cause).message})`, {
-      cause,
-    });
+    throw new DhtError(
+      'malformed-request',
+      `the request's body is unreadable (${DhtError.from(cause).message})`,
+      {
+        cause,
+      },
+    );
   }
 }

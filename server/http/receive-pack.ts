@@ -82,7 +82,8 @@ export async function receivePack(exchange: Exchange, visit: Visit): Promise<voi
 
 async function readCommands(body: ByteReader, check: SizeCheck): Promise<Commands> {
   const { lines, end } = await readSection(body, check);
-  if (end !== FLUSH) throw new DhtError('INVALID', "the push's commands do not end with a flush packet");
+  if (end !== FLUSH)
+    throw new DhtError('malformed-request', "the push's commands do not end with a flush packet");
   // A shallow client lists its boundary. All that matters is whether the pack is connected here.
   const commands = lines.filter((line) => !line.startsWith('shallow ')).map((line) => line.split('\0'));
   const capabilities = commands.at(0)?.at(1)?.split(' ') ?? [];
@@ -95,6 +96,6 @@ async function readCommands(body: ByteReader, check: SizeCheck): Promise<Command
 
 function parseCommand(command: ByteString, hash: HashAlgorithm): RefUpdate {
   const [, oldId, newId, name] = /^(\w+) (\w+) (.+)$/s.exec(command) ?? [];
-  if (!name) throw new DhtError('INVALID', `"${shown(command.slice(0, 200))}" is not a ref update`);
+  if (!name) throw new DhtError('malformed-request', `"${shown(command.slice(0, 200))}" is not a ref update`);
   return { name, oldId: parseObjectId(oldId, hash), newId: parseObjectId(newId, hash) };
 }

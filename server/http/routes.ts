@@ -89,9 +89,9 @@ export async function serveHttp(
 
 /** Anyone may ask, so it gives no detail. */
 async function checkReady({ draining, services }: Reception): Promise<void> {
-  if (draining) throw new DhtError('UNAVAILABLE', 'this node is stopping');
+  if (draining) throw new DhtError('node-stopping', 'this node is stopping');
   await services.meta.get(ACCESS_KEY).catch(() => {
-    throw new DhtError('UNAVAILABLE', 'this node cannot read its metadata store');
+    throw new DhtError('store-unavailable', 'this node cannot read its metadata store');
   });
 }
 
@@ -105,7 +105,7 @@ async function serveRoute(
   const found = Object.entries(ROUTES).find(([, route]) => route.method === method && route.url.test(url));
   if (!found)
     throw new DhtError(
-      'NOT_FOUND',
+      'route-not-found',
       'this is a Git DHT node; give git a URL of the form http://HOST/TEAM/NAME.git',
     );
   const [operation, route] = found as [HttpOperation, Route];
@@ -117,7 +117,7 @@ async function serveRoute(
   response.once('close', () => caller.signal.removeEventListener('abort', cutOff));
   await reception.perform({ operation, name, caller, address: socket.remoteAddress }, async (visit) => {
     if (route.accepts && headers['content-type'] !== route.accepts) {
-      throw new DhtError('INVALID', `the content type must be ${route.accepts}`);
+      throw new DhtError('malformed-request', `the content type must be ${route.accepts}`);
     }
     response.setHeader('Content-Type', route.gives);
     await route.serve(new Exchange(request, response), visit, reception);

@@ -82,7 +82,7 @@ async function rebuild(job: Job, snapshot: Snapshot, when: Repack): Promise<numb
   const cached = await ObjectDatabase.open(snapshot.storage, snapshot.hash, earlier);
   for (let position = 0; position < cached.size; position++) {
     inEarlier.add(objects.locate(cached.rawId(position), 0));
-    if (position % 1024 === 0 && pace.due) await pace.rest();
+    if (position % 1024 === 0 && pace.due) await pace.yield();
   }
   kept.deleteAll(inEarlier);
   if (kept.count() > 0) await progress?.(`Packing the ${kept.count()} objects that the cached pack lacks\n`);
@@ -93,8 +93,8 @@ async function rebuild(job: Job, snapshot: Snapshot, when: Repack): Promise<numb
   const result = await ObjectDatabase.open(snapshot.storage, snapshot.hash, fresh);
   for (const root of Bitset.revive(marks.roots)) {
     if (result.findRaw(objects.rawId(root), 0) === undefined)
-      throw new DhtError('INTERNAL', `the new packs lack ${objects.id(root)}, so the old ones stay`);
-    if (pace.due) await pace.rest();
+      throw new DhtError('internal-error', `the new packs lack ${objects.id(root)}, so the old ones stay`);
+    if (pace.due) await pace.yield();
   }
   signal.throwIfAborted();
   await replacePacks(repository, snapshot, { start, packs: fresh.slice(start), drops: dropped > 0 });

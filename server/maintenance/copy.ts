@@ -35,7 +35,10 @@ export async function copyInstallation(
 ): Promise<Copied> {
   const [source, target] = [await checkInstallation(from), await checkInstallation(to)];
   if (source === target)
-    throw new DhtError('INVALID', 'the source and the destination are the same; give an empty destination');
+    throw new DhtError(
+      'invalid-argument',
+      'the source and the destination are the same; give an empty destination',
+    );
   const claim = { meta: from.meta, name: COPIES + randomUUID(), signal: new AbortController().signal };
   return holding(await waitForLock(claim), () => copyAll({ from, to, target }, onRepository));
 }
@@ -59,12 +62,12 @@ async function copyAll(
   }
   // A mistyped source would otherwise pass for a backup.
   if (entries.size === 0)
-    throw new DhtError('NOT_FOUND', 'the source has no repositories or tokens; check its address');
+    throw new DhtError('source-empty', 'the source has no repositories or tokens; check its address');
   for await (const { key, value } of to.meta.scan('')) {
     if (isLocal(key)) continue;
     const wanted = entries.get(key);
     if (!wanted || !value.equals(wanted))
-      throw new DhtError('CONFLICT', `the destination has other data (${key}); give an empty one`);
+      throw new DhtError('destination-in-use', `the destination has other data (${key}); give an empty one`);
     entries.delete(key);
   }
 
@@ -81,7 +84,7 @@ async function copyAll(
     const put = puts.slice(at, at + KEYS_PER_TRANSACTION);
     if (await to.meta.transact({ expect: put.map(({ key }) => ({ key, revision: 0 })), put })) continue;
     throw new DhtError(
-      'CONFLICT',
+      'destination-in-use',
       'something else wrote to the destination; stop its nodes, and copy to an empty one',
     );
   }

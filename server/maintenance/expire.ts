@@ -22,7 +22,7 @@ export async function expireHistory({ repository, signal }: Job, purge: ByteStri
 
     await queue.commit(seen, async (draft) => {
       if (draft.collections !== seen.manifest.collections)
-        throw new DhtError('CONFLICT', 'another node collected garbage meanwhile; try again');
+        throw new DhtError('garbage-collected', 'another node collected garbage meanwhile; try again');
       const stack = [{ name: blob.name, table }];
       const { hash, manifest } = draft.base;
       // Compaction may have mixed the later updates into the old tables.

@@ -73,11 +73,11 @@ export async function replacePacks(
   const fresh = [...old.slice(0, start), ...replacement.packs.map((pack) => ({ ...pack, version }))];
   await repository.queue.commit(seen, async (draft) => {
     if (old.some((pack, place) => draft.packs[place]?.index !== pack.index))
-      throw new DhtError('CONFLICT', 'the repository was repacked meanwhile; try again');
+      throw new DhtError('garbage-collected', 'the repository was repacked meanwhile; try again');
     const packs = [...fresh, ...draft.packs.slice(old.length)];
     if (drops && !(await isWhole(draft, packs, { firstPack: fresh.length, version: seen.manifest.version })))
       throw new DhtError(
-        'CONFLICT',
+        'garbage-collected',
         'a push has meanwhile brought collected objects back into use; try again',
       );
     draft.packs = packs;

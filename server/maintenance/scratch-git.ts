@@ -41,10 +41,10 @@ export async function scratchGit(
   io.signal.throwIfAborted();
   if (closed.status === 'rejected') {
     if (!hasCode(closed.reason, 'ENOENT')) throw closed.reason;
-    throw new DhtError('UNSUPPORTED', "a repack needs git on the node's PATH; install it there");
+    throw new DhtError('git-required', "a repack needs git on the node's PATH; install it there");
   }
   if (fed.status === 'rejected' && fed.reason instanceof DhtError) throw fed.reason;
   if (child.exitCode === 0 && stdout.status === 'fulfilled') return stdout.value.trim();
   const reason = stderr.status === 'fulfilled' ? printable(stderr.value.trim().slice(-500)) : '';
-  throw new DhtError('INTERNAL', `git ${args[0]} failed on the node: ${reason}`);
+  throw new DhtError('git-failed', `git ${args[0]} failed on the node: ${reason}`);
 }

@@ -20,11 +20,11 @@ export function parseUpstream(text: string, allowed: readonly Protocol[]): Addre
   const address = text.length > MAX_LENGTH || /\p{Cc}/u.test(text) ? undefined : tryParse(text);
   if (!address) {
     const forms = 'https://HOST/PATH, ssh://USER@HOST/PATH or USER@HOST:PATH';
-    throw new DhtError('INVALID', `the upstream is not a URL such as ${forms}`);
+    throw new DhtError('invalid-upstream', `the upstream is not a URL such as ${forms}`);
   }
   if (allowed.includes(address.protocol)) return address;
   const refusal = `this node does not mirror over ${address.protocol}`;
-  throw new DhtError('FORBIDDEN', `${refusal}; its --mirror-protocols are "${allowed.join()}"`);
+  throw new DhtError('protocol-not-allowed', `${refusal}; its --mirror-protocols are "${allowed.join()}"`);
 }
 
 function tryParse(text: string): Address | undefined {

@@ -63,7 +63,7 @@ export async function openHttp(upstream: HttpUpstream, signal: AbortSignal): Pro
     const next = new URL(response.headers.location, url);
     if (![new URL(url).protocol, 'https:'].includes(next.protocol) || !next.href.endsWith(ADVERTISEMENT))
       throw new DhtError(
-        'UNAVAILABLE',
+        'upstream-unavailable',
         'it redirects to something that is not the repository; check its URL',
       );
     response = await send(upstream, (url = next.href), { signal });
@@ -88,10 +88,10 @@ function bodyOf(response: IncomingMessage, kind: string): ByteReader {
   response.destroy();
   const again = 'run "git dht repo mirror" with the right URL and credentials';
   if (status === 401 || status === 403)
-    throw new DhtError('UNAVAILABLE', `it refuses the credentials, or needs some; ${again}`);
-  if (status === 404) throw new DhtError('UNAVAILABLE', `it has no such repository; ${again}`);
+    throw new DhtError('upstream-unavailable', `it refuses the credentials, or needs some; ${again}`);
+  if (status === 404) throw new DhtError('upstream-unavailable', `it has no such repository; ${again}`);
   throw new DhtError(
-    'UNAVAILABLE',
+    'upstream-unavailable',
     status === 200 ? 'it does not answer as a Git server' : `it answers with HTTP status ${status}`,
   );
 }

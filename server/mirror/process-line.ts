@@ -20,7 +20,7 @@ export function openProcess(address: Extract<Address, { path: string }>, signal:
   signal.addEventListener('abort', () => child.stdin.end('0000'));
 
   async function* output(): AsyncGenerator<Buffer> {
-    const giveUp = (): void => void child.stdout.destroy(new DhtError('UNAVAILABLE', 'it has fallen silent'));
+    const giveUp = (): void => void child.stdout.destroy(new DhtError('timed-out', 'it has fallen silent'));
     let timer = setTimeout(giveUp, SILENCE_MS).unref();
     try {
       for await (const data of child.stdout) {

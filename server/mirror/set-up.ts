@@ -23,7 +23,7 @@ export async function startMirror(
   const address = parseUpstream(request.upstream, mirrors.protocols);
   visit.details.upstream = address.url;
   if (request.intervalSeconds > MAX_INTERVAL_SECONDS)
-    throw new DhtError('INVALID', `the interval may be at most ${MAX_INTERVAL_SECONDS} seconds`);
+    throw new DhtError('invalid-argument', `the interval may be at most ${MAX_INTERVAL_SECONDS} seconds`);
   // Nothing is changed for an upstream that cannot be read.
   const hash = await withUpstream(address, job.signal, (upstream) => Promise.resolve(upstream.hash));
   const seen = await visit.snapshotForPush(hash);
@@ -31,7 +31,7 @@ export async function startMirror(
   await repository.queue.commit(seen, (draft) => {
     if (!draft.upstream && draft.packs.length > 0) {
       const risk = `${repository.name} has content, whose refs a mirror would overwrite`;
-      throw new DhtError('CONFLICT', `${risk}; choose another name, or delete it first`);
+      throw new DhtError('repository-exists', `${risk}; choose another name, or delete it first`);
     }
     if (draft.version === 0) adoptHead(draft, [], ++draft.version);
     draft.upstream = address.url;
@@ -52,7 +52,7 @@ export async function stopMirror(visit: Visit): Promise<void> {
   const seen = await visit.snapshot();
   const { repository } = visit;
   if (!seen.manifest.upstream && !(await readSettings(repository)))
-    throw new DhtError('INVALID', `${repository.name} is no mirror, so there is nothing to stop`);
+    throw new DhtError('not-a-mirror', `${repository.name} is no mirror, so there is nothing to stop`);
   await repository.queue.commit(seen, (draft) => void (draft.upstream = ''));
   const id = await repository.id();
   await visit.services.meta.transact({ expect: [], delete: [MIRRORS + id, SYNCS + id] });

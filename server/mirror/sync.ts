@@ -88,7 +88,7 @@ async function follow(
   const refused = refusals.findIndex((refusal) => refusal !== undefined);
   if (refused >= 0)
     throw new DhtError(
-      'CONFLICT',
+      'mirror-refs-refused',
       `${shown(updates[refused].name)} cannot follow the upstream: ${refusals[refused]}`,
     );
 }

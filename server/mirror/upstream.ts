@@ -56,7 +56,7 @@ export async function withUpstream<T>(
       DhtError.from(error).message ||
       String((error as NodeJS.ErrnoException).code);
     // Not UNAVAILABLE, which would have an agent take this node for the faulty one.
-    throw new DhtError('NOT_FOUND', printable(`cannot read the upstream ${address.url}: ${reason}`));
+    throw new DhtError('upstream-not-found', printable(`cannot read the upstream ${address.url}: ${reason}`));
   }
   try {
     line =

@@ -14,7 +14,7 @@ export async function serveWebhook(request: IncomingMessage, visit: Visit): Prom
   let bytes = 0;
   for await (const data of request as AsyncIterable<Buffer>) {
     if ((bytes += data.length) > MAX_BODY_BYTES)
-      throw new DhtError('LIMIT', `an event may have ${MAX_BODY_BYTES} bytes`);
+      throw new DhtError('too-large', `an event may have ${MAX_BODY_BYTES} bytes`);
     hmac.update(data);
   }
   const signature = hmac.digest('hex');
@@ -32,7 +32,7 @@ export async function serveWebhook(request: IncomingMessage, visit: Visit): Prom
     )
   )
     throw new DhtError(
-      'FORBIDDEN',
+      'webhook-secret-wrong',
       'the secret is wrong, or this is no mirror; "git dht repo mirror" shows it',
     );
   void visit.services.mirrors.sync(visit.repository);

@@ -61,7 +61,7 @@ class BlobCache {
     const damaged = [];
     for (const [key, { bytes }] of [...this.entries.entries()]) {
       if (!key.startsWith(`${scope}/`) || isIntact({ name: key.slice(key.lastIndexOf('/') + 1), bytes })) {
-        if (pace.due) await pace.rest();
+        if (pace.due) await pace.yield();
       } else if (this.entries.delete(key)) damaged.push(key);
     }
     return damaged;

@@ -19,14 +19,14 @@ export async function checkLinks(
   for (let pack = firstPack; pack < objects.packs.length; pack++) {
     const [start, end] = objects.starts.subarray(pack);
     for (let position = start; position < end; position++) {
-      if (pace.due) await pace.rest();
+      if (pace.due) await pace.yield();
       if (objects.follow(pack, position - start) !== position) continue;
       const type = objects.type(position);
       const link = (raw: Buffer, at = 0, below = end): void => {
         if ((objects.findRaw(raw, at) ?? Infinity) < below) return;
         const lost = raw.toString('hex', at, at + objects.hash.length);
         throw new DhtError(
-          'MISSING_OBJECT',
+          'incomplete-history',
           `${TYPE_NAMES[type]} ${objects.id(position)} needs ${lost}, which is not stored`,
         );
       };
@@ -40,7 +40,7 @@ export async function checkLinks(
   }
   for (const tip of tips) {
     objects.require(tip);
-    if (pace.due) await pace.rest();
+    if (pace.due) await pace.yield();
   }
 }
 

@@ -64,7 +64,7 @@ export class ObjectDatabase implements ObjectGraph {
   require(id: ObjectId): Position {
     const position = this.find(id);
     if (position !== undefined) return position;
-    throw new DhtError('MISSING_OBJECT', `the repository has no object ${id}`);
+    throw new DhtError('object-not-found', `the repository has no object ${id}`);
   }
 
   locate(raw: Buffer, at: number): Position {
@@ -73,7 +73,7 @@ export class ObjectDatabase implements ObjectGraph {
     const position = ordinal >= 0 ? ordinal : this.findRaw(raw, at, 1);
     if (position !== undefined) return position;
     throw new DhtError(
-      'CORRUPT',
+      'damaged-stored-data',
       `the stored object ${raw.toString('hex', at, at + this.hash.length)} is lost`,
     );
   }

@@ -78,7 +78,7 @@ export class ObjectReader {
     const type = this.objects.type(position);
     const pace = chain.length > 2 ? new TimeSlice() : undefined;
     for (const link of chain.reverse()) {
-      if (pace?.due) await pace.rest();
+      if (pace?.due) await pace.yield();
       const inflated = await inflate(link.entry);
       object = object
         ? { type, data: applyDelta(object.data, inflated, MAX_OBJECT_BYTES), depth: object.depth + 1 }
@@ -106,7 +106,7 @@ export class ObjectReader {
 
 async function inflate({ header, bytes, fragments, pack }: StoredEntry): Promise<Buffer> {
   if (header.size > MAX_OBJECT_BYTES) {
-    throw new DhtError('LIMIT', `an object of ${header.size} bytes is too large to be a delta's base`);
+    throw new DhtError('too-large', `an object of ${header.size} bytes is too large to be a delta's base`);
   }
   const first = bytes.subarray(header.length);
   if (fragments.length === 0) return inflateEntry(first, header.size);

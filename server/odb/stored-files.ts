@@ -47,5 +47,5 @@ function sha256(bytes: Uint8Array): string {
 }
 
 function lost(key: string, state: string): DhtError {
-  return new DhtError('CORRUPT', `the stored blob ${key} is ${state}; restore it from a backup`);
+  return new DhtError('damaged-stored-data', `the stored blob ${key} is ${state}; restore it from a backup`);
 }

@@ -85,7 +85,7 @@ async function proveAgain(
   if (await passes(checkLinks(objects, { firstPack: packs.length, tips }, new TimeSlice(signal))))
     return snapshot;
   throw new DhtError(
-    'CONFLICT',
+    'garbage-collected',
     'the push relies on unreachable objects that were collected meanwhile; push again',
   );
 }

@@ -9,7 +9,7 @@ import { noSuchRepository, type Repository } from './repository.ts';
 import type { Snapshot } from './snapshot.ts';
 
 function taken(name: string): DhtError {
-  return new DhtError('CONFLICT', `there is a repository ${name} already; choose another name`);
+  return new DhtError('repository-exists', `there is a repository ${name} already; choose another name`);
 }
 
 /** `seen` is the snapshot that a first push would start from. */

@@ -47,7 +47,10 @@ export class CommitQueue {
         while (!(await this.attempt(group, stored))) {
           await this.cell.read();
           if (this.cell.stale)
-            throw new DhtError('CONFLICT', 'the repository was renamed or deleted meanwhile; check its URL');
+            throw new DhtError(
+              'repository-changed',
+              'the repository was renamed or deleted meanwhile; check its URL',
+            );
         }
       } catch (error) {
         for (const { reject } of group) reject(error);
@@ -66,7 +69,7 @@ export class CommitQueue {
       try {
         if (seen.manifest.sweep < draft.swept)
           throw new DhtError(
-            'CONFLICT',
+            'garbage-collected',
             'housekeeping overtook this request, and nothing has changed; try again',
           );
         const result = await change(draft);

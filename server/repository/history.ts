@@ -27,7 +27,10 @@ export async function readHistory(
     toByteString(request.pageToken) || `${request.atMost || snapshot.manifest.version} `,
   );
   if (!token)
-    throw new DhtError('INVALID', 'the page token is not one that the node gave; start from the first page');
+    throw new DhtError(
+      'invalid-page-token',
+      'the page token is not one that the node gave; start from the first page',
+    );
   const search = request.search.toLowerCase();
   const query = {
     from: { updateIndex: Number(token[1]), name: token[2] },
@@ -41,7 +44,7 @@ export async function readHistory(
   const entries: wire.HistoryEntry.$Properties[] = [];
   for (const record of records.slice(0, limit)) {
     entries.push(await describe(objects, record));
-    if (pace.due) await pace.rest();
+    if (pace.due) await pace.yield();
   }
   const next = records.at(limit);
   return { entries, nextPageToken: next && fromByteString(`${next.updateIndex} ${next.name}`) };
@@ -87,7 +90,7 @@ export async function restoreRef(
   const [record] = (await seen.refs()).log(name, version);
   if (record?.updateIndex !== version) {
     throw new DhtError(
-      'NOT_FOUND',
+      'update-not-found',
       `${shown(name)} has no update with version ${version}; "git dht history" lists them`,
     );
   }
@@ -103,12 +106,12 @@ export async function restoreRef(
   const { result, snapshot } = await repository.queue.commit(seen, (draft) => {
     if (draft.collections !== seen.manifest.collections)
       throw new DhtError(
-        'CONFLICT',
+        'garbage-collected',
         `${shown(name)} was not restored, since garbage was collected meanwhile; try again`,
       );
     return applyTransaction(draft, transaction, pace);
   });
   if (result[0] !== undefined)
-    throw new DhtError('CONFLICT', `${shown(name)} was not restored: ${result[0]}`);
+    throw new DhtError('ref-update-refused', `${shown(name)} was not restored: ${result[0]}`);
   return { id, snapshot };
 }

@@ -18,7 +18,7 @@ export interface Revision {
 export class UnknownOutcome extends DhtError {
   constructor(cause: unknown) {
     const problem = `the metadata store did not confirm the update (${DhtError.from(cause).message})`;
-    super('UNAVAILABLE', `${problem}; fetch to see whether it applied`, { cause });
+    super('outcome-unknown', `${problem}; fetch to see whether it applied`, { cause });
   }
 }
 

@@ -14,7 +14,10 @@ export function repositoryName(path: string): string {
   const name = path.replace(/^\//, '').replace(/(\.git)?\/?$/, '');
   if (name.length <= MAX_NAME_LENGTH && name.split('/').every((part) => NAME_PART.test(part))) return name;
   const rule = 'use /TEAM/NAME.git, made of letters, digits, "_", "-" and "."';
-  throw new DhtError('INVALID', `"${printable(path.slice(0, 300))}" is not a repository path; ${rule}`);
+  throw new DhtError(
+    'invalid-repository-name',
+    `"${printable(path.slice(0, 300))}" is not a repository path; ${rule}`,
+  );
 }
 
 export interface NameEntry extends Entry {

@@ -10,7 +10,10 @@ const MAX_PATTERNS = 64;
 export function checkRefPattern(pattern: string): void {
   if (isValidRefName(encodeText(pattern).replace(/\*$/, 'x/x').replaceAll('*', 'x'))) return;
   const example = 'such as refs/heads/release/*';
-  throw new DhtError('INVALID', `"${printable(pattern.slice(0, 200))}" is no pattern of refs, ${example}`);
+  throw new DhtError(
+    'invalid-ref-name',
+    `"${printable(pattern.slice(0, 200))}" is no pattern of refs, ${example}`,
+  );
 }
 
 /** Changes the patterns of protected refs, and returns them all. */
@@ -25,7 +28,7 @@ export async function protectRefs(
     const absent = remove.find((pattern) => !draft.protectedRefs.includes(pattern));
     if (absent !== undefined) {
       throw new DhtError(
-        'NOT_FOUND',
+        'pattern-not-found',
         `"${printable(absent.slice(0, 200))}" is not a protected pattern; list them to see`,
       );
     }
@@ -33,7 +36,7 @@ export async function protectRefs(
       (pattern) => !remove.includes(pattern),
     );
     if (patterns.length > MAX_PATTERNS)
-      throw new DhtError('LIMIT', `a repository may have ${MAX_PATTERNS} protected patterns; use "*"`);
+      throw new DhtError('too-large', `a repository may have ${MAX_PATTERNS} protected patterns; use "*"`);
     return (draft.protectedRefs = patterns.sort());
   });
   return result;

@@ -54,14 +54,14 @@ export async function recentUpdates(
       if (record.name !== 'HEAD' && matches(record.name))
         (order(from, record) > 0 ? before : next).push(record);
       if (next.length > 2 * count) next = next.sort(order).slice(0, count);
-      if (pace.due) await pace.rest();
+      if (pace.due) await pace.yield();
     }
   }
   let updates: Required<LogRecord>[] = [];
   for (const { name } of [...before, ...next.sort(order).slice(0, count)]) {
     updates.push(...updatesOf(refs, name, query));
     if (updates.length > 2 * count) updates = updates.sort(order).slice(0, count);
-    if (pace.due) await pace.rest();
+    if (pace.due) await pace.yield();
   }
   return updates.sort(order).slice(0, count);
 }

@@ -46,7 +46,8 @@ export interface Mirroring {
 }
 
 export function refuseIfMirror({ upstream }: { upstream: string }, advice = 'push there'): void {
-  if (upstream) throw new DhtError('FORBIDDEN', `this repository is a mirror of ${upstream}; ${advice}`);
+  if (upstream)
+    throw new DhtError('mirror-is-read-only', `this repository is a mirror of ${upstream}; ${advice}`);
 }
 
 /** Why each update was refused, or undefined where it was applied. */
@@ -65,7 +66,7 @@ export async function checkUpdates(
     checked.push(
       twice ? { ...update, refusal: 'the push names this ref twice' } : await check(objects, update, pace),
     );
-    if (pace.due) await pace.rest();
+    if (pace.due) await pace.yield();
   }
   return checked;
 }
@@ -107,7 +108,7 @@ export async function applyTransaction(
   const { updates, atomic, who, action, mirroring } = transaction;
   if (!mirroring) refuseIfMirror(draft);
   else if (mirroring.upstream !== draft.upstream)
-    throw new DhtError('CONFLICT', 'the upstream was changed meanwhile');
+    throw new DhtError('repository-changed', 'the upstream was changed meanwhile');
   const { zero } = draft.base.hash;
   const updateIndex = draft.version + 1;
   const stamp = {
@@ -134,7 +135,7 @@ export async function applyTransaction(
           updateIndex,
           entry: { oldId, newId, ...stamp, message: action + (update.forced ? FORCED : '') },
         });
-        if (pace.due) await pace.rest();
+        if (pace.due) await pace.yield();
       }
     }
     if (atomic && refusals.some((refusal) => refusal !== undefined)) {

@@ -71,7 +71,10 @@ export class Repository {
 }
 
 export function noSuchRepository(name: string): DhtError {
-  return new DhtError('NOT_FOUND', `there is no repository ${name}; check the URL, or push to create it`);
+  return new DhtError(
+    'repository-not-found',
+    `there is no repository ${name}; check the URL, or push to create it`,
+  );
 }
 
 /** A node's open handles. Two handles on one name stay correct, and only lose their shared commits. */

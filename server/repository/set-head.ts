@@ -9,7 +9,7 @@ export async function setHead(repository: Repository, seen: Snapshot, target: Re
   await repository.queue.commit(seen, (draft) => {
     refuseIfMirror(draft, 'choose the default branch there');
     if (!target.startsWith(BRANCHES) || !draft.refs.get(target)) {
-      throw new DhtError('NOT_FOUND', `there is no branch ${shown(target)}; push it first`);
+      throw new DhtError('ref-not-found', `there is no branch ${shown(target)}; push it first`);
     }
     draft.refs.set({ name: 'HEAD', updateIndex: ++draft.version, value: { kind: 'symref', target } });
   });

@@ -43,7 +43,7 @@ export class Snapshot {
   requireHash(hash: HashAlgorithm): void {
     if (this.hash === hash) return;
     const formats = `${this.manifest.name} uses ${this.hash.name} ids and yours uses ${hash.name}`;
-    throw new DhtError('INVALID', `${formats}; use a repository of the same object format`);
+    throw new DhtError('object-format-mismatch', `${formats}; use a repository of the same object format`);
   }
 
   refs(): Promise<ReftableStack> {
@@ -66,7 +66,7 @@ export class Snapshot {
       if (value.kind === 'id' && value.peeled) {
         tags.push({ tag: objects.require(value.id), target: objects.require(value.peeled) });
       }
-      if (pace.due) await pace.rest();
+      if (pace.due) await pace.yield();
     }
     return caches.keep(key, tags, tags.length * TAG_BYTES);
   }

@@ -45,7 +45,7 @@ export class Reception {
   }
 
   async perform(arrival: Arrival, work: (visit: Visit) => Promise<void>): Promise<void> {
-    if (this.draining) throw new DhtError('UNAVAILABLE', 'this node is stopping; try again');
+    if (this.draining) throw new DhtError('node-stopping', 'this node is stopping; try again');
     const { operation, caller, name } = arrival;
     const visit = new Visit(this.repositories, this.membership, arrival);
     const start = performance.now();

@@ -71,14 +71,14 @@ async function serveResolve(call: Call, visit: Visit, request: wire.ResolveReque
   const prefix = request.prefix.toLowerCase();
   if (!/^[0-9a-f]{4,}$/.test(prefix) || prefix.length > objects.hash.length * 2) {
     throw new DhtError(
-      'INVALID',
+      'invalid-argument',
       `"${printable(prefix.slice(0, 80))}" is not the start of an id; give at least four hex digits`,
     );
   }
   const found = objects.startingWith(prefix);
-  if (found.length === 0) throw new DhtError('MISSING_OBJECT', `no object's id starts with ${prefix}`);
+  if (found.length === 0) throw new DhtError('object-not-found', `no object's id starts with ${prefix}`);
   if (found.length > 1)
-    throw new DhtError('AMBIGUOUS', `${found.length} ids start with ${prefix}; give more digits`);
+    throw new DhtError('ambiguous-id', `${found.length} ids start with ${prefix}; give more digits`);
   await call.reply({ resolved: { id: objects.rawId(found[0]), type: TYPE_NAMES[objects.type(found[0])] } });
 }
 

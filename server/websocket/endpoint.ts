@@ -52,7 +52,7 @@ export class Endpoint {
       };
       if (!request.headers['sec-websocket-protocol']?.split(/\s*,\s*/).includes(SUBPROTOCOL)) {
         throw new DhtError(
-          'UNSUPPORTED',
+          'unsupported-version',
           `this node speaks the subprotocol ${SUBPROTOCOL}; upgrade the older side`,
         );
       }
@@ -64,7 +64,7 @@ export class Endpoint {
 
   /** Tells the agents at once that the node is stopping, so that they move before they have anything to ask. */
   endSubscriptions(): void {
-    for (const call of this.subscriptions) call.fail(new DhtError('UNAVAILABLE', 'this node is stopping'));
+    for (const call of this.subscriptions) call.fail(new DhtError('node-stopping', 'this node is stopping'));
   }
 
   /** Closes each connection after what it has been sent, and resolves when they are closed or `signal` aborts. */
@@ -83,9 +83,10 @@ export class Endpoint {
 
   private async answer(call: Call, request: wire.Request, peer: Peer): Promise<void> {
     const { kind } = request;
-    if (!kind) throw new DhtError('UNSUPPORTED', 'this node does not know that request; upgrade the node');
+    if (!kind)
+      throw new DhtError('unsupported-version', 'this node does not know that request; upgrade the node');
     if (!peer.name && kind !== 'list')
-      throw new DhtError('INVALID', 'the URL names no repository; use /TEAM/NAME.git');
+      throw new DhtError('invalid-repository-name', 'the URL names no repository; use /TEAM/NAME.git');
     if (kind === 'subscribe') this.subscriptions.add(call);
     await this.reception
       .perform({ ...peer, operation: kind }, (visit) => serveCall(kind, call, visit, request))
@@ -98,7 +99,10 @@ export class Endpoint {
       (call, request) => {
         if (calls.openCalls > MAX_OPEN_CALLS) {
           return call.fail(
-            new DhtError('LIMIT', `a connection may have ${MAX_OPEN_CALLS} open calls; wait for some to end`),
+            new DhtError(
+              'too-many-calls',
+              `a connection may have ${MAX_OPEN_CALLS} open calls; wait for some to end`,
+            ),
           );
         }
         failWhenSilent(call, this.reception.services.limits);
@@ -150,7 +154,7 @@ export class Endpoint {
     connection.on('close', () => {
       clearInterval(pinger);
       signal.removeEventListener('abort', dismiss);
-      calls.close(new DhtError('CANCELLED', 'the client left'));
+      calls.close(new DhtError('client-left', 'the client left'));
     });
   }
 }

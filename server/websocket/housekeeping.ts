@@ -13,7 +13,7 @@ import type { Visit } from '../service/visit.ts';
 
 export async function serveRepack(call: Call, visit: Visit): Promise<void> {
   if ((await clonedRefs(await visit.snapshot())).length === 0)
-    throw new DhtError('INVALID', 'the repository has no branch or tag to pack; push one first');
+    throw new DhtError('no-commits', 'the repository has no branch or tag to pack; push one first');
   const { repository } = visit;
   await collect(jobOf(call, visit), 'always');
   repository.services.keeper.sweep(repository);

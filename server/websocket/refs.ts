@@ -48,7 +48,7 @@ async function sendChanges(
   for (const record of listRefs(await snapshot.refs(), request.prefixes.map(toByteString), since)) {
     if (refs.push(toWire(record)) < REFS_PER_PAGE) continue;
     await call.reply({ refs: { ...shared, refs: refs.splice(0), more: true } });
-    if (pace.due) await pace.rest();
+    if (pace.due) await pace.yield();
   }
   const packs = request.filters ? (await snapshot.objects()).packs : [];
   const filters = packs

@@ -79,11 +79,13 @@ export class Workers {
         { transferList: [port] },
       );
       signal?.throwIfAborted();
-      if (outcome.failure) throw DhtError.received(outcome.failure.code, outcome.failure.message);
+      if (outcome.failure) throw DhtError.received(outcome.failure);
       return outcome.result as TaskResult<Name>;
     } catch (cause) {
       if (!hasCode(cause, 'ERR_WORKER_OUT_OF_MEMORY')) throw cause;
-      throw new DhtError('LIMIT', 'the node ran out of memory; try again, with less at a time', { cause });
+      throw new DhtError('out-of-memory', 'the node ran out of memory; try again, with less at a time', {
+        cause,
+      });
     } finally {
       signal?.removeEventListener('abort', close);
       close();

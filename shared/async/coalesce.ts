@@ -1,31 +1,33 @@
-import { once } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 
 /**
- * Returns a function that asks for `work`. The first request runs it at once. All that come during a run,
- * or within `gapMs` after it, are met by one more run. Nothing starts once `signal` has aborted.
+ * Returns a function that runs `work`, one run at a time. A call during a run is served by one more run, which
+ * all such calls share, so each caller gets the result of a run that began after its call. `onIdle` is called
+ * when a run ends and none is waiting.
  */
-export function coalesce(gapMs: number, signal: AbortSignal, work: () => void | Promise<void>): () => void {
-  let wanted = false;
-  let busy = false;
-  const run = async (): Promise<void> => {
-    busy = true;
-    try {
-      while (wanted && !signal.aborted) {
-        wanted = false;
-        await work();
-        await sleep(gapMs);
-      }
-    } finally {
-      busy = false;
-    }
+export function coalesce<T>(work: () => Promise<T>, onIdle?: () => void): () => Promise<T> {
+  let current: Promise<T> | undefined;
+  let next: Promise<T> | undefined;
+  const start = (): Promise<T> => {
+    next = undefined;
+    return (current = work().finally(() => {
+      if (next) return;
+      current = undefined;
+      onIdle?.();
+    }));
   };
-  return () => {
-    wanted = true;
-    if (!busy) void run();
-  };
+  return () => (current ? (next ??= current.then(start, start)) : start());
 }
 
-export async function untilAborted(signal: AbortSignal): Promise<void> {
-  if (!signal.aborted) await once(signal, 'abort');
+/**
+ * Coalesces the calls of `work`, which must not throw, and leaves `gapMs` between its runs. No run starts once
+ * `signal` has aborted.
+ */
+export function throttle(gapMs: number, signal: AbortSignal, work: () => void | Promise<void>): () => void {
+  const run = coalesce(async () => {
+    if (signal.aborted) return;
+    await work();
+    await sleep(gapMs);
+  });
+  return () => void run();
 }

@@ -8,12 +8,12 @@ export class TimeSlice {
 
   constructor(private readonly signal?: AbortSignal) {}
 
-  /** Use as `if (pace.due) await pace.rest()`. */
+  /** Use as `if (pace.due) await pace.yield()`. */
   get due(): boolean {
     return performance.now() > this.deadline;
   }
 
-  async rest(): Promise<void> {
+  async yield(): Promise<void> {
     await setImmediate();
     this.signal?.throwIfAborted();
     this.deadline = performance.now() + SLICE_MS;

@@ -37,8 +37,8 @@ export function parseTag(data: Buffer, hash: HashAlgorithm): Tag {
   const [objectLine, typeLine = '', nameLine = ''] = headerLines(data);
   const object = linkIn(objectLine, 'object', hash);
   const type = typeLine.startsWith('type ') ? typeNamed(typeLine.slice(5)) : undefined;
-  if (!type) throw new DhtError('CORRUPT', 'its "type" line is missing or malformed');
-  if (!nameLine.startsWith('tag ')) throw new DhtError('CORRUPT', 'its "tag" line is missing');
+  if (!type) throw new DhtError('malformed-object', 'its "type" line is missing or malformed');
+  if (!nameLine.startsWith('tag ')) throw new DhtError('malformed-object', 'its "tag" line is missing');
   const nameEnd = objectLine.length + typeLine.length + nameLine.length + 2;
   if (data.length <= nameEnd || data.length < object.length + MIN_TAG_BYTES_BESIDE_ID) throw cutShort();
   return { object, type };
@@ -48,7 +48,7 @@ export function parseTag(data: Buffer, hash: HashAlgorithm): Tag {
 export function checkHeader(data: Buffer): void {
   const nul = data.indexOf(0);
   if (nul >= 0 && !data.subarray(0, nul).includes('\n\n'))
-    throw new DhtError('CORRUPT', 'its header has a NUL byte');
+    throw new DhtError('malformed-object', 'its header has a NUL byte');
 }
 
 /** The first line of a commit's or tag's message, cut to a length fit for a list. */
@@ -58,7 +58,7 @@ export function subjectOf(data: Buffer): string {
 }
 
 function cutShort(): DhtError {
-  return new DhtError('CORRUPT', 'its header is cut short');
+  return new DhtError('malformed-object', 'its header is cut short');
 }
 
 function headerLines(data: Buffer): string[] {
@@ -69,5 +69,5 @@ function headerLines(data: Buffer): string[] {
 function linkIn(line: string, field: string, hash: HashAlgorithm): ObjectId {
   const id = line.slice(field.length + 1).toLowerCase();
   if (line.startsWith(`${field} `) && isObjectId(id, hash)) return id;
-  throw new DhtError('CORRUPT', `its "${field}" line is missing or malformed`);
+  throw new DhtError('malformed-object', `its "${field}" line is missing or malformed`);
 }

@@ -18,7 +18,10 @@ export function isGitmodules({ name, mode }: TreeCursor): boolean {
   if (!NAME.test(asOnHfs(name))) return false;
   if ((mode & 0o170000) === 0o100000) return true;
   const kind = (mode & 0o170000) === 0o120000 ? 'a symbolic link' : 'not a file';
-  throw new DhtError('CORRUPT', `its entry "${shown(name)}" is ${kind}, which is unsafe for .gitmodules`);
+  throw new DhtError(
+    'unsafe-object',
+    `its entry "${shown(name)}" is ${kind}, which is unsafe for .gitmodules`,
+  );
 }
 
 export function checkGitmodules(data: Buffer): void {
@@ -50,5 +53,5 @@ function isUnsafeUrl(url: ByteString): boolean {
 }
 
 function unsafe(what: string, value: ByteString): DhtError {
-  return new DhtError('CORRUPT', `it has the unsafe submodule ${what} "${shown(value.slice(0, 200))}"`);
+  return new DhtError('unsafe-object', `it has the unsafe submodule ${what} "${shown(value.slice(0, 200))}"`);
 }

@@ -68,7 +68,10 @@ export function asOnHfs(name: ByteString): string {
 
 function checkName(name: ByteString): void {
   if (name === '' || name === '.' || name === '..' || name.includes('/') || DOT_GIT.test(asOnHfs(name))) {
-    throw new DhtError('CORRUPT', `it has an entry named "${shown(name)}", which is unsafe to check out`);
+    throw new DhtError(
+      'unsafe-object',
+      `it has an entry named "${shown(name)}", which is unsafe to check out`,
+    );
   }
 }
 
@@ -86,6 +89,6 @@ function checkDistinct(data: Buffer, idLength: number): void {
   const names = new Set<ByteString>();
   for (const entry = new TreeCursor(data, idLength); entry.next(); names.add(entry.name)) {
     if (names.has(entry.name))
-      throw new DhtError('CORRUPT', `it has two entries named "${shown(entry.name)}"`);
+      throw new DhtError('unsafe-object', `it has two entries named "${shown(entry.name)}"`);
   }
 }

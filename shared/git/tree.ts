@@ -24,7 +24,7 @@ export class TreeCursor {
     let byte = data[at++];
     do {
       if (!(byte >= 0x30 && byte <= 0x37) || mode > 0xffff) {
-        throw new DhtError('CORRUPT', 'an entry has a malformed mode');
+        throw new DhtError('malformed-object', 'an entry has a malformed mode');
       }
       mode = (mode << 3) | (byte & 7);
       byte = data[at++];
@@ -33,7 +33,7 @@ export class TreeCursor {
     this.nameStart = at;
     const last = data.length - this.idLength;
     while (at < last && data[at] !== 0) at++;
-    if (at >= last) throw new DhtError('CORRUPT', 'its last entry is cut short');
+    if (at >= last) throw new DhtError('malformed-object', 'its last entry is cut short');
     this.idStart = at + 1;
     this.end = at + 1 + this.idLength;
     return true;

@@ -41,7 +41,7 @@ export async function commitRange(
       commits.push(commit);
       graph.parents(commit).forEach(addWanted);
     }
-    if (++visited % 256 === 0 && pace.due) await pace.rest();
+    if (++visited % 256 === 0 && pace.due) await pace.yield();
   }
 
   const frontier = new Set<Position>();
@@ -74,7 +74,7 @@ export async function reachesAll(
     const commit = pending.pop()!;
     sought.delete(commit);
     if (seen.add(commit) && graph.generation(commit) > floor) pending.push(...graph.parents(commit));
-    if (steps % 256 === 0 && pace.due) await pace.rest();
+    if (steps % 256 === 0 && pace.due) await pace.yield();
   }
   return sought.size === 0;
 }

@@ -25,7 +25,7 @@ export async function boundaryAtDepth(
   for (let steps = 1; steps < depth && level.length > 0; steps++) {
     for (const commit of level) interior.add(commit);
     level = level.flatMap((commit) => graph.parents(commit).filter((parent) => seen.add(parent)));
-    if (pace.due) await pace.rest();
+    if (pace.due) await pace.yield();
   }
   return { shallow: level, interior };
 }
@@ -45,7 +45,7 @@ export async function boundaryByRange(
   const pending = tips.filter((tip) => allowed.has(tip) && seen.add(tip));
   if (pending.length === 0) {
     throw new DhtError(
-      'INVALID',
+      'no-commits',
       'no commit is within the shallow limits; give an earlier date or another ref',
     );
   }

@@ -129,7 +129,7 @@ class SparseWalk {
 
   private async read(tree: Position): Promise<Buffer> {
     const { graph, pace } = this.question;
-    if (pace.due) await pace.rest();
+    if (pace.due) await pace.yield();
     this.found.treesVisited++;
     return graph.readTree(tree);
   }

@@ -24,7 +24,7 @@ export async function markTrees(
         const child = graph.locate(data, idStart);
         if (marked.add(child) && isTree) pending.push(child);
       });
-      if (pace.due) await pace.rest();
+      if (pace.due) await pace.yield();
     }
   }
   return read;

@@ -28,5 +28,8 @@ export function toOrigin(address: string): URL {
   } catch {
     // Refused below, like an address of another kind.
   }
-  throw new DhtError('INVALID', `"${printable(address.slice(0, 200))}" is not the address of an HTTP server`);
+  throw new DhtError(
+    'invalid-argument',
+    `"${printable(address.slice(0, 200))}" is not the address of an HTTP server`,
+  );
 }

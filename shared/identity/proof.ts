@@ -2,7 +2,8 @@ import { createHash, createPublicKey, randomBytes, sign, verify, type KeyObject 
 import { base58btc } from 'multiformats/bases/base58';
 import { create as multihash } from 'multiformats/hashes/digest';
 import { DhtError } from '../errors.ts';
-import { wire } from '../rpc/messages.ts';
+import '../protobuf-runtime.ts';
+import { IdentityProof } from '../generated/wire.js';
 
 const SHA2_256 = 0x12;
 
@@ -29,7 +30,7 @@ export function identityPath(challenge: string): string {
 /** The body of the identity route. */
 export function prove(privateKey: KeyObject, challenge: string, address: string): Uint8Array {
   const signature = sign(null, statement(challenge, address), privateKey);
-  return wire.IdentityProof.encode({ publicKey: rawPublicKey(privateKey), signature }).finish();
+  return IdentityProof.encode({ publicKey: rawPublicKey(privateKey), signature }).finish();
 }
 
 /** Fails unless the holder of the locator's key signed this challenge, and says that it is at this address. */
@@ -39,7 +40,7 @@ export function checkProof(
   { locator, address }: { locator: string; address: string },
 ): void {
   try {
-    const { publicKey, signature } = wire.IdentityProof.decode(body);
+    const { publicKey, signature } = IdentityProof.decode(body);
     const x = Buffer.from(publicKey).toString('base64url');
     const key = createPublicKey({ format: 'jwk', key: { kty: 'OKP', crv: 'Ed25519', x } });
     if (locatorOf(publicKey) === locator && verify(null, statement(challenge, address), key, signature))
@@ -47,7 +48,10 @@ export function checkProof(
   } catch {
     // Refused below, like a wrong signature.
   }
-  throw new DhtError('FORBIDDEN', 'the server at its address is not the node that the cluster lists');
+  throw new DhtError(
+    'node-identity-mismatch',
+    'the server at its address is not the node that the cluster lists',
+  );
 }
 
 /** With the address in it, whoever takes over a node's old address cannot pass the challenge on to the node. */

@@ -13,7 +13,7 @@ export interface DeltaHeader {
 }
 
 function damaged(reason: string): DhtError {
-  return new DhtError('CORRUPT', `a delta is damaged: ${reason}`);
+  return new DhtError('damaged-pack', `a delta is damaged: ${reason}`);
 }
 
 export function decodeDeltaHeader(delta: Uint8Array): DeltaHeader {
@@ -39,7 +39,7 @@ export function applyDelta(
   const step = new Instruction(base.length, delta);
   if (step.resultSize > maxSize) {
     throw new DhtError(
-      'LIMIT',
+      'too-large',
       `a delta makes an object of ${step.resultSize} bytes, and the limit is ${maxSize}`,
     );
   }

@@ -31,9 +31,11 @@ export function encodePackHeader(objects: number): Buffer {
 
 /** Returns the number of objects. */
 export function decodePackHeader(header: Buffer): number {
-  if (header.toString('latin1', 0, 4) !== 'PACK') throw new DhtError('CORRUPT', 'the data is not a pack');
+  if (header.toString('latin1', 0, 4) !== 'PACK')
+    throw new DhtError('damaged-pack', 'the data is not a pack');
   const version = header.readUInt32BE(4);
-  if (version !== 2 && version !== 3) throw new DhtError('UNSUPPORTED', `pack version ${version} is unknown`);
+  if (version !== 2 && version !== 3)
+    throw new DhtError('unsupported-format', `pack version ${version} is unknown`);
   return header.readUInt32BE(8);
 }
 
@@ -58,10 +60,10 @@ export function decodeEntryHeader(bytes: Uint8Array, start: number, idLength: nu
     } while (byte & 0x80 && at - start < 20);
   }
   if (kind === REF_DELTA) at += idLength;
-  if (at > bytes.length) throw new DhtError('CORRUPT', 'the pack is truncated');
-  if (kind === 0 || kind === 5) throw new DhtError('CORRUPT', `an entry has the unknown type ${kind}`);
+  if (at > bytes.length) throw new DhtError('damaged-pack', 'the pack is truncated');
+  if (kind === 0 || kind === 5) throw new DhtError('damaged-pack', `an entry has the unknown type ${kind}`);
   if (byte & 0x80 || !Number.isSafeInteger(size + distance)) {
-    throw new DhtError('CORRUPT', 'an entry has an impossible size or offset');
+    throw new DhtError('damaged-pack', 'an entry has an impossible size or offset');
   }
   return { kind: kind as EntryKind, size, length: at - start, distance };
 }

@@ -5,7 +5,7 @@ import { viewOf } from '../bytes.ts';
 import { DhtError } from '../errors.ts';
 
 function damaged(): DhtError {
-  return new DhtError('CORRUPT', 'a compressed bitmap is damaged');
+  return new DhtError('damaged-pack', 'a compressed bitmap is damaged');
 }
 
 /** The encoded bitmap that starts at `at`. */

@@ -8,7 +8,7 @@ const IS_LARGE = 2 ** 31;
 /** Where the pack's entries start, in ascending order. `index` is one that git has just written. */
 export function entryOffsets(index: Buffer, idLength: number): Float64Array {
   if (index.toString('latin1', 0, SIGNATURE.length) !== SIGNATURE)
-    throw new DhtError('UNSUPPORTED', 'the pack index is not of version 2');
+    throw new DhtError('unsupported-format', 'the pack index is not of version 2');
   const offsets = new Float64Array(index.readUInt32BE(IDS_START - 4));
   const small = IDS_START + offsets.length * (idLength + 4);
   const large = small + offsets.length * 4;

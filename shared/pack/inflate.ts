@@ -12,11 +12,11 @@ export interface Inflated {
 }
 
 function wrongSize(size: number): DhtError {
-  return new DhtError('CORRUPT', `an entry does not inflate to the ${size} bytes it declares`);
+  return new DhtError('damaged-pack', `an entry does not inflate to the ${size} bytes it declares`);
 }
 
 function damaged(reason: string): DhtError {
-  return new DhtError('CORRUPT', `an entry's compressed data is damaged (${reason})`);
+  return new DhtError('damaged-pack', `an entry's compressed data is damaged (${reason})`);
 }
 
 /** Enough for what any sensible compressor makes of `size` bytes. */
@@ -59,7 +59,7 @@ export async function* inflatePieces(
   zlibInflateInit(stream);
   let total = 0;
   for (let status: number = Z_OK; status !== Z_STREAM_END;) {
-    if (!(await input.fill(1))) throw new DhtError('CORRUPT', 'the pack is truncated');
+    if (!(await input.fill(1))) throw new DhtError('damaged-pack', 'the pack is truncated');
     stream.input = input.buffered;
     stream.next_in = 0;
     stream.avail_in = input.buffered.length;

@@ -69,14 +69,14 @@ export class PackScanner {
     this.listener.begin(objects);
     for (let i = 0; i < objects; i++) {
       this.listener.entry(await this.readEntry());
-      if (this.pace.due) await this.pace.rest();
+      if (this.pace.due) await this.pace.yield();
     }
     this.flush();
     await this.require(hash.length);
     if (!input.take(hash.length).equals(this.checksum.digest())) {
-      throw new DhtError('CORRUPT', "the pack's checksum does not match its content");
+      throw new DhtError('damaged-pack', "the pack's checksum does not match its content");
     }
-    if (await input.fill(1)) throw new DhtError('CORRUPT', 'the pack has data after its checksum');
+    if (await input.fill(1)) throw new DhtError('damaged-pack', 'the pack has data after its checksum');
   }
 
   private async readEntry(): Promise<ScannedEntry> {
@@ -118,14 +118,14 @@ export class PackScanner {
       if (deltaStart && deltaStart.length < MAX_DELTA_HEADER_BYTES)
         deltaStart = Buffer.concat([deltaStart, piece]);
       if (keep) pieces.push(Buffer.from(piece));
-      if (this.pace.due) await this.pace.rest();
+      if (this.pace.due) await this.pace.yield();
     }
     const data = keep ? Buffer.concat(pieces) : undefined;
     return { header, offset, end: this.offset, id: hasher?.digest(), data, baseId, deltaStart };
   }
 
   private async require(length: number): Promise<void> {
-    if (!(await this.input.fill(length))) throw new DhtError('CORRUPT', 'the pack is truncated');
+    if (!(await this.input.fill(length))) throw new DhtError('damaged-pack', 'the pack is truncated');
   }
 
   private consume(length: number): Buffer {

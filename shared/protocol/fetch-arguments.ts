@@ -49,7 +49,8 @@ export function parseFetchArguments(lines: readonly ByteString[], hash: HashAlgo
     else if (name === 'deepen-not') parsed.deepenNot.push(value);
     else if (name === 'filter') parsed.filter = line.slice(name.length + 1);
     else if (FLAGS.includes(line)) parsed.flags.add(line);
-    else throw new DhtError('INVALID', `"${shown(line.slice(0, 100))}" is not an argument of a fetch`);
+    else
+      throw new DhtError('malformed-request', `"${shown(line.slice(0, 100))}" is not an argument of a fetch`);
   }
   return parsed;
 }

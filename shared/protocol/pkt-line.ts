@@ -23,7 +23,7 @@ function lengthField(length: number): string {
 export function encodePackets(packets: readonly Packet[]): Buffer {
   const encoded = packets.map((packet) => {
     if (typeof packet === 'number') return lengthField(packet);
-    if (packet.length + 5 > MAX_PACKET) throw new DhtError('LIMIT', 'a line is too long for a packet');
+    if (packet.length + 5 > MAX_PACKET) throw new DhtError('too-large', 'a line is too long for a packet');
     return `${lengthField(packet.length + 5)}${packet}\n`;
   });
   return fromByteString(encoded.join(''));
@@ -63,8 +63,9 @@ export async function readPayload(
   const length = /^[0-9a-f]{4}$/i.test(field) ? Number.parseInt(field, 16) : -1;
   if (length === FLUSH || length === DELIMITER || length === RESPONSE_END) return length;
   if (length < 4 || length > MAX_PACKET)
-    throw new DhtError('INVALID', `"${shown(field)}" is not a pkt-line length`);
-  if (!(await input.fill(length - 4))) throw new DhtError('INVALID', 'the request ends inside a pkt-line');
+    throw new DhtError('malformed-request', `"${shown(field)}" is not a pkt-line length`);
+  if (!(await input.fill(length - 4)))
+    throw new DhtError('malformed-request', 'the request ends inside a pkt-line');
   return input.take(length - 4);
 }
 
@@ -80,7 +81,7 @@ export type SizeCheck = (bytes: number) => void;
 function checkSize(bytes: number): void {
   if (bytes > MAX_SECTION_BYTES)
     throw new DhtError(
-      'LIMIT',
+      'too-large',
       `the request's lines exceed ${MAX_SECTION_BYTES} bytes; send fewer refs at a time`,
     );
 }

@@ -16,9 +16,12 @@ export function withoutCredentials(url: string | URL): string {
 }
 
 /** The refusal of a URL, as the user gave it, for which there is no `clusterUrl`. */
-export function notClusterUrl(url: string, code: 'INVALID' | 'UNSUPPORTED' = 'INVALID'): DhtError {
+export function notClusterUrl(
+  url: string,
+  reason: 'not-a-cluster-url' | 'not-a-cluster' = 'not-a-cluster-url',
+): DhtError {
   return new DhtError(
-    code,
+    reason,
     `${withoutCredentials(url)} is not a cluster URL such as https://HOST/TEAM/NAME.git`,
   );
 }

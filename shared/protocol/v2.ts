@@ -26,10 +26,10 @@ export async function readCommand(input: ByteReader, check?: SizeCheck): Promise
   const hash = hashAlgorithm(value('object-format') ?? 'sha1');
   const { lines, end } =
     head.end === DELIMITER ? await readSection(input, check) : { lines: [], end: head.end };
-  if (end !== FLUSH) throw new DhtError('INVALID', 'the request does not end with a flush packet');
+  if (end !== FLUSH) throw new DhtError('malformed-request', 'the request does not end with a flush packet');
   const name = value('command') ?? '';
   if (name === 'ls-refs' || name === 'fetch') return { name, hash, args: lines };
-  throw new DhtError('UNSUPPORTED', `"${shown(name)}" is not a command; use ls-refs or fetch`);
+  throw new DhtError('unsupported-request', `"${shown(name)}" is not a command; use ls-refs or fetch`);
 }
 
 /** What an `ls-refs` command asks for. */

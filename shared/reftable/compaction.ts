@@ -26,7 +26,7 @@ export function compactionStart(sizes: readonly number[]): number {
 /** Merges adjacent tables, oldest first, into one. Tombstones stay, since they tell subscribers of deletions. */
 export function compact(tables: readonly Reftable[]): Buffer {
   const newest = tables.at(-1);
-  if (!newest) throw new DhtError('INVALID', 'there are no reftables to compact');
+  if (!newest) throw new DhtError('invalid-store-request', 'there are no reftables to compact');
   checkStackable(tables);
   return writeReftable({
     hash: newest.hash,

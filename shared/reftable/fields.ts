@@ -3,11 +3,11 @@ import { DhtError } from '../errors.ts';
 import { isObjectId, type HashAlgorithm, type ObjectId } from '../git/object-id.ts';
 
 export function damaged(what: string, cause?: unknown): DhtError {
-  return new DhtError('CORRUPT', `reftable is damaged: ${what}`, { cause });
+  return new DhtError('damaged-reftable', `reftable is damaged: ${what}`, { cause });
 }
 
 export function unwritable(what: string): DhtError {
-  return new DhtError('INVALID', `cannot write reftable: ${what}`);
+  return new DhtError('invalid-store-request', `cannot write reftable: ${what}`);
 }
 
 /** Reads the fields of records, and never past `end`. */

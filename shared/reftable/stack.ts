@@ -57,9 +57,10 @@ export class ReftableStack {
 export function checkStackable(tables: readonly Reftable[]): void {
   for (const [i, table] of tables.entries()) {
     const older = tables[i - 1] ?? table;
-    if (older.hash !== table.hash) throw new DhtError('CORRUPT', 'a reftable stack mixes hash algorithms');
+    if (older.hash !== table.hash)
+      throw new DhtError('damaged-reftable', 'a reftable stack mixes hash algorithms');
     if (older.maxUpdateIndex > table.maxUpdateIndex) {
-      throw new DhtError('CORRUPT', 'the tables of a reftable stack are out of order');
+      throw new DhtError('damaged-reftable', 'the tables of a reftable stack are out of order');
     }
   }
 }

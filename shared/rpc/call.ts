@@ -96,13 +96,14 @@ export class Call implements AsyncIterable<Incoming> {
   fail(error: DhtError): void {
     if (this.finished) return;
     this.queue.length = 0;
-    this.send({ failure: { code: error.code, message: error.message } });
+    const { code, message, reason, data } = error;
+    this.send({ failure: { code, message, reason, data: data && JSON.stringify(data) } });
     this.abort(error);
   }
 
   /** Does nothing if the call is over. */
   cancel(): void {
-    this.fail(new DhtError('CANCELLED', 'the request was cancelled'));
+    this.fail(new DhtError('cancelled', 'the request was cancelled'));
   }
 
   async *[Symbol.asyncIterator](): AsyncGenerator<Incoming> {
@@ -123,12 +124,7 @@ export class Call implements AsyncIterable<Incoming> {
   receive(frame: wire.Frame, size: number): void {
     this.bytesReceived += size;
     if (frame.failure) {
-      this.abort(
-        DhtError.received(
-          frame.failure.code ?? '',
-          frame.failure.message?.slice(0, MAX_FAILURE_LENGTH) ?? '',
-        ),
-      );
+      this.abort(decodeFailure(frame.failure));
     } else if (frame.body === 'credit') {
       this.credit += frame.credit ?? 0;
       if (this.credit > WINDOW_BYTES) return this.refuse('credit was granted for bytes that were never sent');
@@ -139,9 +135,12 @@ export class Call implements AsyncIterable<Incoming> {
     } else if (frame.reply || frame.body === 'data') {
       if (frame.reply && this.side === 'node') return this.refuse('only a node may send a reply');
       if (this.peerEnded) return this.refuse('data was sent after its end');
-      if (this.peerCredit <= 0) return this.fail(new DhtError('LIMIT', 'a frame was sent without credit'));
+      if (this.peerCredit <= 0)
+        return this.fail(new DhtError('flow-control', 'a frame was sent without credit'));
       if (this.queue.length === MAX_WAITING_FRAMES)
-        return this.fail(new DhtError('LIMIT', `more than ${MAX_WAITING_FRAMES} frames wait to be read`));
+        return this.fail(
+          new DhtError('flow-control', `more than ${MAX_WAITING_FRAMES} frames wait to be read`),
+        );
       this.peerCredit -= size;
       const item = frame.reply ? { reply: frame.reply } : { data: asBuffer(frame.data!) };
       this.queue.push({ item, size });
@@ -157,7 +156,7 @@ export class Call implements AsyncIterable<Incoming> {
   }
 
   private refuse(reason: string): void {
-    this.fail(new DhtError('INVALID', reason));
+    this.fail(new DhtError('malformed-request', reason));
   }
 
   private finish(): void {
@@ -224,5 +223,15 @@ export class Call implements AsyncIterable<Incoming> {
     const waiters = this.waiters;
     this.waiters = [];
     for (const resolve of waiters) resolve();
+  }
+}
+
+/** Bounds what a peer's failure may hold. Data that is too long or is not JSON is left out. */
+function decodeFailure({ code, message, reason, data }: wire.Failure.$Properties): DhtError {
+  const failure = { code, reason, message: message?.slice(0, MAX_FAILURE_LENGTH) };
+  try {
+    return DhtError.received({ ...failure, data: JSON.parse(data?.slice(0, MAX_FAILURE_LENGTH) || 'null') });
+  } catch {
+    return DhtError.received(failure);
   }
 }

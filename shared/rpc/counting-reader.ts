@@ -27,6 +27,6 @@ export class CountingReader extends protobuf.BufferReader {
 
   private count(fields: number): void {
     if ((this.fields += fields) > MAX_FIELDS)
-      throw new DhtError('LIMIT', `a message has too many fields: more than ${MAX_FIELDS}`);
+      throw new DhtError('too-large', `a message has too many fields: more than ${MAX_FIELDS}`);
   }
 }

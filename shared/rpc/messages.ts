@@ -1,4 +1,4 @@
-import './protobuf-runtime.ts';
+import '../protobuf-runtime.ts';
 
 export * as wire from '../generated/wire.js';
 

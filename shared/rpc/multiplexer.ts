@@ -32,8 +32,9 @@ export class Multiplexer {
     if (this.closed) return;
     const frame = decodeFrame(message);
     if (!frame.request) return this.calls.get(frame.call)?.receive(frame, message.length);
-    if (!this.accept) throw new DhtError('INVALID', 'only a client may open a call');
-    if (frame.call <= this.lastId) throw new DhtError('INVALID', `call id ${frame.call} does not increase`);
+    if (!this.accept) throw new DhtError('malformed-request', 'only a client may open a call');
+    if (frame.call <= this.lastId)
+      throw new DhtError('malformed-request', `call id ${frame.call} does not increase`);
     const call = this.add(frame.call, 'node');
     call.bytesReceived = message.length;
     this.accept(call, frame.request);
@@ -72,6 +73,6 @@ function decodeFrame(message: Uint8Array): wire.Frame {
     return wire.Frame.decode(new CountingReader(message));
   } catch (cause) {
     if (cause instanceof DhtError) throw cause;
-    throw new DhtError('CORRUPT', 'a message is not a protobuf Frame', { cause });
+    throw new DhtError('malformed-answer', 'a message is not a protobuf Frame', { cause });
   }
 }

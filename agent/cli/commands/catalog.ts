@@ -57,7 +57,7 @@ export function addCatalog(repo: Command): void {
     .action((url: string, { yes }: { yes?: boolean }) => {
       if (!yes)
         throw new DhtError(
-          'INVALID',
+          'confirmation-required',
           'this deletes the repository for everyone, and no command undoes it; add --yes',
         );
       return withAgent(async (client, signal) =>

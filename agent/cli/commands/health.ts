@@ -1,14 +1,7 @@
 import type { Command } from 'commander';
 import { ago, size } from '../../../shared/format.ts';
-import {
-  lagState,
-  latency,
-  memberState,
-  mirrorAge,
-  pollPace,
-  replication,
-} from '../../commands/status-text.ts';
-import type { HealthReport, NodeReport, StoreReport } from '../../client/health-api.ts';
+import { lagState, latency, memberState, pollPace, replication } from '../../commands/status-text.ts';
+import { mirrorAge, type HealthReport, type NodeReport, type StoreReport } from '../../client/health-api.ts';
 import type { PlainHealth } from '../../client/plain-api.ts';
 import { print, printJson } from '../output.ts';
 import { scopeOf } from '../scope.ts';

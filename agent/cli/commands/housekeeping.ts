@@ -33,7 +33,7 @@ export function addHousekeeping(repo: Command): void {
     .action((target: string, { purgeHistory: purge, yes }: { purgeHistory?: string[]; yes?: boolean }) => {
       if (purge && !yes)
         throw new DhtError(
-          'INVALID',
+          'confirmation-required',
           'after a purge the old values of those refs cannot be restored; add --yes',
         );
       return withAgent(async (client, signal) => {
@@ -59,7 +59,7 @@ export function addHousekeeping(repo: Command): void {
         if (problemCount === 0) return print(`No damage in ${count(blobs, 'blob')}, ${size(bytes)}.`);
         print(...problems);
         throw new DhtError(
-          'CORRUPT',
+          'scrub-found-damage',
           `the scrub found ${count(problemCount, 'problem')}; the node's log has them all`,
         );
       }),

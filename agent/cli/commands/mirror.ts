@@ -28,7 +28,7 @@ export function addMirror(repo: Command): void {
     .action(
       async (target: string, given: string | undefined, { interval, passwordStdin, stop }: MirrorFlags) => {
         if (Boolean(given) === Boolean(stop))
-          throw new DhtError('INVALID', "give either the upstream's URL or --stop");
+          throw new DhtError('invalid-argument', "give either the upstream's URL or --stop");
         const upstream =
           given &&
           (passwordStdin ? await withPipedPassword(given) : existsSync(given) ? resolve(given) : given);
@@ -55,9 +55,12 @@ export function addMirror(repo: Command): void {
 
 async function withPipedPassword(upstream: string): Promise<string> {
   if (!/^https?:\/\//.test(upstream) || !URL.canParse(upstream))
-    throw new DhtError('INVALID', '--password-stdin needs an HTTPS URL; over SSH the node uses its own key');
+    throw new DhtError(
+      'invalid-argument',
+      '--password-stdin needs an HTTPS URL; over SSH the node uses its own key',
+    );
   const password = (await text(process.stdin)).trim();
-  if (!password) throw new DhtError('INVALID', 'standard input has no password; pipe it in');
+  if (!password) throw new DhtError('invalid-argument', 'standard input has no password; pipe it in');
   return withPassword(upstream, password);
 }
 

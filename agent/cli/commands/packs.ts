@@ -12,7 +12,7 @@ function parseSize(text: string): number {
   const [, amount, unit = ''] = /^(\d+(?:\.\d+)?) ?(?:([kmgt])(?:i?b)?|b)?$/i.exec(text) ?? [];
   const bytes = Math.round(Number(amount) * 1024 ** ['', 'k', 'm', 'g', 't'].indexOf(unit.toLowerCase()));
   if (Number.isSafeInteger(bytes)) return bytes;
-  throw new DhtError('INVALID', `"${text}" is not a size such as 500m, 10g or 0`);
+  throw new DhtError('invalid-argument', `"${text}" is not a size such as 500m, 10g or 0`);
 }
 
 export function addPacks(program: Command): void {
@@ -71,7 +71,8 @@ export function addPacks(program: Command): void {
     .argument('[id]', 'or its first digits')
     .option('--all', 'all that are neither pinned nor in use')
     .action((id: string | undefined, { all = false }: { all?: boolean }) => {
-      if (all === (id !== undefined)) throw new DhtError('INVALID', "give either a pack's id or --all");
+      if (all === (id !== undefined))
+        throw new DhtError('invalid-argument', "give either a pack's id or --all");
       return withAgent(async (client) => {
         const { evicted } = await client.call('evictPacks', { id });
         const bytes = evicted.reduce((sum, pack) => sum + pack.localBytes, 0);

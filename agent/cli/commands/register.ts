@@ -14,7 +14,10 @@ export function addRegister(program: Command): void {
     .option('--remote <name>', 'the remote that the mirror follows, if not origin')
     .action((given: string | undefined, { via, remote }: { via?: string; remote?: string }) => {
       if (remote !== undefined && via === undefined)
-        throw new DhtError('INVALID', '--remote goes with --via; without both, all remotes are prefetched');
+        throw new DhtError(
+          'invalid-argument',
+          '--remote goes with --via; without both, all remotes are prefetched',
+        );
       return withAgent(async (client, signal) => {
         const path = repositoryPath(given);
         const status: Result<'registerVia'> =

@@ -30,7 +30,7 @@ export function addRestore(program: Command): void {
         if (expect !== undefined && !(expect.length >= 4 && current?.id.startsWith(expect.toLowerCase()))) {
           const state = current ? `is at ${current.id}` : 'does not exist';
           throw new DhtError(
-            'CONFLICT',
+            'ref-update-refused',
             `${ref} ${state}, not at "${expect}"; see "git dht history" for who moved it`,
           );
         }

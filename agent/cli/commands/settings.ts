@@ -26,7 +26,7 @@ export function addSettings(program: Command): void {
     .argument('[patterns...]', "such as main 'release/*' '!release/old'")
     .option('--all', 'prefetch every branch again')
     .action((patterns: string[], { all }: { all?: boolean }) => {
-      if (all && patterns.length > 0) throw new DhtError('INVALID', 'give either patterns or --all');
+      if (all && patterns.length > 0) throw new DhtError('invalid-argument', 'give either patterns or --all');
       return withAgent(async (client) => {
         const path = repositoryPath();
         const { branches } =

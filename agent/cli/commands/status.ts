@@ -19,7 +19,7 @@ export function addStatus(program: Command): void {
         const interrupted = once(signal, 'abort');
         await printEvents(client, json);
         await Promise.race([interrupted, client.closed]);
-        if (!signal.aborted) throw new DhtError('UNAVAILABLE', 'the agent has stopped');
+        if (!signal.aborted) throw new DhtError('agent-not-running', 'the agent has stopped');
       }),
     );
 }

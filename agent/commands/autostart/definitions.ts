@@ -92,7 +92,10 @@ function taskScheduler({ name, node, cli, env, agentHome, user }: Launch): Defin
   const [task, script] = ['login.xml', 'login.cjs'].map((file) => win32.join(agentHome, file));
   const expanded = [node, script].find((path) => /%.+%/.test(path));
   if (expanded)
-    throw new DhtError('INVALID', `Task Scheduler would take part of ${expanded} for a variable; move it`);
+    throw new DhtError(
+      'invalid-argument',
+      `Task Scheduler would take part of ${expanded} for a variable; move it`,
+    );
   const lines = [
     '<?xml version="1.0" encoding="UTF-16"?>',
     '<Task version="1.2" xmlns="http://schemas.microsoft.com/windows/2004/02/mit/task">',

@@ -39,7 +39,7 @@ function definition(daemon: string): Definition {
 export function enableAtLogin(daemon: string): string {
   if (process.platform === 'win32' && process.versions.electron)
     throw new DhtError(
-      'UNSUPPORTED',
+      'unsupported-request',
       "on Windows this needs Node; install Git DHT's commands as its README says",
     );
   const { files, enable } = definition(daemon);
@@ -77,5 +77,5 @@ function manage([command, ...args]: string[], advice: string): void {
   const cause = hasCode(error, 'ENOENT')
     ? 'it is not installed'
     : error?.message || stderr.trim() || `status ${status}`;
-  throw new DhtError('UNAVAILABLE', `${command} failed (${cause}); ${advice}`);
+  throw new DhtError('service-manager-failed', `${command} failed (${cause}); ${advice}`);
 }

@@ -114,7 +114,7 @@ async function checkWithGit(target: string, url: string, { path, signal }: Exami
   child.stderr.setEncoding('utf8').on('data', (text: string) => (said = (said + text).slice(0, 2000)));
   const [status] = (await once(child, 'close').finally(() => clearTimeout(timer))) as [number | null];
   signal.removeEventListener('abort', stop);
-  if (signal.aborted) throw new DhtError('CANCELLED', 'the check was cancelled');
+  if (signal.aborted) throw new DhtError('cancelled', 'the check was cancelled');
   if (status === 0) return reached(name, 'Git');
   const lines = said.split(/[\r\n]+/).filter((line) => line && !/^(warning|hint):/i.test(line));
   const refusal = lines.find((line) => REFUSED.test(line));

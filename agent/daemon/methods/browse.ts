@@ -10,18 +10,18 @@ import { absolutePath, type Handlers } from './handler.ts';
 
 function checkPage({ skip = 0, limit }: Page): void {
   if ([skip, limit].every((amount) => Number.isInteger(amount) && amount >= 0 && amount < 2 ** 30)) return;
-  throw new DhtError('INVALID', 'the parameters "skip" and "limit" must be whole numbers');
+  throw new DhtError('invalid-argument', 'the parameters "skip" and "limit" must be whole numbers');
 }
 
 /** The repository at `path`, which must hold each of `ids`. */
 async function holding(path: string, ids: unknown[], signal: AbortSignal): Promise<Repository> {
   if (!ids.every((id): id is string => typeof id === 'string' && /^[0-9a-f]{40}([0-9a-f]{24})?$/.test(id)))
-    throw new DhtError('INVALID', 'an object must be named by its full id');
+    throw new DhtError('invalid-argument', 'an object must be named by its full id');
   const repository = await Repository.locate(absolutePath(path));
   const present = await presentObjects(repository, ids, { signal });
   const absent = ids.find((id) => !present.has(id));
   if (!absent) return repository;
-  throw new DhtError('MISSING_OBJECT', `${absent} has not been downloaded to ${repository.path}`);
+  throw new DhtError('object-not-found', `${absent} has not been downloaded to ${repository.path}`);
 }
 
 export const browseMethods = {

@@ -33,7 +33,7 @@ export const catalogMethods = {
         if (call.bytesReceived > MAX_LIST_BYTES) {
           call.cancel();
           throw new DhtError(
-            'LIMIT',
+            'too-large',
             'the list of repositories exceeds 16 MiB; ask for a path such as /team',
           );
         }
@@ -60,7 +60,8 @@ export const catalogMethods = {
     }),
 
   async setHead({ branch, ...scope }, { agent, signal }) {
-    if (typeof branch !== 'string' || !branch) throw new DhtError('INVALID', 'give the name of a branch');
+    if (typeof branch !== 'string' || !branch)
+      throw new DhtError('invalid-argument', 'give the name of a branch');
     const head = encodeText(branch.startsWith(BRANCHES) ? branch : BRANCHES + branch);
     await forOneIn(scope, agent, (connection) =>
       request(connection, { setHead: { branch: fromByteString(head) } }, { signal }),

@@ -7,7 +7,8 @@ export const cloneMethods = {
     { url, path, bare },
     { agent: { home, pool, packs, registry, exchanges }, signal, onProgress },
   ) {
-    if (typeof url !== 'string') throw new DhtError('INVALID', 'the parameter "url" must be a string');
+    if (typeof url !== 'string')
+      throw new DhtError('invalid-argument', 'the parameter "url" must be a string');
     return clone(
       { url, path: absolutePath(path), bare },
       {

@@ -9,7 +9,7 @@ import { absolutePath, type Handlers } from './handler.ts';
 export const connectionMethods = {
   async checkConnection({ url: given, path }, { signal }) {
     const url = clusterUrl(String(given));
-    if (!url) throw new DhtError('UNSUPPORTED', 'only an HTTP or HTTPS URL can be a cluster');
+    if (!url) throw new DhtError('not-a-cluster', 'only an HTTP or HTTPS URL can be a cluster');
     // One from the pool may be open with credentials or settings that have changed since.
     const connection = new Connection(url);
     try {
@@ -26,7 +26,7 @@ export const connectionMethods = {
 
   forgetCredentials({ url }, { agent }) {
     const origin = typeof url === 'string' && clusterUrl(url)?.origin;
-    if (!origin) throw new DhtError('INVALID', 'the parameter "url" must be an HTTP or HTTPS URL');
+    if (!origin) throw new DhtError('invalid-argument', 'the parameter "url" must be an HTTP or HTTPS URL');
     agent.pool.forgetCredentials(origin);
     return null;
   },

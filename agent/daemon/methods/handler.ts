@@ -19,5 +19,5 @@ export type Handlers = {
 /** Checks a path from a client, whose current folder is not the agent's. */
 export function absolutePath(path: unknown): string {
   if (typeof path === 'string' && isAbsolute(path)) return resolve(path);
-  throw new DhtError('INVALID', 'the parameter "path" must be an absolute path');
+  throw new DhtError('invalid-argument', 'the parameter "path" must be an absolute path');
 }

@@ -29,7 +29,7 @@ async function restoring<T>(
   const plain = await onePlain(params, call.agent);
   if (!plain) return withCluster(params, call, work);
   throw new DhtError(
-    'UNSUPPORTED',
+    'not-a-cluster',
     `${plain.remote.name} is not a cluster, and the agent never writes to such a remote; make a local branch at the old value, and push that yourself`,
   );
 }

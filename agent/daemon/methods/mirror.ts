@@ -7,7 +7,7 @@ import { forOneIn } from './scope.ts';
 export const mirrorMethods = {
   mirrorRepository: ({ upstream, intervalSeconds, ...scope }, { agent, signal, onProgress }) =>
     forOneIn(scope, agent, async (connection) => {
-      if (!upstream) throw new DhtError('INVALID', 'give the URL of the upstream');
+      if (!upstream) throw new DhtError('invalid-argument', 'give the URL of the upstream');
       const onMessage = (line: string): void => {
         const [phase, bytes] = line.trim().split(/: (\d+) bytes$/);
         onProgress({ phase, bytes: bytes ? Number(bytes) : undefined });

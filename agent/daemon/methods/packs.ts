@@ -36,7 +36,7 @@ export const packMethods = {
 
   pinPack({ id, pinned }, { agent }) {
     if (typeof pinned !== 'boolean')
-      throw new DhtError('INVALID', 'the parameter "pinned" must be true or false');
+      throw new DhtError('invalid-argument', 'the parameter "pinned" must be true or false');
     const entry = agent.packs.cache.find(id);
     agent.packs.cache.pin(entry, pinned);
     return describeEntry(entry);
@@ -53,7 +53,10 @@ export const packMethods = {
   packCache({ limit }, { agent }) {
     if (isCacheLimit(limit)) agent.packs.cache.setLimit(limit);
     else if (limit !== undefined)
-      throw new DhtError('INVALID', 'the parameter "limit" must be a whole number of bytes, 0 or more');
+      throw new DhtError(
+        'invalid-argument',
+        'the parameter "limit" must be a whole number of bytes, 0 or more',
+      );
     return agent.packs.cache.use;
   },
 

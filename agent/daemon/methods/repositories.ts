@@ -33,7 +33,8 @@ export const repositoryMethods = {
   },
 
   async registerVia({ path, via, remote }, { agent: { registry, pool }, signal }) {
-    if (typeof via !== 'string') throw new DhtError('INVALID', 'the parameter "via" must be a string');
+    if (typeof via !== 'string')
+      throw new DhtError('invalid-argument', 'the parameter "via" must be a string');
     const repository = await Repository.locate(absolutePath(path));
     const warning = await setVia(repository, { via, remote }, { pool, signal });
     const sync = registry.add(repository);
@@ -71,7 +72,7 @@ export const repositoryMethods = {
   setBranches({ path, branches }, { agent }) {
     if (!Array.isArray(branches) || !branches.every((pattern) => typeof pattern === 'string' && pattern))
       throw new DhtError(
-        'INVALID',
+        'invalid-argument',
         'the parameter "branches" must be a list of patterns, none of them empty',
       );
     return configure(agent, path, { branches });

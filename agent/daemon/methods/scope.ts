@@ -33,9 +33,10 @@ export async function forEachIn<T>(scope: Scope, agent: Agent, work: Work<T>): P
 export async function forOneIn<T>(scope: Scope, agent: Agent, work: Work<T>): Promise<T> {
   const targets = (scope.url ?? scope.path) === undefined ? [] : await resolve(scope, agent);
   if (targets.length === 1) return agent.pool.use(targets[0].url, targets[0].gitDir, work);
-  if (targets.length === 0) throw new DhtError('INVALID', 'no remote here is on a cluster; give a URL');
+  if (targets.length === 0)
+    throw new DhtError('no-suitable-remote', 'no remote here is on a cluster; give a URL');
   const names = targets.map(({ remote }) => remote).join(', ');
-  throw new DhtError('AMBIGUOUS', `several remotes may be meant; name one of them: ${names}`);
+  throw new DhtError('ambiguous-remote', `several remotes may be meant; name one of them: ${names}`);
 }
 
 /**
@@ -58,7 +59,7 @@ export async function withCluster<T>(
   if (!found) {
     const which = name === undefined ? 'no remote' : `no remote named "${name}"`;
     throw new DhtError(
-      'NOT_FOUND',
+      'remote-not-found',
       `${repository.path} has ${which} with an HTTP URL; add one with "git remote add"`,
     );
   }
@@ -109,7 +110,10 @@ async function resolve({ url, path, remote }: Scope, agent: Agent): Promise<Targ
   }
   const named = readRemotes(config).find(({ name }) => name === remote);
   if (named) return [{ url: addressOf(sourceUrl(named)), gitDir: repository.gitDir, remote }];
-  throw new DhtError('NOT_FOUND', `${repository.path} has no remote "${remote}"; give a remote or a URL`);
+  throw new DhtError(
+    'remote-not-found',
+    `${repository.path} has no remote "${remote}"; give a remote or a URL`,
+  );
 }
 
 /** A URL that the user gave, after url.*.insteadOf. */

@@ -1,6 +1,5 @@
 import type { wire } from '../../../shared/rpc/messages.ts';
-import { mirrorAge } from '../../commands/status-text.ts';
-import type { MirrorReport } from '../../client/health-api.ts';
+import { mirrorAge, type MirrorReport } from '../../client/health-api.ts';
 
 export function readMirror({ upstream, synced, problem }: wire.MirrorState.$Properties): MirrorReport {
   return {

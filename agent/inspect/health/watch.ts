@@ -1,7 +1,8 @@
 import { DhtError } from '../../../shared/errors.ts';
 import type { HealthReport } from '../../client/health-api.ts';
 import { isCredentialFailure, type Connection } from '../../remote/connection.ts';
-import { coalesce, untilAborted } from '../../../shared/async/coalesce.ts';
+import { throttle } from '../../../shared/async/coalesce.ts';
+import { untilAborted } from '../../../shared/async/signals.ts';
 import { failedHealth, measureHealth } from './measure.ts';
 
 const GAP_MS = 1000;
@@ -14,7 +15,7 @@ export async function watchHealth(
   emit: (report: HealthReport) => void,
   signal: AbortSignal,
 ): Promise<void> {
-  const measure = coalesce(GAP_MS, signal, async () => {
+  const measure = throttle(GAP_MS, signal, async () => {
     const { url, failure } = connection;
     // Refused credentials are tried again only when the user asks, and a plain Git server only hourly.
     const report =

@@ -41,7 +41,7 @@ export async function planRestore(
     .updates;
   if (update?.version !== params.version) {
     throw new DhtError(
-      'NOT_FOUND',
+      'update-not-found',
       `${ref} has no update with version ${params.version}; "git dht history" lists them`,
     );
   }
@@ -81,11 +81,11 @@ async function latestUpdate(name: string, context: ClusterContext): Promise<RefU
   if (found.length === 1) return found[0];
   throw found.length === 0
     ? new DhtError(
-        'NOT_FOUND',
+        'ref-not-found',
         `the cluster has never had a ref "${name}"; name it as the cluster does, such as main`,
       )
     : new DhtError(
-        'AMBIGUOUS',
+        'ambiguous-ref',
         `"${name}" may mean ${found.map(({ ref }) => ref).join(' or ')}; give the full name`,
       );
 }

@@ -130,7 +130,10 @@ export class ObservedHistory {
     const token = (update: RefUpdateRecord): string => `${update.version}.${pathKey(update.ref)}`;
     const start = page ? matching.findIndex((update) => token(update) === page) : 0;
     if (start < 0)
-      throw new DhtError('INVALID', 'the page token is not, or no longer, valid; begin without one');
+      throw new DhtError(
+        'invalid-page-token',
+        'the page token is not, or no longer, valid; begin without one',
+      );
     const end = start + Math.max(1, Math.min(limit, MAX_PAGE));
     const next = matching.at(end);
     return { updates: matching.slice(start, end), nextPage: next && token(next), observed: true };
@@ -143,10 +146,10 @@ export class ObservedHistory {
     if (found.length === 1) return found[0];
     throw found.length === 0
       ? new DhtError(
-          'NOT_FOUND',
+          'ref-not-found',
           `the agent has seen no ref "${name}" on ${this.remote.name}; name it as the remote does, such as main`,
         )
-      : new DhtError('AMBIGUOUS', `"${name}" may mean ${found.join(' or ')}; give the full name`);
+      : new DhtError('ambiguous-ref', `"${name}" may mean ${found.join(' or ')}; give the full name`);
   }
 
   /** A damaged file counts as none, since it must not stop the prefetching. */

@@ -32,7 +32,7 @@ async function obtain(wants: ObjectId[], quarantine: Quarantine, context: OldVal
     signal.throwIfAborted();
     const cause = DhtError.from(error).message;
     throw new DhtError(
-      'MISSING_OBJECT',
+      'object-not-found',
       `this value is not on this machine, and the remote did not send it: ${cause}`,
     );
   });
@@ -52,7 +52,7 @@ export async function withOldValues(
   try {
     await obtain(wants, quarantine, context);
     const gap = await findGap(repository, config, wants, { signal, env: quarantine.env });
-    if (gap) throw new DhtError('MISSING_OBJECT', `the remote sent an incomplete history: ${gap}`);
+    if (gap) throw new DhtError('incomplete-history', `the remote sent an incomplete history: ${gap}`);
     await quarantine.publish();
     await work?.();
   } finally {
@@ -64,17 +64,20 @@ export async function createBranch(branch: string, id: string, context: OldValue
   const { repository, signal } = context;
   const name = BRANCHES + encodeText(branch);
   if (!isValidRefName(name) || branch.startsWith('-') || branch === 'HEAD') {
-    throw new DhtError('INVALID', `"${branch}" is not a valid branch name; see "git help check-ref-format"`);
+    throw new DhtError(
+      'invalid-ref-name',
+      `"${branch}" is not a valid branch name; see "git help check-ref-format"`,
+    );
   }
   if ((await listRefs(repository, signal)).has(name)) {
-    throw new DhtError('CONFLICT', `the branch ${branch} exists already; choose another name`);
+    throw new DhtError('branch-exists', `the branch ${branch} exists already; choose another name`);
   }
   await withOldValues([id], context, async () => {
     const commit = await repository
       .git(['rev-parse', '--verify', `${id}^{commit}`], { signal })
       .catch((error: unknown) => {
         throw hasCode(error, 'INTERNAL')
-          ? new DhtError('INVALID', `${id} is no commit, so no branch can name it`)
+          ? new DhtError('invalid-argument', `${id} is no commit, so no branch can name it`)
           : error;
       });
     await transact(repository, [{ name, newId: commit.trim() }], 'git dht: branch from the ref history');

@@ -27,7 +27,7 @@ interface Content {
   data: Buffer;
 }
 
-const unproved = (reason: string): DhtError => new DhtError('UNSUPPORTED', reason);
+const unproved = (reason: string): DhtError => new DhtError('unsupported-request', reason);
 
 /**
  * Proves that a pack has no unsafe tree, without inflating its blobs. That works for a pack as a node stores it:

@@ -54,7 +54,8 @@ export class Poller {
 
   get target(): PlainRemote {
     const { repository, config } = this.owner;
-    if (this.closed || !config) throw new DhtError('CONFLICT', 'the repository changed meanwhile; try again');
+    if (this.closed || !config)
+      throw new DhtError('repository-changed', 'the repository changed meanwhile; try again');
     return { repository, config, remote: this.remote };
   }
 
@@ -134,7 +135,7 @@ export class Poller {
   }
 
   private stop(): void {
-    this.stopping.abort(new DhtError('CANCELLED', 'the prefetch was stopped'));
+    this.stopping.abort(new DhtError('cancelled', 'the prefetch was stopped'));
     this.stopping = new AbortController();
   }
 

@@ -78,14 +78,14 @@ function explain(stderr: string, { config, remote }: PlainRemote): DhtError {
     return skipsHelpers(config)
       ? new UntrustedLogin(`${refusal}; the agent does not run a credential helper that may prompt`)
       : new DhtError(
-          'UNAUTHENTICATED',
+          'authentication-failed',
           `${refusal}; store valid ones with a Git credential helper, ${retry}`,
         );
   }
   if (NO_KEY.test(stderr)) {
     return isTrusted(config)
       ? new DhtError(
-          'UNAUTHENTICATED',
+          'ssh-authentication-failed',
           `${url} accepts no key that needs neither passphrase nor touch; add one to your ssh-agent, ${retry}`,
         )
       : new UntrustedLogin(
@@ -94,7 +94,7 @@ function explain(stderr: string, { config, remote }: PlainRemote): DhtError {
   }
   if (stderr.includes('Host key verification failed'))
     return new DhtError(
-      'FORBIDDEN',
+      'host-key-unknown',
       `the host key of ${url} is unknown or has changed; check it with "git fetch", ${retry}`,
     );
 
@@ -104,9 +104,9 @@ function explain(stderr: string, { config, remote }: PlainRemote): DhtError {
       .slice(-4)
       .map((line) => line.replace(/^(fatal|error): /, '').replace(/:\/\/[^/\s]*@/g, '://'))
       .join('; ') || 'git gave no reason';
-  if (DENIED.test(stderr)) return new DhtError('FORBIDDEN', `${url} denies access: ${said}`);
+  if (DENIED.test(stderr)) return new DhtError('access-denied', `${url} denies access: ${said}`);
   if (NO_REPOSITORY.test(stderr))
-    return new DhtError('NOT_FOUND', `there is no repository at ${url}, or you may not read it`);
-  if (UNREACHABLE.test(stderr)) return new DhtError('UNAVAILABLE', `cannot reach ${url}: ${said}`);
-  return new DhtError('INTERNAL', `git could not fetch from ${url}: ${said}`);
+    return new DhtError('repository-not-found', `there is no repository at ${url}, or you may not read it`);
+  if (UNREACHABLE.test(stderr)) return new DhtError('unreachable', `cannot reach ${url}: ${said}`);
+  return new DhtError('git-failed', `git could not fetch from ${url}: ${said}`);
 }

@@ -1,4 +1,5 @@
-import { coalesce, untilAborted } from '../../../shared/async/coalesce.ts';
+import { throttle } from '../../../shared/async/coalesce.ts';
+import { untilAborted } from '../../../shared/async/signals.ts';
 import type { Poller } from './poller.ts';
 
 const EVENT_GAP_MS = 300;
@@ -9,7 +10,7 @@ export async function watchPlain(
   { everyMs, signal }: { everyMs: number; signal: AbortSignal },
   tell: () => void | Promise<void>,
 ): Promise<void> {
-  const listener = coalesce(EVENT_GAP_MS, signal, tell);
+  const listener = throttle(EVENT_GAP_MS, signal, tell);
   const timer = setInterval(listener, everyMs);
   sync.events.on('polled', listener);
   listener();

@@ -88,7 +88,8 @@ export class Attempt {
     });
     const fetched = await this.present(missing);
     const absent = missing.find((id) => !fetched.has(id));
-    if (absent) throw new DhtError('MISSING_OBJECT', `the cluster's pack lacks ${absent}, which a ref names`);
+    if (absent)
+      throw new DhtError('incomplete-history', `the cluster's pack lacks ${absent}, which a ref names`);
   }
 
   /** Whether `wants` reach all of `tips`. */

@@ -38,7 +38,7 @@ export async function clone(params: Params<'clone'>, context: CloneContext): Pro
   const userConfig = await GitConfig.read();
   const address = clusterUrl(rewriteUrl(url, userConfig));
   // The client then has git make the clone.
-  if (!address) throw notClusterUrl(url, 'UNSUPPORTED');
+  if (!address) throw notClusterUrl(url, 'not-a-cluster');
   await checkCloneTarget(path);
   return context.pool.use(address, undefined, async (connection) => {
     const cluster = await connection.currentRefs(context.signal);
@@ -55,7 +55,7 @@ export async function clone(params: Params<'clone'>, context: CloneContext): Pro
 async function inTarget<T>(path: string, work: (folder: string) => Promise<T>): Promise<T> {
   const firstMade = await mkdir(path, { recursive: true });
   const folder = await realpath(path);
-  if (targets.has(folder)) throw new DhtError('CONFLICT', `another clone is being made in ${path}`);
+  if (targets.has(folder)) throw new DhtError('destination-in-use', `another clone is being made in ${path}`);
   targets.add(folder);
   let empty: (() => Promise<void>) | undefined;
   try {

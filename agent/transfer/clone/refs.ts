@@ -32,7 +32,10 @@ export function clonedRefs({ remote, bare, cluster }: CloneLayout): Map<RefName,
     for (let end = name.indexOf('/'); end >= 0; end = name.indexOf('/', end + 1)) {
       if (!cluster.refs.has(name.slice(0, end))) continue;
       const both = `${shown(name.slice(0, end))} and ${shown(name)}`;
-      throw new DhtError('CORRUPT', `the cluster lists ${both}, which cannot both exist; tell its operator`);
+      throw new DhtError(
+        'malformed-answer',
+        `the cluster lists ${both}, which cannot both exist; tell its operator`,
+      );
     }
     const tracked = !bare && name.startsWith(BRANCHES);
     refs.set(tracked ? trackingPrefix(remote) + name.slice(BRANCHES.length) : name, id);

@@ -59,7 +59,7 @@ export async function negotiate(job: FetchJob, exchange: Exchange): Promise<wire
       repeatable,
     });
     if (plan.retry && done)
-      throw new DhtError('CORRUPT', 'the node sent no pack in the last round of a fetch');
+      throw new DhtError('malformed-answer', 'the node sent no pack in the last round of a fetch');
     return plan;
   };
   if (job.refetch) return round([], true);

@@ -68,7 +68,7 @@ export async function survey(
     (passes ? passed : lacking).add(id);
     const run = passes ? runs.get(id)! + 1 : 0;
     if (run < LOOK_AHEAD) for (const parent of history.get(id)!.parents) meet(parent, run);
-    if (steps % 1024 === 0 && pace.due) await pace.rest();
+    if (steps % 1024 === 0 && pace.due) await pace.yield();
   }
 
   // The cluster has the whole history of each of its commits, so a child of a lacking one passed by chance.

@@ -142,7 +142,7 @@ async function peel(
   for (const id of pending) {
     const object = await history.objects.read(id);
     if (cluster.has(id) && object) sorted.held.push(id);
-    else if (!object) throw new DhtError('MISSING_OBJECT', `this repository has no object ${id} to push`);
+    else if (!object) throw new DhtError('object-not-found', `this repository has no object ${id} to push`);
     else if (object.type === 'commit') sorted.commits.push(id);
     else if (object.type !== 'tag') sorted.others.push(id);
     else {

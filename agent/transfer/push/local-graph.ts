@@ -69,7 +69,10 @@ export class LocalGraph implements ObjectGraph {
     if (known) return known;
     const object = await this.history.objects.read(this.id(tree));
     if (object?.type !== 'tree')
-      throw new DhtError('MISSING_OBJECT', `this repository lacks the tree ${this.id(tree)}; run "git fsck"`);
+      throw new DhtError(
+        'incomplete-history',
+        `this repository lacks the tree ${this.id(tree)}; run "git fsck"`,
+      );
     this.trees.set(tree, object.data);
     return object.data;
   }

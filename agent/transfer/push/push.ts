@@ -72,7 +72,7 @@ export async function pushUpdates(job: PushJob): Promise<PushedRef[]> {
     for (const id of answer.unknownAssumed ?? []) unknown.add(toHex(id));
     if (answer.unknownAssumed?.length) continue;
     if (answer.results?.length !== updates.length)
-      throw new DhtError('CORRUPT', 'the node did not answer for each pushed ref');
+      throw new DhtError('malformed-answer', 'the node did not answer for each pushed ref');
     const results = answer.results.map(({ refusal }, at) => ({
       name: updates[at].name,
       refusal: refusal || undefined,
@@ -83,7 +83,7 @@ export async function pushUpdates(job: PushJob): Promise<PushedRef[]> {
     job.exchanges.record(repository.gitDir, exchange);
     return results;
   }
-  throw new DhtError('CONFLICT', 'the repository in the cluster keeps losing commits; push again');
+  throw new DhtError('garbage-collected', 'the repository in the cluster keeps losing commits; push again');
 }
 
 /** Fails as a push would for want of the right to write. A node does nothing if it lacks an assumed commit. */

@@ -59,7 +59,7 @@ async function sendOnce(
       if (reply?.push) return reply.push;
       if (reply?.progress) sender.onMessage?.(reply.progress);
     }
-    throw new DhtError('CORRUPT', 'the node answered a push without a result');
+    throw new DhtError('malformed-answer', 'the node answered a push without a result');
   } catch (cause) {
     const error = DhtError.from(cause);
     if (!state.sentAll || error.code !== 'UNAVAILABLE') throw error;

@@ -41,7 +41,7 @@ export class EtcdLease implements Lease {
 
   private end(): void {
     clearTimeout(this.lapse);
-    this.aborter.abort(new DhtError('NOT_FOUND', 'the lease has ended'));
+    this.aborter.abort(new DhtError('lease-ended', 'the lease has ended'));
   }
 
   private async keepAlive(): Promise<void> {

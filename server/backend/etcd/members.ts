@@ -99,7 +99,7 @@ export class EtcdMembers {
   }
 
   private async attempt<T>(request: Request<T>, milliseconds: number): Promise<T> {
-    if (this.closed) throw new DhtError('UNAVAILABLE', 'the metadata store is closed');
+    if (this.closed) throw new DhtError('store-unavailable', 'the metadata store is closed');
     const member = this.preferred;
     const client = this.clients[member];
     const send = (): Promise<T> => request(client, { deadline: Date.now() + milliseconds });
@@ -137,21 +137,27 @@ function translate(cause: unknown): DhtError {
   if (cause instanceof DhtError) return cause;
   const { message } = DhtError.from(cause);
   if (/lease not found|lease .* is expired or revoked/i.test(message))
-    return new DhtError('NOT_FOUND', 'the lease has ended', { cause });
+    return new DhtError('lease-ended', 'the lease has ended', { cause });
   if (message.includes('database space exceeded')) {
-    return new DhtError('LIMIT', 'etcd is at its quota; compact and defragment it, then disarm its alarm', {
-      cause,
-    });
+    return new DhtError(
+      'disk-full',
+      'etcd is at its quota; compact and defragment it, then disarm its alarm',
+      {
+        cause,
+      },
+    );
   }
   if (
     isRecoverableError(cause as Error) ||
     /UNAVAILABLE|DEADLINE_EXCEEDED|timed out|no leader/.test(message)
   ) {
     return new DhtError(
-      'UNAVAILABLE',
+      'store-unavailable',
       `etcd is out of reach or has lost its quorum (${message}); check its members`,
       { cause },
     );
   }
-  return new DhtError('INTERNAL', `etcd refused a request (${message}); ${adviceFor(message)}`, { cause });
+  return new DhtError('store-refused', `etcd refused a request (${message}); ${adviceFor(message)}`, {
+    cause,
+  });
 }

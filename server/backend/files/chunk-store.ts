@@ -74,7 +74,7 @@ export class FileChunkStore implements ChunkStore {
     try {
       return await this.reading(readRange, join(this.blobs, key), range);
     } catch (error) {
-      if (isAbsent(error)) throw new DhtError('NOT_FOUND', `the chunk store has no ${key}`);
+      if (isAbsent(error)) throw new DhtError('stored-file-not-found', `the chunk store has no ${key}`);
       this.fail(error);
     }
   }

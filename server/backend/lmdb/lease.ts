@@ -52,6 +52,6 @@ export class LmdbLease implements Lease {
   private end(how: string): void {
     clearInterval(this.renewal);
     clearTimeout(this.deadline);
-    this.aborter.abort(new DhtError('CANCELLED', `lease ${this.id} ${how}`));
+    this.aborter.abort(new DhtError('cancelled', `lease ${this.id} ${how}`));
   }
 }

@@ -104,7 +104,7 @@ export class LmdbMetadataStore implements MetadataStore {
   }
 
   private checkOpen(): void {
-    if (this.closed) throw new DhtError('UNAVAILABLE', 'the metadata store is closed');
+    if (this.closed) throw new DhtError('store-unavailable', 'the metadata store is closed');
   }
 
   private unwatch(remove: () => void): void {

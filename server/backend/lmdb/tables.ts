@@ -68,7 +68,7 @@ export class LmdbTables {
   apply({ expect, put = [], delete: deletions = [] }: Transaction): number | undefined {
     if (expect.some(({ key, revision }) => (this.entry(key)?.revision ?? 0) !== revision)) return undefined;
     for (const { lease } of put) {
-      if (lease && !this.hasLease(lease.id)) throw new DhtError('NOT_FOUND', `lease ${lease.id} has ended`);
+      if (lease && !this.hasLease(lease.id)) throw new DhtError('lease-ended', `lease ${lease.id} has ended`);
     }
     const revision = this.revision() + 1;
     const written = deletions.filter((key) => this.remove(key));

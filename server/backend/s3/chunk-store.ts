@@ -129,18 +129,22 @@ export class S3ChunkStore implements ChunkStore {
     const status = statusOf(cause);
     const bucket = `the bucket ${this.address.bucket}`;
     if (name === 'NoSuchBucket')
-      return new DhtError('INTERNAL', `${bucket} does not exist; create it`, { cause });
-    if (status === 404) return new DhtError('NOT_FOUND', `there is no blob ${key}`, { cause });
+      return new DhtError('store-refused', `${bucket} does not exist; create it`, { cause });
+    if (status === 404) return new DhtError('stored-file-not-found', `there is no blob ${key}`, { cause });
     if (
       name === 'CredentialsProviderError' ||
       (status >= 300 && status < 500 && status !== 408 && status !== 429)
     ) {
       const advice = 'check AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, AWS_REGION and its quota';
-      return new DhtError('INTERNAL', `${bucket} refused a request (${name}); ${advice}`, { cause });
+      return new DhtError('store-refused', `${bucket} refused a request (${name}); ${advice}`, { cause });
     }
-    return new DhtError('UNAVAILABLE', `${bucket} is out of reach (${message || name}); check the S3 store`, {
-      cause,
-    });
+    return new DhtError(
+      'store-unavailable',
+      `${bucket} is out of reach (${message || name}); check the S3 store`,
+      {
+        cause,
+      },
+    );
   }
 }
 

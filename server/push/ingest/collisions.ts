@@ -60,7 +60,10 @@ export class Collisions {
   private collision(entry: EntryNumber): DhtError {
     const { ids, idOf } = this.job.pack;
     const problem = `object ${ids.id(idOf[entry])} already exists with other content`;
-    return new DhtError('CORRUPT', `${problem}, which is a hash collision; find out where each came from`);
+    return new DhtError(
+      'hash-collision',
+      `${problem}, which is a hash collision; find out where each came from`,
+    );
   }
 }
 
@@ -69,7 +72,7 @@ async function areEqual(one: Pieces, other: Pieces, pace: TimeSlice): Promise<bo
   for await (const piece of one) {
     await reader.fill(piece.length);
     if (!reader.take(piece.length).equals(piece)) return false;
-    if (pace.due) await pace.rest();
+    if (pace.due) await pace.yield();
   }
   return !(await reader.fill(1));
 }

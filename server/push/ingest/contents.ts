@@ -52,7 +52,7 @@ export class Contents {
       this.spend(REMAKING_COST);
       data = await this.apply(base, delta);
       this.release(base);
-      if (pace.due) await pace.rest();
+      if (pace.due) await pace.yield();
     }
     return data;
   }
@@ -87,7 +87,7 @@ export class Contents {
     const hasher = objectHasher(pack.hash, type, data.length);
     for (const piece of piecesOf(data)) {
       hasher.update(piece);
-      if (pace.due) await pace.rest();
+      if (pace.due) await pace.yield();
     }
     return hasher.digest();
   }
@@ -102,7 +102,7 @@ export class Contents {
       await pipeline(piecesOf(data), createDeflate({ level: 1, chunkSize: MIB }), async (deflated) => {
         for await (const piece of deflated) {
           pack.spool.append(piece as Buffer);
-          if (pace.due) await pace.rest();
+          if (pace.due) await pace.yield();
         }
       });
     }
@@ -155,7 +155,7 @@ export class Contents {
     this.spools.add(spool);
     for await (const piece of pieces) {
       spool.append(piece);
-      if (pace.due) await pace.rest();
+      if (pace.due) await pace.yield();
     }
     return spool;
   }

@@ -68,7 +68,7 @@ export async function cutPack(
     if (pack.baseIds[entry] !== NONE) deltas++;
     const read = (from: number, to: number): Buffer => pack.spool.subarray(start + from, start + to);
     await writer.add({ header, dataLength: pack.ends[entry] - start, read, base });
-    if (io.pace.due) await io.pace.rest();
+    if (io.pace.due) await io.pace.yield();
   }
   const checksum = await writer.finish();
   return { chunks: writer.chunks, checksum, deltas, bytes: writer.offset + checksum.length };

@@ -85,7 +85,7 @@ async function check(job: Workplace, links: Links, unread: EntryNumber[]): Promi
       const data = await contents.ofEntry(entry);
       links.add(entry, pack.types[entry] as ObjectType, data.subarray(0, data.length));
       contents.release(data);
-      if (pace.due) await pace.rest();
+      if (pace.due) await pace.yield();
     }
     await new DeltaResolver(job, contents, links).run();
     await links.proveConnected(repository, pace);
@@ -112,7 +112,10 @@ function listener({ pack, limits, budget }: Workplace, links: Links, unread: Ent
       checkLimit(limits, 'objectMib', pack.resultSizes[entry]);
       // Readers size their memory by an entry's content, and no compressor pads like this.
       if (limits && scanned.end - scanned.offset > 2 * scanned.header.size + MIB)
-        throw new DhtError('CORRUPT', `the entry at offset ${scanned.offset} is far longer than its content`);
+        throw new DhtError(
+          'damaged-pack',
+          `the entry at offset ${scanned.offset} is far longer than its content`,
+        );
       const type = scanned.header.kind as ObjectType;
       if (!scanned.id || !pack.name(entry, scanned.id, type) || type === BLOB) return;
       if (scanned.data) links.add(entry, type, scanned.data);

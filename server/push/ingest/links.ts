@@ -84,11 +84,14 @@ export class Links {
       if (position === undefined) {
         const advice = expected === COMMIT ? '; in a shallow clone, run "git fetch --unshallow" first' : '';
         const object = `${TYPE_NAMES[expected]} ${pack.ids.id(id)}`;
-        throw new DhtError('MISSING_OBJECT', `missing ${object}, which the pushed history needs${advice}`);
+        throw new DhtError(
+          'incomplete-history',
+          `missing ${object}, which the pushed history needs${advice}`,
+        );
       }
       const actual = entry === NONE ? repository.type(position) : (pack.types[entry] as ObjectType);
       if (actual !== expected) throw this.mistyped(id, expected, actual);
-      if (id % 1024 === 0 && pace.due) await pace.rest();
+      if (id % 1024 === 0 && pace.due) await pace.yield();
     }
   }
 
@@ -101,13 +104,13 @@ export class Links {
       const data = await (entry === NONE ? contents.ofStored(id) : contents.ofEntry(entry));
       try {
         if (data.length > MAX_GITMODULES_BYTES)
-          throw new DhtError('LIMIT', `it has more than ${MAX_GITMODULES_BYTES} bytes`);
+          throw new DhtError('too-large', `it has more than ${MAX_GITMODULES_BYTES} bytes`);
         checkGitmodules(data.subarray(0, data.length));
       } catch (error) {
         throw about(`.gitmodules ${pack.ids.id(id)}`, error);
       }
       contents.release(data);
-      if (pace.due) await pace.rest();
+      if (pace.due) await pace.yield();
     }
   }
 
@@ -126,7 +129,7 @@ export class Links {
 
   private mistyped(id: IdNumber, expected: ObjectType, actual: ObjectType): DhtError {
     const types = `as a ${TYPE_NAMES[expected]}, but it is a ${TYPE_NAMES[actual]}`;
-    return new DhtError('CORRUPT', `object ${this.pack.ids.id(id)} is linked to ${types}`);
+    return new DhtError('malformed-object', `object ${this.pack.ids.id(id)} is linked to ${types}`);
   }
 }
 

@@ -57,7 +57,7 @@ export class PushedPack {
     if (header.kind === OFS_DELTA) {
       base = lastAtMost(this.offsets, offset - header.distance);
       if (this.offsets[base] !== offset - header.distance) {
-        throw new DhtError('CORRUPT', `the delta at offset ${offset} has no entry as its base`);
+        throw new DhtError('damaged-pack', `the delta at offset ${offset} has no entry as its base`);
       }
     }
     this.baseEntries.push(base);

@@ -61,7 +61,7 @@ export class DeltaResolver {
       await this.collisions?.check(entry);
       const base = this.baseFor(entry, undefined, 0);
       if (base.deltas.length > 0) await this.descend(base, pack.types[entry] as ObjectType);
-      if (pace.due) await pace.rest();
+      if (pace.due) await pace.yield();
     }
     for (const [id, deltas] of this.byId) {
       const position = repository.findRaw(pack.rawId(id), 0);
@@ -73,7 +73,7 @@ export class DeltaResolver {
       await this.descend(base, repository.type(position));
     }
     for (const id of this.byId.keys()) {
-      throw new DhtError('MISSING_OBJECT', `missing object ${pack.ids.id(id)}, which is a delta's base`);
+      throw new DhtError('incomplete-history', `missing object ${pack.ids.id(id)}, which is a delta's base`);
     }
   }
 
@@ -102,7 +102,7 @@ export class DeltaResolver {
         for (let i = 0; held > HELD_BYTES && i < stack.length; i++) drop(stack[i]);
         stack.push(next);
       } else contents.release(data);
-      if (pace.due) await pace.rest();
+      if (pace.due) await pace.yield();
     }
   }
 

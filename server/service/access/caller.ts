@@ -33,14 +33,14 @@ export class Caller {
     if (this.may(scope, repository)) return;
     const which = repository === '*' ? 'all repositories' : repository;
     throw new DhtError(
-      'FORBIDDEN',
+      'access-denied',
       `the token ${this.token!.id} has no ${scope} access to ${which}; ask for one that has`,
     );
   }
 
   dismiss(reason: string): void {
     clearTimeout(this.timer);
-    this.aborter.abort(new DhtError('UNAUTHENTICATED', reason));
+    this.aborter.abort(new DhtError('token-invalid', reason));
   }
 
   private awaitExpiry(): void {

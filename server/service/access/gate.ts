@@ -52,12 +52,12 @@ export class Gate {
     const text = presentedToken(request);
     if (!text)
       throw new DhtError(
-        'UNAUTHENTICATED',
+        'token-required',
         'this cluster needs a token; give it as the password, with any user name',
       );
     const caller = await this.callerOf(text);
     if (!caller)
-      throw new DhtError('UNAUTHENTICATED', 'the token is unknown or has been revoked; ask for a new one');
+      throw new DhtError('token-invalid', 'the token is unknown or has been revoked; ask for a new one');
     caller.signal.throwIfAborted();
     return caller;
   }

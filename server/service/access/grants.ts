@@ -11,7 +11,7 @@ export function parseGrant(text: string): string {
   const [, scope, pattern] = /^(read|write|admin):\/?([\w*][\w*./-]*?)(?:\.git)?$/.exec(text) ?? [];
   if (scope && !pattern.endsWith('/')) return `${scope}:${pattern}`;
   const form = 'use read, write or admin, a colon, and a repository pattern, such as "write:team/*"';
-  throw new DhtError('INVALID', `"${printable(text)}" is not a grant; ${form}`);
+  throw new DhtError('invalid-grant', `"${printable(text)}" is not a grant; ${form}`);
 }
 
 /** The name `*` stands for all repositories, and only the pattern `*` covers it. */

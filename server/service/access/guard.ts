@@ -13,7 +13,7 @@ export function refuseWebPages({ headers }: IncomingMessage): void {
   const { host, origin, 'sec-fetch-site': site = 'none' } = headers;
   const foreign = origin !== undefined && origin !== `http://${host}` && origin !== `https://${host}`;
   if (foreign || (site !== 'none' && site !== 'same-origin')) {
-    throw new DhtError('FORBIDDEN', 'this node does not answer web pages; use git or git dht');
+    throw new DhtError('origin-not-allowed', 'this node does not answer web pages; use git or git dht');
   }
 }
 
@@ -22,7 +22,7 @@ export function refuseForeignHost({ headers: { host = '' } }: IncomingMessage): 
   const [, bracketed, plain] = /^(?:\[([^\]]*)\]|([^:]*))(?::\d+)?$/.exec(host) ?? [];
   if (isLoopback(bracketed ?? plain ?? '')) return;
   throw new DhtError(
-    'FORBIDDEN',
+    'origin-not-allowed',
     `this node does not answer to "${printable(host)}"; use localhost or 127.0.0.1`,
   );
 }

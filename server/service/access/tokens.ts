@@ -58,9 +58,10 @@ export async function listTokens(meta: MetadataStore): Promise<Token[]> {
 export async function revokeToken(meta: MetadataStore, id: string): Promise<Token> {
   // What is not an id may be a token, and is not repeated.
   if (!/^[0-9a-f]{12}$/.test(id))
-    throw new DhtError('INVALID', 'a token id is 12 hex digits; "token list" shows them');
+    throw new DhtError('invalid-argument', 'a token id is 12 hex digits; "token list" shows them');
   const token = await readToken(meta, id);
-  if (!token) throw new DhtError('NOT_FOUND', `there is no token ${printable(id)}; "token list" shows them`);
+  if (!token)
+    throw new DhtError('token-not-found', `there is no token ${printable(id)}; "token list" shows them`);
   await meta.transact({ expect: [], put: [MARK], delete: [PREFIX + id] });
   return token;
 }
