@@ -1,0 +1,5 @@
+// The tests that need OpenSSH's client and server, which `npm test` must not depend on.
+import { defineConfig } from 'vitest/config';
+import base from '../../vitest.config.js';
+
+export default defineConfig({ test: { ...base.test, include: ['test/ssh/*.test.ts'] } });
