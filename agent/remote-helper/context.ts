@@ -1,12 +1,22 @@
 import { DhtError } from '../../shared/errors.ts';
 import type { Connection } from '../remote/connection.ts';
-import type { Agent } from '../daemon/agent.ts';
+import type { ConnectionPool } from '../remote/pool.ts';
+import type { ExchangeLog } from '../transfer/exchange-log.ts';
 import type { Repository } from '../git/repository.ts';
 import type { Channel } from './channel.ts';
 
+/** What the daemon hands to each session. */
+export interface HelperHost {
+  pool: ConnectionPool;
+  exchanges: ExchangeLog;
+  log: { write(line: string): void; error(error: unknown): void };
+  /** Runs a session. A daemon that stops aborts `aborter`, and waits for `work` to clean up. */
+  perform<T>(aborter: AbortController, work: () => Promise<T>): Promise<T>;
+}
+
 /** What one run of the helper works with. */
 export interface Context {
-  agent: Agent;
+  agent: HelperHost;
   channel: Channel;
   connection: Connection;
   /** Absent outside a repository. */

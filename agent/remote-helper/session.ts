@@ -6,10 +6,9 @@ import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { Greeting } from '../client/greeting.ts';
 import { clusterUrl, withoutCredentials } from '../../shared/protocol/repository-url.ts';
 import type { ClusterRefs } from '../remote/cluster-refs.ts';
-import type { Agent } from '../daemon/agent.ts';
 import { Repository } from '../git/repository.ts';
 import { Channel } from './channel.ts';
-import type { Context } from './context.ts';
+import type { Context, HelperHost } from './context.ts';
 import type { Handover, Invocation } from './frames.ts';
 import { Options } from './options.ts';
 import { pushBatch } from './push.ts';
@@ -20,7 +19,7 @@ import { UploadPack } from './upload-pack.ts';
 const CAPABILITIES = ['stateless-connect', 'fetch', 'option', 'push', 'check-connectivity', 'object-format'];
 
 /** Speaks the remote helper protocol to one git. Its work is cancelled when git leaves. */
-export function serveRemoteHelper(socket: Socket, agent: Agent, greeting: Greeting): void {
+export function serveRemoteHelper(socket: Socket, agent: HelperHost, greeting: Greeting): void {
   const aborter = new AbortController();
   socket.once('close', () => aborter.abort(new DhtError('client-left', 'git left')));
   const channel = new Channel(socket, aborter.signal);
@@ -37,7 +36,7 @@ export function serveRemoteHelper(socket: Socket, agent: Agent, greeting: Greeti
     );
 }
 
-async function serve(agent: Agent, channel: Channel, greeting: Greeting): Promise<number | Handover> {
+async function serve(agent: HelperHost, channel: Channel, greeting: Greeting): Promise<number | Handover> {
   const { gitDir, url: address, soleSource } = greeting as Partial<Invocation>;
   if (gitDir !== undefined && !isAbsolute(gitDir))
     throw new DhtError('malformed-request', 'the Git directory must be absolute');
