@@ -1,17 +1,15 @@
 // The agent's API. Within one API_VERSION, methods, events and fields are only ever added.
 // Paths are absolute, times are Unix milliseconds, and ref names are text decoded as UTF-8.
-import type { ErrorCode } from '../../shared/errors.ts';
+import type { Failure as ErrorFields } from '../../shared/errors.ts';
 import type { BrowseEvent, BrowseMethods } from './browse-api.ts';
 import type { CatalogMethods } from './catalog-api.ts';
-import type { ClusterEvent } from './cluster-api.ts';
+import type { InRepository, Scope } from './cluster-api.ts';
 import type { ExchangeEvent, ExplainMethods } from './explain-api.ts';
-import type { HealthMethods } from './health-api.ts';
+import type { HealthMethods, HealthReport } from './health-api.ts';
 import type { HistoryMethods } from './history-api.ts';
 import type { HousekeepingMethods } from './housekeeping-api.ts';
-import type { PackMethods } from './packs-api.ts';
+import type { CacheUse, PackMethods, RepositoryPacks } from './packs-api.ts';
 import type { PlainMethods } from './plain-api.ts';
-
-export type * from './browse-api.ts';
 
 export interface AgentInfo {
   version: string;
@@ -37,10 +35,9 @@ export type RemoteState =
   /** It needs a remote helper, or is configured with skipFetchAll. */
   | 'ignored';
 
-export interface Failure {
+/** An error inside a result or an event. An agent of the first release sends no `reason` or `data`. */
+export interface Failure extends ErrorFields {
   at: number;
-  code: ErrorCode;
-  message: string;
 }
 
 export interface RefProblem {
@@ -48,7 +45,8 @@ export interface RefProblem {
   message: string;
 }
 
-export interface RemoteStatus {
+/** If `message` comes from an error, `reason` and `data` are that error's. */
+export interface RemoteStatus extends Pick<Failure, 'reason' | 'data'> {
   name: string;
   /** Without credentials. */
   url: string;
@@ -69,7 +67,8 @@ export interface RemoteStatus {
   problems: RefProblem[];
 }
 
-export interface RepositoryStatus {
+/** If `message` comes from an error, `reason` and `data` are that error's. */
+export interface RepositoryStatus extends Pick<Failure, 'reason' | 'data'> {
   /** The common Git directory, which identifies the repository. */
   gitDir: string;
   /** The main work tree, or the Git directory of a bare repository. */
@@ -111,11 +110,6 @@ export interface CloneResult {
   empty: boolean;
   /** For a clone of a mirror: what that follows, and the remote that points there, unless the URL is unfit for one. */
   mirror?: { upstream: string; remote?: string };
-}
-
-/** Any folder of a repository or of one of its linked worktrees. */
-export interface InRepository {
-  path: string;
 }
 
 export type NoParams = Record<string, never>;
@@ -173,6 +167,11 @@ export interface Progress {
   total?: number;
   bytes?: number;
 }
+
+/** `scope` repeats the parameters of the `watchPacks` or `watchHealth` call that caused the event. */
+export type ClusterEvent =
+  | { type: 'packs'; scope: Scope; repository: RepositoryPacks; cache: CacheUse }
+  | { type: 'health'; scope: Scope; repository: HealthReport };
 
 /** A client skips the types that it does not know. */
 export type AgentEvent =

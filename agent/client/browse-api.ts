@@ -1,5 +1,5 @@
 // The part of the API that reads a user's repository. Ids are full object ids in hexadecimal.
-import type { InRepository } from './api.ts';
+import type { InRepository } from './cluster-api.ts';
 
 export interface Page {
   /** How many entries to leave out first. */

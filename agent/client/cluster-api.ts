@@ -1,19 +1,22 @@
-// What the parts of the API that ask a cluster have in common.
-import type { HealthReport } from './health-api.ts';
-import type { CacheUse, RepositoryPacks } from './packs-api.ts';
+// The parameters by which a call names the repository or the remote that it is about.
+
+/** Any folder of a repository or of one of its linked worktrees. */
+export interface InRepository {
+  path: string;
+}
+
+/** Selects one remote of a repository: the named one, else `origin`, else the first that may be a cluster. */
+export interface InCluster extends InRepository {
+  remote?: string;
+}
 
 /**
- * Which of the cluster's repositories are meant: the one at `url`, else those that the remotes of the
- * repository at `path` name, else those of all registered repositories.
+ * Selects repositories on clusters: the one at `url`, else the remotes of the local repository at `path`,
+ * else the remotes of all registered repositories.
  */
 export interface Scope {
   url?: string;
   path?: string;
-  /** With `path`, only this remote. */
+  /** With `path`, selects only this remote. */
   remote?: string;
 }
-
-/** `scope` is that of the call which caused it. */
-export type ClusterEvent =
-  | { type: 'packs'; scope: Scope; repository: RepositoryPacks; cache: CacheUse }
-  | { type: 'health'; scope: Scope; repository: HealthReport };

@@ -1,5 +1,6 @@
-import { ago } from '../../shared/format.ts';
 // The part of the API that measures a cluster's nodes and stores.
+import type { Failure } from '../../shared/errors.ts';
+import { ago } from '../../shared/format.ts';
 import type { Scope } from './cluster-api.ts';
 import type { ScrubReport } from './housekeeping-api.ts';
 import type { CacheUse } from './packs-api.ts';
@@ -50,7 +51,8 @@ export interface MirrorReport {
   problem?: string;
 }
 
-export interface HealthReport {
+/** If an error prevented the measurement, `reason` and `data` are that error's. */
+export interface HealthReport extends Pick<Failure, 'reason' | 'data'> {
   url: string;
   measuredAt: number;
   /** `degraded`: the node answers, and there are problems. */

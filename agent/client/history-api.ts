@@ -1,10 +1,5 @@
 // The part of the API that reads the cluster's refs and their history, and restores from it.
-
-/** A repository's cluster: that of the named remote, or of `origin`, or of the first that can be one. */
-export interface InCluster {
-  path: string;
-  remote?: string;
-}
+import type { InCluster } from './cluster-api.ts';
 
 export interface RefUpdateRecord {
   ref: string;

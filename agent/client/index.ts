@@ -1,5 +1,6 @@
 export { AgentClient, type CallOptions } from './agent-client.ts';
 export type * from './api.ts';
+export type * from './browse-api.ts';
 export type * from './catalog-api.ts';
 export { defaultCloneFolder } from '../git/clone-target.ts';
 export { cloneRepository, mirrorNote, type CloneOptions } from '../commands/clone.ts';

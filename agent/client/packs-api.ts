@@ -1,4 +1,5 @@
 // The part of the API that is about cached packs, in the cluster and on this machine.
+import type { Failure } from '../../shared/errors.ts';
 import type { Scope } from './cluster-api.ts';
 import type { LocalPack } from './plain-api.ts';
 
@@ -29,7 +30,8 @@ export interface CacheUse {
   limit: number;
 }
 
-export interface RepositoryPacks {
+/** `reason` and `data` belong to `problem`. */
+export interface RepositoryPacks extends Pick<Failure, 'reason' | 'data'> {
   url: string;
   /** Why the cluster's packs are not listed. */
   problem?: string;

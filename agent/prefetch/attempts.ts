@@ -1,4 +1,4 @@
-import type { DhtError } from '../../shared/errors.ts';
+import { toFailure, type DhtError } from '../../shared/errors.ts';
 import type { Failure, PrefetchResult, RefProblem, RemoteStatus } from '../client/api.ts';
 import { withoutCredentials } from '../../shared/protocol/repository-url.ts';
 import { isCredentialFailure } from '../remote/connection.ts';
@@ -9,9 +9,9 @@ const MAX_PROBLEMS = 100;
 
 /** The state of a remote that cannot be reached. */
 export function stateAfter(failure: DhtError): Pick<RemoteStatus, 'state' | 'pausedBy' | 'message'> {
-  const { code, message } = failure;
-  if (isCredentialFailure(failure)) return { state: 'paused', pausedBy: 'credentials', message };
-  return { state: code === 'NOT_FOUND' ? 'missing' : code === 'UNAVAILABLE' ? 'offline' : 'error', message };
+  const { code, ...cause } = toFailure(failure);
+  if (isCredentialFailure(failure)) return { state: 'paused', pausedBy: 'credentials', ...cause };
+  return { state: code === 'NOT_FOUND' ? 'missing' : code === 'UNAVAILABLE' ? 'offline' : 'error', ...cause };
 }
 
 /** How the prefetches from one remote have ended. */
@@ -34,12 +34,13 @@ export class Attempts {
     this.owner.journal.recordSuccess(this.remote.name);
   }
 
-  failed({ code, message }: DhtError): void {
+  failed(error: DhtError): void {
+    const { message } = error;
     const { services, repository } = this.owner;
     if (this.outcome !== 'failed' || this.lastFailure?.message !== message)
       services.log(`${repository.path} ${this.remote.name}: ${message}`);
     this.outcome = 'failed';
-    this.lastFailure = { at: Date.now(), code, message };
+    this.lastFailure = { at: Date.now(), ...toFailure(error) };
   }
 
   status(): Omit<RemoteStatus, 'state'> {

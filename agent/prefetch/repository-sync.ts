@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import pLimit from 'p-limit';
-import { DhtError } from '../../shared/errors.ts';
+import { DhtError, toFailure } from '../../shared/errors.ts';
 import { Incoming } from '../inspect/incoming/incoming.ts';
 import { forcedUpstreams } from '../inspect/incoming/upstreams.ts';
 import type { AgentEvent, PrefetchResult, RemoteState, RepositoryStatus, Result } from '../client/api.ts';
@@ -105,9 +105,8 @@ export class RepositorySync {
         answer.results.push(await sync.prefetchNow(options));
       } catch (error) {
         options.signal.throwIfAborted();
-        const { code, message } = DhtError.from(error);
         if (sync.status().state !== 'ignored')
-          answer.failures.push({ remote: sync.remote.name, at: Date.now(), code, message });
+          answer.failures.push({ remote: sync.remote.name, at: Date.now(), ...toFailure(error) });
       }
     }
     if (answer.results.length + answer.failures.length === 0) throw this.nothingToPrefetch();

@@ -2,7 +2,7 @@ import { DhtError } from '../../../shared/errors.ts';
 import { clusterRemotes } from '../../inspect/incoming/cluster-remotes.ts';
 import { listCommits } from '../../inspect/incoming/commits.ts';
 import { listChangedFiles, readBlob } from '../../inspect/incoming/files.ts';
-import type { Page } from '../../client/api.ts';
+import type { Page } from '../../client/browse-api.ts';
 import { presentObjects } from '../../git/objects.ts';
 import { readRemotes } from '../../git/remotes.ts';
 import { Repository } from '../../git/repository.ts';

@@ -1,5 +1,5 @@
 import { DhtError } from '../../../shared/errors.ts';
-import type { InCluster } from '../../client/history-api.ts';
+import type { InCluster } from '../../client/cluster-api.ts';
 import { planRestore, readHistory, restore, type ClusterContext } from '../../inspect/history/history.ts';
 import { createBranch, withOldValues, type OldValueContext } from '../../inspect/history/old-values.ts';
 import { searchRefs } from '../../inspect/history/ref-search.ts';

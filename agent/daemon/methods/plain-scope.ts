@@ -1,6 +1,6 @@
 // Finds the plain remotes that a request means. The agent knows them only in registered repositories.
 import type { Scope } from '../../client/cluster-api.ts';
-import type { InCluster } from '../../client/history-api.ts';
+import type { InCluster } from '../../client/cluster-api.ts';
 import type { Connection } from '../../remote/connection.ts';
 import type { Poller } from '../../prefetch/poller/poller.ts';
 import type { RepositorySync } from '../../prefetch/repository-sync.ts';

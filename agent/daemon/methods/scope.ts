@@ -1,7 +1,7 @@
 // Finds the repositories of a cluster that a request means, and lends connections to them.
 import { DhtError, hasCode } from '../../../shared/errors.ts';
 import type { Scope } from '../../client/cluster-api.ts';
-import type { InCluster } from '../../client/history-api.ts';
+import type { InCluster } from '../../client/cluster-api.ts';
 import { clusterUrl, notClusterUrl, withoutCredentials } from '../../../shared/protocol/repository-url.ts';
 import type { Connection } from '../../remote/connection.ts';
 import type { ClusterContext } from '../../inspect/history/history.ts';

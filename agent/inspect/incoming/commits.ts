@@ -1,7 +1,8 @@
 import { decodeText } from '../../../shared/bytes.ts';
 import { hasCode } from '../../../shared/errors.ts';
 import type { ObjectId } from '../../../shared/git/object-id.ts';
-import type { Page, Result } from '../../client/api.ts';
+import type { Result } from '../../client/api.ts';
+import type { Page } from '../../client/browse-api.ts';
 import { fromLines, toLines } from '../../git/run.ts';
 import type { Repository } from '../../git/repository.ts';
 

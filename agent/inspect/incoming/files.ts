@@ -1,6 +1,7 @@
 import { decodeText, fromByteString } from '../../../shared/bytes.ts';
 import type { ObjectId } from '../../../shared/git/object-id.ts';
-import type { ChangedFile, FileContent, FileVersion, Page, Result } from '../../client/api.ts';
+import type { Result } from '../../client/api.ts';
+import type { ChangedFile, FileContent, FileVersion, Page } from '../../client/browse-api.ts';
 import { GitConfig } from '../../git/config.ts';
 import type { Repository } from '../../git/repository.ts';
 import type { Range } from './commits.ts';
