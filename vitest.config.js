@@ -1,5 +1,11 @@
-import { devNull } from 'node:os';
+import { mkdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { defineConfig } from 'vitest/config';
+
+// This is a real file, because `git config --global` run by root would replace the null device.
+const gitConfig = join(import.meta.dirname, '.cache/empty.gitconfig');
+mkdirSync(join(import.meta.dirname, '.cache'), { recursive: true });
+writeFileSync(gitConfig, '');
 
 export default defineConfig({
   test: {
@@ -12,6 +18,6 @@ export default defineConfig({
     maxWorkers: 3,
     // A sandbox has an environment of its own. This keeps the machine's proxy and Git configuration from what
     // runs in a test's process.
-    env: { no_proxy: '*', GIT_CONFIG_GLOBAL: devNull, GIT_CONFIG_NOSYSTEM: '1' },
+    env: { no_proxy: '*', GIT_CONFIG_GLOBAL: gitConfig, GIT_CONFIG_NOSYSTEM: '1' },
   },
 });

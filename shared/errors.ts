@@ -117,6 +117,8 @@ const REASONS = {
     'lease-lost',
     'outcome-unknown',
     'store-unavailable',
+    'upstream-authentication-failed',
+    'upstream-repository-not-found',
     'upstream-unavailable',
     'cannot-listen',
     'service-manager-failed',
