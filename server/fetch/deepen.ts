@@ -1,11 +1,14 @@
 import { shown, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
-import { COMMIT } from '../../shared/git/object.ts';
 import { expansions } from '../../shared/git/ref-name.ts';
 import type { Position } from '../../shared/graph/object-graph.ts';
-import { commitRange, reachesAll } from '../../shared/graph/commit-range.ts';
-import { boundaryAtDepth, boundaryByRange, type Boundary } from '../../shared/graph/shallow.ts';
+import {
+  boundaryAtDepth,
+  boundaryByRange,
+  deepenedBoundary,
+  type Boundary,
+} from '../../shared/graph/shallow.ts';
 import type { TimeSlice } from '../../shared/async/time-slice.ts';
 import { resolveRef } from '../repository/ref-listing.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
@@ -18,8 +21,9 @@ export interface DeepenRequest {
   wants: ObjectId[];
   /** The client's shallow boundary. */
   shallows: ObjectId[];
-  /** 0 if not given, as is `deepenSince`. */
+  /** `depth` and `deepenSince` are 0 if the client did not give them. */
   depth: number;
+  /** `depth` is added to the client's present depth, as by `git fetch --deepen`. */
   deepenRelative: boolean;
   deepenSince: number;
   deepenNot: ByteString[];
@@ -45,7 +49,7 @@ export async function deepen(
 ): Promise<Deepening> {
   const old = new Set(await knownCommits(await snapshot.objects(), request.shallows));
   if (!deepens(request)) return { shallows: [], unshallows: [], boundary: [...old] };
-  // All of the boundary goes, also where it belongs to a branch that is not being fetched.
+  // `--unshallow` removes the whole boundary, also that of a branch that is not being fetched.
   if (request.depth >= INFINITE_DEPTH) return { shallows: [], unshallows: [...old], boundary: [...old] };
   const { shallow, interior } = await newBoundary(snapshot, request, old, pace);
   const shallows = shallow.filter((commit) => !old.has(commit));
@@ -77,33 +81,17 @@ async function newBoundary(
     );
   }
   if (!request.deepenRelative) return boundaryAtDepth(objects, wants, depth, pace);
-  return boundaryAtDepth(objects, await stillReached(snapshot, [...old], wants, pace), depth + 1, pace);
-}
-
-/** Those of `commits` that the wants or any ref reach. */
-async function stillReached(
-  snapshot: Snapshot,
-  commits: Position[],
-  wants: Position[],
-  pace: TimeSlice,
-): Promise<Position[]> {
-  const objects = await snapshot.objects();
-  if (await reachesAll(objects, wants, commits, pace)) return commits;
-  const tips = new Set(wants);
-  for (const { value } of (await snapshot.refs()).scan('refs/')) {
-    const tip = value.kind === 'id' ? objects.require(value.peeled ?? value.id) : undefined;
-    if (tip !== undefined && objects.type(tip) === COMMIT) tips.add(tip);
-    if (pace.due) await pace.yield();
-  }
-  const lost = new Set((await commitRange(objects, commits, tips, pace)).commits);
-  return commits.filter((commit) => !lost.has(commit));
+  return deepenedBoundary(objects, wants, { shallow: old, steps: depth }, pace);
 }
 
 async function expandRef(snapshot: Snapshot, name: ByteString): Promise<ObjectId> {
   const refs = await snapshot.refs();
   const found = expansions(name).flatMap((full) => resolveRef(refs, refs.get(full)?.value)?.id ?? []);
   if (found.length === 1) return found[0];
+  const ref = shown(name);
   throw found.length === 0
-    ? new DhtError('ref-not-found', `there is no ref "${shown(name)}" to exclude; name a branch or tag`)
-    : new DhtError('ambiguous-ref', `"${shown(name)}" names several refs; give its full name`);
+    ? new DhtError('ref-not-found', `there is no ref "${ref}" to exclude; name a branch or tag`, {
+        data: { ref },
+      })
+    : new DhtError('ambiguous-ref', `"${ref}" names several refs; give its full name`, { data: { ref } });
 }

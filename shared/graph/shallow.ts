@@ -30,6 +30,28 @@ export async function boundaryAtDepth(
   return { shallow: level, interior };
 }
 
+/**
+ * The boundary after `git fetch --deepen=steps`. As in Git's `get_shallow_commits`, the new depth is that of the
+ * client's shallow commit that is nearest to the tips, plus `steps`. Counting from each shallow commit instead
+ * would cut off history that the client already has by way of a merge. If the tips reach no shallow commit,
+ * nothing changes.
+ */
+export async function deepenedBoundary(
+  graph: CommitGraph,
+  tips: readonly Position[],
+  { shallow, steps }: { shallow: ReadonlySet<Position>; steps: number },
+  pace: TimeSlice,
+): Promise<Boundary> {
+  const seen = new Bitset();
+  let level = shallow.size > 0 ? tips.filter((tip) => seen.add(tip)) : [];
+  for (let depth = 1; level.length > 0; depth++) {
+    if (level.some((commit) => shallow.has(commit))) return boundaryAtDepth(graph, tips, depth + steps, pace);
+    level = level.flatMap((commit) => graph.parents(commit).filter((parent) => seen.add(parent)));
+    if (pace.due) await pace.yield();
+  }
+  return { shallow: [], interior: new Bitset() };
+}
+
 /** Keeps what the tips reach without passing a commit that `excluded` reaches or `isTooOld` rejects. */
 export async function boundaryByRange(
   graph: CommitGraph,

@@ -1,10 +1,11 @@
 import { deepStrictEqual } from 'node:assert';
-import { rmSync } from 'node:fs';
+import { readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Random } from '../../support/random.ts';
 import type { Sandbox } from '../../support/sandbox.ts';
 import { wireClient } from '../../support/wire-client.ts';
 import { Author } from './author.ts';
+import { absoluteDepth, firstWants, GIT_DEEPENS_CORRECTLY } from './deepen.ts';
 import { objectsIn, refsIn, shallowsIn, write } from './on-disk.ts';
 
 const SIDES = ['node', 'git'] as const;
@@ -112,14 +113,29 @@ export class Episode {
   ) {
     const cloning = args[0] === 'clone';
     this.log.push(`${clone.name}: git -c protocol.version=${this.version} ${args.join(' ')}`);
-    const [ours, theirs] = await Promise.all(
-      SIDES.map((side) =>
-        this.box.quickGit(join(this.name, side, cloning ? '' : clone.name), [
-          ...['-c', `protocol.version=${this.version}`],
-          ...args.map((arg) => (arg === 'URL' ? this.url(side) : arg)),
-        ]),
-      ),
-    );
+    const git = (side: (typeof SIDES)[number], given: string[], env = {}) =>
+      this.box.quickGit(
+        join(this.name, side, cloning ? '' : clone.name),
+        [
+          '-c',
+          `protocol.version=${this.version}`,
+          ...given.map((arg) => (arg === 'URL' ? this.url(side) : arg)),
+        ],
+        { env },
+      );
+    const deepen = args.find((arg) => arg.startsWith('--deepen='));
+    let ours: Outcome, theirs: Outcome;
+    if (deepen && !GIT_DEEPENS_CORRECTLY) {
+      const trace = this.box.path(this.name, `trace-${this.log.length}`);
+      ours = await git('node', args, { GIT_TRACE_PACKET: trace });
+      const flags = this.rightDepth(clone, deepen, firstWants(readFileSync(trace, 'utf8')));
+      theirs = await git(
+        'git',
+        args.flatMap((arg) => (arg === deepen ? flags : arg)),
+      );
+    } else {
+      [ours, theirs] = await Promise.all(SIDES.map((side) => git(side, args)));
+    }
     this.failed = theirs.status !== 0;
     if (theirs.stdout.includes('shallow update not allowed'))
       throw new DeliberateDifference('a push from a shallow clone whose boundary no ref reaches');
@@ -140,6 +156,14 @@ export class Episode {
   async compareServers() {
     this.refs = refsIn(this.served);
     deepStrictEqual({ served: await this.client.refs() }, { served: this.refs });
+  }
+
+  private rightDepth({ shallows }: Clone, deepen: string, wants: string[]) {
+    const { author } = this;
+    const isCommit = (id: string) => author.type(id) === 'commit';
+    const tips = wants.map((id) => this.peeled(id)).filter(isCommit);
+    const parents = (id: string) => author.objects.get(id)!.parents;
+    return absoluteDepth(Number(deepen.split('=')[1]), tips, shallows, parents);
   }
 
   private compareClones(clone: Clone) {

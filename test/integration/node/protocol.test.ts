@@ -84,7 +84,26 @@ describe.each([2, 0])('in protocol %i', (version) => {
     expect(await ask(node.repo, version, fetchOf(version, first))).toContain('PACK\0\0\0\x02\0\0\0\x04');
   });
 
-  test('the boundary of a branch that is not being fetched moves too, and HEAD can be excluded', async () => {
+  test('--deepen past a merged branch adds history, and leaves a complete clone complete', async () => {
+    const { box, node } = await setUp();
+    const commit = (message: string) => box.git('a', 'commit', '-q', '--allow-empty', '-m', message);
+    for (const message of ['second', 'third']) await commit(message);
+    await box.git('a', 'checkout', '-qb', 'side');
+    for (const message of ['side 1', 'side 2']) await commit(message);
+    await box.git('a', 'checkout', '-q', 'main');
+    await box.git('a', 'merge', '-q', '--no-ff', '--no-edit', 'side');
+    await box.git('a', 'push', '-q', 'origin', 'main');
+    const length = (clone: string) => box.git(clone, 'rev-list', '--count', 'origin/main');
+    await box.git('.', 'clone', '-q', '--depth=3', node.repo, 'b');
+    expect(await length('b')).toBe('5');
+    await box.git('b', 'fetch', '-q', '--deepen=1');
+    expect(await length('b')).toBe('6');
+    await box.git('.', 'clone', '-q', node.repo, 'c');
+    await box.git('c', 'fetch', '-q', '--deepen=1');
+    expect(await length('c')).toBe('6');
+  });
+
+  test('only --unshallow moves the boundary of a branch that is not being fetched, and HEAD can be excluded', async () => {
     const { box, node, first } = await setUp();
     for (const branch of ['side', 'main']) {
       await box.git('a', 'checkout', '-qB', branch, first);
@@ -94,7 +113,7 @@ describe.each([2, 0])('in protocol %i', (version) => {
     const length = (clone: string) => box.git(clone, 'rev-list', '--count', 'origin/side');
     await box.git('.', 'clone', '-q', '--depth=1', '--no-single-branch', node.repo, 'b');
     await box.git('b', 'fetch', '-q', '--deepen=1', 'origin', 'main');
-    expect(await length('b')).toBe('2');
+    expect([await length('b'), await box.git('b', 'rev-list', '--count', 'origin/main')]).toEqual(['1', '2']);
     await box.git('b', 'fetch', '-q', '--unshallow', 'origin', 'main');
     expect([await length('b'), await box.git('b', 'rev-parse', '--is-shallow-repository')]).toEqual([
       '4',

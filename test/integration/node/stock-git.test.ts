@@ -4,6 +4,7 @@ import { listRefs, randomHistory } from '../../support/history.ts';
 import { noise } from '../../support/noise.ts';
 import { sandbox } from '../../support/sandbox.ts';
 import { watchedNode } from '../../support/watched-node.ts';
+import { GIT_DEEPENS_CORRECTLY } from '../differential/deepen.ts';
 import { expectMirror, objectIds, published } from './fixtures.ts';
 
 test.each([
@@ -62,7 +63,13 @@ describe.each([2, 0])('in protocol %i a clone holds what it would from git', (ve
       await box.git('.', 'clone', '-qn', ...flags.split(' '), url, clone);
     expect(await state('ours')).toEqual(await state('theirs'));
     for (const flag of fetches) {
-      for (const clone of Object.keys(clones)) await box.git(clone, 'fetch', '-q', flag);
+      await box.git('ours', 'fetch', '-q', flag);
+      await box.git(
+        'theirs',
+        'fetch',
+        '-q',
+        flag === '--deepen=2' && !GIT_DEEPENS_CORRECTLY ? '--depth=6' : flag,
+      );
       expect(await state('ours')).toEqual(await state('theirs'));
     }
     await box.git('ours', 'reset', '-q', '--hard');
