@@ -46,7 +46,7 @@ const LAYERS = {
     'explain/',
     'views/',
     'ui/',
-    'services\\.ts',
+    'feature\\.ts',
     'model/',
     'package\\.json',
   ],

@@ -5,14 +5,14 @@ import { registerHistoryCommands } from './commands/history.ts';
 import { registerClone } from './commands/clone.ts';
 import { registerConnectCommands } from './commands/connect.ts';
 import { registerMirror } from './commands/mirror.ts';
+import { registerPacks } from './commands/packs.ts';
 import { registerPrefetchCommands } from './commands/prefetch.ts';
 import { registerPush } from './commands/push.ts';
-import { registerSignIn } from './commands/sign-in.ts';
-import { registerSignOut } from './commands/sign-out.ts';
+import { registerSignInCommands } from './commands/sign-in.ts';
 import { registerExplain } from './explain/panel.ts';
-import { AgentLink } from './model/agent-link.ts';
+import { AgentConnection } from './model/agent-connection.ts';
 import { registerSettings } from './features/apply-settings.ts';
-import { registerAttention } from './features/attention.ts';
+import { registerUserActivity } from './features/user-activity.ts';
 import { registerCacheSize } from './features/cache-size.ts';
 import { registerCommandPath } from './features/command-path.ts';
 import { Workspace } from './model/workspace.ts';
@@ -20,10 +20,9 @@ import { registerVersionNotice } from './notices/agent-version.ts';
 import { registerFirstRun } from './notices/first-run.ts';
 import { registerForcePushNotice } from './notices/force-push.ts';
 import { registerHelperNotice } from './notices/missing-helper.ts';
-import type { Feature, Services } from './services.ts';
+import type { Feature, FeatureContext } from './feature.ts';
 import { registerHistoryView } from './views/history.ts';
 import { registerHealthView } from './views/health.ts';
-import { registerPacksView } from './views/packs.ts';
 import { registerStateContext } from './views/state-context.ts';
 import { registerStatusBar } from './views/status-bar.ts';
 import { registerSyncView } from './views/sync.ts';
@@ -33,10 +32,9 @@ const features: Feature[] = [
   registerClone,
   registerConnectCommands,
   registerMirror,
-  registerSignIn,
-  registerSignOut,
+  registerSignInCommands,
   registerSettings,
-  registerAttention,
+  registerUserActivity,
   registerVersionNotice,
   registerFirstRun,
   registerForcePushNotice,
@@ -50,17 +48,17 @@ const features: Feature[] = [
   registerExplain,
   registerSyncView,
   registerHealthView,
-  registerPacksView,
+  registerPacks,
   registerCacheSize,
   registerHistoryView,
   registerHistoryCommands,
 ];
 
-/** Waits for nothing: the repositories and the agent arrive as events. */
+/** Activation returns at once. The features learn of repositories and of the agent through events. */
 export function activate(context: vscode.ExtensionContext): void {
-  const link = new AgentLink(context.asAbsolutePath('dist/lib/agent.js'));
-  const workspace = new Workspace(link);
-  const services: Services = { context, link, workspace };
-  context.subscriptions.push(link, workspace, ...features.flatMap((register) => register(services)));
+  const agent = new AgentConnection(context.asAbsolutePath('dist/lib/agent.js'));
+  const workspace = new Workspace(agent);
+  const feature: FeatureContext = { context, agent, workspace };
+  context.subscriptions.push(agent, workspace, ...features.flatMap((register) => register(feature)));
   workspace.start();
 }

@@ -2,25 +2,25 @@ import { existsSync } from 'node:fs';
 import * as vscode from 'vscode';
 import { agentHome, logPath } from '../../agent/client/index.ts';
 import { changeSetting } from '../model/settings.ts';
-import type { Services } from '../services.ts';
+import type { FeatureContext } from '../feature.ts';
 import { command } from '../ui/command.ts';
-import { inform, mention } from '../ui/dialogs.ts';
+import { showStatus, notify } from '../ui/dialogs.ts';
 
 async function showLog(): Promise<void> {
   const path = logPath(agentHome());
-  if (!existsSync(path)) return void inform(`The agent has not written a log yet. It will be at ${path}.`);
+  if (!existsSync(path)) return notify(`The agent has not written a log yet. It will be at ${path}.`);
   const document = await vscode.workspace.openTextDocument(path);
   const end = document.lineAt(document.lineCount - 1).range;
   await vscode.window.showTextDocument(document, { selection: end });
 }
 
-export function registerAgentCommands({ link }: Services): vscode.Disposable[] {
+export function registerAgentCommands({ agent }: FeatureContext): vscode.Disposable[] {
   return [
     command('gitDht.showLog', showLog),
-    command('gitDht.startAgent', () => link.start()),
+    command('gitDht.startAgent', () => agent.start()),
     command('gitDht.restartAgent', async () => {
-      await link.restart();
-      mention('The Git DHT agent has restarted');
+      await agent.restart();
+      showStatus('The Git DHT agent has restarted');
     }),
     command('gitDht.turnOn', () => changeSetting('enabled', true)),
   ];

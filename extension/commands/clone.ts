@@ -8,7 +8,7 @@ import {
   type CloneResult,
 } from '../../agent/client/index.ts';
 import { hasCode } from '../../shared/errors.ts';
-import type { Services } from '../services.ts';
+import type { FeatureContext } from '../feature.ts';
 import { askUrl } from '../ui/ask-url.ts';
 import { command } from '../ui/command.ts';
 import { ask, inform, withProgress } from '../ui/dialogs.ts';
@@ -21,7 +21,7 @@ function expandHome(path: string): string {
   return path.replace(/^~(?=$|[/\\])/, () => homedir());
 }
 
-async function askFolder({ context }: Services, url: string): Promise<string | undefined> {
+async function askFolder({ context }: FeatureContext, url: string): Promise<string | undefined> {
   const configured = vscode.workspace.getConfiguration('git').get<string>('defaultCloneDirectory');
   const answer = await ask({
     title: TITLE,
@@ -35,17 +35,17 @@ async function askFolder({ context }: Services, url: string): Promise<string | u
   return answer && resolve(expandHome(answer));
 }
 
-async function clone(services: Services): Promise<void> {
-  const { context, link } = services;
-  await link.start();
+async function clone(feature: FeatureContext): Promise<void> {
+  const { context, agent } = feature;
+  await agent.start();
   const url = await askUrl(TITLE, 'The URL of the repository, on a cluster or on any Git host', {
     anyHost: true,
   });
-  const path = url && (await askFolder(services, url));
+  const path = url && (await askFolder(feature, url));
   if (!url || !path) return;
   const attempt = (): Promise<CloneResult> =>
     withProgress({ title: `Cloning ${url}` }, async (options) =>
-      cloneRepository(await link.start(), { url, path, bare: false }, options),
+      cloneRepository(await agent.start(), { url, path, bare: false }, options),
     );
   let result: CloneResult;
   try {
@@ -71,6 +71,6 @@ async function offerToOpen(uri: vscode.Uri, { mirror }: CloneResult): Promise<vo
     await vscode.commands.executeCommand('vscode.openFolder', uri, { forceNewWindow: chosen !== 'Open' });
 }
 
-export function registerClone(services: Services): vscode.Disposable[] {
-  return [command('gitDht.clone', () => clone(services))];
+export function registerClone(feature: FeatureContext): vscode.Disposable[] {
+  return [command('gitDht.clone', () => clone(feature))];
 }

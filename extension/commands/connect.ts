@@ -3,11 +3,11 @@ import { DhtError } from '../../shared/errors.ts';
 import { BRANCHES } from '../../shared/git/ref-name.ts';
 import type { GitRepository } from '../model/git-extension.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
-import type { Services } from '../services.ts';
+import type { FeatureContext } from '../feature.ts';
 import { askUrl } from '../ui/ask-url.ts';
 import { chooseRepository, type Requirement } from '../ui/choose-repository.ts';
 import { command } from '../ui/command.ts';
-import { ask, mention, pick, withProgress } from '../ui/dialogs.ts';
+import { ask, showStatus, pick, withProgress } from '../ui/dialogs.ts';
 
 interface NewRemote {
   name: string;
@@ -37,7 +37,7 @@ async function askRemote(
   return name ? { name, url } : undefined;
 }
 
-/** Runs `work` with the remote in place. If it fails, a remote that was added for it goes again. */
+/** Runs `work` with the remote in place. If it fails, a remote that was added for it is removed. */
 async function withRemote(
   worktree: GitRepository,
   { name, url }: NewRemote,
@@ -53,54 +53,58 @@ async function withRemote(
   }
 }
 
-/** Registers the repository, unless the remote turns out to be no cluster, or no repository on one. */
+/** Registers the repository, and undoes that if `remote` turns out not to be a repository on a cluster. */
 async function register(
-  { link }: Services,
+  { agent }: FeatureContext,
   path: string,
   remote?: string,
   { clusterOnly = true } = {},
 ): Promise<void> {
-  const { repositories: before } = await link.call('status', {});
+  const { repositories: before } = await agent.call('status', {});
   const status = await withProgress({ title: 'Connecting to the cluster' }, (options) =>
-    link.call('register', { path }, options),
+    agent.call('register', { path }, options),
   );
   const { state, message, plain, url } = status.remotes.find(({ name }) => name === remote) ?? {};
   if (!(plain && clusterOnly) && state !== 'ignored' && state !== 'missing' && state !== 'offline') return;
-  if (!before.some(({ gitDir }) => gitDir === status.gitDir)) await link.call('unregister', { path });
+  if (!before.some(({ gitDir }) => gitDir === status.gitDir)) await agent.call('unregister', { path });
   if (plain && clusterOnly) throw new DhtError('not-a-cluster', `${url} is not a Git DHT cluster`);
   const advice = state === 'missing' ? '; to create it, use Publish Repository' : '';
-  throw new DhtError('ref-not-found', `${message}${advice}`);
+  throw new DhtError('repository-not-found', `${message}${advice}`);
 }
 
 /** Prefetches from the remotes that the repository has, of whatever kind. */
-async function start({ link }: Services, { path, name }: WorkspaceRepository): Promise<void> {
+async function start({ agent }: FeatureContext, { path, name }: WorkspaceRepository): Promise<void> {
   await withProgress({ title: 'Contacting the remote' }, (options) =>
-    link.call('register', { path }, options),
+    agent.call('register', { path }, options),
   );
-  mention(`${name} is prefetched from now on`);
+  showStatus(`${name} is prefetched from now on`);
 }
 
-async function connect(services: Services, repository: WorkspaceRepository): Promise<void> {
-  const { link, workspace } = services;
+async function connect(feature: FeatureContext, repository: WorkspaceRepository): Promise<void> {
+  const { agent, workspace } = feature;
   const { path, name } = repository;
-  if (!repository.status && (await link.call('clusterRemotes', { path })).remotes.length > 0) {
-    await register(services, path);
+  if (!repository.status && (await agent.call('clusterRemotes', { path })).remotes.length > 0) {
+    await register(feature, path);
   } else {
     const worktree = workspace.worktreeOf(repository);
     const remote = await askRemote(worktree, 'Connect to Cluster', `The URL of ${name} on the cluster`);
     if (!remote) return;
-    await withRemote(worktree, remote, () => register(services, path, remote.name));
+    await withRemote(worktree, remote, () => register(feature, path, remote.name));
   }
-  mention(`${name} is connected`);
+  showStatus(`${name} is connected`);
 }
 
-async function publish(services: Services, repository: WorkspaceRepository): Promise<void> {
-  const worktree = services.workspace.worktreeOf(repository);
+async function publish(feature: FeatureContext, repository: WorkspaceRepository): Promise<void> {
+  const worktree = feature.workspace.worktreeOf(repository);
   await worktree.status();
   const { name: branch, commit, upstream } = worktree.state.HEAD ?? {};
   if (!commit) throw new DhtError('no-commits', 'there is nothing to publish yet; make a commit first');
   if (!branch) throw new DhtError('detached-head', 'no branch is checked out; switch to one first');
-  const remote = await askRemote(worktree, 'Publish Repository', 'The URL that it is to have on the cluster');
+  const remote = await askRemote(
+    worktree,
+    'Publish Repository',
+    'The URL of the new repository on the cluster',
+  );
   if (!remote) return;
   const others = await pick('Choose what to publish', [
     { value: [], label: 'The current branch', description: branch, icon: 'git-branch' },
@@ -113,23 +117,23 @@ async function publish(services: Services, repository: WorkspaceRepository): Pro
     await withRemote(worktree, remote, () => push(BRANCHES + branch, !upstream));
     for (const refs of others) await push(refs);
   });
-  await register(services, repository.path, remote.name, { clusterOnly: false });
-  mention(`Published ${repository.name}`);
+  await register(feature, repository.path, remote.name, { clusterOnly: false });
+  showStatus(`Published ${repository.name}`);
 }
 
-async function disconnect(services: Services, row: unknown): Promise<void> {
-  const repository = await chooseRepository(services, row);
-  if (repository) await services.link.call('unregister', { path: repository.path });
+async function disconnect(feature: FeatureContext, row: unknown): Promise<void> {
+  const repository = await chooseRepository(feature, row);
+  if (repository) await feature.agent.call('unregister', { path: repository.path });
 }
 
-export function registerConnectCommands(services: Services): vscode.Disposable[] {
+export function registerConnectCommands(feature: FeatureContext): vscode.Disposable[] {
   const setUp =
     (step: typeof connect, only?: Requirement['only']) =>
     async (row: unknown): Promise<void> => {
-      const repository = await chooseRepository(services, row, { unregistered: true, only });
+      const repository = await chooseRepository(feature, row, { unregistered: true, only });
       if (!repository) return;
       repository.connecting = true;
-      await step(services, repository).finally(() => (repository.connecting = false));
+      await step(feature, repository).finally(() => (repository.connecting = false));
     };
   return [
     command(
@@ -141,6 +145,6 @@ export function registerConnectCommands(services: Services): vscode.Disposable[]
     ),
     command('gitDht.connect', setUp(connect)),
     command('gitDht.publish', setUp(publish)),
-    command('gitDht.disconnect', (row) => disconnect(services, row)),
+    command('gitDht.disconnect', (row) => disconnect(feature, row)),
   ];
 }

@@ -1,21 +1,28 @@
 import { homedir } from 'node:os';
 import * as vscode from 'vscode';
 import { withPassword, type MirrorSettings } from '../../agent/client/index.ts';
-import { DhtError } from '../../shared/errors.ts';
+import { DhtError, hasReason } from '../../shared/errors.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
-import type { Services } from '../services.ts';
+import type { FeatureContext } from '../feature.ts';
 import { askUrl } from '../ui/ask-url.ts';
 import { command } from '../ui/command.ts';
-import { ask, inform, mention, warn, withProgress } from '../ui/dialogs.ts';
+import { ask, inform, showStatus, warn, withProgress } from '../ui/dialogs.ts';
 import { reportError } from '../ui/errors.ts';
 import { askCredentials } from './sign-in.ts';
 
 const TITLE = 'Create Mirror';
-/** A host may deny that a private repository exists. */
-const UPSTREAM_REFUSED = /refuses the credentials|has no such repository/;
 const HTTP = /^https?:\/\//i;
 
-function complaint(text: string): string | undefined {
+/** Whether a token may help. A host may answer that a private repository does not exist. */
+function upstreamNeedsToken(error: DhtError): boolean {
+  // A node of the first release sends no reason.
+  if (!error.reason) return /refuses the credentials|has no such repository/.test(error.message);
+  return (
+    hasReason(error, 'upstream-authentication-failed') || hasReason(error, 'upstream-repository-not-found')
+  );
+}
+
+function checkUpstream(text: string): string | undefined {
   if (!text || (HTTP.test(text) && !URL.canParse(text))) return 'Enter an HTTPS or SSH URL';
   return HTTP.test(text) && new URL(text).password
     ? 'Leave the token out of the URL. You will be asked for it.'
@@ -42,21 +49,28 @@ async function withToken(upstream: string): Promise<string | undefined> {
   return token ? withPassword(upstream, token) : undefined;
 }
 
-/** Asks once for what the cluster wants, and once for what the upstream wants. Undefined if the user gave up. */
-async function create({ link }: Services, url: string, given: string): Promise<MirrorSettings | undefined> {
+/**
+ * Creates the mirror. It asks at most once for the cluster's credentials and once for the upstream's, and returns
+ * undefined if the user cancels.
+ */
+async function create(
+  { agent }: FeatureContext,
+  url: string,
+  given: string,
+): Promise<MirrorSettings | undefined> {
   let signedIn = false;
   for (let upstream: string | undefined = given; upstream;) {
     const params = { url, upstream };
     try {
       return await withProgress({ title: `Mirroring ${given}` }, (options) =>
-        link.call('mirrorRepository', params, options),
+        agent.call('mirrorRepository', params, options),
       );
     } catch (error) {
-      const { code, message } = DhtError.from(error);
-      if (code === 'UNAUTHENTICATED' && !signedIn) {
+      const failure = DhtError.from(error);
+      if (failure.code === 'UNAUTHENTICATED' && !signedIn) {
         if (!(await askCredentials(homedir(), url))) return undefined;
         signedIn = true;
-      } else if (upstream === given && HTTP.test(given) && UPSTREAM_REFUSED.test(message)) {
+      } else if (upstream === given && HTTP.test(given) && upstreamNeedsToken(failure)) {
         upstream = await withToken(given);
       } else throw error;
     }
@@ -64,7 +78,11 @@ async function create({ link }: Services, url: string, given: string): Promise<M
   return undefined;
 }
 
-async function offer({ link, workspace }: Services, mirror: MirrorSettings, upstream: string): Promise<void> {
+async function offerNextSteps(
+  { agent, workspace }: FeatureContext,
+  mirror: MirrorSettings,
+  upstream: string,
+): Promise<void> {
   const { active, repositories } = workspace;
   const matches = (repository: WorkspaceRepository): string | undefined =>
     remotesOf(repository).find(({ url }) => url === upstream)?.name;
@@ -75,33 +93,33 @@ async function offer({ link, workspace }: Services, mirror: MirrorSettings, upst
   const chosen = await inform(`${mirror.url} mirrors ${mirror.upstream}.`, ...prefetch, 'Copy Webhook');
   if (chosen === 'Copy Webhook') {
     await vscode.env.clipboard.writeText(`URL: ${mirror.webhook.url}\nSecret: ${mirror.webhook.secret}\n`);
-    mention("Copied the webhook's URL and secret");
+    showStatus("Copied the webhook's URL and secret");
   } else if (chosen && repository) {
     const params = { path: repository.path, via: mirror.url, remote: matches(repository) };
     const { warning } = await withProgress({ title: 'Connecting to the mirror' }, (options) =>
-      link.call('registerVia', params, options),
+      agent.call('registerVia', params, options),
     );
     if (warning) void warn(`${warning}.`);
-    else mention(`${repository.name} is prefetched through the mirror`);
+    else showStatus(`${repository.name} is prefetched through the mirror`);
   }
 }
 
-async function mirror(services: Services): Promise<void> {
-  const { link, workspace } = services;
-  await link.start();
+async function mirror(feature: FeatureContext): Promise<void> {
+  const { agent, workspace } = feature;
+  await agent.start();
   await workspace.settled();
   const open = workspace.active ?? workspace.repositories.at(0);
   const upstream = await ask({
     title: TITLE,
     prompt: 'The URL of the repository to follow',
     value: open && remotesOf(open).at(0)?.url,
-    check: complaint,
+    check: checkUpstream,
   });
-  const url = upstream && (await askUrl(TITLE, 'The URL that the mirror is to have on the cluster'));
-  const made = upstream && url && (await create(services, url, upstream));
-  if (made) offer(services, made, upstream).catch(reportError);
+  const url = upstream && (await askUrl(TITLE, 'The URL of the new mirror on the cluster'));
+  const made = upstream && url && (await create(feature, url, upstream));
+  if (made) offerNextSteps(feature, made, upstream).catch(reportError);
 }
 
-export function registerMirror(services: Services): vscode.Disposable[] {
-  return [command('gitDht.mirror', () => mirror(services))];
+export function registerMirror(feature: FeatureContext): vscode.Disposable[] {
+  return [command('gitDht.mirror', () => mirror(feature))];
 }

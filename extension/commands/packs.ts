@@ -1,15 +1,20 @@
 import * as vscode from 'vscode';
 import { count, size } from '../../shared/format.ts';
-import type { AgentLink } from '../model/agent-link.ts';
-import type { PackTasks } from '../model/pack-tasks.ts';
+import { PackTasks } from '../model/pack-tasks.ts';
+import type { FeatureContext } from '../feature.ts';
 import { command, rowCommand } from '../ui/command.ts';
-import { confirm, mention, withProgress } from '../ui/dialogs.ts';
+import { confirm, showStatus, withProgress } from '../ui/dialogs.ts';
 import { PACKS_VIEW, type PackNode, type PacksNode } from '../views/pack-nodes.ts';
+import { registerPacksView } from '../views/packs.ts';
 
-export function registerPackCommands(link: AgentLink, tasks: PackTasks): vscode.Disposable[] {
+/** Registers the Cached Packs view and its commands. The view shows the tasks that the commands start. */
+export function registerPacks(feature: FeatureContext): vscode.Disposable[] {
+  const { agent } = feature;
+  const tasks = new PackTasks();
+
   function start(method: 'downloadPack' | 'repack', { key, source }: PackNode | PacksNode): Promise<void> {
     return withProgress({ title: 'Cached Packs', viewId: PACKS_VIEW }, () =>
-      tasks.run(key, (options) => link.call(method, source.scope, options)),
+      tasks.run(key, (options) => agent.call(method, source.scope, options)),
     );
   }
 
@@ -21,9 +26,9 @@ export function registerPackCommands(link: AgentLink, tasks: PackTasks): vscode.
   }
 
   async function evict(id?: string): Promise<void> {
-    const { evicted } = await link.call('evictPacks', { id });
+    const { evicted } = await agent.call('evictPacks', { id });
     const bytes = evicted.reduce((sum, pack) => sum + pack.localBytes, 0);
-    mention(`Evicted ${count(evicted.length, 'pack')}, ${size(bytes)}`);
+    showStatus(`Evicted ${count(evicted.length, 'pack')}, ${size(bytes)}`);
   }
 
   async function evictAll(): Promise<void> {
@@ -32,11 +37,15 @@ export function registerPackCommands(link: AgentLink, tasks: PackTasks): vscode.
   }
 
   return [
+    tasks,
+    ...registerPacksView(feature, tasks),
     rowCommand('gitDht.downloadPack', (row: PackNode) => start('downloadPack', row)),
     rowCommand('gitDht.cancelPackTask', (row: PackNode | PacksNode) => tasks.cancel(row.key)),
-    rowCommand('gitDht.pinPack', ({ pack }: PackNode) => link.call('pinPack', { id: pack.id, pinned: true })),
+    rowCommand('gitDht.pinPack', ({ pack }: PackNode) =>
+      agent.call('pinPack', { id: pack.id, pinned: true }),
+    ),
     rowCommand('gitDht.unpinPack', ({ pack }: PackNode) =>
-      link.call('pinPack', { id: pack.id, pinned: false }),
+      agent.call('pinPack', { id: pack.id, pinned: false }),
     ),
     rowCommand('gitDht.evictPack', ({ pack }: PackNode) => evict(pack.id)),
     command('gitDht.evictAllPacks', evictAll),

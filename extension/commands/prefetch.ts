@@ -1,47 +1,47 @@
 import type * as vscode from 'vscode';
 import { DhtError } from '../../shared/errors.ts';
 import { count, size } from '../../shared/format.ts';
-import type { Services } from '../services.ts';
+import type { FeatureContext } from '../feature.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';
 import { command, rowCommand } from '../ui/command.ts';
-import { mention, withProgress } from '../ui/dialogs.ts';
+import { showStatus, withProgress } from '../ui/dialogs.ts';
 import type { BranchNode } from '../views/sync-nodes.ts';
 import { SYNC_VIEW } from '../views/sync.ts';
 
-async function prefetchNow(services: Services, row: unknown): Promise<void> {
-  const repository = await chooseRepository(services, row);
+async function prefetchNow(feature: FeatureContext, row: unknown): Promise<void> {
+  const repository = await chooseRepository(feature, row);
   if (!repository) return;
   const { name, path } = repository;
   const { results, failures } = await withProgress({ title: 'Prefetching', viewId: SYNC_VIEW }, (options) =>
-    services.link.call('prefetch', { path }, options),
+    feature.agent.call('prefetch', { path }, options),
   );
   if (failures.length > 0)
-    throw new DhtError(failures[0].code, `could not prefetch ${name}: ${failures[0].message}`);
+    throw DhtError.received(failures[0]).withMessage(`could not prefetch ${name}: ${failures[0].message}`);
   const refs = results.flatMap(({ moved }) => moved).length;
   const bytes = results.reduce((sum, result) => sum + result.bytes, 0);
-  mention(
+  showStatus(
     refs > 0 ? `Prefetched ${count(refs, 'ref')}, ${size(bytes)}` : `${name} has nothing new to prefetch`,
   );
 }
 
-async function setPaused(services: Services, row: unknown, paused: boolean): Promise<void> {
+async function setPaused(feature: FeatureContext, row: unknown, paused: boolean): Promise<void> {
   const otherwise = paused ? 'Prefetching is already paused.' : 'Prefetching is not paused.';
-  const repository = await chooseRepository(services, row, {
+  const repository = await chooseRepository(feature, row, {
     only: { test: ({ status }) => status?.paused !== paused, otherwise },
   });
-  if (repository) await services.link.call(paused ? 'pause' : 'resume', { path: repository.path });
+  if (repository) await feature.agent.call(paused ? 'pause' : 'resume', { path: repository.path });
 }
 
-export function registerPrefetchCommands(services: Services): vscode.Disposable[] {
+export function registerPrefetchCommands(feature: FeatureContext): vscode.Disposable[] {
   return [
-    command('gitDht.prefetch', (row) => prefetchNow(services, row)),
-    command('gitDht.pause', (row) => setPaused(services, row, true)),
-    command('gitDht.resume', (row) => setPaused(services, row, false)),
+    command('gitDht.prefetch', (row) => prefetchNow(feature, row)),
+    command('gitDht.pause', (row) => setPaused(feature, row, true)),
+    command('gitDht.resume', (row) => setPaused(feature, row, false)),
     rowCommand('gitDht.fetch', ({ repository, branch: { remote } }: BranchNode) =>
       withProgress({ title: 'Fetching', viewId: SYNC_VIEW }, async () => {
-        await services.workspace.worktreeOf(repository).fetch({ remote });
-        // This has the agent look at the refs now.
-        await services.link.call('status', { path: repository.path });
+        await feature.workspace.worktreeOf(repository).fetch({ remote });
+        // Asking for the status makes the agent read the refs again at once.
+        await feature.agent.call('status', { path: repository.path });
       }),
     ),
   ];

@@ -3,16 +3,16 @@ import { runPush, type Progress, type PushOutcome } from '../../agent/client/ind
 import { DhtError } from '../../shared/errors.ts';
 import { BRANCHES } from '../../shared/git/ref-name.ts';
 import type { GitRepository } from '../model/git-extension.ts';
-import type { Services } from '../services.ts';
+import type { FeatureContext } from '../feature.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';
 import { command } from '../ui/command.ts';
-import { mention, pick, withProgress } from '../ui/dialogs.ts';
+import { showStatus, pick, withProgress } from '../ui/dialogs.ts';
 
 const PROGRESS = /^(?:remote: )?([A-Z][a-z]+ [a-z]+): +(?:\d+% \((\d+)\/(\d+)\)|\d+)/;
 const NOISE = /^(Delta compression|Total \d|hint:|error: failed to push some refs)/;
 const MAX_REASON_LINES = 5;
 
-/** What follows `git push`: nothing if the branch has an upstream, else the remote that is to become it. */
+/** Returns the arguments of `git push`: none if the branch has an upstream, and otherwise those that set one. */
 async function destination(worktree: GitRepository): Promise<string[] | undefined> {
   await worktree.status();
   const { HEAD: { name, commit, upstream } = {}, remotes } = worktree.state;
@@ -34,7 +34,7 @@ function lastProgress(text: string): Progress | undefined {
   return match ? { phase: match[1], done: Number(match[2] ?? 0), total: Number(match[3] ?? 0) } : undefined;
 }
 
-/** The refs of `git push --porcelain`. */
+/** Parses the ref lines of `git push --porcelain`. */
 function refsIn(stdout: string): { flag: string; name: string; summary: string }[] {
   return [...stdout.matchAll(/^(.)\t.*:(?:refs\/heads\/)?(.*)\t(.*)$/gm)].map(([, flag, name, summary]) => ({
     flag,
@@ -52,17 +52,14 @@ function failure({ stdout, stderr }: PushOutcome): DhtError {
       `the remote's ${behind.name} has commits that yours lacks; pull, then push again`,
     );
   if (/Authentication failed|could not read (Username|Password)/.test(stderr))
-    return new DhtError(
-      'authentication-failed',
-      'the remote accepted no credentials; sign in, then push again',
-    );
-  // A hook may explain itself on either stream.
-  const said = [
+    return new DhtError('authentication-failed', 'authentication failed; sign in, then push again');
+  // A hook may print its reason on either stream.
+  const output = [
     ...stdout.split('\n').filter((line) => !/^(To |Done$|.\t)/.test(line)),
     ...stderr.split(/[\r\n]/),
   ];
   const reasons = [
-    ...said
+    ...output
       .filter((line) => line.trim() && !PROGRESS.test(line) && !NOISE.test(line))
       .map((line) => line.replace(/^(error|fatal): /, '')),
     ...refused.map(({ name, summary }) => `${name} ${summary}`),
@@ -73,16 +70,16 @@ function failure({ stdout, stderr }: PushOutcome): DhtError {
   );
 }
 
-async function push(services: Services, row: unknown): Promise<void> {
-  const repository = await chooseRepository(services, row, { unregistered: true });
+async function push(feature: FeatureContext, row: unknown): Promise<void> {
+  const repository = await chooseRepository(feature, row, { unregistered: true });
   if (!repository) return;
-  const worktree = services.workspace.worktreeOf(repository);
+  const worktree = feature.workspace.worktreeOf(repository);
   const target = await destination(worktree);
   if (!target) return;
   const outcome = await withProgress({ title: `Pushing ${repository.name}` }, ({ signal, onProgress }) =>
     runPush(['--porcelain', '--progress', ...target], {
       cwd: worktree.rootUri.fsPath,
-      helperPath: services.context.asAbsolutePath('dist/bin/git-remote-dht'),
+      helperPath: feature.context.asAbsolutePath('dist/bin/git-remote-dht'),
       signal,
       onStderr(text) {
         const progress = lastProgress(text);
@@ -92,11 +89,11 @@ async function push(services: Services, row: unknown): Promise<void> {
   ).finally(() => void worktree.status());
   if (outcome.status !== 0) throw failure(outcome);
   const moved = refsIn(outcome.stdout).filter(({ flag }) => flag !== '=');
-  mention(
+  showStatus(
     moved.length > 0 ? `Pushed ${moved.map(({ name }) => name).join(', ')}` : 'There was nothing new to push',
   );
 }
 
-export function registerPush(services: Services): vscode.Disposable[] {
-  return [command('gitDht.push', (row) => push(services, row))];
+export function registerPush(feature: FeatureContext): vscode.Disposable[] {
+  return [command('gitDht.push', (row) => push(feature, row))];
 }

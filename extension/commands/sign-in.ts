@@ -1,5 +1,6 @@
 import type * as vscode from 'vscode';
 import {
+  eraseCredentials,
   hasCredentialHelper,
   httpUrl,
   setCredentialHelper,
@@ -9,21 +10,21 @@ import {
 } from '../../agent/client/index.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
-import type { Services } from '../services.ts';
+import type { FeatureContext } from '../feature.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';
 import { command } from '../ui/command.ts';
-import { ask, confirm, mention, pick } from '../ui/dialogs.ts';
+import { ask, confirm, showStatus, notify, pick } from '../ui/dialogs.ts';
 
 const HELPERS = [
   { value: 'cache --timeout=86400', label: 'In memory', detail: 'For a day, or until this machine restarts' },
   { value: 'store', label: 'On disk', detail: 'Unencrypted, in a file that only you can read' },
 ].filter(({ value }) => process.platform !== 'win32' || value === 'store');
 
-export function isHttp({ url, via = url }: { url: string; via?: string }): boolean {
+function isHttp({ url, via = url }: { url: string; via?: string }): boolean {
   return /^(dht::)?https?:/i.test(via);
 }
 
-/** Asks for credentials and gives them to Git. False if the user gave up. */
+/** Asks for credentials and gives them to Git. Returns false if the user cancels. */
 export async function askCredentials(cwd: string, url: string): Promise<boolean> {
   const account = { cwd, url };
   const title = `Sign in to ${httpUrl(url).host}`;
@@ -43,13 +44,13 @@ export async function askCredentials(cwd: string, url: string): Promise<boolean>
   return true;
 }
 
-/** Does what may get the agent into `remote`. False if the user gave up. */
+/** Asks for what the agent needs to authenticate to a remote. Returns false if the user cancels. */
 async function provideLogin(
   { path, worktrees }: WorkspaceRepository,
   { url, untrusted }: RemoteStatus,
 ): Promise<boolean> {
   const http = isHttp({ url });
-  // Of a key or a host key, there is nothing to ask: the remote is only tried again.
+  // The editor cannot supply an SSH key or a host key, so an SSH remote is only tried again.
   if (!untrusted) return !http || askCredentials(path, url);
   const means = http ? 'credential helper' : 'ssh-agent and SSH setup';
   const detail = `Allow this if a fetch from ${url} never asks you to type, touch or confirm anything. Otherwise it would ask at each poll.\n\nThis sets ${TRUST_LOGIN} in the repository's Git configuration.`;
@@ -58,8 +59,8 @@ async function provideLogin(
   return true;
 }
 
-async function signIn(services: Services, row: unknown): Promise<void> {
-  const repository = await chooseRepository(services, row, {
+async function signIn(feature: FeatureContext, row: unknown): Promise<void> {
+  const repository = await chooseRepository(feature, row, {
     only: {
       test: ({ remotes }) => remotes.some(({ outcome }) => outcome === 'failed'),
       otherwise: 'No remote is asking for credentials.',
@@ -67,7 +68,7 @@ async function signIn(services: Services, row: unknown): Promise<void> {
   });
   if (!repository) return;
   const { path } = repository;
-  // A remote with a mirror is prefetched from there.
+  // A remote that has a mirror is prefetched from the mirror, so that is where to sign in.
   const remotes = repository.remotes.map((each) => ({ ...each, url: each.via ?? each.url }));
   const refusing = remotes.filter(({ pausedBy }) => pausedBy === 'credentials');
   const choices = (refusing.length > 0 ? refusing : remotes).map((value) => ({
@@ -77,14 +78,48 @@ async function signIn(services: Services, row: unknown): Promise<void> {
   }));
   const remote = choices.length === 1 ? choices[0].value : await pick('Choose a remote', choices);
   if (!remote || !(await provideLogin(repository, remote))) return;
-  const { failures } = await services.link.call('prefetch', { path });
+  const { failures } = await feature.agent.call('prefetch', { path });
   const failure = failures.find((each) => each.remote === remote.name);
   if (failure?.code === 'UNAUTHENTICATED' && !remote.untrusted && isHttp(remote))
-    throw new DhtError(failure.code, `${remote.url} refused this token`);
-  if (failure) throw new DhtError(failure.code, failure.message);
-  mention('Signed in');
+    throw DhtError.received(failure).withMessage(`${remote.url} refused this token`);
+  if (failure) throw DhtError.received(failure);
+  showStatus('Signed in');
 }
 
-export function registerSignIn(services: Services): vscode.Disposable[] {
-  return [command('gitDht.signIn', (row) => signIn(services, row))];
+function serverOf({ url, via = url }: { url: string; via?: string }): string {
+  return httpUrl(via).origin;
+}
+
+async function signOut(feature: FeatureContext, row: unknown): Promise<void> {
+  const repository = await chooseRepository(feature, row, {
+    only: { test: ({ remotes }) => remotes.some(isHttp), otherwise: 'No remote here uses a token.' },
+  });
+  if (!repository) return;
+  const choices = [...new Set(repository.remotes.filter(isHttp).map(serverOf))].map((value) => ({
+    value,
+    label: value,
+  }));
+  const server = choices.length === 1 ? choices[0].value : await pick('Sign out of which server?', choices);
+  if (!server) return;
+
+  let erased = false;
+  try {
+    // Each repository may have helpers of its own, and a token for its own path.
+    for (const { path, remotes } of feature.workspace.registered) {
+      for (const { name } of remotes.filter((remote) => isHttp(remote) && serverOf(remote) === server))
+        if (await eraseCredentials(path, name)) erased = true;
+    }
+  } finally {
+    await feature.agent.call('forgetCredentials', { url: server });
+  }
+  const { host } = new URL(server);
+  if (erased) showStatus(`Signed out of ${host}`);
+  else notify(`Git has no token for ${host}.`);
+}
+
+export function registerSignInCommands(feature: FeatureContext): vscode.Disposable[] {
+  return [
+    command('gitDht.signIn', (row) => signIn(feature, row)),
+    command('gitDht.signOut', (row) => signOut(feature, row)),
+  ];
 }

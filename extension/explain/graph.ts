@@ -7,7 +7,7 @@ const LANE = 18;
 export const ROW_HEIGHT = 26;
 const MIDDLE = ROW_HEIGHT / 2;
 
-/** The first that a commit has decides its shape. Each has its own, so that colour is never the only sign. */
+/** A commit is drawn by the first of these roles that it has. Each role has its own shape as well as a colour. */
 const ROLES: CommitRole[] = ['want', 'sent', 'frontier', 'have', 'skipped'];
 
 function describe(kind: ExchangeReport['kind']): Record<CommitRole, [name: string, meaning: string]> {

@@ -1,11 +1,12 @@
 import * as vscode from 'vscode';
-import type { AgentLink } from '../model/agent-link.ts';
+import { coalesce } from '../../shared/async/coalesce.ts';
+import type { AgentConnection } from '../model/agent-connection.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
-import type { Services } from '../services.ts';
+import type { FeatureContext } from '../feature.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';
 import { command } from '../ui/command.ts';
-import { explain } from '../ui/errors.ts';
-import { plain } from '../ui/text.ts';
+import { describeError } from '../ui/errors.ts';
+import { plainText } from '../ui/text.ts';
 import { emptyPage } from './page.ts';
 import { describeExchange, notice, type Report } from './report.ts';
 
@@ -17,12 +18,15 @@ class ExplainPanel {
   readonly panel: vscode.WebviewPanel;
   private readonly name: string;
   private readonly path: string;
-  private loading = false;
-  private outdated = false;
   private closed = false;
+  private readonly refresh = coalesce(async () => {
+    if (this.closed || !this.panel.visible) return;
+    const { content, summary } = await this.load();
+    if (!this.closed) void this.panel.webview.postMessage({ content: content.source, summary });
+  });
 
   constructor(
-    private readonly link: AgentLink,
+    private readonly agent: AgentConnection,
     { gitDir, name, path }: WorkspaceRepository,
   ) {
     this.name = name;
@@ -33,13 +37,13 @@ class ExplainPanel {
       enableFindWidget: true,
       localResourceRoots: [],
     };
-    const title = plain(`Explain Sync: ${name}`);
+    const title = plainText(`Explain Sync: ${name}`);
     this.panel = vscode.window.createWebviewPanel('gitDht.explain', title, vscode.ViewColumn.Active, options);
     const subscriptions = vscode.Disposable.from(
-      // A hidden page is unloaded, and asks again when it is back.
+      // The editor unloads a hidden page, which asks for its content again when it is shown.
       this.panel.webview.onDidReceiveMessage(() => this.refresh()),
-      link.onDidChange(() => this.refresh()),
-      link.onEvent((event) => event.type === 'exchange' && event.gitDir === gitDir && this.refresh()),
+      agent.onDidChange(() => this.refresh()),
+      agent.onEvent((event) => event.type === 'exchange' && event.gitDir === gitDir && this.refresh()),
     );
     this.panel.onDidDispose(() => {
       this.closed = true;
@@ -48,40 +52,27 @@ class ExplainPanel {
     this.panel.webview.html = emptyPage();
   }
 
-  /** Events that come during a load are served together by one more. */
-  private async refresh(): Promise<void> {
-    this.outdated = true;
-    if (this.loading) return;
-    this.loading = true;
-    while (this.outdated && !this.closed && this.panel.visible) {
-      this.outdated = false;
-      const { content, summary } = await this.load();
-      if (!this.closed) void this.panel.webview.postMessage({ content: content.source, summary });
-    }
-    this.loading = false;
-  }
-
   private async load(): Promise<Report> {
-    const { link, name, path } = this;
-    if (link.state !== 'up')
-      return notice(name, link.state === 'down' ? AGENT_DOWN : 'The agent is starting.');
+    const { agent, name, path } = this;
+    if (agent.state !== 'up')
+      return notice(name, agent.state === 'down' ? AGENT_DOWN : 'The agent is starting.');
     try {
-      return describeExchange(name, await link.call('explain', { path }));
+      return describeExchange(name, await agent.call('explain', { path }));
     } catch (error) {
-      return notice(name, explain(error));
+      return notice(name, describeError(error));
     }
   }
 }
 
-export function registerExplain(services: Services): vscode.Disposable[] {
+export function registerExplain(feature: FeatureContext): vscode.Disposable[] {
   const panels = new Map<string, vscode.WebviewPanel>();
   return [
     command('gitDht.explain', async (row) => {
-      const repository = await chooseRepository(services, row, { unregistered: true });
+      const repository = await chooseRepository(feature, row, { unregistered: true });
       if (!repository) return;
       const { gitDir } = repository;
       if (panels.has(gitDir)) return panels.get(gitDir)!.reveal();
-      const { panel } = new ExplainPanel(services.link, repository);
+      const { panel } = new ExplainPanel(feature.agent, repository);
       panels.set(gitDir, panel);
       panel.onDidDispose(() => panels.delete(gitDir));
     }),

@@ -6,7 +6,7 @@ import {
   type Explanation,
 } from '../../agent/client/index.ts';
 import { size } from '../../shared/format.ts';
-import { when } from '../ui/text.ts';
+import { formatTime } from '../ui/text.ts';
 import { drawGraph } from './graph.ts';
 import { html, type Markup } from './markup.ts';
 
@@ -46,7 +46,7 @@ export function describeExchange(name: string, { exchange, graph }: Explanation)
       html`<dt>${label}</dt>
         <dd>${text}</dd>`,
   );
-  const summary = `${exchangeTitle(exchange)}, ${when(at)}, in ${milliseconds.toLocaleString('en-US')} ms`;
+  const summary = `${exchangeTitle(exchange)}, ${formatTime(at)}, in ${milliseconds.toLocaleString('en-US')} ms`;
   const content = html`<h1>${name}</h1>
     <p class="quiet">${summary}</p>
     <dl class="figures">${figures}</dl>

@@ -1,34 +1,37 @@
 import { isDeepStrictEqual } from 'node:util';
 import type * as vscode from 'vscode';
-import type { Services } from '../services.ts';
+import type { FeatureContext } from '../feature.ts';
 import { reportError } from '../ui/errors.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import { onSettingChange, setting } from '../model/settings.ts';
 
-/** The repositories that `gitDht.enabled` paused, as opposed to the user. */
+/** This key of the global state lists the repositories that were paused by `gitDht.enabled`, not by the user. */
 const PAUSED_BY_SETTING = 'pausedBySetting';
 
-/** Tells the agent this window's settings. Each value is sent once, so two windows that differ do not fight. */
-export function registerSettings({ context, link, workspace }: Services): vscode.Disposable[] {
+/** Sends this window's settings to the agent. Each value is sent once, so two windows cannot keep undoing each other. */
+export function registerSettings({ context, agent, workspace }: FeatureContext): vscode.Disposable[] {
   const applied = new WeakMap<WorkspaceRepository, { enabled: boolean; branches: string[] }>();
   const paused = new Set(context.globalState.get<string[]>(PAUSED_BY_SETTING));
 
   async function apply(repository: WorkspaceRepository): Promise<void> {
     const { status, gitDir, path, worktrees } = repository;
-    if (!status) return void applied.delete(repository);
+    if (!status) {
+      applied.delete(repository);
+      return;
+    }
     const enabled = setting('enabled');
     const branches = setting('branches', worktrees[0].rootUri);
     const before = applied.get(repository);
     applied.set(repository, { enabled, branches });
-    // A window without patterns leaves those alone that were set from a terminal.
+    // A window that has no branch patterns keeps the ones that were set from a terminal.
     if (![before?.branches ?? [], status.branches].some((known) => isDeepStrictEqual(known, branches)))
-      await link.call('setBranches', { path, branches });
+      await agent.call('setBranches', { path, branches });
     if (before?.enabled === enabled || (enabled ? !paused.has(gitDir) : status.paused)) return;
     if (enabled) paused.delete(gitDir);
     else paused.add(gitDir);
     await Promise.all([
       context.globalState.update(PAUSED_BY_SETTING, [...paused]),
-      link.call(enabled ? 'resume' : 'pause', { path }),
+      agent.call(enabled ? 'resume' : 'pause', { path }),
     ]);
   }
 

@@ -1,19 +1,19 @@
 import * as vscode from 'vscode';
 import { DhtError } from '../../shared/errors.ts';
-import type { Services } from '../services.ts';
+import type { FeatureContext } from '../feature.ts';
 import { reportError } from '../ui/errors.ts';
 import { onSettingChange, setting } from '../model/settings.ts';
 
 const GIB = 1024 ** 3;
 
-/** Gives the agent the cache size. While the setting is left alone, a limit from the command line stands. */
-export function registerCacheSize({ link }: Services): vscode.Disposable[] {
+/** Sends the cache size to the agent. If the user has not set it, a limit from the command line stays in effect. */
+export function registerCacheSize({ agent }: FeatureContext): vscode.Disposable[] {
   const isSet = (): boolean =>
     vscode.workspace.getConfiguration('gitDht').inspect('cacheSize')?.globalValue !== undefined;
   let due = isSet();
 
   async function apply(): Promise<void> {
-    if (!due || link.state !== 'up') return;
+    if (!due || agent.state !== 'up') return;
     due = false;
     const size: unknown = setting('cacheSize');
     const limit = typeof size === 'number' ? Math.round(size * GIB) : NaN;
@@ -22,11 +22,11 @@ export function registerCacheSize({ link }: Services): vscode.Disposable[] {
         'invalid-setting',
         'the setting gitDht.cacheSize must be a number of GiB, 0 or more',
       );
-    await link.call('packCache', { limit });
+    await agent.call('packCache', { limit });
   }
 
   return [
-    link.onDidChange(() => apply().catch(reportError)),
+    agent.onDidChange(() => apply().catch(reportError)),
     onSettingChange('cacheSize', () => {
       due = true;
       apply().catch(reportError);

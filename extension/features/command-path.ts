@@ -1,9 +1,10 @@
-import { mkdir, rename, writeFile } from 'node:fs/promises';
+import { mkdir } from 'node:fs/promises';
 import { delimiter, join } from 'node:path';
 import type * as vscode from 'vscode';
 import { launcher } from '../../agent/client/index.ts';
+import { writeAtomically } from '../../platform/atomic-file.ts';
 import { onSettingChange, setting } from '../model/settings.ts';
-import type { Services } from '../services.ts';
+import type { FeatureContext } from '../feature.ts';
 import { reportError } from '../ui/errors.ts';
 
 export const HELPER = 'git-remote-dht';
@@ -13,11 +14,11 @@ export function searchPath(): string[] {
 }
 
 /** Puts the extension's own `git dht` and remote helper on PATH, while `gitDht.addCommandsToPath` is set. */
-export function registerCommandPath({ context }: Services): vscode.Disposable[] {
+export function registerCommandPath({ context }: FeatureContext): vscode.Disposable[] {
   const folder = join(context.globalStorageUri.fsPath, 'bin');
   const terminals = context.environmentVariableCollection;
 
-  /** The Git extension shares this process, and so its PATH. The user's own commands come first. */
+  /** The Git extension runs in this process and so sees its PATH. Our folder goes last, after the user's commands. */
   async function applySetting(): Promise<void> {
     const wanted = setting('addCommandsToPath');
     if (wanted !== searchPath().includes(folder))
@@ -28,12 +29,12 @@ export function registerCommandPath({ context }: Services): vscode.Disposable[] 
     if (!wanted) return terminals.delete('PATH');
     terminals.description = 'Adds git dht and the helper for dht:: remotes';
     terminals.append('PATH', delimiter + folder);
-    // Written at each start, because the paths of the editor and the extension change with their versions.
+    // The launchers are written at each start, because the paths of the editor and the extension change with their versions.
     await mkdir(folder, { recursive: true });
     for (const name of [HELPER, 'git-dht']) {
-      const draft = join(folder, `.${name}.${process.pid}`);
-      await writeFile(draft, launcher(context.asAbsolutePath(`dist/bin/${name}`)), { mode: 0o755 });
-      await rename(draft, join(folder, name));
+      const script = launcher(context.asAbsolutePath(`dist/bin/${name}`));
+      const temporary = join(folder, `.${name}.${process.pid}`);
+      await writeAtomically(join(folder, name), script, { mode: 0o755, temporary });
     }
   }
 

@@ -1,6 +1,6 @@
 import * as vscode from 'vscode';
 import type { ClusterEvent, RemoteStatus } from '../../agent/client/index.ts';
-import type { AgentLink } from './agent-link.ts';
+import type { AgentConnection } from './agent-connection.ts';
 import type { WorkspaceRepository } from './repository.ts';
 import type { Workspace } from './workspace.ts';
 
@@ -8,30 +8,30 @@ type Topic = ClusterEvent['type'];
 
 const METHODS = { health: 'watchHealth', packs: 'watchPacks' } as const;
 
-/** One remote of one repository, with the latest that the agent has said of its cluster. */
-export interface Source<T extends Topic> {
+/** One remote of one repository, with the agent's latest report on its cluster. */
+export interface WatchedRemote<T extends Topic> {
   key: string;
   /** The repository's name, with the remote's if it has several. */
   name: string;
   repository: WorkspaceRepository;
   scope: { path: string; remote: string };
   latest?: Extract<ClusterEvent, { type: T }>;
-  /** Why the agent does not watch it. */
+  /** The error with which the agent refused to watch this remote. */
   failure?: unknown;
 }
 
-/** A remote that has never answered counts only if none has, unless it is known to be a plain one. */
+/** Lists the remotes to show: the plain ones and those that have answered, or all of them if none has answered. */
 function clusterRemotes({ remotes }: WorkspaceRepository): RemoteStatus[] {
-  const proven = remotes.filter(({ lastSuccess, state }) => lastSuccess !== undefined || state === 'live');
-  return remotes.filter((remote) => proven.length === 0 || proven.includes(remote) || remote.plain);
+  const answered = remotes.filter(({ lastSuccess, state }) => lastSuccess !== undefined || state === 'live');
+  return remotes.filter((remote) => answered.length === 0 || answered.includes(remote) || remote.plain);
 }
 
-/** Has the agent report on this window's clusters, but only while someone looks. */
+/** Keeps one watch call open for each remote of this window while it is active, which is while its view is visible. */
 export class ClusterWatch<T extends Topic> implements vscode.Disposable {
-  sources: Source<T>[] = [];
+  sources: WatchedRemote<T>[] = [];
 
   private readonly changes = new vscode.EventEmitter<void>();
-  private readonly calls = new Map<Source<T>, AbortController>();
+  private readonly calls = new Map<WatchedRemote<T>, AbortController>();
   private readonly subscriptions: vscode.Disposable[];
   private active = false;
 
@@ -39,19 +39,21 @@ export class ClusterWatch<T extends Topic> implements vscode.Disposable {
 
   constructor(
     private readonly topic: T,
-    private readonly link: AgentLink,
+    private readonly agent: AgentConnection,
     private readonly workspace: Workspace,
   ) {
     this.subscriptions = [
       this.changes,
       workspace.onDidChange(() => this.reconcile()),
-      // The calls have ended with the agent, even if the next one brings the same repositories.
-      link.onDidChange(() => link.state === 'up' || this.stopAll()),
-      link.onEvent((event) => event.type === topic && this.receive(event as Source<T>['latest'] & object)),
+      // The calls end when the agent stops, so they must be made again even if the repositories are the same.
+      agent.onDidChange(() => agent.state === 'up' || this.stopAll()),
+      agent.onEvent(
+        (event) => event.type === topic && this.receive(event as WatchedRemote<T>['latest'] & object),
+      ),
     ];
   }
 
-  /** Starts afresh, or stops. */
+  /** Ends all watch calls and, if `active`, makes new ones. */
   setActive(active: boolean): void {
     this.active = active;
     this.stopAll();
@@ -91,17 +93,17 @@ export class ClusterWatch<T extends Topic> implements vscode.Disposable {
     if (unwatched.length > 0 || before.length !== this.sources.length) this.changes.fire();
   }
 
-  private start(source: Source<T>): void {
+  private start(source: WatchedRemote<T>): void {
     const aborter = new AbortController();
     this.calls.set(source, aborter);
-    this.link.call(METHODS[this.topic], source.scope, { signal: aborter.signal }).catch((error: unknown) => {
+    this.agent.call(METHODS[this.topic], source.scope, { signal: aborter.signal }).catch((error: unknown) => {
       if (aborter.signal.aborted) return;
       source.failure = error;
       this.changes.fire();
     });
   }
 
-  private stop(source: Source<T>): void {
+  private stop(source: WatchedRemote<T>): void {
     this.calls.get(source)?.abort();
     this.calls.delete(source);
     source.latest = source.failure = undefined;

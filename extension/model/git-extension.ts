@@ -8,12 +8,12 @@ export interface GitRepository {
     readonly remotes: { name: string; fetchUrl?: string; pushUrl?: string }[];
     readonly onDidChange: vscode.Event<void>;
   };
-  /** Makes the editor read the repository again. Call it after moving refs behind its back. */
+  /** Makes the editor read the repository again. Call it after changing refs outside this API. */
   status(): Promise<void>;
   fetch(options: { remote?: string }): Promise<void>;
   push(remote: string, refspec: string, setUpstream: boolean): Promise<void>;
   addRemote(name: string, url: string): Promise<void>;
-  /** In the repository's own configuration. */
+  /** Writes to the repository's own configuration. */
   setConfig(key: string, value: string): Promise<string>;
   removeRemote(name: string): Promise<void>;
 }
@@ -33,7 +33,7 @@ export interface GitExtension {
   getAPI(version: 1): GitApi;
 }
 
-/** Undefined if the user has disabled it. */
+/** Returns undefined if the user has disabled the Git extension. */
 export async function gitExtension(): Promise<GitExtension | undefined> {
   return vscode.extensions.getExtension<GitExtension>('vscode.git')?.activate();
 }

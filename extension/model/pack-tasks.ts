@@ -8,7 +8,7 @@ export class PackTasks implements vscode.Disposable {
 
   readonly onDidChange = this.changes.event;
 
-  /** What the row's task is doing. Undefined if it has none. */
+  /** Returns what the row's task is doing, or undefined if the row has no task. */
   phase(key: string): string | undefined {
     return this.running.get(key)?.phase;
   }

@@ -1,27 +1,27 @@
 import type { RefUpdateRecord } from '../../agent/client/index.ts';
-import type { AgentLink } from './agent-link.ts';
+import type { AgentConnection } from './agent-connection.ts';
 import type { WorkspaceRepository } from './repository.ts';
 
-/** Refs are ordered and marked by this many of the newest updates. */
+/** This many of the newest updates are read to order the refs and to show their last change. */
 const RECENT_UPDATES = 200;
 
 export interface ListedRef {
   ref: string;
-  /** Absent if it has been deleted. */
+  /** A deleted ref has no id. */
   id?: string;
-  /** Known only if it is recent. */
+  /** The ref's last update, if that is among the recent ones. */
   latest?: RefUpdateRecord;
 }
 
-/** The default branch, then the refs that changed lately, deleted ones too, then the others. */
+/** Lists the default branch, then the refs that were changed or deleted recently, then the others. */
 export async function listRefs(
-  link: AgentLink,
+  agent: AgentConnection,
   { path }: WorkspaceRepository,
   { search, limit }: { search: string; limit: number },
 ): Promise<{ refs: ListedRef[]; total: number }> {
   const [live, { updates }] = await Promise.all([
-    link.call('clusterRefs', { path, search, limit }),
-    link.call('history', { path, search, limit: RECENT_UPDATES }),
+    agent.call('clusterRefs', { path, search, limit }),
+    agent.call('history', { path, search, limit: RECENT_UPDATES }),
   ]);
   const refs = new Map<string, ListedRef>(live.refs.slice(0, 1).map((first) => [first.ref, first]));
   for (const latest of updates) {
@@ -32,16 +32,16 @@ export async function listRefs(
   return { refs: [...refs.values()].slice(0, limit), total: live.total + deleted };
 }
 
-/** The newest updates of one ref: `limit` of them, and one more if there is one. */
+/** Lists up to `limit + 1` of a ref's newest updates. The extra one shows the caller that there are more. */
 export async function listUpdates(
-  link: AgentLink,
+  agent: AgentConnection,
   { path }: WorkspaceRepository,
   { ref, limit }: { ref: string; limit: number },
 ): Promise<RefUpdateRecord[]> {
   const updates: RefUpdateRecord[] = [];
   let page: string | undefined;
   do {
-    const answer = await link.call('history', { path, ref, page, limit: limit + 1 - updates.length });
+    const answer = await agent.call('history', { path, ref, page, limit: limit + 1 - updates.length });
     updates.push(...answer.updates);
     page = answer.nextPage;
   } while (page && updates.length <= limit);

@@ -1,26 +1,26 @@
 import { basename } from 'node:path';
 import type { RemoteStatus, RepositoryStatus } from '../../agent/client/index.ts';
-import type { AgentLink } from './agent-link.ts';
+import type { AgentConnection } from './agent-connection.ts';
 import type { GitRepository } from './git-extension.ts';
 
-/** The agent's state of a repository, with its two reasons to pause told apart. */
+/** A repository's state in the agent, except that a pause for lack of credentials is `signedOut`. */
 export type Condition = RepositoryStatus['state'] | 'signedOut' | 'unregistered';
 
 /** A repository that is open in this window. Its worktrees count as one, as they do for the agent. */
 export class WorkspaceRepository {
-  /** Never empty. */
+  /** There is always at least one worktree. */
   worktrees: GitRepository[] = [];
-  /** The remotes that could be prefetched, as found while it was not registered. */
+  /** The remotes that could be prefetched. They are looked up only while the repository is not registered. */
   offered: string[] | undefined;
-  /** A command is about to register it, so there is nothing to ask. */
+  /** A command is about to register the repository, so the first-run notice must not offer that too. */
   connecting = false;
 
   constructor(
     readonly gitDir: string,
-    private readonly link: AgentLink,
+    private readonly agent: AgentConnection,
   ) {}
 
-  /** For the agent's `path` parameter. */
+  /** The value for the `path` parameter of the agent's methods. */
   get path(): string {
     return this.worktrees[0].rootUri.fsPath;
   }
@@ -29,17 +29,17 @@ export class WorkspaceRepository {
     return basename(this.status?.path ?? this.path);
   }
 
-  /** Undefined unless it is registered and the agent is up. */
+  /** The status is undefined unless the repository is registered and the agent is up. */
   get status(): RepositoryStatus | undefined {
-    return this.link.statuses.get(this.gitDir);
+    return this.agent.statuses.get(this.gitDir);
   }
 
-  /** Its remotes that the agent prefetches from. */
+  /** The remotes that the agent prefetches from. */
   get remotes(): RemoteStatus[] {
     return this.status?.remotes.filter(({ state }) => state !== 'ignored') ?? [];
   }
 
-  /** None of its remotes is on a cluster. */
+  /** Whether the repository has only plain remotes, and so none on a cluster. */
   get plain(): boolean {
     const { remotes } = this;
     return (

@@ -13,7 +13,7 @@ export function setting<K extends keyof Settings>(key: K, scope?: vscode.Uri): S
   return vscode.workspace.getConfiguration('gitDht', scope).get<Settings[K]>(key)!;
 }
 
-/** Writes where the value in effect comes from: the workspace's settings, else the user's. */
+/** Writes to the workspace's settings if they hold the key, and otherwise to the user's. */
 export async function changeSetting<K extends keyof Settings>(key: K, value: Settings[K]): Promise<void> {
   const configuration = vscode.workspace.getConfiguration('gitDht');
   await configuration.update(key, value, configuration.inspect(key)?.workspaceValue === undefined);

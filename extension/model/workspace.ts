@@ -1,10 +1,10 @@
 import * as vscode from 'vscode';
-import type { AgentLink } from './agent-link.ts';
+import type { AgentConnection } from './agent-connection.ts';
 import { gitExtension, type GitApi, type GitRepository } from './git-extension.ts';
 import { WorkspaceRepository } from './repository.ts';
 import { onSettingChange, setting } from './settings.ts';
 
-/** The value of the context key `gitDht.state`. In the last three, a repository is registered. */
+/** The value of the context key `gitDht.state`. The last three mean that a repository is registered. */
 export type WorkspaceState =
   | 'off'
   | 'starting'
@@ -16,9 +16,12 @@ export type WorkspaceState =
   | 'offline'
   | 'ready';
 
-/** The repositories of this window, joined with what the agent says of them. */
+/**
+ * The repositories of this window, with their status in the agent. After `start`, it lists them again whenever the
+ * Git extension opens or closes one and whenever the agent starts or stops.
+ */
 export class Workspace implements vscode.Disposable {
-  /** Empty while the agent is down, because it is the agent that identifies them. */
+  /** The list is empty while the agent is down, because only the agent maps a worktree to its repository. */
   repositories: WorkspaceRepository[] = [];
 
   private readonly changes = new vscode.EventEmitter<WorkspaceRepository | undefined>();
@@ -44,13 +47,13 @@ export class Workspace implements vscode.Disposable {
   /** Fires when the editor has read a worktree's branch and remotes again. */
   readonly onDidChangeWorktree = this.worktreeChanges.event;
 
-  constructor(private readonly link: AgentLink) {}
+  constructor(private readonly agent: AgentConnection) {}
 
   start(): void {
-    const { link } = this;
+    const { agent } = this;
     this.subscriptions.push(
-      link.onDidChange(() => this.rescan()),
-      link.onEvent((event) => {
+      agent.onDidChange(() => this.rescan()),
+      agent.onEvent((event) => {
         if (event.type !== 'status' && event.type !== 'unregistered') return;
         const repository = this.find(event.type === 'status' ? event.repository.gitDir : event.gitDir);
         if (repository) this.changed(repository);
@@ -64,7 +67,7 @@ export class Workspace implements vscode.Disposable {
     });
   }
 
-  /** Those that the agent prefetches. */
+  /** The repositories that the agent prefetches. */
   get registered(): WorkspaceRepository[] {
     return setting('enabled') ? this.repositories.filter(({ status }) => status) : [];
   }
@@ -74,14 +77,14 @@ export class Workspace implements vscode.Disposable {
     return this.git?.repositories.filter(({ rootUri }) => rootUri.scheme === 'file') ?? [];
   }
 
-  /** That of the last active editor that was in one, else the first that is registered. */
+  /** The repository whose file was last in the active editor, or else the first registered one. */
   get active(): WorkspaceRepository | undefined {
     const { repositories, registered } = this;
     return repositories.find((each) => this.activeIn(each)) ?? registered.at(0) ?? repositories.at(0);
   }
 
   get state(): WorkspaceState {
-    const { registered, repositories, link } = this;
+    const { registered, repositories, agent } = this;
     if (!setting('enabled')) return 'off';
     if (registered.length > 0) {
       const shared = (['signedOut', 'offline'] as const).find((state) =>
@@ -91,8 +94,8 @@ export class Workspace implements vscode.Disposable {
     }
     if (this.searching || this.git?.state === 'uninitialized') return 'starting';
     if (this.worktrees.length === 0) return 'noRepository';
-    if (link.state === 'down') return 'agentDown';
-    if (link.state === 'starting' || this.pendingScans > 0) return 'starting';
+    if (agent.state === 'down') return 'agentDown';
+    if (agent.state === 'starting' || this.pendingScans > 0) return 'starting';
     return repositories.some(({ offered }) => offered?.length) ? 'notPrefetching' : 'noRemote';
   }
 
@@ -158,9 +161,9 @@ export class Workspace implements vscode.Disposable {
 
   /** A window without a repository starts no agent. */
   private connect(): void {
-    // The link keeps its failure, and the views show it.
-    if (this.worktrees.length > 0 && setting('enabled')) this.link.start().catch(() => {});
-    else void this.link.join();
+    // The connection records a failure to start, and the views show it.
+    if (this.worktrees.length > 0 && setting('enabled')) this.agent.start().catch(() => {});
+    else void this.agent.join();
     this.rescan();
   }
 
@@ -175,20 +178,20 @@ export class Workspace implements vscode.Disposable {
 
   private async scan(): Promise<void> {
     const groups = new Map<string, GitRepository[]>();
-    for (const worktree of this.link.state === 'up' ? this.worktrees : []) {
+    for (const worktree of this.agent.state === 'up' ? this.worktrees : []) {
       const gitDir = await this.identify(worktree.rootUri.fsPath);
       if (gitDir) groups.set(gitDir, [...(groups.get(gitDir) ?? []), worktree]);
     }
     this.repositories = [...groups]
       .map(([gitDir, worktrees]) =>
-        Object.assign(this.find(gitDir) ?? new WorkspaceRepository(gitDir, this.link), { worktrees }),
+        Object.assign(this.find(gitDir) ?? new WorkspaceRepository(gitDir, this.agent), { worktrees }),
       )
       .sort((a, b) => a.name.localeCompare(b.name));
   }
 
   private async identify(path: string): Promise<string | undefined> {
     const gitDir =
-      this.gitDirs.get(path) ?? (await this.link.call('locate', { path }).catch(() => undefined))?.gitDir;
+      this.gitDirs.get(path) ?? (await this.agent.call('locate', { path }).catch(() => undefined))?.gitDir;
     if (gitDir) this.gitDirs.set(path, gitDir);
     return gitDir;
   }

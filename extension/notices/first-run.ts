@@ -1,16 +1,16 @@
 import type * as vscode from 'vscode';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import { changeSetting, onSettingChange, setting } from '../model/settings.ts';
-import type { Services } from '../services.ts';
+import type { FeatureContext } from '../feature.ts';
 import { inform } from '../ui/dialogs.ts';
 import { reportError } from '../ui/errors.ts';
 
 /** Finds the repositories that have a remote but are not registered, and offers once to prefetch each. */
-export function registerFirstRun({ context, link, workspace }: Services): vscode.Disposable[] {
+export function registerFirstRun({ context, agent, workspace }: FeatureContext): vscode.Disposable[] {
   const probed = new WeakMap<WorkspaceRepository, string>();
 
-  /** True the first time only. */
-  function isNew({ gitDir }: WorkspaceRepository): boolean {
+  /** Records that the repository has been seen, and returns whether this was the first time. */
+  function markSeen({ gitDir }: WorkspaceRepository): boolean {
     const key = `offered:${gitDir}`;
     if (context.globalState.get(key)) return false;
     void context.globalState.update(key, true);
@@ -18,20 +18,28 @@ export function registerFirstRun({ context, link, workspace }: Services): vscode
   }
 
   async function consider(repository: WorkspaceRepository): Promise<void> {
-    // One that was ever registered is not offered after it is unregistered.
-    if (repository.status) return void isNew(repository);
+    if (repository.status) {
+      // A repository that the user unregisters later must not be offered again.
+      markSeen(repository);
+      return;
+    }
     const policy = setting('newRepositories');
     const urls = JSON.stringify(repository.worktrees[0].state.remotes);
     if (!setting('enabled') || policy === 'ignore' || probed.get(repository) === urls) return;
     probed.set(repository, urls);
     const { path, name } = repository;
     const { remotes = [], plain = [] } =
-      (await link.call('clusterRemotes', { path }).catch(() => undefined)) ?? {};
-    // The remotes have changed meanwhile, and are being looked at again.
+      (await agent.call('clusterRemotes', { path }).catch(() => undefined)) ?? {};
+    // If the remotes have changed meanwhile, a later call is probing them.
     if (probed.get(repository) !== urls) return;
     repository.offered = [...remotes, ...plain];
     workspace.changed(repository);
-    if (repository.offered.length === 0 || repository.status || repository.connecting || !isNew(repository))
+    if (
+      repository.offered.length === 0 ||
+      repository.status ||
+      repository.connecting ||
+      !markSeen(repository)
+    )
       return;
     const offer =
       remotes.length > 0
@@ -40,7 +48,7 @@ export function registerFirstRun({ context, link, workspace }: Services): vscode
     const question = `${offer} Your branches and files stay as they are.`;
     const answer = policy === 'prefetch' ? 'Prefetch' : await inform(question, 'Prefetch', 'Always', 'No');
     if (answer === 'Always') await changeSetting('newRepositories', 'prefetch');
-    if (answer && answer !== 'No') await (await link.start()).call('register', { path });
+    if (answer && answer !== 'No') await (await agent.start()).call('register', { path });
   }
 
   const considerAll = (): void => {

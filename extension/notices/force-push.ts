@@ -3,13 +3,13 @@ import type { ForcedUpstream } from '../../agent/client/index.ts';
 import { count } from '../../shared/format.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import { changeSetting, setting } from '../model/settings.ts';
-import type { Services } from '../services.ts';
+import type { FeatureContext } from '../feature.ts';
 import { warn } from '../ui/dialogs.ts';
 import { openChanges } from '../ui/diff.ts';
 import { reportError } from '../ui/errors.ts';
 
-export function registerForcePushNotice({ link, workspace }: Services): vscode.Disposable[] {
-  /** Upstreams with a notice that is still open. */
+export function registerForcePushNotice({ agent, workspace }: FeatureContext): vscode.Disposable[] {
+  /** The upstream branches whose notice is still open. */
   const open = new Set<string>();
 
   async function notify(repository: WorkspaceRepository, forced: ForcedUpstream): Promise<void> {
@@ -26,11 +26,15 @@ export function registerForcePushNotice({ link, workspace }: Services): vscode.D
     open.delete(key);
     if (chosen === "Don't Show Again") await changeSetting('notices.forcePush', false);
     else if (chosen)
-      await openChanges(link, { path: repository.path, from: oldId, to: newId }, `Force push to ${upstream}`);
+      await openChanges(
+        agent,
+        { path: repository.path, from: oldId, to: newId },
+        `Force push to ${upstream}`,
+      );
   }
 
   return [
-    link.onEvent((event) => {
+    agent.onEvent((event) => {
       if (event.type !== 'upstreamForced') return;
       const repository = workspace.find(event.gitDir);
       if (repository) notify(repository, event).catch(reportError);

@@ -2,7 +2,7 @@ import { ask } from './dialogs.ts';
 
 const EXAMPLE = 'https://HOST/TEAM/NAME.git';
 
-function complaint(text: string): string | undefined {
+function checkHttpUrl(text: string): string | undefined {
   if (!/^https?:\/\/\S+$/i.test(text) || !URL.canParse(text)) return `Enter a URL such as ${EXAMPLE}`;
   const { pathname, password } = new URL(text);
   if (pathname === '/') return `Add the repository's name, as in ${EXAMPLE}`;
@@ -11,9 +11,9 @@ function complaint(text: string): string | undefined {
 
 const SSH = /^(ssh:\/\/[^\s/]+\/|[\w.-]+@[\w.-]+:)\S+$/;
 
-/** The URL of a repository on a cluster or, with `anyHost`, anywhere. */
+/** Asks for the URL of a repository on a cluster or, with `anyHost`, on any Git host. */
 export function askUrl(title: string, prompt: string, { anyHost = false } = {}): Promise<string | undefined> {
   const check = (text: string): string | undefined =>
-    anyHost && SSH.test(text) ? undefined : complaint(text);
+    anyHost && SSH.test(text) ? undefined : checkHttpUrl(text);
   return ask({ title, prompt, placeholder: EXAMPLE, check });
 }

@@ -1,27 +1,27 @@
 import * as vscode from 'vscode';
 import { WorkspaceRepository } from '../model/repository.ts';
-import type { Services } from '../services.ts';
-import { inform, pick } from './dialogs.ts';
+import type { FeatureContext } from '../feature.ts';
+import { inform, notify, pick } from './dialogs.ts';
 
 export interface Requirement {
   /** Also offers the repositories that the agent does not prefetch. */
   unregistered?: boolean;
-  /** Narrows the choice, with what to say if that leaves none. */
+  /** Offers only the repositories that pass `test`, and shows `otherwise` if none does. */
   only?: { test: (repository: WorkspaceRepository) => boolean; otherwise: string };
 }
 
 /**
- * The repository that a command is for: that of the row it was run on, or the only one, or the one that the
- * user picks. It starts the agent first. Undefined if there is none, and then the user has been told why.
+ * Starts the agent and returns the repository that a command applies to: that of the row it was run on, the only
+ * one, or the one that the user picks. If there is none, it tells the user why and returns undefined.
  */
 export async function chooseRepository(
-  { link, workspace }: Services,
+  { agent, workspace }: FeatureContext,
   row?: unknown,
   { unregistered, only }: Requirement = {},
 ): Promise<WorkspaceRepository | undefined> {
   if (workspace.worktrees.length === 0)
     return suggest('No Git repository is open in this window.', 'Clone', 'gitDht.clone');
-  await link.start();
+  await agent.start();
   await workspace.settled();
   const { repository } = (row ?? {}) as { repository?: unknown };
   if (repository instanceof WorkspaceRepository) return repository;
@@ -30,7 +30,7 @@ export async function chooseRepository(
   if (known.length === 0)
     return suggest('No repository here is prefetched.', 'Start Prefetching', 'gitDht.start');
   const candidates = known.filter((each) => only?.test(each) ?? true);
-  if (only && candidates.length === 0) return void inform(only.otherwise);
+  if (only && candidates.length === 0) return notify(only.otherwise);
   if (candidates.length === 1) return candidates[0];
   const { active } = workspace;
   return pick(

@@ -1,13 +1,13 @@
 import * as vscode from 'vscode';
 import { reportError } from './errors.ts';
 import { recoverRow } from './forgotten-rows.ts';
-import { Slot } from './slot.ts';
+import { TreeElement } from './tree-element.ts';
 
-/** Registers a command whose failure is reported. Run on a row, it gets the row's node. */
+/** Registers a command whose failure is reported. When it is run on a row, it is given the row's node. */
 export function command<T>(id: string, run: (argument?: T) => unknown): vscode.Disposable {
   return vscode.commands.registerCommand(id, async (argument?: unknown) => {
     try {
-      await run((argument instanceof Slot ? argument.node : argument) as T | undefined);
+      await run((argument instanceof TreeElement ? argument.node : argument) as T | undefined);
     } catch (error) {
       reportError(error);
     }

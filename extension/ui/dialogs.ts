@@ -2,28 +2,33 @@
 import * as vscode from 'vscode';
 import type { CallOptions, Progress } from '../../agent/client/index.ts';
 import { size } from '../../shared/format.ts';
-import { plain, plainLines } from './text.ts';
+import { plainText, plainLines } from './text.ts';
 
 const STATUS_MS = 5000;
 
-/** Resolves with the button that was chosen, perhaps never: await it only if there are buttons. */
+/** Shows a notification that has no buttons. */
+export function notify(message: string): undefined {
+  void inform(message);
+}
+
+/** Resolves with the button that the user chooses. It stays pending for as long as the notification is ignored. */
 export async function inform<T extends string>(message: string, ...buttons: T[]): Promise<T | undefined> {
-  return vscode.window.showInformationMessage(plain(message), ...buttons);
+  return vscode.window.showInformationMessage(plainText(message), ...buttons);
 }
 
 export async function warn<T extends string>(message: string, ...buttons: T[]): Promise<T | undefined> {
-  return vscode.window.showWarningMessage(plain(message), ...buttons);
+  return vscode.window.showWarningMessage(plainText(message), ...buttons);
 }
 
-/** A passing word in the status bar, for a result that needs no notification. */
-export function mention(message: string): void {
-  vscode.window.setStatusBarMessage(plain(message), STATUS_MS);
+/** Shows a message in the status bar for a few seconds, for a result that needs no notification. */
+export function showStatus(message: string): void {
+  vscode.window.setStatusBarMessage(plainText(message), STATUS_MS);
 }
 
-/** A modal question. */
+/** Asks a question in a modal dialog. */
 export async function confirm(question: string, detail: string, button: string): Promise<boolean> {
   const options = { modal: true, detail: plainLines(detail) };
-  return (await vscode.window.showWarningMessage(plain(question), options, button)) === button;
+  return (await vscode.window.showWarningMessage(plainText(question), options, button)) === button;
 }
 
 export interface Choice<T> {
@@ -38,13 +43,13 @@ export interface Choice<T> {
 export async function pick<T>(prompt: string, choices: Choice<T>[]): Promise<T | undefined> {
   const items = choices.map(({ value, label, description, detail, icon }) => ({
     value,
-    label: plain(label),
-    description: description && plain(description),
-    detail: detail && plain(detail),
+    label: plainText(label),
+    description: description && plainText(description),
+    detail: detail && plainText(detail),
     iconPath: icon ? new vscode.ThemeIcon(icon) : undefined,
   }));
-  // The list before it gives the focus back as it closes, which could otherwise close this one too.
-  const options = { placeHolder: plain(prompt), matchOnDescription: true, ignoreFocusOut: true };
+  // A previous list returns the focus as it closes, which would close this one too without `ignoreFocusOut`.
+  const options = { placeHolder: plainText(prompt), matchOnDescription: true, ignoreFocusOut: true };
   return (await vscode.window.showQuickPick(items, options))?.value;
 }
 
@@ -58,19 +63,19 @@ export interface Question {
   check?: (answer: string) => string | undefined;
 }
 
-/** The trimmed answer, or undefined if the user gave up. */
+/** Returns the trimmed answer, or undefined if the user cancels. */
 export async function ask(question: Question): Promise<string | undefined> {
   const { title, prompt, placeholder, value, password, check } = question;
   const answer = await vscode.window.showInputBox({
-    title: plain(title),
-    prompt: plain(prompt),
+    title: plainText(title),
+    prompt: plainText(prompt),
     placeHolder: placeholder,
     value,
     password,
     ignoreFocusOut: true,
     validateInput(text) {
-      const complaint = check?.(text.trim());
-      return complaint && plain(complaint);
+      const problem = check?.(text.trim());
+      return problem && plainText(problem);
     },
   });
   return answer?.trim();
@@ -82,7 +87,7 @@ export async function withProgress<T>(
   work: (options: Required<CallOptions>) => Promise<T>,
 ): Promise<T> {
   const location = viewId ? { viewId } : vscode.ProgressLocation.Notification;
-  return vscode.window.withProgress({ title: plain(title), location, cancellable }, (bar, token) => {
+  return vscode.window.withProgress({ title: plainText(title), location, cancellable }, (bar, token) => {
     const aborter = new AbortController();
     const cancellation = token.onCancellationRequested(() => aborter.abort());
     let shown = 0;
@@ -91,7 +96,7 @@ export async function withProgress<T>(
       const parts = [phase, percent !== undefined && `${percent}%`, bytes && size(bytes)];
       const increment = Math.max(0, (percent ?? 0) - shown);
       shown += increment;
-      bar.report({ message: plain(parts.filter(Boolean).join(', ')), increment: increment || undefined });
+      bar.report({ message: plainText(parts.filter(Boolean).join(', ')), increment: increment || undefined });
     };
     return work({ signal: aborter.signal, onProgress }).finally(() => void cancellation.dispose());
   });

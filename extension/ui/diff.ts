@@ -2,9 +2,9 @@ import { posix } from 'node:path';
 import * as vscode from 'vscode';
 import type { ChangedFile, FileVersion } from '../../agent/client/index.ts';
 import { size } from '../../shared/format.ts';
-import type { AgentLink } from '../model/agent-link.ts';
-import { inform } from './dialogs.ts';
-import { plain, shortId } from './text.ts';
+import type { AgentConnection } from '../model/agent-connection.ts';
+import { notify } from './dialogs.ts';
+import { plainText, shortId } from './text.ts';
 
 export const BLOB_SCHEME = 'git-dht';
 
@@ -31,22 +31,26 @@ export async function openFileDiff({ path, from, to }: Comparison, file: Changed
   const name = filePath(file);
   const title = `${posix.basename(name)} (${from ? `${shortId(from)} ↔ ` : ''}${shortId(to)})`;
   const sides = [file.before, file.after].map((version) => blobUri(path, name, version));
-  await vscode.commands.executeCommand('vscode.diff', ...sides, plain(title), { preserveFocus: true });
+  await vscode.commands.executeCommand('vscode.diff', ...sides, plainText(title), { preserveFocus: true });
 }
 
 /** Opens all the differences in one editor. */
-export async function openChanges(link: AgentLink, comparison: Comparison, title: string): Promise<void> {
+export async function openChanges(
+  agent: AgentConnection,
+  comparison: Comparison,
+  title: string,
+): Promise<void> {
   const { path, from, to } = comparison;
-  const client = await link.start();
+  const client = await agent.start();
   const { files, total } = await client.call('changedFiles', { path, from, to, limit: MAX_FILES_AT_ONCE });
-  if (total === 0) return void inform(`${title} changes no files.`);
+  if (total === 0) return notify(`${title} changes no files.`);
   const resources = files.map((file) =>
     [file.after ?? file.before, file.before, file.after].map(
       (version) => version && blobUri(path, version.path, version),
     ),
   );
   const part = total > files.length ? `, first ${files.length} of ${total} files` : '';
-  await vscode.commands.executeCommand('vscode.changes', plain(title + part), resources);
+  await vscode.commands.executeCommand('vscode.changes', plainText(title + part), resources);
 }
 
 function refuse(uri: vscode.Uri): never {
@@ -54,7 +58,7 @@ function refuse(uri: vscode.Uri): never {
 }
 
 /** Serves the sides of a diff as bytes, so that the editor treats encodings, images and binary files as usual. */
-export function blobFileSystem(link: AgentLink): vscode.FileSystemProvider {
+export function blobFileSystem(agent: AgentConnection): vscode.FileSystemProvider {
   return {
     onDidChangeFile: () => vscode.Disposable.from(),
     watch: () => vscode.Disposable.from(),
@@ -63,7 +67,7 @@ export function blobFileSystem(link: AgentLink): vscode.FileSystemProvider {
       const { repository, id, mode } = JSON.parse(uri.query) as Partial<FileVersion> & { repository: string };
       if (!id) return new Uint8Array();
       if (mode === SUBMODULE_MODE) return Buffer.from(`Subproject commit ${id}\n`);
-      const content = await (await link.start()).call('fileContent', { path: repository, id });
+      const content = await (await agent.start()).call('fileContent', { path: repository, id });
       if (content.base64 !== undefined) return Buffer.from(content.base64, 'base64');
       return Buffer.from(`This file of ${size(content.size)} is too large to show. Use: git show ${id}\n`);
     },

@@ -1,44 +1,44 @@
 // When the editor redraws a row, it forgets all the rows below until it has asked for them again, although they
 // stay on the screen. A button or menu item that is chosen meanwhile reaches its command without a row.
 import { contributes } from '../package.json';
-import { inform, pick } from './dialogs.ts';
-import type { Slot } from './slot.ts';
+import { notify, pick } from './dialogs.ts';
+import type { TreeElement } from './tree-element.ts';
 
-/** Longer than the editor takes to redraw, and than a menu usually stays open. */
+/** How long a forgotten row is kept. This is longer than a redraw takes, and than a menu usually stays open. */
 const MEMORY_MS = 30_000;
 
-interface Trace {
+interface ForgottenRow {
   at: number;
-  /** The menus that it has had. */
+  /** The context values that the row has been drawn with. They decide which menu items it had. */
   contexts: Set<string>;
 }
 
-/** The oldest first. */
-const traces = new Map<Slot, Trace>();
+/** The row that was forgotten longest ago comes first. */
+const forgottenRows = new Map<TreeElement, ForgottenRow>();
 
-function recent(): Map<Slot, Trace> {
-  for (const [slot, { at }] of traces) {
+function recent(): Map<TreeElement, ForgottenRow> {
+  for (const [element, { at }] of forgottenRows) {
     if (performance.now() - at < MEMORY_MS) break;
-    traces.delete(slot);
+    forgottenRows.delete(element);
   }
-  return traces;
+  return forgottenRows;
 }
 
 /** Notes that the editor may forget a row, which it drew with the menus of `drawnContext`. */
-export function noteForgotten(slot: Slot, drawnContext = ''): void {
-  const contexts = recent().get(slot)?.contexts ?? new Set();
-  traces.delete(slot);
-  traces.set(slot, { at: performance.now(), contexts: contexts.add(drawnContext) });
+export function noteForgotten(element: TreeElement, drawnContext = ''): void {
+  const contexts = recent().get(element)?.contexts ?? new Set();
+  forgottenRows.delete(element);
+  forgottenRows.set(element, { at: performance.now(), contexts: contexts.add(drawnContext) });
 }
 
-/** What leaves the top level, such as a repository that was closed, is not there to be acted on. */
-function isOpen({ lineage }: Slot): boolean {
+/** Whether the row's top-level ancestor is still listed. A command must not act on a repository that was closed. */
+function isOpen({ lineage }: TreeElement): boolean {
   const [top, root] = lineage.slice(-2);
   return root.children?.includes(top) ?? false;
 }
 
-export function wasForgotten(slot: Slot): boolean {
-  return recent().has(slot) && isOpen(slot);
+export function wasForgotten(element: TreeElement): boolean {
+  return recent().has(element) && isOpen(element);
 }
 
 /** Whether the manifest puts `command` on a row of this context. */
@@ -49,12 +49,12 @@ function offers(command: string, context: string): boolean {
   });
 }
 
-/** The row on which `command` was chosen: the only forgotten one that had it, or else the one the user names. */
-export async function recoverRow(command: string): Promise<Slot | undefined> {
-  const candidates = [...recent()].flatMap(([slot, { contexts }]) =>
-    isOpen(slot) && [...contexts].some((context) => offers(command, context)) ? [slot] : [],
+/** Finds the row on which `command` was chosen. If several forgotten rows had that command, it asks the user. */
+export async function recoverRow(command: string): Promise<TreeElement | undefined> {
+  const candidates = [...recent()].flatMap(([element, { contexts }]) =>
+    isOpen(element) && [...contexts].some((context) => offers(command, context)) ? [element] : [],
   );
-  if (candidates.length === 0) return void inform('That row is no longer in the view.');
+  if (candidates.length === 0) return notify('That row is no longer in the view.');
   if (candidates.length === 1) return candidates[0];
   return pick(
     'The view changed just as you chose. Which row did you mean?',

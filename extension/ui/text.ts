@@ -3,10 +3,10 @@ import { printable } from '../../shared/bytes.ts';
 const ZERO_WIDTH_SPACE = '\u200b';
 
 /**
- * One line that the editor shows as it is. Even in plain strings it would draw `$(name)` as an icon, and
+ * Makes text one line that the editor shows literally. The editor would draw `$(name)` as an icon, and
  * `[label](command:…)` as a link, so an invisible character goes before those brackets.
  */
-export function plain(text: string): string {
+export function plainText(text: string): string {
   return printable(text.replace(/\s*\n\s*/g, ' ')).replace(/([$\]])\(/g, `$1${ZERO_WIDTH_SPACE}(`);
 }
 
@@ -14,19 +14,19 @@ export function plain(text: string): string {
 export function plainLines(text: string): string {
   return text
     .split(/\r?\n/)
-    .map((line) => plain(line.replaceAll('\t', '    ')))
+    .map((line) => plainText(line.replaceAll('\t', '    ')))
     .join('\n');
 }
 
-/** One of the agent's messages, which are written for a terminal, as a sentence. */
+/** Turns one of the agent's messages, which are written for a terminal, into a sentence. */
 export function sentence(message: string): string {
   return message
     .replace(/^[a-z]+(?= )/, (word) => word[0].toUpperCase() + word.slice(1))
     .replace(/(?<![.?!])$/, '.');
 }
 
-/** The time of day for today, else the date too. Unlike "5 minutes ago", it stays true without a timer. */
-export function when(time: number): string {
+/** Gives the time of day, with the date unless it is today. Unlike "5 minutes ago", it stays true without a timer. */
+export function formatTime(time: number): string {
   const date = new Date(time);
   const today = date.toDateString() === new Date().toDateString();
   return date.toLocaleString(undefined, { dateStyle: today ? undefined : 'medium', timeStyle: 'short' });

@@ -1,10 +1,11 @@
-import { Slot } from './slot.ts';
+import { coalesce } from '../../shared/async/coalesce.ts';
+import { TreeElement } from './tree-element.ts';
 import { leaf, type Children, type Row, type TreeNode } from './tree-node.ts';
 
 export interface TreeObserver {
-  /** A slot's row, or the list of its children, differs. `gone` are the slots that left it, at any depth. */
-  changed(slot: Slot, gone: Slot[]): void;
-  /** The row that stands for children who could not be listed. */
+  /** The row or the list of its children has changed. `gone` holds the descendants that were removed. */
+  changed(element: TreeElement, gone: TreeElement[]): void;
+  /** Returns the row to show in place of children that could not be listed. */
   failure(error: unknown): Row;
   /** The user is waiting for `work`. */
   busy(work: Promise<void>): void;
@@ -12,76 +13,73 @@ export interface TreeObserver {
 
 /** The rows of a view. It lists them again in the background, and reports only what differs. */
 export class TreeModel {
-  readonly root: Slot;
+  readonly root: TreeElement;
 
   constructor(
     id: string,
     roots: (limit: number) => Children | Promise<Children>,
     private readonly observer: TreeObserver,
   ) {
-    this.root = new Slot({ key: id, row: () => ({ label: '' }), children: roots });
+    this.root = new TreeElement({ key: id, row: () => ({ label: '' }), children: roots });
   }
 
-  async childrenOf(slot: Slot): Promise<Slot[]> {
-    if (!slot.children) await (slot.listing ?? this.list(slot));
-    return slot.children!;
+  async childrenOf(element: TreeElement): Promise<TreeElement[]> {
+    if (!element.children) await (element.listing?.first ?? this.list(element));
+    return element.children!;
   }
 
-  /** Lists again all that was ever asked for. A slow listing holds up only the rows below it. */
-  update(slot = this.root): void {
-    if (slot.children || slot.listing) void this.list(slot);
+  /** Lists again all children that have ever been asked for. A slow listing delays only the rows below it. */
+  update(element = this.root): void {
+    if (element.listing) void this.list(element);
   }
 
-  /** Resolves after the listing that is under way, or else after a new one. */
-  private list(slot: Slot): Promise<void> {
-    slot.outdated = slot.listing !== undefined;
-    return (slot.listing ??= this.nodesOf(slot).then((nodes) => {
-      slot.listing = undefined;
-      this.merge(slot, nodes);
-      if (slot.outdated) void this.list(slot);
-    }));
+  private list(element: TreeElement): Promise<void> {
+    if (element.listing) return element.listing.again();
+    const again = coalesce(async () => this.merge(element, await this.nodesOf(element)));
+    element.listing = { first: again(), again };
+    return element.listing.first;
   }
 
-  private async nodesOf(slot: Slot): Promise<TreeNode[]> {
-    const { node, limit } = slot;
+  private async nodesOf(element: TreeElement): Promise<TreeNode[]> {
+    const { node, limit } = element;
     try {
       const children = (await node.children?.(limit)) ?? [];
-      slot.failed = false;
+      element.failed = false;
       if (Array.isArray(children)) return children;
       const { nodes, more, total } = children;
       if (!more) return nodes;
       const description = total === undefined ? undefined : `${nodes.length} of ${total.toLocaleString()}`;
       const next = leaf('\0more', { label: 'Show more', description, icon: 'ellipsis' });
-      return [...nodes, { ...next, open: () => this.extend(slot, limit * 2) }];
+      return [...nodes, { ...next, open: () => this.extend(element, limit * 2) }];
     } catch (error) {
-      slot.failed = true;
+      element.failed = true;
       return [leaf('\0error', this.observer.failure(error))];
     }
   }
 
-  private extend(slot: Slot, limit: number): void {
-    slot.limit = limit;
-    this.observer.busy(this.list(slot).then(() => slot.listing));
+  private extend(element: TreeElement, limit: number): void {
+    element.limit = limit;
+    this.observer.busy(this.list(element));
   }
 
-  private merge(parent: Slot, nodes: TreeNode[]): void {
+  private merge(parent: TreeElement, nodes: TreeNode[]): void {
     const before = parent.children;
-    const known = new Map(before?.map((slot) => [slot.node.key, slot]));
-    const redrawn: Slot[] = [];
+    const known = new Map(before?.map((element) => [element.node.key, element]));
+    const redrawn: TreeElement[] = [];
     parent.children = nodes.map((node) => {
-      const slot = known.get(node.key);
-      if (!slot) return new Slot(node, parent);
+      const element = known.get(node.key);
+      if (!element) return new TreeElement(node, parent);
       known.delete(node.key);
-      const settled = node.basis !== undefined && node.basis === slot.node.basis;
-      if (slot.fill(node)) redrawn.push(slot);
-      if (!settled || [slot, ...slot.descendants].some(({ failed }) => failed)) this.update(slot);
-      return slot;
+      const unchanged = node.childrenKey !== undefined && node.childrenKey === element.node.childrenKey;
+      if (element.setNode(node)) redrawn.push(element);
+      if (!unchanged || [element, ...element.descendants].some(({ failed }) => failed)) this.update(element);
+      return element;
     });
     if (!before) return;
-    if (before.length !== nodes.length || parent.children.some((slot, at) => slot !== before[at])) {
-      const gone = [...known.values()].flatMap((slot) => [slot, ...slot.descendants]);
+    if (before.length !== nodes.length || parent.children.some((element, at) => element !== before[at])) {
+      const gone = [...known.values()].flatMap((element) => [element, ...element.descendants]);
       this.observer.changed(parent, gone);
     }
-    for (const slot of redrawn) this.observer.changed(slot, []);
+    for (const element of redrawn) this.observer.changed(element, []);
   }
 }

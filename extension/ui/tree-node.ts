@@ -1,7 +1,7 @@
-// What a view is made of. Nodes are cheap values, made anew for each listing.
+// A view is a tree of nodes. Nodes are cheap values, and each listing makes new ones.
 import type * as vscode from 'vscode';
 
-/** The theme colours of a row that is in trouble. */
+/** The theme colours of a row that reports a problem. */
 export const WARNING = 'list.warningForeground';
 export const ERROR = 'list.errorForeground';
 
@@ -18,7 +18,7 @@ export interface Row {
   /** The `viewItem` of menus. */
   context?: string;
   expanded?: boolean;
-  /** For screen readers, if the label and description leave something to the icon. */
+  /** The text for screen readers, where the icon says something that the label and description do not. */
   spoken?: string;
 }
 
@@ -26,18 +26,18 @@ export interface Row {
 export type Children = TreeNode[] | { nodes: TreeNode[]; more: boolean; total?: number };
 
 export interface TreeNode {
-  /** Unique among its siblings, and the same in each listing, so that selection and expansion last. */
+  /** The key is unique among siblings and the same in each listing, so that selection and expansion are kept. */
   readonly key: string;
-  /** All that its descendants depend on. While it stays the same, they are not listed again. */
-  readonly basis?: string;
+  /** Everything that the descendants depend on. While this stays the same, they are not listed again. */
+  readonly childrenKey?: string;
   row(): Row;
-  /** If there may be many, the first `limit`. A failure is shown as a row. */
+  /** Lists the children, or the first `limit` if there may be many. A failure is shown as a row. */
   children?(limit: number): Children | Promise<Children>;
   /** Runs on a click or Enter. */
   open?(): unknown;
 }
 
-/** A node that only shows something. */
+/** Makes a node that has no children and no action. */
 export function leaf(key: string, row: Row): TreeNode {
   return { key, row: () => row };
 }

@@ -1,14 +1,14 @@
 import * as vscode from 'vscode';
 import { command } from './command.ts';
-import { explain } from './errors.ts';
+import { describeError } from './errors.ts';
 import { noteForgotten, wasForgotten } from './forgotten-rows.ts';
-import type { Slot } from './slot.ts';
-import { plain, plainLines } from './text.ts';
+import type { TreeElement } from './tree-element.ts';
+import { plainText, plainLines } from './text.ts';
 import { TreeModel } from './tree-model.ts';
 import { ERROR, type Children, type Row } from './tree-node.ts';
 
-/** How long a row that has gone may still be on the screen. */
-const LINGER_MS = 30_000;
+/** How long a removed row may still be on the screen. */
+const REMOVED_ROW_MS = 30_000;
 /** The editor asks for the children of an expanded row well within this time. */
 const EXPANSION_MS = 300;
 /** The editor gathers changes until they pause, and has redrawn for them well within this time of the last. */
@@ -19,36 +19,37 @@ let openers = 0;
 /**
  * A view of nodes. When `roots` gives none, the manifest's welcome text shows.
  *
- * The editor forgets the rows below one that it redraws, until it has asked for them again. So it is told only of
- * real changes, and only once the answers are ready; and what the user does in the moment that remains is made good.
+ * When the editor redraws a row, it forgets the rows below until it has asked for them again. To keep that time
+ * short, the tree reports only real changes, and only after it has listed the new children. A click or an expansion
+ * that still falls into that time is recovered.
  */
-export class Tree implements vscode.TreeDataProvider<Slot>, vscode.Disposable {
-  readonly view: vscode.TreeView<Slot>;
+export class Tree implements vscode.TreeDataProvider<TreeElement>, vscode.Disposable {
+  readonly view: vscode.TreeView<TreeElement>;
 
   private readonly model: TreeModel;
-  private readonly changes = new vscode.EventEmitter<Slot[] | undefined>();
+  private readonly changes = new vscode.EventEmitter<TreeElement[] | undefined>();
   private readonly subscriptions: vscode.Disposable[];
-  /** Changes that the editor has yet to hear of. */
-  private readonly changed = new Set<Slot>();
-  /** Changes that it has heard of, and may not have redrawn for. */
-  private heard = { slots: new WeakSet<Slot>(), until: 0 };
-  /** Those whose children the editor is waiting for, and whether it has redrawn them since it asked. */
-  private readonly awaited = new Set<{ slot: Slot; overtaken: boolean }>();
-  private readonly drawn = new WeakMap<Slot, Row>();
-  private readonly expanding = new Set<Slot>();
-  private readonly openers = new Map<Slot, { id: string; registration: vscode.Disposable }>();
+  /** The changes that have not been reported to the editor yet. */
+  private readonly changed = new Set<TreeElement>();
+  /** The changes that have been reported, and that the editor may not have redrawn yet. */
+  private reported = { elements: new WeakSet<TreeElement>(), until: 0 };
+  /** The editor's pending requests for children. A request is stale if its row has been redrawn since. */
+  private readonly awaited = new Set<{ element: TreeElement; stale: boolean }>();
+  private readonly drawn = new WeakMap<TreeElement, Row>();
+  private readonly expanding = new Set<TreeElement>();
+  private readonly openers = new Map<TreeElement, { id: string; registration: vscode.Disposable }>();
   private outdated = false;
 
   readonly onDidChangeTreeData = this.changes.event;
 
   constructor(viewId: string, roots: (limit: number) => Children | Promise<Children>) {
     this.model = new TreeModel(viewId, roots, {
-      changed: (slot, gone) => {
+      changed: (element, gone) => {
         this.forget(gone);
-        this.retire(gone);
-        this.redraw(slot);
+        this.disposeOpeners(gone);
+        this.redraw(element);
       },
-      failure: (error) => ({ label: explain(error), icon: 'error', color: ERROR }),
+      failure: (error) => ({ label: describeError(error), icon: 'error', color: ERROR }),
       busy: (work) => void vscode.window.withProgress({ location: { viewId } }, () => work),
     });
     const view = (this.view = vscode.window.createTreeView(viewId, { treeDataProvider: this }));
@@ -67,43 +68,43 @@ export class Tree implements vscode.TreeDataProvider<Slot>, vscode.Disposable {
     if (!this.outdated) this.model.update();
   }
 
-  getParent({ parent }: Slot): Slot | undefined {
+  getParent({ parent }: TreeElement): TreeElement | undefined {
     return parent === this.model.root ? undefined : parent;
   }
 
-  async getChildren(slot = this.model.root): Promise<Slot[]> {
-    this.expanding.delete(slot);
-    if (slot.children) return slot.children;
-    const request = { slot, overtaken: false };
+  async getChildren(element = this.model.root): Promise<TreeElement[]> {
+    this.expanding.delete(element);
+    if (element.children) return element.children;
+    const request = { element, stale: false };
     this.awaited.add(request);
-    const children = await this.model.childrenOf(slot);
+    const children = await this.model.childrenOf(element);
     this.awaited.delete(request);
-    // The editor would file these under a row that it has dropped, and then refuse their ids as duplicates.
-    if (request.overtaken) this.changed.add(slot);
-    this.announce();
-    return request.overtaken ? [] : children;
+    // The editor would attach the answer to a row that it has dropped, and later refuse the same ids as duplicates.
+    if (request.stale) this.changed.add(element);
+    this.reportChanges();
+    return request.stale ? [] : children;
   }
 
-  getTreeItem(slot: Slot): vscode.TreeItem {
-    for (const request of this.awaited) request.overtaken ||= request.slot.lineage.includes(slot);
-    this.drawn.set(slot, slot.row);
-    if (slot.parent?.lineage.some((above) => this.awaitsRedraw(above))) this.forget([slot]);
-    const { label, description, tooltip, icon, color, resource, context, expanded, spoken } = slot.row;
+  getTreeItem(element: TreeElement): vscode.TreeItem {
+    for (const request of this.awaited) request.stale ||= request.element.lineage.includes(element);
+    this.drawn.set(element, element.row);
+    if (element.parent?.lineage.some((above) => this.awaitsRedraw(above))) this.forget([element]);
+    const { label, description, tooltip, icon, color, resource, context, expanded, spoken } = element.row;
     const { None, Collapsed, Expanded } = vscode.TreeItemCollapsibleState;
     const summary = [label, description].filter(Boolean).join(', ');
     return {
-      id: slot.id,
-      label: plain(label),
-      description: description && plain(description),
+      id: element.id,
+      label: plainText(label),
+      description: description && plainText(description),
       tooltip: plainLines(tooltip ?? summary),
       iconPath: icon
         ? new vscode.ThemeIcon(icon, color ? new vscode.ThemeColor(color) : undefined)
         : undefined,
       resourceUri: resource,
       contextValue: context,
-      command: slot.node.open && { command: this.openerOf(slot), title: '' },
-      collapsibleState: slot.node.children ? (expanded ? Expanded : Collapsed) : None,
-      accessibilityInformation: { label: plain(spoken ?? summary) },
+      command: element.node.open && { command: this.openerOf(element), title: '' },
+      collapsibleState: element.node.children ? (expanded ? Expanded : Collapsed) : None,
+      accessibilityInformation: { label: plainText(spoken ?? summary) },
     };
   }
 
@@ -112,71 +113,74 @@ export class Tree implements vscode.TreeDataProvider<Slot>, vscode.Disposable {
     for (const { registration } of this.openers.values()) registration.dispose();
   }
 
-  private redraw(slot: Slot): void {
-    this.changed.add(slot);
-    this.announce();
+  private redraw(element: TreeElement): void {
+    this.changed.add(element);
+    this.reportChanges();
   }
 
-  /** Soon, so that one listing makes one redraw. A redraw above an awaited row waits, with its rows forgotten. */
-  private announce(): void {
+  /**
+   * Reports the changes after this turn of the event loop, so that one listing causes one redraw. A change above a
+   * pending request is held back, because its redraw would wait for that request with its rows forgotten.
+   */
+  private reportChanges(): void {
     setImmediate(() => {
-      const held = [...this.awaited].flatMap(({ slot }) => slot.lineage);
-      const due = [...this.changed].filter((slot) => !held.includes(slot));
-      for (const slot of due) {
-        this.changed.delete(slot);
-        this.expectRedraw(slot);
+      const held = [...this.awaited].flatMap(({ element }) => element.lineage);
+      const due = [...this.changed].filter((element) => !held.includes(element));
+      for (const element of due) {
+        this.changed.delete(element);
+        this.expectRedraw(element);
       }
       if (due.length > 0) this.changes.fire(due.includes(this.model.root) ? undefined : due);
     });
   }
 
-  /** That will lose the rows below `slot`: those drawn so far, and those drawn until it comes. */
-  private expectRedraw(slot: Slot): void {
+  /** Notes that a redraw will make the editor forget the rows below `element`, even those that it draws until then. */
+  private expectRedraw(element: TreeElement): void {
     const now = performance.now();
-    const slots = now < this.heard.until ? this.heard.slots : new WeakSet<Slot>();
-    this.heard = { slots: slots.add(slot), until: now + REDRAW_MS };
-    this.forget(slot.descendants);
+    const elements = now < this.reported.until ? this.reported.elements : new WeakSet<TreeElement>();
+    this.reported = { elements: elements.add(element), until: now + REDRAW_MS };
+    this.forget(element.descendants);
   }
 
-  private awaitsRedraw(slot: Slot): boolean {
-    return performance.now() < this.heard.until && this.heard.slots.has(slot);
+  private awaitsRedraw(element: TreeElement): boolean {
+    return performance.now() < this.reported.until && this.reported.elements.has(element);
   }
 
-  private forget(slots: Slot[]): void {
-    for (const slot of slots) {
-      const row = this.drawn.get(slot);
-      if (row) noteForgotten(slot, row.context);
+  private forget(elements: TreeElement[]): void {
+    for (const element of elements) {
+      const row = this.drawn.get(element);
+      if (row) noteForgotten(element, row.context);
     }
   }
 
-  /** A command of the row's own. The editor would drop the arguments of a shared one along with the row. */
-  private openerOf(slot: Slot): string {
-    const known = this.openers.get(slot);
+  /** Gives each row a command of its own, because the editor forgets a shared command's arguments with the row. */
+  private openerOf(element: TreeElement): string {
+    const known = this.openers.get(element);
     if (known) return known.id;
     const id = `_gitDht.openRow.${++openers}`;
-    this.openers.set(slot, { id, registration: command(id, () => slot.node.open?.()) });
+    this.openers.set(element, { id, registration: command(id, () => element.node.open?.()) });
     return id;
   }
 
-  private retire(gone: Slot[]): void {
-    const openable = gone.filter((slot) => this.openers.has(slot));
+  private disposeOpeners(gone: TreeElement[]): void {
+    const openable = gone.filter((element) => this.openers.has(element));
     if (openable.length === 0) return;
     setTimeout(() => {
-      for (const slot of openable) {
-        this.openers.get(slot)?.registration.dispose();
-        this.openers.delete(slot);
+      for (const element of openable) {
+        this.openers.get(element)?.registration.dispose();
+        this.openers.delete(element);
       }
-    }, LINGER_MS).unref();
+    }, REMOVED_ROW_MS).unref();
   }
 
-  /** A redraw that is under way closes the row again, and then the editor never asks for its children. */
-  private keepExpanded(slot: Slot): void {
-    if (!wasForgotten(slot)) return;
-    this.expanding.add(slot);
+  /** Expands a row again if a redraw has collapsed it before the editor asked for its children. */
+  private keepExpanded(element: TreeElement): void {
+    if (!wasForgotten(element)) return;
+    this.expanding.add(element);
     setTimeout(() => {
-      if (!this.expanding.delete(slot) || !this.view.visible) return;
+      if (!this.expanding.delete(element) || !this.view.visible) return;
       // This waits for the redraw, and fails if the row has gone.
-      this.view.reveal(slot, { expand: true, select: false }).then(undefined, () => {});
+      this.view.reveal(element, { expand: true, select: false }).then(undefined, () => {});
     }, EXPANSION_MS);
   }
 }

@@ -1,9 +1,9 @@
 import { posix } from 'node:path';
 import * as vscode from 'vscode';
 import type { ChangedFile, CommitSummary } from '../../agent/client/index.ts';
-import type { AgentLink } from '../model/agent-link.ts';
+import type { AgentConnection } from '../model/agent-connection.ts';
 import { BLOB_SCHEME, filePath, openFileDiff, type Comparison } from '../ui/diff.ts';
-import { shortId, when } from '../ui/text.ts';
+import { shortId, formatTime } from '../ui/text.ts';
 import { leaf, type Children, type Row, type TreeNode } from '../ui/tree-node.ts';
 
 /** A row whose context has the word `changes` gets Open Changes, and one with `id` gets Copy Commit ID. */
@@ -12,41 +12,45 @@ export interface ChangesNode extends TreeNode {
 }
 
 /** The commits of `from..to`. */
-export async function commitNodes(link: AgentLink, range: Comparison, limit: number): Promise<Children> {
+export async function commitNodes(
+  agent: AgentConnection,
+  range: Comparison,
+  limit: number,
+): Promise<Children> {
   const { path, from, to } = range;
-  const { commits, more } = await link.call('commits', { path, from, to, limit });
-  return { nodes: commits.map((commit) => new CommitNode(link, path, commit)), more };
+  const { commits, more } = await agent.call('commits', { path, from, to, limit });
+  return { nodes: commits.map((commit) => new CommitNode(agent, path, commit)), more };
 }
 
 /** The files that differ between two commits. */
-async function fileNodes(link: AgentLink, comparison: Comparison, limit: number): Promise<Children> {
+async function fileNodes(agent: AgentConnection, comparison: Comparison, limit: number): Promise<Children> {
   const { path, from, to } = comparison;
-  const { files, total } = await link.call('changedFiles', { path, from, to, limit });
+  const { files, total } = await agent.call('changedFiles', { path, from, to, limit });
   if (total === 0) return [leaf('none', { label: 'No files changed' })];
   return { nodes: files.map((file) => new FileNode(comparison, file)), more: total > files.length, total };
 }
 
 class CommitNode implements ChangesNode {
   readonly key: string;
-  readonly basis: string;
+  readonly childrenKey: string;
   readonly comparison: Comparison;
 
   constructor(
-    private readonly link: AgentLink,
+    private readonly agent: AgentConnection,
     path: string,
     private readonly commit: CommitSummary,
   ) {
     this.key = commit.id;
     this.comparison = { path, from: commit.parents.at(0), to: commit.id };
-    this.basis = JSON.stringify(this.comparison);
+    this.childrenKey = JSON.stringify(this.comparison);
   }
 
   row(): Row {
     const { id, parents, author, email, at, subject, body } = this.commit;
-    const heading = `${shortId(id)}, ${author} <${email}>, ${when(at)}`;
+    const heading = `${shortId(id)}, ${author} <${email}>, ${formatTime(at)}`;
     return {
       label: subject || shortId(id),
-      description: `${author}, ${when(at)}`,
+      description: `${author}, ${formatTime(at)}`,
       tooltip: [heading, subject, body].filter(Boolean).join('\n\n'),
       icon: parents.length > 1 ? 'git-merge' : 'git-commit',
       context: 'commit changes id',
@@ -54,7 +58,7 @@ class CommitNode implements ChangesNode {
   }
 
   children(limit: number): Promise<Children> {
-    return fileNodes(this.link, this.comparison, limit);
+    return fileNodes(this.agent, this.comparison, limit);
   }
 }
 

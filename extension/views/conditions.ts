@@ -1,9 +1,9 @@
-// How a repository's condition reads, in the Sync view and in the status bar.
+// The words and icons for a repository's condition, in the Sync view and in the status bar.
 import type { Condition, WorkspaceRepository } from '../model/repository.ts';
-import { sentence, when } from '../ui/text.ts';
+import { sentence, formatTime } from '../ui/text.ts';
 import { ERROR, WARNING } from '../ui/tree-node.ts';
 
-interface Look {
+interface Appearance {
   word: string;
   icon: string;
   color?: string;
@@ -11,7 +11,7 @@ interface Look {
   advice?: string;
 }
 
-const LOOKS: Record<Condition, Look> = {
+const APPEARANCES: Record<Condition, Appearance> = {
   live: { word: 'Live', icon: 'cloud' },
   connecting: { word: 'Connecting', icon: 'loading~spin' },
   paused: { word: 'Paused', icon: 'debug-pause' },
@@ -43,34 +43,34 @@ const LOOKS: Record<Condition, Look> = {
   },
 };
 
-/** What reads differently without a cluster. */
-const PLAIN_LOOKS: Partial<Record<Condition, Partial<Look>>> = {
+/** The words that differ for a repository that has only plain remotes. */
+const PLAIN_APPEARANCES: Partial<Record<Condition, Partial<Appearance>>> = {
   live: { word: 'Watching' },
   offline: { advice: 'Cannot reach the remote; retrying' },
   signedOut: { advice: 'Sign in to the remote to prefetch' },
   missing: { advice: 'The remote has no such repository' },
 };
 
-export function lookOf({ condition, plain }: WorkspaceRepository): Look {
+export function appearanceOf({ condition, plain }: WorkspaceRepository): Appearance {
   // A newer agent may know more states.
-  const look = LOOKS[condition] ?? { word: condition, icon: 'question' };
-  return plain ? { ...look, ...PLAIN_LOOKS[condition] } : look;
+  const appearance = APPEARANCES[condition] ?? { word: condition, icon: 'question' };
+  return plain ? { ...appearance, ...PLAIN_APPEARANCES[condition] } : appearance;
 }
 
 export function lastSynced({ lastSuccess }: WorkspaceRepository): string {
-  return lastSuccess ? `last synced ${when(lastSuccess)}` : 'never synced';
+  return lastSuccess ? `last synced ${formatTime(lastSuccess)}` : 'never synced';
 }
 
-/** Each remote, with its last success and, apart from it, its last failure. */
+/** Describes each remote, with its last success and its last failure, for a tooltip. */
 export function details(repository: WorkspaceRepository): string {
   const remotes = repository.remotes.map(({ name, url, via, outcome, lastSuccess, lastFailure }) => {
     const lines = [
       `${name}: ${url}${via ? `, via ${via}` : ''}`,
-      lastSuccess ? `Last synced ${when(lastSuccess)}` : 'Never synced',
+      lastSuccess ? `Last synced ${formatTime(lastSuccess)}` : 'Never synced',
     ];
     if (outcome === 'failed' && lastFailure)
-      lines.push(`Failed ${when(lastFailure.at)}: ${sentence(lastFailure.message)}`);
+      lines.push(`Failed ${formatTime(lastFailure.at)}: ${sentence(lastFailure.message)}`);
     return lines.join('\n');
   });
-  return [`${repository.name}: ${lookOf(repository).word}`, ...remotes].join('\n\n');
+  return [`${repository.name}: ${appearanceOf(repository).word}`, ...remotes].join('\n\n');
 }

@@ -10,13 +10,13 @@ import {
   type StoreReport,
 } from '../../agent/client/index.ts';
 import { count, size } from '../../shared/format.ts';
-import type { Source } from '../model/cluster-watch.ts';
+import type { WatchedRemote } from '../model/cluster-watch.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
-import { sentence, when } from '../ui/text.ts';
+import { sentence, formatTime } from '../ui/text.ts';
 import { ERROR, leaf, WARNING, type Row, type TreeNode } from '../ui/tree-node.ts';
 import { factNodes } from './watched-tree.ts';
 
-const LOOKS = {
+const APPEARANCES = {
   healthy: { word: 'Healthy', icon: 'pass', color: 'testing.iconPassed' },
   degraded: { word: 'Degraded', icon: 'warning', color: WARNING },
   down: { word: 'Down', icon: 'error', color: ERROR },
@@ -24,14 +24,14 @@ const LOOKS = {
 
 const PLAIN_WORDS = { healthy: 'Reachable', degraded: 'Not prefetching', down: 'Unreachable' };
 
-const NODE_LOOKS: Record<NodeReport['state'], { word: string; color?: string }> = {
+const NODE_APPEARANCES: Record<NodeReport['state'], { word: string; color?: string }> = {
   up: { word: 'Up' },
   draining: { word: 'Stopping', color: WARNING },
   down: { word: 'Down', color: ERROR },
   refusing: { word: 'Refuses the agent', color: ERROR },
 };
 
-const MEMBER_LOOKS: Partial<Record<string, Pick<Row, 'icon' | 'color'>>> = {
+const MEMBER_APPEARANCES: Partial<Record<string, Pick<Row, 'icon' | 'color'>>> = {
   leader: { icon: 'star-full' },
   leaderless: { icon: 'warning', color: WARNING },
   down: { icon: 'error', color: ERROR },
@@ -42,7 +42,7 @@ export class ClusterNode implements TreeNode {
   readonly repository: WorkspaceRepository;
 
   constructor(
-    private readonly source: Source<'health'>,
+    private readonly source: WatchedRemote<'health'>,
     private readonly report: HealthReport,
   ) {
     this.key = source.key;
@@ -52,12 +52,12 @@ export class ClusterNode implements TreeNode {
   row(): Row {
     const { url, state, version, problems, measuredAt, plain } = this.report;
     // A newer agent may know more states.
-    const { word: usual, icon, color } = LOOKS[state] ?? { word: state, icon: 'question' };
+    const { word: usual, icon, color } = APPEARANCES[state] ?? { word: state, icon: 'question' };
     const word = (plain && PLAIN_WORDS[state]) || usual;
     return {
       label: this.source.name,
       description: version === undefined ? word : `${word}, at version ${version}`,
-      tooltip: [`${url}: ${word}`, ...problems, `Measured ${when(measuredAt)}`].join('\n'),
+      tooltip: [`${url}: ${word}`, ...problems, `Measured ${formatTime(measuredAt)}`].join('\n'),
       icon,
       color,
       context: `health ${this.repository.condition}`,
@@ -71,11 +71,11 @@ export class ClusterNode implements TreeNode {
       return factNodes({
         Remote: url,
         Latency: plain.latencyMs !== undefined && `${latency(plain.latencyMs)} to list its refs`,
-        Checked: when(measuredAt),
+        Checked: formatTime(measuredAt),
         Polling: pollPace(plain.intervalMs),
       });
     }
-    // The order stays when one fails or takes over.
+    // The nodes are sorted by name, so that the order stays the same when one fails or takes over.
     const sorted = nodes.toSorted((a, b) => a.name.localeCompare(b.name, undefined, { numeric: true }));
     return [
       ...mirrorNodes(mirror),
@@ -90,7 +90,7 @@ export class ClusterNode implements TreeNode {
 function replicaNode(node: NodeReport): TreeNode {
   const { name, locator, address, state, inUse, region, latencyMs, lag, cache, softwareVersion, startedAt } =
     node;
-  const { word, color } = NODE_LOOKS[state] ?? { word: state };
+  const { word, color } = NODE_APPEARANCES[state] ?? { word: state };
   const serving = state === 'up' || state === 'draining';
   const description = [word, serving && inUse && 'in use', region, serving && lag && lagState(node)]
     .filter(Boolean)
@@ -100,16 +100,16 @@ function replicaNode(node: NodeReport): TreeNode {
     `${name}: ${description}`,
     address,
     locator && `Locator ${locator}`,
-    serving && `Git DHT ${softwareVersion}${startedAt ? `, started ${when(startedAt)}` : ''}`,
+    serving && `Git DHT ${softwareVersion}${startedAt ? `, started ${formatTime(startedAt)}` : ''}`,
     cache && reads > 0 && `Its cache has answered ${Math.round((100 * cache.hits) / reads)}% of reads.`,
   ]
     .filter(Boolean)
     .join('\n');
   const row = { label: name, description, tooltip, icon: 'server', color, expanded: inUse };
-  // The last figures of a node that is down would pass for measured ones.
+  // A node that is down shows no figures, because its last ones would look current.
   if (!serving) return leaf(`failed ${locator ?? name}`, row);
   return {
-    // A new key opens the node that takes over.
+    // The key changes when a node takes over, so that the editor draws its row expanded.
     key: `${inUse ? 'used' : 'spare'} ${locator ?? name}`,
     row: () => row,
     children: () =>
@@ -148,11 +148,11 @@ function storeNodes(label: string, store: StoreReport | undefined): TreeNode[] {
       leaf(`member ${at}`, {
         label: member.name,
         description: memberState(member),
-        ...(MEMBER_LOOKS[member.role] ?? { icon: 'circle-small-filled' }),
+        ...(MEMBER_APPEARANCES[member.role] ?? { icon: 'circle-small-filled' }),
       }),
     ),
   ];
-  // A new key opens a store that gets into trouble.
+  // The key changes when the store gets a problem, so that the editor draws its row expanded.
   return [{ key: trouble ? `troubled ${label}` : label, row: () => row, children }];
 }
 
@@ -171,7 +171,7 @@ function mirrorNodes(mirror: HealthReport['mirror']): TreeNode[] {
 function scrubNodes(scrub: HealthReport['scrub']): TreeNode[] {
   if (!scrub) return [];
   const { time, bytes, problemCount, problems } = scrub;
-  const description = `${problemCount > 0 ? count(problemCount, 'problem') : 'no damage'}, ${when(time)}`;
+  const description = `${problemCount > 0 ? count(problemCount, 'problem') : 'no damage'}, ${formatTime(time)}`;
   const tooltip = [`Last scrub: ${description}`, `It read ${size(bytes)}.`, ...problems].join('\n');
   const color = problemCount > 0 ? ERROR : undefined;
   return [leaf('scrub', { label: 'Last scrub', description, tooltip, icon: 'checklist', color })];

@@ -1,21 +1,21 @@
 import type * as vscode from 'vscode';
 import { ClusterWatch } from '../model/cluster-watch.ts';
-import type { Services } from '../services.ts';
+import type { FeatureContext } from '../feature.ts';
 import { command } from '../ui/command.ts';
-import { plain } from '../ui/text.ts';
+import { plainText } from '../ui/text.ts';
 import { Tree } from '../ui/tree.ts';
 import { ClusterNode } from './health-nodes.ts';
 import { followWatch, pendingNode } from './watched-tree.ts';
 
-export function registerHealthView({ link, workspace }: Services): vscode.Disposable[] {
-  const watch = new ClusterWatch('health', link, workspace);
+export function registerHealthView({ agent, workspace }: FeatureContext): vscode.Disposable[] {
+  const watch = new ClusterWatch('health', agent, workspace);
   const tree = new Tree('gitDht.health', () =>
     watch.sources.map((source) =>
       source.latest ? new ClusterNode(source, source.latest.repository) : pendingNode(source, 'Measuring'),
     ),
   );
 
-  /** Above the rows, where a sentence can wrap. */
+  /** Shows the problems above the rows, where a sentence can wrap. */
   function showProblems(): void {
     const { sources } = watch;
     const problems = sources.flatMap(({ name, latest }) =>
@@ -23,7 +23,7 @@ export function registerHealthView({ link, workspace }: Services): vscode.Dispos
         sources.length > 1 ? `${name}: ${problem}` : problem,
       ),
     );
-    tree.view.message = plain(problems.join(' ')) || undefined;
+    tree.view.message = plainText(problems.join(' ')) || undefined;
   }
 
   return [

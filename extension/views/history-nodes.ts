@@ -1,22 +1,22 @@
 import { shortRef, type RefUpdateRecord } from '../../agent/client/index.ts';
 import { BRANCHES, TAGS } from '../../shared/git/ref-name.ts';
-import type { AgentLink } from '../model/agent-link.ts';
+import type { AgentConnection } from '../model/agent-connection.ts';
 import { listUpdates, type ListedRef } from '../model/ref-history.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import type { Comparison } from '../ui/diff.ts';
-import { shortId, when } from '../ui/text.ts';
+import { shortId, formatTime } from '../ui/text.ts';
 import { ERROR, leaf, WARNING, type Children, type Row, type TreeNode } from '../ui/tree-node.ts';
 import { commitNodes, type ChangesNode } from './commit-nodes.ts';
 
-const LOOKS: Record<RefUpdateRecord['kind'], { word: string; icon: string; color?: string }> = {
+const APPEARANCES: Record<RefUpdateRecord['kind'], { word: string; icon: string; color?: string }> = {
   created: { word: 'created', icon: 'add' },
   advanced: { word: 'pushed', icon: 'repo-push' },
   forced: { word: 'force-pushed', icon: 'repo-force-push', color: WARNING },
   deleted: { word: 'deleted', icon: 'trash', color: ERROR },
 };
 
-function lookOf({ kind, action }: RefUpdateRecord): (typeof LOOKS)['created'] {
-  return action.startsWith('restore') ? { word: 'restored', icon: 'discard' } : LOOKS[kind];
+function appearanceOf({ kind, action }: RefUpdateRecord): (typeof APPEARANCES)['created'] {
+  return action.startsWith('restore') ? { word: 'restored', icon: 'discard' } : APPEARANCES[kind];
 }
 
 /** The agent cannot tell who made an update that it has only observed. */
@@ -26,28 +26,28 @@ function byWhom({ who, action }: RefUpdateRecord): string {
 
 /** Such as "force-pushed by Developer, 10:15". */
 export function describeUpdate(update: RefUpdateRecord): string {
-  return `${lookOf(update).word}${byWhom(update)}, ${update.action === 'observed' ? 'seen ' : ''}${when(update.at)}`;
+  return `${appearanceOf(update).word}${byWhom(update)}, ${update.action === 'observed' ? 'seen ' : ''}${formatTime(update.at)}`;
 }
 
 export class RefNode implements TreeNode {
   readonly key: string;
-  readonly basis: string;
+  readonly childrenKey: string;
 
   constructor(
-    private readonly link: AgentLink,
+    private readonly agent: AgentConnection,
     readonly repository: WorkspaceRepository,
     private readonly listed: ListedRef,
-    /** If given, the row starts expanded, again for each new value. */
+    /** If this is given, the row starts expanded. Each new value expands it again. */
     private readonly opening?: number,
   ) {
     this.key = `${repository.gitDir} ${listed.ref} ${opening ?? ''}`;
-    this.basis = JSON.stringify([repository.path, listed]);
+    this.childrenKey = JSON.stringify([repository.path, listed]);
   }
 
   row(): Row {
     const { ref, id, latest } = this.listed;
     const kind = ref.startsWith(BRANCHES) ? 'git-branch' : ref.startsWith(TAGS) ? 'tag' : 'bookmark';
-    const alarming = latest && lookOf(latest).color ? lookOf(latest) : undefined;
+    const alarming = latest && appearanceOf(latest).color ? appearanceOf(latest) : undefined;
     const description = latest ? describeUpdate(latest) : id && shortId(id);
     return {
       label: shortRef(ref),
@@ -60,13 +60,13 @@ export class RefNode implements TreeNode {
   }
 
   async children(limit: number): Promise<Children> {
-    const { link, repository } = this;
-    const updates = await listUpdates(link, repository, { ref: this.listed.ref, limit });
+    const { agent, repository } = this;
+    const updates = await listUpdates(agent, repository, { ref: this.listed.ref, limit });
     const nodes = updates
       .slice(0, limit)
       .map(
         (update, at) =>
-          new UpdateNode(link, repository, update, { isLatest: at === 0, previous: updates[at + 1] }),
+          new UpdateNode(agent, repository, update, { isLatest: at === 0, previous: updates[at + 1] }),
       );
     if (nodes.length === 0) return [leaf('none', { label: 'No change observed yet' })];
     return { nodes, more: updates.length > limit };
@@ -75,12 +75,12 @@ export class RefNode implements TreeNode {
 
 export class UpdateNode implements ChangesNode {
   readonly key: string;
-  readonly basis: string;
+  readonly childrenKey: string;
   /** `to` is the value that a restore of this update gives. */
   readonly comparison: Comparison;
 
   constructor(
-    private readonly link: AgentLink,
+    private readonly agent: AgentConnection,
     readonly repository: WorkspaceRepository,
     readonly update: RefUpdateRecord,
     readonly place: { isLatest: boolean; previous?: RefUpdateRecord },
@@ -88,13 +88,13 @@ export class UpdateNode implements ChangesNode {
     const { version, oldId, newId } = update;
     this.key = String(version);
     this.comparison = { path: repository.path, from: newId && oldId, to: (newId ?? oldId)! };
-    this.basis = JSON.stringify(this.comparison);
+    this.childrenKey = JSON.stringify(this.comparison);
   }
 
   row(): Row {
     const { update, comparison } = this;
     const { version, subject, oldId, newId, who, action } = update;
-    const { word, icon, color } = lookOf(update);
+    const { word, icon, color } = appearanceOf(update);
     const move = [oldId && `from ${shortId(oldId)}`, newId && `to ${shortId(newId)}`]
       .filter(Boolean)
       .join(' ');
@@ -102,7 +102,7 @@ export class UpdateNode implements ChangesNode {
     const remedy = !this.place.isLatest || !newId ? 'restorable' : moved && 'undoable';
     return {
       label: `${word[0].toUpperCase()}${word.slice(1)}${byWhom(update)}`,
-      description: `${when(update.at)}, ${subject || shortId(comparison.to)}`,
+      description: `${formatTime(update.at)}, ${subject || shortId(comparison.to)}`,
       tooltip: [subject, describeUpdate(update), who.email, `Version ${version}: ${action}, ${move}`]
         .filter(Boolean)
         .join('\n'),
@@ -112,16 +112,16 @@ export class UpdateNode implements ChangesNode {
     };
   }
 
-  /** A value that was pushed over may never have been on this machine. */
+  /** Downloads the old and new commits, since a value that was overwritten may never have been fetched. */
   async download(): Promise<void> {
     const { path, from, to } = this.comparison;
-    await this.link.call('downloadObjects', { path, ids: from ? [from, to] : [to] });
+    await this.agent.call('downloadObjects', { path, ids: from ? [from, to] : [to] });
   }
 
   async children(limit: number): Promise<Children> {
-    const { link, comparison, update } = this;
+    const { agent, comparison, update } = this;
     await this.download();
-    if (update.kind !== 'forced') return commitNodes(link, comparison, limit);
+    if (update.kind !== 'forced') return commitNodes(agent, comparison, limit);
     const reversed = { ...comparison, from: comparison.to, to: comparison.from! };
     return [this.group('Added', 'diff-added', comparison), this.group('Dropped', 'diff-removed', reversed)];
   }
@@ -131,7 +131,7 @@ export class UpdateNode implements ChangesNode {
       key: word,
       row: () => ({ label: `${word} commits`, icon, expanded: true }),
       children: async (limit) => {
-        const commits = await commitNodes(this.link, range, limit);
+        const commits = await commitNodes(this.agent, range, limit);
         return !Array.isArray(commits) && commits.nodes.length === 0
           ? [leaf('none', { label: 'None' })]
           : commits;

@@ -3,19 +3,19 @@ import { OBSERVED_NOTE } from '../../agent/client/index.ts';
 import { BRANCHES } from '../../shared/git/ref-name.ts';
 import { listRefs } from '../model/ref-history.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
-import type { Services } from '../services.ts';
+import type { FeatureContext } from '../feature.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';
 import { command } from '../ui/command.ts';
 import { ask } from '../ui/dialogs.ts';
-import { plain } from '../ui/text.ts';
+import { plainText } from '../ui/text.ts';
 import { leaf, type Children, type TreeNode } from '../ui/tree-node.ts';
 import { Tree } from '../ui/tree.ts';
 import { RefNode } from './history-nodes.ts';
 
 export const HISTORY_VIEW = 'gitDht.history';
 
-export function registerHistoryView(services: Services): vscode.Disposable[] {
-  const { link, workspace } = services;
+export function registerHistoryView(feature: FeatureContext): vscode.Disposable[] {
+  const { agent, workspace } = feature;
   let search = '';
   /** The editor remembers by key whether a row is expanded, so the rows to open get new keys each time. */
   let opened: { repository: WorkspaceRepository; ref?: string; times: number } | undefined;
@@ -29,11 +29,11 @@ export function registerHistoryView(services: Services): vscode.Disposable[] {
   });
 
   async function refNodes(repository: WorkspaceRepository, limit: number): Promise<Children> {
-    const { refs, total } = await listRefs(link, repository, { search, limit });
+    const { refs, total } = await listRefs(agent, repository, { search, limit });
     if (refs.length === 0) return [leaf('none', { label: search ? 'No ref matches' : 'No refs yet' })];
     const target = opened?.repository === repository ? (opened.ref ?? refs[0].ref) : undefined;
     const nodes = refs.map(
-      (each) => new RefNode(link, repository, each, each.ref === target ? opened?.times : undefined),
+      (each) => new RefNode(agent, repository, each, each.ref === target ? opened?.times : undefined),
     );
     return { nodes, more: total > refs.length, total };
   }
@@ -54,14 +54,14 @@ export function registerHistoryView(services: Services): vscode.Disposable[] {
 
   function setSearch(text: string): void {
     search = text;
-    tree.view.description = text && plain(`matching "${text}"`);
+    tree.view.description = text && plainText(`matching "${text}"`);
     void vscode.commands.executeCommand('setContext', 'gitDht.searchingRefs', text !== '');
     tree.update();
   }
 
   /** Opens the view at `ref`, or else at the current branch's upstream, or else at the default branch. */
   async function show(row?: { ref?: string }): Promise<void> {
-    const repository = await chooseRepository(services, row);
+    const repository = await chooseRepository(feature, row);
     if (!repository) return;
     const upstream = workspace.worktreeOf(repository).state.HEAD?.upstream;
     const ref = row?.ref ?? (upstream && BRANCHES + upstream.name);

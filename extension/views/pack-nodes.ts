@@ -7,9 +7,9 @@ import {
   type RepositoryPacks,
 } from '../../agent/client/index.ts';
 import { count, size } from '../../shared/format.ts';
-import type { Source } from '../model/cluster-watch.ts';
+import type { WatchedRemote } from '../model/cluster-watch.ts';
 import type { PackTasks } from '../model/pack-tasks.ts';
-import { sentence, shortId, when } from '../ui/text.ts';
+import { sentence, shortId, formatTime } from '../ui/text.ts';
 import { leaf, WARNING, type Row, type TreeNode } from '../ui/tree-node.ts';
 import { factNodes } from './watched-tree.ts';
 
@@ -20,7 +20,7 @@ export class PacksNode implements TreeNode {
   readonly key: string;
 
   constructor(
-    readonly source: Source<'packs'>,
+    readonly source: WatchedRemote<'packs'>,
     private readonly report: RepositoryPacks,
     private readonly tasks: PackTasks,
   ) {
@@ -78,7 +78,7 @@ export class PackNode implements TreeNode {
   readonly key: string;
 
   constructor(
-    readonly source: Source<'packs'>,
+    readonly source: WatchedRemote<'packs'>,
     readonly pack: PackInfo,
     private readonly tasks: PackTasks,
   ) {
@@ -114,7 +114,7 @@ export class PackNode implements TreeNode {
       Objects: objects.toLocaleString(),
       Deltas: deltas.toLocaleString(),
       Tips: tips.toLocaleString(),
-      Made: when(created),
+      Made: formatTime(created),
     });
   }
 
@@ -137,7 +137,7 @@ function localPackNode({ name, bytes, objects, created, prefetched }: LocalPack)
   return leaf(name, {
     label: `Pack ${shortId(name.replace(/^\w+-/, ''))}`,
     description,
-    tooltip: `${name}\n${description}\nMade ${when(created)}`,
+    tooltip: `${name}\n${description}\nMade ${formatTime(created)}`,
     icon: prefetched ? 'cloud-download' : 'package',
   });
 }

@@ -1,8 +1,8 @@
 import * as vscode from 'vscode';
-import type { Services } from '../services.ts';
+import type { FeatureContext } from '../feature.ts';
 
 /** Keeps the context keys by which the manifest chooses views, welcome texts and walkthrough steps. */
-export function registerStateContext({ workspace }: Services): vscode.Disposable[] {
+export function registerStateContext({ workspace }: FeatureContext): vscode.Disposable[] {
   const known = new Map<string, unknown>();
   const publish = (): void => {
     const { state, registered } = workspace;

@@ -1,14 +1,14 @@
 import * as vscode from 'vscode';
-import type { Services } from '../services.ts';
-import { plain, plainLines } from '../ui/text.ts';
-import { details, lookOf } from './conditions.ts';
+import type { FeatureContext } from '../feature.ts';
+import { plainText, plainLines } from '../ui/text.ts';
+import { details, appearanceOf } from './conditions.ts';
 import { SYNC_VIEW } from './sync.ts';
 
-/** Just after the Source Control items. */
+/** This places the item just after those of Source Control. */
 const PRIORITY = 9000;
 
-/** Shows the repository of the active editor. It stays away from windows where nothing is prefetched. */
-export function registerStatusBar({ link, workspace }: Services): vscode.Disposable[] {
+/** Shows the repository of the active editor. The item is hidden if that repository is not prefetched. */
+export function registerStatusBar({ agent, workspace }: FeatureContext): vscode.Disposable[] {
   const item = vscode.window.createStatusBarItem('status', vscode.StatusBarAlignment.Left, PRIORITY);
   item.name = 'Git DHT';
   item.command = `${SYNC_VIEW}.focus`;
@@ -16,9 +16,9 @@ export function registerStatusBar({ link, workspace }: Services): vscode.Disposa
   let wasConnected = false;
 
   function show(icon: string, label: string, tooltip: string): void {
-    item.text = `$(${icon}) ${plain(label)}`;
+    item.text = `$(${icon}) ${plainText(label)}`;
     item.tooltip = plainLines(tooltip);
-    item.accessibilityInformation = { label: plain(`Git DHT: ${label}`), role: 'button' };
+    item.accessibilityInformation = { label: plainText(`Git DHT: ${label}`), role: 'button' };
     item.show();
   }
 
@@ -35,10 +35,10 @@ export function registerStatusBar({ link, workspace }: Services): vscode.Disposa
     if (!active || !registered.includes(active)) return item.hide();
     const waiting =
       active.condition === 'live'
-        ? await link.call('incomingBranches', { path: active.gitDir, limit: 1 }).catch(() => undefined)
+        ? await agent.call('incomingBranches', { path: active.gitDir, limit: 1 }).catch(() => undefined)
         : undefined;
     if (turn !== draws) return;
-    const { icon, word } = lookOf(active);
+    const { icon, word } = appearanceOf(active);
     const label = waiting?.total ? `${waiting.total.toLocaleString()} prefetched` : word;
     show(icon, repositories.length > 1 ? `${active.name}: ${label}` : label, details(active));
   }
@@ -48,7 +48,7 @@ export function registerStatusBar({ link, workspace }: Services): vscode.Disposa
     item,
     workspace.onDidChange(redraw),
     workspace.onDidChangeActive(redraw),
-    link.onEvent(
+    agent.onEvent(
       (event) => event.type === 'incoming' && event.gitDir === workspace.active?.gitDir && redraw(),
     ),
   ];

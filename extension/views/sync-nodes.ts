@@ -1,18 +1,18 @@
 import type { IncomingBranch } from '../../agent/client/index.ts';
 import { count } from '../../shared/format.ts';
-import type { AgentLink } from '../model/agent-link.ts';
+import type { AgentConnection } from '../model/agent-connection.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import type { Comparison } from '../ui/diff.ts';
 import { sentence, shortId } from '../ui/text.ts';
 import { leaf, WARNING, type Children, type Row, type TreeNode } from '../ui/tree-node.ts';
 import { commitNodes, type ChangesNode } from './commit-nodes.ts';
-import { details, lastSynced, lookOf } from './conditions.ts';
+import { details, lastSynced, appearanceOf } from './conditions.ts';
 
 export class RepositoryNode implements TreeNode {
   readonly key: string;
 
   constructor(
-    private readonly link: AgentLink,
+    private readonly agent: AgentConnection,
     readonly repository: WorkspaceRepository,
   ) {
     this.key = repository.gitDir;
@@ -20,7 +20,7 @@ export class RepositoryNode implements TreeNode {
 
   row(): Row {
     const { repository } = this;
-    const { word, icon, color } = lookOf(repository);
+    const { word, icon, color } = appearanceOf(repository);
     return {
       label: repository.name,
       description: `${word}, ${lastSynced(repository)}`,
@@ -33,9 +33,12 @@ export class RepositoryNode implements TreeNode {
   }
 
   async children(limit: number): Promise<Children> {
-    const { link, repository } = this;
-    const { branches, total } = await link.call('incomingBranches', { path: repository.gitDir, limit });
-    const nodes = [...this.problems(), ...branches.map((branch) => new BranchNode(link, repository, branch))];
+    const { agent, repository } = this;
+    const { branches, total } = await agent.call('incomingBranches', { path: repository.gitDir, limit });
+    const nodes = [
+      ...this.problems(),
+      ...branches.map((branch) => new BranchNode(agent, repository, branch)),
+    ];
     if (nodes.length > 0) return { nodes, more: total > branches.length, total };
     const live = repository.condition === 'live' && repository.lastSuccess;
     return [
@@ -48,7 +51,7 @@ export class RepositoryNode implements TreeNode {
 
   private problems(): TreeNode[] {
     const { repository } = this;
-    const { advice, color } = lookOf(repository);
+    const { advice, color } = appearanceOf(repository);
     const refs = repository.remotes.flatMap(({ name, problems }) =>
       problems.map(({ ref, message }, index) =>
         leaf(`problem ${name} ${index}`, {
@@ -68,17 +71,17 @@ export class RepositoryNode implements TreeNode {
 
 export class BranchNode implements ChangesNode {
   readonly key: string;
-  readonly basis: string;
+  readonly childrenKey: string;
   readonly comparison: Comparison;
 
   constructor(
-    private readonly link: AgentLink,
+    private readonly agent: AgentConnection,
     readonly repository: WorkspaceRepository,
     readonly branch: IncomingBranch,
   ) {
     this.key = `branch ${branch.name}`;
     this.comparison = { path: repository.path, from: branch.base, to: branch.newId };
-    this.basis = JSON.stringify(this.comparison);
+    this.childrenKey = JSON.stringify(this.comparison);
   }
 
   row(): Row {
@@ -99,6 +102,6 @@ export class BranchNode implements ChangesNode {
 
   async children(limit: number): Promise<Children> {
     if (this.branch.commits === 0) return [leaf('none', { label: 'No commits of its own' })];
-    return commitNodes(this.link, this.comparison, limit);
+    return commitNodes(this.agent, this.comparison, limit);
   }
 }

@@ -1,20 +1,20 @@
 import type * as vscode from 'vscode';
-import type { Services } from '../services.ts';
+import type { FeatureContext } from '../feature.ts';
 import { Tree } from '../ui/tree.ts';
 import { RepositoryNode } from './sync-nodes.ts';
 
 export const SYNC_VIEW = 'gitDht.sync';
 
-export function registerSyncView({ link, workspace }: Services): vscode.Disposable[] {
+export function registerSyncView({ agent, workspace }: FeatureContext): vscode.Disposable[] {
   const tree = new Tree(SYNC_VIEW, () => {
     const { registered, state } = workspace;
     // Before a first success there is nothing to list, and the welcome text says more than a row.
     const shown = state === 'ready' || registered.some(({ lastSuccess }) => lastSuccess) ? registered : [];
-    return shown.map((repository) => new RepositoryNode(link, repository));
+    return shown.map((repository) => new RepositoryNode(agent, repository));
   });
   return [
     tree,
     workspace.onDidChange(() => tree.update()),
-    link.onEvent((event) => event.type === 'incoming' && workspace.find(event.gitDir) && tree.update()),
+    agent.onEvent((event) => event.type === 'incoming' && workspace.find(event.gitDir) && tree.update()),
   ];
 }

@@ -1,10 +1,13 @@
-// The parts of Git's protocol version 2 that a node and the remote helper word alike.
+// The parts of Git's protocol version 2 that both a node and the remote helper serve.
 import type { ByteReader } from '../byte-reader.ts';
 import { shown, type ByteString } from '../bytes.ts';
 import { DhtError } from '../errors.ts';
 import { hashAlgorithm, type HashAlgorithm, type ObjectId } from '../git/object-id.ts';
 import { DELIMITER, FLUSH, readSection, type Packet, type SizeCheck } from './pkt-line.ts';
 import type { RefName } from '../git/ref-name.ts';
+
+/** The capability that marks a cluster. Its value lists the versions of the WebSocket protocol, separated by commas. */
+export const CAPABILITY = 'git-dht';
 
 export function advertisement(hash: HashAlgorithm, extra: string[]): Packet[] {
   const commands = ['ls-refs=unborn', 'fetch=shallow wait-for-done filter', 'server-option'];
@@ -34,7 +37,7 @@ export async function readCommand(input: ByteReader, check?: SizeCheck): Promise
 
 /** What an `ls-refs` command asks for. */
 export class RefQuery {
-  /** In order, and none starts with another. */
+  /** The prefixes are sorted, and none of them starts with another. */
   readonly prefixes: RefName[] = [];
   private readonly symrefs: boolean;
   private readonly peel: boolean;
@@ -51,7 +54,7 @@ export class RefQuery {
     this.unborn = this.symrefs && args.includes('unborn');
   }
 
-  /** The line for a ref, if it gets one. For a symbolic ref, `value` is that of its target. */
+  /** Returns the answer's line for a ref, or undefined if it is left out. For a symbolic ref, `value` is that of its target. */
   line(
     name: RefName,
     value?: { id?: ObjectId; peeled?: ObjectId },
@@ -68,7 +71,7 @@ export function acknowledgments(common: ObjectId[]): Packet[] {
   return ['acknowledgments', ...(common.length > 0 ? common.map((id) => `ACK ${id}`) : ['NAK'])];
 }
 
-/** How a client's shallow boundary changes. Protocol version 0 has the same lines. */
+/** The lines that change a client's shallow boundary. Protocol version 0 has the same lines. */
 export function shallowLines(shallows: ObjectId[], unshallows: ObjectId[]): string[] {
   return [...shallows.map((id) => `shallow ${id}`), ...unshallows.map((id) => `unshallow ${id}`)];
 }

@@ -1,17 +1,18 @@
 import * as vscode from 'vscode';
-import type { Services } from '../services.ts';
+import type { FeatureContext } from '../feature.ts';
 
 const REMINDER_MS = 60_000;
 
-/** Tells the agent when the user is at work in this window, so that it polls the plain remotes often. */
-export function registerAttention({ link, workspace }: Services): vscode.Disposable[] {
+/** Tells the agent when the user is active in this window, so that it polls the plain remotes more often. */
+export function registerUserActivity({ agent, workspace }: FeatureContext): vscode.Disposable[] {
   let wasFocused = vscode.window.state.focused;
-  const told = new WeakSet<object>();
+  const reported = new WeakSet<object>();
 
   function attend(returned: boolean, repositories = workspace.registered): void {
     for (const { gitDir, remotes } of repositories) {
-      // An older agent lacks the method, and polls nothing.
-      if (remotes.some(({ plain }) => plain)) link.call('attend', { path: gitDir, returned }).catch(() => {});
+      // An older agent lacks this method. It does not poll, so the failure does not matter.
+      if (remotes.some(({ plain }) => plain))
+        agent.call('attend', { path: gitDir, returned }).catch(() => {});
     }
   }
 
@@ -25,12 +26,12 @@ export function registerAttention({ link, workspace }: Services): vscode.Disposa
       if (focused && active) attend(!wasFocused);
       wasFocused = focused && active;
     }),
-    // Opening a repository counts as coming back to it.
+    // Opening a repository has the same effect as returning to the window.
     workspace.onDidChange(() => {
       const opened = workspace.registered.filter(
-        (each) => !told.has(each) && each.remotes.some(({ plain }) => plain),
+        (each) => !reported.has(each) && each.remotes.some(({ plain }) => plain),
       );
-      for (const repository of opened) told.add(repository);
+      for (const repository of opened) reported.add(repository);
       attend(true, opened);
     }),
   ];

@@ -13,11 +13,16 @@ import {
 import { DhtError } from '../../shared/errors.ts';
 import { setting } from './settings.ts';
 
-export const TURNED_OFF = 'Git DHT is turned off in the settings';
+function requireEnabled(): void {
+  if (!setting('enabled')) throw new DhtError('turned-off', 'Git DHT is turned off in the settings');
+}
 
-/** This window's connection to the agent, and what the agent has said of each registered repository. */
-export class AgentLink implements vscode.Disposable {
-  /** By Git directory. Empty while the agent is down. */
+/**
+ * This window's connection to the agent, with the last status of each registered repository. It lasts as long as
+ * the extension. When the agent stops, it waits for the next one to start and connects to that.
+ */
+export class AgentConnection implements vscode.Disposable {
+  /** The statuses by Git directory. The map is empty while the agent is down. */
   readonly statuses = new Map<string, RepositoryStatus>();
   /** Why the last attempt to reach the agent failed. */
   failure: DhtError | undefined;
@@ -44,25 +49,25 @@ export class AgentLink implements vscode.Disposable {
     return this.current?.agentVersion;
   }
 
-  /** For work that the user did not ask for: it fails while the agent is down, and never starts it. */
+  /** Calls the agent without starting it, as background work must. The call fails while the agent is down. */
   async call<M extends Method>(method: M, params: Params<M>, options?: CallOptions): Promise<Result<M>> {
     if (!this.current) throw new DhtError('agent-not-running', 'the agent is not running');
     return this.current.call(method, params, options);
   }
 
-  /** Joins the agent, starting it if need be. A command calls this first. */
+  /** Connects to the agent, and starts it if it is not running. A command calls this first. */
   async start(): Promise<AgentClient> {
-    if (!setting('enabled')) throw new DhtError('turned-off', TURNED_OFF);
+    requireEnabled();
     return this.current ?? this.launch(false);
   }
 
   /** Replaces the running agent, of whatever version, with the one in this extension. */
   async restart(): Promise<void> {
-    if (!setting('enabled')) throw new DhtError('turned-off', TURNED_OFF);
+    requireEnabled();
     await this.launch(true);
   }
 
-  /** Joins the agent if one runs, and otherwise when one starts. */
+  /** Connects to the agent if one is running, and otherwise as soon as one starts. */
   async join(): Promise<void> {
     await this.attempt(() => AgentClient.join({ signal: this.closing.signal })).catch(() => {});
   }
@@ -89,7 +94,7 @@ export class AgentLink implements vscode.Disposable {
     }
   }
 
-  /** One at a time. */
+  /** Connects through `open` unless an earlier attempt has succeeded. Attempts run one at a time. */
   private attempt(open: () => Promise<AgentClient | undefined>): Promise<AgentClient | undefined> {
     const attempt = this.attempts.then(async () => {
       if (this.current?.connected) return this.current;

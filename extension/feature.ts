@@ -1,0 +1,13 @@
+import type * as vscode from 'vscode';
+import type { AgentConnection } from './model/agent-connection.ts';
+import type { Workspace } from './model/workspace.ts';
+
+/** What each feature is given when the extension is activated. */
+export interface FeatureContext {
+  context: vscode.ExtensionContext;
+  agent: AgentConnection;
+  workspace: Workspace;
+}
+
+/** Registers a view or a group of commands, and returns its subscriptions for the extension to dispose of. */
+export type Feature = (feature: FeatureContext) => vscode.Disposable[];
