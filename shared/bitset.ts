@@ -6,7 +6,7 @@ export class Bitset {
     this.words = new Int32Array(Math.ceil(capacity / 32));
   }
 
-  /** A Bitset loses its methods between threads. */
+  /** Rebuilds a Bitset that came from another thread, which passes on its data but not its methods. */
   static revive({ words }: Pick<Bitset, 'words'>): Bitset {
     return Object.assign(new Bitset(), { words });
   }

@@ -17,7 +17,10 @@ export class BloomFilter {
   ) {
     const size = bits.length * 8;
     if (size === 0 || size > MAX_BITS || (bits.length & (bits.length - 1)) !== 0 || hashes > MAX_HASHES) {
-      throw new DhtError('malformed-answer', `no Bloom filter has ${bits.length} bytes and ${hashes} hashes`);
+      throw new DhtError(
+        'malformed-answer',
+        `a Bloom filter of ${bits.length} bytes and ${hashes} hashes is invalid`,
+      );
     }
     this.mask = size - 1;
   }
@@ -36,7 +39,7 @@ export class BloomFilter {
     }
   }
 
-  /** False only if the id was never added. */
+  /** Returns true for every id that was added, and for a few others. */
   mayHave(raw: Uint8Array, at = 0): boolean {
     const step = word(raw, at + 8) | 1;
     for (let i = 0, probe = word(raw, at + 4); i < this.hashes; i++, probe = (probe + step) | 0) {

@@ -1,6 +1,6 @@
 /** Look-ahead over a stream of buffers. It pulls from the stream only when asked for more. */
 export class ByteReader {
-  /** Pulled and not yet consumed. */
+  /** The bytes that have been read from the stream and not consumed yet. */
   buffered: Buffer = Buffer.alloc(0);
   private readonly source: AsyncIterator<Buffer, unknown> | Iterator<Buffer, unknown>;
 
@@ -8,7 +8,7 @@ export class ByteReader {
     this.source = Symbol.asyncIterator in source ? source[Symbol.asyncIterator]() : source[Symbol.iterator]();
   }
 
-  /** Buffers at least `length` bytes. False if the stream ends first. */
+  /** Buffers at least `length` bytes. Returns false if the stream ends first. */
   async fill(length: number): Promise<boolean> {
     let total = this.buffered.length;
     if (total >= length) return true;
@@ -30,7 +30,7 @@ export class ByteReader {
     return taken;
   }
 
-  /** All that is left. Leaving the loop early does not close the stream. */
+  /** Yields the remaining bytes. Leaving the loop early does not close the stream. */
   async *rest(): AsyncGenerator<Buffer> {
     while (await this.fill(1)) yield this.take(this.buffered.length);
   }

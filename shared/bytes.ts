@@ -35,12 +35,12 @@ export function encodeText(text: string): ByteString {
   return Buffer.from(text, 'utf8').toString('latin1');
 }
 
-/** Reads bytes as UTF-8. Lossy, so for display only. */
+/** Reads bytes as UTF-8. Invalid sequences are lost, so the result is for display only. */
 export function decodeText(bytes: ByteString): string {
   return fromByteString(bytes).toString('utf8');
 }
 
-/** Escapes control and bidirectional characters, so that text cannot steer a terminal or forge a line. */
+/** Escapes control and bidirectional characters, so that text cannot control a terminal or forge a line. */
 export function printable(text: string): string {
   return text.replace(
     /[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu,
@@ -57,7 +57,7 @@ export function viewOf(bytes: Uint8Array): DataView {
   return new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
 }
 
-/** For how many bytes `one` from `oneAt` and `other` from `otherAt` agree, up to `limit`. */
+/** Counts the equal bytes of `one` from `oneAt` and `other` from `otherAt`, up to `limit`. */
 export function commonLength(
   one: DataView,
   oneAt: number,
@@ -65,15 +65,15 @@ export function commonLength(
   otherAt: number,
   limit = 2 ** 30,
 ): number {
-  const most = Math.min(limit, one.byteLength - oneAt, other.byteLength - otherAt);
+  const max = Math.min(limit, one.byteLength - oneAt, other.byteLength - otherAt);
   let length = 0;
-  // Eight bytes at a time. As numbers NaN differs from itself, which is harmless, but 0 equals -0.
-  for (; length + 8 <= most; length += 8) {
+  // This compares eight bytes at a time, as doubles. It stops at NaN and at 0, which equals -0 with other bytes.
+  for (; length + 8 <= max; length += 8) {
     const value = one.getFloat64(oneAt + length, true);
     if (value !== other.getFloat64(otherAt + length, true) || value === 0) break;
   }
-  while (length + 4 <= most && one.getInt32(oneAt + length, true) === other.getInt32(otherAt + length, true))
+  while (length + 4 <= max && one.getInt32(oneAt + length, true) === other.getInt32(otherAt + length, true))
     length += 4;
-  while (length < most && one.getUint8(oneAt + length) === other.getUint8(otherAt + length)) length++;
+  while (length < max && one.getUint8(oneAt + length) === other.getUint8(otherAt + length)) length++;
   return length;
 }

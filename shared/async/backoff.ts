@@ -4,11 +4,11 @@ export class Backoff {
 
   constructor(
     private readonly firstMs: number,
-    private readonly longestMs: number,
+    private readonly maxMs: number,
   ) {}
 
   next(): number {
-    const ceiling = Math.min(this.longestMs, this.firstMs * 2 ** this.failures++);
+    const ceiling = Math.min(this.maxMs, this.firstMs * 2 ** this.failures++);
     return ceiling * (0.5 + Math.random() / 2);
   }
 

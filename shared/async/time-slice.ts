@@ -8,7 +8,7 @@ export class TimeSlice {
 
   constructor(private readonly signal?: AbortSignal) {}
 
-  /** Use as `if (pace.due) await pace.yield()`. */
+  /** Use as `if (slice.due) await slice.yield()`. */
   get due(): boolean {
     return performance.now() > this.deadline;
   }

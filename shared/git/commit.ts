@@ -20,7 +20,7 @@ export interface Tag {
   type: ObjectType;
 }
 
-/** Strict about links and lenient about people and dates, which old histories get wrong. */
+/** Refuses a malformed tree or parent. Malformed authors and dates pass, because old histories have them. */
 export function parseCommit(data: Buffer, hash: HashAlgorithm): Commit {
   const lines = headerLines(data);
   const tree = linkIn(lines[0], 'tree', hash);

@@ -1,11 +1,11 @@
-// What `git fsck` refuses of submodules, since each has let a recursive clone run code or leak credentials.
+// The submodule checks of `git fsck`. Each refuses something that has let a recursive clone run code or leak credentials.
 import { shown, type ByteString } from '../bytes.ts';
 import { DhtError } from '../errors.ts';
 import { readSettings } from './config-file.ts';
 import { asOnHfs } from './tree-check.ts';
 import type { TreeCursor } from './tree.ts';
 
-/** Room for several thousand submodules. */
+/** This is enough for several thousand submodules. */
 export const MAX_GITMODULES_BYTES = 4 * 1024 * 1024;
 
 /** NTFS also knows the file by a short name of eight characters, made from its name or from a hash of that. */
@@ -41,7 +41,7 @@ export function checkGitmodules(data: Buffer): void {
 function isUnsafeUrl(url: ByteString): boolean {
   if (url.startsWith('-')) return true;
   if (/^(\.\.?[/\\]|git:\/\/)/.test(url)) {
-    // Climbing out of the superproject's URL must not reach its host or scheme.
+    // A relative URL must not go up so far that it replaces the host or scheme of the superproject's URL.
     const step = /\.\.?[/\\]/y;
     let rest = 0;
     while (step.test(url)) rest = step.lastIndex;

@@ -8,7 +8,7 @@ export class IdTable {
   raw: Buffer;
   private slots = new Int32Array(64).fill(-1);
   private shift = 26;
-  /** A tree may name ids that exist nowhere, so a sender could otherwise choose ones that collide. */
+  /** The hash is seeded because a tree may name any ids, so a sender could choose ones that collide. */
   private readonly seed = randomInt(2 ** 31) | 1;
 
   constructor(readonly idLength: number) {

@@ -14,7 +14,7 @@ const DOT_GIT = /(^|\\)(\.git|git~1)[. ]*($|[:\\])/i;
 
 /**
  * Refuses a tree that would be unsafe or ambiguous to check out, and calls `visit` on each entry.
- * An entry that is not `suspect` is no spelling of any name that starts with a dot.
+ * `suspect` is true for every entry that some file system might open under a name that starts with a dot.
  * Odd modes and a wrong order occur in old histories and harm nobody, so they pass.
  */
 export function checkTree(
@@ -41,7 +41,7 @@ export function checkTree(
       }
       const before = a < previousEnd ? data[a] : previousIsTree ? SLASH : 0;
       const after = b < end ? data[b] : isTree ? SLASH : 0;
-      ordered = before < after && !(isTree && b === end && hasEarlierTwin(data, starts, start, end));
+      ordered = before < after && !(isTree && b === end && hasEarlierEntryNamed(data, starts, start, end));
     }
     starts.push(start);
     previousEnd = end;
@@ -76,7 +76,7 @@ function checkName(name: ByteString): void {
 }
 
 /** A directory sorts as `name/`, so a file of the same name is not always its neighbour. */
-function hasEarlierTwin(data: Buffer, starts: number[], start: number, end: number): boolean {
+function hasEarlierEntryNamed(data: Buffer, starts: number[], start: number, end: number): boolean {
   for (let i = starts.length - 1; i >= 0; i--) {
     let at = starts[i];
     for (let own = start; own < end; own++) if (data[at++] !== data[own]) return false;

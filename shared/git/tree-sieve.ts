@@ -10,7 +10,7 @@ const MAX_MISSES = 32;
 const IS_TREE = 1;
 const FLAGGED = 2;
 
-/** Is given where a tree's or blob's id and name start in the tree, and whether the scan flagged its entry. */
+/** A visitor is called with the offsets of an entry's id and name in its tree, and whether the scan flagged it. */
 export type LinkVisitor = (idStart: number, isTree: boolean, nameStart: number, flagged: boolean) => void;
 
 export type Scan = (
@@ -33,7 +33,7 @@ interface Layout {
  * mode differs too is it parsed, beside the last one that starts and ends like it.
  */
 export class TreeSieve {
-  /** By length, and by `likeness`. */
+  /** By length, and by `similarityKey`. */
   private readonly layouts = new LRUCache<number, Layout>({
     maxSize: REMEMBERED_BYTES,
     sizeCalculation: ({ view }) => view.byteLength,
@@ -77,16 +77,16 @@ export class TreeSieve {
     // The caller may reuse its buffer.
     const view = viewOf(isKept ? Buffer.from(data) : data);
     const layout: Layout = { view, idStarts: [], details: [] };
-    const relative = isKept ? layouts.get(this.likeness(view)) : undefined;
+    const similar = isKept ? layouts.get(this.similarityKey(view)) : undefined;
     let next = 0;
-    let misses = relative ? 0 : MAX_MISSES;
+    let misses = similar ? 0 : MAX_MISSES;
     this.scan(data, idLength, ({ idStart, nameStart, isTree, isBlob }, flagged = false) => {
       if (!isTree && !isBlob) return;
       const kind = (flagged ? FLAGGED : 0) + (isTree ? IS_TREE : 0);
       layout.idStarts.push(idStart);
       layout.details.push(nameStart * 4 + kind);
       if (misses < MAX_MISSES) {
-        const { view: old, idStarts, details } = relative!;
+        const { view: old, idStarts, details } = similar!;
         const length = idStart + idLength - nameStart;
         const end = Math.min(details.length, next + 2 * ++misses);
         for (let at = next; at < end; at++) {
@@ -99,11 +99,11 @@ export class TreeSieve {
       }
       visit(idStart, isTree, nameStart, flagged);
     });
-    if (isKept) layouts.set(data.length, layout).set(this.likeness(view), layout);
+    if (isKept) layouts.set(data.length, layout).set(this.similarityKey(view), layout);
   }
 
   /** A negative number made of the start of the first name and the end of the last. */
-  private likeness(view: DataView): number {
+  private similarityKey(view: DataView): number {
     const last = view.getInt32(view.byteLength - this.idLength - 5);
     return -1 - ((Math.imul(view.getInt32(7), 0x9e3779b1) ^ last) >>> 2);
   }

@@ -37,7 +37,7 @@ function addBitmaps(
   return { uncovered, used };
 }
 
-/** Exact: all that the wants reach less all that the haves reach, walking only where no bitmap covers. */
+/** Subtracts all that the haves reach from all that the wants reach. It is exact, and walks only what no bitmap covers. */
 export const bitmap: Strategy = {
   name: 'bitmap',
 
@@ -46,7 +46,7 @@ export const bitmap: Strategy = {
     if (!bitmaps || shallow) return Infinity;
     const reached = new Bitset(bitmaps.objects);
     const { uncovered, used } = addBitmaps(graph, bitmaps, [...haves, ...wants], reached, ceiling / depth);
-    // The haves are answered apart from the wants, so they need a bitmap of their own below them.
+    // The haves are walked separately from the wants, so they need a bitmap among their own ancestors.
     const behind = addBitmaps(graph, bitmaps, haves, new Bitset(bitmaps.objects), ceiling / depth);
     const walked = new Set([...uncovered, ...behind.uncovered]).size;
     const cost = walked * depth + ((used + behind.used) * bitmaps.objects) / OBJECTS_PER_TREE_READ;

@@ -5,10 +5,10 @@ import { markCommits } from './tree-walk.ts';
 
 /** Frontier commits usually lie some commits apart, and differ by what those changed. */
 const COMMITS_BETWEEN_FRONTIERS = 20;
-/** The directories that a sample may have missed. This walk would read them all, and the sparse one none. */
+/** How many directories a sample may have missed. This strategy would read them all, and the sparse one would not. */
 export const UNSEEN_TREES = 10_000;
 
-/** Marks all that is in the frontier's trees as common, then walks the new commits' trees around it. */
+/** Marks all that is in the frontier's trees as common, then walks the new commits' trees, skipping what is marked. */
 export const frontier: Strategy = {
   name: 'frontier',
 

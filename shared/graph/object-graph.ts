@@ -6,7 +6,7 @@ export type Position = number;
 
 export interface CommitGraph {
   parents(commit: Position): readonly Position[];
-  /** Greater than that of every parent, whatever the clocks said. See `generationOf`. */
+  /** A commit's generation is greater than that of every parent, even if a date is wrong. See `generationOf`. */
   generation(commit: Position): number;
 }
 

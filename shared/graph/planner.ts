@@ -7,7 +7,7 @@ import { sparse } from './sparse.ts';
 import type { Difference, Question, Strategy, TreeShape } from './strategy.ts';
 import { probeTreeShape } from './tree-shape.ts';
 
-/** Bitmaps come last: estimating them takes a walk, which the others' estimates bound. */
+/** The bitmap strategy comes last, because its estimate needs a walk, which stops at the best cost so far. */
 export const STRATEGIES: readonly Strategy[] = [frontier, sparse, bitmap];
 
 /** Across a shallow boundary the haves are not on the frontier, but their trees are still common. */
@@ -15,9 +15,9 @@ const MAX_SHALLOW_EDGES = 8;
 
 export interface Plan {
   strategy: Strategy;
-  /** In words, for `git dht explain`. */
+  /** Why this strategy was chosen, in words for `git dht explain`. */
   reason: string;
-  /** In tree reads, for each strategy that was a candidate. */
+  /** The estimated cost of each candidate strategy, in tree reads. */
   estimates: Record<string, number>;
   question: Question;
   /** Trees read to make the plan. */
@@ -29,7 +29,7 @@ export interface DifferenceRequest {
   haves: readonly Position[];
   /** Commits whose parents are to be ignored. */
   boundary?: ReadonlySet<Position>;
-  /** The candidates; all three by default. */
+  /** The strategies to choose from, which are all three by default. */
   strategies?: readonly Strategy[];
 }
 

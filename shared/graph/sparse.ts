@@ -5,15 +5,15 @@ import { TreeCursor } from '../git/tree.ts';
 import type { Position } from './object-graph.ts';
 import type { Difference, Question, Strategy } from './strategy.ts';
 
-/** Tracking names makes a tree dearer to read than in a plain walk. */
+/** Tracking paths makes reading a tree slower by this factor. */
 const PATH_OVERHEAD = 1.25;
-/** It may resend a directory that was copied, so it must win by a margin. */
-const IMPRECISION = 16;
+/** This strategy may resend a directory that was copied, so it is chosen only if it is cheaper by this much. */
+const MARGIN = 16;
 
 /** The versions of one path: those in new commits, and those in the frontier. */
 interface Versions {
   path: ByteString;
-  fresh: Position[];
+  wanted: Position[];
   common: Set<Position>;
 }
 
@@ -23,10 +23,10 @@ export const sparse: Strategy = {
 
   estimate({ range }, { trees, depth }) {
     const changed = range.commits.length * depth;
-    if (range.frontier.length === 0) return IMPRECISION + (trees + changed) * PATH_OVERHEAD;
+    if (range.frontier.length === 0) return MARGIN + (trees + changed) * PATH_OVERHEAD;
     // Each changed directory is read once more for each of its versions in the frontier.
     const compared = Math.min(trees, changed) * Math.sqrt(range.frontier.length);
-    return IMPRECISION + (changed + compared) * PATH_OVERHEAD;
+    return MARGIN + (changed + compared) * PATH_OVERHEAD;
   },
 
   run: (question) => new SparseWalk(question).run(),
@@ -47,7 +47,7 @@ class SparseWalk {
   async run(): Promise<Difference> {
     const { graph, range } = this.question;
     const { objects, common } = this.found;
-    const root: Versions = { path: '', fresh: [], common: new Set() };
+    const root: Versions = { path: '', wanted: [], common: new Set() };
     for (const commit of range.frontier) {
       common.add(commit);
       common.add(graph.rootTree(commit));
@@ -55,7 +55,7 @@ class SparseWalk {
     }
     for (const commit of range.commits) {
       objects.add(commit);
-      if (objects.add(graph.rootTree(commit))) root.fresh.push(graph.rootTree(commit));
+      if (objects.add(graph.rootTree(commit))) root.wanted.push(graph.rootTree(commit));
     }
     // Breadth first, so that a directory which moved down is known to be common before it is entered.
     for (let level = [root]; level.length > 0;) {
@@ -71,11 +71,11 @@ class SparseWalk {
   private async visit(directory: Versions): Promise<Versions[]> {
     const { graph } = this.question;
     const { objects, common } = this.found;
-    const fresh = directory.fresh.filter((tree) => !common.has(tree));
-    if (fresh.length === 0) return [];
+    const wanted = directory.wanted.filter((tree) => !common.has(tree));
+    if (wanted.length === 0) return [];
     this.record(directory);
 
-    // A link that the sieve skips was met in an earlier version, and so is common or taken.
+    // A link that is skipped here was in an earlier version, so it is already common or selected.
     const sieve = new TreeSieve(graph.hash.length);
     const commonDirectories = new Map<ByteString, Set<Position>>();
     let newestCommon: Buffer | undefined;
@@ -93,7 +93,7 @@ class SparseWalk {
 
     const directories = new Map<ByteString, Versions>();
     const files = new Map<ByteString, Versions>();
-    for (const tree of fresh) {
+    for (const tree of wanted) {
       const data = await this.read(tree);
       sieve.visitNew(data, (idStart, isTree, nameStart) => {
         const child = graph.locate(data, idStart);
@@ -102,10 +102,10 @@ class SparseWalk {
         const siblings = isTree ? directories : files;
         const versions = siblings.get(name) ?? {
           path: directory.path ? `${directory.path}/${name}` : name,
-          fresh: [],
+          wanted: [],
           common: (isTree && commonDirectories.get(name)) || new Set<Position>(),
         };
-        versions.fresh.push(child);
+        versions.wanted.push(child);
         siblings.set(name, versions);
       });
     }
@@ -119,9 +119,9 @@ class SparseWalk {
     return [...directories.values()];
   }
 
-  private record({ path, fresh, common }: Versions): void {
+  private record({ path, wanted, common }: Versions): void {
     const [predecessor] = common;
-    for (const object of fresh) {
+    for (const object of wanted) {
       this.found.paths.set(object, path);
       if (predecessor !== undefined) this.found.predecessors.set(object, predecessor);
     }

@@ -9,7 +9,7 @@ export interface Question {
   graph: ObjectGraph;
   wants: readonly Position[];
   haves: readonly Position[];
-  /** The answer as far as commits go. */
+  /** The commits of the difference, which are known before a strategy runs. */
   range: CommitRange;
   /** The range was cut at a shallow boundary, so the haves do not imply their whole history. */
   shallow: boolean;
@@ -25,16 +25,16 @@ export interface Difference {
   paths: Map<Position, ByteString>;
   /** The common object at the same path, if the strategy goes by path. */
   predecessors: Map<Position, Position>;
-  /** Beyond those that finding the range visited. */
+  /** A strategy does not count the commits that were visited to find the range. */
   commitsVisited: number;
   treesVisited: number;
 }
 
 /** An estimate of what a commit's tree looks like. */
 export interface TreeShape {
-  /** Directories in it. */
+  /** The number of directories. */
   trees: number;
-  /** Whether they were all counted. A sample can miss nearly all of a lopsided tree. */
+  /** Whether the directories were counted instead of sampled. A sample can miss nearly all of an unbalanced tree. */
   counted: boolean;
   /** Directories on a typical path, the root included, and so the trees that a small commit changes. */
   depth: number;

@@ -26,7 +26,7 @@ export function toOrigin(address: string): URL {
     if (scheme && HOST_PROTOCOLS.includes(host.name) && port.name === 'tcp' && /^[\w.:-]+$/.test(name))
       return new URL(`${scheme}://${host.name === 'ip6' ? `[${name}]` : name}:${port.value}`);
   } catch {
-    // Refused below, like an address of another kind.
+    // A malformed address gets the same error as one of another kind.
   }
   throw new DhtError(
     'invalid-argument',

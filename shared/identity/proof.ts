@@ -7,7 +7,7 @@ import { IdentityProof } from '../generated/wire.js';
 
 const SHA2_256 = 0x12;
 
-/** Its group is the challenge. */
+/** Matches the path of an identity request, and captures its challenge. */
 export const IDENTITY_ROUTE = /^\/-\/identity\?challenge=([0-9a-f]{64})$/;
 
 /** A node's name in the cluster: the SHA-256 multihash of its raw Ed25519 public key, in base 58. */
@@ -27,7 +27,7 @@ export function identityPath(challenge: string): string {
   return `/-/identity?challenge=${challenge}`;
 }
 
-/** The body of the identity route. */
+/** Signs a challenge. The result is the body of the answer to an identity request. */
 export function prove(privateKey: KeyObject, challenge: string, address: string): Uint8Array {
   const signature = sign(null, statement(challenge, address), privateKey);
   return IdentityProof.encode({ publicKey: rawPublicKey(privateKey), signature }).finish();
@@ -46,7 +46,7 @@ export function checkProof(
     if (locatorOf(publicKey) === locator && verify(null, statement(challenge, address), key, signature))
       return;
   } catch {
-    // Refused below, like a wrong signature.
+    // A malformed proof gets the same error as a wrong signature.
   }
   throw new DhtError(
     'node-identity-mismatch',
@@ -54,7 +54,7 @@ export function checkProof(
   );
 }
 
-/** With the address in it, whoever takes over a node's old address cannot pass the challenge on to the node. */
+/** The signed text holds the address, so a server that takes over a node's old address cannot relay the challenge. */
 function statement(challenge: string, address: string): Buffer {
   return Buffer.from(`git-dht identity 1\n${challenge}\n${address}`);
 }

@@ -7,7 +7,7 @@ interface Located {
   region: string;
 }
 
-/** Every party finds the same order, and a node that comes or goes leaves that of the others as it was. */
+/** Orders nodes by rendezvous hashing. Everyone computes the same order, and adding a node does not reorder the rest. */
 export function rankNodes<T extends Located>(nodes: readonly T[], repositoryName: string): T[] {
   const weigh = (node: T): Buffer =>
     createHash('sha256').update(`${node.locator}\n${repositoryName}`).digest();

@@ -76,7 +76,7 @@ class BlockIndex {
   }
 }
 
-/** Counts all that is written, and keeps what fits. */
+/** Writes a delta's instructions. Bytes past the capacity are dropped, but still counted in `length`. */
 class Instructions {
   readonly bytes: Buffer;
   length = 0;

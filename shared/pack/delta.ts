@@ -68,7 +68,7 @@ export function* applyDeltaInPieces(base: ByteSource, delta: ByteSource): Genera
     if (at > PIECE_BYTES - MAX_INSTRUCTION_BYTES) {
       window = windowAt((start += at));
       at = 0;
-      // A window may make little, and the caller must get its turn.
+      // A window of instructions may produce little output, so this yields to let the caller end its time slice.
       yield piece.subarray(0, filled);
       filled = 0;
     }

@@ -11,7 +11,7 @@ export const MAX_ENTRY_HEADER_BYTES = 48;
 
 export interface EntryHeader {
   kind: EntryKind;
-  /** Of the inflated data, which for a delta is the delta itself. */
+  /** The size of the inflated data, which for a delta is the delta itself. */
   size: number;
   /** Bytes before the deflated data. A REF_DELTA's header ends with its base's id. */
   length: number;

@@ -29,7 +29,7 @@ export function encodePackets(packets: readonly Packet[]): Buffer {
   return fromByteString(encoded.join(''));
 }
 
-/** An error's message as it fits in one packet. */
+/** Escapes an error's message, and shortens it to fit in one packet. */
 export function messageLine(message: string): ByteString {
   return encodeText(printable(message.slice(0, 2000)));
 }
@@ -53,7 +53,7 @@ export async function readPacket(input: ByteReader): Promise<Packet | undefined>
   return payload.toString('latin1', 0, payload.length - Number(payload.at(-1) === 0x0a));
 }
 
-/** The same, for a packet that need not be text. */
+/** Like `readPacket`, but returns the payload as bytes and keeps its newline. */
 export async function readPayload(
   input: ByteReader,
 ): Promise<Buffer | Exclude<Packet, ByteString> | undefined> {
@@ -75,7 +75,7 @@ export interface Section {
   end: Exclude<Packet, ByteString> | undefined;
 }
 
-/** Is given the memory that a section's lines take so far, and throws if that is too much. */
+/** A check is called with the memory that a section's lines take so far, and throws if that is too much. */
 export type SizeCheck = (bytes: number) => void;
 
 function checkSize(bytes: number): void {

@@ -44,7 +44,7 @@ function wordBytes(word: number): ByteString {
   return String.fromCharCode(word >>> 24, (word >>> 16) & 0xff, (word >>> 8) & 0xff, word & 0xff);
 }
 
-/** What forbids storing a record under this name and update index, if anything. */
+/** Says why a record cannot have this name and update index, or returns undefined if it can. */
 function keyFault(name: RefName, updateIndex: number, min: number, max: number): string | undefined {
   if (name === '' || name.length > MAX_REF_NAME_BYTES || name.includes('\0')) {
     return `a ref name must have 1 to ${MAX_REF_NAME_BYTES} bytes and no NUL`;

@@ -32,7 +32,7 @@ export class SectionReader<T> {
       position = block.nextBlock;
     } while (this.typeAt(position) === type);
 
-    // A damaged type or length must not pass for the end of the records.
+    // A damaged type or length must not be mistaken for the end of the records.
     const complete = index === 0 ? position === end : this.locate(`${lastKey}\0`) === undefined;
     if (!complete) throw damaged('a section ends early');
   }

@@ -6,7 +6,7 @@ import { wire } from './messages.ts';
 export const WINDOW_BYTES = 8 * 1024 * 1024;
 const DATA_FRAME_BYTES = 1024 * 1024;
 const UNCOPIED_BYTES = 64 * 1024;
-/** The window alone would let millions of tiny frames wait. */
+/** The queue also has a limit on frames, because millions of tiny ones would fit in the window. */
 const MAX_WAITING_FRAMES = 2 ** 17;
 const MAX_FAILURE_LENGTH = 4000;
 /** Field 4 of a Frame, length-delimited. */
@@ -19,9 +19,9 @@ export interface CallPort {
   send(message: Uint8Array): void;
   /** Sends one message that is given in two parts, which spares a copy of the second. */
   sendJoined?: (head: Uint8Array, tail: Uint8Array) => void;
-  /** The connection holds much that is unsent. When that ends, it tells the call to `flush`. */
+  /** Whether the connection's send buffer is full. When it has drained, the connection calls `flush`. */
   isCongested?: () => boolean;
-  /** The call is over, and later frames for it can be dropped. */
+  /** Tells the connection that the call has ended, so that later frames for it can be dropped. */
   release(): void;
 }
 
@@ -31,7 +31,7 @@ export interface CallPort {
  * loop early must `cancel`.
  */
 export class Call implements AsyncIterable<Incoming> {
-  /** Bytes of frames, for reports. */
+  /** The total size of the frames so far. */
   bytesSent = 0;
   bytesReceived = 0;
 
@@ -58,12 +58,12 @@ export class Call implements AsyncIterable<Incoming> {
     return this.finished ? Promise.resolve() : new Promise((resolve) => this.awaitingEnd.push(resolve));
   }
 
-  /** Aborted, with a DhtError, when the call fails on either side or the connection closes. */
+  /** This signal aborts, with a DhtError, when the call fails on either side or the connection closes. */
   get signal(): AbortSignal {
     return this.aborter.signal;
   }
 
-  /** Whether it can go on only when the peer sends or reads. */
+  /** Whether the call is blocked until the peer sends or reads. */
   get waitsForPeer(): boolean {
     return this.outbox.length > 0 || this.waiters.length > 0;
   }
@@ -86,7 +86,7 @@ export class Call implements AsyncIterable<Incoming> {
     return this.enqueue(bodies);
   }
 
-  /** This side has no more to send. From the node, it completes the call. */
+  /** Tells the peer that this side has no more to send. On the node's side, that completes the call. */
   end(): void {
     this.outbox.push({ body: { end: true } });
     this.flush();

@@ -2,7 +2,7 @@ import protobuf from 'protobufjs/minimal.js';
 import { asBuffer } from '../bytes.ts';
 import { DhtError } from '../errors.ts';
 
-/** Two bytes can make an object of a hundred, so a message's size alone does not bound its memory. */
+/** A field of two bytes can decode to an object of a hundred, so a message's size alone does not bound its memory. */
 const MAX_FIELDS = 2 ** 21;
 
 /** A reader that gives up on a message with too many fields. */

@@ -40,12 +40,12 @@ export class Multiplexer {
     this.accept(call, frame.request);
   }
 
-  /** For when the transport is no longer congested. */
+  /** Lets the calls send again. The transport calls this when it is no longer congested. */
   resume(): void {
     for (const [id, call] of [...this.calls]) {
       const before = call.bytesSent;
       call.flush();
-      // It goes to the back, so that long transfers starve no later call.
+      // A call that has sent goes to the end of the order, so that a long transfer cannot starve later calls.
       if (call.bytesSent > before && this.calls.delete(id)) this.calls.set(id, call);
     }
   }

@@ -25,7 +25,7 @@ test('Sign Out erases the token and ends its connections, and Sign In catches up
   await expect.poll(() => agent.remote('elsewhere')).toMatchObject({ pausedBy: 'credentials' });
   await push();
   await expect(agent.call('history', { path: box.path('work'), limit: 1 })).rejects.toThrow(
-    /needs credentials/,
+    /[Aa]uthentication failed/,
   );
   const history = await editor.view('Ref History');
   await expect.poll(() => history.text()).toContain('needs an access token');

@@ -46,6 +46,8 @@ describe('a Bloom filter', () => {
     [3, 1],
     [4, 33],
   ])('of %i bytes and %i hashes is refused', (bytes, hashes) => {
-    expect(() => new BloomFilter(new Uint8Array(bytes), hashes)).toThrow('no Bloom filter');
+    expect(() => new BloomFilter(new Uint8Array(bytes), hashes)).toThrow(
+      `a Bloom filter of ${bytes} bytes and ${hashes} hashes is invalid`,
+    );
   });
 });
