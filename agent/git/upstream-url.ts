@@ -1,43 +1,48 @@
-// Judges the URL that a node gives as a mirror's upstream.
+// Checks the URL that a node reports as a mirror's upstream, before the agent relies on it.
 import { isAbsolute } from 'node:path';
-import { withoutCredentials } from '../../shared/protocol/repository-url.ts';
+import {
+  hasSafeAuthority,
+  parseGitUrl,
+  withoutCredentials,
+  withoutDhtPrefix,
+} from '../../shared/protocol/git-url.ts';
 
-/** Neither part can start with a dash, which ssh would take for an option. */
-const HOST = String.raw`(?:\w[\w.+-]*@)?(\w[\w.-]*|\[[\da-f:]+\])`;
-const URL_FORM = new RegExp(String.raw`^(?:https?|ssh)://${HOST}(?::\d+)?/(?!-)(.*)$`, 'i');
-/** After a second colon the first word would name a remote helper, and before two slashes a protocol. */
-const SCP_FORM = new RegExp(String.raw`^${HOST}:(?![-:]|//)(.+)$`, 'i');
 const LOOPBACK = /^(localhost|127(\.\d+){3}|\[::1\])$/;
 
-/** The host and path of an HTTPS, HTTP or SSH URL. */
-function parts(url: string): [host: string, path: string] | undefined {
-  const match = URL_FORM.exec(url) ?? (/^[a-z]:/i.test(url) ? null : SCP_FORM.exec(url));
-  return match ? [match[1], match[2]] : undefined;
+/** The path of an HTTPS, HTTP or SSH URL, unless git or ssh could take part of the URL for something else. */
+function networkPath(text: string): string | undefined {
+  const url = parseGitUrl(text);
+  const { helper, scheme, path } = url;
+  // In the scp-like form, a host of one letter is a drive on Windows.
+  const safe = scheme
+    ? /^(https?|ssh)$/i.test(scheme) && /^\/(?!-).*$/.test(path)
+    : !/^[a-z]:/i.test(text) && /^(?![-:]|\/\/).+$/.test(path);
+  return safe && helper === undefined && hasSafeAuthority(url) ? path : undefined;
 }
 
-/** Whether the node at `mirror` may make `upstream` the URL of a remote. A path is a place on its own machine. */
+/** Whether the node at `mirror` may make `upstream` a remote's URL. Only a node on this machine may give a path. */
 export function isFitForRemote(upstream: string, mirror: URL): boolean {
   if (/[\p{Cc}\p{Cf}]/u.test(upstream)) return false;
   const path = upstream.replace(/^file:\/\//, '');
-  // Two slashes lead Windows to another machine.
+  // On Windows, a path that starts with two slashes is on another machine.
   if (isAbsolute(path)) return LOOPBACK.test(mirror.hostname) && !/^[/\\]{2}/.test(path);
-  return parts(upstream) !== undefined;
+  return networkPath(upstream) !== undefined;
 }
 
 /**
- * Whether two URLs plainly name different repositories. One host has many names, ports and path prefixes,
- * so only the ends of their paths count.
+ * Whether two URLs clearly name different repositories. One host has many names, ports and path prefixes,
+ * so only the last two segments of their paths count.
  */
 export function differ(one: string, other: string): boolean {
   const [a, b] = [one, other].map((url) => {
-    const bare = withoutCredentials(url.replace(/^dht::/, ''));
-    const path = (parts(bare)?.[1] ?? bare).toLowerCase().replace(/[/\\]?(\.git)?[/\\]*$/, '');
+    const bare = withoutCredentials(withoutDhtPrefix(url));
+    const path = (networkPath(bare) ?? bare).toLowerCase().replace(/[/\\]?(\.git)?[/\\]*$/, '');
     return path.split(/[/\\]/).filter(Boolean).reverse();
   });
   return a.slice(0, Math.min(2, b.length)).some((name, at) => name !== b[at]);
 }
 
-/** What to tell someone who prefetches `remote` from a repository that follows `upstream`, or nothing. */
+/** A warning if `remote` is prefetched from a `mirror` whose `upstream` is another repository, or is empty. */
 export function mismatch(
   mirror: URL,
   upstream: string,

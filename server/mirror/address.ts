@@ -1,13 +1,12 @@
 import { isAbsolute } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { DhtError } from '../../shared/errors.ts';
+import { hasSafeAuthority, parseGitUrl, sshLogin, type GitUrl } from '../../shared/protocol/git-url.ts';
 
 export const PROTOCOLS = ['https', 'http', 'ssh', 'file'] as const;
 export type Protocol = (typeof PROTOCOLS)[number];
 
 const MAX_LENGTH = 2000;
-/** Neither part can start with a dash, which ssh would take for an option. */
-const SSH_HOST = /^(\w[\w.+-]*@)?(\w[\w.-]*|\[[\da-f:]+\])$/i;
 
 export type Address = { url: string } & (
   | { protocol: 'https' | 'http'; authorization: string }
@@ -15,7 +14,7 @@ export type Address = { url: string } & (
   | { protocol: 'file'; path: string }
 );
 
-/** Reads an upstream as git would. Its `url` has no credentials, and no error repeats the text, which may. */
+/** Parses a mirror's upstream. `text` may hold credentials, so neither the result's `url` nor an error repeats it. */
 export function parseUpstream(text: string, allowed: readonly Protocol[]): Address {
   const address = text.length > MAX_LENGTH || /\p{Cc}/u.test(text) ? undefined : tryParse(text);
   if (!address) {
@@ -24,23 +23,23 @@ export function parseUpstream(text: string, allowed: readonly Protocol[]): Addre
   }
   if (allowed.includes(address.protocol)) return address;
   const refusal = `this node does not mirror over ${address.protocol}`;
-  throw new DhtError('protocol-not-allowed', `${refusal}; its --mirror-protocols are "${allowed.join()}"`);
+  throw new DhtError('protocol-not-allowed', `${refusal}; its --mirror-protocols are "${allowed.join()}"`, {
+    data: { protocol: address.protocol, allowed: allowed.join() },
+  });
 }
 
 function tryParse(text: string): Address | undefined {
   try {
     if (isAbsolute(text)) return { protocol: 'file', url: text, path: text };
-    if (!text.includes('://')) {
-      const [, host = '', path] = /^([^:]*\[.*?\]|[^:/]+):([^:].*)$/.exec(text) ?? [];
-      return overSsh(text, host, '', path);
-    }
+    if (!text.includes('://')) return sshAddress(text, parseGitUrl(text));
     const url = new URL(text);
-    const { protocol, username, password, hostname, port, pathname } = url;
+    const { protocol, username, password, pathname } = url;
+    // A query may hold a token, which would be shown with the URL.
     if (url.search || url.hash) return undefined;
     if (protocol === 'file:') return { protocol: 'file', url: text, path: fileURLToPath(url) };
-    if (protocol === 'ssh:' && !password) {
+    if (protocol === 'ssh:') {
       const path = decodeURIComponent(pathname).replace(/^\/~/, '~');
-      return overSsh(text, username ? `${username}@${hostname}` : hostname, port, path);
+      return sshAddress(text, { ...parseGitUrl(url.href), path });
     }
     if (protocol !== 'https:' && protocol !== 'http:') return undefined;
     const credentials = Buffer.from([username, password].map(decodeURIComponent).join(':'));
@@ -54,7 +53,11 @@ function tryParse(text: string): Address | undefined {
   }
 }
 
-function overSsh(url: string, host: string, port: string, path: string): Address | undefined {
-  if (!SSH_HOST.test(host) || !path || path.startsWith('-') || /^[^/]*@/.test(path)) return undefined;
-  return { protocol: 'ssh', url, host: host.replace(/[[\]]/g, ''), port, path };
+function sshAddress(url: string, parts: GitUrl): Address | undefined {
+  const { transport, port, path } = parts;
+  // A dash would start an option. In `USER:PASSWORD@HOST:PATH`, the password would be taken for part of the path.
+  const safe = hasSafeAuthority(parts) && /^[^-:].*$/.test(path) && !/^[^/]*@/.test(path);
+  return transport === 'ssh' && safe
+    ? { protocol: 'ssh', url, host: sshLogin(parts), port, path }
+    : undefined;
 }
