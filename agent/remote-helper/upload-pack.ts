@@ -109,7 +109,7 @@ export class UploadPack {
       receive: (pack, plan) => {
         const send = (bytes: AsyncIterable<Buffer>): Promise<void> =>
           this.sendPack(preamble(args, plan), bytes);
-        if (!connection.hasSpare) return send(boundedPack(pack, repository.objectFolder));
+        if (!connection.canFailOver) return send(boundedPack(pack, repository.objectFolder));
         // Git cannot take back half a pack, and another node's pack need not have the same bytes.
         const progress = new DownloadLine(flags.has('no-progress') ? undefined : channel);
         return withWholePack(pack, { folder: repository.objectFolder, onBytes: progress.show }, (whole) => {

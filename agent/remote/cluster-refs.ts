@@ -15,39 +15,42 @@ import type { CommitFilters } from './commit-filters.ts';
 import { MAX_REFS } from '../git/limits.ts';
 import { RefMap, type ClusterRef } from './ref-map.ts';
 
-/** What a ref takes in memory beside its names. */
+/** The memory that a ref takes, apart from its names. */
 const REF_BYTES = 256;
-/** Of the invalid names in a listing, only so many are kept to be reported. */
+/** How many of a listing's invalid ref names are kept for the status. */
 export const MAX_INVALID = 10;
 const MAX_UPSTREAM_LENGTH = 2000;
 const MAX_OTHER_FRAMES = 2 ** 16;
 
-/** A repository's refs in the cluster at one version. Its names are valid, and so fit to pass to git. */
+/** A repository's refs in the cluster at one version. Their names are valid, and so safe to pass to git. */
 export class ClusterRefs {
-  /** Yields the refs after each answer to a refs or subscribe call that was made since `base`, and updates `filters`. */
+  /**
+   * Yields the refs after each answer to a `refs` or `subscribe` call whose cursor was that of `base`, and updates
+   * `filters`.
+   */
   static async *read(
     call: Call,
     base: ClusterRefs | undefined,
     filters?: CommitFilters,
   ): AsyncGenerator<ClusterRefs> {
-    let answer: RefAnswer | undefined;
-    let others = 0;
-    const pace = new TimeSlice();
+    let builder: RefsBuilder | undefined;
+    let otherFrames = 0;
+    const slice = new TimeSlice();
     try {
       for await (const { reply } of call) {
-        if (pace.due) await pace.yield();
-        if (!reply?.refs && ++others > MAX_OTHER_FRAMES)
+        if (slice.due) await slice.yield();
+        if (!reply?.refs && ++otherFrames > MAX_OTHER_FRAMES)
           throw new DhtError(
             'endless-answer',
             'the node keeps sending messages in place of refs; tell its operator',
           );
         if (!reply?.refs) continue;
-        others = 0;
-        (answer ??= new RefAnswer(base, reply.refs)).add(reply.refs);
+        otherFrames = 0;
+        (builder ??= new RefsBuilder(base, reply.refs)).add(reply.refs);
         if (reply.refs.more) continue;
         filters?.apply(reply.refs);
-        base = answer.result();
-        answer = undefined;
+        base = builder.result();
+        builder = undefined;
         yield base;
       }
     } finally {
@@ -59,15 +62,15 @@ export class ClusterRefs {
     readonly cursor: { epoch: string; version: number },
     readonly hash: HashAlgorithm,
     readonly refs: RefMap,
-    /** The first of the names that were listed and left out. */
+    /** The first few invalid names, which were left out of `refs`. */
     readonly invalid: readonly ByteString[],
-    /** An estimate of the memory that it takes. */
+    /** An estimate of the memory that the refs take. */
     readonly bytes: number,
-    /** If it is a mirror, what the node says that it follows. */
+    /** If the repository is a mirror, its upstream's URL as the node states it. */
     readonly upstream = '',
   ) {}
 
-  /** The object that a ref names, through a symbolic ref if it is one. */
+  /** The object that a ref names, following a symbolic ref. */
   resolve(name: RefName): ObjectId | undefined {
     const ref = this.refs.get(name);
     return ref?.symref ? this.refs.get(ref.symref)?.id : ref?.id;
@@ -78,15 +81,15 @@ export class ClusterRefs {
   }
 }
 
-const bytesOf = (name: RefName, ref?: ClusterRef): number =>
+const memoryOf = (name: RefName, ref?: ClusterRef): number =>
   REF_BYTES + name.length + (ref?.symref?.length ?? 0);
 
-/** One answer, taken in page by page so that no message is kept. */
-class RefAnswer {
+/** Builds a ClusterRefs from one answer: `add` each page, so that no message is kept, and then take the `result`. */
+class RefsBuilder {
   private readonly cursor: ClusterRefs['cursor'];
   private readonly hash: HashAlgorithm;
   private readonly base: ClusterRefs | undefined;
-  /** Undefined for a ref that is deleted. */
+  /** A deleted ref maps to undefined. */
   private readonly changes = new Map<RefName, ClusterRef | undefined>();
   private readonly invalid: Set<ByteString>;
   private received = 0;
@@ -108,13 +111,13 @@ class RefAnswer {
       raw?.length ? toByteString(raw.subarray(0, MAX_REF_NAME_BYTES + 1)) : '';
     const id = (raw?: Uint8Array): ObjectId | undefined =>
       raw?.length ? parseObjectId(toHex(raw), this.hash) : undefined;
-    requireRoom((this.received += REF_BYTES));
+    checkRefsLimit((this.received += REF_BYTES));
     if (page.upstream) this.upstream = page.upstream.slice(0, MAX_UPSTREAM_LENGTH);
     for (const ref of page.refs ?? []) {
       const [name, symref] = [text(ref.name), text(ref.symref)];
       const direct = ref.id?.length ? { id: id(ref.id), peeled: id(ref.peeled) } : undefined;
       const value = symref && isValidRefName(symref) ? { symref } : direct;
-      requireRoom((this.received += bytesOf(name, value)));
+      checkRefsLimit((this.received += memoryOf(name, value)));
       if (name === 'HEAD' || isValidRefName(name)) this.changes.set(name, value);
       else if (!value) this.invalid.delete(name);
       else if (this.invalid.size < MAX_INVALID) this.invalid.add(name);
@@ -128,14 +131,14 @@ class RefAnswer {
     const before = base?.refs ?? RefMap.of(new Map());
     let bytes = base?.bytes ?? 0;
     for (const [name, value] of changes) {
-      if (before.has(name)) bytes -= bytesOf(name, before.get(name));
-      if (value) bytes += bytesOf(name, value);
+      if (before.has(name)) bytes -= memoryOf(name, before.get(name));
+      if (value) bytes += memoryOf(name, value);
     }
-    requireRoom(bytes);
+    checkRefsLimit(bytes);
     return new ClusterRefs(cursor, this.hash, before.with(changes), [...this.invalid], bytes, this.upstream);
   }
 }
 
-function requireRoom(bytes: number): void {
+function checkRefsLimit(bytes: number): void {
   if (bytes > MAX_REFS.bytes) throw MAX_REFS.refusal("the node's list of refs exceeds");
 }

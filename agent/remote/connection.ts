@@ -1,4 +1,5 @@
 import { DhtError, hasCode } from '../../shared/errors.ts';
+import { withoutCredentials } from '../../shared/protocol/repository-url.ts';
 import type { Call } from '../../shared/rpc/call.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import { abortable } from '../../shared/async/signals.ts';
@@ -14,8 +15,8 @@ const PING_MS = 10_000;
 /** How long until a plain Git server is asked again whether it has become a cluster. */
 const REDISCOVER_MS = 3600_000;
 /** A subscription that lasted this long shows that the node has recovered. */
-const STEADY_MS = 5000;
-/** How often one piece of work moves to another node. If all of those fail too, the cause is hardly theirs. */
+const STABLE_MS = 5000;
+/** How often one operation may move to another node. If all of those fail too, the nodes are hardly the cause. */
 const MAX_FAILOVERS = 3;
 
 export interface KnownNode {
@@ -24,9 +25,9 @@ export interface KnownNode {
   region: string;
   origin: string;
   latencyMs?: number;
-  /** Why it is marked down. */
+  /** Why the node is marked down. */
   down?: string;
-  /** It carries the subscription and the pushes. */
+  /** The node carries the subscription and the pushes. */
   inUse: boolean;
 }
 
@@ -34,34 +35,43 @@ export function isCredentialFailure(error: DhtError | undefined): boolean {
   return error?.code === 'UNAUTHENTICATED' || error?.code === 'FORBIDDEN';
 }
 
-/** The way to one repository of a cluster. It connects when asked, and stays subscribed once it is watched. */
+/**
+ * The agent's connection to one repository of a cluster, through whichever nodes serve it best. The first call opens
+ * a socket. From the first `watch` until `close` it also stays subscribed to the refs, and reconnects with back-off.
+ */
 export class Connection {
   /** The newest refs seen. They are current while `live`. */
   refs: ClusterRefs | undefined;
-  /** They cover the commits of `refs`. */
+  /** The filters cover the commits that `refs` reach. */
   readonly filters = new CommitFilters();
+  /** Whether the subscription is running. */
   live = false;
-  /** The cluster's last word was that it has no such repository, whatever `refs` says. */
+  /** The cluster last answered that the repository does not exist, whatever `refs` still holds. */
   missing = false;
-  /** Why it is not live. Absent until the first attempt has ended. */
+  /** Why the connection is not live. Absent until the first attempt has ended. */
   failure: DhtError | undefined;
 
   private readonly watchers = new Set<() => void>();
   private readonly router: Router;
-  private readonly survey: NodeListRefresher;
+  private readonly nodeList: NodeListRefresher;
   private closed = false;
-  private following = false;
-  private renewing = false;
+  private subscribing = false;
+  private compactingFilters = false;
   private wake: (() => void) | undefined;
-  private readonly settled: (() => void)[] = [];
+  private readonly attemptWaiters: (() => void)[] = [];
 
   constructor(
     readonly url: URL,
     pingMs = PING_MS,
-    private readonly directory = new NodeTable(url.origin),
+    private readonly table = new NodeTable(url.origin),
   ) {
-    this.router = new Router(url, directory, pingMs, () => this.survey.onNewLink());
-    this.survey = new NodeListRefresher(this.router);
+    this.router = new Router(url, table, pingMs, () => this.nodeList.onNewPrimary());
+    this.nodeList = new NodeListRefresher(this.router);
+  }
+
+  /** The URL without credentials, for messages and records. */
+  get displayUrl(): string {
+    return withoutCredentials(this.url);
   }
 
   /** The repository whose credential helpers are asked. */
@@ -74,54 +84,56 @@ export class Connection {
   }
 
   /** Whether the agent knows of a node that could take over from the one in use. */
-  get hasSpare(): boolean {
-    return this.directory.usable.some((node) => node !== this.router.main?.route);
+  get canFailOver(): boolean {
+    return this.table.hasAlternativeTo(this.router.primary?.route);
   }
 
-  /** The nodes that advertise an address, and those that are down and have left the cluster a short while ago. */
+  /** The nodes that advertise an address. A node that was delisted a short while ago counts if it is down or in use. */
   knownNodes(): KnownNode[] {
-    const { main } = this.router;
-    return this.directory.nodes
-      .filter((node) => !node.leftAt || node.down || node === main?.route)
+    const { primary } = this.router;
+    return this.table.nodes
+      .filter((node) => !node.delistedAt || node.down || node === primary?.route)
       .map((node) => {
         const { locator, name, region, origin, latencyMs, down } = node;
-        const inUse = node === main?.route;
-        return { locator, name, region, origin, latencyMs, down: down?.reason, inUse };
+        const inUse = node === primary?.route;
+        return { locator, name, region, origin, latencyMs, down: down?.message, inUse };
       });
   }
 
   /** Asks the node in use for the cluster's nodes, and measures the new ones. It never fails. */
   refreshNodes(): Promise<void> {
-    return this.survey.run();
+    return this.nodeList.run();
   }
 
-  /** Calls `watcher` when a node comes, goes, fails or recovers. Returns a function that ends this. */
+  /** Calls `watcher` when a node joins, leaves, fails or recovers, until the returned function is called. */
   watchNodes(watcher: () => void): () => void {
-    return this.directory.watch(watcher);
+    return this.table.watch(watcher);
   }
 
-  /** Runs `work`, which must be safe to repeat, and again whenever the node that serves it fails. */
+  /** Runs `work`, and runs it again on another node if its node fails while `repeatable` returns true. */
   async withFailover<T>(work: () => Promise<T>, repeatable = (): boolean => true): Promise<T> {
     for (let failovers = 0; ; failovers++) {
       try {
         return await work();
       } catch (error) {
-        if (failovers === MAX_FAILOVERS || !this.router.hasLeft(error) || !repeatable()) throw error;
+        if (failovers === MAX_FAILOVERS || !this.router.isFailover(error) || !repeatable()) throw error;
       }
     }
   }
 
-  /** Starts a call, connecting first if need be. `signal` cancels it, and should not far outlive it. */
+  /**
+   * Starts a call, connecting first if need be. `signal` cancels it, and keeps it in memory for as long as it lives.
+   */
   async open(request: wire.Request.$Properties, signal?: AbortSignal): Promise<Call> {
-    let main = await abortable(this.router.connect(), signal);
-    while (!main.ready) main = await abortable(this.router.connect(), signal);
+    let primary = await abortable(this.router.connect(), signal);
+    while (!primary.ready) primary = await abortable(this.router.connect(), signal);
     signal?.throwIfAborted();
-    const call = this.router.choose(request, main).open(request);
+    const call = this.router.pick(request, primary).open(request);
     signal?.addEventListener('abort', () => call.cancel());
     return call;
   }
 
-  /** The refs as of now, for one round trip. */
+  /** Asks the cluster for its current refs, which takes one round trip. */
   async currentRefs(signal?: AbortSignal): Promise<ClusterRefs> {
     const base = this.refs;
     let current: ClusterRefs | undefined;
@@ -141,34 +153,34 @@ export class Connection {
     this.missing = false;
     if (!current) throw new DhtError('malformed-answer', 'the node ended its answer before the refs');
     this.remember(current);
-    void this.renewFilters();
+    void this.compactFilters();
     this.wake?.();
     return current;
   }
 
-  /** Calls `watcher` when the refs or the state change. Returns a function that ends this. */
+  /** Calls `watcher` when the refs or the state change, until the returned function is called. */
   watch(watcher: () => void): () => void {
     this.watchers.add(watcher);
-    if (!this.following) void this.follow();
+    if (!this.subscribing) void this.keepSubscribed();
     return () => this.watchers.delete(watcher);
   }
 
-  /** Closes the socket, which holds the credentials. A watched connection then tries once with what Git has now. */
+  /** Closes the sockets, which hold the credentials. A watched connection then tries once with Git's current ones. */
   forgetCredentials(): void {
-    if (this.live) this.settled.push(() => this.wake?.());
+    if (this.live) this.attemptWaiters.push(() => this.wake?.());
     this.router.disconnect(new DhtError('signed-out', 'you have signed out'));
   }
 
-  /** Has a watched connection that is not live try again at once, and resolves when that attempt has ended. */
+  /** Makes a watched connection that is not live try again at once, and resolves when that attempt has ended. */
   retry(): Promise<void> {
-    if (this.live || !this.following) return Promise.resolve();
+    if (this.live || !this.subscribing) return Promise.resolve();
     this.wake?.();
-    return new Promise((resolve) => this.settled.push(resolve));
+    return new Promise((resolve) => this.attemptWaiters.push(resolve));
   }
 
   close(): void {
     this.closed = true;
-    this.survey.close();
+    this.nodeList.close();
     this.router.close(new DhtError('cancelled', 'the connection was closed'));
     this.wake?.();
   }
@@ -182,34 +194,34 @@ export class Connection {
     if (!this.refs || !refs.isOlderThan(this.refs)) this.refs = refs;
   }
 
-  /** Swaps the filters of many pushes for those of the node's few packs, without listing the refs again. */
-  private async renewFilters(): Promise<void> {
-    if (this.renewing || !this.filters.crowded) return;
-    this.renewing = true;
+  /** Replaces the filters of many pushes with those of the node's few packs, without listing the refs again. */
+  private async compactFilters(): Promise<void> {
+    if (this.compactingFilters || !this.filters.needsCompaction) return;
+    this.compactingFilters = true;
     try {
       const call = await this.open({ refs: { prefixes: [Buffer.from('HEAD')], filters: true } });
       for await (const { reply } of boundedAnswer(call))
         if (reply?.refs && !reply.refs.more) this.filters.apply(reply.refs);
     } catch {
-      // The old ones still serve, and the next change tries again.
+      // The old filters still work, and the next change tries again.
     } finally {
-      this.renewing = false;
+      this.compactingFilters = false;
     }
   }
 
-  private async follow(): Promise<void> {
-    this.following = true;
+  private async keepSubscribed(): Promise<void> {
+    this.subscribing = true;
     const backoff = new Backoff(250, 15_000);
     let failovers = 0;
     while (!this.closed) {
       const started = Date.now();
       const failure = await this.subscribe().catch((error: unknown) => DhtError.from(error));
-      if (this.live && Date.now() - started > STEADY_MS) {
+      if (this.live && Date.now() - started > STABLE_MS) {
         backoff.reset();
         failovers = 0;
       }
-      if (this.router.hasLeft(failure) && failure.code === 'CANCELLED') continue;
-      if (this.router.hasLeft(failure) && this.directory.usable.length > 0 && failovers++ < MAX_FAILOVERS) {
+      if (this.router.isFailover(failure) && failure.code === 'CANCELLED') continue;
+      if (this.router.isFailover(failure) && this.table.usable.length > 0 && failovers++ < MAX_FAILOVERS) {
         // Nothing has gone wrong for the user unless the other nodes fail too.
         this.live = false;
         for (const watcher of [...this.watchers]) watcher();
@@ -218,15 +230,15 @@ export class Connection {
       failovers = 0;
       // A socket keeps the credentials that it was opened with, so new ones need a new socket.
       if (isCredentialFailure(failure)) this.router.disconnect(failure);
-      const pause = this.pause(failure, backoff);
-      this.report(failure);
+      const pause = this.waitBeforeRetry(failure, backoff);
+      this.setFailure(failure);
       await pause;
     }
-    this.following = false;
-    this.report(this.failure);
+    this.subscribing = false;
+    this.setFailure(this.failure);
   }
 
-  /** Follows the refs until that fails. */
+  /** Subscribes to the refs, and applies each change until the subscription fails. */
   private async subscribe(): Promise<never> {
     const base = this.refs;
     const call = await this.open({ subscribe: { since: base?.cursor, filters: true } });
@@ -234,14 +246,14 @@ export class Connection {
       // A cluster that was restored from a backup goes back to an older version.
       if (this.refs === base) this.refs = refs;
       else this.remember(refs);
-      this.report(undefined);
-      void this.renewFilters();
+      this.setFailure(undefined);
+      void this.compactFilters();
     }
     throw new DhtError('unreachable', 'the node ended the subscription');
   }
 
   /** Waits for the next attempt. Refused credentials are tried again only when someone asks. */
-  private pause(failure: DhtError, backoff: Backoff): Promise<void> {
+  private waitBeforeRetry(failure: DhtError, backoff: Backoff): Promise<void> {
     if (this.closed) return Promise.resolve();
     return new Promise((resolve) => {
       const wake = (): void => {
@@ -255,11 +267,11 @@ export class Connection {
     });
   }
 
-  private report(failure: DhtError | undefined): void {
+  private setFailure(failure: DhtError | undefined): void {
     this.live = !failure;
     if (!failure || failure.code === 'NOT_FOUND') this.missing = Boolean(failure);
     this.failure = failure;
     for (const watcher of [...this.watchers]) watcher();
-    for (const resolve of this.settled.splice(0)) resolve();
+    for (const resolve of this.attemptWaiters.splice(0)) resolve();
   }
 }

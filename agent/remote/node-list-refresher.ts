@@ -1,46 +1,46 @@
 import type { wire } from '../../shared/rpc/messages.ts';
-import type { Link } from './link.ts';
-import { HOLD_MS, isNode } from './route.ts';
+import type { NodeClient } from './node-client.ts';
+import { COOLDOWN_MS, isNode } from './route.ts';
 import type { Router } from './router.ts';
 import { every } from './shared-timer.ts';
 
-/** How often the node in use is asked. Its answer also shows that it can still serve. */
-const NODE_MS = 30_000;
-/** How often the URL's host is asked, in case it has got nodes, or has become another cluster. */
-const SEED_MS = 300_000;
-const ANSWER_MS = 30_000;
+/** How often the primary node is asked. Its answer also shows that it can still serve. */
+const NODE_INTERVAL_MS = 30_000;
+/** How often the seed is asked, in case it has gained nodes or has become another cluster. */
+const SEED_INTERVAL_MS = 300_000;
+const TIMEOUT_MS = 30_000;
 
-/** Keeps the directory current, beside the calls of a connection and never in their way. */
+/** Keeps the node table current in the background until `close`. No call of the connection waits for it. */
 export class NodeListRefresher {
-  private readonly stopTimer = every(HOLD_MS / 2, () => this.runIfDue());
+  private readonly stopTimer = every(COOLDOWN_MS / 2, () => this.runIfDue());
   private running: Promise<void> | undefined;
   private askingSeed = false;
 
   constructor(private readonly router: Router) {}
 
-  /** Behind the host there may be any node, and the agent has to know which. */
-  onNewLink(): void {
-    const { main } = this.router;
-    if (main && !isNode(main.route)) void this.run();
+  /** The seed may lead to any node, so a new connection to it is asked at once which node it has reached. */
+  onNewPrimary(): void {
+    const { primary } = this.router;
+    if (primary && !isNode(primary.route)) void this.run();
     else this.runIfDue();
   }
 
   private runIfDue(): void {
-    const { main, directory } = this.router;
-    if (!this.usable(main)) return;
-    const { seed, nodes } = directory;
-    const awaited = nodes.some(({ down, leftAt }) => down && !leftAt);
-    const interval = awaited ? HOLD_MS : nodes.length > 0 ? NODE_MS : SEED_MS;
-    if (Date.now() - main.route.askedAt >= interval) void this.run();
-    if (isNode(main.route) && Date.now() - seed.askedAt >= SEED_MS) void this.askSeed();
+    const { primary, table } = this.router;
+    if (!this.canAsk(primary)) return;
+    const { seed, nodes } = table;
+    const awaitsRecovery = nodes.some(({ down, delistedAt }) => down && !delistedAt);
+    const interval = awaitsRecovery ? COOLDOWN_MS : nodes.length > 0 ? NODE_INTERVAL_MS : SEED_INTERVAL_MS;
+    if (Date.now() - primary.route.askedAt >= interval) void this.run();
+    if (isNode(primary.route) && Date.now() - seed.askedAt >= SEED_INTERVAL_MS) void this.askSeed();
     else if (!this.askingSeed) this.router.releaseSeed();
   }
 
-  /** Resolves when the list is as the cluster has it now, and its nodes are measured. It never fails. */
+  /** Resolves when the table has the cluster's current list, and its nodes are measured. It never fails. */
   run(): Promise<void> {
-    const { main } = this.router;
-    if (!this.usable(main)) return Promise.resolve();
-    return (this.running ??= this.ask(main)
+    const { primary } = this.router;
+    if (!this.canAsk(primary)) return Promise.resolve();
+    return (this.running ??= this.ask(primary)
       .catch(() => {})
       .finally(() => (this.running = undefined)));
   }
@@ -49,31 +49,31 @@ export class NodeListRefresher {
     this.stopTimer();
   }
 
-  private usable(link: Link | undefined): link is Link {
-    return link !== undefined && link.ready && !link.redirected && this.router.repositoryName !== '';
+  private canAsk(client: NodeClient | undefined): client is NodeClient {
+    return client !== undefined && client.ready && !client.redirected && this.router.repositoryName !== '';
   }
 
   private async askSeed(): Promise<void> {
     const { router } = this;
-    router.directory.seed.askedAt = Date.now();
+    router.table.seed.askedAt = Date.now();
     this.askingSeed = true;
     try {
-      const link = await router.link(router.directory.seed).opened;
-      if (this.usable(link)) await this.ask(link);
+      const client = await router.clientFor(router.table.seed).opened;
+      if (this.canAsk(client)) await this.ask(client);
     } catch {
-      // The nodes serve without it.
+      // The known nodes keep serving while the seed is unreachable.
     }
     this.askingSeed = false;
     router.releaseSeed();
   }
 
-  private async ask(link: Link): Promise<void> {
+  private async ask(client: NodeClient): Promise<void> {
     const { router } = this;
-    const { directory } = router;
-    const { route } = link;
+    const { table } = router;
+    const { route } = client;
     route.askedAt = Date.now();
-    const call = link.open({ nodes: {} });
-    const timer = setTimeout(() => call.cancel(), ANSWER_MS).unref();
+    const call = client.open({ nodes: {} });
+    const timer = setTimeout(() => call.cancel(), TIMEOUT_MS).unref();
     let list: wire.NodeAddress.$Properties[] | undefined;
     try {
       for await (const { reply } of call) if (reply?.nodes) list = reply.nodes.nodes ?? [];
@@ -81,11 +81,11 @@ export class NodeListRefresher {
       clearTimeout(timer);
     }
     if (!list) return;
-    const measured = directory.learn(list, route);
+    const measured = table.update(list, route);
     const locator = list.find(({ answering }) => answering)?.locator;
-    const same = directory.nodes.find((node) => node.locator === locator && node.origin === route.origin);
-    if (same && !isNode(route)) router.adopt(link, same);
+    const same = table.nodes.find((node) => node.locator === locator && node.origin === route.origin);
+    if (same && !isNode(route)) router.assignToNode(client, same);
     await measured;
-    router.settle();
+    router.rebalance();
   }
 }

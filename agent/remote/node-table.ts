@@ -1,99 +1,111 @@
 import { setMaxListeners } from 'node:events';
+import { mkdirSync } from 'node:fs';
+import { dirname } from 'node:path';
 import { printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { toOrigin } from '../../shared/identity/address.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import { DIRECT } from '../network/settings.ts';
-import type { CachedNode, NodeCache } from './node-cache.ts';
+import { readJson, writeJson } from '../state/json-file.ts';
 import { PinnedConnection, probe } from './pinned-connection.ts';
-import { isHeld, isNode, type NodeRoute, type Route } from './route.ts';
+import { inCooldown, isNode, type ListedNode, type NodeRoute, type Route } from './route.ts';
 
 const MAX_NODES = 256;
-const SAMPLES = 4;
+const LATENCY_SAMPLES = 4;
 const PROBE_TIMEOUT_MS = 3000;
 const REMEASURE_MS = 300_000;
-/** A node that is no longer listed is remembered this long. */
+/** A node that the cluster no longer lists is remembered this long. */
 const REMEMBER_MS = 600_000;
-/** A silent node gets this long to answer a new connection, and more if it or the network is slow. */
+/** A liveness probe waits this long after a control has answered, plus some round trips for a slow network. */
 const GRACE_MS = 1250;
 const GRACE_ROUND_TRIPS = 4;
-const WITNESSES = 3;
+const MAX_CONTROLS = 3;
 
-/** What the agent knows of the cluster behind one host. The connections to its repositories share it. */
+/**
+ * The nodes of the cluster behind one host, with their latencies and which of them are down. All connections to that
+ * host share one table, which lasts until the agent stops. It is saved in `cacheFile` for the next agent.
+ */
 export class NodeTable {
   readonly seed: Route;
-  /** Those with an address that the agent may use, including some that have left. */
+  /** The nodes with an address that the agent may use, including those that were delisted a short while ago. */
   nodes: NodeRoute[] = [];
-  /** The cluster's whole list, with or without addresses. */
-  members: Pick<CachedNode, 'locator' | 'region'>[] = [];
-  /** The way that the latest connection took, which probes take too. */
+  /** The cluster's whole node list, including the nodes without an address. */
+  members: ListedNode[] = [];
+  /** The network settings of the latest connection, which probes use too. */
   network = DIRECT;
 
   private readonly watchers = new Set<() => void>();
-  private readonly probes = new Map<NodeRoute, Promise<void>>();
-  private readonly verdicts = new Map<NodeRoute, Promise<boolean>>();
+  private readonly latencyProbes = new Map<NodeRoute, Promise<void>>();
+  private readonly livenessProbes = new Map<NodeRoute, Promise<boolean>>();
   private readonly aborter = new AbortController();
 
   constructor(
     origin: string,
-    private readonly cache?: NodeCache,
+    private readonly cacheFile?: string,
     private readonly log?: (line: string) => void,
   ) {
     setMaxListeners(0, this.aborter.signal);
     this.seed = { origin, askedAt: 0 };
-    this.members = this.nodes = (cache?.read() ?? []).flatMap((node) => this.admit(node) ?? []);
+    const saved = cacheFile ? readJson(cacheFile) : undefined;
+    const nodes = saved?.origin === origin && Array.isArray(saved.nodes) ? saved.nodes : [];
+    this.members = this.nodes = nodes.filter(isListedNode).flatMap((node) => this.toRoute(node) ?? []);
   }
 
-  /** Listed, and not marked down. */
+  /** The nodes that are listed and not marked down. */
   get usable(): NodeRoute[] {
-    return this.nodes.filter(({ down, leftAt }) => !down && !leftAt);
+    return this.nodes.filter(({ down, delistedAt }) => !down && !delistedAt);
   }
 
-  /** Calls `watcher` when a node comes, goes, fails or recovers. Returns a function that ends this. */
+  /** Whether a usable node could take over from `route`. */
+  hasAlternativeTo(route: Route | undefined): boolean {
+    return this.usable.some((node) => node !== route);
+  }
+
+  /** Calls `watcher` when a node joins, leaves, fails or recovers, until the returned function is called. */
   watch(watcher: () => void): () => void {
     this.watchers.add(watcher);
     return () => this.watchers.delete(watcher);
   }
 
-  /** Takes in the list that came through `source`, and resolves when the new nodes have been measured. */
-  async learn(list: wire.NodeAddress.$Properties[], source: Route): Promise<void> {
+  /** Applies the node list that `source` sent, and resolves when the new nodes' latencies have been measured. */
+  async update(list: wire.NodeAddress.$Properties[], source: Route): Promise<void> {
     const members = list.slice(0, MAX_NODES).map(({ locator, name, region, address }) => ({
       locator: locator ?? '',
       name: printable(name ?? ''),
       region: region ?? '',
       address: address ?? '',
     }));
-    const before = this.summary();
+    const before = this.fingerprint();
     const listed = members.flatMap((member) => {
       const known = this.nodes.find(
         (node) => node.locator === member.locator && node.address === member.address,
       );
-      return known ? Object.assign(known, member, { leftAt: undefined }) : (this.admit(member) ?? []);
+      return known ? Object.assign(known, member, { delistedAt: undefined }) : (this.toRoute(member) ?? []);
     });
     const locators = new Set(members.map(({ locator }) => locator));
-    // The host has the last word on which cluster it is, as it has for stock git.
+    // The URL's host decides which cluster the remote is, as it does for stock git.
     const replaced = source === this.seed && !this.members.some(({ locator }) => locators.has(locator));
-    const gone = this.nodes.filter(
+    const delisted = this.nodes.filter(
       (node) =>
         !replaced &&
         !locators.has(node.locator) &&
         !listed.some(({ origin }) => origin === node.origin) &&
-        Date.now() - (node.leftAt ??= Date.now()) < REMEMBER_MS,
+        Date.now() - (node.delistedAt ??= Date.now()) < REMEMBER_MS,
     );
     this.members = members;
-    this.nodes = [...listed, ...gone].slice(0, 2 * MAX_NODES);
-    if (this.summary() === before) return this.measure();
+    this.nodes = [...listed, ...delisted].slice(0, 2 * MAX_NODES);
+    if (this.fingerprint() === before) return this.measureDueNodes();
     this.save();
-    await this.measure();
-    this.changed();
+    await this.measureDueNodes();
+    this.notify();
   }
 
-  markDown(route: Route, { message }: DhtError, declared = false): void {
-    const fresh = !route.down;
-    if (!isHeld(route)) route.down = { reason: message, since: Date.now(), declared };
-    if (!fresh || !isNode(route)) return;
+  markDown(route: Route, { message }: DhtError, selfReported = false): void {
+    const wasUp = !route.down;
+    if (!inCooldown(route)) route.down = { message, since: Date.now(), selfReported };
+    if (!wasUp || !isNode(route)) return;
     this.log?.(`the node at ${route.origin} is down: ${message}`);
-    this.changed();
+    this.notify();
   }
 
   markUp(route: Route): void {
@@ -101,43 +113,40 @@ export class NodeTable {
     route.down = undefined;
     if (!isNode(route)) return;
     this.log?.(`the node at ${route.origin} is back`);
-    this.changed();
+    this.notify();
   }
 
   /**
-   * Whether a node whose socket has fallen silent is dead: another node answers a new connection, and it
-   * does not. On a link that is slow or broken, the others do no better.
+   * Whether a node that has stopped sending is dead. It is if it does not answer a new connection while another node,
+   * a control, does. If the agent's own network is slow or broken the controls fail too, and no node is blamed.
    */
   isDead(node: NodeRoute): Promise<boolean> {
-    let verdict = this.verdicts.get(node);
-    if (!verdict)
-      this.verdicts.set(node, (verdict = this.judge(node).finally(() => this.verdicts.delete(node))));
-    return verdict;
+    return shared(this.livenessProbes, node, () => this.probeLiveness(node));
   }
 
   close(): void {
     this.aborter.abort();
   }
 
-  private async judge(node: NodeRoute): Promise<boolean> {
-    const witnesses = this.usable
+  private async probeLiveness(node: NodeRoute): Promise<boolean> {
+    const controls = this.usable
       .filter((other) => other !== node)
       .sort((a, b) => (a.latencyMs ?? Infinity) - (b.latencyMs ?? Infinity) || 0)
-      .slice(0, WITNESSES);
-    if (witnesses.length === 0) return false;
+      .slice(0, MAX_CONTROLS);
+    if (controls.length === 0) return false;
     const aborter = new AbortController();
-    const ask = (asked: NodeRoute): Promise<number> =>
-      probe(new PinnedConnection(asked, this.network), 1, 3 * PROBE_TIMEOUT_MS, aborter.signal);
-    const answer = ask(node).then(
+    const ping = (target: NodeRoute): Promise<number> =>
+      probe(new PinnedConnection(target, this.network), 1, 3 * PROBE_TIMEOUT_MS, aborter.signal);
+    const answered = ping(node).then(
       () => true,
       () => false,
     );
     let timer: NodeJS.Timeout | undefined;
     try {
-      const others = await Promise.any(witnesses.map(ask));
-      const grace = GRACE_MS + GRACE_ROUND_TRIPS * Math.max(others, node.latencyMs ?? 0);
-      const late = new Promise<boolean>((resolve) => (timer = setTimeout(resolve, grace, false)));
-      return !(await Promise.race([answer, late]));
+      const controlMs = await Promise.any(controls.map(ping));
+      const grace = GRACE_MS + GRACE_ROUND_TRIPS * Math.max(controlMs, node.latencyMs ?? 0);
+      const timeout = new Promise<boolean>((resolve) => (timer = setTimeout(resolve, grace, false)));
+      return !(await Promise.race([answered, timeout]));
     } catch {
       return false;
     } finally {
@@ -146,8 +155,8 @@ export class NodeTable {
     }
   }
 
-  /** Undefined for a node without an address, or with one that would give up TLS. */
-  private admit(node: CachedNode): NodeRoute | undefined {
+  /** Returns undefined for a node without an address, or with a plain HTTP one when the seed uses TLS. */
+  private toRoute(node: ListedNode): NodeRoute | undefined {
     try {
       const { origin, protocol } = toOrigin(node.address);
       if (protocol !== 'https:' && this.seed.origin.startsWith('https:')) return undefined;
@@ -157,30 +166,23 @@ export class NodeTable {
     }
   }
 
-  /** Probes the nodes that are due. It does not wait for those that are thought to be down. */
-  private async measure(): Promise<void> {
+  /** It also probes the nodes that are marked down, but does not wait for those. */
+  private async measureDueNodes(): Promise<void> {
     const due = this.nodes.filter((node) =>
-      node.down ? !isHeld(node) && !node.leftAt : node.leftAt || Date.now() - node.measuredAt > REMEASURE_MS,
+      node.down
+        ? !inCooldown(node) && !node.delistedAt
+        : node.delistedAt || Date.now() - node.measuredAt > REMEASURE_MS,
     );
-    for (const node of due)
-      if (!this.probes.has(node))
-        this.probes.set(
-          node,
-          this.time(node).finally(() => this.probes.delete(node)),
-        );
-    await Promise.all(due.flatMap((node) => (node.down ? [] : (this.probes.get(node) ?? []))));
+    const probes = due.map((node) => shared(this.latencyProbes, node, () => this.probeLatency(node)));
+    await Promise.all(probes.filter((_, at) => !due[at].down));
   }
 
-  private async time(node: NodeRoute): Promise<void> {
+  private async probeLatency(node: NodeRoute): Promise<void> {
     const { signal } = this.aborter;
     const { down } = node;
     try {
-      node.latencyMs = await probe(
-        new PinnedConnection(node, this.network),
-        SAMPLES,
-        PROBE_TIMEOUT_MS,
-        signal,
-      );
+      const connection = new PinnedConnection(node, this.network);
+      node.latencyMs = await probe(connection, LATENCY_SAMPLES, PROBE_TIMEOUT_MS, signal);
       node.measuredAt = Date.now();
       this.save();
       if (down && node.down === down) this.markUp(node);
@@ -189,22 +191,49 @@ export class NodeTable {
     }
   }
 
-  private summary(): string {
+  private fingerprint(): string {
     return this.nodes
-      .map(({ locator, address, region, leftAt }) => [locator, address, region, !leftAt].join())
+      .map(({ locator, address, region, delistedAt }) => [locator, address, region, !delistedAt].join())
       .sort()
       .join();
   }
 
   private save(): void {
-    if (this.aborter.signal.aborted) return;
-    const fields = ({ locator, name, region, address, latencyMs }: NodeRoute): CachedNode => ({
-      ...{ locator, name, region, address, latencyMs },
-    });
-    this.cache?.write(this.nodes.filter(({ leftAt }) => !leftAt).map(fields));
+    if (!this.cacheFile || this.aborter.signal.aborted) return;
+    const nodes = this.nodes
+      .filter(({ delistedAt }) => !delistedAt)
+      .map(({ locator, name, region, address, latencyMs }) => ({
+        locator,
+        name,
+        region,
+        address,
+        latencyMs,
+      }));
+    try {
+      mkdirSync(dirname(this.cacheFile), { recursive: true, mode: 0o700 });
+      writeJson(this.cacheFile, { origin: this.seed.origin, nodes });
+    } catch {
+      // Without the file, the next agent asks the seed.
+    }
   }
 
-  private changed(): void {
+  private notify(): void {
     for (const watcher of [...this.watchers]) watcher();
   }
+}
+
+function isListedNode(value: Partial<ListedNode> | null): value is ListedNode {
+  const texts = [value?.locator, value?.name, value?.region, value?.address];
+  return texts.every((text) => typeof text === 'string') && Number.isFinite(value?.latencyMs ?? 0);
+}
+
+/** Joins the probe of `node` that is `running`, or starts one. */
+function shared<T>(
+  running: Map<NodeRoute, Promise<T>>,
+  node: NodeRoute,
+  start: () => Promise<T>,
+): Promise<T> {
+  const result = running.get(node) ?? start().finally(() => running.delete(node));
+  running.set(node, result);
+  return result;
 }

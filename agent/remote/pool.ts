@@ -1,6 +1,7 @@
+import { join } from 'node:path';
+import { pathKey } from '../client/paths.ts';
 import { Connection } from './connection.ts';
 import { NodeTable } from './node-table.ts';
-import { NodeCache } from './node-cache.ts';
 
 /** An unused connection stays open this long, for the next command. */
 const LINGER_MS = 60_000;
@@ -16,10 +17,13 @@ interface Entry {
   linger?: NodeJS.Timeout;
 }
 
-/** One connection for each repository URL, shared by all who use it. */
+/**
+ * Keeps one shared connection for each repository URL. The first `acquire` makes it. It is closed a minute after its
+ * last release, or at once if it has failed.
+ */
 export class ConnectionPool {
   private readonly entries = new Map<string, Entry>();
-  private readonly directories = new Map<string, NodeTable>();
+  private readonly nodeTables = new Map<string, NodeTable>();
 
   constructor(
     private readonly home: string,
@@ -29,7 +33,7 @@ export class ConnectionPool {
   /** `gitDir` is the repository whose credential helpers should be asked. */
   acquire(url: URL, gitDir?: string): Lease {
     const entry = this.entries.get(url.href) ?? {
-      connection: new Connection(url, undefined, this.directory(url)),
+      connection: new Connection(url, undefined, this.nodeTable(url)),
       users: 0,
     };
     const { connection } = entry;
@@ -52,7 +56,7 @@ export class ConnectionPool {
     return { connection, release };
   }
 
-  /** For all repositories of the server at `origin`. */
+  /** Closes the sockets of all repositories on the server at `origin`, after the user has signed out. */
   forgetCredentials(origin: string): void {
     for (const { connection } of this.entries.values())
       if (connection.url.origin === origin) connection.forgetCredentials();
@@ -75,13 +79,13 @@ export class ConnectionPool {
   close(): void {
     for (const { connection } of this.entries.values()) connection.close();
     this.entries.clear();
-    for (const directory of this.directories.values()) directory.close();
+    for (const table of this.nodeTables.values()) table.close();
   }
 
-  private directory({ origin }: URL): NodeTable {
-    const directory =
-      this.directories.get(origin) ?? new NodeTable(origin, new NodeCache(this.home, origin), this.log);
-    this.directories.set(origin, directory);
-    return directory;
+  private nodeTable({ origin }: URL): NodeTable {
+    const cacheFile = join(this.home, 'nodes/v1', `${pathKey(origin)}.json`);
+    const table = this.nodeTables.get(origin) ?? new NodeTable(origin, cacheFile, this.log);
+    this.nodeTables.set(origin, table);
+    return table;
   }
 }

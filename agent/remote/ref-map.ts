@@ -1,8 +1,8 @@
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import type { RefName } from '../../shared/git/ref-name.ts';
 
-/** The changes are merged into the rest when they are this share of it. */
-const MERGED_SHARE = 1 / 256;
+/** The changes are merged into a new base once they reach this fraction of its size. */
+const MERGE_RATIO = 1 / 256;
 
 export interface ClusterRef {
   /** Absent for a symbolic ref. */
@@ -11,11 +11,11 @@ export interface ClusterRef {
   symref?: RefName;
 }
 
-/** Undefined stands for a ref that is deleted. */
+/** A deleted ref maps to undefined. */
 type RefChanges = ReadonlyMap<RefName, ClusterRef | undefined>;
 
-/** The refs that many versions share, with what is worked out once for all of them. */
-class Bulk {
+/** The refs that many versions of a RefMap share. Their order and tips are computed once, on first use. */
+class BaseRefs {
   private sorted: RefName[] | undefined;
   private counted: Map<ObjectId, number> | undefined;
 
@@ -30,39 +30,39 @@ class Bulk {
     return this.counted;
   }
 
-  under(prefix: RefName): RefName[] {
+  withPrefix(prefix: RefName): RefName[] {
     const names = (this.sorted ??= [...this.refs.keys()].sort());
-    const start = firstWhere(names, (name) => name >= prefix);
-    const end = firstWhere(names, (name) => name > prefix && !name.startsWith(prefix));
+    const start = binarySearch(names, (name) => name >= prefix);
+    const end = binarySearch(names, (name) => name > prefix && !name.startsWith(prefix));
     return names.slice(start, end);
   }
 }
 
 /**
- * Refs by name. It never changes, and a new version costs what has changed and not what there is, so that a million
- * review refs slow down no prefetch of branches.
+ * An immutable map of refs. A new version shares a base with the old one and stores only the changes, so that a
+ * million review refs do not slow down the prefetch of a branch.
  */
 export class RefMap {
   readonly size: number;
   private tipChanges: Map<ObjectId, number> | undefined;
 
   private constructor(
-    private readonly bulk: Bulk,
+    private readonly base: BaseRefs,
     private readonly changes: RefChanges,
   ) {
-    this.size = bulk.refs.size;
-    for (const [name, ref] of changes) this.size += Number(ref !== undefined) - Number(bulk.refs.has(name));
+    this.size = base.refs.size;
+    for (const [name, ref] of changes) this.size += Number(ref !== undefined) - Number(base.refs.has(name));
   }
 
   static of(refs: ReadonlyMap<RefName, ClusterRef>): RefMap {
-    return new RefMap(new Bulk(refs), new Map());
+    return new RefMap(new BaseRefs(refs), new Map());
   }
 
   with(changes: RefChanges): RefMap {
-    const { bulk } = this;
-    if (this.changes.size + changes.size < bulk.refs.size * MERGED_SHARE)
-      return new RefMap(bulk, new Map([...this.changes, ...changes]));
-    const refs = new Map(bulk.refs);
+    const { base } = this;
+    if (this.changes.size + changes.size < base.refs.size * MERGE_RATIO)
+      return new RefMap(base, new Map([...this.changes, ...changes]));
+    const refs = new Map(base.refs);
     for (const layer of [this.changes, changes]) {
       for (const [name, ref] of layer) {
         if (ref) refs.set(name, ref);
@@ -73,7 +73,7 @@ export class RefMap {
   }
 
   get(name: RefName): ClusterRef | undefined {
-    return this.changes.has(name) ? this.changes.get(name) : this.bulk.refs.get(name);
+    return this.changes.has(name) ? this.changes.get(name) : this.base.refs.get(name);
   }
 
   has(name: RefName): boolean {
@@ -82,7 +82,7 @@ export class RefMap {
 
   /** The names that start with `prefix`, in Git's order. */
   keys(prefix: RefName = ''): RefName[] {
-    const names = this.bulk.under(prefix);
+    const names = this.base.withPrefix(prefix);
     const changed = [...this.changes.keys()].filter((name) => name.startsWith(prefix));
     if (changed.length === 0) return names;
     const kept = names.filter((name) => !this.changes.has(name));
@@ -99,18 +99,18 @@ export class RefMap {
 
   /** Whether a ref names the object, directly or through a tag. */
   isTip(id: ObjectId): boolean {
-    return (this.bulk.tips.get(id) ?? 0) + (this.changedTips.get(id) ?? 0) > 0;
+    return (this.base.tips.get(id) ?? 0) + (this.changedTips.get(id) ?? 0) > 0;
   }
 
   get hasTips(): boolean {
-    for (const counts of [this.bulk.tips, this.changedTips]) {
+    for (const counts of [this.base.tips, this.changedTips]) {
       for (const id of counts.keys()) if (this.isTip(id)) return true;
     }
     return false;
   }
 
   tips(): ObjectId[] {
-    return [...new Set([...this.bulk.tips.keys(), ...this.changedTips.keys()])].filter((id) =>
+    return [...new Set([...this.base.tips.keys(), ...this.changedTips.keys()])].filter((id) =>
       this.isTip(id),
     );
   }
@@ -119,7 +119,7 @@ export class RefMap {
     if (!this.tipChanges) {
       this.tipChanges = new Map();
       for (const [name, ref] of this.changes) {
-        countTips(this.tipChanges, this.bulk.refs.get(name), -1);
+        countTips(this.tipChanges, this.base.refs.get(name), -1);
         countTips(this.tipChanges, ref, 1);
       }
     }
@@ -131,12 +131,12 @@ function countTips(counts: Map<ObjectId, number>, ref: ClusterRef | undefined, b
   for (const id of [ref?.id, ref?.peeled]) if (id) counts.set(id, (counts.get(id) ?? 0) + by);
 }
 
-/** `holds` must be false up to some place, and true from there on. */
-function firstWhere(names: readonly RefName[], holds: (name: RefName) => boolean): number {
+/** The index of the first name that satisfies `predicate`, which all later names must satisfy too. */
+function binarySearch(names: readonly RefName[], predicate: (name: RefName) => boolean): number {
   let [low, high] = [0, names.length];
   while (low < high) {
     const middle = (low + high) >>> 1;
-    if (holds(names[middle])) high = middle;
+    if (predicate(names[middle])) high = middle;
     else low = middle + 1;
   }
   return low;

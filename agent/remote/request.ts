@@ -1,35 +1,34 @@
 import { DhtError } from '../../shared/errors.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import { abortable } from '../../shared/async/signals.ts';
-import { withoutCredentials } from '../../shared/protocol/repository-url.ts';
 import type { Connection } from './connection.ts';
 import { boundedAnswer } from '../git/limits.ts';
-import { isRead } from './link.ts';
+import { isRead } from './node-client.ts';
 
 export interface RequestOptions {
   signal?: AbortSignal;
-  /** The longest wait for the connection, and then for each frame. Without it only a dead socket ends the wait. */
+  /** The timeout for connecting, and then for each frame. Without it, only a dead socket ends the wait. */
   silenceMs?: number;
-  /** Is given the node's progress lines. */
+  /** Called with each of the node's progress lines. */
   onMessage?: (line: string) => void;
   onData?: (data: Buffer) => void;
 }
 
-export interface Answer {
-  /** The last one that was not progress. */
+interface Answer {
+  /** The last reply that was not progress. */
   reply?: wire.Reply;
-  /** From the request to the end of the answer, without the time to connect. */
+  /** The time from the request to the end of the answer, without the time to connect. */
   milliseconds: number;
 }
 
-/** The failure of an answer that lacks `what` it was asked for. */
+/** The error for an answer that lacks `what` the request asked for. */
 export function endedBefore(what: string): DhtError {
   return new DhtError('malformed-answer', `the node ended its answer before ${what}`);
 }
 
 /**
- * Makes a call whose answer may be long, slow or empty, and waits for its end. A read goes to another node
- * if its own fails, unless `onData` has been given part of the answer.
+ * Makes a call and waits for the end of its answer, which may be long, slow or empty. If the node fails, a read is
+ * repeated on another node, unless `onData` has already received part of the answer.
  */
 export function request(
   connection: Connection,
@@ -42,22 +41,26 @@ export function request(
     options.onData?.(data);
   };
   return connection.withFailover(
-    () => converseOnce(connection, request, { ...options, onData }),
+    () => requestOnce(connection, request, { ...options, onData }),
     () => repeatable,
   );
 }
 
-async function converseOnce(
+async function requestOnce(
   connection: Connection,
   request: wire.Request.$Properties,
-  { signal, silenceMs, onMessage, onData }: RequestOptions,
+  { signal, silenceMs = 0, onMessage, onData }: RequestOptions,
 ): Promise<Answer> {
   signal?.throwIfAborted();
   const aborter = new AbortController();
   const abort = (): void => aborter.abort(signal?.reason);
-  const giveUp = (): void =>
-    aborter.abort(new DhtError('timed-out', `${withoutCredentials(connection.url)} does not answer`));
-  const timer = silenceMs ? setTimeout(giveUp, silenceMs) : undefined;
+  const timeOut = (): void => {
+    const data = { url: connection.displayUrl, seconds: silenceMs / 1000 };
+    aborter.abort(
+      new DhtError('timed-out', `${data.url} does not answer: timed out after ${data.seconds} s`, { data }),
+    );
+  };
+  const timer = silenceMs ? setTimeout(timeOut, silenceMs) : undefined;
   signal?.addEventListener('abort', abort);
   try {
     await abortable(connection.connect(), aborter.signal);

@@ -1,33 +1,65 @@
-import type { CachedNode } from './node-cache.ts';
+// A route is an address at which the agent can reach a cluster: one of its nodes, or the seed. The seed is the
+// host in the remote's URL, which may be a load balancer.
+import { rankNodes, warmNodes } from '../../shared/identity/rendezvous.ts';
 
-/** A node that has failed is passed over for at least this long. */
-export const HOLD_MS = 10_000;
+/** A node that has failed is avoided for at least this long. */
+export const COOLDOWN_MS = 10_000;
+/** A node counts as near if its latency is within this factor and this margin of the lowest. */
+const NEAR_FACTOR = 1.5;
+const NEAR_MARGIN_MS = 10;
+/** Each preferred node costs an open socket. */
+const MAX_PREFERRED = 3;
 
-export interface Outage {
-  reason: string;
-  since: number;
-  /** The node itself said that it cannot serve, so reaching it again proves nothing. */
-  declared: boolean;
-}
-
-/** A way into a cluster: the host of a remote's URL, or a node. */
 export interface Route {
   origin: string;
-  down?: Outage;
-  /** When it was last asked for the cluster's nodes. */
+  /** Set while it is marked down. If the node reported the failure itself, reaching it again proves nothing. */
+  down?: { message: string; since: number; selfReported: boolean };
+  /** When it was last asked for the cluster's node list. */
   askedAt: number;
 }
 
-export interface NodeRoute extends Route, CachedNode {
+/** A node as the cluster lists it, with the latency that the agent has measured. */
+export interface ListedNode {
+  locator: string;
+  name: string;
+  region: string;
+  /** A multiaddr. */
+  address: string;
+  latencyMs?: number;
+}
+
+export interface NodeRoute extends Route, ListedNode {
   measuredAt: number;
-  /** When the cluster stopped listing it. */
-  leftAt?: number;
+  /** When the cluster stopped listing the node. */
+  delistedAt?: number;
 }
 
 export function isNode(route: Route): route is NodeRoute {
   return 'locator' in route;
 }
 
-export function isHeld({ down }: Route): boolean {
-  return down !== undefined && Date.now() - down.since < HOLD_MS;
+export function inCooldown({ down }: Route): boolean {
+  return down !== undefined && Date.now() - down.since < COOLDOWN_MS;
+}
+
+/**
+ * Sorts the `usable` nodes into `order`: near before far, then warm before cold. Which nodes keep the repository
+ * warm follows from `members`, the whole cluster. `preferred` holds the first few, which are equally good.
+ */
+export function rankRoutes(
+  usable: readonly NodeRoute[],
+  members: readonly ListedNode[],
+  repositoryName: string,
+): Record<'order' | 'preferred', NodeRoute[]> {
+  const latency = ({ latencyMs }: NodeRoute): number => latencyMs ?? Infinity;
+  const limit = Math.min(...usable.map(latency)) * NEAR_FACTOR + NEAR_MARGIN_MS;
+  const warm = new Set(warmNodes(members, repositoryName).map(({ locator }) => locator));
+  const ranked = rankNodes(usable, repositoryName);
+  const near = ranked.filter((node) => latency(node) <= limit);
+  const far = ranked.filter((node) => latency(node) > limit).sort((a, b) => latency(a) - latency(b) || 0);
+  const best = near.filter(({ locator }) => warm.has(locator));
+  return {
+    order: [...new Set([...best, ...near, ...far])],
+    preferred: (best.length > 0 ? best : near).slice(0, MAX_PREFERRED),
+  };
 }

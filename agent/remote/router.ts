@@ -3,43 +3,43 @@ import type { wire } from '../../shared/rpc/messages.ts';
 import { readNetwork, type Network } from '../network/settings.ts';
 import { repositoryName } from '../../shared/protocol/repository-url.ts';
 import type { NodeTable } from './node-table.ts';
-import { firstSuccess } from './first-success.ts';
-import { Link, type LinkOwner } from './link.ts';
-import { prefer, type Preference } from './preference.ts';
-import { isHeld, isNode, type NodeRoute, type Route } from './route.ts';
+import { NodeClient, type NodeClientOwner } from './node-client.ts';
+import { inCooldown, isNode, rankRoutes, type NodeRoute, type Route } from './route.ts';
 
-/** While a route has not answered, the next is tried after this long. */
+/** If a route has not answered after this long, the next is tried too. */
 const STAGGER_MS = 500;
 const NODES_BEFORE_SEED = 3;
-/** Every node would say the same. */
-const FINAL = ['UNAUTHENTICATED', 'INVALID', 'CANCELLED'];
+/** Every node would fail in the same way, so no other is tried. */
+const FINAL_CODES = ['UNAUTHENTICATED', 'INVALID', 'CANCELLED'];
 
-/** Keeps links to the best nodes for one repository, and chooses the link for each call. */
-export class Router implements LinkOwner {
+/**
+ * Keeps sockets open to the best nodes for one repository, picks one for each call, and replaces those that fail. It
+ * opens none before `connect`, and none after `close`.
+ */
+export class Router implements NodeClientOwner {
   gitDir: string | undefined;
   needsCredentials = false;
-  /** It carries the subscription, and all calls that are not spread. */
-  main: Link | undefined;
+  /** The primary carries the subscription and all other calls except downloads. */
+  primary: NodeClient | undefined;
 
-  /** The links that take calls, or soon will. */
-  private readonly links = new Map<Route, Link>();
-  /** Also those that are finishing their calls. */
-  private readonly all = new Set<Link>();
-  private readonly departures = new WeakSet<object>();
+  /** The clients that take calls, or soon will. */
+  private readonly clients = new Map<Route, NodeClient>();
+  /** All clients, including those that are draining. */
+  private readonly unclosed = new Set<NodeClient>();
+  private readonly failoverErrors = new WeakSet<object>();
   private readonly unwatch: () => void;
-  private connecting: Promise<Link> | undefined;
-  private equals: NodeRoute[] = [];
-  private turn = 0;
+  private connecting: Promise<NodeClient> | undefined;
+  private preferred: NodeRoute[] = [];
+  private downloads = 0;
   private closed: DhtError | undefined;
 
   constructor(
     readonly url: URL,
-    readonly directory: NodeTable,
+    readonly table: NodeTable,
     readonly pingMs: number,
-    /** Is told of each new main link. */
-    private readonly onMain: () => void,
+    private readonly onNewPrimary: () => void,
   ) {
-    this.unwatch = directory.watch(() => this.settle());
+    this.unwatch = table.watch(() => this.rebalance());
   }
 
   get repositoryName(): string {
@@ -47,24 +47,24 @@ export class Router implements LinkOwner {
   }
 
   async network(signal: AbortSignal): Promise<Network> {
-    return (this.directory.network = await readNetwork(this.url, this.gitDir, signal));
+    return (this.table.network = await readNetwork(this.url, this.gitDir, signal));
   }
 
-  /** Whether `error` ended a call on a link that has been left, so that a new call would go another way. */
-  hasLeft(error: unknown): boolean {
-    return error instanceof DhtError && this.departures.has(error);
+  /** Whether `error` ended a call on a client that the router has given up, so that a new call takes another route. */
+  isFailover(error: unknown): boolean {
+    return error instanceof DhtError && this.failoverErrors.has(error);
   }
 
-  /** The main link, once there is one. */
-  connect(): Promise<Link> {
+  /** Resolves with the primary client, and connects first if there is none. */
+  connect(): Promise<NodeClient> {
     if (this.closed) return Promise.reject(this.closed);
-    if (this.main?.ready) return Promise.resolve(this.main);
+    if (this.primary?.ready) return Promise.resolve(this.primary);
     return (this.connecting ??= this.dial().then(
-      (link) => {
+      (client) => {
         this.connecting = undefined;
-        this.promote(link);
-        this.settle();
-        return this.main ?? link;
+        this.promote(client);
+        this.rebalance();
+        return this.primary ?? client;
       },
       (error: unknown) => {
         this.connecting = undefined;
@@ -73,103 +73,114 @@ export class Router implements LinkOwner {
     ));
   }
 
-  /** Downloads take turns among the equals whose sockets are open, so none waits for a handshake. */
-  choose(request: wire.Request.$Properties, main: Link): Link {
-    if (!request.fetch && !request.chunk) return main;
-    const ready = this.equals.flatMap((node) => this.links.get(node) ?? []).filter((link) => link.ready);
-    return ready.length > 0 ? ready[this.turn++ % ready.length] : main;
+  /** Downloads go round-robin to the preferred nodes whose sockets are open, so that none waits for a handshake. */
+  pick(request: wire.Request.$Properties, primary: NodeClient): NodeClient {
+    if (!request.fetch && !request.chunk) return primary;
+    const ready = this.preferred
+      .flatMap((node) => this.clients.get(node) ?? [])
+      .filter((client) => client.ready);
+    return ready.length > 0 ? ready[this.downloads++ % ready.length] : primary;
   }
 
-  /** The open or opening link by `route`. */
-  link(route: Route): Link {
+  /** Returns the client for `route`, which may still be connecting. */
+  clientFor(route: Route): NodeClient {
     if (this.closed) throw this.closed;
-    const existing = this.links.get(route);
-    if (existing && !existing.retired) return existing;
-    for (const old of this.all) if (old.closed) this.all.delete(old);
-    const link = new Link(route, this);
-    this.links.set(route, link);
-    this.all.add(link);
-    link.opened.then(
+    const existing = this.clients.get(route);
+    if (existing && !existing.draining) return existing;
+    for (const old of this.unclosed) if (old.closed) this.unclosed.delete(old);
+    const client = new NodeClient(route, this);
+    this.clients.set(route, client);
+    this.unclosed.add(client);
+    client.opened.then(
       () => {
-        if (!route.down?.declared) this.directory.markUp(route);
-        this.settle();
+        if (!route.down?.selfReported) this.table.markUp(route);
+        this.rebalance();
       },
       (cause: unknown) => {
-        if (link.closed) return;
+        if (client.closed) return;
         const error = DhtError.from(cause);
-        link.close(error);
-        if (FINAL.includes(error.code) || !isNode(route)) return;
-        this.forget(link);
-        this.directory.markDown(route, error);
+        client.close(error);
+        if (FINAL_CODES.includes(error.code) || !isNode(route)) return;
+        this.forget(client);
+        this.table.markDown(route, error);
       },
     );
-    return link;
+    return client;
   }
 
-  /** Counts the link to the host as one to `node`, which has the same address. */
-  adopt(link: Link, node: NodeRoute): void {
-    if (!link.ready || this.links.get(node)?.retired === false) return;
-    this.links.delete(link.route);
-    this.links.set((link.route = node), link);
+  /** Reuses the seed's client as the one for `node`, which has turned out to have the same address. */
+  assignToNode(client: NodeClient, node: NodeRoute): void {
+    if (!client.ready || this.clients.get(node)?.draining === false) return;
+    this.clients.delete(client.route);
+    this.clients.set((client.route = node), client);
     node.askedAt = Date.now();
   }
 
-  /** Opens links to the best nodes, moves to one of them once it is open, and leaves the rest. */
-  settle(): void {
-    const { main, links, directory } = this;
-    if (this.closed || this.connecting || !main?.ready || main.redirected) return;
-    this.equals = this.preference().equals;
-    const dropped = isNode(main.route) && !directory.nodes.includes(main.route);
-    const wanted: Route[] = this.equals.length === 0 && dropped ? [directory.seed] : this.equals;
-    // One that was refused for a cause that is not its node's is left until the main link changes.
-    const ready = wanted.map((route) => links.get(route) ?? this.link(route)).filter((link) => link.ready);
-    if (!wanted.includes(main.route) && ready.length > 0) this.promote(ready[0]);
-    for (const link of links.values())
-      if (link !== this.main && !wanted.includes(link.route) && (link === main || isNode(link.route)))
-        this.leave(link, new DhtError('cancelled', 'the agent has moved to a better node'));
+  /** Connects to the preferred nodes, makes one of them the primary once it is open, and drains the other clients. */
+  rebalance(): void {
+    const { primary, clients, table } = this;
+    if (this.closed || this.connecting || !primary?.ready || primary.redirected) return;
+    this.preferred = this.rank().preferred;
+    const delisted = isNode(primary.route) && !table.nodes.includes(primary.route);
+    const wanted: Route[] = this.preferred.length === 0 && delisted ? [table.seed] : this.preferred;
+    // A client that failed with a final error stays in the map, so it is not dialled again until the primary changes.
+    const ready = wanted
+      .map((route) => clients.get(route) ?? this.clientFor(route))
+      .filter((client) => client.ready);
+    if (!wanted.includes(primary.route) && ready.length > 0) this.promote(ready[0]);
+    for (const client of clients.values()) {
+      if (client === this.primary || wanted.includes(client.route)) continue;
+      if (client === primary || isNode(client.route))
+        this.retire(client, new DhtError('cancelled', 'the agent has moved to a better node'));
+    }
   }
 
-  /** Leaves the link to the host, unless it is in use. */
+  /** Drains the seed's client, unless it is needed. */
   releaseSeed(): void {
-    const link = this.links.get(this.directory.seed);
-    const needed = link === this.main || this.connecting || this.equals.length === 0;
-    if (link && !needed) this.leave(link, new DhtError('cancelled', 'the host has been asked'));
+    const client = this.clients.get(this.table.seed);
+    const needed = client === this.primary || this.connecting || this.preferred.length === 0;
+    if (client && !needed)
+      this.retire(client, new DhtError('cancelled', "the connection to the URL's host is no longer needed"));
   }
 
-  hasSpare({ route }: Link): boolean {
-    return isNode(route) && this.directory.usable.some((node) => node !== route);
+  canFailOver({ route }: NodeClient): boolean {
+    return isNode(route) && this.table.hasAlternativeTo(route);
   }
 
-  onSilence(link: Link): void {
-    const { route, heardAt } = link;
+  onSilence(client: NodeClient): void {
+    const { route, lastByteAt } = client;
     if (!isNode(route)) return;
-    void this.directory.isDead(route).then((dead) => {
-      if (!dead || link.closed || link.heardAt !== heardAt) return;
-      const error = new DhtError('timed-out', `${route.origin} has stopped answering`);
-      this.departures.add(error);
-      this.forget(link);
-      link.abandon(error);
-      this.directory.markDown(route, error);
+    void this.table.isDead(route).then((dead) => {
+      if (!dead || client.closed || client.lastByteAt !== lastByteAt) return;
+      const error = new DhtError('timed-out', `${route.origin} has stopped answering`, {
+        data: { url: route.origin },
+      });
+      this.failoverErrors.add(error);
+      this.forget(client);
+      client.abortReads(error);
+      this.table.markDown(route, error);
     });
   }
 
-  onFailure(link: Link, error: DhtError, declared: boolean): void {
-    const { route } = link;
-    if (error.code !== 'UNAVAILABLE') return this.forget(link);
-    if (link.retired && declared) return void this.departures.add(error);
-    // A load balancer may lead a new connection to another node. The last node is kept, since it can say what is wrong.
-    const elsewhere =
-      this.directory.usable.some((node) => node !== route) || !(isNode(route) || isHeld(route));
-    if (link.retired || elsewhere) this.leave(link, error);
-    if (declared || isNode(route)) this.directory.markDown(route, error, declared);
+  onFailure(client: NodeClient, error: DhtError, selfReported: boolean): void {
+    const { route } = client;
+    if (error.code !== 'UNAVAILABLE') return this.forget(client);
+    if (client.draining && selfReported) {
+      this.failoverErrors.add(error);
+      return;
+    }
+    // A new connection to the seed may reach another node. The last node is kept, since it can say what is wrong.
+    const hasAlternative = this.table.hasAlternativeTo(route) || !(isNode(route) || inCooldown(route));
+    if (client.draining || hasAlternative) this.retire(client, error);
+    if (selfReported || isNode(route)) this.table.markDown(route, error, selfReported);
   }
 
-  /** Closes all links. The next call opens new ones. */
+  /** Closes all sockets. The next call opens new ones. */
   disconnect(reason: DhtError): void {
-    for (const link of this.all) link.close(reason);
-    this.all.clear();
-    this.links.clear();
-    this.main = undefined;
+    for (const client of this.unclosed) client.close(reason);
+    this.unclosed.clear();
+    this.clients.clear();
+    this.primary = undefined;
   }
 
   close(reason: DhtError): void {
@@ -178,45 +189,71 @@ export class Router implements LinkOwner {
     this.disconnect(reason);
   }
 
-  private preference(): Preference<NodeRoute> {
-    return prefer(this.directory.usable, this.directory.members, this.repositoryName);
+  private rank(): ReturnType<typeof rankRoutes> {
+    return rankRoutes(this.table.usable, this.table.members, this.repositoryName);
   }
 
-  /** Tries the best nodes, then the host, then the other nodes, even those that are down or have left. */
-  private async dial(): Promise<Link> {
-    const { seed, nodes } = this.directory;
-    const { order } = this.preference();
-    const open = order.filter((node) => this.links.get(node)?.ready);
-    // One that has never answered may be behind a firewall.
-    const proven = order.filter(({ latencyMs }) => latencyMs !== undefined).slice(0, NODES_BEFORE_SEED);
-    const routes = [...new Set([...open, ...proven, seed, ...order, ...nodes])];
-    const isFinal = (error: unknown): boolean => FINAL.some((code) => hasCode(error, code));
+  /** Tries the best nodes, then the seed, then the other nodes, even those that are down or delisted. */
+  private async dial(): Promise<NodeClient> {
+    const { seed, nodes } = this.table;
+    const { order } = this.rank();
+    const open = order.filter((node) => this.clients.get(node)?.ready);
+    // A node that has never answered may be behind a firewall.
+    const measured = order.filter(({ latencyMs }) => latencyMs !== undefined).slice(0, NODES_BEFORE_SEED);
+    const routes = [...new Set([...open, ...measured, seed, ...order, ...nodes])];
     try {
-      const attempts = routes.map((route) => async () => this.link(route).opened);
-      return await firstSuccess(attempts, STAGGER_MS, isFinal);
+      return await firstSuccess(routes.map((route) => async () => this.clientFor(route).opened));
     } catch (error) {
       if (!(error instanceof AggregateError)) throw error;
       const failure = DhtError.from(error.errors[routes.indexOf(seed)]);
       const others = nodes.some(({ origin }) => origin !== seed.origin);
       if (!others || failure.code !== 'UNAVAILABLE') throw failure;
-      throw new DhtError(failure.code, `${failure.message}; no other node of the cluster serves it either`);
+      throw failure.withMessage(`${failure.message}; no other node of the cluster serves it either`);
     }
   }
 
-  private promote(link: Link): void {
-    this.main = link;
-    for (const [route, other] of this.links) if (other.retired) this.links.delete(route);
-    queueMicrotask(this.onMain);
+  private promote(client: NodeClient): void {
+    this.primary = client;
+    for (const [route, other] of this.clients) if (other.draining) this.clients.delete(route);
+    queueMicrotask(this.onNewPrimary);
   }
 
-  private leave(link: Link, reason: DhtError): void {
-    this.departures.add(reason);
-    this.forget(link);
-    link.retire(reason);
+  private retire(client: NodeClient, reason: DhtError): void {
+    this.failoverErrors.add(reason);
+    this.forget(client);
+    client.drain(reason);
   }
 
-  private forget(link: Link): void {
-    if (this.links.get(link.route) === link) this.links.delete(link.route);
-    if (this.main === link) this.main = undefined;
+  private forget(client: NodeClient): void {
+    if (this.clients.get(client.route) === client) this.clients.delete(client.route);
+    if (this.primary === client) this.primary = undefined;
   }
+}
+
+/**
+ * Starts the attempts in order, each when the one before has failed or has run for STAGGER_MS, and returns the first
+ * success. A final error fails it at once. If all attempts fail, it throws an AggregateError in their order.
+ */
+function firstSuccess<T>(attempts: (() => Promise<T>)[]): Promise<T> {
+  const errors: unknown[] = [];
+  let [started, failed, settled] = [0, 0, false];
+  let timer: NodeJS.Timeout | undefined;
+  return new Promise<T>((resolve, reject) => {
+    const next = (): void => {
+      clearTimeout(timer);
+      if (settled || started === attempts.length) return;
+      const index = started++;
+      timer = setTimeout(next, STAGGER_MS);
+      attempts[index]().then(resolve, (error: Error) => {
+        errors[index] = error;
+        if (FINAL_CODES.some((code) => hasCode(error, code))) reject(error);
+        else if (++failed === attempts.length) reject(new AggregateError(errors));
+        else next();
+      });
+    };
+    next();
+  }).finally(() => {
+    settled = true;
+    clearTimeout(timer);
+  });
 }

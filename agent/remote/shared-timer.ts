@@ -1,8 +1,8 @@
 const timers = new Map<number, { timer: NodeJS.Timeout; listeners: Set<() => void> }>();
 
 /**
- * Calls `listener` every `ms`, the first time perhaps sooner, until the function that it returns is called. Waking
- * up is most of what an idle agent costs, so all who ask for one interval share a timer.
+ * Calls `listener` every `ms`, the first time perhaps sooner, until the returned function is called. Timer wake-ups
+ * are most of what an idle agent costs, so all listeners with the same interval share one timer.
  */
 export function every(ms: number, listener: () => void): () => void {
   const listeners = timers.get(ms)?.listeners ?? new Set<() => void>();

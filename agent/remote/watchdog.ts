@@ -1,13 +1,16 @@
 import { every } from './shared-timer.ts';
 
 const TICK_MS = 500;
-/** How often one that is not needed asks again. */
-const RESTING_MS = 1000;
+/** How often an idle watchdog checks whether it is needed again. */
+const IDLE_CHECK_MS = 1000;
 
-/** Calls `onTick` twice a second while `needed`, with the number of ticks since the last `reset`. */
+/**
+ * Calls `onTick` twice a second while `needed` returns true, with the number of ticks since the last `reset`. It runs
+ * from its construction until `stop`.
+ */
 export class Watchdog {
   private timer: NodeJS.Timeout | undefined;
-  private stopResting: (() => void) | undefined;
+  private stopIdleCheck: (() => void) | undefined;
   private ticks = 0;
 
   constructor(
@@ -25,19 +28,19 @@ export class Watchdog {
   stop(): void {
     clearInterval(this.timer);
     this.timer = undefined;
-    this.stopResting?.();
+    this.stopIdleCheck?.();
   }
 
   private start(): void {
-    this.timer = setInterval(() => (this.needed() ? this.onTick(++this.ticks) : this.rest()), TICK_MS);
+    this.timer = setInterval(() => (this.needed() ? this.onTick(++this.ticks) : this.idle()), TICK_MS);
   }
 
-  private rest(): void {
+  private idle(): void {
     this.stop();
-    this.stopResting = every(RESTING_MS, this.wake);
+    this.stopIdleCheck = every(IDLE_CHECK_MS, this.resumeIfNeeded);
   }
 
-  private readonly wake = (): void => {
+  private readonly resumeIfNeeded = (): void => {
     if (!this.needed()) return;
     this.stop();
     this.start();

@@ -10,7 +10,7 @@ import { PinnedConnection } from './pinned-connection.ts';
 import { openSocket } from './node-socket.ts';
 import { isNode, type NodeRoute, type Route } from './route.ts';
 
-/** These change nothing, so another node can be asked in place of one that has failed. */
+/** These requests change nothing, so they can be repeated on another node. */
 const READS = [
   'refs',
   'subscribe',
@@ -28,50 +28,53 @@ export function isRead(request: wire.Request.$Properties): boolean {
   return READS.some((kind) => kind in request);
 }
 
-/** What the links to one repository share. */
-export interface LinkOwner {
-  /** The remote's. It decides the path and the credentials, whichever node is spoken to. */
+/** What a NodeClient needs from the router, and reports to it. */
+export interface NodeClientOwner {
+  /** The remote's URL. It decides the path and the credentials, whichever node is called. */
   readonly url: URL;
   readonly pingMs: number;
   /** The repository whose credential helpers are asked. */
   gitDir: string | undefined;
   needsCredentials: boolean;
-  /** Git's settings for the remote's URL, as of now. */
+  /** Reads Git's current network settings for the remote's URL. */
   network(signal: AbortSignal): Promise<Network>;
-  /** Whether another node could take over, which makes it worth watching this one closely. */
-  hasSpare(link: Link): boolean;
-  onSilence(link: Link): void;
-  /** The socket has broken, or the node has `declared` that it cannot serve a call. */
-  onFailure(link: Link, error: DhtError, declared: boolean): void;
+  /** Whether another node could take over. Only then is it worth detecting a silent node quickly. */
+  canFailOver(client: NodeClient): boolean;
+  onSilence(client: NodeClient): void;
+  /** The socket has broken, or, with `selfReported`, the node has answered that it cannot serve a call. */
+  onFailure(client: NodeClient, error: DhtError, selfReported: boolean): void;
 }
 
-/** One WebSocket, by one route. */
-export class Link {
+/**
+ * One WebSocket to a node or to the seed. It starts to connect when it is made, and takes calls while it is `ready`.
+ * `close` ends it at once, and `drain` or `abortReads` once its other calls have ended. It never reconnects.
+ */
+export class NodeClient {
   /** Resolves when the socket is open. */
-  readonly opened: Promise<Link>;
-  /** It takes no more calls, and closes after those that it has. */
-  retired = false;
-  /** The host sent the agent to another URL, so the nodes that it would list are not this host's. */
+  readonly opened: Promise<NodeClient>;
+  /** It takes no more calls, and closes when the open ones have ended. */
+  draining = false;
+  /** The seed redirected to another URL, so the nodes that this socket would list belong to another host. */
   redirected = false;
-  /** When the last byte came. */
-  heardAt = 0;
+  /** When the last byte arrived. */
+  lastByteAt = 0;
 
-  private calls: Multiplexer | undefined;
+  private multiplexer: Multiplexer | undefined;
   private readonly aborter = new AbortController();
-  private readonly running = new Map<Call, wire.Request.$Properties>();
+  private readonly openCalls = new Map<Call, wire.Request.$Properties>();
 
   constructor(
     public route: Route,
-    private readonly owner: LinkOwner,
+    private readonly owner: NodeClientOwner,
   ) {
-    this.opened = (isNode(route) ? this.dialNode(route) : this.dialSeed()).then((calls) => {
-      this.calls = calls;
+    this.opened = (isNode(route) ? this.dialNode(route) : this.dialSeed()).then((multiplexer) => {
+      this.multiplexer = multiplexer;
       return this;
     });
   }
 
   get ready(): boolean {
-    return this.calls !== undefined && !this.retired;
+    return this.multiplexer !== undefined && !this.draining;
   }
 
   get closed(): boolean {
@@ -79,40 +82,40 @@ export class Link {
   }
 
   open(request: wire.Request.$Properties): Call {
-    const call = this.calls!.open(request);
-    this.running.set(call, request);
+    const call = this.multiplexer!.open(request);
+    this.openCalls.set(call, request);
     call.signal.addEventListener('abort', () => {
       const error = DhtError.from(call.signal.reason);
       if (error.code === 'UNAVAILABLE') this.owner.onFailure(this, error, true);
     });
     void call.over.then(() => {
-      this.running.delete(call);
+      this.openCalls.delete(call);
       this.closeIfIdle();
     });
     return call;
   }
 
   /** Ends the subscription with `reason`, and lets the other calls finish. */
-  retire(reason: DhtError): void {
-    this.retired = true;
-    for (const [call, request] of this.running) if (request.subscribe) call.fail(reason);
+  drain(reason: DhtError): void {
+    this.draining = true;
+    for (const [call, request] of this.openCalls) if (request.subscribe) call.fail(reason);
     this.closeIfIdle();
   }
 
-  /** Gives up the reads. A write cannot be repeated, so it keeps its chance of an answer. */
-  abandon(reason: DhtError): void {
-    this.retired = true;
-    for (const [call, request] of this.running) if (isRead(request)) call.fail(reason);
+  /** Fails the reads with `reason`. A write cannot be repeated, so it goes on waiting for its answer. */
+  abortReads(reason: DhtError): void {
+    this.draining = true;
+    for (const [call, request] of this.openCalls) if (isRead(request)) call.fail(reason);
     this.closeIfIdle();
   }
 
   close(reason: DhtError): void {
-    this.retired = true;
+    this.draining = true;
     this.aborter.abort(reason);
   }
 
   private closeIfIdle(): void {
-    if (this.retired && this.running.size === 0)
+    if (this.draining && this.openCalls.size === 0)
       this.close(new DhtError('cancelled', 'the connection is no longer needed'));
   }
 
@@ -129,8 +132,10 @@ export class Link {
     const { owner } = this;
     const { signal } = this.aborter;
     const network = await owner.network(signal);
-    for (let asking = owner.needsCredentials; ; asking = true) {
-      const authorization = asking ? await findAuthorization(owner.url, owner.gitDir, signal) : undefined;
+    for (let withCredentials = owner.needsCredentials; ; withCredentials = true) {
+      const authorization = withCredentials
+        ? await findAuthorization(owner.url, owner.gitDir, signal)
+        : undefined;
       const line = new PinnedConnection(node, network);
       try {
         await line.prove(CONNECT_TIMEOUT_MS, signal);
@@ -140,7 +145,7 @@ export class Link {
       } catch (error) {
         if (!hasCode(error, 'UNAUTHENTICATED')) throw error;
         // The user has to store credentials for the remote's URL, not for the node's.
-        if (asking) throw refusal(withoutCredentials(owner.url), 401);
+        if (withCredentials) throw refusal(withoutCredentials(owner.url), 401);
         owner.needsCredentials = true;
       } finally {
         line.close();
@@ -153,8 +158,8 @@ export class Link {
     return openSocket(endpoint, {
       pingMs: owner.pingMs,
       signal: this.aborter.signal,
-      watchClosely: () => owner.hasSpare(this),
-      onHeard: () => (this.heardAt = performance.now()),
+      watchClosely: () => owner.canFailOver(this),
+      onHeard: () => (this.lastByteAt = performance.now()),
       onSilence: () => owner.onSilence(this),
       onClose: (failure) => {
         if (this.closed) return;
