@@ -2,16 +2,22 @@ import { homedir } from 'node:os';
 import * as vscode from 'vscode';
 import { withPassword, type MirrorSettings } from '../../agent/client/index.ts';
 import { DhtError, hasReason } from '../../shared/errors.ts';
+import {
+  clusterUrl,
+  parseGitUrl,
+  parseHttpUrl,
+  withoutCredentials,
+  withoutDhtPrefix,
+} from '../../shared/protocol/git-url.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import type { FeatureContext } from '../feature.ts';
-import { askUrl } from '../ui/ask-url.ts';
+import { askUrl, TOKEN_IN_URL } from '../ui/ask-url.ts';
 import { command } from '../ui/command.ts';
 import { ask, inform, showStatus, warn, withProgress } from '../ui/dialogs.ts';
 import { reportError } from '../ui/errors.ts';
 import { askCredentials } from './sign-in.ts';
 
 const TITLE = 'Create Mirror';
-const HTTP = /^https?:\/\//i;
 
 /** Whether a token may help. A host may answer that a private repository does not exist. */
 function upstreamNeedsToken(error: DhtError): boolean {
@@ -23,10 +29,9 @@ function upstreamNeedsToken(error: DhtError): boolean {
 }
 
 function checkUpstream(text: string): string | undefined {
-  if (!text || (HTTP.test(text) && !URL.canParse(text))) return 'Enter an HTTPS or SSH URL';
-  return HTTP.test(text) && new URL(text).password
-    ? 'Leave the token out of the URL. You will be asked for it.'
-    : undefined;
+  const url = parseHttpUrl(text);
+  if (!text || (!url && parseGitUrl(text).transport === 'http')) return 'Enter an HTTPS or SSH URL';
+  return url?.password ? TOKEN_IN_URL : undefined;
 }
 
 /** The remotes of an open repository, `origin` first and without credentials. */
@@ -34,7 +39,7 @@ function remotesOf({ worktrees }: WorkspaceRepository): { name: string; url: str
   return worktrees[0].state.remotes
     .map(({ name, fetchUrl = '' }) => ({
       name,
-      url: fetchUrl.replace(/^(?:dht::)?(https?:\/\/)([^/]*@)?/i, '$1'),
+      url: clusterUrl(fetchUrl) ? withoutCredentials(withoutDhtPrefix(fetchUrl)) : fetchUrl,
     }))
     .sort((a, b) => Number(b.name === 'origin') - Number(a.name === 'origin'));
 }
@@ -70,7 +75,7 @@ async function create(
       if (failure.code === 'UNAUTHENTICATED' && !signedIn) {
         if (!(await askCredentials(homedir(), url))) return undefined;
         signedIn = true;
-      } else if (upstream === given && HTTP.test(given) && upstreamNeedsToken(failure)) {
+      } else if (upstream === given && parseHttpUrl(given) && upstreamNeedsToken(failure)) {
         upstream = await withToken(given);
       } else throw error;
     }

@@ -9,6 +9,7 @@ import {
   type RemoteStatus,
 } from '../../agent/client/index.ts';
 import { DhtError } from '../../shared/errors.ts';
+import { clusterUrl } from '../../shared/protocol/git-url.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import type { FeatureContext } from '../feature.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';
@@ -21,7 +22,7 @@ const HELPERS = [
 ].filter(({ value }) => process.platform !== 'win32' || value === 'store');
 
 function isHttp({ url, via = url }: { url: string; via?: string }): boolean {
-  return /^(dht::)?https?:/i.test(via);
+  return clusterUrl(via) !== undefined;
 }
 
 /** Asks for credentials and gives them to Git. Returns false if the user cancels. */

@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import type * as vscode from 'vscode';
+import { parseGitUrl } from '../../shared/protocol/git-url.ts';
 import { HELPER, searchPath } from '../features/command-path.ts';
 import { changeSetting, setting } from '../model/settings.ts';
 import type { FeatureContext } from '../feature.ts';
@@ -15,7 +16,9 @@ export function registerHelperNotice({ workspace }: FeatureContext): vscode.Disp
     if (shown || !setting('enabled') || setting('addCommandsToPath')) return;
     const remote = workspace.worktrees
       .flatMap(({ state }) => state.remotes)
-      .find(({ fetchUrl, pushUrl }) => [fetchUrl, pushUrl].some((url) => url?.startsWith('dht::')));
+      .find(({ fetchUrl, pushUrl }) =>
+        [fetchUrl, pushUrl].some((url = '') => parseGitUrl(url).helper === 'dht'),
+      );
     if (!remote || searchPath().some((each) => existsSync(join(each, HELPER)))) return;
     shown = true;
     const message = `Git cannot use the remote ${remote.name}, because ${HELPER} is not on PATH. Add the one in this extension, for the editor and its new terminals?`;

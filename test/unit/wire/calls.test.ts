@@ -1,7 +1,7 @@
 import fc from 'fast-check';
 import { setImmediate as settle } from 'node:timers/promises';
 import { describe, expect, test, vi } from 'vitest';
-import { DhtError } from '../../../shared/errors.ts';
+import { DhtError, toFailure } from '../../../shared/errors.ts';
 import { type Call, WINDOW_BYTES } from '../../../shared/rpc/call.ts';
 import { wire } from '../../../shared/rpc/messages.ts';
 import { Multiplexer } from '../../../shared/rpc/multiplexer.ts';
@@ -152,6 +152,27 @@ describe('failure', () => {
     const received = [];
     await expect(drain(asking, received)).rejects.toMatchObject({ code, message: 'the reason' });
     expect(received).toEqual(['before']);
+  });
+
+  test('keeps its reason and data', async () => {
+    const { asking, serving } = await connect().open();
+    const data = { limit: 5, ref: 'refs/heads/"main"', forced: true };
+    serving.fail(new DhtError('over-limit', 'too much', { data }));
+    await expect(drain(asking)).rejects.toMatchObject({ code: 'LIMIT', reason: 'over-limit', data });
+  });
+
+  test.each([
+    ['no reason, as in the first release', {}, {}],
+    ['a reason from a later release', { reason: 'not-invented-yet' }, { reason: 'not-invented-yet' }],
+    ['a malformed reason', { reason: 'Two\nlines' }, {}],
+    ['data that is not JSON', { reason: 'too-large', data: '{' }, { reason: 'too-large' }],
+    ['nested data', { data: '{"a":1,"b":{"c":2},"d":null}' }, { data: { a: 1 } }],
+    ['data that is too long', { data: JSON.stringify({ a: 'x'.repeat(5000) }) }, {}],
+  ])('with %s keeps its code and message', async (_, sent, kept) => {
+    const { client, open } = connect();
+    const { asking } = await open();
+    client.receive(frame({ failure: { code: 'LIMIT', message: 'too much', ...sent } }));
+    expect(await drain(asking).catch(toFailure)).toEqual({ code: 'LIMIT', message: 'too much', ...kept });
   });
 
   test('of the connection fails every open call and each later one', async () => {
