@@ -1,51 +1,66 @@
 // Generates the protobuf code, then bundles each executable into dist/ and the extension into extension/dist/.
 import { build } from 'esbuild';
 import { chmodSync, cpSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { basename, join } from 'node:path';
 import { promisify } from 'node:util';
 import { pbjs } from 'protobufjs-cli';
 import { CHECKOUT } from './checkout.js';
 
 process.chdir(CHECKOUT);
 
-/** Output in dist/, then its source. */
-const executables = {
+const SCHEMAS = [
+  'shared/rpc/proto/stored.proto',
+  'shared/rpc/proto/wire.proto',
+  'server/backend/etcd/etcd.proto',
+];
+/** Each of these tables maps a file in dist/ to its entry point. */
+const EXECUTABLES = {
   'bin/git-dht': 'agent/cli/main.ts',
   'bin/git-dht-node': 'server/main.ts',
   'bin/git-remote-dht': 'agent/remote-helper/main.ts',
 };
-/** Large packages that few nodes need, so that the others do not have to parse them. */
-const apart = {
+/** Large packages that few nodes need have bundles of their own, so that the other nodes do not parse them. */
+const LAZY_PACKAGES = {
   'lib/s3-client.js': '@aws-sdk/client-s3',
   'lib/isomorphic-git.js': 'isomorphic-git',
 };
-const modules = {
-  ...apart,
+const BUNDLES = {
+  ...EXECUTABLES,
+  ...LAZY_PACKAGES,
   'lib/agent.js': 'agent/daemon/main.ts',
   'lib/tree-proof.js': 'agent/pack-cache/tree-proof/main.ts',
   'lib/node-worker.js': 'server/worker-main.ts',
 };
-const extensionModules = {
-  '../extension/dist/lib/extension.js': 'extension/main.ts',
-};
-/** What the extension carries of dist/. It has no native module. */
-const carried = ['lib/agent.js', 'lib/tree-proof.js', 'bin/git-dht', 'bin/git-remote-dht'];
+const EXTENSION = '../extension/dist/lib/extension.js';
+/** The files of dist/ that are copied into the extension. None of them needs a native module. */
+const COPIED_TO_EXTENSION = ['lib/agent.js', 'lib/tree-proof.js', 'bin/git-dht', 'bin/git-remote-dht'];
+/**
+ * No bundle contains these. lmdb is native, piscina and gRPC load their own files by path, and the editor provides
+ * vscode. The last three are optional: ws and debug use them only if they are installed.
+ */
+const EXTERNAL = [
+  'lmdb',
+  'piscina',
+  '@grpc/grpc-js',
+  'vscode',
+  'bufferutil',
+  'utf-8-validate',
+  'supports-color',
+];
 
-async function generateProtobuf() {
-  mkdirSync('shared/generated', { recursive: true });
-  const flags =
-    '-t static-module -w esm --dts --force-number --null-semantics --dependency protobufjs/minimal.js';
-  const unused = ['create', 'verify', 'convert', 'delimited', 'typeurl', 'service'].map(
-    (part) => `--no-${part}`,
-  );
-  for (const schema of readdirSync('shared/rpc/proto')) {
-    const name = schema.replace('.proto', '');
-    const output = ['-r', name, '-o', `shared/generated/${name}.js`];
-    await promisify(pbjs.main)([...flags.split(' '), ...unused, ...output, `shared/rpc/proto/${schema}`]);
-  }
+const readJson = (...path) => JSON.parse(readFileSync(join(...path), 'utf8'));
+
+async function generateProtobuf(schema) {
+  const name = basename(schema, '.proto');
+  const flags = `-t static-module -w esm --dts --force-number --null-semantics --dependency protobufjs/minimal.js
+    --no-create --no-verify --no-convert --no-delimited --no-typeurl --no-service
+    -r ${name} -o shared/generated/${name}.js`;
+  await promisify(pbjs.main)([...flags.split(/\s+/), schema]);
 }
 
+/** Returns the folders of the packages that the bundle contains. */
 async function bundle(output, entry) {
+  const lazy = Object.entries(LAZY_PACKAGES).map(([file, name]) => [name, `../${file}`]);
   const { metafile } = await build({
     entryPoints: [entry],
     outfile: join('dist', output),
@@ -54,56 +69,54 @@ async function bundle(output, entry) {
     target: 'node20',
     // Node starts a CommonJS file sooner than a module.
     format: 'cjs',
-    // lmdb is native, piscina and etcd3 load their own files by path, and etcd3 shares cockatiel.
-    external: [
-      'lmdb',
-      'piscina',
-      'etcd3',
-      'cockatiel',
-      'bufferutil',
-      'utf-8-validate',
-      'vscode',
-      ...Object.keys(apart).map((file) => `../${file}`),
-    ],
-    alias:
-      output in apart
-        ? {}
-        : Object.fromEntries(Object.entries(apart).map(([file, name]) => [name, `../${file}`])),
-    define: { GIT_DHT_VERSION: JSON.stringify(JSON.parse(readFileSync('package.json', 'utf8')).version) },
-    banner: output in executables ? { js: '#!/usr/bin/env node' } : {},
-    // For the debugger. The .vsix leaves the maps out.
-    sourcemap: output in extensionModules,
+    external: [...EXTERNAL, ...lazy.map(([, path]) => path)],
+    alias: output in LAZY_PACKAGES ? {} : Object.fromEntries(lazy),
+    define: { GIT_DHT_VERSION: JSON.stringify(readJson('package.json').version) },
+    banner: output in EXECUTABLES ? { js: '#!/usr/bin/env node' } : {},
+    // The source map is for the debugger. The .vsix leaves it out.
+    sourcemap: output === EXTENSION,
     metafile: true,
     logLevel: 'warning',
   });
-  if (output in executables) chmodSync(join('dist', output), 0o755);
-  return Object.keys(metafile.inputs);
-}
-
-/** The licence texts of the packages that the bundles contain. */
-function notices(inputs) {
-  const folders = new Set(
-    inputs.map((input) => /.*node_modules\/(@[^/]+\/)?[^/]+/.exec(input)?.[0]).filter(Boolean),
+  if (output in EXECUTABLES) chmodSync(join('dist', output), 0o755);
+  return Object.keys(metafile.inputs).flatMap(
+    (input) => /.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(input) ?? [],
   );
-  return [...folders].sort().map((folder) => {
-    const { name, version, license } = JSON.parse(readFileSync(join(folder, 'package.json'), 'utf8'));
-    const file = readdirSync(folder).find((entry) => /^licen[cs]e/i.test(entry));
-    return `${name} ${version} (${license})\n\n${file ? readFileSync(join(folder, file), 'utf8') : ''}`;
-  });
 }
 
-await generateProtobuf();
+/** `npm audit --omit=dev` must cover all code that users run, so no bundle may contain a development package. */
+function refuseDevPackages(output, folders) {
+  const { packages } = readJson('package-lock.json');
+  const locked = folders.map((folder) => folder.slice(folder.indexOf('node_modules/')));
+  const devOnly = new Set(locked.filter((path) => packages[path]?.dev));
+  if (devOnly.size === 0) return;
+  const advice = 'list what the source imports under "dependencies" in package.json, then run npm install';
+  console.error(
+    `error: ${join('dist', output)} contains development packages (${[...devOnly].join(', ')}); ${advice}`,
+  );
+  process.exit(1);
+}
+
+function licenceNotice(folder) {
+  const { name, version, license } = readJson(folder, 'package.json');
+  const file = readdirSync(folder).find((entry) => /^licen[cs]e/i.test(entry));
+  return `${name} ${version} (${license})\n\n${file ? readFileSync(join(folder, file), 'utf8') : ''}`;
+}
+
+mkdirSync('shared/generated', { recursive: true });
+for (const schema of SCHEMAS) await generateProtobuf(schema);
 for (const folder of ['dist', 'extension/dist']) rmSync(folder, { recursive: true, force: true });
-mkdirSync('dist');
-const entries = Object.entries({ ...executables, ...modules, ...extensionModules });
-const inputs = new Map(await Promise.all(entries.map(async (entry) => [entry[0], await bundle(...entry)])));
-for (const output of carried.filter((each) => inputs.has(each)))
-  cpSync(join('dist', output), join('extension/dist', output));
+const entries = Object.entries({ ...BUNDLES, [EXTENSION]: 'extension/main.ts' });
+const contained = new Map(
+  await Promise.all(entries.map(async (entry) => [entry[0], await bundle(...entry)])),
+);
+for (const [output, folders] of contained) refuseDevPackages(output, folders);
+for (const output of COPIED_TO_EXTENSION) cpSync(join('dist', output), join('extension/dist', output));
 for (const [folder, outputs] of [
-  ['dist', Object.keys({ ...executables, ...modules })],
-  ['extension/dist', [...carried, ...Object.keys(extensionModules)]],
+  ['dist', Object.keys(BUNDLES)],
+  ['extension/dist', [...COPIED_TO_EXTENSION, EXTENSION]],
 ]) {
   writeFileSync(join(folder, 'package.json'), '{ "type": "commonjs" }\n');
-  const texts = notices(outputs.flatMap((output) => inputs.get(output) ?? []));
-  writeFileSync(join(folder, 'THIRD-PARTY.txt'), texts.join('\n\n'));
+  const packages = [...new Set(outputs.flatMap((output) => contained.get(output)))].sort();
+  writeFileSync(join(folder, 'THIRD-PARTY.txt'), packages.map(licenceNotice).join('\n\n'));
 }

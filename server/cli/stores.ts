@@ -5,7 +5,7 @@ import { DhtError } from '../../shared/errors.ts';
 import { openDataFolder } from '../backend/data-folder.ts';
 import { checkInstallation, type Stores } from '../backend/installation.ts';
 import { EncryptedChunkStore, parseKeys } from '../backend/encrypted-chunk-store.ts';
-import type { EtcdAddress } from '../backend/etcd/members.ts';
+import type { EtcdAddress } from '../backend/etcd/connection.ts';
 
 export interface StoreFlags {
   data?: string;
@@ -71,13 +71,8 @@ function parseEtcd(url: string): { address: EtcdAddress; prefix: string } {
   const address = {
     endpoints: hosts.split(',').map((host) => `http${secure}://${host}`),
     auth: username ? { username, password } : undefined,
-    // Without a root certificate the client trusts the usual authorities.
-    credentials: secure
-      ? {
-          rootCertificate: pem('ETCD_CA_FILE')!,
-          certChain: pem('ETCD_CERT_FILE'),
-          privateKey: pem('ETCD_KEY_FILE'),
-        }
+    tls: secure
+      ? { ca: pem('ETCD_CA_FILE'), cert: pem('ETCD_CERT_FILE'), key: pem('ETCD_KEY_FILE') }
       : undefined,
   };
   return { address, prefix: `/${prefix}/` };

@@ -1,11 +1,10 @@
 import { generateKeyPairSync, randomUUID } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
-import { Etcd3 } from 'etcd3';
 import { afterAll, beforeAll, describe, expect, inject, onTestFinished, test } from 'vitest';
 import { EtcdMetadataStore } from '../../server/backend/etcd/metadata-store.ts';
 import { NodeProcess } from '../support/node-process.ts';
 import { Sandbox } from '../support/sandbox.ts';
-import { startEtcd } from './etcd.ts';
+import { callGateway, startEtcd } from './etcd.ts';
 import { newChunkStore } from './store-flags.ts';
 
 const root = { username: 'root', password: 'the root password' };
@@ -15,7 +14,15 @@ const TOKEN_SECONDS = 2;
 describe.each(['simple', 'jwt'])('etcd with passwords and %s tokens', (tokens) => {
   const box = new Sandbox();
   let etcd: Awaited<ReturnType<typeof startEtcd>>;
-  let admin: Etcd3;
+  const post = (path: string, body: object, token?: string) =>
+    callGateway(etcd.endpoints[0], path, body, token);
+  const signIn = async ({ username: name, password }) =>
+    (await post('auth/authenticate', { name, password })).token;
+
+  async function administer(path: string, body: object, token?: string) {
+    const { error } = await post(`auth/${path}`, body, token);
+    if (error) throw new Error(`${path}: ${error}`);
+  }
 
   beforeAll(async () => {
     const { privateKey } = generateKeyPairSync('ec', { namedCurve: 'P-256' });
@@ -23,15 +30,17 @@ describe.each(['simple', 'jwt'])('etcd with passwords and %s tokens', (tokens) =
     const jwt = `jwt,priv-key=${box.path('jwt.pem')},sign-method=ES256,ttl=${TOKEN_SECONDS}s`;
     const flags = tokens === 'jwt' ? { 'auth-token': jwt } : { 'auth-token-ttl': TOKEN_SECONDS };
     etcd = await startEtcd(box, undefined, { flags: { ...flags, 'bcrypt-cost': 4 } });
-    const open = new Etcd3({ hosts: etcd.endpoints[0] });
-    await (await open.user(root.username).create(root.password)).addRole('root');
-    const role = await open.role('git-dht').create();
-    await role.grant({ permission: 'Readwrite', range: open.range({ prefix: '/git-dht/' }) });
-    await (await open.user(user.username).create(user.password)).addRole(role);
-    await open.auth.authEnable();
-    open.close();
-    admin = new Etcd3({ hosts: etcd.endpoints[0], auth: root });
-    box.defer(() => admin.close());
+    for (const [{ username: name, password }, role] of [
+      [root, 'root'],
+      [user, 'git-dht'],
+    ] as const) {
+      await administer('user/add', { name, password });
+      await administer('role/add', { name: role });
+      await administer('user/grant', { user: name, role });
+    }
+    const perm = { permType: 'READWRITE', key: btoa('/git-dht/'), range_end: btoa('/git-dht0') };
+    await administer('role/grant', { name: 'git-dht', perm });
+    await administer('enable', {});
   });
   afterAll(() => box.dispose());
 
@@ -45,12 +54,8 @@ describe.each(['simple', 'jwt'])('etcd with passwords and %s tokens', (tokens) =
 
   /** Resolves once a token issued now has expired, and with it all that are older and were not used since. */
   async function expiry() {
-    const post = (path: string, body: object, headers = {}) =>
-      fetch(`${etcd.endpoints[0]}/v3/${path}`, { method: 'POST', body: JSON.stringify(body), headers }).then(
-        (response) => response.json(),
-      );
-    const { token } = await post('auth/authenticate', { name: user.username, password: user.password });
-    const use = () => post('kv/range', { key: btoa('/git-dht/x') }, { authorization: token });
+    const token = await signIn(user);
+    const use = () => post('kv/range', { key: btoa('/git-dht/x') }, token);
     // Using a simple token prolongs it.
     await expect
       .poll(use, { interval: (TOKEN_SECONDS + 1.5) * 1000, timeout: 60_000 })
@@ -83,11 +88,7 @@ describe.each(['simple', 'jwt'])('etcd with passwords and %s tokens', (tokens) =
     const store = open();
     for (const request of [() => store.get('key'), () => write(store, 'key'), () => store.lease(5)]) {
       await store.get('key');
-      const once = new Etcd3({ hosts: etcd.endpoints[0], auth: root });
-      await once
-        .user(randomUUID())
-        .create('password')
-        .finally(() => once.close());
+      await administer('user/add', { name: randomUUID(), password: 'password' }, await signIn(root));
       await request();
     }
     expect(await store.get('key')).toMatchObject({ key: 'key' });

@@ -8,6 +8,17 @@ interface EtcdOptions {
   flags?: Record<string, string | number>;
 }
 
+/** Calls etcd's JSON gateway, which takes keys and values in base64. */
+export async function callGateway(endpoint: string, path: string, body: object, token?: string) {
+  const headers = token ? { authorization: token } : {};
+  const response = await fetch(`${endpoint}/v3/${path}`, {
+    method: 'POST',
+    body: JSON.stringify(body),
+    headers,
+  });
+  return response.json();
+}
+
 /** Three etcd members on loopback, which last as long as the sandbox. With `tls` they demand a client certificate. */
 export async function startEtcd(
   box: Sandbox,

@@ -1,7 +1,9 @@
 import base from '../../vitest.config.js';
 
 /** These mostly wait, and leave Ceph as it is, so two can run at a time. */
-const SHARING = ['nodes', 'contracts', 'etcd-password'].map((name) => `test/cluster/${name}.test.ts`);
+const SHARING = ['nodes', 'contracts', 'etcd-client', 'etcd-password'].map(
+  (name) => `test/cluster/${name}.test.ts`,
+);
 
 function project(name, groupOrder, options) {
   return { test: { ...base.test, name, testTimeout: 240_000, sequence: { groupOrder }, ...options } };

@@ -1,68 +1,60 @@
-import { once, type EventEmitter } from 'node:events';
+import { randomInt } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
-import type { ILeaseKeepAliveResponse } from 'etcd3';
 import { DhtError, hasCode } from '../../../shared/errors.ts';
-import type { EtcdMembers } from './members.ts';
 import type { Lease } from '../metadata-store.ts';
+import { GRANT, KEEP_ALIVE, REVOKE } from './connection.ts';
+import type { EtcdMembers } from './members.ts';
 
-/** Renews itself. It counts as ended once a whole time to live has passed without a renewal. */
+/**
+ * The holder's side of an etcd lease. It renews itself three times per time to live. It ends when it is revoked,
+ * when etcd no longer knows it, or when a whole time to live has passed without a renewal.
+ */
 export class EtcdLease implements Lease {
   private readonly aborter = new AbortController();
-  private readonly lapse: NodeJS.Timeout;
+  readonly ended = this.aborter.signal;
+  private readonly expiry: NodeJS.Timeout;
 
   static async grant(members: EtcdMembers, ttlSeconds: number): Promise<EtcdLease> {
-    const { ID } = await members.read((client, options) =>
-      client.leaseClient.leaseGrant({ TTL: ttlSeconds }, options),
+    // An id of etcd's choice would not fit a number. Each attempt takes a new one, since a lost one may exist.
+    const { ID } = await members.retry((member, timeoutMs) =>
+      member.call(GRANT, { ID: randomInt(1, 2 ** 48), TTL: ttlSeconds }, timeoutMs),
     );
-    return new EtcdLease(members, ID, ttlSeconds * 1000);
+    return new EtcdLease(members, String(ID), ttlSeconds * 1000);
   }
 
   private constructor(
     private readonly members: EtcdMembers,
     readonly id: string,
-    private readonly ttlMs: number,
+    ttlMs: number,
   ) {
-    this.lapse = setTimeout(() => this.end(), ttlMs);
-    void this.keepAlive();
-  }
-
-  get ended(): AbortSignal {
-    return this.aborter.signal;
+    this.expiry = setTimeout(() => this.end(), ttlMs);
+    void this.keepAlive(ttlMs / 3);
   }
 
   async revoke(): Promise<void> {
     this.end();
-    await this.members
-      .read((client, options) => client.leaseClient.leaseRevoke({ ID: this.id }, options))
-      .catch((error: unknown) => {
-        if (!hasCode(error, 'NOT_FOUND')) throw error;
-      });
-  }
-
-  private end(): void {
-    clearTimeout(this.lapse);
-    this.aborter.abort(new DhtError('lease-ended', 'the lease has ended'));
-  }
-
-  private async keepAlive(): Promise<void> {
-    const signal = this.ended;
-    while (await sleep(this.ttlMs / 3, true, { signal }).catch(() => false)) {
-      const left = await this.renew().catch(() => undefined);
-      if (left === 0) this.end();
-      else if (left && !signal.aborted) this.lapse.refresh();
+    try {
+      await this.members.retry((member, timeoutMs) =>
+        member.call(REVOKE, { ID: Number(this.id) }, timeoutMs),
+      );
+    } catch (error) {
+      if (!hasCode(error, 'NOT_FOUND')) throw error;
     }
   }
 
-  private renew(): Promise<number> {
-    return this.members.read(async (client, options) => {
-      const stream = await client.leaseClient.leaseKeepAlive(options);
-      try {
-        stream.write({ ID: this.id });
-        const [answer] = (await once(stream as unknown as EventEmitter, 'data')) as [ILeaseKeepAliveResponse];
-        return Number(answer.TTL);
-      } finally {
-        stream.end();
-      }
-    });
+  private end(): void {
+    clearTimeout(this.expiry);
+    this.aborter.abort(new DhtError('lease-ended', 'the lease has ended'));
+  }
+
+  private async keepAlive(intervalMs: number): Promise<void> {
+    const signal = this.ended;
+    while (await sleep(intervalMs, true, { signal }).catch(() => false)) {
+      const answer = await this.members
+        .retry((member, timeoutMs) => member.call(KEEP_ALIVE, { ID: Number(this.id) }, timeoutMs))
+        .catch(() => undefined);
+      if (answer?.TTL === 0) this.end();
+      else if (answer && !signal.aborted) this.expiry.refresh();
+    }
   }
 }

@@ -1,15 +1,20 @@
-import type { IKeyValue, IRangeRequest, ITxnRequest } from 'etcd3';
 import { asBuffer } from '../../../shared/bytes.ts';
+import '../../../shared/protobuf-runtime.ts';
+import { etcdserverpb as pb } from '../../../shared/generated/etcd.js';
 import type { Engine } from '../engine.ts';
+import { RANGE, TXN, type EtcdAddress } from './connection.ts';
 import { EtcdLease } from './lease.ts';
-import { EtcdMembers, type EtcdAddress } from './members.ts';
-import { EtcdWatcher, type KeyRange } from './watcher.ts';
+import { EtcdMembers } from './members.ts';
+import { EtcdWatcher } from './watcher.ts';
 import { checkMetadataKey, checkTimeToLive, checkTransaction } from '../metadata-checks.ts';
 import type { Entry, Lease, Listener, MetadataStore, Transaction, Watch } from '../metadata-store.ts';
 
 const PAGE_ENTRIES = 500;
 
-/** The metadata store of a cluster. Its keys are etcd's, after a prefix. All reads are linearizable. */
+/**
+ * The metadata store of a cluster. It keeps each key in etcd under a prefix, and all reads are linearizable. It
+ * connects on first use, and `close` revokes its leases.
+ */
 export class EtcdMetadataStore implements MetadataStore {
   readonly engine: Engine = { name: 'etcd', inspect: () => this.members.inspect() };
   private readonly members: EtcdMembers;
@@ -26,19 +31,15 @@ export class EtcdMetadataStore implements MetadataStore {
 
   async get(key: string): Promise<Entry | undefined> {
     checkMetadataKey(key);
-    const { kvs } = await this.members.read((client, options) =>
-      client.kv.range({ key: this.raw(key) }, options),
-    );
+    const { kvs } = await this.range({ key: this.raw(key) });
     return kvs.length > 0 ? this.entry(kvs[0]) : undefined;
   }
 
-  /** All pages are read at one revision, so a scan must end before etcd compacts that. */
+  /** All pages are read at one revision, so a scan must end before etcd compacts that revision. */
   async *scan(prefix: string): AsyncGenerator<Entry> {
-    const request: IRangeRequest = { ...this.rangeOf(prefix), limit: PAGE_ENTRIES };
+    const request: pb.RangeRequest.$Properties = { ...this.rangeOf(prefix), limit: PAGE_ENTRIES };
     for (;;) {
-      const { kvs, more, header } = await this.members.read((client, options) =>
-        client.kv.range(request, options),
-      );
+      const { kvs, more, header } = await this.range(request);
       for (const kv of kvs) yield this.entry(kv);
       if (!more) return;
       request.revision ??= header.revision;
@@ -49,24 +50,23 @@ export class EtcdMetadataStore implements MetadataStore {
   async transact(transaction: Transaction): Promise<number | undefined> {
     checkTransaction(transaction);
     const { expect, put = [], delete: deletions = [] } = transaction;
-    const request: ITxnRequest = {
+    const request: pb.TxnRequest.$Properties = {
       compare: expect.map(({ key, revision }) => ({
         key: this.raw(key),
-        target: 'Mod',
-        result: 'Equal',
-        mod_revision: revision,
+        target: pb.Compare.CompareTarget.MOD,
+        modRevision: revision,
       })),
       success: [
         ...put.map(({ key, value, lease }) => ({
-          request_put: { key: this.raw(key), value: asBuffer(value), lease: lease?.id },
+          requestPut: { key: this.raw(key), value, lease: lease && Number(lease.id) },
         })),
-        ...deletions.map((key) => ({ request_delete_range: { key: this.raw(key) } })),
+        ...deletions.map((key) => ({ requestDeleteRange: { key: this.raw(key) } })),
       ],
     };
-    const { succeeded, header } = await this.members.write((client, options) =>
-      client.kv.txn(request, options),
+    const { succeeded, header } = await this.members.once((member, timeoutMs) =>
+      member.call(TXN, request, timeoutMs),
     );
-    return succeeded ? Number(header.revision) : undefined;
+    return succeeded ? header.revision : undefined;
   }
 
   async watch(key: string, changed: Listener): Promise<Watch> {
@@ -84,23 +84,27 @@ export class EtcdMetadataStore implements MetadataStore {
 
   async close(): Promise<void> {
     this.watcher.close();
-    // One that cannot be revoked lapses.
+    // A lease that cannot be revoked expires.
     await Promise.allSettled([...this.leases].map((lease) => lease.revoke()));
     this.members.close();
+  }
+
+  private range(request: pb.RangeRequest.$Properties): Promise<pb.RangeResponse> {
+    return this.members.retry((member, timeoutMs) => member.call(RANGE, request, timeoutMs));
   }
 
   private raw(key: string): Buffer {
     return Buffer.from(this.prefix + key);
   }
 
-  private rangeOf(prefix: string): KeyRange {
+  private rangeOf(prefix: string): { key: Buffer; rangeEnd: Buffer } {
     // UTF-8 never holds the byte 0xff, so the last byte can be raised.
     const end = this.raw(prefix);
     end[end.length - 1]++;
-    return { key: this.raw(prefix), range_end: end };
+    return { key: this.raw(prefix), rangeEnd: end };
   }
 
-  private entry({ key, value, mod_revision }: IKeyValue): Entry {
-    return { key: key.toString().slice(this.prefix.length), value, revision: Number(mod_revision) };
+  private entry({ key, value, modRevision: revision }: pb.KeyValue): Entry {
+    return { key: asBuffer(key).toString().slice(this.prefix.length), value: asBuffer(value), revision };
   }
 }

@@ -1,4 +1,5 @@
 import { createHash } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
 import {
   DeleteObjectCommand,
   GetObjectCommand,
@@ -8,10 +9,10 @@ import {
   S3Client,
   type S3ServiceException,
 } from '@aws-sdk/client-s3';
-import { ExponentialBackoff, handleWhen, retry } from 'cockatiel';
 import pLimit from 'p-limit';
+import { Backoff } from '../../../shared/async/backoff.ts';
 import { asBuffer } from '../../../shared/bytes.ts';
-import { DhtError, hasCode } from '../../../shared/errors.ts';
+import { DhtError, type Reason } from '../../../shared/errors.ts';
 import { checkChunkKey, checkRange } from '../chunk-key.ts';
 import type { ByteRange, ChunkStore, StoredFile } from '../chunk-store.ts';
 import { fixedEngine } from '../engine.ts';
@@ -20,13 +21,8 @@ import { fixedEngine } from '../engine.ts';
 const DEADLINE_MS = 30_000;
 /** Below the client's 50 sockets, so that no deadline runs while a request waits for one. */
 const CONCURRENT_REQUESTS = 48;
+const MAX_ATTEMPTS = 4;
 const RANGE_NOT_SATISFIABLE = 416;
-
-/** Its own retries cover a body that breaks off, which the SDK's do not. The delays have jitter. */
-const retrying = retry(
-  handleWhen((error) => hasCode(error, 'UNAVAILABLE')),
-  { maxAttempts: 3, backoff: new ExponentialBackoff({ initialDelay: 200, maxDelay: 3000 }) },
-);
 
 export interface S3Address {
   bucket: string;
@@ -116,36 +112,38 @@ export class S3ChunkStore implements ChunkStore {
     return { Bucket: this.address.bucket, Key: this.address.prefix + key };
   }
 
-  private send<T>(key: string, request: (options: { abortSignal: AbortSignal }) => Promise<T>): Promise<T> {
-    const attempt = (): Promise<T> =>
-      request({ abortSignal: AbortSignal.timeout(DEADLINE_MS) }).catch((cause: unknown) => {
-        throw this.translate(cause, key);
-      });
-    return retrying.execute(() => this.limit(attempt));
-  }
-
-  private translate(cause: unknown, key: string): DhtError {
-    const { name, message } = cause as Error;
-    const status = statusOf(cause);
-    const bucket = `the bucket ${this.address.bucket}`;
-    if (name === 'NoSuchBucket')
-      return new DhtError('store-refused', `${bucket} does not exist; create it`, { cause });
-    if (status === 404) return new DhtError('stored-file-not-found', `there is no blob ${key}`, { cause });
-    if (
-      name === 'CredentialsProviderError' ||
-      (status >= 300 && status < 500 && status !== 408 && status !== 429)
-    ) {
-      const advice = 'check AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, AWS_REGION and its quota';
-      return new DhtError('store-refused', `${bucket} refused a request (${name}); ${advice}`, { cause });
+  /** Retries here and not in the SDK, which does not retry a response whose body breaks off. */
+  private async send<T>(
+    key: string,
+    request: (options: { abortSignal: AbortSignal }) => Promise<T>,
+  ): Promise<T> {
+    const backoff = new Backoff(200, 3000);
+    for (let attempt = 1; ; attempt++) {
+      try {
+        return await this.limit(() => request({ abortSignal: AbortSignal.timeout(DEADLINE_MS) }));
+      } catch (cause) {
+        const error = translate(cause, this.address.bucket, key);
+        if (error.code !== 'UNAVAILABLE' || attempt === MAX_ATTEMPTS) throw error;
+      }
+      await sleep(backoff.next());
     }
-    return new DhtError(
-      'store-unavailable',
-      `${bucket} is out of reach (${message || name}); check the S3 store`,
-      {
-        cause,
-      },
-    );
   }
+}
+
+function translate(cause: unknown, bucket: string, key: string): DhtError {
+  const { name, message } = cause as Error;
+  const status = statusOf(cause);
+  const fail = (reason: Reason, text: string): DhtError =>
+    new DhtError(reason, text, { cause, data: { bucket, key } });
+  if (name === 'NoSuchBucket') return fail('store-refused', `the bucket ${bucket} does not exist; create it`);
+  if (status === 404) return fail('stored-file-not-found', `the chunk store has no ${key}`);
+  const isRefusal = status >= 300 && status < 500 && status !== 408 && status !== 429;
+  if (isRefusal || name === 'CredentialsProviderError') {
+    const advice = 'check AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, AWS_REGION and its quota';
+    return fail('store-refused', `the bucket ${bucket} refused a request (${name}); ${advice}`);
+  }
+  const problem = `the bucket ${bucket} is out of reach (${message || name})`;
+  return fail('store-unavailable', `${problem}; check the S3 store`);
 }
 
 function statusOf(error: unknown): number {
