@@ -1,12 +1,30 @@
+// Connects a command to the agent, and works out which repository the user means.
 import { join, resolve } from 'node:path';
+import { execGit } from '../../platform/spawn-git.ts';
 import { AgentClient } from '../client/agent-client.ts';
+import type { Scope } from '../client/cluster-api.ts';
 
 /** Relative to the bundle, which is in dist/bin. */
 export const DAEMON_PATH = join(__dirname, '../lib/agent.js');
 
-/** The repository that the user means: the one named, else the one git was pointed at, else this one. */
+export const TARGET_HELP = "a URL or a remote's name";
+export const OPTIONAL_TARGET_HELP = `${TARGET_HELP}; by default this repository's remotes, or outside a repository, all`;
+
+/** The repository that the user means: the given one, else that of GIT_DIR, else the current folder's. */
 export function repositoryPath(path?: string): string {
   return resolve(path ?? process.env.GIT_DIR ?? '.');
+}
+
+/** The scope for an argument that is either a URL or the name of one of this repository's remotes. */
+export function scopeOf(target: string): Scope {
+  return target.includes(':') ? { url: target } : { path: repositoryPath(), remote: target };
+}
+
+/** Without an argument, the scope is this repository, or outside a repository, all registered ones. */
+export async function scopeOrDefault(target: string | undefined): Promise<Scope> {
+  if (target !== undefined) return scopeOf(target);
+  const result = await execGit(['rev-parse', '--git-dir']).catch(() => undefined);
+  return result?.status === 0 ? { path: repositoryPath() } : {};
 }
 
 /** Runs `work` with the agent, starting it if needed. A first Ctrl-C aborts `signal`; a second ends the command. */

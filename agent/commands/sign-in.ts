@@ -1,38 +1,37 @@
 // Stores and erases credentials in Git's own helpers, from which both Git and the agent read them.
-import { execFile } from 'node:child_process';
+import { execGit } from '../../platform/spawn-git.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { foregroundEnvironment, NO_PASSWORD_PROMPTS } from '../client/environment.ts';
 
-export interface Account {
+interface Account {
   /** A folder whose Git configuration applies. */
   cwd: string;
   url: string;
 }
 
-/** For one server, in all helpers together. */
+/** The most accounts that are erased for one server, in all helpers together. */
 const MAX_ACCOUNTS = 20;
 
-function git(cwd: string, args: string[], input = ''): Promise<string> {
-  return new Promise((resolve, reject) => {
-    const options = { cwd, env: { ...foregroundEnvironment(), ...NO_PASSWORD_PROMPTS }, windowsHide: true };
-    const child = execFile('git', args, options, (error, stdout, stderr) => {
-      if (error)
-        reject(new DhtError('git-failed', `git ${args[0]} failed: ${stderr.trim() || error.message}`));
-      else resolve(stdout.replace(/\n$/, ''));
-    });
-    child.stdin?.on('error', () => {}).end(input);
-  });
+async function git(cwd: string, args: string[], input?: string): Promise<string> {
+  const failed = (cause: string): never => {
+    throw new DhtError('git-failed', `git ${args[0]} failed: ${cause}`, { data: { command: args[0] } });
+  };
+  const env = { ...foregroundEnvironment(), ...NO_PASSWORD_PROMPTS };
+  const { status, stdout, stderr } = await execGit(args, { cwd, env, input }).catch((error: Error) =>
+    failed(error.message),
+  );
+  return status === 0 ? stdout.toString().replace(/\n$/, '') : failed(stderr.trim() || `status ${status}`);
 }
 
-/** The URL of an HTTP remote, with or without `dht::`. */
+/** Parses the URL of an HTTP remote, with or without `dht::`. */
 export function httpUrl(url: string): URL {
   return new URL(url.replace(/^dht::/, ''));
 }
 
-/** The URL by which a node signs in to a mirror's upstream. */
+/** Adds a password to the URL of a mirror's upstream, so that the node can authenticate there. */
 export function withPassword(upstream: string, password: string): string {
   const url = new URL(upstream);
-  // Hosts that take a token as the password accept any name with it.
+  // Hosts that take a token as the password accept any user name with it.
   url.username ||= 'git';
   url.password = encodeURIComponent(password);
   return url.href;
@@ -54,12 +53,12 @@ export async function storeCredentials(
   password: string,
 ): Promise<void> {
   if (/[\0\r\n]/.test(username + password))
-    throw new DhtError('invalid-argument', 'a user name or token cannot hold a line break');
+    throw new DhtError('invalid-argument', 'a user name or token cannot contain a line break');
   const input = `url=${httpUrl(url).href}\nusername=${username}\npassword=${password}\n\n`;
   await git(cwd, ['credential', 'approve'], input);
 }
 
-/** Has the helpers erase all that they would give for a remote, or for its mirror if it has one. False if they had nothing. */
+/** Erases the stored credentials for a remote, or for its mirror if it has one. Returns false if there were none. */
 export async function eraseCredentials(cwd: string, remote: string): Promise<boolean> {
   const via = await git(cwd, ['config', '--default=', '--get', '--', `remote.${remote}.dhtVia`]);
   const url = httpUrl(await git(cwd, ['ls-remote', '--get-url', '--', via || remote]));
@@ -67,18 +66,20 @@ export async function eraseCredentials(cwd: string, remote: string): Promise<boo
     throw new DhtError(
       'invalid-argument',
       `the token is part of the URL of ${remote}; take it out with "${via ? 'git dht register --via' : 'git remote set-url'}"`,
+      { data: { remote } },
     );
   const erased = new Set<string>();
   for (;;) {
-    // Git fails when no helper has an answer. Some helpers erase only what is named in full.
-    const held = await git(cwd, ['credential', 'fill'], `url=${url.href}\n\n`).catch(() => undefined);
-    if (held === undefined) return erased.size > 0;
-    if (erased.has(held) || erased.size === MAX_ACCOUNTS)
+    // Git fails when no helper has an answer. Some helpers erase only a credential that is given in full.
+    const credential = await git(cwd, ['credential', 'fill'], `url=${url.href}\n\n`).catch(() => undefined);
+    if (credential === undefined) return erased.size > 0;
+    if (erased.has(credential) || erased.size === MAX_ACCOUNTS)
       throw new DhtError(
         'unsupported-request',
         `a credential helper did not erase its token for ${url.host}; remove it with that helper's own tool`,
+        { data: { host: url.host } },
       );
-    await git(cwd, ['credential', 'reject'], `${held}\n\n`);
-    erased.add(held);
+    await git(cwd, ['credential', 'reject'], `${credential}\n\n`);
+    erased.add(credential);
   }
 }

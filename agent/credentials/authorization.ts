@@ -17,18 +17,18 @@ export async function findAuthorization(
   signal: AbortSignal,
 ): Promise<string | undefined> {
   if (url.password) return basic(Buffer.from(`${unescape(url.username)}:${unescape(url.password)}`));
-  const aborter = new AbortController();
-  const abort = (): void => aborter.abort();
+  const controller = new AbortController();
+  const abort = (): void => controller.abort();
   const timer = setTimeout(abort, HELPER_TIMEOUT_MS);
   signal.addEventListener('abort', abort);
   try {
     if (gitDir && existsSync(gitDir)) await new Repository(gitDir).checkOwner();
     const args = [`--git-dir=${gitDir ?? devNull}`, 'credential', 'fill'];
-    const answer = await runGit(args, { input: `url=${url.href}\n\n`, signal: aborter.signal });
+    const answer = await runGit(args, { input: `url=${url.href}\n\n`, signal: controller.signal });
     const field = (name: string): string => new RegExp(`^${name}=(.*)`, 'm').exec(answer)?.[1] ?? '';
     return basic(fromByteString(`${field('username')}:${field('password')}`));
   } catch {
-    // Git fails when no helper has an answer and it may not ask.
+    // Git fails when no helper has an answer, because it may not prompt.
     return undefined;
   } finally {
     clearTimeout(timer);

@@ -1,23 +1,23 @@
-// Lets git log in to a remote by the user's configuration, but only in ways that cannot ask anything.
+// Lets git authenticate to a remote with the user's configuration, but only in ways that cannot prompt.
 import { isAbsolute } from 'node:path';
 import { DhtError } from '../../shared/errors.ts';
 import { TRUST_LOGIN } from '../client/plain-api.ts';
 import type { GitConfig } from '../git/config.ts';
 import { sshDestination } from '../git/transport.ts';
-import { runDetached } from '../git/detached.ts';
+import { runDetached } from '../git/run.ts';
 
 export type Setting = [key: string, value: string];
 
-const TRUST_ADVICE = `If yours never asks for anything, allow it with: git config ${TRUST_LOGIN} true`;
+const TRUST_ADVICE = `If it never prompts, allow it with: git config ${TRUST_LOGIN} true`;
 
-/** A refusal that the user's trust in their way of logging in may end. */
+/** An authentication failure that the Git setting TRUST_LOGIN may resolve. */
 export class UntrustedLogin extends DhtError {
   constructor(cause: string) {
-    super('untrusted-login', `${cause}. ${TRUST_ADVICE}`);
+    super('untrusted-login', `${cause}. ${TRUST_ADVICE}`, { data: { setting: TRUST_LOGIN } });
   }
 }
 
-/** Takes away the means of asking, beyond those that no git of the agent has. */
+/** Disables the prompts of ssh, gpg and browsers. Password prompts are off in every git that the agent runs. */
 export const NO_PROMPTS: NodeJS.ProcessEnv = {
   SSH_ASKPASS: undefined,
   SSH_ASKPASS_REQUIRE: 'never',
@@ -28,7 +28,7 @@ export const NO_PROMPTS: NodeJS.ProcessEnv = {
 };
 
 /** The credential helpers that only look a secret up, or that obey credential.interactive. */
-const QUIET_HELPER =
+const NON_PROMPTING_HELPER =
   /^(?:(?:[^!].*git-credential-)?(?:store|cache|osxkeychain|wincred|libsecret|gnome-keyring|manager|manager-core)(?:\.exe)?(?: [^;&|`]*)?|![^;&|`]*\b(?:gh|glab)(?:\.exe)?['"]? auth git-credential|)$/;
 const HELPER_KEY = /^credential\.(.*\.)?helper$/;
 
@@ -43,13 +43,14 @@ const UNATTENDED_SSH = [
   'ForwardAgent=no',
   'PermitLocalCommand=no',
 ];
-/** An ssh-agent does not tell which keys need a touch, a confirmation or unlocking. A shared connection may ask too. */
+/** An ssh-agent does not tell which keys need a touch, a confirmation or unlocking. A shared connection may prompt too. */
 const KEY_FILES_ONLY = ['IdentityAgent=none', 'PKCS11Provider=none', 'ControlPath=none'];
-/** These bring in another program, which our options do not reach. */
+/** These ssh settings involve another program, to which our options do not apply. */
 const OTHER_PROGRAMS = /^(proxyjump|proxycommand|controlpath|pkcs11provider) (?!none$)/m;
 
 const quoted = (text: string): string => `'${text.replaceAll("'", "'\\''")}'`;
 
+/** Whether the user has declared that their credential helpers and ssh setup never prompt. */
 export function isTrusted(config: GitConfig): boolean {
   return config.flag(TRUST_LOGIN.toLowerCase()) ?? false;
 }
@@ -58,14 +59,14 @@ export function isTrusted(config: GitConfig): boolean {
 export function skipsHelpers(config: GitConfig): boolean {
   return (
     !isTrusted(config) &&
-    config.entries.some(([key, value]) => HELPER_KEY.test(key) && !QUIET_HELPER.test(value))
+    config.entries.some(([key, value]) => HELPER_KEY.test(key) && !NON_PROMPTING_HELPER.test(value))
   );
 }
 
-/** Replaces each credential helper by one that only reads. Git would have it erase a password that is refused. */
+/** Replaces each credential helper by one that only reads. Otherwise git would erase a password that is refused. */
 export function readOnlyHelpers(config: GitConfig): Setting[] {
   const helpers = config.entries
-    .filter(([key, value]) => HELPER_KEY.test(key) && (isTrusted(config) || QUIET_HELPER.test(value)))
+    .filter(([key, value]) => HELPER_KEY.test(key) && (isTrusted(config) || NON_PROMPTING_HELPER.test(value)))
     .map(([key, value]): Setting => {
       const program = isAbsolute(value) ? value : `git credential-${value}`;
       const command = `${value.startsWith('!') ? value.slice(1) : program} get`;
@@ -74,11 +75,11 @@ export function readOnlyHelpers(config: GitConfig): Setting[] {
   return [['credential.helper', ''], ...helpers];
 }
 
-/** The user's ssh command, with options that keep it from asking. `place` holds git's options for the repository. */
+/** The user's ssh command, with options that keep it from prompting. `repositoryArgs` tell git the repository. */
 export async function quietSsh(
   url: string,
   config: GitConfig,
-  place: string[],
+  repositoryArgs: string[],
   signal: AbortSignal,
 ): Promise<string> {
   const trusted = isTrusted(config);
@@ -92,20 +93,18 @@ export async function quietSsh(
     [program, ...options.map((option) => `-o ${quoted(option)}`), given.slice(program.length)].join(' ');
   const options = [...UNATTENDED_SSH, ...(trusted ? [] : KEY_FILES_ONLY)];
   const alias = ['-c', `alias.dht-ssh=!${command(options)}`, 'dht-ssh'];
-  const { succeeded, stdout, stderr } = await runDetached(
-    [...place, ...alias, '-G', ...sshDestination(url)],
-    {
-      env: NO_PROMPTS,
-      signal,
-      silenceMs: 20_000,
-    },
-  );
+  const args = [...repositoryArgs, ...alias, '-G', ...sshDestination(url)];
+  const { succeeded, stdout, stderr } = await runDetached(args, {
+    env: NO_PROMPTS,
+    signal,
+    silenceMs: 20_000,
+  });
   const [, name, algorithms] = /^(pubkeyaccepted\w+) (\S+)/m.exec(stdout) ?? [];
   if (!succeeded || !name)
     throw new DhtError('internal-error', `ssh cannot read its configuration: ${stderr.trim()}`);
   const other = trusted ? undefined : OTHER_PROGRAMS.exec(stdout)?.[1];
   if (other) throw new UntrustedLogin(`ssh has a ${other} for this host, which may prompt`);
-  // A security key wants a touch, whether it is in a file or in an agent.
-  const untouched = algorithms.split(',').filter((algorithm) => !algorithm.includes('sk-'));
-  return command([...options, `${name}=${untouched.join(',') || 'ssh-ed25519'}`]);
+  // A security key needs a touch, whether it is in a file or in an agent.
+  const withoutTouch = algorithms.split(',').filter((algorithm) => !algorithm.includes('sk-'));
+  return command([...options, `${name}=${withoutTouch.join(',') || 'ssh-ed25519'}`]);
 }

@@ -13,14 +13,15 @@ export function defaultCloneFolder(url: string, bare: boolean): string {
   return bare ? `${name}.git` : name;
 }
 
-/** Refuses a target that holds anything. Returns a function that puts it back as it is now. */
+/** Throws unless `path` is absent or an empty folder. Returns a function that restores that state. */
 export async function checkCloneTarget(path: string): Promise<() => Promise<void>> {
   const remove = (target: string): Promise<void> =>
     rm(target, { recursive: true, force: true, maxRetries: 5 });
+  const removeContents = async (): Promise<void> => {
+    await Promise.all((await readdir(path)).map((name) => remove(join(path, name))));
+  };
   try {
-    if ((await readdir(path)).length === 0)
-      return async () =>
-        void (await Promise.all((await readdir(path)).map((name) => remove(join(path, name)))));
+    if ((await readdir(path)).length === 0) return removeContents;
   } catch (error) {
     if (hasCode(error, 'ENOENT')) return () => remove(path);
     if (!hasCode(error, 'ENOTDIR')) throw error;
@@ -28,5 +29,6 @@ export async function checkCloneTarget(path: string): Promise<() => Promise<void
   throw new DhtError(
     'destination-in-use',
     `${path} already exists and is not an empty folder; choose another`,
+    { data: { path } },
   );
 }

@@ -1,12 +1,12 @@
 import { statSync } from 'node:fs';
-import { devNull, homedir } from 'node:os';
+import { devNull, homedir, userInfo } from 'node:os';
 import { join } from 'node:path';
 import { decodeText } from '../../shared/bytes.ts';
 import { hashAlgorithm, type HashAlgorithm } from '../../shared/git/object-id.ts';
 import { runGit } from './run.ts';
 import type { Repository } from './repository.ts';
 
-/** A text that changes when the file does. */
+/** A string that changes whenever the file does. */
 export function stamp(path: string): string {
   try {
     const { ino, size, mtimeMs, ctimeMs } = statSync(path);
@@ -16,21 +16,21 @@ export function stamp(path: string): string {
   }
 }
 
-/** Where Git looks for the user's configuration. They are watched even while absent or empty. */
+/** Where Git looks for the user's configuration. These files are checked for changes even while absent or empty. */
 function userFiles(): string[] {
   const { GIT_CONFIG_GLOBAL, XDG_CONFIG_HOME } = process.env;
   if (GIT_CONFIG_GLOBAL !== undefined) return [GIT_CONFIG_GLOBAL];
   return [join(XDG_CONFIG_HOME || join(homedir(), '.config'), 'git/config'), join(homedir(), '.gitconfig')];
 }
 
-/** Git's configuration at one moment. Keys are as `git config --list` prints them. */
+/** A snapshot of Git's configuration. Keys are as `git config --list` prints them. */
 export class GitConfig {
-  /** Without a repository, only the user's and the system's. */
+  /** Without a repository, reads only the user's and the system's configuration. */
   static async read(repository?: Repository): Promise<GitConfig> {
     await repository?.checkOwner();
     const expected = userFiles();
     if (repository) expected.push(join(repository.gitDir, 'config'));
-    // Stamped first, so that a change during the read counts as a change.
+    // The files are stamped before the read, so that a change during it is noticed.
     const stamps = new Map(expected.map((path) => [path, stamp(path)]));
     const args = [`--git-dir=${repository?.gitDir ?? devNull}`, 'config', '--list', '--show-origin', '-z'];
     const fields = decodeText(await runGit(args)).split('\0');
@@ -49,7 +49,7 @@ export class GitConfig {
     private readonly stamps = new Map<string, string>(),
   ) {}
 
-  /** Whether a file that it came from has changed. */
+  /** Whether any file that the snapshot was read from has changed since. */
   isStale(): boolean {
     return [...this.stamps].some(([path, before]) => stamp(path) !== before);
   }
@@ -76,5 +76,22 @@ export class GitConfig {
     return this.entries.some(
       ([key]) => key === 'extensions.partialclone' || (/^remote\..+\.promisor$/.test(key) && this.flag(key)),
     );
+  }
+}
+
+/** The user's name and email address, for the cluster's ref history. */
+export function identityIn(config: GitConfig): { name: string; email: string } {
+  return {
+    name: config.get('committer.name') ?? config.get('user.name') ?? loginName(),
+    email: config.get('committer.email') ?? config.get('user.email') ?? '',
+  };
+}
+
+function loginName(): string {
+  try {
+    return userInfo().username;
+  } catch {
+    // A container may run under a user id that has no account.
+    return '';
   }
 }

@@ -2,20 +2,20 @@
 import type { GitConfig } from './config.ts';
 import { fromLines, runGit } from './run.ts';
 
-/** Stands for the flag that refuses unsafe trees and nothing else, which depends on the version of Git. */
+/** A placeholder for the flag that refuses only unsafe trees. That flag depends on the version of Git. */
 export const SAFE_TREES = 'safe-trees';
 
-/** What a node refuses too. */
+/** The fsck messages about unsafe trees, which a node refuses too. */
 const UNSAFE = ['hasDot', 'hasDotdot', 'hasDotgit', 'fullPathname', 'emptyName', 'duplicateEntries'];
-/** Git lets nobody ignore these. */
+/** Git does not allow these messages to be ignored. */
 const FATAL = ['nulInHeader', 'unterminatedHeader'];
 
 let safeTreesFlag: string | undefined;
 
-/** The flags that `git fetch` would use, or, where the user has not said, SAFE_TREES. */
+/** The flags that `git fetch` would use, or SAFE_TREES if the user has not configured fsckObjects. */
 export function fsckChecks(config: GitConfig): string[] {
   const wanted = config.flag('fetch.fsckobjects') ?? config.flag('transfer.fsckobjects');
-  // The only flag that takes rules also insists on the objects that a partial clone lacks.
+  // Only --strict takes rules, but it also requires the objects that a partial clone lacks.
   if (config.partial) return wanted ? ['--fsck-objects'] : [];
   if (!wanted) return wanted === undefined ? [SAFE_TREES] : [];
   const rules = config.entries.flatMap(([key, value]) =>
@@ -24,7 +24,8 @@ export function fsckChecks(config: GitConfig): string[] {
   return [rules.length > 0 ? `--strict=${rules.join(',')}` : '--strict'];
 }
 
-export async function flagsFor(checks: string[]): Promise<string[]> {
+/** Replaces the placeholder SAFE_TREES by the flag for the installed Git. */
+export async function resolveFsckFlags(checks: string[]): Promise<string[]> {
   if (!checks.includes(SAFE_TREES)) return checks;
   if (!safeTreesFlag) {
     const known = fromLines(await runGit(['help', '--config'])).flatMap(

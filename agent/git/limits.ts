@@ -1,11 +1,11 @@
-// How much a node can make the agent hold or write. docs/agent.md lists them.
+// Limits on how much a node can make the agent hold in memory or write to disk. docs/agent.md lists them.
 import { statfs } from 'node:fs/promises';
 import { DhtError } from '../../shared/errors.ts';
 import { size } from '../../shared/format.ts';
 import type { Call, Incoming } from '../../shared/rpc/call.ts';
 
 const MIB = 1024 * 1024;
-/** Of one call. A node that reports every second reaches it after some 15 hours. */
+/** The most replies without data in one call. A node that reports every second reaches it after some 15 hours. */
 const MAX_REPLIES = 2 ** 16;
 const MAX_PROGRESS_LENGTH = 16 * MIB;
 const DISK_CHECK_BYTES = 16 * MIB;
@@ -15,17 +15,20 @@ class Limit {
   readonly bytes: number;
 
   constructor(
-    readonly variable: string,
+    private readonly variable: string,
     defaultMib: number,
   ) {
     const given = Number(process.env[variable]);
     this.bytes = Math.ceil((given > 0 && given < 2 ** 32 ? given : defaultMib) * MIB);
   }
 
-  /** `what` is followed by the size. */
+  /** The error for exceeding the limit. Its message is `what`, followed by the size. */
   refusal(what: string): DhtError {
-    const advice = `to change that, restart the agent with ${this.variable} set`;
-    return new DhtError('too-large', `${what} ${size(this.bytes)}; ${advice}`);
+    const { variable, bytes } = this;
+    const advice = `to change the limit, restart the agent with ${variable} set`;
+    return new DhtError('too-large', `${what} ${size(bytes)}; ${advice}`, {
+      data: { limit: bytes, variable, advice },
+    });
   }
 }
 
@@ -34,7 +37,7 @@ export const MAX_OBJECT = new Limit('GIT_DHT_MAX_OBJECT_MIB', 2048);
 const MAX_PACK = new Limit('GIT_DHT_MAX_PACK_MIB', 64 * 1024);
 const MIN_FREE = new Limit('GIT_DHT_MIN_FREE_MIB', 256);
 
-/** What the node sends on a call that must come to an end. */
+/** Yields what the node sends on a call, and throws if the replies or the progress text never end. */
 export async function* boundedAnswer(call: Call): AsyncGenerator<Incoming> {
   let replies = 0;
   let progress = 0;
@@ -52,7 +55,7 @@ export async function* boundedAnswer(call: Call): AsyncGenerator<Incoming> {
   }
 }
 
-/** A pack that is being written below `folder`, until it is too large or the disk is nearly full. */
+/** Yields a pack that is being written below `folder`, and throws if it is too large or the disk is nearly full. */
 export async function* boundedPack(pack: AsyncIterable<Buffer>, folder: string): AsyncGenerator<Buffer> {
   let bytes = 0;
   let checkedAt = 0;
@@ -61,7 +64,7 @@ export async function* boundedPack(pack: AsyncIterable<Buffer>, folder: string):
     if (bytes > MAX_PACK.bytes) throw MAX_PACK.refusal("the node's pack exceeds");
     if (bytes - checkedAt >= DISK_CHECK_BYTES) {
       checkedAt = bytes;
-      // Some file systems do not say, or report no size at all.
+      // Some file systems do not support statfs, or report a size of zero.
       const disk = await statfs(folder).catch(() => undefined);
       if (disk?.blocks && disk.bavail * disk.bsize < MIN_FREE.bytes)
         throw MIN_FREE.refusal("the node's pack would leave the disk with less than");

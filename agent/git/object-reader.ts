@@ -10,10 +10,10 @@ export interface LocalObject {
   data: Buffer;
 }
 
-/** Reads objects as they are stored, through one `git cat-file --batch` that starts at the first read. */
+/** Reads objects through one `git cat-file --batch`, which starts at the first `read` and runs until `close`. */
 export class ObjectReader {
   private readonly requests = new PassThrough();
-  private readonly inOrder = pLimit(1);
+  private readonly mutex = pLimit(1);
   private readonly output: AsyncGenerator<Buffer>;
   private readonly answers: ByteReader;
 
@@ -22,16 +22,16 @@ export class ObjectReader {
     this.answers = new ByteReader(this.output);
   }
 
-  /** Undefined if the repository lacks it. Reads that overlap share a trip to git. */
+  /** Returns undefined if the repository lacks the object. Concurrent reads are pipelined. */
   read(id: ObjectId): Promise<LocalObject | undefined> {
     this.requests.write(`${id}\n`);
-    return this.inOrder(async () => {
+    return this.mutex(async () => {
       const { answers } = this;
-      while (!answers.buffered.includes('\n')) await this.need(answers.buffered.length + 1);
+      while (!answers.buffered.includes('\n')) await this.fill(answers.buffered.length + 1);
       const header = answers.take(answers.buffered.indexOf('\n') + 1);
       const [, type, size] = header.toString('latin1').split(' ');
       if (size === undefined) return undefined;
-      await this.need(Number(size) + 1);
+      await this.fill(Number(size) + 1);
       return { type, data: answers.take(Number(size) + 1).subarray(0, -1) };
     });
   }
@@ -41,7 +41,7 @@ export class ObjectReader {
     await this.output.return(undefined);
   }
 
-  private async need(bytes: number): Promise<void> {
+  private async fill(bytes: number): Promise<void> {
     if (!(await this.answers.fill(bytes))) throw new DhtError('git-failed', 'git cat-file ended early');
   }
 }

@@ -6,7 +6,7 @@ import type { GitConfig } from './config.ts';
 import { fromLines, toLines, type GitOptions } from './run.ts';
 import type { Repository } from './repository.ts';
 
-/** Those of `ids` that the repository holds, with or without their history. */
+/** Returns those of `ids` that the repository holds, with or without their history. */
 export async function presentObjects(
   repository: Repository,
   ids: ObjectId[],
@@ -19,7 +19,7 @@ export async function presentObjects(
   return new Set(fromLines(await repository.git(args, { ...options, input: toLines(ids) })));
 }
 
-/** Requires that those of the cluster's `refs` which are branches name commits. The objects must be present. */
+/** Throws if a branch among the cluster's `refs` does not point to a commit. The objects must be present. */
 export async function checkBranches(
   repository: Repository,
   refs: [name: RefName, id: ObjectId | undefined][],
@@ -32,11 +32,12 @@ export async function checkBranches(
   const types = fromLines(await repository.git(args, { ...options, input }));
   const at = types.findIndex((type) => type !== 'commit');
   if (at < 0) return;
-  const fault = `the cluster's branch ${shown(branches[at][0])} names a ${types[at]}, not a commit`;
-  throw new DhtError('malformed-object', `${fault}; tell its operator`);
+  const ref = shown(branches[at][0]);
+  const message = `the cluster's branch ${ref} names a ${types[at]}, not a commit; tell its operator`;
+  throw new DhtError('malformed-object', message, { data: { ref, type: types[at] } });
 }
 
-/** Why the repository lacks something that `ids` reach, or undefined if it lacks nothing. */
+/** Git's connectivity check. Returns a message if an object that `ids` reach is missing, and otherwise undefined. */
 export async function findGap(
   repository: Repository,
   config: GitConfig,
@@ -48,23 +49,34 @@ export async function findGap(
 ): Promise<string | undefined> {
   if (ids.length === 0) return undefined;
   const stops = options?.tips?.map((tip) => `^${tip}`) ?? [];
-  const args = [
-    'rev-list',
-    '--objects',
-    '--quiet',
-    '--stdin',
-    ...(stops.length > 0 ? [] : ['--not', '--all']),
-  ];
-  const input = toLines([...ids, ...stops]);
+  const args = ['rev-list', '--objects', '--quiet', '--stdin'];
+  if (stops.length === 0) args.push('--not', '--all');
   try {
-    if (!config.partial) return void (await repository.git(args, { ...options, input }));
-    // A partial clone may lack trees and blobs, but neither tips nor commits.
-    const present = await presentObjects(repository, ids, options);
-    const absent = ids.find((id) => !present.has(id));
-    if (absent) return `object ${absent} is missing`;
-    return void (await repository.git([...args, '--missing=allow-any'], { ...options, input }));
+    if (config.partial) {
+      // A partial clone may lack trees and blobs, but neither tips nor commits.
+      const present = await presentObjects(repository, ids, options);
+      const absent = ids.find((id) => !present.has(id));
+      if (absent) return `object ${absent} is missing`;
+      args.push('--missing=allow-any');
+    }
+    await repository.git(args, { ...options, input: toLines([...ids, ...stops]) });
+    return undefined;
   } catch (error) {
     if (!hasCode(error, 'INTERNAL')) throw error;
     return DhtError.from(error).message;
+  }
+}
+
+/** The best common ancestor of two commits, or undefined if they share no history. */
+export async function mergeBase(
+  repository: Repository,
+  ids: [ObjectId, ObjectId],
+  signal?: AbortSignal,
+): Promise<ObjectId | undefined> {
+  try {
+    return (await repository.git(['merge-base', ...ids], { signal })).trim();
+  } catch (error) {
+    if (hasCode(error, 'INTERNAL')) return undefined;
+    throw error;
   }
 }

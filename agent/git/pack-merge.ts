@@ -1,3 +1,4 @@
+// Merges the small packs that prefetches add to a repository, so that they never trigger `git gc --auto`.
 import { existsSync, statSync } from 'node:fs';
 import { readFile, rm } from 'node:fs/promises';
 import { join } from 'node:path';
@@ -6,19 +7,20 @@ import type { GitConfig } from './config.ts';
 import { PACK_FILES, Quarantine } from './quarantine.ts';
 import type { Repository } from './repository.ts';
 
-/** Far below the 50 packs that start `git gc --auto`. */
+/** Git's own threshold, gc.autoPackLimit, is 50 by default. */
 export const MAX_OWN_PACKS = 10;
 
-/** The age at which Git itself stops believing gc.pid. */
+/** The age at which Git itself treats gc.pid as stale. */
 const GC_LOCK_MS = 12 * 3600_000;
 
+/** The names of the packs that the agent has added. `mergeOwnPacks` updates the list. */
 export interface OwnPacks {
   packs: string[];
 }
 
-const modified = (path: string): number => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
+const modifiedAt = (path: string): number => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
 
-/** Chooses the smaller half of `packs`, and each further one that is not twice the size of those chosen. */
+/** Chooses the smaller half of `packs`, and each further one that is at most twice the size of those chosen. */
 export function chooseMerge<T extends { size: number }>(packs: T[]): T[] {
   if (packs.length <= MAX_OWN_PACKS) return [];
   const chosen: T[] = [];
@@ -33,7 +35,7 @@ export function chooseMerge<T extends { size: number }>(packs: T[]): T[] {
 
 /**
  * Replaces some of the agent's packs by one that holds every object they held. It leaves alone a pack
- * that someone else has kept or indexed, and does nothing while `git gc` runs.
+ * that has a .keep file or a bitmap, or may be in a multi-pack index, and does nothing while `git gc` runs.
  */
 export async function mergeOwnPacks(
   repository: Repository,
@@ -41,22 +43,22 @@ export async function mergeOwnPacks(
   own: OwnPacks,
   { home, signal }: { home: string; signal: AbortSignal },
 ): Promise<void> {
-  const gcRuns = (): boolean => Date.now() - modified(join(repository.gitDir, 'gc.pid')) < GC_LOCK_MS;
-  if (own.packs.length <= MAX_OWN_PACKS || gcRuns() || config.flag('extensions.preciousobjects')) return;
+  const isGcRunning = (): boolean => Date.now() - modifiedAt(join(repository.gitDir, 'gc.pid')) < GC_LOCK_MS;
+  if (own.packs.length <= MAX_OWN_PACKS || isGcRunning() || config.flag('extensions.preciousobjects')) return;
 
   const file = (pack: string, kind: string): string => join(repository.packFolder, `${pack}.${kind}`);
-  const isFree = (pack: string): boolean => {
+  const isMergeable = (pack: string): boolean => {
     const indexes = ['multi-pack-index', 'multi-pack-index.d'].map((name) =>
       join(repository.packFolder, name),
     );
     const claimed = ['keep', 'bitmap'].some((kind) => existsSync(file(pack, kind)));
-    return !claimed && modified(file(pack, 'idx')) > Math.max(...indexes.map(modified));
+    return !claimed && modifiedAt(file(pack, 'idx')) > Math.max(...indexes.map(modifiedAt));
   };
-  own.packs = own.packs.filter(isFree);
+  own.packs = own.packs.filter(isMergeable);
 
   for (const promisor of [false, true]) {
-    const alike = own.packs.filter((pack) => existsSync(file(pack, 'promisor')) === promisor);
-    const sized = alike.map((pack) => ({ pack, size: statSync(file(pack, 'pack')).size }));
+    const candidates = own.packs.filter((pack) => existsSync(file(pack, 'promisor')) === promisor);
+    const sized = candidates.map((pack) => ({ pack, size: statSync(file(pack, 'pack')).size }));
     const sources = chooseMerge(sized).map(({ pack }) => pack);
     if (sources.length === 0) continue;
 
@@ -72,9 +74,9 @@ export async function mergeOwnPacks(
         promisor,
         signal,
       });
-      if (gcRuns()) return;
+      if (isGcRunning()) return;
       own.packs = [...own.packs, ...(await quarantine.publish())];
-      for (const pack of sources.filter((source) => source !== merged && isFree(source))) {
+      for (const pack of sources.filter((source) => source !== merged && isMergeable(source))) {
         for (const kind of PACK_FILES.toReversed()) await rm(file(pack, kind), { force: true });
       }
       own.packs = own.packs.filter((pack) => existsSync(file(pack, 'idx')));

@@ -15,34 +15,34 @@ import {
 import { join } from 'node:path';
 import { DhtError } from '../../shared/errors.ts';
 import type { Progress } from '../client/api.ts';
-import { parseProgress } from './progress.ts';
 import { pathKey } from '../client/paths.ts';
 import { boundedPack, MAX_OBJECT } from './limits.ts';
-import { flagsFor, SAFE_TREES } from './fsck.ts';
+import { resolveFsckFlags, SAFE_TREES } from './fsck.ts';
 import type { Repository } from './repository.ts';
+import { parseProgress } from './run.ts';
 
-/** The files of a pack, in the order of their publication. Git sees a pack once it has an index. */
+/** The files of a pack, in the order in which they are published. Git sees a pack once it has an index. */
 export const PACK_FILES = ['keep', 'pack', 'promisor', 'rev', 'idx'];
 
-export interface IndexOptions {
+interface IndexOptions {
   /** Marks the pack as one whose missing objects a remote has promised. */
   promisor?: boolean;
   /** Refuses a pack that links to an object which neither it nor the repository holds. */
   connected?: boolean;
-  /** From `fsckChecks`. */
+  /** The result of `fsckChecks`. */
   checks?: string[];
   signal?: AbortSignal;
   onProgress?: (progress: Progress) => void;
 }
 
-// Both marks name the agent's home, and go on with this run of it. So an agent clears away only what its
-// forerunners left. `git prune` also removes old folders that start with tmp_.
+// The names of quarantine folders and the text of .keep files identify the agent's home and this run of the agent, so
+// an agent removes only what its own earlier runs left. `git prune` also removes old folders that start with tmp_.
 const THIS_RUN = `-${randomBytes(4).toString('hex')}`;
-const folderMark = (home: string): string => `tmp_objdir-git-dht-${pathKey(home)}`;
-const keepMark = (home: string): string => `git-dht ${pathKey(home)}`;
-const keepMessage = (home: string): string => keepMark(home) + THIS_RUN;
-const isLeftOver = (text: string, mark: string): boolean =>
-  text.startsWith(mark) && !text.startsWith(mark + THIS_RUN);
+const folderPrefix = (home: string): string => `tmp_objdir-git-dht-${pathKey(home)}`;
+const keepPrefix = (home: string): string => `git-dht ${pathKey(home)}`;
+const keepMessage = (home: string): string => keepPrefix(home) + THIS_RUN;
+const isLeftOver = (text: string, prefix: string): boolean =>
+  text.startsWith(prefix) && !text.startsWith(prefix + THIS_RUN);
 
 const removeFolder = (path: string): Promise<void> =>
   rm(path, { recursive: true, force: true, maxRetries: 5 });
@@ -55,25 +55,27 @@ async function copyDurably(from: string, to: string): Promise<void> {
   await file.sync().finally(() => file.close());
 }
 
-/** Adds the way out to a refusal that git would not have made by itself. */
-function explained(error: unknown, checks: string[]): unknown {
-  const { code, message } = DhtError.from(error);
+/** Adds advice to an error of git that only the agent's own limit or checks have caused. It matches git's words. */
+function withAdvice(error: unknown, checks: string[]): unknown {
+  const { message } = DhtError.from(error);
   if (/attempting to allocate \d+ over limit/.test(message))
-    return MAX_OBJECT.refusal("an object of the node's pack, or the list of them, exceeds");
+    return MAX_OBJECT.refusal("an object of the node's pack, or its table of objects, exceeds");
   if (!checks.includes(SAFE_TREES) || !message.includes('fsck error')) return error;
-  return new DhtError(code, `${message}\nto accept such objects, set fetch.fsckObjects to false`);
+  return DhtError.from(error).withMessage(
+    `${message}\nto accept such objects, set fetch.fsckObjects to false`,
+  );
 }
 
 /**
  * A private object folder, where packs are indexed and checked before the repository can see them.
- * Call `index`, then `publish`, then write the refs, and in any case `close`.
+ * After `open`, add packs with `index`, `adopt` or `adoptFetched`, then `publish` them and write the refs. Always `close`.
  */
 export class Quarantine {
   private readonly indexed = new Set<string>();
   private readonly keeps: string[] = [];
 
   static async open(repository: Repository, home: string): Promise<Quarantine> {
-    const folder = await mkdtemp(join(repository.objectFolder, `${folderMark(home)}${THIS_RUN}-`));
+    const folder = await mkdtemp(join(repository.objectFolder, `${folderPrefix(home)}${THIS_RUN}-`));
     try {
       await Promise.all(['info', 'pack'].map((name) => mkdir(join(folder, name))));
       await writeFile(join(folder, 'info/alternates'), '..\n');
@@ -84,24 +86,24 @@ export class Quarantine {
     return new Quarantine(repository, home, folder);
   }
 
-  /** Removes what a killed agent left. Returns the whole packs that it was still keeping. */
+  /** Removes what a killed agent left. Returns the published packs whose .keep files it had not yet removed. */
   static async sweep(repository: Repository, home: string): Promise<string[]> {
     const { objectFolder, packFolder } = repository;
     for (const name of await readdir(objectFolder)) {
-      if (isLeftOver(name, folderMark(home))) await removeFolder(join(objectFolder, name));
+      if (isLeftOver(name, folderPrefix(home))) await removeFolder(join(objectFolder, name));
     }
-    const whole: string[] = [];
+    const recovered: string[] = [];
     for (const file of await readdir(packFolder).catch(() => [])) {
       if (!file.endsWith('.keep')) continue;
       const message = await readFile(join(packFolder, file), 'utf8').catch(() => '');
-      if (!isLeftOver(message, keepMark(home))) continue;
+      if (!isLeftOver(message, keepPrefix(home))) continue;
       const pack = file.slice(0, -'.keep'.length);
       const published = existsSync(join(packFolder, `${pack}.idx`));
-      if (published) whole.push(pack);
+      if (published) recovered.push(pack);
       for (const kind of published ? ['keep'] : PACK_FILES.toReversed())
         await rm(join(packFolder, `${pack}.${kind}`), { force: true });
     }
-    return whole;
+    return recovered;
   }
 
   private constructor(
@@ -115,10 +117,10 @@ export class Quarantine {
     return { GIT_OBJECT_DIRECTORY: this.folder };
   }
 
-  /** Has git name every object of `pack`. Returns the pack's name, such as `pack-1a2b…`. */
+  /** Runs `git index-pack`, which computes the id of every object in `pack`. Returns the pack's name, such as `pack-1a2b…`. */
   async index(pack: AsyncIterable<Buffer>, options: IndexOptions = {}): Promise<string> {
     const { promisor, connected, checks = [], signal, onProgress } = options;
-    const flags = await flagsFor(checks);
+    const flags = await resolveFsckFlags(checks);
     const args = ['index-pack', '--stdin', '--fix-thin', `--keep=${keepMessage(this.home)}`, ...flags];
     if (promisor) args.push('--promisor');
     if (connected) args.push('--check-self-contained-and-connected');
@@ -135,7 +137,7 @@ export class Quarantine {
       for (const progress of parseProgress(text))
         onProgress?.({ ...progress, bytes: progress.phase === 'Receiving objects' ? bytes : undefined });
     };
-    // Status 1 says that some links lead out of the pack, to objects that are there.
+    // Exit status 1 means that the pack refers to objects outside it, which the repository has.
     const alsoSuccess = connected ? 1 : undefined;
     const output = await this.repository
       .git(args, {
@@ -146,14 +148,14 @@ export class Quarantine {
         alsoSuccess,
       })
       .catch((error: unknown) => {
-        throw explained(error, checks);
+        throw withAdvice(error, checks);
       });
     const name = `pack-${/\t([0-9a-f]+)/.exec(output)![1]}`;
     this.indexed.add(name);
     return name;
   }
 
-  /** Takes a pack that git has indexed elsewhere: by hard links, or where those fail, by copies. */
+  /** Adds a pack that git has indexed elsewhere. Its files are hard-linked, or copied if that fails. */
   async adopt(pack: string, files: { pack: string; idx: string }): Promise<void> {
     for (const kind of ['pack', 'idx'] as const) {
       const to = this.path(pack, kind);
@@ -162,7 +164,7 @@ export class Quarantine {
     this.indexed.add(pack);
   }
 
-  /** Takes what `git fetch` has written here. Returns the folder of the packs. */
+  /** Adds what `git fetch` has written to the quarantine. Returns the folder of the packs. */
   async adoptFetched(signal: AbortSignal): Promise<string> {
     // A server without the smart protocol sends loose objects.
     let loose = '';
@@ -190,7 +192,7 @@ export class Quarantine {
     return join(this.folder, 'pack', `${pack}.${kind}`);
   }
 
-  /** Moves the packs into the repository, where they are kept from `git gc` until `close`. Returns the new ones. */
+  /** Moves the packs into the repository, where .keep files protect them from `git gc` until `close`. Returns the new ones. */
   async publish(): Promise<string[]> {
     const { packFolder } = this.repository;
     if (!existsSync(packFolder)) await mkdir(packFolder);
@@ -199,7 +201,7 @@ export class Quarantine {
       for (const kind of PACK_FILES) {
         const from = this.path(pack, kind);
         const to = join(packFolder, `${pack}.${kind}`);
-        // A pack's name is its checksum, so a file that is already there is as good.
+        // A pack's name is its checksum, so a file that is already there has the same content.
         if (!existsSync(from) || existsSync(to)) continue;
         await rename(from, to);
         if (kind === 'keep') this.keeps.push(to);

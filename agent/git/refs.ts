@@ -12,23 +12,23 @@ export type LocalRefs = ReadonlyMap<RefName, { id: ObjectId; type: string }>;
 
 export interface RefChange {
   name: RefName;
-  /** The change applies only if the ref has this value, or if both are absent. */
+  /** The value that the ref must have. If absent, the ref must not exist. */
   oldId?: ObjectId;
-  /** Absent to delete it. */
+  /** If absent, the ref is deleted. */
   newId?: ObjectId;
 }
 
-/** Git holds a ref's lock for moments, so one of this age was left by a process that died. */
+/** Git holds a ref's lock only briefly, so a lock of this age was left by a process that died. */
 const ABANDONED_LOCK_MS = 60_000;
-const MAX_REFUSALS = 50;
+const MAX_FAILURES = 50;
 
-/** By repository, the types of what its refs named last time. Looking them up is most of the cost of a listing. */
+/** For each repository, the types of its refs' objects at the last listing. Looking them up is most of the cost of a listing. */
 const knownTypes = new LRUCache<string, Map<ObjectId, string | undefined>>({
   maxSize: 200_000,
   sizeCalculation: (types) => types.size + 1,
 });
 
-/** The ref that is prefetched for a tracking ref. */
+/** The name under refs/prefetch/ that corresponds to a remote-tracking ref. */
 export function prefetchName(tracking: RefName): RefName {
   return tracking.replace(/^refs\//, 'refs/prefetch/');
 }
@@ -47,7 +47,7 @@ export async function listRefs(repository: Repository, signal?: AbortSignal): Pr
   if (unknown.length > 0) {
     const args = ['cat-file', '--buffer', '--batch-check=%(objecttype)'];
     const answers = fromLines(await repository.git(args, { input: toLines(unknown), signal }));
-    // An object that has gone meanwhile is answered with "ID missing".
+    // Git answers "ID missing" for an object that was deleted meanwhile.
     for (const [at, type] of answers.entries()) if (!type.includes(' ')) types.set(unknown[at], type);
   }
   knownTypes.set(repository.gitDir, types);
@@ -56,41 +56,45 @@ export async function listRefs(repository: Repository, signal?: AbortSignal): Pr
   );
 }
 
-/** Applies all of `changes` or none. If the agent dies before its last word, git applies none. */
-export async function transact(repository: Repository, changes: RefChange[], reason: string): Promise<void> {
+/** Applies all of `changes` or none. If the agent dies before it sends "commit", git applies none. */
+export async function transact(
+  repository: Repository,
+  changes: RefChange[],
+  reflogMessage: string,
+): Promise<void> {
   const commands = changes.map(({ name, oldId, newId }) => {
     if (!newId) return `delete ${name} ${oldId}`;
     return oldId ? `update ${name} ${newId} ${oldId}` : `create ${name} ${newId}`;
   });
   const input = toLines(['start', ...commands, 'commit']);
-  await repository.git(['update-ref', '--no-deref', '-m', reason, '--stdin'], { input });
+  await repository.git(['update-ref', '--no-deref', '-m', reflogMessage, '--stdin'], { input });
 }
 
-/** Applies what it can of `changes`, deletions first, and returns the reason for each of the rest. */
+/** Applies what it can of `changes`, deletions first, and returns git's error for each ref that it could not change. */
 export async function updateRefs(
   repository: Repository,
   changes: RefChange[],
-  reason: string,
+  reflogMessage: string,
 ): Promise<Map<RefName, string>> {
-  const refusals = new Map<RefName, string>();
+  const failures = new Map<RefName, string>();
   const apply = async (batch: RefChange[]): Promise<void> => {
     if (batch.length === 0) return;
     try {
-      await transact(repository, batch, reason);
+      await transact(repository, batch, reflogMessage);
     } catch (error) {
-      // So many refusals have a common cause, such as a full disk.
-      if (refusals.size >= MAX_REFUSALS) throw error;
+      // This many failures have a common cause, such as a full disk.
+      if (failures.size >= MAX_FAILURES) throw error;
       if (batch.length > 1) {
         await apply(batch.slice(0, batch.length >> 1));
         return apply(batch.slice(batch.length >> 1));
       }
       if (await removeAbandonedLock(repository, batch[0].name)) return apply(batch);
-      refusals.set(batch[0].name, DhtError.from(error).message.split('\n')[0]);
+      failures.set(batch[0].name, DhtError.from(error).message.split('\n')[0]);
     }
   };
   await apply(changes.filter(({ newId }) => !newId));
   await apply(changes.filter(({ newId }) => newId));
-  return refusals;
+  return failures;
 }
 
 async function removeAbandonedLock(repository: Repository, name: RefName): Promise<boolean> {

@@ -6,14 +6,14 @@ import { parseRefspec, type Refspec } from './refspec.ts';
 /** A remote as `git fetch` sees it. */
 export interface Remote {
   name: string;
-  /** After url.*.insteadOf. */
+  /** The URL, after url.*.insteadOf is applied. */
   url: string;
-  /** The mirror that it is prefetched from, after url.*.insteadOf. */
+  /** The URL of the mirror that it is prefetched from, after url.*.insteadOf is applied. */
   via?: string;
   refspecs: Refspec[];
   tags: 'follow' | 'all' | 'none';
   skipFetchAll: boolean;
-  /** It promises the objects that a partial clone lacks. */
+  /** Whether it is the promisor remote of a partial clone. */
   promisor: boolean;
   filter?: string;
 }
@@ -43,7 +43,7 @@ export function sourceUrl({ via, url }: Remote): string {
   return via ?? url;
 }
 
-/** How the names of a remote's tracking refs begin, if it has the usual refspec. */
+/** The prefix of a remote's tracking refs, if it has the usual refspec. */
 export function trackingPrefix(remote: string): RefName {
   return `refs/remotes/${encodeText(remote)}/`;
 }

@@ -6,7 +6,7 @@ import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import { fromLines, runGit, streamGit, type GitOptions } from './run.ts';
 
-/** A user's repository, named by its common Git directory. */
+/** A user's repository, identified by its common Git directory. */
 export class Repository {
   /** Finds the repository that holds `path`. All its worktrees give the same one. */
   static async locate(path: string): Promise<Repository> {
@@ -16,14 +16,16 @@ export class Repository {
     } catch (error) {
       if (!hasCode(error, 'INTERNAL')) throw error;
       const cause = DhtError.from(error).message.replace(/^.*?fatal: /, '');
-      throw new DhtError('not-a-git-repository', `cannot use ${path} as a Git repository: ${cause}`);
+      throw new DhtError('not-a-git-repository', `cannot use ${path} as a Git repository: ${cause}`, {
+        data: { path },
+      });
     }
     return new Repository(await realpath(decodeText(output.slice(0, -1))));
   }
 
   constructor(readonly gitDir: string) {}
 
-  /** What the user calls it. */
+  /** The main work tree, or the Git directory of a bare repository. */
   get path(): string {
     return basename(this.gitDir) === '.git' ? dirname(this.gitDir) : this.gitDir;
   }
@@ -41,13 +43,15 @@ export class Repository {
   }
 
   /**
-   * Applies safe.directory, which git skips for a repository that it is given by name. Another user may
+   * Applies safe.directory, which git skips for a repository that is given by --git-dir. Another user may
    * have made a repository where a registered one was, and its configuration can name commands to run.
    */
   async checkOwner(): Promise<void> {
     if ((await stat(this.gitDir)).uid === process.getuid?.()) return;
     if ((await Repository.locate(this.path)).gitDir === this.gitDir) return;
-    throw new DhtError('unsafe-ownership', `${this.gitDir} belongs to another user; unregister it`);
+    throw new DhtError('unsafe-ownership', `${this.gitDir} belongs to another user; unregister it`, {
+      data: { path: this.gitDir },
+    });
   }
 
   git(args: string[], options?: GitOptions): Promise<ByteString> {

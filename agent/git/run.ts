@@ -3,7 +3,9 @@ import { devNull } from 'node:os';
 import { GitProcess, type GitProcessOptions } from '../../platform/spawn-git.ts';
 import { fromByteString, toByteString, type ByteString } from '../../shared/bytes.ts';
 import { DhtError, hasReason } from '../../shared/errors.ts';
+import type { Progress } from '../client/api.ts';
 import { backgroundEnvironment, NO_PASSWORD_PROMPTS } from '../client/environment.ts';
+import { MAX_REFS } from './limits.ts';
 
 export interface GitOptions {
   input?: ByteString | AsyncIterable<Buffer>;
@@ -33,7 +35,7 @@ const ENVIRONMENT = {
 const PROGRESS_LINE = /^[\w ]+: +\d+% \(|^completed with /;
 
 /** Starts git with the agent's settings and environment, to which `options.env` adds. */
-export function startGit(args: string[], options: GitProcessOptions): GitProcess {
+function startGit(args: string[], options: GitProcessOptions): GitProcess {
   const settings = UNATTENDED.flatMap((setting) => ['-c', setting]);
   return new GitProcess([...settings, ...args], { ...options, env: { ...ENVIRONMENT, ...options.env } });
 }
@@ -67,10 +69,49 @@ export async function runGit(args: string[], options?: GitOptions): Promise<Byte
   return toByteString(Buffer.concat(parts));
 }
 
+export interface DetachedOptions extends Pick<GitOptions, 'onStderr'> {
+  env: NodeJS.ProcessEnv;
+  signal: AbortSignal;
+  /** Git is stopped after this long without output. */
+  silenceMs: number;
+  input?: string;
+}
+
+/**
+ * Runs a git command that uses the network, and so may start ssh or hang. It has no terminal. When this ends, however
+ * it ends, git and all that it started are gone.
+ */
+export async function runDetached(
+  args: string[],
+  { silenceMs, ...options }: DetachedOptions,
+): Promise<{ succeeded: boolean; stdout: ByteString; stderr: string }> {
+  const git = startGit(args, { ...options, group: 'guarded' });
+  const timer = setTimeout(() => {
+    const message = `timed out after ${silenceMs / 1000} s: the remote has been silent`;
+    git.stop(new DhtError('timed-out', message, { data: { timeoutMs: silenceMs } }));
+  }, silenceMs);
+  let bytes = 0;
+  git.child.stderr?.on('data', () => timer.refresh());
+  git.child.stdout?.on('data', (part: Buffer) => {
+    timer.refresh();
+    bytes += part.length;
+    // A parsed ref takes about four times as much memory as its line.
+    if (4 * bytes > MAX_REFS.bytes) git.stop(MAX_REFS.refusal("the remote's list of refs exceeds"));
+  });
+  const { status, stdout, stderr } = await git.result().finally(() => clearTimeout(timer));
+  return { succeeded: status === 0, stdout: toByteString(stdout), stderr };
+}
+
 export function toLines(items: Iterable<string>): ByteString {
   return [...items].map((item) => `${item}\n`).join('');
 }
 
 export function fromLines(output: ByteString): ByteString[] {
   return output.split('\n').filter(Boolean);
+}
+
+/** Parses the progress lines in a piece of git's standard error, such as `Receiving objects:  50% (1/2)`. */
+export function parseProgress(stderr: string): Progress[] {
+  const matches = [...stderr.matchAll(/([A-Z][a-z]+ [a-z]+): +\d+% \((\d+)\/(\d+)\)/g)];
+  return matches.map(([, phase, done, total]) => ({ phase, done: Number(done), total: Number(total) }));
 }

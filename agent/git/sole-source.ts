@@ -1,14 +1,16 @@
-/** These neither add refs to a push nor depend on the remote's values. */
+// Finds the one object that a simple push sends, before the push starts.
+
+/** These flags neither add refs to a push nor depend on the remote's values. */
 const HARMLESS_FLAGS = /^(-[uqv]+|--(set-upstream|quiet|verbose|progress|no-progress|porcelain|no-verify))$/;
-/** With these a push may send more than it names, or something else. */
+/** With these settings a push may send more than it names, or something else. */
 const WIDENING_SETTINGS = /^(push\.followtags=|push\.default=matching$|remote\..*\.(push|mirror)=)/im;
 
-/** Tells the remote helper the one object that a push sends. */
+/** The environment variable that passes the result of `soleSource` to the remote helper. */
 export const SOLE_SOURCE_VARIABLE = 'GIT_DHT_SOLE_SOURCE';
 
 /**
  * The id that `git push ARGS` sends, if it certainly pushes one ref, without force. `git` runs a command
- * and gives its output.
+ * and returns its output.
  */
 export async function soleSource(
   args: string[],

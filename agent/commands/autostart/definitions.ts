@@ -1,13 +1,13 @@
-// What each system's service manager needs to start the agent at login. It reads and writes nothing.
+// Builds the files and commands that make each system's service manager start the agent at login. No I/O is done here.
 import { posix, win32 } from 'node:path';
 import { DhtError } from '../../../shared/errors.ts';
 import { ALREADY_RUNNING } from '../../client/socket.ts';
 
-export interface Launch {
-  /** Such as `git-dht`. Each home of an agent has its own. */
+interface ServiceOptions {
+  /** The service's name, such as `git-dht`. Each agent home has its own. */
   name: string;
   node: string;
-  /** The bundles of the daemon and of `git dht`. */
+  /** The paths of the bundles of the daemon and of `git dht`. */
   daemon: string;
   cli: string;
   env: Record<string, string>;
@@ -15,25 +15,25 @@ export interface Launch {
   userHome: string;
   /** XDG_CONFIG_HOME. */
   configHome?: string;
-  /** As Windows names it, with the domain. */
+  /** The Windows user name, with its domain. */
   user: string;
 }
 
-export interface Definition {
-  /** The first is the one that the manager reads. */
+export interface ServiceDefinition {
+  /** The service manager reads the first file. */
   files: [path: string, content: Buffer][];
-  /** Run after the files are written. */
+  /** The command to run after the files are written. */
   enable?: string[];
-  /** Run before they are removed. */
+  /** The command to run before they are removed. */
   disable?: string[];
 }
 
-export function define(platform: NodeJS.Platform, launch: Launch): Definition {
-  if (platform === 'darwin') return launchd(launch);
-  return platform === 'win32' ? taskScheduler(launch) : systemd(launch);
+export function define(platform: NodeJS.Platform, options: ServiceOptions): ServiceDefinition {
+  if (platform === 'darwin') return launchd(options);
+  return platform === 'win32' ? taskScheduler(options) : systemd(options);
 }
 
-function systemd({ name, node, daemon, env, userHome, configHome }: Launch): Definition {
+function systemd({ name, node, daemon, env, userHome, configHome }: ServiceOptions): ServiceDefinition {
   const quoted = (text: string): string => {
     const escaped = text.replace(/["\\]/g, '\\$&').replaceAll('%', '%%');
     return `"${escaped.replace(/\p{Cc}/gu, (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`)}"`;
@@ -69,7 +69,7 @@ function xml(text: string): string {
 }
 
 /** launchd reads the folder at each login, so it needs no command. */
-function launchd({ name, node, daemon, env, userHome }: Launch): Definition {
+function launchd({ name, node, daemon, env, userHome }: ServiceOptions): ServiceDefinition {
   const string = (text: string): string => `<string>${xml(text)}</string>`;
   const lines = [
     '<?xml version="1.0" encoding="UTF-8"?>',
@@ -87,14 +87,15 @@ function launchd({ name, node, daemon, env, userHome }: Launch): Definition {
   return { files: [[path, Buffer.from(`${lines.join('\n')}\n`)]] };
 }
 
-/** A task has no variables of its own, and would keep a console open. So it runs a script that starts the agent. */
-function taskScheduler({ name, node, cli, env, agentHome, user }: Launch): Definition {
+/** A task cannot set environment variables and would keep a console open, so it runs a script that starts the agent. */
+function taskScheduler({ name, node, cli, env, agentHome, user }: ServiceOptions): ServiceDefinition {
   const [task, script] = ['login.xml', 'login.cjs'].map((file) => win32.join(agentHome, file));
   const expanded = [node, script].find((path) => /%.+%/.test(path));
   if (expanded)
     throw new DhtError(
       'invalid-argument',
-      `Task Scheduler would take part of ${expanded} for a variable; move it`,
+      `Task Scheduler would take part of ${expanded} for a variable; move it to a path without %`,
+      { data: { path: expanded } },
     );
   const lines = [
     '<?xml version="1.0" encoding="UTF-16"?>',

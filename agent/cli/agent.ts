@@ -1,11 +1,11 @@
 import type { Command } from 'commander';
 import { createRequire } from 'node:module';
-import { ago } from '../../../shared/format.ts';
-import { AgentClient } from '../../client/agent-client.ts';
-import type { AgentInfo } from '../../client/api.ts';
-import { disableAtLogin, enableAtLogin } from '../../commands/autostart/install.ts';
-import { print, printJson } from '../output.ts';
-import { DAEMON_PATH, withAgent } from '../session.ts';
+import { ago } from '../../shared/format.ts';
+import { AgentClient } from '../client/agent-client.ts';
+import type { AgentInfo } from '../client/api.ts';
+import { disableAtLogin, enableAtLogin } from '../commands/autostart/install.ts';
+import { print, printJson } from './output.ts';
+import { DAEMON_PATH, withAgent } from './session.ts';
 
 const NOT_RUNNING = 'The agent is not running.';
 
@@ -33,14 +33,14 @@ export function addAgent(program: Command): void {
 
   agent
     .command('disable')
-    .description('no longer start the agent at login')
+    .description('stop starting the agent at login')
     .action(() =>
       print(`The agent ${disableAtLogin(DAEMON_PATH) ? 'will no longer' : 'was not set to'} start at login.`),
     );
 
   agent
     .command('stop')
-    .description('stop the agent and wait until it has gone')
+    .description('stop the agent and wait until it has exited')
     .action(async () => {
       const client = await AgentClient.join();
       await client?.stopAgent();
@@ -63,5 +63,7 @@ export function addAgent(program: Command): void {
   agent
     .command('run')
     .description('run the agent in the foreground, as under a service manager')
-    .action(() => void createRequire(DAEMON_PATH)(DAEMON_PATH));
+    .action(() => {
+      createRequire(DAEMON_PATH)(DAEMON_PATH);
+    });
 }

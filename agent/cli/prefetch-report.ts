@@ -1,14 +1,14 @@
-// How statuses and prefetches read in a terminal.
+// Formats the status of repositories and the results of prefetches for a terminal.
 import { ago, count, size } from '../../shared/format.ts';
 import type { MovedRef, PrefetchResult, RemoteStatus, RepositoryStatus } from '../client/api.ts';
 
 const MAX_REFS_LISTED = 20;
 
-function withReason(state: string, message: string | undefined): string {
+function withMessage(state: string, message: string | undefined): string {
   return message ? `${state} (${message.replaceAll('\n', '; ')})` : state;
 }
 
-function listed<T>(items: T[], line: (item: T) => string): string[] {
+function truncatedList<T>(items: T[], line: (item: T) => string): string[] {
   const rest = items.length - MAX_REFS_LISTED;
   return [...items.slice(0, MAX_REFS_LISTED).map(line), ...(rest > 0 ? [`and ${rest} more`] : [])];
 }
@@ -17,15 +17,15 @@ const indented = (line: string): string => `  ${line}`;
 
 function remoteLines(remote: RemoteStatus): string[] {
   const { lastSuccess, lastFailure } = remote;
-  const details = [withReason(remote.state, remote.message)];
+  const details = [withMessage(remote.state, remote.message)];
   if (remote.plain && remote.state === 'live') details[0] += ' (not a cluster, so it is polled)';
   if (remote.state !== 'ignored') {
     details.push(lastSuccess === undefined ? 'never prefetched' : `last prefetched ${ago(lastSuccess)}`);
     if (lastFailure && remote.outcome === 'failed') {
-      const news = lastFailure.message === remote.message ? undefined : lastFailure.message;
-      details.push(withReason(`last failed ${ago(lastFailure.at)}`, news));
+      const newMessage = lastFailure.message === remote.message ? undefined : lastFailure.message;
+      details.push(withMessage(`last failed ${ago(lastFailure.at)}`, newMessage));
     }
-    details.push(...listed(remote.problems, ({ ref, message }) => `${ref}: ${message}`));
+    details.push(...truncatedList(remote.problems, ({ ref, message }) => `${ref}: ${message}`));
   }
   if (remote.via) details.unshift(`via ${remote.via}`);
   return [`${remote.name}  ${remote.url}`, ...details.map(indented)];
@@ -36,14 +36,14 @@ export function repositoryLines(repository: RepositoryStatus): string[] {
   const details = remotes.flatMap(remoteLines);
   if (branches.length > 0) details.unshift(`branches: ${branches.join(' ')}`);
   return [
-    `${path}: ${withReason(state, remotes.length > 0 ? undefined : message)}`,
+    `${path}: ${withMessage(state, remotes.length > 0 ? undefined : message)}`,
     ...details.map(indented),
   ];
 }
 
-/** One line that changes only when a state or its reason does. */
+/** A summary that changes only when the state or its message does. */
 export function stateLine({ path, state, message }: RepositoryStatus): string {
-  return `${path}: ${withReason(state, message)}`;
+  return `${path}: ${withMessage(state, message)}`;
 }
 
 function movedLine({ source, oldId, newId }: MovedRef): string {
@@ -56,5 +56,8 @@ export function prefetchLines(result: PrefetchResult, label = result.remote): st
   const { moved, objects, bytes, milliseconds, problems } = result;
   if (moved.length + objects === 0) return [`${label}: ${problems.length ? 'no ref moved' : 'up to date'}`];
   const amounts = `${count(moved.length, 'ref')}, ${count(objects, 'object')}, ${size(bytes)}`;
-  return [`${label}: prefetched ${amounts} in ${milliseconds} ms`, ...listed(moved, movedLine).map(indented)];
+  return [
+    `${label}: prefetched ${amounts} in ${milliseconds} ms`,
+    ...truncatedList(moved, movedLine).map(indented),
+  ];
 }

@@ -1,11 +1,10 @@
 import type { Command } from 'commander';
-import { ago, size } from '../../../shared/format.ts';
-import { lagState, latency, memberState, pollPace, replication } from '../../commands/status-text.ts';
-import { mirrorAge, type HealthReport, type NodeReport, type StoreReport } from '../../client/health-api.ts';
-import type { PlainHealth } from '../../client/plain-api.ts';
-import { print, printJson } from '../output.ts';
-import { scopeOf } from '../scope.ts';
-import { withAgent } from '../session.ts';
+import { ago, size } from '../../shared/format.ts';
+import type { HealthReport, NodeReport, StoreReport } from '../client/health-api.ts';
+import type { PlainHealth } from '../client/plain-api.ts';
+import { lagState, latency, memberState, mirrorAge, pollPace, replication } from '../commands/status-text.ts';
+import { print, printJson } from './output.ts';
+import { OPTIONAL_TARGET_HELP, scopeOrDefault, withAgent } from './session.ts';
 
 function nodeLine(node: NodeReport): string {
   const { name, region, state, inUse, latencyMs, cache } = node;
@@ -51,12 +50,12 @@ function healthLines(report: HealthReport): string[] {
 export function addHealth(program: Command): void {
   program
     .command('health')
-    .description("measure a cluster's nodes and stores, or how a plain remote answers")
-    .argument('[url]', "or a remote's name; by default this repository's remotes, or outside one, all")
+    .description("measure a cluster's nodes and stores, or the response time of any other remote")
+    .argument('[url]', OPTIONAL_TARGET_HELP)
     .option('--json', 'print JSON')
     .action((target: string | undefined, { json }: { json?: boolean }) =>
       withAgent(async (client, signal) => {
-        const health = await client.call('health', scopeOf(target), { signal });
+        const health = await client.call('health', await scopeOrDefault(target), { signal });
         if (json) printJson(health);
         else if (health.repositories.length > 0) print(...health.repositories.flatMap(healthLines));
         else print('No remote here is on a cluster or prefetched. Give a URL, or run "git dht register".');

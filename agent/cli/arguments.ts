@@ -1,6 +1,0 @@
-import { InvalidArgumentError } from 'commander';
-
-export function positiveNumber(text: string): number {
-  if (/^[1-9]\d{0,8}$/.test(text)) return Number(text);
-  throw new InvalidArgumentError('Give a whole number, 1 or more.');
-}

@@ -1,0 +1,136 @@
+// The commands that control prefetching: register, unregister, status, prefetch, pause, resume and branches.
+import type { Command } from 'commander';
+import { once } from 'node:events';
+import { DhtError } from '../../shared/errors.ts';
+import type { AgentClient } from '../client/agent-client.ts';
+import type { RepositoryStatus, Result } from '../client/api.ts';
+import { fail, note, print, printJson, withProgress } from './output.ts';
+import { prefetchLines, repositoryLines, stateLine } from './prefetch-report.ts';
+import { repositoryPath, withAgent } from './session.ts';
+
+export function addPrefetchCommands(program: Command): void {
+  program
+    .command('register')
+    .description('prefetch into this repository whenever someone pushes to its remotes')
+    .argument('[path]', 'the repository; by default this one')
+    .option('--via <url>', "prefetch from this mirror, and leave the remote's URL as it is")
+    .option('--remote <name>', 'the remote that the mirror follows, if not origin')
+    .action((given: string | undefined, { via, remote }: { via?: string; remote?: string }) => {
+      if (remote !== undefined && via === undefined)
+        throw new DhtError(
+          'invalid-argument',
+          '--remote needs --via; with neither, all remotes are prefetched',
+        );
+      return withAgent(async (client, signal) => {
+        const path = repositoryPath(given);
+        const status: Result<'registerVia'> =
+          via === undefined
+            ? await client.call('register', { path }, { signal })
+            : await client.call('registerVia', { path, via, remote }, { signal });
+        print('Registered.', ...repositoryLines(status));
+        if (status.warning) note(`warning: ${status.warning}`);
+      });
+    });
+
+  program
+    .command('unregister')
+    .description('stop prefetching into this repository, and remove the prefetched refs')
+    .argument('[path]', 'the repository, which may have been deleted; by default this one')
+    .action((path?: string) =>
+      withAgent(async (client) => {
+        const removed = await client.call('unregister', { path: repositoryPath(path) });
+        print(`Unregistered ${removed.path}.`);
+      }),
+    );
+
+  program
+    .command('status')
+    .description('show the registered repositories and their remotes')
+    .option('--json', 'print JSON; with --watch, one line for each event')
+    .option('--watch', 'keep running, and show each prefetch and change of state')
+    .action(({ json = false, watch }: { json?: boolean; watch?: boolean }) =>
+      withAgent(async (client, signal) => {
+        if (!watch) return printStatus(await client.call('status', {}), json);
+        const interrupted = once(signal, 'abort');
+        await printEvents(client, json);
+        await Promise.race([interrupted, client.closed]);
+        if (!signal.aborted) throw new DhtError('agent-not-running', 'the agent has stopped');
+      }),
+    );
+
+  program
+    .command('prefetch')
+    .description('prefetch into this registered repository now, and wait for the result')
+    .action(() =>
+      withAgent(async (client, signal) => {
+        const { results, failures } = await withProgress((onProgress) =>
+          client.call('prefetch', { path: repositoryPath() }, { signal, onProgress }),
+        );
+        for (const result of results) {
+          print(...prefetchLines(result));
+          for (const { ref, message } of result.problems) fail(`${ref}: ${message}`);
+        }
+        for (const { remote, message } of failures) fail(`${remote}: ${message}`);
+      }),
+    );
+
+  for (const [method, description] of [
+    ['pause', 'stop prefetching into this repository until it is resumed'],
+    ['resume', 'resume prefetching into this repository, and retry its credentials'],
+  ] as const) {
+    program
+      .command(method)
+      .description(description)
+      .argument('[path]', 'the repository; by default this one')
+      .action((path?: string) =>
+        withAgent(async (client, signal) =>
+          print(...repositoryLines(await client.call(method, { path: repositoryPath(path) }, { signal }))),
+        ),
+      );
+  }
+
+  program
+    .command('branches')
+    .description('show or choose the branches that are prefetched into this repository')
+    .argument('[patterns...]', "such as main 'release/*' '!release/old'")
+    .option('--all', 'prefetch every branch again')
+    .action((patterns: string[], { all }: { all?: boolean }) => {
+      if (all && patterns.length > 0) throw new DhtError('invalid-argument', 'give either patterns or --all');
+      return withAgent(async (client) => {
+        const path = repositoryPath();
+        const { branches } =
+          all || patterns.length > 0
+            ? await client.call('setBranches', { path, branches: patterns })
+            : (await client.call('status', { path })).repositories[0];
+        print(
+          branches.length > 0 ? `Prefetching the branches ${branches.join(' ')}` : 'Prefetching all branches',
+        );
+      });
+    });
+}
+
+function printStatus(status: { repositories: RepositoryStatus[] }, json: boolean): void {
+  if (json) printJson(status);
+  else if (status.repositories.length > 0) print(...status.repositories.flatMap(repositoryLines));
+  else print('No repository is registered. Run "git dht register" in one, or "git dht clone URL".');
+}
+
+async function printEvents(client: AgentClient, json: boolean): Promise<void> {
+  const known = new Map<string, RepositoryStatus>();
+  client.onEvent((event) => {
+    if (json) return printJson(event);
+    if (event.type === 'status') {
+      const before = known.get(event.repository.gitDir);
+      known.set(event.repository.gitDir, event.repository);
+      if (!before || stateLine(before) !== stateLine(event.repository)) print(stateLine(event.repository));
+      return;
+    }
+    if (!('gitDir' in event)) return;
+    const path = known.get(event.gitDir)?.path ?? event.gitDir;
+    if (event.type === 'prefetched') print(...prefetchLines(event, `${path} ${event.remote}`));
+    if (event.type === 'unregistered' && known.delete(event.gitDir)) print(`${path}: unregistered`);
+  });
+  const status = await client.call('subscribe', {});
+  for (const repository of status.repositories) known.set(repository.gitDir, repository);
+  printStatus(status, json);
+}

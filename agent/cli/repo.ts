@@ -1,0 +1,237 @@
+// The subcommands of `git dht repo`, which administer a repository in the cluster.
+import { InvalidArgumentError, type Command } from 'commander';
+import { existsSync } from 'node:fs';
+import { resolve } from 'node:path';
+import { text } from 'node:stream/consumers';
+import { DhtError } from '../../shared/errors.ts';
+import { count, size } from '../../shared/format.ts';
+import { withPassword } from '../commands/sign-in.ts';
+import { print, printJson, withProgress } from './output.ts';
+import { repositoryPackLines } from './packs.ts';
+import { scopeOf, TARGET_HELP, withAgent } from './session.ts';
+
+export function addRepo(program: Command): void {
+  const repo = program.command('repo').description('administer a repository in the cluster');
+  addCatalog(repo);
+  addMirror(repo);
+  addMaintenance(repo);
+}
+
+/** Adds the subcommands that manage which repositories exist, their HEAD and their protected refs. */
+function addCatalog(repo: Command): void {
+  repo
+    .command('create')
+    .description('create an empty repository; a first push also creates one')
+    .argument('<url>')
+    .option('--object-format <hash>', 'sha1 or sha256', 'sha1')
+    .action((target: string, { objectFormat }: { objectFormat: string }) =>
+      withAgent(async (client, signal) => {
+        const { url } = await client.call(
+          'createRepository',
+          { ...scopeOf(target), objectFormat },
+          { signal },
+        );
+        print(`Created ${url}`);
+      }),
+    );
+
+  repo
+    .command('list')
+    .description('list the repositories that you may read')
+    .argument('<url>', 'the URL of the cluster, or of a team such as https://HOST/TEAM')
+    .option('--json', 'print JSON')
+    .action((url: string, { json }: { json?: boolean }) =>
+      withAgent(async (client, signal) => {
+        const { repositories } = await client.call('listRepositories', { url }, { signal });
+        if (json) return printJson({ repositories });
+        if (repositories.length === 0) print('There is no repository here that you may read.');
+        for (const each of repositories) print(`${each.url}  ${size(each.bytes)}`);
+      }),
+    );
+
+  repo
+    .command('rename')
+    .description('give a repository another name; the old URL stops working')
+    .argument('<url>', TARGET_HELP)
+    .argument('<name>', 'the new name, such as team/name')
+    .action((target: string, name: string) =>
+      withAgent(async (client, signal) => {
+        const { url } = await client.call('renameRepository', { ...scopeOf(target), name }, { signal });
+        print(`Renamed. In each clone, run: git remote set-url origin ${url}`);
+      }),
+    );
+
+  repo
+    .command('delete')
+    .description('delete a repository, with its ref history')
+    .argument('<url>')
+    .option('--yes', 'confirm the deletion')
+    .action((url: string, { yes }: { yes?: boolean }) => {
+      if (!yes)
+        throw new DhtError(
+          'confirmation-required',
+          'this deletes the repository for everyone, and no command undoes it; add --yes',
+        );
+      return withAgent(async (client, signal) =>
+        print(`Deleted ${(await client.call('deleteRepository', { url }, { signal })).url}`),
+      );
+    });
+
+  repo
+    .command('set-head')
+    .description('choose the branch that a clone checks out')
+    .argument('<url>', TARGET_HELP)
+    .argument('<branch>')
+    .action((target: string, branch: string) =>
+      withAgent(async (client, signal) => {
+        const { head } = await client.call('setHead', { ...scopeOf(target), branch }, { signal });
+        print(`HEAD now points at ${head}.`);
+      }),
+    );
+
+  const changes = [
+    [
+      'protect',
+      'add',
+      '[pattern...]',
+      'forbid force pushes to refs and their deletion, or list the protected ones',
+    ],
+    ['unprotect', 'remove', '<pattern...>', 'remove the protection of refs'],
+  ];
+  for (const [name, change, argument, description] of changes) {
+    repo
+      .command(name)
+      .description(description)
+      .argument('<url>', TARGET_HELP)
+      .argument(argument, 'such as main, "release/*" or "refs/tags/*"')
+      .action((target: string, given: string[]) =>
+        withAgent(async (client, signal) => {
+          const { patterns } = await client.call(
+            'protectRefs',
+            { ...scopeOf(target), [change]: given },
+            { signal },
+          );
+          print(...(patterns.length > 0 ? patterns : ['No ref is protected.']));
+        }),
+      );
+  }
+}
+
+interface MirrorFlags {
+  interval?: number;
+  passwordStdin?: boolean;
+  stop?: boolean;
+}
+
+function addMirror(repo: Command): void {
+  repo
+    .command('mirror')
+    .description('make a repository follow another host, and wait for the first sync')
+    .argument('<url>', "the mirror's URL in the cluster")
+    .argument('[upstream]', 'an HTTPS or SSH URL, which the node must be able to read')
+    .option('--interval <seconds>', 'the time between polls; 60 by default', parseSeconds)
+    .option('--password-stdin', "read the upstream's password or token from standard input")
+    .option('--stop', 'stop following, and accept pushes from now on')
+    .action(
+      async (target: string, given: string | undefined, { interval, passwordStdin, stop }: MirrorFlags) => {
+        if (Boolean(given) === Boolean(stop))
+          throw new DhtError('invalid-argument', "give either the upstream's URL or --stop");
+        let upstream = given;
+        if (given && passwordStdin) upstream = await withPipedPassword(given);
+        else if (given && existsSync(given)) upstream = resolve(given);
+        return withAgent(async (client, signal) => {
+          if (!upstream) {
+            const { url } = await client.call('stopMirror', scopeOf(target), { signal });
+            return print(`${url} is no longer a mirror, and takes pushes.`);
+          }
+          const params = { ...scopeOf(target), upstream, intervalSeconds: interval };
+          const mirror = await withProgress((onProgress) =>
+            client.call('mirrorRepository', params, { signal, onProgress }),
+          );
+          print(
+            `${mirror.url} mirrors ${mirror.upstream}, and polls it every ${count(mirror.intervalSeconds, 'second')}.`,
+            `In each clone, run: git dht register --via ${mirror.url}`,
+            'To sync it right after each push, add a webhook for pushes at the upstream:',
+            `  URL:    ${mirror.webhook.url}`,
+            `  Secret: ${mirror.webhook.secret}`,
+          );
+        });
+      },
+    );
+}
+
+async function withPipedPassword(upstream: string): Promise<string> {
+  if (!/^https?:\/\//.test(upstream) || !URL.canParse(upstream))
+    throw new DhtError(
+      'invalid-argument',
+      '--password-stdin needs an HTTPS URL; over SSH the node uses its own key',
+    );
+  const password = (await text(process.stdin)).trim();
+  if (!password) throw new DhtError('invalid-argument', 'standard input has no password; pipe it in');
+  return withPassword(upstream, password);
+}
+
+function parseSeconds(given: string): number {
+  if (/^[1-9]\d{0,4}$/.test(given)) return Number(given);
+  throw new InvalidArgumentError('Use a whole number of seconds, from 1 to 86400.');
+}
+
+/** Adds the subcommands that start a maintenance job now, which the nodes would otherwise schedule themselves. */
+function addMaintenance(repo: Command): void {
+  repo
+    .command('repack')
+    .description('build a new cached pack with bitmaps, and wait for it')
+    .argument('<url>', TARGET_HELP)
+    .option('--progress', 'show progress even without a terminal')
+    .action((target: string, { progress }: { progress?: boolean }) =>
+      withAgent(async (client, signal) => {
+        const packs = await withProgress(
+          (onProgress) => client.call('repack', scopeOf(target), { signal, onProgress }),
+          progress,
+        );
+        print(...repositoryPackLines(packs));
+      }),
+    );
+
+  repo
+    .command('gc')
+    .description('delete what no ref and no retained history reaches, and wait for the result')
+    .argument('<url>', TARGET_HELP)
+    .option('--purge-history <ref...>', 'first forget all old values of these refs, such as main or "refs/*"')
+    .option('--yes', 'confirm the purge')
+    .action((target: string, { purgeHistory: purge, yes }: { purgeHistory?: string[]; yes?: boolean }) => {
+      if (purge && !yes)
+        throw new DhtError(
+          'confirmation-required',
+          'after a purge the old values of those refs cannot be restored; add --yes',
+        );
+      return withAgent(async (client, signal) => {
+        const { updates, objects, blobs, bytes } = await withProgress((onProgress) =>
+          client.call('gc', { ...scopeOf(target), purge }, { signal, onProgress }),
+        );
+        print(
+          `Forgot ${count(updates, 'ref update')} and dropped ${count(objects, 'object')}.`,
+          `Deleted ${count(blobs, 'stored file')}, ${size(bytes)}.`,
+        );
+      });
+    });
+
+  repo
+    .command('scrub')
+    .description('verify every stored file and every link between objects, and wait for the result')
+    .argument('<url>', TARGET_HELP)
+    .action((target: string) =>
+      withAgent(async (client, signal) => {
+        const { blobs, bytes, problemCount, problems } = await withProgress((onProgress) =>
+          client.call('scrub', scopeOf(target), { signal, onProgress }),
+        );
+        if (problemCount === 0) return print(`No damage in ${count(blobs, 'stored file')}, ${size(bytes)}.`);
+        print(...problems);
+        throw new DhtError(
+          'scrub-found-damage',
+          `the scrub found ${count(problemCount, 'problem')}; the node's log has them all`,
+          { data: { problemCount } },
+        );
+      }),
+    );
+}
