@@ -1,5 +1,6 @@
 import type { Command } from 'commander';
 import { DhtError, hasCode } from '../../shared/errors.ts';
+import { parseGitUrl } from '../../shared/protocol/git-url.ts';
 import { AgentClient } from '../client/agent-client.ts';
 import { agentHome, logPath } from '../client/paths.ts';
 import {
@@ -34,8 +35,8 @@ async function runChecks(url: string | undefined, report: (...findings: Finding[
   const path = repository?.path;
   const config = await GitConfig.read(repository ?? undefined);
   const remotes = url === undefined ? readRemotes(config).filter(({ skipFetchAll }) => !skipFetchAll) : [];
-  const urls = [url, ...remotes.map((remote) => remote.url)];
-  report(await checkHelper(urls.some((each) => each?.startsWith('dht::'))));
+  const urls = [url ?? '', ...remotes.map((remote) => remote.url)];
+  report(await checkHelper(urls.some((each) => parseGitUrl(each).helper === 'dht')));
 
   try {
     const running = await AgentClient.join({ signal: AbortSignal.timeout(GREETING_TIMEOUT_MS) });

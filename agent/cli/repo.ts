@@ -5,6 +5,7 @@ import { resolve } from 'node:path';
 import { text } from 'node:stream/consumers';
 import { DhtError } from '../../shared/errors.ts';
 import { count, size } from '../../shared/format.ts';
+import { parseGitUrl, parseHttpUrl } from '../../shared/protocol/git-url.ts';
 import { withPassword } from '../commands/sign-in.ts';
 import { print, printJson, withProgress } from './output.ts';
 import { repositoryPackLines } from './packs.ts';
@@ -161,7 +162,7 @@ function addMirror(repo: Command): void {
 }
 
 async function withPipedPassword(upstream: string): Promise<string> {
-  if (!/^https?:\/\//.test(upstream) || !URL.canParse(upstream))
+  if (parseGitUrl(upstream).transport !== 'http' || !parseHttpUrl(upstream))
     throw new DhtError(
       'invalid-argument',
       '--password-stdin needs an HTTPS URL; over SSH the node uses its own key',

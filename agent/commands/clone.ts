@@ -3,7 +3,7 @@ import type { StdioOptions } from 'node:child_process';
 import { realpath } from 'node:fs/promises';
 import { execGit, type GitProcessOptions, type GitResult } from '../../platform/spawn-git.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
-import { clusterUrl } from '../../shared/protocol/repository-url.ts';
+import { clusterUrl, redactUrls } from '../../shared/protocol/git-url.ts';
 import type { AgentClient, CallOptions } from '../client/agent-client.ts';
 import type { CloneResult, Params } from '../client/api.ts';
 import { foregroundEnvironment } from '../client/environment.ts';
@@ -91,10 +91,7 @@ async function cloneWithGit(
     const lines = stderr
       .split(/\s*[\r\n]/)
       .filter((line) => line && !/^Cloning into|: +\d+%? ?[(,]/.test(line));
-    const cause = lines
-      .slice(-6)
-      .join('\n')
-      .replace(/:\/\/[^/\s]*@/g, '://');
+    const cause = redactUrls(lines.slice(-6).join('\n'));
     const unauthenticated = /Authentication failed|could not read Username/.test(stderr);
     throw new DhtError(
       unauthenticated ? 'authentication-failed' : 'git-failed',

@@ -1,7 +1,7 @@
 // The checks of `git dht doctor`: what is installed on this machine, and whether remotes can be reached and read.
 import { execGit, GitProcess } from '../../platform/spawn-git.ts';
 import { DhtError, type Failure } from '../../shared/errors.ts';
-import { clusterUrl, withoutCredentials } from '../../shared/protocol/repository-url.ts';
+import { clusterUrl, withoutCredentials } from '../../shared/protocol/git-url.ts';
 import { VERSION } from '../../shared/version.ts';
 import type { AgentClient } from '../client/agent-client.ts';
 import type { AgentInfo, RepositoryStatus } from '../client/api.ts';

@@ -7,6 +7,7 @@ import { foregroundEnvironment } from '../client/environment.ts';
 import { agentHome } from '../client/paths.ts';
 import { SOLE_SOURCE_VARIABLE, soleSource } from '../git/sole-source.ts';
 
+/** An HTTP URL that can be written to a configuration file, where a line break would start another setting. */
 const HTTP = /^https?:\/\/[^\n]*$/i;
 const MAX_OUTPUT = 64 * 1024;
 

@@ -1,6 +1,7 @@
 // Stores and erases credentials in Git's own helpers, from which both Git and the agent read them.
 import { execGit } from '../../platform/spawn-git.ts';
 import { DhtError } from '../../shared/errors.ts';
+import { withoutDhtPrefix } from '../../shared/protocol/git-url.ts';
 import { foregroundEnvironment, NO_PASSWORD_PROMPTS } from '../client/environment.ts';
 
 interface Account {
@@ -25,7 +26,7 @@ async function git(cwd: string, args: string[], input?: string): Promise<string>
 
 /** Parses the URL of an HTTP remote, with or without `dht::`. */
 export function httpUrl(url: string): URL {
-  return new URL(url.replace(/^dht::/, ''));
+  return new URL(withoutDhtPrefix(url));
 }
 
 /** Adds a password to the URL of a mirror's upstream, so that the node can authenticate there. */
