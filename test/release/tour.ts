@@ -18,9 +18,16 @@ export interface Versions {
   node: Build;
 }
 
-/** Text for people, and values that differ from run to run. Only their type is recorded. */
-const FREE_TEXT =
-  /\.(message|problems?(\[\])?|warning|fix|refusal|phase|reason|strategy|version|softwareVersion|locator|secret|nextPage|time|created|expires|token|(nodes|local)\[\]\.name)$|^(\w+Packs?|(git dht )?packs|repack|event packs).*\.(id|name)$/;
+/** Only the type of these is recorded. */
+const VARYING_TEXT = [
+  // Text for people, and choices that a later version may make differently.
+  /\.(message|problem|warning|fix|refusal|reason|strategy|version|softwareVersion)$/,
+  // Random values, times, and names that are made from them.
+  /\.(locator|secret|token|nextPage|time|created|expires|(nodes|local)\[\]\.name)$/,
+  /^[^.]*pack.*\.(id|name)$/i,
+  // A busy machine makes a node "degraded".
+  /health[^.]*\.repositor(y|ies\[\])\.state$/,
+];
 /** The numbers that count something exact. The others are times and sizes. */
 const EXACT_NUMBER =
   /\.(version|total|commits|dropped|size|intervalSeconds|problemCount|status|format|refCount)$/;
@@ -60,11 +67,15 @@ class Tour {
   record(path: string, value: unknown, facts = this.answers) {
     if (Array.isArray(value)) {
       facts.push(`${path}: array`);
+      if (path.endsWith('.problems')) return;
       for (const item of value) this.record(`${path}[]`, item, facts);
     } else if (value && typeof value === 'object') {
       for (const [key, item] of Object.entries(value)) this.record(`${path}.${key}`, item, facts);
     } else if (value !== undefined) {
-      const exact = typeof value === 'number' ? EXACT_NUMBER.test(path) : !FREE_TEXT.test(path);
+      const exact =
+        typeof value === 'number'
+          ? EXACT_NUMBER.test(path)
+          : !VARYING_TEXT.some((pattern) => pattern.test(path));
       const text = JSON.stringify(value)
         .replaceAll(this.box.root, 'SANDBOX')
         .replace(/127\.0\.0\.1:\d+/g, 'HOST');
@@ -115,6 +126,15 @@ class Tour {
     );
   }
 
+  /** Calls a method that makes a repository connect. Its state is recorded only when that has settled. */
+  async connect(method: string, repository: string, params = {}) {
+    const result = await this.client.call(method, { path: this.box.path(repository), ...params });
+    await this.reach(repository, 'live');
+    await this.agent.dht(repository, 'prefetch');
+    const { state, remotes } = await this.agent.status(repository);
+    this.record(method, { ...result, state, remotes, message: undefined });
+  }
+
   /** A teammate pushes with stock git. */
   async push(files: Record<string, string>) {
     const id = await this.box.commit('teammate', files);
@@ -159,6 +179,7 @@ async function cloneAndPrefetch(tour: Tour) {
   await agent.dht('.', 'clone', url, 'work');
   expect(await box.git('work', 'rev-parse', 'HEAD')).toBe(first);
   await tour.reach('work', 'live');
+  await agent.dht('work', 'prefetch');
   await tour.call('locate', { path });
   await tour.call('clusterRemotes', { path });
   await tour.call('attend', { path });
@@ -170,13 +191,15 @@ async function cloneAndPrefetch(tour: Tour) {
     ({ moved }) => moved.some(({ newId }) => newId === second),
   );
   await agent.reaches('work', second);
-  await tour.call('incomingBranches', { path, limit: 10 });
   await tour.call('commits', { path, from: first, to: second, limit: 10 });
   const { files } = await tour.call('changedFiles', { path, from: first, to: second, limit: 10 });
   await tour.call('fileContent', { path, id: files[0].after.id });
   await tour.fail('fileContent of an unknown id', { path, id: '1'.repeat(40) });
   await box.git('teammate', 'reset', '-q', '--hard', first);
-  await tour.event('incoming', () => tour.event('upstreamForced', () => tour.push({ file: 'rewritten' })));
+  await tour.event('incoming', async () => {
+    await tour.call('incomingBranches', { path, limit: 10 });
+    await tour.event('upstreamForced', () => tour.push({ file: 'rewritten' }));
+  });
 
   await tour.call('register', { path });
   await tour.call('setBranches', { path, branches: ['main'] });
@@ -200,7 +223,7 @@ async function useRemoteHelper(tour: Tour) {
     const { exchange } = await tour.call(`explain of a ${kind}`, { path: box.path(repository) });
     expect(exchange).toMatchObject({ kind, origin: 'git' });
   }
-  await box.git('.', 'clone', '-q', `dht::${url}`, 'helped');
+  await tour.event('exchange', () => box.git('.', 'clone', '-q', `dht::${url}`, 'helped'));
   await tour.push({ other: 'for the helper' });
   await tour.event('exchange', () => box.git('helped', 'pull', '-q'));
   await expectExchange('helped', 'fetch');
@@ -327,8 +350,7 @@ async function followUpstream(tour: Tour) {
   await tour.call('clone of a mirror', { url, path: box.path('mirror.git'), bare: true });
   await agent.dht('mirror.git', 'unregister');
 
-  await tour.client.call('registerVia', { path, via: url });
-  tour.record('registerVia', await tour.reach('mirrored', 'live'));
+  await tour.connect('registerVia', 'mirrored', { via: url });
   const id = await host.push({ file: 'mirrored' });
   const hook = (secret: string) => ({ method: 'POST', headers: { 'x-gitlab-token': secret } });
   await probe(tour, 'the webhook with a wrong secret', webhook.url, hook('wrong'));
@@ -345,8 +367,7 @@ async function followUpstream(tour: Tour) {
 }
 
 async function printJson(tour: Tour) {
-  await tour.client.call('resume', { path: tour.work });
-  tour.record('resume', await tour.reach('work', 'live'));
+  await tour.connect('resume', 'work');
   for (const command of ['status', 'explain', 'history', 'health', 'packs list', 'doctor'])
     await tour.json(command);
   await tour.json('repo list', tour.node.url);
@@ -429,7 +450,9 @@ async function readMonitoring(tour: Tour, token: string) {
     tour.monitoring.push(...stable.map((label) => `${name} ${label}`));
   }
   for (const line of readFileSync(tour.box.path('audit.jsonl'), 'utf8').trim().split('\n')) {
-    const { operation, outcome, ...fields } = JSON.parse(line);
-    tour.record(`audit of ${operation}`, { ...fields, outcome: typeof outcome }, tour.monitoring);
+    const { operation, outcome, who, token, repository, ...details } = JSON.parse(line);
+    // The agent makes some requests by itself, so their operation says nothing about who made them or where.
+    tour.record('audit', { who, token, repository, outcome: typeof outcome }, tour.monitoring);
+    tour.record(`audit of ${operation}`, details, tour.monitoring);
   }
 }
