@@ -114,18 +114,7 @@ export interface CloneResult {
 
 export type NoParams = Record<string, never>;
 
-export interface Methods
-  extends
-    BrowseMethods,
-    PackMethods,
-    HealthMethods,
-    ExplainMethods,
-    HistoryMethods,
-    CatalogMethods,
-    HousekeepingMethods,
-    PlainMethods {
-  info(params: NoParams): AgentInfo;
-  stop(params: NoParams): null;
+export interface RepositoryMethods {
   /** Starts the events on this connection. Each event is newer than the result. */
   subscribe(params: NoParams): { repositories: RepositoryStatus[] };
   /** Of all repositories, or of the one at `path`. */
@@ -144,6 +133,23 @@ export interface Methods
   setBranches(params: InRepository & { branches: string[] }): RepositoryStatus;
   /** Prefetches now, even while paused. */
   prefetch(params: InRepository): { results: PrefetchResult[]; failures: (Failure & { remote: string })[] };
+  /** All of a clone but its checkout. Use `cloneRepository`, which adds that. */
+  clone(params: { url: string; path: string; bare: boolean }): CloneResult;
+}
+
+export interface Methods
+  extends
+    RepositoryMethods,
+    BrowseMethods,
+    PackMethods,
+    HealthMethods,
+    ExplainMethods,
+    HistoryMethods,
+    CatalogMethods,
+    HousekeepingMethods,
+    PlainMethods {
+  info(params: NoParams): AgentInfo;
+  stop(params: NoParams): null;
   /** Connects anew to a cluster, with the settings of the repository at `path`. `upstream` is empty unless it is a mirror. */
   checkConnection(params: Partial<InRepository> & { url: string }): {
     upstream: string;
@@ -152,8 +158,6 @@ export interface Methods
   };
   /** Closes the connections to the server of `url`, and so drops its token. Erase that from Git's helpers first. */
   forgetCredentials(params: { url: string }): null;
-  /** All of a clone but its checkout. Use `cloneRepository`, which adds that. */
-  clone(params: { url: string; path: string; bare: boolean }): CloneResult;
 }
 
 export type Method = keyof Methods;

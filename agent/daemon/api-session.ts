@@ -1,18 +1,30 @@
+import type { EventEmitter } from 'node:events';
 import type { Socket } from 'node:net';
 import { ErrorCodes, ResponseError } from 'vscode-jsonrpc/node';
 import { DhtError, toFailure } from '../../shared/errors.ts';
 import { DHT_ERROR, type AgentEvent, type Envelope, type Method } from '../client/api.ts';
 import { API_VERSION, type Greeting } from '../client/greeting.ts';
 import { rpcOver } from '../client/rpc.ts';
-import type { Agent } from './agent.ts';
-import type { CallContext } from './methods/handler.ts';
-import { handlers } from './methods/index.ts';
+import type { ClientTasks } from './client-tasks.ts';
+import type { Log } from './log.ts';
+import type { CallContext, Handlers } from './methods/handler.ts';
 
 /** A client that has this many notifications waiting has stopped reading. */
 const MAX_UNSENT = 10_000;
 
+interface ApiOptions {
+  handlers: Handlers;
+  events: EventEmitter<{ event: [AgentEvent] }>;
+  log: Log;
+  tasks: ClientTasks;
+}
+
 /** Serves JSON-RPC to one client. Its calls are cancelled when it leaves. */
-export function serveApi(socket: Socket, agent: Agent, greeting: Greeting): void {
+export function serveApi(
+  socket: Socket,
+  { handlers, events, log, tasks }: ApiOptions,
+  greeting: Greeting,
+): void {
   const rpc = rpcOver(socket);
   const calls = new Set<AbortController>();
   const cancel = (call: AbortController): void =>
@@ -34,20 +46,19 @@ export function serveApi(socket: Socket, agent: Agent, greeting: Greeting): void
     if (token.isCancellationRequested) cancel(call);
     token.onCancellationRequested(() => cancel(call));
     const context: CallContext = {
-      agent,
       signal: call.signal,
       onProgress(value) {
         if (progressToken !== undefined) notify('progress', { token: progressToken, value });
       },
       subscribe() {
-        if (!socket.destroyed) agent.events.off('event', forward).on('event', forward);
+        if (!socket.destroyed) events.off('event', forward).on('event', forward);
       },
     };
     try {
       const handler = handlers[method as Method] as (params: unknown, context: CallContext) => unknown;
-      return await agent.perform(call, () => handler(params ?? {}, context));
+      return await tasks.perform(call, () => handler(params ?? {}, context));
     } catch (cause) {
-      if (!(cause instanceof DhtError) && !call.signal.aborted) agent.log.error(cause);
+      if (!(cause instanceof DhtError) && !call.signal.aborted) log.error(cause);
       const failure = toFailure(call.signal.aborted ? call.signal.reason : cause);
       throw new ResponseError(DHT_ERROR, failure.message, greeting.reasons === true ? failure : failure.code);
     } finally {
@@ -56,7 +67,7 @@ export function serveApi(socket: Socket, agent: Agent, greeting: Greeting): void
   });
 
   socket.once('close', () => {
-    agent.events.off('event', forward);
+    events.off('event', forward);
     calls.forEach(cancel);
     rpc.dispose();
   });

@@ -1,9 +1,9 @@
-// Makes sure that one agent serves a home.
+// The lock that lets only one agent serve a home.
 //
-// Removing a stale socket and binding anew is a race: a second starter can remove the winner's. So each
-// starter listens on a socket of its own, and then links the next numbered claim to it, which only one
-// can do. It may try only when the highest claim refuses connections, which a live process never does,
-// however slow. The highest claim is never removed.
+// Removing a stale socket and binding a new one is a race: a second process can remove the winner's socket. So each
+// starting agent listens on a socket of its own, and then creates the next numbered symlink to it, its claim, which
+// only one process can do. It may try only when the highest claim refuses connections, which a live process never
+// does, however slow it is. The highest claim is never removed.
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
 import { existsSync, mkdirSync, readdirSync, readlinkSync, renameSync, rmSync, symlinkSync } from 'node:fs';
@@ -14,19 +14,19 @@ import { checkSocketFolder, socketFolder, socketPath } from '../client/paths.ts'
 import { dial } from '../client/socket.ts';
 
 export interface Claim {
-  /** Lets clients in. */
+  /** Points the well-known socket path at this agent, and passes each new connection to `accept`. */
   publish(accept: (socket: Socket) => void): void;
   /** False if clients can no longer find this agent. */
   held(): boolean;
   release(): void;
 }
 
-/** Undefined if another agent holds the home. */
+/** Returns undefined if another agent holds the home. */
 export async function claimSocket(home: string): Promise<Claim | undefined> {
-  const turnAway = (socket: Socket): void => void socket.destroy();
-  const server = createServer().on('connection', turnAway);
-  const admit = (accept: (socket: Socket) => void): Server =>
-    server.off('connection', turnAway).on('connection', accept);
+  const refuse = (socket: Socket): void => void socket.destroy();
+  const server = createServer().on('connection', refuse);
+  const startAccepting = (accept: (socket: Socket) => void): Server =>
+    server.off('connection', refuse).on('connection', accept);
   const release = (): void => void server.close();
 
   if (process.platform === 'win32') {
@@ -37,7 +37,7 @@ export async function claimSocket(home: string): Promise<Claim | undefined> {
       if (hasCode(error, 'EADDRINUSE')) return undefined;
       throw error;
     }
-    return { publish: admit, held: () => true, release };
+    return { publish: startAccepting, held: () => true, release };
   }
 
   const folder = socketFolder(home);
@@ -45,10 +45,13 @@ export async function claimSocket(home: string): Promise<Claim | undefined> {
   checkSocketFolder(home);
   const own = `${randomBytes(6).toString('hex')}.sock`;
   await once(server.listen(join(folder, own)), 'listening');
-  if (!(await takeNextClaim(folder, own))) return void release();
+  if (!(await takeNextClaim(folder, own))) {
+    release();
+    return undefined;
+  }
   return {
     publish(accept) {
-      admit(accept);
+      startAccepting(accept);
       const link = join(folder, `${own}.link`);
       symlinkSync(own, link);
       renameSync(link, socketPath(home));
@@ -76,7 +79,7 @@ async function takeNextClaim(folder: string, own: string): Promise<boolean> {
       throw error;
     }
     const claims = claimsIn(folder);
-    // This starter was so slow that its number had been used and cleared away.
+    // This process was so slow that others had already used its number and removed that claim.
     if (Math.max(...claims) > highest + 1) continue;
     for (const old of claims.filter((claim) => claim <= highest)) {
       const socket = readlinkSync(path(old));

@@ -1,23 +1,80 @@
-// The daemon. With --background it prints one line when it listens, and then writes only to its log.
+// The agent's entry point, which creates its parts and hands each what it needs. With --background it prints one
+// line when it listens, and then writes only to its log.
+import { EventEmitter } from 'node:events';
 import { mkdirSync } from 'node:fs';
 import { parse } from 'node:path';
 import { printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { VERSION } from '../../shared/version.ts';
+import type { AgentEvent } from '../client/api.ts';
 import { agentHome, logPath } from '../client/paths.ts';
 import { ALREADY_RUNNING } from '../client/socket.ts';
-import { Agent } from './agent.ts';
-import { claimSocket } from './claim.ts';
+import { MachinePacks } from '../pack-cache/machine-packs.ts';
+import { MODE as HELPER_MODE } from '../remote-helper/frames.ts';
+import { serveRemoteHelper } from '../remote-helper/session.ts';
+import { ConnectionPool } from '../remote/pool.ts';
+import { ExchangeLog } from '../transfer/exchange-log.ts';
+import { serveApi } from './api-session.ts';
+import { claimSocket, type Claim } from './claim.ts';
+import { ClientTasks } from './client-tasks.ts';
+import { serveConnection, type Mode } from './connection.ts';
 import { Log } from './log.ts';
-import { serveConnection } from './modes.ts';
+import { administrationMethods } from './methods/administration.ts';
+import { agentMethods } from './methods/agent.ts';
+import { browseMethods } from './methods/browse.ts';
+import type { Handlers } from './methods/handler.ts';
+import { healthMethods } from './methods/health.ts';
+import { historyMethods } from './methods/history.ts';
+import { packMethods } from './methods/packs.ts';
+import { repositoryMethods } from './methods/repositories.ts';
+import { Registry } from './registry.ts';
+import { ScopeResolver } from './scope-resolver.ts';
 
 const CLAIM_CHECK_MS = 2000;
 const STOP_TIMEOUT_MS = 10_000;
 
+/** Starts to prefetch and to serve clients. Returns a function that ends both. */
+function serve(
+  home: string,
+  claim: Claim,
+  log: Log,
+  requestStop: (cause: string) => void,
+): () => Promise<void> {
+  const events = new EventEmitter<{ event: [AgentEvent] }>().setMaxListeners(0);
+  const emit = (event: AgentEvent): void => void events.emit('event', event);
+  const write = (line: string): void => log.write(line);
+  const tasks = new ClientTasks();
+  const pool = new ConnectionPool(home, write);
+  const exchanges = new ExchangeLog(home, emit);
+  const packs = new MachinePacks(home, pool, write);
+  const registry = new Registry({ home, pool, exchanges, log: write, emit });
+  const scopes = new ScopeResolver(registry, pool);
+  const handlers: Handlers = {
+    ...agentMethods(home, pool, requestStop),
+    ...repositoryMethods(home, registry, pool, packs, exchanges),
+    ...browseMethods(registry, exchanges),
+    ...packMethods(scopes, packs, emit),
+    ...healthMethods(scopes, emit),
+    ...historyMethods(scopes, home),
+    ...administrationMethods(scopes, pool),
+  };
+  const perform = tasks.perform.bind(tasks);
+  const modes = new Map<string, Mode>()
+    .set('api', (socket, greeting) => serveApi(socket, { handlers, events, log, tasks }, greeting))
+    .set(HELPER_MODE, (socket, greeting) =>
+      serveRemoteHelper(socket, { pool, exchanges, log, perform }, greeting),
+    );
+  claim.publish((socket) => void serveConnection(socket, modes, () => tasks.closed));
+  return async () => {
+    await Promise.allSettled([tasks.close(), registry.close()]);
+    pool.close();
+  };
+}
+
 async function run(): Promise<void> {
   const home = agentHome();
   mkdirSync(home, { recursive: true, mode: 0o700 });
-  // Otherwise the agent would pin the folder that it was started in.
+  // Otherwise the agent would keep the folder that it was started in from being removed or unmounted.
   process.chdir(parse(home).root);
   // Whoever started the agent may stop reading.
   for (const stream of [process.stdout, process.stderr])
@@ -32,16 +89,17 @@ async function run(): Promise<void> {
   const log = new Log(logPath(home), process.argv.includes('--background') ? undefined : process.stderr);
   process.on('unhandledRejection', (error) => log.error(error));
   process.on('uncaughtExceptionMonitor', (error) => log.error(error));
-  const agent = new Agent(home, log);
-  claim.publish((socket) => void serveConnection(socket, agent));
-  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => agent.requestStop(signal));
-  setInterval(() => claim.held() || agent.requestStop('its socket was removed'), CLAIM_CHECK_MS);
+  let requestStop!: (cause: string) => void;
+  const stopRequested = new Promise<string>((resolve) => (requestStop = resolve));
+  const close = serve(home, claim, log, requestStop);
+  for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => requestStop(signal));
+  setInterval(() => claim.held() || requestStop('its socket was removed'), CLAIM_CHECK_MS);
   log.write(`agent ${VERSION} started with pid ${process.pid}`);
   process.stdout.write('ready\n');
 
-  log.write(`stopping: ${await agent.stopRequested}`);
+  log.write(`stopping: ${await stopRequested}`);
   setTimeout(() => process.exit(1), STOP_TIMEOUT_MS);
-  await agent.close();
+  await close();
   claim.release();
   process.exit(0);
 }

@@ -1,106 +1,147 @@
 import { DhtError } from '../../shared/errors.ts';
-import type { RepositoryStatus } from '../client/api.ts';
-import { ObservedHistory } from '../inspect/history/observed.ts';
-import { RepositorySync, type Settings, type SyncServices } from '../prefetch/repository-sync.ts';
+import type { AgentEvent, PrefetchResult, RepositoryStatus } from '../client/api.ts';
 import { Repository } from '../git/repository.ts';
-import { readState, writeState, type Registration } from '../state/registrations.ts';
+import { IncomingBranches } from '../inspect/incoming/incoming.ts';
+import { forcedUpstreams } from '../inspect/incoming/upstreams.ts';
+import { RepositoryPrefetcher, type PrefetcherOptions } from '../prefetch/repository-prefetcher.ts';
+import { readState, writeState, type Registration, type Settings } from '../state/registrations.ts';
 
 /** How often the agent looks for changed configuration and vanished repositories. It costs a few stat calls. */
 const REFRESH_MS = 2000;
-/** Beyond this many, the repositories that nobody attends to take turns, a few at a time. */
+/** With more repositories than this, those that are not in use are refreshed in turn, a few in each round. */
 const ALWAYS_REFRESHED = 10;
 const REFRESHED_AT_ONCE = 4;
 
-/** The registered repositories. Each change is on disk before it takes effect. */
+interface Entry {
+  prefetcher: RepositoryPrefetcher;
+  incoming: IncomingBranches;
+}
+
+/**
+ * The registered repositories. It starts a prefetcher for each one in state.json, and refreshes them on a timer
+ * until `close`. Each change is on disk before it takes effect.
+ */
 export class Registry {
-  private readonly syncs = new Map<string, RepositorySync>();
+  private readonly entries = new Map<string, Entry>();
   private readonly timer: NodeJS.Timeout;
   private rounds = 0;
 
-  constructor(private readonly services: SyncServices) {
-    for (const { gitDir, ...settings } of readState(services.home))
+  constructor(private readonly options: PrefetcherOptions) {
+    for (const { gitDir, ...settings } of readState(options.home))
       this.start(new Repository(gitDir), settings);
     this.timer = setInterval(() => this.refreshSome(), REFRESH_MS);
   }
 
-  has(gitDir: string): boolean {
-    return this.syncs.has(gitDir);
+  get prefetchers(): RepositoryPrefetcher[] {
+    return [...this.entries.values()].map(({ prefetcher }) => prefetcher);
+  }
+
+  get(gitDir: string): RepositoryPrefetcher | undefined {
+    return this.entries.get(gitDir)?.prefetcher;
   }
 
   statuses(): RepositoryStatus[] {
-    return [...this.syncs.values()].map((sync) => sync.status());
+    return this.prefetchers.map((prefetcher) => prefetcher.status());
   }
 
   async refresh(): Promise<void> {
-    await Promise.all([...this.syncs.values()].map((sync) => sync.refresh()));
+    await Promise.all([...this.entries.values()].map(refresh));
   }
 
-  /** The registered repository that holds `path`, or that was there before it vanished. */
-  async find(path: string): Promise<RepositorySync> {
-    const syncs = [...this.syncs.values()];
-    const exact = syncs.find(({ repository }) => path === repository.path || path === repository.gitDir);
-    if (exact) return exact;
-    const repository = await Repository.locate(path);
-    const sync = this.syncs.get(repository.gitDir);
-    if (sync) return sync;
-    throw new DhtError(
-      'not-registered',
-      `${repository.path} is not registered; run "git dht register" in it`,
-    );
+  /** Finds the registered repository that holds `path`, or that was there before it vanished. */
+  async find(path: string): Promise<Entry> {
+    for (const [gitDir, entry] of this.entries)
+      if (path === gitDir || path === entry.prefetcher.repository.path) return entry;
+    const { gitDir, path: root } = await Repository.locate(path);
+    const entry = this.entries.get(gitDir);
+    if (entry) return entry;
+    const message = `${root} is not registered; run "git dht register" in it`;
+    throw new DhtError('not-registered', message, { data: { path: root } });
   }
 
-  add(repository: Repository): RepositorySync {
+  add(repository: Repository): RepositoryPrefetcher {
     const { gitDir } = repository;
-    const known = this.syncs.get(gitDir);
+    const known = this.get(gitDir);
     if (known) return known;
     const settings = { paused: false, branches: [] };
-    writeState(this.services.home, [...this.registrations(), { gitDir, ...settings }]);
-    this.services.log(`${repository.path}: registered`);
+    writeState(this.options.home, [...this.registrations(), { gitDir, ...settings }]);
+    this.options.log(`${repository.path}: registered`);
     return this.start(repository, settings);
   }
 
-  async remove(sync: RepositorySync): Promise<void> {
-    const { gitDir, path } = sync.repository;
+  async remove(prefetcher: RepositoryPrefetcher): Promise<void> {
+    const { gitDir, path } = prefetcher.repository;
     const others = this.registrations().filter((entry) => entry.gitDir !== gitDir);
-    writeState(this.services.home, others);
-    this.syncs.delete(gitDir);
-    this.services.log(`${path}: unregistered`);
-    this.services.emit({ type: 'unregistered', gitDir });
-    await sync.close();
-    sync.journal.discard();
-    await ObservedHistory.discard(this.services.home, sync.repository);
+    writeState(this.options.home, others);
+    this.entries.delete(gitDir);
+    this.options.log(`${path}: unregistered`);
+    this.options.emit({ type: 'unregistered', gitDir });
+    await prefetcher.discard();
   }
 
-  configure(sync: RepositorySync, change: Partial<Settings>): Promise<void> {
+  /** Changes the settings of the repository that holds `path`. */
+  async configure(path: string, change: Partial<Settings>): Promise<RepositoryPrefetcher> {
+    const { prefetcher } = await this.find(path);
     const changed = this.registrations().map((entry) =>
-      entry.gitDir === sync.repository.gitDir ? { ...entry, ...change } : entry,
+      entry.gitDir === prefetcher.repository.gitDir ? { ...entry, ...change } : entry,
     );
-    writeState(this.services.home, changed);
-    sync.settings = { ...sync.settings, ...change };
-    return sync.refresh();
+    writeState(this.options.home, changed);
+    prefetcher.settings = { ...prefetcher.settings, ...change };
+    await prefetcher.refresh();
+    return prefetcher;
   }
 
   async close(): Promise<void> {
     clearInterval(this.timer);
-    await Promise.all([...this.syncs.values()].map((sync) => sync.close()));
+    await Promise.all(this.prefetchers.map((prefetcher) => prefetcher.close()));
   }
 
   private refreshSome(): void {
-    const { size } = this.syncs;
+    const { size } = this.entries;
     const turns = size > ALWAYS_REFRESHED ? Math.ceil(size / REFRESHED_AT_ONCE) : 1;
     const round = this.rounds++;
-    for (const [at, sync] of [...this.syncs.values()].entries())
-      if ((at + round) % turns === 0 || sync.attended) void sync.refresh();
+    for (const [at, entry] of [...this.entries.values()].entries()) {
+      const inUse = entry.incoming.watched || entry.prefetcher.pollers.some(({ active }) => active);
+      if (inUse || (at + round) % turns === 0) void refresh(entry);
+    }
   }
 
   private registrations(): Registration[] {
-    return [...this.syncs].map(([gitDir, sync]) => ({ gitDir, ...sync.settings }));
+    return this.prefetchers.map(({ repository, settings }) => ({ gitDir: repository.gitDir, ...settings }));
   }
 
-  private start(repository: Repository, settings: Settings): RepositorySync {
-    const sync = new RepositorySync(repository, settings, this.services);
-    this.syncs.set(repository.gitDir, sync);
-    void sync.refresh();
-    return sync;
+  private start(repository: Repository, settings: Settings): RepositoryPrefetcher {
+    const { gitDir } = repository;
+    const emit = (event: AgentEvent): void => {
+      this.options.emit(event);
+      if (event.type !== 'prefetched' || event.moved.length === 0) return;
+      incoming.changed();
+      void this.announceForcedUpstreams(prefetcher, event);
+    };
+    const prefetcher = new RepositoryPrefetcher(repository, settings, { ...this.options, emit });
+    const incoming = new IncomingBranches(repository, prefetcher.signal, () =>
+      emit({ type: 'incoming', gitDir }),
+    );
+    this.entries.set(gitDir, { prefetcher, incoming });
+    void prefetcher.refresh();
+    return prefetcher;
   }
+
+  private async announceForcedUpstreams(
+    { repository, signal }: RepositoryPrefetcher,
+    result: PrefetchResult,
+  ): Promise<void> {
+    const { emit, log } = this.options;
+    try {
+      for (const forced of await forcedUpstreams(repository, result, signal))
+        emit({ type: 'upstreamForced', gitDir: repository.gitDir, ...forced });
+    } catch (error) {
+      if (!signal.aborted) log(`${repository.path}: upstreams not checked: ${DhtError.from(error).message}`);
+    }
+  }
+}
+
+async function refresh({ prefetcher, incoming }: Entry): Promise<void> {
+  await prefetcher.refresh();
+  if (!prefetcher.signal.aborted) await incoming.check();
 }

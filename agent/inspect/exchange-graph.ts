@@ -1,3 +1,4 @@
+// Reads the commit graph that `git dht explain` draws for the last fetch or push.
 import { setTimeout } from 'node:timers/promises';
 import { decodeText } from '../../shared/bytes.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
@@ -49,9 +50,9 @@ export async function readGraph(
     });
   };
   const common = [...new Set([...frontier, ...haves])];
-  const beyond = (tips: ObjectId[], others: ObjectId[], most: number): Promise<Listed[]> =>
-    list(`--max-count=${most + 1}`, [...tips, ...others.map((id) => `^${id}`)]);
-  const [wanted, sent, skipped, held] = await Promise.all([
+  const beyond = (tips: ObjectId[], others: ObjectId[], max: number): Promise<Listed[]> =>
+    list(`--max-count=${max + 1}`, [...tips, ...others.map((id) => `^${id}`)]);
+  const [wanted, sent, skipped, commonCommits] = await Promise.all([
     list('--no-walk=unsorted', wants),
     report.objects > 0 ? beyond(wants, common, MAX_SENT) : [],
     beyond(localOnlyTips, [...common, ...wants], MAX_SKIPPED),
@@ -72,8 +73,8 @@ export async function readGraph(
   mark(among(shown.length > 0 ? shown : wanted.slice(0, MAX_SENT), wantedIds), 'want');
   mark(skipped.slice(0, MAX_SKIPPED), 'skipped');
   // When Git did the walk, it named no frontier.
-  mark(among(held, [...frontier, ...shown.flatMap(({ parents }) => parents)]), 'frontier');
-  mark(among(held, haves), 'have');
+  mark(among(commonCommits, [...frontier, ...shown.flatMap(({ parents }) => parents)]), 'frontier');
+  mark(among(commonCommits, haves), 'have');
   const more = {
     sent: sent.length > MAX_SENT,
     skipped: skipped.length > MAX_SKIPPED,

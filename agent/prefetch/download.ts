@@ -8,19 +8,19 @@ import { fsckChecks } from '../git/fsck.ts';
 import type { Quarantine } from '../git/quarantine.ts';
 import type { Remote } from '../git/remotes.ts';
 
-export interface Download extends HaveSource {
+interface Download extends HaveSource {
   remote: Remote;
   quarantine: Quarantine;
   exchange: Exchange;
   onProgress?: (progress: Progress) => void;
 }
 
-/** Negotiates a pack with what `wants` reach, and indexes it in the quarantine. */
+/** Negotiates with a node for a pack of what `wants` reach, and indexes it in the quarantine. */
 export async function download(wants: ObjectId[], context: Download): Promise<void> {
   const { repository, config, remote, quarantine, exchange, signal, onProgress } = context;
   const shallows = await repository.shallows();
   const options = {
-    // A partial clone may lack the bases.
+    // A partial clone may lack the delta bases of a thin pack.
     thin: !config.partial,
     includeTags: remote.tags !== 'none',
     shallows: shallows.map(fromHex),

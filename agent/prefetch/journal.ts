@@ -1,5 +1,6 @@
-import { mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readFileSync, rmSync } from 'node:fs';
 import { dirname, join } from 'node:path';
+import { writeAtomicallySync } from '../../platform/atomic-file.ts';
 import { pathKey } from '../client/paths.ts';
 import type { OwnPacks } from '../git/pack-merge.ts';
 import type { Remote } from '../git/remotes.ts';
@@ -8,17 +9,18 @@ const JOURNAL_VERSION = 1;
 
 type Kind = 'cluster' | 'plain';
 
-interface Contents {
+interface JournalFile {
   version: number;
   packs: string[];
   lastSuccess: [remote: string, time: number][];
-  /** By a hash of the URL, which may hold a password. */
+  /** The key is a hash of the URL, because the URL may hold a password. */
   kinds?: [url: string, kind: Kind][];
 }
 
 /**
- * What the agent has done in one repository. Losing it is harmless: its packs are then left to
- * `git gc`. So a journal that cannot be read or written is taken to be empty.
+ * The agent's record of one repository: the packs that it added, and each remote's kind and last success. The file
+ * is read once and rewritten at each change. Losing it is harmless, since the packs are then left to `git gc`, so
+ * errors in reading and writing it are ignored.
  */
 export class Journal implements OwnPacks {
   private readonly path: string;
@@ -29,12 +31,12 @@ export class Journal implements OwnPacks {
   constructor(home: string, gitDir: string) {
     this.path = join(home, 'journals', `${pathKey(gitDir)}.v${JOURNAL_VERSION}.json`);
     try {
-      const { packs, lastSuccess, kinds } = JSON.parse(readFileSync(this.path, 'utf8')) as Contents;
+      const { packs, lastSuccess, kinds } = JSON.parse(readFileSync(this.path, 'utf8')) as JournalFile;
       this.ownPacks = packs.filter((pack) => /^pack-[0-9a-f]+$/.test(pack));
       this.successes = new Map(lastSuccess);
       this.kinds = new Map(kinds);
     } catch {
-      // It starts empty.
+      // The journal starts empty.
     }
   }
 
@@ -56,7 +58,7 @@ export class Journal implements OwnPacks {
     this.save();
   }
 
-  /** What an HTTP remote was last found to be. */
+  /** Whether an HTTP remote was last found to be a cluster or a plain Git server. */
   kind({ url }: Remote): Kind | undefined {
     return this.kinds.get(pathKey(url));
   }
@@ -73,7 +75,7 @@ export class Journal implements OwnPacks {
   }
 
   private save(): void {
-    const contents: Contents = {
+    const contents: JournalFile = {
       version: JOURNAL_VERSION,
       packs: this.ownPacks,
       lastSuccess: [...this.successes],
@@ -81,8 +83,7 @@ export class Journal implements OwnPacks {
     };
     try {
       mkdirSync(dirname(this.path), { recursive: true, mode: 0o700 });
-      writeFileSync(`${this.path}.new`, JSON.stringify(contents));
-      renameSync(`${this.path}.new`, this.path);
+      writeAtomicallySync(this.path, JSON.stringify(contents));
     } catch {
       // The next change writes all of it again.
     }

@@ -1,20 +1,20 @@
 // Decides what a prefetch changes. It reads nothing and writes nothing.
-import { decodeText, type ByteString } from '../../shared/bytes.ts';
+import { decodeText, encodeText, type ByteString } from '../../shared/bytes.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
-import { TAGS, expansions, isValidRefName, type RefName } from '../../shared/git/ref-name.ts';
+import { BRANCHES, TAGS, expansions, isValidRefName, type RefName } from '../../shared/git/ref-name.ts';
+import { matchesWildcard } from '../../shared/wildcard.ts';
 import type { RefProblem } from '../client/api.ts';
 import type { ClusterRefs } from '../remote/cluster-refs.ts';
 import type { LocalRefs, RefChange } from '../git/refs.ts';
 import { fillPattern, matchPattern, type Refspec } from '../git/refspec.ts';
 import type { Remote } from '../git/remotes.ts';
-import { branchFilter } from './branch-patterns.ts';
 
 export interface PlannedChange extends RefChange {
   source: RefName;
 }
 
 /** A tag whose objects `git fetch` would download. */
-export interface PlannedTag {
+interface PlannedTag {
   id: ObjectId;
   /** If present, the tag is fetched only when the repository has this object. */
   follows?: ObjectId;
@@ -26,18 +26,33 @@ export interface Plan {
   problems: RefProblem[];
 }
 
-export interface PlanInput {
+interface PlanInput {
   remote: Remote;
   /** The repository's other remotes, whose refs are never pruned. */
   others: Remote[];
-  cluster: ClusterRefs;
+  /** The refs that the remote lists. */
+  listed: ClusterRefs;
   local: LocalRefs;
   branches: readonly string[];
-  /** The file system takes `Foo` and `foo` for one name. */
+  /** Whether the file system treats `Foo` and `foo` as one name. */
   ignoreCase: boolean;
 }
 
-/** The storing refspecs as `git fetch --prefetch` rewrites them. */
+/** Tests refs against patterns of branch names, short or full. A ref that is not a branch always passes. */
+export function branchFilter(patterns: readonly string[]): (ref: RefName) => boolean {
+  const short = patterns.map((pattern) => pattern.replace(/^(!?)refs\/heads\//, '$1'));
+  const included = short.filter((pattern) => !pattern.startsWith('!')).map(encodeText);
+  const excluded = short
+    .filter((pattern) => pattern.startsWith('!'))
+    .map((pattern) => encodeText(pattern.slice(1)));
+  return (ref) => {
+    if (!ref.startsWith(BRANCHES)) return true;
+    const matches = (pattern: string): boolean => matchesWildcard(pattern, ref.slice(BRANCHES.length));
+    return (included.length === 0 || included.some(matches)) && !excluded.some(matches);
+  };
+}
+
+/** The refspecs that have a destination, rewritten as `git fetch --prefetch` does. */
 function prefetchRefspecs({ refspecs }: Remote): Refspec[] {
   return refspecs
     .filter(({ negative, source, destination }) => !negative && destination && !source.startsWith(TAGS))
@@ -52,14 +67,14 @@ function isExcluded({ refspecs }: Remote, name: RefName): boolean {
 }
 
 export function planPrefetch(input: PlanInput): Plan {
-  const problems: RefProblem[] = input.cluster.invalid.map((name) => ({
+  const problems: RefProblem[] = input.listed.invalid.map((name) => ({
     ref: decodeText(name),
     message: 'the remote lists it, but it is not a valid ref name',
   }));
   const sources = mapRefs(input, (ref, message) => problems.push({ ref: decodeText(ref), message }));
-  const changes = prunings(input, sources);
+  const changes = planPruning(input, sources);
   for (const [name, source] of sources) {
-    const [oldId, newId] = [input.local.get(name)?.id, input.cluster.resolve(source)];
+    const [oldId, newId] = [input.local.get(name)?.id, input.listed.resolve(source)];
     if (oldId !== newId) changes.push({ name, source, oldId, newId });
   }
   changes.sort((a, b) => (a.name < b.name ? -1 : 1));
@@ -68,30 +83,30 @@ export function planPrefetch(input: PlanInput): Plan {
 
 /** Each ref under refs/prefetch/ that should exist, with its source. */
 function mapRefs(input: PlanInput, report: (ref: RefName, message: string) => void): Map<RefName, RefName> {
-  const { remote, cluster, local, branches, ignoreCase } = input;
+  const { remote, listed, local, branches, ignoreCase } = input;
   const selected = branchFilter(branches);
   const pairs: [name: RefName, source: RefName][] = [];
   for (const { source, destination } of prefetchRefspecs(remote)) {
     if (source.includes('*')) {
-      for (const ref of cluster.refs.keys(source.slice(0, source.indexOf('*')))) {
+      for (const ref of listed.refs.keys(source.slice(0, source.indexOf('*')))) {
         const part = matchPattern(source, ref);
-        if (part !== undefined && cluster.resolve(ref)) pairs.push([fillPattern(destination, part), ref]);
+        if (part !== undefined && listed.resolve(ref)) pairs.push([fillPattern(destination, part), ref]);
       }
       continue;
     }
-    const ref = expansions(source).find((name) => cluster.resolve(name));
+    const ref = expansions(source).find((name) => listed.resolve(name));
     if (ref) pairs.push([destination, ref]);
     else report(source, 'a refspec names it, but the remote has no such ref');
   }
 
   const sources = new Map<RefName, RefName>();
   const taken = new Map<string, RefName>();
-  // Of two that collide, the one that is already there stays.
+  // If two refs collide, the one that exists already is kept.
   for (const [name, source] of pairs.sort(([a], [b]) => Number(local.has(b)) - Number(local.has(a)))) {
     if (isExcluded(remote, source) || !selected(source) || sources.get(name) === source) continue;
     const key = ignoreCase ? decodeText(name).normalize().toLowerCase() : name;
-    const rival = taken.get(key);
-    if (rival) report(source, `it would be stored in the same place as ${decodeText(rival)}`);
+    const colliding = taken.get(key);
+    if (colliding) report(source, `it would be stored in the same place as ${decodeText(colliding)}`);
     else if (!isValidRefName(name))
       report(source, `a refspec maps it to the invalid name ${decodeText(name)}`);
     else {
@@ -102,30 +117,34 @@ function mapRefs(input: PlanInput, report: (ref: RefName, message: string) => vo
   return sources;
 }
 
-function prunings(
+function planPruning(
   { remote, others, local }: PlanInput,
   wanted: ReadonlyMap<RefName, RefName>,
 ): PlannedChange[] {
   const own = prefetchRefspecs(remote);
   const foreign = others.flatMap(prefetchRefspecs);
-  const fixed = ({ destination }: Refspec): number => destination.replace('*', '').length;
+  const specificity = ({ destination }: Refspec): number => destination.replace('*', '').length;
   const changes: PlannedChange[] = [];
   for (const [name, { id }] of local) {
     if (wanted.has(name)) continue;
     const part = ({ destination }: Refspec): ByteString | undefined => matchPattern(destination, name);
-    const owner = own.find((refspec) => part(refspec) !== undefined);
-    if (!owner || foreign.some((refspec) => part(refspec) !== undefined && fixed(refspec) >= fixed(owner)))
+    const match = own.find((refspec) => part(refspec) !== undefined);
+    // A ref is left to another remote whose refspec matches it at least as specifically.
+    if (
+      !match ||
+      foreign.some((refspec) => part(refspec) !== undefined && specificity(refspec) >= specificity(match))
+    )
       continue;
-    changes.push({ name, source: fillPattern(owner.source, part(owner)!), oldId: id });
+    changes.push({ name, source: fillPattern(match.source, part(match)!), oldId: id });
   }
   return changes;
 }
 
-function planTags({ remote, cluster, local }: PlanInput): PlannedTag[] {
+function planTags({ remote, listed, local }: PlanInput): PlannedTag[] {
   const storing = remote.refspecs.filter(({ negative, destination }) => !negative && destination);
   const named = storing.filter(({ source }) => source.startsWith(TAGS));
   const tags: PlannedTag[] = [];
-  for (const [name, { id, peeled }] of cluster.refs.entries(TAGS)) {
+  for (const [name, { id, peeled }] of listed.refs.entries(TAGS)) {
     if (!id || local.get(name)?.id === id || isExcluded(remote, name)) continue;
     if (remote.tags === 'all' || named.some(({ source }) => matchPattern(source, name) !== undefined))
       tags.push({ id });

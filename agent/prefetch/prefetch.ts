@@ -1,83 +1,87 @@
+// One prefetch: plan it, download into a quarantine, check the objects, publish the pack, and move the refs.
+import type { LimitFunction } from 'p-limit';
 import { decodeText } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import type { PrefetchResult, Progress } from '../client/api.ts';
-import { withoutCredentials } from '../../shared/protocol/repository-url.ts';
-import type { ClusterRefs } from '../remote/cluster-refs.ts';
-import type { Connection } from '../remote/connection.ts';
-import { newExchange, type Exchange } from '../transfer/exchange.ts';
 import type { GitConfig } from '../git/config.ts';
 import { checkBranches, findGap, presentObjects } from '../git/objects.ts';
-import type { OwnPacks } from '../git/pack-merge.ts';
 import { Quarantine } from '../git/quarantine.ts';
 import { listRefs, trackingName, updateRefs, type LocalRefs } from '../git/refs.ts';
 import { readRemotes, type Remote } from '../git/remotes.ts';
 import type { Repository } from '../git/repository.ts';
-import { download } from './download.ts';
+import type { ClusterRefs } from '../remote/cluster-refs.ts';
+import type { Settings } from '../state/registrations.ts';
+import { newExchange, type Exchange } from '../transfer/exchange.ts';
+import type { Journal } from './journal.ts';
 import { planPrefetch, type Plan } from './plan.ts';
 import { FETCHES } from './slots.ts';
 
-export interface PrefetchJob {
+/** The repository that prefetches write to, which all its remotes share. */
+export interface Destination {
   repository: Repository;
-  config: GitConfig;
-  remote: Remote;
-  branches: readonly string[];
-  cluster: ClusterRefs;
+  /** The agent's home. */
   home: string;
-  /** New packs are added to it. */
-  own: OwnPacks;
+  journal: Journal;
+  /** The mutex for writing the repository's packs, which the caller of `prefetch` must hold. */
+  exclusively: LimitFunction;
+}
+
+/** The user's settings for a repository, and its Git configuration. A change of either makes a new object. */
+export interface PrefetchSettings extends Settings {
+  config: GitConfig;
+}
+
+export interface RunOptions {
   signal: AbortSignal;
   onProgress?: (progress: Progress) => void;
 }
 
-/** What a prefetch has at hand when it needs objects. */
-export interface Step {
+type PrefetchJob = Destination & PrefetchSettings & RunOptions & { remote: Remote };
+
+/** What a prefetch hands to its download. */
+export interface DownloadStep {
   plan: Plan;
   local: LocalRefs;
-  /** The values that the moving refs have had. */
+  /** The old values of the refs that will move. */
   previous: ObjectId[];
   quarantine: Quarantine;
   exchange: Exchange;
 }
 
-/** A way to get a remote's objects. */
-export interface Transfer {
-  /** Without credentials. */
+/** A remote's refs, and the way to get its objects. */
+interface Source {
+  /** The URL, without credentials. */
   url: string;
-  download(wants: ObjectId[], step: Step): Promise<void>;
-  /** Runs once all objects are in the repository. */
+  refs: ClusterRefs;
+  download(wants: ObjectId[], step: DownloadStep): Promise<void>;
+  /** Runs when all objects are in the repository, before any ref moves. */
   beforeRefs?(plan: Plan, local: LocalRefs): Promise<void>;
 }
 
 export interface PrefetchOutcome {
   result: PrefetchResult;
   exchange: Exchange;
-  /** Git refused to write a ref, which may pass. */
+  /** Whether git refused to write a ref, as when it is locked. A later attempt may succeed. */
   refused: boolean;
 }
 
-/** Prefetches from a cluster. */
-export function prefetch(job: PrefetchJob & { connection: Connection }): Promise<PrefetchOutcome> {
-  return prefetchBy(job, {
-    url: withoutCredentials(job.connection.url),
-    download: (wants, step) => download(wants, { ...job, ...step }),
-  });
-}
-
-/** Brings one remote's refs under refs/prefetch/ to the state of `job.cluster`. */
-export async function prefetchBy(job: PrefetchJob, transfer: Transfer): Promise<PrefetchOutcome> {
-  const { repository, config, remote, branches, cluster, signal } = job;
-  if (cluster.hash !== config.hash && cluster.refs.size > 0) {
-    const formats = `${cluster.hash.name} on the remote, but ${config.hash.name} here`;
-    throw new DhtError('object-format-mismatch', `the object format is ${formats}; check the remote's URL`);
+/** Updates one remote's refs under refs/prefetch/ to match `source.refs`. */
+export async function prefetch(job: PrefetchJob, source: Source): Promise<PrefetchOutcome> {
+  const { repository, config, remote, branches, signal } = job;
+  const { url, refs: listed } = source;
+  if (listed.hash !== config.hash && listed.refs.size > 0) {
+    const data = { url, remoteFormat: listed.hash.name, localFormat: config.hash.name };
+    const message = `the object format is ${data.remoteFormat} on the remote, but ${data.localFormat} here; check the remote's URL`;
+    throw new DhtError('object-format-mismatch', message, { data });
   }
-  const exchange = newExchange(transfer.url, 'fetch', 'prefetch');
+  const exchange = newExchange(url, 'fetch', 'prefetch');
   const local = await listRefs(repository, signal);
   const others = readRemotes(config).filter(({ name }) => name !== remote.name);
   const ignoreCase = config.flag('core.ignorecase') ?? false;
-  const plan = planPrefetch({ remote, others, cluster, local, branches, ignoreCase });
-  const refusals = await withObjects(job, transfer, { plan, local, exchange }, async () => {
-    await transfer.beforeRefs?.(plan, local);
+  const plan = planPrefetch({ remote, others, listed, local, branches, ignoreCase });
+  const refusals = await withObjects(job, source, { plan, local, exchange }, async () => {
+    await source.beforeRefs?.(plan, local);
     return updateRefs(repository, plan.changes, 'git dht: prefetch');
   });
 
@@ -106,16 +110,16 @@ export async function prefetchBy(job: PrefetchJob, transfer: Transfer): Promise<
 /** Runs `work` once the repository holds all that the plan's refs and tags reach, and while `git gc` cannot drop it. */
 async function withObjects<T>(
   job: PrefetchJob,
-  transfer: Transfer,
-  { plan, local, exchange }: Omit<Step, 'previous' | 'quarantine'>,
+  source: Source,
+  { plan, local, exchange }: Omit<DownloadStep, 'previous' | 'quarantine'>,
   work: () => Promise<T>,
 ): Promise<T> {
-  const { repository, config, home, own, signal } = job;
+  const { repository, config, home, journal, signal } = job;
   const reachable = new Set([...local.values()].map(({ id }) => id));
   const tips = new Set(plan.changes.flatMap(({ newId }) => (newId && !reachable.has(newId) ? [newId] : [])));
   const tagged = plan.tags.flatMap(({ id, follows }) => (follows ? [id, follows] : [id]));
   const present = await presentObjects(repository, [...tips, ...tagged], { signal });
-  // The node adds the tags on the other commits that it sends.
+  // Tags that point into the rest of the new history need no want: the download includes them.
   const tags = plan.tags
     .filter(({ id, follows }) => !present.has(id) && (!follows || present.has(follows) || tips.has(follows)))
     .map(({ id }) => id);
@@ -132,14 +136,14 @@ async function withObjects<T>(
 
   const quarantine = await Quarantine.open(repository, home);
   try {
-    const previous = plan.changes.flatMap(({ name, oldId }) => {
-      return oldId ?? local.get(trackingName(name))?.id ?? [];
-    });
+    const previous = plan.changes.flatMap(
+      ({ name, oldId }) => oldId ?? local.get(trackingName(name))?.id ?? [],
+    );
     const attempt = async (wants: ObjectId[]): Promise<string | undefined> => {
       await FETCHES.use(signal, () =>
-        transfer.download(wants, { plan, local, previous, quarantine, exchange }),
+        source.download(wants, { plan, local, previous, quarantine, exchange }),
       );
-      // The pack was cut at or below these, so the walk is about as long as the pack.
+      // The pack's history ends at or below these commits, so a check that stops there is about as long as the pack.
       const stops = [...exchange.haves, ...exchange.localOnlyTips].filter((id) => reachable.has(id));
       return findGap(repository, config, needed, { signal, env: quarantine.env, tips: stops });
     };
@@ -150,10 +154,11 @@ async function withObjects<T>(
       throw new DhtError(
         'incomplete-history',
         `the fetched history is incomplete, so no ref was moved: ${gap}`,
+        { data: { url: source.url } },
       );
     await checkTypes(quarantine.env);
     signal.throwIfAborted();
-    own.packs = [...own.packs, ...(await quarantine.publish())];
+    journal.packs = [...journal.packs, ...(await quarantine.publish())];
     return await work();
   } finally {
     await quarantine.close();

@@ -1,165 +1,195 @@
-import { hasCode, type DhtError } from '../../shared/errors.ts';
-import type { PrefetchResult, RemoteStatus } from '../client/api.ts';
+import { hasCode, type ErrorCode } from '../../shared/errors.ts';
 import { clusterUrl } from '../../shared/protocol/repository-url.ts';
+import type { PrefetchResult, RemoteStatus } from '../client/api.ts';
+import { skipsHelpers } from '../credentials/unattended.ts';
+import type { Remote } from '../git/remotes.ts';
+import { canPoll } from '../git/transport.ts';
 import type { Connection } from '../remote/connection.ts';
 import { isCluster } from '../remote/discovery.ts';
-import { canPoll } from '../git/transport.ts';
+import type { ConnectionPool } from '../remote/pool.ts';
 import { listRemote } from './poller/listing.ts';
-import { skipsHelpers } from '../credentials/unattended.ts';
 import { Poller } from './poller/poller.ts';
-import type { GitConfig } from '../git/config.ts';
-import type { Remote } from '../git/remotes.ts';
-import { Subscriber, type RunOptions } from './subscriber.ts';
-import type { RepositorySync } from './repository-sync.ts';
+import type { Destination, PrefetchSettings, RunOptions } from './prefetch.ts';
+import { Subscriber, type SubscriberListener } from './subscriber.ts';
+import type { RemoteWatcher } from './watcher.ts';
 
 /** How long until a plain HTTP server is asked again whether it has become a cluster. */
 const REDISCOVER_MS = 86_400_000;
-/** Git may get past these, with a setting or a means of logging in that only it knows. */
-const OBSTACLES = ['UNAVAILABLE', 'UNAUTHENTICATED', 'FORBIDDEN', 'NOT_FOUND'];
+/** The failures of a connection that git may not have, since it knows other settings and ways to authenticate. */
+const WORTH_TRYING_GIT: ErrorCode[] = ['UNAVAILABLE', 'UNAUTHENTICATED', 'FORBIDDEN', 'NOT_FOUND'];
 
-/** Finds out whether a remote is a cluster or a plain one, and has it prefetched accordingly. */
-export class RemotePrefetcher {
-  private sync: Subscriber | Poller;
-  private readonly pollable: boolean;
+/**
+ * What the agent knows about the kind of a remote. The two plain states use a `Poller`, and the others a
+ * `Subscriber`. The journal keeps `cluster` and `plain` across restarts.
+ *
+ *     From             To               When
+ *     assumed-cluster  cluster          the subscription goes live
+ *     assumed-cluster  plain            the server says that it is no cluster, or git reaches it and the agent cannot
+ *     assumed-cluster  assumed-plain    the server answers "not found" without opening a socket
+ *     cluster          plain            the server says that it is no cluster
+ *     assumed-plain    plain            a poll has succeeded, and the server then does not say that it is a cluster
+ *     assumed-plain    assumed-cluster  the server says that it is a cluster, which it is asked after each poll
+ *     plain            assumed-cluster  the same, but it is asked once a day
+ *
+ * `never-polled` is final. It is for a remote that has a mirror, or that git cannot poll.
+ */
+type State = 'never-polled' | 'assumed-cluster' | 'cluster' | 'assumed-plain' | 'plain';
+
+const isPolled = (state: State): boolean => state === 'assumed-plain' || state === 'plain';
+
+/** Finds out whether a remote is a cluster or a plain Git server, and passes each call to the watcher for that kind. */
+export class RemotePrefetcher implements RemoteWatcher {
+  private state: State;
+  private watcher: RemoteWatcher;
   private readonly closing = new AbortController();
-  private retired: Promise<void> | void = undefined;
-  /** The step that may change `sync`. */
-  private inquiry: Promise<void> | undefined;
-  private gitTriedAfter: DhtError['code'] | undefined;
-  private contactSeen: Poller['contact'];
+  private previousClosed: Promise<void> | void = undefined;
+  /** The running check of the remote's kind, which may change the state. */
+  private probe: Promise<void> | undefined;
+  /** Git is tried once for each kind of connection failure, and again when the user asks. */
+  private gitTriedAfter: ErrorCode | undefined;
+  private probedContact: Poller['contact'];
   private rediscoverAt = Date.now() + REDISCOVER_MS;
 
   constructor(
     readonly remote: Remote,
-    private readonly owner: RepositorySync,
-    config: GitConfig,
+    private settings: PrefetchSettings,
+    private readonly destination: Destination,
+    private readonly pool: ConnectionPool,
+    private readonly listener: Omit<SubscriberListener, 'onConnection'>,
   ) {
-    this.pollable = canPoll(remote, config) && !remote.via;
-    const kind = clusterUrl(remote.url) ? owner.journal.kind(remote) : 'plain';
-    // A connection runs every credential helper, so with one that may prompt, only a declared cluster gets one.
-    const wary = !kind && skipsHelpers(config);
-    this.sync = this.pollable && (kind === 'plain' || wary) ? new Poller(remote, owner) : this.subscription();
-    if (wary && !owner.settings.paused) this.rediscover();
+    this.state = this.initialState();
+    this.watcher = this.createWatcher();
+    if (this.state === 'assumed-plain' && !settings.paused) this.probeForCluster();
   }
 
-  get plain(): Poller | undefined {
-    return this.sync instanceof Poller ? this.sync : undefined;
+  /** Set while the remote is polled. Its health, packs and history then come from the agent, not from a node. */
+  get poller(): Poller | undefined {
+    return this.watcher instanceof Poller ? this.watcher : undefined;
   }
 
-  applySettings(): void {
-    this.sync.applySettings();
+  configure(settings: PrefetchSettings): void {
+    this.settings = settings;
+    this.watcher.configure(settings);
   }
 
+  /** Starts a poll or a probe, if one is due. */
   tick(): void {
-    if (!this.plain || this.inquiry) return;
-    this.plain.tick();
-    const { contact, resting } = this.plain;
-    // Until it has answered as a plain server, each poll may have met a cluster that was down or empty before.
-    const unsure =
-      contact !== this.contactSeen && !this.owner.settings.paused && !this.owner.journal.kind(this.remote);
-    if (unsure || (Date.now() >= this.rediscoverAt && !resting)) this.rediscover();
+    const { poller } = this;
+    if (!poller || this.probe) return;
+    poller.tick();
+    // The server may be a cluster that was down, or lacked the repository, before the last poll.
+    const unconfirmed =
+      this.state === 'assumed-plain' && poller.contact !== this.probedContact && !this.settings.paused;
+    if (unconfirmed || (Date.now() >= this.rediscoverAt && !poller.suspended)) this.probeForCluster();
   }
 
-  /** Resolves when an attempt to connect, made now, has ended. */
   async reconnect(): Promise<void> {
-    await this.inquiry;
-    const { sync } = this;
+    await this.probe;
+    const { watcher } = this;
     this.gitTriedAfter = undefined;
-    await sync.reconnect();
-    await this.inquiry;
-    if (this.sync !== sync) await this.sync.reconnect();
+    await watcher.reconnect();
+    await this.probe;
+    if (this.watcher !== watcher) await this.watcher.reconnect();
   }
 
   async prefetchNow(options: RunOptions): Promise<PrefetchResult> {
-    await this.inquiry;
-    const { sync } = this;
+    await this.probe;
+    const { watcher } = this;
     this.gitTriedAfter = undefined;
     try {
-      return await sync.prefetchNow(options);
+      return await watcher.prefetchNow(options);
     } catch (error) {
       options.signal.throwIfAborted();
-      // While paused there is no subscription to find this out.
-      if (this.pollable && hasCode(error, 'UNSUPPORTED') && !this.owner.journal.kind(this.remote))
-        this.becomePlain();
-      await this.inquiry;
-      if (this.sync === sync) throw error;
-      return this.sync.prefetchNow(options);
+      // While the repository is paused, there is no subscription to find this out.
+      if (this.state === 'assumed-cluster' && hasCode(error, 'UNSUPPORTED')) this.enter('plain');
+      await this.probe;
+      if (this.watcher === watcher) throw error;
+      return this.watcher.prefetchNow(options);
     }
   }
 
   status(): RemoteStatus {
-    return this.sync.status();
+    return this.watcher.status();
   }
 
-  /** Resolves when no git of this runs any more. */
   async close(): Promise<void> {
     this.closing.abort();
-    await Promise.all([this.sync.close(), this.inquiry, this.retired]);
+    await Promise.all([this.watcher.close(), this.probe, this.previousClosed]);
   }
 
-  private subscription(): Subscriber {
-    return new Subscriber(this.remote, this.owner, (connection) => this.onConnection(connection));
+  private initialState(): State {
+    const { remote, settings } = this;
+    if (remote.via || !canPoll(remote, settings.config)) return 'never-polled';
+    if (!clusterUrl(remote.url)) return 'plain';
+    // A connection runs every credential helper. If one may prompt, the server must first say that it is a cluster.
+    const assumed = skipsHelpers(settings.config) ? 'assumed-plain' : 'assumed-cluster';
+    return this.destination.journal.kind(remote) ?? assumed;
+  }
+
+  private createWatcher(): RemoteWatcher {
+    const { remote, settings, destination, pool, listener } = this;
+    if (isPolled(this.state)) return new Poller(remote, settings, destination, listener);
+    const onConnection = (connection: Connection): void => this.onConnection(connection);
+    return new Subscriber(remote, settings, destination, pool, { ...listener, onConnection });
+  }
+
+  /** Records the new state, and replaces the watcher if that state needs the other kind. */
+  private enter(state: State): void {
+    if (this.closing.signal.aborted) return;
+    const before = this.state;
+    this.state = state;
+    const confirmed = state === 'cluster' || state === 'plain' ? state : undefined;
+    this.destination.journal.recordKind(this.remote, confirmed);
+    if (isPolled(state) === isPolled(before)) return;
+    this.previousClosed = this.watcher.close();
+    this.gitTriedAfter = undefined;
+    this.watcher = this.createWatcher();
+    this.watcher.configure(this.settings);
+    this.listener.onStatusChange();
   }
 
   private onConnection(connection: Connection): void {
-    const { journal } = this.owner;
     const { live, failure } = connection;
-    if (!this.pollable) return;
-    if (live) return journal.recordKind(this.remote, 'cluster');
-    if (failure?.code === 'UNSUPPORTED') return this.becomePlain();
-    if (!failure || !OBSTACLES.includes(failure.code) || journal.kind(this.remote) === 'cluster') return;
-    if (this.inquiry || this.gitTriedAfter === failure.code) return;
+    if (this.state === 'never-polled') return;
+    if (live) return this.enter('cluster');
+    if (failure?.code === 'UNSUPPORTED') return this.enter('plain');
+    if (this.state !== 'assumed-cluster' || !failure || !WORTH_TRYING_GIT.includes(failure.code)) return;
+    if (this.probe || this.gitTriedAfter === failure.code) return;
     this.gitTriedAfter = failure.code;
-    this.inquire(async (signal) => {
-      const { repository, config } = this.owner;
-      if (!config) return;
-      if (failure.code === 'NOT_FOUND') {
-        // A cluster opens its socket even for a repository that it lacks.
-        return connection.connect().catch((error: unknown) => {
-          if (hasCode(error, 'NOT_FOUND')) this.replace(() => new Poller(this.remote, this.owner));
-        });
-      }
-      await listRemote({ repository, config, remote: this.remote }, signal);
-      // It may be a cluster that has just come up, and too late for an attempt that was under way.
-      await connection.retry();
-      await connection.retry();
-      if (!connection.live) this.becomePlain();
+    this.startProbe(failure.code === 'NOT_FOUND' ? this.probeSocket(connection) : this.probeGit(connection));
+  }
+
+  /** A cluster opens its socket even for a repository that it lacks. */
+  private probeSocket(connection: Connection): Promise<void> {
+    return connection.connect().catch((error: unknown) => {
+      if (hasCode(error, 'NOT_FOUND') && this.state === 'assumed-cluster') this.enter('assumed-plain');
     });
   }
 
-  private rediscover(): void {
+  private async probeGit(connection: Connection): Promise<void> {
+    const { remote, settings, destination, closing } = this;
+    await listRemote({ repository: destination.repository, config: settings.config, remote }, closing.signal);
+    // The server may be a cluster that has just come up. The first retry may join an attempt from before that.
+    await connection.retry();
+    await connection.retry();
+    if (!connection.live) this.enter('plain');
+  }
+
+  private probeForCluster(): void {
     this.rediscoverAt = Date.now() + REDISCOVER_MS;
-    const contact = (this.contactSeen = this.plain?.contact);
+    const contact = (this.probedContact = this.poller?.contact);
     const url = clusterUrl(this.remote.url);
-    if (!url || !this.plain) return;
-    const { journal } = this.owner;
-    this.inquire(async (signal) => {
-      if (await isCluster(url, signal, this.owner.repository.gitDir)) {
-        journal.recordKind(this.remote, undefined);
-        this.replace(() => this.subscription());
-      } else if (contact && !contact.failure && !signal.aborted) journal.recordKind(this.remote, 'plain');
-    });
+    if (!url) return;
+    this.startProbe(
+      isCluster(url, this.closing.signal, this.destination.repository.gitDir).then((found) => {
+        if (found) this.enter('assumed-cluster');
+        else if (contact && !contact.failure) this.enter('plain');
+      }),
+    );
   }
 
-  private inquire(step: (signal: AbortSignal) => Promise<void>): void {
-    // If it fails, the remote stays what it was taken for.
-    this.inquiry = step(this.closing.signal)
-      .catch(() => {})
-      .then(() => void (this.inquiry = undefined));
-  }
-
-  private becomePlain(): void {
-    if (this.plain || this.closing.signal.aborted) return;
-    this.owner.journal.recordKind(this.remote, 'plain');
-    this.replace(() => new Poller(this.remote, this.owner));
-  }
-
-  private replace(make: () => Subscriber | Poller): void {
-    if (this.closing.signal.aborted) return;
-    this.retired = this.sync.close();
-    this.gitTriedAfter = undefined;
-    this.sync = make();
-    this.sync.applySettings();
-    this.owner.statusChanged();
+  /** A probe that fails leaves the state as it is. */
+  private startProbe(probe: Promise<void>): void {
+    this.probe = probe.catch(() => {}).finally(() => (this.probe = undefined));
   }
 }

@@ -1,7 +1,7 @@
 import pLimit, { type LimitFunction } from 'p-limit';
 import { abortable } from '../../shared/async/signals.ts';
 
-/** A bound on one kind of work, across all repositories. */
+/** A semaphore that limits one kind of work across all repositories. */
 class Slots {
   private readonly limit: LimitFunction;
 
@@ -9,7 +9,7 @@ class Slots {
     this.limit = pLimit(size);
   }
 
-  /** `signal` ends the wait for a slot. Once `work` has begun, only `work` ends it. */
+  /** `signal` cancels only the wait for a slot. Once `work` has begun, it keeps the slot until it ends. */
   async use<T>(signal: AbortSignal, work: () => Promise<T>): Promise<T> {
     let release!: () => void;
     const released = new Promise<void>((resolve) => (release = resolve));
@@ -25,7 +25,7 @@ class Slots {
 const given = Number(process.env.GIT_DHT_MAX_FETCHES);
 const size = Number.isInteger(given) && given > 0 ? given : 4;
 
-/** The downloads of prefetches, from clusters and plain remotes alike. */
+/** Limits the downloads of prefetches, from clusters and plain remotes alike. */
 export const FETCHES = new Slots(size);
-/** Apart from them, so that a host that hangs holds up no download. */
+/** Limits the polls separately, so that a host that hangs delays no download. */
 export const POLLS = new Slots(size);

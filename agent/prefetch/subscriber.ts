@@ -1,23 +1,38 @@
-import { DhtError } from '../../shared/errors.ts';
-import type { PrefetchResult, Progress, RemoteStatus } from '../client/api.ts';
-import { abortable } from '../../shared/async/signals.ts';
-import { clusterUrl } from '../../shared/protocol/repository-url.ts';
 import { Backoff } from '../../shared/async/backoff.ts';
-import type { Connection } from '../remote/connection.ts';
-import type { Lease } from '../remote/pool.ts';
+import { abortable } from '../../shared/async/signals.ts';
+import { DhtError } from '../../shared/errors.ts';
+import { clusterUrl, withoutCredentials } from '../../shared/protocol/repository-url.ts';
+import type { PrefetchResult, RemoteStatus } from '../client/api.ts';
 import { sourceUrl, type Remote } from '../git/remotes.ts';
-import { Attempts, stateAfter } from './attempts.ts';
-import { prefetch } from './prefetch.ts';
-import type { RepositorySync } from './repository-sync.ts';
+import type { Connection } from '../remote/connection.ts';
+import type { ConnectionPool, Lease } from '../remote/pool.ts';
+import { download } from './download.ts';
+import { prefetch, type Destination, type PrefetchSettings, type RunOptions } from './prefetch.ts';
+import {
+  Attempts,
+  PAUSED_BY_USER,
+  remoteChanged,
+  stateAfter,
+  type RemoteWatcher,
+  type WatcherListener,
+  type WatcherState,
+} from './watcher.ts';
 
-export interface RunOptions {
-  signal: AbortSignal;
-  onProgress?: (progress: Progress) => void;
+export interface SubscriberListener extends WatcherListener {
+  /** Is told of each change of the connection before the subscriber acts on it, and may close the subscriber. */
+  onConnection(connection: Connection): void;
+  /** Is awaited before each prefetch that nobody asked for, and may configure or close the subscriber. */
+  beforePrefetch(): Promise<void>;
 }
 
-/** Keeps one remote of one repository prefetched from a cluster. A change of its configuration makes a new one. */
-export class Subscriber {
+/**
+ * Watches a remote on a cluster by subscribing to its refs, and prefetches after each push. It holds a connection
+ * unless the repository is paused. The connection reconnects by itself, and the subscriber retries a failed prefetch.
+ * It reports as `ignored` a remote that it cannot connect to.
+ */
+export class Subscriber implements RemoteWatcher {
   private readonly url: URL | undefined;
+  private readonly attempts: Attempts;
   private readonly backoff = new Backoff(1000, 300_000);
   private readonly runs = new Set<AbortController>();
   private lease: Lease | undefined;
@@ -25,49 +40,46 @@ export class Subscriber {
   private retryTimer: NodeJS.Timeout | undefined;
   private queued = false;
   private closed = false;
-  private readonly attempts: Attempts;
 
   constructor(
-    readonly remote: Remote,
-    private readonly owner: RepositorySync,
-    /** Hears of each change of the connection first, and may close this. */
-    private readonly onConnection: (connection: Connection) => void,
+    private readonly remote: Remote,
+    private settings: PrefetchSettings,
+    private readonly destination: Destination,
+    private readonly pool: ConnectionPool,
+    private readonly listener: SubscriberListener,
   ) {
     this.url = remote.skipFetchAll ? undefined : clusterUrl(sourceUrl(remote));
-    this.attempts = new Attempts(remote, owner);
+    this.attempts = new Attempts(remote, destination.journal, listener);
   }
 
-  /** Connects and catches up, or disconnects if the user has paused the repository. */
-  applySettings(): void {
-    const { settings, services, repository } = this.owner;
+  configure(settings: PrefetchSettings): void {
+    this.settings = settings;
     if (settings.paused) return this.disconnect();
     if (this.url && !this.lease) {
-      this.lease = services.pool.acquire(this.url, repository.gitDir);
+      this.lease = this.pool.acquire(this.url, this.destination.repository.gitDir);
       const { connection } = this.lease;
       this.unwatch = connection.watch(() => this.onChange(connection));
     }
     if (this.lease) this.onChange(this.lease.connection);
   }
 
-  /** Resolves when an attempt to connect, made now, has ended. */
   async reconnect(): Promise<void> {
     if (!this.lease) return;
-    this.lease.connection.gitDir = this.owner.repository.gitDir;
+    this.lease.connection.gitDir = this.destination.repository.gitDir;
     await this.lease.connection.retry();
   }
 
-  /** Prefetches the cluster's refs as of now. */
   async prefetchNow(options: RunOptions): Promise<PrefetchResult> {
-    const { services, repository } = this.owner;
-    if (!this.url) throw new DhtError('not-a-cluster', this.state().message!);
-    return services.pool.use(this.url, repository.gitDir, async (connection) => {
-      await abortable(connection.retry(), options.signal);
+    const { repository, exclusively } = this.destination;
+    const { signal } = options;
+    if (!this.url)
+      throw new DhtError('not-a-cluster', this.state().message!, { data: { remote: this.remote.name } });
+    return this.pool.use(this.url, repository.gitDir, async (connection) => {
+      await abortable(connection.retry(), signal);
       if (connection.failure) throw connection.failure;
-      await connection.currentRefs(options.signal);
-      return abortable(
-        this.owner.exclusively(() => this.run(connection, options)),
-        options.signal,
-      );
+      await connection.currentRefs(signal);
+      const run = exclusively(() => this.run(connection, options));
+      return abortable(run, signal);
     });
   }
 
@@ -80,17 +92,19 @@ export class Subscriber {
     this.disconnect();
   }
 
-  private state(): Pick<RemoteStatus, 'state' | 'pausedBy' | 'message'> {
+  private state(): WatcherState {
     if (this.remote.skipFetchAll) return { state: 'ignored', message: 'it has skipFetchAll set' };
     if (!this.url)
       return { state: 'ignored', message: 'it needs a remote helper, which the agent does not run' };
-    if (!this.lease) return { state: 'paused', pausedBy: 'user', message: 'paused by you' };
+    if (!this.lease) return PAUSED_BY_USER;
     const { live, failure } = this.lease.connection;
-    if (live && this.retryTimer && this.attempts.outcome === 'failed')
-      return { state: 'error', message: this.attempts.lastFailure?.message };
+    if (live && this.retryTimer && this.attempts.outcome === 'failed') {
+      const { message, reason, data } = this.attempts.lastFailure!;
+      return { state: 'error', message, reason, data };
+    }
     if (!failure) return { state: live ? 'live' : 'connecting' };
     return failure.code === 'UNSUPPORTED'
-      ? { state: 'ignored', message: failure.message }
+      ? { ...stateAfter(failure), state: 'ignored' }
       : stateAfter(failure);
   }
 
@@ -103,22 +117,22 @@ export class Subscriber {
   }
 
   private onChange(connection: Connection): void {
-    this.onConnection(connection);
+    this.listener.onConnection(connection);
     if (this.closed) return;
     if (connection.failure && connection.failure.code !== 'UNSUPPORTED') {
       this.cancelRetry();
       this.attempts.failed(connection.failure);
     }
     this.schedule();
-    this.owner.statusChanged();
+    this.listener.onStatusChange();
   }
 
-  /** At most one prefetch waits behind the running one, and it takes the refs of the moment that it starts. */
+  /** Queues a prefetch, unless one is already waiting for the repository. It reads the refs when it starts. */
   private schedule(): void {
     if (this.queued || !this.lease?.connection.live) return;
     this.queued = true;
-    void this.owner.exclusively(async () => {
-      await this.owner.refresh();
+    void this.destination.exclusively(async () => {
+      await this.listener.beforePrefetch();
       this.queued = false;
       const connection = this.lease?.connection;
       // The status reports a failure.
@@ -127,34 +141,25 @@ export class Subscriber {
   }
 
   private async run(connection: Connection, options?: RunOptions): Promise<PrefetchResult> {
-    const { owner, remote } = this;
-    const { repository, config, journal, services, settings } = owner;
-    if (this.closed || !config)
-      throw new DhtError('repository-changed', 'the repository changed meanwhile; try again');
+    if (this.closed) throw remoteChanged(this.remote);
     options?.signal.throwIfAborted();
     const aborter = new AbortController();
     const { signal } = aborter;
     options?.signal.addEventListener('abort', () => aborter.abort(options.signal.reason));
     this.runs.add(aborter);
     try {
-      const { result, exchange, refused } = await prefetch({
-        repository,
-        config,
-        remote,
-        branches: settings.branches,
-        connection,
-        cluster: connection.refs!,
-        home: services.home,
-        own: journal,
-        signal,
-        onProgress: options?.onProgress,
+      const job = { ...this.destination, ...this.settings, ...options, remote: this.remote, signal };
+      const outcome = await prefetch(job, {
+        url: withoutCredentials(connection.url),
+        refs: connection.refs!,
+        download: (wants, step) => download(wants, { ...job, ...step, connection }),
       });
-      this.attempts.succeeded(result);
+      this.attempts.succeeded(outcome.result);
       this.cancelRetry();
-      if (refused) this.retryLater();
+      if (outcome.refused) this.retryLater();
       else this.backoff.reset();
-      owner.prefetched(result, exchange);
-      return result;
+      this.listener.onPrefetched(outcome);
+      return outcome.result;
     } catch (cause) {
       const error = DhtError.from(signal.aborted ? signal.reason : cause);
       if (signal.aborted) this.schedule();
@@ -165,7 +170,7 @@ export class Subscriber {
       throw error;
     } finally {
       this.runs.delete(aborter);
-      owner.statusChanged();
+      this.listener.onStatusChange();
     }
   }
 

@@ -1,6 +1,7 @@
-import { readFileSync, renameSync, writeFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
+import { writeAtomicallySync } from '../../platform/atomic-file.ts';
 
-/** Undefined if the file is absent, unreadable or not a JSON object. */
+/** Returns undefined if the file is absent, unreadable or not a JSON object. */
 export function readJson(path: string): Record<string, unknown> | undefined {
   try {
     const value: unknown = JSON.parse(readFileSync(path, 'utf8'));
@@ -10,8 +11,7 @@ export function readJson(path: string): Record<string, unknown> | undefined {
   }
 }
 
-/** A crash leaves the old file or the new one. */
+/** Replaces the file durably. Only the user may read it. */
 export function writeJson(path: string, value: object): void {
-  writeFileSync(`${path}.new`, `${JSON.stringify(value)}\n`, { mode: 0o600, flush: true });
-  renameSync(`${path}.new`, path);
+  writeAtomicallySync(path, `${JSON.stringify(value)}\n`, { mode: 0o600, flush: true });
 }

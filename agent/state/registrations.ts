@@ -1,9 +1,16 @@
-import { closeSync, fsyncSync, openSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
+// Reads and writes state.json, which lists the registered repositories and their settings.
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { writeAtomicallySync } from '../../platform/atomic-file.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
-import type { Settings } from '../prefetch/repository-sync.ts';
 
 const STATE_VERSION = 1;
+
+/** What the user has chosen for one repository. */
+export interface Settings {
+  paused: boolean;
+  branches: string[];
+}
 
 export interface Registration extends Settings {
   gitDir: string;
@@ -18,7 +25,7 @@ function isRegistration(value: Partial<Registration> | null): value is Registrat
   );
 }
 
-/** Throws if the file is damaged or newer, so that it is never overwritten. */
+/** Throws if the file is damaged or from a newer version, so that it is never overwritten. */
 export function readState(home: string): Registration[] {
   const path = join(home, 'state.json');
   let state: { version?: unknown; repositories?: unknown } | null = null;
@@ -33,23 +40,18 @@ export function readState(home: string): Registration[] {
     throw new DhtError(
       'unsupported-format',
       `${path} was written by a newer Git DHT; upgrade, or move the file away`,
+      { data: { path, version } },
     );
   if (version === STATE_VERSION && Array.isArray(repositories) && repositories.every(isRegistration))
     return repositories;
   throw new DhtError(
     'damaged-state-file',
     `${path} is damaged; repair it, or move it away and register each repository again`,
+    { data: { path } },
   );
 }
 
 export function writeState(home: string, repositories: Registration[]): void {
-  const path = join(home, 'state.json');
-  const file = openSync(`${path}.new`, 'w', 0o600);
-  try {
-    writeFileSync(file, `${JSON.stringify({ version: STATE_VERSION, repositories }, null, 2)}\n`);
-    fsyncSync(file);
-  } finally {
-    closeSync(file);
-  }
-  renameSync(`${path}.new`, path);
+  const text = `${JSON.stringify({ version: STATE_VERSION, repositories }, null, 2)}\n`;
+  writeAtomicallySync(join(home, 'state.json'), text, { mode: 0o600, flush: true });
 }

@@ -1,57 +1,71 @@
+// The methods that only read a user's repository.
 import { DhtError } from '../../../shared/errors.ts';
-import { clusterRemotes } from '../../inspect/incoming/cluster-remotes.ts';
-import { listCommits } from '../../inspect/incoming/commits.ts';
-import { listChangedFiles, readBlob } from '../../inspect/incoming/files.ts';
-import type { Page } from '../../client/browse-api.ts';
+import type { BrowseMethods, Page } from '../../client/browse-api.ts';
 import { presentObjects } from '../../git/objects.ts';
 import { readRemotes } from '../../git/remotes.ts';
-import { Repository } from '../../git/repository.ts';
-import { absolutePath, type Handlers } from './handler.ts';
+import type { Repository } from '../../git/repository.ts';
+import { clusterRemotes } from '../../inspect/cluster-remotes.ts';
+import { listCommits } from '../../inspect/commits.ts';
+import { awaitIndexing, readGraph } from '../../inspect/exchange-graph.ts';
+import { listChangedFiles, readBlob } from '../../inspect/files.ts';
+import type { ExchangeLog } from '../../transfer/exchange-log.ts';
+import type { Registry } from '../registry.ts';
+import { absolutePath, invalidParameter, repositoryAt, type Handlers } from './handler.ts';
 
 function checkPage({ skip = 0, limit }: Page): void {
-  if ([skip, limit].every((amount) => Number.isInteger(amount) && amount >= 0 && amount < 2 ** 30)) return;
-  throw new DhtError('invalid-argument', 'the parameters "skip" and "limit" must be whole numbers');
+  for (const [name, value] of Object.entries({ skip, limit }))
+    if (!Number.isInteger(value) || value < 0 || value >= 2 ** 30)
+      throw invalidParameter(name, 'a whole number');
 }
 
 /** The repository at `path`, which must hold each of `ids`. */
-async function holding(path: string, ids: unknown[], signal: AbortSignal): Promise<Repository> {
+async function repositoryWith(path: string, ids: unknown[], signal: AbortSignal): Promise<Repository> {
   if (!ids.every((id): id is string => typeof id === 'string' && /^[0-9a-f]{40}([0-9a-f]{24})?$/.test(id)))
     throw new DhtError('invalid-argument', 'an object must be named by its full id');
-  const repository = await Repository.locate(absolutePath(path));
+  const repository = await repositoryAt(path);
   const present = await presentObjects(repository, ids, { signal });
-  const absent = ids.find((id) => !present.has(id));
-  if (!absent) return repository;
-  throw new DhtError('object-not-found', `${absent} has not been downloaded to ${repository.path}`);
+  const id = ids.find((each) => !present.has(each));
+  if (!id) return repository;
+  const data = { id, path: repository.path };
+  throw new DhtError('object-not-found', `${id} has not been downloaded to ${data.path}`, { data });
 }
 
-export const browseMethods = {
-  async locate({ path }) {
-    return { gitDir: (await Repository.locate(absolutePath(path))).gitDir };
-  },
+export const browseMethods = (
+  registry: Registry,
+  exchanges: ExchangeLog,
+): Handlers<keyof BrowseMethods | 'explain'> => ({
+  locate: async ({ path }) => ({ gitDir: (await repositoryAt(path)).gitDir }),
 
-  async clusterRemotes({ path }, { signal }) {
-    return clusterRemotes(await Repository.locate(absolutePath(path)), signal);
-  },
+  clusterRemotes: async ({ path }, { signal }) => clusterRemotes(await repositoryAt(path), signal),
 
-  async incomingBranches(params, { agent }) {
+  async incomingBranches(params) {
     checkPage(params);
-    const { config, incoming } = await agent.registry.find(absolutePath(params.path));
+    const { prefetcher, incoming } = await registry.find(absolutePath(params.path));
+    const { config } = prefetcher;
     return config ? incoming.page(readRemotes(config), params) : { branches: [], total: 0 };
   },
 
   async commits(params, { signal }) {
     checkPage(params);
     const { path, to, from } = params;
-    return listCommits(await holding(path, [from ?? to, to], signal), params, signal);
+    return listCommits(await repositoryWith(path, [from ?? to, to], signal), params, signal);
   },
 
   async changedFiles(params, { signal }) {
     checkPage(params);
     const { path, to, from } = params;
-    return listChangedFiles(await holding(path, [from ?? to, to], signal), params, signal);
+    return listChangedFiles(await repositoryWith(path, [from ?? to, to], signal), params, signal);
   },
 
-  async fileContent({ path, id }, { signal }) {
-    return readBlob(await holding(path, [id], signal), id, signal);
+  fileContent: async ({ path, id }, { signal }) =>
+    readBlob(await repositoryWith(path, [id], signal), id, signal),
+
+  async explain(params, { signal }) {
+    const repository = await repositoryAt(params.path);
+    const { gitDir, path } = repository;
+    const record = exchanges.last(gitDir);
+    if (!record) return { gitDir, path };
+    await awaitIndexing(repository, record, signal);
+    return { gitDir, path, exchange: record.report, graph: await readGraph(repository, record, signal) };
   },
-} satisfies Partial<Handlers>;
+});

@@ -1,40 +1,39 @@
 import { DhtError } from '../../../shared/errors.ts';
-import type { HealthReport } from '../../client/health-api.ts';
-import { failedHealth, measureHealth } from '../../inspect/health/measure.ts';
-import { plainHealth } from '../../inspect/health/plain.ts';
-import { watchHealth } from '../../inspect/health/watch.ts';
-import { watchPlain } from '../../prefetch/poller/watch.ts';
+import type { AgentEvent } from '../../client/api.ts';
+import type { HealthMethods, HealthReport } from '../../client/health-api.ts';
+import { failedHealth, measureHealth, plainHealth, watchHealth } from '../../inspect/health.ts';
+import { isUnnamedPlainRemote, type ScopeResolver } from '../scope-resolver.ts';
 import type { Handlers } from './handler.ts';
-import { forEachKindIn } from './plain-scope.ts';
-import { isForeign } from './scope.ts';
 
-/** The pace of a plain remote's polls changes without a poll. */
-const RETELL_MS = 30_000;
+/** A plain remote's report is repeated this often, because its polling interval changes between polls. */
+const REPORT_MS = 30_000;
 
-export const healthMethods = {
-  async health(scope, { agent, signal }) {
-    const reports = await forEachKindIn<HealthReport | []>(scope, agent, {
+export const healthMethods = (
+  scopes: ScopeResolver,
+  emit: (event: AgentEvent) => void,
+): Handlers<keyof HealthMethods> => ({
+  async health(scope, { signal }) {
+    const reports = await scopes.forEach<HealthReport | []>(scope, {
       cluster: (connection) =>
         measureHealth(connection, signal).catch((error) => {
           signal.throwIfAborted();
-          return isForeign(error, scope) ? [] : failedHealth(connection.url, DhtError.from(error));
+          return isUnnamedPlainRemote(error, scope) ? [] : failedHealth(connection.url, DhtError.from(error));
         }),
-      plain: (sync) => sync.measure(signal).then(() => plainHealth(sync)),
+      plain: (poller) => poller.measure(signal).then(() => plainHealth(poller)),
     });
     return { repositories: reports.flat() };
   },
 
-  async watchHealth(scope, { agent, signal, subscribe }) {
+  async watchHealth(scope, { signal, subscribe }) {
     subscribe();
-    const tell = (repository: HealthReport): void =>
-      void agent.events.emit('event', { type: 'health', scope, repository });
-    await forEachKindIn(scope, agent, {
-      cluster: (connection) => watchHealth(connection, tell, signal),
-      async plain(sync) {
-        await sync.measure(signal);
-        await watchPlain(sync, { everyMs: RETELL_MS, signal }, () => tell(plainHealth(sync)));
+    const report = (repository: HealthReport): void => emit({ type: 'health', scope, repository });
+    await scopes.forEach(scope, {
+      cluster: (connection) => watchHealth(connection, report, signal),
+      async plain(poller) {
+        await poller.measure(signal);
+        await poller.watch(REPORT_MS, signal, () => report(plainHealth(poller)));
       },
     });
     return null;
   },
-} satisfies Partial<Handlers>;
+});

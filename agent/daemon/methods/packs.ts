@@ -1,90 +1,88 @@
 import { DhtError } from '../../../shared/errors.ts';
 import { withoutCredentials } from '../../../shared/protocol/repository-url.ts';
+import type { AgentEvent } from '../../client/api.ts';
+import type { PackMethods, RepositoryPacks } from '../../client/packs-api.ts';
 import { isCacheLimit } from '../../pack-cache/cache.ts';
 import { listPacks, repack } from '../../pack-cache/listing.ts';
-import { reportLocalPacks } from '../../inspect/local-packs.ts';
+import type { MachinePacks } from '../../pack-cache/machine-packs.ts';
 import { describeEntry, reportPacks } from '../../pack-cache/report.ts';
 import { watchPacks } from '../../pack-cache/watch.ts';
-import { watchPlain } from '../../prefetch/poller/watch.ts';
-import type { Handlers } from './handler.ts';
-import { forEachKindIn } from './plain-scope.ts';
-import { forOneIn, isForeign } from './scope.ts';
+import type { Poller } from '../../prefetch/poller/poller.ts';
+import { isUnnamedPlainRemote, type ScopeResolver } from '../scope-resolver.ts';
+import { invalidParameter, type Handlers } from './handler.ts';
 
-/** The user's own git also adds and removes a repository's packs. */
+/** A repository's own packs are listed again this often, because the user's git also adds and removes packs. */
 const RELIST_MS = 10_000;
 
-export const packMethods = {
-  async packs(scope, { agent, signal }) {
-    const { cache } = agent.packs;
-    const found = await forEachKindIn(scope, agent, {
-      async cluster(connection) {
-        const answer = await listPacks(connection, signal).catch((error) => DhtError.from(error));
-        signal.throwIfAborted();
-        return isForeign(answer, scope)
-          ? []
-          : [reportPacks(withoutCredentials(connection.url), answer, cache)];
-      },
-      plain: async (sync) => [await reportLocalPacks(sync)],
-    });
-    const repositories = found.flat();
-    const others = cache.list().filter(({ facts }) => !repositories.some(({ url }) => url === facts.url));
-    return { repositories, others: others.map(describeEntry), cache: cache.use };
-  },
+/** A plain remote has no cached pack, so its report lists the local repository's packs. */
+async function reportLocalPacks(poller: Poller): Promise<RepositoryPacks> {
+  return { url: poller.status().url, packs: [], local: await poller.localPacks() };
+}
 
-  downloadPack: ({ pin = false, ...scope }, { agent, signal, onProgress }) =>
-    forOneIn(scope, agent, (connection) => agent.packs.download({ connection, signal, onProgress }, pin)),
-
-  pinPack({ id, pinned }, { agent }) {
-    if (typeof pinned !== 'boolean')
-      throw new DhtError('invalid-argument', 'the parameter "pinned" must be true or false');
-    const entry = agent.packs.cache.find(id);
-    agent.packs.cache.pin(entry, pinned);
-    return describeEntry(entry);
-  },
-
-  evictPacks({ id }, { agent }) {
-    const { cache } = agent.packs;
-    const entries = id === undefined ? cache.list().filter((entry) => cache.isFree(entry)) : [cache.find(id)];
-    const evicted = entries.map(describeEntry);
-    for (const entry of entries) cache.evict(entry);
-    return { evicted };
-  },
-
-  packCache({ limit }, { agent }) {
-    if (isCacheLimit(limit)) agent.packs.cache.setLimit(limit);
-    else if (limit !== undefined)
-      throw new DhtError(
-        'invalid-argument',
-        'the parameter "limit" must be a whole number of bytes, 0 or more',
-      );
-    return agent.packs.cache.use;
-  },
-
-  repack: (scope, { agent, signal, onProgress }) =>
-    forOneIn(scope, agent, async (connection) => {
-      const listing = await repack(connection, {
-        signal,
-        onMessage: (line) => onProgress({ phase: line.trim() }),
+export function packMethods(
+  scopes: ScopeResolver,
+  packs: MachinePacks,
+  emit: (event: AgentEvent) => void,
+): Handlers<keyof PackMethods> {
+  const { cache } = packs;
+  return {
+    async packs(scope, { signal }) {
+      const found = await scopes.forEach<RepositoryPacks | []>(scope, {
+        async cluster(connection) {
+          const answer = await listPacks(connection, signal).catch((error) => DhtError.from(error));
+          signal.throwIfAborted();
+          if (isUnnamedPlainRemote(answer, scope)) return [];
+          return reportPacks(withoutCredentials(connection.url), answer, cache);
+        },
+        plain: reportLocalPacks,
       });
-      return reportPacks(withoutCredentials(connection.url), listing, agent.packs.cache);
-    }),
+      const repositories = found.flat();
+      const others = cache.list().filter(({ facts }) => !repositories.some(({ url }) => url === facts.url));
+      return { repositories, others: others.map(describeEntry), cache: cache.use };
+    },
 
-  async watchPacks(scope, { agent, signal, subscribe }) {
-    subscribe();
-    await forEachKindIn(scope, agent, {
-      cluster: (connection) =>
-        watchPacks(
-          connection,
-          agent.packs.cache,
-          (news) => agent.events.emit('event', { type: 'packs', scope, ...news }),
-          signal,
-        ),
-      plain: (sync) =>
-        watchPlain(sync, { everyMs: RELIST_MS, signal }, async () => {
-          const repository = await reportLocalPacks(sync);
-          agent.events.emit('event', { type: 'packs', scope, repository, cache: agent.packs.cache.use });
-        }),
-    });
-    return null;
-  },
-} satisfies Partial<Handlers>;
+    downloadPack: ({ pin = false, ...scope }, { signal, onProgress }) =>
+      scopes.forOne(scope, (connection) => packs.download({ connection, signal, onProgress }, pin)),
+
+    pinPack({ id, pinned }) {
+      if (typeof pinned !== 'boolean') throw invalidParameter('pinned', 'true or false');
+      const entry = cache.find(id);
+      cache.pin(entry, pinned);
+      return describeEntry(entry);
+    },
+
+    evictPacks({ id }) {
+      const entries =
+        id === undefined ? cache.list().filter((entry) => cache.isFree(entry)) : [cache.find(id)];
+      const evicted = entries.map(describeEntry);
+      for (const entry of entries) cache.evict(entry);
+      return { evicted };
+    },
+
+    packCache({ limit }) {
+      if (isCacheLimit(limit)) cache.setLimit(limit);
+      else if (limit !== undefined) throw invalidParameter('limit', 'a whole number of bytes, 0 or more');
+      return cache.use;
+    },
+
+    repack: (scope, { signal, onProgress }) =>
+      scopes.forOne(scope, async (connection) => {
+        const onMessage = (line: string): void => onProgress({ phase: line.trim() });
+        const listing = await repack(connection, { signal, onMessage });
+        return reportPacks(withoutCredentials(connection.url), listing, cache);
+      }),
+
+    async watchPacks(scope, { signal, subscribe }) {
+      subscribe();
+      await scopes.forEach(scope, {
+        cluster: (connection) =>
+          watchPacks(connection, cache, (report) => emit({ type: 'packs', scope, ...report }), signal),
+        plain: (poller) =>
+          poller.watch(RELIST_MS, signal, async () => {
+            emit({ type: 'packs', scope, repository: await reportLocalPacks(poller), cache: cache.use });
+          }),
+      });
+      return null;
+    },
+  };
+}

@@ -1,89 +1,107 @@
+// The methods that clone, register and prefetch repositories.
 import { DhtError } from '../../../shared/errors.ts';
-import type { RepositoryStatus } from '../../client/api.ts';
-import type { Settings } from '../../prefetch/repository-sync.ts';
-import { Repository } from '../../git/repository.ts';
-import { removeTraces } from '../../prefetch/traces.ts';
-import { setVia } from '../../prefetch/via.ts';
-import type { Agent } from '../agent.ts';
-import { absolutePath, type Handlers } from './handler.ts';
+import type { RepositoryMethods } from '../../client/api.ts';
+import type { MachinePacks } from '../../pack-cache/machine-packs.ts';
+import { cleanUpRepository, setVia } from '../../prefetch/repository-setup.ts';
+import type { ConnectionPool } from '../../remote/pool.ts';
+import { clone } from '../../transfer/clone/clone.ts';
+import type { ExchangeLog } from '../../transfer/exchange-log.ts';
+import type { Registry } from '../registry.ts';
+import { absolutePath, invalidParameter, repositoryAt, type Handlers } from './handler.ts';
 
-async function configure(agent: Agent, path: string, change: Partial<Settings>): Promise<RepositoryStatus> {
-  const sync = await agent.registry.find(absolutePath(path));
-  await agent.registry.configure(sync, change);
-  return sync.status();
-}
+export const repositoryMethods = (
+  home: string,
+  registry: Registry,
+  pool: ConnectionPool,
+  packs: MachinePacks,
+  exchanges: ExchangeLog,
+): Handlers<keyof RepositoryMethods | 'attend'> => ({
+  subscribe(_, { subscribe }) {
+    subscribe();
+    return { repositories: registry.statuses() };
+  },
 
-export const repositoryMethods = {
-  async status({ path }, { agent: { registry } }) {
+  async status({ path }) {
     await registry.refresh();
     if (path === undefined) return { repositories: registry.statuses() };
-    return { repositories: [(await registry.find(absolutePath(path))).status()] };
+    return { repositories: [(await registry.find(absolutePath(path))).prefetcher.status()] };
   },
 
-  async register({ path }, { agent: { registry }, signal }) {
-    const repository = await Repository.locate(absolutePath(path));
-    const known = registry.has(repository.gitDir);
-    const sync = registry.add(repository);
-    await sync.reconnect(signal);
-    const status = sync.status();
+  async clone({ url, path, bare }, { signal, onProgress }) {
+    if (typeof url !== 'string') throw invalidParameter('url', 'a string');
+    const register: Parameters<typeof clone>[1]['register'] = async (repository, exchange) => {
+      // The settings of a repository that was deleted from this place must not apply to the new one.
+      const deleted = registry.get(repository.gitDir);
+      if (deleted) await registry.remove(deleted);
+      registry.add(repository);
+      exchanges.record(repository.gitDir, exchange);
+    };
+    return clone(
+      { url, path: absolutePath(path), bare },
+      { home, pool, packs, signal, onProgress, register },
+    );
+  },
+
+  async register({ path }, { signal }) {
+    const repository = await repositoryAt(path);
+    const known = registry.get(repository.gitDir);
+    const prefetcher = registry.add(repository);
+    await prefetcher.reconnect(signal);
+    const status = prefetcher.status();
     if (status.state !== 'ignored') return status;
-    const refusal = sync.nothingToPrefetch();
-    if (!known) await registry.remove(sync);
-    throw refusal;
+    const error = prefetcher.nothingToPrefetch();
+    if (!known) await registry.remove(prefetcher);
+    throw error;
   },
 
-  async registerVia({ path, via, remote }, { agent: { registry, pool }, signal }) {
-    if (typeof via !== 'string')
-      throw new DhtError('invalid-argument', 'the parameter "via" must be a string');
-    const repository = await Repository.locate(absolutePath(path));
+  async registerVia({ path, via, remote }, { signal }) {
+    if (typeof via !== 'string') throw invalidParameter('via', 'a string');
+    const repository = await repositoryAt(path);
     const warning = await setVia(repository, { via, remote }, { pool, signal });
-    const sync = registry.add(repository);
-    await sync.reconnect(signal);
-    return { ...sync.status(), warning };
+    const prefetcher = registry.add(repository);
+    await prefetcher.reconnect(signal);
+    return { ...prefetcher.status(), warning };
   },
 
-  async unregister({ path }, { agent: { registry, exchanges } }) {
-    const sync = await registry.find(absolutePath(path));
-    const { repository } = sync;
-    await registry.remove(sync);
+  async unregister({ path }) {
+    const { prefetcher } = await registry.find(absolutePath(path));
+    const { repository } = prefetcher;
+    await registry.remove(prefetcher);
     exchanges.discard(repository.gitDir);
     try {
-      if (repository.exists()) await removeTraces(repository);
-    } catch (error) {
-      const { code, message } = DhtError.from(error);
+      if (repository.exists()) await cleanUpRepository(repository);
+    } catch (cause) {
+      const error = DhtError.from(cause);
       const advice = 'remove the cause, then register and unregister it again';
-      throw new DhtError(
-        code,
-        `${repository.path} is unregistered, but not cleaned up; ${advice}\n${message}`,
+      throw error.withMessage(
+        `${repository.path} is unregistered, but not cleaned up; ${advice}\n${error.message}`,
       );
     }
     return { path: repository.path };
   },
 
-  pause: ({ path }, { agent }) => configure(agent, path, { paused: true }),
+  pause: async ({ path }) => (await registry.configure(absolutePath(path), { paused: true })).status(),
 
-  async resume({ path }, { agent: { registry }, signal }) {
-    const sync = await registry.find(absolutePath(path));
-    await registry.configure(sync, { paused: false });
-    await sync.reconnect(signal);
-    return sync.status();
+  async resume({ path }, { signal }) {
+    const prefetcher = await registry.configure(absolutePath(path), { paused: false });
+    await prefetcher.reconnect(signal);
+    return prefetcher.status();
   },
 
-  setBranches({ path, branches }, { agent }) {
+  async setBranches({ path, branches }) {
     if (!Array.isArray(branches) || !branches.every((pattern) => typeof pattern === 'string' && pattern))
-      throw new DhtError(
-        'invalid-argument',
-        'the parameter "branches" must be a list of patterns, none of them empty',
-      );
-    return configure(agent, path, { branches });
+      throw invalidParameter('branches', 'a list of patterns, none of them empty');
+    return (await registry.configure(absolutePath(path), { branches })).status();
   },
 
-  async prefetch({ path }, { agent: { registry }, signal, onProgress }) {
-    return (await registry.find(absolutePath(path))).prefetchNow({ signal, onProgress });
+  async prefetch({ path }, { signal, onProgress }) {
+    const { prefetcher } = await registry.find(absolutePath(path));
+    return prefetcher.prefetchNow({ signal, onProgress });
   },
 
-  async attend({ path, returned }, { agent: { registry } }) {
-    for (const sync of (await registry.find(absolutePath(path))).plainRemotes) sync.attend(returned === true);
+  async attend({ path, returned }) {
+    const { prefetcher } = await registry.find(absolutePath(path));
+    for (const poller of prefetcher.pollers) poller.noteActivity(returned === true);
     return null;
   },
-} satisfies Partial<Handlers>;
+});

@@ -1,3 +1,4 @@
+// Downloads the objects of a ref's old value, and makes a local branch at it.
 import { encodeText } from '../../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../../shared/errors.ts';
 import { parseObjectId, type ObjectId } from '../../../shared/git/object-id.ts';
@@ -7,21 +8,25 @@ import { withoutCredentials } from '../../../shared/protocol/repository-url.ts';
 import type { Connection } from '../../remote/connection.ts';
 import { newExchange } from '../../transfer/exchange.ts';
 import { fetchWithGit } from '../../prefetch/poller/fetch.ts';
-import type { PlainRemote } from '../../prefetch/poller/remote-git.ts';
+import type { PlainRemote } from '../../prefetch/poller/plain-remote.ts';
 import { download } from '../../prefetch/download.ts';
 import { findGap } from '../../git/objects.ts';
 import { Quarantine } from '../../git/quarantine.ts';
 import { listRefs, transact } from '../../git/refs.ts';
 
-/** Without a connection, the remote is a plain one. */
 export interface OldValueContext extends PlainRemote {
+  /** Absent for a plain remote. */
   connection?: Connection;
   home: string;
   signal: AbortSignal;
   onProgress: (progress: Progress) => void;
 }
 
-async function obtain(wants: ObjectId[], quarantine: Quarantine, context: OldValueContext): Promise<void> {
+async function downloadValues(
+  wants: ObjectId[],
+  quarantine: Quarantine,
+  context: OldValueContext,
+): Promise<void> {
   const { repository, connection, signal } = context;
   if (connection) {
     const exchange = newExchange(withoutCredentials(connection.url), 'fetch', 'git');
@@ -30,11 +35,8 @@ async function obtain(wants: ObjectId[], quarantine: Quarantine, context: OldVal
   }
   await fetchWithGit(wants, { ...context, quarantine }).catch((error: unknown) => {
     signal.throwIfAborted();
-    const cause = DhtError.from(error).message;
-    throw new DhtError(
-      'object-not-found',
-      `this value is not on this machine, and the remote did not send it: ${cause}`,
-    );
+    const message = `this value is not on this machine, and the remote did not send it: ${DhtError.from(error).message}`;
+    throw new DhtError('object-not-found', message, { data: { remote: context.remote.name } });
   });
 }
 
@@ -50,7 +52,7 @@ export async function withOldValues(
 
   const quarantine = await Quarantine.open(repository, home);
   try {
-    await obtain(wants, quarantine, context);
+    await downloadValues(wants, quarantine, context);
     const gap = await findGap(repository, config, wants, { signal, env: quarantine.env });
     if (gap) throw new DhtError('incomplete-history', `the remote sent an incomplete history: ${gap}`);
     await quarantine.publish();
@@ -67,17 +69,21 @@ export async function createBranch(branch: string, id: string, context: OldValue
     throw new DhtError(
       'invalid-ref-name',
       `"${branch}" is not a valid branch name; see "git help check-ref-format"`,
+      { data: { branch } },
     );
   }
-  if ((await listRefs(repository, signal)).has(name)) {
-    throw new DhtError('branch-exists', `the branch ${branch} exists already; choose another name`);
-  }
+  if ((await listRefs(repository, signal)).has(name))
+    throw new DhtError('branch-exists', `the branch ${branch} exists already; choose another name`, {
+      data: { branch },
+    });
   await withOldValues([id], context, async () => {
     const commit = await repository
       .git(['rev-parse', '--verify', `${id}^{commit}`], { signal })
       .catch((error: unknown) => {
         throw hasCode(error, 'INTERNAL')
-          ? new DhtError('invalid-argument', `${id} is no commit, so no branch can name it`)
+          ? new DhtError('invalid-argument', `${id} is not a commit, so a branch cannot point to it`, {
+              data: { id },
+            })
           : error;
       });
     await transact(repository, [{ name, newId: commit.trim() }], 'git dht: branch from the ref history');

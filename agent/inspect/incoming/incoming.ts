@@ -9,7 +9,7 @@ import { matchPattern } from '../../git/refspec.ts';
 import { prefetchName, trackingName } from '../../git/refs.ts';
 import { trackingPrefix, type Remote } from '../../git/remotes.ts';
 import type { Repository } from '../../git/repository.ts';
-import { countMove, mergeBase, simpleForks } from './commits.ts';
+import { countMove, mergeBase, findForkPoints } from '../commits.ts';
 import { RefStamp } from './ref-stamp.ts';
 import { listCheckouts, shortName } from './upstreams.ts';
 
@@ -24,13 +24,13 @@ interface Candidate {
 }
 
 interface Listing {
-  /** Until then it waits for an earlier listing, and so cannot be out of date. */
+  /** A listing that has not started is waiting for an earlier one, and so cannot be out of date. */
   started?: boolean;
   stamp?: RefStamp;
   candidates: Promise<Candidate[]>;
 }
 
-type Measure = Pick<IncomingBranch, 'base' | 'commits' | 'dropped'>;
+type Divergence = Pick<IncomingBranch, 'base' | 'commits' | 'dropped'>;
 
 const MAX_MEASURES = 5000;
 
@@ -38,12 +38,15 @@ function measureKey({ oldId, newId, trunk }: Pick<Candidate, 'oldId' | 'newId' |
   return `${oldId ?? `new ${trunk}`} ${newId}`;
 }
 
-/** The branches that `git fetch` would move without a download. It does nothing until someone asks. */
-export class Incoming {
+/**
+ * Lists the branches of one repository that `git fetch` would move without a download. It does nothing until `page`
+ * is called. It then caches the listing until refs move, calls `onChange` once, and waits for the next `page`.
+ */
+export class IncomingBranches {
   private listing: Listing | undefined;
-  private readonly measures = new Map<string, Promise<Measure>>();
-  private readonly fewProcesses = pLimit(4);
-  private readonly oneListing = pLimit(1);
+  private readonly measures = new Map<string, Promise<Divergence>>();
+  private readonly processLimit = pLimit(4);
+  private readonly listingMutex = pLimit(1);
 
   constructor(
     private readonly repository: Repository,
@@ -51,7 +54,7 @@ export class Incoming {
     private readonly onChange: () => void,
   ) {}
 
-  /** A client waits to hear of the next change. */
+  /** Whether a client is waiting to be told of the next change. */
   get watched(): boolean {
     return this.listing !== undefined;
   }
@@ -108,21 +111,21 @@ export class Incoming {
         const tracking = trackingName(name);
         const oldId = refs.get(tracking);
         if (oldId === newId) continue;
-        const owner = destinations.find(
+        const match = destinations.find(
           ({ destination }) => matchPattern(destination, tracking) !== undefined,
         );
-        if (!owner) continue;
-        const trunks = ['HEAD', 'main', 'master'].map((branch) => trackingPrefix(owner.remote) + branch);
+        if (!match) continue;
+        const trunks = ['HEAD', 'main', 'master'].map((branch) => trackingPrefix(match.remote) + branch);
         const trunk = trunks.map((ref) => refs.get(ref)).find(Boolean);
-        found.push({ remote: owner.remote, tracking, oldId, newId, trunk });
+        found.push({ remote: match.remote, tracking, oldId, newId, trunk });
       }
       return this.order(found);
     };
-    const listing: Listing = { candidates: this.oneListing(read) };
+    const listing: Listing = { candidates: this.listingMutex(read) };
     return listing;
   }
 
-  /** Also drops those that are not commits. */
+  /** Sorts the upstreams of checked-out branches first, then by date. It drops the refs that are not commits. */
   private async order(candidates: Candidate[]): Promise<Candidate[]> {
     if (candidates.length === 0) return [];
     const { repository, signal } = this;
@@ -137,7 +140,7 @@ export class Incoming {
     return candidates.filter(({ newId }) => ranks.has(newId)).sort((a, b) => rank(a) - rank(b));
   }
 
-  /** Nothing if the user has fetched or pushed past the prefetched ref, as happens while the agent is paused. */
+  /** Returns nothing if the user has fetched or pushed past the prefetched ref, as happens while the agent is paused. */
   private async describe(candidate: Candidate): Promise<IncomingBranch[]> {
     const { remote, tracking, oldId, newId } = candidate;
     const measure = await this.measure(candidate);
@@ -149,25 +152,25 @@ export class Incoming {
   private async wasFetched({ tracking, newId }: Candidate): Promise<boolean> {
     const args = ['rev-list', '--walk-reflogs', '--max-count=100', '--stdin'];
     const options = { input: `${tracking}\n`, signal: this.signal };
-    return (await this.fewProcesses(() => this.repository.git(args, options))).includes(newId);
+    return (await this.processLimit(() => this.repository.git(args, options))).includes(newId);
   }
 
-  /** A shortcut for `measure`, which takes two processes for each new branch. */
+  /** Fills the cache for many new branches at once. `measure` would take two processes for each. */
   private async measureNewBranches(batch: Candidate[]): Promise<void> {
     const fresh = batch.filter((each) => !each.oldId && !this.measures.has(measureKey(each)));
     for (const trunk of new Set(fresh.flatMap((each) => each.trunk ?? []))) {
       const tips = fresh.filter((each) => each.trunk === trunk).map(({ newId }) => newId);
-      for (const { tip, base, commits } of await simpleForks(this.repository, trunk, tips, this.signal))
+      for (const { tip, base, commits } of await findForkPoints(this.repository, trunk, tips, this.signal))
         this.measures.set(measureKey({ newId: tip, trunk }), Promise.resolve({ base, commits, dropped: 0 }));
     }
   }
 
-  private measure({ oldId, newId, trunk }: Candidate): Promise<Measure> {
+  private measure({ oldId, newId, trunk }: Candidate): Promise<Divergence> {
     const { repository, signal, measures } = this;
     const key = measureKey({ oldId, newId, trunk });
     let measure = measures.get(key);
     if (measure) return measure;
-    measure = this.fewProcesses(async () => {
+    measure = this.processLimit(async () => {
       const base = oldId ?? (trunk && (await mergeBase(repository, [trunk, newId], signal)));
       return { base, ...(await countMove(repository, { from: base, to: newId }, signal)) };
     });

@@ -9,11 +9,11 @@ async function stamp(path: string): Promise<string> {
 }
 
 /**
- * Tells whether refs may have moved, without a process. Git renames a loose ref into place, which marks
- * its folder. Beyond the most folders that are watched, a fetch still shows by its FETCH_HEAD.
+ * Tells from file times whether refs may have moved, without starting git. Git renames a loose ref into place, which
+ * changes its folder's time. If there are more than MAX_PATHS folders, FETCH_HEAD still reveals a fetch.
  */
 export class RefStamp {
-  /** Take it before reading the refs. `folders` are relative to `gitDir`, and need not exist. */
+  /** Call this before reading the refs. `folders` are relative to `gitDir`, and need not exist. */
   static async take(gitDir: string, folders: string[]): Promise<RefStamp> {
     const paths = ['packed-refs', 'reftable/tables.list', 'FETCH_HEAD', 'HEAD', 'config', ...folders];
     const stamps = new Map<string, string>();

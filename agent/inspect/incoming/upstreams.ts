@@ -6,7 +6,7 @@ import type { ForcedUpstream } from '../../client/browse-api.ts';
 import { fromLines } from '../../git/run.ts';
 import { prefetchName } from '../../git/refs.ts';
 import type { Repository } from '../../git/repository.ts';
-import { countMove } from './commits.ts';
+import { countMove } from '../commits.ts';
 
 interface Checkout {
   branch: RefName;
@@ -29,7 +29,7 @@ export async function listCheckouts(repository: Repository, signal?: AbortSignal
     .map(([branch, id, upstream, worktree]) => ({ branch, id, upstream, worktree: decodeText(worktree) }));
 }
 
-/** Which of a prefetch's moves rewrote the upstream of a checked-out branch. The user's own push is left out. */
+/** Finds the upstreams of checked-out branches that a prefetch shows to be force-pushed, except by the user. */
 export async function forcedUpstreams(
   repository: Repository,
   { remote, moved }: PrefetchResult,

@@ -1,16 +1,15 @@
 import type { ObjectId } from '../../../shared/git/object-id.ts';
-import type { Progress } from '../../client/api.ts';
 import { parseProgress } from '../../git/progress.ts';
-import { describePacks } from '../../inspect/local-packs.ts';
-import type { Step } from '../prefetch.ts';
+import { describePacks } from './local-packs.ts';
+import type { DownloadStep, RunOptions } from '../prefetch.ts';
 import { toLines } from '../../git/run.ts';
 import { presentObjects } from '../../git/objects.ts';
 import type { Quarantine } from '../../git/quarantine.ts';
 import type { Setting } from '../../credentials/unattended.ts';
-import { askRemote, type PlainRemote } from './remote-git.ts';
+import { runAgainstRemote, type PlainRemote } from './plain-remote.ts';
 
 const SILENCE_MS = 300_000;
-/** With ids for refspecs, and these, `git fetch` writes objects and nothing else. */
+/** With these flags, and object ids as its refspecs, `git fetch` writes objects and nothing else. */
 const OBJECTS_ONLY = [
   '--refmap=',
   '--no-tags',
@@ -21,13 +20,9 @@ const OBJECTS_ONLY = [
   '--no-auto-gc',
 ];
 
-export interface GitFetch extends PlainRemote {
-  quarantine: Quarantine;
-  signal: AbortSignal;
-  onProgress?: (progress: Progress) => void;
-}
+type GitFetch = PlainRemote & RunOptions & { quarantine: Quarantine };
 
-/** Has git download what `wants` reach into the quarantine. Returns all that the quarantine then holds. */
+/** Fetches what `wants` reach into the quarantine. Returns the size of all that the quarantine then holds. */
 export async function fetchWithGit(
   wants: ObjectId[],
   context: GitFetch,
@@ -37,9 +32,9 @@ export async function fetchWithGit(
     ['fetch.unpackLimit', '1'],
     [`remote.${remote.name}.followRemoteHEAD`, 'never'],
   ];
-  // Bundles come with refs of their own.
+  // Fetching a bundle would write refs under refs/bundles/.
   if (config.get('fetch.bundleuri')) settings.push(['fetch.bundleURI', '']);
-  await askRemote(context, ['fetch', ...OBJECTS_ONLY, '--progress', '--stdin'], {
+  await runAgainstRemote(context, ['fetch', ...OBJECTS_ONLY, '--progress', '--stdin'], {
     settings,
     input: toLines(wants),
     env: quarantine.env,
@@ -56,16 +51,16 @@ export async function fetchWithGit(
   };
 }
 
-/** The download of a prefetch: `wants`, and then the annotated tags that turn out to point into their history. */
-export async function downloadWithGit(wants: ObjectId[], context: GitFetch & Step): Promise<void> {
+/** Downloads for a prefetch: first `wants`, then the annotated tags that turn out to point into their history. */
+export async function downloadWithGit(wants: ObjectId[], context: GitFetch & DownloadStep): Promise<void> {
   const { repository, plan, quarantine, exchange, signal } = context;
-  let held = await fetchWithGit(wants, context);
+  let total = await fetchWithGit(wants, context);
   const ids = plan.tags.flatMap(({ id, follows }) => (follows ? [id, follows] : []));
   const present = await presentObjects(repository, ids, { signal, env: quarantine.env });
   const tags = plan.tags.flatMap(({ id, follows }) =>
     follows && present.has(follows) && !present.has(id) ? id : [],
   );
-  if (tags.length > 0) held = await fetchWithGit(tags, context);
-  exchange.objects = held.objects;
-  exchange.bytesReceived = held.bytes;
+  if (tags.length > 0) total = await fetchWithGit(tags, context);
+  exchange.objects = total.objects;
+  exchange.bytesReceived = total.bytes;
 }

@@ -7,20 +7,20 @@ import { RefMap, type ClusterRef } from '../../remote/ref-map.ts';
 import { POLLS } from '../slots.ts';
 import { fromLines } from '../../git/run.ts';
 import type { Remote } from '../../git/remotes.ts';
-import { askRemote, type PlainRemote } from './remote-git.ts';
+import { runAgainstRemote, type PlainRemote } from './plain-remote.ts';
 
 const SILENCE_MS = 60_000;
 
-/** What a plain remote said of its refs. */
+/** The output of `git ls-remote` for a plain remote. */
 export interface Listing {
   output: ByteString;
-  /** Equal for equal answers. */
+  /** A hash of `output`, to tell whether the remote has changed. */
   digest: string;
   milliseconds: number;
 }
 
-/** Spares the remote its other refs, of which a host may have one or two for each pull request. */
-function narrowing({ refspecs, tags }: Remote): string[] {
+/** The flags that leave out unneeded refs, of which a host may have one or two for each pull request. */
+function filterFlags({ refspecs, tags }: Remote): string[] {
   const sources = refspecs.filter(({ negative }) => !negative).map(({ source }) => source);
   if (!sources.every((source) => /^refs\/(heads|tags)\//.test(source))) return [];
   const withTags = tags !== 'none' || sources.some((source) => source.startsWith(TAGS));
@@ -29,8 +29,8 @@ function narrowing({ refspecs, tags }: Remote): string[] {
 
 export function listRemote(target: PlainRemote, signal: AbortSignal): Promise<Listing> {
   return POLLS.use(signal, async () => {
-    const args = ['ls-remote', ...narrowing(target.remote)];
-    const answer = await askRemote(target, args, { signal, silenceMs: SILENCE_MS });
+    const args = ['ls-remote', ...filterFlags(target.remote)];
+    const answer = await runAgainstRemote(target, args, { signal, silenceMs: SILENCE_MS });
     return { ...answer, digest: createHash('sha256').update(answer.output, 'latin1').digest('hex') };
   });
 }

@@ -1,195 +1,219 @@
-import { EventEmitter } from 'node:events';
+import { EventEmitter, once } from 'node:events';
 import pLimit from 'p-limit';
+import { throttle } from '../../../shared/async/coalesce.ts';
+import { abortable, untilAborted } from '../../../shared/async/signals.ts';
 import { DhtError } from '../../../shared/errors.ts';
-import type { PrefetchResult, RemoteStatus } from '../../client/api.ts';
-import { abortable } from '../../../shared/async/signals.ts';
 import { withoutCredentials } from '../../../shared/protocol/repository-url.ts';
-import { isCredentialFailure } from '../../remote/connection.ts';
-import { ObservedHistory } from '../../inspect/history/observed.ts';
-import { Attempts, stateAfter } from '../attempts.ts';
-import { prefetchBy } from '../prefetch.ts';
-import type { RunOptions } from '../subscriber.ts';
-import type { RepositorySync } from '../repository-sync.ts';
+import type { PrefetchResult, RemoteStatus } from '../../client/api.ts';
+import type { LocalPack } from '../../client/plain-api.ts';
 import type { Remote } from '../../git/remotes.ts';
 import { transportOf } from '../../git/transport.ts';
+import { isCredentialFailure } from '../../remote/connection.ts';
+import { prefetch, type Destination, type PrefetchSettings, type RunOptions } from '../prefetch.ts';
+import {
+  Attempts,
+  PAUSED_BY_USER,
+  remoteChanged,
+  stateAfter,
+  type RemoteWatcher,
+  type WatcherListener,
+  type WatcherState,
+} from '../watcher.ts';
 import { downloadWithGit } from './fetch.ts';
 import { listRemote, parseListing, type Listing } from './listing.ts';
-import { UntrustedLogin } from '../../credentials/unattended.ts';
-import { ACTIVE_POLL_MS, LEAST_GAP_MS, pollInterval, readActivity } from './pace.ts';
-import type { PlainRemote } from './remote-git.ts';
+import { describePacks } from './local-packs.ts';
+import { ObservedHistory } from './observed-history.ts';
+import { ACTIVE_POLL_MS, MIN_POLL_GAP_MS, pollInterval, readActivity } from './pace.ts';
+import type { PlainRemote } from './plain-remote.ts';
 
 const ACTIVITY_CHECK_MS = 10_000;
+const REPORT_GAP_MS = 300;
+const NO_CHANGE = { moved: [], problems: [], objects: 0, bytes: 0, milliseconds: 0 };
 
-/** Keeps a remote that is not a cluster prefetched, by polling it with git. It has no timer: call `tick`. */
-export class Poller {
+/**
+ * Watches a remote that is not a cluster by running `git ls-remote`, and prefetches with `git fetch` when the
+ * listing has changed. Polls run one at a time. It has no timer: `tick` must be called regularly until `close`.
+ */
+export class Poller implements RemoteWatcher {
   readonly history: ObservedHistory;
-  /** `polled` follows each time that the remote was asked for its refs, and each prefetch. */
-  readonly events = new EventEmitter<{ polled: [] }>().setMaxListeners(0);
-  /** How the remote last answered a request for its refs. */
+  /** When the remote was last asked for its refs, and how long that took or why it failed. */
   contact: { at: number; milliseconds?: number; failure?: DhtError } | undefined;
 
+  /** `polled` follows each listing of the refs, and the end of each poll. */
+  private readonly events = new EventEmitter<{ polled: [] }>().setMaxListeners(0);
   private readonly attempts: Attempts;
-  private readonly inTurn = pLimit(1);
-  /** Keeps the repositories of one machine from polling in step. */
+  private readonly mutex = pLimit(1);
+  /** Keeps the repositories of one machine from polling at the same moment. */
   private readonly jitter = 0.9 + Math.random() / 10;
   private stopping = new AbortController();
-  private polls = 0;
+  private pendingPolls = 0;
   private polledAt = 0;
   private failure: DhtError | undefined;
   private failures = 0;
-  /** Of the listing that refs/prefetch/ is known to match. */
+  /** The digest of the listing that refs/prefetch/ is known to match. */
   private digest: string | undefined;
   private activity = { usedAt: 0, fetchedAt: 0, readAt: 0 };
-  private attendedAt = 0;
-  private wanted = false;
+  private editorActiveAt = 0;
+  /** Whether the next poll is due after the minimum gap instead of the usual interval. */
+  private pollRequested = false;
   private closed = false;
 
   constructor(
     readonly remote: Remote,
-    readonly owner: RepositorySync,
+    private settings: PrefetchSettings,
+    private readonly destination: Destination,
+    private readonly listener: WatcherListener,
   ) {
-    this.attempts = new Attempts(remote, owner);
-    this.history = new ObservedHistory(owner.services.home, owner.repository, remote);
+    this.attempts = new Attempts(remote, destination.journal, listener);
+    this.history = new ObservedHistory(destination.home, destination.repository, remote);
   }
 
   get target(): PlainRemote {
-    const { repository, config } = this.owner;
-    if (this.closed || !config)
-      throw new DhtError('repository-changed', 'the repository changed meanwhile; try again');
-    return { repository, config, remote: this.remote };
+    if (this.closed) throw remoteChanged(this.remote);
+    return { repository: this.destination.repository, config: this.settings.config, remote: this.remote };
   }
 
-  /** Refused credentials are tried again only when someone asks. */
-  get resting(): boolean {
-    return this.closed || this.owner.settings.paused || isCredentialFailure(this.failure);
+  /** Whether the regular polls are off. Refused credentials are sent again only when someone asks. */
+  get suspended(): boolean {
+    return this.closed || this.settings.paused || isCredentialFailure(this.failure);
   }
 
   get intervalMs(): number {
-    return pollInterval(Date.now() - Math.max(this.activity.usedAt, this.attendedAt), this.failures);
+    return pollInterval(Date.now() - Math.max(this.activity.usedAt, this.editorActiveAt), this.failures);
   }
 
+  /** Whether it polls at its highest rate, and so needs frequent ticks. */
   get active(): boolean {
-    return !this.resting && (this.wanted || this.intervalMs === ACTIVE_POLL_MS);
+    return !this.suspended && (this.pollRequested || this.intervalMs === ACTIVE_POLL_MS);
   }
 
-  applySettings(): void {
+  configure(settings: PrefetchSettings): void {
+    this.settings = settings;
     this.digest = undefined;
-    if (this.owner.settings.paused) this.stop();
-    else if (!this.resting) this.pollSoon();
+    if (settings.paused) this.cancelPolls();
+    else if (!this.suspended) this.pollSoon();
   }
 
   /** Polls if that is due. It goes by the clock, so it also catches up after the machine has slept. */
   tick(): void {
     const now = Date.now();
-    if (this.closed || this.owner.settings.paused || this.polls > 0) return;
+    if (this.closed || this.settings.paused || this.pendingPolls > 0) return;
     if (Math.abs(now - this.activity.readAt) >= ACTIVITY_CHECK_MS)
-      this.activity = { ...readActivity(this.owner.repository.gitDir), readAt: now };
-    if (this.resting) {
-      // The user's own fetch may have stored a new password. It tells nothing new about a key.
-      if (this.activity.fetchedAt > this.polledAt && transportOf(this.remote.url) === 'http') this.pollSoon();
-    } else if (Math.abs(now - this.polledAt) >= (this.wanted ? LEAST_GAP_MS : this.intervalMs * this.jitter))
-      this.pollSoon();
+      this.activity = { ...readActivity(this.destination.repository.gitDir), readAt: now };
+    const waitMs = this.pollRequested ? MIN_POLL_GAP_MS : this.intervalMs * this.jitter;
+    // After a refusal, the user's own fetch may have stored a new password. It changes nothing about an SSH key.
+    const due = this.suspended
+      ? this.activity.fetchedAt > this.polledAt && transportOf(this.remote.url) === 'http'
+      : Math.abs(now - this.polledAt) >= waitMs;
+    if (due) this.pollSoon();
   }
 
-  /** The user is at work in the repository, and if `returned`, has just come back to it. */
-  attend(returned: boolean): void {
-    this.attendedAt = Date.now();
-    this.wanted ||= returned;
+  /** Notes that the user is working in the repository, and if `returned`, has just come back to it. */
+  noteActivity(returned: boolean): void {
+    this.editorActiveAt = Date.now();
+    this.pollRequested ||= returned;
     this.tick();
   }
 
-  /** Resolves when the remote, asked now, has answered or failed to. The prefetch goes on. */
+  /** Joins a poll that is still waiting for its listing, so that a refused password is not sent twice. */
   async reconnect(): Promise<void> {
-    if (this.closed || this.owner.settings.paused) return;
-    await new Promise<void>((resolve) => this.pollSoon(resolve));
+    if (this.closed || this.settings.paused) return;
+    if (this.pendingPolls > 0 && this.contact && this.contact.at >= this.polledAt) {
+      // The remote has answered, and a download is under way.
+      this.pollRequested = true;
+      return;
+    }
+    const answered = once(this.events, 'polled');
+    if (this.pendingPolls === 0) this.pollSoon();
+    await answered;
   }
 
   prefetchNow(options: RunOptions): Promise<PrefetchResult> {
     return abortable(this.poll(options), options.signal);
   }
 
-  /** Asks for the refs only to learn how the remote answers. */
+  /** Updates `contact`, unless the remote has refused the credentials. */
   async measure(signal: AbortSignal): Promise<void> {
     if (isCredentialFailure(this.failure)) return;
-    if (this.resting) await this.list(signal).catch(() => signal.throwIfAborted());
+    if (this.suspended) await this.list(signal).catch(() => signal.throwIfAborted());
     else await abortable(this.reconnect(), signal);
+  }
+
+  /** Runs `report` now, after each poll, and every `everyMs`, until `signal` aborts. */
+  async watch(everyMs: number, signal: AbortSignal, report: () => void | Promise<void>): Promise<void> {
+    const throttled = throttle(REPORT_GAP_MS, signal, report);
+    const timer = setInterval(throttled, everyMs);
+    this.events.on('polled', throttled);
+    throttled();
+    await untilAborted(signal);
+    clearInterval(timer);
+    this.events.off('polled', throttled);
+  }
+
+  /** The packs of the local repository, newest first. */
+  async localPacks(): Promise<LocalPack[]> {
+    const { repository, journal } = this.destination;
+    const packs = await describePacks(repository.packFolder);
+    return packs.map((pack) => ({ ...pack, prefetched: journal.packs.includes(pack.name) }));
   }
 
   status(): RemoteStatus {
     return { ...this.attempts.status(), ...this.state(), plain: true };
   }
 
-  /** Resolves when no git of this runs any more. */
+  /** Resolves when its git processes have ended. */
   async close(): Promise<void> {
     this.closed = true;
-    this.stop();
-    await this.inTurn(() => {});
+    this.cancelPolls();
+    await this.mutex(() => {});
   }
 
-  private state(): Pick<RemoteStatus, 'state' | 'pausedBy' | 'message' | 'untrusted'> {
-    const { failure } = this;
-    if (this.owner.settings.paused) return { state: 'paused', pausedBy: 'user', message: 'paused by you' };
-    if (!failure) return { state: this.contact ? 'live' : 'connecting' };
-    const state = stateAfter(failure);
-    return state.pausedBy ? { ...state, untrusted: failure instanceof UntrustedLogin } : state;
+  private state(): WatcherState & Pick<RemoteStatus, 'untrusted'> {
+    if (this.settings.paused) return PAUSED_BY_USER;
+    if (!this.failure) return { state: this.contact ? 'live' : 'connecting' };
+    const state = stateAfter(this.failure);
+    return state.pausedBy ? { ...state, untrusted: state.reason === 'untrusted-login' } : state;
   }
 
-  private stop(): void {
+  private cancelPolls(): void {
     this.stopping.abort(new DhtError('cancelled', 'the prefetch was stopped'));
     this.stopping = new AbortController();
   }
 
-  /** Joins a poll that is still waiting for its answer, so that a refused password is not sent twice. */
-  private pollSoon(onAnswer?: () => void): void {
-    if (onAnswer) this.events.once('polled', onAnswer);
+  private pollSoon(): void {
     // The status reports a failure.
-    if (this.polls === 0) this.poll().catch(() => {});
-    else if (!onAnswer) this.wanted = true;
-    else if (this.contact && this.contact.at >= this.polledAt) {
-      // It has answered, and a download is under way.
-      this.wanted = true;
-      this.events.off('polled', onAnswer);
-      onAnswer();
-    }
+    if (this.pendingPolls === 0) this.poll().catch(() => {});
+    else this.pollRequested = true;
   }
 
-  /** With `options`, someone has asked, and the refs are checked even if the remote has not changed. */
+  /** With `options`, the user has asked for it, and the local refs are checked even if the remote has not changed. */
   private async poll(options?: RunOptions): Promise<PrefetchResult> {
     const aborter = new AbortController();
     const { signal } = aborter;
     const causes = [this.stopping.signal, ...(options ? [options.signal] : [])];
     const abort = (): void => aborter.abort(causes.find(({ aborted }) => aborted)?.reason);
     for (const cause of causes) cause.addEventListener('abort', abort);
-    this.polls++;
+    this.pendingPolls++;
     try {
-      return await this.inTurn(async () => {
+      return await this.mutex(async () => {
         this.polledAt = Date.now();
-        this.wanted = false;
-        const unreached = this.contact?.failure;
+        this.pollRequested = false;
+        const listingFailure = this.contact?.failure;
         const listing = await this.list(signal);
-        if (this.failure === unreached) this.failure = undefined;
+        if (this.failure === listingFailure) this.failure = undefined;
         this.announce();
         const result =
           listing.digest === this.digest && !options
             ? undefined
-            : await this.owner.exclusively(() => this.prefetch(listing, signal, options));
+            : await this.destination.exclusively(() => this.prefetch(listing, { ...options, signal }));
         this.failure = undefined;
         this.failures = 0;
         this.attempts.succeeded(result);
-        return (
-          result ?? {
-            remote: this.remote.name,
-            moved: [],
-            problems: [],
-            objects: 0,
-            bytes: 0,
-            milliseconds: 0,
-          }
-        );
+        return result ?? { remote: this.remote.name, ...NO_CHANGE };
       });
     } catch (cause) {
       const error = DhtError.from(signal.aborted ? signal.reason : cause);
-      if (signal.aborted) this.wanted = true;
+      if (signal.aborted) this.pollRequested = true;
       else {
         this.failure = error;
         this.failures++;
@@ -199,14 +223,14 @@ export class Poller {
       throw error;
     } finally {
       for (const cause of causes) cause.removeEventListener('abort', abort);
-      this.polls--;
+      this.pendingPolls--;
       this.announce();
     }
   }
 
   private announce(): void {
     this.events.emit('polled');
-    this.owner.statusChanged();
+    this.listener.onStatusChange();
   }
 
   private async list(signal: AbortSignal): Promise<Listing> {
@@ -220,26 +244,19 @@ export class Poller {
     }
   }
 
-  private async prefetch(
-    listing: Listing,
-    signal: AbortSignal,
-    options?: RunOptions,
-  ): Promise<PrefetchResult> {
-    const { owner, target } = this;
-    const { settings, services, journal } = owner;
-    const cluster = parseListing(listing, target.config.hash);
-    const job = { ...target, signal, onProgress: options?.onProgress };
+  private async prefetch(listing: Listing, options: RunOptions): Promise<PrefetchResult> {
+    const { settings } = this;
+    const job = { ...this.destination, ...settings, ...this.target, ...options };
+    const refs = parseListing(listing, settings.config.hash);
     this.digest = undefined;
-    const { result, exchange, refused } = await prefetchBy(
-      { ...job, cluster, branches: settings.branches, home: services.home, own: journal },
-      {
-        url: withoutCredentials(this.remote.url),
-        download: (wants, step) => downloadWithGit(wants, { ...job, ...step }),
-        beforeRefs: (plan, local) => this.history.observe(cluster, plan.changes, local, signal),
-      },
-    );
-    if (!refused && settings === owner.settings) this.digest = listing.digest;
-    owner.prefetched(result, exchange);
-    return result;
+    const outcome = await prefetch(job, {
+      url: withoutCredentials(this.remote.url),
+      refs,
+      download: (wants, step) => downloadWithGit(wants, { ...job, ...step }),
+      beforeRefs: (plan, local) => this.history.record(refs, plan.changes, local, options.signal),
+    });
+    if (!outcome.refused && settings === this.settings) this.digest = listing.digest;
+    this.listener.onPrefetched(outcome);
+    return outcome.result;
   }
 }

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { readHealth } from '../../../agent/inspect/health/measure.ts';
+import { readHealth } from '../../../agent/inspect/health.ts';
 import { FaultyNode } from '../../support/agent-faulty-node.ts';
 import { TestAgent } from '../../support/agent.ts';
 import { sandbox } from '../../support/sandbox.ts';

@@ -178,12 +178,12 @@ test('an expired password gives one state and no prompt or retry, and stays stor
   const kept = readFileSync(box.path('.git-credentials'), 'utf8');
 
   host.password = 'renewed';
-  expect((await agent.tryDht('work', 'prefetch')).stderr).toMatch(/needs credentials/);
+  expect((await agent.tryDht('work', 'prefetch')).stderr).toMatch(/authentication failed/);
   expect(readFileSync(box.path('.git-credentials'), 'utf8')).toBe(kept);
   host.requests.length = 0;
   await call('attend', { returned: true });
   expect((await call('health')).repositories[0].problems).toEqual([
-    expect.stringContaining('needs credentials'),
+    expect.stringContaining('authentication failed'),
   ]);
   expect(await agent.remote('work')).toMatchObject({
     state: 'paused',

@@ -1,8 +1,7 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { ClusterRefs } from '../../../agent/remote/cluster-refs.ts';
-import { branchFilter } from '../../../agent/prefetch/branch-patterns.ts';
-import { planPrefetch } from '../../../agent/prefetch/plan.ts';
+import { branchFilter, planPrefetch } from '../../../agent/prefetch/plan.ts';
 import { GitConfig } from '../../../agent/git/config.ts';
 import { readRemotes } from '../../../agent/git/remotes.ts';
 
@@ -15,8 +14,8 @@ test('a remote does not prune the refs of another whose name extends its own', a
   const names = ['refs/prefetch/remotes/team/gone', 'refs/prefetch/remotes/team/bob/main'];
   const local = new Map(names.map((name) => [name, { id: 'ab'.repeat(20), type: 'commit' }]));
   const reply = { refs: { objectFormat: 'sha1', complete: true, refs: [] } };
-  const { value: cluster } = await ClusterRefs.read(Object.assign([{ reply }], { cancel() {} })).next();
-  const { changes } = planPrefetch({ remote, others, cluster, local, branches: [], ignoreCase: false });
+  const { value: listed } = await ClusterRefs.read(Object.assign([{ reply }], { cancel() {} })).next();
+  const { changes } = planPrefetch({ remote, others, listed, local, branches: [], ignoreCase: false });
   expect(changes.map(({ name }) => name)).toEqual([names[0]]);
 });
 

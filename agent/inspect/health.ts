@@ -1,18 +1,25 @@
-import { DhtError } from '../../../shared/errors.ts';
-import { toOrigin } from '../../../shared/identity/address.ts';
-import type { wire } from '../../../shared/rpc/messages.ts';
-import type { HealthReport, NodeReport, StoreReport } from '../../client/health-api.ts';
-import { abortable } from '../../../shared/async/signals.ts';
-import { withoutCredentials } from '../../../shared/protocol/repository-url.ts';
-import { request, endedBefore } from '../../remote/request.ts';
-import type { Connection, KnownNode } from '../../remote/connection.ts';
-import { mirrorProblems, readMirror } from './mirror.ts';
-import { readScrub, scrubProblems } from './scrub.ts';
+// Builds health reports: for a cluster from a node's measurements, and for a plain remote from its last poll.
+import { throttle } from '../../shared/async/coalesce.ts';
+import { abortable, untilAborted } from '../../shared/async/signals.ts';
+import { DhtError } from '../../shared/errors.ts';
+import { ago, count } from '../../shared/format.ts';
+import { toOrigin } from '../../shared/identity/address.ts';
+import { withoutCredentials } from '../../shared/protocol/repository-url.ts';
+import type { wire } from '../../shared/rpc/messages.ts';
+import type { HealthReport, MirrorReport, NodeReport, StoreReport } from '../client/health-api.ts';
+import type { ScrubReport } from '../client/housekeeping-api.ts';
+import { transportOf } from '../git/transport.ts';
+import type { Poller } from '../prefetch/poller/poller.ts';
+import { isCredentialFailure, type Connection, type KnownNode } from '../remote/connection.ts';
+import { endedBefore, request } from '../remote/request.ts';
 
 /** On a slow link the answer may wait behind a download. The socket's pings find a dead node sooner. */
 const SILENCE_MS = 60_000;
 /** A round trip or a read that takes longer is reported as a problem. */
 const SLOW_MS = 2000;
+const WATCH_GAP_MS = 1000;
+/** A watch also measures this often, because a store can fail without any event on the connection. */
+const REMEASURE_MS = 30_000;
 
 const rounded = (milliseconds: number): number => Math.round(milliseconds * 100) / 100;
 const seconds = (milliseconds: number): string => `${(milliseconds / 1000).toFixed(1)} s`;
@@ -29,7 +36,32 @@ export async function measureHealth(connection: Connection, signal: AbortSignal)
   return readHealth(withoutCredentials(connection.url), reply.health, milliseconds, connection.knownNodes());
 }
 
-/** The report for an answer that took `milliseconds`. */
+/** Reports health now, after pushes and changes of the connection or the nodes, and on a timer, until `signal` aborts. */
+export async function watchHealth(
+  connection: Connection,
+  emit: (report: HealthReport) => void,
+  signal: AbortSignal,
+): Promise<void> {
+  const measure = throttle(WATCH_GAP_MS, signal, async () => {
+    const { url, failure } = connection;
+    // Refused credentials are tried again only when the user asks, and a plain Git server only hourly.
+    const report =
+      failure && (isCredentialFailure(failure) || failure.code === 'UNSUPPORTED')
+        ? failedHealth(url, failure)
+        : await measureHealth(connection, signal).catch((error) => failedHealth(url, DhtError.from(error)));
+    if (!signal.aborted) emit(report);
+  });
+  const unwatch = connection.watch(measure);
+  const unwatchNodes = connection.watchNodes(measure);
+  const timer = setInterval(measure, REMEASURE_MS);
+  measure();
+  await untilAborted(signal);
+  clearInterval(timer);
+  unwatch();
+  unwatchNodes();
+}
+
+/** Builds the report for an answer that took `milliseconds`. */
 export function readHealth(
   url: string,
   health: wire.Health.$Properties,
@@ -69,16 +101,19 @@ export function readHealth(
 
   const scrub = health.scrub ? readScrub(health.scrub) : undefined;
   const mirror = health.mirror ? readMirror(health.mirror) : undefined;
-  const problems = [
-    ...storeProblems('metadata', metadata),
-    ...storeProblems('chunk', chunks),
-    ...scrubProblems(scrub),
-    ...mirrorProblems(mirror),
-  ];
+  const problems = [...storeProblems('metadata', metadata), ...storeProblems('chunk', chunks)];
+  if (scrub?.problemCount)
+    problems.push(
+      `The last scrub found ${count(scrub.problemCount, 'problem')}. The first: ${scrub.problems[0]}.`,
+    );
+  if (mirror?.problem) {
+    const age = mirror.syncedAt ? `last in sync ${ago(mirror.syncedAt)}` : 'never in sync';
+    problems.push(`The mirror serves what it has, and was ${age} (${mirror.problem}).`);
+  }
   for (const { name, state, locator } of nodes) {
     const reason = known.find((node) => node.locator === locator)?.down;
-    const trouble = reason ? `down or out of reach (${reason})` : 'down';
-    if (state === 'down') problems.push(`The node ${name} is ${trouble}. The others serve its repositories.`);
+    const status = reason ? `down or out of reach (${reason})` : 'down';
+    if (state === 'down') problems.push(`The node ${name} is ${status}. The others serve its repositories.`);
   }
   if (version === undefined && !metadata?.problem)
     problems.push('The cluster has no such repository. Check the URL, or push to create it.');
@@ -88,7 +123,7 @@ export function readHealth(
   return { url, measuredAt, state, problems, version, nodes, metadata, chunks, scrub, mirror };
 }
 
-/** Adds what the agent has seen for itself. It knows of a death long before the node's lease runs out. */
+/** Adds the agent's own observations. It notices a failed node long before that node's lease expires. */
 function withKnownNodes(listed: NodeReport[], known: KnownNode[]): NodeReport[] {
   const current = known.find(({ inUse }) => inUse);
   const seen = listed.map((report): NodeReport => {
@@ -102,38 +137,74 @@ function withKnownNodes(listed: NodeReport[], known: KnownNode[]): NodeReport[] 
   const gone = known.filter((node) => node.down && !listed.some(({ locator }) => locator === node.locator));
   return seen.concat(
     gone.map(({ name, locator, origin, region }) => ({
-      ...{ name, locator, address: origin, region: region || undefined },
+      name,
+      locator,
+      address: origin,
+      region: region || undefined,
       state: 'down',
       inUse: false,
     })),
   );
 }
 
-/** The report for a node that gave no answer, or an error. */
-export function failedHealth(address: URL, { code, message }: DhtError): HealthReport {
+/** Builds the report for a node that did not answer, or answered with an error. */
+export function failedHealth(address: URL, { code, message, reason, data }: DhtError): HealthReport {
   const down = code === 'UNAVAILABLE';
-  const url = withoutCredentials(address);
   const problem = down
-    ? `The node is down or out of reach, so fetches and pushes fail (${message.replace(`cannot reach ${url}: `, '')}).`
-    : `The node turns the agent away: ${message}.`;
+    ? `The node is down or out of reach, so fetches and pushes fail (${data?.cause ?? message}).`
+    : `The node refuses the request: ${message}.`;
   return {
-    url,
+    url: withoutCredentials(address),
     measuredAt: Date.now(),
     state: down ? 'down' : 'degraded',
     problems: [problem],
+    reason,
+    data,
     nodes: [{ name: address.host, state: down ? 'down' : 'refusing', inUse: false }],
   };
 }
 
-function readStore({
-  engine,
-  copies,
-  latencyMs,
-  problem,
-  warning,
-  members,
-  disks,
-}: wire.StoreHealth.$Properties): StoreReport {
+/** Builds the report for a plain remote from its last poll. */
+export function plainHealth(poller: Poller): HealthReport {
+  const { at = Date.now(), milliseconds, failure } = poller.contact ?? {};
+  const status = poller.status();
+  const { message, reason, data } = failure ?? (status.state === 'error' ? status : {});
+  return {
+    url: status.url,
+    measuredAt: at,
+    state: failure?.code === 'UNAVAILABLE' ? 'down' : message ? 'degraded' : 'healthy',
+    problems: message ? [`Nothing is prefetched: ${message.replace(/\.$/, '')}.`] : [],
+    reason,
+    data,
+    nodes: [],
+    plain: {
+      transport: transportOf(poller.remote.url)!,
+      latencyMs: milliseconds,
+      intervalMs: poller.suspended ? undefined : Math.round(poller.intervalMs),
+    },
+  };
+}
+
+export function readScrub(scrub: wire.ScrubReport.$Properties): ScrubReport {
+  return {
+    time: (scrub.time ?? 0) * 1000,
+    blobs: scrub.blobs ?? 0,
+    bytes: scrub.bytes ?? 0,
+    problemCount: scrub.problemCount ?? 0,
+    problems: scrub.problems ?? [],
+  };
+}
+
+function readMirror({ upstream, synced, problem }: wire.MirrorState.$Properties): MirrorReport {
+  return {
+    upstream: upstream ?? '',
+    syncedAt: synced ? synced * 1000 : undefined,
+    problem: problem || undefined,
+  };
+}
+
+function readStore(store: wire.StoreHealth.$Properties): StoreReport {
+  const { engine, copies, latencyMs, problem, warning, members, disks } = store;
   return {
     engine: engine ?? '',
     copies: copies ?? 0,

@@ -1,10 +1,11 @@
-import { decodeText } from '../../../shared/bytes.ts';
-import { hasCode } from '../../../shared/errors.ts';
-import type { ObjectId } from '../../../shared/git/object-id.ts';
-import type { Result } from '../../client/api.ts';
-import type { Page } from '../../client/browse-api.ts';
-import { fromLines, toLines } from '../../git/run.ts';
-import type { Repository } from '../../git/repository.ts';
+// Lists and counts the commits of a range in a user's repository.
+import { decodeText } from '../../shared/bytes.ts';
+import { hasCode } from '../../shared/errors.ts';
+import type { ObjectId } from '../../shared/git/object-id.ts';
+import type { Result } from '../client/api.ts';
+import type { Page } from '../client/browse-api.ts';
+import { fromLines, toLines } from '../git/run.ts';
+import type { Repository } from '../git/repository.ts';
 
 const MAX_SUBJECT = 500;
 const MAX_BODY = 4000;
@@ -41,7 +42,7 @@ export async function listCommits(
   return { commits: commits.slice(0, limit), more: commits.length > limit };
 }
 
-/** How many commits a move from one id to the other gains and drops. */
+/** Counts the commits that a ref gains and loses when it moves from one id to the other. */
 export async function countMove(
   repository: Repository,
   { from, to }: Range,
@@ -52,8 +53,8 @@ export async function countMove(
   return { commits, dropped };
 }
 
-/** In one process, where each of `tips` leaves `trunk`. It omits those for which that is not one near commit. */
-export async function simpleForks(
+/** Finds with one process where each of `tips` forks from `trunk`. It omits a tip that has no single, nearby fork point. */
+export async function findForkPoints(
   repository: Repository,
   trunk: ObjectId,
   tips: ObjectId[],

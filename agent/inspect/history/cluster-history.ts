@@ -1,3 +1,4 @@
+// Reads the ref history that a cluster keeps, and restores refs from it.
 import { asBuffer } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import { fromHex, toHex } from '../../../shared/git/object-id.ts';
@@ -11,6 +12,7 @@ import type { GitConfig } from '../../git/config.ts';
 import { identityIn } from '../../git/identity.ts';
 import type { Remote } from '../../git/remotes.ts';
 import type { Repository } from '../../git/repository.ts';
+import { soleRef } from './ref-search.ts';
 
 type Page = Result<'history'>;
 
@@ -43,6 +45,7 @@ export async function planRestore(
     throw new DhtError(
       'update-not-found',
       `${ref} has no update with version ${params.version}; "git dht history" lists them`,
+      { data: { ref, version: params.version } },
     );
   }
   return {
@@ -69,7 +72,7 @@ export async function restore(
   return { id: toHex(id), version: cursor?.version ?? 0 };
 }
 
-/** Expands a short name by the history, which also knows the refs that have been deleted. */
+/** A short name is expanded by means of the history, so that a deleted ref is found too. */
 async function latestUpdate(name: string, context: ClusterContext): Promise<RefUpdateRecord> {
   const candidates = name.startsWith('refs/')
     ? [name]
@@ -78,16 +81,13 @@ async function latestUpdate(name: string, context: ClusterContext): Promise<RefU
     candidates.map((ref) => readPage({ name: Buffer.from(ref), limit: 1 }, context)),
   );
   const found = pages.flatMap(({ updates }) => updates);
-  if (found.length === 1) return found[0];
-  throw found.length === 0
-    ? new DhtError(
-        'ref-not-found',
-        `the cluster has never had a ref "${name}"; name it as the cluster does, such as main`,
-      )
-    : new DhtError(
-        'ambiguous-ref',
-        `"${name}" may mean ${found.map(({ ref }) => ref).join(' or ')}; give the full name`,
-      );
+  const names = found.map(({ ref }) => ref);
+  soleRef(
+    name,
+    names,
+    `the cluster has never had a ref "${name}"; name it as the cluster does, such as main`,
+  );
+  return found[0];
 }
 
 async function readPage(

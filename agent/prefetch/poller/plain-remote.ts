@@ -1,6 +1,6 @@
-// Has git talk to a plain remote, and says in the agent's terms why that failed.
+// Runs git against a plain remote without any prompt, and turns git's messages into errors with a reason.
 import type { ByteString } from '../../../shared/bytes.ts';
-import { DhtError } from '../../../shared/errors.ts';
+import { DhtError, type Reason } from '../../../shared/errors.ts';
 import { withoutCredentials } from '../../../shared/protocol/repository-url.ts';
 import type { GitConfig } from '../../git/config.ts';
 import type { Remote } from '../../git/remotes.ts';
@@ -35,7 +35,7 @@ const UNREACHABLE =
   /unable to (access|connect|look up)|Could not (resolve|read from remote)|Connection (refused|reset|closed|timed out)|hung up|early EOF|RPC failed/;
 
 /** Runs `git ARGS -- REMOTE`. Returns its output, and how long it took. */
-export async function askRemote(
+export async function runAgainstRemote(
   target: PlainRemote,
   args: string[],
   {
@@ -46,9 +46,11 @@ export async function askRemote(
   const { repository, config, remote } = target;
   await repository.checkOwner();
   // A remote's path may be relative.
-  const place = ['-C', repository.path, `--git-dir=${repository.gitDir}`];
+  const location = ['-C', repository.path, `--git-dir=${repository.gitDir}`];
   const ssh =
-    transportOf(remote.url) === 'ssh' ? await quietSsh(remote.url, config, place, options.signal) : 'false';
+    transportOf(remote.url) === 'ssh'
+      ? await quietSsh(remote.url, config, location, options.signal)
+      : 'false';
   // Unlike -c, the environment takes any key, and other users cannot read it.
   const all = [...readOnlyHelpers(config), ...settings];
   const env: NodeJS.ProcessEnv = {
@@ -62,51 +64,50 @@ export async function askRemote(
   for (const [at, [key, value]] of all.entries())
     Object.assign(env, { [`GIT_CONFIG_KEY_${at}`]: key, [`GIT_CONFIG_VALUE_${at}`]: value });
   const started = performance.now();
-  const { succeeded, stdout, stderr } = await runDetached([...place, ...args, '--', remote.name], {
+  const { succeeded, stdout, stderr } = await runDetached([...location, ...args, '--', remote.name], {
     ...options,
     env,
   });
-  if (!succeeded) throw explain(stderr, target);
+  if (!succeeded) throw toError(stderr, target);
   return { output: stdout, milliseconds: Math.round(performance.now() - started) };
 }
 
-function explain(stderr: string, { config, remote }: PlainRemote): DhtError {
+function toError(stderr: string, { config, remote }: PlainRemote): DhtError {
   const url = withoutCredentials(remote.url);
+  const data = { url };
+  const error = (reason: Reason, message: string): DhtError => new DhtError(reason, message, { data });
+  const untrusted = (cause: string): DhtError => Object.assign(new UntrustedLogin(cause), { data });
   const retry = 'then run "git dht prefetch"';
   if (NO_PASSWORD.test(stderr)) {
-    const refusal = `${url} needs credentials, and has accepted none`;
+    const failed = `authentication failed for ${url}`;
     return skipsHelpers(config)
-      ? new UntrustedLogin(`${refusal}; the agent does not run a credential helper that may prompt`)
-      : new DhtError(
+      ? untrusted(`${failed}; the agent does not run a credential helper that may prompt`)
+      : error(
           'authentication-failed',
-          `${refusal}; store valid ones with a Git credential helper, ${retry}`,
+          `${failed}; store valid credentials with a Git credential helper, ${retry}`,
         );
   }
   if (NO_KEY.test(stderr)) {
+    const failed = `SSH authentication failed for ${url}: no key works without a prompt`;
     return isTrusted(config)
-      ? new DhtError(
-          'ssh-authentication-failed',
-          `${url} accepts no key that needs neither passphrase nor touch; add one to your ssh-agent, ${retry}`,
-        )
-      : new UntrustedLogin(
-          `${url} accepts no key file without a passphrase, and an ssh-agent is not used, as it may prompt`,
-        );
+      ? error('ssh-authentication-failed', `${failed}; add one to your ssh-agent, ${retry}`)
+      : untrusted(`${failed}, and your ssh-agent is not used, as it may prompt`);
   }
   if (stderr.includes('Host key verification failed'))
-    return new DhtError(
+    return error(
       'host-key-unknown',
       `the host key of ${url} is unknown or has changed; check it with "git fetch", ${retry}`,
     );
 
   const lines = stderr.split(/\s*[\r\n]\s*/).filter((line) => line && !NOISE.test(line));
-  const said =
+  const cause =
     lines
       .slice(-4)
       .map((line) => line.replace(/^(fatal|error): /, '').replace(/:\/\/[^/\s]*@/g, '://'))
       .join('; ') || 'git gave no reason';
-  if (DENIED.test(stderr)) return new DhtError('access-denied', `${url} denies access: ${said}`);
+  if (DENIED.test(stderr)) return error('access-denied', `${url} denies access: ${cause}`);
   if (NO_REPOSITORY.test(stderr))
-    return new DhtError('repository-not-found', `there is no repository at ${url}, or you may not read it`);
-  if (UNREACHABLE.test(stderr)) return new DhtError('unreachable', `cannot reach ${url}: ${said}`);
-  return new DhtError('git-failed', `git could not fetch from ${url}: ${said}`);
+    return error('repository-not-found', `there is no repository at ${url}, or you may not read it`);
+  if (UNREACHABLE.test(stderr)) return error('unreachable', `cannot reach ${url}: ${cause}`);
+  return error('git-failed', `git could not fetch from ${url}: ${cause}`);
 }

@@ -1,12 +1,12 @@
-import type { Result } from '../../client/api.ts';
-import { clusterUrl } from '../../../shared/protocol/repository-url.ts';
-import { isCluster } from '../../remote/discovery.ts';
-import { canPoll } from '../../git/transport.ts';
-import { GitConfig } from '../../git/config.ts';
-import { readRemotes, sourceUrl } from '../../git/remotes.ts';
-import type { Repository } from '../../git/repository.ts';
+import type { Result } from '../client/api.ts';
+import { clusterUrl } from '../../shared/protocol/repository-url.ts';
+import { isCluster } from '../remote/discovery.ts';
+import { canPoll } from '../git/transport.ts';
+import { GitConfig } from '../git/config.ts';
+import { readRemotes, sourceUrl } from '../git/remotes.ts';
+import type { Repository } from '../git/repository.ts';
 
-/** The remotes that are known to be clusters without the use of any credentials, and the others that git can poll. */
+/** Sorts a repository's remotes into clusters and plain remotes that git can poll. It sends no credentials. */
 export async function clusterRemotes(
   repository: Repository,
   signal: AbortSignal,

@@ -1,9 +1,10 @@
-import { decodeText, fromByteString } from '../../../shared/bytes.ts';
-import type { ObjectId } from '../../../shared/git/object-id.ts';
-import type { Result } from '../../client/api.ts';
-import type { ChangedFile, FileContent, FileVersion, Page } from '../../client/browse-api.ts';
-import { GitConfig } from '../../git/config.ts';
-import type { Repository } from '../../git/repository.ts';
+// Lists the files that differ between two commits of a user's repository, and reads their contents.
+import { decodeText, fromByteString } from '../../shared/bytes.ts';
+import type { ObjectId } from '../../shared/git/object-id.ts';
+import type { Result } from '../client/api.ts';
+import type { ChangedFile, FileContent, FileVersion, Page } from '../client/browse-api.ts';
+import { GitConfig } from '../git/config.ts';
+import type { Repository } from '../git/repository.ts';
 import type { Range } from './commits.ts';
 
 const MAX_CONTENT_BYTES = 16 * 1024 * 1024;

@@ -1,0 +1,53 @@
+// The methods that are about the agent itself and its connections.
+import { DhtError } from '../../../shared/errors.ts';
+import { clusterUrl } from '../../../shared/protocol/repository-url.ts';
+import { VERSION } from '../../../shared/version.ts';
+import { logPath } from '../../client/paths.ts';
+import { proxyFor, proxyName } from '../../network/dial.ts';
+import { readNetwork } from '../../network/settings.ts';
+import { networkDigests } from '../../network/variables.ts';
+import { Connection } from '../../remote/connection.ts';
+import type { ConnectionPool } from '../../remote/pool.ts';
+import { invalidParameter, repositoryAt, type Handlers } from './handler.ts';
+
+const startedAt = Date.now();
+
+export const agentMethods = (
+  home: string,
+  pool: ConnectionPool,
+  requestStop: (cause: string) => void,
+): Handlers<'info' | 'stop' | 'checkConnection' | 'forgetCredentials'> => ({
+  info() {
+    const log = logPath(home);
+    return { version: VERSION, pid: process.pid, home, log, startedAt, network: networkDigests() };
+  },
+
+  stop() {
+    requestStop('a client asked');
+    return null;
+  },
+
+  async checkConnection({ url: given, path }, { signal }) {
+    const url = clusterUrl(String(given));
+    if (!url) throw new DhtError('not-a-cluster', 'only an HTTP or HTTPS URL can be a cluster');
+    // A connection from the pool may be open with credentials or settings that have changed since.
+    const connection = new Connection(url);
+    try {
+      if (path !== undefined) connection.gitDir = (await repositoryAt(path)).gitDir;
+      const { upstream } = await connection.currentRefs(signal);
+      const network = await readNetwork(url, connection.gitDir, signal);
+      const proxy = proxyFor(network, url);
+      const unverified = url.protocol === 'https:' && !network.verify;
+      return { upstream, proxy: proxy && proxyName(proxy), unverified };
+    } finally {
+      connection.close();
+    }
+  },
+
+  forgetCredentials({ url }) {
+    const origin = typeof url === 'string' && clusterUrl(url)?.origin;
+    if (!origin) throw invalidParameter('url', 'an HTTP or HTTPS URL');
+    pool.forgetCredentials(origin);
+    return null;
+  },
+});

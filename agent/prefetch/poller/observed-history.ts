@@ -1,0 +1,136 @@
+import { mkdir, readFile, rm } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { writeAtomically } from '../../../platform/atomic-file.ts';
+import { decodeText } from '../../../shared/bytes.ts';
+import { hasCode } from '../../../shared/errors.ts';
+import type { ObjectId } from '../../../shared/git/object-id.ts';
+import { TAGS, type RefName } from '../../../shared/git/ref-name.ts';
+import { withoutCredentials } from '../../../shared/protocol/repository-url.ts';
+import type { RefUpdateRecord } from '../../client/history-api.ts';
+import { pathKey } from '../../client/paths.ts';
+import { mergeBase } from '../../inspect/commits.ts';
+import { trackingName, type LocalRefs } from '../../git/refs.ts';
+import type { Remote } from '../../git/remotes.ts';
+import type { Repository } from '../../git/repository.ts';
+import { fromLines, toLines } from '../../git/run.ts';
+import type { ClusterRefs } from '../../remote/cluster-refs.ts';
+import type { PlannedChange } from '../plan.ts';
+
+const FORMAT_VERSION = 1;
+const MAX_OBSERVED = 2000;
+const MAX_SUBJECT = 200;
+
+interface HistoryFile {
+  version: number;
+  refs: [RefName, ObjectId][];
+  /** The newest comes first. */
+  updates: RefUpdateRecord[];
+}
+
+const folderOf = (home: string, { gitDir }: Repository): string => join(home, 'observed', pathKey(gitDir));
+
+export function discardObservedHistory(home: string, repository: Repository): Promise<void> {
+  return rm(folderOf(home, repository), { recursive: true, force: true });
+}
+
+/**
+ * A plain remote does not tell the history of its refs, so the agent records the changes that its polls find. One
+ * file for each remote holds the last listing and the latest changes. Nothing of it stays in memory.
+ */
+export class ObservedHistory {
+  private readonly path: string;
+
+  constructor(
+    home: string,
+    readonly repository: Repository,
+    readonly remote: Remote,
+  ) {
+    // The history must survive a change of the token in the URL.
+    const key = pathKey(`${remote.name} ${withoutCredentials(remote.url)}`);
+    this.path = join(folderOf(home, repository), `${key}.v${FORMAT_VERSION}.json`);
+  }
+
+  /** Records how the prefetched refs and the tags differ from the last listing. Their objects must be present. */
+  async record(
+    listed: ClusterRefs,
+    changes: PlannedChange[],
+    local: LocalRefs,
+    signal: AbortSignal,
+  ): Promise<void> {
+    const known = await this.read();
+    const now = new Map([...listed.refs].flatMap(([name, { id }]) => (id ? [[name, id] as const] : [])));
+    const before = new Map(known?.refs ?? now);
+    // Without an earlier listing, the user's last fetch gives the old values.
+    for (const { name, source } of known ? [] : changes) {
+      const fetched = local.get(trackingName(name))?.id;
+      if (fetched) before.set(source, fetched);
+    }
+    const differing = [...new Set([...before.keys(), ...now.keys()])].filter(
+      (ref) => before.get(ref) !== now.get(ref),
+    );
+    if (known && differing.length === 0) return;
+
+    const prefetched = new Set(changes.map(({ source }) => source));
+    const moves = differing
+      .filter((ref) => prefetched.has(ref) || ref.startsWith(TAGS))
+      .slice(0, MAX_OBSERVED)
+      .map((ref) => ({ ref, oldId: before.get(ref), newId: now.get(ref) }));
+    const commitOf = ({ ref, oldId, newId }: (typeof moves)[0]): ObjectId =>
+      listed.refs.get(ref)?.peeled ?? newId ?? oldId!;
+    const subjects = await this.subjects(moves.map(commitOf), signal);
+    const version = (known?.updates.at(0)?.version ?? 0) + 1;
+    const updates: RefUpdateRecord[] = [];
+    for (const move of moves) {
+      updates.push({
+        ...move,
+        ref: decodeText(move.ref),
+        version,
+        kind: await this.kindOf(move, signal),
+        who: { name: '', email: '' },
+        at: Date.now(),
+        action: 'observed',
+        subject: subjects.get(commitOf(move)) ?? '',
+      });
+    }
+    const contents: HistoryFile = {
+      version: FORMAT_VERSION,
+      refs: [...now],
+      updates: [...updates, ...(known?.updates ?? [])].slice(0, MAX_OBSERVED),
+    };
+    await mkdir(dirname(this.path), { recursive: true, mode: 0o700 });
+    await writeAtomically(this.path, JSON.stringify(contents));
+  }
+
+  /** A damaged file counts as absent, since it must not stop the prefetching. */
+  async read(): Promise<HistoryFile | undefined> {
+    try {
+      const contents = JSON.parse(await readFile(this.path, 'utf8')) as HistoryFile | null;
+      return Array.isArray(contents?.refs) && Array.isArray(contents.updates) ? contents : undefined;
+    } catch (error) {
+      if (error instanceof SyntaxError || hasCode(error, 'ENOENT')) return undefined;
+      throw error;
+    }
+  }
+
+  private async kindOf(
+    { ref, oldId, newId }: { ref: RefName; oldId?: ObjectId; newId?: ObjectId },
+    signal: AbortSignal,
+  ): Promise<RefUpdateRecord['kind']> {
+    if (!oldId || !newId) return oldId ? 'deleted' : 'created';
+    if (ref.startsWith(TAGS)) return 'forced';
+    return (await mergeBase(this.repository, [oldId, newId], signal)) === oldId ? 'advanced' : 'forced';
+  }
+
+  private async subjects(ids: ObjectId[], signal: AbortSignal): Promise<Map<ObjectId, string>> {
+    if (ids.length === 0) return new Map();
+    const flags =
+      '--no-walk --ignore-missing --missing=allow-any --no-commit-header --encoding=UTF-8 --stdin';
+    const args = ['rev-list', ...flags.split(' '), '--format=%H%x00%s'];
+    const lines = fromLines(await this.repository.git(args, { input: toLines(ids), signal }));
+    return new Map(
+      lines
+        .map((line) => line.split('\0'))
+        .map(([id, subject = '']) => [id, decodeText(subject).slice(0, MAX_SUBJECT)]),
+    );
+  }
+}

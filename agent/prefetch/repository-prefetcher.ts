@@ -1,0 +1,228 @@
+import { isDeepStrictEqual } from 'node:util';
+import pLimit from 'p-limit';
+import { abortable } from '../../shared/async/signals.ts';
+import { DhtError, toFailure } from '../../shared/errors.ts';
+import type { AgentEvent, RemoteState, RepositoryStatus, Result } from '../client/api.ts';
+import { GitConfig } from '../git/config.ts';
+import { mergeOwnPacks } from '../git/pack-merge.ts';
+import { Quarantine } from '../git/quarantine.ts';
+import { readRemotes, type Remote } from '../git/remotes.ts';
+import type { Repository } from '../git/repository.ts';
+import type { ConnectionPool } from '../remote/pool.ts';
+import type { Settings } from '../state/registrations.ts';
+import type { ExchangeLog } from '../transfer/exchange-log.ts';
+import { Journal } from './journal.ts';
+import { discardObservedHistory } from './poller/observed-history.ts';
+import type { Poller } from './poller/poller.ts';
+import type { Destination, PrefetchOutcome, PrefetchSettings, RunOptions } from './prefetch.ts';
+import { RemotePrefetcher } from './remote-prefetcher.ts';
+
+export interface PrefetcherOptions {
+  home: string;
+  pool: ConnectionPool;
+  exchanges: ExchangeLog;
+  log: (line: string) => void;
+  emit: (event: AgentEvent) => void;
+}
+
+type Summary = Pick<RepositoryStatus, 'state' | 'message' | 'reason' | 'data'>;
+
+const BY_URGENCY: RemoteState[] = ['error', 'paused', 'missing', 'offline', 'connecting', 'live'];
+/** After a change of one of these Git settings, a remote that refused the credentials may accept them. */
+const CREDENTIAL_KEYS = /^(credential\.|core\.sshcommand$|dht\.trustlogin$|http\.(.*\.)?extraheader$)/;
+const REREAD_AFTER_ERROR_MS = 5000;
+
+/**
+ * Keeps one registered repository prefetched, with a `RemotePrefetcher` for each remote of its Git configuration.
+ * It has no timer: it starts at the first `refresh`, which must be called regularly until `close`. While the
+ * repository is gone or unreadable, it has no remotes.
+ */
+export class RepositoryPrefetcher {
+  /** Absent while the repository cannot be read. */
+  config: GitConfig | undefined;
+
+  private readonly destination: Destination;
+  private readonly refreshMutex = pLimit(1);
+  private readonly closing = new AbortController();
+  private remotes: RemotePrefetcher[] = [];
+  /** Why the repository cannot be read, and when that was last tried. */
+  private unreadable: (Summary & { at: number }) | undefined;
+  private applied: Settings | undefined;
+  private recovered = false;
+  private announced: RepositoryStatus | undefined;
+
+  constructor(
+    readonly repository: Repository,
+    public settings: Settings,
+    private readonly options: PrefetcherOptions,
+  ) {
+    const { home } = options;
+    const journal = new Journal(home, repository.gitDir);
+    this.destination = { repository, home, journal, exclusively: pLimit(1) };
+  }
+
+  /** Aborts at `close`. */
+  get signal(): AbortSignal {
+    return this.closing.signal;
+  }
+
+  get pollers(): Poller[] {
+    return this.remotes.flatMap(({ poller }) => poller ?? []);
+  }
+
+  /** Applies changes of the settings and the Git configuration. It starts no process unless one changed, or a poll is due. */
+  refresh(): Promise<void> {
+    return this.refreshMutex(async () => {
+      const { unreadable } = this;
+      if (this.signal.aborted) return;
+      if (!this.repository.exists()) {
+        const message = 'it was deleted or moved; register it in its new place, and unregister this path';
+        const data = { path: this.repository.path };
+        this.suspend('missing', new DhtError('not-a-git-repository', message, { data }));
+      } else if (unreadable?.state !== 'error' || Date.now() - unreadable.at > REREAD_AFTER_ERROR_MS) {
+        await this.reload().catch((error: unknown) => this.suspend('error', DhtError.from(error)));
+      }
+      for (const remote of this.remotes) remote.tick();
+      this.announceStatus();
+    });
+  }
+
+  /** Resolves when each remote has made a fresh attempt to connect. */
+  async reconnect(signal: AbortSignal): Promise<void> {
+    await this.refresh();
+    await abortable(Promise.all(this.remotes.map((remote) => remote.reconnect())), signal);
+  }
+
+  async prefetchNow(options: RunOptions): Promise<Result<'prefetch'>> {
+    await this.refresh();
+    const { path } = this.repository;
+    if (this.unreadable)
+      throw new DhtError('not-a-git-repository', `${path}: ${this.unreadable.message}`, { data: { path } });
+    const answer: Result<'prefetch'> = { results: [], failures: [] };
+    for (const remote of this.remotes) {
+      try {
+        answer.results.push(await remote.prefetchNow(options));
+      } catch (error) {
+        options.signal.throwIfAborted();
+        const { name, state } = remote.status();
+        if (state !== 'ignored') answer.failures.push({ remote: name, at: Date.now(), ...toFailure(error) });
+      }
+    }
+    if (answer.results.length + answer.failures.length === 0) throw this.nothingToPrefetch();
+    return answer;
+  }
+
+  /** The error for a repository whose remotes are all ignored. It gives the cause for each. */
+  nothingToPrefetch(): DhtError {
+    const { path, remotes } = this.status();
+    const causes = remotes.map(({ name, message }) => `${name}: ${message}`);
+    const summary = `${path} has no remote to prefetch from; add one with "git remote add"`;
+    return new DhtError('nothing-to-prefetch', [summary, ...causes].join('\n'), { data: { path } });
+  }
+
+  status(): RepositoryStatus {
+    const { gitDir, path } = this.repository;
+    const { paused, branches } = this.settings;
+    const remotes = this.remotes.map((remote) => remote.status());
+    const worst = BY_URGENCY.flatMap((urgent) => remotes.filter(({ state }) => state === urgent)).at(0);
+    const withoutRemotes: Summary = this.config
+      ? { state: 'ignored', message: 'there is no remote to prefetch from', reason: 'nothing-to-prefetch' }
+      : { state: 'connecting' };
+    const { state, message, reason, data } = this.unreadable ?? worst ?? withoutRemotes;
+    return { gitDir, path, state, message, reason, data, paused, branches, remotes };
+  }
+
+  /** Resolves when all of its work and git processes have ended. */
+  async close(): Promise<void> {
+    this.closing.abort();
+    await this.refreshMutex(() => Promise.all(this.remotes.map((remote) => remote.close())));
+    await this.destination.exclusively(() => {});
+  }
+
+  /** Closes it, and deletes its files in the agent's home. */
+  async discard(): Promise<void> {
+    await this.close();
+    this.destination.journal.discard();
+    await discardObservedHistory(this.options.home, this.repository);
+  }
+
+  private async reload(): Promise<void> {
+    const { repository, journal, home } = this.destination;
+    if (!this.recovered) {
+      // An agent that was killed may have left quarantines, and packs that the journal does not list.
+      const kept = await Quarantine.sweep(repository, home);
+      if (kept.length > 0) journal.packs = [...journal.packs, ...kept];
+      this.recovered = true;
+    }
+    const config = this.config?.isStale() === false ? this.config : await GitConfig.read(repository);
+    this.unreadable = undefined;
+    if (config === this.config && this.applied === this.settings) return;
+    this.applied = this.settings;
+    const settings = { ...this.settings, config };
+    if (config !== this.config) this.updateRemotes(settings);
+    for (const remote of this.remotes) remote.configure(settings);
+  }
+
+  /** Keeps the prefetcher of each remote that a new Git configuration has not changed, and replaces the others. */
+  private updateRemotes(settings: PrefetchSettings): void {
+    const { config } = settings;
+    const before = this.remotes;
+    this.remotes = readRemotes(config).map(
+      (remote) =>
+        before.find((old) => isDeepStrictEqual(old.remote, remote)) ?? this.createRemote(remote, settings),
+    );
+    for (const old of before) if (!this.remotes.includes(old)) void old.close();
+    const credentials = ({ entries }: GitConfig): unknown =>
+      entries.filter(([key]) => CREDENTIAL_KEYS.test(key));
+    if (this.config && !isDeepStrictEqual(credentials(config), credentials(this.config)))
+      for (const remote of this.remotes) void remote.reconnect();
+    this.config = config;
+  }
+
+  private createRemote(remote: Remote, settings: PrefetchSettings): RemotePrefetcher {
+    const { pool, log } = this.options;
+    return new RemotePrefetcher(remote, settings, this.destination, pool, {
+      beforePrefetch: () => this.refresh(),
+      onFailure: ({ message }) => log(`${this.repository.path} ${remote.name}: ${message}`),
+      onPrefetched: (outcome) => this.onPrefetched(outcome),
+      onStatusChange: () => this.announceStatus(),
+    });
+  }
+
+  private suspend(state: RemoteState, { message, reason, data }: DhtError): void {
+    for (const remote of this.remotes.splice(0)) void remote.close();
+    this.config = undefined;
+    this.unreadable = { state, message, reason, data, at: Date.now() };
+  }
+
+  /** Emits the status, unless it is the one that was emitted last. */
+  private announceStatus(): void {
+    const status = this.status();
+    if (this.signal.aborted || isDeepStrictEqual(status, this.announced)) return;
+    if (status.state !== this.announced?.state) this.options.log(`${status.path}: ${status.state}`);
+    this.announced = status;
+    this.options.emit({ type: 'status', repository: status });
+  }
+
+  private onPrefetched({ result, exchange }: PrefetchOutcome): void {
+    const { remote, moved, objects, bytes, milliseconds } = result;
+    const { gitDir, path } = this.repository;
+    const { exchanges, log, emit } = this.options;
+    if (exchange.roundTrips > 0) exchanges.record(gitDir, exchange);
+    if (exchange.roundTrips + objects > 0) void this.destination.exclusively(() => this.mergePacks());
+    if (moved.length + objects === 0) return;
+    log(`${path} ${remote}: refs ${moved.length}, objects ${objects}, bytes ${bytes}, ${milliseconds} ms`);
+    emit({ type: 'prefetched', gitDir, ...result });
+  }
+
+  private async mergePacks(): Promise<void> {
+    const { repository, journal, home } = this.destination;
+    const { config, signal } = this;
+    try {
+      if (config) await mergeOwnPacks(repository, config, journal, { home, signal });
+    } catch (error) {
+      if (!signal.aborted)
+        this.options.log(`${repository.path}: packs not merged: ${DhtError.from(error).message}`);
+    }
+  }
+}

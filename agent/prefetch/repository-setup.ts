@@ -1,0 +1,75 @@
+// The changes that `register --via` and `unregister` make to a repository's configuration and refs.
+import { rmdir } from 'node:fs/promises';
+import { join } from 'node:path';
+import { DhtError } from '../../shared/errors.ts';
+import { clusterUrl, notClusterUrl, withoutCredentials } from '../../shared/protocol/repository-url.ts';
+import type { ConnectionPool } from '../remote/pool.ts';
+import { GitConfig } from '../git/config.ts';
+import { readRemotes, rewriteUrl, type Remote } from '../git/remotes.ts';
+import type { Repository } from '../git/repository.ts';
+import { mismatch } from '../git/upstream-url.ts';
+
+/** Checks the mirror at `via`, and makes it the source of a remote's prefetches. Returns a warning if it mirrors another URL. */
+export async function setVia(
+  repository: Repository,
+  { via, remote: name }: { via: string; remote?: string },
+  { pool, signal }: { pool: ConnectionPool; signal: AbortSignal },
+): Promise<string | undefined> {
+  const config = await GitConfig.read(repository);
+  const remote = chooseRemote(readRemotes(config), name);
+  const url = /\p{Cc}/u.test(via) ? undefined : clusterUrl(rewriteUrl(via, config));
+  if (!url) throw notClusterUrl(via);
+  if (remote.skipFetchAll)
+    throw new DhtError(
+      'no-suitable-remote',
+      `${remote.name} is never prefetched; unset remote.${remote.name}.skipFetchAll first`,
+      { data: { remote: remote.name } },
+    );
+  const { hash, refs, upstream } = await pool
+    .use(url, repository.gitDir, (connection) => connection.currentRefs(signal))
+    .catch((error: unknown) => Promise.reject(withAdvice(error, url)));
+  if (hash !== config.hash && refs.size > 0)
+    throw new DhtError(
+      'object-format-mismatch',
+      `the mirror uses ${hash.name}, but this repository uses ${config.hash.name}; check the mirror's URL`,
+      { data: { url: withoutCredentials(url), remoteFormat: hash.name, localFormat: config.hash.name } },
+    );
+  await repository.git(['config', '--replace-all', '--', `remote.${remote.name}.dhtVia`, via]);
+  return mismatch(url, upstream, remote);
+}
+
+/** Removes the settings and refs that registering added to a repository. The objects are left to `git gc`. */
+export async function cleanUpRepository(repository: Repository): Promise<void> {
+  const config = await GitConfig.read(repository);
+  const keys = new Set(config.entries.map(([key]) => key).filter((key) => /^remote\..+\.dhtvia$/.test(key)));
+  // Git exits with 5 for a key that comes from another file.
+  for (const key of keys) await repository.git(['config', '--unset-all', '--', key], { alsoSuccess: 5 });
+  // `git maintenance` prefetches into the same refs, and still needs them.
+  if (config.all('maintenance.repo').includes(repository.path)) return;
+  const input = await repository.git(['for-each-ref', '--format=delete %(refname)', 'refs/prefetch/']);
+  if (input) await repository.git(['update-ref', '--no-deref', '--stdin'], { input });
+  await rmdir(join(repository.gitDir, 'refs/prefetch')).catch(() => {});
+}
+
+/** Fits the advice in a mirror's error to this command. */
+function withAdvice(error: unknown, url: URL): unknown {
+  if (!(error instanceof DhtError)) return error;
+  // The code covers a node of the first release, which sends no reason.
+  if (error.code === 'NOT_FOUND')
+    return error.withMessage(`${error.message}; make the mirror with "git dht repo mirror"`);
+  // The agent itself gives this reason to an HTTP 401, from a node of any release.
+  if (error.reason !== 'authentication-failed') return error;
+  const advice = 'store valid credentials with a Git credential helper, then try again';
+  return error.withMessage(`authentication failed for ${withoutCredentials(url)}; ${advice}`);
+}
+
+function chooseRemote(remotes: Remote[], wanted: string | undefined): Remote {
+  const name = wanted ?? (remotes.length === 1 ? remotes[0].name : 'origin');
+  const remote = remotes.find((each) => each.name === name);
+  if (remote) return remote;
+  const names = remotes.map(({ name }) => name).join(', ');
+  const advice = names ? `give --remote with one of: ${names}` : 'add it with "git remote add"';
+  throw new DhtError('remote-not-found', `there is no remote "${name}"; ${advice}`, {
+    data: { remote: name },
+  });
+}
