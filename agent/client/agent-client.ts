@@ -15,17 +15,17 @@ import {
   type Progress,
   type Result,
 } from './api.ts';
-import { RESTART_ADVICE } from './greeting.ts';
+import { versionError } from './greeting.ts';
 import { rpcOver } from './rpc.ts';
 import {
   joinSocket,
   startOrJoinSocket,
-  type Greeted,
+  type AgentSocket,
   type JoinOptions,
   type StartOptions,
 } from './socket.ts';
 
-const OPENING = { mode: 'api', reasons: true };
+const GREETING = { mode: 'api', reasons: true };
 
 export interface CallOptions {
   /** Cancels the call, which fails with CANCELLED once the agent has cleaned up. */
@@ -33,7 +33,7 @@ export interface CallOptions {
   onProgress?: (progress: Progress) => void;
 }
 
-/** One connection to the agent's API. */
+/** One connection to the agent's API, from `join` or `startOrJoin` until `close` or the agent's end. It never reconnects. */
 export class AgentClient {
   /** The agent's package version, which may differ from this client's. */
   readonly agentVersion: string;
@@ -46,17 +46,17 @@ export class AgentClient {
   private readonly listeners = new Set<(event: AgentEvent) => void>();
   private lastToken = 0;
 
-  /** Undefined if no agent runs. */
+  /** Connects to the running agent, or returns undefined if there is none. */
   static async join(options?: JoinOptions): Promise<AgentClient | undefined> {
-    const greeted = await joinSocket(OPENING, options);
-    return greeted && new AgentClient(greeted);
+    const connected = await joinSocket(GREETING, options);
+    return connected && new AgentClient(connected);
   }
 
   static async startOrJoin(options: StartOptions): Promise<AgentClient> {
-    return new AgentClient(await startOrJoinSocket(OPENING, options));
+    return new AgentClient(await startOrJoinSocket(GREETING, options));
   }
 
-  private constructor({ socket, welcome }: Greeted) {
+  private constructor({ socket, welcome }: AgentSocket) {
     this.socket = socket;
     this.agentVersion = welcome.agentVersion;
     this.rpc = rpcOver(socket);
@@ -88,20 +88,20 @@ export class AgentClient {
       const envelope: Envelope = { params, progressToken: onProgress && token };
       return await this.rpc.sendRequest(method, envelope, cancellation.token);
     } catch (error) {
-      throw this.translate(error, method);
+      throw this.toError(error, method);
     } finally {
       signal?.removeEventListener('abort', cancel);
       this.progress.delete(token);
     }
   }
 
-  /** Events flow after a call of `subscribe`. Returns a function that removes the listener. */
+  /** Events arrive only after a call of `subscribe`. Returns a function that removes the listener. */
   onEvent(listener: (event: AgentEvent) => void): () => void {
     this.listeners.add(listener);
     return () => this.listeners.delete(listener);
   }
 
-  /** Stops the agent, and resolves when it has let go of everything. */
+  /** Stops the agent, and resolves when it has finished its clean-up. */
   async stopAgent(): Promise<void> {
     await this.call('stop', {}).catch((error: DhtError) => {
       if (error.code !== 'UNAVAILABLE') throw error;
@@ -109,21 +109,21 @@ export class AgentClient {
     await this.closed;
   }
 
-  /** Also cancels the open calls. */
+  /** Closes the connection, which cancels the open calls. */
   close(): void {
     this.socket.destroy();
   }
 
-  private translate(error: unknown, method: string): DhtError {
+  private toError(error: unknown, method: string): DhtError {
+    // An agent of the first release sends only the code as the error's data.
     if (error instanceof ResponseError && error.code === DHT_ERROR)
       return DhtError.received(
         typeof error.data === 'object' ? { ...error.data } : { code: error.data, message: error.message },
       );
-    if (error instanceof ResponseError && error.code === ErrorCodes.MethodNotFound) {
-      const cause = `the running agent, version ${this.agentVersion}, has no method "${method}"`;
-      return new DhtError('unsupported-version', `${cause}; ${RESTART_ADVICE}`);
-    }
+    if (error instanceof ResponseError && error.code === ErrorCodes.MethodNotFound)
+      return versionError(this.agentVersion, `has no method "${method}"`);
     if (this.socket.writable) return DhtError.from(error);
-    return new DhtError('agent-not-running', 'the agent has stopped; start it with: git dht agent start');
+    const advice = 'start it with: git dht agent start';
+    return new DhtError('agent-not-running', `the agent has stopped; ${advice}`, { data: { advice } });
   }
 }

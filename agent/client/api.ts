@@ -17,12 +17,12 @@ export interface AgentInfo {
   home: string;
   log: string;
   startedAt: number;
-  /** A digest of each proxy and TLS variable that it was started with. */
+  /** A digest of each proxy and TLS variable that the agent was started with. */
   network?: Record<string, string>;
 }
 
 export type RemoteState =
-  /** Subscribed, or polled with success: each push is prefetched. */
+  /** The agent is subscribed, or its polls succeed, so each push is prefetched. */
   | 'live'
   | 'connecting'
   /** The node cannot be reached. The agent keeps trying. */
@@ -32,7 +32,7 @@ export type RemoteState =
   | 'missing'
   /** The last prefetch failed. The agent keeps trying. */
   | 'error'
-  /** It needs a remote helper, or is configured with skipFetchAll. */
+  /** The remote needs a remote helper, or is configured with skipFetchAll. */
   | 'ignored';
 
 /** An error inside a result or an event. An agent of the first release sends no `reason` or `data`. */
@@ -48,15 +48,15 @@ export interface RefProblem {
 /** If `message` comes from an error, `reason` and `data` are that error's. */
 export interface RemoteStatus extends Pick<Failure, 'reason' | 'data'> {
   name: string;
-  /** Without credentials. */
+  /** The URL, without credentials. */
   url: string;
   /** The mirror that it is prefetched from, without credentials. The state is that of the mirror. */
   via?: string;
   state: RemoteState;
-  /** It is not a cluster, so the agent polls it with git. */
+  /** True if the remote is not a cluster, so that the agent polls it with git. */
   plain?: boolean;
   pausedBy?: 'user' | 'credentials';
-  /** The agent has left out a way of logging in that may prompt. The Git setting TRUST_LOGIN allows it. */
+  /** True if the agent skipped an authentication method that may prompt. The Git setting TRUST_LOGIN allows those. */
   untrusted?: boolean;
   /** Why the state is not `live`. */
   message?: string;
@@ -76,17 +76,17 @@ export interface RepositoryStatus extends Pick<Failure, 'reason' | 'data'> {
   /** The state of the remote that most needs attention; `missing` also if the folder is gone. */
   state: RemoteState;
   message?: string;
-  /** By the user. */
+  /** True if the user has paused it. */
   paused: boolean;
-  /** Patterns of the branches to prefetch: `*` matches anything, and `!` excludes. None means all. */
+  /** Patterns of the branches to prefetch: `*` matches anything, and `!` excludes. An empty list selects all. */
   branches: string[];
   remotes: RemoteStatus[];
 }
 
 export interface MovedRef {
-  /** Under refs/prefetch/. */
+  /** The local name, under refs/prefetch/. */
   ref: string;
-  /** Its name in the cluster. */
+  /** The ref's name on the remote. */
   source: string;
   /** Absent for a new ref. */
   oldId?: string;
@@ -108,7 +108,7 @@ export interface CloneResult {
   /** The commit to check out. Absent if the remote's HEAD names no commit. */
   head?: string;
   empty: boolean;
-  /** For a clone of a mirror: what that follows, and the remote that points there, unless the URL is unfit for one. */
+  /** For a clone of a mirror, its upstream and the remote that points there. An unsafe URL gets no remote. */
   mirror?: { upstream: string; remote?: string };
 }
 
@@ -117,7 +117,7 @@ export type NoParams = Record<string, never>;
 export interface RepositoryMethods {
   /** Starts the events on this connection. Each event is newer than the result. */
   subscribe(params: NoParams): { repositories: RepositoryStatus[] };
-  /** Of all repositories, or of the one at `path`. */
+  /** Returns the status of all repositories, or of the one at `path`. */
   status(params: Partial<InRepository>): { repositories: RepositoryStatus[] };
   /** Fails with UNSUPPORTED if there is no remote to prefetch from. Registering twice does no harm. */
   register(params: InRepository): RepositoryStatus;
@@ -125,15 +125,15 @@ export interface RepositoryMethods {
   registerVia(
     params: InRepository & { via: string; remote?: string },
   ): RepositoryStatus & { warning?: string };
-  /** Also removes the prefetched refs and the mirrors' settings. */
+  /** Stops prefetching, and removes the prefetched refs and the mirrors' settings. */
   unregister(params: InRepository): { path: string };
   pause(params: InRepository): RepositoryStatus;
-  /** Also tries the credentials again. */
+  /** Resumes prefetching, and tries refused credentials again. */
   resume(params: InRepository): RepositoryStatus;
   setBranches(params: InRepository & { branches: string[] }): RepositoryStatus;
   /** Prefetches now, even while paused. */
   prefetch(params: InRepository): { results: PrefetchResult[]; failures: (Failure & { remote: string })[] };
-  /** All of a clone but its checkout. Use `cloneRepository`, which adds that. */
+  /** Clones without a checkout. Use `cloneRepository`, which adds the checkout. */
   clone(params: { url: string; path: string; bare: boolean }): CloneResult;
 }
 
@@ -150,7 +150,7 @@ export interface Methods
     PlainMethods {
   info(params: NoParams): AgentInfo;
   stop(params: NoParams): null;
-  /** Connects anew to a cluster, with the settings of the repository at `path`. `upstream` is empty unless it is a mirror. */
+  /** Opens a new connection to a cluster, with the settings of the repository at `path`. `upstream` is empty unless it is a mirror. */
   checkConnection(params: Partial<InRepository> & { url: string }): {
     upstream: string;
     proxy?: string;
@@ -192,5 +192,5 @@ export interface Envelope {
   progressToken?: number;
 }
 
-/** The JSON-RPC error code of a DhtError, whose own code is the error's data. */
+/** The JSON-RPC error code of every DhtError. The greeting's `reasons` decides what the error's data holds. */
 export const DHT_ERROR = 1;

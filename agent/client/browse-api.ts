@@ -10,7 +10,7 @@ export interface Page {
 /** A branch that the agent has prefetched, and that the next `git fetch` will move or create. */
 export interface IncomingBranch {
   remote: string;
-  /** As Git shortens it, such as `origin/main`. */
+  /** The short name, such as `origin/main`. */
   name: string;
   /** Absent for a new branch. */
   oldId?: string;
@@ -18,7 +18,7 @@ export interface IncomingBranch {
   /** Its commits are `base..newId`. This is `oldId`, or where a new branch leaves the default branch. */
   base?: string;
   commits: number;
-  /** Commits of `oldId` that a forced push has dropped. */
+  /** The number of commits of `oldId` that a forced push has dropped. */
   dropped: number;
 }
 
@@ -30,15 +30,15 @@ export interface CommitSummary {
   /** The author's date. */
   at: number;
   subject: string;
-  /** Cut off if it is very long. */
+  /** The rest of the message, which is cut off if it is very long. */
   body: string;
 }
 
 export interface FileVersion {
   path: string;
-  /** Of the blob, or of a submodule's commit. */
+  /** The id of the blob, or of a submodule's commit. */
   id: string;
-  /** In octal, such as `100644`. */
+  /** The mode in octal, such as `100644`. */
   mode: string;
 }
 
@@ -58,16 +58,16 @@ export interface FileContent {
 export interface BrowseMethods {
   /** The identity of the repository at `path`. */
   locate(params: InRepository): { gitDir: string };
-  /** The remotes that say they are clusters when asked without credentials, and the others that can be polled. It changes nothing. */
+  /** Lists the remotes that are clusters, and the others that can be polled. It sends no credentials and changes nothing. */
   clusterRemotes(params: InRepository): { remotes: string[]; plain?: string[] };
-  /** Upstreams of checked-out branches first, then the newest. An `incoming` event follows the next change. */
+  /** Lists the upstreams of checked-out branches first, then the newest. An `incoming` event follows the next change. */
   incomingBranches(params: InRepository & Page): { branches: IncomingBranch[]; total: number };
   /** The commits of `from..to`, newest first. */
   commits(params: InRepository & Page & { from?: string; to: string }): {
     commits: CommitSummary[];
     more: boolean;
   };
-  /** What differs between two commits. Without `from`, all the files of `to` are added. */
+  /** Lists the files that differ between two commits. Without `from`, all the files of `to` are added. */
   changedFiles(params: InRepository & Page & { from?: string; to: string }): {
     files: ChangedFile[];
     total: number;
@@ -84,7 +84,7 @@ export interface ForcedUpstream {
   /** Such as `origin/main`. */
   upstream: string;
   remote: string;
-  /** Its name in the cluster. */
+  /** The upstream's ref name on the remote. */
   source: string;
   oldId: string;
   newId: string;

@@ -1,4 +1,4 @@
-// The part of the API that creates, lists and governs the repositories of a cluster.
+// The part of the API that creates, lists and administers the repositories of a cluster.
 import type { Scope } from './cluster-api.ts';
 
 export interface ClusterRepository {
@@ -11,7 +11,7 @@ export interface ClusterRepository {
 
 export interface MirrorSettings {
   url: string;
-  /** Without credentials. */
+  /** The upstream's URL, without credentials. */
   upstream: string;
   intervalSeconds: number;
   webhook: { url: string; secret: string };
@@ -27,13 +27,13 @@ export interface CatalogMethods {
   stopMirror(params: Scope): { url: string };
   /** `objectFormat` is `sha1` or `sha256`. */
   createRepository(params: Scope & { objectFormat?: string }): { url: string };
-  /** Those that the user may read: at and below the URL's path, or all for a URL without one. */
+  /** Lists the repositories that the user may read: those at and below the URL's path, or all for a URL without one. */
   listRepositories(params: { url: string }): { repositories: ClusterRepository[] };
   /** `name` is such as `team/name`. Returns the new URL. */
   renameRepository(params: Scope & { name: string }): { url: string };
   deleteRepository(params: Scope): { url: string };
   /** Chooses the branch that a clone checks out. Returns its full name. */
   setHead(params: Scope & { branch: string }): { head: string };
-  /** A pattern is a branch name or a full ref name, in which `*` matches anything. Returns all, in full. */
+  /** A pattern is a branch name or a full ref name, in which `*` matches anything. Returns all patterns as full names. */
   protectRefs(params: Scope & { add?: string[]; remove?: string[] }): { patterns: string[] };
 }

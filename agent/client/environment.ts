@@ -1,7 +1,7 @@
 /** The Git variables that describe the user or the machine, not one repository or one command. */
 const KEPT = /^GIT_(DHT_.*|CONFIG_(GLOBAL|SYSTEM|NOSYSTEM)|EXEC_PATH|TEMPLATE_DIR|(PROXY_)?SSL_.*)$/;
 
-/** The variables that choose a proxy, or whom to trust. */
+/** The variables that choose a proxy, or the certificates to trust. */
 export const NETWORK_VARIABLE =
   /^((https?|all|no)_proxy|(HTTPS|ALL|NO)_PROXY|GIT_(PROXY_)?SSL_\w+|SSL_CERT_FILE|NODE_EXTRA_CA_CERTS)$/;
 
@@ -19,12 +19,12 @@ function without(unwanted: (name: string) => boolean): NodeJS.ProcessEnv {
   );
 }
 
-/** For the agent and its children, which outlive the command that started them. */
+/** The environment for the agent and its children, which outlive the command that started them. */
 export function backgroundEnvironment(): NodeJS.ProcessEnv {
   return without((name) => name.startsWith('GIT_') && !KEPT.test(name));
 }
 
-/** For a command that runs on the user's behalf, but in another repository. */
+/** The environment for a command that runs on the user's behalf, but in another repository. */
 export function foregroundEnvironment(): NodeJS.ProcessEnv {
   return without((name) => LOCAL.test(name));
 }

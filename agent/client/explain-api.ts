@@ -9,9 +9,9 @@ export interface FilterReport {
   bytes: number;
   /** Local commits that were looked up. */
   commitsChecked: number;
-  /** Those that the cluster lacked, and that were therefore not offered as common. */
+  /** Commits that the cluster lacked, and that were therefore not offered as common. */
   skipped: number;
-  /** Those that passed a filter, but were found lacking because an ancestor did not. */
+  /** Commits that a filter matched, but that the cluster must lack because it lacks an ancestor. */
   falsePositivesCaught: number;
 }
 
@@ -19,7 +19,7 @@ export interface PlanReport {
   /** `frontier`, `sparse`, `bitmap`, `cached-pack`, or `git` if a push left the walk to Git. */
   strategy: string;
   reason: string;
-  /** Cheapest first. An estimate that is `padded` includes an allowance for directories that nobody counted. */
+  /** The cheapest comes first. A `padded` estimate includes an allowance for directories that were not counted. */
   estimates: { strategy: string; treeReads: number; padded: boolean }[];
   /** Absent if Git did the walk. */
   commitsVisited?: number;
@@ -33,7 +33,7 @@ export interface ExchangeReport {
   origin: ExchangeOrigin;
   at: number;
   milliseconds: number;
-  /** Without credentials. */
+  /** The URL, without credentials. */
   url: string;
   roundTrips: number;
   objects: number;
@@ -53,23 +53,23 @@ export type CommitRole =
   /** A tip that was asked for or pushed. */
   | 'want'
   | 'sent'
-  /** Named as common. */
+  /** A commit that was offered as common. */
   | 'have'
-  /** Common, and a parent of a sent commit. */
+  /** A common commit that is a parent of a sent one. */
   | 'frontier'
-  /** Only here, so the filters kept it out of a fetch's haves. */
+  /** A commit that only this machine has, which the filters kept out of a fetch's haves. */
   | 'skipped';
 
 export interface GraphCommit {
   id: string;
-  /** They need not be in the graph. */
+  /** The parents need not be in the graph. */
   parents: string[];
   subject: string;
   roles: CommitRole[];
 }
 
 export interface ExchangeGraph {
-  /** Children before parents. */
+  /** Children come before their parents. */
   commits: GraphCommit[];
   /** Whether commits of each kind were left out. */
   more: { sent: boolean; skipped: boolean; haves: boolean };

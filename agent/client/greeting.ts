@@ -1,10 +1,9 @@
+// The two lines of JSON that open each connection to the agent.
 import type { Socket } from 'node:net';
 import { DhtError, type Failure } from '../../shared/errors.ts';
 
-/** Only an incompatible change gets a new one. */
+/** Only an incompatible change raises this. */
 export const API_VERSION = 1;
-
-export const RESTART_ADVICE = 'restart the agent: git dht agent stop && git dht agent start';
 
 const MAX_LINE_BYTES = 1024 * 1024;
 
@@ -24,6 +23,14 @@ export interface Welcome {
   error?: Failure;
 }
 
+/** The error for a request that the running agent's version does not know. */
+export function versionError(agentVersion: string, problem: string): DhtError {
+  // The extension of the first release matches the words of this advice.
+  const advice = 'restart the agent: git dht agent stop && git dht agent start';
+  const message = `the running agent, version ${agentVersion}, ${problem}; ${advice}`;
+  return new DhtError('unsupported-version', message, { data: { agentVersion, advice } });
+}
+
 export function writeLine(socket: Socket, line: Greeting | Welcome): void {
   socket.write(`${JSON.stringify(line)}\n`);
 }
@@ -39,7 +46,10 @@ export async function readLine(socket: Socket): Promise<unknown> {
       const end = bytes.indexOf('\n');
       if (end < 0 && bytes.length <= MAX_LINE_BYTES) return;
       socket.pause().off('data', onData).off('close', onClose);
-      if (end < 0) return reject(new DhtError('too-large', 'the greeting is too long'));
+      if (end < 0)
+        return reject(
+          new DhtError('too-large', 'the greeting is too long', { data: { limit: MAX_LINE_BYTES } }),
+        );
       if (end + 1 < bytes.length) socket.unshift(bytes.subarray(end + 1));
       resolve(bytes.subarray(0, end));
     };

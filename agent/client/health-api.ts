@@ -15,7 +15,7 @@ export interface NodeReport {
   locator?: string;
   /** The URL that it advertises. */
   address?: string;
-  /** The agent's connection leads to this node. */
+  /** True if the agent's connection leads to this node. */
   inUse: boolean;
   region?: string;
   softwareVersion?: string;
@@ -29,23 +29,23 @@ export interface NodeReport {
 
 export interface StoreReport {
   engine: string;
-  /** 0 if the engine does not say. */
+  /** The number of copies in service, or 0 if the engine does not report it. */
   copies: number;
-  /** What is amiss with its replicas, although it may work. */
+  /** What is wrong with its replicas, although the store may still work. */
   warning?: string;
-  /** Of one read by the node. */
+  /** How long one read by the node took. */
   latencyMs: number;
   problem?: string;
-  /** Of etcd. `role` is `leader`, `follower`, `leaderless` or `down`, and `lag` counts Raft entries. */
+  /** The members of etcd. `role` is `leader`, `follower`, `leaderless` or `down`, and `lag` counts Raft entries. */
   members?: { name: string; role: string; lag: number }[];
   /** Ceph's OSDs, if the node was given its metrics. */
   disks?: { up: number; total: number; degradedObjects: number };
 }
 
 export interface MirrorReport {
-  /** Without credentials. */
+  /** The upstream's URL, without credentials. */
   upstream: string;
-  /** When it was last known to be level with the upstream. */
+  /** When it was last known to be in sync with the upstream. */
   syncedAt?: number;
   /** Why the last attempt failed. */
   problem?: string;
@@ -57,24 +57,24 @@ export interface HealthReport extends Pick<Failure, 'reason' | 'data'> {
   measuredAt: number;
   /** `degraded`: the node answers, and there are problems. */
   state: 'healthy' | 'degraded' | 'down';
-  /** Whole sentences. */
+  /** Each problem is one or more whole sentences. */
   problems: string[];
-  /** The repository's. */
+  /** The repository's current version. */
   version?: number;
   nodes: NodeReport[];
   metadata?: StoreReport;
   chunks?: StoreReport;
-  /** The repository's last. */
+  /** The repository's last scrub. */
   scrub?: ScrubReport;
   mirror?: MirrorReport;
-  /** In place of nodes and stores, for a remote that is not a cluster. */
+  /** Replaces the nodes and stores for a remote that is not a cluster. */
   plain?: PlainHealth;
 }
 
 export interface HealthMethods {
   /** Measures now. A node that is down is no error. */
   health(params: Scope): { repositories: HealthReport[] };
-  /** As `watchPacks`, for `health` events. */
+  /** Works like `watchPacks`, for `health` events. */
   watchHealth(params: Scope): null;
 }
 

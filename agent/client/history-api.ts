@@ -3,17 +3,17 @@ import type { InCluster } from './cluster-api.ts';
 
 export interface RefUpdateRecord {
   ref: string;
-  /** Of the repository, which every ref update raises by one. */
+  /** The repository's version, which each ref transaction raises by one. */
   version: number;
   kind: 'created' | 'advanced' | 'forced' | 'deleted';
   oldId?: string;
   newId?: string;
-  /** As the client gave it; a node without tokens verifies nobody. */
+  /** Who made the update. A node without tokens takes the client's word for it. */
   who: { name: string; email: string };
   at: number;
   /** `push`, `restore of version N`, or `observed`, for which `who` is empty and `at` is when the agent saw it. */
   action: string;
-  /** Of the new value, or of the old one if the ref was deleted. */
+  /** The subject of the new value, or of the old one if the ref was deleted. */
   subject: string;
 }
 
@@ -32,16 +32,16 @@ export interface HistoryMethods {
     total: number;
   };
   /**
-   * Updates, newest first: of one ref, whose name may be short and which may have been deleted, or of all
+   * Lists updates, newest first: of one ref, whose name may be short and which may have been deleted, or of all
    * whose names contain `search`. `page` is the `nextPage` of the previous answer.
    */
   history(params: InCluster & { ref?: string; search?: string; page?: string; limit?: number }): {
     updates: RefUpdateRecord[];
     nextPage?: string;
-    /** The remote is not a cluster, and these are only the changes that the agent has seen. */
+    /** True if the remote is not a cluster, so that these are only the changes that the agent has seen. */
     observed?: boolean;
   };
-  /** What `restore` would change. */
+  /** Returns what `restore` would change. */
   planRestore(params: InCluster & { ref: string; version: number }): RestorePlan;
   /**
    * Gives a ref, by its full name, the value that it got at `version`; if it was deleted then, the value
@@ -51,7 +51,7 @@ export interface HistoryMethods {
     id: string;
     version: number;
   };
-  /** Downloads what these objects reach, unless it is here. No ref keeps it from `git gc`. */
+  /** Downloads what these objects reach, unless the repository has it. No ref protects it from `git gc`. */
   downloadObjects(params: InCluster & { ids: string[] }): null;
   /** Makes a new local branch at a commit or tag, which is downloaded if need be. */
   createBranch(params: InCluster & { branch: string; id: string }): null;

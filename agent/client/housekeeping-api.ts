@@ -3,11 +3,11 @@ import type { Scope } from './cluster-api.ts';
 
 export interface ScrubReport {
   time: number;
-  /** What was read. */
+  /** The number of stored files that were read. */
   blobs: number;
   bytes: number;
   problemCount: number;
-  /** The first few. */
+  /** The first few problems. */
   problems: string[];
 }
 

@@ -4,9 +4,9 @@ import type { Scope } from './cluster-api.ts';
 import type { LocalPack } from './plain-api.ts';
 
 export interface PackInfo {
-  /** Names this file of this repository on this machine. */
+  /** Identifies the pack in this machine's cache. */
   id: string;
-  /** Without credentials. */
+  /** The repository's URL, without credentials. */
   url: string;
   /** The cluster's name for its set of objects. */
   name: string;
@@ -37,7 +37,7 @@ export interface RepositoryPacks extends Pick<Failure, 'reason' | 'data'> {
   problem?: string;
   /** All that the cluster stores for the repository, cached or not. */
   stored?: { packs: number; bytes: number };
-  /** The cluster's, then those that only this machine has. */
+  /** The cluster's packs, then those that only this machine has. */
   packs: PackInfo[];
   /** For a plain remote, which has no cached packs: the repository's own, newest first. */
   local?: LocalPack[];
@@ -52,10 +52,10 @@ export interface PackMethods {
   pinPack(params: { id: string; pinned: boolean }): PackInfo;
   /** Fails with CONFLICT if the pack is pinned or in use. Without `id`, evicts all that are neither. */
   evictPacks(params: { id?: string }): { evicted: PackInfo[] };
-  /** Sets the limit if one is given, in bytes. It outlasts the agent. */
+  /** Sets the limit if one is given, in bytes. The limit is kept across restarts. */
   packCache(params: { limit?: number }): CacheUse;
   /** Has the cluster build a new cached pack for one repository, and waits. */
   repack(params: Scope): RepositoryPacks;
-  /** Starts the events, and causes `packs` events, one at once and one for each change, until it is cancelled. */
+  /** Subscribes to events, and sends a `packs` event at once and after each change, until the call is cancelled. */
   watchPacks(params: Scope): null;
 }

@@ -15,7 +15,7 @@ export function agentHome(): string {
 
 /** A short stable name for a path. */
 export function pathKey(path: string): string {
-  // Loaded late, because the remote helper seldom needs it, and it takes a few milliseconds.
+  // The module is loaded late, because the remote helper seldom needs it, and it takes a few milliseconds.
   const { createHash } = createRequire(process.execPath)('node:crypto') as typeof Crypto;
   return createHash('sha256').update(path).digest('hex').slice(0, 16);
 }
@@ -44,5 +44,6 @@ export function checkSocketFolder(home: string): void {
   throw new DhtError(
     'unsafe-ownership',
     `${folder} must be a folder of yours with mode 0700; remove it, or set GIT_DHT_HOME to another place`,
+    { data: { path: folder } },
   );
 }

@@ -7,7 +7,7 @@ import {
   type MessageConnection,
 } from 'vscode-jsonrpc/node';
 
-/** Reports a failed write by closing the socket. The library would reject a promise that nobody holds. */
+/** Reports a failed write by closing the socket. The library would cause an unhandled rejection. */
 class ClosingWriter extends SocketMessageWriter {
   constructor(private readonly peer: Socket) {
     super(peer);
@@ -18,7 +18,7 @@ class ClosingWriter extends SocketMessageWriter {
   }
 }
 
-/** JSON-RPC over a socket whose greeting is done. */
+/** Creates a JSON-RPC connection over a socket whose greeting is done. */
 export function rpcOver(socket: Socket): MessageConnection {
   const reader = new SocketMessageReader(socket);
   // Its timer would outlive a connection that ends inside a message.

@@ -1,4 +1,4 @@
-// Reaches the agent's socket in any mode. It loads no library, for the sake of short-lived commands.
+// Connects to the agent's socket in any mode, and starts the agent. It loads no library, so that commands start fast.
 import { connect, type Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { DhtError, hasCode } from '../../shared/errors.ts';
@@ -13,27 +13,27 @@ const START_TIMEOUT_MS = 60_000;
 
 export interface JoinOptions {
   home?: string;
-  /** Ends the wait for a busy agent, which has no other limit. */
+  /** Cancels the wait for a busy agent. That wait has no time limit. */
   signal?: AbortSignal;
 }
 
 export interface StartOptions extends JoinOptions {
   /** The daemon's bundle, which runs on this process's executable. */
   daemonPath: string;
-  /** The user asked for an agent, not for one command that happens to need it. */
+  /** True if the user asked to start the agent, and not just for a command that needs it. */
   deliberate?: boolean;
 }
 
-export interface Greeted {
-  /** Paused, just after the greeting. */
+export interface AgentSocket {
+  /** The socket is paused just after the greeting. */
   socket: Socket;
   welcome: Welcome;
 }
 
 /** The mode, and any fields that it needs. */
-type Opening = { mode: string; [field: string]: unknown };
+type GreetingFields = { mode: string; [field: string]: unknown };
 
-/** Undefined if nothing listens at `path`. A listener with a full backlog is waited for. */
+/** Returns undefined if nothing listens at `path`. It waits for a listener whose backlog is full. */
 export async function dial(path: string): Promise<Socket | undefined> {
   for (;;) {
     try {
@@ -48,52 +48,60 @@ export async function dial(path: string): Promise<Socket | undefined> {
   }
 }
 
-/** Undefined if no agent runs. */
-export async function joinSocket(opening: Opening, options: JoinOptions = {}): Promise<Greeted | undefined> {
+/** Returns undefined if no agent runs. */
+export async function joinSocket(
+  greeting: GreetingFields,
+  options: JoinOptions = {},
+): Promise<AgentSocket | undefined> {
   const { home = agentHome(), signal } = options;
   checkSocketFolder(home);
   const socket = await dial(socketPath(home));
   if (!socket) return undefined;
-  const abandon = (): void => void socket.destroy();
-  signal?.addEventListener('abort', abandon);
+  const disconnect = (): void => void socket.destroy();
+  signal?.addEventListener('abort', disconnect);
   let welcome: Welcome;
   try {
     signal?.throwIfAborted();
-    writeLine(socket, { ...opening, version: API_VERSION });
+    writeLine(socket, { ...greeting, version: API_VERSION });
     welcome = (await readLine(socket)) as Welcome;
   } catch (error) {
-    abandon();
+    disconnect();
     signal?.throwIfAborted();
-    // The agent was on its way out.
+    // The agent is stopping.
     if (hasCode(error, 'UNAVAILABLE')) return undefined;
     throw error;
   } finally {
-    signal?.removeEventListener('abort', abandon);
+    signal?.removeEventListener('abort', disconnect);
   }
   if (!welcome.error) return { socket, welcome };
-  abandon();
+  disconnect();
   throw DhtError.received(welcome.error);
 }
 
-export async function startOrJoinSocket(opening: Opening, options: StartOptions): Promise<Greeted> {
+export async function startOrJoinSocket(
+  greeting: GreetingFields,
+  options: StartOptions,
+): Promise<AgentSocket> {
   const { home = agentHome(), daemonPath, signal } = options;
   const deadline = Date.now() + START_TIMEOUT_MS;
   for (let launches = 0; ; launches++) {
-    const greeted = await joinSocket(opening, options);
-    if (greeted) return greeted;
+    const connected = await joinSocket(greeting, options);
+    if (connected) return connected;
     if (Date.now() > deadline)
-      throw new DhtError('agent-not-running', `the agent did not start; see ${logPath(home)}`);
+      throw new DhtError('agent-not-running', `the agent did not start; see ${logPath(home)}`, {
+        data: { log: logPath(home) },
+      });
     // Another agent holds the home, and is either starting or stopping.
     if (launches > 0) await sleep(100, undefined, { signal });
     await launch(daemonPath, home, options.deliberate);
   }
 }
 
-/** Resolves when the new daemon listens, or has given way to another. */
+/** Resolves when the new daemon listens, or has exited because another one holds the home. */
 async function launch(daemonPath: string, home: string, deliberate = false): Promise<void> {
   const { spawn } = await import('node:child_process');
   const env = backgroundEnvironment();
-  // What was meant for one command must not turn off verification for every repository from now on.
+  // A variable that was set for one command must not turn off TLS verification for all that the agent does later.
   if (!deliberate) delete env.GIT_SSL_NO_VERIFY;
   const child = spawn(process.execPath, [daemonPath, '--background'], {
     detached: true,
@@ -101,15 +109,19 @@ async function launch(daemonPath: string, home: string, deliberate = false): Pro
     stdio: ['ignore', 'pipe', 'pipe'],
     env: { ...env, GIT_DHT_HOME: home, ELECTRON_RUN_AS_NODE: '1' },
   });
-  let complaint = '';
-  child.stderr.on('data', (data: Buffer) => (complaint += data.toString()));
+  let stderr = '';
+  child.stderr.on('data', (data: Buffer) => (stderr += data.toString()));
   try {
     await new Promise<void>((resolve, reject) => {
       child.stdout.once('data', () => resolve());
       child.on('error', reject).on('close', (status) => {
         if (status === ALREADY_RUNNING) return resolve();
-        const cause = complaint.trim() || `see ${logPath(home)}`;
-        reject(new DhtError('agent-not-running', `the agent could not start: ${cause}`));
+        const cause = stderr.trim() || `see ${logPath(home)}`;
+        reject(
+          new DhtError('agent-not-running', `the agent could not start: ${cause}`, {
+            data: { log: logPath(home) },
+          }),
+        );
       });
     });
   } finally {

@@ -1,7 +1,7 @@
 import type { Socket } from 'node:net';
-import { DhtError, toFailure } from '../../shared/errors.ts';
+import { toFailure } from '../../shared/errors.ts';
 import { VERSION } from '../../shared/version.ts';
-import { API_VERSION, readLine, RESTART_ADVICE, writeLine, type Greeting } from '../client/greeting.ts';
+import { API_VERSION, readLine, versionError, writeLine, type Greeting } from '../client/greeting.ts';
 
 /** Takes over a paused socket just after the greeting. */
 export type Mode = (socket: Socket, greeting: Greeting) => void;
@@ -23,10 +23,8 @@ export async function serveConnection(
     }
     const mode = greeting && modes.get(greeting.mode);
     // The API is open to every version, so that any client can at least stop this agent.
-    if (!mode || (greeting.version !== API_VERSION && greeting.mode !== 'api')) {
-      const message = `the running agent, version ${VERSION}, cannot serve this command; ${RESTART_ADVICE}`;
-      throw new DhtError('unsupported-version', message, { data: { agentVersion: VERSION } });
-    }
+    if (!mode || (greeting.version !== API_VERSION && greeting.mode !== 'api'))
+      throw versionError(VERSION, 'cannot serve this command');
     writeLine(socket, welcome);
     mode(socket, greeting);
   } catch (error) {

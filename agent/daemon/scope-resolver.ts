@@ -1,5 +1,5 @@
 import { DhtError, hasCode } from '../../shared/errors.ts';
-import { clusterUrl, notClusterUrl, withoutCredentials } from '../../shared/protocol/repository-url.ts';
+import { clusterUrl, notClusterUrl, withoutCredentials } from '../../shared/protocol/git-url.ts';
 import type { InCluster, Scope } from '../client/cluster-api.ts';
 import { GitConfig } from '../git/config.ts';
 import { readRemotes, rewriteUrl, sourceUrl, type Remote } from '../git/remotes.ts';

@@ -1,5 +1,5 @@
 import type { Result } from '../client/api.ts';
-import { clusterUrl } from '../../shared/protocol/repository-url.ts';
+import { clusterUrl, parseGitUrl } from '../../shared/protocol/git-url.ts';
 import { isCluster } from '../remote/discovery.ts';
 import { canPoll } from '../git/transport.ts';
 import { GitConfig } from '../git/config.ts';
@@ -18,7 +18,9 @@ export async function clusterRemotes(
     const url = sourceUrl(remote);
     const target = clusterUrl(url);
     if (!target || skipFetchAll) return [];
-    return url.startsWith('dht::') || (await isCluster(target, signal, repository.gitDir)) ? [name] : [];
+    return parseGitUrl(url).helper === 'dht' || (await isCluster(target, signal, repository.gitDir))
+      ? [name]
+      : [];
   });
   const remotes = (await Promise.all(answers)).flat();
   const others = all.filter((remote) => !remotes.includes(remote.name) && canPoll(remote, config));

@@ -4,7 +4,7 @@ import { abortable, untilAborted } from '../../shared/async/signals.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { ago, count } from '../../shared/format.ts';
 import { toOrigin } from '../../shared/identity/address.ts';
-import { withoutCredentials } from '../../shared/protocol/repository-url.ts';
+import { withoutCredentials } from '../../shared/protocol/git-url.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import type { HealthReport, MirrorReport, NodeReport, StoreReport } from '../client/health-api.ts';
 import type { ScrubReport } from '../client/housekeeping-api.ts';

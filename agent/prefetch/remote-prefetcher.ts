@@ -1,5 +1,5 @@
 import { hasCode, type ErrorCode } from '../../shared/errors.ts';
-import { clusterUrl } from '../../shared/protocol/repository-url.ts';
+import { clusterUrl } from '../../shared/protocol/git-url.ts';
 import type { PrefetchResult, RemoteStatus } from '../client/api.ts';
 import { skipsHelpers } from '../credentials/unattended.ts';
 import type { Remote } from '../git/remotes.ts';

@@ -2,7 +2,7 @@
 import { rmdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { DhtError } from '../../shared/errors.ts';
-import { clusterUrl, notClusterUrl, withoutCredentials } from '../../shared/protocol/repository-url.ts';
+import { clusterUrl, notClusterUrl, withoutCredentials } from '../../shared/protocol/git-url.ts';
 import type { ConnectionPool } from '../remote/pool.ts';
 import { GitConfig } from '../git/config.ts';
 import { readRemotes, rewriteUrl, type Remote } from '../git/remotes.ts';

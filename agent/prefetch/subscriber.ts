@@ -1,7 +1,7 @@
 import { Backoff } from '../../shared/async/backoff.ts';
 import { abortable } from '../../shared/async/signals.ts';
 import { DhtError } from '../../shared/errors.ts';
-import { clusterUrl, withoutCredentials } from '../../shared/protocol/repository-url.ts';
+import { clusterUrl, withoutCredentials } from '../../shared/protocol/git-url.ts';
 import type { PrefetchResult, RemoteStatus } from '../client/api.ts';
 import { sourceUrl, type Remote } from '../git/remotes.ts';
 import type { Connection } from '../remote/connection.ts';

@@ -1,6 +1,6 @@
 // What the subscriber and the poller have in common.
 import { DhtError, toFailure } from '../../shared/errors.ts';
-import { withoutCredentials } from '../../shared/protocol/repository-url.ts';
+import { withoutCredentials } from '../../shared/protocol/git-url.ts';
 import type { Failure, PrefetchResult, RefProblem, RemoteStatus } from '../client/api.ts';
 import type { Remote } from '../git/remotes.ts';
 import { isCredentialFailure } from '../remote/connection.ts';

@@ -2,7 +2,7 @@
 import { decodeText, encodeText, fromByteString } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import { BRANCHES } from '../../../shared/git/ref-name.ts';
-import { repositoryName, withoutCredentials } from '../../../shared/protocol/repository-url.ts';
+import { repositoryName, withoutCredentials } from '../../../shared/protocol/git-url.ts';
 import type { wire } from '../../../shared/rpc/messages.ts';
 import type { CatalogMethods, ClusterRepository } from '../../client/catalog-api.ts';
 import type { Scope } from '../../client/cluster-api.ts';

@@ -1,6 +1,6 @@
 // The methods that are about the agent itself and its connections.
 import { DhtError } from '../../../shared/errors.ts';
-import { clusterUrl } from '../../../shared/protocol/repository-url.ts';
+import { clusterUrl } from '../../../shared/protocol/git-url.ts';
 import { VERSION } from '../../../shared/version.ts';
 import { logPath } from '../../client/paths.ts';
 import { proxyFor, proxyName } from '../../network/dial.ts';

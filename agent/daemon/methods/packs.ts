@@ -1,5 +1,5 @@
 import { DhtError } from '../../../shared/errors.ts';
-import { withoutCredentials } from '../../../shared/protocol/repository-url.ts';
+import { withoutCredentials } from '../../../shared/protocol/git-url.ts';
 import type { AgentEvent } from '../../client/api.ts';
 import type { PackMethods, RepositoryPacks } from '../../client/packs-api.ts';
 import { isCacheLimit } from '../../pack-cache/cache.ts';

@@ -4,7 +4,7 @@ import { DhtError, hasCode } from '../../../shared/errors.ts';
 import { parseObjectId, type ObjectId } from '../../../shared/git/object-id.ts';
 import { BRANCHES, isValidRefName } from '../../../shared/git/ref-name.ts';
 import type { Progress } from '../../client/api.ts';
-import { withoutCredentials } from '../../../shared/protocol/repository-url.ts';
+import { withoutCredentials } from '../../../shared/protocol/git-url.ts';
 import type { Connection } from '../../remote/connection.ts';
 import { newExchange } from '../../transfer/exchange.ts';
 import { fetchWithGit } from '../../prefetch/poller/fetch.ts';

@@ -5,7 +5,7 @@ import { decodeText } from '../../../shared/bytes.ts';
 import { hasCode } from '../../../shared/errors.ts';
 import type { ObjectId } from '../../../shared/git/object-id.ts';
 import { TAGS, type RefName } from '../../../shared/git/ref-name.ts';
-import { withoutCredentials } from '../../../shared/protocol/repository-url.ts';
+import { withoutCredentials } from '../../../shared/protocol/git-url.ts';
 import type { RefUpdateRecord } from '../../client/history-api.ts';
 import { pathKey } from '../../client/paths.ts';
 import { mergeBase } from '../../inspect/commits.ts';

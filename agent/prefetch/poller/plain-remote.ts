@@ -1,7 +1,7 @@
 // Runs git against a plain remote without any prompt, and turns git's messages into errors with a reason.
 import type { ByteString } from '../../../shared/bytes.ts';
 import { DhtError, type Reason } from '../../../shared/errors.ts';
-import { withoutCredentials } from '../../../shared/protocol/repository-url.ts';
+import { redactUrls, withoutCredentials } from '../../../shared/protocol/git-url.ts';
 import type { GitConfig } from '../../git/config.ts';
 import type { Remote } from '../../git/remotes.ts';
 import type { Repository } from '../../git/repository.ts';
@@ -88,10 +88,15 @@ function toError(stderr: string, { config, remote }: PlainRemote): DhtError {
         );
   }
   if (NO_KEY.test(stderr)) {
-    const failed = `SSH authentication failed for ${url}: no key works without a prompt`;
+    const failed = `SSH authentication failed for ${url}`;
     return isTrusted(config)
-      ? error('ssh-authentication-failed', `${failed}; add one to your ssh-agent, ${retry}`)
-      : untrusted(`${failed}, and your ssh-agent is not used, as it may prompt`);
+      ? error(
+          'ssh-authentication-failed',
+          `${failed}: no key works without a prompt; add one to your ssh-agent, ${retry}`,
+        )
+      : untrusted(
+          `${failed}: no key file works without a passphrase, and an ssh-agent is not used because it may prompt`,
+        );
   }
   if (stderr.includes('Host key verification failed'))
     return error(
@@ -103,7 +108,7 @@ function toError(stderr: string, { config, remote }: PlainRemote): DhtError {
   const cause =
     lines
       .slice(-4)
-      .map((line) => line.replace(/^(fatal|error): /, '').replace(/:\/\/[^/\s]*@/g, '://'))
+      .map((line) => redactUrls(line.replace(/^(fatal|error): /, '')))
       .join('; ') || 'git gave no reason';
   if (DENIED.test(stderr)) return error('access-denied', `${url} denies access: ${cause}`);
   if (NO_REPOSITORY.test(stderr))

@@ -3,7 +3,7 @@ import pLimit from 'p-limit';
 import { throttle } from '../../../shared/async/coalesce.ts';
 import { abortable, untilAborted } from '../../../shared/async/signals.ts';
 import { DhtError } from '../../../shared/errors.ts';
-import { withoutCredentials } from '../../../shared/protocol/repository-url.ts';
+import { withoutCredentials } from '../../../shared/protocol/git-url.ts';
 import type { PrefetchResult, RemoteStatus } from '../../client/api.ts';
 import type { LocalPack } from '../../client/plain-api.ts';
 import type { Remote } from '../../git/remotes.ts';

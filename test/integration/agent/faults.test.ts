@@ -179,14 +179,14 @@ test('without valid credentials the agent pauses, never prompts, and goes on whe
   await box.git('work', 'remote', 'add', 'origin', node.url);
   await box.git('work', 'config', 'core.askPass', box.path('askpass'));
   await box.git('work', 'config', 'credential.helper', 'store');
-  expect(await agent.dht('work', 'register')).toMatch(/paused .*needs credentials/);
+  expect(await agent.dht('work', 'register')).toMatch(/paused .*authentication failed/);
   expect(await agent.remote('work')).toMatchObject({ state: 'paused', pausedBy: 'credentials' });
 
   const store = (password) =>
     writeFileSync(box.path('.git-credentials'), `http://me:${password}@${new URL(node.url).host}\n`);
   store('expired');
   node.requests = 0;
-  expect((await agent.tryDht('work', 'prefetch')).stderr).toMatch(/needs credentials/);
+  expect((await agent.tryDht('work', 'prefetch')).stderr).toMatch(/authentication failed/);
   store('secret');
   await agent.dht('work', 'prefetch');
   await agent.reaches('work', first);

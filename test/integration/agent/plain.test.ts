@@ -1,27 +1,7 @@
-import { spawn } from 'node:child_process';
-import { existsSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { TestAgent } from '../../support/agent.ts';
-import { sandbox } from '../../support/sandbox.ts';
-import { startSshd } from '../../support/sshd.ts';
-import { HOSTED, plainHost } from '../../support/upstream.ts';
-
-async function setUp() {
-  const box = sandbox();
-  const [host, agent] = [await plainHost(box), new TestAgent(box)];
-  const call = (method, params = {}) => agent.call(method, { path: box.path('work'), ...params });
-  const script = (name: string, text: string) => {
-    writeFileSync(box.path(name), `#!/bin/sh\n${text}\n`, { mode: 0o755 });
-    return box.path(name);
-  };
-  async function registered(url = host.url, ...flags: string[]) {
-    await box.git('.', 'clone', '-q', ...flags, url, 'work');
-    await call('register');
-    await call('prefetch');
-  }
-  const fetches = () => host.requests.filter((request) => request.startsWith('POST')).length;
-  return { box, host, agent, call, script, registered, fetches };
-}
+import { HOSTED } from '../../support/upstream.ts';
+import { plainProject } from './project.ts';
 
 /** A killed process whose parent is gone too may stay a zombie. */
 function runs(pid: string) {
@@ -33,7 +13,7 @@ function runs(pid: string) {
 }
 
 test('an HTTP remote is cloned and prefetched, only packs and refs/prefetch/ change, and git fetch has nothing left', async () => {
-  const { box, host, agent, call, script, fetches } = await setUp();
+  const { box, host, agent, call, script, fetches } = await plainProject();
   await host.push({}, 'HEAD', 'HEAD:refs/heads/old');
   await agent.dht('.', 'clone', host.url, 'work');
   expect(readFileSync(box.path('work/README'), 'utf8')).toBe('hello\n');
@@ -93,7 +73,7 @@ test('an HTTP remote is cloned and prefetched, only packs and refs/prefetch/ cha
 });
 
 test('the observed history keeps force pushes and deletions across a restart, and gives their commits back', async () => {
-  const { box, host, agent, call, registered } = await setUp();
+  const { box, host, agent, call, registered } = await plainProject();
   await registered(HOSTED);
   await box.git('work', 'remote', 'set-url', 'origin', `../${HOSTED}`);
   await call('prefetch');
@@ -129,7 +109,7 @@ test('the observed history keeps force pushes and deletions across a restart, an
 });
 
 test('the default branch is found although its name and that of the remote are not ASCII', async () => {
-  const { box, host, call, registered } = await setUp();
+  const { box, host, call, registered } = await plainProject();
   // The last byte of the branch's name is a space in Latin-1.
   const base = await host.push({}, 'HEAD:refs/heads/voilà');
   await box.git(HOSTED, 'symbolic-ref', 'HEAD', 'refs/heads/voilà');
@@ -143,7 +123,7 @@ test('the default branch is found although its name and that of the remote are n
 });
 
 test.each([['--depth=1'], ['--filter=blob:none']])('a clone with %s stays one', async (flag) => {
-  const { box, host, agent, call, registered } = await setUp();
+  const { box, host, agent, call, registered } = await plainProject();
   await box.git(HOSTED, 'config', 'uploadpack.allowFilter', 'true');
   await host.push({ a: '1' });
   await registered(host.url, flag);
@@ -157,7 +137,7 @@ test.each([['--depth=1'], ['--filter=blob:none']])('a clone with %s stays one', 
 });
 
 test('the packs stay few', async () => {
-  const { box, host, call, registered } = await setUp();
+  const { box, host, call, registered } = await plainProject();
   await registered(box.path(HOSTED));
   for (let count = 0; count < 11; count++) await host.push({ a: String(count) }).then(() => call('prefetch'));
   await expect.poll(async () => (await call('packs')).repositories[0].local.length).toBeLessThan(7);
@@ -165,7 +145,7 @@ test('the packs stay few', async () => {
 });
 
 test('an expired password gives one state and no prompt or retry, and stays stored; an unknown helper needs trust', async () => {
-  const { box, host, agent, call, script, registered } = await setUp();
+  const { box, host, agent, call, script, registered } = await plainProject();
   const stored = `http://me:secret@${new URL(host.url).host}\n`;
   writeFileSync(box.path('.git-credentials'), stored);
   await box.git('.', 'config', '--global', 'credential.helper', 'store');
@@ -208,7 +188,7 @@ test('an expired password gives one state and no prompt or retry, and stays stor
 });
 
 test('a server that only git can log in to is found to be plain', async () => {
-  const { box, host, agent, registered } = await setUp();
+  const { box, host, agent, registered } = await plainProject();
   host.password = 'secret';
   await registered(host.url, '-c', `http.extraHeader=Authorization: Basic ${btoa('me:secret')}`);
   expect(await agent.remote('work')).toMatchObject({ state: 'live', plain: true, outcome: 'succeeded' });
@@ -216,7 +196,7 @@ test('a server that only git can log in to is found to be plain', async () => {
 });
 
 test('a plain host that lacks the repository is polled, and so backed off from', async () => {
-  const { box, host, agent, call } = await setUp();
+  const { box, host, agent, call } = await plainProject();
   await box.git('.', 'init', '-q', 'work');
   await box.git('work', 'remote', 'add', 'origin', host.url);
   host.status = 404;
@@ -226,57 +206,10 @@ test('a plain host that lacks the repository is polled, and so backed off from',
   await agent.reaches('work', await box.git('source', 'rev-parse', 'HEAD'));
 });
 
-test('SSH works with a key file, and asks for no host key, passphrase or confirmation', async () => {
-  const { box, host, agent, call, script, registered } = await setUp();
-  const sshd = await startSshd(box);
-  const asking = {
-    SSH_ASKPASS: script('askpass', `touch "${box.path('asked')}"`),
-    SSH_ASKPASS_REQUIRE: 'force',
-    DISPLAY: ':0',
-  };
-  Object.assign(box.env, asking, { SSH_AUTH_SOCK: box.path('ssh/agent') });
-  const keys = spawn('ssh-agent', ['-D', '-a', box.path('ssh/agent')], { env: box.env, stdio: 'ignore' });
-  box.defer(() => keys.kill());
-  await registered(sshd.url(HOSTED), '-c', `core.sshCommand=${sshd.command} -o BatchMode=no`);
-  const failure = async () => (await call('prefetch')).failures[0]?.message;
-  const id = await host.push();
-  expect(await failure()).toBeUndefined();
-  await agent.reaches('work', id);
-
-  const known = readFileSync(box.path('ssh/known_hosts'));
-  rmSync(box.path('ssh/known_hosts'));
-  expect(await failure()).toMatch(/host key .* is unknown/);
-  writeFileSync(box.path('ssh/known_hosts'), known);
-
-  // The key now has a passphrase, and the ssh-agent wants each use confirmed.
-  await expect.poll(async () => (await box.run('ssh', 'ssh-add', ['-c', 'user'])).status).toBe(0);
-  await box.run('ssh', 'ssh-keygen', ['-p', '-a', '1', '-P', '', '-N', 'phrase', '-f', 'user']);
-  expect(await failure()).toMatch(/ssh-agent is not used.*dht.trustLogin/);
-  expect(await agent.remote('work')).toMatchObject({
-    state: 'paused',
-    pausedBy: 'credentials',
-    untrusted: true,
-  });
-  for (const [command, cause] of [
-    [box.path('askpass'), /is not ssh itself/],
-    [`${sshd.command} -o ProxyCommand=${box.path('askpass')}`, /has a proxycommand/],
-  ]) {
-    await box.git('work', 'config', 'core.sshCommand', command);
-    expect(await failure()).toMatch(cause);
-  }
-  expect(existsSync(box.path('asked'))).toBe(false);
-
-  await box.git('work', 'config', 'core.sshCommand', sshd.command);
-  await box.git('work', 'config', 'dht.trustLogin', 'true');
-  expect(await failure()).toBeUndefined();
-  // So the askpass program would have been seen.
-  expect(existsSync(box.path('asked'))).toBe(true);
-});
-
 test.each(['stopped', 'killed'])(
   'one fetch waits for another, and an agent that is %s leaves no process or file',
   async (ending) => {
-    const { box, host, agent, script, registered } = await setUp();
+    const { box, host, agent, script, registered } = await plainProject();
     box.env.GIT_DHT_MAX_FETCHES = '1';
     await registered(box.path(HOSTED));
     await box.git('.', 'clone', '-q', HOSTED, 'second');

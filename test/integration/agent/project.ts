@@ -1,6 +1,8 @@
+import { writeFileSync } from 'node:fs';
 import { TestAgent } from '../../support/agent.ts';
 import { startNodeProcess } from '../../support/node-process.ts';
 import { sandbox } from '../../support/sandbox.ts';
+import { plainHost } from '../../support/upstream.ts';
 
 /** A real node with one repository, pushed from `source`, and an agent that has not started yet. */
 export async function project(objectFormat = 'sha1') {
@@ -28,4 +30,22 @@ export async function project(objectFormat = 'sha1') {
   }
 
   return { box, node, agent, url, push, registered, first: await push() };
+}
+
+/** A plain Git host with one repository, and an agent that has not started yet. `call` is about the clone `work`. */
+export async function plainProject() {
+  const box = sandbox();
+  const [host, agent] = [await plainHost(box), new TestAgent(box)];
+  const call = (method, params = {}) => agent.call(method, { path: box.path('work'), ...params });
+  const script = (name: string, text: string) => {
+    writeFileSync(box.path(name), `#!/bin/sh\n${text}\n`, { mode: 0o755 });
+    return box.path(name);
+  };
+  async function registered(url = host.url, ...flags: string[]) {
+    await box.git('.', 'clone', '-q', ...flags, url, 'work');
+    await call('register');
+    await call('prefetch');
+  }
+  const fetches = () => host.requests.filter((request) => request.startsWith('POST')).length;
+  return { box, host, agent, call, script, registered, fetches };
 }

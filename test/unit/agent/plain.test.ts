@@ -2,7 +2,7 @@ import { tmpdir } from 'node:os';
 import { expect, test } from 'vitest';
 import { sshDestination, transportOf } from '../../../agent/git/transport.ts';
 import { runDetached } from '../../../agent/git/detached.ts';
-import { quietSsh, skipsHelpers } from '../../../agent/credentials/unattended.ts';
+import { skipsHelpers } from '../../../agent/credentials/unattended.ts';
 import { pollInterval } from '../../../agent/prefetch/poller/pace.ts';
 import { GitConfig } from '../../../agent/git/config.ts';
 
@@ -41,19 +41,6 @@ test('only the credential helpers that are known to be quiet are run', () => {
   expect(quiet.filter(skipped)).toEqual([]);
   expect(['oauth', '!pass show git', 'store; ask', '!op run; gh auth git-credential'].every(skipped)).toBe(
     true,
-  );
-});
-
-test('even a trusted ssh is offered no security key', async () => {
-  const config = new GitConfig([
-    [
-      'core.sshcommand',
-      'ssh -F /dev/null -o PubkeyAcceptedAlgorithms=sk-ssh-ed25519@openssh.com,rsa-sha2-512',
-    ],
-    ['dht.trustlogin', 'true'],
-  ]);
-  expect(await quietSsh('127.0.0.1:a', config, ['-C', tmpdir()], signal)).toMatch(
-    /'pubkeyaccepted\w+=rsa-sha2-512' +-F/,
   );
 });
 
