@@ -7,24 +7,29 @@ import { DhtError } from '../../shared/errors.ts';
 import type { CacheUse } from '../client/packs-api.ts';
 import { CacheEntry } from './entry.ts';
 import { readJson, writeJson } from '../state/json-file.ts';
-import { hashOf, type PackFacts } from './listing.ts';
+import { hashOf, type PackMetadata } from './listing.ts';
 
 const DEFAULT_LIMIT = 10 * 1024 ** 3;
-const SCRATCH = 'tmp-';
+const SCRATCH_PREFIX = 'tmp-';
 
 export function isCacheLimit(value: unknown): value is number {
   return Number.isSafeInteger(value) && (value as number) >= 0;
 }
 
 /** The size of a pack and its index: a table, then an id, a CRC and an offset for each object, then two checksums. */
-function fullSize(facts: PackFacts): number {
-  const { length } = hashOf(facts);
-  return facts.bytes + 1032 + facts.objects * (length + 8) + 2 * length;
+function fullSize(metadata: PackMetadata): number {
+  const { length } = hashOf(metadata);
+  return metadata.bytes + 1032 + metadata.objects * (length + 8) + 2 * length;
+}
+
+/** An entry that is in use counts with the size that it will have when it is complete. */
+function reservedBytes(entry: CacheEntry): number {
+  return entry.users > 0 && !entry.complete ? fullSize(entry.metadata) : entry.diskBytes;
 }
 
 /**
- * The packs that this machine keeps, within a size. Only the agent that holds the home writes here, and
- * each change of the set is one synchronous step, so it needs no lock.
+ * The packs that this machine keeps, within a size limit. It loads them when the agent starts, and evicts the least
+ * recently used. Only the agent that owns the home writes here, and each change is synchronous, so it needs no lock.
  */
 export class PackCache {
   readonly events = new EventEmitter<{ change: [] }>().setMaxListeners(0);
@@ -55,7 +60,7 @@ export class PackCache {
     return { bytes: this.list().reduce((sum, entry) => sum + entry.diskBytes, 0), limit: this.limit };
   }
 
-  /** The most recently used first. */
+  /** Returns the entries, the most recently used first. */
   list(): CacheEntry[] {
     // The user may delete the cache at any time.
     for (const [id, entry] of this.entries)
@@ -69,14 +74,12 @@ export class PackCache {
 
   /** The entry whose id starts with what a user typed. */
   find(prefix: string): CacheEntry {
-    const found = this.list().filter(({ facts }) => prefix && facts.id.startsWith(prefix));
-    if (found.length > 1)
-      throw new DhtError('ambiguous-id', `several pack ids start with ${prefix}; give more digits`);
+    const found = this.list().filter(({ metadata }) => prefix && metadata.id.startsWith(prefix));
     if (found.length === 1) return found[0];
-    throw new DhtError(
-      'pack-not-found',
-      `this machine has no pack "${prefix}"; list them with "git dht packs"`,
-    );
+    const data = { id: prefix };
+    throw found.length > 1
+      ? new DhtError('ambiguous-id', `several pack ids start with ${prefix}; give more digits`, { data })
+      : new DhtError('pack-not-found', `this machine has no pack "${prefix}"; see "git dht packs"`, { data });
   }
 
   setLimit(limit: number): void {
@@ -91,11 +94,15 @@ export class PackCache {
     this.trim();
   }
 
-  /** Runs `work` with the pack's entry, which is made if need be. Fails with LIMIT if the pack cannot fit. */
-  async hold<T>(facts: PackFacts, work: (entry: CacheEntry) => Promise<T>): Promise<T> {
-    const { id } = facts;
-    const entry = this.get(id) ?? new CacheEntry(join(this.root, id), facts, { pinned: false, lastUsed: 0 });
-    if (entry.users === 0 && !entry.complete) this.checkRoom(entry);
+  /**
+   * Runs `work` with the pack's entry, which it creates if need be and protects from eviction meanwhile. Fails with
+   * LIMIT if the pack cannot fit.
+   */
+  async hold<T>(metadata: PackMetadata, work: (entry: CacheEntry) => Promise<T>): Promise<T> {
+    const { id } = metadata;
+    const entry =
+      this.get(id) ?? new CacheEntry(join(this.root, id), metadata, { pinned: false, lastUsed: 0 });
+    if (entry.users === 0 && !entry.complete) this.requireRoom(entry);
     entry.update({ lastUsed: Date.now() });
     this.entries.set(id, entry);
     entry.users++;
@@ -108,52 +115,43 @@ export class PackCache {
     }
   }
 
-  /** Whether nothing stands in the way of evicting it. */
+  /** Whether the entry may be evicted. */
   isFree(entry: CacheEntry): boolean {
     return entry.users === 0 && !entry.state.pinned;
   }
 
   evict(entry: CacheEntry): void {
-    const { id } = entry.facts;
-    if (entry.state.pinned) throw new DhtError('pack-in-use', `pack ${id} is pinned; unpin it first`);
-    if (entry.users > 0)
-      throw new DhtError(
-        'pack-in-use',
-        `a clone or download is using pack ${id}; evict it when that has ended`,
-      );
+    const { id } = entry.metadata;
+    const inUse = (message: string): DhtError => new DhtError('pack-in-use', message, { data: { id } });
+    if (entry.state.pinned) throw inUse(`pack ${id} is pinned; unpin it first`);
+    if (entry.users > 0) throw inUse(`a clone or download is using pack ${id}; evict it when that has ended`);
     this.discard(entry.folder);
     this.entries.delete(id);
     this.changed();
   }
 
-  /** An unused path inside the cache. What a killed agent leaves there, the next one removes. */
+  /** Returns an unused path inside the cache. The next agent removes whatever a killed one leaves there. */
   scratchPath(): string {
-    return join(this.root, SCRATCH + randomUUID());
+    return join(this.root, SCRATCH_PREFIX + randomUUID());
   }
 
   changed(): void {
     this.events.emit('change');
   }
 
-  /** An entry in use counts as whole. */
-  private claim(entry: CacheEntry): number {
-    return entry.users > 0 && !entry.complete ? fullSize(entry.facts) : entry.diskBytes;
-  }
-
-  private checkRoom(wanted: CacheEntry): void {
+  private requireRoom(wanted: CacheEntry): void {
     const kept = this.list().filter((entry) => entry !== wanted && !this.isFree(entry));
-    if (kept.reduce((sum, entry) => sum + this.claim(entry), fullSize(wanted.facts)) <= this.limit) return;
+    if (kept.reduce((sum, entry) => sum + reservedBytes(entry), fullSize(wanted.metadata)) <= this.limit)
+      return;
     const beside = kept.length > 0 ? ' beside those that are pinned or in use' : '';
-    throw new DhtError(
-      'cache-full',
-      `the pack does not fit in the cache${beside}; raise the limit with "git dht packs limit SIZE"`,
-    );
+    const message = `the pack does not fit in the cache${beside}; raise the limit with "git dht packs limit SIZE"`;
+    throw new DhtError('cache-full', message, { data: { limit: this.limit } });
   }
 
   /** Evicts empty entries, and the least recently used until the rest fits. */
   private trim(): void {
     const entries = this.list().reverse();
-    let total = entries.reduce((sum, entry) => sum + this.claim(entry), 0);
+    let total = entries.reduce((sum, entry) => sum + reservedBytes(entry), 0);
     for (const entry of entries.filter((candidate) => this.isFree(candidate))) {
       const { diskBytes } = entry;
       if (total <= this.limit && diskBytes > 0) continue;
@@ -163,12 +161,12 @@ export class PackCache {
     this.changed();
   }
 
-  /** The name goes at once. A clone has links of its own to the files. */
+  /** Frees the path at once, and deletes the files in the background. Clones have their own hard links to them. */
   private discard(path: string): void {
-    const doomed = this.scratchPath();
-    if (existsSync(path)) renameSync(path, doomed);
-    rm(doomed, { recursive: true, force: true, maxRetries: 5 }).catch((error: unknown) =>
-      this.log(`${doomed} was not removed: ${DhtError.from(error).message}`),
+    const trash = this.scratchPath();
+    if (existsSync(path)) renameSync(path, trash);
+    rm(trash, { recursive: true, force: true, maxRetries: 5 }).catch((error: unknown) =>
+      this.log(`${trash} was not removed: ${DhtError.from(error).message}`),
     );
   }
 }

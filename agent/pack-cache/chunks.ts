@@ -8,13 +8,13 @@ import { Backoff } from '../../shared/async/backoff.ts';
 import type { Connection } from '../remote/connection.ts';
 import type { ListedPack } from './listing.ts';
 
-/** Chunks that are on their way or waiting for git. */
+/** How many chunks may be downloading or waiting for git. */
 const WINDOW = 8;
-/** With the backoff, these ride out some 10 s without a node. */
+/** With the back-off, these retries cover about 10 s without a node. */
 const RETRIES = 6;
 const SILENCE_MS = 300_000;
 
-/** The length of the longest start of the file that ends with a whole chunk and has at most `bytes`. */
+/** Where to resume a download that has `bytes` of the file: after its last whole chunk. */
 export function resumePoint({ chunkSizes }: ListedPack, bytes: number): { ordinal: number; offset: number } {
   let ordinal = 0;
   let offset = PACK_HEADER_BYTES;
@@ -36,18 +36,18 @@ export async function* streamChunks(
   setMaxListeners(2 * WINDOW, aborter.signal);
   signal.addEventListener('abort', abort);
   try {
-    if (first === 0) yield encodePackHeader(pack.facts.objects);
+    if (first === 0) yield encodePackHeader(pack.metadata.objects);
     const window: Promise<Buffer>[] = [];
     for (let next = first; next < pack.chunkSizes.length || window.length > 0;) {
       while (next < pack.chunkSizes.length && window.length < WINDOW) {
         const chunk = readChunk(connection, pack, next++, aborter.signal);
-        // Its failure is met when its turn comes.
+        // A failure is thrown below, when the chunk is awaited.
         chunk.catch(() => {});
         window.push(chunk);
       }
       yield await window.shift()!;
     }
-    yield fromHex(pack.facts.checksum);
+    yield fromHex(pack.metadata.checksum);
   } finally {
     signal.removeEventListener('abort', abort);
     aborter.abort();
@@ -60,7 +60,7 @@ async function readChunk(
   ordinal: number,
   signal: AbortSignal,
 ): Promise<Buffer> {
-  const misfit = (): DhtError =>
+  const wrongSize = (): DhtError =>
     new DhtError(
       'damaged-cached-pack',
       `chunk ${ordinal} of the cached pack is not of the size that the node listed`,
@@ -69,15 +69,12 @@ async function readChunk(
     const chunk = Buffer.allocUnsafe(chunkSizes[ordinal]);
     let missing = chunk.length;
     const onData = (data: Buffer): void => {
-      if (data.length > missing) throw misfit();
+      if (data.length > missing) throw wrongSize();
       missing -= data.copy(chunk, chunk.length - missing);
     };
-    await request(
-      connection,
-      { chunk: { packVersion: version, ordinal } },
-      { signal, onData, silenceMs: SILENCE_MS },
-    );
-    if (missing > 0) throw misfit();
+    const options = { signal, onData, silenceMs: SILENCE_MS };
+    await request(connection, { chunk: { packVersion: version, ordinal } }, options);
+    if (missing > 0) throw wrongSize();
     return chunk;
   };
   const backoff = new Backoff(500, 4000);

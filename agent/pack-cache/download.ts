@@ -1,6 +1,6 @@
 import { createReadStream } from 'node:fs';
 import { open, rename, rm } from 'node:fs/promises';
-import { DhtError, hasCode } from '../../shared/errors.ts';
+import { DhtError } from '../../shared/errors.ts';
 import type { Progress } from '../client/api.ts';
 import type { Connection } from '../remote/connection.ts';
 import { GitConfig } from '../git/config.ts';
@@ -8,7 +8,7 @@ import { fsckChecks, SAFE_TREES } from '../git/fsck.ts';
 import { runGit } from '../git/run.ts';
 import { Quarantine } from '../git/quarantine.ts';
 import { Repository } from '../git/repository.ts';
-import { TreeProver } from './tree-proof/prover.ts';
+import { TreeCheckProcess } from './tree-proof/prover.ts';
 import type { PackCache } from './cache.ts';
 import { resumePoint, streamChunks } from './chunks.ts';
 import type { CacheEntry } from './entry.ts';
@@ -16,31 +16,34 @@ import { hashOf, type ListedPack } from './listing.ts';
 
 const READ_BYTES = 1024 * 1024;
 
-export interface Download {
+export interface DownloadObserver {
+  signal: AbortSignal;
+  onProgress: (progress: Progress) => void;
+  /** Called with the size of each part that arrives from the node. */
+  onReceived?: (bytes: number) => void;
+}
+
+interface Download extends DownloadObserver {
   cache: PackCache;
   entry: CacheEntry;
   pack: ListedPack;
   connection: Connection;
   home: string;
-  signal: AbortSignal;
-  onProgress: (progress: Progress) => void;
-  /** Is told of the bytes that come from the node. */
-  onReceived: (bytes: number) => void;
   log: (line: string) => void;
 }
 
-/** Completes a cache entry, going on from what it has. An interruption leaves it fit to go on again. */
+/** Downloads and indexes a pack, resuming from what the entry has. After an interruption it can be resumed again. */
 export async function download(job: Download): Promise<void> {
   const { entry, pack, signal } = job;
   const { ordinal, offset } = resumePoint(pack, entry.localBytes);
   try {
     await downloadFrom(ordinal, offset, job);
   } catch (error) {
-    const failure = DhtError.from(error);
-    const refused = hasCode(failure, 'INTERNAL') || hasCode(failure, 'CORRUPT');
-    if (signal.aborted || !(refused || hasCode(failure, 'NOT_FOUND'))) throw error;
-    entry.empty();
-    // What was kept from the last attempt may be the cause.
+    const { code } = DhtError.from(error);
+    const refused = code === 'INTERNAL' || code === 'CORRUPT';
+    if (signal.aborted || !(refused || code === 'NOT_FOUND')) throw error;
+    entry.clear();
+    // The part that was kept from the last attempt may be damaged.
     if (refused && offset > 0) return download(job);
     throw error;
   }
@@ -49,17 +52,17 @@ export async function download(job: Download): Promise<void> {
 async function downloadFrom(ordinal: number, offset: number, job: Download): Promise<void> {
   const { cache, entry, pack, connection, home, signal, onProgress, onReceived, log } = job;
   const path = entry.path('partial');
-  const hash = hashOf(pack.facts);
+  const hash = hashOf(pack.metadata);
   const partial = await open(path, 'a', 0o600);
-  // Git proves a pack self-contained only where it can find no other object.
+  // Git can check that a pack is self-contained only in a repository without other objects.
   const scratch = new Repository(cache.scratchPath());
-  let prover: TreeProver | undefined;
+  let treeCheck: TreeCheckProcess | undefined;
   async function* file(): AsyncGenerator<Buffer> {
     if (offset > 0) yield* createReadStream(path, { end: offset - 1, highWaterMark: READ_BYTES });
     for await (const part of streamChunks(connection, pack, ordinal, signal)) {
       await partial.appendFile(part);
-      prover?.grown();
-      onReceived(part.length);
+      treeCheck?.notifyGrown();
+      onReceived?.(part.length);
       yield part;
     }
   }
@@ -69,22 +72,22 @@ async function downloadFrom(ordinal: number, offset: number, job: Download): Pro
     const init = ['init', '--quiet', '--bare', '--template=', `--object-format=${hash.name}`];
     await runGit([...init, '--', scratch.gitDir], { signal });
     const checks = fsckChecks(await GitConfig.read(scratch));
-    if (checks.includes(SAFE_TREES)) prover = new TreeProver(path, hash, signal);
+    if (checks.includes(SAFE_TREES)) treeCheck = new TreeCheckProcess(path, hash, signal);
     const quarantine = await Quarantine.open(scratch, home);
     const options = { connected: true, signal, onProgress };
-    const name = await quarantine.index(file(), { ...options, checks: prover ? [] : checks });
-    if (name !== `pack-${pack.facts.checksum}`)
+    const name = await quarantine.index(file(), { ...options, checks: treeCheck ? [] : checks });
+    if (name !== `pack-${pack.metadata.checksum}`)
       throw new DhtError('damaged-cached-pack', 'the cached pack is not the one that the node listed');
-    const doubt = await prover?.doubt(quarantine.path(name, 'idx'));
-    if (doubt !== undefined) {
+    const failure = await treeCheck?.finish(quarantine.path(name, 'idx'));
+    if (failure !== undefined) {
       signal.throwIfAborted();
-      log(`pack ${pack.facts.id} is left to git's check of its trees: ${doubt}`);
+      log(`pack ${pack.metadata.id} is left to git's check of its trees: ${failure}`);
       await quarantine.index(createReadStream(path, { highWaterMark: READ_BYTES }), { ...options, checks });
     }
     for (const kind of ['pack', 'idx'] as const) await rename(quarantine.path(name, kind), entry.path(kind));
     entry.update({ checks });
   } finally {
-    await prover?.close();
+    await treeCheck?.close();
     await partial.close();
     await rm(scratch.gitDir, { recursive: true, force: true, maxRetries: 5 });
   }

@@ -1,4 +1,4 @@
-// What a node says about its cached packs. Its form is checked here; git checks its truth later.
+// Reads a node's list of cached packs. Only its form is checked here; git verifies a pack when it is downloaded.
 import { DhtError } from '../../shared/errors.ts';
 import {
   parseObjectId,
@@ -11,17 +11,16 @@ import {
 import { PACK_HEADER_BYTES } from '../../shared/pack/entry.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import { pathKey } from '../client/paths.ts';
-import { withoutCredentials } from '../../shared/protocol/repository-url.ts';
 import { request, endedBefore, type RequestOptions } from '../remote/request.ts';
 import type { Connection } from '../remote/connection.ts';
 
-/** Far above what a node cuts. It bounds the memory of a download. */
+/** This is far above the size of a node's chunks. It bounds the memory of a download. */
 const MAX_CHUNK_BYTES = 16 * 1024 * 1024;
 const SILENCE_MS = 60_000;
 
-/** A pack file of one repository. */
-export interface PackFacts {
-  /** Made of the URL and the checksum, so that no server can name another's pack. */
+/** Describes one repository's cached pack. */
+export interface PackMetadata {
+  /** A hash of the URL and the checksum, so that no server can name another server's pack. */
   id: string;
   url: string;
   name: string;
@@ -35,7 +34,7 @@ export interface PackFacts {
 }
 
 export interface ListedPack {
-  facts: PackFacts;
+  metadata: PackMetadata;
   version: string;
   chunkSizes: number[];
   servesClones: boolean;
@@ -46,18 +45,16 @@ export interface Listing {
   stored: { packs: number; bytes: number };
 }
 
-export function hashOf({ checksum }: Pick<PackFacts, 'checksum'>): HashAlgorithm {
+export function hashOf({ checksum }: Pick<PackMetadata, 'checksum'>): HashAlgorithm {
   return checksum.length === SHA256.length * 2 ? SHA256 : SHA1;
 }
 
 export async function listPacks(connection: Connection, signal: AbortSignal): Promise<Listing> {
-  return readListing(
-    connection,
-    (await request(connection, { packs: {} }, { signal, silenceMs: SILENCE_MS })).reply,
-  );
+  const { reply } = await request(connection, { packs: {} }, { signal, silenceMs: SILENCE_MS });
+  return readListing(connection, reply);
 }
 
-/** Has the cluster build a new cached pack. The search for deltas may be silent for a long time. */
+/** Makes the cluster build a new cached pack. It has no timeout, since the search for deltas may be long and silent. */
 export async function repack(connection: Connection, options: RequestOptions): Promise<Listing> {
   return readListing(connection, (await request(connection, { repack: {} }, options)).reply);
 }
@@ -65,9 +62,8 @@ export async function repack(connection: Connection, options: RequestOptions): P
 function readListing(connection: Connection, reply: wire.Reply | undefined): Listing {
   if (!reply?.packs) throw endedBefore('the list of packs');
   const { cached, packs, bytes } = reply.packs;
-  const url = withoutCredentials(connection.url);
   return {
-    cached: (cached ?? []).map((pack) => readPack(url, pack)),
+    cached: (cached ?? []).map((pack) => readPack(connection.displayUrl, pack)),
     stored: { packs: packs ?? 0, bytes: bytes ?? 0 },
   };
 }
@@ -82,8 +78,8 @@ function readPack(url: string, pack: wire.CachedPack.$Properties): ListedPack {
     bytes !== pack.bytes ||
     chunkSizes.some((size) => size > MAX_CHUNK_BYTES)
   )
-    throw new DhtError('damaged-cached-pack', "the node's description of its cached pack does not add up");
-  const facts = {
+    throw new DhtError('damaged-cached-pack', "the node's description of its cached pack is inconsistent");
+  const metadata = {
     id: pathKey(`${url} ${checksum}`),
     url,
     name: pack.name ?? '',
@@ -95,5 +91,5 @@ function readPack(url: string, pack: wire.CachedPack.$Properties): ListedPack {
     chunks: chunkSizes.length,
     created: (pack.created ?? 0) * 1000,
   };
-  return { facts, version: pack.version ?? '', chunkSizes, servesClones: pack.servesClones ?? false };
+  return { metadata, version: pack.version ?? '', chunkSizes, servesClones: pack.servesClones ?? false };
 }

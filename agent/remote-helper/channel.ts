@@ -4,11 +4,11 @@ import { ByteReader } from '../../shared/byte-reader.ts';
 import { fromByteString, printable, toByteString, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { encodePackets, type Packet } from '../../shared/protocol/pkt-line.ts';
-import { EXIT, frameHeader, HAND_OVER, LAST_ANSWER, MESSAGE, OUTPUT, type Handover } from './frames.ts';
+import { EXIT, frameHeader, FALL_BACK, EXPECT_EOF, STDERR, STDOUT, type HttpFallback } from './frames.ts';
 
 const MAX_LINE_BYTES = 1024 * 1024;
 
-/** The agent's end of a conversation with git, through git-remote-dht. */
+/** The standard input, output and error of one git-remote-dht, as the agent sees them. It is used until `end`. */
 export class Channel {
   readonly input: ByteReader;
 
@@ -19,14 +19,16 @@ export class Channel {
     this.input = new ByteReader(socket);
   }
 
-  /** A line without its newline. At the end of the input it is empty, which also ends a conversation. */
+  /** Reads a line without its newline. At EOF it returns an empty line, which also ends a session. */
   async readLine(): Promise<ByteString> {
     const { input } = this;
     for (;;) {
       const end = input.buffered.indexOf('\n');
       if (end >= 0) return toByteString(input.take(end + 1)).slice(0, -1);
       if (input.buffered.length > MAX_LINE_BYTES)
-        throw new DhtError('too-large', 'a command from git is too long');
+        throw new DhtError('too-large', 'a command from git is too long', {
+          data: { limit: MAX_LINE_BYTES },
+        });
       if (!(await input.fill(input.buffered.length + 1))) return '';
     }
   }
@@ -35,49 +37,45 @@ export class Channel {
   async write(parts: readonly Buffer[]): Promise<void> {
     const { socket, signal } = this;
     signal.throwIfAborted();
-    this.send(OUTPUT, parts);
+    this.send(STDOUT, parts);
     if (socket.writableNeedDrain) await once(socket, 'drain', { signal });
   }
 
-  /** Writes only if nothing else is waiting to be read. */
-  nudge(parts: readonly Buffer[]): void {
-    if (this.socket.writableLength === 0) this.send(OUTPUT, parts);
+  /** Writes only if no earlier output is still waiting to be sent. */
+  writeIfIdle(parts: readonly Buffer[]): void {
+    if (this.socket.writableLength === 0) this.send(STDOUT, parts);
   }
 
-  lines(lines: readonly ByteString[]): Promise<void> {
+  writeLines(lines: readonly ByteString[]): Promise<void> {
     return this.write([fromByteString(`${lines.join('\n')}\n`)]);
   }
 
-  packets(packets: readonly Packet[]): Promise<void> {
+  writePackets(packets: readonly Packet[]): Promise<void> {
     return this.write([encodePackets(packets)]);
   }
 
-  /** Writes to standard error. Of the control characters, only line ends pass. */
-  tell(text: string): void {
-    this.send(MESSAGE, [Buffer.from(text.replace(/[^\r\n]+/g, printable))]);
+  /** Of the control characters, only line ends are let through. */
+  writeStderr(text: string): void {
+    this.send(STDERR, [Buffer.from(text.replace(/[^\r\n]+/g, printable))]);
   }
 
-  announceLastAnswer(): void {
-    this.send(LAST_ANSWER, []);
+  expectEof(): void {
+    this.send(EXPECT_EOF, []);
   }
 
-  /** Ends the conversation with an exit status, or by handing it over. */
-  end(outcome: number | Handover): void {
+  /** Makes the helper exit with a status, or fall back to Git's HTTP helper. */
+  end(outcome: number | HttpFallback): void {
     if (typeof outcome === 'number') this.send(EXIT, [Buffer.of(outcome)]);
-    else this.send(HAND_OVER, [Buffer.from(JSON.stringify(outcome))]);
+    else this.send(FALL_BACK, [Buffer.from(JSON.stringify(outcome))]);
     this.socket.destroySoon();
   }
 
   private send(kind: number, parts: readonly Buffer[]): void {
     const { socket } = this;
     if (!socket.writable) return;
+    const length = parts.reduce((sum, part) => sum + part.length, 0);
     socket.cork();
-    socket.write(
-      frameHeader(
-        kind,
-        parts.reduce((sum, part) => sum + part.length, 0),
-      ),
-    );
+    socket.write(frameHeader(kind, length));
     for (const part of parts) socket.write(part);
     socket.uncork();
   }

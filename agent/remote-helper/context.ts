@@ -14,7 +14,7 @@ export interface HelperHost {
   perform<T>(aborter: AbortController, work: () => Promise<T>): Promise<T>;
 }
 
-/** What one run of the helper works with. */
+/** What one session works with. */
 export interface Context {
   agent: HelperHost;
   channel: Channel;
@@ -22,7 +22,7 @@ export interface Context {
   /** Absent outside a repository. */
   local?: {
     repository: Repository;
-    /** The same, named by the Git directory that git runs in. They differ in a linked worktree. */
+    /** The same repository, opened at the Git directory that git runs in. The two differ in a linked worktree. */
     worktree: Repository;
   };
   log: (event: string) => void;

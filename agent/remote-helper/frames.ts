@@ -1,4 +1,4 @@
-// What passes between git-remote-dht and the agent. Git's input goes to the agent as it is. The answer
+// The protocol between git-remote-dht and the agent. What git writes goes to the agent unchanged. The answer
 // comes in frames: a kind in one byte, a length in four, and the payload.
 
 /** The greeting's mode. Frames that an older executable would not understand need a new one. */
@@ -6,28 +6,28 @@ export const MODE = 'remote-helper';
 
 /** The greeting's other fields. */
 export interface Invocation {
-  /** The one object that this is to push, if `git dht push` knows that. */
+  /** The id of the only object that is being pushed, if `git dht push` knows it. */
   soleSource?: string;
-  /** Absolute. There is none outside a repository. */
+  /** An absolute path. Absent outside a repository. */
   gitDir?: string;
   remote: string;
   url: string;
 }
 
-export const OUTPUT = 1;
-export const MESSAGE = 2;
-/** Git is about to close its end of the input, and yet will read on. Until then that means it is gone. */
-export const LAST_ANSWER = 3;
+export const STDOUT = 1;
+export const STDERR = 2;
+/** Git is about to close the helper's input but will go on reading. Before this frame, EOF means that git is gone. */
+export const EXPECT_EOF = 3;
 /** The payload is the exit status, in one byte. */
 export const EXIT = 4;
-/** The payload is a Handover, in JSON. */
-export const HAND_OVER = 5;
+/** The payload is an HttpFallback, in JSON. */
+export const FALL_BACK = 5;
 
 export const HEADER_BYTES = 5;
 
-/** What Git's HTTP helper needs to take the conversation over. Both are byte strings. */
-export interface Handover {
-  /** The `option` commands so far. Git has had their answers. */
+/** What Git's HTTP helper needs to take over from the agent. Both fields hold byte strings. */
+export interface HttpFallback {
+  /** The `option` commands so far, which the agent has already answered. */
   options: string[];
   /** The command that git is waiting on, with its newlines. */
   pending: string;

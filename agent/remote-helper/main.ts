@@ -1,27 +1,42 @@
-// git-remote-dht. Git waits for it at every fetch, so it loads next to nothing and leaves the work to the agent.
+// The git-remote-dht executable. Git waits for it at every fetch, so it loads little and leaves the work to the agent.
 import { join, resolve } from 'node:path';
 import { printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
+import { parseGitUrl } from '../../shared/protocol/git-url.ts';
 import { startOrJoinSocket } from '../client/socket.ts';
 import { SOLE_SOURCE_VARIABLE } from '../git/sole-source.ts';
-import { changesTransfer } from './environment.ts';
 import { MODE, type Invocation } from './frames.ts';
-import { runHttpHelper } from './http-helper.ts';
-import { relay, writeFully } from './relay.ts';
+import { relay, runHttpHelper, writeFully } from './relay.ts';
 
-function tell(level: string, message: string): void {
+/** Variables that change which objects, refs or history git sees, or how it reaches a server. */
+const OVERRIDING_VARIABLE =
+  /^GIT_(COMMON_DIR|OBJECT_DIRECTORY|ALTERNATE_OBJECT_DIRECTORIES|QUARANTINE_PATH|NAMESPACE|GRAFT_FILE|SHALLOW_FILE|NO_REPLACE_OBJECTS|REPLACE_REF_BASE|(PROXY_)?SSL_.*)$/;
+
+/** Settings that choose the route to a server, or the credentials for it. */
+const OVERRIDING_SETTING = /(^|')(http\.|credential\.|remote\.[^']*\.proxy)/i;
+
+/** Whether this command has variables or `-c` settings that the agent, with its own environment, would not see. */
+function hasOverrides(env: NodeJS.ProcessEnv): boolean {
+  return Object.keys(env).some(
+    (name) =>
+      OVERRIDING_VARIABLE.test(name) ||
+      (/^GIT_CONFIG_(PARAMETERS|KEY_\d+)$/.test(name) && OVERRIDING_SETTING.test(env[name] ?? '')),
+  );
+}
+
+function report(level: string, message: string): void {
   writeFully(2, Buffer.from(`${level}: ${printable(message)}\n`));
 }
 
 async function run([remote, url = '']: string[]): Promise<number> {
-  const scheme = /^(https?):\/\//i.exec(url)?.[1].toLowerCase();
-  if (!scheme)
+  const { helper, scheme } = parseGitUrl(url);
+  if (helper !== undefined || !/^https?$/i.test(scheme))
     throw new DhtError(
       'not-a-cluster-url',
       'git-remote-dht needs a remote of the form dht::http(s)://HOST/TEAM/NAME.git',
     );
-  const httpArgs = [`remote-${scheme}`, remote, url];
-  if (changesTransfer(process.env)) return runHttpHelper(httpArgs);
+  const httpArgs = [`remote-${scheme.toLowerCase()}`, remote, url];
+  if (hasOverrides(process.env)) return runHttpHelper(httpArgs);
 
   const { GIT_DIR } = process.env;
   const invocation: Invocation = {
@@ -32,7 +47,7 @@ async function run([remote, url = '']: string[]): Promise<number> {
   };
   const daemonPath = join(__dirname, '../lib/agent.js');
   const greeted = await startOrJoinSocket({ mode: MODE, ...invocation }, { daemonPath }).catch(
-    (error: unknown) => tell('warning', `using plain HTTP, because ${DhtError.from(error).message}`),
+    (error: unknown) => report('warning', `using plain HTTP, because ${DhtError.from(error).message}`),
   );
   if (!greeted) return runHttpHelper(httpArgs);
   const outcome = await relay(greeted.socket);
@@ -42,7 +57,7 @@ async function run([remote, url = '']: string[]): Promise<number> {
 run(process.argv.slice(2)).then(
   (status) => process.exit(status),
   (error: unknown) => {
-    tell('fatal', DhtError.from(error).message);
+    report('fatal', DhtError.from(error).message);
     process.exit(128);
   },
 );

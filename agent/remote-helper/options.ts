@@ -1,7 +1,7 @@
 import type { ByteString } from '../../shared/bytes.ts';
 
-/** Those of Git's HTTP helper, which may have to take over. Under protocol version 2, git applies a fetch's itself. */
-const KNOWN = new Set(
+/** The options of Git's HTTP helper, which may have to take over. In protocol v2, git applies the fetch ones itself. */
+const KNOWN_OPTIONS = new Set(
   (
     'verbosity progress family object-format dry-run atomic cas force-if-includes pushcert push-option depth ' +
     'deepen-since deepen-not deepen-relative followtags check-connectivity cloning update-shallow from-promisor refetch filter'
@@ -25,10 +25,10 @@ export class Options {
   readonly commands: ByteString[] = [];
   private readonly values = new Map<string, ByteString[]>();
 
-  /** False if the option is unknown. */
+  /** Records an `option` command. Returns false if the option is unknown. */
   accept(command: ByteString): boolean {
     const [, name = '', value = 'true'] = /^option ([^ ]+)(?: (.*))?$/s.exec(command) ?? [];
-    if (!KNOWN.has(name)) return false;
+    if (!KNOWN_OPTIONS.has(name)) return false;
     this.commands.push(command);
     if (!this.values.has(name)) this.values.set(name, []);
     this.all(name).push(unquote(value));

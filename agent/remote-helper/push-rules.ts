@@ -1,5 +1,5 @@
-// The checks that `git send-pack` makes. Git leaves some to its helper, and a pre-push hook may have
-// moved a source since git made the others.
+// The checks that `git send-pack` makes before a push. Git leaves some of them to its helper, and a pre-push hook
+// may have moved a source ref since git made the others.
 import pLimit from 'p-limit';
 import { shown, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
@@ -12,59 +12,62 @@ import type { Repository } from '../git/repository.ts';
 
 const PARALLEL_WALKS = 4;
 
-export interface JudgedUpdate {
+interface CheckedUpdate {
   name: RefName;
-  /** What git was shown. The cluster applies the update only if the ref still has this value. */
+  /** The value that was listed to git. The cluster applies the update only if the ref still has it. */
   oldId?: ObjectId;
   newId?: ObjectId;
-  /** In the words that git knows. */
+  /** Why the update is rejected, in the words that git parses. */
   rejection?: string;
 }
 
-export interface PushBatch {
+interface PushBatch {
   /** Each is `[+]SOURCE:DESTINATION`. */
   refspecs: ByteString[];
   /** Each is `REF:ID`. */
   leases: ByteString[];
-  /** Absent if the repository does not exist yet. */
+  /** The refs that were listed to git. Absent if the repository does not exist yet. */
   listed?: ClusterRefs;
 }
 
 /** `worktree` has the Git directory that git runs in, whose HEAD may not be the main one. */
-export async function judgeUpdates(
+export async function checkUpdates(
   worktree: Repository,
   { refspecs, leases, listed }: PushBatch,
   signal: AbortSignal,
-): Promise<JudgedUpdate[]> {
-  // Git judges history as `git replace` shows it.
+): Promise<CheckedUpdate[]> {
+  // Git's own fast-forward check follows replace refs.
   const options = { signal, env: { GIT_NO_REPLACE_OBJECTS: undefined } };
   const specs = refspecs.map((refspec) => splitAtLastColon(refspec.replace(/^\+/, '')));
   const sources = specs.map(([source]) => source).filter(Boolean);
   const resolved = await resolveNames(worktree, sources, options);
   const unresolved = sources.find((source) => !resolved.has(source));
-  if (unresolved) throw new DhtError('ref-not-found', `"${shown(unresolved)}" names no object`);
+  if (unresolved) {
+    const ref = shown(unresolved);
+    throw new DhtError('ref-not-found', `"${ref}" names no object`, { data: { ref } });
+  }
 
   const expected = new Map(leases.map(splitAtLastColon));
-  const mustAdvance: Required<Omit<JudgedUpdate, 'rejection'>>[] = [];
+  const mustFastForward: Required<Omit<CheckedUpdate, 'rejection'>>[] = [];
   const rejections = new Map<RefName, string>();
-  const updates = specs.map(([source, name], place) => {
+  const updates = specs.map(([source, name], at) => {
     const [oldId, newId] = [listed?.refs.get(name)?.id, resolved.get(source)];
     const lease = expected.get(name);
-    if (refspecs[place].startsWith('+') || (newId && newId === oldId)) return { name, oldId, newId };
+    if (refspecs[at].startsWith('+') || (newId && newId === oldId)) return { name, oldId, newId };
     if (lease !== undefined) {
       if (oldId ? lease !== oldId : /[^0]/.test(lease)) rejections.set(name, 'stale info');
     } else if (oldId && newId) {
       if (name.startsWith(TAGS)) rejections.set(name, 'already exists');
-      else mustAdvance.push({ name, oldId, newId });
+      else mustFastForward.push({ name, oldId, newId });
     }
     return { name, oldId, newId };
   });
 
-  const ids = mustAdvance.flatMap(({ oldId, newId }) => [oldId, newId]);
+  const ids = mustFastForward.flatMap(({ oldId, newId }) => [oldId, newId]);
   const present = await presentObjects(worktree, ids, { signal });
   const peelings = ids.filter((id) => present.has(id)).map((id) => `${id}^{commit}`);
   const commits = await resolveNames(worktree, peelings, options);
-  await pLimit(PARALLEL_WALKS).map(mustAdvance, async ({ name, oldId, newId }) => {
+  await pLimit(PARALLEL_WALKS).map(mustFastForward, async ({ name, oldId, newId }) => {
     const [from, to] = [oldId, newId].map((id) => commits.get(`${id}^{commit}`));
     if (!present.has(oldId)) rejections.set(name, 'fetch first');
     else if (!from || !to) rejections.set(name, 'needs force');
@@ -79,7 +82,7 @@ function splitAtLastColon(text: ByteString): [ByteString, ByteString] {
   return [text.slice(0, colon), text.slice(colon + 1)];
 }
 
-/** The objects of those names that have one. */
+/** Resolves revisions to object ids, and leaves out those that name no object. */
 async function resolveNames(
   repository: Repository,
   names: ByteString[],

@@ -1,27 +1,26 @@
 import { readFile, realpath } from 'node:fs/promises';
 import type { Socket } from 'node:net';
 import { isAbsolute, join, resolve } from 'node:path';
-import { type ByteString } from '../../shared/bytes.ts';
+import type { ByteString } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { Greeting } from '../client/greeting.ts';
-import { clusterUrl, withoutCredentials } from '../../shared/protocol/repository-url.ts';
+import { clusterUrl, notClusterUrl, withoutCredentials } from '../../shared/protocol/git-url.ts';
 import type { ClusterRefs } from '../remote/cluster-refs.ts';
 import { Repository } from '../git/repository.ts';
 import { Channel } from './channel.ts';
 import type { Context, HelperHost } from './context.ts';
-import type { Handover, Invocation } from './frames.ts';
+import type { HttpFallback, Invocation } from './frames.ts';
 import { Options } from './options.ts';
 import { pushBatch } from './push.ts';
-import { listForPush } from './ref-lists.ts';
 import { UploadPack } from './upload-pack.ts';
 
-/** `fetch` and `check-connectivity` are for protocol versions 0 and 1, which are handed over. */
+/** `fetch` and `check-connectivity` are for protocol versions 0 and 1, which fall back to HTTP. */
 const CAPABILITIES = ['stateless-connect', 'fetch', 'option', 'push', 'check-connectivity', 'object-format'];
 
-/** Speaks the remote helper protocol to one git. Its work is cancelled when git leaves. */
+/** Serves one git process, in the protocol of gitremote-helpers(7). Its work is cancelled when git exits. */
 export function serveRemoteHelper(socket: Socket, agent: HelperHost, greeting: Greeting): void {
   const aborter = new AbortController();
-  socket.once('close', () => aborter.abort(new DhtError('client-left', 'git left')));
+  socket.once('close', () => aborter.abort(new DhtError('client-left', 'git has exited')));
   const channel = new Channel(socket, aborter.signal);
   agent
     .perform(aborter, () => serve(agent, channel, greeting))
@@ -30,20 +29,23 @@ export function serveRemoteHelper(socket: Socket, agent: HelperHost, greeting: G
       (error: unknown) => {
         const { aborted } = aborter.signal;
         if (!(error instanceof DhtError) && !aborted) agent.log.error(error);
-        channel.tell(`fatal: ${DhtError.from(aborted ? aborter.signal.reason : error).message}\n`);
+        channel.writeStderr(`fatal: ${DhtError.from(aborted ? aborter.signal.reason : error).message}\n`);
         channel.end(128);
       },
     );
 }
 
-async function serve(agent: HelperHost, channel: Channel, greeting: Greeting): Promise<number | Handover> {
+async function serve(
+  agent: HelperHost,
+  channel: Channel,
+  greeting: Greeting,
+): Promise<number | HttpFallback> {
   const { gitDir, url: address, soleSource } = greeting as Partial<Invocation>;
   if (gitDir !== undefined && !isAbsolute(gitDir))
     throw new DhtError('malformed-request', 'the Git directory must be absolute');
   const url = clusterUrl(String(address));
-  if (!url)
-    throw new DhtError('not-a-cluster-url', `"${withoutCredentials(String(address))}" is not an HTTP URL`);
-  const local = gitDir === undefined ? undefined : await locate(gitDir);
+  if (!url) throw notClusterUrl(String(address));
+  const local = gitDir === undefined ? undefined : await openRepository(gitDir);
   const log = (event: string): void =>
     agent.log.write(`git-remote-dht: ${event} (${withoutCredentials(url)})`);
   return agent.pool.use(url, local?.repository.gitDir, (connection) =>
@@ -51,36 +53,43 @@ async function serve(agent: HelperHost, channel: Channel, greeting: Greeting): P
   );
 }
 
-/** Reads the files itself, because a git process would delay the refs. */
-async function locate(gitDir: string): Promise<Context['local']> {
+/** It reads `commondir` itself, because starting `git rev-parse` would delay the refs. */
+async function openRepository(gitDir: string): Promise<Context['local']> {
   const common = await readFile(join(gitDir, 'commondir'), 'utf8').catch(() => '.');
   const commonDir = await realpath(resolve(gitDir, common.replace(/[\r\n]+$/, '')));
   return { repository: new Repository(commonDir), worktree: new Repository(gitDir) };
 }
 
+/** Returns the answer to `list for-push`. */
+function listForPush({ refs, hash }: ClusterRefs): ByteString[] {
+  const lines = [...refs].flatMap(([name, { id }]) => (id && name !== 'HEAD' ? `${id} ${name}` : []));
+  return [`:object-format ${hash.name}`, ...lines];
+}
+
+/** Answers the commands of one git process, until git is done, a fetch has ended, or it falls back to HTTP. */
 class Session {
   private readonly options = new Options();
-  /** Asked for before git says what it wants, so that the round trip overlaps that. */
-  private early: Promise<ClusterRefs> | undefined;
+  /** The refs are requested before git's first command, so that the round trip overlaps git's own start. */
+  private earlyRefs: Promise<ClusterRefs> | undefined;
   private listed: ClusterRefs | undefined;
 
   constructor(
     private readonly context: Context,
     private readonly soleSource: string | undefined,
   ) {
-    if (this.liveRefs()) return;
-    this.early = this.currentRefs();
-    this.early.catch(() => {});
+    if (this.subscribedRefs()) return;
+    this.earlyRefs = this.currentRefs();
+    this.earlyRefs.catch(() => {});
   }
 
-  async run(): Promise<number | Handover> {
+  async run(): Promise<number | HttpFallback> {
     const { channel } = this.context;
     for (;;) {
       const command = await channel.readLine();
       if (command === '') return 0;
-      if (command === 'capabilities') await channel.lines([...CAPABILITIES, '']);
+      if (command === 'capabilities') await channel.writeLines([...CAPABILITIES, '']);
       else if (command.startsWith('option '))
-        await channel.lines([this.options.accept(command) ? 'ok' : 'unsupported']);
+        await channel.writeLines([this.options.accept(command) ? 'ok' : 'unsupported']);
       else {
         const outcome = await this.transfer(command);
         if (outcome !== undefined) return outcome;
@@ -88,71 +97,71 @@ class Session {
     }
   }
 
-  /** Undefined if the conversation goes on. */
-  private async transfer(command: ByteString): Promise<number | Handover | undefined> {
+  /** Returns undefined if the session goes on. */
+  private async transfer(command: ByteString): Promise<number | HttpFallback | undefined> {
     const { context, options } = this;
     const { channel } = context;
     if (command.startsWith('push ')) {
       const batch = [command];
       for (let line = await channel.readLine(); line; line = await channel.readLine()) batch.push(line);
       const refspecs = batch.map((line) => line.slice('push '.length));
-      const obstacle = await pushBatch(context, { refspecs, options, listed: this.listed });
-      return obstacle ? this.handOver(`${batch.join('\n')}\n`, obstacle) : undefined;
+      const fallbackReason = await pushBatch(context, { refspecs, options, listed: this.listed });
+      return fallbackReason ? this.fallBack(`${batch.join('\n')}\n`, fallbackReason) : undefined;
     }
     const pushing = command === 'list for-push';
     if (!pushing && command !== 'stateless-connect git-upload-pack')
-      return this.handOver(command, 'the agent fetches only with protocol version 2');
+      return this.fallBack(command, 'the agent fetches only with protocol version 2');
 
-    // Up to here nothing is lost by a failure, and Git's own helper may know a way past it.
+    // Nothing has been sent yet, and Git's own helper may succeed where the agent fails, for example by prompting.
     let refs: ClusterRefs | undefined;
     try {
       await context.local?.repository.checkOwner();
       refs = await (pushing ? this.refsForPush() : this.currentRefs());
     } catch (error) {
-      return this.handOver(command, DhtError.from(error).message);
+      return this.fallBack(command, DhtError.from(error).message);
     }
     if (refs && !pushing) return new UploadPack(context, refs).run();
     context.log('list for-push');
     this.listed = refs;
-    await channel.lines([...(refs ? listForPush(refs) : []), '']);
+    await channel.writeLines([...(refs ? listForPush(refs) : []), '']);
     return undefined;
   }
 
-  /** Refs that the cluster had at some moment after git started. */
+  /** Returns refs that the cluster had at some moment after git started. */
   private currentRefs(): Promise<ClusterRefs> {
-    const { early, context } = this;
-    this.early = undefined;
-    return early ?? context.connection.currentRefs(context.channel.signal);
+    const { earlyRefs, context } = this;
+    this.earlyRefs = undefined;
+    return earlyRefs ?? context.connection.currentRefs(context.channel.signal);
   }
 
   /**
-   * The subscription's refs, if a push may go by them and save a round trip. They can be a moment old. For a
-   * ref that is sent, the node's compare-and-swap covers that; and git cannot wrongly skip the push as up to
-   * date, since no ref has its value.
+   * The subscription's refs, if a push may use them and save a round trip. They can be slightly out of date. For a
+   * ref that is sent, the node's compare-and-swap catches that. Git also cannot wrongly skip the push as up to date,
+   * since none of these refs has the pushed value.
    */
-  private liveRefs(): ClusterRefs | undefined {
+  private subscribedRefs(): ClusterRefs | undefined {
     const { live, refs } = this.context.connection;
     return live && this.soleSource && !refs?.refs.isTip(this.soleSource) ? refs : undefined;
   }
 
-  /** Undefined if the push is to create the repository. */
+  /** Returns undefined if the push is to create the repository. */
   private async refsForPush(): Promise<ClusterRefs | undefined> {
     try {
-      return this.liveRefs() ?? (await this.currentRefs());
+      return this.subscribedRefs() ?? (await this.currentRefs());
     } catch (error) {
       if (!hasCode(error, 'NOT_FOUND')) throw error;
-      // Any server can say that, but only with a cluster can a call be opened.
+      // Any server can answer 404, so opening a call checks that this one is a cluster.
       (await this.context.connection.open({ refs: {} }, this.context.channel.signal)).cancel();
       return undefined;
     }
   }
 
-  private handOver(command: ByteString, reason: string): Handover {
+  private fallBack(command: ByteString, reason: string): HttpFallback {
     const { channel, log } = this.context;
     channel.signal.throwIfAborted();
     log(`left to HTTP, because ${reason}`);
     if (Number(this.options.all('verbosity').at(-1)) > 1)
-      channel.tell(`Using plain HTTP, because ${reason}\n`);
+      channel.writeStderr(`Using plain HTTP, because ${reason}\n`);
     return { options: this.options.commands, pending: `${command}\n` };
   }
 }

@@ -1,3 +1,5 @@
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
 import { fromByteString, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { parseFetchArguments, type FetchArguments } from '../../shared/protocol/fetch-arguments.ts';
@@ -12,45 +14,51 @@ import {
   RESPONSE_END,
   type Packet,
 } from '../../shared/protocol/pkt-line.ts';
-import { acknowledgments, advertisement, readCommand, shallowLines } from '../../shared/protocol/v2.ts';
+import {
+  acknowledgments,
+  advertisement,
+  readCommand,
+  RefQuery,
+  shallowLines,
+} from '../../shared/protocol/v2.ts';
 import { VERSION } from '../../shared/version.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import type { ClusterRefs } from '../remote/cluster-refs.ts';
 import { newExchange } from '../transfer/exchange.ts';
 import { fetchPack } from '../transfer/fetch-pack.ts';
-import { withWholePack } from '../transfer/held-pack.ts';
 import { boundedPack } from '../git/limits.ts';
 import { negotiatedFetch } from '../transfer/negotiation/fetch.ts';
 import { GitConfig } from '../git/config.ts';
-import { completeTips } from './complete-tips.ts';
+import { listRefs, type LocalRefs } from '../git/refs.ts';
+import type { Repository } from '../git/repository.ts';
+import { fromLines } from '../git/run.ts';
 import { requireLocal, type Context } from './context.ts';
-import { DownloadLine } from './download-line.ts';
-import { listForFetch } from './ref-lists.ts';
+import { spoolPack } from './spool.ts';
 
 /** While git reads a pack, only a failed write shows that it is gone. */
 const KEEPALIVE_MS = 1000;
 /** Git parses one batch of refs while the next is made. */
 const LINES_PER_WRITE = 1000;
 
-/** Answers git as a server of protocol version 2. */
+/** Plays `git upload-pack` in protocol version 2 for one git process: it lists refs until it has sent one pack. */
 export class UploadPack {
   /** Once the pack has begun, an error can be sent only on the side band. */
-  private packing = false;
+  private packStarted = false;
   private listed = false;
 
   constructor(
     private readonly context: Context,
-    /** As of a moment after git started. */
+    /** The cluster's refs at a moment after git started. */
     private readonly refs: ClusterRefs,
   ) {}
 
   /** Resolves with the helper's exit status. */
   async run(): Promise<number> {
     const { channel } = this.context;
-    await channel.lines(['']);
-    await channel.packets(advertisement(this.refs.hash, [`agent=git-dht/${VERSION}`]));
+    await channel.writeLines(['']);
+    await channel.writePackets(advertisement(this.refs.hash, [`agent=git-dht/${VERSION}`]));
     try {
-      while (!this.packing) {
+      while (!this.packStarted) {
         const command = await readCommand(channel.input);
         if (!command) break;
         if (command.name === 'ls-refs') await this.lsRefs(command.args);
@@ -61,26 +69,31 @@ export class UploadPack {
       channel.signal.throwIfAborted();
       if (!(error instanceof DhtError)) this.context.agent.log.error(error);
       const message = messageLine(DhtError.from(error).message);
-      if (this.packing) await channel.write(encodeBand(BAND_ERROR, fromByteString(`${message}\n`)));
-      else await channel.packets([`ERR ${message}`]);
+      if (this.packStarted) await channel.write(encodeBand(BAND_ERROR, fromByteString(`${message}\n`)));
+      else await channel.writePackets([`ERR ${message}`]);
       return 128;
     }
   }
 
   private async lsRefs(args: ByteString[]): Promise<void> {
     const { channel, connection, log } = this.context;
-    const refs = this.listed ? await connection.currentRefs(channel.signal) : this.refs;
+    const { refs } = this.listed ? await connection.currentRefs(channel.signal) : this.refs;
     this.listed = true;
     log('ls-refs');
     const batch: Packet[] = [];
-    for (const line of listForFetch(refs, args))
-      if (batch.push(line) === LINES_PER_WRITE) await channel.packets(batch.splice(0));
-    await channel.packets([...batch, FLUSH, RESPONSE_END]);
+    const query = new RefQuery(args);
+    for (const prefix of query.prefixes) {
+      for (const [name, ref] of refs.entries(prefix)) {
+        const line = query.line(name, ref.symref ? refs.get(ref.symref) : ref, ref.symref);
+        if (line && batch.push(line) === LINES_PER_WRITE) await channel.writePackets(batch.splice(0));
+      }
+    }
+    await channel.writePackets([...batch, FLUSH, RESPONSE_END]);
   }
 
   private async fetch(args: FetchArguments): Promise<void> {
     const { agent, channel, connection, log } = this.context;
-    const { wants, haves, flags, depth, deepenSince, filter } = args;
+    const { wants, haves, flags } = args;
     if (flags.has('wait-for-done') && !flags.has('done')) return this.acknowledge(haves);
     log('fetch');
     const { signal } = channel;
@@ -88,41 +101,40 @@ export class UploadPack {
     const refetch = haves.length === 0;
     const [config, local] = await Promise.all([
       GitConfig.read(repository),
-      refetch ? undefined : completeTips(repository, haves, signal),
+      refetch ? undefined : listCompleteTips(repository, haves, signal),
     ]);
+    const job = { repository, config, connection, local, wants, refetch, signal };
+    const onMessage = flags.has('no-progress') ? undefined : (text: string) => channel.writeStderr(text);
     await negotiatedFetch({
-      ...{ repository, config, connection, local, wants, refetch, signal },
+      ...job,
       exchanges: agent.exchanges,
       previous: haves,
       options: {
-        ...{ depth, deepenSince, filter },
+        depth: args.depth,
+        deepenSince: args.deepenSince,
+        filter: args.filter,
         shallows: args.shallows.map(fromHex),
         deepenNot: args.deepenNot.map(fromByteString),
         deepenRelative: flags.has('deepen-relative'),
         thin: flags.has('thin-pack'),
         includeTags: flags.has('include-tag'),
       },
-      // The side band opens only with the pack, and the node speaks before that.
-      onMessage: flags.has('no-progress')
-        ? undefined
-        : (line) => channel.tell(line.replace(/[^\r\n]+/g, 'remote: $&')),
+      // The side band opens only with the pack, and the node sends progress before that.
+      onMessage: (line) => onMessage?.(line.replace(/[^\r\n]+/g, 'remote: $&')),
       receive: (pack, plan) => {
         const send = (bytes: AsyncIterable<Buffer>): Promise<void> =>
-          this.sendPack(preamble(args, plan), bytes);
-        if (!connection.canFailOver) return send(boundedPack(pack, repository.objectFolder));
-        // Git cannot take back half a pack, and another node's pack need not have the same bytes.
-        const progress = new DownloadLine(flags.has('no-progress') ? undefined : channel);
-        return withWholePack(pack, { folder: repository.objectFolder, onBytes: progress.show }, (whole) => {
-          progress.end();
-          return send(whole);
-        });
+          this.sendPack(sectionsBeforePack(args, plan), bytes);
+        const folder = repository.objectFolder;
+        const bounded = boundedPack(pack, folder);
+        // After a failover git could not discard half a pack, and the next node's may have other bytes.
+        return connection.canFailOver ? spoolPack(bounded, { folder, onMessage }, send) : send(bounded);
       },
-      repeatable: () => !this.packing,
+      repeatable: () => !this.packStarted,
     });
-    await channel.packets([FLUSH, RESPONSE_END]);
+    await channel.writePackets([FLUSH, RESPONSE_END]);
   }
 
-  /** For `--negotiate-only`. */
+  /** Answers `git fetch --negotiate-only`. */
   private async acknowledge(haves: ObjectId[]): Promise<void> {
     const { channel, connection, log } = this.context;
     log('negotiation');
@@ -135,15 +147,22 @@ export class UploadPack {
       receive: () => Promise.resolve(),
     });
     const unknown = new Set(plan.unknownHaves?.map(toHex));
-    await channel.packets([...acknowledgments(haves.filter((id) => !unknown.has(id))), FLUSH, RESPONSE_END]);
+    await channel.writePackets([
+      ...acknowledgments(haves.filter((id) => !unknown.has(id))),
+      FLUSH,
+      RESPONSE_END,
+    ]);
   }
 
-  private async sendPack(opening: Packet[], pack: AsyncIterable<Buffer>): Promise<void> {
+  private async sendPack(sections: Packet[], pack: AsyncIterable<Buffer>): Promise<void> {
     const { channel } = this.context;
-    channel.announceLastAnswer();
-    this.packing = true;
-    await channel.packets(opening);
-    const keepalive = setInterval(() => channel.nudge(encodeBand(BAND_DATA, Buffer.alloc(0))), KEEPALIVE_MS);
+    channel.expectEof();
+    this.packStarted = true;
+    await channel.writePackets(sections);
+    const keepalive = setInterval(
+      () => channel.writeIfIdle(encodeBand(BAND_DATA, Buffer.alloc(0))),
+      KEEPALIVE_MS,
+    );
     try {
       for await (const data of pack) await channel.write(encodeBand(BAND_DATA, data));
     } finally {
@@ -152,11 +171,33 @@ export class UploadPack {
   }
 }
 
-/** The sections before the pack. The agent has negotiated by itself, so it is ready whatever git offered. */
-function preamble(args: FetchArguments, { shallows, unshallows }: wire.FetchPlan.$Properties): Packet[] {
+/** The agent has negotiated by itself, so it answers `ready` whatever git offered. */
+function sectionsBeforePack(
+  args: FetchArguments,
+  { shallows, unshallows }: wire.FetchPlan.$Properties,
+): Packet[] {
   const ready: Packet[] = args.flags.has('done') ? [] : ['acknowledgments', 'ready', DELIMITER];
   const shallow = args.depth + args.deepenSince + args.deepenNot.length + args.shallows.length > 0;
   const boundary = shallowLines(shallows?.map(toHex) ?? [], unshallows?.map(toHex) ?? []);
   const shallowInfo: Packet[] = shallow ? ['shallow-info', ...boundary, DELIMITER] : [];
   return [...ready, ...shallowInfo, 'packfile'];
+}
+
+/**
+ * The commits whose whole history the repository has: its refs, the haves that git `offered`, and the tips of
+ * alternates, as after `git clone --reference`. A commit without a ref is listed under its id.
+ */
+async function listCompleteTips(
+  repository: Repository,
+  offered: ObjectId[],
+  signal: AbortSignal,
+): Promise<LocalRefs> {
+  const hasAlternates = existsSync(join(repository.objectFolder, 'info/alternates'));
+  const [refs, alternateTips] = await Promise.all([
+    listRefs(repository, signal),
+    hasAlternates ? repository.git(['rev-list', '--no-walk', '--alternate-refs'], { signal }) : '',
+  ]);
+  const tips = new Map(refs);
+  for (const id of [...offered, ...fromLines(alternateTips)]) tips.set(id, { id, type: 'commit' });
+  return tips;
 }

@@ -1,5 +1,5 @@
 import { DhtError, hasCode } from '../../shared/errors.ts';
-import { withoutCredentials } from '../../shared/protocol/repository-url.ts';
+import { withoutCredentials } from '../../shared/protocol/git-url.ts';
 import type { Call } from '../../shared/rpc/call.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import { abortable } from '../../shared/async/signals.ts';

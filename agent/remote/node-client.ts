@@ -3,7 +3,7 @@ import type { Call } from '../../shared/rpc/call.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import type { Multiplexer } from '../../shared/rpc/multiplexer.ts';
 import type { Network } from '../network/settings.ts';
-import { withoutCredentials } from '../../shared/protocol/repository-url.ts';
+import { withoutCredentials } from '../../shared/protocol/git-url.ts';
 import { findAuthorization } from '../credentials/authorization.ts';
 import { CONNECT_TIMEOUT_MS, discover, refusal, USER_AGENT, type Endpoint } from './discovery.ts';
 import { PinnedConnection } from './pinned-connection.ts';

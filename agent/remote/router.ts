@@ -1,7 +1,7 @@
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import { readNetwork, type Network } from '../network/settings.ts';
-import { repositoryName } from '../../shared/protocol/repository-url.ts';
+import { repositoryName } from '../../shared/protocol/git-url.ts';
 import type { NodeTable } from './node-table.ts';
 import { NodeClient, type NodeClientOwner } from './node-client.ts';
 import { inCooldown, isNode, rankRoutes, type NodeRoute, type Route } from './route.ts';

@@ -2,28 +2,28 @@ import type { ObjectId } from '../../shared/git/object-id.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import type { ExchangeOrigin, FilterReport } from '../client/explain-api.ts';
 
-/** What one transfer of objects took, over all its round trips. */
+/** The statistics of one fetch or push over all its round trips, which `git dht explain` shows. */
 export interface Exchange {
   kind: 'fetch' | 'push';
   origin: ExchangeOrigin;
   at: number;
   url: string;
-  /** What the receiver was to get. */
+  /** The tips that the receiving side was to get. */
   wants: ObjectId[];
   /** The commits that the last round named as common. */
   haves: ObjectId[];
-  /** Those, of any round, that the cluster lacked. */
+  /** The haves, of any round, that the cluster lacked. */
   unknownHaves: ObjectId[];
-  /** How many of them cost a round, because they had seemed common. */
+  /** How many haves cost another round because they had wrongly seemed common. */
   falsePositives: number;
-  /** Local tips that the filters showed the cluster to lack. */
+  /** The local tips that the cluster lacks, according to the filters. */
   localOnlyTips: ObjectId[];
   filter?: FilterReport;
   roundTrips: number;
   objects: number;
   bytesSent: number;
   bytesReceived: number;
-  /** The updates of a push that the node refused. */
+  /** How many of a push's ref updates the node refused. */
   refused?: number;
   /** How the sender chose the objects. */
   explanation?: wire.Explanation.$Properties;

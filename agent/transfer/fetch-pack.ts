@@ -3,10 +3,11 @@ import { fromHex, toHex, type ObjectId } from '../../shared/git/object-id.ts';
 import type { Incoming } from '../../shared/rpc/call.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import type { Connection } from '../remote/connection.ts';
+import { endedBefore } from '../remote/request.ts';
 import type { Exchange } from './exchange.ts';
 import { boundedAnswer } from '../git/limits.ts';
 
-/** A fetch may take any time, but not without a word from the node. */
+/** A fetch may take any time, but times out if the node sends nothing for this long. */
 const SILENCE_MS = 300_000;
 
 export interface FetchRound {
@@ -14,19 +15,19 @@ export interface FetchRound {
   haves: ObjectId[];
   /** The other fields of the request. */
   options: Omit<wire.FetchRequest.$Properties, 'wants' | 'haves'>;
-  /** The round is added to it. */
+  /** The round's statistics are added to it. */
   exchange: Exchange;
   signal?: AbortSignal;
   silenceMs?: number;
-  /** Is given the node's progress lines. */
+  /** Called with each of the node's progress lines. */
   onMessage?: (line: string) => void;
   /** Consumes the pack. It is not called if the plan says `retry`, and is called again after a failover. */
   receive: (pack: AsyncIterable<Buffer>, plan: wire.FetchPlan.$Properties) => Promise<unknown>;
-  /** False once `receive` has done something that it could not do again. */
+  /** Returns false once `receive` has done something that it could not do again. */
   repeatable?: () => boolean;
 }
 
-/** One round trip of a fetch. If the node fails, the round begins again on another. */
+/** Runs one round trip of a fetch. If the node fails, the round starts again on another. */
 export function fetchPack(connection: Connection, round: FetchRound): Promise<wire.FetchPlan.$Properties> {
   return connection.withFailover(() => fetchOnce(connection, round), round.repeatable);
 }
@@ -38,10 +39,14 @@ async function fetchOnce(connection: Connection, round: FetchRound): Promise<wir
     signal,
   );
   const incoming = boundedAnswer(call);
-  const giveUp = (): void => call.fail(new DhtError('timed-out', 'the node went silent during a fetch'));
+  const data = { url: connection.displayUrl, seconds: silenceMs / 1000 };
+  const timeOut = (): void =>
+    call.fail(
+      new DhtError('timed-out', `the fetch timed out: the node went silent for ${data.seconds} s`, { data }),
+    );
   const next = async (): Promise<Incoming | undefined> => {
     for (;;) {
-      const timer = setTimeout(giveUp, silenceMs);
+      const timer = setTimeout(timeOut, silenceMs);
       const item = await incoming.next().finally(() => clearTimeout(timer));
       if (item.done) return undefined;
       if (item.value.data || item.value.reply.fetch) return item.value;
@@ -54,7 +59,7 @@ async function fetchOnce(connection: Connection, round: FetchRound): Promise<wir
 
   try {
     const plan = (await next())?.reply?.fetch;
-    if (!plan) throw new DhtError('malformed-answer', 'the node answered a fetch without a plan');
+    if (!plan) throw endedBefore('the plan of the fetch');
     exchange.wants = [...new Set([...exchange.wants, ...wants])];
     exchange.haves = haves;
     const unknown = (plan.unknownHaves ?? []).slice(0, haves.length).map(toHex);

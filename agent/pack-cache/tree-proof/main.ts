@@ -1,14 +1,14 @@
-// The process that makes a TreeProof of a growing file. It ends with status 0 only if the proof succeeds.
+// The entry point of a TreeCheckProcess. It exits with status 0 only if the pack's trees are safe.
 import { fstatSync, openSync, readFileSync, readSync } from 'node:fs';
 import type { ByteSource } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import { entryOffsets } from '../../../shared/pack/index-file.ts';
 import { TreeProof } from './proof.ts';
-import type { Notice } from './prover.ts';
+import type { TreeCheckMessage } from './prover.ts';
 
 const WINDOW_BYTES = 1024 * 1024;
 
-/** Reads ahead when it goes forward, and not when it looks back for a base. */
+/** A file that is still being written. Forward reads are buffered; a read of an earlier delta base is not. */
 class GrowingFile implements ByteSource {
   length = 0;
   private window: Buffer = Buffer.alloc(0);
@@ -16,7 +16,7 @@ class GrowingFile implements ByteSource {
 
   constructor(private readonly descriptor: number) {}
 
-  measure(): void {
+  updateLength(): void {
     this.length = fstatSync(this.descriptor).size;
   }
 
@@ -43,10 +43,10 @@ process.exitCode = 1;
 
 const [path, idLength] = [process.argv[2], Number(process.argv[3])];
 const file = new GrowingFile(openSync(path, 'r'));
-const proof = new TreeProof(file, idLength);
-process.on('message', ({ index }: Notice) => {
-  file.measure();
-  if (index === undefined) return proof.advance();
-  proof.conclude(entryOffsets(readFileSync(index), idLength));
+const checker = new TreeProof(file, idLength);
+process.on('message', ({ index }: TreeCheckMessage) => {
+  file.updateLength();
+  if (index === undefined) return checker.advance();
+  checker.conclude(entryOffsets(readFileSync(index), idLength));
   process.exit(0);
 });

@@ -22,27 +22,25 @@ const BASE_CACHE_BYTES = 32 * 1024 * 1024;
 const CACHE_ENTRY_BYTES = 256;
 const NEWLINE = 0x0a;
 
-interface Content {
+interface ResolvedObject {
   type: ObjectType;
   data: Buffer;
 }
 
-const unproved = (reason: string): DhtError => new DhtError('unsupported-request', reason);
+const cannotCheck = (reason: string): DhtError => new DhtError('unsupported-request', reason);
 
 /**
- * Proves that a pack has no unsafe tree, without inflating its blobs. That works for a pack as a node stores it:
- * blobs last, and each delta at an offset from its base. For any other it throws, as it does for an unsafe one.
- * The proof holds only if git accepts the pack too.
- *
- * Call `advance` whenever the pack has grown, and at the end `conclude`.
+ * Checks that a pack has no unsafe tree, without inflating its blobs. That works for a pack as a node stores it:
+ * blobs last, and only offset deltas. It throws for any other pack, as it does for an unsafe one. Its result holds
+ * only if git accepts the pack too. Call `advance` whenever the pack has grown, and `conclude` at the end.
  */
 export class TreeProof {
-  /** Every entry before this is checked. */
+  /** Every entry before this offset has been checked. */
   private offset = PACK_HEADER_BYTES;
   private entries = 0;
   private readonly sieve: TreeSieve;
-  /** By offset. */
-  private readonly bases: LRUCache<number, Content>;
+  /** Delta bases, by offset. */
+  private readonly bases: LRUCache<number, ResolvedObject>;
 
   constructor(
     private readonly pack: ByteSource,
@@ -65,72 +63,80 @@ export class TreeProof {
       const { offset } = this;
       const header = this.headerAt(offset);
       if (header.kind === BLOB || !hasArrived(header.length + likelyDeflatedBytes(header.size))) return;
-      const base = isWhole(header.kind) ? undefined : this.contentAt(baseOf(offset, header));
+      const base = isWhole(header.kind) ? undefined : this.objectAt(baseOf(offset, header));
       const { data: inflated, consumed } = this.inflate(offset, header);
       const { type, data } = this.remember(offset, header, inflated, base);
       if (type === TREE) this.sieve.visitNew(data, () => {});
-      else checkWholeHeader(data);
+      else checkTerminatedHeader(data);
       this.offset += header.length + consumed;
     }
   }
 
-  /** `offsets` are those of all entries, as git found them. */
+  /**
+   * Checks the remaining entries, and that only blobs follow them. `offsets` are those of all entries in git's index.
+   */
   conclude(offsets: Iterable<number>): void {
     this.advance(true);
     for (const offset of offsets) {
       if (offset < this.offset) continue;
       const header = this.headerAt(offset);
       if (isWhole(header.kind) ? header.kind !== BLOB : baseOf(offset, header) < this.offset)
-        throw unproved('its blobs are not last');
+        throw cannotCheck('its blobs are not last');
     }
   }
 
-  private contentAt(offset: number): Content {
+  private objectAt(offset: number): ResolvedObject {
     const chain: [number, EntryHeader][] = [];
-    let content = this.bases.get(offset);
-    for (let at = offset; !content; content = this.bases.get(at)) {
+    let object = this.bases.get(offset);
+    for (let at = offset; !object; object = this.bases.get(at)) {
       const header = this.headerAt(at);
       chain.push([at, header]);
       if (isWhole(header.kind)) break;
       at = baseOf(at, header);
     }
     for (const [at, header] of chain.reverse())
-      content = this.remember(at, header, this.inflate(at, header).data, content);
-    return content!;
+      object = this.remember(at, header, this.inflate(at, header).data, object);
+    return object!;
   }
 
-  private remember(offset: number, { kind }: EntryHeader, inflated: Buffer, base?: Content): Content {
-    const content = isWhole(kind)
+  private remember(
+    offset: number,
+    { kind }: EntryHeader,
+    inflated: Buffer,
+    base?: ResolvedObject,
+  ): ResolvedObject {
+    const object = isWhole(kind)
       ? { type: kind, data: inflated }
       : { type: base!.type, data: applyDelta(base!.data, inflated, MAX_OBJECT_BYTES) };
-    this.bases.set(offset, content);
-    return content;
+    this.bases.set(offset, object);
+    return object;
   }
 
   private headerAt(offset: number): EntryHeader {
-    return decodeEntryHeader(this.upTo(offset, MAX_ENTRY_HEADER_BYTES), 0, this.idLength);
+    return decodeEntryHeader(this.readAt(offset, MAX_ENTRY_HEADER_BYTES), 0, this.idLength);
   }
 
   private inflate(offset: number, { length, size }: EntryHeader): Inflated {
     const inflated =
-      size <= MAX_OBJECT_BYTES && inflatePrefix(this.upTo(offset + length, likelyDeflatedBytes(size)), size);
-    if (!inflated) throw unproved('an entry is unusually long');
+      size <= MAX_OBJECT_BYTES &&
+      inflatePrefix(this.readAt(offset + length, likelyDeflatedBytes(size)), size);
+    if (!inflated) throw cannotCheck('an entry is unusually long');
     return inflated;
   }
 
-  private upTo(start: number, bytes: number): Buffer {
+  private readAt(start: number, bytes: number): Buffer {
     return this.pack.subarray(start, Math.min(this.pack.length, start + bytes));
   }
 }
 
-/** As git's own check, which cannot be told to ignore either fault. */
-function checkWholeHeader(data: Buffer): void {
+/** Refuses a commit or tag header that has a NUL or no end, as git's fsck does however it is configured. */
+function checkTerminatedHeader(data: Buffer): void {
   checkHeader(data);
-  if (data.at(-1) !== NEWLINE && !data.includes('\n\n')) throw unproved('a header has no end');
+  if (data.at(-1) !== NEWLINE && !data.includes('\n\n')) throw cannotCheck('a header has no end');
 }
 
 function baseOf(offset: number, { kind, distance }: EntryHeader): number {
   if (kind !== OFS_DELTA || distance === 0 || offset - distance < PACK_HEADER_BYTES)
-    throw unproved('a delta is not at an offset from its base');
+    throw cannotCheck('a delta is not at an offset from its base');
   return offset - distance;
 }

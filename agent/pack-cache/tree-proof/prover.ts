@@ -2,45 +2,46 @@ import { fork, type ChildProcess } from 'node:child_process';
 import { join } from 'node:path';
 import type { HashAlgorithm } from '../../../shared/git/object-id.ts';
 
-/** Says that the pack has grown, or, with the path of git's index, that it is whole. */
-export interface Notice {
+/** Tells the process that the pack has grown, or, with the path of git's index, that it is complete. */
+export interface TreeCheckMessage {
   index?: string;
 }
 
 /**
- * Checks the trees of a pack while it is being written to `path`. Git uses one core to receive a pack and would
- * check trees only afterwards, so on a second core this costs no time. As a process it gives all its memory back.
+ * A child process that checks the trees of a pack while it is being written to `path`. Git receives a pack on one
+ * core and would check trees only afterwards, so on a second core this costs no time. A process also returns all its
+ * memory. Call `notifyGrown` after each write, then `finish`, and always `close`.
  */
-export class TreeProver {
+export class TreeCheckProcess {
   private readonly child: ChildProcess;
   private readonly ended: Promise<string | undefined>;
 
   constructor(path: string, hash: HashAlgorithm, signal: AbortSignal) {
     const child = fork(join(__dirname, 'tree-proof.js'), [path, String(hash.length)], {
       env: { ...process.env, ELECTRON_RUN_AS_NODE: '1' },
-      // The collector's threads would take their time from git.
+      // The garbage collector's threads would take their time from git.
       execArgv: ['--single-threaded-gc'],
       stdio: ['ignore', 'ignore', 'pipe', 'ipc'],
       signal,
     });
-    let complaint = '';
-    child.stderr?.setEncoding('utf8').on('data', (text: string) => (complaint += text));
-    child.on('error', (error) => (complaint ||= error.message));
+    let stderrText = '';
+    child.stderr?.setEncoding('utf8').on('data', (text: string) => (stderrText += text));
+    child.on('error', (error) => (stderrText ||= error.message));
     this.child = child;
     this.ended = new Promise((resolve) =>
       child.on('close', (status) =>
-        resolve(status === 0 ? undefined : complaint || `it ended with ${status ?? child.signalCode}`),
+        resolve(status === 0 ? undefined : stderrText || `it ended with ${status ?? child.signalCode}`),
       ),
     );
   }
 
-  grown(): void {
-    this.tell({});
+  notifyGrown(): void {
+    this.send({});
   }
 
-  /** Why the pack is not proved safe, or undefined if it is. */
-  doubt(index: string): Promise<string | undefined> {
-    this.tell({ index });
+  /** Resolves with undefined if the pack is safe, or else with the reason why the check failed or could not decide. */
+  finish(index: string): Promise<string | undefined> {
+    this.send({ index });
     return this.ended;
   }
 
@@ -49,8 +50,8 @@ export class TreeProver {
     await this.ended;
   }
 
-  private tell(notice: Notice): void {
+  private send(message: TreeCheckMessage): void {
     // If it has ended, its status tells why.
-    if (this.child.connected) this.child.send(notice, () => {});
+    if (this.child.connected) this.child.send(message, () => {});
   }
 }

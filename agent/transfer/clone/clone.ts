@@ -4,7 +4,7 @@ import { DhtError } from '../../../shared/errors.ts';
 import { BRANCHES } from '../../../shared/git/ref-name.ts';
 import type { CloneResult, Params, Progress } from '../../client/api.ts';
 import { checkCloneTarget } from '../../git/clone-target.ts';
-import { clusterUrl, notClusterUrl, withoutCredentials } from '../../../shared/protocol/repository-url.ts';
+import { clusterUrl, notClusterUrl } from '../../../shared/protocol/git-url.ts';
 import type { Connection } from '../../remote/connection.ts';
 import { newExchange, type Exchange } from '../exchange.ts';
 import type { ConnectionPool } from '../../remote/pool.ts';
@@ -18,26 +18,26 @@ import { isFitForRemote } from '../../git/upstream-url.ts';
 import { getCloneObjects } from './objects.ts';
 import { clonedRefs, writeCloneRefs, type CloneLayout } from './refs.ts';
 
-export interface CloneContext {
+interface CloneContext {
   home: string;
   pool: ConnectionPool;
   packs: MachinePacks;
   signal: AbortSignal;
-  /** First called when the target belongs to this clone. */
+  /** It is first called once this clone has claimed the target folder. */
   onProgress: (progress: Progress) => void;
-  /** The last step. If it fails, so does the clone. */
+  /** Registers the new repository, as the last step. If it fails, so does the clone. */
   register: (repository: Repository, exchange: Exchange) => Promise<void>;
 }
 
 /** The folders that are being cloned into. */
 const targets = new Set<string>();
 
-/** Makes a clone without its checkout. On failure the target is as it was. */
+/** Makes a clone without checking it out. On failure the target folder is left as it was. */
 export async function clone(params: Params<'clone'>, context: CloneContext): Promise<CloneResult> {
   const { url, path, bare } = params;
   const userConfig = await GitConfig.read();
   const address = clusterUrl(rewriteUrl(url, userConfig));
-  // The client then has git make the clone.
+  // On this error the client falls back to `git clone`.
   if (!address) throw notClusterUrl(url, 'not-a-cluster');
   await checkCloneTarget(path);
   return context.pool.use(address, undefined, async (connection) => {
@@ -45,25 +45,26 @@ export async function clone(params: Params<'clone'>, context: CloneContext): Pro
     const remote = userConfig.get('clone.defaultremotename') ?? 'origin';
     const upstream = isFitForRemote(cluster.upstream, address) ? cluster.upstream : undefined;
     const layout = { url, upstream, remote, bare, cluster };
-    const result = await inTarget(path, (folder) => populate(folder, layout, connection, context));
+    const result = await withTargetFolder(path, (folder) => populate(folder, layout, connection, context));
     if (cluster.upstream) result.mirror = { upstream: cluster.upstream, remote: upstream && remote };
     return result;
   });
 }
 
 /** Runs `work` as the only user of an empty folder at `path`, and undoes everything if it fails. */
-async function inTarget<T>(path: string, work: (folder: string) => Promise<T>): Promise<T> {
-  const firstMade = await mkdir(path, { recursive: true });
+async function withTargetFolder<T>(path: string, work: (folder: string) => Promise<T>): Promise<T> {
+  const firstCreated = await mkdir(path, { recursive: true });
   const folder = await realpath(path);
-  if (targets.has(folder)) throw new DhtError('destination-in-use', `another clone is being made in ${path}`);
+  if (targets.has(folder))
+    throw new DhtError('destination-in-use', `another clone is being made in ${path}`, { data: { path } });
   targets.add(folder);
-  let empty: (() => Promise<void>) | undefined;
+  let emptyAgain: (() => Promise<void>) | undefined;
   try {
-    empty = await checkCloneTarget(folder);
+    emptyAgain = await checkCloneTarget(folder);
     return await work(folder);
   } catch (error) {
-    await empty?.();
-    for (let made = path; firstMade && made.startsWith(firstMade); made = dirname(made))
+    await emptyAgain?.();
+    for (let made = path; firstCreated && made.startsWith(firstCreated); made = dirname(made))
       await rmdir(made).catch(() => {});
     throw error;
   } finally {
@@ -75,29 +76,19 @@ async function populate(
   folder: string,
   layout: CloneLayout,
   connection: Connection,
-  { home, packs, signal, onProgress, register }: CloneContext,
+  context: CloneContext,
 ): Promise<CloneResult> {
+  const { signal, onProgress, register } = context;
   const { bare, cluster } = layout;
   onProgress({ phase: 'Preparing' });
-  await runGit(
-    ['init', '--quiet', `--object-format=${cluster.hash.name}`, ...(bare ? ['--bare'] : []), '--', folder],
-    { signal },
-  );
+  const init = ['init', '--quiet', `--object-format=${cluster.hash.name}`, ...(bare ? ['--bare'] : [])];
+  await runGit([...init, '--', folder], { signal });
   const repository = new Repository(bare ? folder : join(folder, '.git'));
   const config = await GitConfig.read(repository);
   const wants = [...new Set(clonedRefs(layout).values())];
-  const exchange = newExchange(withoutCredentials(connection.url));
+  const exchange = newExchange(connection.displayUrl);
   if (wants.length > 0)
-    await getCloneObjects(wants, {
-      repository,
-      config,
-      connection,
-      exchange,
-      packs,
-      home,
-      signal,
-      onProgress,
-    });
+    await getCloneObjects({ ...context, repository, config, connection, wants, exchange });
   await checkBranches(
     repository,
     cluster.refs.keys(BRANCHES).map((name) => [name, cluster.resolve(name)]),

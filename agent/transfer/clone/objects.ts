@@ -1,90 +1,199 @@
-// Chooses where a clone's objects come from.
-import { DhtError } from '../../../shared/errors.ts';
+// Gets a clone's objects: from a cached pack and a fetch of what is newer, or else from one plain fetch.
+import { createReadStream } from 'node:fs';
+import { isDeepStrictEqual } from 'node:util';
+import { DhtError, hasCode } from '../../../shared/errors.ts';
 import type { ObjectId } from '../../../shared/git/object-id.ts';
-import { withoutCredentials } from '../../../shared/protocol/repository-url.ts';
+import type { Progress } from '../../client/api.ts';
+import type { GitConfig } from '../../git/config.ts';
+import { fsckChecks } from '../../git/fsck.ts';
+import { presentObjects } from '../../git/objects.ts';
+import { Quarantine } from '../../git/quarantine.ts';
+import type { Repository } from '../../git/repository.ts';
+import { toLines } from '../../git/run.ts';
+import { streamChunks } from '../../pack-cache/chunks.ts';
 import type { CacheEntry } from '../../pack-cache/entry.ts';
-import { hashOf, listPacks, type ListedPack, type Listing } from '../../pack-cache/listing.ts';
-import { MAX_RESTARTS } from '../../pack-cache/machine-packs.ts';
-import { Attempt, type CloneDownload } from './attempt.ts';
+import { hashOf, listPacks, type ListedPack, type PackMetadata } from '../../pack-cache/listing.ts';
+import { MAX_RESTARTS, type MachinePacks } from '../../pack-cache/machine-packs.ts';
+import type { Connection } from '../../remote/connection.ts';
+import type { Exchange } from '../exchange.ts';
+import { fetchPack } from '../fetch-pack.ts';
 
-/** These would end a plain fetch too. Any other failure of a cached pack is only a reason to do without it. */
-const FINAL = ['CANCELLED', 'UNAVAILABLE', 'UNAUTHENTICATED', 'FORBIDDEN'];
+/** These would end a plain fetch too. After any other failure of a cached pack, the clone does without it. */
+const FINAL_CODES = ['CANCELLED', 'UNAVAILABLE', 'UNAUTHENTICATED', 'FORBIDDEN'];
 
-/** Puts all that `wants` reach into a new repository, and proves it. */
-export async function getCloneObjects(wants: ObjectId[], context: CloneDownload): Promise<void> {
-  const { connection, packs, signal } = context;
-  context.exchange.wants = wants;
+interface CloneJob {
+  /** It is new and empty. */
+  repository: Repository;
+  config: GitConfig;
+  connection: Connection;
+  wants: ObjectId[];
+  exchange: Exchange;
+  packs: MachinePacks;
+  home: string;
+  signal: AbortSignal;
+  onProgress: (progress: Progress) => void;
+}
+
+/** Puts all objects that the wants reach into a new repository, with their connectivity checked. */
+export async function getCloneObjects(job: CloneJob): Promise<void> {
+  const { connection, packs, signal } = job;
+  job.exchange.wants = job.wants;
   for (let restarts = 0; restarts <= MAX_RESTARTS; restarts++) {
     try {
-      if (await fromCachedPack(wants, await listPacks(connection, signal), context)) return;
+      if (await fromCachedPack((await listPacks(connection, signal)).cached, job)) return;
       break;
     } catch (error) {
       const { code, message } = DhtError.from(error);
-      if (signal.aborted || FINAL.includes(code)) throw error;
-      packs.log(`${withoutCredentials(connection.url)}: a clone gave up the cached pack: ${message}`);
+      if (signal.aborted || FINAL_CODES.includes(code)) throw error;
+      packs.log(`${connection.displayUrl}: a clone gave up the cached pack: ${message}`);
       if (code !== 'NOT_FOUND') break;
     }
   }
-  await Attempt.run(context, async (attempt) => {
-    await attempt.fetchRest(wants, []);
+  await CloneAttempt.run(job, async (attempt) => {
+    await attempt.fetchMissing([]);
     return true;
   });
 }
 
-/** False if no cached pack can serve. */
-async function fromCachedPack(wants: ObjectId[], listing: Listing, context: CloneDownload): Promise<boolean> {
-  const { packs, config } = context;
-  const current = listing.cached.find(
-    ({ facts, servesClones }) => servesClones && hashOf(facts) === config.hash,
+/** Returns false if no cached pack is suitable. */
+async function fromCachedPack(listed: ListedPack[], job: CloneJob): Promise<boolean> {
+  const { packs, config, exchange } = job;
+  const current = listed.find(
+    ({ metadata, servesClones }) => servesClones && hashOf(metadata) === config.hash,
   );
-  const earlier = earlierPack(listing, current, context);
-  if (earlier && (await fromEarlier(wants, earlier, context))) return true;
+  const replaced = findReplacedPack(listed, current, job);
+  if (replaced && (await fromReplacedPack(replaced.metadata, job))) return true;
   if (!current) return false;
 
-  return Attempt.run(context, async (attempt) => {
-    const onReceived = (bytes: number): void => void (context.exchange.bytesReceived += bytes);
+  return CloneAttempt.run(job, async (attempt) => {
+    const onReceived = (bytes: number): unknown => (exchange.bytesReceived += bytes);
     try {
-      await packs.use(current, { ...context, onReceived }, (entry) => attempt.takeFromCache(entry));
+      await packs.use(current, { ...job, onReceived }, (entry) => attempt.takeFromCache(entry));
     } catch (error) {
-      if (DhtError.from(error).code !== 'LIMIT') throw error;
+      if (!hasCode(error, 'LIMIT')) throw error;
       await attempt.takeFromCluster(current);
     }
-    await attempt.fetchRest(wants, current.facts.tips);
+    await attempt.fetchMissing(current.metadata.tips);
     return true;
   });
 }
 
-/** A pack of this machine that the cluster has replaced, if it may spare more than it leaves to fetch. */
-function earlierPack(
-  { cached }: Listing,
+/** A pack in the local cache that the cluster has replaced, if it may save more than it leaves to fetch. */
+function findReplacedPack(
+  listed: ListedPack[],
   current: ListedPack | undefined,
-  { packs: { cache }, connection, config }: CloneDownload,
+  { packs: { cache }, connection, config }: CloneJob,
 ): CacheEntry | undefined {
-  if (current && cache.get(current.facts.id)?.complete) return undefined;
+  if (current && cache.get(current.metadata.id)?.complete) return undefined;
   return cache
     .list()
     .find(
-      ({ facts, state, complete }) =>
-        facts.url === withoutCredentials(connection.url) &&
-        hashOf(facts) === config.hash &&
+      ({ metadata, state, complete }) =>
+        metadata.url === connection.displayUrl &&
+        hashOf(metadata) === config.hash &&
         complete &&
         !state.outdated &&
-        !cached.some((listed) => listed.facts.id === facts.id) &&
-        facts.bytes * 2 >= (current?.facts.bytes ?? 0),
+        !listed.some((pack) => pack.metadata.id === metadata.id) &&
+        metadata.bytes * 2 >= (current?.metadata.bytes ?? 0),
     );
 }
 
-/** False if the pack is damaged, or holds history that a clone should not get, such as what a force push removed. */
-function fromEarlier(wants: ObjectId[], { facts }: CacheEntry, context: CloneDownload): Promise<boolean> {
-  const { packs } = context;
-  return Attempt.run(context, (attempt) =>
-    packs.cache.hold(facts, async (entry) => {
-      if (!(await packs.check(entry, context))) return false;
+/** Returns false if the pack is damaged, or has history that a clone must not get, such as force-pushed commits. */
+function fromReplacedPack(metadata: PackMetadata, job: CloneJob): Promise<boolean> {
+  return CloneAttempt.run(job, (attempt) =>
+    job.packs.cache.hold(metadata, async (entry) => {
+      if (!(await job.packs.verify(entry, job))) return false;
       await attempt.takeFromCache(entry);
-      await attempt.fetchRest(wants, facts.tips);
-      const reached = await attempt.reaches(wants, facts.tips);
-      if (!reached) entry.update({ outdated: true });
-      return reached;
+      await attempt.fetchMissing(metadata.tips);
+      const reachable = await attempt.wantsReach(metadata.tips);
+      if (!reachable) entry.update({ outdated: true });
+      return reachable;
     }),
   );
+}
+
+/**
+ * One attempt to fill a clone, in a quarantine: take at most one cached pack, then call `fetchMissing`. Git checks each
+ * pack's connectivity while it indexes it, so an object that is present has its whole history and no walk is needed.
+ */
+class CloneAttempt {
+  /** The objects enter the repository only if `work` returns true. */
+  static async run(job: CloneJob, work: (attempt: CloneAttempt) => Promise<boolean>): Promise<boolean> {
+    const quarantine = await Quarantine.open(job.repository, job.home);
+    try {
+      const succeeded = await work(new CloneAttempt(job, quarantine));
+      if (succeeded) await quarantine.publish();
+      return succeeded;
+    } finally {
+      await quarantine.close();
+    }
+  }
+
+  private constructor(
+    private readonly job: CloneJob,
+    private readonly quarantine: Quarantine,
+  ) {}
+
+  /** The caller must hold the entry and have verified it. */
+  async takeFromCache(entry: CacheEntry): Promise<void> {
+    const { config } = this.job;
+    const checks = fsckChecks(config);
+    const checked = checks.length === 0 || isDeepStrictEqual(checks, entry.state.checks);
+    // A shared repository needs its own file modes, which a hard link cannot have.
+    if (checked && !config.flag('core.sharedrepository')) {
+      const files = { pack: entry.path('pack'), idx: entry.path('idx') };
+      await this.quarantine.adopt(`pack-${entry.metadata.checksum}`, files);
+    } else await this.index(createReadStream(entry.path('pack')));
+    this.record(entry.metadata, "The clone began with a cached pack, through this machine's cache.");
+  }
+
+  async takeFromCluster(pack: ListedPack): Promise<void> {
+    const { connection, exchange, signal } = this.job;
+    await this.index(streamChunks(connection, pack, 0, signal));
+    exchange.bytesReceived += pack.metadata.bytes;
+    this.record(pack.metadata, "The clone began with the cluster's cached pack.");
+  }
+
+  /** Fetches the wants that are still missing. Of the cached pack's `tips`, only those that it really has are haves. */
+  async fetchMissing(tips: ObjectId[]): Promise<void> {
+    const { connection, wants, exchange, signal } = this.job;
+    const present = await this.present(tips.length > 0 ? [...wants, ...tips] : []);
+    const missing = wants.filter((id) => !present.has(id));
+    if (missing.length === 0) return;
+    const haves = tips.filter((id) => present.has(id));
+    const options = { done: true, thin: haves.length > 0 };
+    const receive = (pack: AsyncIterable<Buffer>): Promise<string> => this.index(pack);
+    await fetchPack(connection, { wants: missing, haves, options, exchange, signal, receive });
+    const fetched = await this.present(missing);
+    const id = missing.find((want) => !fetched.has(want));
+    if (id)
+      throw new DhtError('incomplete-history', `the cluster's pack lacks ${id}, which a ref names`, {
+        data: { id },
+      });
+  }
+
+  /** Whether all of `tips` are reachable from the wants. */
+  async wantsReach(tips: ObjectId[]): Promise<boolean> {
+    const { repository, wants, signal } = this.job;
+    const wanted = new Set(wants);
+    const others = tips.filter((id) => !wanted.has(id));
+    if (others.length === 0) return true;
+    const input = toLines([...others, ...wants.map((id) => `^${id}`)]);
+    const args = ['rev-list', '--objects', '--filter=tree:0', '--max-count=1', '--ignore-missing', '--stdin'];
+    return (await repository.git(args, { input, signal, env: this.quarantine.env })) === '';
+  }
+
+  private index(pack: AsyncIterable<Buffer>): Promise<string> {
+    const { config, signal, onProgress } = this.job;
+    return this.quarantine.index(pack, { connected: true, checks: fsckChecks(config), signal, onProgress });
+  }
+
+  private present(ids: ObjectId[]): Promise<Set<ObjectId>> {
+    const { repository, signal } = this.job;
+    return presentObjects(repository, ids, { signal, env: this.quarantine.env });
+  }
+
+  private record({ objects }: PackMetadata, reason: string): void {
+    Object.assign(this.job.exchange, { objects, explanation: { strategy: 'cached-pack', reason } });
+  }
 }

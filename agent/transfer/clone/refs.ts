@@ -1,11 +1,11 @@
 // Gives a new repository the refs, reflogs and configuration that `git clone` would.
-import { rename, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
-import { decodeText, shown } from '../../../shared/bytes.ts';
+import { writeAtomically } from '../../../platform/atomic-file.ts';
+import { decodeText, fromByteString, shown } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import type { ObjectId } from '../../../shared/git/object-id.ts';
 import { BRANCHES, type RefName } from '../../../shared/git/ref-name.ts';
-import { withoutCredentials } from '../../../shared/protocol/repository-url.ts';
+import { withoutCredentials } from '../../../shared/protocol/git-url.ts';
 import type { ClusterRefs } from '../../remote/cluster-refs.ts';
 import type { GitConfig } from '../../git/config.ts';
 import { toLines } from '../../git/run.ts';
@@ -14,9 +14,9 @@ import { trackingPrefix } from '../../git/remotes.ts';
 import type { Repository } from '../../git/repository.ts';
 
 export interface CloneLayout {
-  /** As the user gave it. */
+  /** The URL as the user gave it. */
   url: string;
-  /** If present, `url` is a mirror of this, and the remote is to point here. */
+  /** If `url` is a mirror, the upstream's URL, which becomes the remote's. */
   upstream?: string;
   remote: string;
   bare: boolean;
@@ -31,11 +31,8 @@ export function clonedRefs({ remote, bare, cluster }: CloneLayout): Map<RefName,
     if (!id || !/^refs\/(heads|tags)\//.test(name)) continue;
     for (let end = name.indexOf('/'); end >= 0; end = name.indexOf('/', end + 1)) {
       if (!cluster.refs.has(name.slice(0, end))) continue;
-      const both = `${shown(name.slice(0, end))} and ${shown(name)}`;
-      throw new DhtError(
-        'malformed-answer',
-        `the cluster lists ${both}, which cannot both exist; tell its operator`,
-      );
+      const problem = `the cluster lists ${shown(name.slice(0, end))} and ${shown(name)}, which cannot both exist`;
+      throw new DhtError('malformed-answer', `${problem}; tell its operator`, { data: { ref: shown(name) } });
     }
     const tracked = !bare && name.startsWith(BRANCHES);
     refs.set(tracked ? trackingPrefix(remote) + name.slice(BRANCHES.length) : name, id);
@@ -76,7 +73,7 @@ export async function writeCloneRefs(
     await set(`branch.${branch}.rebase`, 'true');
 }
 
-/** Writes one packed file where it can, since a file for each ref is slow and folds case on some systems. */
+/** Writes `packed-refs` where it can, since a file for each ref is slow and folds case on some file systems. */
 async function writeInitialRefs(
   repository: Repository,
   config: GitConfig,
@@ -91,10 +88,6 @@ async function writeInitialRefs(
       reason,
     );
   const lines = [...refs.keys()].sort().map((name) => `${refs.get(name)} ${name}`);
-  const path = join(repository.gitDir, 'packed-refs');
-  await writeFile(`${path}.new`, toLines(['# pack-refs with: sorted ', ...lines]), {
-    encoding: 'latin1',
-    flush: true,
-  });
-  await rename(`${path}.new`, path);
+  const content = fromByteString(toLines(['# pack-refs with: sorted ', ...lines]));
+  await writeAtomically(join(repository.gitDir, 'packed-refs'), content, { flush: true });
 }

@@ -1,7 +1,6 @@
 import { DhtError } from '../../../shared/errors.ts';
 import { fromHex, type ObjectId } from '../../../shared/git/object-id.ts';
 import type { wire } from '../../../shared/rpc/messages.ts';
-import { withoutCredentials } from '../../../shared/protocol/repository-url.ts';
 import type { Connection } from '../../remote/connection.ts';
 import { newExchange, type Exchange } from '../exchange.ts';
 import { fetchPack, type FetchRound } from '../fetch-pack.ts';
@@ -9,12 +8,9 @@ import type { ExchangeLog } from '../exchange-log.ts';
 import type { GitConfig } from '../../git/config.ts';
 import { listRefs, type LocalRefs } from '../../git/refs.ts';
 import type { Repository } from '../../git/repository.ts';
-import { probableHaves, widerHaves } from './haves.ts';
+import { probableHaves, fallbackHaves } from './haves.ts';
 
-export interface FetchJob extends Pick<
-  FetchRound,
-  'wants' | 'signal' | 'onMessage' | 'receive' | 'repeatable'
-> {
+interface FetchJob extends Omit<FetchRound, 'haves' | 'options' | 'exchange'> {
   /** It need not be registered. */
   repository: Repository;
   config: GitConfig;
@@ -23,41 +19,29 @@ export interface FetchJob extends Pick<
   options: Omit<FetchRound['options'], 'done'>;
   /** The repository's refs, if the caller has already listed them. */
   local?: LocalRefs;
-  /** The present values of the refs that are about to move, which are the best haves. */
+  /** The current values of the refs that are about to move, which are the best haves. */
   previous?: ObjectId[];
-  /** Offer nothing as common, as `git fetch --refetch` does. */
+  /** Sends no haves, as `git fetch --refetch` does. */
   refetch?: boolean;
 }
 
-/**
- * Runs a whole fetch for a Git command, and records it for `git dht explain`. `receive`
- * should resolve when the repository can read the objects.
- */
+/** Runs a whole fetch for a Git command, and records it for `git dht explain`. */
 export async function negotiatedFetch(
   job: FetchJob & { exchanges: ExchangeLog },
 ): Promise<wire.FetchPlan.$Properties> {
-  const exchange = newExchange(withoutCredentials(job.connection.url), 'fetch', 'git');
+  const exchange = newExchange(job.connection.displayUrl, 'fetch', 'git');
   const plan = await negotiate(job, exchange);
   job.exchanges.record(job.repository.gitDir, exchange);
   return plan;
 }
 
-/** Chooses haves and runs one round, or two if the cluster lacks one of them. They are added to `exchange`. */
+/** Chooses haves and runs one round, or two if the cluster lacks one of them. It counts the rounds in `exchange`. */
 export async function negotiate(job: FetchJob, exchange: Exchange): Promise<wire.FetchPlan.$Properties> {
-  const { repository, connection, wants, signal, onMessage, receive, repeatable, previous = [] } = job;
+  const { repository, connection, signal, previous = [] } = job;
   const shallows = job.options.shallows ?? (await repository.shallows()).map(fromHex);
   const round = async (haves: ObjectId[], done: boolean): Promise<wire.FetchPlan.$Properties> => {
     const options = { ...job.options, shallows, done };
-    const plan = await fetchPack(connection, {
-      wants,
-      haves,
-      options,
-      exchange,
-      signal,
-      onMessage,
-      receive,
-      repeatable,
-    });
+    const plan = await fetchPack(connection, { ...job, haves, options, exchange });
     if (plan.retry && done)
       throw new DhtError('malformed-answer', 'the node sent no pack in the last round of a fetch');
     return plan;
@@ -70,5 +54,5 @@ export async function negotiate(job: FetchJob, exchange: Exchange): Promise<wire
     const plan = await round(probable, probable.length === 0);
     if (!plan.retry) return plan;
   }
-  return round(await widerHaves(source, exchange), true);
+  return round(await fallbackHaves(source, exchange), true);
 }

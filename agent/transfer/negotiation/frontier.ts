@@ -1,4 +1,4 @@
-// Finds where local history meets the cluster's, without asking the cluster.
+// Finds the common commits without asking the cluster, by checking local history against its Bloom filters.
 import type { Commit } from '../../../shared/git/commit.ts';
 import type { ObjectId } from '../../../shared/git/object-id.ts';
 import type { TimeSlice } from '../../../shared/async/time-slice.ts';
@@ -7,71 +7,71 @@ import type { TimeSlice } from '../../../shared/async/time-slice.ts';
 const LOOK_AHEAD = 4;
 const MAX_COMMITS = 150_000;
 
-export interface History {
+export interface CommitSource {
   get(id: ObjectId): Commit | undefined;
   load(ids: ObjectId[]): Promise<void>;
-  /** An earlier survey of the same commits, from whatever tips and of whatever cluster. */
-  lastSurvey?: Survey;
+  /** The result of an earlier walk over the same commits, whatever its tips and its remote were. */
+  lastWalk?: FrontierWalk;
 }
 
-/** What is known of the cluster's commits. */
-export interface Beliefs {
+/** What the agent knows of the remote's commits. `has` is certain, and `mayHave` has false positives. */
+export interface RemoteCommits {
   has(id: ObjectId): boolean;
   mayHave(id: ObjectId): boolean;
 }
 
-export interface Survey {
-  /** The commits that the tips reach and the cluster lacks. */
-  lacking: Set<ObjectId>;
-  /** The parents of those that the cluster probably has. */
+export interface FrontierWalk {
+  /** The commits that the tips reach and the remote lacks. */
+  localOnly: Set<ObjectId>;
+  /** The parents of local-only commits that the remote probably has. */
   frontier: ObjectId[];
-  /** The tips that it lacks, and those that it probably has. */
-  lackingTips: ObjectId[];
+  /** The tips that the remote lacks, and those that it probably has. */
+  localOnlyTips: ObjectId[];
   commonTips: ObjectId[];
-  /** False if the walk was given up, so that `lacking` and `frontier` are only a part. */
+  /** False if the walk stopped at MAX_COMMITS, so that `localOnly` and `frontier` are incomplete. */
   complete: boolean;
   commitsChecked: number;
   falsePositivesCaught: number;
 }
 
-/** Walks down from `tips`, past all that the cluster lacks. Clocks play no part in it. */
-export async function survey(
-  history: History,
+/** Walks from `tips` through all local-only commits, and a few generations beyond. It does not use commit dates. */
+export async function findFrontier(
+  history: CommitSource,
   tips: ObjectId[],
-  cluster: Beliefs,
-  pace: TimeSlice,
-): Promise<Survey> {
-  const earlier = stillLacking(history, tips, cluster);
-  const lacking = new Set(earlier?.lacking);
-  /** For each commit met, the fewest commits in a row that had passed the filters on a way to it. */
+  remote: RemoteCommits,
+  slice: TimeSlice,
+): Promise<FrontierWalk> {
+  const earlier = reusableWalk(history, tips, remote);
+  const localOnly = new Set(earlier?.localOnly);
+  /** For each commit seen, the fewest consecutive commits that had passed the filters on a path to it. */
   const runs = new Map<ObjectId, number>();
   const passed = new Set<ObjectId>();
-  let waiting: ObjectId[] = [];
+  let unloaded: ObjectId[] = [];
   const ready: ObjectId[] = [];
-  const meet = (id: ObjectId, run: number): void => {
-    if (lacking.has(id) || run >= (runs.get(id) ?? Infinity)) return;
+  const enqueue = (id: ObjectId, run: number): void => {
+    if (localOnly.has(id) || run >= (runs.get(id) ?? Infinity)) return;
     runs.set(id, run);
-    if (cluster.has(id)) return;
-    (history.get(id) ? ready : waiting).push(id);
+    if (remote.has(id)) return;
+    (history.get(id) ? ready : unloaded).push(id);
   };
 
-  for (const start of [...tips, ...(earlier?.below ?? [])]) meet(start, 0);
-  for (let steps = 1; ready.length + waiting.length > 0 && runs.size < MAX_COMMITS; steps++) {
+  for (const start of [...tips, ...(earlier?.boundary ?? [])]) enqueue(start, 0);
+  for (let steps = 1; ready.length + unloaded.length > 0 && runs.size < MAX_COMMITS; steps++) {
     if (ready.length === 0) {
-      await history.load(waiting);
-      for (const id of waiting) if (history.get(id)) ready.push(id);
-      waiting = [];
+      await history.load(unloaded);
+      for (const id of unloaded) if (history.get(id)) ready.push(id);
+      unloaded = [];
       continue;
     }
     const id = ready.pop()!;
-    const passes = cluster.mayHave(id);
-    (passes ? passed : lacking).add(id);
+    const passes = remote.mayHave(id);
+    (passes ? passed : localOnly).add(id);
     const run = passes ? runs.get(id)! + 1 : 0;
-    if (run < LOOK_AHEAD) for (const parent of history.get(id)!.parents) meet(parent, run);
-    if (steps % 1024 === 0 && pace.due) await pace.yield();
+    if (run < LOOK_AHEAD) for (const parent of history.get(id)!.parents) enqueue(parent, run);
+    if (steps % 1024 === 0 && slice.due) await slice.yield();
   }
 
-  // The cluster has the whole history of each of its commits, so a child of a lacking one passed by chance.
+  // The remote has the whole history of each of its commits, so a local-only commit's child is a false positive.
   let falsePositivesCaught = 0;
   const children = new Map<ObjectId, ObjectId[]>();
   for (const id of passed) {
@@ -79,54 +79,55 @@ export async function survey(
       if (!children.get(parent)?.push(id)) children.set(parent, [id]);
     }
   }
-  const refuted = [...children.keys()].filter((id) => lacking.has(id));
-  for (const id of refuted) {
+  const suspects = [...children.keys()].filter((id) => localOnly.has(id));
+  for (const id of suspects) {
     for (const child of children.get(id) ?? []) {
       if (!passed.delete(child)) continue;
-      lacking.add(child);
-      refuted.push(child);
+      localOnly.add(child);
+      suspects.push(child);
       falsePositivesCaught++;
     }
   }
 
   const frontier = new Set<ObjectId>();
-  for (const id of lacking) {
-    for (const parent of history.get(id)!.parents) if (!lacking.has(parent)) frontier.add(parent);
+  for (const id of localOnly) {
+    for (const parent of history.get(id)!.parents) if (!localOnly.has(parent)) frontier.add(parent);
   }
-  const complete = ready.length + waiting.length === 0;
+  const complete = ready.length + unloaded.length === 0;
   const unread = [...frontier].filter((id) => !history.get(id));
   if (unread.length > 0) await history.load(unread);
   return {
-    lacking,
+    localOnly,
     // Under a graft a parent may be missing, and then it is no common commit.
-    frontier: [...frontier].filter((id) => history.get(id) && (cluster.has(id) || cluster.mayHave(id))),
-    lackingTips: tips.filter((id) => lacking.has(id)),
-    commonTips: tips.filter((id) => cluster.has(id) || passed.has(id)),
+    frontier: [...frontier].filter((id) => history.get(id) && (remote.has(id) || remote.mayHave(id))),
+    localOnlyTips: tips.filter((id) => localOnly.has(id)),
+    commonTips: tips.filter((id) => remote.has(id) || passed.has(id)),
     complete,
-    commitsChecked: lacking.size + passed.size,
+    commitsChecked: localOnly.size + passed.size,
     falsePositivesCaught,
   };
 }
 
 /**
- * What the last survey found lacking, and the parents below it, if the tips still reach it all and the
- * cluster still lacks it all. The cluster can gain none of it without gaining one of its oldest commits.
+ * The last walk's local-only commits and their other parents, if the tips still reach all those commits and the
+ * remote still lacks them. The remote cannot gain any of them without gaining one of the oldest, so only those are
+ * checked.
  */
-function stillLacking(
-  history: History,
+function reusableWalk(
+  history: CommitSource,
   tips: ObjectId[],
-  cluster: Beliefs,
-): { lacking: Set<ObjectId>; below: ObjectId[] } | undefined {
-  const last = history.lastSurvey;
+  remote: RemoteCommits,
+): { localOnly: Set<ObjectId>; boundary: ObjectId[] } | undefined {
+  const last = history.lastWalk;
   const current = new Set(tips);
-  if (!last?.complete || !last.lackingTips.every((id) => current.has(id))) return undefined;
-  const below: ObjectId[] = [];
-  for (const id of last.lacking) {
+  if (!last?.complete || !last.localOnlyTips.every((id) => current.has(id))) return undefined;
+  const boundary: ObjectId[] = [];
+  for (const id of last.localOnly) {
     const { parents } = history.get(id)!;
-    const before = below.length;
-    for (const parent of parents) if (!last.lacking.has(parent)) below.push(parent);
-    const oldest = below.length - before === parents.length;
-    if (oldest && (cluster.has(id) || cluster.mayHave(id))) return undefined;
+    const before = boundary.length;
+    for (const parent of parents) if (!last.localOnly.has(parent)) boundary.push(parent);
+    const oldest = boundary.length - before === parents.length;
+    if (oldest && (remote.has(id) || remote.mayHave(id))) return undefined;
   }
-  return { lacking: last.lacking, below };
+  return { localOnly: last.localOnly, boundary };
 }

@@ -2,15 +2,15 @@
 import type { ObjectId } from '../../../shared/git/object-id.ts';
 import { TAGS } from '../../../shared/git/ref-name.ts';
 import { TimeSlice } from '../../../shared/async/time-slice.ts';
+import type { FilterReport } from '../../client/explain-api.ts';
 import type { Connection } from '../../remote/connection.ts';
 import type { Exchange } from '../exchange.ts';
 import type { GitConfig } from '../../git/config.ts';
 import { fromLines } from '../../git/run.ts';
 import type { LocalRefs } from '../../git/refs.ts';
 import type { Repository } from '../../git/repository.ts';
-import { beliefsOf, filterReport } from './beliefs.ts';
 import { LocalHistory } from './local-history.ts';
-import { survey, type Survey } from './frontier.ts';
+import { findFrontier, type FrontierWalk, type RemoteCommits } from './frontier.ts';
 
 export const MAX_HAVES = 1024;
 /** Branches reach nearly every tag, so more of them would only lengthen the request. */
@@ -24,36 +24,49 @@ export interface HaveSource {
   config: GitConfig;
   connection: Connection;
   local: LocalRefs;
-  /** The present values of the refs that are about to move. */
+  /** The current values of the refs that are about to move. */
   previous: ObjectId[];
   signal?: AbortSignal;
 }
 
-/** The commits that the cluster probably has, those that matter most first. It notes the filters' work in `exchange`. */
+/** The cluster's commits according to the connection's refs and filters, less those that a node called `unknown`. */
+export function remoteCommits({ refs, filters }: Connection, unknown = new Set<ObjectId>()): RemoteCommits {
+  return {
+    has: (id) => (refs?.refs.isTip(id) ?? false) && !unknown.has(id),
+    mayHave: (id) => !unknown.has(id) && filters.mayHave(id),
+  };
+}
+
+export function filterReport({ filters: { count, bytes } }: Connection, walk: FrontierWalk): FilterReport {
+  const { commitsChecked, falsePositivesCaught, localOnly } = walk;
+  return { filters: count, bytes, commitsChecked, skipped: localOnly.size, falsePositivesCaught };
+}
+
+/** The commits that the cluster probably has, the most useful first. It records the filters' work in `exchange`. */
 export async function probableHaves(source: HaveSource, exchange: Exchange): Promise<ObjectId[]> {
   const { repository, config, connection, signal } = source;
   const tips = localTips(source);
-  const beliefs = beliefsOf(connection, new Set(exchange.unknownHaves));
+  const remote = remoteCommits(connection, new Set(exchange.unknownHaves));
   if (!connection.filters.known) {
     const previous = new Set(source.previous);
-    return tips.filter((id) => previous.has(id) || beliefs.has(id)).slice(0, MAX_HAVES);
+    return tips.filter((id) => previous.has(id) || remote.has(id)).slice(0, MAX_HAVES);
   }
   const history = await LocalHistory.open(repository, config.hash, signal);
-  let found: Survey;
+  let walk: FrontierWalk;
   try {
-    found = history.lastSurvey = await survey(history, tips, beliefs, new TimeSlice(signal));
+    walk = history.lastWalk = await findFrontier(history, tips, remote, new TimeSlice(signal));
   } finally {
     await history.close();
   }
-  exchange.filter = filterReport(connection, found);
-  exchange.localOnlyTips = found.lackingTips;
-  const { commonTips, frontier } = found;
+  exchange.filter = filterReport(connection, walk);
+  exchange.localOnlyTips = walk.localOnlyTips;
+  const { commonTips, frontier } = walk;
   const half = MAX_HAVES / 2;
   return [...new Set([...commonTips.slice(0, half), ...frontier, ...commonTips])].slice(0, MAX_HAVES);
 }
 
-/** For a last round, when the filters have misled: the tips, the recent commits, and a sample of older ones. */
-export async function widerHaves(source: HaveSource, exchange: Exchange): Promise<ObjectId[]> {
+/** The haves of a last round, after a false positive: the tips, the recent commits, and a sample of older ones. */
+export async function fallbackHaves(source: HaveSource, exchange: Exchange): Promise<ObjectId[]> {
   const { repository, signal } = source;
   const history = fromLines(
     await repository.git(['rev-list', '--all', `--max-count=${SAMPLED_COMMITS}`], { signal }),
@@ -64,7 +77,7 @@ export async function widerHaves(source: HaveSource, exchange: Exchange): Promis
   return [...haves].filter((id) => !unknown.has(id));
 }
 
-/** The commits that refs name: the moving ones, the cluster's HEAD, remotes' branches, the rest, then tags. */
+/** The local tips in this order: refs about to move, the cluster's HEAD, remote-tracking refs, other refs, tags. */
 function localTips({ local, previous, connection: { refs } }: HaveSource): ObjectId[] {
   const remote: ObjectId[] = [];
   const own: ObjectId[] = [];

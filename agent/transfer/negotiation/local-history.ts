@@ -5,32 +5,35 @@ import type { HashAlgorithm, ObjectId } from '../../../shared/git/object-id.ts';
 import { fromLines, toLines } from '../../git/run.ts';
 import { ObjectReader } from '../../git/object-reader.ts';
 import type { Repository } from '../../git/repository.ts';
-import type { Survey } from './frontier.ts';
+import type { FrontierWalk } from './frontier.ts';
 
 /** Makes git follow the parents that a commit names, which are the ones that the cluster knows. */
 export const NO_GRAFTS = { GIT_GRAFT_FILE: '' };
 
-/** After this many loads the history is taken to be long, and git is asked to read ahead. */
+/** Each time that this many loads have run, the history is evidently long, and `git rev-list` reads ahead. */
 const LOADS_PER_READ_AHEAD = 24;
 const FIRST_READ_AHEAD = 2048;
 const MAX_READ_AHEAD = 32_768;
 
-interface Memory {
+interface CachedHistory {
   commits: Map<ObjectId, Commit>;
-  lastSurvey?: Survey;
+  lastWalk?: FrontierWalk;
 }
 
-/** What earlier negotiations read and found, by repository and shallow boundary. */
-const remembered = new LRUCache<string, Memory>({
+/** The commits and the last walk of earlier negotiations, by repository and shallow boundary. */
+const cache = new LRUCache<string, CachedHistory>({
   max: 64,
   maxSize: 200_000,
   sizeCalculation: ({ commits }) => commits.size + 1,
 });
 
-/** A repository's commits for one negotiation: without grafts or replacements, and cut where it is shallow. */
+/**
+ * A repository's commits for one negotiation, without grafts or replace refs, and cut at the shallow boundary. `open`
+ * starts from what earlier negotiations read, and `close` stops git and saves the commits for the next.
+ */
 export class LocalHistory {
   readonly objects: ObjectReader;
-  lastSurvey: Survey | undefined;
+  lastWalk: FrontierWalk | undefined;
   private readonly key: string;
   private readonly commits: Map<ObjectId, Commit>;
   private loads = 0;
@@ -52,17 +55,17 @@ export class LocalHistory {
   ) {
     this.objects = new ObjectReader(repository, signal);
     this.key = [repository.gitDir, ...shallows].join('\0');
-    const memory = remembered.get(this.key);
-    this.commits = memory?.commits ?? new Map<ObjectId, Commit>();
-    this.lastSurvey = memory?.lastSurvey;
+    const cached = cache.get(this.key);
+    this.commits = cached?.commits ?? new Map<ObjectId, Commit>();
+    this.lastWalk = cached?.lastWalk;
   }
 
-  /** A commit that has been loaded. Unless a ref reaches it, it may have been pruned since. */
+  /** Returns a commit that has been loaded. Unless a ref reaches it, it may have been pruned since. */
   get(id: ObjectId): Commit | undefined {
     return this.commits.get(id);
   }
 
-  /** Makes `get` know those of `ids` that are commits of the repository. */
+  /** Loads those of `ids` that are commits of the repository. */
   async load(ids: ObjectId[]): Promise<void> {
     if (++this.loads % LOADS_PER_READ_AHEAD === 0) await this.loadAncestors(ids);
     const absent = ids.filter((id) => !this.commits.has(id));
@@ -75,7 +78,7 @@ export class LocalHistory {
   }
 
   async close(): Promise<void> {
-    remembered.set(this.key, { commits: this.commits, lastSurvey: this.lastSurvey });
+    cache.set(this.key, { commits: this.commits, lastWalk: this.lastWalk });
     await this.objects.close();
   }
 
@@ -86,7 +89,7 @@ export class LocalHistory {
     try {
       const options = { input: toLines(ids), env: NO_GRAFTS, signal: this.signal };
       const lines = fromLines(await this.repository.git([...args, '--encoding=none'], options));
-      // The boundary may have moved meanwhile, and a false root must not be remembered.
+      // The boundary may have moved meanwhile, and a false root must not be cached.
       for (const [id, time, tree, ...parents] of lines.map((line) => line.split(' ')))
         if (parents[0]) this.commits.set(id, { tree, parents, time: Number(time) || 0 });
     } catch (error) {

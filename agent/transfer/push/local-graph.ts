@@ -1,9 +1,16 @@
+import type { Bitset } from '../../../shared/bitset.ts';
+import type { ByteString } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import { IdTable } from '../../../shared/git/id-table.ts';
 import { fromHex, type HashAlgorithm, type ObjectId } from '../../../shared/git/object-id.ts';
+import { TreeCursor } from '../../../shared/git/tree.ts';
+import type { CommitRange } from '../../../shared/graph/commit-range.ts';
 import { generationOf, type ObjectGraph, type Position } from '../../../shared/graph/object-graph.ts';
 import type { LocalHistory } from '../negotiation/local-history.ts';
-import type { Survey } from '../negotiation/frontier.ts';
+import type { FrontierWalk } from '../negotiation/frontier.ts';
+
+/** `git pack-objects` reads lines into a buffer of fixed size. It uses a path only as a hint for deltas. */
+const MAX_PATH_BYTES = 900;
 
 interface GraphCommit {
   tree: Position;
@@ -13,7 +20,7 @@ interface GraphCommit {
   generation: number;
 }
 
-/** The commits that a push sends, with their frontier as roots, and any tree that is asked for. */
+/** The planner's view of one push: the commits to send, with the frontier as roots. Trees are read on demand. */
 export class LocalGraph implements ObjectGraph {
   readonly hash: HashAlgorithm;
   private readonly ids: IdTable;
@@ -22,14 +29,14 @@ export class LocalGraph implements ObjectGraph {
 
   constructor(
     private readonly history: LocalHistory,
-    { lacking, frontier }: Survey,
+    { localOnly, frontier }: FrontierWalk,
   ) {
     this.hash = history.hash;
     this.ids = new IdTable(this.hash.length);
-    const members = new Set([...lacking, ...frontier]);
+    const members = new Set([...localOnly, ...frontier]);
     for (const id of members) {
       const { tree, parents, time } = history.get(id)!;
-      const linked = lacking.has(id) ? parents.filter((parent) => members.has(parent)) : [];
+      const linked = localOnly.has(id) ? parents.filter((parent) => members.has(parent)) : [];
       this.commits.set(this.position(id), {
         tree: this.position(tree),
         parents: linked.map((parent) => this.position(parent)),
@@ -37,7 +44,7 @@ export class LocalGraph implements ObjectGraph {
         generation: 0,
       });
     }
-    this.numberGenerations();
+    this.computeGenerations();
   }
 
   position(id: ObjectId): Position {
@@ -67,17 +74,17 @@ export class LocalGraph implements ObjectGraph {
   async readTree(tree: Position): Promise<Buffer> {
     const known = this.trees.get(tree);
     if (known) return known;
-    const object = await this.history.objects.read(this.id(tree));
+    const id = this.id(tree);
+    const object = await this.history.objects.read(id);
     if (object?.type !== 'tree')
-      throw new DhtError(
-        'incomplete-history',
-        `this repository lacks the tree ${this.id(tree)}; run "git fsck"`,
-      );
+      throw new DhtError('incomplete-history', `this repository lacks the tree ${id}; run "git fsck"`, {
+        data: { id },
+      });
     this.trees.set(tree, object.data);
     return object.data;
   }
 
-  private numberGenerations(): void {
+  private computeGenerations(): void {
     const pending = [...this.commits.values()];
     while (pending.length > 0) {
       const commit = pending.at(-1)!;
@@ -92,4 +99,37 @@ export class LocalGraph implements ObjectGraph {
       pending.pop();
     }
   }
+}
+
+/**
+ * The lines that make `git pack-objects` write `objects` as a thin pack: the frontier as edges, then each
+ * object with its path, by which git finds a base in the edges' trees.
+ */
+export async function packObjectsInput(
+  graph: LocalGraph,
+  range: CommitRange,
+  objects: Bitset,
+): Promise<ByteString[]> {
+  const lines = range.frontier.map((commit) => `-${graph.id(commit)}`);
+  for (const commit of range.commits) lines.push(graph.id(commit));
+  const unlisted = new Set(objects);
+  const list = (object: Position, path: ByteString): boolean => {
+    if (!unlisted.delete(object)) return false;
+    lines.push(`${graph.id(object)} ${path.split('\n', 1)[0].slice(-MAX_PATH_BYTES)}`);
+    return true;
+  };
+  for (const commit of range.commits) {
+    const root = graph.rootTree(commit);
+    const directories = list(root, '') ? [{ tree: root, prefix: '' }] : [];
+    for (const { tree, prefix } of directories) {
+      for (const entry = new TreeCursor(await graph.readTree(tree), graph.hash.length); entry.next();) {
+        if (!entry.isTree && !entry.isBlob) continue;
+        const child = graph.locate(entry.data, entry.idStart);
+        if (!unlisted.has(child)) continue;
+        const path = prefix + entry.name;
+        if (list(child, path) && entry.isTree) directories.push({ tree: child, prefix: `${path}/` });
+      }
+    }
+  }
+  return lines;
 }

@@ -2,13 +2,12 @@ import { fromByteString } from '../../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../../shared/errors.ts';
 import { fromHex, toHex, type ObjectId } from '../../../shared/git/object-id.ts';
 import type { RefName } from '../../../shared/git/ref-name.ts';
-import { withoutCredentials } from '../../../shared/protocol/repository-url.ts';
 import { request } from '../../remote/request.ts';
 import { newExchange, type Exchange } from '../exchange.ts';
 import type { ExchangeLog } from '../exchange-log.ts';
 import { identityIn } from '../../git/identity.ts';
-import { cautiousContents, leftToGit, probableContents, type Contents } from './contents.ts';
-import { sendPush, type Sender } from './send.ts';
+import { planGitWalk, planWithFilters, planWithoutFilters, type PackPlan } from './pack-plan.ts';
+import { sendPack, type SendContext } from './send-pack.ts';
 
 export interface PushUpdate {
   name: RefName;
@@ -18,30 +17,30 @@ export interface PushUpdate {
   newId?: ObjectId;
 }
 
-export interface PushedRef {
+interface PushedRef {
   name: RefName;
   /** Absent if the update was applied. */
   refusal?: string;
 }
 
-export interface PushJob extends Sender {
+interface PushJob extends SendContext {
   exchanges: ExchangeLog;
-  /** Taken as they are: refusing one that is no fast-forward is up to the caller. */
+  /** They are sent as they are. It is up to the caller to reject one that is not a fast-forward. */
   updates: PushUpdate[];
   atomic?: boolean;
-  /** As from `git push --push-option`. */
+  /** The values of `git push --push-option`. */
   options?: string[];
 }
 
 /**
- * Pushes from any repository, and records it for `git dht explain`. The results are in the order of the
- * updates. It throws if the node refuses the pack, and then no ref has moved.
+ * Runs a whole push and records it for `git dht explain`. The repository need not be registered. The results are in
+ * the order of the updates. It throws if the node refuses the pack, and then no ref has moved.
  */
 export async function pushUpdates(job: PushJob): Promise<PushedRef[]> {
   const { repository, config, connection, updates, atomic, options, signal } = job;
   if (updates.length === 0) return [];
-  const exchange = newExchange(withoutCredentials(connection.url), 'push', 'git');
-  if (!connection.refs && !connection.missing) await learnRefs(job, exchange);
+  const exchange = newExchange(connection.displayUrl, 'push', 'git');
+  if (!connection.refs && !connection.missing) await loadRefs(job, exchange);
   const tips = [...new Set(updates.flatMap(({ newId }) => newId ?? []))];
   const previous = updates.flatMap(({ oldId }) => oldId ?? []);
   const source = { repository, config, connection, tips, previous, signal };
@@ -59,16 +58,17 @@ export async function pushUpdates(job: PushJob): Promise<PushedRef[]> {
 
   const unknown = new Set<ObjectId>();
   const confirmed = (): ObjectId[] => exchange.haves.filter((id) => !unknown.has(id));
-  const attempts: (() => Contents | Promise<Contents>)[] = [
-    () => probableContents(source),
-    () => cautiousContents(source, unknown, confirmed()),
+  const attempts: (() => PackPlan | Promise<PackPlan>)[] = [
+    () => planWithFilters(source),
+    () => planWithoutFilters(source, unknown, confirmed()),
     // The cluster has lost commits that its refs named, as when a repository is deleted and made again.
-    () => leftToGit(tips, confirmed(), 'the cluster has lost commits, so Git walks from those it confirmed'),
+    () =>
+      planGitWalk(tips, confirmed(), 'the cluster has lost commits, so Git walks from those it confirmed'),
   ];
   for (const attempt of attempts) {
     const { assumed, pack, explanation, filter = exchange.filter } = await attempt();
     Object.assign(exchange, { wants: tips, haves: assumed, explanation, filter });
-    const answer = await sendPush(job, { ...request, assumed: assumed.map(fromHex) }, pack, exchange);
+    const answer = await sendPack(job, { ...request, assumed: assumed.map(fromHex) }, pack, exchange);
     for (const id of answer.unknownAssumed ?? []) unknown.add(toHex(id));
     if (answer.unknownAssumed?.length) continue;
     if (answer.results?.length !== updates.length)
@@ -83,15 +83,17 @@ export async function pushUpdates(job: PushJob): Promise<PushedRef[]> {
     job.exchanges.record(repository.gitDir, exchange);
     return results;
   }
-  throw new DhtError('garbage-collected', 'the repository in the cluster keeps losing commits; push again');
+  throw new DhtError('garbage-collected', 'the cluster lost common commits during this push; push again');
 }
 
-/** Fails as a push would for want of the right to write. A node does nothing if it lacks an assumed commit. */
-export async function checkWriteAccess({ connection, config: { hash }, signal }: Sender): Promise<void> {
+/**
+ * Fails if the user may not push. It sends a push that assumes the zero id, to which a node answers without writing.
+ */
+export async function checkWriteAccess({ connection, config: { hash }, signal }: SendContext): Promise<void> {
   await request(connection, { push: { objectFormat: hash.name, assumed: [fromHex(hash.zero)] } }, { signal });
 }
 
-async function learnRefs({ connection, signal }: PushJob, exchange: Exchange): Promise<void> {
+async function loadRefs({ connection, signal }: PushJob, exchange: Exchange): Promise<void> {
   exchange.roundTrips++;
   await connection.currentRefs(signal).catch((error: unknown) => {
     // The first push creates the repository.

@@ -1,6 +1,6 @@
 import { expect, test, vi } from 'vitest';
 import { CommitFilters } from '../../../agent/remote/commit-filters.ts';
-import { survey } from '../../../agent/transfer/negotiation/frontier.ts';
+import { findFrontier } from '../../../agent/transfer/negotiation/frontier.ts';
 import { BloomFilter } from '../../../shared/bloom-filter.ts';
 import { TimeSlice } from '../../../shared/async/time-slice.ts';
 import { Random } from '../../support/random.ts';
@@ -13,7 +13,7 @@ function walk(commits: string[], tips: string, passing: string) {
     get: (id) => loaded.get(id),
     load: async (ids) => ids.forEach((id) => parents.has(id) && loaded.set(id, { parents: parents.get(id) })),
   };
-  return survey(
+  return findFrontier(
     history,
     [...tips],
     { has: () => false, mayHave: (id) => passing.includes(id) },
@@ -23,7 +23,7 @@ function walk(commits: string[], tips: string, passing: string) {
 
 test('commits that pass by chance are refuted by an ancestor, also through a merge', async () => {
   const found = await walk(['a', 'ba', 'cb', 'dc', 'ed', 'fa', 'gef'], 'g', 'abdeg');
-  expect([...found.lacking].sort().join('')).toBe('cdefg');
+  expect([...found.localOnly].sort().join('')).toBe('cdefg');
   expect(found.frontier.sort()).toEqual(['a', 'b']);
   expect(found).toMatchObject({ commonTips: [], falsePositivesCaught: 3 });
 });
@@ -37,7 +37,7 @@ test('a parent that the repository lacks is never offered', async () => {
   expect((await walk(['ba'], 'b', 'a')).frontier).toEqual([]);
 });
 
-test('a survey that builds on the last one finds what a fresh one does', async () => {
+test('a walk that builds on the last one finds what a fresh one does', async () => {
   const random = new Random(1);
   const ids = Array.from({ length: 30 }, (_, at) => String(at));
   const commits = new Map(
@@ -45,14 +45,18 @@ test('a survey that builds on the last one finds what a fresh one does', async (
   );
   const ancestry = (id) => [id, ...commits.get(id)!.parents.flatMap(ancestry)];
   const history = { get: (id) => commits.get(id), load: async () => {} };
-  const summary = ({ lacking, frontier, commonTips }) => [[...lacking].sort(), frontier.sort(), commonTips];
-  let [tips, held, lastSurvey] = [['29'], ['0'], undefined];
+  const summary = ({ localOnly, frontier, commonTips }) => [
+    [...localOnly].sort(),
+    frontier.sort(),
+    commonTips,
+  ];
+  let [tips, held, lastWalk] = [['29'], ['0'], undefined];
   for (let step = 0; step < 300; step++) {
     if (random.chance(0.5)) held = ancestry(random.pick(ids));
     else tips = [...tips.slice(-2), random.pick(ids)];
     const cluster = { has: () => false, mayHave: (id) => held.includes(id) };
-    lastSurvey = await survey({ ...history, lastSurvey }, tips, cluster, new TimeSlice());
-    expect(summary(lastSurvey)).toEqual(summary(await survey(history, tips, cluster, new TimeSlice())));
+    lastWalk = await findFrontier({ ...history, lastWalk }, tips, cluster, new TimeSlice());
+    expect(summary(lastWalk)).toEqual(summary(await findFrontier(history, tips, cluster, new TimeSlice())));
   }
 });
 
@@ -60,11 +64,11 @@ test('while nothing local changes, only the oldest local commit is looked up aga
   const history = { get: (id) => ({ parents: id === '0' ? [] : [String(id - 1)] }), load: async () => {} };
   const mayHave = vi.fn(() => false);
   const cluster = { has: (id) => id === '0', mayHave };
-  const lastSurvey = await survey(history, ['1000'], cluster, new TimeSlice());
+  const lastWalk = await findFrontier(history, ['1000'], cluster, new TimeSlice());
   mayHave.mockClear();
-  expect((await survey({ ...history, lastSurvey }, ['1000'], cluster, new TimeSlice())).frontier).toEqual([
-    '0',
-  ]);
+  expect((await findFrontier({ ...history, lastWalk }, ['1000'], cluster, new TimeSlice())).frontier).toEqual(
+    ['0'],
+  );
   expect(mayHave.mock.calls).toEqual([['1']]);
 });
 

@@ -3,52 +3,53 @@ import { PACK_HEADER_BYTES } from '../../../shared/pack/entry.ts';
 import type { Call } from '../../../shared/rpc/call.ts';
 import type { wire } from '../../../shared/rpc/messages.ts';
 import type { Connection } from '../../remote/connection.ts';
+import { endedBefore } from '../../remote/request.ts';
 import type { Exchange } from '../exchange.ts';
 import { boundedAnswer } from '../../git/limits.ts';
 import { NO_GRAFTS } from '../negotiation/local-history.ts';
 import type { GitConfig } from '../../git/config.ts';
 import { toLines } from '../../git/run.ts';
 import type { Repository } from '../../git/repository.ts';
-import type { Contents } from './contents.ts';
+import type { PackPlan } from './pack-plan.ts';
 
-export interface Sender {
+export interface SendContext {
   repository: Repository;
   config: GitConfig;
   connection: Connection;
   signal?: AbortSignal;
-  /** Is given the progress text of `git pack-objects` and of the node, in pieces, as for a terminal. */
+  /** Called with pieces of the progress text of `git pack-objects` and of the node, as for a terminal. */
   onMessage?: (text: string) => void;
 }
 
 /**
- * One round trip of a push, which is added to `exchange`. The pack follows the request without waiting. The
- * push goes to another node only if its own fails while it cannot have had all of it.
+ * Runs one round trip of a push, and counts it in `exchange`. The pack follows the request without waiting. If the
+ * node fails, the push moves to another only if the first cannot have received the whole pack.
  */
-export function sendPush(
-  sender: Sender,
+export function sendPack(
+  context: SendContext,
   request: wire.PushRequest.$Properties,
-  pack: Contents['pack'],
+  pack: PackPlan['pack'],
   exchange: Exchange,
 ): Promise<wire.PushResult.$Properties> {
   const state = { sentAll: false };
-  return sender.connection.withFailover(
-    () => sendOnce(sender, request, pack, exchange, state),
+  return context.connection.withFailover(
+    () => sendOnce(context, request, pack, exchange, state),
     () => !state.sentAll,
   );
 }
 
 async function sendOnce(
-  sender: Sender,
+  context: SendContext,
   request: wire.PushRequest.$Properties,
-  pack: Contents['pack'],
+  pack: PackPlan['pack'],
   exchange: Exchange,
   state: { sentAll: boolean },
 ): Promise<wire.PushResult.$Properties> {
-  const call = await sender.connection.open({ push: request }, sender.signal);
+  const call = await context.connection.open({ push: request }, context.signal);
   const answered = new AbortController();
   exchange.objects = 0;
   const upload = (async () => {
-    const last = pack && (await writePack(call, { ...sender, signal: answered.signal }, pack, exchange));
+    const last = pack && (await writePack(call, { ...context, signal: answered.signal }, pack, exchange));
     call.signal.throwIfAborted();
     state.sentAll = true;
     if (last) await call.write(last);
@@ -57,14 +58,13 @@ async function sendOnce(
   try {
     for await (const { reply } of boundedAnswer(call)) {
       if (reply?.push) return reply.push;
-      if (reply?.progress) sender.onMessage?.(reply.progress);
+      if (reply?.progress) context.onMessage?.(reply.progress);
     }
-    throw new DhtError('malformed-answer', 'the node answered a push without a result');
+    throw endedBefore('the result of the push');
   } catch (cause) {
     const error = DhtError.from(cause);
     if (!state.sentAll || error.code !== 'UNAVAILABLE') throw error;
-    const doubt = 'the push may have been applied, which "git ls-remote" will show';
-    throw new DhtError(error.code, `${error.message}; ${doubt}`, { cause });
+    throw error.withMessage(`${error.message}; the push may have been applied, check with "git ls-remote"`);
   } finally {
     answered.abort();
     call.cancel();
@@ -75,15 +75,15 @@ async function sendOnce(
   }
 }
 
-/** Returns the pack's last part unsent, without which no node can apply the push. */
+/** Sends the pack except for its last part, which it returns. No node can apply the push without that part. */
 async function writePack(
   call: Call,
-  { repository, config, signal, onMessage }: Sender,
-  { lines, revs }: NonNullable<Contents['pack']>,
+  { repository, config, signal, onMessage }: SendContext,
+  { lines, revs }: NonNullable<PackPlan['pack']>,
   exchange: Exchange,
 ): Promise<Buffer | undefined> {
   const args = ['pack-objects', '--stdout', '--delta-base-offset', onMessage ? '--all-progress' : '-q'];
-  // A partial clone may lack the bases. What else it lacks came from a remote, and the node checks that it has it.
+  // A partial clone may lack delta bases. Any other missing object came from a remote, and the node checks for it.
   if (revs) args.push('--revs', config.partial ? '--missing=allow-any' : '--thin');
   let header = Buffer.alloc(0);
   let last: Buffer | undefined;
