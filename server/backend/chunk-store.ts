@@ -1,3 +1,5 @@
+import { printable } from '../../shared/bytes.ts';
+import { DhtError } from '../../shared/errors.ts';
 import type { Engine } from './engine.ts';
 
 export interface ByteRange {
@@ -11,21 +13,46 @@ export interface StoredFile {
   modified: Date;
 }
 
-/** Immutable blobs. A key is made of lower-case letters, digits, `.` and `-`, in parts joined by `/`. */
+/** Stores immutable files. A key is made of lower-case letters, digits, `.` and `-`, in parts joined by `/`. */
 export interface ChunkStore {
   readonly engine: Engine;
 
-  /** Resolves once the blob is durable. A reader sees all of it or none. Putting it again is harmless. */
+  /** Resolves once the file is durable. A reader sees all of it or nothing. Putting it again is harmless. */
   put(key: string, bytes: Uint8Array): Promise<void>;
 
-  /** Fails with NOT_FOUND for an absent key. A range is cut off at the end of the blob. */
+  /** Fails with NOT_FOUND for an absent key. A range is cut off at the end of the file. */
   get(key: string, range?: ByteRange): Promise<Buffer>;
 
-  /** An absent key is no error. */
+  /** Succeeds also if the key is absent. */
   delete(key: string): Promise<void>;
 
-  /** The blobs whose keys start with `prefix`, in key order. */
+  /** Lists the files whose keys start with `prefix`, in key order. */
   list(prefix: string): AsyncIterable<StoredFile>;
 
   close(): Promise<void>;
+}
+
+const MAX_KEY_LENGTH = 512;
+/** A part has no dot at either end. That rules out `.` and `..`, and Windows would drop a final dot. */
+const PART = /^(?!\.)[a-z0-9.-]{1,200}(?<!\.)$/;
+const WINDOWS_DEVICE = /^(con|prn|aux|nul|com\d|lpt\d)(\.|$)/;
+
+/** Whether every engine, on every system, can store a file under `key`. */
+export function isChunkKey(key: string): boolean {
+  return key.length <= MAX_KEY_LENGTH && key.split('/').every((p) => PART.test(p) && !WINDOWS_DEVICE.test(p));
+}
+
+export function checkChunkKey(key: string): void {
+  if (isChunkKey(key)) return;
+  throw new DhtError(
+    'invalid-store-request',
+    `"${printable(key)}" is not a chunk key: use portable file names of a-z, 0-9, "." and "-", joined by "/"`,
+    { data: { key } },
+  );
+}
+
+export function checkRange({ offset, length }: ByteRange): void {
+  if ([offset, length].every((bound) => Number.isSafeInteger(bound) && bound >= 0)) return;
+  const message = `offset ${offset} and length ${length} must be whole numbers and not negative`;
+  throw new DhtError('invalid-store-request', message, { data: { offset, length } });
 }

@@ -1,10 +1,11 @@
 import { mkdir, mkdtemp, readdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { printable } from '../../shared/bytes.ts';
-import { DhtError, hasCode } from '../../shared/errors.ts';
+import { DhtError } from '../../shared/errors.ts';
 import type { Stores } from './installation.ts';
 import { FileChunkStore } from './files/chunk-store.ts';
 import { LmdbMetadataStore } from './lmdb/metadata-store.ts';
+import { isRunning } from './local-disk.ts';
 
 /** Opens the embedded stores in a folder, which several nodes of one machine may share. */
 export async function openDataFolder(directory: string): Promise<Stores> {
@@ -15,32 +16,24 @@ export async function openDataFolder(directory: string): Promise<Stores> {
   };
 }
 
-/** Makes a folder of this process's own in a data folder, and removes those of dead nodes. */
+/** Creates this process's scratch folder in a data folder, and removes those that dead nodes left there. */
 export async function makeScratch(directory: string): Promise<string> {
   const root = join(directory, 'scratch');
   await makeFolder(root);
   for (const name of await readdir(root)) {
     const owner = /^node-(\d+)-\w{6}$/.exec(name)?.[1];
-    if (owner && isGone(Number(owner))) await rm(join(root, name), { recursive: true, force: true });
+    // In a container, a restarted node has the same process id as before.
+    if (owner && (Number(owner) === process.pid || !isRunning(Number(owner))))
+      await rm(join(root, name), { recursive: true, force: true });
   }
   return mkdtemp(join(root, `node-${process.pid}-`));
 }
 
 async function makeFolder(path: string): Promise<void> {
   await mkdir(path, { recursive: true, mode: 0o700 }).catch((cause: unknown) => {
-    const reason = printable(DhtError.from(cause).message);
-    throw new DhtError(
-      'invalid-setting',
-      `cannot use the data folder (${reason}); give --data a folder you can write to`,
-    );
+    const problem = `cannot use the data folder (${printable(DhtError.from(cause).message)})`;
+    throw new DhtError('invalid-setting', `${problem}; give --data a folder you can write to`, {
+      data: { path },
+    });
   });
-}
-
-function isGone(pid: number): boolean {
-  try {
-    // In a container, each start has the id of the one before.
-    return pid === process.pid || !process.kill(pid, 0);
-  } catch (error) {
-    return hasCode(error, 'ESRCH');
-  }
 }

@@ -1,19 +1,19 @@
 import { createCipheriv, createDecipheriv, createHash, hkdfSync, randomBytes } from 'node:crypto';
-import { DhtError } from '../../shared/errors.ts';
-import { checkRange } from './chunk-key.ts';
-import type { ByteRange, ChunkStore, StoredFile } from './chunk-store.ts';
+import { DhtError, type Reason } from '../../shared/errors.ts';
+import { checkRange, type ByteRange, type ChunkStore, type StoredFile } from './chunk-store.ts';
 import type { Engine } from './engine.ts';
 
+const CIPHER = 'aes-256-gcm';
 /** The last byte is the format's version. */
 const MAGIC = Buffer.from('GDHE\x01', 'latin1');
 const ID_END = MAGIC.length + 4;
 const HEADER_BYTES = ID_END + 32;
 const TAG_BYTES = 16;
-/** Each blob has a key of its own, so the nonce can be fixed, and no number of blobs wears a key out. */
+/** Each file is encrypted with a derived key of its own, so the nonce can be fixed however many files there are. */
 const NONCE = Buffer.alloc(12);
 
-export function isEncrypted(blob: Buffer): boolean {
-  return blob.subarray(0, MAGIC.length).equals(MAGIC);
+export function isEncrypted(file: Buffer): boolean {
+  return file.subarray(0, MAGIC.length).equals(MAGIC);
 }
 
 /** Reads a file of 256-bit keys in hex, one on each line. `#` starts a comment. */
@@ -22,7 +22,9 @@ export function parseKeys(text: string): Buffer[] {
   const keys = text.split(/\r\n?|\n/).flatMap((line, at) => {
     const key = line.replace(/#.*/, '').trim();
     if (key && !/^[0-9a-f]{64}$/i.test(key))
-      throw new DhtError('invalid-key-file', `line ${at + 1} of the key file is no key; ${advice}`);
+      throw new DhtError('invalid-key-file', `line ${at + 1} of the key file is no key; ${advice}`, {
+        data: { line: at + 1 },
+      });
     return key ? [Buffer.from(key, 'hex')] : [];
   });
   if (keys.length === 0) throw new DhtError('invalid-key-file', `the key file has no key; ${advice}`);
@@ -30,8 +32,8 @@ export function parseKeys(text: string): Buffer[] {
 }
 
 /**
- * AES-256-GCM over another store. A blob is the magic, the key's id, a random salt, the ciphertext and the
- * tag, which also covers the blob's key in the store. The first key encrypts, and any of them decrypts.
+ * Encrypts another store's files with AES-256-GCM. A file holds the magic, the key's id, a random salt, the ciphertext
+ * and the tag, which also covers the file's name in the store. The first key encrypts, and any of them decrypts.
  */
 export class EncryptedChunkStore implements ChunkStore {
   readonly engine: Engine;
@@ -51,46 +53,32 @@ export class EncryptedChunkStore implements ChunkStore {
   put(key: string, bytes: Uint8Array): Promise<void> {
     const [{ id, secret }] = this.keys;
     const header = Buffer.concat([MAGIC, id, randomBytes(HEADER_BYTES - ID_END)]);
-    const cipher = createCipheriv('aes-256-gcm', blobKey(secret, header), NONCE).setAAD(Buffer.from(key));
-    return this.inner.put(
-      key,
-      Buffer.concat([header, cipher.update(bytes), cipher.final(), cipher.getAuthTag()]),
-    );
+    const cipher = createCipheriv(CIPHER, deriveKey(secret, header), NONCE).setAAD(Buffer.from(key));
+    const parts = [header, cipher.update(bytes), cipher.final(), cipher.getAuthTag()];
+    return this.inner.put(key, Buffer.concat(parts));
   }
 
-  /** Even a range costs the whole blob, since only that can be authenticated. */
+  /** Reads the whole file even for a range, since a part cannot be authenticated. */
   async get(key: string, range?: ByteRange): Promise<Buffer> {
     if (range) checkRange(range);
-    const blob = await this.inner.get(key);
-    if (!isEncrypted(blob))
-      throw new DhtError(
-        'key-missing',
-        `the blob ${key} is not encrypted; leave out the keys, or encrypt the store with "copy"`,
-      );
-    const id = blob.subarray(MAGIC.length, ID_END);
+    const file = await this.inner.get(key);
+    const fail = (reason: Reason, problem: string, cause?: unknown): DhtError =>
+      new DhtError(reason, `the stored file ${key} ${problem}`, { cause, data: { key } });
+    if (!isEncrypted(file))
+      throw fail('key-missing', 'is not encrypted; leave out the keys, or encrypt the store with "copy"');
+    const id = file.subarray(MAGIC.length, ID_END);
     const secret = this.keys.find((each) => each.id.equals(id))?.secret;
     if (!secret)
-      throw new DhtError(
-        'key-missing',
-        `the blob ${key} needs the key with id ${id.toString('hex')}; add it to the key file`,
-      );
+      throw fail('key-missing', `needs the key with id ${id.toString('hex')}; add it to the key file`);
     try {
-      const decipher = createDecipheriv(
-        'aes-256-gcm',
-        blobKey(secret, blob.subarray(0, HEADER_BYTES)),
-        NONCE,
-        { authTagLength: TAG_BYTES },
-      );
-      decipher.setAAD(Buffer.from(key)).setAuthTag(blob.subarray(-TAG_BYTES));
-      const bytes = decipher.update(blob.subarray(HEADER_BYTES, -TAG_BYTES));
+      const fileKey = deriveKey(secret, file.subarray(0, HEADER_BYTES));
+      const decipher = createDecipheriv(CIPHER, fileKey, NONCE, { authTagLength: TAG_BYTES });
+      decipher.setAAD(Buffer.from(key)).setAuthTag(file.subarray(-TAG_BYTES));
+      const bytes = decipher.update(file.subarray(HEADER_BYTES, -TAG_BYTES));
       decipher.final();
       return range ? bytes.subarray(range.offset, range.offset + range.length) : bytes;
     } catch (cause) {
-      throw new DhtError(
-        'damaged-stored-data',
-        `the stored blob ${key} is damaged; restore it from a backup`,
-        { cause },
-      );
+      throw fail('damaged-stored-data', 'is damaged; restore it from a backup', cause);
     }
   }
 
@@ -99,8 +87,8 @@ export class EncryptedChunkStore implements ChunkStore {
   }
 
   async *list(prefix: string): AsyncGenerator<StoredFile> {
-    for await (const blob of this.inner.list(prefix))
-      yield { ...blob, size: blob.size - HEADER_BYTES - TAG_BYTES };
+    for await (const file of this.inner.list(prefix))
+      yield { ...file, size: file.size - HEADER_BYTES - TAG_BYTES };
   }
 
   close(): Promise<void> {
@@ -108,6 +96,7 @@ export class EncryptedChunkStore implements ChunkStore {
   }
 }
 
-function blobKey(secret: Buffer, header: Buffer): Buffer {
+/** The label is part of the stored format. */
+function deriveKey(secret: Buffer, header: Buffer): Buffer {
   return Buffer.from(hkdfSync('sha256', secret, header, 'git-dht blob', 32));
 }

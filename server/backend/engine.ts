@@ -1,13 +1,13 @@
 export interface Replication {
   /** How many copies of the data are in service, or 0 if the engine does not say. */
   copies: number;
-  /** In plain words, if something is amiss although reads may work. */
+  /** Describes what is wrong, if anything. Reads may still work. */
   problem?: string;
   members?: Member[];
   disks?: { up: number; total: number; degradedObjects: number };
 }
 
-/** One voter of a consensus group. */
+/** One member of a consensus group, such as an etcd cluster. */
 export interface Member {
   name: string;
   role: 'leader' | 'follower' | 'leaderless' | 'down';
@@ -15,7 +15,7 @@ export interface Member {
   lag: number;
 }
 
-/** What stands behind a store, for health reports. */
+/** The system that implements a store, as health reports see it. */
 export interface Engine {
   readonly name: string;
   inspect(): Promise<Replication>;

@@ -6,7 +6,8 @@ import { isEncrypted } from './encrypted-chunk-store.ts';
 import type { MetadataStore } from './metadata-store.ts';
 
 export const INSTALLATION_KEY = 'installation';
-const BLOB_PREFIX = 'installations/';
+/** The chunk store has one file under this prefix, named by the installation's id. */
+const MARKERS = 'installations/';
 
 export interface Stores {
   meta: MetadataStore;
@@ -22,14 +23,14 @@ export async function checkInstallation({ meta, chunks }: Stores): Promise<strin
     const entry = await meta.get(INSTALLATION_KEY);
     const record = entry && decodeRecord(stored.Installation, entry.value, 'the record of the installation');
     if (record?.paired) {
-      await checkMark(chunks, record.id);
+      await checkMarker(chunks, record.id);
       return record.id;
     }
-    // The id comes first and `paired` last, so that nodes which start together, or after a crash, agree.
+    // Pairing stores the id, then the marker, then `paired`, so that nodes agree after a race or a crash.
     const id = record?.id ?? randomUUID();
-    const marks: string[] = [];
-    for await (const { key } of chunks.list(BLOB_PREFIX)) marks.push(key);
-    if (marks.some((key) => key !== BLOB_PREFIX + id)) {
+    const markers: string[] = [];
+    for await (const { key } of chunks.list(MARKERS)) markers.push(key);
+    if (markers.some((key) => key !== MARKERS + id)) {
       if (!record && (await meta.get(INSTALLATION_KEY))) continue;
       throw new DhtError(
         'store-mismatch',
@@ -37,7 +38,7 @@ export async function checkInstallation({ meta, chunks }: Stores): Promise<strin
       );
     }
     const value = stored.Installation.encode({ format: FORMAT, id, paired: record !== undefined }).finish();
-    if (record && marks.length === 0) await chunks.put(BLOB_PREFIX + id, value);
+    if (record && markers.length === 0) await chunks.put(MARKERS + id, value);
     await meta.transact({
       expect: [{ key: INSTALLATION_KEY, revision: entry?.revision ?? 0 }],
       put: [{ key: INSTALLATION_KEY, value }],
@@ -45,14 +46,14 @@ export async function checkInstallation({ meta, chunks }: Stores): Promise<strin
   }
 }
 
-async function checkMark(chunks: ChunkStore, id: string): Promise<void> {
-  const mark = await chunks.get(BLOB_PREFIX + id).catch((error: unknown) => {
+async function checkMarker(chunks: ChunkStore, id: string): Promise<void> {
+  const marker = await chunks.get(MARKERS + id).catch((error: unknown) => {
     if (!hasCode(error, 'NOT_FOUND')) throw error;
     throw new DhtError(
       'store-mismatch',
       'the chunk store is not the one that the metadata store was used with; check their addresses',
     );
   });
-  if (isEncrypted(mark))
+  if (isEncrypted(marker))
     throw new DhtError('keys-required', 'the chunk store is encrypted; give its keys with --keys');
 }

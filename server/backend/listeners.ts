@@ -1,6 +1,6 @@
 import type { Listener } from './metadata-store.ts';
 
-/** Who watches which key of a metadata store. */
+/** The listeners of a metadata store's watches, by key. */
 export class Listeners {
   private readonly byKey = new Map<string, Set<{ changed: Listener }>>();
 
@@ -8,7 +8,7 @@ export class Listeners {
     return this.byKey.size === 0;
   }
 
-  /** Returns what removes the listener. */
+  /** Returns a function that removes the listener. */
   add(key: string, changed: Listener): () => void {
     const listener = { changed };
     const listeners = this.byKey.get(key) ?? new Set();
@@ -22,7 +22,7 @@ export class Listeners {
     for (const watched of new Set([key, key.slice(0, key.lastIndexOf('/') + 1)])) this.call(watched, key);
   }
 
-  /** For when changes may have been missed. */
+  /** Calls every listener, after changes may have been missed. */
   notifyAll(): void {
     for (const key of this.byKey.keys()) this.call(key, key);
   }
@@ -34,7 +34,7 @@ export class Listeners {
 
   private call(watched: string, key: string): void {
     const listeners = this.byKey.get(watched);
-    // Each in its own task, so that a listener that throws cannot make a commit look failed.
+    // Each listener runs in a microtask of its own, so that one that throws cannot make a commit look failed.
     listeners?.forEach((listener) => queueMicrotask(() => listeners.has(listener) && listener.changed(key)));
   }
 }

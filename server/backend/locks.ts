@@ -12,24 +12,24 @@ export interface Lock {
   release(): Promise<void>;
 }
 
-export interface Claim {
+interface LockRequest {
   meta: MetadataStore;
   name: string;
   signal: AbortSignal;
-  /** For others to read. */
+  /** The value of the lock's key, which other nodes can read. */
   note?: string;
 }
 
 /**
- * A key under a lease, which keeps nodes from doing the same work. Nothing is unsafe if two believe that
- * they hold it: the manifest's swap decides between them.
+ * Takes a lock, unless it is held. A lock is a key under a lease, and keeps nodes from doing the same work. It is
+ * safe if two nodes believe that they hold it, because the compare-and-swap of the manifest decides between them.
  */
-export async function tryLock({ meta, name, signal, note = '' }: Claim): Promise<Lock | undefined> {
+export async function tryLock({ meta, name, signal, note = '' }: LockRequest): Promise<Lock | undefined> {
   signal.throwIfAborted();
   const key = LOCKS + name;
   if (await meta.get(key)) return undefined;
   const lease = await meta.lease(LEASE_SECONDS);
-  // One that cannot be revoked lapses.
+  // A lease that cannot be revoked expires.
   const revoke = (): Promise<void> => lease.revoke().catch(() => {});
   let revision;
   try {
@@ -45,19 +45,22 @@ export async function tryLock({ meta, name, signal, note = '' }: Claim): Promise
   if (signal.aborted) abort();
   lease.ended.addEventListener('abort', () => {
     signal.removeEventListener('abort', abort);
-    aborter.abort(new DhtError('lease-lost', 'the node lost its lease on this work; try again'));
+    aborter.abort(
+      new DhtError('lease-lost', 'the node lost its lease on this work; try again', { data: { lock: name } }),
+    );
   });
   return { signal: aborter.signal, release: revoke };
 }
 
-export async function waitForLock(claim: Claim): Promise<Lock> {
+export async function waitForLock(request: LockRequest): Promise<Lock> {
   for (;;) {
-    const lock = await tryLock(claim);
+    const lock = await tryLock(request);
     if (lock) return lock;
-    await sleep(RETRY_MS, undefined, { signal: claim.signal });
+    await sleep(RETRY_MS, undefined, { signal: request.signal });
   }
 }
 
+/** Runs `work`, and then releases the lock. */
 export async function holding<T>(lock: Lock, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
   try {
     return await work(lock.signal);

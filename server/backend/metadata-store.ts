@@ -1,3 +1,5 @@
+import { printable } from '../../shared/bytes.ts';
+import { DhtError } from '../../shared/errors.ts';
 import type { Engine } from './engine.ts';
 
 /** A value, and the store-wide revision of the transaction that last wrote it. */
@@ -7,7 +9,7 @@ export interface Entry {
   revision: number;
 }
 
-/** Applies whole or not at all. */
+/** An atomic compare-and-swap of several keys. */
 export interface Transaction {
   /** Each key must be at this revision. 0 means it must be absent. */
   expect: { key: string; revision: number }[];
@@ -22,7 +24,7 @@ export interface Watch {
   close(): Promise<void>;
 }
 
-/** Kept alive by the store until it is revoked or its holder dies. */
+/** The store renews a lease until it is revoked or the process that holds it dies. */
 export interface Lease {
   readonly id: string;
   /** Aborted once the lease has ended, for whatever reason. */
@@ -30,13 +32,13 @@ export interface Lease {
   revoke(): Promise<void>;
 }
 
-/** Small, linearizable state. Keys are text, ordered by their UTF-8 bytes. */
+/** A linearizable key-value store for small records. Keys are text, ordered by their UTF-8 bytes. */
 export interface MetadataStore {
   readonly engine: Engine;
 
   get(key: string): Promise<Entry | undefined>;
 
-  /** The entries whose keys start with `prefix`, in key order. */
+  /** Lists the entries whose keys start with `prefix`, in key order. */
   scan(prefix: string): AsyncIterable<Entry>;
 
   /**
@@ -47,13 +49,43 @@ export interface MetadataStore {
 
   /**
    * Calls `changed` after each later write or deletion of `key`, by any process. Calls may be merged
-   * or spurious and carry no value: the listener reads the key. A key that ends in `/` stands for those
-   * directly under it. `changed` is given the one that was written, or `key` itself if that is not known.
+   * or spurious and carry no value: the listener reads the key. A key that ends in `/` stands for the keys
+   * directly under it. `changed` is given the key that was written, or `key` itself if that is not known.
    */
   watch(key: string, changed: Listener): Promise<Watch>;
 
-  /** A lease that ends at most `ttlSeconds` after its holder stops renewing it. */
+  /** Grants a lease that ends at most `ttlSeconds` after its holder stops renewing it. */
   lease(ttlSeconds: number): Promise<Lease>;
 
   close(): Promise<void>;
+}
+
+export const MAX_KEY_BYTES = 1900;
+
+/** Refuses a key that any engine could not store, so that all engines accept the same keys. */
+export function checkMetadataKey(key: string): void {
+  if (key !== '' && Buffer.byteLength(key) <= MAX_KEY_BYTES && !/\p{Surrogate}/u.test(key)) return;
+  throw new DhtError(
+    'invalid-store-request',
+    `"${printable(key.slice(0, 80))}" is not a metadata key: use 1 to ${MAX_KEY_BYTES} bytes of UTF-8`,
+    { data: { limit: MAX_KEY_BYTES } },
+  );
+}
+
+export function checkTransaction(transaction: Transaction): void {
+  for (const { key } of transaction.expect) checkMetadataKey(key);
+  const written = new Set<string>();
+  for (const key of [...(transaction.put ?? []).map((put) => put.key), ...(transaction.delete ?? [])]) {
+    checkMetadataKey(key);
+    if (written.has(key))
+      throw new DhtError('invalid-store-request', `a transaction writes "${printable(key)}" twice`, {
+        data: { key },
+      });
+    written.add(key);
+  }
+}
+
+export function checkTimeToLive(seconds: number): void {
+  if (Number.isInteger(seconds) && seconds >= 1 && seconds <= 86_400) return;
+  throw new DhtError('invalid-store-request', `a lease lasts 1 to 86400 whole seconds, not ${seconds}`);
 }

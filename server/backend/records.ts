@@ -25,5 +25,6 @@ export function decodeRecord<T extends { format: number }>(
   throw new DhtError(
     'unsupported-format',
     `${what} has format ${record.format}, and this node reads format ${FORMAT}; upgrade the node`,
+    { data: { version: record.format, supported: FORMAT } },
   );
 }

@@ -23,13 +23,14 @@ const OPTIONS = [
   ['keys <file>', 'encrypts the chunk store with the first key in the file'],
 ];
 
-/** With `side`, the flags of a second pair of stores, such as `--to-data`. */
+/** With `side`, it adds the flags of a second pair of stores, such as `--to-data`. */
 export function addStoreOptions(command: Command, side?: 'to'): Command {
   for (const [flag, help] of OPTIONS)
     command.option(side ? `--${side}-${flag}` : `--${flag}`, side ? 'the same, for the destination' : help);
   return command;
 }
 
+/** Opens the stores that the flags name, checks that they belong together, and closes them after `work`. */
 export async function withStores<T>(flags: StoreFlags, work: (stores: Stores) => Promise<T>): Promise<T> {
   const keys =
     flags.keys === undefined ? undefined : parseKeys(decodeKeyFile(readSetting(flags.keys, 'the key file')));
@@ -46,11 +47,11 @@ export async function withStores<T>(flags: StoreFlags, work: (stores: Stores) =>
 async function openStores({ data, meta, chunks, s3Endpoint }: StoreFlags): Promise<Stores> {
   if (meta === undefined && chunks === undefined && s3Endpoint === undefined && data)
     return openDataFolder(resolve(data));
-  // With only one of the two shared, nodes would name blobs that the others lack.
+  // If only one of the stores were shared, a manifest could name files that other nodes lack.
   if (!meta || !chunks)
     throw new DhtError('invalid-setting', 'give a folder with --data, or both --meta and --chunks');
   const [etcd, s3] = [parseEtcd(meta), parseS3(chunks, s3Endpoint)];
-  // An embedded node need not load these.
+  // These are loaded here, so that an embedded node loads neither gRPC nor the S3 client.
   const { EtcdMetadataStore } = await import('../backend/etcd/metadata-store.ts');
   const { S3ChunkStore } = await import('../backend/s3/chunk-store.ts');
   return { meta: new EtcdMetadataStore(etcd.address, etcd.prefix), chunks: new S3ChunkStore(s3) };
@@ -62,7 +63,7 @@ function parseEtcd(url: string): { address: EtcdAddress; prefix: string } {
   if (!hosts.split(',').every((host) => /^([\w.-]+|\[[\da-f:]+\]):\d{1,5}$/i.test(host))) {
     throw new DhtError(
       'invalid-setting',
-      '--meta must be such as etcd://HOST:2379,HOST:2379; credentials go in ETCD_USERNAME and ETCD_PASSWORD',
+      '--meta must look like etcd://HOST:2379,HOST:2379; credentials go in ETCD_USERNAME and ETCD_PASSWORD',
     );
   }
   const { ETCD_USERNAME: username, ETCD_PASSWORD: password = '' } = process.env;
@@ -84,11 +85,11 @@ function parseS3(
 ): { bucket: string; prefix: string; endpoint?: string } {
   const [, bucket, prefix] = /^s3:\/\/([a-z0-9.-]{3,63})(?:\/([\w.-]+))?\/?$/.exec(url) ?? [];
   if (!bucket)
-    throw new DhtError('invalid-setting', '--chunks must be such as s3://BUCKET or s3://BUCKET/PREFIX');
+    throw new DhtError('invalid-setting', '--chunks must look like s3://BUCKET or s3://BUCKET/PREFIX');
   if (endpoint !== undefined && !(/^https?:\/\/[^@]+$/.test(endpoint) && URL.canParse(endpoint))) {
     throw new DhtError(
       'invalid-setting',
-      '--s3-endpoint must be such as https://HOST:PORT; credentials go in the AWS_* variables',
+      '--s3-endpoint must look like https://HOST:PORT; credentials go in the AWS_* variables',
     );
   }
   return { bucket, prefix: prefix ? `${prefix}/` : '', endpoint };
@@ -98,10 +99,8 @@ function readSetting(path: string, what: string): Buffer {
   try {
     return readFileSync(path);
   } catch (cause) {
-    throw new DhtError(
-      'invalid-setting',
-      `cannot read ${what} (${DhtError.from(cause).message}); check its path`,
-    );
+    const message = `cannot read ${what} (${DhtError.from(cause).message}); check its path`;
+    throw new DhtError('invalid-setting', message, { data: { path } });
   }
 }
 

@@ -8,8 +8,8 @@ import { isIntact, type StoredFiles, type NamedFile } from './stored-files.ts';
 /** Roughly what an entry costs beyond its bytes. */
 const ENTRY_OVERHEAD = 1024;
 
-/** Decoded blobs, bounded by size. Concurrent misses share one read. */
-class BlobCache {
+/** An LRU cache of decoded stored files, bounded by size. Concurrent misses share one read. */
+class FileCache {
   hits = 0;
   misses = 0;
   private readonly entries: LRUCache<string, { value: object; bytes: Buffer }>;
@@ -23,14 +23,14 @@ class BlobCache {
     return this.entries.calculatedSize;
   }
 
-  /** A key names its blob's kind, so it always holds the same type. */
+  /** A key includes the kind of its file, so it always holds the same type. */
   peek<T extends object>(key: string): T | undefined {
     const value = this.entries.get(key)?.value;
     if (value) this.hits++;
     return value as T | undefined;
   }
 
-  /** The blob as it is stored. */
+  /** Returns the file as it is stored, not decoded. */
   peekBytes(key: string): Buffer | undefined {
     return this.entries.get(key)?.bytes;
   }
@@ -42,12 +42,9 @@ class BlobCache {
     const loading = read()
       .then((bytes) => {
         const value = decode(bytes);
-        // One blob larger than the cache pushes out the rest, which beats reading it for every request.
-        this.entries.set(
-          key,
-          { value, bytes },
-          { size: Math.min(this.capacity, bytes.length + ENTRY_OVERHEAD) },
-        );
+        // A file that is larger than the cache evicts all others, which beats reading it for every request.
+        const size = Math.min(this.capacity, bytes.length + ENTRY_OVERHEAD);
+        this.entries.set(key, { value, bytes }, { size });
         return value;
       })
       .finally(() => this.loading.delete(key));
@@ -55,7 +52,7 @@ class BlobCache {
     return loading;
   }
 
-  /** Hashes one repository's entries again, drops those that have changed in memory, and names them. */
+  /** Hashes one repository's entries again, drops those that have changed in memory, and returns their keys. */
   async dropDamaged(scope: string): Promise<string[]> {
     const pace = new TimeSlice();
     const damaged = [];
@@ -68,24 +65,24 @@ class BlobCache {
   }
 }
 
-export interface ReadObject extends GitObject {
+export interface CachedObject extends GitObject {
   /** How many deltas were applied to get it. */
   depth: number;
 }
 
-/** A node's caches of stored data. They are apart so that a large clone cannot push out the indexes. */
+/** A node's caches of stored data. They are separate so that a large clone cannot evict the indexes. */
 export class Caches {
-  readonly chunks: BlobCache;
+  readonly chunks: FileCache;
   /** Pack indexes, bitmaps and reftables. */
-  readonly tables: BlobCache;
+  readonly tables: FileCache;
   /** Inflated objects, which are likely to be delta bases. */
-  readonly objects: LRUCache<number, ReadObject>;
-  /** What was worked out from stored data, and is likely to be needed again. */
+  readonly objects: LRUCache<number, CachedObject>;
+  /** Results that were computed from stored data, and are likely to be needed again. */
   private readonly derived: LRUCache<string, object>;
 
   constructor(bytes: number) {
-    this.chunks = new BlobCache(Math.ceil(bytes * 0.7));
-    this.tables = new BlobCache(Math.ceil(bytes * 0.19));
+    this.chunks = new FileCache(Math.ceil(bytes * 0.7));
+    this.tables = new FileCache(Math.ceil(bytes * 0.19));
     const maxSize = Math.ceil(bytes * 0.08);
     this.objects = new LRUCache({ maxSize, sizeCalculation: ({ data }) => data.length + ENTRY_OVERHEAD });
     this.derived = new LRUCache({ maxSize: Math.ceil(bytes * 0.03) });
@@ -99,7 +96,7 @@ export class Caches {
     return this.chunks.capacity + this.tables.capacity + this.objects.maxSize + this.derived.maxSize;
   }
 
-  /** A key names its value's kind, so it always holds the same type. */
+  /** A key includes the kind of its value, so it always holds the same type. */
   recall<T extends object>(key: string): T | undefined {
     return this.derived.get(key) as T | undefined;
   }
@@ -110,18 +107,18 @@ export class Caches {
     return value;
   }
 
-  /** Forgets all that was made from blobs. */
+  /** Drops everything that was computed from stored files. */
   dropDerived(): void {
     this.objects.clear();
     this.derived.clear();
   }
 }
 
-/** One repository's blobs behind the node's caches. */
+/** One repository's stored files, read through the node's caches. */
 export interface Storage {
   blobs: StoredFiles;
   caches: Caches;
-  /** Starts the cache keys, so that no repository can read another's entries. */
+  /** The prefix of its cache keys, so that no repository can read another's entries. */
   scope: string;
 }
 
@@ -129,6 +126,7 @@ export function cacheKey({ scope }: Storage, name: string): string {
   return `${scope}/${name}`;
 }
 
+/** Reads a pack index, bitmaps or a reftable through the cache. */
 export function loadTable<T extends object>(
   storage: Storage,
   name: string,
@@ -142,7 +140,7 @@ export async function loadStack(storage: Storage, names: readonly string[]): Pro
   return new ReftableStack(await Promise.all(tables));
 }
 
-/** For a worker, which has caches of its own, and need not read again what the node holds. */
+/** Serves a worker thread from the node's caches where it can. The thread cannot reach them by itself. */
 export function cachedFiles(storage: Storage): StoredFiles {
   const { blobs, caches } = storage;
   return {
@@ -150,15 +148,15 @@ export function cachedFiles(storage: Storage): StoredFiles {
       const key = cacheKey(storage, name);
       return caches.tables.peekBytes(key) ?? caches.chunks.peekBytes(key) ?? blobs.get(name);
     },
-    put: (blob) => blobs.put(blob),
+    put: (file) => blobs.put(file),
   };
 }
 
-/** A view in which `pending` can be read although they are not stored yet. */
+/** Returns a view in which the `pending` files can be read although they are not stored yet. */
 export function withPending(storage: Storage, pending: readonly NamedFile[]): Storage {
   const blobs: StoredFiles = {
-    get: async (name) => pending.find((blob) => blob.name === name)?.bytes ?? storage.blobs.get(name),
-    put: (blob) => storage.blobs.put(blob),
+    get: async (name) => pending.find((file) => file.name === name)?.bytes ?? storage.blobs.get(name),
+    put: (file) => storage.blobs.put(file),
   };
   return { ...storage, blobs };
 }

@@ -7,7 +7,7 @@ export const CHUNK_BYTES = 1024 * 1024;
 /** About a mebibyte of a pack, with its local index. Entries are numbered from 0 within it. */
 export class Chunk {
   readonly data: Buffer;
-  /** Chunks that hold the rest of its only entry. */
+  /** If its only entry is larger than a chunk, these chunks hold the rest. */
   readonly fragments: readonly number[];
   /** Chunks worth reading ahead: the hinted ones, then those with delta bases, nearest first. */
   readonly related: readonly number[];
@@ -27,7 +27,7 @@ export class Chunk {
     return this.data.subarray(this.offsets[number], this.offsets[number + 1]);
   }
 
-  /** How many entries earlier in the pack its base is, or 0 if it has none there. */
+  /** How many entries before this entry its delta base is, or 0 if it has no base in this pack. */
   baseDistance(number: number): number {
     return this.baseDistances[number];
   }

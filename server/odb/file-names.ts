@@ -2,6 +2,7 @@ import { hashAlgorithm } from '../../shared/git/object-id.ts';
 import type { Storage } from './caches.ts';
 import { StoredPack, type PackRef } from './stored-pack.ts';
 
+/** The fields of a manifest that refer to stored files. */
 export interface Contents {
   objectFormat: string;
   packs: readonly PackRef[];
@@ -9,7 +10,7 @@ export interface Contents {
   tables: readonly string[];
 }
 
-/** Every blob that a manifest names, itself or through an index. */
+/** Lists every stored file that a manifest refers to, directly or through a pack index. */
 export async function fileNames(storage: Storage, manifest: Contents): Promise<Set<string>> {
   const names = new Set(manifest.tables);
   for (const ref of [...manifest.packs, ...manifest.retired]) {

@@ -7,8 +7,8 @@ import type { TimeSlice } from '../../shared/async/time-slice.ts';
 import type { ObjectDatabase } from './object-database.ts';
 
 /**
- * Proves again what was proved when the packs from `firstPack` on came in: that each link and each delta's
- * base leads into the same pack or an older one. Also that the `tips` exist. Fails with MISSING_OBJECT.
+ * Repeats the connectivity check that the packs from `firstPack` on passed when they were pushed: each link and each
+ * delta's base must be in the same pack or an older one, and the `tips` must exist. Fails with MISSING_OBJECT.
  */
 export async function checkLinks(
   objects: ObjectDatabase,
@@ -22,20 +22,18 @@ export async function checkLinks(
       if (pace.due) await pace.yield();
       if (objects.follow(pack, position - start) !== position) continue;
       const type = objects.type(position);
-      const link = (raw: Buffer, at = 0, below = end): void => {
+      const checkStored = (raw: Buffer, at = 0, below = end): void => {
         if ((objects.findRaw(raw, at) ?? Infinity) < below) return;
-        const lost = raw.toString('hex', at, at + objects.hash.length);
-        throw new DhtError(
-          'incomplete-history',
-          `${TYPE_NAMES[type]} ${objects.id(position)} needs ${lost}, which is not stored`,
-        );
+        const id = raw.toString('hex', at, at + objects.hash.length);
+        const message = `${TYPE_NAMES[type]} ${objects.id(position)} needs ${id}, which is not stored`;
+        throw new DhtError('incomplete-history', message, { data: { id } });
       };
       const base = await objects.reader.thinBase(position);
-      if (base) link(base, 0, start);
+      if (base) checkStored(base, 0, start);
       if (type === BLOB) continue;
       const { data } = await objects.reader.read(position);
-      if (type === TREE) sieve.visitNew(data, (at) => link(data, at));
-      else for (const id of linksOf(objects, type === COMMIT, data)) link(fromHex(id));
+      if (type === TREE) sieve.visitNew(data, (at) => checkStored(data, at));
+      else for (const id of linksOf(objects, type === COMMIT, data)) checkStored(fromHex(id));
     }
   }
   for (const tip of tips) {
@@ -44,6 +42,7 @@ export async function checkLinks(
   }
 }
 
+/** Resolves to false if the check finds a missing object. */
 export function passes(check: Promise<void>): Promise<boolean> {
   return check.then(
     () => true,

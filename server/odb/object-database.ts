@@ -1,30 +1,24 @@
-import { DhtError } from '../../shared/errors.ts';
 import { parseTag } from '../../shared/git/commit.ts';
-import { fromHex, toHex, type HashAlgorithm, type ObjectId } from '../../shared/git/object-id.ts';
-import { TAG, type ObjectType } from '../../shared/git/object.ts';
+import type { HashAlgorithm } from '../../shared/git/object-id.ts';
+import { TAG } from '../../shared/git/object.ts';
 import type { ObjectGraph, Position } from '../../shared/graph/object-graph.ts';
 import { loadTable, type Storage } from './caches.ts';
+import { MultiPackIndex } from './multi-pack-index.ts';
 import { ObjectReader } from './object-reader.ts';
 import { PackBitmaps } from './pack-bitmaps.ts';
-import { lastAtMost, runningTotals } from './ranges.ts';
 import { StoredPack, type PackRef } from './stored-pack.ts';
 
-/**
- * A list of packs read as one. A position counts objects through the packs, oldest first. An object
- * that several packs hold has the position of its oldest copy, so a base always precedes its deltas.
- */
-export class ObjectDatabase implements ObjectGraph {
-  /** The first position of each pack, and then the number of positions. */
-  readonly starts: Uint32Array;
+/** The objects of a list of packs. It never changes once it is open, and needs no closing. */
+export class ObjectDatabase extends MultiPackIndex implements ObjectGraph {
   readonly reader: ObjectReader;
 
   private constructor(
-    readonly hash: HashAlgorithm,
-    readonly packs: readonly StoredPack[],
+    hash: HashAlgorithm,
+    packs: readonly StoredPack[],
     readonly bitmaps: PackBitmaps | undefined,
     storage: Storage,
   ) {
-    this.starts = runningTotals(packs.map((pack) => pack.index.objects));
+    super(hash, packs);
     this.reader = new ObjectReader(this, storage.caches);
   }
 
@@ -43,98 +37,11 @@ export class ObjectDatabase implements ObjectGraph {
     return new ObjectDatabase(hash, packs, bitmaps, storage);
   }
 
-  get size(): number {
-    return this.starts[this.packs.length];
-  }
-
-  find(id: ObjectId): Position | undefined {
-    return this.findRaw(fromHex(id), 0);
-  }
-
-  /** Asks each pack's filter before its index. */
-  findRaw(raw: Uint8Array, at: number, firstPack = 0): Position | undefined {
-    for (let pack = firstPack; pack < this.packs.length; pack++) {
-      const { index } = this.packs[pack];
-      const ordinal = index.objectFilter.mayHave(raw, at) ? index.find(raw, at) : -1;
-      if (ordinal >= 0) return this.starts[pack] + ordinal;
-    }
-    return undefined;
-  }
-
-  require(id: ObjectId): Position {
-    const position = this.find(id);
-    if (position !== undefined) return position;
-    throw new DhtError('object-not-found', `the repository has no object ${id}`);
-  }
-
-  locate(raw: Buffer, at: number): Position {
-    // The object exists, most likely in the first pack, whose filter would only cost time.
-    const ordinal = this.packs[0].index.find(raw, at);
-    const position = ordinal >= 0 ? ordinal : this.findRaw(raw, at, 1);
-    if (position !== undefined) return position;
-    throw new DhtError(
-      'damaged-stored-data',
-      `the stored object ${raw.toString('hex', at, at + this.hash.length)} is lost`,
-    );
-  }
-
-  /** The objects whose ids start with `prefix`, which is hex. */
-  startingWith(prefix: string): Position[] {
-    const found = this.packs.flatMap(({ index }, pack) =>
-      [...index.startingWith(prefix)].map((ordinal) => this.follow(pack, ordinal)),
-    );
-    return [...new Set(found)];
-  }
-
-  /** The position of an ordinal or commit graph link of a pack. */
-  follow(pack: number, link: number): Position {
-    return pack === 0 ? link : this.locate(this.packs[pack].index.rawId(link), 0);
-  }
-
-  packOf(position: Position): number {
-    return position < this.starts[1] ? 0 : lastAtMost(this.starts, position);
-  }
-
-  rawId(position: Position): Buffer {
-    const pack = this.packOf(position);
-    return this.packs[pack].index.rawId(position - this.starts[pack]);
-  }
-
-  id(position: Position): ObjectId {
-    return toHex(this.rawId(position));
-  }
-
-  type(position: Position): ObjectType {
-    const pack = this.packOf(position);
-    return this.packs[pack].index.type(position - this.starts[pack]);
-  }
-
-  parents(commit: Position): Position[] {
-    const pack = this.packOf(commit);
-    const links = this.packs[pack].index.parents(commit - this.starts[pack]);
-    return pack === 0 ? links : links.map((link) => this.follow(pack, link));
-  }
-
-  generation(commit: Position): number {
-    const pack = this.packOf(commit);
-    return this.packs[pack].index.generations[commit - this.starts[pack]];
-  }
-
-  time(commit: Position): number {
-    const pack = this.packOf(commit);
-    return this.packs[pack].index.times[commit - this.starts[pack]];
-  }
-
-  rootTree(commit: Position): Position {
-    const pack = this.packOf(commit);
-    return this.follow(pack, this.packs[pack].index.trees[commit - this.starts[pack]]);
-  }
-
   async readTree(tree: Position): Promise<Buffer> {
     return (await this.reader.read(tree)).data;
   }
 
-  /** The tags that lead from an object to one that is no tag. */
+  /** Follows tags until it reaches an object that is not a tag. */
   async peel(position: Position): Promise<{ tags: Position[]; target: Position }> {
     const tags: Position[] = [];
     let target = position;

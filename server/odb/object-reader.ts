@@ -4,9 +4,9 @@ import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { applyDelta, decodeDeltaHeader } from '../../shared/pack/delta.ts';
 import { decodeEntryHeader, REF_DELTA, type EntryHeader } from '../../shared/pack/entry.ts';
 import { inflateEntry } from '../../shared/pack/inflate.ts';
-import type { Caches, ReadObject } from './caches.ts';
+import type { Caches, CachedObject } from './caches.ts';
 import type { Chunk } from './chunk.ts';
-import type { ObjectDatabase } from './object-database.ts';
+import type { MultiPackIndex } from './multi-pack-index.ts';
 import type { StoredPack } from './stored-pack.ts';
 
 /** The largest object that is held in memory, as deltas and their bases are. Git deltifies none larger. */
@@ -20,18 +20,18 @@ export interface StoredEntry {
   /** The chunks of `pack` that hold the rest. */
   fragments: readonly number[];
   pack: StoredPack;
-  /** If it is a delta. */
+  /** Only a delta has a base. */
   base: Position | undefined;
 }
 
 /** Reads entries and objects out of chunks. */
 export class ObjectReader {
   constructor(
-    private readonly objects: ObjectDatabase,
+    private readonly objects: MultiPackIndex,
     readonly caches: Caches,
   ) {}
 
-  /** A promise only if the chunk must be loaded, which spares hot loops a turn for each object. */
+  /** Returns a promise only if the chunk must be loaded, so that hot loops need not await each object. */
   entry(position: Position): StoredEntry | Promise<StoredEntry> {
     const { objects } = this;
     const packNumber = objects.packOf(position);
@@ -65,9 +65,9 @@ export class ObjectReader {
   }
 
   /** The result is shared with the cache, and must not be changed. */
-  async read(position: Position): Promise<ReadObject> {
+  async read(position: Position): Promise<CachedObject> {
     const chain: { position: Position; entry: StoredEntry }[] = [];
-    let object: ReadObject | undefined;
+    let object: CachedObject | undefined;
     for (let next: Position | undefined = position; next !== undefined;) {
       object = this.caches.objects.get(this.cacheKey(next));
       if (object) break;
@@ -96,7 +96,7 @@ export class ObjectReader {
     return entry.base === undefined ? entry.header.size : decodeDeltaHeader(await inflate(entry)).resultSize;
   }
 
-  /** It numbers the object uniquely in this process, whichever snapshot gave its position. */
+  /** A number that is unique to the object in this process, whichever snapshot gave its position. */
   cacheKey(position: Position): number {
     const { objects } = this;
     const pack = objects.packOf(position);
@@ -106,7 +106,8 @@ export class ObjectReader {
 
 async function inflate({ header, bytes, fragments, pack }: StoredEntry): Promise<Buffer> {
   if (header.size > MAX_OBJECT_BYTES) {
-    throw new DhtError('too-large', `an object of ${header.size} bytes is too large to be a delta's base`);
+    const message = `an object of ${header.size} bytes is too large to be a delta's base`;
+    throw new DhtError('too-large', message, { data: { size: header.size, limit: MAX_OBJECT_BYTES } });
   }
   const first = bytes.subarray(header.length);
   if (fragments.length === 0) return inflateEntry(first, header.size);

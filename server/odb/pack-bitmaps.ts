@@ -7,17 +7,17 @@ import { damagedRecord, decodeRecord, stored } from '../backend/records.ts';
 /** The bitmaps of a repository's first pack, whose ordinals are also positions. */
 export class PackBitmaps implements ReachabilityBitmaps {
   private readonly entries: { ewah: Buffer; xorOffset: number }[];
-  private readonly places: Map<Position, number>;
+  private readonly indexes: Map<Position, number>;
 
   constructor(
     bytes: Buffer,
     readonly objects: number,
   ) {
     const { bitmaps } = decodeRecord(stored.Bitmaps, bytes, "a pack's bitmaps");
-    if (bitmaps.some(({ commit, xorOffset }, place) => commit >= objects || xorOffset > place))
+    if (bitmaps.some(({ commit, xorOffset }, index) => commit >= objects || xorOffset > index))
       throw damagedRecord('a bitmap');
     this.entries = bitmaps.map(({ ewah, xorOffset }) => ({ ewah: sliceEwah(asBuffer(ewah), 0), xorOffset }));
-    this.places = new Map(bitmaps.map(({ commit }, place) => [commit, place]));
+    this.indexes = new Map(bitmaps.map(({ commit }, index) => [commit, index]));
   }
 
   get count(): number {
@@ -25,16 +25,16 @@ export class PackBitmaps implements ReachabilityBitmaps {
   }
 
   has(commit: Position): boolean {
-    return this.places.has(commit);
+    return this.indexes.has(commit);
   }
 
   addReachable(commit: Position, target: Bitset): void {
     const reachable = new Bitset(this.objects);
-    for (let place = this.places.get(commit)!; ;) {
-      const { ewah, xorOffset } = this.entries[place];
+    for (let index = this.indexes.get(commit)!; ;) {
+      const { ewah, xorOffset } = this.entries[index];
       xorEwah(ewah, reachable);
       if (xorOffset === 0) break;
-      place -= xorOffset;
+      index -= xorOffset;
     }
     target.addAll(reachable);
   }

@@ -3,7 +3,6 @@ import { BloomFilter } from '../../shared/bloom-filter.ts';
 import { asBuffer } from '../../shared/bytes.ts';
 import { digest, toHex, type HashAlgorithm } from '../../shared/git/object-id.ts';
 import { BLOB, COMMIT, TAG, TREE, type ObjectType } from '../../shared/git/object.ts';
-import { bucketOf, isConsistent } from './index-check.ts';
 import { lastAtMost, runningTotals } from './ranges.ts';
 import { damagedRecord, decodeRecord, stored } from '../backend/records.ts';
 
@@ -12,9 +11,12 @@ export const TYPE_ORDER = [COMMIT, TAG, TREE, BLOB] as const;
 
 let objectsLoaded = 0;
 
-/** All that is known of a pack without reading its chunks. Objects are numbered by ordinal. */
+/**
+ * All that is known of a pack without reading its chunks. An object's ordinal is its place in the pack, and its rank
+ * is the place of its id among the sorted ids.
+ */
 export class PackIndex {
-  /** Plus an ordinal, it numbers an object uniquely in this process, for use as a cache key. */
+  /** The sum of this and an ordinal is unique to the object in this process, and is used as a cache key. */
   readonly firstSerial = objectsLoaded;
   readonly objects: number;
   readonly deltas: number;
@@ -24,7 +26,7 @@ export class PackIndex {
   readonly tips: Uint32Array;
   readonly checksum: Buffer;
 
-  /** The commit graph. Commits come first in a pack, so these go by ordinal. */
+  /** The commit graph. Commits come first in a pack, so these arrays are indexed by ordinal. */
   readonly times: Float64Array;
   readonly generations: Float64Array;
   readonly trees: Uint32Array;
@@ -71,7 +73,7 @@ export class PackIndex {
     this.typeStarts = runningTotals(record.counts);
   }
 
-  /** The hash of the sorted ids, which names the content, and of the chunk names, which names the encoding. */
+  /** `name` hashes the sorted ids, and identifies the content. `version` hashes the chunk names: the encoding. */
   get names(): { name: string; version: string } {
     return (this.identity ??= {
       name: toHex(digest(this.hash, this.ids)),
@@ -100,7 +102,7 @@ export class PackIndex {
     return this.ordinals[rank];
   }
 
-  /** `link` is an ordinal, or a link of the commit graph. */
+  /** `link` is an ordinal or, from the number of objects up, a commit graph link to an object in an older pack. */
   rawId(link: number): Buffer {
     const { length } = this.hash;
     const at = (link < this.objects ? this.ranks[link] : link - this.objects) * length;
@@ -145,4 +147,50 @@ export class PackIndex {
     }
     return ~low;
   }
+}
+
+const sum = (numbers: readonly number[]): number => numbers.reduce((total, number) => total + number, 0);
+const allBelow = (numbers: readonly number[], bound: number): boolean =>
+  numbers.every((number) => number < bound);
+
+/** Whether the parts of a pack index fit each other, so that no lookup leaves its bounds. */
+function isConsistent(index: stored.PackIndex, idLength: number): boolean {
+  const { ordinals, counts, fanOut, parents, parentCounts, trees } = index;
+  const objects = ordinals.length;
+  const links = objects + index.external.length / idLength;
+  const seen = new Uint8Array(objects);
+  return (
+    Boolean(index.objects && index.commits) &&
+    index.ids.length === objects * idLength &&
+    ordinals.every((ordinal) => ordinal < objects && seen[ordinal]++ === 0) &&
+    counts.length === 4 &&
+    [counts, fanOut, index.chunks.map(({ entries }) => entries)].every((parts) => sum(parts) === objects) &&
+    [index.times, index.generations, trees, parentCounts].every(({ length }) => length === counts[0]) &&
+    sum(parentCounts) === parents.length &&
+    Number.isInteger(links) &&
+    allBelow(parents, links) &&
+    allBelow(trees, links) &&
+    allBelow(index.tips, objects) &&
+    areSorted(index, idLength)
+  );
+}
+
+/** Returns which of `2 ** bits` fan-out buckets holds the raw id at `at`. `bits` is at most 24. */
+export function bucketOf(raw: Uint8Array, at: number, bits: number): number {
+  return ((raw[at] << 16) | (raw[at + 1] << 8) | raw[at + 2]) >>> (24 - bits);
+}
+
+function areSorted({ ids, fanOut }: stored.PackIndex, idLength: number): boolean {
+  const bits = Math.log2(fanOut.length);
+  if (!Number.isInteger(bits) || bits > 24) return false;
+  for (let bucket = 0, at = 0; bucket < fanOut.length; bucket++) {
+    for (let place = 0; place < fanOut[bucket]; place++, at += idLength) {
+      if (bucketOf(ids, at, bits) !== bucket) return false;
+      if (place === 0) continue;
+      let same = 0;
+      while (same < idLength - 1 && ids[at - idLength + same] === ids[at + same]) same++;
+      if (ids[at - idLength + same] >= ids[at + same]) return false;
+    }
+  }
+  return true;
 }

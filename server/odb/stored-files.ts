@@ -11,28 +11,31 @@ export interface NamedFile {
 /** The part of the chunk store that belongs to one repository. */
 export interface StoredFiles {
   get(name: string): Promise<Buffer>;
-  put(blob: NamedFile): Promise<void>;
+  put(file: NamedFile): Promise<void>;
 }
 
-/** No name is given twice, which sweeps rely on. Chunks are salted, and an index names its chunks. */
+/**
+ * Names a file by its hash. Garbage collection relies on no name being used twice, so reftables and bitmaps get a
+ * random suffix. Chunks need none because they contain a salt, and an index contains the names of its chunks.
+ */
 export function namedFile(kind: 'chunk' | 'index' | 'bitmaps' | 'ref', bytes: Uint8Array): NamedFile {
   const salt = kind === 'ref' || kind === 'bitmaps' ? `-${randomBytes(6).toString('hex')}` : '';
   return { name: `${sha256(bytes)}${salt}.${kind}`, bytes: asBuffer(bytes) };
 }
 
-/** Blobs under a key prefix, verified against their names as they are read. */
+/** The files under a key prefix. Each read checks the content against the hash in the name. */
 export function filesUnder(store: ChunkStore, prefix: () => Promise<string>): StoredFiles {
   return {
     async get(name) {
       const key = `${await prefix()}/${name}`;
-      // The first read may have been damaged on its way.
+      // The first read may have been damaged in transit.
       for (let attempt = 0; attempt < 2; attempt++) {
         const bytes = await store.get(key).catch((error: unknown) => {
-          throw hasCode(error, 'NOT_FOUND') ? lost(key, 'missing') : error;
+          throw hasCode(error, 'NOT_FOUND') ? damagedFile(key, 'missing') : error;
         });
         if (isIntact({ name, bytes })) return bytes;
       }
-      throw lost(key, 'damaged');
+      throw damagedFile(key, 'damaged');
     },
     put: async ({ name, bytes }) => store.put(`${await prefix()}/${name}`, bytes),
   };
@@ -46,6 +49,7 @@ function sha256(bytes: Uint8Array): string {
   return createHash('sha256').update(bytes).digest('hex');
 }
 
-function lost(key: string, state: string): DhtError {
-  return new DhtError('damaged-stored-data', `the stored blob ${key} is ${state}; restore it from a backup`);
+function damagedFile(key: string, state: string): DhtError {
+  const message = `the stored file ${key} is ${state}; restore it from a backup`;
+  return new DhtError('damaged-stored-data', message, { data: { key } });
 }

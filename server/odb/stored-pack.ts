@@ -16,7 +16,7 @@ export interface PackRef {
   created: number;
 }
 
-/** A pack's index, and its chunks paged through the cache. */
+/** A pack's index, and its chunks, which are read through the cache on demand. */
 export class StoredPack {
   private readonly keys: string[] = [];
 
@@ -27,11 +27,8 @@ export class StoredPack {
   ) {}
 
   static async open(storage: Storage, ref: PackRef, hash: HashAlgorithm): Promise<StoredPack> {
-    return new StoredPack(
-      ref,
-      await loadTable(storage, ref.index, (bytes) => new PackIndex(bytes, hash)),
-      storage,
-    );
+    const index = await loadTable(storage, ref.index, (bytes) => new PackIndex(bytes, hash));
+    return new StoredPack(ref, index, storage);
   }
 
   cachedChunk(number: number): Chunk | undefined {
@@ -44,24 +41,24 @@ export class StoredPack {
     return caches.chunks.load(this.key(number), read, (bytes) => new Chunk(bytes));
   }
 
-  /** Loads a chunk for a walk, and starts on those that its hints and base links name. */
+  /** Loads a chunk, and starts to read the chunks that a walk is likely to need next. */
   async chunkWithRelated(number: number): Promise<Chunk> {
     const chunk = await this.chunk(number);
     for (const related of chunk.related.slice(0, READ_AHEAD)) this.prefetch(related);
     return chunk;
   }
 
-  /** The pack bytes of these chunks, read ahead. */
+  /** Yields the pack data of these chunks, and reads ahead. */
   async *stream(numbers: readonly number[]): AsyncGenerator<Buffer> {
-    for (const [place, number] of numbers.entries()) {
+    for (const [at, number] of numbers.entries()) {
       const chunk = this.chunk(number);
-      for (const next of numbers.slice(place + 1, place + 1 + READ_AHEAD)) this.prefetch(next);
+      for (const next of numbers.slice(at + 1, at + 1 + READ_AHEAD)) this.prefetch(next);
       yield (await chunk).data;
     }
   }
 
   private prefetch(number: number): void {
-    // Whoever needs the chunk meets the error again.
+    // If the chunk is needed, the read is repeated and its error is reported then.
     this.chunk(number).catch(() => {});
   }
 

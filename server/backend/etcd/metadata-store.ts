@@ -6,7 +6,7 @@ import { RANGE, TXN, type EtcdAddress } from './connection.ts';
 import { EtcdLease } from './lease.ts';
 import { EtcdMembers } from './members.ts';
 import { EtcdWatcher } from './watcher.ts';
-import { checkMetadataKey, checkTimeToLive, checkTransaction } from '../metadata-checks.ts';
+import { checkMetadataKey, checkTimeToLive, checkTransaction } from '../metadata-store.ts';
 import type { Entry, Lease, Listener, MetadataStore, Transaction, Watch } from '../metadata-store.ts';
 
 const PAGE_ENTRIES = 500;

@@ -5,44 +5,49 @@ import { mkdir, open, readdir, readFile, rename, rm, stat, unlink } from 'node:f
 import { dirname, join, resolve } from 'node:path';
 import pLimit from 'p-limit';
 import { DhtError, hasCode } from '../../../shared/errors.ts';
-import { checkChunkKey, checkRange, isChunkKey } from '../chunk-key.ts';
+import { checkChunkKey, checkRange, isChunkKey } from '../chunk-store.ts';
 import type { ByteRange, ChunkStore, StoredFile } from '../chunk-store.ts';
-import { makeDurableDirectory, SharedDirectorySync } from '../directory-sync.ts';
-import { diskError } from '../disk-error.ts';
 import { fixedEngine } from '../engine.ts';
-import { checkLayout } from '../layout-version.ts';
+import {
+  checkLayout,
+  diskError,
+  isRunning,
+  makeDurableDirectory,
+  SharedDirectorySync,
+} from '../local-disk.ts';
 
 const LAYOUT = 1;
 /** A temporary file this old is abandoned, even if some process now has its writer's id. */
 const ABANDONED_MS = 60 * 60 * 1000;
-/** Linux can sync within the write. On macOS only fsync flushes the drive's cache. */
+/** Linux can sync as part of the write, which saves a call. On macOS only fsync flushes the drive's cache. */
 const SYNCED_WRITE = process.platform === 'linux' ? constants.O_DSYNC : 0;
 const CREATE = constants.O_WRONLY | constants.O_CREAT | constants.O_EXCL | SYNCED_WRITE;
 const MAX_READ_BYTES = 1 << 30;
 const STAT_BATCH = 64;
 
 /**
- * One file per blob. Several processes may share the directory, which holds:
+ * The embedded chunk store. Several processes may share the directory, which holds:
  *
  *     layout            the version of this layout, in decimal
- *     blobs/KEY         each blob's bytes
- *     tmp/PID-RANDOM    blobs being written
+ *     blobs/KEY         each stored file
+ *     tmp/PID-RANDOM    files that are being written
  *
- * Directories are never removed, so one that was made durable stays so.
+ * Directories are never removed, so each is synced only once. From `open` until `close`, the store also removes
+ * abandoned temporary files every hour.
  */
 export class FileChunkStore implements ChunkStore {
   readonly engine = fixedEngine('files', 1);
-  private readonly blobs: string;
+  private readonly files: string;
   private readonly temporary: string;
   private readonly directories = new SharedDirectorySync();
-  private readonly durable = new LRUCache<string, Promise<void>>({ max: 8192 });
+  private readonly syncedDirectories = new LRUCache<string, Promise<void>>({ max: 8192 });
   /** These bound the open files, and how many writes can queue in the thread pool ahead of a read. */
   private readonly writing = pLimit(16);
   private readonly reading = pLimit(64);
-  private sweeper: NodeJS.Timeout | undefined;
+  private cleanupTimer: NodeJS.Timeout | undefined;
 
   private constructor(private readonly directory: string) {
-    this.blobs = join(directory, 'blobs');
+    this.files = join(directory, 'blobs');
     this.temporary = join(directory, 'tmp');
   }
 
@@ -54,15 +59,15 @@ export class FileChunkStore implements ChunkStore {
 
   async put(key: string, bytes: Uint8Array): Promise<void> {
     checkChunkKey(key);
-    const path = join(this.blobs, key);
+    const path = join(this.files, key);
     for (let attempt = 1; ; attempt++) {
       try {
         await this.makeDirectory(dirname(path));
-        return await this.publish(path, bytes);
+        return await this.writeDurably(path, bytes);
       } catch (error) {
-        // A process in another container cannot see that we live, and may sweep our temporary file.
+        // A node in another container cannot see this process, and may remove its temporary file as abandoned.
         if (!hasCode(error, 'ENOENT') || attempt === 3) this.fail(error);
-        this.durable.clear();
+        this.syncedDirectories.clear();
         await mkdir(this.temporary).catch(() => {});
       }
     }
@@ -72,23 +77,24 @@ export class FileChunkStore implements ChunkStore {
     checkChunkKey(key);
     if (range) checkRange(range);
     try {
-      return await this.reading(readRange, join(this.blobs, key), range);
+      return await this.reading(readRange, join(this.files, key), range);
     } catch (error) {
-      if (isAbsent(error)) throw new DhtError('stored-file-not-found', `the chunk store has no ${key}`);
+      if (isAbsent(error))
+        throw new DhtError('stored-file-not-found', `the chunk store has no ${key}`, { data: { key } });
       this.fail(error);
     }
   }
 
-  /** Not synced: after a power cut the blob may be back, as garbage. */
+  /** The deletion is not synced. After a power cut the file may be back, and the next sweep deletes it again. */
   async delete(key: string): Promise<void> {
     checkChunkKey(key);
-    await unlink(join(this.blobs, key)).catch((error) => this.failUnlessAbsent(error));
+    await unlink(join(this.files, key)).catch((error) => this.failUnlessAbsent(error));
   }
 
   async *list(prefix: string): AsyncGenerator<StoredFile> {
     const parent = prefix.slice(0, prefix.lastIndexOf('/') + 1);
     if (parent && !isChunkKey(parent.slice(0, -1))) return;
-    const entries = await readdir(join(this.blobs, parent), { withFileTypes: true }).catch((error) =>
+    const entries = await readdir(join(this.files, parent), { withFileTypes: true }).catch((error) =>
       this.failUnlessAbsent(error),
     );
     // A directory sorts as "name/", which is where its keys belong.
@@ -99,7 +105,7 @@ export class FileChunkStore implements ChunkStore {
       .sort();
     for (let at = 0; at < keys.length; at += STAT_BATCH) {
       const batch = keys.slice(at, at + STAT_BATCH);
-      const found = await Promise.all(batch.map((key) => this.describe(key)));
+      const found = await Promise.all(batch.map((key) => this.statFile(key)));
       for (const [index, key] of batch.entries()) {
         if (key.endsWith('/')) yield* this.list(key);
         else if (found[index]) yield found[index];
@@ -108,7 +114,7 @@ export class FileChunkStore implements ChunkStore {
   }
 
   close(): Promise<void> {
-    clearInterval(this.sweeper);
+    clearInterval(this.cleanupTimer);
     return Promise.resolve();
   }
 
@@ -117,27 +123,27 @@ export class FileChunkStore implements ChunkStore {
     const layout = await readFile(layoutFile, 'utf8').catch((error) => this.failUnlessAbsent(error));
     if (layout !== undefined) checkLayout(layout, LAYOUT, this.directory);
     await mkdir(this.temporary, { recursive: true });
-    await makeDurableDirectory(this.blobs);
-    await this.sweep();
-    if (layout === undefined) await this.publish(layoutFile, Buffer.from(`${LAYOUT}\n`));
-    this.sweeper = setInterval(() => void this.sweep().catch(() => {}), ABANDONED_MS).unref();
+    await makeDurableDirectory(this.files);
+    await this.removeAbandoned();
+    if (layout === undefined) await this.writeDurably(layoutFile, Buffer.from(`${LAYOUT}\n`));
+    this.cleanupTimer = setInterval(() => void this.removeAbandoned().catch(() => {}), ABANDONED_MS).unref();
   }
 
   /** Syncs the parents of a directory on its first use, as another process may have just made it. */
   private makeDirectory(path: string): Promise<void> {
-    if (path === this.blobs) return Promise.resolve();
-    let made = this.durable.get(path);
+    if (path === this.files) return Promise.resolve();
+    let made = this.syncedDirectories.get(path);
     if (!made) {
       made = mkdir(path, { recursive: true }).then(async () => {
         await Promise.all([this.directories.sync(dirname(path)), this.makeDirectory(dirname(path))]);
       });
-      this.durable.set(path, made);
-      made.catch(() => this.durable.delete(path));
+      this.syncedDirectories.set(path, made);
+      made.catch(() => this.syncedDirectories.delete(path));
     }
     return made;
   }
 
-  private async publish(path: string, bytes: Uint8Array): Promise<void> {
+  private async writeDurably(path: string, bytes: Uint8Array): Promise<void> {
     await this.writing(async () => {
       const temporary = join(this.temporary, `${process.pid}-${randomUUID()}`);
       try {
@@ -145,22 +151,23 @@ export class FileChunkStore implements ChunkStore {
         await rename(temporary, path);
       } catch (error) {
         await unlink(temporary).catch(() => {});
-        // Windows will not replace a file that is being read. Then the blob is already there.
-        const held = hasCode(error, 'EPERM') && (await readFile(path).catch(() => undefined))?.equals(bytes);
-        if (!held) throw error;
+        // Windows will not replace a file that is being read. That is harmless if it has the same bytes.
+        const exists =
+          hasCode(error, 'EPERM') && (await readFile(path).catch(() => undefined))?.equals(bytes);
+        if (!exists) throw error;
       }
     });
     await this.directories.sync(dirname(path));
   }
 
-  private async describe(key: string): Promise<StoredFile | undefined> {
+  private async statFile(key: string): Promise<StoredFile | undefined> {
     if (key.endsWith('/')) return undefined;
-    const stats = await stat(join(this.blobs, key)).catch((error) => this.failUnlessAbsent(error));
+    const stats = await stat(join(this.files, key)).catch((error) => this.failUnlessAbsent(error));
     return stats && { key, size: stats.size, modified: stats.mtime };
   }
 
   /** Removes the temporary files of writers that died. */
-  private async sweep(): Promise<void> {
+  private async removeAbandoned(): Promise<void> {
     for (const name of await readdir(this.temporary)) {
       const writer = /^(\d+)-[0-9a-f-]{36}$/.exec(name)?.[1];
       if (!writer) continue;
@@ -212,12 +219,4 @@ async function readRange(path: string, range: ByteRange = { offset: 0, length: I
 
 function isAbsent(error: unknown): boolean {
   return ['ENOENT', 'ENOTDIR', 'EISDIR'].some((code) => hasCode(error, code));
-}
-
-function isRunning(pid: number): boolean {
-  try {
-    return process.kill(pid, 0);
-  } catch (error) {
-    return hasCode(error, 'EPERM');
-  }
 }

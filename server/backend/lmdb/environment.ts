@@ -1,20 +1,18 @@
 import { open, type RootDatabase } from 'lmdb';
 import { realpath } from 'node:fs/promises';
 import { resolve } from 'node:path';
-import { makeDurableDirectory, syncDirectory } from '../directory-sync.ts';
-import { diskError } from '../disk-error.ts';
-import { checkLayout } from '../layout-version.ts';
+import { checkLayout, diskError, makeDurableDirectory, syncDirectory } from '../local-disk.ts';
 import { LAYOUT, LmdbTables } from './tables.ts';
 
 /**
- * An open LMDB directory. Stores in one process share it: opening it again would block the event loop
- * on a write lock whose holder may be waiting for the event loop.
+ * An LMDB directory, open from the first `acquire` to the last `release`. The stores of one process share it, because
+ * opening it again would block the event loop on a write lock whose holder may be waiting for the event loop.
  */
 export class LmdbEnvironment {
   private static readonly opened = new Map<string, LmdbEnvironment>();
   private static readonly closing = new Map<string, Promise<void>>();
 
-  /** Called after each commit of this process. */
+  /** These are called after each commit of this process. */
   readonly committed = new Set<() => void>();
 
   private readonly db: RootDatabase<Buffer, Buffer>;
@@ -27,9 +25,9 @@ export class LmdbEnvironment {
       noSubdir: false,
       keyEncoding: 'binary',
       encoding: 'binary',
-      // With it, a commit is visible before it is flushed.
+      // With this option, a commit would be visible before it is flushed.
       overlappingSync: false,
-      // With it, a failed commit rejects a promise that nobody can handle.
+      // With this option, a failed commit would reject a promise that nobody can handle.
       eventTurnBatching: false,
     });
     this.tables = new LmdbTables(this.db);

@@ -3,10 +3,13 @@ import { DhtError } from '../../../shared/errors.ts';
 import type { LmdbTables } from './tables.ts';
 import type { Lease } from '../metadata-store.ts';
 
-/** Runs in a write transaction, after lapsed leases were ended. */
+/** Runs `writer` in a write transaction, after the expired leases have been ended. */
 type Write = <T>(writer: (tables: LmdbTables) => T) => Promise<T>;
 
-/** The holder's side of a lease. It renews three times per time to live. */
+/**
+ * The holder's side of a lease. It renews itself three times per time to live. It ends when it is revoked, or when
+ * a whole time to live has passed without a renewal.
+ */
 export class LmdbLease implements Lease {
   readonly id = randomBytes(8).toString('hex');
   private readonly aborter = new AbortController();

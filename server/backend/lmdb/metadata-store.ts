@@ -4,26 +4,26 @@ import { Listeners } from '../listeners.ts';
 import { LmdbEnvironment } from './environment.ts';
 import { LmdbLease } from './lease.ts';
 import type { LmdbTables } from './tables.ts';
-import { checkMetadataKey, checkTimeToLive, checkTransaction, MAX_KEY_BYTES } from '../metadata-checks.ts';
+import { checkMetadataKey, checkTimeToLive, checkTransaction, MAX_KEY_BYTES } from '../metadata-store.ts';
 import type { Entry, Lease, Listener, MetadataStore, Transaction, Watch } from '../metadata-store.ts';
 
 /** How often a store with watchers looks for other processes' commits. One read serves all keys. */
 const POLL_MS = 50;
 
-/** The embedded metadata store. Processes on one machine may share its directory. */
+/** The embedded metadata store, usable from `open` until `close`. Processes on one machine may share its directory. */
 export class LmdbMetadataStore implements MetadataStore {
   readonly engine = fixedEngine('lmdb', 1);
   private readonly watchers = new Listeners();
   private readonly leases = new Set<LmdbLease>();
   private readonly writes = new Set<Promise<unknown>>();
-  /** The revision up to which the watchers have been told. */
-  private announced = 0;
+  /** The revision up to which the watchers have been notified. */
+  private notifiedRevision = 0;
   private poller: NodeJS.Timeout | undefined;
   private polling = false;
   private closed: Promise<void> | undefined;
 
   private constructor(private readonly environment: LmdbEnvironment) {
-    environment.committed.add(this.announce);
+    environment.committed.add(this.notify);
   }
 
   static async open(directory: string): Promise<LmdbMetadataStore> {
@@ -33,9 +33,9 @@ export class LmdbMetadataStore implements MetadataStore {
   async get(key: string): Promise<Entry | undefined> {
     checkMetadataKey(key);
     this.checkOpen();
-    // Every request reads a manifest, and looking for lapsed leases would take longer than that.
+    // Every request reads a manifest, and looking for expired leases would take longer than that.
     return (
-      this.environment.read((tables) => tables.lastingEntry(key)) ?? this.read((tables) => tables.entry(key))
+      this.environment.read((tables) => tables.unleasedEntry(key)) ?? this.read((tables) => tables.entry(key))
     );
   }
 
@@ -53,7 +53,7 @@ export class LmdbMetadataStore implements MetadataStore {
   async watch(key: string, changed: Listener): Promise<Watch> {
     checkMetadataKey(key);
     const remove = await this.read((tables) => {
-      if (this.watchers.isEmpty) this.announced = tables.revision();
+      if (this.watchers.isEmpty) this.notifiedRevision = tables.revision();
       this.poller ??= setInterval(() => this.poll(), POLL_MS).unref();
       return this.watchers.add(key, changed);
     });
@@ -76,16 +76,16 @@ export class LmdbMetadataStore implements MetadataStore {
   private async shutDown(): Promise<void> {
     this.watchers.clear();
     clearInterval(this.poller);
-    this.environment.committed.delete(this.announce);
-    // A lease that cannot be revoked lapses.
+    this.environment.committed.delete(this.notify);
+    // A lease that cannot be revoked expires.
     await Promise.allSettled([...this.writes, ...[...this.leases].map((lease) => lease.revoke())]);
     await this.environment.release();
   }
 
-  /** Whoever next reads or writes ends the leases that have lapsed, so their keys are never seen. */
+  /** Each read and write first ends the leases that have expired, so their keys are never seen. */
   private async read<T>(reader: (tables: LmdbTables) => T): Promise<T> {
     this.checkOpen();
-    if (this.environment.read((tables) => tables.lapsedLeases()).length > 0) {
+    if (this.environment.read((tables) => tables.expiredLeases()).length > 0) {
       // A full disk must not stop reads. The leases then last until a write succeeds.
       await this.write(() => {}).catch(() => {});
       this.checkOpen();
@@ -96,7 +96,7 @@ export class LmdbMetadataStore implements MetadataStore {
   private async write<T>(writer: (tables: LmdbTables) => T): Promise<T> {
     this.checkOpen();
     const write = this.environment.write((tables) => {
-      for (const id of tables.lapsedLeases()) tables.endLease(id);
+      for (const id of tables.expiredLeases()) tables.endLease(id);
       return writer(tables);
     });
     this.writes.add(write);
@@ -117,19 +117,19 @@ export class LmdbMetadataStore implements MetadataStore {
   private poll(): void {
     if (this.polling) return;
     this.polling = true;
-    // A failed poll is made up for by the next.
-    void this.read(this.announce)
+    // If this poll fails, the next one finds the same changes.
+    void this.read(this.notify)
       .catch(() => {})
       .finally(() => (this.polling = false));
   }
 
-  private readonly announce = (): void => {
+  private readonly notify = (): void => {
     if (this.watchers.isEmpty) return;
     const { keys, revision } = this.environment.read((tables) => ({
-      keys: tables.changesSince(this.announced),
+      keys: tables.changesSince(this.notifiedRevision),
       revision: tables.revision(),
     }));
-    this.announced = revision;
+    this.notifiedRevision = revision;
     if (keys) for (const key of keys) this.watchers.notify(key);
     else this.watchers.notifyAll();
   };

@@ -44,8 +44,8 @@ export class LmdbTables {
     return record && toEntry(key, record);
   }
 
-  /** The entry, unless it is absent or belongs to a lease, which may have lapsed. */
-  lastingEntry(key: string): Entry | undefined {
+  /** Returns the entry, unless it is absent or belongs to a lease, which may have expired. */
+  unleasedEntry(key: string): Entry | undefined {
     const record = this.db.getBinary(Buffer.from(`e${key}`));
     return record?.toString('latin1', 8, 8 + NO_LEASE.length) === NO_LEASE ? toEntry(key, record) : undefined;
   }
@@ -99,8 +99,8 @@ export class LmdbTables {
     this.apply({ expect: [], delete: this.range(`o${id}`).map(({ key }) => key.slice(1 + id.length)) });
   }
 
-  /** A renewal far in the future counts too, or a clock set back would keep a dead holder's lease. */
-  lapsedLeases(): string[] {
+  /** A lease that was renewed far in the future is expired too. Otherwise, setting the clock back would prolong it. */
+  expiredLeases(): string[] {
     return this.range('l')
       .filter(({ value }) => Math.abs(Date.now() - readNumber(value, 0)) >= readNumber(value, 8))
       .map(({ key }) => key.slice(1));

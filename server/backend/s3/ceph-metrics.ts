@@ -2,16 +2,16 @@ import { DhtError } from '../../../shared/errors.ts';
 import type { Engine, Replication } from '../engine.ts';
 
 const DEADLINE_MS = 2500;
-/** Ceph's manager gathers its figures only every 15 seconds, by default. */
-const FRESH_MS = 2000;
+/** An answer is reused for this long. By default, Ceph's manager gathers its figures only every 15 seconds. */
+const CACHE_MS = 2000;
 
-/** Adds to an engine what the Prometheus module of Ceph's manager says at `url`. */
+/** Returns an engine that reports Ceph's health, read from the Prometheus module of Ceph's manager at `url`. */
 export function withCephMetrics({ name }: Engine, url: string): Engine {
   let last: { at: number; answer: Promise<Replication> } | undefined;
   return {
     name,
     inspect() {
-      if (!last || Date.now() - last.at > FRESH_MS) last = { at: Date.now(), answer: scrape(url) };
+      if (!last || Date.now() - last.at > CACHE_MS) last = { at: Date.now(), answer: scrape(url) };
       return last.answer;
     },
   };

@@ -13,28 +13,33 @@ import pLimit from 'p-limit';
 import { Backoff } from '../../../shared/async/backoff.ts';
 import { asBuffer } from '../../../shared/bytes.ts';
 import { DhtError, type Reason } from '../../../shared/errors.ts';
-import { checkChunkKey, checkRange } from '../chunk-key.ts';
-import type { ByteRange, ChunkStore, StoredFile } from '../chunk-store.ts';
+import {
+  checkChunkKey,
+  checkRange,
+  type ByteRange,
+  type ChunkStore,
+  type StoredFile,
+} from '../chunk-store.ts';
 import { fixedEngine } from '../engine.ts';
 
-/** For one attempt. Ceph holds a request for some seconds while it replaces a failed OSD. */
+/** The deadline of one attempt. Ceph holds a request for some seconds while it replaces a failed OSD. */
 const DEADLINE_MS = 30_000;
-/** Below the client's 50 sockets, so that no deadline runs while a request waits for one. */
+/** This is below the client's 50 sockets, so that no deadline runs while a request waits for one. */
 const CONCURRENT_REQUESTS = 48;
 const MAX_ATTEMPTS = 4;
 const RANGE_NOT_SATISFIABLE = 416;
 
-export interface S3Address {
+interface S3Address {
   bucket: string;
-  /** Empty, or ending in `/`. */
+  /** It is empty, or ends in `/`. */
   prefix: string;
-  /** For any store but Amazon's. */
+  /** Every store but Amazon's needs this. */
   endpoint?: string;
-  /** By default from the `AWS_*` variables and wherever else the SDK looks. */
+  /** Without these, the SDK uses the `AWS_*` variables and its other usual sources. */
   credentials?: { accessKeyId: string; secretAccessKey: string };
 }
 
-/** The chunk store of a cluster: one object for each blob. */
+/** The chunk store of a cluster, with one S3 object for each stored file. `close` drops its connections. */
 export class S3ChunkStore implements ChunkStore {
   readonly engine = fixedEngine('s3', 0);
   private readonly client: S3Client;
@@ -42,14 +47,14 @@ export class S3ChunkStore implements ChunkStore {
 
   constructor(private readonly address: S3Address) {
     const { endpoint, credentials } = address;
-    // Its notice about Node's version would be the one line of the log that is not JSON.
+    // The SDK's notice about Node's version would be the one line of the log that is not JSON.
     process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= 'true';
     this.client = new S3Client({
       endpoint,
       credentials,
       region: endpoint && (process.env.AWS_REGION ?? 'us-east-1'),
       forcePathStyle: endpoint !== undefined,
-      // The checksums that it sends by default break stores other than Amazon's.
+      // The checksums that the SDK sends by default break stores other than Amazon's.
       requestChecksumCalculation: 'WHEN_REQUIRED',
       responseChecksumValidation: 'WHEN_REQUIRED',
       maxAttempts: 1,

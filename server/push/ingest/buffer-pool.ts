@@ -1,12 +1,12 @@
 /** Node pools smaller buffers itself. */
 const MIN_BYTES = 4096;
-const FREE_BYTES = 16 * 1024 * 1024;
+const MAX_FREE_BYTES = 16 * 1024 * 1024;
 
-/** Lends buffers. A history inflates to gigabytes, and new memory for each object costs more than filling it. */
+/** Reuses buffers. A history inflates to gigabytes, and allocating memory for each object costs more than filling it. */
 export class BufferPool {
-  /** By the power of two that is their size. */
+  /** The free buffers of `2 ** n` bytes are at index n. */
   private readonly free: Buffer[][] = [];
-  private readonly lent = new Map<object, Buffer>();
+  private readonly inUse = new Map<object, Buffer>();
   private freeBytes = 0;
 
   readonly take = (length: number): Buffer => {
@@ -16,16 +16,16 @@ export class BufferPool {
     if (whole) this.freeBytes -= whole.length;
     else whole = Buffer.allocUnsafeSlow(2 ** power);
     const part = whole.subarray(0, length);
-    this.lent.set(part, whole);
+    this.inUse.set(part, whole);
     return part;
   };
 
-  /** Nothing may read `part` afterwards. What `take` did not give is ignored. */
-  giveBack(part: object): void {
-    const whole = this.lent.get(part);
+  /** Nothing may read `part` afterwards. A buffer that is not from `take` is ignored. */
+  release(part: object): void {
+    const whole = this.inUse.get(part);
     if (!whole) return;
-    this.lent.delete(part);
-    if (this.freeBytes + whole.length > FREE_BYTES) return;
+    this.inUse.delete(part);
+    if (this.freeBytes + whole.length > MAX_FREE_BYTES) return;
     this.freeBytes += whole.length;
     (this.free[31 - Math.clz32(whole.length)] ??= []).push(whole);
   }

@@ -1,16 +1,91 @@
 import { createHash, randomBytes, type Hash } from 'node:crypto';
+import type { TimeSlice } from '../../../shared/async/time-slice.ts';
 import type { HashAlgorithm } from '../../../shared/git/object-id.ts';
-import { encodePackHeader, PACK_HEADER_BYTES } from '../../../shared/pack/entry.ts';
-import { namedFile, type NamedFile } from '../../odb/stored-files.ts';
-import { CHUNK_BYTES } from '../../odb/chunk.ts';
-import { lastAtMost } from '../../odb/ranges.ts';
+import type { ObjectType } from '../../../shared/git/object.ts';
+import {
+  encodeDeltaHeader,
+  encodePackHeader,
+  encodeWholeHeader,
+  PACK_HEADER_BYTES,
+} from '../../../shared/pack/entry.ts';
 import { FORMAT, stored } from '../../backend/records.ts';
+import { CHUNK_BYTES } from '../../odb/chunk.ts';
+import { TYPE_ORDER } from '../../odb/pack-index.ts';
+import { lastAtMost } from '../../odb/ranges.ts';
+import { namedFile, type NamedFile } from '../../odb/stored-files.ts';
 import { GrowingBuffer } from './growing-buffer.ts';
+import { NONE, type EntryNumber, type PushedPack } from './pushed-pack.ts';
 
 const CONCURRENT_PUTS = 8;
 
+/** The order in which a pack is stored. */
+export interface Layout {
+  /** The entry at each ordinal. */
+  entries: EntryNumber[];
+  /** The ordinal of each entry. It is NONE for a duplicate, which is left out. */
+  ordinals: Int32Array;
+  /** The number of objects of each type, in TYPE_ORDER. */
+  counts: number[];
+}
+
+export interface WrittenChunks {
+  chunks: stored.ChunkRef.$Properties[];
+  checksum: Buffer;
+  deltas: number;
+  /** The size of the pack as a file. */
+  bytes: number;
+}
+
+/** Groups the entries by type and puts bases before deltas. Otherwise it keeps the sender's order. */
+export function planLayout(pack: PushedPack): Layout {
+  const entries: EntryNumber[] = [];
+  const ordinals = new Int32Array(pack.count).fill(NONE);
+  const counts = TYPE_ORDER.map((type) => {
+    const before = entries.length;
+    for (let entry = 0; entry < pack.count; entry++) {
+      if (pack.types[entry] !== type || pack.entryOf(pack.idOf[entry]) !== entry) continue;
+      const chain: EntryNumber[] = [];
+      for (let next = entry; next !== NONE && ordinals[next] === NONE; next = pack.baseOf(next))
+        chain.push(next);
+      for (const next of chain.reverse()) ordinals[next] = entries.push(next) - 1;
+    }
+    return entries.length - before;
+  });
+  return { entries, ordinals, counts };
+}
+
+/** Stores a resolved pack as chunks. The deflated data is copied unchanged. */
+export async function writeChunks(
+  pack: PushedPack,
+  { entries, ordinals }: Layout,
+  { put, pace }: { put: (file: NamedFile) => Promise<void>; pace: TimeSlice },
+): Promise<WrittenChunks> {
+  const writer = new ChunkWriter(pack.hash, entries.length, put);
+  const offsets = new Float64Array(entries.length);
+  const isLarge = pack.spool.length > CHUNK_BYTES;
+  let deltas = 0;
+  for (const [ordinal, entry] of entries.entries()) {
+    const type = pack.types[entry] as ObjectType;
+    if (isLarge && type !== pack.types[entries[ordinal - 1]]) await writer.endChunk();
+    offsets[ordinal] = writer.offset;
+    const size = pack.sizes[entry];
+    const start = pack.dataStarts[entry];
+    const base = pack.baseOf(entry) === NONE ? undefined : ordinals[pack.baseOf(entry)];
+    let header: Buffer;
+    if (base !== undefined) header = encodeDeltaHeader(size, writer.offset - offsets[base]);
+    else if (pack.thin.has(entry)) header = encodeDeltaHeader(size, pack.rawId(pack.baseIds[entry]));
+    else header = encodeWholeHeader(type, size);
+    if (pack.baseIds[entry] !== NONE) deltas++;
+    const read = (from: number, to: number): Buffer => pack.spool.subarray(start + from, start + to);
+    await writer.add({ header, dataLength: pack.ends[entry] - start, read, base });
+    if (pace.due) await pace.yield();
+  }
+  const checksum = await writer.finish();
+  return { chunks: writer.chunks, checksum, deltas, bytes: writer.offset + checksum.length };
+}
+
 /** A pack entry whose deflated data need not be in memory. */
-export interface OutgoingEntry {
+interface OutgoingEntry {
   header: Buffer;
   dataLength: number;
   read(start: number, end: number): Buffer;
@@ -18,8 +93,8 @@ export interface OutgoingEntry {
   base: number | undefined;
 }
 
-/** Gathers pack entries into chunks, and stores each when it is full. */
-export class ChunkWriter {
+/** Gathers the entries that `add` is given into chunks, and stores each when it is full. `finish` comes last. */
+class ChunkWriter {
   readonly chunks: stored.ChunkRef.$Properties[] = [];
   /** Where the next entry starts in the pack as a file. */
   offset = PACK_HEADER_BYTES;
@@ -39,7 +114,7 @@ export class ChunkWriter {
   constructor(
     hash: HashAlgorithm,
     objects: number,
-    private readonly put: (blob: NamedFile) => Promise<void>,
+    private readonly put: (file: NamedFile) => Promise<void>,
   ) {
     this.checksum = createHash(hash.name).update(encodePackHeader(objects));
   }
@@ -47,7 +122,7 @@ export class ChunkWriter {
   async add(entry: OutgoingEntry): Promise<void> {
     const { header, dataLength, base } = entry;
     const length = header.length + dataLength;
-    if (this.open.length + length > CHUNK_BYTES) await this.cut({ prefetch: [this.chunks.length + 1] });
+    if (this.open.length + length > CHUNK_BYTES) await this.endChunk({ prefetch: [this.chunks.length + 1] });
 
     const first = Math.min(dataLength, CHUNK_BYTES - header.length);
     this.open.append(header);
@@ -62,30 +137,30 @@ export class ChunkWriter {
     if (first === dataLength) return;
 
     const count = Math.ceil((dataLength - first) / CHUNK_BYTES);
-    await this.cut({ fragments: Array.from({ length: count }, (_, i) => this.chunks.length + 1 + i) });
+    await this.endChunk({ fragments: Array.from({ length: count }, (_, i) => this.chunks.length + 1 + i) });
     for (let at = first; at < dataLength; at += CHUNK_BYTES) {
       this.open.append(entry.read(at, Math.min(dataLength, at + CHUNK_BYTES)));
-      await this.cut();
+      await this.endChunk();
     }
   }
 
   /** Ends the open chunk, unless it is empty. */
-  async cut(meta: { prefetch?: number[]; fragments?: number[] } = {}): Promise<void> {
+  async endChunk(meta: { prefetch?: number[]; fragments?: number[] } = {}): Promise<void> {
     if (this.open.length === 0) return;
     const { salt, lengths, baseDistances } = this;
     const data = this.open.subarray(0, this.open.length);
     const baseChunks = [...this.baseChunks].sort((a, b) => a - b);
     const record = { format: FORMAT, salt, data, lengths, baseDistances, baseChunks, ...meta };
-    const blob = namedFile('chunk', stored.Chunk.encode(record).finish());
+    const file = namedFile('chunk', stored.Chunk.encode(record).finish());
     this.checksum.update(data);
-    this.chunks.push({ name: blob.name, entries: lengths.length, bytes: data.length });
+    this.chunks.push({ name: file.name, entries: lengths.length, bytes: data.length });
     this.starts.push(this.ordinal);
     this.lengths = [];
     this.baseDistances = [];
     this.baseChunks = new Set();
     this.open.length = 0;
 
-    const put = this.put(blob);
+    const put = this.put(file);
     // It is awaited later, and must not count as unhandled until then.
     put.catch(() => {});
     if (this.puts.push(put) >= CONCURRENT_PUTS) await this.puts.shift();
@@ -93,7 +168,7 @@ export class ChunkWriter {
 
   /** Resolves to the pack's trailer once every chunk is stored. */
   async finish(): Promise<Buffer> {
-    await this.cut();
+    await this.endChunk();
     await Promise.all(this.puts);
     return this.checksum.digest();
   }

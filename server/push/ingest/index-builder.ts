@@ -1,30 +1,33 @@
+import { Bitset } from '../../../shared/bitset.ts';
 import { BloomFilter } from '../../../shared/bloom-filter.ts';
 import { generationOf } from '../../../shared/graph/object-graph.ts';
+import { readBitmapFile } from '../../../shared/pack/bitmap-file.ts';
+import { encodeEwah, xorEwah } from '../../../shared/pack/ewah.ts';
 import { namedFile, type NamedFile } from '../../odb/stored-files.ts';
-import { bucketOf } from '../../odb/index-check.ts';
+import { bucketOf, PackIndex } from '../../odb/pack-index.ts';
 import type { ObjectDatabase } from '../../odb/object-database.ts';
 import { FORMAT, stored } from '../../backend/records.ts';
-import type { Cut, Layout } from './cut.ts';
-import type { Links } from './links.ts';
+import type { WrittenChunks, Layout } from './chunk-writer.ts';
+import type { ObjectChecker } from './object-checker.ts';
 import { NONE, type IdNumber, type PushedPack } from './pushed-pack.ts';
 
-/** Under 1% false positives. */
+/** This gives under 1% false positives. */
 const OBJECT_FILTER_BITS = 10;
-/** About one in 100,000, because an agent asks many of these about thousands of commits. */
+/** This gives about one in 100,000, because an agent tests thousands of commits against many filters. */
 const COMMIT_FILTER_BITS = 24;
 /** In a smaller filter, two ids too often have all their probes in common. */
 const MIN_FILTER_COMMITS = 64;
 
-export interface IndexSource {
+interface IndexSource {
   pack: PushedPack;
-  links: Links;
+  checker: ObjectChecker;
   layout: Layout;
-  cut: Cut;
+  written: WrittenChunks;
   repository: ObjectDatabase;
 }
 
 export function buildIndex(source: IndexSource): NamedFile {
-  const { pack, links, layout, cut } = source;
+  const { pack, checker, layout, written } = source;
   const { entries, counts } = layout;
   const objects = BloomFilter.sized(entries.length, OBJECT_FILTER_BITS);
   const commits = BloomFilter.sized(Math.max(counts[0], MIN_FILTER_COMMITS), COMMIT_FILTER_BITS);
@@ -33,14 +36,12 @@ export function buildIndex(source: IndexSource): NamedFile {
     const id = pack.idOf[entry];
     objects.add(pack.ids.raw, id * pack.hash.length);
     if (ordinal < counts[0]) commits.add(pack.ids.raw, id * pack.hash.length);
-    if (!links.isLinked(id)) tips.push(ordinal);
+    if (!checker.isLinked(id)) tips.push(ordinal);
   }
-  const { chunks, deltas, checksum } = cut;
+  const { chunks, deltas, checksum } = written;
   const record = { format: FORMAT, chunks, counts, deltas, objects, commits, tips, checksum };
-  return namedFile(
-    'index',
-    stored.PackIndex.encode({ ...record, ...sortedIds(source), ...commitGraph(source) }).finish(),
-  );
+  const encoded = stored.PackIndex.encode({ ...record, ...sortedIds(source), ...commitGraph(source) });
+  return namedFile('index', encoded.finish());
 }
 
 function sortedIds({ pack, layout: { entries } }: IndexSource): stored.PackIndex.$Properties {
@@ -52,7 +53,7 @@ function sortedIds({ pack, layout: { entries } }: IndexSource): stored.PackIndex
     while (same < length - 1 && raw[starts[a] + same] === raw[starts[b] + same]) same++;
     return raw[starts[a] + same] - raw[starts[b] + same];
   });
-  // A few ids to a bucket.
+  // Each bucket gets a few ids.
   const bits = Math.min(24, Math.max(0, 30 - Math.clz32(entries.length)));
   const fanOut = new Array<number>(2 ** bits).fill(0);
   const ids = Buffer.alloc(entries.length * length);
@@ -63,14 +64,14 @@ function sortedIds({ pack, layout: { entries } }: IndexSource): stored.PackIndex
   return { ids, ordinals, fanOut };
 }
 
-function commitGraph({ pack, links, layout, repository }: IndexSource): stored.PackIndex.$Properties {
+function commitGraph({ pack, checker, layout, repository }: IndexSource): stored.PackIndex.$Properties {
   const objects = layout.entries.length;
   const external: IdNumber[] = [];
   const linkTo = (id: IdNumber): number => {
-    const entry = pack.definitionOf(id);
+    const entry = pack.entryOf(id);
     return entry === NONE ? objects + external.push(id) - 1 : layout.ordinals[entry];
   };
-  const commits = layout.entries.slice(0, layout.counts[0]).map((entry) => links.commits.get(entry)!);
+  const commits = layout.entries.slice(0, layout.counts[0]).map((entry) => checker.commits.get(entry)!);
   const trees = commits.map(({ tree }) => linkTo(tree));
   const parents = commits.map((commit) => commit.parents.map(linkTo));
 
@@ -95,4 +96,19 @@ function commitGraph({ pack, links, layout, repository }: IndexSource): stored.P
     parents: parents.flat(),
     external: Buffer.concat(external.map((id) => pack.rawId(id))),
   };
+}
+
+/** Renumbers the bitmaps that Git wrote for a pack, from its order of objects to the stored one. */
+export function buildBitmaps(file: Buffer, { pack, layout }: IndexSource, indexFile: NamedFile): NamedFile {
+  const index = new PackIndex(indexFile.bytes, pack.hash);
+  // Renumbering commutes with XOR, so each entry is converted as it stands.
+  const bitmaps = readBitmapFile(file, pack.hash).map(({ commit, xorOffset, ewah }) => {
+    const original = new Bitset(index.objects);
+    const renumbered = new Bitset(index.objects);
+    xorEwah(ewah, original);
+    for (let bit = original.next(0); bit >= 0; bit = original.next(bit + 1))
+      renumbered.add(layout.ordinals[bit]);
+    return { commit: index.ordinalAtRank(commit), xorOffset, ewah: encodeEwah(renumbered) };
+  });
+  return namedFile('bitmaps', stored.Bitmaps.encode({ format: FORMAT, bitmaps }).finish());
 }

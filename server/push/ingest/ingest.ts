@@ -7,69 +7,67 @@ import { PackScanner, type PackListener } from '../../../shared/pack/scanner.ts'
 import { checkLimit, FREE_EXPANSION, MIB, type Limits } from '../../limits.ts';
 import type { NamedFile } from '../../odb/stored-files.ts';
 import type { ObjectDatabase } from '../../odb/object-database.ts';
-import { PackIndex } from '../../odb/pack-index.ts';
 import type { PackRef } from '../../odb/stored-pack.ts';
 import type { Budget } from '../../worker/budget.ts';
-import { buildBitmaps } from './bitmap-builder.ts';
-import { Contents, IN_MEMORY_BYTES, type Workplace } from './contents.ts';
-import { cutPack, layOut } from './cut.ts';
-import { buildIndex } from './index-builder.ts';
-import { Links } from './links.ts';
+import { ObjectLoader, IN_MEMORY_BYTES, type IngestContext } from './object-loader.ts';
+import { writeChunks, planLayout } from './chunk-writer.ts';
+import { buildBitmaps, buildIndex } from './index-builder.ts';
+import { ObjectChecker } from './object-checker.ts';
 import { PushedPack, type EntryNumber } from './pushed-pack.ts';
-import { DeltaResolver } from './resolve.ts';
+import { DeltaResolver } from './delta-resolver.ts';
 import type { Spool } from './spool.ts';
 
-/** What an entry costs beyond its bytes, in the budget's terms. */
+/** What each entry takes from the budget, beyond its size. */
 const ENTRY_COST = 8192;
-/** A thread checks only so many packs that inflate to much at a time, which bounds its memory. */
-const heavyTurn = pLimit(2);
+/** Each thread checks at most two large packs at a time, which bounds its memory. */
+const limitLargePacks = pLimit(2);
 
-export interface Ingest {
-  /** What the pack may link to and use as bases. */
+export interface IngestOptions {
+  /** The objects that the pack may link to and use as delta bases. */
   repository: ObjectDatabase;
   input: Iterable<Buffer> | AsyncIterable<Buffer>;
   /** Git's `.bitmap` file for the pack. */
   bitmapFile?: Buffer;
-  /** Of a push. Objects that are only stored again have none, and are spared the checks of what is safe. */
+  /** Only a push has limits. A repack has none, and also skips the checks for unsafe objects and hash collisions. */
   limits: Limits | undefined;
   newSpool: () => Spool;
-  put: (blob: NamedFile) => Promise<void>;
-  /** In bytes inflated. */
+  put: (file: NamedFile) => Promise<void>;
+  /** It counts inflated bytes. */
   budget: Budget;
   pace: TimeSlice;
 }
 
 /**
- * Checks a pack and stores it as chunks and an index. Nothing is put before all checks have passed.
+ * Checks a pack and stores it as chunks and an index. Nothing is stored before all checks have passed.
  * An empty pack gives undefined.
  */
-export async function ingestPack(job: Ingest): Promise<PackRef | undefined> {
-  const { repository, limits, put, pace } = job;
+export async function ingestPack(options: IngestOptions): Promise<PackRef | undefined> {
+  const { repository, limits, put, pace } = options;
   const { hash } = repository;
-  const pack = new PushedPack(hash, job.newSpool());
-  const workplace = { ...job, pack };
-  const links = new Links(pack, limits);
+  const pack = new PushedPack(hash, options.newSpool());
+  const context = { ...options, pack };
+  const checker = new ObjectChecker(pack, limits);
   try {
-    const unread: EntryNumber[] = [];
-    await new PackScanner(job.input, hash, listener(workplace, links, unread), pace).run();
+    const deferred: EntryNumber[] = [];
+    await new PackScanner(options.input, hash, scanListener(context, checker, deferred), pace).run();
     if (pack.count === 0) return undefined;
     const inflated = pack.resultSizes.reduce((sum, size) => sum + size);
     checkLimit(limits, 'expansionMib', inflated - FREE_EXPANSION * pack.spool.length);
-    if (inflated > IN_MEMORY_BYTES) await heavyTurn(check, workplace, links, unread);
-    else await check(workplace, links, unread);
+    if (inflated > IN_MEMORY_BYTES) await limitLargePacks(check, context, checker, deferred);
+    else await check(context, checker, deferred);
 
-    const layout = layOut(pack);
-    const cut = await cutPack(pack, layout, { put, pace });
-    const index = buildIndex({ pack, links, layout, cut, repository });
-    const bitmaps =
-      job.bitmapFile && buildBitmaps(job.bitmapFile, hash, layout, new PackIndex(index.bytes, hash));
+    const layout = planLayout(pack);
+    const written = await writeChunks(pack, layout, { put, pace });
+    const source = { pack, checker, layout, written, repository };
+    const index = buildIndex(source);
+    const bitmaps = options.bitmapFile && buildBitmaps(options.bitmapFile, source, index);
     await Promise.all([put(index), bitmaps && put(bitmaps)]);
     return {
       index: index.name,
       bitmaps: bitmaps?.name ?? '',
       version: 0,
       objects: layout.entries.length,
-      bytes: cut.bytes,
+      bytes: written.bytes,
       created: Math.floor(Date.now() / 1000),
     };
   } finally {
@@ -77,26 +75,30 @@ export async function ingestPack(job: Ingest): Promise<PackRef | undefined> {
   }
 }
 
-async function check(job: Workplace, links: Links, unread: EntryNumber[]): Promise<void> {
-  const { pack, repository, pace } = job;
-  const contents = new Contents(job);
+async function check(context: IngestContext, checker: ObjectChecker, deferred: EntryNumber[]): Promise<void> {
+  const { pack, repository, pace } = context;
+  const loader = new ObjectLoader(context);
   try {
-    for (const entry of unread) {
-      const data = await contents.ofEntry(entry);
-      links.add(entry, pack.types[entry] as ObjectType, data.subarray(0, data.length));
-      contents.release(data);
+    for (const entry of deferred) {
+      const data = await loader.loadEntry(entry);
+      checker.add(entry, pack.types[entry] as ObjectType, data.subarray(0, data.length));
+      loader.release(data);
       if (pace.due) await pace.yield();
     }
-    await new DeltaResolver(job, contents, links).run();
-    await links.proveConnected(repository, pace);
-    await links.proveSafe(contents, pace);
+    await new DeltaResolver(context, loader, checker).run();
+    await checker.checkConnectivity(repository, pace);
+    await checker.checkTrees(loader, pace);
   } finally {
-    contents.close();
+    loader.close();
   }
 }
 
-/** `unread` gets the commits, trees and tags that are too large to be checked while a client takes its time. */
-function listener({ pack, limits, budget }: Workplace, links: Links, unread: EntryNumber[]): PackListener {
+/** Adds to `deferred` the commits, trees and tags that are too large to hold in memory during a slow upload. */
+function scanListener(
+  { pack, limits, budget }: IngestContext,
+  checker: ObjectChecker,
+  deferred: EntryNumber[],
+): PackListener {
   return {
     begin(objects) {
       checkLimit(limits, 'objects', objects);
@@ -111,15 +113,15 @@ function listener({ pack, limits, budget }: Workplace, links: Links, unread: Ent
       const entry = pack.add(scanned);
       checkLimit(limits, 'objectMib', pack.resultSizes[entry]);
       // Readers size their memory by an entry's content, and no compressor pads like this.
-      if (limits && scanned.end - scanned.offset > 2 * scanned.header.size + MIB)
-        throw new DhtError(
-          'damaged-pack',
-          `the entry at offset ${scanned.offset} is far longer than its content`,
-        );
-      const type = scanned.header.kind as ObjectType;
-      if (!scanned.id || !pack.name(entry, scanned.id, type) || type === BLOB) return;
-      if (scanned.data) links.add(entry, type, scanned.data);
-      else unread.push(entry);
+      const { offset, end, header } = scanned;
+      if (limits && end - offset > 2 * header.size + MIB) {
+        const message = `the entry at offset ${offset} is far longer than its content`;
+        throw new DhtError('damaged-pack', message, { data: { offset } });
+      }
+      const type = header.kind as ObjectType;
+      if (!scanned.id || !pack.assignId(entry, scanned.id, type) || type === BLOB) return;
+      if (scanned.data) checker.add(entry, type, scanned.data);
+      else deferred.push(entry);
     },
     bytes(bytes) {
       checkLimit(limits, 'packMib', pack.spool.length + bytes.length);

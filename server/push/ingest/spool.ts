@@ -2,14 +2,14 @@ import { randomUUID } from 'node:crypto';
 import { closeSync, openSync, readSync, unlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { ByteSource } from '../../../shared/bytes.ts';
-import { diskError } from '../../backend/disk-error.ts';
+import { diskError } from '../../backend/local-disk.ts';
 import { GrowingBuffer } from './growing-buffer.ts';
 
 /** Most entries are small and are read beside their neighbours, so a file is read in blocks. */
 const BLOCK_BYTES = 32 * 1024;
 const KEPT_BLOCKS = 32;
 
-/** Holds a pushed pack, or a large object, until the pack is checked and cut. */
+/** Holds a pushed pack, or a large object, until the pack is checked and stored. */
 export interface Spool extends ByteSource {
   /** The caller may then reuse `bytes`. */
   append(bytes: Buffer): void;
@@ -18,7 +18,7 @@ export interface Spool extends ByteSource {
 
 export const memorySpool = (): Spool => new GrowingBuffer();
 
-/** It blocks, so it is for worker threads. The file has no name, so a crash leaves nothing behind. */
+/** Its calls block, so it is only for worker threads. The file is unlinked at once, so a crash leaves nothing behind. */
 export function fileSpool(directory: string): Spool {
   function onDisk<T>(work: () => T): T {
     try {

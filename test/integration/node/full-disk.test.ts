@@ -1,7 +1,7 @@
 import { writeFileSync } from 'node:fs';
 import { expect, test, vi } from 'vitest';
 import { fileSpool } from '../../../server/push/ingest/spool.ts';
-import { diskError } from '../../../server/backend/disk-error.ts';
+import { diskError } from '../../../server/backend/local-disk.ts';
 import { MemoryPacks } from '../../support/memory-packs.ts';
 import { noise } from '../../support/noise.ts';
 import { packOf, wholeEntry } from '../../support/packs.ts';

@@ -3,7 +3,7 @@ import { randomUUID } from 'node:crypto';
 import { readdirSync, rmSync, utimesSync, writeFileSync } from 'node:fs';
 import * as files from 'node:fs/promises';
 import { afterEach, expect, test, vi } from 'vitest';
-import { SharedDirectorySync } from '../../../server/backend/directory-sync.ts';
+import { SharedDirectorySync } from '../../../server/backend/local-disk.ts';
 import { FileChunkStore } from '../../../server/backend/files/chunk-store.ts';
 import { noise } from '../../support/noise.ts';
 import { sandbox } from '../../support/sandbox.ts';

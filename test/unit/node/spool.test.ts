@@ -23,9 +23,9 @@ test('a pool lends a buffer again only after it came back, however often that is
   const pool = new BufferPool();
   const first = pool.take(5000);
   expect(pool.take(5000).buffer).not.toBe(first.buffer);
-  pool.giveBack(first);
+  pool.release(first);
   const second = pool.take(8192);
   expect([second.buffer === first.buffer, second.length]).toEqual([true, 8192]);
-  pool.giveBack(first);
+  pool.release(first);
   expect(pool.take(5000).buffer).not.toBe(second.buffer);
 });

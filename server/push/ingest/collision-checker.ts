@@ -3,24 +3,24 @@ import { piecesOf, type ByteSource } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import type { Position } from '../../../shared/graph/object-graph.ts';
 import type { TimeSlice } from '../../../shared/async/time-slice.ts';
-import { deflatedData, type Contents, type Pieces, type Workplace } from './contents.ts';
+import { deflatedData, type ObjectLoader, type Pieces, type IngestContext } from './object-loader.ts';
 import { NONE, type EntryNumber } from './pushed-pack.ts';
 
-/** Refuses an object whose id is taken by other content, in the pack or in the repository. */
-export class Collisions {
+/** Refuses an object whose id already belongs to other content, in the pack or in the repository. */
+export class CollisionChecker {
   constructor(
-    private readonly job: Workplace,
-    private readonly contents: Contents,
+    private readonly context: IngestContext,
+    private readonly loader: ObjectLoader,
   ) {}
 
-  /** For a named entry whose base has been checked. A promise only if its id is taken. */
+  /** The entry must have its id, and its base must be checked. Returns a promise only if the id is already known. */
   check(entry: EntryNumber, data?: ByteSource): Promise<void> | undefined {
-    const { pack, repository } = this.job;
+    const { pack, repository } = this.context;
     const id = pack.idOf[entry];
-    const first = pack.definitionOf(id);
+    const first = pack.entryOf(id);
     if (first !== entry) {
       if (pack.types[first] !== pack.types[entry]) throw this.collision(entry);
-      return this.compare(entry, data, this.contents.ofEntry(first));
+      return this.compare(entry, data, this.loader.loadEntry(first));
     }
     const position = repository.findRaw(pack.ids.raw, id * pack.hash.length);
     return position === undefined ? undefined : this.compareWithStored(entry, data, position);
@@ -31,9 +31,9 @@ export class Collisions {
     data: ByteSource | undefined,
     position: Position,
   ): Promise<void> {
-    const { pack, repository, pace } = this.job;
+    const { pack, repository, pace } = this.context;
     if (repository.type(position) !== pack.types[entry]) throw this.collision(entry);
-    // Git sends what it has packed as it is, so an object that comes again seldom has to be inflated.
+    // Git reuses packed data, so an object that is pushed again can mostly be compared without inflating it.
     const stored = await repository.reader.entry(position);
     const base = pack.baseIds[entry];
     const sameBase =
@@ -41,29 +41,27 @@ export class Collisions {
         ? base === NONE
         : base !== NONE && repository.rawId(stored.base).equals(pack.rawId(base));
     if (sameBase && (await areEqual(deflatedData(stored), pack.deflated(entry), pace))) return;
-    await this.compare(entry, data, this.contents.ofStored(pack.idOf[entry]));
+    await this.compare(entry, data, this.loader.loadStored(pack.idOf[entry]));
   }
 
   private async compare(
     entry: EntryNumber,
     data: ByteSource | undefined,
-    making: Promise<ByteSource>,
+    loading: Promise<ByteSource>,
   ): Promise<void> {
-    const { contents } = this;
-    const other = await making;
-    const own = data ?? (await contents.ofEntry(entry));
-    if (!(await areEqual(piecesOf(own), piecesOf(other), this.job.pace))) throw this.collision(entry);
-    contents.release(other);
-    if (!data) contents.release(own);
+    const { loader } = this;
+    const other = await loading;
+    const own = data ?? (await loader.loadEntry(entry));
+    if (!(await areEqual(piecesOf(own), piecesOf(other), this.context.pace))) throw this.collision(entry);
+    loader.release(other);
+    if (!data) loader.release(own);
   }
 
   private collision(entry: EntryNumber): DhtError {
-    const { ids, idOf } = this.job.pack;
-    const problem = `object ${ids.id(idOf[entry])} already exists with other content`;
-    return new DhtError(
-      'hash-collision',
-      `${problem}, which is a hash collision; find out where each came from`,
-    );
+    const { ids, idOf } = this.context.pack;
+    const id = ids.id(idOf[entry]);
+    const problem = `object ${id} already exists with other content, which is a hash collision`;
+    return new DhtError('hash-collision', `${problem}; find out where each came from`, { data: { id } });
   }
 }
 

@@ -8,11 +8,10 @@ import { TreeSieve, type Scan } from '../../../shared/git/tree-sieve.ts';
 import type { TimeSlice } from '../../../shared/async/time-slice.ts';
 import { checkLimit, type Limits } from '../../limits.ts';
 import type { ObjectDatabase } from '../../odb/object-database.ts';
-import type { Contents } from './contents.ts';
-import { Nesting } from './nesting.ts';
+import type { ObjectLoader } from './object-loader.ts';
 import { NONE, type EntryNumber, type IdNumber, type PushedPack } from './pushed-pack.ts';
 
-export interface LinkedCommit {
+interface LinkedCommit {
   tree: IdNumber;
   parents: IdNumber[];
   time: number;
@@ -23,16 +22,17 @@ const flagGitmodules: Scan = (data, idLength, visit) =>
 const flagNothing: Scan = (data, idLength, visit) => checkTree(data, idLength, (entry) => visit(entry));
 
 /**
- * Checks a pack's objects and what they link to. Every stored object has its whole history, so a
- * pack is connected if each link leads into the pack or the repository: no walk is needed.
+ * Checks that a pack's objects are well formed and safe, and records what they link to. Call `add` for each
+ * commit, tree and tag, then `checkConnectivity`, then `checkTrees`.
  */
-export class Links {
+export class ObjectChecker {
   readonly commits = new Map<EntryNumber, LinkedCommit>();
-  /** By id number, the type that links give it, or 0. */
+  /** For each id number, the type that the links to it expect, or 0 if there are none. */
   private linkedAs = new Uint8Array(64);
   private readonly trees: TreeSieve;
   private readonly gitmodules = new Set<IdNumber>();
-  private readonly nesting = new Nesting();
+  /** For each subtree, the first tree that was seen to contain it. */
+  private readonly parentTrees = new Map<IdNumber, IdNumber>();
 
   /** Only a push has `limits`. */
   constructor(
@@ -42,7 +42,7 @@ export class Links {
     this.trees = new TreeSieve(pack.hash.length, limits ? flagGitmodules : flagNothing);
   }
 
-  /** Checks the form of a named entry other than a blob, and records its links. */
+  /** Checks the syntax of a commit, tree or tag whose entry has its id, and records its links. */
   add(entry: EntryNumber, type: ObjectType, data: Buffer): void {
     const { hash, ids, idOf } = this.pack;
     try {
@@ -61,11 +61,11 @@ export class Links {
         this.trees.visitNew(data, (idStart, isTree, _, flagged) => {
           const id = this.link(data, idStart, isTree ? TREE : BLOB);
           if (flagged) this.gitmodules.add(id);
-          if (isTree && this.limits) this.nesting.add(idOf[entry], id);
+          if (isTree && this.limits && !this.parentTrees.has(id)) this.parentTrees.set(id, idOf[entry]);
         });
       }
     } catch (error) {
-      throw about(`${TYPE_NAMES[type]} ${ids.id(idOf[entry])}`, error);
+      throw invalidObject(TYPE_NAMES[type], ids.id(idOf[entry]), error);
     }
     checkLimit(this.limits, 'objects', ids.size);
   }
@@ -74,42 +74,42 @@ export class Links {
     return this.linkedAs[id] > 0;
   }
 
-  async proveConnected(repository: ObjectDatabase, pace: TimeSlice): Promise<void> {
+  /** Every stored object has its whole history, so no walk is needed if each link is in the pack or the repository. */
+  async checkConnectivity(repository: ObjectDatabase, pace: TimeSlice): Promise<void> {
     const { pack } = this;
     for (let id = 0; id < pack.ids.size; id++) {
       if (!this.isLinked(id)) continue;
       const expected = this.linkedAs[id] as ObjectType;
-      const entry = pack.definitionOf(id);
+      const entry = pack.entryOf(id);
       const position = entry === NONE ? repository.findRaw(pack.rawId(id), 0) : NONE;
       if (position === undefined) {
         const advice = expected === COMMIT ? '; in a shallow clone, run "git fetch --unshallow" first' : '';
-        const object = `${TYPE_NAMES[expected]} ${pack.ids.id(id)}`;
-        throw new DhtError(
-          'incomplete-history',
-          `missing ${object}, which the pushed history needs${advice}`,
-        );
+        const data = { id: pack.ids.id(id) };
+        const message = `missing ${TYPE_NAMES[expected]} ${data.id}, which the pushed history needs${advice}`;
+        throw new DhtError('incomplete-history', message, { data });
       }
       const actual = entry === NONE ? repository.type(position) : (pack.types[entry] as ObjectType);
-      if (actual !== expected) throw this.mistyped(id, expected, actual);
+      if (actual !== expected) throw this.typeMismatch(id, expected, actual);
       if (id % 1024 === 0 && pace.due) await pace.yield();
     }
   }
 
-  /** For a connected pack: the checks of its trees that need more than one object. */
-  async proveSafe(contents: Contents, pace: TimeSlice): Promise<void> {
+  /** Runs the checks that need more than one object: the depth of the trees, and each `.gitmodules` file. */
+  async checkTrees(loader: ObjectLoader, pace: TimeSlice): Promise<void> {
     const { pack } = this;
-    checkLimit(this.limits, 'treeDepth', this.nesting.deepest(pack.ids.size));
+    checkLimit(this.limits, 'treeDepth', maxDepth(this.parentTrees, pack.ids.size));
     for (const id of this.gitmodules) {
-      const entry = pack.definitionOf(id);
-      const data = await (entry === NONE ? contents.ofStored(id) : contents.ofEntry(entry));
+      const entry = pack.entryOf(id);
+      const data = await (entry === NONE ? loader.loadStored(id) : loader.loadEntry(entry));
       try {
-        if (data.length > MAX_GITMODULES_BYTES)
-          throw new DhtError('too-large', `it has more than ${MAX_GITMODULES_BYTES} bytes`);
+        const limit = MAX_GITMODULES_BYTES;
+        if (data.length > limit)
+          throw new DhtError('too-large', `it has more than ${limit} bytes`, { data: { limit } });
         checkGitmodules(data.subarray(0, data.length));
       } catch (error) {
-        throw about(`.gitmodules ${pack.ids.id(id)}`, error);
+        throw invalidObject('.gitmodules', pack.ids.id(id), error);
       }
-      contents.release(data);
+      loader.release(data);
       if (pace.due) await pace.yield();
     }
   }
@@ -123,18 +123,38 @@ export class Links {
     }
     const earlier = this.linkedAs[id] as ObjectType | 0;
     if (earlier === 0) this.linkedAs[id] = type;
-    else if (earlier !== type) throw this.mistyped(id, type, earlier);
+    else if (earlier !== type) throw this.typeMismatch(id, type, earlier);
     return id;
   }
 
-  private mistyped(id: IdNumber, expected: ObjectType, actual: ObjectType): DhtError {
+  private typeMismatch(id: IdNumber, expected: ObjectType, actual: ObjectType): DhtError {
+    const data = { id: this.pack.ids.id(id) };
     const types = `as a ${TYPE_NAMES[expected]}, but it is a ${TYPE_NAMES[actual]}`;
-    return new DhtError('malformed-object', `object ${this.pack.ids.id(id)} is linked to ${types}`);
+    return new DhtError('malformed-object', `object ${data.id} is linked to ${types}`, { data });
   }
 }
 
-function about(object: string, error: unknown): unknown {
-  return error instanceof DhtError
-    ? new DhtError(error.code, `${object} is invalid: ${error.message}`)
-    : error;
+/** Names the object in an error that was found in it. */
+function invalidObject(kind: string, id: string, error: unknown): unknown {
+  if (!(error instanceof DhtError)) return error;
+  return Object.assign(error.withMessage(`${kind} ${id} is invalid: ${error.message}`), {
+    data: { id, ...error.data },
+  });
+}
+
+function maxDepth(parents: Map<IdNumber, IdNumber>, idCount: number): number {
+  const depths = new Int32Array(idCount);
+  let max = 0;
+  for (const tree of parents.keys()) {
+    const path: IdNumber[] = [];
+    let above = tree;
+    for (; depths[above] === 0 && parents.has(above); above = parents.get(above)!) {
+      depths[above] = NONE;
+      path.push(above);
+    }
+    let depth = depths[above];
+    for (const below of path.reverse()) depths[below] = ++depth;
+    max = Math.max(max, depth);
+  }
+  return max;
 }

@@ -17,10 +17,11 @@ import type { Spool } from './spool.ts';
 
 /** Larger content is kept in a spool. */
 export const IN_MEMORY_BYTES = 16 * MIB;
-/** What making an object again costs beyond its bytes. */
-const REMAKING_COST = 16 * 1024;
+/** The cost of applying a delta a second time, in bytes, beyond the size of its result. */
+const REBUILD_COST = 16 * 1024;
 
-export interface Workplace {
+/** What the steps of one ingest share. */
+export interface IngestContext {
   pack: PushedPack;
   repository: ObjectDatabase;
   newSpool: () => Spool;
@@ -29,42 +30,44 @@ export interface Workplace {
   pace: TimeSlice;
 }
 
-/** Makes the content of pushed and stored objects in bounded memory, and counts the work. */
-export class Contents {
+/**
+ * Builds the content of pushed and stored objects in bounded memory, and counts the work against the limits. Create it
+ * after the scan, `release` each result, and `close` it at the end.
+ */
+export class ObjectLoader {
   private readonly spools = new Set<ByteSource>();
   private readonly pool = new BufferPool();
   private expansion: number;
 
-  /** The pack has been scanned. */
-  constructor(private readonly job: Workplace) {
-    this.expansion = -FREE_EXPANSION * job.pack.spool.length;
+  constructor(private readonly context: IngestContext) {
+    this.expansion = -FREE_EXPANSION * context.pack.spool.length;
   }
 
-  /** Of an entry that is whole or resolved, made from the start of its chain. */
-  async ofEntry(entry: EntryNumber): Promise<ByteSource> {
-    const { pack, pace } = this.job;
+  /** Builds the object of a whole or resolved entry, from the start of its delta chain. */
+  async loadEntry(entry: EntryNumber): Promise<ByteSource> {
+    const { pack, pace } = this.context;
     const chain = [entry];
     for (let base = pack.baseOf(entry); base !== NONE; base = pack.baseOf(base)) chain.push(base);
     const root = chain[chain.length - 1];
-    let data = await (pack.thin.has(root) ? this.ofStored(pack.baseIds[root]) : this.inflate(chain.pop()!));
+    let data = await (pack.thin.has(root) ? this.loadStored(pack.baseIds[root]) : this.inflate(chain.pop()!));
     for (const delta of chain.reverse()) {
       const base = data;
-      this.spend(REMAKING_COST);
-      data = await this.apply(base, delta);
+      this.spend(REBUILD_COST);
+      data = await this.applyDelta(base, delta);
       this.release(base);
       if (pace.due) await pace.yield();
     }
     return data;
   }
 
-  async ofStored(id: IdNumber): Promise<ByteSource> {
-    const { pack, repository } = this.job;
-    return (await this.at(repository.locate(pack.rawId(id), 0))).data;
+  async loadStored(id: IdNumber): Promise<ByteSource> {
+    const { pack, repository } = this.context;
+    return (await this.loadAt(repository.locate(pack.rawId(id), 0))).data;
   }
 
-  /** A stored object, and the length of its delta chain. */
-  async at(position: Position): Promise<{ data: ByteSource; depth: number }> {
-    const { reader } = this.job.repository;
+  /** Reads a stored object, and the length of its delta chain. */
+  async loadAt(position: Position): Promise<{ data: ByteSource; depth: number }> {
+    const { reader } = this.context.repository;
     const size = await reader.size(position);
     this.spend(size);
     const entry = await reader.entry(position);
@@ -72,18 +75,18 @@ export class Contents {
     return { data: await this.inflateToSpool(deflatedData(entry), size), depth: 0 };
   }
 
-  /** A promise only if something is large. */
-  apply(base: ByteSource, entry: EntryNumber): ByteSource | Promise<ByteSource> {
-    const { pack } = this.job;
+  /** Applies a delta. It returns a promise only if the base, the delta or the result needs a spool. */
+  applyDelta(base: ByteSource, entry: EntryNumber): ByteSource | Promise<ByteSource> {
+    const { pack } = this.context;
     const size = pack.resultSizes[entry];
     this.spend(size);
     if (!Buffer.isBuffer(base) || Math.max(size, pack.sizes[entry]) > IN_MEMORY_BYTES)
       return this.applyToSpool(base, entry);
-    return applyDelta(base, pack.deltas.get(entry) ?? this.inflateSmall(entry), size, this.pool.take);
+    return applyDelta(base, pack.keptDelta(entry) ?? this.inflateSmall(entry), size, this.pool.take);
   }
 
-  async idOf(type: ObjectType, data: ByteSource): Promise<Buffer> {
-    const { pack, pace } = this.job;
+  async computeId(type: ObjectType, data: ByteSource): Promise<Buffer> {
+    const { pack, pace } = this.context;
     const hasher = objectHasher(pack.hash, type, data.length);
     for (const piece of piecesOf(data)) {
       hasher.update(piece);
@@ -93,8 +96,8 @@ export class Contents {
   }
 
   /** Turns a resolved delta into a whole entry, at the end of the pack's spool. */
-  async makeWhole(entry: EntryNumber, data: ByteSource): Promise<void> {
-    const { pack, pace } = this.job;
+  async storeWhole(entry: EntryNumber, data: ByteSource): Promise<void> {
+    const { pack, pace } = this.context;
     const start = pack.spool.length;
     if (Buffer.isBuffer(data) || pack.types[entry] !== BLOB) {
       pack.spool.append(deflateSync(data.subarray(0, data.length)));
@@ -111,7 +114,7 @@ export class Contents {
 
   /** Nothing may read `data` afterwards. */
   release(data: ByteSource | undefined): void {
-    if (Buffer.isBuffer(data)) this.pool.giveBack(data);
+    if (Buffer.isBuffer(data)) this.pool.release(data);
     else if (data && this.spools.delete(data)) (data as Spool).close();
   }
 
@@ -120,17 +123,17 @@ export class Contents {
   }
 
   private spend(bytes: number): void {
-    this.job.budget.spend(bytes);
-    checkLimit(this.job.limits, 'expansionMib', (this.expansion += bytes));
+    this.context.budget.spend(bytes);
+    checkLimit(this.context.limits, 'expansionMib', (this.expansion += bytes));
   }
 
   private inflateSmall(entry: EntryNumber): Buffer {
-    const { spool, dataStarts, ends, sizes } = this.job.pack;
+    const { spool, dataStarts, ends, sizes } = this.context.pack;
     return inflateEntry(spool.subarray(dataStarts[entry], ends[entry]), sizes[entry]);
   }
 
   private async inflate(entry: EntryNumber): Promise<ByteSource> {
-    const { pack } = this.job;
+    const { pack } = this.context;
     const size = pack.sizes[entry];
     this.spend(size);
     return size > IN_MEMORY_BYTES
@@ -150,7 +153,7 @@ export class Contents {
   }
 
   private async toSpool(pieces: Pieces): Promise<Spool> {
-    const { newSpool, pace } = this.job;
+    const { newSpool, pace } = this.context;
     const spool = newSpool();
     this.spools.add(spool);
     for await (const piece of pieces) {

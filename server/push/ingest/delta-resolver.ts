@@ -2,60 +2,62 @@ import type { ByteSource } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import { BLOB, objectHasher, type ObjectType } from '../../../shared/git/object.ts';
 import { checkLimit, MIB } from '../../limits.ts';
-import { Collisions } from './collisions.ts';
-import type { Contents, Workplace } from './contents.ts';
-import type { Links } from './links.ts';
+import { CollisionChecker } from './collision-checker.ts';
+import type { ObjectLoader, IngestContext } from './object-loader.ts';
+import type { ObjectChecker } from './object-checker.ts';
 import { NONE, type EntryNumber, type IdNumber } from './pushed-pack.ts';
 
 /** Each push may add a delta to a chain. Past this depth the next version is stored whole. */
 const MAX_THIN_DEPTH = 50;
 /** Nothing larger is stored as a delta or as the base of one, so no reader has to hold it in memory. */
 const MAX_DELTIFIED_BYTES = 64 * MIB;
-/** Bases that wait for more of their deltas are dropped beyond this, and made again when needed. */
+/** Beyond this many bytes, bases with unresolved deltas are dropped, and built again when they are needed. */
 const HELD_BYTES = 96 * MIB;
 /** How many bytes in a spool count as one in memory. */
 const SPOOL_DISCOUNT = 32;
 
 interface Base {
   id: IdNumber;
-  /** NONE for an object of the repository. */
+  /** It is NONE for an object of the repository. */
   entry: EntryNumber;
   data: ByteSource | undefined;
   deltas: EntryNumber[];
   /** How many of the pack's deltas lead to it. */
   depth: number;
-  /** Its stored chain is long enough. */
-  exhausted?: boolean;
+  /** Its stored delta chain has reached MAX_THIN_DEPTH, so its deltas are stored whole. */
+  atMaxDepth?: boolean;
 }
 
-/** Names every delta of a scanned pack, going depth first from each base without recursion. */
+/** Computes the id of every delta of a scanned pack, depth first from each base and without recursion. It runs once. */
 export class DeltaResolver {
-  /** By entry: the last offset delta on it, and for such a delta the one before it on the same base. */
+  /** Linked lists of the offset deltas on each entry: its last delta, and for each delta the one before it. */
   private readonly lastDeltas: Int32Array;
   private readonly earlierDeltas: Int32Array;
-  private readonly byId = new Map<IdNumber, EntryNumber[]>();
-  private readonly collisions: Collisions | undefined;
+  private readonly refDeltas = new Map<IdNumber, EntryNumber[]>();
+  private readonly collisions: CollisionChecker | undefined;
 
   constructor(
-    private readonly job: Workplace,
-    private readonly contents: Contents,
-    private readonly links: Links,
+    private readonly context: IngestContext,
+    private readonly loader: ObjectLoader,
+    private readonly checker: ObjectChecker,
   ) {
-    this.lastDeltas = new Int32Array(job.pack.count).fill(NONE);
-    this.earlierDeltas = new Int32Array(job.pack.count);
-    this.collisions = job.limits && new Collisions(job, contents);
+    this.lastDeltas = new Int32Array(context.pack.count).fill(NONE);
+    this.earlierDeltas = new Int32Array(context.pack.count);
+    this.collisions = context.limits && new CollisionChecker(context, loader);
   }
 
   async run(): Promise<void> {
-    const { pack, repository, pace } = this.job;
+    const { pack, repository, pace } = this.context;
     const whole: EntryNumber[] = [];
     for (let entry = 0; entry < pack.count; entry++) {
       const base = pack.baseEntries[entry];
+      const baseId = pack.baseIds[entry];
       if (base !== NONE) {
         this.earlierDeltas[entry] = this.lastDeltas[base];
         this.lastDeltas[base] = entry;
-      } else if (pack.baseIds[entry] !== NONE) append(this.byId, pack.baseIds[entry], entry);
-      else whole.push(entry);
+      } else if (baseId === NONE) whole.push(entry);
+      else if (this.refDeltas.has(baseId)) this.refDeltas.get(baseId)!.push(entry);
+      else this.refDeltas.set(baseId, [entry]);
     }
     for (const entry of whole) {
       await this.collisions?.check(entry);
@@ -63,33 +65,36 @@ export class DeltaResolver {
       if (base.deltas.length > 0) await this.descend(base, pack.types[entry] as ObjectType);
       if (pace.due) await pace.yield();
     }
-    for (const [id, deltas] of this.byId) {
+    for (const [id, deltas] of this.refDeltas) {
       const position = repository.findRaw(pack.rawId(id), 0);
       if (position === undefined) continue;
-      this.byId.delete(id);
-      const { data, depth } = await this.contents.at(position);
+      this.refDeltas.delete(id);
+      const { data, depth } = await this.loader.loadAt(position);
       for (const delta of deltas) pack.thin.add(delta);
-      const base = { id, entry: NONE, data, deltas, depth: 0, exhausted: depth >= MAX_THIN_DEPTH };
+      const base = { id, entry: NONE, data, deltas, depth: 0, atMaxDepth: depth >= MAX_THIN_DEPTH };
       await this.descend(base, repository.type(position));
     }
-    for (const id of this.byId.keys()) {
-      throw new DhtError('incomplete-history', `missing object ${pack.ids.id(id)}, which is a delta's base`);
+    for (const id of this.refDeltas.keys()) {
+      const data = { id: pack.ids.id(id) };
+      throw new DhtError('incomplete-history', `missing object ${data.id}, which is a delta's base`, {
+        data,
+      });
     }
   }
 
   private async descend(root: Base, type: ObjectType): Promise<void> {
-    const { contents } = this;
-    const { pace } = this.job;
+    const { loader } = this;
+    const { pace } = this.context;
     const stack = [root];
     let held = weight(root.data);
     const drop = (base: Base): void => {
       held -= weight(base.data);
-      contents.release(base.data);
+      loader.release(base.data);
       base.data = undefined;
     };
     for (let base = stack.at(-1); base; base = stack.at(-1)) {
       if (!base.data) {
-        base.data = await (base.entry === NONE ? contents.ofStored(base.id) : contents.ofEntry(base.entry));
+        base.data = await (base.entry === NONE ? loader.loadStored(base.id) : loader.loadEntry(base.entry));
         held += weight(base.data);
       }
       const entry = base.deltas.pop()!;
@@ -101,7 +106,7 @@ export class DeltaResolver {
         held += weight(data);
         for (let i = 0; held > HELD_BYTES && i < stack.length; i++) drop(stack[i]);
         stack.push(next);
-      } else contents.release(data);
+      } else loader.release(data);
       if (pace.due) await pace.yield();
     }
   }
@@ -112,28 +117,28 @@ export class DeltaResolver {
     base: Base,
     from: ByteSource,
   ): Promise<ByteSource> {
-    const { contents } = this;
-    const { pack, limits } = this.job;
+    const { loader } = this;
+    const { pack, limits } = this.context;
     checkLimit(limits, 'deltaDepth', base.depth + 1);
     if (type !== BLOB) checkLimit(limits, 'treeMib', pack.resultSizes[entry]);
-    const data = await contents.apply(from, entry);
+    const data = await loader.applyDelta(from, entry);
     pack.baseIds[entry] = base.id;
     const id = Buffer.isBuffer(data)
       ? objectHasher(pack.hash, type, data.length).update(data).digest()
-      : await contents.idOf(type, data);
-    const isNew = pack.name(entry, id, type);
+      : await loader.computeId(type, data);
+    const isNew = pack.assignId(entry, id, type);
     await this.collisions?.check(entry, data);
-    if (isNew && type !== BLOB) this.links.add(entry, type, data.subarray(0, data.length));
+    if (isNew && type !== BLOB) this.checker.add(entry, type, data.subarray(0, data.length));
     const isLarge = Math.max(from.length, data.length, pack.sizes[entry]) > MAX_DELTIFIED_BYTES;
-    if (isNew && (isLarge || base.exhausted)) await contents.makeWhole(entry, data);
+    if (isNew && (isLarge || base.atMaxDepth)) await loader.storeWhole(entry, data);
     return data;
   }
 
-  /** Takes the deltas that wait for a named entry. */
+  /** Collects the unresolved deltas on an entry whose id is known. */
   private baseFor(entry: EntryNumber, data: ByteSource | undefined, depth: number): Base {
-    const id = this.job.pack.idOf[entry];
-    const deltas = this.byId.get(id) ?? [];
-    this.byId.delete(id);
+    const id = this.context.pack.idOf[entry];
+    const deltas = this.refDeltas.get(id) ?? [];
+    this.refDeltas.delete(id);
     for (let delta = this.lastDeltas[entry]; delta !== NONE; delta = this.earlierDeltas[delta])
       deltas.push(delta);
     return { id, entry, data, deltas, depth };
@@ -142,10 +147,4 @@ export class DeltaResolver {
 
 function weight(data: ByteSource | undefined): number {
   return Buffer.isBuffer(data) ? data.length : Math.ceil((data?.length ?? 0) / SPOOL_DISCOUNT);
-}
-
-function append<K>(lists: Map<K, EntryNumber[]>, key: K, entry: EntryNumber): void {
-  const list = lists.get(key);
-  if (list) list.push(entry);
-  else lists.set(key, [entry]);
 }
