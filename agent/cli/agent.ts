@@ -5,7 +5,7 @@ import { AgentClient } from '../client/agent-client.ts';
 import type { AgentInfo } from '../client/api.ts';
 import { disableAtLogin, enableAtLogin } from '../commands/autostart/install.ts';
 import { print, printJson } from './output.ts';
-import { DAEMON_PATH, withAgent } from './session.ts';
+import { callAgent, DAEMON_PATH, withAgent } from './session.ts';
 
 const NOT_RUNNING = 'The agent is not running.';
 
@@ -26,9 +26,9 @@ export function addAgent(program: Command): void {
   agent
     .command('enable')
     .description('start the agent now and at each login')
-    .action(() => {
+    .action(async () => {
       print(`The agent will start at login: ${enableAtLogin(DAEMON_PATH)}`);
-      return withAgent(async (client) => printInfo(await client.call('info', {})));
+      printInfo(await callAgent('info', {}));
     });
 
   agent

@@ -4,7 +4,7 @@ import { mirrorAge, type HealthReport, type NodeReport, type StoreReport } from 
 import type { PlainHealth } from '../client/plain-api.ts';
 import { lagState, latency, memberState, pollPace, replication } from '../commands/status-text.ts';
 import { print, printJson } from './output.ts';
-import { OPTIONAL_TARGET_HELP, scopeOrDefault, withAgent } from './session.ts';
+import { callAgent, OPTIONAL_TARGET_HELP, scopeOrDefault } from './session.ts';
 
 function nodeLine(node: NodeReport): string {
   const { name, region, state, inUse, latencyMs, cache } = node;
@@ -53,12 +53,10 @@ export function addHealth(program: Command): void {
     .description("measure a cluster's nodes and stores, or the response time of any other remote")
     .argument('[url]', OPTIONAL_TARGET_HELP)
     .option('--json', 'print JSON')
-    .action((target: string | undefined, { json }: { json?: boolean }) =>
-      withAgent(async (client, signal) => {
-        const health = await client.call('health', await scopeOrDefault(target), { signal });
-        if (json) printJson(health);
-        else if (health.repositories.length > 0) print(...health.repositories.flatMap(healthLines));
-        else print('No remote here is on a cluster or prefetched. Give a URL, or run "git dht register".');
-      }),
-    );
+    .action(async (target: string | undefined, { json }: { json?: boolean }) => {
+      const health = await callAgent('health', await scopeOrDefault(target));
+      if (json) printJson(health);
+      else if (health.repositories.length > 0) print(...health.repositories.flatMap(healthLines));
+      else print('No remote here is on a cluster or prefetched. Give a URL, or run "git dht register".');
+    });
 }

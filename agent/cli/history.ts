@@ -4,7 +4,7 @@ import { DhtError } from '../../shared/errors.ts';
 import type { RefUpdateRecord } from '../client/history-api.ts';
 import { OBSERVED_NOTE, shortRef } from '../commands/status-text.ts';
 import { note, print, printJson } from './output.ts';
-import { repositoryPath, withAgent } from './session.ts';
+import { callAgent, repositoryPath, withAgent } from './session.ts';
 
 interface HistoryFlags {
   json?: boolean;
@@ -30,15 +30,13 @@ export function addHistoryCommands(program: Command): void {
     .option('--search <text>', 'show only refs whose names contain the text')
     .option('--remote <name>', 'the remote to ask; by default origin')
     .option('--json', 'print JSON')
-    .action((ref: string | undefined, { json, ...flags }: HistoryFlags) =>
-      withAgent(async (client, signal) => {
-        const page = await client.call('history', { path: repositoryPath(), ref, ...flags }, { signal });
-        if (json) return printJson(page);
-        print(...(page.updates.length > 0 ? updateTable(page.updates) : ['No ref update matches.']));
-        if (page.observed) note(OBSERVED_NOTE);
-        if (page.nextPage) note(`For older updates, add: --page ${page.nextPage}`);
-      }),
-    );
+    .action(async (ref: string | undefined, { json, ...flags }: HistoryFlags) => {
+      const page = await callAgent('history', { path: repositoryPath(), ref, ...flags });
+      if (json) return printJson(page);
+      print(...(page.updates.length > 0 ? updateTable(page.updates) : ['No ref update matches.']));
+      if (page.observed) note(OBSERVED_NOTE);
+      if (page.nextPage) note(`For older updates, add: --page ${page.nextPage}`);
+    });
 
   program
     .command('restore')

@@ -4,8 +4,8 @@ import { ago, count, size } from '../../shared/format.ts';
 import type { CacheUse, PackInfo, RepositoryPacks } from '../client/packs-api.ts';
 import type { LocalPack } from '../client/plain-api.ts';
 import { clusterState, localState } from '../commands/status-text.ts';
-import { print, printJson, withProgress } from './output.ts';
-import { OPTIONAL_TARGET_HELP, scopeOrDefault, TARGET_HELP, withAgent } from './session.ts';
+import { print, printJson } from './output.ts';
+import { callAgent, callWithProgress, OPTIONAL_TARGET_HELP, scopeOrDefault, TARGET_HELP } from './session.ts';
 
 /** Units are powers of 1024, as in Git's configuration. */
 function parseSize(text: string): number {
@@ -25,18 +25,16 @@ export function addPacks(program: Command): void {
     .description("list the cluster's cached packs and those on this machine")
     .argument('[url]', OPTIONAL_TARGET_HELP)
     .option('--json', 'print JSON')
-    .action((target: string | undefined, { json }: { json?: boolean }) =>
-      withAgent(async (client, signal) => {
-        const report = await client.call('packs', await scopeOrDefault(target), { signal });
-        if (json) return printJson(report);
-        const { repositories, others, cache } = report;
-        const elsewhere = [...new Set(others.map(({ url }) => url))].map((url) => ({
-          url,
-          packs: others.filter((pack) => pack.url === url),
-        }));
-        print(...[...repositories, ...elsewhere].flatMap(repositoryPackLines), cacheLine(cache));
-      }),
-    );
+    .action(async (target: string | undefined, { json }: { json?: boolean }) => {
+      const report = await callAgent('packs', await scopeOrDefault(target));
+      if (json) return printJson(report);
+      const { repositories, others, cache } = report;
+      const elsewhere = [...new Set(others.map(({ url }) => url))].map((url) => ({
+        url,
+        packs: others.filter((pack) => pack.url === url),
+      }));
+      print(...[...repositories, ...elsewhere].flatMap(repositoryPackLines), cacheLine(cache));
+    });
 
   packs
     .command('download')
@@ -44,16 +42,11 @@ export function addPacks(program: Command): void {
     .argument('[url]', `${TARGET_HELP}; by default this repository's remote`)
     .option('--pin', 'also pin it')
     .option('--progress', 'show progress even without a terminal')
-    .action((target: string | undefined, { pin, progress }: { pin?: boolean; progress?: boolean }) =>
-      withAgent(async (client, signal) => {
-        const scope = await scopeOrDefault(target);
-        const pack = await withProgress(
-          (onProgress) => client.call('downloadPack', { ...scope, pin }, { signal, onProgress }),
-          progress,
-        );
-        print(pack.url, ...packLines(pack));
-      }),
-    );
+    .action(async (target: string | undefined, { pin, progress }: { pin?: boolean; progress?: boolean }) => {
+      const scope = await scopeOrDefault(target);
+      const pack = await callWithProgress('downloadPack', { ...scope, pin }, progress);
+      print(pack.url, ...packLines(pack));
+    });
 
   for (const pinned of [true, false]) {
     packs
@@ -62,12 +55,10 @@ export function addPacks(program: Command): void {
         pinned ? "keep a pack in this machine's cache until it is unpinned" : 'let a pack be evicted again',
       )
       .argument('<id>', "the pack's id, or its first digits")
-      .action((id: string) =>
-        withAgent(async (client) => {
-          const pack = await client.call('pinPack', { id, pinned });
-          print(`${pinned ? 'Pinned' : 'Unpinned'} ${pack.id}.`);
-        }),
-      );
+      .action(async (id: string) => {
+        const pack = await callAgent('pinPack', { id, pinned });
+        print(`${pinned ? 'Pinned' : 'Unpinned'} ${pack.id}.`);
+      });
   }
 
   packs
@@ -75,23 +66,21 @@ export function addPacks(program: Command): void {
     .description('remove a pack from this machine; clones keep their objects')
     .argument('[id]', "the pack's id, or its first digits")
     .option('--all', 'evict all packs that are neither pinned nor in use')
-    .action((id: string | undefined, { all = false }: { all?: boolean }) => {
+    .action(async (id: string | undefined, { all = false }: { all?: boolean }) => {
       if (all === (id !== undefined))
         throw new DhtError('invalid-argument', "give either a pack's id or --all");
-      return withAgent(async (client) => {
-        const { evicted } = await client.call('evictPacks', { id });
-        const bytes = evicted.reduce((sum, pack) => sum + pack.localBytes, 0);
-        print(`Evicted ${count(evicted.length, 'pack')}, ${size(bytes)}.`);
-      });
+      const { evicted } = await callAgent('evictPacks', { id });
+      const bytes = evicted.reduce((sum, pack) => sum + pack.localBytes, 0);
+      print(`Evicted ${count(evicted.length, 'pack')}, ${size(bytes)}.`);
     });
 
   packs
     .command('limit')
     .description("show or set the size limit of this machine's cache")
     .argument('[size]', 'such as 500m or 10g; 0 turns the cache off')
-    .action((text?: string) => {
+    .action(async (text?: string) => {
       const limit = text === undefined ? undefined : parseSize(text);
-      return withAgent(async (client) => print(cacheLine(await client.call('packCache', { limit }))));
+      print(cacheLine(await callAgent('packCache', { limit })));
     });
 }
 

@@ -4,9 +4,9 @@ import { once } from 'node:events';
 import { DhtError } from '../../shared/errors.ts';
 import type { AgentClient } from '../client/agent-client.ts';
 import type { RepositoryStatus, Result } from '../client/api.ts';
-import { fail, note, print, printJson, withProgress } from './output.ts';
+import { fail, note, print, printJson } from './output.ts';
 import { prefetchLines, repositoryLines, stateLine } from './prefetch-report.ts';
-import { repositoryPath, withAgent } from './session.ts';
+import { callAgent, callWithProgress, repositoryPath, withAgent } from './session.ts';
 
 export function addPrefetchCommands(program: Command): void {
   program
@@ -15,33 +15,29 @@ export function addPrefetchCommands(program: Command): void {
     .argument('[path]', 'the repository; by default this one')
     .option('--via <url>', "prefetch from this mirror, and leave the remote's URL as it is")
     .option('--remote <name>', 'the remote that the mirror follows, if not origin')
-    .action((given: string | undefined, { via, remote }: { via?: string; remote?: string }) => {
+    .action(async (given: string | undefined, { via, remote }: { via?: string; remote?: string }) => {
       if (remote !== undefined && via === undefined)
         throw new DhtError(
           'invalid-argument',
           '--remote needs --via; with neither, all remotes are prefetched',
         );
-      return withAgent(async (client, signal) => {
-        const path = repositoryPath(given);
-        const status: Result<'registerVia'> =
-          via === undefined
-            ? await client.call('register', { path }, { signal })
-            : await client.call('registerVia', { path, via, remote }, { signal });
-        print('Registered.', ...repositoryLines(status));
-        if (status.warning) note(`warning: ${status.warning}`);
-      });
+      const path = repositoryPath(given);
+      const status: Result<'registerVia'> =
+        via === undefined
+          ? await callAgent('register', { path })
+          : await callAgent('registerVia', { path, via, remote });
+      print('Registered.', ...repositoryLines(status));
+      if (status.warning) note(`warning: ${status.warning}`);
     });
 
   program
     .command('unregister')
     .description('stop prefetching into this repository, and remove the prefetched refs')
     .argument('[path]', 'the repository, which may have been deleted; by default this one')
-    .action((path?: string) =>
-      withAgent(async (client) => {
-        const removed = await client.call('unregister', { path: repositoryPath(path) });
-        print(`Unregistered ${removed.path}.`);
-      }),
-    );
+    .action(async (path?: string) => {
+      const removed = await callAgent('unregister', { path: repositoryPath(path) });
+      print(`Unregistered ${removed.path}.`);
+    });
 
   program
     .command('status')
@@ -61,18 +57,14 @@ export function addPrefetchCommands(program: Command): void {
   program
     .command('prefetch')
     .description('prefetch into this registered repository now, and wait for the result')
-    .action(() =>
-      withAgent(async (client, signal) => {
-        const { results, failures } = await withProgress((onProgress) =>
-          client.call('prefetch', { path: repositoryPath() }, { signal, onProgress }),
-        );
-        for (const result of results) {
-          print(...prefetchLines(result));
-          for (const { ref, message } of result.problems) fail(`${ref}: ${message}`);
-        }
-        for (const { remote, message } of failures) fail(`${remote}: ${message}`);
-      }),
-    );
+    .action(async () => {
+      const { results, failures } = await callWithProgress('prefetch', { path: repositoryPath() });
+      for (const result of results) {
+        print(...prefetchLines(result));
+        for (const { ref, message } of result.problems) fail(`${ref}: ${message}`);
+      }
+      for (const { remote, message } of failures) fail(`${remote}: ${message}`);
+    });
 
   for (const [method, description] of [
     ['pause', 'stop prefetching into this repository until it is resumed'],
@@ -82,11 +74,9 @@ export function addPrefetchCommands(program: Command): void {
       .command(method)
       .description(description)
       .argument('[path]', 'the repository; by default this one')
-      .action((path?: string) =>
-        withAgent(async (client, signal) =>
-          print(...repositoryLines(await client.call(method, { path: repositoryPath(path) }, { signal }))),
-        ),
-      );
+      .action(async (path?: string) => {
+        print(...repositoryLines(await callAgent(method, { path: repositoryPath(path) })));
+      });
   }
 
   program
@@ -94,18 +84,16 @@ export function addPrefetchCommands(program: Command): void {
     .description('show or choose the branches that are prefetched into this repository')
     .argument('[patterns...]', "such as main 'release/*' '!release/old'")
     .option('--all', 'prefetch every branch again')
-    .action((patterns: string[], { all }: { all?: boolean }) => {
+    .action(async (patterns: string[], { all }: { all?: boolean }) => {
       if (all && patterns.length > 0) throw new DhtError('invalid-argument', 'give either patterns or --all');
-      return withAgent(async (client) => {
-        const path = repositoryPath();
-        const { branches } =
-          all || patterns.length > 0
-            ? await client.call('setBranches', { path, branches: patterns })
-            : (await client.call('status', { path })).repositories[0];
-        print(
-          branches.length > 0 ? `Prefetching the branches ${branches.join(' ')}` : 'Prefetching all branches',
-        );
-      });
+      const path = repositoryPath();
+      const { branches } =
+        all || patterns.length > 0
+          ? await callAgent('setBranches', { path, branches: patterns })
+          : (await callAgent('status', { path })).repositories[0];
+      print(
+        branches.length > 0 ? `Prefetching the branches ${branches.join(' ')}` : 'Prefetching all branches',
+      );
     });
 }
 

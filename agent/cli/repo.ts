@@ -7,9 +7,9 @@ import { DhtError } from '../../shared/errors.ts';
 import { count, size } from '../../shared/format.ts';
 import { parseGitUrl, parseHttpUrl } from '../../shared/protocol/git-url.ts';
 import { withPassword } from '../commands/sign-in.ts';
-import { print, printJson, withProgress } from './output.ts';
+import { print, printJson } from './output.ts';
 import { repositoryPackLines } from './packs.ts';
-import { scopeOf, TARGET_HELP, withAgent } from './session.ts';
+import { callAgent, callWithProgress, scopeOf, TARGET_HELP } from './session.ts';
 
 export function addRepo(program: Command): void {
   const repo = program.command('repo').description('administer a repository in the cluster');
@@ -25,57 +25,45 @@ function addCatalog(repo: Command): void {
     .description('create an empty repository; a first push also creates one')
     .argument('<url>')
     .option('--object-format <hash>', 'sha1 or sha256', 'sha1')
-    .action((target: string, { objectFormat }: { objectFormat: string }) =>
-      withAgent(async (client, signal) => {
-        const { url } = await client.call(
-          'createRepository',
-          { ...scopeOf(target), objectFormat },
-          { signal },
-        );
-        print(`Created ${url}`);
-      }),
-    );
+    .action(async (target: string, { objectFormat }: { objectFormat: string }) => {
+      const { url } = await callAgent('createRepository', { ...scopeOf(target), objectFormat });
+      print(`Created ${url}`);
+    });
 
   repo
     .command('list')
     .description('list the repositories that you may read')
     .argument('<url>', 'the URL of the cluster, or of a team such as https://HOST/TEAM')
     .option('--json', 'print JSON')
-    .action((url: string, { json }: { json?: boolean }) =>
-      withAgent(async (client, signal) => {
-        const { repositories } = await client.call('listRepositories', { url }, { signal });
-        if (json) return printJson({ repositories });
-        if (repositories.length === 0) print('There is no repository here that you may read.');
-        for (const each of repositories) print(`${each.url}  ${size(each.bytes)}`);
-      }),
-    );
+    .action(async (url: string, { json }: { json?: boolean }) => {
+      const { repositories } = await callAgent('listRepositories', { url });
+      if (json) return printJson({ repositories });
+      if (repositories.length === 0) print('There is no repository here that you may read.');
+      for (const each of repositories) print(`${each.url}  ${size(each.bytes)}`);
+    });
 
   repo
     .command('rename')
     .description('give a repository another name; the old URL stops working')
     .argument('<url>', TARGET_HELP)
     .argument('<name>', 'the new name, such as team/name')
-    .action((target: string, name: string) =>
-      withAgent(async (client, signal) => {
-        const { url } = await client.call('renameRepository', { ...scopeOf(target), name }, { signal });
-        print(`Renamed. In each clone, run: git remote set-url origin ${url}`);
-      }),
-    );
+    .action(async (target: string, name: string) => {
+      const { url } = await callAgent('renameRepository', { ...scopeOf(target), name });
+      print(`Renamed. In each clone, run: git remote set-url origin ${url}`);
+    });
 
   repo
     .command('delete')
     .description('delete a repository, with its ref history')
     .argument('<url>')
     .option('--yes', 'confirm the deletion')
-    .action((url: string, { yes }: { yes?: boolean }) => {
+    .action(async (url: string, { yes }: { yes?: boolean }) => {
       if (!yes)
         throw new DhtError(
           'confirmation-required',
           'this deletes the repository for everyone, and no command undoes it; add --yes',
         );
-      return withAgent(async (client, signal) =>
-        print(`Deleted ${(await client.call('deleteRepository', { url }, { signal })).url}`),
-      );
+      print(`Deleted ${(await callAgent('deleteRepository', { url })).url}`);
     });
 
   repo
@@ -83,12 +71,10 @@ function addCatalog(repo: Command): void {
     .description('choose the branch that a clone checks out')
     .argument('<url>', TARGET_HELP)
     .argument('<branch>')
-    .action((target: string, branch: string) =>
-      withAgent(async (client, signal) => {
-        const { head } = await client.call('setHead', { ...scopeOf(target), branch }, { signal });
-        print(`HEAD now points at ${head}.`);
-      }),
-    );
+    .action(async (target: string, branch: string) => {
+      const { head } = await callAgent('setHead', { ...scopeOf(target), branch });
+      print(`HEAD now points at ${head}.`);
+    });
 
   const changes = [
     [
@@ -105,16 +91,10 @@ function addCatalog(repo: Command): void {
       .description(description)
       .argument('<url>', TARGET_HELP)
       .argument(argument, 'such as main, "release/*" or "refs/tags/*"')
-      .action((target: string, given: string[]) =>
-        withAgent(async (client, signal) => {
-          const { patterns } = await client.call(
-            'protectRefs',
-            { ...scopeOf(target), [change]: given },
-            { signal },
-          );
-          print(...(patterns.length > 0 ? patterns : ['No ref is protected.']));
-        }),
-      );
+      .action(async (target: string, given: string[]) => {
+        const { patterns } = await callAgent('protectRefs', { ...scopeOf(target), [change]: given });
+        print(...(patterns.length > 0 ? patterns : ['No ref is protected.']));
+      });
   }
 }
 
@@ -140,23 +120,19 @@ function addMirror(repo: Command): void {
         let upstream = given;
         if (given && passwordStdin) upstream = await withPipedPassword(given);
         else if (given && existsSync(given)) upstream = resolve(given);
-        return withAgent(async (client, signal) => {
-          if (!upstream) {
-            const { url } = await client.call('stopMirror', scopeOf(target), { signal });
-            return print(`${url} is no longer a mirror, and takes pushes.`);
-          }
-          const params = { ...scopeOf(target), upstream, intervalSeconds: interval };
-          const mirror = await withProgress((onProgress) =>
-            client.call('mirrorRepository', params, { signal, onProgress }),
-          );
-          print(
-            `${mirror.url} mirrors ${mirror.upstream}, and polls it every ${count(mirror.intervalSeconds, 'second')}.`,
-            `In each clone, run: git dht register --via ${mirror.url}`,
-            'To sync it right after each push, add a webhook for pushes at the upstream:',
-            `  URL:    ${mirror.webhook.url}`,
-            `  Secret: ${mirror.webhook.secret}`,
-          );
-        });
+        if (!upstream) {
+          const { url } = await callAgent('stopMirror', scopeOf(target));
+          return print(`${url} is no longer a mirror, and takes pushes.`);
+        }
+        const params = { ...scopeOf(target), upstream, intervalSeconds: interval };
+        const mirror = await callWithProgress('mirrorRepository', params);
+        print(
+          `${mirror.url} mirrors ${mirror.upstream}, and polls it every ${count(mirror.intervalSeconds, 'second')}.`,
+          `In each clone, run: git dht register --via ${mirror.url}`,
+          'To sync it right after each push, add a webhook for pushes at the upstream:',
+          `  URL:    ${mirror.webhook.url}`,
+          `  Secret: ${mirror.webhook.secret}`,
+        );
       },
     );
 }
@@ -184,15 +160,10 @@ function addMaintenance(repo: Command): void {
     .description('build a new cached pack with bitmaps, and wait for it')
     .argument('<url>', TARGET_HELP)
     .option('--progress', 'show progress even without a terminal')
-    .action((target: string, { progress }: { progress?: boolean }) =>
-      withAgent(async (client, signal) => {
-        const packs = await withProgress(
-          (onProgress) => client.call('repack', scopeOf(target), { signal, onProgress }),
-          progress,
-        );
-        print(...repositoryPackLines(packs));
-      }),
-    );
+    .action(async (target: string, { progress }: { progress?: boolean }) => {
+      const packs = await callWithProgress('repack', scopeOf(target), progress);
+      print(...repositoryPackLines(packs));
+    });
 
   repo
     .command('gc')
@@ -200,39 +171,36 @@ function addMaintenance(repo: Command): void {
     .argument('<url>', TARGET_HELP)
     .option('--purge-history <ref...>', 'first forget all old values of these refs, such as main or "refs/*"')
     .option('--yes', 'confirm the purge')
-    .action((target: string, { purgeHistory: purge, yes }: { purgeHistory?: string[]; yes?: boolean }) => {
-      if (purge && !yes)
-        throw new DhtError(
-          'confirmation-required',
-          'after a purge the old values of those refs cannot be restored; add --yes',
-        );
-      return withAgent(async (client, signal) => {
-        const { updates, objects, blobs, bytes } = await withProgress((onProgress) =>
-          client.call('gc', { ...scopeOf(target), purge }, { signal, onProgress }),
-        );
+    .action(
+      async (target: string, { purgeHistory: purge, yes }: { purgeHistory?: string[]; yes?: boolean }) => {
+        if (purge && !yes)
+          throw new DhtError(
+            'confirmation-required',
+            'after a purge the old values of those refs cannot be restored; add --yes',
+          );
+        const { updates, objects, blobs, bytes } = await callWithProgress('gc', {
+          ...scopeOf(target),
+          purge,
+        });
         print(
           `Forgot ${count(updates, 'ref update')} and dropped ${count(objects, 'object')}.`,
           `Deleted ${count(blobs, 'stored file')}, ${size(bytes)}.`,
         );
-      });
-    });
+      },
+    );
 
   repo
     .command('scrub')
     .description('verify every stored file and every link between objects, and wait for the result')
     .argument('<url>', TARGET_HELP)
-    .action((target: string) =>
-      withAgent(async (client, signal) => {
-        const { blobs, bytes, problemCount, problems } = await withProgress((onProgress) =>
-          client.call('scrub', scopeOf(target), { signal, onProgress }),
-        );
-        if (problemCount === 0) return print(`No damage in ${count(blobs, 'stored file')}, ${size(bytes)}.`);
-        print(...problems);
-        throw new DhtError(
-          'scrub-found-damage',
-          `the scrub found ${count(problemCount, 'problem')}; the node's log has them all`,
-          { data: { problemCount } },
-        );
-      }),
-    );
+    .action(async (target: string) => {
+      const { blobs, bytes, problemCount, problems } = await callWithProgress('scrub', scopeOf(target));
+      if (problemCount === 0) return print(`No damage in ${count(blobs, 'stored file')}, ${size(bytes)}.`);
+      print(...problems);
+      throw new DhtError(
+        'scrub-found-damage',
+        `the scrub found ${count(problemCount, 'problem')}; the node's log has them all`,
+        { data: { problemCount } },
+      );
+    });
 }

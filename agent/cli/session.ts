@@ -2,7 +2,9 @@
 import { join, resolve } from 'node:path';
 import { execGit } from '../../platform/spawn-git.ts';
 import { AgentClient } from '../client/agent-client.ts';
+import type { Method, Params, Result } from '../client/api.ts';
 import type { Scope } from '../client/cluster-api.ts';
+import { withProgress } from './output.ts';
 
 /** Relative to the bundle, which is in dist/bin. */
 export const DAEMON_PATH = join(__dirname, '../lib/agent.js');
@@ -42,4 +44,20 @@ export async function withAgent<T>(
     process.off('SIGINT', interrupt);
     client.close();
   }
+}
+
+/** Makes one call to the agent, as `withAgent` would. */
+export function callAgent<M extends Method>(method: M, params: Params<M>): Promise<Result<M>> {
+  return withAgent((client, signal) => client.call(method, params, { signal }));
+}
+
+/** Like `callAgent`, and shows the call's progress if `visible`, by default on a terminal. */
+export function callWithProgress<M extends Method>(
+  method: M,
+  params: Params<M>,
+  visible?: boolean,
+): Promise<Result<M>> {
+  return withAgent((client, signal) =>
+    withProgress((onProgress) => client.call(method, params, { signal, onProgress }), visible),
+  );
 }

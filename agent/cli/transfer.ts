@@ -8,7 +8,7 @@ import { exchangeFacts, exchangeTitle, NO_EXCHANGE, roundTripsNote } from '../co
 import { runPush } from '../commands/push.ts';
 import { defaultCloneFolder } from '../git/clone-target.ts';
 import { note, print, printJson, withProgress } from './output.ts';
-import { repositoryPath, withAgent } from './session.ts';
+import { callAgent, repositoryPath, withAgent } from './session.ts';
 
 interface CloneFlags {
   bare?: boolean;
@@ -64,13 +64,11 @@ export function addExplain(program: Command): void {
     .command('explain')
     .description("show how this repository's last fetch or push was negotiated")
     .option('--json', 'print JSON, with part of the commit graph')
-    .action(({ json }: { json?: boolean }) =>
-      withAgent(async (client, signal) => {
-        const explanation = await client.call('explain', { path: repositoryPath() }, { signal });
-        if (json) printJson(explanation);
-        else print(...(explanation.exchange ? exchangeLines(explanation.exchange) : [NO_EXCHANGE]));
-      }),
-    );
+    .action(async ({ json }: { json?: boolean }) => {
+      const explanation = await callAgent('explain', { path: repositoryPath() });
+      if (json) printJson(explanation);
+      else print(...(explanation.exchange ? exchangeLines(explanation.exchange) : [NO_EXCHANGE]));
+    });
 }
 
 function exchangeLines(exchange: ExchangeReport): string[] {

@@ -31,6 +31,7 @@ interface CheckContext {
 
 const GIT_TIMEOUT_MS = 30_000;
 const RESTART = 'run "git dht agent stop", then "git dht agent start"';
+const CHANGE_MIRROR = 'run "git dht register --via URL" with the URL of a mirror of this remote';
 const STORE_TOKEN = 'set a Git credential helper, and run "git fetch" once to store a valid token';
 /** What git and ssh print when they cannot authenticate. */
 const AUTHENTICATION_FAILED =
@@ -106,11 +107,9 @@ export async function checkRemote(remote: Remote, context: CheckContext): Promis
   const { name, url, via } = remote;
   const findings = await checkCluster(sourceUrl(remote), context, via ? remote : undefined);
   if (!via) return findings ?? checkWithGit(name, url, context);
-  const fix = 'run "git dht register --via URL" with the right URL';
-  return [
-    ...(findings ?? [problem('mirror', `the agent cannot use ${withoutCredentials(via)} as a cluster`, fix)]),
-    ...(await checkWithGit(name, url, context)),
-  ];
+  const message = `the agent cannot use ${withoutCredentials(via)} as a cluster`;
+  const unusable = problem('mirror', message, CHANGE_MIRROR);
+  return [...(findings ?? [unusable]), ...(await checkWithGit(name, url, context))];
 }
 
 export async function checkUrl(url: string, context: CheckContext): Promise<Finding[]> {
@@ -132,15 +131,11 @@ async function checkCluster(
     const { upstream, proxy, unverified } = await client.call('checkConnection', { url, path }, { signal });
     const findings = reachable(name, proxy ? `the agent, through ${proxy}` : 'the agent');
     if (unverified) {
-      const fix =
-        'unset http.sslVerify and GIT_SSL_NO_VERIFY, and name its certificate authority in http.sslCAInfo';
+      const fix = 'unset http.sslVerify and GIT_SSL_NO_VERIFY, and name its CA in http.sslCAInfo';
       findings.push(warning('connection', `the certificate of ${name} is not checked`, fix));
     }
     const wrongUpstream = mirrored && mismatch(clusterUrl(url)!, upstream, mirrored);
-    if (wrongUpstream)
-      findings.push(
-        warning('mirror', wrongUpstream, 'run "git dht register --via URL" with a mirror of that remote'),
-      );
+    if (wrongUpstream) findings.push(warning('mirror', wrongUpstream, CHANGE_MIRROR));
     return findings;
   } catch (error) {
     signal.throwIfAborted();

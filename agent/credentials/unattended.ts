@@ -43,7 +43,7 @@ const UNATTENDED_SSH = [
   'ForwardAgent=no',
   'PermitLocalCommand=no',
 ];
-/** An ssh-agent does not tell which keys need a touch, a confirmation or unlocking. A shared connection may prompt too. */
+/** An ssh-agent does not tell which of its keys would prompt. A shared connection may prompt too. */
 const KEY_FILES_ONLY = ['IdentityAgent=none', 'PKCS11Provider=none', 'ControlPath=none'];
 /** These ssh settings involve another program, to which our options do not apply. */
 const OTHER_PROGRAMS = /^(proxyjump|proxycommand|controlpath|pkcs11provider) (?!none$)/m;

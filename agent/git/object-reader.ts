@@ -5,7 +5,7 @@ import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import type { Repository } from './repository.ts';
 
-export interface LocalObject {
+interface LocalObject {
   type: string;
   data: Buffer;
 }

@@ -68,7 +68,7 @@ function withAdvice(error: unknown, checks: string[]): unknown {
 
 /**
  * A private object folder, where packs are indexed and checked before the repository can see them.
- * After `open`, add packs with `index`, `adopt` or `adoptFetched`, then `publish` them and write the refs. Always `close`.
+ * Call `open`, add packs with `index` or an `adopt` method, `publish` them, write the refs, and always `close`.
  */
 export class Quarantine {
   private readonly indexed = new Set<string>();
@@ -117,7 +117,7 @@ export class Quarantine {
     return { GIT_OBJECT_DIRECTORY: this.folder };
   }
 
-  /** Runs `git index-pack`, which computes the id of every object in `pack`. Returns the pack's name, such as `pack-1a2b…`. */
+  /** Has `git index-pack` compute every object id in `pack`. Returns its name, such as `pack-1a2b…`. */
   async index(pack: AsyncIterable<Buffer>, options: IndexOptions = {}): Promise<string> {
     const { promisor, connected, checks = [], signal, onProgress } = options;
     const flags = await resolveFsckFlags(checks);
@@ -192,7 +192,7 @@ export class Quarantine {
     return join(this.folder, 'pack', `${pack}.${kind}`);
   }
 
-  /** Moves the packs into the repository, where .keep files protect them from `git gc` until `close`. Returns the new ones. */
+  /** Moves the packs into the repository and returns the new ones. Until `close`, .keep files protect them. */
   async publish(): Promise<string[]> {
     const { packFolder } = this.repository;
     if (!existsSync(packFolder)) await mkdir(packFolder);

@@ -22,7 +22,7 @@ export interface RefChange {
 const ABANDONED_LOCK_MS = 60_000;
 const MAX_FAILURES = 50;
 
-/** For each repository, the types of its refs' objects at the last listing. Looking them up is most of the cost of a listing. */
+/** The object types from each repository's last listing. Looking them up is most of the cost of a listing. */
 const knownTypes = new LRUCache<string, Map<ObjectId, string | undefined>>({
   maxSize: 200_000,
   sizeCalculation: (types) => types.size + 1,

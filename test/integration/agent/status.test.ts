@@ -3,6 +3,9 @@ import { once } from 'node:events';
 import { appendFileSync, renameSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
+import type { AgentClient } from '../../../agent/client/agent-client.ts';
+import { checkUrl } from '../../../agent/commands/doctor.ts';
+import { DhtError } from '../../../shared/errors.ts';
 import { DIST } from '../../support/sandbox.ts';
 import { project } from './project.ts';
 
@@ -99,4 +102,25 @@ test('status --watch shows each prefetch, with names as text', async () => {
   await expect.poll(() => output).toContain(`a\\u202eb  new at ${id.slice(0, 8)}`);
   child.kill('SIGINT');
   expect(await once(child, 'exit')).toEqual([0, null]);
+});
+
+test('doctor --json gives the reason of a failure', async () => {
+  const { node, agent } = await project();
+  const { stdout } = await agent.tryDht('.', 'doctor', '--json', node.repo('team/absent'));
+  expect(JSON.parse(stdout).findings.at(-1)).toMatchObject({
+    check: 'connection',
+    state: 'problem',
+    reason: 'repository-not-found',
+  });
+});
+
+test.each([
+  ['in its data', { reason: 'access-denied', data: { advice: 'do this' } }, 'no; never', 'do this'],
+  ['from an agent of the first release', {}, 'no; never', 'do this'],
+  ['that gives none', { reason: 'access-denied' }, 'no; never; do this', 'ask for a token that may read it'],
+])('doctor finds the advice for a failure %s', async (_, fields, message, fix) => {
+  const error = DhtError.received({ code: 'FORBIDDEN', message: 'no; never; do this', ...fields });
+  const client = { call: () => Promise.reject(error) } as unknown as AgentClient;
+  const findings = await checkUrl('http://127.0.0.1/a.git', { client, signal: new AbortController().signal });
+  expect(findings).toEqual([{ check: 'credentials', state: 'problem', message, fix, ...fields }]);
 });
