@@ -1,22 +1,22 @@
-// The authorities that Git would trust, and the certificate that it would show. Node by itself knows neither.
+// Loads the certificate authorities that Git would trust, and its client certificate. Node by itself knows neither.
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import tls from 'node:tls';
 import { LRUCache } from 'lru-cache';
+import { networkError } from '../../platform/http/network-error.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { stamp } from '../git/config.ts';
-import { NetworkError } from './network-error.ts';
 
-export interface TlsFiles {
-  /** In place of the system's. */
+interface TlsFiles {
+  /** A bundle that replaces the system's authorities. */
   authorities?: string;
   authorityFolder?: string;
   certificate?: string;
-  /** If absent, it is in the certificate's file. */
+  /** Without it, the key is read from the certificate's file. */
   key?: string;
 }
 
-/** Of Debian, Fedora, SUSE, and Alpine, macOS and the BSDs. */
+/** Where the system's authorities are on Debian, on Fedora, on SUSE, and on Alpine, macOS and the BSDs. */
 const SYSTEM_BUNDLES = [
   '/etc/ssl/certs/ca-certificates.crt',
   '/etc/pki/tls/certs/ca-bundle.crt',
@@ -25,7 +25,7 @@ const SYSTEM_BUNDLES = [
 ];
 const CERTIFICATE = /-----BEGIN ((?:TRUSTED )?CERTIFICATE)-----[^-]+-----END \1-----/g;
 
-/** Parsing a system's authorities takes tens of milliseconds. */
+/** Contexts are cached, because parsing a system's authorities takes tens of milliseconds. */
 const contexts = new LRUCache<string, tls.SecureContext>({ max: 8 });
 
 export function secureContext(files: TlsFiles): tls.SecureContext {
@@ -36,43 +36,41 @@ export function secureContext(files: TlsFiles): tls.SecureContext {
   const kept = !authorityFolder && existsSync('/etc/debian_version') ? [system] : [];
   const bundles = authorities ? kept : [system, SSL_CERT_FILE, NODE_EXTRA_CA_CERTS];
   const paths = [authorities, authorityFolder, certificate, key, ...bundles];
-  const name = JSON.stringify(paths.map((path) => path && [path, stamp(path)]));
-  const known = contexts.get(name);
-  if (known) return known;
+  const cacheKey = JSON.stringify(paths.map((path) => path && [path, stamp(path)]));
+  const cached = contexts.get(cacheKey);
+  if (cached) return cached;
 
   const pems = [
-    ...(authorities ? named(authorities, 'http.sslCAInfo', certificatesOf) : builtIn()),
-    ...(authorityFolder ? named(authorityFolder, 'http.sslCAPath', certificatesBelow) : []),
+    ...(authorities ? readSetting(authorities, 'http.sslCAInfo', certificatesOf) : defaultAuthorities()),
+    ...(authorityFolder ? readSetting(authorityFolder, 'http.sslCAPath', certificatesBelow) : []),
     ...bundles.flatMap(certificatesIfAny),
   ];
   const options = {
     ca: [...new Map(pems.map((pem) => [pem.replace(/\s/g, ''), pem])).values()],
-    // As for curl, an intermediate authority is enough.
+    // As in curl, it is enough to trust an intermediate authority.
     allowPartialTrustChain: true,
   };
   const context = certificate
-    ? named(certificate, 'http.sslCert and http.sslKey, which must be PEM without a passphrase', () =>
+    ? readSetting(certificate, 'http.sslCert and http.sslKey, which must be PEM without a passphrase', () =>
         tls.createSecureContext({ ...options, cert: readFileSync(certificate), key: readFileSync(key!) }),
       )
     : tls.createSecureContext(options);
-  contexts.set(name, context);
+  contexts.set(cacheKey, context);
   return context;
 }
 
-/** Node's own, and from Node 22.15 those of the keychain of macOS or the store of Windows. */
-function builtIn(): string[] {
+/** Node's own authorities, and from Node 22.15 those of the keychain of macOS or the store of Windows. */
+function defaultAuthorities(): string[] {
   const { getCACertificates } = tls as { getCACertificates?: (type: string) => string[] };
   return [...tls.rootCertificates, ...(getCACertificates?.('system') ?? [])];
 }
 
-function named<T>(path: string, setting: string, read: (path: string) => T): T {
+function readSetting<T>(path: string, setting: string, read: (path: string) => T): T {
   try {
     return read(path);
   } catch (error) {
-    throw new NetworkError(
-      'invalid-network-setting',
-      `cannot use ${path} (${DhtError.from(error).message}); check ${setting}`,
-    );
+    const cause = `cannot use ${path} (${DhtError.from(error).message})`;
+    throw networkError('invalid-network-setting', cause, { path, advice: `check ${setting}` });
   }
 }
 

@@ -1,23 +1,30 @@
-import type { IncomingMessage } from 'node:http';
+// Finds out over smart HTTP whether a URL is a cluster, and turns a server's refusals into errors.
+import { USER_AGENT, type HttpClient, type HttpResponse } from '../../platform/http/client.ts';
+import { networkError } from '../../platform/http/network-error.ts';
+import { isSmartResponse, SmartHttpClient } from '../../platform/http/smart-http.ts';
 import { ByteReader } from '../../shared/byte-reader.ts';
 import { printable } from '../../shared/bytes.ts';
-import { DhtError, hasCode } from '../../shared/errors.ts';
+import { DhtError, hasCode, hasReason, type Reason } from '../../shared/errors.ts';
+import { withoutCredentials } from '../../shared/protocol/git-url.ts';
 import { readPacket } from '../../shared/protocol/pkt-line.ts';
-import { VERSION } from '../../shared/version.ts';
 import { CAPABILITY } from '../../shared/rpc/messages.ts';
-import { Line } from '../network/dial.ts';
-import { NetworkError } from '../network/network-error.ts';
-import { readNetwork, type Network } from '../network/settings.ts';
-import { withoutCredentials } from '../../shared/protocol/repository-url.ts';
 import { findAuthorization } from '../credentials/authorization.ts';
+import { readNetwork, type Network } from '../network/settings.ts';
 
+export { USER_AGENT };
 export const CONNECT_TIMEOUT_MS = 20_000;
-export const USER_AGENT = `git/2 git-dht/${VERSION}`;
-const MAX_REDIRECTS = 5;
-const MAX_REASON_BYTES = 500;
-const REASON_TIMEOUT_MS = 2000;
+const MAX_EXPLANATION_BYTES = 500;
+const EXPLANATION_TIMEOUT_MS = 2000;
 const MAX_CAPABILITY_LINES = 100;
-const UNTRUSTED = /SELF_SIGNED|UNABLE_TO_(GET_ISSUER|VERIFY_LEAF)/;
+const UNTRUSTED_AUTHORITY = /SELF_SIGNED|UNABLE_TO_(GET_ISSUER|VERIFY_LEAF)/;
+/** The failures to connect that keep their reason, and with it their code, when they are wrapped. */
+const KEPT_REASONS: Reason[] = [
+  'timed-out',
+  'proxy-failed',
+  'proxy-authentication-failed',
+  'invalid-network-setting',
+  'unsupported-network-setting',
+];
 
 /** Where to open the WebSocket, and with which headers. */
 export interface Endpoint {
@@ -27,43 +34,8 @@ export interface Endpoint {
   missing: boolean;
   network: Network;
   /** Holds the connection to use, in place of a new one. */
-  line?: Line;
-}
-
-/** The first line of an answer in plain text, in which a node says what is wrong. It consumes the answer. */
-export async function statedReason(response: IncomingMessage): Promise<string> {
-  if (!response.headers['content-type']?.startsWith('text/plain')) return '';
-  const body = new ByteReader(response);
-  const timer = setTimeout(() => response.destroy(), REASON_TIMEOUT_MS);
-  await body.fill(MAX_REASON_BYTES).catch(() => {});
-  clearTimeout(timer);
-  return printable(body.buffered.toString('utf8', 0, MAX_REASON_BYTES).trim().split(/\r?\n/, 1)[0]);
-}
-
-/** Why a server at `url` turned a request away. */
-export function refusal(url: string, status: number | undefined, reason = ''): DhtError {
-  if (status === 401) {
-    const advice = 'store valid ones with a Git credential helper, then run "git dht prefetch"';
-    return new DhtError(
-      'authentication-failed',
-      `${url} needs credentials, and has accepted none; ${advice}`,
-    );
-  }
-  if (status === 403)
-    return new DhtError(
-      'access-denied',
-      `${url} denies access${reason ? `: ${reason}` : '; check your credentials and the URL'}`,
-    );
-  if (status === 404) return new DhtError('repository-not-found', `there is no repository at ${url}`);
-  if (status === 400 && reason) return new DhtError('request-refused', `${url}: ${reason}`);
-  return new DhtError('unreachable', `${url} answered with HTTP status ${status}${reason && `: ${reason}`}`);
-}
-
-export function unreachable(url: string, error: unknown): DhtError {
-  const { message, code } = error as NodeJS.ErrnoException;
-  const advice = UNTRUSTED.test(code ?? '') ? "; name its authority's certificate in http.sslCAInfo" : '';
-  const kind = error instanceof NetworkError ? error.code : 'UNAVAILABLE';
-  return new DhtError(kind, `cannot reach ${url}: ${message || code}${advice}`, { cause: error });
+  connection?: HttpClient;
+  line?: HttpClient;
 }
 
 /** Asks the smart HTTP server at `start` whether it is a cluster. Fails with UNSUPPORTED if it is not. */
@@ -73,108 +45,84 @@ export async function discover(
   network: Network,
   signal: AbortSignal,
 ): Promise<Endpoint> {
-  let target = start;
+  const client = discoveryClient(start, network, signal);
   let authorization: string | undefined;
-  for (let redirects = 0; ;) {
+  for (;;) {
+    const target = client.url;
     const url = withoutCredentials(target);
-    const headers = { 'user-agent': USER_AGENT, ...(authorization && { authorization }) };
-    const response = await requestAdvertisement(url, headers, network, signal);
+    const headers = { ...(authorization && { authorization }) };
+    const response = await requestAdvertisement(client, { ...headers, ...network.headers });
     try {
-      const { statusCode: status = 0, headers: answer } = response;
+      const status = response.statusCode;
       if (status === 200) await checkCapability(url, response);
       if (status === 200 || status === 404) return { url, headers, network, missing: status === 404 };
       if (status === 401 && !authorization) {
         authorization = await findAuthorization(target, gitDir, signal);
         if (authorization) continue;
       }
-      const next =
-        status >= 300 && status < 400 && redirects++ < MAX_REDIRECTS && redirection(target, answer.location);
-      if (!next) throw refusal(url, status, await statedReason(response));
-      if (next.origin === target.origin)
-        Object.assign(next, { username: target.username, password: target.password });
-      else {
-        authorization = undefined;
-        const open = Object.entries(network.headers).filter(
-          ([name]) => !/^(authorization|cookie)$/.test(name),
-        );
-        network = { ...network, headers: Object.fromEntries(open) };
-      }
-      target = next;
+      if (!client.followRedirect(response)) throw await readRefusal(url, response);
+      // Credentials do not follow a redirect to another origin.
+      const sameOrigin = client.url.origin === target.origin;
+      const { username = '', password = '' } = sameOrigin ? target : {};
+      Object.assign(client.url, { username, password });
+      if (sameOrigin) continue;
+      authorization = undefined;
+      const kept = Object.entries(network.headers).filter(([name]) => !/^(authorization|cookie)$/.test(name));
+      network = { ...network, headers: Object.fromEntries(kept) };
     } finally {
-      response.destroy();
+      client.close();
     }
   }
 }
 
 /** Whether the server at `target` says that it is a cluster. No credential helper is asked for it. */
 export async function isCluster(target: URL, signal: AbortSignal, gitDir?: string): Promise<boolean> {
-  const url = withoutCredentials(target);
-  let response: IncomingMessage | undefined;
+  let client: SmartHttpClient | undefined;
   try {
     const network = await readNetwork(target, gitDir, signal);
-    response = await requestAdvertisement(url, { 'user-agent': USER_AGENT }, network, signal);
+    client = discoveryClient(target, network, signal);
+    const response = await requestAdvertisement(client, network.headers);
     if (response.statusCode === 401)
       return /realm="git.dht"/i.test(response.headers['www-authenticate'] ?? '');
-    await checkCapability(url, response);
+    await checkCapability(withoutCredentials(target), response);
     return true;
   } catch {
     return false;
   } finally {
-    response?.destroy();
+    client?.close();
   }
 }
 
-/** The repository that a redirect leads to, unless it leads elsewhere or gives up TLS. */
-function redirection(from: URL, location = ''): URL | undefined {
-  const base = `${withoutCredentials(from)}/info/refs`;
-  if (!location || !URL.canParse(location, base)) return undefined;
-  const to = new URL(location, base);
-  if (!to.pathname.endsWith('/info/refs') || ![from.protocol, 'https:'].includes(to.protocol))
-    return undefined;
-  return new URL(to.origin + to.pathname.slice(0, -'/info/refs'.length));
+function discoveryClient(url: URL, network: Network, signal: AbortSignal): SmartHttpClient {
+  return new SmartHttpClient(network, url, { timeoutMs: CONNECT_TIMEOUT_MS, signal, forward: true });
 }
 
-/** Destroying the answer closes its connection. */
-async function requestAdvertisement(
-  url: string,
-  headers: Endpoint['headers'],
-  network: Network,
-  signal: AbortSignal,
-): Promise<IncomingMessage> {
-  const target = new URL(`${url.replace(/\/$/, '')}/info/refs?service=git-upload-pack`);
-  const line = new Line(network, target);
-  try {
-    const response = await line.get(target.pathname + target.search, {
-      headers: { ...headers, ...network.headers, 'git-protocol': 'version=2', connection: 'close' },
-      timeoutMs: CONNECT_TIMEOUT_MS,
-      signal,
-      only: true,
+function requestAdvertisement(client: SmartHttpClient, headers: Endpoint['headers']): Promise<HttpResponse> {
+  return client
+    .advertisement({ ...headers, 'git-protocol': 'version=2', connection: 'close' })
+    .catch((error: unknown) => Promise.reject(unreachable(withoutCredentials(client.url), error)));
+}
+
+async function checkCapability(url: string, response: HttpResponse): Promise<void> {
+  // A captive portal answers like this too, so the code is one that the agent retries.
+  if (!isSmartResponse(response, 'advertisement'))
+    throw networkError('not-a-git-server', `${url} does not answer as a Git server`, {
+      url,
+      advice: 'check the URL and the network',
     });
-    response.setTimeout(CONNECT_TIMEOUT_MS, () => response.destroy(new Error('it does not answer')));
-    return response.on('close', () => line.close());
-  } catch (error) {
-    throw unreachable(url, error);
-  }
-}
-
-async function checkCapability(url: string, response: IncomingMessage): Promise<void> {
-  // A captive portal answers like this too, so it is no final verdict.
-  if (!response.headers['content-type']?.startsWith('application/x-git-upload-pack-advertisement'))
-    throw new DhtError(
-      'not-a-git-server',
-      `${url} does not answer as a Git server; check the URL and the network`,
-    );
   const versions = await advertisedVersions(response).catch((error: unknown) => {
     throw hasCode(error, 'INVALID')
-      ? new DhtError('not-a-git-server', `${url} sent a damaged answer`)
+      ? networkError('not-a-git-server', `${url} sent a damaged answer`, { url })
       : unreachable(url, error);
   });
-  if (!versions) throw new DhtError('not-a-cluster', `${url} is a Git server, but not a Git DHT cluster`);
+  if (!versions)
+    throw networkError('not-a-cluster', `${url} is a Git server, but not a Git DHT cluster`, { url });
   if (!versions.includes('1'))
-    throw new DhtError('unsupported-version', `${url} needs a newer Git DHT; upgrade`);
+    throw networkError('unsupported-version', `${url} needs a newer Git DHT`, { url, advice: 'upgrade' });
 }
 
-async function advertisedVersions(response: IncomingMessage): Promise<string[] | undefined> {
+/** The versions of our own protocol that the server lists among its capabilities, or undefined if it lists none. */
+async function advertisedVersions(response: HttpResponse): Promise<string[] | undefined> {
   const input = new ByteReader(response);
   for (let lines = 0; lines < MAX_CAPABILITY_LINES; lines++) {
     const line = await readPacket(input);
@@ -185,4 +133,59 @@ async function advertisedVersions(response: IncomingMessage): Promise<string[] |
     if (found) return found.slice(CAPABILITY.length + 1).split(',');
   }
   return undefined;
+}
+
+/** The error for a response that refuses a request, with the reason and explanation that a node puts in it. */
+export async function readRefusal(
+  url: string,
+  response: HttpResponse,
+  status = response.statusCode ?? 0,
+): Promise<DhtError> {
+  const error = refusal(url, status, await readExplanation(response));
+  // The status decides the code, since a node of the first release sends no reason. Every 401 has the same remedy.
+  const stated = new DhtError(response.headers['git-dht-reason'] as Reason, error.message, {
+    data: error.data,
+  });
+  return stated.reason && stated.code === error.code && status !== 401 ? stated : error;
+}
+
+/** The first line of a response in plain text, in which a node says what is wrong. It consumes the response. */
+async function readExplanation(response: HttpResponse): Promise<string> {
+  if (!response.headers['content-type']?.startsWith('text/plain')) return '';
+  const body = new ByteReader(response);
+  const timer = setTimeout(() => response.destroy(), EXPLANATION_TIMEOUT_MS);
+  await body.fill(MAX_EXPLANATION_BYTES).catch(() => {});
+  clearTimeout(timer);
+  return printable(body.buffered.toString('utf8', 0, MAX_EXPLANATION_BYTES).trim().split(/\r?\n/, 1)[0]);
+}
+
+/** The error for an HTTP status with which the server at `url` refused a request. */
+export function refusal(url: string, status: number, explanation = ''): DhtError {
+  const data = { url, status };
+  const detail = explanation && `: ${explanation}`;
+  if (status === 401) {
+    const advice = 'store valid credentials with a Git credential helper, then run "git dht prefetch"';
+    return networkError('authentication-failed', `authentication failed for ${url}`, { ...data, advice });
+  }
+  if (status === 403) {
+    const advice = detail ? '' : 'check your credentials and the URL';
+    return networkError('access-denied', `${url} denies access${detail}`, {
+      ...data,
+      ...(advice && { advice }),
+    });
+  }
+  if (status === 404) return networkError('repository-not-found', `there is no repository at ${url}`, data);
+  if (status === 400 && detail) return networkError('request-refused', url + detail, data);
+  return networkError('unreachable', `${url} answered with HTTP status ${status}${detail}`, data);
+}
+
+/** Wraps the failure of a connection. Its code is UNAVAILABLE, unless the user's network settings are the cause. */
+export function unreachable(url: string, error: unknown): DhtError {
+  const { message, code = '' } = error as NodeJS.ErrnoException;
+  const advice = UNTRUSTED_AUTHORITY.test(code) && "name its authority's certificate in http.sslCAInfo";
+  const cause = `${message || code}${advice ? `; ${advice}` : ''}`;
+  const kept = KEPT_REASONS.find((each) => hasReason(error, each));
+  const reason = kept ?? (advice || /CERT|ERR_(TLS|SSL)/.test(code) ? 'tls-failed' : 'unreachable');
+  const data = { ...(kept && (error as DhtError).data), url, cause, ...(advice && { advice }) };
+  return new DhtError(reason, `cannot reach ${url}: ${cause}`, { cause: error, data });
 }

@@ -1,42 +1,51 @@
 import type { Socket } from 'node:net';
 import WebSocket from 'ws';
+import { HttpClient, timedOut, USER_AGENT } from '../../platform/http/client.ts';
+import { networkError } from '../../platform/http/network-error.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { MAX_MESSAGE_BYTES, SUBPROTOCOL } from '../../shared/rpc/messages.ts';
 import { Multiplexer } from '../../shared/rpc/multiplexer.ts';
-import { Line } from '../network/dial.ts';
-import { CONNECT_TIMEOUT_MS, refusal, statedReason, unreachable, type Endpoint } from './discovery.ts';
+import { CONNECT_TIMEOUT_MS, readRefusal, unreachable, type Endpoint } from './discovery.ts';
 import { every } from './shared-timer.ts';
 import { Watchdog } from './watchdog.ts';
 
-/** A node is given up after this many pings in a row without a byte from it. */
+/** The socket is closed after this many pings in a row without a byte from the node. */
 const SILENT_PINGS = 2;
-/** A node that is watched closely is pinged after two ticks without a byte, and is in doubt after three. */
+/** A closely watched node is pinged after this many watchdog ticks without a byte. `onSilence` follows a tick later. */
 const TICKS_TO_PING = 2;
 const MESSAGE_TOO_BIG = 1009;
 
-export interface SocketOptions {
+interface SocketOptions {
   pingMs: number;
   /** Closes the socket. */
   signal: AbortSignal;
   /** Called once, before the open calls fail, if the socket had opened. */
   onClose: (failure: DhtError) => void;
+  /** Whether the watchdog should run, which notices silence within seconds. */
   watchClosely: () => boolean;
-  /** Called whenever bytes come. */
+  /** Called whenever bytes arrive. */
   onHeard: () => void;
-  /** Called while a node that is watched closely is in doubt. */
+  /** Called at each tick while a closely watched node has not answered a ping. */
   onSilence: () => void;
 }
 
 /** Opens a WebSocket to a node. */
 export function openSocket(
-  { url, headers, missing, network, line = new Line(network, new URL(url)) }: Endpoint,
+  {
+    url,
+    headers,
+    missing,
+    network,
+    line,
+    connection = line ?? new HttpClient(network, new URL(url)),
+  }: Endpoint,
   options: SocketOptions,
 ): Promise<Multiplexer> {
   const { pingMs, signal, onClose, watchClosely, onHeard, onSilence } = options;
   signal.throwIfAborted();
   const socket = new WebSocket(url.replace(/^http/, 'ws'), SUBPROTOCOL, {
-    headers: { ...headers, ...network.headers },
-    agent: line.agent,
+    headers: { 'user-agent': USER_AGENT, ...headers, ...network.headers },
+    agent: connection.agent,
     maxPayload: MAX_MESSAGE_BYTES,
     perMessageDeflate: false,
   });
@@ -48,9 +57,9 @@ export function openSocket(
   const fail = (error: DhtError): void => {
     failure ??= error;
     socket.terminate();
-    line.close();
+    connection.close();
   };
-  const late = setTimeout(() => fail(unreachable(url, new Error('it does not answer'))), CONNECT_TIMEOUT_MS);
+  const deadline = setTimeout(() => fail(unreachable(url, timedOut(CONNECT_TIMEOUT_MS))), CONNECT_TIMEOUT_MS);
   const abort = (): void => fail(DhtError.from(signal.reason));
   signal.addEventListener('abort', abort);
 
@@ -58,12 +67,13 @@ export function openSocket(
     socket.on('upgrade', (response) => (transport = response.socket));
     socket.on('unexpected-response', (_, response) => {
       const { statusCode = 0 } = response;
+      // A host without the repository may not be a cluster at all, and may refuse the upgrade in any way.
       const status = missing && statusCode !== 401 && statusCode < 500 ? 404 : statusCode;
-      void statedReason(response).then((reason) => fail(refusal(url, status, reason)));
+      void readRefusal(url, response, status).then(fail);
     });
     socket.on('error', (error) => fail(unreachable(url, error)));
     socket.on('message', (message: Buffer) => {
-      // What came behind a refused message would make a call look whole without it.
+      // After a message was refused, later ones would make its call look complete without it.
       if (failure) return;
       try {
         calls.receive(message);
@@ -72,14 +82,14 @@ export function openSocket(
       }
     });
     socket.on('open', () => {
-      clearTimeout(late);
+      clearTimeout(deadline);
       // Any byte counts, because on a slow link a pong waits behind megabytes of pack.
-      let heard = -1;
+      let bytesRead = -1;
       let silent = 0;
       stopPinging = every(pingMs, () => {
-        silent = transport.bytesRead === heard ? silent + 1 : 0;
-        heard = transport.bytesRead;
-        if (silent >= SILENT_PINGS) fail(new DhtError('timed-out', `${url} has stopped answering`));
+        silent = transport.bytesRead === bytesRead ? silent + 1 : 0;
+        bytesRead = transport.bytesRead;
+        if (silent >= SILENT_PINGS) fail(networkError('timed-out', `${url} has stopped answering`, { url }));
         else socket.ping();
       });
       watchdog = new Watchdog(watchClosely, (ticks) => {
@@ -95,14 +105,12 @@ export function openSocket(
     socket.on('close', (status) => {
       if (status === MESSAGE_TOO_BIG) {
         const advice = "name fewer refs at a time, or ask the node's operator to raise it";
-        failure ??= new DhtError(
-          'too-large',
-          `a message's size is over the limit of ${url} (--max-message-mib); ${advice}`,
-        );
+        const cause = `a message's size is over the limit of ${url} (--max-message-mib)`;
+        failure ??= networkError('too-large', cause, { url, advice });
       }
-      clearTimeout(late);
+      clearTimeout(deadline);
       signal.removeEventListener('abort', abort);
-      failure ??= new DhtError('unreachable', `the connection to ${url} was closed`);
+      failure ??= networkError('unreachable', `the connection to ${url} was closed`, { url });
       if (!stopPinging) return reject(failure);
       stopPinging();
       watchdog?.stop();

@@ -1,55 +1,59 @@
-import type { IncomingMessage } from 'node:http';
+import { HttpClient, timedOut, type HttpResponse } from '../../platform/http/client.ts';
 import { ByteReader } from '../../shared/byte-reader.ts';
-import { DhtError, hasCode } from '../../shared/errors.ts';
+import { DhtError } from '../../shared/errors.ts';
 import { checkProof, identityPath, newChallenge } from '../../shared/identity/proof.ts';
-import { Line } from '../network/dial.ts';
-import { NetworkError } from '../network/network-error.ts';
 import type { Network } from '../network/settings.ts';
-import { refusal, statedReason, unreachable, USER_AGENT } from './discovery.ts';
+import { readRefusal, unreachable } from './discovery.ts';
 import type { NodeRoute } from './route.ts';
 
 const MAX_PROOF_BYTES = 4096;
 
-/** A line to a node's address. What is sent through `agent` after `prove` reaches the server that gave the proof. */
-export class PinnedConnection extends Line {
+/**
+ * One connection to a node's address. Its owner calls `prove`, after which whatever it sends through `agent`
+ * reaches the server that gave the proof, and at last `close`.
+ */
+export class PinnedConnection extends HttpClient {
   constructor(
     private readonly node: NodeRoute,
     network: Network,
   ) {
-    super(network, new URL(node.origin));
+    super(network, new URL(node.origin), { pinned: true });
   }
 
-  /** Has the server sign a challenge, and gives the milliseconds that took. Any failure is UNAVAILABLE. */
+  /** Has the server sign a challenge, and returns the milliseconds that took. Any failure is UNAVAILABLE. */
   async prove(timeoutMs: number, signal?: AbortSignal): Promise<number> {
     const { node } = this;
     const challenge = newChallenge();
     const start = performance.now();
-    let response: IncomingMessage | undefined;
-    let late: Error | undefined;
-    const timer = setTimeout(() => response?.destroy((late = new Error('it does not answer'))), timeoutMs);
+    let response: HttpResponse | undefined;
+    let failure: DhtError;
+    const timer = setTimeout(() => response?.destroy(timedOut(timeoutMs)), timeoutMs);
     try {
-      const headers = { 'user-agent': USER_AGENT };
-      response = await this.get(identityPath(challenge), { headers, timeoutMs, signal });
-      const { statusCode } = response;
-      if (statusCode === 503) throw refusal(node.origin, statusCode, await statedReason(response));
-      const body = new ByteReader(response);
-      await body.fill(MAX_PROOF_BYTES);
-      const milliseconds = performance.now() - start;
-      checkProof(body.buffered, challenge, node);
-      return milliseconds;
+      response = await this.request(identityPath(challenge), { timeoutMs, signal });
+      if (response.statusCode !== 503) {
+        const body = new ByteReader(response);
+        await body.fill(MAX_PROOF_BYTES);
+        const milliseconds = performance.now() - start;
+        checkProof(body.buffered, challenge, node);
+        return milliseconds;
+      }
+      failure = await readRefusal(node.origin, response);
     } catch (error) {
-      this.close();
-      if (hasCode(error, 'UNAVAILABLE') && !(error instanceof NetworkError)) throw error;
-      throw new DhtError('unreachable', unreachable(node.origin, late ?? error).message);
+      failure = unreachable(node.origin, error);
     } finally {
       clearTimeout(timer);
     }
+    this.close();
+    // A proxy that refuses this node may let another through, so the agent must go on to the next.
+    throw failure.code === 'UNAVAILABLE'
+      ? failure
+      : new DhtError('unreachable', failure.message, { cause: failure, data: failure.data });
   }
 }
 
-/** The quickest of `samples` proofs. The first one's time includes that to connect. */
+/** The time of the quickest of `samples` proofs. The first includes connecting. It closes the connection. */
 export async function probe(
-  line: PinnedConnection,
+  connection: PinnedConnection,
   samples: number,
   timeoutMs: number,
   signal?: AbortSignal,
@@ -57,9 +61,9 @@ export async function probe(
   try {
     let quickest = Infinity;
     for (let taken = 0; taken < samples; taken++)
-      quickest = Math.min(quickest, await line.prove(timeoutMs, signal));
+      quickest = Math.min(quickest, await connection.prove(timeoutMs, signal));
     return quickest;
   } finally {
-    line.close();
+    connection.close();
   }
 }

@@ -1,5 +1,6 @@
 import { isAbsolute } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { basicAuthorization } from '../../platform/http/proxy.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { hasSafeAuthority, parseGitUrl, sshLogin, type GitUrl } from '../../shared/protocol/git-url.ts';
 
@@ -8,11 +9,16 @@ export type Protocol = (typeof PROTOCOLS)[number];
 
 const MAX_LENGTH = 2000;
 
-export type Address = { url: string } & (
-  | { protocol: 'https' | 'http'; authorization: string }
-  | { protocol: 'ssh'; host: string; port: string; path: string }
-  | { protocol: 'file'; path: string }
+export interface HttpAddress {
+  protocol: 'https' | 'http';
+  url: string;
+  authorization: string;
+}
+/** An upstream that is reached by running ssh or git. */
+export type ProcessAddress = { url: string; path: string } & (
+  { protocol: 'ssh'; host: string; port: string } | { protocol: 'file' }
 );
+export type Address = HttpAddress | ProcessAddress;
 
 /** Parses a mirror's upstream. `text` may hold credentials, so neither the result's `url` nor an error repeats it. */
 export function parseUpstream(text: string, allowed: readonly Protocol[]): Address {
@@ -33,7 +39,7 @@ function tryParse(text: string): Address | undefined {
     if (isAbsolute(text)) return { protocol: 'file', url: text, path: text };
     if (!text.includes('://')) return sshAddress(text, parseGitUrl(text));
     const url = new URL(text);
-    const { protocol, username, password, pathname } = url;
+    const { protocol, pathname } = url;
     // A query may hold a token, which would be shown with the URL.
     if (url.search || url.hash) return undefined;
     if (protocol === 'file:') return { protocol: 'file', url: text, path: fileURLToPath(url) };
@@ -42,11 +48,10 @@ function tryParse(text: string): Address | undefined {
       return sshAddress(text, { ...parseGitUrl(url.href), path });
     }
     if (protocol !== 'https:' && protocol !== 'http:') return undefined;
-    const credentials = Buffer.from([username, password].map(decodeURIComponent).join(':'));
     return {
       protocol: protocol === 'https:' ? 'https' : 'http',
       url: url.origin + pathname.replace(/\/$/, ''),
-      authorization: username || password ? `Basic ${credentials.toString('base64')}` : '',
+      authorization: basicAuthorization(url),
     };
   } catch {
     return undefined;

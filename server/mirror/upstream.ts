@@ -1,3 +1,5 @@
+// Reads a mirror's upstream: its refs, and a pack of the objects that the mirror lacks.
+import { createHash } from 'node:crypto';
 import type { ByteReader } from '../../shared/byte-reader.ts';
 import { printable, shown, toByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
@@ -7,114 +9,121 @@ import {
   type HashAlgorithm,
   type ObjectId,
 } from '../../shared/git/object-id.ts';
+import { BRANCHES, TAGS, type RefName } from '../../shared/git/ref-name.ts';
 import {
   BAND_DATA,
   BAND_PROGRESS,
   encodePackets,
   FLUSH,
   readPayload,
-  readSection,
 } from '../../shared/protocol/pkt-line.ts';
-import { BRANCHES, TAGS, type RefName } from '../../shared/git/ref-name.ts';
-import type { Address } from './address.ts';
-import { openHttp } from './http-line.ts';
-import type { Line } from './line.ts';
-import { openProcess } from './process-line.ts';
+import type { Address, HttpAddress } from './address.ts';
+import { HttpTransport } from './http-transport.ts';
+import { openProcessTransport } from './process-transport.ts';
+import type { UpstreamTransport } from './transport.ts';
 
+/** The prefixes of the refs that a mirror follows. */
 export const MIRRORED = [BRANCHES, TAGS];
 const WANTED_CAPABILITIES = ['side-band-64k', 'thin-pack', 'ofs-delta'];
 
-/** An upstream as it advertises itself now. */
+type Progress = (line: string) => Promise<void>;
+
+/** An upstream as it has just advertised itself. */
 export interface Upstream {
   hash: HashAlgorithm;
   /** Its branches and tags. */
   refs: Map<RefName, ObjectId>;
   head: RefName | undefined;
-  /** One round, so `haves` are all that it learns. It can be called once. */
-  pack(
-    wants: ObjectId[],
-    haves: ObjectId[],
-    progress?: (line: string) => Promise<void>,
-  ): AsyncIterable<Buffer>;
+  /** Fetches a pack in one round, so the upstream learns of no common commits but `haves`. Call it at most once. */
+  pack(wants: ObjectId[], haves: ObjectId[], progress?: Progress): AsyncIterable<Buffer>;
 }
 
-/** The node keeps no clone for git to fetch into, so it asks for the pack itself and takes it in as a push. */
+/** Connects to an upstream for the duration of `work`. The node has no clone for git to fetch into, so it asks itself. */
 export async function withUpstream<T>(
   address: Address,
   signal: AbortSignal,
   work: (upstream: Upstream) => Promise<T>,
 ): Promise<T> {
   signal.throwIfAborted();
-  const aborter = new AbortController();
-  const abort = (): void => aborter.abort();
-  signal.addEventListener('abort', abort);
-  let line: Line | undefined;
-  async function failed(error: unknown): Promise<never> {
+  const transport: UpstreamTransport =
+    'path' in address ? openProcessTransport(address, signal) : new HttpTransport(address, signal);
+  async function fail(error: unknown): Promise<never> {
     signal.throwIfAborted();
-    const reason =
-      (await line?.complaint()) ||
-      DhtError.from(error).message ||
-      String((error as NodeJS.ErrnoException).code);
-    // Not UNAVAILABLE, which would have an agent take this node for the faulty one.
-    throw new DhtError('upstream-not-found', printable(`cannot read the upstream ${address.url}: ${reason}`));
+    throw unreadable(address, error, await transport.stderr?.());
   }
   try {
-    line =
-      'path' in address
-        ? openProcess(address, aborter.signal)
-        : await openHttp(address, aborter.signal).catch(failed);
-    return await work(await readAdvertisement(line, failed).catch(failed));
+    return await work(await readUpstream(transport, fail).catch(fail));
   } finally {
-    signal.removeEventListener('abort', abort);
-    abort();
+    transport.close();
   }
 }
 
-async function readAdvertisement(line: Line, failed: (error: unknown) => Promise<never>): Promise<Upstream> {
-  const { lines, end } = await readSection(line.advertisement);
-  if (lines[0]?.startsWith('ERR ')) throw new Error(shown(lines[0].slice(4, 300)));
-  if (end !== FLUSH) throw new Error('its list of refs is cut short');
-  const capabilities = lines.at(0)?.split('\0').at(1)?.split(' ') ?? [];
+/**
+ * A hash of the upstream's branches and tags. It costs less than `withUpstream`, because in protocol version 2 a
+ * host leaves out the many refs of its pull requests.
+ */
+export async function fingerprint(address: HttpAddress, signal: AbortSignal): Promise<string> {
+  const transport = new HttpTransport(address, signal);
+  try {
+    const hash = createHash('sha256');
+    for (const prefix of MIRRORED) hash.update(JSON.stringify((await transport.listRefs(prefix)).refs));
+    return hash.digest('hex');
+  } catch (error) {
+    signal.throwIfAborted();
+    throw unreadable(address, error);
+  } finally {
+    transport.close();
+  }
+}
+
+/** The code is always NOT_FOUND. On UNAVAILABLE an agent would take this node for the faulty one. */
+function unreadable({ url }: Address, error: unknown, stderr = ''): DhtError {
+  const failure = DhtError.from(error);
+  const detail = stderr || failure.message || String((error as NodeJS.ErrnoException).code);
+  const message = printable(`cannot read the upstream ${url}: ${detail}`);
+  const wrapped =
+    failure.code === 'NOT_FOUND'
+      ? failure.withMessage(message)
+      : new DhtError('upstream-unavailable', message, { cause: error });
+  return Object.assign(wrapped, { data: { ...failure.data, url } });
+}
+
+async function readUpstream(
+  transport: UpstreamTransport,
+  fail: (error: unknown) => Promise<never>,
+): Promise<Upstream> {
+  const { capabilities, refs: listed } = await transport.listRefs();
   const valueOf = (start: string): string | undefined =>
     capabilities.find((each) => each.startsWith(start))?.slice(start.length);
   const format = valueOf('object-format=');
   const hash = hashAlgorithm(format ?? 'sha1');
   const refs = new Map<RefName, ObjectId>();
-  for (const text of lines) {
-    const [id, name = ''] = text.split(/[ \0]/, 2);
-    if (MIRRORED.some((prefix) => name.startsWith(prefix)) && !name.endsWith('^{}'))
-      refs.set(name, parseObjectId(id, hash));
-  }
+  for (const { ref, oid } of listed)
+    if (MIRRORED.some((prefix) => ref.startsWith(prefix)) && !ref.endsWith('^{}'))
+      refs.set(ref, parseObjectId(oid, hash));
 
-  async function* pack(
-    wants: ObjectId[],
-    haves: ObjectId[],
-    progress?: (line: string) => Promise<void>,
-  ): AsyncGenerator<Buffer> {
+  async function* pack(wants: ObjectId[], haves: ObjectId[], progress?: Progress): AsyncGenerator<Buffer> {
     if (wants.length === 0) return;
     const asked = WANTED_CAPABILITIES.filter((each) => capabilities.includes(each));
     if (format) asked.push(`object-format=${format}`);
     const packets = wants.map((id, at) => `want ${id}${at === 0 ? ` ${asked.join(' ')}` : ''}`);
     try {
-      const answer = await line.request(
-        encodePackets([...packets, FLUSH, ...haves.map((id) => `have ${id}`), 'done']),
-      );
-      yield* unband(answer, progress);
+      const request = encodePackets([...packets, FLUSH, ...haves.map((id) => `have ${id}`), 'done']);
+      yield* readSideBand(await transport.request(request), progress);
     } catch (error) {
-      await failed(error);
+      await fail(error);
     }
   }
   return { hash, refs, head: valueOf('symref=HEAD:'), pack };
 }
 
-async function* unband(
-  answer: ByteReader,
-  progress?: (line: string) => Promise<void>,
-): AsyncGenerator<Buffer> {
-  for (let payload; (payload = await readPayload(answer)) !== FLUSH;) {
+async function* readSideBand(input: ByteReader, progress?: Progress): AsyncGenerator<Buffer> {
+  for (;;) {
+    const payload = await readPayload(input);
+    if (payload === FLUSH) return;
     if (!Buffer.isBuffer(payload)) throw new Error('its pack is cut short');
     if (payload[0] === BAND_DATA) {
-      // From here on the bytes are the progress.
+      // Once the pack has begun, the caller reports the bytes received instead.
       progress = undefined;
       yield payload.subarray(1);
     } else if (payload[0] === BAND_PROGRESS) await progress?.('Waiting for the upstream to pack\r');

@@ -11,6 +11,8 @@ export async function plainHost(box: Sandbox, ...initFlags: string[]) {
     password: '',
     /** If set, it answers everything with this status. */
     status: 0,
+    /** If set, it sees each request first, and returns something true if it has answered. */
+    intercept: undefined,
     requests: [] as string[],
     async push(files = {}, ...refspecs: string[]) {
       const id = await box.commit('source', files);
@@ -18,8 +20,10 @@ export async function plainHost(box: Sandbox, ...initFlags: string[]) {
       return id;
     },
   };
-  function intercept({ method, url, headers }, response) {
+  function intercept(request, response) {
+    const { method, url, headers } = request;
     host.requests.push(`${method} ${url} ${headers['git-protocol'] ?? ''}`.trim());
+    if (host.intercept?.(request, response)) return true;
     const given = atob(headers.authorization?.slice('Basic '.length) ?? '').replace(/^[^:]*:/, '');
     const status = host.status || (host.password && given !== host.password ? 401 : 0);
     return status && response.writeHead(status, { 'www-authenticate': 'Basic realm="host"' }).end();

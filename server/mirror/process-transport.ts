@@ -1,0 +1,68 @@
+import { spawn, type ChildProcessWithoutNullStreams } from 'node:child_process';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { timedOut } from '../../platform/http/client.ts';
+import { spawnGit } from '../../platform/spawn-git.ts';
+import { ByteReader } from '../../shared/byte-reader.ts';
+import type { ProcessAddress } from './address.ts';
+import { capabilitiesOf, IDLE_TIMEOUT_MS, readListing, type UpstreamTransport } from './transport.ts';
+
+const MAX_STDERR_LENGTH = 300;
+const EXIT_TIMEOUT_MS = 1000;
+
+/** Runs `git-upload-pack` on a path, or through ssh with the node's own keys. Nothing can prompt. */
+export function openProcessTransport(address: ProcessAddress, signal: AbortSignal): UpstreamTransport {
+  const child = startUploadPack(address);
+  const closed = new Promise((resolve) => child.once('close', resolve));
+  let stderr = '';
+  child.on('error', ({ message }) => (stderr ||= `${child.spawnfile} cannot be run: ${message}`));
+  child.stderr.on('data', (data: Buffer) => (stderr = (stderr + data.toString()).slice(-MAX_STDERR_LENGTH)));
+  child.stdin.on('error', () => {});
+  function close(): void {
+    signal.removeEventListener('abort', close);
+    child.kill();
+    child.stdin.end('0000');
+  }
+  signal.addEventListener('abort', close);
+
+  async function* output(): AsyncGenerator<Buffer> {
+    const timeOut = (): void => void child.stdout.destroy(timedOut(IDLE_TIMEOUT_MS));
+    let timer = setTimeout(timeOut, IDLE_TIMEOUT_MS).unref();
+    try {
+      for await (const data of child.stdout) {
+        clearTimeout(timer);
+        yield data;
+        timer = setTimeout(timeOut, IDLE_TIMEOUT_MS).unref();
+      }
+    } finally {
+      clearTimeout(timer);
+    }
+  }
+  const input = new ByteReader(output());
+  return {
+    async listRefs() {
+      const lines = await readListing(input);
+      const refs = lines.map((line) => line.split(/[ \0]/, 2)).map(([oid, ref = '']) => ({ ref, oid }));
+      return { capabilities: capabilitiesOf(lines), refs };
+    },
+    request(body) {
+      child.stdin.write(body);
+      return Promise.resolve(input);
+    },
+    async stderr() {
+      await Promise.race([closed, sleep(EXIT_TIMEOUT_MS)]);
+      return stderr.trim().replace(/\s*\n\s*/g, ' ');
+    },
+    close,
+  };
+}
+
+function startUploadPack(address: ProcessAddress): ChildProcessWithoutNullStreams {
+  const options = { env: { ...process.env, GIT_PROTOCOL: 'version=0' } };
+  if (address.protocol === 'file') return spawnGit(['upload-pack', '--', address.path], options);
+  const { host, port, path } = address;
+  // The remote shell reads the path.
+  const quoted = `'${path.replace(/['!]/g, "'\\$&'")}'`;
+  const args = ['-o', 'BatchMode=yes', ...(port ? ['-p', port] : []), host, `git-upload-pack ${quoted}`];
+  const { GIT_SSH_COMMAND: ssh } = process.env;
+  return ssh ? spawn('sh', ['-c', `exec ${ssh} "$@"`, 'ssh', ...args], options) : spawn('ssh', args, options);
+}
