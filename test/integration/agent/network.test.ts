@@ -22,8 +22,8 @@ beforeAll(async () => {
   for (const name of ['ca', 'stranger']) await issueCertificate(box, name);
   for (const name of ['server', 'client']) await issueCertificate(box, name, 'ca');
   mkdirSync(box.path('authorities'));
-  copyFileSync(ca, box.path('authorities/ca.pem'));
-  await box.run('.', 'openssl', ['rehash', 'authorities']);
+  // OpenSSL finds an authority in a folder by the hash of its subject, here of CN=ca.
+  copyFileSync(ca, box.path('authorities/56c899cd.0'));
   identity = { cert: readFileSync(box.path('server.pem')), key: readFileSync(box.path('server.key')) };
 
   const tls = ['--tls-cert', box.path('server.pem'), '--tls-key', box.path('server.key')];

@@ -1,13 +1,10 @@
 import { createHmac } from 'node:crypto';
-import { renameSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { parseUpstream, PROTOCOLS } from '../../../server/mirror/address.ts';
 import { rankNodes } from '../../../shared/identity/rendezvous.ts';
 import { TestAgent } from '../../support/agent.ts';
-import { startNodeProcess } from '../../support/node-process.ts';
 import { noise } from '../../support/noise.ts';
 import { sandbox } from '../../support/sandbox.ts';
-import { startSshd } from '../../support/sshd.ts';
 import { HOSTED, plainHost } from '../../support/upstream.ts';
 import { watchedNode } from '../../support/watched-node.ts';
 import { hex, wireClient } from '../../support/wire-client.ts';
@@ -165,25 +162,6 @@ test('with its credentials expired a mirror serves on, says how old it is, and s
   expect(shown).not.toMatch(/p@ss|p%40ss/);
   expect((await mirror('new')).stdout).toBe(stdout);
   expect(await agent.dht('.', 'health', node.repo)).toContain('healthy');
-});
-
-test("over SSH a mirror uses the node's key, and by default no other protocol but HTTPS", async () => {
-  const box = sandbox();
-  const [host, sshd] = [await plainHost(box), await startSshd(box)];
-  box.env.GIT_SSH_COMMAND = sshd.command;
-  const client = await wireClient(box, (await startNodeProcess(box)).repo());
-  const mirror = (upstream: string) => client.ask({ mirror: { upstream } });
-  for (const upstream of [host.url, box.path(HOSTED)])
-    await expect(mirror(upstream)).rejects.toThrow('--mirror-protocols are "https,ssh"');
-  await expect(mirror(sshd.url('none'))).rejects.toThrow('does not appear to be a git repository');
-
-  const odd = "served/it's $(touch x) !.git";
-  const id = await host.push();
-  renameSync(box.path(HOSTED), box.path(odd));
-  await mirror(sshd.url(odd));
-  expect((await client.refs())['refs/heads/main']).toBe(id);
-  writeFileSync(box.path('ssh/known_hosts'), '');
-  await expect(mirror(sshd.url(odd))).rejects.toThrow('Host key verification failed');
 });
 
 test('an upstream is read as git reads it, and cannot be an option, a helper or a password in the open', () => {

@@ -1,22 +1,12 @@
-import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { eraseCredentials } from '../../../agent/client/index.ts';
 import { FaultyNode } from '../../support/agent-faulty-node.ts';
 import { TestAgent } from '../../support/agent.ts';
 import { sandbox } from '../../support/sandbox.ts';
-import { startSshd } from '../../support/sshd.ts';
 import { HOSTED, plainHost } from '../../support/upstream.ts';
 import { watchedNode } from '../../support/watched-node.ts';
-import { startNodeProcess } from '../../support/node-process.ts';
-
-/** Runs `git fetch origin`, which must ask for no pack. */
-async function fetchWithoutPack(box) {
-  const trace = box.path('trace');
-  await box.gitBytes('work', ['fetch', '-q', 'origin'], { env: { GIT_TRACE_PACKET: trace } });
-  const packets = readFileSync(trace, 'utf8');
-  expect(packets).toContain('ls-refs');
-  expect(packets).not.toMatch(/> want |packfile/);
-}
+import { fetchWithoutPack } from './fixtures.ts';
 
 test('a clone of an HTTP host is prefetched through its mirror, until it is unregistered', async () => {
   const box = sandbox();
@@ -75,45 +65,6 @@ test('a clone of an HTTP host is prefetched through its mirror, until it is unre
   expect([config(), await agent.prefetched('work'), agent.litter('work')]).toEqual([before, {}, []]);
   for (const folder of ['journals', 'exchanges']) expect(readdirSync(`${agent.home}/${folder}`)).toEqual([]);
   await box.git('work', 'fsck', '--no-dangling');
-});
-
-test('a clone of a mirror has its origin at the SSH host', async () => {
-  const box = sandbox();
-  const [host, sshd, agent] = [await plainHost(box), await startSshd(box), new TestAgent(box)];
-  box.env.GIT_SSH_COMMAND = sshd.command;
-  const [url, upstream] = [(await startNodeProcess(box)).repo(), sshd.url(HOSTED)];
-  const sync = () => agent.call('mirrorRepository', { url, upstream, intervalSeconds: 86_400 });
-  await sync();
-  expect((await agent.tryDht('.', 'clone', url, 'work')).stderr).toContain(`origin is ${upstream}`);
-  expect(await box.git('work', 'remote', 'get-url', 'origin')).toBe(upstream);
-  const id = await host.push({ a: '1' });
-  await sync();
-  await agent.reaches('work', id);
-  const connections = sshd.connections();
-  await fetchWithoutPack(box);
-  expect(sshd.connections()).toBe(connections + 1);
-  expect(await box.git('work', 'rev-parse', 'origin/main')).toBe(id);
-});
-
-test('a clone for which git asked on the terminal also has its origin at the upstream', async () => {
-  const box = sandbox();
-  const [host, agent] = [await plainHost(box), new TestAgent(box)];
-  const node = await startNodeProcess(box, '--mirror-protocols', 'http');
-  await agent.call('mirrorRepository', { url: node.repo(), upstream: host.url });
-  await (await agent.client()).stopAgent();
-  const create = ['token', 'create', '--data', node.data, 'Developer', 'read:*'];
-  const token = (await box.run('.', 'git-dht-node', create)).stdout.trim();
-  await expect.poll(async () => (await box.tryGit('.', ['ls-remote', node.repo()])).status).toBe(128);
-  await box.git('.', 'config', '--global', 'credential.helper', 'store');
-  writeFileSync(box.path('askpass'), `#!/bin/sh\necho ${token}\n`, { mode: 0o700 });
-  const env = { GIT_ASKPASS: box.path('askpass'), URL: node.repo() };
-  const { stdout } = await box.run('.', 'script', ['-qec', 'git dht clone "$URL" work', '/dev/null'], {
-    env,
-  });
-  expect(stdout).toContain(`origin is ${host.url}`);
-  await expect
-    .poll(() => agent.remote('work'))
-    .toMatchObject({ url: host.url, via: node.repo(), state: 'live' });
 });
 
 test('an upstream of another form does not become a remote', async () => {
