@@ -1,4 +1,4 @@
-// `npm start [-- PATH]`. The parent is noted first, since it may go during the install.
+// `npm start [-- PATH]`. The parent's process id is recorded first, since the parent may exit during the install.
 import './demo/parent.js';
 
 process.env.INIT_CWD ??= process.cwd();

@@ -1,4 +1,4 @@
-// A node, an agent and a clone in a temporary folder, for as long as this runs. It needs a build.
+// Runs a node and an agent, and keeps a clone current in a temporary folder, until it is stopped. It needs a build.
 import { mkdtempSync, realpathSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
@@ -14,18 +14,18 @@ const USAGE = `usage: npm start [-- PATH]
 Publishes the Git repository at PATH, or this checkout, to a temporary node, and keeps a clone of it current.`;
 const BIN = join(CHECKOUT, 'dist', 'bin');
 const GIT_DHT = join(BIN, 'git-dht');
-/** Ctrl-C can end a child just before this process hears of it. */
+/** Ctrl-C can end a child just before this process receives the signal. */
 const SIGNAL_GRACE_MS = 100;
 
 function environment(home) {
-  const describesTheUser = /^GIT_(CONFIG_(GLOBAL|SYSTEM|NOSYSTEM)|EXEC_PATH)$/;
+  const userSettings = /^GIT_(CONFIG_(GLOBAL|SYSTEM|NOSYSTEM)|EXEC_PATH)$/;
   const kept = Object.entries(process.env).filter(
-    ([name]) => !name.startsWith('GIT_') || describesTheUser.test(name),
+    ([name]) => !name.startsWith('GIT_') || userSettings.test(name),
   );
   return { ...Object.fromEntries(kept), GIT_DHT_HOME: home, no_proxy: '127.0.0.1' };
 }
 
-/** Ends only by failing. */
+/** Runs until something fails, and then throws. */
 async function demonstrate(processes, folder, repository) {
   const source = await readSource(processes, repository);
   const serve = ['serve', '--listen', '127.0.0.1:0', '--data', join(folder, 'node')];
@@ -35,23 +35,23 @@ async function demonstrate(processes, folder, repository) {
     /^listening on (\S+)$/,
   );
   const agent = await processes.serve('the agent', [GIT_DHT, 'agent', 'run'], /^ready$/);
-  const gitDht = (...args) => processes.attempt(process.execPath, [GIT_DHT, ...args], { visible: true });
+  const gitDht = (...args) => processes.run(process.execPath, [GIT_DHT, ...args], { visible: true });
 
   const url = `${node.match[1]}/demo/${source.name}.git`;
   console.log(`Publishing ${source.path}, which is left as it is...`);
-  if (source.remark) console.log(source.remark);
+  if (source.note) console.log(source.note);
   await publish(processes, source, join(folder, 'scratch.git'), url);
 
   const clone = join(folder, 'clone');
   if (!(await gitDht('clone', url, clone)).ok) throw new Error('the clone failed, for the reason above');
-  const { ok: hasIdentity } = await processes.attempt('git', ['-C', clone, 'var', 'GIT_COMMITTER_IDENT']);
+  const { ok: hasIdentity } = await processes.run('git', ['-C', clone, 'var', 'GIT_COMMITTER_IDENT']);
   const teammate = join(folder, 'teammate');
   console.log(
     nextSteps({ url, bin: BIN, home: processes.env.GIT_DHT_HOME, folder, clone, teammate, hasIdentity }),
   );
 
   const watched = gitDht('status', '--watch').then(() => new Error('the agent can no longer be watched'));
-  throw await Promise.race([node.lost, agent.lost, watched]);
+  throw await Promise.race([node.exited, agent.exited, watched]);
 }
 
 const args = process.argv.slice(2);
@@ -64,10 +64,10 @@ if (args.length > 1 || args[0]?.startsWith('-')) {
 const interrupted = new Promise((done) => {
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => done());
   onOrphaned(done);
-  // The terminal or pipe has gone.
+  // An output error means that the terminal or pipe has closed.
   for (const stream of [process.stdout, process.stderr]) stream.on('error', () => done());
 });
-// npm runs scripts in the checkout, and names the folder that the user was in.
+// npm runs scripts in the checkout, and sets INIT_CWD to the folder that the user was in.
 const repository = args.length > 0 ? resolve(process.env.INIT_CWD ?? '.', args[0]) : CHECKOUT;
 const folder = realpathSync(mkdtempSync(join(tmpdir(), 'git-dht-demo-')));
 const processes = new Processes(environment(join(folder, 'agent')));

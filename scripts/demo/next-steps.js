@@ -1,19 +1,19 @@
-import { STAND_IN_IDENTITY } from './source.js';
+import { DEMO_IDENTITY } from './source.js';
 
 const WINDOWS = process.platform === 'win32';
 
-/** One word for a POSIX shell, or on Windows for PowerShell. */
+/** Quotes one word for a POSIX shell, or on Windows for PowerShell. */
 function quoted(word) {
   if (/^[\w./:-]+$/.test(word) && !WINDOWS) return word;
   return `'${word.replaceAll("'", WINDOWS ? "''" : "'\\''")}'`;
 }
 
-/** What to try. Commands, and only they, are indented by four spaces. */
+/** Returns the instructions for the user. Commands, and nothing else, are indented by four spaces. */
 export function nextSteps({ url, bin, home, folder, clone, teammate, hasIdentity }) {
   const environment = WINDOWS
     ? [`$env:PATH = ${quoted(`${bin};`)} + $env:PATH`, `$env:GIT_DHT_HOME = ${quoted(home)}`]
     : [`export PATH=${quoted(bin)}:"$PATH"`, `export GIT_DHT_HOME=${quoted(home)}`];
-  const git = ['git', ...(hasIdentity ? [] : STAND_IN_IDENTITY)].join(' ');
+  const git = ['git', ...(hasIdentity ? [] : DEMO_IDENTITY)].join(' ');
   return `
 Git DHT is running.
 

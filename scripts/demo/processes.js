@@ -2,9 +2,9 @@ import { spawn } from 'node:child_process';
 import { createInterface } from 'node:readline';
 
 const STOP_TIMEOUT_MS = 12_000;
-const KEPT_OUTPUT = 4000;
+const MAX_ERROR_CHARACTERS = 4000;
 
-/** Owns the processes of the demonstration, so that none outlives it. */
+/** Starts the processes of the demonstration, and ends them all in `stop`, so that none outlives it. */
 export class Processes {
   #running = new Map();
   #stopping = false;
@@ -14,7 +14,7 @@ export class Processes {
   }
 
   /** Runs a command to its end. The output is a Buffer, because ref names are bytes. */
-  async attempt(command, args, { input, visible = false } = {}) {
+  async run(command, args, { input, visible = false } = {}) {
     const { child, ended } = this.#spawn(command, args, visible ? ['ignore', 'inherit', 'inherit'] : 'pipe');
     const output = [];
     child.stdout?.on('data', (data) => output.push(data));
@@ -26,13 +26,13 @@ export class Processes {
   /** Starts a Node program, and resolves once it prints a line that matches `ready`. */
   async serve(name, args, ready) {
     const { child, ended } = this.#spawn(process.execPath, args, ['ignore', 'pipe', 'pipe']);
-    const lost = ended.then(({ errors }) => new Error(`${name} has stopped\n${errors}`));
+    const exited = ended.then(({ errors }) => new Error(`${name} has stopped\n${errors}`));
     const started = new Promise((resolve) => {
       createInterface(child.stdout).on('line', (line) => ready.test(line) && resolve(ready.exec(line)));
     });
-    const match = await Promise.race([started, lost]);
+    const match = await Promise.race([started, exited]);
     if (match instanceof Error) throw match;
-    return { match, lost };
+    return { match, exited };
   }
 
   /** Ends every process, the latest first. None can be started afterwards. */
@@ -50,7 +50,9 @@ export class Processes {
     if (this.#stopping) throw new Error('the demonstration is stopping');
     const child = spawn(command, args, { env: this.env, stdio });
     let errors = '';
-    child.stderr?.setEncoding('utf8').on('data', (text) => (errors = (errors + text).slice(-KEPT_OUTPUT)));
+    child.stderr
+      ?.setEncoding('utf8')
+      .on('data', (text) => (errors = (errors + text).slice(-MAX_ERROR_CHARACTERS)));
     const ended = new Promise((resolve, reject) => {
       child.on('error', (error) =>
         reject(new Error(`cannot run ${command}; is it on PATH? (${error.code})`)),

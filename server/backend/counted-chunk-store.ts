@@ -3,13 +3,12 @@ import type { Engine } from './engine.ts';
 
 /** Counts the reads and writes of a store, for the metrics. */
 export class CountedChunkStore implements ChunkStore {
+  readonly engine: Engine;
   reads = 0;
   writes = 0;
 
-  constructor(private readonly store: ChunkStore) {}
-
-  get engine(): Engine {
-    return this.store.engine;
+  constructor(private readonly store: ChunkStore) {
+    this.engine = store.engine;
   }
 
   put(key: string, bytes: Uint8Array): Promise<void> {

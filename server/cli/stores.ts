@@ -6,6 +6,7 @@ import { openDataFolder } from '../backend/data-folder.ts';
 import { checkInstallation, type Stores } from '../backend/installation.ts';
 import { EncryptedChunkStore, parseKeys } from '../backend/encrypted-chunk-store.ts';
 import type { EtcdAddress } from '../backend/etcd/connection.ts';
+import type { S3Address } from '../backend/s3/chunk-store.ts';
 
 export interface StoreFlags {
   data?: string;
@@ -79,10 +80,7 @@ function parseEtcd(url: string): { address: EtcdAddress; prefix: string } {
   return { address, prefix: `/${prefix}/` };
 }
 
-function parseS3(
-  url: string,
-  endpoint: string | undefined,
-): { bucket: string; prefix: string; endpoint?: string } {
+function parseS3(url: string, endpoint: string | undefined): S3Address {
   const [, bucket, prefix] = /^s3:\/\/([a-z0-9.-]{3,63})(?:\/([\w.-]+))?\/?$/.exec(url) ?? [];
   if (!bucket)
     throw new DhtError('invalid-setting', '--chunks must look like s3://BUCKET or s3://BUCKET/PREFIX');

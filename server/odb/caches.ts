@@ -142,21 +142,19 @@ export async function loadStack(storage: Storage, names: readonly string[]): Pro
 
 /** Serves a worker thread from the node's caches where it can. The thread cannot reach them by itself. */
 export function cachedFiles(storage: Storage): StoredFiles {
-  const { blobs, caches } = storage;
+  const { tables, chunks } = storage.caches;
   return {
     async get(name) {
       const key = cacheKey(storage, name);
-      return caches.tables.peekBytes(key) ?? caches.chunks.peekBytes(key) ?? blobs.get(name);
+      return tables.peekBytes(key) ?? chunks.peekBytes(key) ?? storage.blobs.get(name);
     },
-    put: (file) => blobs.put(file),
+    put: (file) => storage.blobs.put(file),
   };
 }
 
 /** Returns a view in which the `pending` files can be read although they are not stored yet. */
 export function withPending(storage: Storage, pending: readonly NamedFile[]): Storage {
-  const blobs: StoredFiles = {
-    get: async (name) => pending.find((file) => file.name === name)?.bytes ?? storage.blobs.get(name),
-    put: (file) => storage.blobs.put(file),
-  };
-  return { ...storage, blobs };
+  const get = async (name: string): Promise<Buffer> =>
+    pending.find((file) => file.name === name)?.bytes ?? storage.blobs.get(name);
+  return { ...storage, blobs: { get, put: (file) => storage.blobs.put(file) } };
 }

@@ -36,9 +36,8 @@ export class StoredPack {
   }
 
   chunk(number: number): Promise<Chunk> {
-    const { caches, blobs } = this.storage;
-    const read = (): Promise<Buffer> => blobs.get(this.index.chunks[number].name);
-    return caches.chunks.load(this.key(number), read, (bytes) => new Chunk(bytes));
+    const read = (): Promise<Buffer> => this.storage.blobs.get(this.index.chunks[number].name);
+    return this.storage.caches.chunks.load(this.key(number), read, (bytes) => new Chunk(bytes));
   }
 
   /** Loads a chunk, and starts to read the chunks that a walk is likely to need next. */

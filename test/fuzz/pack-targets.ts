@@ -133,7 +133,7 @@ export const PACK_TARGETS: Record<string, () => Target | Promise<Target>> = {
     await repository.ingest(SAMPLE.pack);
     await repository.ingest(packOf([wholeEntry('commit', commitOf(idOf('tree', root), SAMPLE.second))]));
     return {
-      samples: repository.packs.map(({ index }) => repository.blobs.get(index)!),
+      samples: repository.packs.map(({ index }) => repository.files.get(index)!),
       check(bytes) {
         const index = new PackIndex(bytes, SHA1);
         for (let ordinal = 0; ordinal < index.objects; ordinal++) {

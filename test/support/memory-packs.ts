@@ -9,14 +9,14 @@ import { SHA1 } from '../../shared/git/object-id.ts';
 import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { DEFAULT_LIMITS } from './limits.ts';
 
-/** A repository's packs without a node, taken in by the node's own code. */
+/** A repository's packs without a node, ingested by the node's own code. */
 export class MemoryPacks {
-  readonly blobs = new Map<string, Buffer>();
+  readonly files = new Map<string, Buffer>();
   readonly packs: PackRef[] = [];
 
   objects() {
-    const blobs = { get: async (name: string) => this.blobs.get(name)!, put: async () => {} };
-    return ObjectDatabase.open({ blobs, caches: new Caches(2 ** 24), scope: '' }, SHA1, this.packs);
+    const files = { get: async (name: string) => this.files.get(name)!, put: async () => {} };
+    return ObjectDatabase.open({ blobs: files, caches: new Caches(2 ** 24), scope: '' }, SHA1, this.packs);
   }
 
   async ingest(pack: Buffer, overrides = {}) {
@@ -25,7 +25,7 @@ export class MemoryPacks {
       input: Readable.from([pack]),
       limits: DEFAULT_LIMITS,
       newSpool: memorySpool,
-      put: async ({ name, bytes }) => void this.blobs.set(name, bytes),
+      put: async ({ name, bytes }) => void this.files.set(name, bytes),
       budget: UNLIMITED,
       pace: new TimeSlice(),
       ...overrides,

@@ -34,7 +34,7 @@ export interface EtcdAddress {
   auth?: { username: string; password: string };
 }
 
-export type Method<Request, Response> = [
+type Method<Request, Response> = [
   path: string,
   encode: (request: Request) => Buffer,
   decode: (bytes: Buffer) => Response,
@@ -60,8 +60,6 @@ export const KEEP_ALIVE = method('Lease/LeaseKeepAlive', pb.LeaseKeepAliveReques
 export const STATUS = method('Maintenance/Status', pb.StatusRequest, pb.StatusResponse);
 const WATCH = method('Watch/Watch', pb.WatchRequest, pb.WatchResponse);
 const AUTHENTICATE = method('Auth/Authenticate', pb.AuthenticateRequest, pb.AuthenticateResponse);
-
-export type WatchStream = ClientDuplexStream<pb.WatchRequest.$Properties, pb.WatchResponse>;
 
 /**
  * The gRPC channel to one etcd member, and the token for it. The first call connects and signs in. A call that
@@ -103,7 +101,7 @@ export class EtcdConnection {
     }
   }
 
-  async openWatch(): Promise<WatchStream> {
+  async openWatch(): Promise<ClientDuplexStream<pb.WatchRequest.$Properties, pb.WatchResponse>> {
     const metadata = metadataWith(await this.signIn());
     return this.connect().makeBidiStreamRequest(...WATCH, metadata);
   }

@@ -29,7 +29,7 @@ const CONCURRENT_REQUESTS = 48;
 const MAX_ATTEMPTS = 4;
 const RANGE_NOT_SATISFIABLE = 416;
 
-interface S3Address {
+export interface S3Address {
   bucket: string;
   /** It is empty, or ends in `/`. */
   prefix: string;

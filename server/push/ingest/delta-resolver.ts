@@ -75,10 +75,9 @@ export class DeltaResolver {
       await this.descend(base, repository.type(position));
     }
     for (const id of this.refDeltas.keys()) {
-      const data = { id: pack.ids.id(id) };
-      throw new DhtError('incomplete-history', `missing object ${data.id}, which is a delta's base`, {
-        data,
-      });
+      const base = pack.ids.id(id);
+      const message = `missing object ${base}, which is a delta's base`;
+      throw new DhtError('incomplete-history', message, { data: { id: base } });
     }
   }
 

@@ -64,7 +64,7 @@ function tally<T>(items: T[], label: (item: T) => string) {
 export function summarize({ size, seconds, faults, history }: Run) {
   const { operations } = history;
   const applied = new Set(Object.keys(history.initial).flatMap((ref) => [...chainOf(history, ref).keys()]));
-  const slowest = operations.reduce((most, { start, end }) => Math.max(most, end - start), 0);
+  const slowest = operations.reduce((max, { start, end }) => Math.max(max, end - start), 0);
   return [
     `Seed ${size.seed}: ${operations.length} operations and ${faults.length} faults in ${seconds.toFixed(0)} s`,
     ...tally(operations, ({ kind, outcome, updates }) => {

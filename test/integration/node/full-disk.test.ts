@@ -50,7 +50,7 @@ test('a full scratch folder is named, and nothing is stored', async () => {
     throw noSpace();
   });
   await expect(ingest()).rejects.toThrow(`the disk that holds ${root} is full`);
-  expect(repository.blobs.size).toBe(0);
+  expect(repository.files.size).toBe(0);
   await ingest();
   expect(repository.packs).toHaveLength(1);
 });

@@ -51,16 +51,16 @@ test('a pack is stored as chunks of one type, with local indexes, base links, fr
 test('a cold clone reads each chunk once, and several at a time', async () => {
   const { box } = await large();
   const cold = await watchedNode(box);
-  let [reading, most] = [0, 0];
+  let [reading, maxReading] = [0, 0];
   cold.intercept['chunks.get'] = (proceed, key) => {
     if (!key.endsWith('.chunk')) return proceed();
-    most = Math.max(most, ++reading);
+    maxReading = Math.max(maxReading, ++reading);
     return proceed().finally(() => reading--);
   };
   await box.git('.', 'clone', '-q', `${cold.url}/team/large.git`, 'b');
   const read = cold.calls.filter(({ name }) => name === 'chunks.get').map(({ args }) => args[0]);
   expect(read.sort()).toEqual((await cold.contents()).filter((key) => key.startsWith('40000000/')));
-  expect(most).toBeGreaterThan(2);
+  expect(maxReading).toBeGreaterThan(2);
   const metrics = await (await fetch(`${cold.url}/-/metrics`)).text();
   expect(metrics).toContain(`git_dht_chunk_store_reads_total ${read.length}\n`);
 });
@@ -97,7 +97,7 @@ test('the caches stay within their size', async () => {
 });
 
 test.each(['chunk', 'index', 'ref'])(
-  'a damaged or missing %s blob is reported and never served',
+  'a damaged or missing %s file is reported and never served',
   async (kind) => {
     const { box } = await published();
     const root = box.path('node-data/chunks');

@@ -59,7 +59,7 @@ export function chunkStoreContract(name: string, engine: ChunkEngine) {
       expect(await keysOf(other)).toEqual([key]);
     });
 
-    test('never shows part of a blob that racing clients put', async () => {
+    test('never shows part of a file that racing clients put', async () => {
       const { store, other } = await clients();
       const bytes = noise('blob', 2 << 20);
       let writing = true;
@@ -81,20 +81,20 @@ export function chunkStoreContract(name: string, engine: ChunkEngine) {
       for (const prefix of ['', 'a', 'a/', 'a/b', 'a/b/', 'a/b/c', 'b/', 'c', '/', '../', 'a/../', 'a//']) {
         expect(await keysOf(store, prefix)).toEqual(keys.filter((each) => each.startsWith(prefix)));
       }
-      for await (const blob of store.list('')) {
-        expect(blob.size).toBe(blob.key.length);
-        expect(blob.modified.toISOString() > '2020').toBe(true);
+      for await (const file of store.list('')) {
+        expect(file.size).toBe(file.key.length);
+        expect(file.modified.toISOString() > '2020').toBe(true);
       }
     });
 
-    test('lists more than a page while its blobs are deleted', async () => {
+    test('lists more than a page while its files are deleted', async () => {
       const { store } = await clients();
       const keys = Array.from({ length: 1100 }, (_, index) => `${index % 3}/${index}`).sort();
       await Promise.all(keys.map((each) => store.put(each, Buffer.from(each))));
       const listed = [];
-      for await (const blob of store.list('')) {
-        listed.push(blob.key);
-        await store.delete(blob.key);
+      for await (const file of store.list('')) {
+        listed.push(file.key);
+        await store.delete(file.key);
       }
       expect(listed).toEqual(keys);
       expect(await keysOf(store)).toEqual([]);

@@ -76,7 +76,7 @@ test('shares a directory sync only among callers that asked before it began', as
   expect(finish).toHaveLength(2);
 });
 
-test('sweeps the temporary files of dead writers only, and opens without listing blobs', async () => {
+test('removes the temporary files of dead writers only, and opens without listing the stored files', async () => {
   const { box, open, temporaries } = setUp();
   await open();
   const deadPid = spawnSync(process.execPath, ['--version']).pid;

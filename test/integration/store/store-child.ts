@@ -58,7 +58,7 @@ const jobs = {
     await store.put('large', Buffer.alloc(8 << 20)).catch(sayFailure);
   },
 
-  /** Puts blobs, four at a time, and says each key once it is durable. */
+  /** Puts files, four at a time, and prints each key once it is durable. */
   async fill() {
     const store = await FileChunkStore.open(directory);
     const writers = [0, 1, 2, 3].map(async (writer) => {
