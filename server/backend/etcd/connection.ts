@@ -108,7 +108,12 @@ export class EtcdConnection {
 
   close(): void {
     this.closed = true;
+    this.disconnect();
+  }
+
+  private disconnect(): void {
     this.client?.close();
+    this.client = undefined;
   }
 
   private connect(): Client {
@@ -150,10 +155,7 @@ export class EtcdConnection {
     } catch (cause) {
       const error = translate(cause as Error, this.endpoint);
       // A TCP connection can stay open and deliver nothing, and gRPC would keep using it.
-      if (hasReason(error, 'store-unavailable') && this.client === client) {
-        this.client = undefined;
-        client.close();
-      }
+      if (hasReason(error, 'store-unavailable') && this.client === client) this.disconnect();
       throw error;
     }
   }

@@ -40,7 +40,7 @@ test.each([
 ])('%s of one id must have the same content', async (_, first, second) => {
   const repository = new MemoryPacks();
   await expect(repository.ingest(packOf([base, first('!'), second('?')]))).rejects.toThrow(COLLISION);
-  expect(repository.blobs.size).toBe(0);
+  expect(repository.files.size).toBe(0);
   await repository.ingest(packOf([base, first('!'), second('!')]));
   await expect(repository.ingest(packOf([second('?')]))).rejects.toThrow(
     `${idOf('blob', 'text!')} ${COLLISION}`,
