@@ -2,14 +2,15 @@
 // Paths are absolute, times are Unix milliseconds, and ref names are text decoded as UTF-8.
 import type { Failure as ErrorFields } from '../../shared/errors.ts';
 import type { BrowseEvent, BrowseMethods } from './browse-api.ts';
-import type { CatalogMethods } from './catalog-api.ts';
+import type { CatalogMethods, HousekeepingMethods } from './administration-api.ts';
 import type { InRepository, Scope } from './cluster-api.ts';
 import type { ExchangeEvent, ExplainMethods } from './explain-api.ts';
 import type { HealthMethods, HealthReport } from './health-api.ts';
 import type { HistoryMethods } from './history-api.ts';
-import type { HousekeepingMethods } from './housekeeping-api.ts';
 import type { CacheUse, PackMethods, RepositoryPacks } from './packs-api.ts';
-import type { PlainMethods } from './plain-api.ts';
+
+/** The Git setting by which a user says that their credential helpers and SSH set-up never prompt. */
+export const TRUST_LOGIN = 'dht.trustLogin';
 
 export interface AgentInfo {
   version: string;
@@ -113,6 +114,11 @@ export interface CloneResult {
 }
 
 export type NoParams = Record<string, never>;
+
+export interface PlainMethods {
+  /** Reports that the user is working in a repository, so that its plain remotes are polled often; with `returned`, also now. */
+  attend(params: { path: string; returned?: boolean }): null;
+}
 
 export interface RepositoryMethods {
   /** Starts the events on this connection. Each event is newer than the result. */

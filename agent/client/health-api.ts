@@ -2,9 +2,8 @@
 import type { Failure } from '../../shared/errors.ts';
 import { ago } from '../../shared/format.ts';
 import type { Scope } from './cluster-api.ts';
-import type { ScrubReport } from './housekeeping-api.ts';
+import type { ScrubReport } from './administration-api.ts';
 import type { CacheUse } from './packs-api.ts';
-import type { PlainHealth } from './plain-api.ts';
 
 export interface NodeReport {
   /** The host and port, if the node did not answer. */
@@ -49,6 +48,14 @@ export interface MirrorReport {
   syncedAt?: number;
   /** Why the last attempt failed. */
   problem?: string;
+}
+
+export interface PlainHealth {
+  transport: string;
+  /** How long git took to connect, authenticate and list the refs. Absent if it failed. */
+  latencyMs?: number;
+  /** The current interval between polls. Absent while the remote is not polled. */
+  intervalMs?: number;
 }
 
 /** If an error prevented the measurement, `reason` and `data` are that error's. */

@@ -1,7 +1,7 @@
 export { AgentClient, type CallOptions } from './agent-client.ts';
 export type * from './api.ts';
 export type * from './browse-api.ts';
-export type * from './catalog-api.ts';
+export type * from './administration-api.ts';
 export { defaultCloneFolder } from '../git/clone-target.ts';
 export { cloneRepository, mirrorNote, type CloneOptions } from '../commands/clone.ts';
 export type * from './cluster-api.ts';
@@ -11,11 +11,10 @@ export { exchangeFacts, exchangeTitle, NO_EXCHANGE, roundTripsNote } from '../co
 export type * from './health-api.ts';
 export { mirrorAge } from './health-api.ts';
 export type * from './history-api.ts';
-export type * from './housekeeping-api.ts';
 export { launcher } from '../commands/launcher.ts';
 export type * from './packs-api.ts';
 export { agentHome, logPath, socketPath } from './paths.ts';
-export * from './plain-api.ts';
+export { TRUST_LOGIN } from './api.ts';
 export { runPush, type PushOptions, type PushOutcome } from '../commands/push.ts';
 export {
   eraseCredentials,

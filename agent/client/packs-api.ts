@@ -1,7 +1,6 @@
 // The part of the API that is about cached packs, in the cluster and on this machine.
 import type { Failure } from '../../shared/errors.ts';
 import type { Scope } from './cluster-api.ts';
-import type { LocalPack } from './plain-api.ts';
 
 export interface PackInfo {
   /** Identifies the pack in this machine's cache. */
@@ -23,6 +22,17 @@ export interface PackInfo {
   localBytes: number;
   pinned: boolean;
   lastUsed?: number;
+}
+
+/** A pack in a repository's own object folder. */
+export interface LocalPack {
+  /** Such as `pack-1a2b…`. */
+  name: string;
+  bytes: number;
+  objects: number;
+  created: number;
+  /** True if the agent added it. */
+  prefetched: boolean;
 }
 
 export interface CacheUse {

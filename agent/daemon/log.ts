@@ -7,7 +7,7 @@ const MAX_LINE = 4000;
 /** A text log that keeps at most two files of `maxBytes`. */
 export class Log {
   constructor(
-    readonly path: string,
+    private readonly path: string,
     private readonly echo?: Writable,
     private readonly maxBytes = 1024 * 1024,
   ) {}

@@ -10,66 +10,24 @@ import type { AgentEvent } from '../client/api.ts';
 import { agentHome, logPath } from '../client/paths.ts';
 import { ALREADY_RUNNING } from '../client/socket.ts';
 import { MachinePacks } from '../pack-cache/machine-packs.ts';
-import { MODE as HELPER_MODE } from '../remote-helper/frames.ts';
-import { serveRemoteHelper } from '../remote-helper/session.ts';
 import { ConnectionPool } from '../remote/pool.ts';
 import { ExchangeLog } from '../transfer/exchange-log.ts';
-import { serveApi } from './api-session.ts';
-import { claimSocket, type Claim } from './claim.ts';
+import { claimSocket } from './claim.ts';
 import { ClientTasks } from './client-tasks.ts';
-import { serveConnection, type Mode } from './connection.ts';
 import { Log } from './log.ts';
 import { administrationMethods } from './methods/administration.ts';
 import { agentMethods } from './methods/agent.ts';
 import { browseMethods } from './methods/browse.ts';
-import type { Handlers } from './methods/handler.ts';
 import { healthMethods } from './methods/health.ts';
 import { historyMethods } from './methods/history.ts';
 import { packMethods } from './methods/packs.ts';
 import { repositoryMethods } from './methods/repositories.ts';
 import { Registry } from './registry.ts';
 import { ScopeResolver } from './scope-resolver.ts';
+import { serveClient } from './session.ts';
 
 const CLAIM_CHECK_MS = 2000;
 const STOP_TIMEOUT_MS = 10_000;
-
-/** Starts to prefetch and to serve clients. Returns a function that ends both. */
-function serve(
-  home: string,
-  claim: Claim,
-  log: Log,
-  requestStop: (cause: string) => void,
-): () => Promise<void> {
-  const events = new EventEmitter<{ event: [AgentEvent] }>().setMaxListeners(0);
-  const emit = (event: AgentEvent): void => void events.emit('event', event);
-  const write = (line: string): void => log.write(line);
-  const tasks = new ClientTasks();
-  const pool = new ConnectionPool(home, write);
-  const exchanges = new ExchangeLog(home, emit);
-  const packs = new MachinePacks(home, pool, write);
-  const registry = new Registry({ home, pool, exchanges, log: write, emit });
-  const scopes = new ScopeResolver(registry, pool);
-  const handlers: Handlers = {
-    ...agentMethods(home, pool, requestStop),
-    ...repositoryMethods(home, registry, pool, packs, exchanges),
-    ...browseMethods(registry, exchanges),
-    ...packMethods(scopes, packs, emit),
-    ...healthMethods(scopes, emit),
-    ...historyMethods(scopes, home),
-    ...administrationMethods(scopes, pool),
-  };
-  const perform = tasks.perform.bind(tasks);
-  const modes = new Map<string, Mode>()
-    .set('api', (socket, greeting) => serveApi(socket, { handlers, events, log, tasks }, greeting))
-    .set(HELPER_MODE, (socket, greeting) =>
-      serveRemoteHelper(socket, { pool, exchanges, log, perform }, greeting),
-    );
-  claim.publish((socket) => void serveConnection(socket, modes, () => tasks.closed));
-  return async () => {
-    await Promise.allSettled([tasks.close(), registry.close()]);
-    pool.close();
-  };
-}
 
 async function run(): Promise<void> {
   const home = agentHome();
@@ -91,7 +49,28 @@ async function run(): Promise<void> {
   process.on('uncaughtExceptionMonitor', (error) => log.error(error));
   let requestStop!: (cause: string) => void;
   const stopRequested = new Promise<string>((resolve) => (requestStop = resolve));
-  const close = serve(home, claim, log, requestStop);
+
+  const events = new EventEmitter<{ event: [AgentEvent] }>().setMaxListeners(0);
+  const emit = (event: AgentEvent): void => void events.emit('event', event);
+  const write = (line: string): void => log.write(line);
+  const tasks = new ClientTasks();
+  const pool = new ConnectionPool(home, write);
+  const exchanges = new ExchangeLog(home, emit);
+  const packs = new MachinePacks(home, pool, write);
+  const registry = new Registry({ home, pool, exchanges, log: write, emit });
+  const scopes = new ScopeResolver(registry, pool);
+  const handlers = {
+    ...agentMethods(home, pool, requestStop),
+    ...repositoryMethods(home, registry, pool, packs, exchanges),
+    ...browseMethods(registry, exchanges),
+    ...packMethods(scopes, packs, emit),
+    ...healthMethods(scopes, emit),
+    ...historyMethods(scopes, home),
+    ...administrationMethods(scopes, pool),
+  };
+  const helperHost = { pool, exchanges, log, perform: tasks.perform.bind(tasks) };
+  claim.publish((socket) => void serveClient(socket, { handlers, events, log, tasks }, helperHost));
+
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => requestStop(signal));
   setInterval(() => claim.held() || requestStop('its socket was removed'), CLAIM_CHECK_MS);
   log.write(`agent ${VERSION} started with pid ${process.pid}`);
@@ -99,7 +78,8 @@ async function run(): Promise<void> {
 
   log.write(`stopping: ${await stopRequested}`);
   setTimeout(() => process.exit(1), STOP_TIMEOUT_MS);
-  await close();
+  await Promise.allSettled([tasks.close(), registry.close()]);
+  pool.close();
   claim.release();
   process.exit(0);
 }

@@ -1,8 +1,8 @@
 import { DhtError } from '../../shared/errors.ts';
 import type { AgentEvent, PrefetchResult, RepositoryStatus } from '../client/api.ts';
 import { Repository } from '../git/repository.ts';
-import { IncomingBranches } from '../inspect/incoming/incoming.ts';
-import { forcedUpstreams } from '../inspect/incoming/upstreams.ts';
+import { IncomingBranches } from '../inspect/incoming.ts';
+import { forcedUpstreams } from '../inspect/upstreams.ts';
 import { RepositoryPrefetcher, type PrefetcherOptions } from '../prefetch/repository-prefetcher.ts';
 import { readState, writeState, type Registration, type Settings } from '../state/registrations.ts';
 
@@ -112,32 +112,26 @@ export class Registry {
 
   private start(repository: Repository, settings: Settings): RepositoryPrefetcher {
     const { gitDir } = repository;
+    const { log } = this.options;
+    const announceForcedUpstreams = async (result: PrefetchResult): Promise<void> => {
+      for (const forced of await forcedUpstreams(repository, result, signal))
+        emit({ type: 'upstreamForced', gitDir, ...forced });
+    };
     const emit = (event: AgentEvent): void => {
       this.options.emit(event);
       if (event.type !== 'prefetched' || event.moved.length === 0) return;
       incoming.changed();
-      void this.announceForcedUpstreams(prefetcher, event);
+      announceForcedUpstreams(event).catch((error: unknown) => {
+        if (!signal.aborted)
+          log(`${repository.path}: upstreams not checked: ${DhtError.from(error).message}`);
+      });
     };
     const prefetcher = new RepositoryPrefetcher(repository, settings, { ...this.options, emit });
-    const incoming = new IncomingBranches(repository, prefetcher.signal, () =>
-      emit({ type: 'incoming', gitDir }),
-    );
+    const { signal } = prefetcher;
+    const incoming = new IncomingBranches(repository, signal, () => emit({ type: 'incoming', gitDir }));
     this.entries.set(gitDir, { prefetcher, incoming });
     void prefetcher.refresh();
     return prefetcher;
-  }
-
-  private async announceForcedUpstreams(
-    { repository, signal }: RepositoryPrefetcher,
-    result: PrefetchResult,
-  ): Promise<void> {
-    const { emit, log } = this.options;
-    try {
-      for (const forced of await forcedUpstreams(repository, result, signal))
-        emit({ type: 'upstreamForced', gitDir: repository.gitDir, ...forced });
-    } catch (error) {
-      if (!signal.aborted) log(`${repository.path}: upstreams not checked: ${DhtError.from(error).message}`);
-    }
   }
 }
 

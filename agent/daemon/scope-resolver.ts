@@ -4,7 +4,7 @@ import type { InCluster, Scope } from '../client/cluster-api.ts';
 import { GitConfig } from '../git/config.ts';
 import { readRemotes, rewriteUrl, sourceUrl, type Remote } from '../git/remotes.ts';
 import type { Repository } from '../git/repository.ts';
-import type { ClusterContext } from '../inspect/history/cluster-history.ts';
+import type { ClusterContext } from '../inspect/history.ts';
 import type { Poller } from '../prefetch/poller/poller.ts';
 import type { RepositoryPrefetcher } from '../prefetch/repository-prefetcher.ts';
 import type { Connection } from '../remote/connection.ts';
@@ -15,7 +15,8 @@ import type { Registry } from './registry.ts';
 interface Target {
   url: URL;
   gitDir?: string;
-  remote?: string;
+  remote?: Remote;
+  mayBeCluster?: boolean;
 }
 
 type Work<T> = (connection: Connection) => Promise<T>;
@@ -63,10 +64,9 @@ export class ScopeResolver {
     if (targets.length === 1) return this.pool.use(targets[0].url, targets[0].gitDir, work);
     if (targets.length === 0)
       throw new DhtError('no-suitable-remote', 'no remote here is on a cluster; give a URL');
-    const remotes = targets.map(({ remote }) => remote).join(', ');
-    throw new DhtError('ambiguous-remote', `several remotes may be meant; name one of them: ${remotes}`, {
-      data: { remotes },
-    });
+    const remotes = targets.map(({ remote }) => remote?.name).join(', ');
+    const message = `several remotes may be meant; name one of them: ${remotes}`;
+    throw new DhtError('ambiguous-remote', message, { data: { remotes } });
   }
 
   /**
@@ -89,9 +89,8 @@ export class ScopeResolver {
     if (!found) {
       const which = name === undefined ? 'no remote' : `no remote named "${name}"`;
       const message = `${repository.path} has ${which} with an HTTP URL; add one with "git remote add"`;
-      throw new DhtError('remote-not-found', message, {
-        data: { path: repository.path, ...(name && { remote: name }) },
-      });
+      const data = { path: repository.path, ...(name && { remote: name }) };
+      throw new DhtError('remote-not-found', message, { data });
     }
     return this.pool.use(found.url, repository.gitDir, (connection) =>
       work({ repository, config, remote: found.remote, connection, signal }),
@@ -127,42 +126,35 @@ export class ScopeResolver {
 
   private async clustersIn({ url, path, remote }: Scope): Promise<Target[]> {
     if (url !== undefined) return [{ url: await resolveUrl(url) }];
+    if (path !== undefined && remote !== undefined) {
+      const repository = await repositoryAt(path);
+      const named = readRemotes(await GitConfig.read(repository)).find(({ name }) => name === remote);
+      if (named) return [{ url: requireClusterUrl(sourceUrl(named)), gitDir: repository.gitDir }];
+      const message = `${repository.path} has no remote "${remote}"; give a remote or a URL`;
+      throw new DhtError('remote-not-found', message, { data: { path: repository.path, remote } });
+    }
+    const repositories =
+      path === undefined
+        ? this.registry.prefetchers.map(({ repository }) => repository).filter((each) => each.exists())
+        : [await repositoryAt(path)];
     const targets = new Map<string, Target>();
-    const add = (repository: Repository, config: GitConfig): void => {
-      for (const { url, remote, mayBeCluster } of this.httpRemotes(repository, config))
-        if (mayBeCluster)
-          targets.set(withoutCredentials(url), { url, gitDir: repository.gitDir, remote: remote.name });
-    };
-    if (path === undefined) {
-      for (const { repository } of this.registry.prefetchers) {
-        // A repository that cannot be read must not hide the others. Its status gives the cause.
-        const config = repository.exists() && (await GitConfig.read(repository).catch(() => undefined));
-        if (config) add(repository, config);
-      }
-      return [...targets.values()];
+    for (const repository of repositories) {
+      const reading = GitConfig.read(repository);
+      // A registered repository that cannot be read must not hide the others. Its status gives the cause.
+      const config = await (path === undefined ? reading.catch(() => undefined) : reading);
+      for (const target of config ? this.httpRemotes(repository, config) : [])
+        if (target.mayBeCluster) targets.set(withoutCredentials(target.url), target);
     }
-    const repository = await repositoryAt(path);
-    const config = await GitConfig.read(repository);
-    if (remote === undefined) {
-      add(repository, config);
-      return [...targets.values()];
-    }
-    const named = readRemotes(config).find(({ name }) => name === remote);
-    if (named) return [{ url: requireClusterUrl(sourceUrl(named)), gitDir: repository.gitDir, remote }];
-    const message = `${repository.path} has no remote "${remote}"; give a remote or a URL`;
-    throw new DhtError('remote-not-found', message, { data: { path: repository.path, remote } });
+    return [...targets.values()];
   }
 
   /** The remotes with an HTTP URL. Each may be a cluster, unless the agent polls or ignores it. */
-  private httpRemotes(
-    { gitDir }: Repository,
-    config: GitConfig,
-  ): { remote: Remote; url: URL; mayBeCluster: boolean }[] {
+  private httpRemotes({ gitDir }: Repository, config: GitConfig): Required<Target>[] {
     const known = this.registry.get(gitDir)?.status().remotes ?? [];
     return readRemotes(config).flatMap((remote) => {
       const url = clusterUrl(sourceUrl(remote));
       const { state, plain } = known.find(({ name }) => name === remote.name) ?? {};
-      return url ? [{ remote, url, mayBeCluster: !plain && state !== 'ignored' }] : [];
+      return url ? [{ url, gitDir, remote, mayBeCluster: !plain && state !== 'ignored' }] : [];
     });
   }
 }

@@ -1,6 +1,5 @@
 // Lists and counts the commits of a range in a user's repository.
 import { decodeText } from '../../shared/bytes.ts';
-import { hasCode } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import type { Result } from '../client/api.ts';
 import type { Page } from '../client/browse-api.ts';
@@ -70,18 +69,4 @@ export async function findForkPoints(
     const bases = [...reached].filter((id) => !parents.has(id));
     return bases.length === 1 ? [{ tip, base: bases[0], commits: reached.size - 1 }] : [];
   });
-}
-
-/** Undefined if the two share no history. */
-export async function mergeBase(
-  repository: Repository,
-  ids: [ObjectId, ObjectId],
-  signal?: AbortSignal,
-): Promise<ObjectId | undefined> {
-  try {
-    return (await repository.git(['merge-base', ...ids], { signal })).trim();
-  } catch (error) {
-    if (hasCode(error, 'INTERNAL')) return undefined;
-    throw error;
-  }
 }

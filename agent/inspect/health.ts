@@ -7,7 +7,7 @@ import { toOrigin } from '../../shared/identity/address.ts';
 import { withoutCredentials } from '../../shared/protocol/git-url.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import type { HealthReport, MirrorReport, NodeReport, StoreReport } from '../client/health-api.ts';
-import type { ScrubReport } from '../client/housekeeping-api.ts';
+import type { ScrubReport } from '../client/administration-api.ts';
 import { transportOf } from '../git/transport.ts';
 import type { Poller } from '../prefetch/poller/poller.ts';
 import { isCredentialFailure, type Connection, type KnownNode } from '../remote/connection.ts';
@@ -26,13 +26,10 @@ const seconds = (milliseconds: number): string => `${(milliseconds / 1000).toFix
 
 /** Asks the node to read its stores, and times that. Fails if the node does not answer. */
 export async function measureHealth(connection: Connection, signal: AbortSignal): Promise<HealthReport> {
-  const { reply, milliseconds } = await request(
-    connection,
-    { health: {} },
-    { signal, silenceMs: SILENCE_MS },
-  );
+  const options = { signal, silenceMs: SILENCE_MS };
+  const { reply, milliseconds } = await request(connection, { health: {} }, options);
   if (!reply?.health) throw endedBefore('its health');
-  if (reply.health.nodes?.some(({ address }) => address)) await abortable(connection.refreshNodes(), signal);
+  if (reply.health.nodes.some(({ address }) => address)) await abortable(connection.refreshNodes(), signal);
   return readHealth(withoutCredentials(connection.url), reply.health, milliseconds, connection.knownNodes());
 }
 
@@ -64,37 +61,35 @@ export async function watchHealth(
 /** Builds the report for an answer that took `milliseconds`. */
 export function readHealth(
   url: string,
-  health: wire.Health.$Properties,
+  health: wire.Health,
   milliseconds: number,
   known: KnownNode[] = [],
 ): HealthReport {
   const measuredAt = Date.now();
-  const version = health.cursor ? (health.cursor.version ?? 0) : undefined;
-  const [metadata, chunks] = [health.metadata, health.chunks].map((store) =>
-    store ? readStore(store) : undefined,
-  );
-  const latencyMs = rounded(
-    Math.max(0, milliseconds - (metadata?.latencyMs ?? 0) - (chunks?.latencyMs ?? 0)),
-  );
-  const listed = (health.nodes ?? []).map((node): NodeReport => ({
-    name: node.name ?? '',
+  const version = health.cursor?.version;
+  const metadata = health.metadata ? readStore(health.metadata) : undefined;
+  const chunks = health.chunks ? readStore(health.chunks) : undefined;
+  const storesMs = (metadata?.latencyMs ?? 0) + (chunks?.latencyMs ?? 0);
+  const latencyMs = rounded(Math.max(0, milliseconds - storesMs));
+  const listed = health.nodes.map((node): NodeReport => ({
+    name: node.name,
     state: node.state === 'down' || node.state === 'draining' ? node.state : 'up',
     locator: node.locator || undefined,
     address: node.address ? toOrigin(node.address).origin : undefined,
-    inUse: node.answering ?? false,
+    inUse: node.answering,
     region: node.region || undefined,
-    softwareVersion: node.softwareVersion ?? undefined,
-    startedAt: measuredAt - (node.uptimeSeconds ?? 0) * 1000,
+    softwareVersion: node.softwareVersion,
+    startedAt: measuredAt - node.uptimeSeconds * 1000,
     latencyMs: node.answering ? latencyMs : undefined,
     lag:
       version === undefined || node.appliedVersion == null
         ? undefined
         : Math.max(0, version - node.appliedVersion),
     cache: {
-      bytes: node.cacheBytes ?? 0,
-      limit: node.cacheCapacity ?? 0,
-      hits: node.cacheHits ?? 0,
-      misses: node.cacheMisses ?? 0,
+      bytes: node.cacheBytes,
+      limit: node.cacheCapacity,
+      hits: node.cacheHits,
+      misses: node.cacheMisses,
     },
   }));
   const nodes = withKnownNodes(listed, known);
@@ -135,16 +130,9 @@ function withKnownNodes(listed: NodeReport[], known: KnownNode[]): NodeReport[] 
     return { ...report, inUse, latencyMs: node.latencyMs && rounded(node.latencyMs) };
   });
   const gone = known.filter((node) => node.down && !listed.some(({ locator }) => locator === node.locator));
-  return seen.concat(
-    gone.map(({ name, locator, origin, region }) => ({
-      name,
-      locator,
-      address: origin,
-      region: region || undefined,
-      state: 'down',
-      inUse: false,
-    })),
-  );
+  for (const { name, locator, origin, region } of gone)
+    seen.push({ name, locator, address: origin, region: region || undefined, state: 'down', inUse: false });
+  return seen;
 }
 
 /** Builds the report for a node that did not answer, or answered with an error. */
@@ -185,38 +173,24 @@ export function plainHealth(poller: Poller): HealthReport {
   };
 }
 
-export function readScrub(scrub: wire.ScrubReport.$Properties): ScrubReport {
-  return {
-    time: (scrub.time ?? 0) * 1000,
-    blobs: scrub.blobs ?? 0,
-    bytes: scrub.bytes ?? 0,
-    problemCount: scrub.problemCount ?? 0,
-    problems: scrub.problems ?? [],
-  };
+export function readScrub({ time, blobs, bytes, problemCount, problems }: wire.ScrubReport): ScrubReport {
+  return { time: time * 1000, blobs, bytes, problemCount, problems };
 }
 
-function readMirror({ upstream, synced, problem }: wire.MirrorState.$Properties): MirrorReport {
-  return {
-    upstream: upstream ?? '',
-    syncedAt: synced ? synced * 1000 : undefined,
-    problem: problem || undefined,
-  };
+function readMirror({ upstream, synced, problem }: wire.MirrorState): MirrorReport {
+  return { upstream, syncedAt: synced * 1000 || undefined, problem: problem || undefined };
 }
 
-function readStore(store: wire.StoreHealth.$Properties): StoreReport {
+function readStore(store: wire.StoreHealth): StoreReport {
   const { engine, copies, latencyMs, problem, warning, members, disks } = store;
   return {
-    engine: engine ?? '',
-    copies: copies ?? 0,
-    latencyMs: rounded(latencyMs ?? 0),
+    engine,
+    copies,
+    latencyMs: rounded(latencyMs),
     problem: problem || undefined,
     warning: warning || undefined,
-    members: members?.length
-      ? members.map(({ name, role, lag }) => ({ name: name ?? '', role: role ?? '', lag: lag ?? 0 }))
-      : undefined,
-    disks: disks
-      ? { up: disks.up ?? 0, total: disks.total ?? 0, degradedObjects: disks.degradedObjects ?? 0 }
-      : undefined,
+    members: members.length > 0 ? members.map(({ name, role, lag }) => ({ name, role, lag })) : undefined,
+    disks: disks ? { up: disks.up, total: disks.total, degradedObjects: disks.degradedObjects } : undefined,
   };
 }
 

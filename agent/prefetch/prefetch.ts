@@ -66,15 +66,19 @@ export interface PrefetchOutcome {
   refused: boolean;
 }
 
+/** An empty remote fits a repository of either format. */
+export function checkObjectFormat({ hash, refs }: ClusterRefs, config: GitConfig, url: string): void {
+  if (hash === config.hash || refs.size === 0) return;
+  const data = { url, remoteFormat: hash.name, localFormat: config.hash.name };
+  const message = `the object format is ${hash.name} at ${url}, but ${config.hash.name} here; check the URL`;
+  throw new DhtError('object-format-mismatch', message, { data });
+}
+
 /** Updates one remote's refs under refs/prefetch/ to match `source.refs`. */
 export async function prefetch(job: PrefetchJob, source: Source): Promise<PrefetchOutcome> {
   const { repository, config, remote, branches, signal } = job;
   const { url, refs: listed } = source;
-  if (listed.hash !== config.hash && listed.refs.size > 0) {
-    const data = { url, remoteFormat: listed.hash.name, localFormat: config.hash.name };
-    const message = `the object format is ${data.remoteFormat} on the remote, but ${data.localFormat} here; check the remote's URL`;
-    throw new DhtError('object-format-mismatch', message, { data });
-  }
+  checkObjectFormat(listed, config, url);
   const exchange = newExchange(url, 'fetch', 'prefetch');
   const local = await listRefs(repository, signal);
   const others = readRemotes(config).filter(({ name }) => name !== remote.name);

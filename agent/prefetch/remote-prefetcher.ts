@@ -7,7 +7,7 @@ import { canPoll } from '../git/transport.ts';
 import type { Connection } from '../remote/connection.ts';
 import { isCluster } from '../remote/discovery.ts';
 import type { ConnectionPool } from '../remote/pool.ts';
-import { listRemote } from './poller/listing.ts';
+import { listRemote } from './poller/git-commands.ts';
 import { Poller } from './poller/poller.ts';
 import type { Destination, PrefetchSettings, RunOptions } from './prefetch.ts';
 import { Subscriber, type SubscriberListener } from './subscriber.ts';

@@ -8,6 +8,7 @@ import { GitConfig } from '../git/config.ts';
 import { readRemotes, rewriteUrl, type Remote } from '../git/remotes.ts';
 import type { Repository } from '../git/repository.ts';
 import { mismatch } from '../git/upstream-url.ts';
+import { checkObjectFormat } from './prefetch.ts';
 
 /** Checks the mirror at `via`, and makes it the source of a remote's prefetches. Returns a warning if it mirrors another URL. */
 export async function setVia(
@@ -19,23 +20,16 @@ export async function setVia(
   const remote = chooseRemote(readRemotes(config), name);
   const url = /\p{Cc}/u.test(via) ? undefined : clusterUrl(rewriteUrl(via, config));
   if (!url) throw notClusterUrl(via);
-  if (remote.skipFetchAll)
-    throw new DhtError(
-      'no-suitable-remote',
-      `${remote.name} is never prefetched; unset remote.${remote.name}.skipFetchAll first`,
-      { data: { remote: remote.name } },
-    );
-  const { hash, refs, upstream } = await pool
+  if (remote.skipFetchAll) {
+    const message = `${remote.name} is never prefetched; unset remote.${remote.name}.skipFetchAll first`;
+    throw new DhtError('no-suitable-remote', message, { data: { remote: remote.name } });
+  }
+  const listed = await pool
     .use(url, repository.gitDir, (connection) => connection.currentRefs(signal))
     .catch((error: unknown) => Promise.reject(withAdvice(error, url)));
-  if (hash !== config.hash && refs.size > 0)
-    throw new DhtError(
-      'object-format-mismatch',
-      `the mirror uses ${hash.name}, but this repository uses ${config.hash.name}; check the mirror's URL`,
-      { data: { url: withoutCredentials(url), remoteFormat: hash.name, localFormat: config.hash.name } },
-    );
+  checkObjectFormat(listed, config, withoutCredentials(url));
   await repository.git(['config', '--replace-all', '--', `remote.${remote.name}.dhtVia`, via]);
-  return mismatch(url, upstream, remote);
+  return mismatch(url, listed.upstream, remote);
 }
 
 /** Removes the settings and refs that registering added to a repository. The objects are left to `git gc`. */
@@ -69,7 +63,6 @@ function chooseRemote(remotes: Remote[], wanted: string | undefined): Remote {
   if (remote) return remote;
   const names = remotes.map(({ name }) => name).join(', ');
   const advice = names ? `give --remote with one of: ${names}` : 'add it with "git remote add"';
-  throw new DhtError('remote-not-found', `there is no remote "${name}"; ${advice}`, {
-    data: { remote: name },
-  });
+  const data = { remote: name };
+  throw new DhtError('remote-not-found', `there is no remote "${name}"; ${advice}`, { data });
 }

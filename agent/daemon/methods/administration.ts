@@ -4,40 +4,19 @@ import { DhtError } from '../../../shared/errors.ts';
 import { BRANCHES } from '../../../shared/git/ref-name.ts';
 import { repositoryName, withoutCredentials } from '../../../shared/protocol/git-url.ts';
 import type { wire } from '../../../shared/rpc/messages.ts';
-import type { CatalogMethods, ClusterRepository } from '../../client/catalog-api.ts';
+import type { CatalogMethods, HousekeepingMethods } from '../../client/administration-api.ts';
 import type { Scope } from '../../client/cluster-api.ts';
-import type { HousekeepingMethods } from '../../client/housekeeping-api.ts';
+import type { Result } from '../../client/api.ts';
 import { readScrub } from '../../inspect/health.ts';
 import type { Connection } from '../../remote/connection.ts';
 import type { ConnectionPool } from '../../remote/pool.ts';
 import { endedBefore, request } from '../../remote/request.ts';
 import { resolveUrl, type ScopeResolver } from '../scope-resolver.ts';
-import type { CallContext, Handlers } from './handler.ts';
+import { invalidParameter, type CallContext, type Handlers } from './handler.ts';
 
 const MAX_LIST_BYTES = 16 * 1024 * 1024;
 
 const fullName = (pattern: string): string => (pattern.startsWith('refs/') ? pattern : BRANCHES + pattern);
-
-async function listRepositories(
-  connection: Connection,
-  prefix: string,
-  signal: AbortSignal,
-): Promise<ClusterRepository[]> {
-  const repositories: ClusterRepository[] = [];
-  const call = await connection.open({ list: { prefix } }, signal);
-  for await (const { reply } of call) {
-    if (call.bytesReceived > MAX_LIST_BYTES) {
-      call.cancel();
-      const message = 'the list of repositories exceeds 16 MiB; ask for a path such as /team';
-      throw new DhtError('too-large', message, { data: { limit: MAX_LIST_BYTES } });
-    }
-    for (const { name, objectFormat, version, bytes } of reply?.list?.repositories ?? []) {
-      if (prefix && !`${name}/`.startsWith(`${prefix}/`)) continue;
-      repositories.push({ name, url: `${connection.url.origin}/${name}.git`, objectFormat, version, bytes });
-    }
-  }
-  return repositories;
-}
 
 export function administrationMethods(
   scopes: ScopeResolver,
@@ -57,23 +36,33 @@ export function administrationMethods(
       const { reply } = await request(connection, message, { signal, onMessage });
       return { reply, url: withoutCredentials(connection.url) };
     });
-  const change = async (...args: Parameters<typeof send>): Promise<{ url: string }> => ({
-    url: (await send(...args)).url,
-  });
 
   return {
-    createRepository: (params, call) =>
-      change(params, { create: { objectFormat: params.objectFormat } }, call),
-    deleteRepository: (scope, call) => change(scope, { delete: {} }, call),
-    stopMirror: (scope, call) => change(scope, { mirror: {} }, call),
+    async createRepository({ objectFormat, ...scope }, call) {
+      return { url: (await send(scope, { create: { objectFormat } }, call)).url };
+    },
+    deleteRepository: async (scope, call) => ({ url: (await send(scope, { delete: {} }, call)).url }),
+    stopMirror: async (scope, call) => ({ url: (await send(scope, { mirror: {} }, call)).url }),
 
     async listRepositories({ url }, { signal }) {
-      const address = await resolveUrl(url);
-      const prefix = repositoryName(address.pathname);
-      const repositories = await pool.use(new URL('/', address), undefined, (connection) =>
-        connection.withFailover(() => listRepositories(connection, prefix, signal)),
-      );
-      return { repositories };
+      const { origin, pathname, href } = await resolveUrl(url);
+      const prefix = repositoryName(pathname);
+      const list = async (connection: Connection): Promise<Result<'listRepositories'>> => {
+        const repositories = [];
+        const call = await connection.open({ list: { prefix } }, signal);
+        for await (const { reply } of call) {
+          if (call.bytesReceived > MAX_LIST_BYTES) {
+            call.cancel();
+            const message = 'the list of repositories exceeds 16 MiB; ask for a path such as /team';
+            throw new DhtError('too-large', message, { data: { limit: MAX_LIST_BYTES } });
+          }
+          for (const { name, objectFormat, version, bytes } of reply?.list?.repositories ?? [])
+            if (!prefix || `${name}/`.startsWith(`${prefix}/`))
+              repositories.push({ name, url: `${origin}/${name}.git`, objectFormat, version, bytes });
+        }
+        return { repositories };
+      };
+      return pool.use(new URL('/', href), undefined, (root) => root.withFailover(() => list(root)));
     },
 
     async renameRepository({ name, ...scope }, call) {
@@ -82,10 +71,7 @@ export function administrationMethods(
     },
 
     async setHead({ branch, ...scope }, call) {
-      if (typeof branch !== 'string' || !branch)
-        throw new DhtError('invalid-argument', 'give the name of a branch', {
-          data: { parameter: 'branch' },
-        });
+      if (typeof branch !== 'string' || !branch) throw invalidParameter('branch', 'the name of a branch');
       const head = encodeText(branch.startsWith(BRANCHES) ? branch : BRANCHES + branch);
       await send(scope, { setHead: { branch: fromByteString(head) } }, call);
       return { head: decodeText(head) };
@@ -98,10 +84,7 @@ export function administrationMethods(
     },
 
     async mirrorRepository({ upstream, intervalSeconds, ...scope }, call) {
-      if (!upstream)
-        throw new DhtError('invalid-argument', 'give the URL of the upstream', {
-          data: { parameter: 'upstream' },
-        });
+      if (!upstream) throw invalidParameter('upstream', 'the URL of the repository to mirror');
       const { reply, url } = await send(scope, { mirror: { upstream, intervalSeconds } }, call);
       if (!reply?.mirror) throw endedBefore('the result');
       const webhook = { url: `${url.replace(/\/$/, '')}/webhook`, secret: reply.mirror.webhookSecret };

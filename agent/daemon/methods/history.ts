@@ -1,15 +1,8 @@
 import { DhtError } from '../../../shared/errors.ts';
 import type { InCluster } from '../../client/cluster-api.ts';
 import type { HistoryMethods } from '../../client/history-api.ts';
-import {
-  planRestore,
-  readHistory,
-  restore,
-  type ClusterContext,
-} from '../../inspect/history/cluster-history.ts';
-import { createBranch, withOldValues, type OldValueContext } from '../../inspect/history/old-values.ts';
-import { readObservedHistory, searchObservedRefs } from '../../inspect/history/plain-history.ts';
-import { searchRefs } from '../../inspect/history/ref-search.ts';
+import * as history from '../../inspect/history.ts';
+import { createBranch, withOldValues, type OldValueContext } from '../../inspect/old-values.ts';
 import type { ScopeResolver } from '../scope-resolver.ts';
 import type { CallContext, Handlers } from './handler.ts';
 
@@ -28,7 +21,7 @@ export function historyMethods(scopes: ScopeResolver, home: string): Handlers<ke
   async function withWritableRemote<T>(
     params: InCluster,
     { signal }: CallContext,
-    work: (context: ClusterContext) => Promise<T>,
+    work: (context: history.ClusterContext) => Promise<T>,
   ): Promise<T> {
     const poller = await scopes.poller(params);
     if (!poller) return scopes.withCluster(params, signal, work);
@@ -40,22 +33,23 @@ export function historyMethods(scopes: ScopeResolver, home: string): Handlers<ke
   return {
     async clusterRefs(params, { signal }) {
       const poller = await scopes.poller(params);
-      if (poller) return searchObservedRefs(poller.history, params);
+      if (poller) return history.searchObservedRefs(poller.history, params);
       const { refs } = await scopes.withCluster(params, signal, ({ connection }) =>
         connection.currentRefs(signal),
       );
-      return searchRefs(refs, refs.get('HEAD')?.symref, params);
+      return history.searchRefs(refs, refs.get('HEAD')?.symref, params);
     },
 
     async history(params, { signal }) {
       const poller = await scopes.poller(params);
-      if (poller) return readObservedHistory(poller.history, params);
-      return scopes.withCluster(params, signal, (context) => readHistory(params, context));
+      if (poller) return history.readObservedHistory(poller.history, params);
+      return scopes.withCluster(params, signal, (context) => history.readHistory(params, context));
     },
 
     planRestore: (params, call) =>
-      withWritableRemote(params, call, (context) => planRestore(params, context)),
-    restore: (params, call) => withWritableRemote(params, call, (context) => restore(params, context)),
+      withWritableRemote(params, call, (context) => history.planRestore(params.ref, params.version, context)),
+    restore: (params, call) =>
+      withWritableRemote(params, call, (context) => history.restore(params, context)),
     downloadObjects: (params, call) =>
       withRemote(params, call, (context) => withOldValues(params.ids, context)),
     createBranch: (params, call) =>

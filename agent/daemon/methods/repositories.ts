@@ -1,6 +1,6 @@
 // The methods that clone, register and prefetch repositories.
 import { DhtError } from '../../../shared/errors.ts';
-import type { RepositoryMethods } from '../../client/api.ts';
+import type { PlainMethods, RepositoryMethods } from '../../client/api.ts';
 import type { MachinePacks } from '../../pack-cache/machine-packs.ts';
 import { cleanUpRepository, setVia } from '../../prefetch/repository-setup.ts';
 import type { ConnectionPool } from '../../remote/pool.ts';
@@ -15,7 +15,7 @@ export const repositoryMethods = (
   pool: ConnectionPool,
   packs: MachinePacks,
   exchanges: ExchangeLog,
-): Handlers<keyof RepositoryMethods | 'attend'> => ({
+): Handlers<keyof RepositoryMethods | keyof PlainMethods> => ({
   subscribe(_, { subscribe }) {
     subscribe();
     return { repositories: registry.statuses() };
@@ -36,10 +36,8 @@ export const repositoryMethods = (
       registry.add(repository);
       exchanges.record(repository.gitDir, exchange);
     };
-    return clone(
-      { url, path: absolutePath(path), bare },
-      { home, pool, packs, signal, onProgress, register },
-    );
+    const context = { home, pool, packs, signal, onProgress, register };
+    return clone({ url, path: absolutePath(path), bare }, context);
   },
 
   async register({ path }, { signal }) {
@@ -72,10 +70,8 @@ export const repositoryMethods = (
       if (repository.exists()) await cleanUpRepository(repository);
     } catch (cause) {
       const error = DhtError.from(cause);
-      const advice = 'remove the cause, then register and unregister it again';
-      throw error.withMessage(
-        `${repository.path} is unregistered, but not cleaned up; ${advice}\n${error.message}`,
-      );
+      const summary = `${repository.path} is unregistered, but not cleaned up; remove the cause, then register and unregister it again`;
+      throw error.withMessage(`${summary}\n${error.message}`);
     }
     return { path: repository.path };
   },

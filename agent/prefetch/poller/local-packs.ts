@@ -1,7 +1,7 @@
 import { open, readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { PACK_HEADER_BYTES } from '../../../shared/pack/entry.ts';
-import type { LocalPack } from '../../client/plain-api.ts';
+import type { LocalPack } from '../../client/packs-api.ts';
 
 async function describe(folder: string, name: string): Promise<Omit<LocalPack, 'prefetched'>> {
   const file = await open(join(folder, `${name}.pack`));

@@ -8,7 +8,7 @@ import { TAGS, type RefName } from '../../../shared/git/ref-name.ts';
 import { withoutCredentials } from '../../../shared/protocol/git-url.ts';
 import type { RefUpdateRecord } from '../../client/history-api.ts';
 import { pathKey } from '../../client/paths.ts';
-import { mergeBase } from '../../inspect/commits.ts';
+import { mergeBase } from '../../git/objects.ts';
 import { trackingName, type LocalRefs } from '../../git/refs.ts';
 import type { Remote } from '../../git/remotes.ts';
 import type { Repository } from '../../git/repository.ts';

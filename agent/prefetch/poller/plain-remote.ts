@@ -6,7 +6,7 @@ import type { GitConfig } from '../../git/config.ts';
 import type { Remote } from '../../git/remotes.ts';
 import type { Repository } from '../../git/repository.ts';
 import { transportOf } from '../../git/transport.ts';
-import { runDetached, type DetachedOptions } from '../../git/detached.ts';
+import { runDetached, type DetachedOptions } from '../../git/run.ts';
 import {
   isTrusted,
   NO_PROMPTS,
@@ -17,11 +17,14 @@ import {
   type Setting,
 } from '../../credentials/unattended.ts';
 
-export interface PlainRemote {
+/** One remote of a repository, and the configuration that it was read from. */
+export interface RemoteContext {
   repository: Repository;
   config: GitConfig;
   remote: Remote;
 }
+
+type Extras = { env?: NodeJS.ProcessEnv; settings?: Setting[] };
 
 const NOISE =
   /^(remote: )?([A-Z][a-z]+ [a-z]+: +\d|Total \d)|^Please make sure you have|^and the repository exists/;
@@ -36,12 +39,9 @@ const UNREACHABLE =
 
 /** Runs `git ARGS -- REMOTE`. Returns its output, and how long it took. */
 export async function runAgainstRemote(
-  target: PlainRemote,
+  target: RemoteContext,
   args: string[],
-  {
-    settings = [],
-    ...options
-  }: Omit<DetachedOptions, 'env'> & { env?: NodeJS.ProcessEnv; settings?: Setting[] },
+  { settings = [], ...options }: Omit<DetachedOptions, 'env'> & Extras,
 ): Promise<{ output: ByteString; milliseconds: number }> {
   const { repository, config, remote } = target;
   await repository.checkOwner();
@@ -64,45 +64,35 @@ export async function runAgainstRemote(
   for (const [at, [key, value]] of all.entries())
     Object.assign(env, { [`GIT_CONFIG_KEY_${at}`]: key, [`GIT_CONFIG_VALUE_${at}`]: value });
   const started = performance.now();
-  const { succeeded, stdout, stderr } = await runDetached([...location, ...args, '--', remote.name], {
-    ...options,
-    env,
-  });
+  const command = [...location, ...args, '--', remote.name];
+  const { succeeded, stdout, stderr } = await runDetached(command, { ...options, env });
   if (!succeeded) throw toError(stderr, target);
   return { output: stdout, milliseconds: Math.round(performance.now() - started) };
 }
 
-function toError(stderr: string, { config, remote }: PlainRemote): DhtError {
+function toError(stderr: string, { config, remote }: RemoteContext): DhtError {
   const url = withoutCredentials(remote.url);
   const data = { url };
   const error = (reason: Reason, message: string): DhtError => new DhtError(reason, message, { data });
+  const fixable = (reason: Reason, cause: string, fix: string): DhtError =>
+    error(reason, `${cause}; ${fix}, then run "git dht prefetch"`);
   const untrusted = (cause: string): DhtError => Object.assign(new UntrustedLogin(cause), { data });
-  const retry = 'then run "git dht prefetch"';
   if (NO_PASSWORD.test(stderr)) {
-    const failed = `authentication failed for ${url}`;
+    const cause = `authentication failed for ${url}`;
     return skipsHelpers(config)
-      ? untrusted(`${failed}; the agent does not run a credential helper that may prompt`)
-      : error(
-          'authentication-failed',
-          `${failed}; store valid credentials with a Git credential helper, ${retry}`,
-        );
+      ? untrusted(`${cause}; the agent does not run a credential helper that may prompt`)
+      : fixable('authentication-failed', cause, 'store valid credentials with a Git credential helper');
   }
   if (NO_KEY.test(stderr)) {
-    const failed = `SSH authentication failed for ${url}`;
+    const cause = `SSH authentication failed for ${url}: no key works without a prompt`;
     return isTrusted(config)
-      ? error(
-          'ssh-authentication-failed',
-          `${failed}: no key works without a prompt; add one to your ssh-agent, ${retry}`,
-        )
-      : untrusted(
-          `${failed}: no key file works without a passphrase, and an ssh-agent is not used because it may prompt`,
-        );
+      ? fixable('ssh-authentication-failed', cause, 'add one to your ssh-agent')
+      : untrusted(`${cause}, and an ssh-agent is not used because it may prompt`);
   }
-  if (stderr.includes('Host key verification failed'))
-    return error(
-      'host-key-unknown',
-      `the host key of ${url} is unknown or has changed; check it with "git fetch", ${retry}`,
-    );
+  if (stderr.includes('Host key verification failed')) {
+    const cause = `the host key of ${url} is unknown or has changed`;
+    return fixable('host-key-unknown', cause, 'check it with "git fetch"');
+  }
 
   const lines = stderr.split(/\s*[\r\n]\s*/).filter((line) => line && !NOISE.test(line));
   const cause =

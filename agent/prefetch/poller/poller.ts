@@ -5,7 +5,7 @@ import { abortable, untilAborted } from '../../../shared/async/signals.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import { withoutCredentials } from '../../../shared/protocol/git-url.ts';
 import type { PrefetchResult, RemoteStatus } from '../../client/api.ts';
-import type { LocalPack } from '../../client/plain-api.ts';
+import type { LocalPack } from '../../client/packs-api.ts';
 import type { Remote } from '../../git/remotes.ts';
 import { transportOf } from '../../git/transport.ts';
 import { isCredentialFailure } from '../../remote/connection.ts';
@@ -19,12 +19,11 @@ import {
   type WatcherListener,
   type WatcherState,
 } from '../watcher.ts';
-import { downloadWithGit } from './fetch.ts';
-import { listRemote, parseListing, type Listing } from './listing.ts';
+import { downloadWithGit, listRemote, parseListing, type Listing } from './git-commands.ts';
 import { describePacks } from './local-packs.ts';
 import { ObservedHistory } from './observed-history.ts';
 import { ACTIVE_POLL_MS, MIN_POLL_GAP_MS, pollInterval, readActivity } from './pace.ts';
-import type { PlainRemote } from './plain-remote.ts';
+import type { RemoteContext } from './plain-remote.ts';
 
 const ACTIVITY_CHECK_MS = 10_000;
 const REPORT_GAP_MS = 300;
@@ -68,7 +67,7 @@ export class Poller implements RemoteWatcher {
     this.history = new ObservedHistory(destination.home, destination.repository, remote);
   }
 
-  get target(): PlainRemote {
+  get target(): RemoteContext {
     if (this.closed) throw remoteChanged(this.remote);
     return { repository: this.destination.repository, config: this.settings.config, remote: this.remote };
   }

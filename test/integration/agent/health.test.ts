@@ -1,5 +1,6 @@
 import { expect, test } from 'vitest';
 import { readHealth } from '../../../agent/inspect/health.ts';
+import { wire } from '../../../shared/rpc/messages.ts';
 import { FaultyNode } from '../../support/agent-faulty-node.ts';
 import { TestAgent } from '../../support/agent.ts';
 import { sandbox } from '../../support/sandbox.ts';
@@ -86,7 +87,8 @@ test("a slow store is not counted as the network's latency", () => {
     metadata: { latencyMs: 3000 },
     chunks: { latencyMs: 20 },
   };
-  expect(readHealth('http://host/a.git', health, 3100)).toMatchObject({
+  const received = wire.Health.decode(wire.Health.encode(health).finish());
+  expect(readHealth('http://host/a.git', received, 3100)).toMatchObject({
     nodes: [{ latencyMs: 80, lag: undefined }],
     problems: ['The metadata store is slow: a read took 3.0 s.'],
   });

@@ -1,16 +1,17 @@
 import pLimit from 'p-limit';
-import { decodeText } from '../../../shared/bytes.ts';
-import type { ObjectId } from '../../../shared/git/object-id.ts';
-import type { RefName } from '../../../shared/git/ref-name.ts';
-import type { Result } from '../../client/api.ts';
-import type { IncomingBranch, Page } from '../../client/browse-api.ts';
-import { fromLines, toLines } from '../../git/run.ts';
-import { matchPattern } from '../../git/refspec.ts';
-import { prefetchName, trackingName } from '../../git/refs.ts';
-import { trackingPrefix, type Remote } from '../../git/remotes.ts';
-import type { Repository } from '../../git/repository.ts';
-import { countMove, mergeBase, findForkPoints } from '../commits.ts';
-import { RefStamp } from './ref-stamp.ts';
+import { decodeText } from '../../shared/bytes.ts';
+import type { ObjectId } from '../../shared/git/object-id.ts';
+import type { RefName } from '../../shared/git/ref-name.ts';
+import type { Result } from '../client/api.ts';
+import type { IncomingBranch, Page } from '../client/browse-api.ts';
+import { fromLines, toLines } from '../git/run.ts';
+import { matchPattern } from '../git/refspec.ts';
+import { prefetchName, trackingName } from '../git/refs.ts';
+import { trackingPrefix, type Remote } from '../git/remotes.ts';
+import type { Repository } from '../git/repository.ts';
+import { countMove, findForkPoints } from './commits.ts';
+import { mergeBase } from '../git/objects.ts';
+import { stampRefs } from './ref-stamp.ts';
 import { listCheckouts, shortName } from './upstreams.ts';
 
 /** A prefetched ref that differs from its remote-tracking ref. */
@@ -26,7 +27,7 @@ interface Candidate {
 interface Listing {
   /** A listing that has not started is waiting for an earlier one, and so cannot be out of date. */
   started?: boolean;
-  stamp?: RefStamp;
+  isStale?: () => Promise<boolean>;
   candidates: Promise<Candidate[]>;
 }
 
@@ -62,7 +63,7 @@ export class IncomingBranches {
   /** Reports a change, once, if refs have moved since the last answer. */
   async check(): Promise<void> {
     const { listing } = this;
-    if ((await listing?.stamp?.isStale()) && listing === this.listing) this.changed();
+    if ((await listing?.isStale?.()) && listing === this.listing) this.changed();
   }
 
   changed(): void {
@@ -101,7 +102,7 @@ export class IncomingBranches {
     ].flatMap((folder) => [folder, prefetchName(`${folder}/`)].map(decodeText));
     const read = async (): Promise<Candidate[]> => {
       listing.started = true;
-      listing.stamp = await RefStamp.take(this.repository.gitDir, folders);
+      listing.isStale = await stampRefs(this.repository.gitDir, folders);
       if (folders.length === 0) return [];
       const args = ['for-each-ref', '--format=%(refname) %(objectname)', '--', ...folders];
       const lines = fromLines(await this.repository.git(args, { signal: this.signal }));

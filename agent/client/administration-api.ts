@@ -1,4 +1,4 @@
-// The part of the API that creates, lists and administers the repositories of a cluster.
+// The part of the API that administers the repositories of a cluster.
 import type { Scope } from './cluster-api.ts';
 
 export interface ClusterRepository {
@@ -15,6 +15,16 @@ export interface MirrorSettings {
   upstream: string;
   intervalSeconds: number;
   webhook: { url: string; secret: string };
+}
+
+export interface ScrubReport {
+  time: number;
+  /** The number of stored files that were read. */
+  blobs: number;
+  bytes: number;
+  problemCount: number;
+  /** The first few problems. */
+  problems: string[];
 }
 
 export interface CatalogMethods {
@@ -36,4 +46,19 @@ export interface CatalogMethods {
   setHead(params: Scope & { branch: string }): { head: string };
   /** A pattern is a branch name or a full ref name, in which `*` matches anything. Returns all patterns as full names. */
   protectRefs(params: Scope & { add?: string[]; remove?: string[] }): { patterns: string[] };
+}
+
+export interface HousekeepingMethods {
+  /**
+   * Waits until the space is free, and returns how much was removed. `purge` has branch names or full ref
+   * names, in which `*` matches anything; those refs keep only their present value.
+   */
+  gc(params: Scope & { purge?: string[] }): {
+    updates: number;
+    objects: number;
+    blobs: number;
+    bytes: number;
+  };
+  /** Damage is a result, not an error. */
+  scrub(params: Scope): ScrubReport;
 }

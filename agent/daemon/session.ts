@@ -2,9 +2,13 @@ import type { EventEmitter } from 'node:events';
 import type { Socket } from 'node:net';
 import { ErrorCodes, ResponseError } from 'vscode-jsonrpc/node';
 import { DhtError, toFailure } from '../../shared/errors.ts';
+import { VERSION } from '../../shared/version.ts';
 import { DHT_ERROR, type AgentEvent, type Envelope, type Method } from '../client/api.ts';
-import { API_VERSION, type Greeting } from '../client/greeting.ts';
+import { API_VERSION, readLine, versionError, writeLine, type Greeting } from '../client/greeting.ts';
 import { rpcOver } from '../client/rpc.ts';
+import type { HelperHost } from '../remote-helper/context.ts';
+import { MODE as HELPER_MODE } from '../remote-helper/frames.ts';
+import { serveRemoteHelper } from '../remote-helper/session.ts';
 import type { ClientTasks } from './client-tasks.ts';
 import type { Log } from './log.ts';
 import type { CallContext, Handlers } from './methods/handler.ts';
@@ -12,19 +16,38 @@ import type { CallContext, Handlers } from './methods/handler.ts';
 /** A client that has this many notifications waiting has stopped reading. */
 const MAX_UNSENT = 10_000;
 
-interface ApiOptions {
+interface ApiHost {
   handlers: Handlers;
   events: EventEmitter<{ event: [AgentEvent] }>;
   log: Log;
   tasks: ClientTasks;
 }
 
+/** Reads a client's greeting, and serves the API or the remote helper's protocol, as the greeting asks. */
+export async function serveClient(socket: Socket, api: ApiHost, helper: HelperHost): Promise<void> {
+  // Each error is followed by a close, which both modes listen for.
+  socket.on('error', () => {});
+  const welcome = { agentVersion: VERSION, pid: process.pid };
+  try {
+    const greeting = (await readLine(socket)) as Greeting | null;
+    if (api.tasks.closed) {
+      socket.destroy();
+      return;
+    }
+    // The API is open to every version, so that any client can at least stop this agent.
+    if (greeting?.mode !== 'api' && (greeting?.mode !== HELPER_MODE || greeting.version !== API_VERSION))
+      throw versionError(VERSION, 'cannot serve this command');
+    writeLine(socket, welcome);
+    if (greeting.mode === 'api') serveApi(socket, api, greeting);
+    else serveRemoteHelper(socket, helper, greeting);
+  } catch (error) {
+    writeLine(socket, { ...welcome, error: toFailure(error) });
+    socket.destroySoon();
+  }
+}
+
 /** Serves JSON-RPC to one client. Its calls are cancelled when it leaves. */
-export function serveApi(
-  socket: Socket,
-  { handlers, events, log, tasks }: ApiOptions,
-  greeting: Greeting,
-): void {
+function serveApi(socket: Socket, { handlers, events, log, tasks }: ApiHost, greeting: Greeting): void {
   const rpc = rpcOver(socket);
   const calls = new Set<AbortController>();
   const cancel = (call: AbortController): void =>
