@@ -7,7 +7,7 @@ import { NO_GRAFTS } from '../transfer/negotiation/local-history.ts';
 import { fromLines, toLines } from '../git/run.ts';
 import { presentObjects } from '../git/objects.ts';
 import type { Repository } from '../git/repository.ts';
-import type { ExchangeRecord } from '../transfer/exchange-record.ts';
+import type { ExchangeRecord } from '../transfer/exchange-log.ts';
 
 const MAX_SENT = 40;
 const MAX_SKIPPED = 5;

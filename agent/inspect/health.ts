@@ -30,7 +30,7 @@ export async function measureHealth(connection: Connection, signal: AbortSignal)
   const { reply, milliseconds } = await request(connection, { health: {} }, options);
   if (!reply?.health) throw endedBefore('its health');
   if (reply.health.nodes.some(({ address }) => address)) await abortable(connection.refreshNodes(), signal);
-  return readHealth(withoutCredentials(connection.url), reply.health, milliseconds, connection.knownNodes());
+  return readHealth(connection.displayUrl, reply.health, milliseconds, connection.knownNodes());
 }
 
 /** Reports health now, after pushes and changes of the connection or the nodes, and on a timer, until `signal` aborts. */

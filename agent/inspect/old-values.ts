@@ -3,7 +3,6 @@ import { encodeText } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import { parseObjectId } from '../../shared/git/object-id.ts';
 import { BRANCHES, isValidRefName } from '../../shared/git/ref-name.ts';
-import { withoutCredentials } from '../../shared/protocol/git-url.ts';
 import type { Connection } from '../remote/connection.ts';
 import { newExchange } from '../transfer/exchange.ts';
 import { fetchWithGit } from '../prefetch/poller/git-commands.ts';
@@ -30,7 +29,7 @@ export async function withOldValues(
   const quarantine = await Quarantine.open(repository, home);
   try {
     if (connection) {
-      const exchange = newExchange(withoutCredentials(connection.url), 'fetch', 'git');
+      const exchange = newExchange(connection.displayUrl, 'fetch', 'git');
       const local = await listRefs(repository, signal);
       await download(wants, { ...context, connection, local, previous: [], quarantine, exchange });
     } else {

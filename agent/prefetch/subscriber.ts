@@ -1,7 +1,7 @@
 import { Backoff } from '../../shared/async/backoff.ts';
 import { abortable } from '../../shared/async/signals.ts';
 import { DhtError } from '../../shared/errors.ts';
-import { clusterUrl, withoutCredentials } from '../../shared/protocol/git-url.ts';
+import { clusterUrl } from '../../shared/protocol/git-url.ts';
 import type { PrefetchResult, RemoteStatus } from '../client/api.ts';
 import { sourceUrl, type Remote } from '../git/remotes.ts';
 import type { Connection } from '../remote/connection.ts';
@@ -150,7 +150,7 @@ export class Subscriber implements RemoteWatcher {
     try {
       const job = { ...this.destination, ...this.settings, ...options, remote: this.remote, signal };
       const outcome = await prefetch(job, {
-        url: withoutCredentials(connection.url),
+        url: connection.displayUrl,
         refs: connection.refs!,
         download: (wants, step) => download(wants, { ...job, ...step, connection }),
       });

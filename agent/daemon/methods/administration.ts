@@ -2,7 +2,7 @@
 import { decodeText, encodeText, fromByteString } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import { BRANCHES } from '../../../shared/git/ref-name.ts';
-import { repositoryName, withoutCredentials } from '../../../shared/protocol/git-url.ts';
+import { repositoryName } from '../../../shared/protocol/git-url.ts';
 import type { wire } from '../../../shared/rpc/messages.ts';
 import type { CatalogMethods, HousekeepingMethods } from '../../client/administration-api.ts';
 import type { Scope } from '../../client/cluster-api.ts';
@@ -34,7 +34,7 @@ export function administrationMethods(
         onProgress({ phase, bytes: bytes ? Number(bytes) : undefined });
       };
       const { reply } = await request(connection, message, { signal, onMessage });
-      return { reply, url: withoutCredentials(connection.url) };
+      return { reply, url: connection.displayUrl };
     });
 
   return {

@@ -1,12 +1,10 @@
 import { DhtError } from '../../../shared/errors.ts';
-import { withoutCredentials } from '../../../shared/protocol/git-url.ts';
 import type { AgentEvent } from '../../client/api.ts';
 import type { PackMethods, RepositoryPacks } from '../../client/packs-api.ts';
 import { isCacheLimit } from '../../pack-cache/cache.ts';
 import { listPacks, repack } from '../../pack-cache/listing.ts';
 import type { MachinePacks } from '../../pack-cache/machine-packs.ts';
-import { describeEntry, reportPacks } from '../../pack-cache/report.ts';
-import { watchPacks } from '../../pack-cache/watch.ts';
+import { describeEntry, reportPacks, watchPacks } from '../../pack-cache/report.ts';
 import type { Poller } from '../../prefetch/poller/poller.ts';
 import { isUnnamedPlainRemote, type ScopeResolver } from '../scope-resolver.ts';
 import { invalidParameter, type Handlers } from './handler.ts';
@@ -32,12 +30,14 @@ export function packMethods(
           const answer = await listPacks(connection, signal).catch((error) => DhtError.from(error));
           signal.throwIfAborted();
           if (isUnnamedPlainRemote(answer, scope)) return [];
-          return reportPacks(withoutCredentials(connection.url), answer, cache);
+          return reportPacks(connection.displayUrl, answer, cache);
         },
         plain: reportLocalPacks,
       });
       const repositories = found.flat();
-      const others = cache.list().filter(({ facts }) => !repositories.some(({ url }) => url === facts.url));
+      const others = cache
+        .list()
+        .filter(({ metadata }) => !repositories.some(({ url }) => url === metadata.url));
       return { repositories, others: others.map(describeEntry), cache: cache.use };
     },
 
@@ -69,7 +69,7 @@ export function packMethods(
       scopes.forOne(scope, async (connection) => {
         const onMessage = (line: string): void => onProgress({ phase: line.trim() });
         const listing = await repack(connection, { signal, onMessage });
-        return reportPacks(withoutCredentials(connection.url), listing, cache);
+        return reportPacks(connection.displayUrl, listing, cache);
       }),
 
     async watchPacks(scope, { signal, subscribe }) {
