@@ -1,6 +1,6 @@
 // The words for packs, health and history that the command line and the editor share.
-import { count } from '../../shared/format.ts';
-import type { NodeReport, StoreReport } from '../client/health-api.ts';
+import { ago, count } from '../../shared/format.ts';
+import type { MirrorReport, NodeReport, StoreReport } from '../client/health-api.ts';
 import type { PackInfo } from '../client/packs-api.ts';
 
 export function localState({ local, localBytes, bytes }: PackInfo): string {
@@ -42,6 +42,10 @@ export function replication({ copies, disks }: StoreReport): string {
 export function memberState({ role, lag }: NonNullable<StoreReport['members']>[number]): string {
   const state = role === 'leaderless' ? 'without a leader' : role;
   return lag > 0 ? `${state}, ${lag} ${lag === 1 ? 'entry' : 'entries'} behind` : state;
+}
+
+export function mirrorAge({ syncedAt }: MirrorReport): string {
+  return syncedAt ? `last in sync ${ago(syncedAt)}` : 'never in sync';
 }
 
 export function pollPace(intervalMs: number | undefined): string {
