@@ -1,7 +1,6 @@
 import type { Command } from 'commander';
 import { ago, size } from '../../shared/format.ts';
-import type { HealthReport, NodeReport, StoreReport } from '../client/health-api.ts';
-import type { PlainHealth } from '../client/plain-api.ts';
+import type { HealthReport, NodeReport, PlainHealth, StoreReport } from '../client/health-api.ts';
 import { lagState, latency, memberState, mirrorAge, pollPace, replication } from '../commands/status-text.ts';
 import { print, printJson } from './output.ts';
 import { callAgent, OPTIONAL_TARGET_HELP, scopeOrDefault } from './session.ts';

@@ -1,8 +1,7 @@
 import type { Command } from 'commander';
 import { DhtError } from '../../shared/errors.ts';
 import { ago, count, size } from '../../shared/format.ts';
-import type { CacheUse, PackInfo, RepositoryPacks } from '../client/packs-api.ts';
-import type { LocalPack } from '../client/plain-api.ts';
+import type { CacheUse, LocalPack, PackInfo, RepositoryPacks } from '../client/packs-api.ts';
 import { clusterState, localState } from '../commands/status-text.ts';
 import { print, printJson } from './output.ts';
 import { callAgent, callWithProgress, OPTIONAL_TARGET_HELP, scopeOrDefault, TARGET_HELP } from './session.ts';

@@ -1,7 +1,7 @@
 // Lets git authenticate to a remote with the user's configuration, but only in ways that cannot prompt.
 import { isAbsolute } from 'node:path';
 import { DhtError } from '../../shared/errors.ts';
-import { TRUST_LOGIN } from '../client/plain-api.ts';
+import { TRUST_LOGIN } from '../client/api.ts';
 import type { GitConfig } from '../git/config.ts';
 import { sshDestination } from '../git/transport.ts';
 import { runDetached } from '../git/run.ts';
