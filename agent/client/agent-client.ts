@@ -115,11 +115,11 @@ export class AgentClient {
   }
 
   private toError(error: unknown, method: string): DhtError {
-    // An agent of the first release sends only the code as the error's data.
-    if (error instanceof ResponseError && error.code === DHT_ERROR)
-      return DhtError.received(
-        typeof error.data === 'object' ? { ...error.data } : { code: error.data, message: error.message },
-      );
+    if (error instanceof ResponseError && error.code === DHT_ERROR) {
+      const { data, message } = error as ResponseError<unknown>;
+      // An agent of the first release sends only the code as the error's data.
+      return DhtError.received(typeof data === 'object' ? { ...data } : { code: data, message });
+    }
     if (error instanceof ResponseError && error.code === ErrorCodes.MethodNotFound)
       return versionError(this.agentVersion, `has no method "${method}"`);
     if (this.socket.writable) return DhtError.from(error);

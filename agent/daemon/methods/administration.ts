@@ -30,6 +30,7 @@ export function administrationMethods(
   ): Promise<{ reply?: wire.Reply; url: string }> =>
     scopes.forOne(scope, async (connection) => {
       const onMessage = (line: string): void => {
+        // The wire has progress only as text, and a mirror's sync ends its lines with a count.
         const [phase, bytes] = message.mirror ? line.trim().split(/: (\d+) bytes$/) : [line.trim()];
         onProgress({ phase, bytes: bytes ? Number(bytes) : undefined });
       };

@@ -1,9 +1,9 @@
 // The methods that are about the agent itself and its connections.
+import { proxyName } from '../../../platform/http/proxy.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import { clusterUrl } from '../../../shared/protocol/git-url.ts';
 import { VERSION } from '../../../shared/version.ts';
 import { logPath } from '../../client/paths.ts';
-import { proxyFor, proxyName } from '../../network/dial.ts';
 import { readNetwork } from '../../network/settings.ts';
 import { networkDigests } from '../../network/variables.ts';
 import { Connection } from '../../remote/connection.ts';
@@ -36,7 +36,7 @@ export const agentMethods = (
       if (path !== undefined) connection.gitDir = (await repositoryAt(path)).gitDir;
       const { upstream } = await connection.currentRefs(signal);
       const network = await readNetwork(url, connection.gitDir, signal);
-      const proxy = proxyFor(network, url);
+      const proxy = network.proxyFor(url);
       const unverified = url.protocol === 'https:' && !network.verify;
       return { upstream, proxy: proxy && proxyName(proxy), unverified };
     } finally {

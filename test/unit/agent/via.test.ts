@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { bypasses, parseProxy, proxyVariable } from '../../../agent/network/proxy.ts';
+import { bypasses, parseProxy, proxyVariable } from '../../../platform/http/proxy.ts';
 import { differ, isFitForRemote } from '../../../agent/git/upstream-url.ts';
 
 const FAR = new URL('https://dht.example.com/team/project.git');
