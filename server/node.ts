@@ -1,3 +1,4 @@
+// Builds a node from its parts, and is the only place that knows them all.
 import { once, setMaxListeners } from 'node:events';
 import { createServer, type Server } from 'node:http';
 import { createServer as createTlsServer } from 'node:https';
@@ -6,49 +7,64 @@ import type { Logger } from 'pino';
 import { printable } from '../shared/bytes.ts';
 import { DhtError } from '../shared/errors.ts';
 import { toMultiaddr } from '../shared/identity/address.ts';
-import { Gate } from './service/access/gate.ts';
-import { isLoopback } from './service/access/guard.ts';
+import { CountedChunkStore } from './backend/counted-chunk-store.ts';
+import type { Stores } from './backend/installation.ts';
+import { withCephMetrics } from './backend/s3/ceph-metrics.ts';
 import { AnswerCache } from './fetch/answer-cache.ts';
-import type { Policy } from './maintenance/job.ts';
-import { Keeper } from './maintenance/keeper.ts';
-import { Pins } from './maintenance/pins.ts';
-import { makeRounds } from './maintenance/rounds.ts';
-import { serveHttp } from './http/routes.ts';
+import { FetchProcessor } from './fetch/answer.ts';
+import { protectedRefsCheck } from './hooks/protected-refs.ts';
+import { httpAuthentication, isLoopback } from './http/authentication.ts';
+import { HttpFrontEnd } from './http/routes.ts';
 import type { Limits } from './limits.ts';
-import type { Protocol } from './mirror/address.ts';
-import { Mirrors } from './mirror/mirrors.ts';
-import { startPolling } from './mirror/polling.ts';
+import { DeletedRepositoryCleaner } from './maintenance/deleted-repositories.ts';
+import { expireHistory } from './maintenance/expire.ts';
+import { collectGarbage } from './maintenance/gc.ts';
+import { mergeSmallPacks } from './maintenance/merge-packs.ts';
+import { runPeriodicMaintenance } from './maintenance/periodic.ts';
+import type { Policy } from './maintenance/policy.ts';
+import { MaintenanceScheduler, type MaintenanceJobs } from './maintenance/scheduler.ts';
+import { Scrubber } from './maintenance/scrub.ts';
+import { Sweeper } from './maintenance/sweep.ts';
 import { Membership } from './membership/membership.ts';
 import { loadNodeKey } from './membership/node-key.ts';
 import { startWarming } from './membership/warming.ts';
-import { Repositories } from './repository/repository.ts';
+import type { Protocol } from './mirror/address.ts';
+import { Mirrors } from './mirror/mirrors.ts';
+import { startPolling } from './mirror/polling.ts';
 import { Caches } from './odb/caches.ts';
-import { withCephMetrics } from './backend/s3/ceph-metrics.ts';
-import type { ChunkStore } from './backend/chunk-store.ts';
-import { CountedChunkStore } from './backend/counted-chunk-store.ts';
-import type { MetadataStore } from './backend/metadata-store.ts';
+import { PushProcessor } from './push/push.ts';
+import { Repositories } from './repository/repository.ts';
+import { Authenticator } from './service/access/authenticator.ts';
+import { Administration } from './service/administration.ts';
 import { AuditLog } from './service/audit-log.ts';
+import { Dispatcher } from './service/dispatcher.ts';
+import type { GitService } from './service/git-stream.ts';
+import { Health } from './service/health.ts';
+import { ManualMaintenance } from './service/maintenance.ts';
+import { Metrics } from './service/metrics.ts';
 import { Quotas } from './service/quotas.ts';
-import { Reception } from './service/reception.ts';
-import { Endpoint } from './websocket/endpoint.ts';
+import { createReceivePack } from './service/receive-pack.ts';
+import { Transfers } from './service/transfers.ts';
+import { createUploadPack } from './service/upload-pack.ts';
+import { callHandlers } from './websocket/calls.ts';
+import { WebSocketFrontEnd } from './websocket/endpoint.ts';
 import { Workers } from './worker/workers.ts';
 
 /** Longer than clients stay idle between the requests of one fetch or push. */
 const KEEP_ALIVE_MS = 75_000;
+/** The share of the cache's memory that holds answers to fetches. */
 const ANSWERS_SHARE = 0.125;
 
-export interface NodeOptions {
+export interface NodeOptions extends Stores {
   host: string;
   port: number;
-  meta: MetadataStore;
-  chunks: ChunkStore;
   /** A folder of the node's own, for packs that are being checked or rebuilt. */
   scratch: string;
-  /** The bundle of worker/main.ts. */
+  /** The bundle of worker-main.ts. */
   workerFile: string;
   cacheBytes: number;
   region: string;
-  /** Where agents can reach this very node. Port 0 means the one that it listens on. */
+  /** Where agents can reach this node, and no other. Port 0 means the one that it listens on. */
   advertise?: URL;
   /** The folder that holds the node's private key. */
   keyFolder: string;
@@ -59,15 +75,22 @@ export interface NodeOptions {
   policy: Policy;
   limits: Limits;
   mirrorProtocols: readonly Protocol[];
-  /** In PEM. */
+  /** The certificate chain and its key, in PEM. */
   tls?: { cert: Buffer; key: Buffer };
-  /** Is given each line of the audit log. */
+  /** Receives each line of the audit log. */
   audit: (line: string) => void;
   log: Logger;
 }
 
-export interface RunningNode {
+interface RunningNode {
   url: string;
+  /** What another transport needs to serve git. */
+  git: {
+    authenticator: Authenticator;
+    dispatcher: Dispatcher;
+    uploadPack: GitService;
+    receivePack: GitService;
+  };
   /** Takes no new work, and resolves when the running requests have ended or `signal` aborts. */
   drain(signal: AbortSignal): Promise<void>;
   /** Drops the connections and stops the workers. The stores stay open. */
@@ -91,65 +114,109 @@ async function assemble(
   options: NodeOptions,
   onClose: (stop: () => unknown) => void,
 ): Promise<Omit<RunningNode, 'close'>> {
-  const { host, meta, chunks, cacheBytes, cephMetrics, region, tls, log } = options;
+  const { host, meta, cacheBytes, cephMetrics, region, policy, limits, tls, log } = options;
   const stopper = new AbortController();
-  setMaxListeners(0, stopper.signal);
+  const stopping = stopper.signal;
+  setMaxListeners(0, stopping);
   onClose(() => stopper.abort());
-  const gate = await Gate.open(meta);
-  onClose(() => gate.close());
-  if (!gate.needsTokens && !isLoopback(host)) {
+  const authenticator = await Authenticator.open(meta);
+  onClose(() => authenticator.close());
+  if (!authenticator.needsTokens && !isLoopback(host)) {
     const advice = 'a node without tokens listens on loopback only; run "git-dht-node token create" first';
-    throw new DhtError('tokens-required', `cannot listen on "${printable(host)}": ${advice}`);
+    throw new DhtError('tokens-required', `cannot listen on "${printable(host)}": ${advice}`, {
+      data: { host },
+    });
   }
+
+  // Storage.
+  const chunks = new CountedChunkStore(options.chunks);
+  const stores = { meta, chunks };
+  const caches = new Caches(cacheBytes * (1 - ANSWERS_SHARE));
+  const answers = new AnswerCache(Math.ceil(cacheBytes * ANSWERS_SHARE));
   const workers = new Workers(options.workerFile, options.scratch);
   onClose(() => workers.close());
-  const repositories = new Repositories({
-    ...{ meta, chunks: new CountedChunkStore(chunks), workers, log, stopping: stopper.signal },
-    ...{ keeper: new Keeper(), pins: new Pins(), policy: options.policy, limits: options.limits },
-    mirrors: new Mirrors(options.mirrorProtocols),
-    chunkEngine: cephMetrics ? withCephMetrics(chunks.engine, cephMetrics) : chunks.engine,
-    caches: new Caches(cacheBytes * (1 - ANSWERS_SHARE)),
-    answers: new AnswerCache(Math.ceil(cacheBytes * ANSWERS_SHARE)),
-  });
+  const repositories = new Repositories(stores, caches, workers);
 
+  // Maintenance.
+  const sweeper = new Sweeper(stores, repositories.pins, policy);
+  const scrubber = new Scrubber(meta, workers, answers, log);
+  const jobs: MaintenanceJobs = {
+    mergeSmallPacks: (job) => mergeSmallPacks(meta, workers, job),
+    collectGarbage: (job, repack) => collectGarbage(meta, workers, job, repack),
+    expireHistory: (job, purge) => expireHistory(workers, policy, job, purge),
+    sweep: (job) => sweeper.sweep(job),
+    scrub: (job) => scrubber.scrub(job),
+  };
+  const scheduler = new MaintenanceScheduler(jobs, policy, log, stopping);
+
+  // Fetches, pushes and mirrors.
+  const fetches = new FetchProcessor(workers, answers);
+  const pushes = new PushProcessor(workers, limits, {
+    checks: [protectedRefsCheck],
+    afterPush: (repository, snapshot) => scheduler.afterPush(repository, snapshot),
+  });
+  const mirrors = new Mirrors(meta, pushes, options.mirrorProtocols, stopping);
+
+  // Services.
+  const quotas = new Quotas(limits);
+  const audit = new AuditLog(options.audit);
+  const metrics = new Metrics(caches, chunks);
+  const dispatcher = new Dispatcher(repositories, quotas, { audit, metrics, log, scrubber });
+  const uploadPack = createUploadPack({ fetches, mirrors, limits });
+  const receivePack = createReceivePack(pushes, limits);
+  const transfers = new Transfers(fetches, pushes, limits);
+  const admin = new Administration(meta, pushes, mirrors);
+  const maintenance = new ManualMaintenance(jobs, scheduler);
+
+  // Front ends. The node's key depends on its port, so the first requests may have to wait for the key.
   const server = await listen(options);
   onClose(() => server.close().closeAllConnections());
-  const quotas = new Quotas(options.limits);
-  server.on('connection', (socket) => quotas.connected(socket));
-  // The key depends on the port, so the first requests may have to wait for it.
   const { port } = server.address() as AddressInfo;
   const opening = loadNodeKey(options.keyFolder, port).then((key) => {
-    const membership = new Membership({ key, region, port, address: addressOf(options, port) }, repositories);
-    const reception = new Reception(repositories, membership, gate, new AuditLog(options.audit), quotas);
-    return { membership, reception, endpoint: new Endpoint(reception) };
+    const identity = { key, region, port, address: addressOf(options, port) };
+    const membership = new Membership(identity, meta, { caches, repositories }, log);
+    const chunkEngine = cephMetrics ? withCephMetrics(chunks.engine, cephMetrics) : chunks.engine;
+    const health = new Health(stores, chunkEngine, membership);
+    const authenticate = httpAuthentication(authenticator, quotas, audit);
+    const routed = { uploadPack, receivePack, admin, health, metrics, membership };
+    const handlers = callHandlers(transfers, admin, maintenance, health);
+    return {
+      membership,
+      http: new HttpFrontEnd(authenticate, dispatcher, routed),
+      webSocket: new WebSocketFrontEnd(authenticate, dispatcher, handlers, limits),
+    };
   });
   const onceOpen = (serve: (parts: Awaited<typeof opening>) => Promise<void>): void =>
     void opening.then(serve, () => {});
-  server.on('request', (request, response) =>
-    onceOpen(({ reception }) => serveHttp(reception, request, response)),
-  );
+  server.on('connection', (socket) => quotas.addConnection(socket));
+  server.on('request', (request, response) => onceOpen(({ http }) => http.serve(request, response)));
   server.on('upgrade', (request, socket, head) =>
-    onceOpen(({ endpoint }) => endpoint.upgrade(request, socket, head)),
+    onceOpen(({ webSocket }) => webSocket.upgrade(request, socket, head)),
   );
-  const { membership, reception, endpoint } = await opening;
-  onClose(() => endpoint.close());
+  const { membership, webSocket } = await opening;
+  onClose(() => webSocket.close());
 
+  // Background work.
   onClose(() => membership.leave());
   await membership.join();
-  void makeRounds(repositories);
-  const polling = await startPolling(repositories, membership.locator);
+  const maintain = (name: string, signal: AbortSignal): Promise<void> =>
+    scheduler.runPeriodicJobs({ repository: repositories.open(name), signal });
+  const cleaner = new DeletedRepositoryCleaner(meta, sweeper);
+  void runPeriodicMaintenance({ meta, roundMs: policy.roundMs, maintain, cleaner }, log, stopping);
+  const polling = await startPolling({ meta, repositories, mirrors, log }, membership.locator, stopping);
   onClose(() => polling.close());
   if (options.warming) {
-    const warming = await startWarming(repositories, membership.locator);
+    const warming = await startWarming({ meta, repositories, log }, membership.locator, stopping);
     onClose(() => warming.close());
   }
   return {
     url: `${tls ? 'https' : 'http'}://${host.includes(':') ? `[${host}]` : host}:${port}`,
+    git: { authenticator, dispatcher, uploadPack, receivePack },
     async drain(signal) {
       void membership.drain();
-      endpoint.endSubscriptions();
-      await reception.drain(signal);
-      await endpoint.flush(signal);
+      webSocket.endSubscriptions();
+      await dispatcher.drain(signal);
+      await webSocket.flush(signal);
     },
   };
 }
@@ -157,16 +224,11 @@ async function assemble(
 async function listen({ host, port, tls, limits }: NodeOptions): Promise<Server> {
   const timeouts = { requestTimeout: 0, headersTimeout: 60_000, keepAliveTimeout: KEEP_ALIVE_MS };
   const server = tls ? createTlsServer({ ...timeouts, ...tls }) : createServer(timeouts);
-  // A request may last as long as it likes, unless it falls silent.
+  // A request may take any time, as long as its connection is not idle.
   server.timeout = limits.silenceSeconds * 1000;
   await once(server.listen(port, host), 'listening').catch((cause: Error) => {
-    throw new DhtError(
-      'cannot-listen',
-      `cannot listen (${cause.message}); choose another port with --listen`,
-      {
-        cause,
-      },
-    );
+    const message = `cannot listen (${cause.message}); choose another port with --listen`;
+    throw new DhtError('cannot-listen', message, { cause, data: { host, port } });
   });
   return server;
 }

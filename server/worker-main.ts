@@ -1,13 +1,26 @@
+// The entry point of a node's worker threads.
 import { getPriority, setPriority } from 'node:os';
-import type { MessagePort } from 'node:worker_threads';
-import { asBuffer } from '../shared/bytes.ts';
 import { TimeSlice } from '../shared/async/time-slice.ts';
+import { asBuffer } from '../shared/bytes.ts';
+import { toFailure } from '../shared/errors.ts';
+import { selectTask } from './fetch/select.ts';
+import { expireTask, markTask } from './maintenance/retention.ts';
+import { verifyTask } from './maintenance/verify.ts';
+import { Caches, type Storage } from './odb/caches.ts';
 import type { StoredFiles } from './odb/stored-files.ts';
-import { Caches } from './odb/caches.ts';
-import { connect, type Host } from './worker/channel.ts';
-import { toFailure, type Failure } from '../shared/errors.ts';
-import { TASKS, type TaskContext, type TaskName } from './worker-tasks.ts';
+import { ingestTask } from './push/ingest-task.ts';
+import { compactTablesTask, writeTableTask } from './repository/draft.ts';
+import { connect, type Host, type Task, type TaskOutcome, type TaskRequest } from './worker/task.ts';
 
+const TASKS: Task<unknown, unknown, Storage>[] = [
+  ingestTask,
+  selectTask,
+  writeTableTask,
+  compactTablesTask,
+  expireTask,
+  markTask,
+  verifyTask,
+];
 const TASK_CACHE_BYTES = 256 * 1024 * 1024;
 
 /** Short requests come first, but a busy node must still get its long ones done. */
@@ -16,34 +29,22 @@ const NICENESS = 10;
 // Only on Linux does a thread have a priority of its own.
 if (process.platform === 'linux' && getPriority() < NICENESS) setPriority(NICENESS);
 
-export interface Job {
-  name: TaskName;
-  argument: unknown;
-  /** To the host. The task is cancelled when it closes. */
-  port: MessagePort;
-  scratch: string;
-}
-
-export type Outcome = { result: unknown; failure?: undefined } | { failure: Failure };
-
-/** What a worker thread runs. */
-export default async function run({ name, argument, port, scratch }: Job): Promise<Outcome> {
+export default async function run({ name, argument, port, scratch }: TaskRequest): Promise<TaskOutcome> {
   const aborter = new AbortController();
   port.once('close', () => aborter.abort());
   const host = connect<Host>(port, {});
-  const blobs: StoredFiles = {
-    get: async (blob) => asBuffer(await host.get(blob)),
-    put: (blob) => host.put(blob.name, blob.bytes),
+  const files: StoredFiles = {
+    get: async (file) => asBuffer(await host.get(file)),
+    put: (file) => host.put(file.name, file.bytes),
   };
   async function* input(): AsyncGenerator<Buffer> {
-    for (let piece = await host.pull(); piece; piece = await host.pull()) yield asBuffer(piece);
+    let piece;
+    while ((piece = await host.pull())) yield asBuffer(piece);
   }
-  const storage = { blobs, caches: new Caches(TASK_CACHE_BYTES), scope: '' };
-  const task = TASKS[name] as (argument: unknown, context: TaskContext) => Promise<unknown>;
+  const storage = { blobs: files, caches: new Caches(TASK_CACHE_BYTES), scope: '' };
+  const context = { storage, input: input(), scratch, pace: new TimeSlice(aborter.signal) };
   try {
-    return {
-      result: await task(argument, { storage, input: input(), scratch, pace: new TimeSlice(aborter.signal) }),
-    };
+    return { result: await TASKS.find((task) => task.name === name)!.run(argument, context) };
   } catch (error) {
     return { failure: toFailure(error) };
   }

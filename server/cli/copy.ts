@@ -2,7 +2,7 @@ import type { Command } from 'commander';
 import { printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { count, size } from '../../shared/format.ts';
-import { copyInstallation } from '../maintenance/copy.ts';
+import { copyInstallation } from '../service/copy.ts';
 import { addStoreOptions, withStores, type StoreFlags } from './stores.ts';
 
 type CopyFlags = StoreFlags & { [Flag in keyof StoreFlags as `to${Capitalize<Flag>}`]: string };
@@ -17,12 +17,12 @@ export function addCopy(program: Command): void {
           'invalid-setting',
           'give a folder with --to-data, or both --to-meta and --to-chunks',
         );
-      const { repositories, blobs, bytes } = await withStores(flags, (from) =>
+      const { repositories, files, bytes } = await withStores(flags, (from) =>
         withStores({ data, meta, chunks, s3Endpoint, keys }, (to) =>
           copyInstallation(from, to, (name) => console.error(printable(name))),
         ),
       );
       const what = `${repositories} ${repositories === 1 ? 'repository' : 'repositories'}`;
-      console.log(`Copied and verified ${what}: ${count(blobs, 'blob')}, ${size(bytes)}.`);
+      console.log(`Copied and verified ${what}: ${count(files, 'stored file')}, ${size(bytes)}.`);
     });
 }

@@ -5,18 +5,24 @@ import { createSecureContext } from 'node:tls';
 import { InvalidArgumentError, Option, type Command } from 'commander';
 import pino, { type Logger } from 'pino';
 import { DhtError } from '../../shared/errors.ts';
-import { isLoopback } from '../service/access/guard.ts';
+import { isLoopback } from '../http/authentication.ts';
 import { makeScratch } from '../backend/data-folder.ts';
+import { flagOf, LIMIT_NAMES, LIMITS, limitsFrom, rangeOf, type LimitName } from '../limits.ts';
+import { DAY_MS, DEFAULT_POLICY } from '../maintenance/policy.ts';
 import { PROTOCOLS, type Protocol } from '../mirror/address.ts';
 import { startNode, type NodeOptions } from '../node.ts';
-import { addLimitOptions, limitsOf, type LimitFlags } from './limits.ts';
-import { addPolicyOptions, policyOf, type PolicyFlags } from './policy.ts';
 import { addStoreOptions, withStores, type StoreFlags } from './stores.ts';
 
 const DEFAULT_LISTEN = '127.0.0.1:7410';
 const DRAIN_MS = 30_000;
 
-interface ServeFlags extends StoreFlags, PolicyFlags, LimitFlags {
+type LimitFlag = `max${Capitalize<LimitName>}`;
+
+interface ServeFlags extends StoreFlags, Record<LimitFlag, number> {
+  historyDays: number;
+  historyValues: number;
+  quietSeconds: number;
+  roundDays: number;
   listen: { host: string; port: number };
   cacheMib: number;
   region?: string;
@@ -29,8 +35,33 @@ interface ServeFlags extends StoreFlags, PolicyFlags, LimitFlags {
 }
 
 export function addServe(program: Command): void {
-  const command = addPolicyOptions(addStoreOptions(program.command('serve')))
+  const { historyMs, historyValues, quietMs, roundMs } = DEFAULT_POLICY;
+  const command = addStoreOptions(program.command('serve'))
     .description('serve repositories over smart HTTP and WebSocket')
+    .option(
+      '--history-days <days>',
+      'how long old values of refs stay restorable',
+      between(0, 36_500),
+      historyMs / DAY_MS,
+    )
+    .option(
+      '--history-values <count>',
+      'how many values of each ref stay, however old',
+      between(1, 1e6),
+      historyValues,
+    )
+    .option(
+      '--quiet-seconds <seconds>',
+      'the pause in pushes after which a repository is repacked',
+      between(0, 86_400),
+      quietMs / 1000,
+    )
+    .option(
+      '--round-days <days>',
+      'how often every repository is scrubbed and garbage-collected',
+      between(1, 365),
+      roundMs / DAY_MS,
+    )
     .addOption(
       new Option('--listen <host:port>', 'loopback only, until a token exists; port 0 picks one')
         .argParser(parseAddress)
@@ -43,7 +74,7 @@ export function addServe(program: Command): void {
     .option('--region <name>', 'where this node is, as health reports show it')
     .option(
       '--advertise <url>',
-      'where agents can reach this very node; not behind a load balancer',
+      'where agents can reach this node directly, not through a load balancer',
       parseOrigin,
     )
     .option(
@@ -57,7 +88,15 @@ export function addServe(program: Command): void {
         .default(['https', 'ssh'], 'https,ssh'),
     )
     .action(serve);
-  addLimitOptions(command);
+  for (const name of LIMIT_NAMES) {
+    const limit = LIMITS[name];
+    command.option(
+      `${flagOf(name)} <n>`,
+      `the limit on ${limit.subject}`,
+      between(...rangeOf(name)),
+      limit.default,
+    );
+  }
 }
 
 async function serve(flags: ServeFlags): Promise<void> {
@@ -87,8 +126,14 @@ async function serve(flags: ServeFlags): Promise<void> {
       keyFolder: join(data, 'identity'),
       warming: true,
       mirrorProtocols: flags.mirrorProtocols,
-      policy: policyOf(flags),
-      limits: limitsOf(flags),
+      policy: {
+        ...DEFAULT_POLICY,
+        historyMs: flags.historyDays * DAY_MS,
+        historyValues: flags.historyValues,
+        quietMs: flags.quietSeconds * 1000,
+        roundMs: flags.roundDays * DAY_MS,
+      },
+      limits: limitsFrom((name) => flags[`max${name[0].toUpperCase()}${name.slice(1)}` as LimitFlag]),
       tls,
       audit,
       log,
@@ -100,10 +145,10 @@ async function serve(flags: ServeFlags): Promise<void> {
     const stopped = nextSignal();
     console.log(`listening on ${node.url}`);
     const [signal] = await stopped;
-    const impatience = new AbortController();
-    void nextSignal().then(() => impatience.abort());
-    setTimeout(() => impatience.abort(), DRAIN_MS).unref();
-    if (signal === 'SIGTERM') await node.drain(impatience.signal);
+    const stopDraining = new AbortController();
+    void nextSignal().then(() => stopDraining.abort());
+    setTimeout(() => stopDraining.abort(), DRAIN_MS).unref();
+    if (signal === 'SIGTERM') await node.drain(stopDraining.signal);
     await node.close();
   }).finally(() => rm(scratch, { recursive: true, force: true }));
 }
@@ -135,15 +180,20 @@ function auditWriter(file: string | undefined, log: Logger): NodeOptions['audit'
       maxLength: 16 * 2 ** 20,
     });
     stream.on('error', (error: unknown) => log.error({ err: error }, 'the audit log cannot be written'));
-    // For logrotate.
+    // logrotate sends SIGHUP after it has moved the file.
     process.on('SIGHUP', () => stream.reopen());
     return (line) => void stream.write(line);
   } catch (cause) {
-    throw new DhtError(
-      'invalid-setting',
-      `cannot open the audit log (${DhtError.from(cause).message}); give a file that you can write`,
-    );
+    const message = `cannot open the audit log (${DhtError.from(cause).message}); give a file that you can write`;
+    throw new DhtError('invalid-setting', message, { data: { path: file } });
   }
+}
+
+function between(min: number, max: number): (text: string) => number {
+  return (text) => {
+    if (/^\d+$/.test(text) && Number(text) >= min && Number(text) <= max) return Number(text);
+    throw new InvalidArgumentError(`Use a whole number from ${min} to ${max}.`);
+  };
 }
 
 function parseAddress(text: string): ServeFlags['listen'] {

@@ -17,16 +17,10 @@ export function addToken(program: Command): void {
     .argument('<grant...>', 'read, write or admin on a repository pattern, such as "write:team/*"')
     .option('--expires <time>', 'how long it lasts, such as 12h or 90d', parseDuration)
     .action((name: string, given: string[], flags: StoreFlags & { expires?: number }) => {
-      if (
-        !name.trim() ||
-        name.length > MAX_NAME_LENGTH ||
-        printable(name) !== name ||
-        /^(read|write|admin):/.test(name)
-      ) {
-        throw new DhtError(
-          'invalid-setting',
-          `start with a name, of one line and at most ${MAX_NAME_LENGTH} characters, and then give the grants`,
-        );
+      const isGrant = /^(read|write|admin):/.test(name);
+      if (!name.trim() || name.length > MAX_NAME_LENGTH || printable(name) !== name || isGrant) {
+        const message = `start with a name, of one line and at most ${MAX_NAME_LENGTH} characters, and then give the grants`;
+        throw new DhtError('invalid-setting', message);
       }
       const grants = given.map(parseGrant);
       const expires = flags.expires ? Math.ceil(Date.now() / 1000) + flags.expires : 0;
@@ -44,7 +38,7 @@ export function addToken(program: Command): void {
     .option('--json', 'print JSON')
     .action((flags: StoreFlags & { json?: boolean }) =>
       withStores(flags, async ({ meta }) => {
-        const tokens = (await listTokens(meta)).map(described);
+        const tokens = (await listTokens(meta)).map(listed);
         if (flags.json) return console.log(JSON.stringify({ tokens }));
         if (tokens.length === 0) console.log('There are no tokens.');
         for (const { id, name, grants, expires } of tokens) {
@@ -64,13 +58,9 @@ export function addToken(program: Command): void {
     );
 }
 
-function described({
-  id,
-  name,
-  grants,
-  created,
-  expires,
-}: Token): Pick<Token, 'id' | 'name' | 'grants'> & { created: string; expires?: string } {
+type ListedToken = Pick<Token, 'id' | 'name' | 'grants'> & { created: string; expires?: string };
+
+function listed({ id, name, grants, created, expires }: Token): ListedToken {
   const date = (seconds: number): string => new Date(seconds * 1000).toISOString().replace('.000', '');
   return { id, name, grants, created: date(created), expires: expires ? date(expires) : undefined };
 }

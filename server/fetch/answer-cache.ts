@@ -1,21 +1,24 @@
 import { LRUCache } from 'lru-cache';
 import type { ExplainedSelection } from './select.ts';
 
-export interface Computed {
+export interface CachedAnswer {
   selection: ExplainedSelection;
   /** The whole pack, if it is small enough to keep. */
   pack: Buffer | undefined;
 }
 
 interface Running {
-  result: Promise<Computed>;
+  result: Promise<CachedAnswer>;
   aborter: AbortController;
   clients: number;
 }
 
-/** Computes identical fetches once, and keeps the recent answers. */
+/**
+ * Computes identical fetches once. An answer is shared while it is computed, and then cached until it is evicted. Its
+ * key names the snapshot, so it never goes out of date.
+ */
 export class AnswerCache {
-  private readonly finished: LRUCache<string, Computed>;
+  private readonly finished: LRUCache<string, CachedAnswer>;
   private readonly running = new Map<string, Running>();
 
   constructor(bytes: number) {
@@ -25,9 +28,9 @@ export class AnswerCache {
   /** The work stops when the last client that waits for it has left. */
   async get(
     key: string,
-    compute: (signal: AbortSignal) => Promise<Computed>,
+    compute: (signal: AbortSignal) => Promise<CachedAnswer>,
     signal: AbortSignal,
-  ): Promise<Computed & { shared: boolean }> {
+  ): Promise<CachedAnswer & { shared: boolean }> {
     signal.throwIfAborted();
     const finished = this.finished.get(key);
     if (finished) return { ...finished, shared: true };
@@ -54,7 +57,7 @@ export class AnswerCache {
     this.finished.clear();
   }
 
-  private start(key: string, compute: (signal: AbortSignal) => Promise<Computed>): Running {
+  private start(key: string, compute: (signal: AbortSignal) => Promise<CachedAnswer>): Running {
     const aborter = new AbortController();
     const result = compute(aborter.signal).then((computed) => {
       this.finished.set(key, computed);
@@ -66,7 +69,7 @@ export class AnswerCache {
   }
 }
 
-function sizeOf({ selection: { objects, common, predecessors }, pack }: Computed): number {
+function sizeOf({ selection: { objects, common, predecessors }, pack }: CachedAnswer): number {
   return (
     16_384 + objects.words.byteLength + common.words.byteLength + predecessors.size * 48 + (pack?.length ?? 0)
   );

@@ -13,11 +13,11 @@ import { Redelta, type NewEntry } from './redelta.ts';
 import type { Selection } from './select.ts';
 
 const BATCH_BYTES = 256 * 1024;
-/** A larger pack is left to the deltas that it has. */
-const MAX_OBJECTS_TO_IMPROVE = 5000;
+/** In a larger pack, no new deltas are tried for objects that are stored whole. */
+const MAX_OBJECTS_TO_DELTIFY = 5000;
 
 export interface PackOptions {
-  /** Deltas may rest on objects that only the client holds. */
+  /** A delta's base may be an object that only the client has. */
   thin: boolean;
   /** The client reads offset deltas. */
   offsetDeltas: boolean;
@@ -54,12 +54,13 @@ export async function* assemblePack(
   yield checksum?.digest() ?? first!.index.checksum;
 }
 
+/** Writes the entries of one pack, and tracks their offsets for offset deltas. */
 class Assembler {
   offset = PACK_HEADER_BYTES;
   /** Where the objects written so far start. */
   private readonly offsets: Map<Position, number> | Float64Array;
   private readonly redelta: Redelta;
-  private readonly improves: boolean;
+  private readonly deltifies: boolean;
 
   constructor(
     private readonly objects: ObjectDatabase,
@@ -69,10 +70,10 @@ class Assembler {
   ) {
     this.offsets = count > objects.size / 16 ? new Float64Array(objects.size) : new Map();
     this.redelta = new Redelta(objects, (base) => this.isUsable(base));
-    this.improves = count <= MAX_OBJECTS_TO_IMPROVE;
+    this.deltifies = count <= MAX_OBJECTS_TO_DELTIFY;
   }
 
-  /** Goes by position, which puts each base before its deltas and reads each chunk once. */
+  /** Writes in the order of positions, which puts each base before its deltas and reads each chunk once. */
   async *entriesFrom(start: Position, pace: TimeSlice): AsyncGenerator<Buffer> {
     const selected = this.selection.objects;
     let batch: Buffer[] = [];
@@ -80,7 +81,7 @@ class Assembler {
     for (let position = selected.next(start); position >= 0; position = selected.next(position + 1)) {
       let entry = this.objects.reader.entry(position);
       if (entry instanceof Promise) entry = await entry;
-      const encoding = this.encodeAgain(position, entry);
+      const encoding = this.reencode(position, entry);
       const fresh = encoding && (await encoding);
       const header = this.header(position, fresh ?? { base: entry.base, size: entry.header.size });
       const data = fresh?.deflated ?? entry.bytes.subarray(entry.header.length);
@@ -104,15 +105,15 @@ class Assembler {
     if (batch.length > 0) yield Buffer.concat(batch);
   }
 
-  private encodeAgain(position: Position, entry: StoredEntry): Promise<NewEntry | undefined> | undefined {
+  private reencode(position: Position, entry: StoredEntry): Promise<NewEntry | undefined> | undefined {
     if (entry.base !== undefined && this.isUsable(entry.base)) return undefined;
     const { predecessors, objects: selected } = this.selection;
     let predecessor = this.options.thin ? predecessors.get(position) : undefined;
-    // One that is sent too might itself be a delta on this object.
+    // A predecessor that is sent too might itself be a delta on this object.
     if (predecessor !== undefined && selected.has(predecessor)) predecessor = undefined;
-    if (entry.base !== undefined) return this.redelta.withoutItsBase(position, entry, predecessor);
-    return this.improves && predecessor !== undefined
-      ? this.redelta.against(position, entry, predecessor)
+    if (entry.base !== undefined) return this.redelta.replaceBase(position, entry, predecessor);
+    return this.deltifies && predecessor !== undefined
+      ? this.redelta.deltify(position, entry, predecessor)
       : undefined;
   }
 

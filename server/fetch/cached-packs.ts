@@ -2,11 +2,32 @@ import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import { BRANCHES, TAGS, type RefName } from '../../shared/git/ref-name.ts';
 import { TimeSlice } from '../../shared/async/time-slice.ts';
-import type { wire } from '../../shared/rpc/messages.ts';
 import { knownCommits } from './negotiation.ts';
 import { allCommits, countWholePacks } from './whole-packs.ts';
 import { StoredPack } from '../odb/stored-pack.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
+
+/** A pack that holds exactly what its tips reach. docs/cached-packs.md describes how agents download it. */
+interface CachedPack {
+  name: string;
+  version: string;
+  tips: Buffer[];
+  objects: number;
+  deltas: number;
+  bytes: number;
+  chunkSizes: number[];
+  checksum: Uint8Array;
+  created: number;
+  bitmaps: number;
+  /** The branches and tags reach all of the pack. */
+  servesClones: boolean;
+}
+
+export interface PackList {
+  packs: number;
+  bytes: number;
+  cached?: CachedPack[];
+}
 
 /** The branches and tags, which are what a clone asks for. */
 export async function clonedRefs(
@@ -19,7 +40,7 @@ export async function clonedRefs(
 }
 
 /** The first pack links to no other, so it is the cached pack, whether a push or a repack made it. */
-export async function listPacks(snapshot: Snapshot, signal: AbortSignal): Promise<wire.PackList.$Properties> {
+export async function listPacks(snapshot: Snapshot, signal: AbortSignal): Promise<PackList> {
   const { packs } = snapshot.manifest;
   const totals = { packs: packs.length, bytes: packs.reduce((sum, pack) => sum + pack.bytes, 0) };
   const objects = await snapshot.objects();
@@ -33,7 +54,7 @@ export async function listPacks(snapshot: Snapshot, signal: AbortSignal): Promis
   const wanted = await allCommits(objects, tips, new TimeSlice(signal));
   for (const { id } of refs) wanted.add(objects.require(id));
   const { index, ref } = objects.packs[0];
-  const cached: wire.CachedPack.$Properties = {
+  const cached = {
     ...index.names,
     tips: [...index.tips].map((tip) => index.rawId(tip)),
     objects: index.objects,
@@ -48,16 +69,16 @@ export async function listPacks(snapshot: Snapshot, signal: AbortSignal): Promis
   return { ...totals, cached: [cached] };
 }
 
-/** The pack bytes of one chunk of a cached pack, which may have been replaced lately. */
+/** Reads one chunk of the cached pack, or of one that was replaced recently. */
 export async function readCachedChunk(snapshot: Snapshot, version: string, ordinal: number): Promise<Buffer> {
   const { packs, retired } = snapshot.manifest;
   for (const ref of [...packs.slice(0, 1), ...retired]) {
     const pack = await StoredPack.open(snapshot.storage, ref, snapshot.hash);
     if (pack.index.names.version !== version) continue;
     const { length } = pack.index.chunks;
-    if (ordinal >= length)
-      throw new DhtError('invalid-argument', `the pack has ${length} chunks, and none numbered ${ordinal}`);
-    return (await pack.chunk(ordinal)).data;
+    if (ordinal < length) return (await pack.chunk(ordinal)).data;
+    const message = `the pack has ${length} chunks, and none numbered ${ordinal}`;
+    throw new DhtError('invalid-argument', message, { data: { chunks: length, ordinal } });
   }
   throw new DhtError('pack-not-found', 'that cached pack has been replaced; list the packs again');
 }

@@ -38,10 +38,8 @@ export function parseFilter(text: string): Filter | undefined {
       for (const encoded of part.slice(8).split('+')) parts.push(percentDecoded(encoded));
     } else {
       const known = 'blob:none, blob:limit=SIZE, tree:DEPTH or object:type=TYPE';
-      throw new DhtError(
-        'unsupported-request',
-        `the filter ${JSON.stringify(part)} is not supported; use ${known}`,
-      );
+      const message = `the filter ${JSON.stringify(part)} is not supported; use ${known}`;
+      throw new DhtError('unsupported-request', message, { data: { filter: part } });
     }
   }
   return filter;

@@ -20,16 +20,17 @@ export interface NewEntry extends Content {
   base: Position | undefined;
 }
 
-/** A position holds for one snapshot, so the base is given by its place among the candidates, or -1. */
+/** A cached encoding. Positions differ between snapshots, so it names its base by the index among the candidates. */
 interface Encoding {
-  place: number;
+  /** -1 if the object is whole. */
+  baseIndex: number;
   content: Content | undefined;
 }
 
-/** Encodes again the few objects whose stored form does not suit the client. */
+/** Re-encodes the few objects of one pack whose stored form the client cannot use, or that can be sent smaller. */
 export class Redelta {
-  /** By the whole object that a chain ends in, the last member of its family that was encoded again. */
-  private readonly relatives = new Map<Position, Position>();
+  /** Maps the root of a delta chain to the last object of that chain that was re-encoded: a likely base. */
+  private readonly lastInChain = new Map<Position, Position>();
 
   constructor(
     private readonly objects: ObjectDatabase,
@@ -37,8 +38,8 @@ export class Redelta {
     private readonly isUsable: (base: Position) => boolean,
   ) {}
 
-  /** For a delta whose base the client will not have. */
-  async withoutItsBase(
+  /** Re-encodes a delta whose base the client will not have. */
+  async replaceBase(
     position: Position,
     entry: StoredEntry,
     predecessor: Position | undefined,
@@ -51,43 +52,43 @@ export class Redelta {
     }
     const candidates = [
       predecessor,
-      this.relatives.get(ancestor),
+      this.lastInChain.get(ancestor),
       this.isUsable(ancestor) ? ancestor : undefined,
     ];
-    this.relatives.set(ancestor, position);
-    return this.encode(position, candidates, 'or whole');
+    this.lastInChain.set(ancestor, position);
+    return this.encode(position, candidates, 'whole');
   }
 
-  /** For a whole object, if the version that the client holds makes it smaller. */
-  async against(
+  /** Encodes a whole object as a delta on the client's version, if that is smaller. */
+  async deltify(
     position: Position,
     entry: StoredEntry,
     predecessor: Position,
   ): Promise<NewEntry | undefined> {
     if (entry.header.size > MAX_DELTA_BYTES) return undefined;
-    const delta = await this.encode(position, [predecessor], 'or not at all');
+    const delta = await this.encode(position, [predecessor], 'none');
     return delta && delta.deflated.length + this.objects.hash.length < entry.bytes.length ? delta : undefined;
   }
 
-  /** As a delta on the best of `candidates`. Clients that are a little apart need mostly the same ones. */
+  /** Encodes a delta on the best of `candidates`. It is cached, because similar fetches need the same deltas. */
   private async encode(
     position: Position,
     candidates: (Position | undefined)[],
-    otherwise: 'or whole' | 'or not at all',
+    fallback: 'whole' | 'none',
   ): Promise<NewEntry | undefined> {
     const { reader } = this.objects;
     const bases = [...new Set(candidates)].filter((base) => base !== undefined);
-    const key = `entry ${otherwise} ${[position, ...bases].map((object) => reader.cacheKey(object)).join()}`;
+    const key = `entry ${fallback} ${[position, ...bases].map((object) => reader.cacheKey(object)).join()}`;
     let encoding = reader.caches.recall<Encoding>(key);
     if (!encoding) {
       const { data } = await reader.read(position);
       const best = await this.bestDelta(data, bases);
-      const content = best || otherwise === 'or whole' ? await deflated(best?.delta ?? data) : undefined;
-      encoding = { place: best ? bases.indexOf(best.base) : -1, content };
+      const content = best || fallback === 'whole' ? await deflated(best?.delta ?? data) : undefined;
+      encoding = { baseIndex: best ? bases.indexOf(best.base) : -1, content };
       reader.caches.keep(key, encoding, content?.deflated.length ?? 0);
     }
-    const { place, content } = encoding;
-    return content && { base: place < 0 ? undefined : bases[place], ...content };
+    const { baseIndex, content } = encoding;
+    return content && { base: baseIndex < 0 ? undefined : bases[baseIndex], ...content };
   }
 
   private async bestDelta(
@@ -109,7 +110,7 @@ export class Redelta {
 
 async function deflated(data: Buffer): Promise<Content> {
   const made = data.length > INLINE_DEFLATE_BYTES ? await promisify(deflate)(data) : deflateSync(data);
-  // It is kept, and would keep all of the larger buffer that zlib wrote it in.
+  // The result is copied, or the cache would hold on to zlib's larger buffer.
   const own = Buffer.allocUnsafeSlow(made.length);
   made.copy(own);
   return { size: data.length, deflated: own };

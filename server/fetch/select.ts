@@ -7,12 +7,13 @@ import { sparse } from '../../shared/graph/sparse.ts';
 import type { Difference } from '../../shared/graph/strategy.ts';
 import { markCommits, markTrees } from '../../shared/graph/tree-walk.ts';
 import type { TimeSlice } from '../../shared/async/time-slice.ts';
-import type { wire } from '../../shared/rpc/messages.ts';
-import type { AnnotatedTag } from '../repository/snapshot.ts';
+import type { Storage } from '../odb/caches.ts';
+import { openObjects, type AnnotatedTag, type PackSet } from '../repository/snapshot.ts';
 import type { ObjectDatabase } from '../odb/object-database.ts';
-import type { Budget } from '../worker/budget.ts';
+import { UNLIMITED, type Budget } from '../worker/budget.ts';
+import { defineTask, type TaskContext } from '../worker/task.ts';
 import { applyFilter, markToDepth, type Filter } from './filter.ts';
-import { allCommits, contentOf, countWholePacks } from './whole-packs.ts';
+import { allCommits, objectsOfPacks, countWholePacks } from './whole-packs.ts';
 
 const FRONTIER_SHOWN = 100;
 const CHEAP_TREE_READS = 100;
@@ -20,16 +21,16 @@ const CHEAP_TREE_READS = 100;
 const TREES_PER_COMMIT = 3;
 
 export interface Query {
-  /** Of any type. */
+  /** The wanted objects, of any type. */
   wants: Position[];
-  /** Commits. */
+  /** The commits that the client has. */
   haves: Position[];
   /** Commits whose parents are to be ignored. */
   boundary: Position[];
   filter: Filter | undefined;
   /** Annotated tags to add if their target is sent. */
   followed: AnnotatedTag[];
-  /** Deltas may rest on the client's objects, so predecessors are worth finding. */
+  /** The client's objects may be delta bases, so predecessors are worth finding. */
   thin: boolean;
 }
 
@@ -37,24 +38,41 @@ export interface Selection {
   objects: Bitset;
   /** Objects that the client certainly holds. */
   common: Bitset;
-  /** For a sent object, a common one at the same path. */
+  /** Maps a sent object to the client's version of the same path. */
   predecessors: ReadonlyMap<Position, Position>;
 }
 
-export interface ExplainedSelection extends Selection {
-  explanation: wire.Explanation.$Properties;
+/** How the objects were chosen, for `git dht explain`. docs/negotiation.md describes the strategies. */
+export interface Explanation {
+  strategy: string;
+  reason: string;
+  commitsVisited: number;
+  treesVisited: number;
+  estimates?: Record<string, number>;
+  /** Raw ids of the common commits that are parents of sent ones. */
+  frontier?: Buffer[];
 }
 
-interface Job {
+export interface ExplainedSelection extends Selection {
+  explanation: Explanation;
+}
+
+interface Walk {
   objects: ObjectDatabase;
   query: Query;
   /** The wanted commits, and the other wanted objects, once tags are peeled. */
   commits: Position[];
   others: Set<Position>;
-  /** In tree reads. */
+  /** The budget counts tree reads. */
   budget: Budget;
   pace: TimeSlice;
 }
+
+export const selectTask = defineTask(
+  'select',
+  async (task: PackSet & { query: Query }, { storage, pace }: TaskContext<Storage>) =>
+    selectObjects(await openObjects(storage, task), task.query, UNLIMITED, pace),
+);
 
 /** Chooses the objects that answer a fetch. */
 export async function selectObjects(
@@ -63,21 +81,21 @@ export async function selectObjects(
   budget: Budget,
   pace: TimeSlice,
 ): Promise<ExplainedSelection> {
-  const job: Job = { objects, query, commits: [], others: new Set(), budget, pace };
+  const walk: Walk = { objects, query, commits: [], others: new Set(), budget, pace };
   for (const want of query.wants) {
     const { tags, target } = await objects.peel(want);
-    for (const tag of tags) job.others.add(tag);
-    if (objects.type(target) === COMMIT) job.commits.push(target);
-    else job.others.add(target);
+    for (const tag of tags) walk.others.add(tag);
+    if (objects.type(target) === COMMIT) walk.commits.push(target);
+    else walk.others.add(target);
     if (pace.due) await pace.yield();
   }
   const { filter } = query;
   const depth = filter?.treeDepth ?? Infinity;
   const selection =
-    depth < Infinity ? await toDepth(job, depth) : ((await fromWholePacks(job)) ?? (await planned(job)));
+    depth < Infinity ? await toDepth(walk, depth) : ((await fromWholePacks(walk)) ?? (await byPlan(walk)));
   const selected = selection.objects;
 
-  const roots = [...job.others].filter((other) => objects.type(other) === TREE);
+  const roots = [...walk.others].filter((other) => objects.type(other) === TREE);
   const marked = new Bitset();
   // As in Git, the depth below a tree that is asked for, or tagged, starts at its entries.
   if (depth < Infinity) await markToDepth(objects, { roots, depth: depth + 1, marked }, budget, pace);
@@ -85,24 +103,24 @@ export async function selectObjects(
   selected.addAll(marked);
 
   if (filter) await applyFilter(objects, selected, filter, pace);
-  for (const other of job.others) selected.add(other);
-  if (filter?.types.length) for (const commit of job.commits) selected.add(commit);
+  for (const other of walk.others) selected.add(other);
+  if (filter?.types.length) for (const commit of walk.commits) selected.add(commit);
   for (const { tag, target } of query.followed) {
     if (selected.has(target)) for (const link of (await objects.peel(tag)).tags) selected.add(link);
   }
   return selection;
 }
 
-/** For a clone: the oldest packs as they stand, and a walk of only the commits that they lack. */
-async function fromWholePacks(job: Job): Promise<ExplainedSelection | undefined> {
-  const { objects, query, others, budget, pace } = job;
+/** Answers a clone with the oldest packs as they are stored, and walks only the commits that they lack. */
+async function fromWholePacks(walk: Walk): Promise<ExplainedSelection | undefined> {
+  const { objects, query, others, budget, pace } = walk;
   if (query.haves.length > 0 || query.boundary.length > 0) return undefined;
-  const commits = await allCommits(objects, job.commits, pace);
+  const commits = await allCommits(objects, walk.commits, pace);
   const followed = new Set(query.followed.filter(({ target }) => commits.has(target)).map(({ tag }) => tag));
   const packs = countWholePacks(objects, (tip) => commits.has(tip) || others.has(tip) || followed.has(tip));
   if (packs === 0) return undefined;
 
-  const selected = await contentOf(objects, 0, packs, pace);
+  const selected = await objectsOfPacks(objects, 0, packs, pace);
   const commitsVisited = commits.count();
   commits.deleteAll(selected);
   const newer = [...commits].reverse();
@@ -113,13 +131,13 @@ async function fromWholePacks(job: Job): Promise<ExplainedSelection | undefined>
   return { objects: selected, common: new Bitset(), predecessors: new Map(), explanation };
 }
 
-async function planned({ objects, query, commits, budget, pace }: Job): Promise<ExplainedSelection> {
+async function byPlan({ objects, query, commits, budget, pace }: Walk): Promise<ExplainedSelection> {
   const request = { wants: commits, haves: query.haves, boundary: new Set(query.boundary) };
   const plan = await planDifference(objects, request, pace);
   const { strategy, reason, estimates } = plan;
   budget.spend(estimates[strategy.name] ?? 0);
   const found = await runPlan(plan);
-  const paired = query.thin ? await pairUp(plan) : undefined;
+  const paired = query.thin ? await findPredecessors(plan) : undefined;
   const { objects: selected, common, commitsVisited } = found;
   const treesVisited = found.treesVisited + (paired?.treesVisited ?? 0);
   const frontier = shownFrontier(objects, plan.question.range.frontier);
@@ -131,13 +149,13 @@ async function planned({ objects, query, commits, budget, pace }: Job): Promise<
  * Only the sparse walk finds the client's version of a file, without which the newest would be sent whole.
  * So where it is cheap, it runs after any other strategy.
  */
-function pairUp({ strategy, estimates, question }: Plan): Promise<Difference> | undefined {
+function findPredecessors({ strategy, estimates, question }: Plan): Promise<Difference> | undefined {
   const helps = strategy !== sparse && question.range.frontier.length > 0;
   return helps && estimates.sparse <= CHEAP_TREE_READS ? sparse.run(question) : undefined;
 }
 
 async function toDepth(
-  { objects, query, commits, budget, pace }: Job,
+  { objects, query, commits, budget, pace }: Walk,
   depth: number,
 ): Promise<ExplainedSelection> {
   const range = await commitRange(cutAt(objects, new Set(query.boundary)), commits, query.haves, pace);
@@ -155,6 +173,6 @@ async function toDepth(
 }
 
 function shownFrontier(objects: ObjectDatabase, frontier: readonly Position[]): Buffer[] {
-  // Copies, because a view would keep the whole index alive and be cloned with it.
+  // The ids are copied, because a view would keep the whole index alive and be cloned with it.
   return frontier.slice(0, FRONTIER_SHOWN).map((commit) => Buffer.from(objects.rawId(commit)));
 }

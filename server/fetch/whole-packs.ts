@@ -18,7 +18,7 @@ export async function allCommits(
   return reached;
 }
 
-/** How many of the oldest packs hold only wanted objects. A pack does if its tips are wanted. */
+/** Counts the oldest packs that hold only wanted objects, which is so if all of a pack's tips are wanted. */
 export function countWholePacks(objects: ObjectDatabase, isWanted: (tip: Position) => boolean): number {
   const partial = objects.packs.findIndex(({ index }, pack) =>
     index.tips.some((tip) => !isWanted(objects.follow(pack, tip))),
@@ -27,7 +27,7 @@ export function countWholePacks(objects: ObjectDatabase, isWanted: (tip: Positio
 }
 
 /** The objects that the packs from `start` up to `end` add to those before them. */
-export async function contentOf(
+export async function objectsOfPacks(
   objects: ObjectDatabase,
   start: number,
   end: number,

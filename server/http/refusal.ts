@@ -18,18 +18,19 @@ const STATUSES: Record<ErrorCode, number> = {
   INTERNAL: 500,
 };
 
-/** The response for an error, whose text git shows to its user. */
+/** The HTTP response for an error. Git shows the body to its user, and programs read the reason from a header. */
 export function refusal(error: DhtError): {
   status: number;
   headers: Record<string, string>;
   body: string;
 } {
-  const { code, message } = error;
+  const { code, reason, message } = error;
   const tooMany = error instanceof OverLimit && error.limit.startsWith('client');
   const body = `${printable(message)}\n`;
   const headers = {
     'Content-Type': 'text/plain; charset=utf-8',
     'Content-Length': String(Buffer.byteLength(body)),
+    ...(reason && { 'Git-Dht-Reason': reason }),
     ...(tooMany && { Connection: 'close' }),
     ...(code === 'UNAUTHENTICATED' && { 'WWW-Authenticate': 'Basic realm="Git DHT"' }),
   };

@@ -2,126 +2,168 @@ import type { IncomingMessage, ServerResponse } from 'node:http';
 import { finished } from 'node:stream/promises';
 import { DhtError } from '../../shared/errors.ts';
 import { IDENTITY_ROUTE } from '../../shared/identity/proof.ts';
-import { Caller } from '../service/access/caller.ts';
-import { ACCESS_KEY } from '../service/access/tokens.ts';
-import type { HttpOperation } from '../service/access/operations.ts';
-import { serveWebhook } from '../mirror/webhook.ts';
+import { FLUSH } from '../../shared/protocol/pkt-line.ts';
+import type { Membership } from '../membership/membership.ts';
 import { repositoryName } from '../repository/name-index.ts';
-import type { Reception } from '../service/reception.ts';
-import type { Visit } from '../service/visit.ts';
-import { advertiseFetch, advertisePush } from './advertisement.ts';
-import { Exchange } from './exchange.ts';
-import { receivePack } from './receive-pack.ts';
+import { Caller } from '../service/access/caller.ts';
+import type { Operation } from '../service/access/operations.ts';
+import type { Administration } from '../service/administration.ts';
+import type { Dispatcher } from '../service/dispatcher.ts';
+import { GitStream, type GitService } from '../service/git-stream.ts';
+import type { Health } from '../service/health.ts';
+import type { Metrics } from '../service/metrics.ts';
+import type { RequestContext } from '../service/request-context.ts';
+import type { Authenticate } from './authentication.ts';
 import { refusal } from './refusal.ts';
-import { UploadPack } from './upload-pack.ts';
+import { requestBody } from './request-body.ts';
 
+/** The services that have a route. */
+interface RoutedServices {
+  uploadPack: GitService;
+  receivePack: GitService;
+  admin: Administration;
+  health: Health;
+  metrics: Metrics;
+  membership: Membership;
+}
+
+/** A route that needs a token. */
 interface Route {
+  operation: Operation;
   method: 'GET' | 'POST';
   /** Its group, if it has one, is the repository's path. */
   url: RegExp;
-  accepts?: string;
-  gives: string;
-  serve: (exchange: Exchange, visit: Visit, reception: Reception) => Promise<void>;
+  requestType?: string;
+  responseType: string;
+  serve(context: RequestContext, request: IncomingMessage, response: ServerResponse): Promise<unknown>;
 }
 
-const advertisement = (service: string): Omit<Route, 'serve'> => ({
-  method: 'GET',
-  url: new RegExp(`^([^?]+)/info/refs\\?(?:.*&)?service=${service}(?:&.*)?$`),
-  gives: `application/x-${service}-advertisement`,
-});
-
-const command = (service: string): Omit<Route, 'serve'> => ({
-  method: 'POST',
-  url: new RegExp(`^([^?]+)/${service}$`),
-  accepts: `application/x-${service}-request`,
-  gives: `application/x-${service}-result`,
-});
-
-const ROUTES: Record<HttpOperation, Route> = {
-  advertiseFetch: { ...advertisement('git-upload-pack'), serve: advertiseFetch },
-  advertisePush: { ...advertisement('git-receive-pack'), serve: advertisePush },
-  receivePack: { ...command('git-receive-pack'), serve: receivePack },
-  uploadPack: {
-    ...command('git-upload-pack'),
-    serve: async (exchange, visit) => new UploadPack(exchange, visit, await visit.snapshot()).run(),
-  },
-  metrics: {
-    method: 'GET',
-    url: /^\/-\/metrics$/,
-    gives: 'text/plain; version=0.0.4; charset=utf-8',
-    serve: async (exchange, _, { metrics }) =>
-      exchange.write([Buffer.from(await metrics.registry.metrics())]),
-  },
-};
-
 /** Serves Git's smart HTTP protocol, and the routes for operators. */
-export async function serveHttp(
-  reception: Reception,
-  request: IncomingMessage,
-  response: ServerResponse,
-): Promise<void> {
-  response.setHeader('Cache-Control', 'no-store').setHeader('X-Content-Type-Options', 'nosniff');
-  try {
-    const challenge = IDENTITY_ROUTE.exec(request.url ?? '')?.[1];
-    const hooked = request.method === 'POST' && /^([^?]+)\/webhook$/.exec(request.url ?? '')?.[1];
-    if (challenge) {
-      response.setHeader('Content-Type', 'application/x-protobuf').end(reception.membership.prove(challenge));
-    } else if (request.url === '/-/live' || request.url === '/-/ready') {
-      if (request.url === '/-/ready') await checkReady(reception);
-      response.setHeader('Content-Type', 'text/plain').end('ok\n');
-    } else if (hooked) {
-      const arrival = {
-        name: repositoryName(hooked),
-        caller: new Caller(),
-        address: request.socket.remoteAddress,
-      };
-      await reception.perform({ ...arrival, operation: 'webhook' }, (visit) => serveWebhook(request, visit));
-      response.writeHead(202, { 'Content-Type': 'text/plain' }).end('the mirror will sync\n');
-    } else {
-      await serveRoute(reception, request, response);
+export class HttpFrontEnd {
+  private readonly routes: Route[];
+
+  constructor(
+    private readonly authenticate: Authenticate,
+    private readonly dispatcher: Dispatcher,
+    private readonly services: RoutedServices,
+  ) {
+    this.routes = [
+      ...gitRoutes('git-upload-pack', services.uploadPack, ['advertiseFetch', 'uploadPack']),
+      ...gitRoutes('git-receive-pack', services.receivePack, ['advertisePush', 'receivePack']),
+      {
+        operation: 'metrics',
+        method: 'GET',
+        url: /^\/-\/metrics$/,
+        responseType: 'text/plain; version=0.0.4; charset=utf-8',
+        serve: async (_, __, response) => response.write(await services.metrics.registry.metrics()),
+      },
+    ];
+  }
+
+  async serve(request: IncomingMessage, response: ServerResponse): Promise<void> {
+    response.setHeader('Cache-Control', 'no-store').setHeader('X-Content-Type-Options', 'nosniff');
+    const { url = '' } = request;
+    try {
+      const challenge = IDENTITY_ROUTE.exec(url)?.[1];
+      const webhookPath = request.method === 'POST' && /^([^?]+)\/webhook$/.exec(url)?.[1];
+      if (challenge) {
+        response
+          .setHeader('Content-Type', 'application/x-protobuf')
+          .end(this.services.membership.prove(challenge));
+      } else if (url === '/-/live' || url === '/-/ready') {
+        if (url === '/-/ready') await this.checkReady();
+        response.setHeader('Content-Type', 'text/plain').end('ok\n');
+      } else if (webhookPath) {
+        await this.serveWebhook(repositoryName(webhookPath), request);
+        response.writeHead(202, { 'Content-Type': 'text/plain' }).end('the mirror will sync\n');
+      } else {
+        await this.serveRoute(request, response);
+      }
+    } catch (error) {
+      const { status, headers, body } = refusal(DhtError.from(error));
+      if (response.headersSent) response.destroy();
+      else response.writeHead(status, headers).end(body);
     }
-  } catch (error) {
-    if (response.headersSent) return void response.destroy();
-    const { status, headers, body } = refusal(DhtError.from(error));
-    response.writeHead(status, headers).end(body);
+  }
+
+  private checkReady(): Promise<void> {
+    if (this.dispatcher.draining) throw new DhtError('node-stopping', 'this node is stopping');
+    return this.services.health.checkReady();
+  }
+
+  private serveWebhook(name: string, request: IncomingMessage): Promise<void> {
+    const event = {
+      body: request,
+      githubSignature: String(request.headers['x-hub-signature-256'] ?? ''),
+      giteaSignature: String(request.headers['x-gitea-signature'] ?? ''),
+      gitlabToken: String(request.headers['x-gitlab-token'] ?? ''),
+    };
+    const info = {
+      operation: 'webhook',
+      name,
+      caller: new Caller(),
+      address: request.socket.remoteAddress,
+    } as const;
+    return this.dispatcher.dispatch(info, (context) => this.services.admin.webhook(context, event));
+  }
+
+  private async serveRoute(request: IncomingMessage, response: ServerResponse): Promise<void> {
+    const caller = await this.authenticate(request);
+    const { url = '', method, headers, socket } = request;
+    const route = this.routes.find((each) => each.method === method && each.url.test(url));
+    if (!route) {
+      const message = 'this is a Git DHT node; give git a URL of the form http://HOST/TEAM/NAME.git';
+      throw new DhtError('route-not-found', message);
+    }
+    const { operation, requestType } = route;
+    const path = route.url.exec(url)!.at(1);
+    const name = path === undefined ? '*' : repositoryName(path);
+
+    const disconnect = (): void => void response.destroy();
+    caller.signal.addEventListener('abort', disconnect);
+    response.once('close', () => caller.signal.removeEventListener('abort', disconnect));
+    await this.dispatcher.dispatch(
+      { operation, name, caller, address: socket.remoteAddress },
+      async (context) => {
+        if (requestType && headers['content-type'] !== requestType)
+          throw new DhtError('malformed-request', `the content type must be ${requestType}`);
+        response.setHeader('Content-Type', route.responseType);
+        await route.serve(context, request, response);
+        // The request counts as running until its response is sent, so that a draining node waits for that.
+        await finished(response.end()).catch(() => {});
+      },
+    );
   }
 }
 
-/** Anyone may ask, so it gives no detail. */
-async function checkReady({ draining, services }: Reception): Promise<void> {
-  if (draining) throw new DhtError('node-stopping', 'this node is stopping');
-  await services.meta.get(ACCESS_KEY).catch(() => {
-    throw new DhtError('store-unavailable', 'this node cannot read its metadata store');
-  });
+function gitRoutes(name: string, service: GitService, [advertise, serve]: Operation[]): Route[] {
+  return [
+    {
+      operation: advertise,
+      method: 'GET',
+      url: new RegExp(`^([^?]+)/info/refs\\?(?:.*&)?service=${name}(?:&.*)?$`),
+      responseType: `application/x-${name}-advertisement`,
+      serve: (context, request, response) =>
+        service.advertise(context, gitStream(request, response), [`# service=${name}`, FLUSH]),
+    },
+    {
+      operation: serve,
+      method: 'POST',
+      url: new RegExp(`^([^?]+)/${name}$`),
+      requestType: `application/x-${name}-request`,
+      responseType: `application/x-${name}-result`,
+      serve: (context, request, response) => service.serve(context, gitStream(request, response)),
+    },
+  ];
 }
 
-async function serveRoute(
-  reception: Reception,
-  request: IncomingMessage,
-  response: ServerResponse,
-): Promise<void> {
-  const caller = await reception.admit(request);
-  const { url = '', method, headers, socket } = request;
-  const found = Object.entries(ROUTES).find(([, route]) => route.method === method && route.url.test(url));
-  if (!found)
-    throw new DhtError(
-      'route-not-found',
-      'this is a Git DHT node; give git a URL of the form http://HOST/TEAM/NAME.git',
-    );
-  const [operation, route] = found as [HttpOperation, Route];
-  const path = route.url.exec(url)!.at(1);
-  const name = path === undefined ? '*' : repositoryName(path);
-
-  const cutOff = (): void => void response.destroy();
-  caller.signal.addEventListener('abort', cutOff);
-  response.once('close', () => caller.signal.removeEventListener('abort', cutOff));
-  await reception.perform({ operation, name, caller, address: socket.remoteAddress }, async (visit) => {
-    if (route.accepts && headers['content-type'] !== route.accepts) {
-      throw new DhtError('malformed-request', `the content type must be ${route.accepts}`);
-    }
-    response.setHeader('Content-Type', route.gives);
-    await route.serve(new Exchange(request, response), visit, reception);
-    // A node that is stopping waits for this.
-    await finished(response.end()).catch(() => {});
+function gitStream(request: IncomingMessage, response: ServerResponse): GitStream {
+  return new GitStream({
+    input: request.method === 'POST' ? requestBody(request) : [],
+    output: response,
+    stateless: true,
+    gitProtocol: request.headers['git-protocol']?.toString(),
+    userAgent: request.headers['user-agent'],
+    isReading: () => request.complete,
   });
 }

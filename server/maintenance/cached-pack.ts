@@ -8,39 +8,40 @@ import { assemblePack } from '../fetch/assemble.ts';
 import { clonedRefs, listPacks } from '../fetch/cached-packs.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { PackRef } from '../odb/stored-pack.ts';
-import type { Job } from './job.ts';
+import { ingestTask } from '../push/ingest-task.ts';
+import type { Job } from '../repository/repository.ts';
+import type { Workers } from '../worker/workers.ts';
 import { scratchGit } from './scratch-git.ts';
 
 /** Fewer objects than this are quick to walk and to send without a cached pack. */
-const WORTH_PACKING = 1000;
+const MIN_OBJECTS = 1000;
 const STALE_SHARE = 0.05;
 /** A branch that is forced all day must not keep a node repacking. */
 const REPACK_GAP_SECONDS = 3600;
-/** Up to this many objects, all deltas are searched for afresh. */
-const SEARCHED_AFRESH = 100_000;
-/** Unless they take more than this each, as binaries do, for which the search is slow and finds little. */
-const SEARCHED_BYTES = 16 * 1024;
+/** Up to this many objects, git searches for all deltas again instead of reusing them. */
+const MAX_OBJECTS_TO_SEARCH = 100_000;
+/** Larger objects are mostly binaries, for which that search is slow and finds little. */
+const MAX_AVERAGE_BYTES_TO_SEARCH = 16 * 1024;
 
 /** Whether the cached pack lacks bitmaps or much of the repository, or can no longer serve a clone. */
 export async function isStale(snapshot: Snapshot, signal: AbortSignal): Promise<boolean> {
   const { packs } = snapshot.manifest;
-  if (objectsIn(packs) < WORTH_PACKING || (await clonedRefs(snapshot)).length === 0) return false;
+  if (objectsIn(packs) < MIN_OBJECTS || (await clonedRefs(snapshot)).length === 0) return false;
   const [cached] = packs;
   const newer = objectsIn(packs.filter(({ version }) => version > cached.version));
-  if (newer >= Math.max(WORTH_PACKING, cached.objects * STALE_SHARE)) return true;
+  if (newer >= Math.max(MIN_OBJECTS, cached.objects * STALE_SHARE)) return true;
   if (!cached.bitmaps) return (await snapshot.objects()).packs[0].index.times.length > 0;
   if (Date.now() / 1000 - cached.created < REPACK_GAP_SECONDS) return false;
   return !(await listPacks(snapshot, signal)).cached?.[0].servesClones;
 }
 
-/** Has git pack what the branches and tags reach, with bitmaps. `kept` holds at least that. */
+/** Has git pack what the branches and tags reach, with bitmaps. `kept` must hold at least those objects. */
 export async function buildCachedPack(
-  job: Job,
+  workers: Workers,
+  { progress, signal }: Job,
   snapshot: Snapshot,
   kept: Bitset,
 ): Promise<PackRef | undefined> {
-  const { repository, progress, signal } = job;
-  const { workers } = repository.services;
   const tips = await clonedRefs(snapshot);
   if (tips.length === 0) return undefined;
   const { objectFormat } = snapshot.manifest;
@@ -49,7 +50,7 @@ export async function buildCachedPack(
     await progress?.(`Reading ${kept.count()} objects\n`);
     const init = ['init', '--bare', '--template=', `--object-format=${objectFormat}`];
     await scratchGit(directory, init, { signal });
-    await fill(directory, snapshot, kept, signal);
+    await copyObjects(directory, snapshot, kept, signal);
     const packedRefs = tips.map(({ name, id }) => `${id} ${name}\n`).join('');
     await writeFile(join(directory, 'packed-refs'), packedRefs, 'latin1');
 
@@ -66,9 +67,9 @@ export async function buildCachedPack(
       throw error;
     });
     const packFile = createReadStream(`${file}.pack`);
-    const io = { blobs: snapshot.storage.blobs, input: packFile, signal };
+    const io = { files: snapshot.storage.blobs, input: packFile, signal };
     return await workers
-      .run('ingest', { objectFormat, packs: [], bitmapFile }, io)
+      .run(ingestTask, { objectFormat, packs: [], bitmapFile }, io)
       .finally(() => packFile.destroy());
   } finally {
     await rm(directory, { recursive: true, force: true });
@@ -77,7 +78,7 @@ export async function buildCachedPack(
 
 function isQuickToSearch(packs: readonly PackRef[]): boolean {
   const bytes = packs.reduce((sum, pack) => sum + pack.bytes, 0);
-  return objectsIn(packs) <= SEARCHED_AFRESH && bytes < objectsIn(packs) * SEARCHED_BYTES;
+  return objectsIn(packs) <= MAX_OBJECTS_TO_SEARCH && bytes < objectsIn(packs) * MAX_AVERAGE_BYTES_TO_SEARCH;
 }
 
 function objectsIn(packs: readonly PackRef[]): number {
@@ -85,10 +86,15 @@ function objectsIn(packs: readonly PackRef[]): number {
 }
 
 /**
- * Git does not try as deltas two objects that one pack holds whole. In a large repository, whose old deltas
- * are reused, the objects that came by later pushes are therefore given to it loose.
+ * Copies the objects into the scratch repository. Git tries no delta between two objects that one pack holds whole.
+ * In a large repository, whose old deltas are reused, the objects of later pushes are therefore unpacked.
  */
-async function fill(directory: string, snapshot: Snapshot, kept: Bitset, signal: AbortSignal): Promise<void> {
+async function copyObjects(
+  directory: string,
+  snapshot: Snapshot,
+  kept: Bitset,
+  signal: AbortSignal,
+): Promise<void> {
   const objects = await snapshot.objects();
   const feed = (args: string[], selected: Bitset, common: Bitset): Promise<string> => {
     const selection = { objects: selected, common, predecessors: new Map<number, number>() };

@@ -4,26 +4,33 @@ import { Reftable } from '../../shared/reftable/reader.ts';
 import { writeReftable } from '../../shared/reftable/writer.ts';
 import { namedFile } from '../odb/stored-files.ts';
 import { loadTable } from '../odb/caches.ts';
-import type { Job } from './job.ts';
+import type { Job } from '../repository/repository.ts';
+import type { Workers } from '../worker/workers.ts';
+import type { Policy } from './policy.ts';
+import { expireTask } from './retention.ts';
 
-/** Takes from the ref history what its retention no longer covers, and returns how many updates that was. */
-export async function expireHistory({ repository, signal }: Job, purge: ByteString[]): Promise<number> {
-  const { services, storage, queue } = repository;
-  const { policy, pins, workers } = services;
+/** Removes the updates that the ref history no longer has to keep, and returns how many those were. */
+export async function expireHistory(
+  workers: Workers,
+  policy: Policy,
+  { repository, signal }: Job,
+  purge: ByteString[],
+): Promise<number> {
+  const { storage, queue } = repository;
   const seen = await repository.snapshot();
   const { tables, version } = seen.manifest;
-  return pins.during(repository, seen, async () => {
+  return repository.whilePinned(seen, async () => {
     const retention = { since: (Date.now() - policy.historyMs) / 1000, values: policy.historyValues, purge };
-    const expiry = await workers.run('expire', { tables, retention }, { blobs: storage.blobs, signal });
+    const expiry = await workers.run(expireTask, { tables, retention }, { files: storage.blobs, signal });
     if (!expiry) return 0;
-    const blob = namedFile('ref', expiry.table);
-    await storage.blobs.put(blob);
-    const table = await loadTable(storage, blob.name, (bytes) => new Reftable(bytes));
+    const file = namedFile('ref', expiry.table);
+    await storage.blobs.put(file);
+    const table = await loadTable(storage, file.name, (bytes) => new Reftable(bytes));
 
     await queue.commit(seen, async (draft) => {
-      if (draft.collections !== seen.manifest.collections)
+      if (draft.gcEpoch !== seen.manifest.gcEpoch)
         throw new DhtError('garbage-collected', 'another node collected garbage meanwhile; try again');
-      const stack = [{ name: blob.name, table }];
+      const stack = [{ name: file.name, table }];
       const { hash, manifest } = draft.base;
       // Compaction may have mixed the later updates into the old tables.
       if (manifest.version > version) {
@@ -37,9 +44,9 @@ export async function expireHistory({ repository, signal }: Job, purge: ByteStri
         stack.push({ name: later.name, table: new Reftable(later.bytes) });
       }
       draft.stack = stack;
-      draft.collections++;
-      draft.horizon = Math.max(draft.horizon, expiry.horizon);
-      // Whoever shows the history must see that it has changed.
+      draft.gcEpoch++;
+      draft.oldestCursor = Math.max(draft.oldestCursor, expiry.oldestCursor);
+      // A new version tells subscribers that the history has changed.
       draft.version++;
     });
     return expiry.updates;

@@ -1,28 +1,33 @@
 import { Bitset } from '../../shared/bitset.ts';
 import { TimeSlice } from '../../shared/async/time-slice.ts';
-import { contentOf } from '../fetch/whole-packs.ts';
+import { objectsOfPacks } from '../fetch/whole-packs.ts';
 import type { PackRef } from '../odb/stored-pack.ts';
-import type { Job } from './job.ts';
+import type { Job } from '../repository/repository.ts';
+import type { Workers } from '../worker/workers.ts';
+import type { MetadataStore } from '../backend/metadata-store.ts';
 import { holding, LOCKS, waitForLock } from '../backend/locks.ts';
 import { replacePacks, rewriteSmallPack } from './rewrite.ts';
 
 /** Fewer packs than this are not worth merging. */
-const MERGED_AT_ONCE = 16;
+const MIN_PACKS_TO_MERGE = 16;
 
 /**
- * Where the run of newest packs starts in which none is twice the size of all that follow it, if it is
- * long enough. Merging such runs keeps the number of packs logarithmic. The first `fixed` are left alone.
+ * Finds the run of newest packs in which none is twice as large as all later ones together, and returns its start if it
+ * is long enough. Merging such runs keeps the number of packs logarithmic. The first `fixed` packs are never in it.
  */
 export function mergeStart(packs: readonly Pick<PackRef, 'bytes'>[], fixed = 1): number | undefined {
   let start = packs.length - 1;
   for (let sum = packs.at(-1)?.bytes ?? 0; start > fixed && packs[start - 1].bytes < 2 * sum;)
     sum += packs[--start].bytes;
-  return packs.length - start >= MERGED_AT_ONCE ? start : undefined;
+  return packs.length - start >= MIN_PACKS_TO_MERGE ? start : undefined;
 }
 
-/** Merges the newest packs if that is still due when its turn comes. */
-export async function mergeSmallPacks({ repository, signal }: Job): Promise<void> {
-  const { meta, pins } = repository.services;
+/** Merges the newest packs if that is still due once the lock is free. */
+export async function mergeSmallPacks(
+  meta: MetadataStore,
+  workers: Workers,
+  { repository, signal }: Job,
+): Promise<void> {
   const id = await repository.id();
   const lock = await waitForLock({ meta, name: `merge/${id}`, signal });
   await holding(lock, async (signal) => {
@@ -31,15 +36,15 @@ export async function mergeSmallPacks({ repository, signal }: Job): Promise<void
     const { packs } = snapshot.manifest;
     const start = mergeStart(packs, Math.max(1, rebuilding));
     if (start === undefined) return;
-    await pins.during(repository, snapshot, async () => {
+    await repository.whilePinned(snapshot, async () => {
       const database = await snapshot.objects();
       const inEarlier = new Bitset();
       inEarlier.addRange(0, database.starts[start]);
-      const objects = await contentOf(database, start, packs.length, new TimeSlice(signal));
+      const objects = await objectsOfPacks(database, start, packs.length, new TimeSlice(signal));
       const earlier = packs.slice(0, start);
       const bytes = packs.slice(start).reduce((sum, pack) => sum + pack.bytes, 0);
-      const job = { snapshot, objects, earlier, inEarlier, signal };
-      const { pack, pending } = await rewriteSmallPack(repository, job, bytes);
+      const rewrite = { snapshot, objects, earlier, inEarlier, signal };
+      const { pack, pending } = await rewriteSmallPack(workers, rewrite, bytes);
       await replacePacks(repository, snapshot, { start, packs: pack ? [pack] : [], pending, drops: false });
     });
   });

@@ -1,44 +1,52 @@
-// What the ref history keeps, and what that keeps alive. It runs in a worker.
+// Worker tasks that decide which updates the ref history keeps, and which objects those keep alive.
 import { Bitset } from '../../shared/bitset.ts';
 import type { ByteString } from '../../shared/bytes.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
-import type { TimeSlice } from '../../shared/async/time-slice.ts';
 import { mergeLogs, mergeRefs } from '../../shared/reftable/merge.ts';
 import type { LogRecord, RefRecord } from '../../shared/reftable/records.ts';
 import { isLiveLog, isLiveRef, type ReftableStack } from '../../shared/reftable/stack.ts';
 import { writeReftable } from '../../shared/reftable/writer.ts';
 import { matchesWildcard } from '../../shared/wildcard.ts';
 import { selectObjects } from '../fetch/select.ts';
-import type { ObjectDatabase } from '../odb/object-database.ts';
+import { loadStack, type Storage } from '../odb/caches.ts';
+import { openObjects, type PackSet } from '../repository/snapshot.ts';
+import { defineTask, type TaskContext } from '../worker/task.ts';
 import { UNLIMITED } from '../worker/budget.ts';
 
 const PURGED = 'purge of older values';
 
 type Update = Required<LogRecord>;
 
-export interface Retention {
-  /** In Unix seconds. */
+interface Retention {
+  /** Every value since this Unix time is kept. */
   since: number;
+  /** So many values of each existing ref are kept, however old. */
   values: number;
   /** Patterns of the refs that are to keep only their present value. */
   purge: ByteString[];
 }
 
-export interface Expiry {
+interface Expiry {
   /** The whole stack as one table. */
   table: Uint8Array;
-  /** How many updates it lacks or has cut short. */
+  /** How many updates were removed, or lost their old value. */
   updates: number;
-  /** The newest deletion that it has forgotten, or 0. */
-  horizon: number;
+  /** The version of the newest deletion that was forgotten, or 0. */
+  oldestCursor: number;
 }
+
+export const expireTask = defineTask(
+  'expire',
+  async (task: { tables: readonly string[]; retention: Retention }, { storage }: TaskContext<Storage>) =>
+    expire(await loadStack(storage, task.tables), task.retention),
+);
 
 /** Returns undefined if nothing has expired. */
 export function expire(stack: ReftableStack, retention: Retention): Expiry | undefined {
   const newest = stack.tables.at(-1);
   if (!newest) return undefined;
   const { hash, maxUpdateIndex } = newest;
-  const outcome = { updates: 0, horizon: 0 };
+  const outcome = { updates: 0, oldestCursor: 0 };
   const forgotten = new Set<ByteString>();
   const retainedOf = (updates: Update[]): Update[] => retained(updates, hash.zero, retention);
   for (const updates of histories(stack)) {
@@ -46,7 +54,7 @@ export function expire(stack: ReftableStack, retention: Retention): Expiry | und
     outcome.updates += updates.filter((update, rank) => kept[rank] !== update).length;
     if (kept.length > 0) continue;
     forgotten.add(updates[0].name);
-    outcome.horizon = Math.max(outcome.horizon, updates[0].updateIndex);
+    outcome.oldestCursor = Math.max(outcome.oldestCursor, updates[0].updateIndex);
   }
   if (outcome.updates === 0) return undefined;
 
@@ -72,16 +80,25 @@ export function* roots(stack: ReftableStack): Generator<ObjectId> {
     for (const id of entry ? [entry.oldId, entry.newId] : []) if (id !== zero) yield id;
 }
 
-export async function mark(
-  objects: ObjectDatabase,
-  stack: ReftableStack,
-  pace: TimeSlice,
-): Promise<{ roots: Bitset; reached: Bitset }> {
-  const wants = new Bitset(objects.size);
-  for (const id of roots(stack)) wants.add(objects.require(id));
-  const query = { wants: [...wants], haves: [], boundary: [], filter: undefined, followed: [], thin: false };
-  return { roots: wants, reached: (await selectObjects(objects, query, UNLIMITED, pace)).objects };
-}
+/** Finds the roots, and all objects that they reach. */
+export const markTask = defineTask(
+  'mark',
+  async (task: PackSet & { tables: readonly string[] }, { storage, pace }: TaskContext<Storage>) => {
+    const objects = await openObjects(storage, task);
+    const stack = await loadStack(storage, task.tables);
+    const wants = new Bitset(objects.size);
+    for (const id of roots(stack)) wants.add(objects.require(id));
+    const query = {
+      wants: [...wants],
+      haves: [],
+      boundary: [],
+      filter: undefined,
+      followed: [],
+      thin: false,
+    };
+    return { roots: wants, reached: (await selectObjects(objects, query, UNLIMITED, pace)).objects };
+  },
+);
 
 function retained(updates: Update[], zero: ObjectId, { since, values, purge }: Retention): Update[] {
   const [last] = updates;

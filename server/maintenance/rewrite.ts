@@ -3,6 +3,8 @@ import { DhtError } from '../../shared/errors.ts';
 import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { assemblePack } from '../fetch/assemble.ts';
 import { ingestInMemory, INLINE_PACK_BYTES, type Ingested } from '../push/ingest/in-memory.ts';
+import { ingestTask } from '../push/ingest-task.ts';
+import type { Workers } from '../worker/workers.ts';
 import type { Draft } from '../repository/draft.ts';
 import type { NamedFile } from '../odb/stored-files.ts';
 import { cachedFiles, withPending } from '../odb/caches.ts';
@@ -12,9 +14,9 @@ import type { PackRef } from '../odb/stored-pack.ts';
 import type { Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 
-const RETIRED_PACKS = 2;
+const MAX_RETIRED_PACKS = 2;
 
-export interface Rewrite {
+interface Rewrite {
   snapshot: Snapshot;
   /** What the new pack is to hold. */
   objects: Bitset;
@@ -24,44 +26,47 @@ export interface Rewrite {
   signal: AbortSignal;
 }
 
-function packOf(objects: ObjectDatabase, job: Rewrite): AsyncIterable<Buffer> {
-  const selection = { objects: job.objects, common: job.inEarlier, predecessors: new Map<number, number>() };
-  return assemblePack(objects, selection, { thin: true, offsetDeltas: true }, new TimeSlice(job.signal));
+function packOf(objects: ObjectDatabase, rewrite: Rewrite): AsyncIterable<Buffer> {
+  const selection = {
+    objects: rewrite.objects,
+    common: rewrite.inEarlier,
+    predecessors: new Map<number, number>(),
+  };
+  return assemblePack(objects, selection, { thin: true, offsetDeltas: true }, new TimeSlice(rewrite.signal));
 }
 
 /** Stores objects again as one pack. It passes all the checks of a push. */
-export async function rewritePack({ services }: Repository, job: Rewrite): Promise<PackRef | undefined> {
-  const { snapshot, signal } = job;
-  const input = packOf(await snapshot.objects(), job);
-  const task = { objectFormat: snapshot.manifest.objectFormat, packs: job.earlier };
-  return services.workers.run('ingest', task, { blobs: cachedFiles(snapshot.storage), input, signal });
+export async function rewritePack(workers: Workers, rewrite: Rewrite): Promise<PackRef | undefined> {
+  const { snapshot, signal } = rewrite;
+  const input = packOf(await snapshot.objects(), rewrite);
+  const task = { objectFormat: snapshot.manifest.objectFormat, packs: rewrite.earlier };
+  return workers.run(ingestTask, task, { files: cachedFiles(snapshot.storage), input, signal });
 }
 
-/** The same for objects that take `bytes` now. For a few, a worker would spend longer on loading the indexes. */
-export async function rewriteSmallPack(
-  repository: Repository,
-  job: Rewrite,
-  bytes: number,
-): Promise<Ingested> {
-  const { snapshot, signal } = job;
-  const inWorker = async (): Promise<Ingested> => ({ pack: await rewritePack(repository, job), pending: [] });
+/** Like `rewritePack`, for objects that take `bytes` now. A small pack is quicker to write than a worker's indexes are to load. */
+export async function rewriteSmallPack(workers: Workers, rewrite: Rewrite, bytes: number): Promise<Ingested> {
+  const { snapshot, signal } = rewrite;
+  const inWorker = async (): Promise<Ingested> => ({
+    pack: await rewritePack(workers, rewrite),
+    pending: [],
+  });
   if (bytes > INLINE_PACK_BYTES) return inWorker();
-  const earlier = await ObjectDatabase.open(snapshot.storage, snapshot.hash, job.earlier);
-  const input = packOf(await snapshot.objects(), job);
+  const earlier = await ObjectDatabase.open(snapshot.storage, snapshot.hash, rewrite.earlier);
+  const input = packOf(await snapshot.objects(), rewrite);
   return ingestInMemory({ repository: earlier, input, limits: undefined, signal }, inWorker);
 }
 
-export interface Replacement {
-  /** The first of the snapshot's packs to go. */
+interface Replacement {
+  /** The index of the first of the snapshot's packs that is replaced. */
   start: number;
   packs: PackRef[];
-  /** Their blobs that are not stored yet. */
+  /** The new packs' files that are not stored yet. */
   pending?: NamedFile[];
   /** The new packs lack some objects of the old. */
   drops: boolean;
 }
 
-/** Packs that were pushed since `seen` stay after the new ones. Fails with CONFLICT if they no longer can. */
+/** Packs that were pushed since `seen` stay after the new ones. Fails with CONFLICT if they need a dropped object. */
 export async function replacePacks(
   repository: Repository,
   seen: Snapshot,
@@ -75,21 +80,24 @@ export async function replacePacks(
     if (old.some((pack, place) => draft.packs[place]?.index !== pack.index))
       throw new DhtError('garbage-collected', 'the repository was repacked meanwhile; try again');
     const packs = [...fresh, ...draft.packs.slice(old.length)];
-    if (drops && !(await isWhole(draft, packs, { firstPack: fresh.length, version: seen.manifest.version })))
+    if (
+      drops &&
+      !(await isConnected(draft, packs, { firstPack: fresh.length, version: seen.manifest.version }))
+    )
       throw new DhtError(
         'garbage-collected',
         'a push has meanwhile brought collected objects back into use; try again',
       );
     draft.packs = packs;
     draft.pending.push(...(replacement.pending ?? []));
-    if (drops) draft.collections++;
+    if (drops) draft.gcEpoch++;
     const retiring = { ...old[0], created: Math.floor(Date.now() / 1000) };
-    if (start === 0) draft.retired = [retiring, ...draft.retired].slice(0, RETIRED_PACKS);
+    if (start === 0) draft.retired = [retiring, ...draft.retired].slice(0, MAX_RETIRED_PACKS);
   });
 }
 
 /** Whether the packs from `firstPack` on, and the updates after `version`, find all that they need in `packs`. */
-async function isWhole(
+async function isConnected(
   draft: Draft,
   packs: PackRef[],
   since: { firstPack: number; version: number },

@@ -1,17 +1,14 @@
-import { spawn } from 'node:child_process';
-import { once } from 'node:events';
 import { setPriority } from 'node:os';
-import { text } from 'node:stream/consumers';
-import { pipeline } from 'node:stream/promises';
+import { GitProcess } from '../../platform/spawn-git.ts';
 import { printable } from '../../shared/bytes.ts';
-import { DhtError, hasCode } from '../../shared/errors.ts';
+import { DhtError, hasReason } from '../../shared/errors.ts';
 
 /** Requests come first, but a busy node must still get its repacks done. */
 const NICENESS = 4;
-/** Nothing here outlives the job, and a large file is streamed instead of being tried as a delta. */
+/** Nothing outlives the job, so nothing is synced. A large file is streamed instead of being tried as a delta. */
 const SETTINGS = ['-c', 'core.fsync=none', '-c', 'core.bigFileThreshold=64m'];
 
-/** Runs git in a scratch repository, free of the operator's configuration, and returns its output. */
+/** Runs git in a scratch repository, without the operator's configuration, and returns its output. */
 export async function scratchGit(
   directory: string,
   args: string[],
@@ -26,25 +23,17 @@ export async function scratchGit(
     GIT_CONFIG_NOSYSTEM: '1',
     LC_ALL: 'C',
   };
-  const child = spawn('git', [...SETTINGS, ...args], { cwd: directory, env, signal: io.signal });
+  const git = new GitProcess([...SETTINGS, ...args], { cwd: directory, env, ...io, maxStderr: 500 });
   try {
-    if (child.pid) setPriority(child.pid, NICENESS);
+    if (git.child.pid) setPriority(git.child.pid, NICENESS);
   } catch {
-    // It has ended, or runs at the node's own priority.
+    // Git has ended already, or runs at the node's own priority.
   }
-  const [closed, fed, stdout, stderr] = await Promise.allSettled([
-    once(child, 'close'),
-    pipeline(io.input ?? [], child.stdin),
-    text(child.stdout),
-    text(child.stderr),
-  ]);
-  io.signal.throwIfAborted();
-  if (closed.status === 'rejected') {
-    if (!hasCode(closed.reason, 'ENOENT')) throw closed.reason;
+  const { status, stdout, stderr } = await git.result().catch((error: unknown) => {
+    io.signal.throwIfAborted();
+    if (!hasReason(error, 'git-not-found')) throw error;
     throw new DhtError('git-required', "a repack needs git on the node's PATH; install it there");
-  }
-  if (fed.status === 'rejected' && fed.reason instanceof DhtError) throw fed.reason;
-  if (child.exitCode === 0 && stdout.status === 'fulfilled') return stdout.value.trim();
-  const reason = stderr.status === 'fulfilled' ? printable(stderr.value.trim().slice(-500)) : '';
-  throw new DhtError('git-failed', `git ${args[0]} failed on the node: ${reason}`);
+  });
+  if (status === 0) return stdout.toString().trim();
+  throw new DhtError('git-failed', `git ${args[0]} failed on the node: ${printable(stderr.trim())}`);
 }

@@ -2,22 +2,24 @@ import type { KeyObject } from 'node:crypto';
 import { hostname } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import pLimit from 'p-limit';
+import type { Logger } from 'pino';
 import { locatorOf, prove, rawPublicKey } from '../../shared/identity/proof.ts';
 import { VERSION } from '../../shared/version.ts';
+import type { Caches } from '../odb/caches.ts';
 import type { Repositories } from '../repository/repository.ts';
 import { FORMAT, stored } from '../backend/records.ts';
-import type { Lease } from '../backend/metadata-store.ts';
+import type { Lease, MetadataStore } from '../backend/metadata-store.ts';
 import { ALIVE, RECORDS } from './registry.ts';
 
 const LEASE_SECONDS = 10;
-/** Changed figures are reported this often, and unchanged ones after the second. */
+/** A changed record is written every REPORT_MS, and an unchanged one every HEARTBEAT_MS. */
 const REPORT_MS = 2000;
 const HEARTBEAT_MS = 60_000;
 const REPORTED_REPOSITORIES = 64;
-/** A node that cannot say goodbye in this time leaves without. */
-const GOODBYE_MS = 2000;
+/** A node that cannot unregister in this time stops all the same. */
+const LEAVE_TIMEOUT_MS = 2000;
 
-export interface Self {
+interface NodeIdentity {
   key: KeyObject;
   region: string;
   /** A multiaddr, or empty. */
@@ -25,37 +27,48 @@ export interface Self {
   port: number;
 }
 
-/** This node's place in the registry. It registers again whenever its lease has lapsed. */
+/**
+ * This node's entry in the registry of nodes. From `join` to `leave` it reports the node's state under a lease, and
+ * registers again whenever the lease has expired. `drain` comes between them if the node stops gracefully.
+ */
 export class Membership {
   readonly locator: string;
   private readonly started = Math.floor(Date.now() / 1000);
-  private readonly inTurn = pLimit(1);
+  private readonly mutex = pLimit(1);
   private lease: Lease | undefined;
-  private last = { figures: '', at: 0 };
+  private last = { json: '', at: 0 };
   private timer: NodeJS.Timeout | undefined;
   private draining = false;
 
   constructor(
-    private readonly self: Self,
-    private readonly repositories: Repositories,
+    private readonly self: NodeIdentity,
+    private readonly meta: MetadataStore,
+    /** The node reports on these. */
+    private readonly observed: { caches: Caches; repositories: Repositories },
+    private readonly log: Logger,
   ) {
     this.locator = locatorOf(rawPublicKey(self.key));
   }
 
   /** What the node would report now. */
   get record(): stored.NodeRecord {
-    const { caches, pins } = this.repositories.services;
+    const { caches, repositories } = this.observed;
     const { region, address, port } = this.self;
     return new stored.NodeRecord({
       format: FORMAT,
-      ...{ locator: this.locator, name: `${hostname()}:${port}`, region, address },
-      ...{ softwareVersion: VERSION, started: this.started, draining: this.draining },
+      locator: this.locator,
+      name: `${hostname()}:${port}`,
+      region,
+      address,
+      softwareVersion: VERSION,
+      started: this.started,
+      draining: this.draining,
       cacheBytes: caches.bytes,
       cacheCapacity: caches.capacity,
       cacheHits: caches.chunks.hits + caches.tables.hits,
       cacheMisses: caches.chunks.misses + caches.tables.misses,
-      pins: pins.earliest,
-      appliedVersions: this.repositories.appliedVersions(REPORTED_REPOSITORIES),
+      pins: repositories.pins.earliest,
+      appliedVersions: repositories.appliedVersions(REPORTED_REPOSITORIES),
     });
   }
 
@@ -65,10 +78,10 @@ export class Membership {
 
   async join(): Promise<void> {
     await this.report();
-    this.timer = setInterval(() => this.inTurn.activeCount === 0 && void this.report(), REPORT_MS);
+    this.timer = setInterval(() => this.mutex.activeCount === 0 && void this.report(), REPORT_MS);
   }
 
-  /** From now on agents are not told of this node. */
+  /** Takes this node off the list that agents are given. */
   async drain(): Promise<void> {
     this.draining = true;
     this.last.at = 0;
@@ -78,29 +91,28 @@ export class Membership {
   async leave(): Promise<void> {
     clearInterval(this.timer);
     const keys = [RECORDS + this.locator, ALIVE + this.locator];
-    const goodbye = this.inTurn(async () => {
-      await this.repositories.services.meta.transact({ expect: [], delete: keys });
+    const unregistering = this.mutex(async () => {
+      await this.meta.transact({ expect: [], delete: keys });
       await this.lease?.revoke();
     });
-    await Promise.race([goodbye.catch(() => {}), sleep(GOODBYE_MS, undefined, { ref: false })]);
+    await Promise.race([unregistering.catch(() => {}), sleep(LEAVE_TIMEOUT_MS, undefined, { ref: false })]);
   }
 
   /** A node that cannot register still serves reads, as on a full disk. */
   private report(): Promise<void> {
-    return this.inTurn(() => this.write()).catch((error: unknown) =>
-      this.repositories.services.log.warn({ err: error }, 'the node cannot register; it will try again'),
+    return this.mutex(() => this.write()).catch((error: unknown) =>
+      this.log.warn({ err: error }, 'the node cannot register; it will try again'),
     );
   }
 
   private async write(): Promise<void> {
-    const { meta } = this.repositories.services;
-    const { record } = this;
-    const figures = JSON.stringify(record);
+    const { meta, record } = this;
+    const json = JSON.stringify(record);
     if (!this.lease || this.lease.ended.aborted) {
       this.lease = await meta.lease(LEASE_SECONDS);
       this.last.at = 0;
     }
-    if (figures === this.last.figures && Date.now() - this.last.at < HEARTBEAT_MS) return;
+    if (json === this.last.json && Date.now() - this.last.at < HEARTBEAT_MS) return;
     record.reported = Math.floor(Date.now() / 1000);
     const value = stored.NodeRecord.encode(record).finish();
     // Others watch this key, so it is written only when the set of serving nodes changes.
@@ -109,6 +121,6 @@ export class Membership {
       expect: [],
       put: [{ key: RECORDS + this.locator, value }, ...(this.last.at === 0 ? [alive] : [])],
     });
-    this.last = { figures, at: Date.now() };
+    this.last = { json, at: Date.now() };
   }
 }

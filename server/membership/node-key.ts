@@ -1,7 +1,8 @@
 import { createPrivateKey, generateKeyPairSync, randomUUID, type KeyObject } from 'node:crypto';
-import { mkdir, readFile, rename, writeFile } from 'node:fs/promises';
+import { mkdir, readFile } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import { join } from 'node:path';
+import { writeAtomically } from '../../platform/atomic-file.ts';
 import { printable } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 
@@ -18,18 +19,16 @@ export async function loadNodeKey(folder: string, port: number): Promise<KeyObje
   } catch (cause) {
     if (hasCode(cause, 'ENOENT')) return createKey(folder, path);
     const problem = printable(`cannot use the node's key ${path} (${DhtError.from(cause).message})`);
-    throw new DhtError('invalid-key-file', `${problem}; delete the file, and the node makes a new one`);
+    throw new DhtError('invalid-key-file', `${problem}; delete the file, and the node makes a new one`, {
+      data: { path },
+    });
   }
 }
 
 async function createKey(folder: string, path: string): Promise<KeyObject> {
   const { privateKey } = generateKeyPairSync('ed25519');
-  const temporary = join(folder, `${randomUUID()}.tmp`);
   await mkdir(folder, { recursive: true, mode: 0o700 });
-  await writeFile(temporary, privateKey.export({ type: 'pkcs8', format: 'pem' }), {
-    mode: 0o600,
-    flush: true,
-  });
-  await rename(temporary, path);
+  const options = { temporary: join(folder, `${randomUUID()}.tmp`), mode: 0o600, flush: true };
+  await writeAtomically(path, privateKey.export({ type: 'pkcs8', format: 'pem' }), options);
   return privateKey;
 }

@@ -1,18 +1,19 @@
 import { decodeRecord, stored } from '../backend/records.ts';
 import type { MetadataStore } from '../backend/metadata-store.ts';
 
+/** Key prefixes of the nodes' records, and of the keys that exist for as long as their leases. */
 export const RECORDS = 'nodes/';
 export const ALIVE = 'alive/';
 
-/** A node that died is shown as down for this long. */
-const MOURNING_SECONDS = 15 * 60;
+/** A node whose lease has expired is shown as down for this long. */
+const SHOWN_AS_DOWN_SECONDS = 15 * 60;
 
 export interface Peer {
   record: stored.NodeRecord;
   state: 'up' | 'draining' | 'down';
 }
 
-/** Every node that has registered and not said goodbye, by locator. Forgets those that died long ago. */
+/** Lists the registered nodes in the order of their locators, and deletes the records of those long down. */
 export async function readRegistry(meta: MetadataStore): Promise<Peer[]> {
   const peers: Peer[] = [];
   const entries = [];
@@ -22,7 +23,7 @@ export async function readRegistry(meta: MetadataStore): Promise<Peer[]> {
   for (const { key, value, revision } of entries) {
     const record = decodeRecord(stored.NodeRecord, value, `the record ${key}`);
     if (alive.has(record.locator)) peers.push({ record, state: record.draining ? 'draining' : 'up' });
-    else if (!record.draining && Date.now() / 1000 - record.reported < MOURNING_SECONDS)
+    else if (!record.draining && Date.now() / 1000 - record.reported < SHOWN_AS_DOWN_SECONDS)
       peers.push({ record, state: 'down' });
     else await meta.transact({ expect: [{ key, revision }], delete: [key] });
   }

@@ -1,18 +1,22 @@
 import pLimit from 'p-limit';
+import type { Logger } from 'pino';
 import { warmNodes } from '../../shared/identity/rendezvous.ts';
 import { decodeManifest, manifestKey } from '../repository/manifest.ts';
 import type { Repositories, Repository } from '../repository/repository.ts';
 import type { stored } from '../backend/records.ts';
-import type { Watch } from '../backend/metadata-store.ts';
+import type { MetadataStore, Watch } from '../backend/metadata-store.ts';
 import { ALIVE, servingNodes } from './registry.ts';
 
 /** One push may take this much of the chunk cache before anyone has asked for it. */
 const CACHE_SHARE = 0.125;
 const CONCURRENT_REPOSITORIES = 4;
 
-/** Loads each push, whichever node took it, to a repository for which rendezvous hashing picks this node. */
-export async function startWarming(repositories: Repositories, locator: string): Promise<Watch> {
-  const { meta, log, stopping } = repositories.services;
+/** Caches other nodes' pushes to the repositories that rendezvous hashing assigns to the node `locator`. */
+export async function startWarming(
+  { meta, repositories, log }: { meta: MetadataStore; repositories: Repositories; log: Logger },
+  locator: string,
+  stopping: AbortSignal,
+): Promise<Watch> {
   const limit = pLimit(CONCURRENT_REPOSITORIES);
   const waiting = new Set<string>();
   let nodes: Promise<stored.NodeRecord[]> | undefined;
@@ -47,12 +51,12 @@ export async function startWarming(repositories: Repositories, locator: string):
   };
 }
 
-/** The refs, the indexes, and the chunks of the newest packs that fit. */
+/** Loads the refs, the indexes, and the chunks of the newest packs that fit. */
 async function load(repository: Repository): Promise<void> {
   const snapshot = await repository.find();
   if (!snapshot) return;
   const [{ packs }] = await Promise.all([snapshot.objects(), snapshot.refs()]);
-  let room = repository.services.caches.chunks.capacity * CACHE_SHARE;
+  let room = repository.storage.caches.chunks.capacity * CACHE_SHARE;
   for (const pack of packs.toReversed()) {
     if ((room -= pack.ref.bytes) < 0) return;
     for (const number of pack.index.chunks.keys()) await pack.chunk(number);

@@ -1,26 +1,33 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import pLimit from 'p-limit';
+import type { Logger } from 'pino';
+import { coalesce } from '../../shared/async/coalesce.ts';
 import { rankNodes } from '../../shared/identity/rendezvous.ts';
 import { ALIVE, servingNodes } from '../membership/registry.ts';
 import { decodeManifest, manifestKey } from '../repository/manifest.ts';
 import type { Repositories } from '../repository/repository.ts';
 import { decodeRecord, stored } from '../backend/records.ts';
-import type { Watch } from '../backend/metadata-store.ts';
-import { parseUpstream } from './address.ts';
+import type { MetadataStore, Watch } from '../backend/metadata-store.ts';
 import { fingerprint } from './fingerprint.ts';
+import type { Mirrors } from './mirrors.ts';
 import { MIRRORS, recordSync } from './records.ts';
 
 const RETRY_MS = 5000;
 /** After failures the wait doubles, up to this or the mirror's interval. */
 const MAX_BACKOFF_MS = 5 * 60_000;
-/** A fingerprint leaves out HEAD, so every so many polls read the whole advertisement. */
+/** A fingerprint leaves out HEAD, so a full sync runs after this many polls in any case. */
 const POLLS_PER_SYNC = 30;
 
-/** Polls the mirrors that rendezvous hashing gives this node, among the nodes that hold a lease. */
-export async function startPolling(repositories: Repositories, locator: string): Promise<Watch> {
-  const { meta, log, stopping } = repositories.services;
+interface Polling {
+  meta: MetadataStore;
+  repositories: Repositories;
+  mirrors: Mirrors;
+  log: Logger;
+}
+
+/** Polls the mirrors that rendezvous hashing assigns to the node `locator`, among the nodes that are serving. */
+export async function startPolling(polling: Polling, locator: string, stopping: AbortSignal): Promise<Watch> {
+  const { meta, log } = polling;
   const polls = new Map<string, AbortController>();
-  const inTurn = pLimit(1);
 
   async function reconcile(): Promise<void> {
     const entries = [];
@@ -35,7 +42,7 @@ export async function startPolling(repositories: Repositories, locator: string):
       const settings = decodeRecord(stored.Mirror, value, `the record ${key}`);
       const aborter = new AbortController();
       polls.set(poll, aborter);
-      void keepPolling(repositories, { id, settings }, aborter.signal);
+      void keepPolling(polling, { id, settings }, aborter.signal);
     }
     for (const poll of unwanted) {
       polls.get(poll)?.abort();
@@ -43,17 +50,16 @@ export async function startPolling(repositories: Repositories, locator: string):
     }
   }
 
-  function changed(): void {
-    if (inTurn.pendingCount > 0 || stopping.aborted) return;
-    inTurn(reconcile).catch((error: unknown) => {
+  const refresh = coalesce(async () => {
+    if (stopping.aborted) return;
+    await reconcile().catch((error: unknown) => {
       if (!stopping.aborted) log.warn({ err: error }, 'the mirrors cannot be listed');
-      setTimeout(changed, RETRY_MS).unref();
+      setTimeout(() => void refresh(), RETRY_MS).unref();
     });
-  }
+  });
 
-  const watches = await Promise.all([MIRRORS, ALIVE].map((key) => meta.watch(key, changed)));
-  changed();
-  await inTurn(() => {});
+  const watches = await Promise.all([MIRRORS, ALIVE].map((key) => meta.watch(key, () => void refresh())));
+  await refresh();
   return {
     async close() {
       for (const poll of polls.values()) poll.abort();
@@ -63,14 +69,13 @@ export async function startPolling(repositories: Repositories, locator: string):
 }
 
 async function keepPolling(
-  repositories: Repositories,
+  { meta, repositories, mirrors }: Polling,
   { id, settings }: { id: string; settings: stored.Mirror },
   signal: AbortSignal,
 ): Promise<void> {
-  const { meta, mirrors } = repositories.services;
   const intervalMs = settings.intervalSeconds * 1000;
-  /** The upstream's, from just before the last sync that worked. */
-  let level: string | undefined;
+  /** Fingerprint of the upstream's refs at the last good sync. */
+  let synced: string | undefined;
 
   async function poll(count: number): Promise<boolean> {
     const entry = await meta.get(manifestKey(id));
@@ -79,28 +84,29 @@ async function keepPolling(
     await repository.snapshot();
     const started = Math.floor(Date.now() / 1000);
     const now = await fingerprintOf(settings.upstream);
-    if (now && now === level && count % POLLS_PER_SYNC > 0)
-      return recordSync(repository, started, '').then(() => true);
-    const worked = await mirrors.sync(repository);
+    if (now && now === synced && count % POLLS_PER_SYNC > 0)
+      return recordSync(meta, repository, started).then(() => true);
+    const succeeded = await mirrors.syncInBackground(repository);
     // If the upstream moved during the sync, it could later move back to `now` unnoticed.
-    level = worked && now === (await fingerprintOf(settings.upstream)) ? now : undefined;
-    return worked;
+    synced = succeeded && now === (await fingerprintOf(settings.upstream)) ? now : undefined;
+    return succeeded;
   }
 
   async function fingerprintOf(upstream: string): Promise<string | undefined> {
     try {
-      const address = parseUpstream(upstream, mirrors.protocols);
+      const address = mirrors.parse(upstream);
       return 'path' in address ? undefined : await fingerprint(address, signal);
     } catch {
-      // The sync says what is wrong.
+      // The sync that follows records what is wrong.
       return undefined;
     }
   }
 
   // The first wait is random, so that a node which takes over many mirrors does not ask all at once.
   let waitMs = Math.random() * intervalMs;
-  for (let count = 1; await sleep(waitMs, true, { signal, ref: false }).catch(() => false); count++) {
-    const worked = await poll(count).catch(() => false);
-    waitMs = worked ? intervalMs : Math.max(intervalMs, Math.min(2 * waitMs, MAX_BACKOFF_MS));
+  let count = 0;
+  while (await sleep(waitMs, true, { signal, ref: false }).catch(() => false)) {
+    const succeeded = await poll(++count).catch(() => false);
+    waitMs = succeeded ? intervalMs : Math.max(intervalMs, Math.min(2 * waitMs, MAX_BACKOFF_MS));
   }
 }

@@ -1,39 +1,42 @@
 import { createHash, createHmac, timingSafeEqual } from 'node:crypto';
-import type { IncomingMessage } from 'node:http';
 import { DhtError } from '../../shared/errors.ts';
-import type { Visit } from '../service/visit.ts';
-import { readSettings } from './records.ts';
 
-/** GitHub sends none larger. */
+/** GitHub sends no larger event. */
 const MAX_BODY_BYTES = 25 * 2 ** 20;
 
-/** Starts a sync if GitHub, GitLab or Gitea proves that it has the mirror's secret. The event itself is not read. */
-export async function serveWebhook(request: IncomingMessage, visit: Visit): Promise<void> {
-  const secret = (await visit.find()) && (await readSettings(visit.repository))?.webhookSecret;
-  const hmac = createHmac('sha256', secret ?? '');
+/** An event from an upstream's host, with the proof of the secret in whichever form that host sends. */
+export interface WebhookEvent {
+  body: AsyncIterable<Buffer>;
+  githubSignature: string;
+  giteaSignature: string;
+  gitlabToken: string;
+}
+
+/** Throws unless the event proves that its sender has the secret. The event's content is not parsed. */
+export async function verifyWebhook(event: WebhookEvent, secret = ''): Promise<void> {
+  const hmac = createHmac('sha256', secret);
   let bytes = 0;
-  for await (const data of request as AsyncIterable<Buffer>) {
-    if ((bytes += data.length) > MAX_BODY_BYTES)
-      throw new DhtError('too-large', `an event may have ${MAX_BODY_BYTES} bytes`);
+  for await (const data of event.body) {
+    if ((bytes += data.length) > MAX_BODY_BYTES) {
+      const message = `an event may have at most ${MAX_BODY_BYTES} bytes`;
+      throw new DhtError('too-large', message, { data: { limit: MAX_BODY_BYTES } });
+    }
     hmac.update(data);
   }
   const signature = hmac.digest('hex');
-  const proofs = {
-    'x-hub-signature-256': `sha256=${signature}`,
-    'x-gitea-signature': signature,
-    'x-gitlab-token': secret ?? '',
-  };
-  const digest = (text: unknown): Buffer => createHash('sha256').update(String(text)).digest();
-  // The same answer whether or not the repository exists, since anyone may ask.
-  if (
-    !secret ||
-    !Object.entries(proofs).some(([name, proof]) =>
-      timingSafeEqual(digest(request.headers[name]), digest(proof)),
-    )
-  )
-    throw new DhtError(
-      'webhook-secret-wrong',
-      'the secret is wrong, or this is no mirror; "git dht repo mirror" shows it',
-    );
-  void visit.services.mirrors.sync(visit.repository);
+  const proved =
+    equal(event.githubSignature, `sha256=${signature}`) ||
+    equal(event.giteaSignature, signature) ||
+    equal(event.gitlabToken, secret);
+  if (secret && proved) return;
+  // Anyone may send an event, so the answer does not say whether the repository exists.
+  throw new DhtError(
+    'webhook-secret-wrong',
+    'the secret is wrong, or this is not a mirror; "git dht repo mirror" shows the secret',
+  );
+}
+
+function equal(a: string, b: string): boolean {
+  const digest = (text: string): Buffer => createHash('sha256').update(text).digest();
+  return timingSafeEqual(digest(a), digest(b));
 }

@@ -1,131 +1,187 @@
+import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { ByteReader } from '../../shared/byte-reader.ts';
 import { DhtError } from '../../shared/errors.ts';
-import { TimeSlice } from '../../shared/async/time-slice.ts';
-import { ingestInMemory, INLINE_PACK_BYTES, type Ingested } from './ingest/in-memory.ts';
-import { checkLimit } from '../limits.ts';
-import type { StoredFiles } from '../odb/stored-files.ts';
+import { checkLimit, type Limits } from '../limits.ts';
 import { cachedFiles, withPending } from '../odb/caches.ts';
 import { checkLinks, passes } from '../odb/link-check.ts';
 import { ObjectDatabase } from '../odb/object-database.ts';
+import type { StoredFiles } from '../odb/stored-files.ts';
+import type { PackRef } from '../odb/stored-pack.ts';
 import {
   applyTransaction,
-  checkUpdates,
   refuseIfMirror,
-  type CheckedUpdate,
+  validateUpdates,
   type Identity,
   type Mirroring,
   type RefUpdate,
   type Refusals,
+  type UpdateCheck,
+  type ValidatedUpdate,
 } from '../repository/ref-transaction.ts';
 import type { Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
+import type { Workers } from '../worker/workers.ts';
+import { ingestTask } from './ingest-task.ts';
+import { ingestInMemory, INLINE_PACK_BYTES, type Ingested } from './ingest/in-memory.ts';
 
-export interface Push {
-  /** From `Visit.snapshotForPush`. */
+export interface PushRequest {
+  /** The repository as the push found it, or an empty snapshot for the first push. */
   snapshot: Snapshot;
   updates: RefUpdate[];
   atomic: boolean;
   who: Identity;
-  mirroring?: Mirroring;
-  /** A pack, or nothing. */
-  input: AsyncIterable<Buffer>;
+  /** A pack, or no bytes. */
+  input: AsyncIterable<Buffer> | Iterable<Buffer>;
   signal: AbortSignal;
+  /** Set if the push is a mirror's sync. */
+  mirroring?: Mirroring;
+  /** Set if the push restores the value that the ref history has for this version. */
+  restoredVersion?: number;
 }
 
-/** Takes in a pack and updates refs. It throws, having changed nothing, if the pack is refused. */
-export async function push(
-  repository: Repository,
-  request: Push,
-): Promise<{ refusals: Refusals; snapshot: Snapshot }> {
-  checkLimit(repository.services.limits, 'pushRefs', request.updates.length);
-  const { snapshot: seen, atomic, who, mirroring, signal } = request;
-  if (!mirroring) refuseIfMirror(seen.manifest);
-  const action = mirroring ? 'sync' : 'push';
-  const { pack, pending } = await receive(repository, request);
-  const packs = pack ? [...seen.manifest.packs, pack] : seen.manifest.packs;
-  const objects = await ObjectDatabase.open(withPending(seen.storage, pending), seen.hash, packs);
-  const updates = await checkUpdates(objects, request.updates, new TimeSlice(signal));
-  signal.throwIfAborted();
+/** A push whose pack has been accepted, and whose refs have not changed yet. */
+export interface ReceivedPush extends Omit<PushRequest, 'input'> {
+  updates: ValidatedUpdate[];
+  pack: PackRef | undefined;
+  /** The repository's objects and the pack's. */
+  objects: ObjectDatabase;
+}
 
-  for (let proved = seen; ; proved = await proveAgain(repository, { pack, pending, updates }, signal)) {
-    const { result, snapshot } = await repository.queue.commit(seen, async (draft) => {
-      draft.base.requireHash(seen.hash);
-      if (draft.collections !== proved.manifest.collections) return undefined;
-      const before = draft.version;
-      const refusals = await applyTransaction(
-        draft,
-        { updates, atomic, who, action, mirroring },
-        new TimeSlice(),
-      );
-      if (pack && draft.version > before) {
-        draft.packs = [...draft.packs, { ...pack, version: draft.version }];
-        draft.pending.push(...pending);
+/**
+ * A hook that may refuse updates. It is called once for each push, before the commit, and may take its time. The
+ * function that it returns, if any, decides on each update during the commit. If it throws, the whole push fails.
+ */
+export type PushCheck = (push: ReceivedPush) => UpdateCheck | undefined | Promise<UpdateCheck | undefined>;
+
+/** Applies every change of refs: pushes from any front end, restores, and the syncs of mirrors. */
+export class PushProcessor {
+  constructor(
+    private readonly workers: Workers,
+    private readonly limits: Limits,
+    /** `checks` run in order, and the first refusal of an update counts. */
+    private readonly hooks: {
+      checks: PushCheck[];
+      afterPush(repository: Repository, snapshot: Snapshot): void;
+    },
+  ) {}
+
+  /** Stores a pack and updates refs. If the pack is refused it throws, and nothing has changed. */
+  async push(
+    repository: Repository,
+    request: PushRequest,
+  ): Promise<{ refusals: Refusals; snapshot: Snapshot }> {
+    checkLimit(this.limits, 'pushRefs', request.updates.length);
+    const { snapshot: seen, atomic, who, mirroring, restoredVersion, signal } = request;
+    if (!mirroring) refuseIfMirror(seen.manifest);
+    const ingested = await this.receive(repository, request);
+    const { pack, pending } = ingested;
+    const objects = await objectsWith(seen, ingested);
+    const updates = await validateUpdates(objects, request.updates, new TimeSlice(signal));
+    const checks: UpdateCheck[] = [];
+    for (const hook of this.hooks.checks) {
+      const check = await hook({ ...request, updates, pack, objects });
+      if (check) checks.push(check);
+    }
+    signal.throwIfAborted();
+
+    const restoring = restoredVersion !== undefined;
+    const action = mirroring ? 'sync' : restoring ? `restore of version ${restoredVersion}` : 'push';
+    const transaction = { updates, atomic, who, action, mirroring, checks };
+    let connectedIn = seen;
+    for (;;) {
+      const { result, snapshot } = await repository.queue.commit(seen, async (draft) => {
+        draft.base.requireHash(seen.hash);
+        if (draft.gcEpoch !== connectedIn.manifest.gcEpoch) return undefined;
+        const before = draft.version;
+        const refusals = await applyTransaction(draft, transaction, new TimeSlice());
+        if (pack && draft.version > before) {
+          draft.packs = [...draft.packs, { ...pack, version: draft.version }];
+          draft.pending.push(...pending);
+        }
+        return refusals;
+      });
+      if (result) {
+        if (!restoring) this.hooks.afterPush(repository, snapshot);
+        return { refusals: result, snapshot };
       }
-      return refusals;
-    });
-    if (!result) continue;
-    repository.services.keeper.pushed(repository, snapshot);
-    return { refusals: result, snapshot };
+      // The value to restore may have been purged from the history, even if its objects remain.
+      if (restoring)
+        throw new DhtError(
+          'garbage-collected',
+          'garbage collection ran during this restore; nothing was changed, try again',
+        );
+      connectedIn = await repository.snapshot();
+      await checkConnectivity(connectedIn, ingested, updates, signal);
+    }
+  }
+
+  private async receive(repository: Repository, request: PushRequest): Promise<Ingested> {
+    const { snapshot, signal } = request;
+    const reader = new ByteReader(request.input);
+    const inWorker = (): Promise<Ingested> => this.receiveInWorker(repository, request, reader.rest());
+    if (await reader.fill(INLINE_PACK_BYTES)) return inWorker();
+    if (reader.buffered.length === 0) return { pack: undefined, pending: [] };
+    const { limits } = this;
+    return ingestInMemory(
+      { repository: await snapshot.objects(), input: [reader.buffered], limits, signal },
+      inWorker,
+    );
+  }
+
+  /** On failure it deletes what it has stored, because on a full disk other pushes need that space. */
+  private async receiveInWorker(
+    repository: Repository,
+    { snapshot, signal }: PushRequest,
+    input: AsyncIterable<Buffer>,
+  ): Promise<Ingested> {
+    const { objectFormat, packs } = snapshot.manifest;
+    const puts = new Map<string, Promise<void>>();
+    const files: StoredFiles = {
+      ...cachedFiles(snapshot.storage),
+      put(file) {
+        const put = snapshot.storage.blobs.put(file);
+        puts.set(file.name, put);
+        return put;
+      },
+    };
+    try {
+      const task = { objectFormat, packs, limits: this.limits };
+      return { pack: await this.workers.run(ingestTask, task, { files, input, signal }), pending: [] };
+    } catch (error) {
+      await Promise.allSettled(puts.values());
+      // A sweep finds any files that cannot be deleted now.
+      await repository.discardFiles(puts.keys()).catch(() => {});
+      throw error;
+    }
   }
 }
 
-/** For when objects were dropped since the push was checked. Returns the snapshot for which it now holds. */
-async function proveAgain(
-  repository: Repository,
-  { pack, pending, updates }: Ingested & { updates: CheckedUpdate[] },
+function objectsWith(
+  { storage, hash, manifest }: Snapshot,
+  { pack, pending }: Ingested,
+): Promise<ObjectDatabase> {
+  return ObjectDatabase.open(
+    withPending(storage, pending),
+    hash,
+    pack ? [...manifest.packs, pack] : manifest.packs,
+  );
+}
+
+/** Checks that a push still finds all the objects that it links to, after garbage collection has dropped some. */
+async function checkConnectivity(
+  snapshot: Snapshot,
+  ingested: Ingested,
+  updates: ValidatedUpdate[],
   signal: AbortSignal,
-): Promise<Snapshot> {
-  const snapshot = await repository.snapshot();
-  const { packs } = snapshot.manifest;
-  const storage = withPending(snapshot.storage, pending);
-  const objects = await ObjectDatabase.open(storage, snapshot.hash, pack ? [...packs, pack] : packs);
+): Promise<void> {
+  const objects = await objectsWith(snapshot, ingested);
   const tips = updates.flatMap((update) =>
     update.refusal === undefined && update.value.kind === 'id' ? update.newId : [],
   );
-  if (await passes(checkLinks(objects, { firstPack: packs.length, tips }, new TimeSlice(signal))))
-    return snapshot;
+  const firstPack = snapshot.manifest.packs.length;
+  if (await passes(checkLinks(objects, { firstPack, tips }, new TimeSlice(signal)))) return;
   throw new DhtError(
     'garbage-collected',
     'the push relies on unreachable objects that were collected meanwhile; push again',
   );
-}
-
-async function receive(repository: Repository, request: Push): Promise<Ingested> {
-  const { snapshot, signal } = request;
-  const reader = new ByteReader(request.input);
-  const inWorker = (): Promise<Ingested> => receiveInWorker(repository, { ...request, input: reader.rest() });
-  if (await reader.fill(INLINE_PACK_BYTES)) return inWorker();
-  if (reader.buffered.length === 0) return { pack: undefined, pending: [] };
-  const { limits } = repository.services;
-  return ingestInMemory(
-    { repository: await snapshot.objects(), input: [reader.buffered], limits, signal },
-    inWorker,
-  );
-}
-
-/** If it fails it takes back what it has stored, which on a full disk is the space that others need. */
-async function receiveInWorker(repository: Repository, { snapshot, input, signal }: Push): Promise<Ingested> {
-  const { workers, chunks, limits } = repository.services;
-  const { objectFormat, packs } = snapshot.manifest;
-  const puts = new Map<string, Promise<void>>();
-  const blobs: StoredFiles = {
-    ...cachedFiles(snapshot.storage),
-    put(blob) {
-      const put = snapshot.storage.blobs.put(blob);
-      puts.set(blob.name, put);
-      return put;
-    },
-  };
-  try {
-    const pack = await workers.run('ingest', { objectFormat, packs, limits }, { blobs, input, signal });
-    return { pack, pending: [] };
-  } catch (error) {
-    await Promise.allSettled(puts.values());
-    const id = repository.knownId;
-    // What stays is found by garbage collection.
-    await (async () => {
-      if (id) for (const name of puts.keys()) await chunks.delete(`${id}/${name}`);
-    })().catch(() => {});
-    throw error;
-  }
 }

@@ -5,11 +5,11 @@ import { cacheKey, loadTable, withPending, type Storage } from '../odb/caches.ts
 import { Chunk } from '../odb/chunk.ts';
 import type { Workers } from '../worker/workers.ts';
 import { Draft } from './draft.ts';
-import type { ManifestCell } from './manifest-cell.ts';
+import type { ManifestStore } from './manifest-store.ts';
 import { Snapshot } from './snapshot.ts';
 
-/** It may be run again on a newer draft, and must leave the draft as it was if it throws. */
-export type Change<T> = (draft: Draft) => T | Promise<T>;
+/** A change may be run again on a newer draft. If it throws, it must leave the draft as it was. */
+type Change<T> = (draft: Draft) => T | Promise<T>;
 
 interface Waiting {
   seen: Snapshot;
@@ -18,18 +18,21 @@ interface Waiting {
   reject: (error: unknown) => void;
 }
 
-/** Commits changes in groups: all that arrive during one swap share the next reftable and swap. */
+/**
+ * Commits a repository's changes in groups: those that arrive during one swap of the manifest share the next reftable
+ * and swap. If another node swaps first, the whole group is applied again to the newer manifest.
+ */
 export class CommitQueue {
   private waiting: Waiting[] = [];
   private busy = false;
 
   constructor(
-    private readonly cell: ManifestCell,
+    private readonly manifests: ManifestStore,
     private readonly storage: Storage,
     private readonly workers: Workers,
   ) {}
 
-  /** Resolves once the change is durable. It is applied to `seen` or something newer. */
+  /** Resolves once the change is durable. It is applied to `seen` or to a newer snapshot. */
   commit<T>(seen: Snapshot, change: Change<T>): Promise<{ result: T; snapshot: Snapshot }> {
     return new Promise((resolve, reject) => {
       this.waiting.push({ seen, change, resolve: resolve as Waiting['resolve'], reject });
@@ -45,8 +48,8 @@ export class CommitQueue {
       try {
         const stored = new Set<string>();
         while (!(await this.attempt(group, stored))) {
-          await this.cell.read();
-          if (this.cell.stale)
+          await this.manifests.read();
+          if (this.manifests.stale)
             throw new DhtError(
               'repository-changed',
               'the repository was renamed or deleted meanwhile; check its URL',
@@ -61,16 +64,16 @@ export class CommitQueue {
 
   /** Returns false if another node changed the manifest first. */
   private async attempt(group: Waiting[], stored: Set<string>): Promise<boolean> {
-    const { manifest, revision } = this.cell.newest ?? group[0].seen;
+    const { manifest, revision } = this.manifests.newest ?? group[0].seen;
     const base = new Snapshot(this.storage, manifest, revision);
     const draft = new Draft(base, await base.refs());
     const settlers: ((snapshot: Snapshot) => void)[] = [];
     for (const { seen, change, resolve, reject } of group) {
       try {
-        if (seen.manifest.sweep < draft.swept)
+        if (seen.manifest.sweepEpoch < draft.fencedEpoch)
           throw new DhtError(
             'garbage-collected',
-            'housekeeping overtook this request, and nothing has changed; try again',
+            'garbage collection ran during this request; nothing was changed, try again',
           );
         const result = await change(draft);
         settlers.push((snapshot) => resolve({ result, snapshot }));
@@ -80,12 +83,12 @@ export class CommitQueue {
     }
 
     let snapshot = base;
-    const next = await draft.seal(this.workers);
+    const next = await draft.finish(this.workers);
     if (next) {
       const fresh = draft.pending.filter(({ name }) => !stored.has(name));
-      await Promise.all(fresh.map((blob) => this.store(blob)));
+      await Promise.all(fresh.map((file) => this.store(file)));
       for (const { name } of fresh) stored.add(name);
-      const swapped = await this.cell.swap(base, next);
+      const swapped = await this.manifests.swap(base, next);
       if (!swapped) return false;
       snapshot = new Snapshot(this.storage, swapped.manifest, swapped.revision);
     }
@@ -93,15 +96,15 @@ export class CommitQueue {
     return true;
   }
 
-  /** Writes through the cache, since subscribers are about to ask. An index is cached when it is checked. */
-  private async store(blob: NamedFile): Promise<void> {
+  /** Writes through the cache, because subscribers are about to read the file. An index is cached already. */
+  private async store(file: NamedFile): Promise<void> {
     const { storage } = this;
-    await storage.blobs.put(blob);
-    if (blob.name.endsWith('.ref')) {
-      await loadTable(withPending(storage, [blob]), blob.name, (bytes) => new Reftable(bytes));
-    } else if (blob.name.endsWith('.chunk')) {
-      const read = (): Promise<Buffer> => Promise.resolve(blob.bytes);
-      await storage.caches.chunks.load(cacheKey(storage, blob.name), read, (bytes) => new Chunk(bytes));
+    await storage.blobs.put(file);
+    if (file.name.endsWith('.ref')) {
+      await loadTable(withPending(storage, [file]), file.name, (bytes) => new Reftable(bytes));
+    } else if (file.name.endsWith('.chunk')) {
+      const read = (): Promise<Buffer> => Promise.resolve(file.bytes);
+      await storage.caches.chunks.load(cacheKey(storage, file.name), read, (bytes) => new Chunk(bytes));
     }
   }
 }

@@ -1,12 +1,14 @@
+import { hashAlgorithm } from '../../shared/git/object-id.ts';
 import { compact, compactionStart } from '../../shared/reftable/compaction.ts';
 import { byName } from '../../shared/reftable/merge.ts';
 import { Reftable } from '../../shared/reftable/reader.ts';
 import type { LogRecord } from '../../shared/reftable/records.ts';
 import type { ReftableStack } from '../../shared/reftable/stack.ts';
-import { writeReftable } from '../../shared/reftable/writer.ts';
+import { writeReftable, type TableContents } from '../../shared/reftable/writer.ts';
 import { namedFile, type NamedFile } from '../odb/stored-files.ts';
-import { withPending } from '../odb/caches.ts';
+import { loadStack, withPending, type Storage } from '../odb/caches.ts';
 import type { PackRef } from '../odb/stored-pack.ts';
+import { defineTask, type TaskContext } from '../worker/task.ts';
 import type { Workers } from '../worker/workers.ts';
 import type { Manifest } from './manifest.ts';
 import { RefDraft } from './ref-draft.ts';
@@ -16,16 +18,26 @@ import type { Snapshot } from './snapshot.ts';
 const INLINE_RECORDS = 2000;
 const INLINE_TABLE_BYTES = 96 * 1024;
 
-/** What a change may set directly. */
+export const writeTableTask = defineTask('writeTable', (table: TableContents) =>
+  Promise.resolve(writeReftable({ ...table, hash: hashAlgorithm(table.hash.name) })),
+);
+
+export const compactTablesTask = defineTask(
+  'compactTables',
+  async (names: string[], { storage }: TaskContext<Storage>) =>
+    compact((await loadStack(storage, names)).tables),
+);
+
+/** The fields of the manifest that a change may set directly. */
 const FIELDS = [
   'version',
   'packs',
   'retired',
   'protectedRefs',
-  'sweep',
-  'swept',
-  'collections',
-  'horizon',
+  'sweepEpoch',
+  'fencedEpoch',
+  'gcEpoch',
+  'oldestCursor',
   'upstream',
 ] as const;
 type Fields = Pick<Manifest, (typeof FIELDS)[number]>;
@@ -34,21 +46,21 @@ function fieldsOf(source: Fields): Fields {
   return Object.fromEntries(FIELDS.map((field) => [field, source[field]])) as Fields;
 }
 
-/** The next manifest while a group of changes is applied to it. */
+/** The next manifest, while the commit queue applies a group of changes to it. It lasts for one attempt to swap. */
 export class Draft {
   readonly refs: RefDraft;
   readonly logs: LogRecord[] = [];
-  /** Blobs that must be stored before the manifest names them. */
+  /** Files that must be stored before the manifest names them. */
   readonly pending: NamedFile[] = [];
   /** Each ref transaction takes the next version as its update index. */
   version!: number;
   packs!: readonly PackRef[];
   retired!: readonly PackRef[];
   protectedRefs!: readonly string[];
-  sweep!: number;
-  swept!: number;
-  collections!: number;
-  horizon!: number;
+  sweepEpoch!: number;
+  fencedEpoch!: number;
+  gcEpoch!: number;
+  oldestCursor!: number;
   upstream!: string;
   /** The committed tables, oldest first. Whoever replaces them must raise the version. */
   stack: readonly { name: string; table: Reftable }[];
@@ -62,8 +74,8 @@ export class Draft {
     Object.assign(this, fieldsOf(base.manifest));
   }
 
-  /** The new manifest, or undefined if nothing changed. Its reftable is added to `pending`. */
-  async seal(workers: Workers): Promise<Manifest | undefined> {
+  /** Returns the new manifest, or undefined if nothing changed. Its reftable is added to `pending`. */
+  async finish(workers: Workers): Promise<Manifest | undefined> {
     const { manifest, storage } = this.base;
     if (FIELDS.every((field) => this[field] === manifest[field])) return undefined;
     const next = { ...manifest, ...fieldsOf(this) };
@@ -75,10 +87,10 @@ export class Draft {
     const sizes = [...tables.map(({ size }) => size), table.bytes.length];
     const start = compactionStart(sizes);
     if (start < names.length) {
-      const { blobs } = withPending(storage, [...this.pending, table]);
+      const files = withPending(storage, [...this.pending, table]).blobs;
       const merged =
         sizes.slice(start).reduce((sum, size) => sum + size) > INLINE_TABLE_BYTES
-          ? await workers.run('compactTables', [...names.slice(start), table.name], { blobs })
+          ? await workers.run(compactTablesTask, [...names.slice(start), table.name], { files })
           : compact([...tables.slice(start), new Reftable(table.bytes)]);
       table = namedFile('ref', merged);
     }
@@ -95,9 +107,10 @@ export class Draft {
       logs: this.logs.sort((a, b) => byName(a, b) || b.updateIndex - a.updateIndex),
     };
     const large = contents.logs.length > INLINE_RECORDS;
+    const io = { files: this.base.storage.blobs };
     return namedFile(
       'ref',
-      large ? await workers.run('writeTable', contents, this.base.storage) : writeReftable(contents),
+      large ? await workers.run(writeTableTask, contents, io) : writeReftable(contents),
     );
   }
 }

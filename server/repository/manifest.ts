@@ -3,7 +3,7 @@ import type { HashAlgorithm } from '../../shared/git/object-id.ts';
 import { decodeRecord, FORMAT, stored } from '../backend/records.ts';
 import type { PackRef } from '../odb/stored-pack.ts';
 
-/** The fields are explained in stored.proto. */
+/** The whole state of a repository at one moment. stored.proto explains the fields. */
 export interface Manifest {
   readonly name: string;
   readonly epoch: string;
@@ -14,14 +14,14 @@ export interface Manifest {
   readonly retired: readonly PackRef[];
   readonly swaps: readonly number[];
   readonly protectedRefs: readonly string[];
-  readonly sweep: number;
-  readonly swept: number;
-  readonly collections: number;
-  readonly horizon: number;
+  readonly sweepEpoch: number;
+  readonly fencedEpoch: number;
+  readonly gcEpoch: number;
+  readonly oldestCursor: number;
   readonly upstream: string;
 }
 
-/** A key that starts with this names an id whose blobs are to be deleted. */
+/** Key prefix of the ids of deleted repositories, whose stored files are yet to be deleted. */
 export const DELETED = 'deleted/';
 
 export function manifestKey(id: string): string {
@@ -39,18 +39,30 @@ export function emptyManifest(name: string, hash: HashAlgorithm): Manifest {
     retired: [],
     swaps: [],
     protectedRefs: [],
-    ...{ sweep: 0, swept: 0, collections: 0, horizon: 0, upstream: '' },
+    sweepEpoch: 0,
+    fencedEpoch: 0,
+    gcEpoch: 0,
+    oldestCursor: 0,
+    upstream: '',
   };
 }
 
 export function encodeManifest(manifest: Manifest): Uint8Array {
-  return stored.Manifest.encode({ format: FORMAT, ...manifest } as stored.Manifest.$Properties).finish();
+  const { sweepEpoch: sweep, fencedEpoch: swept, gcEpoch: collections, oldestCursor: horizon } = manifest;
+  const record: object = { format: FORMAT, ...manifest, sweep, swept, collections, horizon };
+  return stored.Manifest.encode(record).finish();
 }
 
 export function decodeManifest(bytes: Uint8Array, repository: string): Manifest {
   const record = decodeRecord(stored.Manifest, bytes, `the manifest of ${repository}`);
   const { name, epoch, objectFormat, version, tables, swaps, protectedRefs } = record;
-  const { sweep, swept, collections, horizon, upstream } = record;
+  const {
+    sweep: sweepEpoch,
+    swept: fencedEpoch,
+    collections: gcEpoch,
+    horizon: oldestCursor,
+    upstream,
+  } = record;
   return {
     name,
     epoch,
@@ -59,7 +71,11 @@ export function decodeManifest(bytes: Uint8Array, repository: string): Manifest 
     tables,
     swaps,
     protectedRefs,
-    ...{ sweep, swept, collections, horizon, upstream },
+    sweepEpoch,
+    fencedEpoch,
+    gcEpoch,
+    oldestCursor,
+    upstream,
     packs: record.packs.map(plain),
     retired: record.retired.map(plain),
   };

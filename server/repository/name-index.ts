@@ -3,8 +3,8 @@ import { DhtError } from '../../shared/errors.ts';
 import { decodeRecord, FORMAT, stored } from '../backend/records.ts';
 import type { Entry, MetadataStore } from '../backend/metadata-store.ts';
 
-/** A key that starts with this names an id that has no manifest yet. */
-export const UNBORN = 'unborn/';
+/** Key prefix of the ids that are reserved for a name and have no manifest yet. */
+export const RESERVED = 'unborn/';
 const LAST_ID_KEY = 'last-repository';
 const MAX_NAME_LENGTH = 255;
 const NAME_PART = /^\w[\w.-]*$/;
@@ -14,10 +14,8 @@ export function repositoryName(path: string): string {
   const name = path.replace(/^\//, '').replace(/(\.git)?\/?$/, '');
   if (name.length <= MAX_NAME_LENGTH && name.split('/').every((part) => NAME_PART.test(part))) return name;
   const rule = 'use /TEAM/NAME.git, made of letters, digits, "_", "-" and "."';
-  throw new DhtError(
-    'invalid-repository-name',
-    `"${printable(path.slice(0, 300))}" is not a repository path; ${rule}`,
-  );
+  const data = { path: printable(path.slice(0, 300)) };
+  throw new DhtError('invalid-repository-name', `"${data.path}" is not a repository path; ${rule}`, { data });
 }
 
 export interface NameEntry extends Entry {
@@ -54,7 +52,10 @@ export async function reserveName(meta: MetadataStore, name: string): Promise<Na
       put: [
         { key, value },
         { key: LAST_ID_KEY, value },
-        { key: UNBORN + idOf(sequence), value: stored.Reservation.encode({ format: FORMAT, name }).finish() },
+        {
+          key: RESERVED + idOf(sequence),
+          value: stored.Reservation.encode({ format: FORMAT, name }).finish(),
+        },
       ],
     });
     if (revision !== undefined) return decodeName({ key, value, revision });

@@ -4,20 +4,20 @@ import { byName } from '../../shared/reftable/merge.ts';
 import type { LogRecord } from '../../shared/reftable/records.ts';
 import type { ReftableStack } from '../../shared/reftable/stack.ts';
 
-/** A place in the history, which runs newest first and then by name. */
-export interface Place {
+/** Identifies an update. The history is ordered newest first, and then by name. */
+interface LogKey {
   updateIndex: number;
   name: RefName;
 }
 
-export interface UpdateQuery {
-  /** The first place to return. */
-  from: Place;
+interface UpdateQuery {
+  /** The first update to return. */
+  from: LogKey;
   count: number;
   matches: (name: RefName) => boolean;
 }
 
-function order(a: Place, b: Place): number {
+function order(a: LogKey, b: LogKey): number {
   return b.updateIndex - a.updateIndex || byName(a, b);
 }
 
@@ -35,9 +35,9 @@ export function updatesOf(
 }
 
 /**
- * The next updates of all refs. A table orders its log by name, so reading that by time would mean reading
- * all of it. But each ref, deleted or not, has a record of its last update, and only those refs can be on
- * the page that were last updated before it in this order, or are among the next `count`.
+ * The next updates of all refs. A table orders its log by name, so reading the log by time would mean reading all
+ * of it. But each ref, deleted or not, has a record of its last update. A ref can be on the page only if that update
+ * sorts before the page, or is among the first `count` after the page's start, so only the logs of those refs are read.
  */
 export async function recentUpdates(
   refs: ReftableStack,
@@ -45,8 +45,8 @@ export async function recentUpdates(
   pace: TimeSlice,
 ): Promise<Required<LogRecord>[]> {
   const { from, count, matches } = query;
-  let before: Place[] = [];
-  let next: Place[] = [];
+  let before: LogKey[] = [];
+  let next: LogKey[] = [];
   for (let table = refs.tables.length - 1; table >= 0 && next.length < count; table--) {
     [before, next] = [[], []];
     for (const record of refs.changedSince(refs.tables[table].minUpdateIndex - 1)) {

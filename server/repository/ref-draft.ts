@@ -2,10 +2,10 @@ import type { RefName } from '../../shared/git/ref-name.ts';
 import type { RefRecord, RefValue } from '../../shared/reftable/records.ts';
 import type { ReftableStack } from '../../shared/reftable/stack.ts';
 
-/** The refs of a stack with uncommitted changes on top. */
+/** The refs of a `Draft`: a reftable stack with the uncommitted changes on top. */
 export class RefDraft {
   readonly records = new Map<RefName, RefRecord>();
-  /** By directory, the names below it that have been written. */
+  /** The names that have been written, by each directory that they are in. */
   private readonly below = new Map<RefName, Set<RefName>>();
 
   constructor(private readonly stack: ReftableStack) {}
@@ -15,8 +15,8 @@ export class RefDraft {
     return value?.kind === 'deleted' ? undefined : value;
   }
 
-  /** A ref that cannot exist beside `name`, because one would be the other's directory in a clone. */
-  blocker(name: RefName): RefName | undefined {
+  /** Finds a ref that cannot exist beside `name`, because one would be the other's directory in a clone. */
+  conflictWith(name: RefName): RefName | undefined {
     const above = directoriesOf(name).find((directory) => this.get(directory));
     if (above) return above;
     for (const written of this.below.get(name) ?? []) if (this.get(written)) return written;
@@ -24,7 +24,7 @@ export class RefDraft {
     return undefined;
   }
 
-  /** Returns a function that takes the change back. */
+  /** Returns a function that undoes the change. */
   set(record: RefRecord): () => void {
     const { name } = record;
     const before = this.records.get(name);
@@ -36,7 +36,7 @@ export class RefDraft {
   }
 }
 
-/** Those that could be refs themselves: `refs/heads/a/b/c` gives `refs/heads/a` and `refs/heads/a/b`. */
+/** The directories that could be refs: `refs/heads/a/b/c` gives `refs/heads/a` and `refs/heads/a/b`. */
 function directoriesOf(name: RefName): RefName[] {
   const parts = name.split('/');
   return parts.slice(3).map((_, depth) => parts.slice(0, depth + 3).join('/'));

@@ -3,8 +3,8 @@ import type { RefRecord, RefValue } from '../../shared/reftable/records.ts';
 import type { ReftableStack } from '../../shared/reftable/stack.ts';
 
 /**
- * The refs that start with any of `prefixes`, by name; with no prefixes, all. Given `since`, only those
- * written or deleted after that version.
+ * Lists by name the refs that start with any of `prefixes`, or all refs if there are no prefixes. With `since` it
+ * lists only those that were written or deleted after that version.
  */
 export function* listRefs(
   refs: ReftableStack,
@@ -19,7 +19,7 @@ export function* listRefs(
   }
 }
 
-/** What a ref with this value names, through a symbolic ref if it is one. */
+/** The object that a ref's value names. A symbolic ref is followed. */
 export function resolveRef(
   refs: ReftableStack,
   value: RefValue | undefined,

@@ -6,7 +6,6 @@ import { BRANCHES, isValidRefName, type RefName } from '../../shared/git/ref-nam
 import { reachesAll } from '../../shared/graph/commit-range.ts';
 import type { TimeSlice } from '../../shared/async/time-slice.ts';
 import type { LogRecord, RefValue } from '../../shared/reftable/records.ts';
-import { matchesWildcard } from '../../shared/wildcard.ts';
 import type { ObjectDatabase } from '../odb/object-database.ts';
 import type { Draft } from './draft.ts';
 
@@ -26,54 +25,72 @@ export interface Identity {
   email: string;
 }
 
-/** An update with all that can be known of it without the current refs. */
-export type CheckedUpdate = RefUpdate &
-  ({ refusal: string } | { refusal?: undefined; value: RefValue; forced: boolean });
-
-export interface RefTransaction {
-  updates: CheckedUpdate[];
-  atomic: boolean;
-  who: Identity;
-  /** For the log. */
-  action: string;
-  mirroring?: Mirroring;
+interface ValidUpdate extends RefUpdate {
+  refusal?: undefined;
+  value: RefValue;
+  /** The update is not a fast-forward. */
+  forced: boolean;
 }
 
-/** Marks the updates of a sync. The upstream decides, so neither protection nor the default branch stops them. */
+/** An update after the checks that do not depend on the current refs. */
+export type ValidatedUpdate = ValidUpdate | (RefUpdate & { refusal: string });
+
+/**
+ * Returns why an update is refused, or undefined. It sees the very state that the update would be committed to, and
+ * only updates whose old value is current. It is called again if the commit is retried.
+ */
+export type UpdateCheck = (update: ValidUpdate, state: Readonly<Draft>) => string | undefined;
+
+interface RefTransaction {
+  updates: ValidatedUpdate[];
+  atomic: boolean;
+  who: Identity;
+  /** The message for the ref history. */
+  action: string;
+  mirroring?: Mirroring;
+  checks: readonly UpdateCheck[];
+}
+
+/** Marks the updates of a mirror's sync, which may also move HEAD and delete the default branch. */
 export interface Mirroring {
   upstream: string;
   head: RefName | undefined;
 }
 
 export function refuseIfMirror({ upstream }: { upstream: string }, advice = 'push there'): void {
-  if (upstream)
-    throw new DhtError('mirror-is-read-only', `this repository is a mirror of ${upstream}; ${advice}`);
+  if (!upstream) return;
+  const message = `this repository is a mirror of ${upstream}; ${advice}`;
+  throw new DhtError('mirror-is-read-only', message, { data: { upstream } });
 }
 
 /** Why each update was refused, or undefined where it was applied. */
 export type Refusals = (string | undefined)[];
 
-export async function checkUpdates(
+export async function validateUpdates(
   objects: ObjectDatabase,
   updates: RefUpdate[],
   pace: TimeSlice,
-): Promise<CheckedUpdate[]> {
+): Promise<ValidatedUpdate[]> {
   const counts = new Map<RefName, number>();
   for (const { name } of updates) counts.set(name, (counts.get(name) ?? 0) + 1);
-  const checked: CheckedUpdate[] = [];
+  const validated: ValidatedUpdate[] = [];
   for (const update of updates) {
     const twice = counts.get(update.name)! > 1;
-    checked.push(
-      twice ? { ...update, refusal: 'the push names this ref twice' } : await check(objects, update, pace),
+    validated.push(
+      twice ? { ...update, refusal: 'the push names this ref twice' } : await validate(objects, update, pace),
     );
     if (pace.due) await pace.yield();
   }
-  return checked;
+  return validated;
 }
 
-async function check(objects: ObjectDatabase, update: RefUpdate, pace: TimeSlice): Promise<CheckedUpdate> {
+async function validate(
+  objects: ObjectDatabase,
+  update: RefUpdate,
+  pace: TimeSlice,
+): Promise<ValidatedUpdate> {
   const { name, oldId, newId } = update;
-  const refuse = (refusal: string): CheckedUpdate => ({ ...update, refusal });
+  const refuse = (refusal: string): ValidatedUpdate => ({ ...update, refusal });
   if (!isValidRefName(name))
     return refuse('invalid ref name; use refs/KIND/NAME as "git check-ref-format" allows');
   if (newId === objects.hash.zero) return { ...update, value: { kind: 'deleted' }, forced: false };
@@ -99,7 +116,7 @@ async function check(objects: ObjectDatabase, update: RefUpdate, pace: TimeSlice
   return { ...update, value, forced: !forward };
 }
 
-/** Applies what it can as the draft's next version. The version stays as it is if no ref changes. */
+/** Applies the updates that are not refused as the draft's next version. The version stays as it is if no ref changes. */
 export async function applyTransaction(
   draft: Draft,
   transaction: RefTransaction,
@@ -108,7 +125,7 @@ export async function applyTransaction(
   const { updates, atomic, who, action, mirroring } = transaction;
   if (!mirroring) refuseIfMirror(draft);
   else if (mirroring.upstream !== draft.upstream)
-    throw new DhtError('repository-changed', 'the upstream was changed meanwhile');
+    throw new DhtError('repository-changed', "the mirror's upstream was changed during this sync");
   const { zero } = draft.base.hash;
   const updateIndex = draft.version + 1;
   const stamp = {
@@ -124,11 +141,11 @@ export async function applyTransaction(
   try {
     // Deletions go first, so that one push can replace `a` by `a/b`.
     for (const deleting of [true, false]) {
-      for (const [place, update] of updates.entries()) {
+      for (const [index, update] of updates.entries()) {
         const { name, oldId, newId } = update;
         if (update.refusal !== undefined || (newId === zero) !== deleting) continue;
-        refusals[place] = conflict(draft, update, mirroring !== undefined);
-        if (refusals[place] !== undefined || oldId === newId) continue;
+        refusals[index] = refusalOf(draft, update, transaction);
+        if (refusals[index] !== undefined || oldId === newId) continue;
         undos.push(draft.refs.set({ name, updateIndex, value: update.value }));
         logs.push({
           name,
@@ -146,7 +163,7 @@ export async function applyTransaction(
     const movesHead = head && draft.refs.get(head) && !isHead(draft, head);
     if (movesHead) draft.refs.set({ name: 'HEAD', updateIndex, value: { kind: 'symref', target: head } });
     else if (logs.length === 0) return refusals;
-    adoptHead(
+    chooseDefaultBranch(
       draft,
       logs.map(({ name }) => name),
       updateIndex,
@@ -160,30 +177,30 @@ export async function applyTransaction(
   return refusals;
 }
 
-function conflict(
+function refusalOf(
   draft: Draft,
-  update: RefUpdate & { forced: boolean },
-  isSync: boolean,
+  update: ValidUpdate,
+  { checks, mirroring }: RefTransaction,
 ): string | undefined {
-  const { refs, base, protectedRefs } = draft;
-  const { name, oldId, newId, forced } = update;
+  const { refs, base } = draft;
+  const { name, oldId, newId } = update;
   const { zero } = base.hash;
   const value = refs.get(name);
   const current = value?.kind === 'id' ? value.id : zero;
   if (current !== oldId) {
     return `${current === zero ? 'the ref has been deleted' : `the ref has moved to ${current}`}; fetch first`;
   }
-  const loses = oldId !== newId && (forced || newId === zero);
-  if (loses && !isSync && protectedRefs.some((pattern) => matchesWildcard(encodeText(pattern), name))) {
-    return 'the ref is protected, so it can only move forward; an admin can lift that with "git dht repo unprotect"';
+  for (const check of checks) {
+    const refusal = check(update, draft);
+    if (refusal !== undefined) return refusal;
   }
   if (newId === zero) {
-    return value && !isSync && isHead(draft, name)
+    return value && !mirroring && isHead(draft, name)
       ? 'this is the default branch; choose another first, with "git dht repo set-head"'
       : undefined;
   }
-  const blocker = value ? undefined : refs.blocker(name);
-  return blocker && `it cannot exist beside ${shown(blocker)}; delete that or choose another name`;
+  const conflict = value ? undefined : refs.conflictWith(name);
+  return conflict && `it cannot exist beside ${shown(conflict)}; delete that or choose another name`;
 }
 
 function isHead({ refs }: Draft, name: RefName): boolean {
@@ -191,8 +208,8 @@ function isHead({ refs }: Draft, name: RefName): boolean {
   return head?.kind === 'symref' && head.target === name;
 }
 
-/** Gives HEAD a branch, until it has one that exists. */
-export function adoptHead({ refs }: Draft, written: RefName[], updateIndex: number): void {
+/** Points HEAD at one of the `written` branches, unless it names a branch that exists. */
+export function chooseDefaultBranch({ refs }: Draft, written: RefName[], updateIndex: number): void {
   const head = refs.get('HEAD');
   if (head?.kind === 'symref' && refs.get(head.target)) return;
   const branches = written.filter((name) => name.startsWith(BRANCHES) && refs.get(name));

@@ -1,60 +1,74 @@
 import { LRUCache } from 'lru-cache';
 import { DhtError } from '../../shared/errors.ts';
 import type { HashAlgorithm } from '../../shared/git/object-id.ts';
-import type { Services } from '../services.ts';
+import type { ChunkStore } from '../backend/chunk-store.ts';
+import type { Stores } from '../backend/installation.ts';
+import type { Caches, Storage } from '../odb/caches.ts';
 import { filesUnder } from '../odb/stored-files.ts';
-import type { Storage } from '../odb/caches.ts';
+import type { Workers } from '../worker/workers.ts';
 import { CommitQueue } from './commit-queue.ts';
-import { Feed } from './feed.ts';
-import { ManifestCell } from './manifest-cell.ts';
+import { ManifestFeed } from './manifest-feed.ts';
+import { ManifestStore } from './manifest-store.ts';
 import { emptyManifest } from './manifest.ts';
+import { Pins } from './pins.ts';
 import { Snapshot } from './snapshot.ts';
 
 const OPEN_REPOSITORIES = 2000;
 
-/** A node's handle on a name, whether or not a repository has it yet. */
+/** Long work on one repository, such as a repack or a mirror's sync. */
+export interface Job {
+  repository: Repository;
+  signal: AbortSignal;
+  /** Receives progress lines if a user asked for the job. Such a job waits for a lock that another node holds. */
+  progress?: (line: string) => Promise<void>;
+}
+
+/**
+ * A node's handle on a repository name, whether or not a repository has that name yet. It reads snapshots and
+ * commits changes. Once the repository is renamed or deleted the handle is `stale`, and the name must be opened again.
+ */
 export class Repository {
   readonly storage: Storage;
   readonly queue: CommitQueue;
-  readonly feed: Feed;
-  private readonly cell: ManifestCell;
+  readonly feed: ManifestFeed;
+  private readonly manifests: ManifestStore;
+  private readonly chunks: ChunkStore;
 
   constructor(
-    readonly services: Services,
     readonly name: string,
+    { meta, chunks }: Stores,
+    caches: Caches,
+    workers: Workers,
+    private readonly pins: Pins,
   ) {
-    this.cell = new ManifestCell(services.meta, name);
-    this.storage = {
-      blobs: filesUnder(services.chunks, () => this.cell.id()),
-      caches: services.caches,
-      scope: name,
-    };
-    this.queue = new CommitQueue(this.cell, this.storage, services.workers);
-    this.feed = new Feed(this.cell, () => this.snapshot());
+    this.chunks = chunks;
+    this.manifests = new ManifestStore(meta, name);
+    this.storage = { blobs: filesUnder(chunks, () => this.id()), caches, scope: name };
+    this.queue = new CommitQueue(this.manifests, this.storage, workers);
+    this.feed = new ManifestFeed(this.manifests, () => this.snapshot());
   }
 
-  /** The name has since passed to another repository or to none, and must be opened again. */
   get stale(): boolean {
-    return this.cell.stale;
+    return this.manifests.stale;
   }
 
-  /** Once the repository has been read, or a blob put. */
+  /** The id is known once the repository has been read, or a file has been stored for it. */
   get knownId(): string | undefined {
-    return this.cell.knownId;
+    return this.manifests.knownId;
   }
 
   id(): Promise<string> {
-    return this.cell.id();
+    return this.manifests.id();
   }
 
   /** The newest version that this node has seen. */
   get appliedVersion(): number | undefined {
-    return this.cell.newest?.manifest.version;
+    return this.manifests.newest?.manifest.version;
   }
 
   /** Reads the current manifest. */
   async find(): Promise<Snapshot | undefined> {
-    const current = await this.cell.read();
+    const current = await this.manifests.read();
     return current && new Snapshot(this.storage, current.manifest, current.revision);
   }
 
@@ -64,33 +78,51 @@ export class Repository {
     throw noSuchRepository(this.name);
   }
 
-  /** What the first push starts from. */
+  /** The snapshot from which the first push starts. */
   emptySnapshot(hash: HashAlgorithm): Snapshot {
     return new Snapshot(this.storage, emptyManifest(this.name, hash), 0);
   }
+
+  /** Keeps sweeps from deleting the snapshot's files, and any new ones, until the returned function is called. */
+  pin(snapshot: Snapshot | undefined): () => void {
+    return this.pins.hold(this, snapshot?.manifest.sweepEpoch ?? 0);
+  }
+
+  async whilePinned<T>(snapshot: Snapshot, work: () => Promise<T>): Promise<T> {
+    const unpin = this.pin(snapshot);
+    return work().finally(unpin);
+  }
+
+  /** Deletes stored files that no manifest has ever named. */
+  async discardFiles(names: Iterable<string>): Promise<void> {
+    const id = this.knownId;
+    if (id) for (const name of names) await this.chunks.delete(`${id}/${name}`);
+  }
 }
 
-export function noSuchRepository(name: string): DhtError {
-  return new DhtError(
-    'repository-not-found',
-    `there is no repository ${name}; check the URL, or push to create it`,
-  );
+export function noSuchRepository(repository: string): DhtError {
+  const message = `there is no repository ${repository}; check the URL, or push to create it`;
+  return new DhtError('repository-not-found', message, { data: { repository } });
 }
 
-/** A node's open handles. Two handles on one name stay correct, and only lose their shared commits. */
+/**
+ * A node's most recently used handles. A handle that was evicted stays correct beside a new one for the same name;
+ * the two only do not group their commits.
+ */
 export class Repositories {
-  private readonly handles = new LRUCache<string, Repository>({
-    max: OPEN_REPOSITORIES,
-    memoMethod: (name) => new Repository(this.services, name),
-  });
+  readonly pins = new Pins();
+  private readonly handles: LRUCache<string, Repository>;
 
-  constructor(readonly services: Services) {}
+  constructor(stores: Stores, caches: Caches, workers: Workers) {
+    const memoMethod = (name: string): Repository => new Repository(name, stores, caches, workers, this.pins);
+    this.handles = new LRUCache({ max: OPEN_REPOSITORIES, memoMethod });
+  }
 
   open(name: string): Repository {
     return this.handles.memo(name, { forceRefresh: this.handles.peek(name)?.stale });
   }
 
-  /** By name, for the `count` that were used last. */
+  /** The applied version of the `count` most recently used repositories, by name. */
   appliedVersions(count: number): Record<string, number> {
     const versions: [string, number][] = [];
     for (const { name, appliedVersion, stale } of this.handles.values()) {

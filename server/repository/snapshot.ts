@@ -8,12 +8,19 @@ import { loadStack, type Storage } from '../odb/caches.ts';
 import { ObjectDatabase } from '../odb/object-database.ts';
 import type { Manifest } from './manifest.ts';
 
-/** What an AnnotatedTag takes in memory. */
+/** The memory that one AnnotatedTag takes. */
 const TAG_BYTES = 48;
 
 export interface AnnotatedTag {
   tag: Position;
   target: Position;
+}
+
+/** The part of a manifest that a worker needs to read objects. */
+export type PackSet = Pick<Manifest, 'objectFormat' | 'packs'>;
+
+export function openObjects(storage: Storage, { objectFormat, packs }: PackSet): Promise<ObjectDatabase> {
+  return ObjectDatabase.open(storage, hashAlgorithm(objectFormat), packs);
 }
 
 /** A repository as one manifest describes it. It never changes, and lives for one request. */
@@ -25,7 +32,7 @@ export class Snapshot {
   constructor(
     readonly storage: Storage,
     readonly manifest: Manifest,
-    /** Of the manifest in the metadata store; 0 for a repository that does not exist yet. */
+    /** The manifest's revision in the metadata store, or 0 for a repository that does not exist yet. */
     readonly revision: number,
   ) {
     this.hash = hashAlgorithm(manifest.objectFormat);
@@ -35,15 +42,18 @@ export class Snapshot {
     return { epoch: this.manifest.epoch, version: this.manifest.version };
   }
 
-  /** No other snapshot of any repository has it, so it can be part of a cache key. */
+  /** Unique among the snapshots of all repositories, so it can be part of a cache key. */
   get identity(): string {
     return `${this.manifest.name} ${this.manifest.epoch} ${this.revision}`;
   }
 
   requireHash(hash: HashAlgorithm): void {
     if (this.hash === hash) return;
+    const data = { repository: this.manifest.name, objectFormat: this.hash.name };
     const formats = `${this.manifest.name} uses ${this.hash.name} ids and yours uses ${hash.name}`;
-    throw new DhtError('object-format-mismatch', `${formats}; use a repository of the same object format`);
+    throw new DhtError('object-format-mismatch', `${formats}; use a repository of the same object format`, {
+      data,
+    });
   }
 
   refs(): Promise<ReftableStack> {

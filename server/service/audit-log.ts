@@ -2,24 +2,25 @@ import { decodeText } from '../../shared/bytes.ts';
 import type { DhtError } from '../../shared/errors.ts';
 import type { Operation } from './access/operations.ts';
 import type { RefUpdate, Refusals } from '../repository/ref-transaction.ts';
-import type { Visit } from './visit.ts';
+import type { RequestContext } from './request-context.ts';
 
 const FORMAT = 1;
-/** These come many to one user action, or on a timer. Their refusals are still recorded. */
+/** These are recorded only if they fail, because a timer or one user action makes many of them. */
 const ROUTINE: readonly Operation[] = ['chunk', 'health', 'metrics'];
-/** The ref history has all of them. */
+/** A line lists only so many of a push's refs. The ref history has them all. */
 const MAX_REFS_LISTED = 100;
 
-/** Who did what to which repository, as one line of JSON each. */
+/** Records who did what to which repository, as one line of JSON for each request. */
 export class AuditLog {
   constructor(private readonly write: (line: string) => void) {}
 
-  visit({ arrival, details, transfer, failure }: Visit): void {
-    const { operation, name, caller, address } = arrival;
+  recordRequest({ info, details, transfer, failure }: RequestContext): void {
+    const { operation, name, caller, address } = info;
     if (!failure && ROUTINE.includes(operation)) return;
-    const who = { who: caller.token?.name ?? 'anonymous', token: caller.token?.id, address };
     this.record({
-      ...who,
+      who: caller.token?.name ?? 'anonymous',
+      token: caller.token?.id,
+      address,
       operation,
       repository: name,
       transfer,
@@ -28,7 +29,7 @@ export class AuditLog {
     });
   }
 
-  refusedEntry(address: string | undefined, { code }: DhtError): void {
+  recordFailedAuthentication(address: string | undefined, { code }: DhtError): void {
     this.record({ address, operation: 'authenticate', outcome: code });
   }
 
@@ -38,13 +39,13 @@ export class AuditLog {
 }
 
 /** Notes a push's outcome for the audit log and the metrics. */
-export function notePush(visit: Visit, updates: readonly RefUpdate[], refusals: Refusals): void {
-  visit.transfer = 'push';
-  visit.details.refCount = updates.length;
-  visit.details.refs = updates.slice(0, MAX_REFS_LISTED).map(({ name, oldId, newId }, place) => ({
+export function notePush(request: RequestContext, updates: readonly RefUpdate[], refusals: Refusals): void {
+  request.transfer = 'push';
+  request.details.refCount = updates.length;
+  request.details.refs = updates.slice(0, MAX_REFS_LISTED).map(({ name, oldId, newId }, index) => ({
     ref: decodeText(name),
     oldId,
     newId,
-    refusal: refusals[place],
+    refusal: refusals[index],
   }));
 }

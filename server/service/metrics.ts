@@ -1,12 +1,13 @@
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
-import type { Services } from '../services.ts';
-import type { Visit } from './visit.ts';
+import type { CountedChunkStore } from '../backend/counted-chunk-store.ts';
+import type { Caches } from '../odb/caches.ts';
+import type { RequestContext } from './request-context.ts';
 
-/** Later repositories share one label, so the number of series is bounded. No repository has its name. */
+/** Later repositories share the label OTHERS, which is no valid name, so that the number of series is bounded. */
 export const MAX_REPOSITORY_LABELS = 200;
 const OTHERS = '(other)';
 
-/** A node's figures, in Prometheus's format. */
+/** A node's Prometheus metrics, counted since it started. */
 export class Metrics {
   readonly registry = new Registry();
   private readonly labelled = new Set<string>();
@@ -14,7 +15,7 @@ export class Metrics {
   private readonly seconds;
   private readonly transfers;
 
-  constructor({ caches, chunks }: Services) {
+  constructor(caches: Caches, chunks: CountedChunkStore) {
     const registers = [this.registry];
     this.requests = new Counter({
       name: 'git_dht_requests_total',
@@ -56,7 +57,7 @@ export class Metrics {
     }
   }
 
-  count({ arrival: { operation, name }, transfer, failure }: Visit, seconds: number): void {
+  count({ info: { operation, name }, transfer, failure }: RequestContext, seconds: number): void {
     this.requests.inc({ operation, outcome: failure?.code ?? 'OK' });
     if (operation !== 'subscribe') this.seconds.observe({ operation }, seconds);
     if (!transfer) return;

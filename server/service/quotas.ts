@@ -6,25 +6,29 @@ const GRACE_MS = 5000;
 
 type Quota = 'clientConnections' | 'clientSubscriptions' | 'clientRequests';
 
-/** Counts what each client has open on this node. */
+/** Counts the connections, subscriptions and requests that each client has open on this node, and limits them. */
 export class Quotas {
   private readonly counts = new Map<string, number>();
-  /** By address and port, because under TLS a request has another socket object. */
+  /** The connections over the limit. They are kept by address and port, because under TLS a request has another socket object. */
   private readonly excess = new Set<string>();
 
   constructor(private readonly limits: Limits) {}
 
-  /** Returns the function that gives it back. */
+  /** Counts one more for the client, and returns a function that releases it. */
   take(quota: Quota, client: string): () => void {
     const release = this.tryTake(quota, client);
     if (!release) throw new OverLimit(this.limits, quota);
     return release;
   }
 
-  connected(socket: Socket): void {
+  /** Counts a new connection. If it is over the limit, `checkConnection` refuses its requests. */
+  addConnection(socket: Socket): void {
     const release = this.tryTake('clientConnections', socket.remoteAddress ?? '');
-    if (release) return void socket.once('close', release);
-    const end = farEnd(socket);
+    if (release) {
+      socket.once('close', release);
+      return;
+    }
+    const end = remoteEndpoint(socket);
     const timer = setTimeout(() => socket.destroy(), GRACE_MS);
     this.excess.add(end);
     socket.once('close', () => {
@@ -34,7 +38,7 @@ export class Quotas {
   }
 
   checkConnection(socket: Socket): void {
-    if (this.excess.has(farEnd(socket))) throw new OverLimit(this.limits, 'clientConnections');
+    if (this.excess.has(remoteEndpoint(socket))) throw new OverLimit(this.limits, 'clientConnections');
   }
 
   private tryTake(quota: Quota, client: string): (() => void) | undefined {
@@ -47,6 +51,6 @@ export class Quotas {
   }
 }
 
-function farEnd({ remoteAddress, remotePort }: Socket): string {
+function remoteEndpoint({ remoteAddress, remotePort }: Socket): string {
   return `${remoteAddress} ${remotePort}`;
 }

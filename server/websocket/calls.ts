@@ -1,96 +1,144 @@
-import { decodeText, printable, toByteString } from '../../shared/bytes.ts';
-import { DhtError } from '../../shared/errors.ts';
+// Maps each request of wire.proto to a service, and the service's result to replies.
+import { fromByteString, toByteString } from '../../shared/bytes.ts';
 import { fromHex } from '../../shared/git/object-id.ts';
-import { TYPE_NAMES } from '../../shared/git/object.ts';
+import type { RefRecord } from '../../shared/reftable/records.ts';
 import type { Call } from '../../shared/rpc/call.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
-import { startMirror, stopMirror } from '../mirror/set-up.ts';
 import { listPacks, readCachedChunk } from '../fetch/cached-packs.ts';
-import { deleteRepository } from '../repository/catalog.ts';
-import { readHistory, restoreRef } from '../repository/history.ts';
-import { setHead } from '../repository/set-head.ts';
-import type { Visit } from '../service/visit.ts';
-import { serveCreate, serveList, serveProtect, serveRename } from './catalog.ts';
-import { optionalId } from './fields.ts';
-import { listNodes, measureHealth } from './health.ts';
-import { serveGc, serveRepack, serveScrub } from './housekeeping.ts';
-import { serveRefs, serveSubscription } from './refs.ts';
-import { serveFetch, servePush } from './transfers.ts';
+import { readHistory } from '../repository/history.ts';
+import type { Job } from '../repository/repository.ts';
+import type { Administration } from '../service/administration.ts';
+import type { Health } from '../service/health.ts';
+import type { ManualMaintenance } from '../service/maintenance.ts';
+import { resolveId, sendRefs, subscribe, type RefReader } from '../service/reads.ts';
+import type { RequestContext } from '../service/request-context.ts';
+import type { Transfers } from '../service/transfers.ts';
 
-type Kind = NonNullable<wire.Request['kind']>;
-type Handlers = {
-  [K in Kind]: (call: Call, visit: Visit, request: NonNullable<wire.Request[K]>) => Promise<void>;
+const KEEPALIVE_MS = 30_000;
+const REPOSITORIES_PER_PAGE = 500;
+
+export type CallKind = NonNullable<wire.Request['kind']>;
+/** A handler sends the replies of a call. The endpoint ends the call. */
+export type CallHandlers = {
+  [Kind in CallKind]: (
+    call: Call,
+    request: RequestContext,
+    message: NonNullable<wire.Request[Kind]>,
+  ) => Promise<void>;
 };
 
-const HANDLERS: Handlers = {
-  refs: serveRefs,
-  subscribe: serveSubscription,
-  fetch: serveFetch,
-  push: servePush,
-  resolve: serveResolve,
-  restore: serveRestore,
-  list: serveList,
-  repack: serveRepack,
-  gc: serveGc,
-  scrub: serveScrub,
-  protect: serveProtect,
-  create: (_, visit, request) => serveCreate(visit, request),
-  rename: (_, visit, request) => serveRename(visit, request),
-  delete: (_, { services, arrival }) => deleteRepository(services.meta, arrival.name),
-  health: async (call, visit) => call.reply({ health: await measureHealth(visit) }),
-  nodes: async (call, visit) => call.reply({ nodes: await listNodes(visit) }),
-  history: async (call, visit, request) =>
-    call.reply({ history: await readHistory(await visit.snapshot(), request) }),
-  packs: async (call, visit) => call.reply({ packs: await listPacks(await visit.snapshot(), call.signal) }),
-  chunk: async (call, visit, { packVersion, ordinal }) =>
-    call.write(await readCachedChunk(await visit.snapshot(), packVersion, ordinal)),
-  async mirror(call, visit, request) {
-    if (!request.upstream) return stopMirror(visit);
-    const job = { signal: call.signal, progress: (progress: string) => call.reply({ progress }) };
-    await call.reply({ mirror: await startMirror(visit, request, job) });
-  },
-  async setHead(_, visit, request) {
-    const seen = await visit.snapshot();
-    await setHead(visit.repository, seen, toByteString(request.branch));
-    visit.details.ref = decodeText(toByteString(request.branch));
-  },
-};
+export function callHandlers(
+  transfers: Transfers,
+  admin: Administration,
+  maintenance: ManualMaintenance,
+  health: Health,
+): CallHandlers {
+  return {
+    refs: async (call, request, message) => sendRefs(await request.snapshot(), refReader(call, message)),
+    subscribe: (call, request, message) => subscribe(request, refReader(call, message)),
+    resolve: async (call, request, { prefix }) =>
+      call.reply({ resolved: await resolveId(await request.snapshot(), prefix) }),
+    history: serveHistory,
+    packs: async (call, request) =>
+      call.reply({ packs: await listPacks(await request.snapshot(), call.signal) }),
+    chunk: async (call, request, { packVersion, ordinal }) =>
+      call.write(await readCachedChunk(await request.snapshot(), packVersion, ordinal)),
 
-/** Does what a request of this kind asks. The caller ends the call. */
-export function serveCall<K extends Kind>(
-  kind: K,
+    async fetch(call, request, message) {
+      const client = message.progress ? withProgress(call) : { signal: call.signal };
+      // An empty line of progress tells the client that the work goes on.
+      const keepalive = setInterval(() => void call.reply({ progress: '' }).catch(() => {}), KEEPALIVE_MS);
+      const { pack, ...plan } = await transfers
+        .fetch(request, message, client)
+        .finally(() => clearInterval(keepalive));
+      await call.reply({ fetch: plan });
+      for await (const data of pack ?? []) await call.write(data);
+    },
+    async push(call, request, message) {
+      const result = await transfers.push(request, message, { input: dataOf(call), signal: call.signal });
+      if ('unknownAssumed' in result) return call.reply({ push: result });
+      const results = message.updates.map(({ name }, index) => ({ name, refusal: result.refusals[index] }));
+      await call.reply({ push: { results, cursor: result.snapshot.cursor } });
+    },
+
+    create: (_, request, { objectFormat }) => admin.create(request, objectFormat),
+    rename: (_, request, { newName }) => admin.rename(request, newName),
+    delete: (_, request) => admin.delete(request),
+    setHead: (_, request, { branch }) => admin.setHead(request, toByteString(branch)),
+    protect: async (call, request, message) =>
+      call.reply({ protectedRefs: { patterns: await admin.protect(request, message) } }),
+    async list(call, request, { prefix }) {
+      const repositories = [];
+      for await (const summary of admin.list(request, prefix)) {
+        call.signal.throwIfAborted();
+        if (repositories.push(summary) === REPOSITORIES_PER_PAGE)
+          await call.reply({ list: { repositories: repositories.splice(0) } });
+      }
+      await call.reply({ list: { repositories } });
+    },
+    async restore(call, request, { name, version, expectedId, who }) {
+      const restore = { name: toByteString(name), version, expectedId, who, signal: call.signal };
+      const { id, snapshot } = await admin.restore(request, restore);
+      await call.reply({ restored: { id: fromHex(id), cursor: snapshot.cursor } });
+    },
+    async mirror(call, request, message) {
+      if (!message.upstream) return admin.stopMirror(request);
+      await call.reply({ mirror: await admin.startMirror(request, message, withProgress(call)) });
+    },
+
+    repack: async (call, request) =>
+      call.reply({ packs: await maintenance.repack(request, withProgress(call)) }),
+    scrub: async (call, request) =>
+      call.reply({ scrub: await maintenance.scrub(request, withProgress(call)) }),
+    async gc(call, request, { purge }) {
+      const { files, ...removed } = await maintenance.gc(request, purge, withProgress(call));
+      await call.reply({ gc: { ...removed, blobs: files } });
+    },
+
+    health: async (call, request) => call.reply({ health: await health.report(request) }),
+    nodes: async (call) => call.reply({ nodes: { nodes: await health.listNodes() } }),
+  };
+}
+
+function withProgress(call: Call): Required<Omit<Job, 'repository'>> {
+  return { signal: call.signal, progress: (progress) => call.reply({ progress }) };
+}
+
+async function* dataOf(call: Call): AsyncGenerator<Buffer> {
+  for await (const { data } of call) if (data) yield data;
+}
+
+function refReader(call: Call, { prefixes, since, filters }: wire.RefsRequest): RefReader {
+  return {
+    prefixes: prefixes.map(toByteString),
+    since,
+    filters,
+    signal: call.signal,
+    send: (page) => call.reply({ refs: { ...page, refs: page.refs.map(encodeRef) } }),
+  };
+}
+
+function encodeRef({ name, value }: RefRecord): wire.Ref.$Properties {
+  const ref: wire.Ref.$Properties = { name: fromByteString(name) };
+  if (value.kind === 'symref') ref.symref = fromByteString(value.target);
+  if (value.kind === 'id') ref.id = fromHex(value.id);
+  if (value.kind === 'id' && value.peeled) ref.peeled = fromHex(value.peeled);
+  return ref;
+}
+
+async function serveHistory(
   call: Call,
-  visit: Visit,
-  request: wire.Request,
+  request: RequestContext,
+  message: wire.HistoryRequest,
 ): Promise<void> {
-  return HANDLERS[kind](call, visit, request[kind]!);
-}
-
-async function serveResolve(call: Call, visit: Visit, request: wire.ResolveRequest): Promise<void> {
-  const objects = await (await visit.snapshot()).objects();
-  const prefix = request.prefix.toLowerCase();
-  if (!/^[0-9a-f]{4,}$/.test(prefix) || prefix.length > objects.hash.length * 2) {
-    throw new DhtError(
-      'invalid-argument',
-      `"${printable(prefix.slice(0, 80))}" is not the start of an id; give at least four hex digits`,
-    );
-  }
-  const found = objects.startingWith(prefix);
-  if (found.length === 0) throw new DhtError('object-not-found', `no object's id starts with ${prefix}`);
-  if (found.length > 1)
-    throw new DhtError('ambiguous-id', `${found.length} ids start with ${prefix}; give more digits`);
-  await call.reply({ resolved: { id: objects.rawId(found[0]), type: TYPE_NAMES[objects.type(found[0])] } });
-}
-
-async function serveRestore(call: Call, visit: Visit, request: wire.RestoreRequest): Promise<void> {
-  const seen = await visit.snapshot();
-  const { id, snapshot } = await restoreRef(visit.repository, {
-    snapshot: seen,
-    name: toByteString(request.name),
-    version: request.version,
-    expectedId: optionalId(request.expectedId, seen.hash),
-    who: visit.who(request.who),
-  });
-  Object.assign(visit.details, { ref: decodeText(toByteString(request.name)), newId: id });
-  await call.reply({ restored: { id: fromHex(id), cursor: snapshot.cursor } });
+  const { name, pageToken, search, atMost, limit } = message;
+  const query = { name: toByteString(name), pageToken: toByteString(pageToken), search, atMost, limit };
+  const page = await readHistory(await request.snapshot(), query);
+  const entries = page.entries.map((entry) => ({
+    ...entry,
+    name: fromByteString(entry.name),
+    oldId: fromHex(entry.oldId ?? ''),
+    newId: fromHex(entry.newId ?? ''),
+  }));
+  await call.reply({ history: { entries, nextPageToken: fromByteString(page.nextPageToken) } });
 }

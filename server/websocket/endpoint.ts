@@ -7,12 +7,13 @@ import { DhtError } from '../../shared/errors.ts';
 import type { Call } from '../../shared/rpc/call.ts';
 import { SUBPROTOCOL, type wire } from '../../shared/rpc/messages.ts';
 import { Multiplexer } from '../../shared/rpc/multiplexer.ts';
-import type { Caller } from '../service/access/caller.ts';
+import type { Authenticate } from '../http/authentication.ts';
 import { refusal } from '../http/refusal.ts';
 import { MIB, OverLimit, type Limits } from '../limits.ts';
 import { repositoryName } from '../repository/name-index.ts';
-import type { Reception } from '../service/reception.ts';
-import { serveCall } from './calls.ts';
+import type { Dispatcher } from '../service/dispatcher.ts';
+import type { RequestContext, RequestInfo } from '../service/request-context.ts';
+import type { CallHandlers, CallKind } from './calls.ts';
 
 const MAX_OPEN_CALLS = 256;
 /** A peer is pinged this often, and dropped once it has sent nothing for this many pings. */
@@ -23,20 +24,24 @@ const CONGESTED_BYTES = 4 * MIB;
 const GOING_AWAY = 1001;
 const PROTOCOL_ERROR = 1002;
 
-interface Peer {
-  caller: Caller;
-  address: string | undefined;
-  /** Of the repository; empty for a connection that only lists them. */
-  name: string;
-}
+/** The name is empty on a connection that only lists repositories. */
+type Peer = Omit<RequestInfo, 'operation'>;
 
-/** Accepts WebSocket connections, each to one repository. */
-export class Endpoint {
+/**
+ * Accepts WebSocket connections, each to one repository, and dispatches their calls. A node that stops gracefully
+ * calls `endSubscriptions`, drains the dispatcher, and calls `flush`. `close` drops the connections that are left.
+ */
+export class WebSocketFrontEnd {
   private readonly subscriptions = new Set<Call>();
   private readonly server: WebSocketServer;
 
-  constructor(private readonly reception: Reception) {
-    const maxPayload = reception.services.limits.messageMib * MIB;
+  constructor(
+    private readonly authenticate: Authenticate,
+    private readonly dispatcher: Dispatcher,
+    private readonly handlers: CallHandlers,
+    private readonly limits: Limits,
+  ) {
+    const maxPayload = limits.messageMib * MIB;
     this.server = new WebSocketServer({ noServer: true, maxPayload, handleProtocols: () => SUBPROTOCOL });
   }
 
@@ -44,17 +49,15 @@ export class Endpoint {
     // An error is followed by 'close'.
     socket.on('error', () => {});
     try {
-      const caller = await this.reception.admit(request);
+      const caller = await this.authenticate(request);
       const peer = {
         caller,
         address: request.socket.remoteAddress,
         name: request.url === '/' ? '' : repositoryName(request.url ?? ''),
       };
       if (!request.headers['sec-websocket-protocol']?.split(/\s*,\s*/).includes(SUBPROTOCOL)) {
-        throw new DhtError(
-          'unsupported-version',
-          `this node speaks the subprotocol ${SUBPROTOCOL}; upgrade the older side`,
-        );
+        const message = `this node speaks the subprotocol ${SUBPROTOCOL}; upgrade the older side`;
+        throw new DhtError('unsupported-version', message, { data: { subprotocol: SUBPROTOCOL } });
       }
       this.server.handleUpgrade(request, socket, head, (connection) => this.serve(connection, socket, peer));
     } catch (error) {
@@ -62,14 +65,14 @@ export class Endpoint {
     }
   }
 
-  /** Tells the agents at once that the node is stopping, so that they move before they have anything to ask. */
+  /** Tells the agents at once that the node is stopping, so that they switch nodes before their next request. */
   endSubscriptions(): void {
     for (const call of this.subscriptions) call.fail(new DhtError('node-stopping', 'this node is stopping'));
   }
 
   /** Closes each connection after what it has been sent, and resolves when they are closed or `signal` aborts. */
   async flush(signal: AbortSignal): Promise<void> {
-    // A call ends a turn after its work does.
+    // A call ends one turn of the event loop after its work does.
     await setImmediate();
     const closed = once(this.server, 'close', { signal }).catch(() => {});
     this.server.close();
@@ -88,9 +91,18 @@ export class Endpoint {
     if (!peer.name && kind !== 'list')
       throw new DhtError('invalid-repository-name', 'the URL names no repository; use /TEAM/NAME.git');
     if (kind === 'subscribe') this.subscriptions.add(call);
-    await this.reception
-      .perform({ ...peer, operation: kind }, (visit) => serveCall(kind, call, visit, request))
+    await this.dispatcher
+      .dispatch({ ...peer, operation: kind }, (context) => this.handle(kind, call, context, request))
       .finally(() => this.subscriptions.delete(call));
+  }
+
+  private handle<Kind extends CallKind>(
+    kind: Kind,
+    call: Call,
+    context: RequestContext,
+    request: wire.Request,
+  ): Promise<void> {
+    return this.handlers[kind](call, context, request[kind]!);
   }
 
   private serve(connection: WebSocket, socket: Duplex, peer: Peer): void {
@@ -98,14 +110,10 @@ export class Endpoint {
       (message) => connection.send(message),
       (call, request) => {
         if (calls.openCalls > MAX_OPEN_CALLS) {
-          return call.fail(
-            new DhtError(
-              'too-many-calls',
-              `a connection may have ${MAX_OPEN_CALLS} open calls; wait for some to end`,
-            ),
-          );
+          const message = `a connection may have ${MAX_OPEN_CALLS} open calls; wait for some to end`;
+          return call.fail(new DhtError('too-many-calls', message, { data: { limit: MAX_OPEN_CALLS } }));
         }
-        failWhenSilent(call, this.reception.services.limits);
+        failWhenIdle(call, this.limits);
         this.answer(call, request, peer).then(
           () => call.end(),
           (error: unknown) => call.fail(DhtError.from(error)),
@@ -120,12 +128,12 @@ export class Endpoint {
       },
     );
     const { signal } = peer.caller;
-    const dismiss = (): void => {
+    const disconnect = (): void => {
       calls.close(DhtError.from(signal.reason));
       connection.terminate();
     };
-    if (signal.aborted) return dismiss();
-    signal.addEventListener('abort', dismiss);
+    if (signal.aborted) return disconnect();
+    signal.addEventListener('abort', disconnect);
     let missed = 0;
     const pinger = setInterval(
       () => (++missed > MISSED_PINGS ? connection.terminate() : connection.ping()),
@@ -153,13 +161,14 @@ export class Endpoint {
     connection.on('error', () => {});
     connection.on('close', () => {
       clearInterval(pinger);
-      signal.removeEventListener('abort', dismiss);
+      signal.removeEventListener('abort', disconnect);
       calls.close(new DhtError('client-left', 'the client left'));
     });
   }
 }
 
-function failWhenSilent(call: Call, limits: Limits): void {
+/** Fails a call whose client neither sends nor reads while the node waits for it. */
+function failWhenIdle(call: Call, limits: Limits): void {
   const checks = 4;
   let silent = 0;
   let moved = 0;

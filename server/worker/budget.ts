@@ -12,7 +12,7 @@ export class Budget {
 
 export const UNLIMITED = new Budget(Infinity);
 
-/** Runs `small` under a budget, and `large` instead if that runs out. `small` must leave no trace. */
+/** Runs `small` under a budget, and `large` instead if that runs out. `small` must have no side effects. */
 export async function withinBudget<T>(
   amount: number,
   small: (budget: Budget) => Promise<T>,

@@ -4,26 +4,24 @@ import pLimit from 'p-limit';
 import { Piscina } from 'piscina';
 import { ByteReader } from '../../shared/byte-reader.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
-import type { StoredFiles } from '../odb/stored-files.ts';
 import { asBuffer } from '../../shared/bytes.ts';
-import { connect, type Host } from './channel.ts';
-import type { Job, Outcome } from '../worker-main.ts';
-import type { TaskArgument, TaskName, TaskResult } from '../worker-tasks.ts';
+import { connect, type Host, type Task, type TaskOutcome, type TaskRequest } from './task.ts';
 
 const PULL_BYTES = 512 * 1024;
 const THREADS = Math.max(2, availableParallelism());
 const TASKS_PER_THREAD = 16;
 
-export interface TaskIo {
-  blobs: StoredFiles;
+interface TaskIo {
+  /** The stored files of the task's repository. */
+  files: { get(name: string): Promise<Buffer>; put(file: { name: string; bytes: Buffer }): Promise<void> };
   input?: AsyncIterable<Buffer>;
   signal?: AbortSignal;
 }
 
 /** The node's worker threads. They start when needed, and give their memory back when idle. */
 export class Workers {
-  private readonly pool: Piscina<Job, Outcome>;
-  private readonly turn = pLimit(THREADS * TASKS_PER_THREAD);
+  private readonly pool: Piscina<TaskRequest, TaskOutcome>;
+  private readonly limit = pLimit(THREADS * TASKS_PER_THREAD);
 
   constructor(
     filename: string,
@@ -33,54 +31,49 @@ export class Workers {
       filename,
       minThreads: 0,
       maxThreads: THREADS,
-      // A task may spend its time waiting for a slow upload, and must keep no other waiting for that.
+      // A task may spend its time waiting for a slow upload, and must not block other tasks meanwhile.
       concurrentTasksPerWorker: 2 ** 20,
       atomics: 'disabled',
       idleTimeout: 1000,
     });
   }
 
-  run<Name extends TaskName>(
-    name: Name,
-    argument: TaskArgument<Name>,
+  run<Argument, Result, Storage>(
+    { name }: Task<Argument, Result, Storage>,
+    argument: NoInfer<Argument>,
     io: TaskIo,
-  ): Promise<TaskResult<Name>> {
-    // A task with input takes its turn in the thread, once it has it all.
-    return io.input ? this.start(name, argument, io) : this.turn(() => this.start(name, argument, io));
+  ): Promise<Result> {
+    const start = (): Promise<Result> => this.start(name, argument, io) as Promise<Result>;
+    // A task with input is limited in its thread instead, and only once its input has arrived.
+    return io.input ? start() : this.limit(start);
   }
 
   close(): Promise<void> {
     return this.pool.destroy();
   }
 
-  private async start<Name extends TaskName>(
-    name: Name,
-    argument: TaskArgument<Name>,
-    io: TaskIo,
-  ): Promise<TaskResult<Name>> {
-    const { blobs, signal } = io;
+  private async start(name: string, argument: unknown, io: TaskIo): Promise<unknown> {
+    const { files, signal } = io;
     signal?.throwIfAborted();
     const input = io.input && new ByteReader(io.input);
     const host: Host = {
-      get: (blob) => blobs.get(blob),
-      put: (blob, bytes) => blobs.put({ name: blob, bytes: asBuffer(bytes) }),
+      get: (file) => files.get(file),
+      put: (file, bytes) => files.put({ name: file, bytes: asBuffer(bytes) }),
       async pull() {
         await input?.fill(PULL_BYTES);
         return input?.buffered.length ? input.take(input.buffered.length) : undefined;
       },
     };
-    const { port1: near, port2: port } = new MessageChannel();
-    connect(near, host);
-    const close = (): void => near.close();
+    const { port1: hostPort, port2: port } = new MessageChannel();
+    connect(hostPort, host);
+    const close = (): void => hostPort.close();
     signal?.addEventListener('abort', close);
     try {
-      const outcome = await this.pool.run(
-        { name, argument, port, scratch: this.scratch },
-        { transferList: [port] },
-      );
+      const request = { name, argument, port, scratch: this.scratch };
+      const outcome = await this.pool.run(request, { transferList: [port] });
       signal?.throwIfAborted();
       if (outcome.failure) throw DhtError.received(outcome.failure);
-      return outcome.result as TaskResult<Name>;
+      return outcome.result;
     } catch (cause) {
       if (!hasCode(cause, 'ERR_WORKER_OUT_OF_MEMORY')) throw cause;
       throw new DhtError('out-of-memory', 'the node ran out of memory; try again, with less at a time', {

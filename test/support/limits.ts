@@ -1,3 +1,3 @@
 import { LIMITS, limitsFrom } from '../../server/limits.ts';
 
-export const DEFAULT_LIMITS = limitsFrom((name) => LIMITS[name].standard);
+export const DEFAULT_LIMITS = limitsFrom((name) => LIMITS[name].default);

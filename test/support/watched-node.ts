@@ -1,7 +1,7 @@
 import { join } from 'node:path';
 import pino from 'pino';
 import { openDataFolder } from '../../server/backend/data-folder.ts';
-import { DAY_MS, DEFAULT_POLICY } from '../../server/maintenance/job.ts';
+import { DAY_MS, DEFAULT_POLICY } from '../../server/maintenance/policy.ts';
 import type { Stores } from '../../server/backend/installation.ts';
 import { startNode } from '../../server/node.ts';
 import { DEFAULT_LIMITS } from './limits.ts';
@@ -51,7 +51,7 @@ export async function watchedNode(box: Sandbox, options = {}) {
     });
   const logged: { msg: string }[] = [];
   const audited: Record<string, unknown>[] = [];
-  const { url, close } = await startNode({
+  const { url, close, git } = await startNode({
     host: '127.0.0.1',
     port: 0,
     meta: watch(folder.meta, 'meta'),
@@ -74,6 +74,7 @@ export async function watchedNode(box: Sandbox, options = {}) {
   return {
     url,
     close,
+    git,
     repo: `${url}/team/project.git`,
     folder,
     intercept,

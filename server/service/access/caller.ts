@@ -6,14 +6,17 @@ import type { Token } from './tokens.ts';
 /** Longer delays overflow a timer. */
 const MAX_TIMER_MS = 2 ** 31 - 1;
 
-/** Whoever holds one token, or anyone at all on a node that has never had tokens. */
+/**
+ * The holder of one token, or any client of a node that has never had tokens. All requests with that token share it,
+ * until the token expires or is revoked.
+ */
 export class Caller {
   private readonly aborter = new AbortController();
   private timer: NodeJS.Timeout | undefined;
 
   constructor(readonly token?: Token) {
     setMaxListeners(0, this.signal);
-    this.awaitExpiry();
+    this.checkExpiry();
   }
 
   /** Aborted when the caller loses its access. Its connections are then closed. */
@@ -28,26 +31,24 @@ export class Caller {
   /** The refusal is the same whether or not the repository exists. */
   require(scope: Scope, repository: string): void {
     // A timer does not count the time that the machine sleeps.
-    this.awaitExpiry();
+    this.checkExpiry();
     this.signal.throwIfAborted();
     if (this.may(scope, repository)) return;
     const which = repository === '*' ? 'all repositories' : repository;
-    throw new DhtError(
-      'access-denied',
-      `the token ${this.token!.id} has no ${scope} access to ${which}; ask for one that has`,
-    );
+    const message = `the token ${this.token!.id} has no ${scope} access to ${which}; ask for one that has`;
+    throw new DhtError('access-denied', message, { data: { scope, repository } });
   }
 
-  dismiss(reason: string): void {
+  revoke(message: string): void {
     clearTimeout(this.timer);
-    this.aborter.abort(new DhtError('token-invalid', reason));
+    this.aborter.abort(new DhtError('token-invalid', message));
   }
 
-  private awaitExpiry(): void {
+  private checkExpiry(): void {
     if (!this.token?.expires || this.signal.aborted) return;
     const left = this.token.expires * 1000 - Date.now();
-    if (left <= 0) return this.dismiss('the token has expired; ask for a new one');
     clearTimeout(this.timer);
-    this.timer = setTimeout(() => this.awaitExpiry(), Math.min(left, MAX_TIMER_MS)).unref();
+    if (left <= 0) this.revoke('the token has expired; ask for a new one');
+    else this.timer = setTimeout(() => this.checkExpiry(), Math.min(left, MAX_TIMER_MS)).unref();
   }
 }

@@ -2,7 +2,7 @@ import { printable } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import { matchesWildcard } from '../../../shared/wildcard.ts';
 
-/** Each includes those before it. */
+/** Each scope includes those before it. */
 const SCOPES = ['read', 'write', 'admin'] as const;
 export type Scope = (typeof SCOPES)[number];
 
@@ -11,7 +11,8 @@ export function parseGrant(text: string): string {
   const [, scope, pattern] = /^(read|write|admin):\/?([\w*][\w*./-]*?)(?:\.git)?$/.exec(text) ?? [];
   if (scope && !pattern.endsWith('/')) return `${scope}:${pattern}`;
   const form = 'use read, write or admin, a colon, and a repository pattern, such as "write:team/*"';
-  throw new DhtError('invalid-grant', `"${printable(text)}" is not a grant; ${form}`);
+  const grant = printable(text);
+  throw new DhtError('invalid-grant', `"${grant}" is not a grant; ${form}`, { data: { grant } });
 }
 
 /** The name `*` stands for all repositories, and only the pattern `*` covers it. */

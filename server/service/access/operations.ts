@@ -1,16 +1,12 @@
-import type { wire } from '../../../shared/rpc/messages.ts';
 import type { Scope } from './grants.ts';
 
-export type HttpOperation = 'advertiseFetch' | 'uploadPack' | 'advertisePush' | 'receivePack' | 'metrics';
-export type Operation = HttpOperation | 'webhook' | NonNullable<wire.Request['kind']>;
-
-/** What each route and message needs on its repository. One that is not listed does not compile. */
-export const NEEDED_SCOPES: Record<Operation, Scope | 'none'> = {
+/** The scope that each operation needs on its repository. The audit log and the metrics use these names. */
+export const NEEDED_SCOPES = {
   advertiseFetch: 'read',
   uploadPack: 'read',
   advertisePush: 'write',
   receivePack: 'write',
-  // On all repositories, since it names them.
+  // The metrics name all repositories, so they need the scope on all.
   metrics: 'read',
   refs: 'read',
   subscribe: 'read',
@@ -23,19 +19,21 @@ export const NEEDED_SCOPES: Record<Operation, Scope | 'none'> = {
   nodes: 'read',
   push: 'write',
   restore: 'write',
-  // A first push would do as much.
+  // A first push creates a repository too.
   create: 'write',
-  // It lists only what the caller may read.
+  // The list has only the repositories that the caller may read.
   list: 'none',
   repack: 'admin',
   gc: 'admin',
   mirror: 'admin',
-  // It proves the mirror's own secret instead.
+  // A webhook is authenticated by the mirror's own secret.
   webhook: 'none',
   scrub: 'admin',
   setHead: 'admin',
   protect: 'admin',
-  // On the new name too.
+  // A rename needs the scope on the new name too.
   rename: 'admin',
   delete: 'admin',
-};
+} satisfies Record<string, Scope | 'none'>;
+
+export type Operation = keyof typeof NEEDED_SCOPES;

@@ -1,10 +1,9 @@
 import { createHash, randomBytes } from 'node:crypto';
-import { printable } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import { decodeRecord, FORMAT, stored } from '../../backend/records.ts';
 import type { Entry, MetadataStore } from '../../backend/metadata-store.ts';
 
-/** Written with every change to the tokens, so that a node has one key to watch. It is never deleted. */
+/** This key is written with every change to the tokens, so that a node has one key to watch. It is never deleted. */
 export const ACCESS_KEY = 'access';
 const PREFIX = 'tokens/';
 const MARK = { key: ACCESS_KEY, value: stored.AccessMark.encode({ format: FORMAT }).finish() };
@@ -56,12 +55,14 @@ export async function listTokens(meta: MetadataStore): Promise<Token[]> {
 }
 
 export async function revokeToken(meta: MetadataStore, id: string): Promise<Token> {
-  // What is not an id may be a token, and is not repeated.
+  // The argument may be a whole token, so the message does not repeat it.
   if (!/^[0-9a-f]{12}$/.test(id))
     throw new DhtError('invalid-argument', 'a token id is 12 hex digits; "token list" shows them');
   const token = await readToken(meta, id);
   if (!token)
-    throw new DhtError('token-not-found', `there is no token ${printable(id)}; "token list" shows them`);
+    throw new DhtError('token-not-found', `there is no token ${id}; "token list" shows them`, {
+      data: { id },
+    });
   await meta.transact({ expect: [], put: [MARK], delete: [PREFIX + id] });
   return token;
 }

@@ -83,7 +83,7 @@ test('a damaged or missing blob is named by scrub and health, and never served',
   writeFileSync(chunk, goodChunk);
   writeFileSync(table, goodTable);
   expect(await agent.dht('.', 'health', node.repo)).toMatch(/degraded.*\n.*scrub found 2 problems/);
-  expect(await agent.dht('.', 'repo', 'scrub', node.repo)).toMatch(/^No damage in 3 blobs/);
+  expect(await agent.dht('.', 'repo', 'scrub', node.repo)).toMatch(/^No damage in 3 stored files/);
   expect(await agent.dht('.', 'health', node.repo)).toMatch(/healthy[^]*last scrub/);
 });
 

@@ -50,7 +50,7 @@ test('the history keeps each value that a ref had in the period, and the last fe
     'idle',
     'purged',
   ]);
-  expect(expiry).toMatchObject({ horizon: 60, updates: 7 });
+  expect(expiry).toMatchObject({ oldestCursor: 60, updates: 7 });
   expect(expire(stack, retention)).toBeUndefined();
 });
 

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { copyInstallation } from '../../../server/maintenance/copy.ts';
+import { copyInstallation } from '../../../server/service/copy.ts';
 import { openDataFolder } from '../../../server/backend/data-folder.ts';
 import { noise } from '../../support/noise.ts';
 import { gitPack, indexPack } from '../../support/packs.ts';
@@ -130,7 +130,7 @@ test('a push whose node was cut off while a sweep deleted its blobs cannot commi
   node.intercept['meta.scan'] = (proceed, prefix) => (prefix === 'nodes/' ? [] : proceed());
   expect((await client.ask({ gc: {} })).gc.bytes).toBeGreaterThan(400_000);
   swapping.release();
-  await expect(pushing).rejects.toThrow('housekeeping overtook this request');
+  await expect(pushing).rejects.toThrow('garbage collection ran during this request');
   expect((await client.refs())['refs/heads/main']).toBe(first);
   await expectSound(client);
 });

@@ -230,6 +230,6 @@ test('the manual states each limit and its default', () => {
   const manual = readFileSync(new URL('../../../docs/limits.md', import.meta.url), 'utf8');
   for (const name of LIMIT_NAMES)
     expect(manual).toMatch(
-      new RegExp(`\`${flagOf(name)}\` *\\| ${LIMITS[name].standard.toLocaleString('en')} `),
+      new RegExp(`\`${flagOf(name)}\` *\\| ${LIMITS[name].default.toLocaleString('en')} `),
     );
 });

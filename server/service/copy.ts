@@ -1,11 +1,11 @@
 import { createHash, randomUUID } from 'node:crypto';
 import pLimit from 'p-limit';
 import { DhtError } from '../../shared/errors.ts';
-import { ACCESS_KEY } from '../service/access/tokens.ts';
+import { ACCESS_KEY } from './access/tokens.ts';
 import { holding, LOCKS, waitForLock } from '../backend/locks.ts';
-import { ROUND_KEY } from './rounds.ts';
-import { SCRUBS } from './scrub.ts';
-import { COPIES } from './sweep.ts';
+import { ROUND_KEY } from '../maintenance/periodic.ts';
+import { SCRUBS } from '../maintenance/scrub.ts';
+import { COPIES } from '../maintenance/sweep.ts';
 import { checkInstallation, INSTALLATION_KEY, type Stores } from '../backend/installation.ts';
 import { SYNCS } from '../mirror/records.ts';
 import { ALIVE, RECORDS } from '../membership/registry.ts';
@@ -14,19 +14,19 @@ import { fileNames } from '../odb/file-names.ts';
 import { filesUnder } from '../odb/stored-files.ts';
 import { Caches } from '../odb/caches.ts';
 
-const CONCURRENT_BLOBS = 8;
+const CONCURRENT_FILES = 8;
 /** Far below what etcd allows in a transaction. */
 const KEYS_PER_TRANSACTION = 16;
 
-export interface Copied {
+interface Copied {
   repositories: number;
-  blobs: number;
+  files: number;
   bytes: number;
 }
 
 /**
- * Copies an installation as of one moment, while it may be in use; sweeps wait for it. Each blob is verified as it is read, and
- * again after it is written. Blobs that no manifest names, and deleted repositories, are left behind.
+ * Copies an installation as of one moment, even while it is in use; sweeps wait for the copy. Each stored file is
+ * verified as it is read, and again after it is written. Unused files and deleted repositories are not copied.
  */
 export async function copyInstallation(
   from: Stores,
@@ -55,7 +55,7 @@ async function copyAll(
     const id = /^manifests\/(.*)/.exec(key)?.[1];
     if (!id) continue;
     const manifest = decodeManifest(value, id);
-    // The two will go separate ways, so an agent must not take a version of one for that of the other.
+    // The copy gets a new epoch, because the two will diverge and an agent must not confuse their versions.
     const epoch = createHash('sha256').update(`${manifest.epoch} ${target}`).digest('hex').slice(0, 32);
     manifests.set(id, manifest);
     entries.set(key, encodeManifest({ ...manifest, epoch }));
@@ -67,16 +67,18 @@ async function copyAll(
     if (isLocal(key)) continue;
     const wanted = entries.get(key);
     if (!wanted || !value.equals(wanted))
-      throw new DhtError('destination-in-use', `the destination has other data (${key}); give an empty one`);
+      throw new DhtError('destination-in-use', `the destination has other data (${key}); give an empty one`, {
+        data: { key },
+      });
     entries.delete(key);
   }
 
-  const copied = { repositories: manifests.size, blobs: 0, bytes: 0 };
+  const copied = { repositories: manifests.size, files: 0, bytes: 0 };
   for (const [id, manifest] of manifests) {
     onRepository(manifest.name);
-    await copyBlobs({ from, to, id, manifest }, copied);
+    await copyFiles({ from, to, id, manifest }, copied);
   }
-  // The mark that tokens are needed goes first, so that a partial copy is never open to all.
+  // The key that makes tokens required is written first, so that a partial copy is never open to all.
   const puts = [...entries]
     .map(([key, value]) => ({ key, value }))
     .sort((a, b) => Number(b.key === ACCESS_KEY) - Number(a.key === ACCESS_KEY));
@@ -98,7 +100,7 @@ function isLocal(key: string): boolean {
   );
 }
 
-async function copyBlobs(
+async function copyFiles(
   job: { from: Stores; to: Stores; id: string; manifest: Manifest },
   copied: Copied,
 ): Promise<void> {
@@ -106,14 +108,14 @@ async function copyBlobs(
     filesUnder(chunks, () => Promise.resolve(job.id)),
   );
   const names = await fileNames({ blobs: source, caches: new Caches(2 ** 20), scope: '' }, job.manifest);
-  const limit = pLimit(CONCURRENT_BLOBS);
+  const limit = pLimit(CONCURRENT_FILES);
   const copy = async (name: string): Promise<void> => {
-    // An earlier, interrupted copy may have brought it.
+    // An earlier, interrupted copy may have written the file already.
     const { length } = await target.get(name).catch(async () => {
       await target.put({ name, bytes: await source.get(name) });
       return target.get(name);
     });
-    copied.blobs++;
+    copied.files++;
     copied.bytes += length;
   };
   await limit.map(names, copy).finally(() => limit.clearQueue());

@@ -1,28 +1,32 @@
+// The ref advertisements of upload-pack and receive-pack.
 import type { ByteString } from '../../shared/bytes.ts';
 import { SHA1, SHA256 } from '../../shared/git/object-id.ts';
 import { encodePackets, FLUSH, type Packet } from '../../shared/protocol/pkt-line.ts';
-import { advertisement, RefQuery } from '../../shared/protocol/v2.ts';
+import { advertisement, CAPABILITY, RefQuery } from '../../shared/protocol/v2.ts';
 import { TimeSlice } from '../../shared/async/time-slice.ts';
 import type { RefRecord } from '../../shared/reftable/records.ts';
 import { VERSION } from '../../shared/version.ts';
-import { CAPABILITY } from '../../shared/rpc/messages.ts';
 import { listRefs, resolveRef } from '../repository/ref-listing.ts';
 import { refuseIfMirror } from '../repository/ref-transaction.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
-import type { Visit } from '../service/visit.ts';
-import type { Exchange } from './exchange.ts';
+import type { RequestContext } from './request-context.ts';
+import type { GitStream } from './git-stream.ts';
 
 const LINES_PER_WRITE = 4000;
-const OURS = [`agent=git-dht/${VERSION}`, `${CAPABILITY}=1`];
-const FETCH_V0 =
+const OUR_CAPABILITIES = [`agent=git-dht/${VERSION}`, `${CAPABILITY}=1`];
+const FETCH_CAPABILITIES =
   'multi_ack_detailed no-done thin-pack side-band-64k ofs-delta shallow deepen-since deepen-not deepen-relative ' +
   'no-progress include-tag allow-tip-sha1-in-want allow-reachable-sha1-in-want filter';
-const PUSH = 'report-status delete-refs side-band-64k quiet atomic ofs-delta push-options';
+const PUSH_CAPABILITIES = 'report-status delete-refs side-band-64k quiet atomic ofs-delta push-options';
 
-export async function advertiseFetch(exchange: Exchange, visit: Visit): Promise<void> {
-  const snapshot = await visit.snapshot();
+export async function advertiseFetch(
+  request: RequestContext,
+  stream: GitStream,
+  preamble: Packet[] = [],
+): Promise<void> {
+  const snapshot = await request.snapshot();
   const format = `object-format=${snapshot.hash.name}`;
-  if (exchange.isVersion2) return exchange.packets(advertisement(snapshot.hash, OURS));
+  if (stream.isVersion2) return stream.writePackets(advertisement(snapshot.hash, OUR_CAPABILITIES));
   const refs = await snapshot.refs();
   const head = refs.get('HEAD')?.value;
   const symref = head?.kind === 'symref' ? [`symref=HEAD:${head.target}`] : [];
@@ -33,49 +37,51 @@ export async function advertiseFetch(exchange: Exchange, visit: Visit): Promise<
       if (resolved?.peeled) yield `${resolved.peeled} ${name}^{}`;
     }
   }
-  const capabilities = [FETCH_V0, ...symref, format, ...OURS];
-  await exchange.packets(['# service=git-upload-pack', FLUSH]);
-  await writeLines(exchange, withCapabilities(lines(), capabilities, snapshot.hash.zero), {
+  const capabilities = [FETCH_CAPABILITIES, ...symref, format, ...OUR_CAPABILITIES];
+  await stream.writePackets(preamble);
+  await writeLines(stream, withCapabilities(lines(), capabilities, snapshot.hash.zero), {
     snapshot,
-    question: 'all',
+    query: 'all',
   });
 }
 
-export async function advertisePush(exchange: Exchange, visit: Visit): Promise<void> {
-  const snapshot = await visit.find();
+export async function advertisePush(
+  request: RequestContext,
+  stream: GitStream,
+  preamble: Packet[] = [],
+): Promise<void> {
+  const snapshot = await request.find();
   if (snapshot) refuseIfMirror(snapshot.manifest);
   const records = (await snapshot?.refs())?.scan('refs/') ?? [];
   function* lines(): Generator<ByteString> {
     // In a SHA-256 repository git 2.39 rejects a SHA-1 "capabilities^{}" line, but skips a have that it lacks.
     // Other clients get the usual line, since a strict parser allows nothing else after the zero id.
-    if (!snapshot && exchange.request.headers['user-agent']?.startsWith('git/2.')) yield `${SHA1.zero} .have`;
+    if (!snapshot && stream.transport.userAgent?.startsWith('git/2.')) yield `${SHA1.zero} .have`;
     for (const { name, value } of records) if (value.kind === 'id') yield `${value.id} ${name}`;
   }
   // The first push chooses the object format.
   const hashes = snapshot ? [snapshot.hash] : [SHA1, SHA256];
-  const capabilities = [PUSH, ...hashes.map(({ name }) => `object-format=${name}`), ...OURS];
-  await exchange.packets(['# service=git-receive-pack', FLUSH]);
-  await writeLines(exchange, withCapabilities(lines(), capabilities, hashes[0].zero));
+  const capabilities = [
+    PUSH_CAPABILITIES,
+    ...hashes.map(({ name }) => `object-format=${name}`),
+    ...OUR_CAPABILITIES,
+  ];
+  await stream.writePackets(preamble);
+  await writeLines(stream, withCapabilities(lines(), capabilities, hashes[0].zero));
 }
 
 /** The `ls-refs` command of protocol version 2. */
-export async function lsRefs(exchange: Exchange, snapshot: Snapshot, args: ByteString[]): Promise<void> {
+export async function lsRefs(stream: GitStream, snapshot: Snapshot, args: ByteString[]): Promise<void> {
   const refs = await snapshot.refs();
   const query = new RefQuery(args);
   function* lines(records: Iterable<RefRecord>): Generator<ByteString> {
     for (const { name, value } of records) {
-      const line = query.line(
-        name,
-        resolveRef(refs, value),
-        value.kind === 'symref' ? value.target : undefined,
-      );
+      const target = value.kind === 'symref' ? value.target : undefined;
+      const line = query.line(name, resolveRef(refs, value), target);
       if (line) yield line;
     }
   }
-  await writeLines(exchange, lines(listRefs(refs, query.prefixes)), {
-    snapshot,
-    question: JSON.stringify(query),
-  });
+  await writeLines(stream, lines(listRefs(refs, query.prefixes)), { snapshot, query: JSON.stringify(query) });
 }
 
 function* withCapabilities(
@@ -88,25 +94,25 @@ function* withCapabilities(
   yield* lines;
 }
 
-/** An answer that fits one write is kept for the next client with the same `question`. */
+/** With `cacheAs`, an answer that fits one write is cached for the next client that has the same query. */
 async function writeLines(
-  exchange: Exchange,
+  stream: GitStream,
   lines: Iterable<ByteString>,
-  repeated?: { snapshot: Snapshot; question: string },
+  cacheAs?: { snapshot: Snapshot; query: string },
 ): Promise<void> {
-  const caches = repeated?.snapshot.storage.caches;
-  let key = repeated && `refs ${repeated.snapshot.identity} ${repeated.question}`;
+  const caches = cacheAs?.snapshot.storage.caches;
+  let key = cacheAs && `refs ${cacheAs.snapshot.identity} ${cacheAs.query}`;
   const known = key && caches?.recall<Buffer>(key);
-  if (known) return exchange.write([known]);
-  const pace = new TimeSlice(exchange.signal);
+  if (known) return stream.write([known]);
+  const pace = new TimeSlice(stream.signal);
   const batch: Packet[] = [];
   for (const line of lines) {
     if (batch.push(line) < LINES_PER_WRITE) continue;
     key = undefined;
-    await exchange.packets(batch.splice(0));
+    await stream.writePackets(batch.splice(0));
     if (pace.due) await pace.yield();
   }
   const last = encodePackets([...batch, FLUSH]);
   if (key) caches?.keep(key, last, last.buffer.byteLength);
-  await exchange.write([last]);
+  await stream.write([last]);
 }

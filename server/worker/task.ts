@@ -1,6 +1,40 @@
 import type { MessagePort } from 'node:worker_threads';
 import { createBirpc, type BirpcReturn } from 'birpc';
+import type { TimeSlice } from '../../shared/async/time-slice.ts';
 import { DhtError, toFailure, type Failure } from '../../shared/errors.ts';
+
+/** What a worker thread gives a task. `Storage` is the object database's view of a repository's stored files. */
+export interface TaskContext<Storage> {
+  storage: Storage;
+  input: AsyncIterable<Buffer>;
+  scratch: string;
+  pace: TimeSlice;
+}
+
+/** Work that takes too long for the event loop. Its argument and result are cloned between threads. */
+export interface Task<Argument, Result, Storage> {
+  name: string;
+  run(argument: Argument, context: TaskContext<Storage>): Promise<Result>;
+}
+
+/** Declares a task, which must also be listed in worker-main.ts. */
+export function defineTask<Argument, Result, Storage>(
+  name: string,
+  run: (argument: Argument, context: TaskContext<Storage>) => Promise<Result>,
+): Task<Argument, Result, Storage> {
+  return { name, run };
+}
+
+/** The message that starts a task in a worker thread. */
+export interface TaskRequest {
+  name: string;
+  argument: unknown;
+  /** The port on which the main thread offers a `Host`. The task is cancelled when it closes. */
+  port: MessagePort;
+  scratch: string;
+}
+
+export type TaskOutcome = { result: unknown; failure?: undefined } | { failure: Failure };
 
 /** What a task can ask of the main thread, which owns the stores and sockets. */
 export interface Host {

@@ -3,30 +3,25 @@ import { setTimeout } from 'node:timers/promises';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { MetadataStore, Watch } from '../backend/metadata-store.ts';
 import { decodeManifest, encodeManifest, manifestKey, type Manifest } from './manifest.ts';
-import { findName, reserveName, UNBORN, type NameEntry } from './name-index.ts';
+import { findName, reserveName, RESERVED, type NameEntry } from './name-index.ts';
 
 const REMEMBERED_SWAPS = 32;
 const SWAP_ATTEMPTS = 4;
 const RETRY_MS = 50;
 
-export interface Revision {
+interface Revision {
   manifest: Manifest;
   revision: number;
 }
 
-/** A swap may have applied, or may yet. No client must be told that its update was refused. */
-export class UnknownOutcome extends DhtError {
-  constructor(cause: unknown) {
-    const problem = `the metadata store did not confirm the update (${DhtError.from(cause).message})`;
-    super('outcome-unknown', `${problem}; fetch to see whether it applied`, { cause });
-  }
-}
-
-/** A repository's entry in the metadata store: the one place where anything is committed. */
-export class ManifestCell {
-  /** The latest that this node has read or written. */
+/**
+ * Reads and swaps one repository's manifest in the metadata store. The swap is the only commit point. The name is
+ * bound to an id at the first read or write, and the store is `stale` for good once that binding has changed.
+ */
+export class ManifestStore {
+  /** The latest revision that this node has read or written. */
   newest: Revision | undefined;
-  /** The repository was renamed or deleted. This cell is then of no more use. */
+  /** The repository was renamed or deleted. */
   stale = false;
   private named: NameEntry | undefined;
 
@@ -68,16 +63,16 @@ export class ManifestCell {
     const token = randomInt(1, 2 ** 48);
     const manifest = { ...next, swaps: [...base.manifest.swaps, token].slice(-REMEMBERED_SWAPS) };
     const transaction = {
-      // Without the second, a first push could revive the id of a repository that has come and gone.
+      // A first push also expects the name, or it could revive the id of a repository that was deleted meanwhile.
       expect: [
         { key, revision: base.revision },
         ...(base.revision === 0 ? [{ key: named.key, revision: named.revision }] : []),
       ],
       put: [{ key, value: encodeManifest(manifest) }],
-      delete: base.revision === 0 ? [UNBORN + named.id] : [],
+      delete: base.revision === 0 ? [RESERVED + named.id] : [],
     };
     let failure: unknown;
-    // Repeating is safe: of all the attempts, the expectation lets at most one apply.
+    // A retry is safe, because the expected revision lets at most one attempt apply.
     for (let attempt = 0; attempt < SWAP_ATTEMPTS; attempt++) {
       try {
         const revision = await this.meta.transact(transaction);
@@ -91,13 +86,15 @@ export class ManifestCell {
           return undefined;
         break;
       } catch (error) {
-        // A full store has answered, so this write is not still on its way.
+        // A store that says it is full has answered, so this write cannot apply later.
         if (attempt === 0 && hasCode(error, 'LIMIT') && (await this.isAt(base))) throw error;
         failure = error;
         await setTimeout(RETRY_MS * 2 ** attempt * Math.random());
       }
     }
-    throw new UnknownOutcome(failure);
+    // The swap may have been applied, or may still be, so the client must not be told that it was refused.
+    const problem = `the metadata store did not confirm the update (${DhtError.from(failure).message})`;
+    throw new DhtError('outcome-unknown', `${problem}; fetch to see whether it applied`, { cause: failure });
   }
 
   async watch(changed: () => void): Promise<Watch> {

@@ -1,34 +1,40 @@
 import { Bitset } from '../../shared/bitset.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import { TimeSlice } from '../../shared/async/time-slice.ts';
-import { contentOf } from '../fetch/whole-packs.ts';
+import { objectsOfPacks } from '../fetch/whole-packs.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import { ObjectDatabase } from '../odb/object-database.ts';
 import { buildCachedPack, isStale } from './cached-pack.ts';
-import type { Job } from './job.ts';
+import type { Job } from '../repository/repository.ts';
+import type { Workers } from '../worker/workers.ts';
+import type { MetadataStore } from '../backend/metadata-store.ts';
+import { markTask } from './retention.ts';
 import { holding, tryLock, waitForLock, type Lock } from '../backend/locks.ts';
 import { replacePacks, rewritePack } from './rewrite.ts';
 
 const ATTEMPTS = 3;
 
-/** When the cached pack is built anew, beside whenever it holds garbage. */
-type Repack = 'always' | 'if stale' | 'for garbage';
+/** When the cached pack is rebuilt. With any of these, it is rebuilt if it holds garbage. */
+export type Repack = 'always' | 'if stale' | 'for garbage';
 
 /**
- * Drops the objects that neither a ref nor the ref history reaches, and returns how many, or undefined if it
- * gave way to another node. At most two packs remain.
+ * Drops the objects that neither a ref nor the ref history reaches, and leaves at most two packs. Returns how
+ * many it dropped, or undefined if another node is at this job already.
  */
-export async function collect(job: Job, repack: Repack): Promise<number | undefined> {
+export async function collectGarbage(
+  meta: MetadataStore,
+  workers: Workers,
+  job: Job,
+  repack: Repack,
+): Promise<number | undefined> {
   const { repository } = job;
   for (let attempt = 1; ; attempt++) {
-    const claim = await claimPacks(job);
+    const claim = await lockPacks(meta, job);
     if (!claim) return undefined;
     const { lock, snapshot } = claim;
     try {
       return await holding(lock, (signal) =>
-        repository.services.pins.during(repository, snapshot, () =>
-          rebuild({ ...job, signal }, snapshot, repack),
-        ),
+        repository.whilePinned(snapshot, () => rebuild(workers, { ...job, signal }, snapshot, repack)),
       );
     } catch (error) {
       if (attempt === ATTEMPTS || !hasCode(error, 'CONFLICT')) throw error;
@@ -37,14 +43,12 @@ export async function collect(job: Job, repack: Repack): Promise<number | undefi
 }
 
 /** The lock's note says how many packs it covers. Those that are pushed later can be merged meanwhile. */
-async function claimPacks({
-  repository,
-  signal,
-  progress,
-}: Job): Promise<{ lock: Lock; snapshot: Snapshot } | undefined> {
+async function lockPacks(
+  meta: MetadataStore,
+  { repository, signal, progress }: Job,
+): Promise<{ lock: Lock; snapshot: Snapshot } | undefined> {
   await repository.snapshot();
   const id = await repository.id();
-  const { meta } = repository.services;
   const claim = { meta, name: `rebuild/${id}`, signal };
   for (;;) {
     const claimed = await holding(await waitForLock({ meta, name: `merge/${id}`, signal }), async () => {
@@ -58,25 +62,25 @@ async function claimPacks({
   }
 }
 
-async function rebuild(job: Job, snapshot: Snapshot, when: Repack): Promise<number> {
+async function rebuild(workers: Workers, job: Job, snapshot: Snapshot, when: Repack): Promise<number> {
   const { repository, signal, progress } = job;
   const { objectFormat, packs, tables } = snapshot.manifest;
   if (packs.length === 0) return 0;
-  // Asked under the lock, since another node may just have repacked.
+  // Staleness is checked under the lock, because another node may just have repacked.
   const repack = when === 'always' || (when === 'if stale' && (await isStale(snapshot, signal)));
   const pace = new TimeSlice(signal);
   const objects = await snapshot.objects();
-  const io = { blobs: snapshot.storage.blobs, signal };
+  const io = { files: snapshot.storage.blobs, signal };
   await progress?.('Finding what the refs and their history reach\n');
-  const marks = await repository.services.workers.run('mark', { objectFormat, packs, tables }, io);
+  const marks = await workers.run(markTask, { objectFormat, packs, tables }, io);
   const kept = Bitset.revive(marks.reached);
-  const garbage = await contentOf(objects, 0, packs.length, pace);
+  const garbage = await objectsOfPacks(objects, 0, packs.length, pace);
   garbage.deleteAll(kept);
   const dropped = garbage.count();
   if (dropped === 0 && !repack) return 0;
 
   const start = repack || garbage.next(0) < objects.starts[1] ? 0 : 1;
-  const first = start === 0 ? await buildCachedPack(job, snapshot, kept) : packs[0];
+  const first = start === 0 ? await buildCachedPack(workers, job, snapshot, kept) : packs[0];
   const earlier = first ? [first] : [];
   const inEarlier = new Bitset(objects.size);
   const cached = await ObjectDatabase.open(snapshot.storage, snapshot.hash, earlier);
@@ -86,14 +90,17 @@ async function rebuild(job: Job, snapshot: Snapshot, when: Repack): Promise<numb
   }
   kept.deleteAll(inEarlier);
   if (kept.count() > 0) await progress?.(`Packing the ${kept.count()} objects that the cached pack lacks\n`);
-  const rest = await rewritePack(repository, { snapshot, objects: kept, earlier, inEarlier, signal });
+  const rest = await rewritePack(workers, { snapshot, objects: kept, earlier, inEarlier, signal });
 
-  // The new packs have proved their own links, so with this no fault in the marking can lose an object.
+  // The links of the new packs have been checked. If they also hold every root, no bug in marking can lose an object.
   const fresh = rest ? [...earlier, rest] : earlier;
   const result = await ObjectDatabase.open(snapshot.storage, snapshot.hash, fresh);
   for (const root of Bitset.revive(marks.roots)) {
     if (result.findRaw(objects.rawId(root), 0) === undefined)
-      throw new DhtError('internal-error', `the new packs lack ${objects.id(root)}, so the old ones stay`);
+      throw new DhtError(
+        'internal-error',
+        `the new packs lack ${objects.id(root)}, so the old ones were kept`,
+      );
     if (pace.due) await pace.yield();
   }
   signal.throwIfAborted();

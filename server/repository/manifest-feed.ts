@@ -1,10 +1,13 @@
 import { EventEmitter, once } from 'node:events';
 import type { Watch } from '../backend/metadata-store.ts';
-import type { ManifestCell } from './manifest-cell.ts';
+import type { ManifestStore } from './manifest-store.ts';
 import type { Snapshot } from './snapshot.ts';
 
-/** Tells subscribers of each new manifest. However many they are, they share one watch and one read. */
-export class Feed {
+/**
+ * Notifies a repository's subscribers of each new manifest. They share one read for each change, and one watch, which
+ * opens with the first subscriber and closes with the last.
+ */
+export class ManifestFeed {
   private readonly events = new EventEmitter().setMaxListeners(0);
   private subscribers = 0;
   private watch: Promise<Watch> | undefined;
@@ -12,15 +15,15 @@ export class Feed {
   private reading: Promise<Snapshot> | undefined;
 
   constructor(
-    private readonly cell: ManifestCell,
+    private readonly manifests: ManifestStore,
     private readonly read: () => Promise<Snapshot>,
   ) {}
 
-  /** The current snapshot, then later ones until `signal` aborts. A slow reader skips to the newest. */
+  /** Yields the current snapshot, then later ones until `signal` aborts. A slow reader skips to the newest. */
   async *follow(signal: AbortSignal): AsyncGenerator<Snapshot> {
     this.subscribers++;
     try {
-      await (this.watch ??= this.cell.watch(() => this.changed()));
+      await (this.watch ??= this.manifests.watch(() => this.changed()));
       for (let revision = 0; ;) {
         const seen = this.changes;
         const snapshot = await (revision === 0 ? this.read() : (this.reading ??= this.read()));
@@ -39,7 +42,7 @@ export class Feed {
     this.changes++;
     this.reading = undefined;
     this.events.emit('change');
-    // Those who were waiting have the read by now, and keeping it would pin its indexes in memory.
+    // By then every waiting subscriber has the read, and keeping it would hold its indexes in memory.
     setImmediate(() => (this.reading = undefined));
   }
 

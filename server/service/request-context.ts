@@ -1,24 +1,26 @@
 import { DhtError } from '../../shared/errors.ts';
 import type { HashAlgorithm } from '../../shared/git/object-id.ts';
-import type { Caller } from './access/caller.ts';
-import { NEEDED_SCOPES, type Operation } from './access/operations.ts';
-import type { Membership } from '../membership/membership.ts';
 import type { Identity } from '../repository/ref-transaction.ts';
 import { noSuchRepository, type Repositories, type Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
-import { dropDamagedEntries, type Services } from '../services.ts';
+import type { Caller } from './access/caller.ts';
+import type { Operation } from './access/operations.ts';
 
-export interface Arrival {
+/** What a front end has parsed from a request: who wants to do what, and to which repository. */
+export interface RequestInfo {
   operation: Operation;
-  /** Of the repository. */
+  /** The repository's name. */
   name: string;
   caller: Caller;
   address: string | undefined;
 }
 
-/** One permitted operation on one repository, and what is to be recorded of it. */
-export class Visit {
-  /** For the audit log. */
+/**
+ * One authorized operation on one repository. The dispatcher creates it and hands it to a service, whose first read
+ * pins the repository's files. When the service is done, the dispatcher unpins them and records the outcome.
+ */
+export class RequestContext {
+  /** Fields that the service adds to the audit log's line. */
   readonly details: Record<string, unknown> = {};
   /** Set once a pack has been sent or refs have been pushed. */
   transfer: 'fetch' | 'push' | undefined;
@@ -27,39 +29,35 @@ export class Visit {
   private release: (() => void) | undefined;
 
   constructor(
+    readonly info: RequestInfo,
     private readonly repositories: Repositories,
-    readonly membership: Membership,
-    readonly arrival: Arrival,
+    private readonly onFailure: (failure: DhtError, error: unknown) => void,
   ) {}
 
-  get services(): Services {
-    return this.repositories.services;
-  }
-
-  /** After a read, it is the one that the snapshot belongs to. */
+  /** After a read, this is the handle that the snapshot belongs to. */
   get repository(): Repository {
-    return (this.handle ??= this.repositories.open(this.arrival.name));
+    return (this.handle ??= this.repositories.open(this.info.name));
   }
 
   async find(): Promise<Snapshot | undefined> {
     for (;;) {
       const snapshot = await this.repository.find();
       if (!this.repository.stale) {
-        this.release ??= this.services.pins.hold(this.repository, snapshot?.manifest.sweep ?? 0);
+        this.release ??= this.repository.pin(snapshot);
         return snapshot;
       }
       this.handle = undefined;
     }
   }
 
-  /** Lets sweeps delete the blobs of the snapshots that it has read. */
+  /** Lets sweeps delete the files of the snapshots that this request has read. */
   unpin(): void {
     this.release?.();
   }
 
   async snapshot(): Promise<Snapshot> {
     const snapshot = await this.find();
-    if (!snapshot) throw noSuchRepository(this.arrival.name);
+    if (!snapshot) throw noSuchRepository(this.info.name);
     return snapshot;
   }
 
@@ -70,9 +68,9 @@ export class Visit {
     return snapshot;
   }
 
-  /** The token's name if there is one. Only without tokens does what a client says of itself count. */
-  who(claimed?: Partial<Identity> | null): Identity {
-    const { token } = this.arrival.caller;
+  /** The identity for the ref history: the token's name or, on a node without tokens, what the client claims. */
+  who(claimed?: Identity | null): Identity {
+    const { token } = this.info.caller;
     return token
       ? { name: token.name, email: '' }
       : { name: claimed?.name || 'anonymous', email: claimed?.email ?? '' };
@@ -81,15 +79,7 @@ export class Visit {
   /** Records the first failure, and returns the error to tell the client. */
   fail(error: unknown): DhtError {
     const failure = DhtError.from(error);
-    if (this.failure) return failure;
-    this.failure = failure;
-    // The fault may be in this node's memory, and then the next try works.
-    if (failure.code === 'CORRUPT' && NEEDED_SCOPES[this.arrival.operation] === 'read')
-      void dropDamagedEntries(this.services, this.arrival.name);
-    if (['INTERNAL', 'UNAVAILABLE', 'CORRUPT', 'LIMIT'].includes(failure.code)) {
-      const level = failure.code === 'INTERNAL' ? 'error' : 'warn';
-      this.services.log[level]({ repository: this.arrival.name, err: error }, 'a request failed');
-    }
+    if (!this.failure) this.onFailure((this.failure = failure), error);
     return failure;
   }
 }

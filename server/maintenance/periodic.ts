@@ -1,0 +1,67 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Logger } from 'pino';
+import { holding, tryLock } from '../backend/locks.ts';
+import type { MetadataStore } from '../backend/metadata-store.ts';
+import { decodeRecord, FORMAT, stored } from '../backend/records.ts';
+import { decodeManifest, manifestKey } from '../repository/manifest.ts';
+import type { DeletedRepositoryCleaner } from './deleted-repositories.ts';
+
+export const ROUND_KEY = 'round';
+/** A round takes the repositories in slices by the first two hex digits of their ids, which are spread evenly. */
+const SLICES = 256;
+const MAX_TICK_MS = 5 * 60_000;
+
+interface PeriodicMaintenance {
+  meta: MetadataStore;
+  roundMs: number;
+  maintain: (name: string, signal: AbortSignal) => Promise<void>;
+  cleaner: DeletedRepositoryCleaner;
+}
+
+/**
+ * Maintains every repository once in each round, whether or not it was pushed to, until `stopping` aborts. One node
+ * at a time does so, and the metadata store records how far the round has come.
+ */
+export async function runPeriodicMaintenance(
+  periodic: PeriodicMaintenance,
+  log: Logger,
+  stopping: AbortSignal,
+): Promise<void> {
+  const tickMs = Math.min(MAX_TICK_MS, periodic.roundMs / SLICES);
+  while (await sleep(tickMs, true, { signal: stopping, ref: false }).catch(() => false)) {
+    try {
+      const lock = await tryLock({ meta: periodic.meta, name: ROUND_KEY, signal: stopping });
+      if (!lock) continue;
+      await holding(lock, async (signal) => {
+        await periodic.cleaner.run(signal);
+        await maintainDueSlices(periodic, signal);
+      });
+    } catch (error) {
+      if (!stopping.aborted) log.warn({ err: error }, 'housekeeping failed, and will be tried again');
+    }
+  }
+}
+
+async function maintainDueSlices(
+  { meta, roundMs, maintain }: PeriodicMaintenance,
+  signal: AbortSignal,
+): Promise<void> {
+  const entry = await meta.get(ROUND_KEY);
+  const now = Date.now();
+  let { slice, dueMs } = entry
+    ? decodeRecord(stored.Round, entry.value, 'the record of the round')
+    : { slice: 0, dueMs: now };
+  // After a long stop at most one round is made up, and after the clock was set back at most one slice is delayed.
+  dueMs = Math.min(Math.max(dueMs, now - roundMs), now + roundMs / SLICES);
+  while (dueMs <= now) {
+    const names = [];
+    for await (const { key, value } of meta.scan(manifestKey(slice.toString(16).padStart(2, '0'))))
+      names.push(decodeManifest(value, key).name);
+    for (const name of names) await maintain(name, signal);
+    slice = (slice + 1) % SLICES;
+    dueMs += Math.ceil(roundMs / SLICES);
+    if (names.length === 0 && dueMs <= now) continue;
+    const value = stored.Round.encode({ format: FORMAT, slice, dueMs: Math.ceil(dueMs) }).finish();
+    await meta.transact({ expect: [], put: [{ key: ROUND_KEY, value }] });
+  }
+}

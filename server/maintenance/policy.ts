@@ -1,0 +1,26 @@
+/** When a node maintains its repositories, and what it keeps. All nodes of a cluster should have the same policy. */
+export interface Policy {
+  /** The ref history keeps each value that a ref had within this time. */
+  historyMs: number;
+  /** The ref history also keeps this many values of each ref that exists, however old. */
+  historyValues: number;
+  /** How long a repository must be without a push before it is repacked and swept. */
+  quietMs: number;
+  /** Each repository is scrubbed, garbage-collected and swept once in this time. */
+  roundMs: number;
+  /** A replaced cached pack is kept this long, so that its downloads can finish. */
+  retiredMs: number;
+  /** How long a sweep waits for the nodes to report their pins. */
+  graceMs: number;
+}
+
+export const DAY_MS = 24 * 3_600_000;
+
+export const DEFAULT_POLICY: Policy = {
+  historyMs: 30 * DAY_MS,
+  historyValues: 5,
+  quietMs: 30_000,
+  roundMs: 7 * DAY_MS,
+  retiredMs: 3_600_000,
+  graceMs: 4000,
+};

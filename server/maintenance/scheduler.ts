@@ -1,0 +1,131 @@
+import pLimit from 'p-limit';
+import type { Logger } from 'pino';
+import { coalesce } from '../../shared/async/coalesce.ts';
+import type { ByteString } from '../../shared/bytes.ts';
+import type { stored } from '../backend/records.ts';
+import type { Job, Repository } from '../repository/repository.ts';
+import type { Snapshot } from '../repository/snapshot.ts';
+import { isStale } from './cached-pack.ts';
+import type { Repack } from './gc.ts';
+import { mergeStart } from './merge-packs.ts';
+import type { Policy } from './policy.ts';
+import type { Deleted } from './sweep.ts';
+
+/** A repository that is never idle is maintained after this many times `quietMs`. */
+const MAX_POSTPONEMENTS = 20;
+/** Each push leaves a small reftable behind. */
+const PUSHES_PER_SWEEP = 50;
+const CONCURRENT_SWEEPS = 16;
+
+/** The jobs of this folder, each bound to the stores and workers that it needs. */
+export interface MaintenanceJobs {
+  mergeSmallPacks(job: Job): Promise<void>;
+  collectGarbage(job: Job, repack: Repack): Promise<number | undefined>;
+  expireHistory(job: Job, purge: ByteString[]): Promise<number>;
+  sweep(job: Job): Promise<Deleted>;
+  scrub(job: Job): Promise<stored.Scrub>;
+}
+
+interface PendingJobs {
+  merge: () => Promise<void>;
+  sweep: () => Promise<void>;
+  pushesSinceSweep: number;
+  idle?: { timer: NodeJS.Timeout; since: number };
+  /** Fires when a retired pack may be deleted. */
+  nextSweep?: NodeJS.Timeout;
+}
+
+/**
+ * Decides when this node maintains a repository in the background. It starts no job once `stopping` has aborted. Its
+ * state is only in memory: whatever a restart loses is done by the next periodic round.
+ */
+export class MaintenanceScheduler {
+  /** Long jobs run one at a time, so that they leave room for requests. */
+  private readonly longJobs = pLimit(1);
+  private readonly sweeps = pLimit(CONCURRENT_SWEEPS);
+  private readonly pending = new WeakMap<Repository, PendingJobs>();
+
+  constructor(
+    private readonly jobs: MaintenanceJobs,
+    private readonly policy: Policy,
+    private readonly log: Logger,
+    private readonly stopping: AbortSignal,
+  ) {}
+
+  afterPush(repository: Repository, { manifest }: Snapshot): void {
+    const pending = this.pendingFor(repository);
+    const { quietMs } = this.policy;
+    pending.pushesSinceSweep++;
+    if (mergeStart(manifest.packs) !== undefined) void pending.merge();
+    if (!pending.idle)
+      pending.idle = {
+        timer: setTimeout(() => this.runWhenIdle(repository), quietMs).unref(),
+        since: Date.now(),
+      };
+    else if (Date.now() - pending.idle.since < quietMs * MAX_POSTPONEMENTS) pending.idle.timer.refresh();
+  }
+
+  /** Starts a sweep now, and another when a retired pack may be deleted. */
+  startSweep(repository: Repository): void {
+    const pending = this.pendingFor(repository);
+    pending.pushesSinceSweep = 0;
+    void pending.sweep();
+  }
+
+  /** Runs all that is due once in each round. A failure is logged, and only a cancellation is thrown. */
+  async runPeriodicJobs(job: Job): Promise<void> {
+    try {
+      // A damaged repository is left as it is, so that it can be repaired.
+      if ((await this.longJobs(() => this.jobs.scrub(job))).problemCount > 0) return;
+      await this.longJobs(async () => {
+        await this.jobs.expireHistory(job, []);
+        await this.jobs.collectGarbage(job, 'if stale');
+      });
+      this.startSweep(job.repository);
+    } catch (error) {
+      job.signal.throwIfAborted();
+      this.log.warn({ repository: job.repository.name, err: error }, 'housekeeping failed');
+    }
+  }
+
+  private runWhenIdle(repository: Repository): void {
+    const pending = this.pendingFor(repository);
+    pending.idle = undefined;
+    void this.runAndLog(repository, (job) =>
+      this.longJobs(async () => {
+        job.signal.throwIfAborted();
+        const stale = await isStale(await repository.snapshot(), job.signal);
+        const repacked = stale && (await this.jobs.collectGarbage(job, 'if stale')) !== undefined;
+        if (repacked || pending.pushesSinceSweep >= PUSHES_PER_SWEEP) this.startSweep(repository);
+      }),
+    );
+  }
+
+  private async sweep(job: Job): Promise<void> {
+    const { repository } = job;
+    const pending = this.pendingFor(repository);
+    await this.sweeps(() => this.jobs.sweep(job));
+    clearTimeout(pending.nextSweep);
+    if ((await repository.snapshot()).manifest.retired.length > 0)
+      pending.nextSweep = setTimeout(() => this.startSweep(repository), this.policy.retiredMs).unref();
+  }
+
+  private async runAndLog(repository: Repository, work: (job: Job) => Promise<void>): Promise<void> {
+    const { stopping, log } = this;
+    if (stopping.aborted) return;
+    await work({ repository, signal: stopping }).catch((error: unknown) => {
+      if (!stopping.aborted && !repository.stale)
+        log.warn({ repository: repository.name, err: error }, 'housekeeping failed');
+    });
+  }
+
+  private pendingFor(repository: Repository): PendingJobs {
+    const pending = this.pending.get(repository) ?? {
+      merge: coalesce(() => this.runAndLog(repository, (job) => this.jobs.mergeSmallPacks(job))),
+      sweep: coalesce(() => this.runAndLog(repository, (job) => this.sweep(job))),
+      pushesSinceSweep: 0,
+    };
+    this.pending.set(repository, pending);
+    return pending;
+  }
+}

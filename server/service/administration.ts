@@ -1,0 +1,142 @@
+import { decodeText, shown } from '../../shared/bytes.ts';
+import { DhtError } from '../../shared/errors.ts';
+import { hashAlgorithm, type ObjectId } from '../../shared/git/object-id.ts';
+import { BRANCHES, type RefName } from '../../shared/git/ref-name.ts';
+import type { MetadataStore } from '../backend/metadata-store.ts';
+import { changeProtectedRefs } from '../hooks/protected-refs.ts';
+import type { Mirrors, MirrorSettings } from '../mirror/mirrors.ts';
+import { readSettings } from '../mirror/records.ts';
+import { withUpstream } from '../mirror/upstream.ts';
+import { verifyWebhook, type WebhookEvent } from '../mirror/webhook.ts';
+import type { PushProcessor } from '../push/push.ts';
+import {
+  createRepository,
+  deleteRepository,
+  listRepositories,
+  renameRepository,
+  type RepositorySummary,
+} from '../repository/catalog.ts';
+import { repositoryName } from '../repository/name-index.ts';
+import { refuseIfMirror, type Identity } from '../repository/ref-transaction.ts';
+import type { Job } from '../repository/repository.ts';
+import type { Snapshot } from '../repository/snapshot.ts';
+import type { RequestContext } from './request-context.ts';
+import { parseOptionalId } from './transfers.ts';
+
+const MAX_INTERVAL_SECONDS = 86_400;
+
+interface Restore {
+  name: RefName;
+  version: number;
+  /** The raw id that the ref must have now. It is empty for a ref that does not exist. */
+  expectedId: Uint8Array;
+  who?: Identity | null;
+  signal: AbortSignal;
+}
+
+/** Manages repositories: their names, default branches, protected refs, restores and mirroring. */
+export class Administration {
+  constructor(
+    private readonly meta: MetadataStore,
+    private readonly pushes: PushProcessor,
+    private readonly mirrors: Mirrors,
+  ) {}
+
+  async create(request: RequestContext, objectFormat: string): Promise<void> {
+    const hash = hashAlgorithm(objectFormat || 'sha1');
+    const seen = (await request.find()) ?? request.repository.emptySnapshot(hash);
+    await createRepository(request.repository, seen);
+  }
+
+  /** Lists the repositories that the caller may read. */
+  list({ info }: RequestContext, prefix: string): AsyncIterable<RepositorySummary> {
+    return listRepositories(this.meta, prefix, (name) => info.caller.may('read', name));
+  }
+
+  async rename({ info, details }: RequestContext, path: string): Promise<void> {
+    const newName = (details.newName = repositoryName(path));
+    info.caller.require('admin', newName);
+    await renameRepository(this.meta, info.name, newName);
+  }
+
+  delete({ info }: RequestContext): Promise<void> {
+    return deleteRepository(this.meta, info.name);
+  }
+
+  async setHead(request: RequestContext, target: RefName): Promise<void> {
+    const seen = await request.snapshot();
+    await request.repository.queue.commit(seen, (draft) => {
+      refuseIfMirror(draft, 'choose the default branch there');
+      if (!target.startsWith(BRANCHES) || !draft.refs.get(target)) {
+        const ref = shown(target);
+        throw new DhtError('ref-not-found', `there is no branch ${ref}; push it first`, { data: { ref } });
+      }
+      draft.refs.set({ name: 'HEAD', updateIndex: ++draft.version, value: { kind: 'symref', target } });
+    });
+    request.details.ref = decodeText(target);
+  }
+
+  /** Changes the patterns of protected refs, and returns them all. */
+  async protect(request: RequestContext, changes: { add: string[]; remove: string[] }): Promise<string[]> {
+    const seen = await request.snapshot();
+    return (request.details.patterns = [...(await changeProtectedRefs(request.repository, seen, changes))]);
+  }
+
+  /** Sets a ref to its value at `version`, or to the value before if that update deleted it. */
+  async restore(request: RequestContext, restore: Restore): Promise<{ id: ObjectId; snapshot: Snapshot }> {
+    const { name, version, signal } = restore;
+    const seen = await request.snapshot();
+    const oldId = parseOptionalId(restore.expectedId, seen.hash);
+    const [record] = (await seen.refs()).log(name, version);
+    const ref = shown(name);
+    const data = { ref, version };
+    if (record?.updateIndex !== version) {
+      const message = `${ref} has no update with version ${version}; "git dht history" lists them`;
+      throw new DhtError('update-not-found', message, { data });
+    }
+    const id = record.entry.newId === seen.hash.zero ? record.entry.oldId : record.entry.newId;
+    refuseIfMirror(seen.manifest, `fetch ${id} from the mirror, and push it there as ${ref}`);
+    const { refusals, snapshot } = await this.pushes.push(request.repository, {
+      snapshot: seen,
+      updates: [{ name, oldId, newId: id }],
+      atomic: true,
+      who: request.who(restore.who),
+      input: [],
+      signal,
+      restoredVersion: version,
+    });
+    if (refusals[0] !== undefined)
+      throw new DhtError('ref-update-refused', `${ref} was not restored: ${refusals[0]}`, { data });
+    Object.assign(request.details, { ref: decodeText(name), newId: id });
+    return { id, snapshot };
+  }
+
+  async startMirror(
+    request: RequestContext,
+    settings: Omit<MirrorSettings, 'webhookSecret'>,
+    job: Omit<Job, 'repository'>,
+  ): Promise<MirrorSettings> {
+    const address = this.mirrors.parse(settings.upstream);
+    request.details.upstream = address.url;
+    if (settings.intervalSeconds > MAX_INTERVAL_SECONDS) {
+      const message = `the interval may be at most ${MAX_INTERVAL_SECONDS} seconds`;
+      throw new DhtError('invalid-argument', message, { data: { limit: MAX_INTERVAL_SECONDS } });
+    }
+    // The upstream is read first, so that nothing changes if it cannot be.
+    const hash = await withUpstream(address, job.signal, (upstream) => Promise.resolve(upstream.hash));
+    const seen = await request.snapshotForPush(hash);
+    return this.mirrors.start({ ...job, repository: request.repository }, seen, settings);
+  }
+
+  async stopMirror(request: RequestContext): Promise<void> {
+    const seen = await request.snapshot();
+    await this.mirrors.stop(request.repository, seen);
+  }
+
+  /** Starts a mirror's sync, if the event's sender has the mirror's secret. */
+  async webhook(request: RequestContext, event: WebhookEvent): Promise<void> {
+    const settings = (await request.find()) && (await readSettings(this.meta, request.repository));
+    await verifyWebhook(event, settings?.webhookSecret);
+    void this.mirrors.syncInBackground(request.repository);
+  }
+}

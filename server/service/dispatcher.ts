@@ -1,0 +1,74 @@
+import { EventEmitter, once } from 'node:events';
+import type { Logger } from 'pino';
+import { DhtError } from '../../shared/errors.ts';
+import type { Scrubber } from '../maintenance/scrub.ts';
+import type { Repositories } from '../repository/repository.ts';
+import { NEEDED_SCOPES } from './access/operations.ts';
+import type { AuditLog } from './audit-log.ts';
+import type { Metrics } from './metrics.ts';
+import type { Quotas } from './quotas.ts';
+import { RequestContext, type RequestInfo } from './request-context.ts';
+
+/**
+ * The only way from a front end to a repository. It checks access and quotas, runs a service, and records the outcome.
+ * It accepts requests until `drain` is called.
+ */
+export class Dispatcher {
+  draining = false;
+  private readonly events = new EventEmitter();
+  private running = 0;
+
+  constructor(
+    private readonly repositories: Repositories,
+    private readonly quotas: Quotas,
+    /** These are told how requests end. */
+    private readonly observers: { audit: AuditLog; metrics: Metrics; log: Logger; scrubber: Scrubber },
+  ) {}
+
+  async dispatch<T>(info: RequestInfo, service: (request: RequestContext) => Promise<T>): Promise<T> {
+    if (this.draining) throw new DhtError('node-stopping', 'this node is stopping; try again');
+    const { operation, caller, name, address } = info;
+    const request: RequestContext = new RequestContext(info, this.repositories, (failure, error) =>
+      this.onFailure(request, failure, error),
+    );
+    const start = performance.now();
+    // A subscription never ends by itself, so draining does not wait for it.
+    const subscribes = operation === 'subscribe';
+    if (!subscribes) this.running++;
+    let release: (() => void) | undefined;
+    try {
+      const scope = NEEDED_SCOPES[operation];
+      if (scope === 'none') caller.signal.throwIfAborted();
+      else caller.require(scope, name);
+      release = this.quotas.take(
+        subscribes ? 'clientSubscriptions' : 'clientRequests',
+        `${address} ${caller.token?.id}`,
+      );
+      return await service(request);
+    } catch (error) {
+      throw request.fail(error);
+    } finally {
+      release?.();
+      request.unpin();
+      this.observers.audit.recordRequest(request);
+      this.observers.metrics.count(request, (performance.now() - start) / 1000);
+      if (!subscribes && --this.running === 0) this.events.emit('idle');
+    }
+  }
+
+  /** Refuses new requests, and resolves when the running ones have ended or `signal` aborts. */
+  async drain(signal: AbortSignal): Promise<void> {
+    this.draining = true;
+    if (this.running > 0) await once(this.events, 'idle', { signal }).catch(() => {});
+  }
+
+  private onFailure(request: RequestContext, { code }: DhtError, err: unknown): void {
+    const { operation, name } = request.info;
+    const { log, scrubber } = this.observers;
+    // The damage may be in this node's memory only, and then the next attempt succeeds.
+    if (code === 'CORRUPT' && NEEDED_SCOPES[operation] === 'read')
+      void scrubber.scrubCaches(request.repository);
+    if (['INTERNAL', 'UNAVAILABLE', 'CORRUPT', 'LIMIT'].includes(code))
+      log[code === 'INTERNAL' ? 'error' : 'warn']({ repository: name, err }, 'a request failed');
+  }
+}

@@ -1,0 +1,79 @@
+import { once } from 'node:events';
+import type { Writable } from 'node:stream';
+import { ByteReader } from '../../shared/byte-reader.ts';
+import { DhtError } from '../../shared/errors.ts';
+import { BAND_DATA, encodeBand, encodePackets, type Packet } from '../../shared/protocol/pkt-line.ts';
+import type { RequestContext } from './request-context.ts';
+
+const KEEPALIVE_MS = 5000;
+
+/**
+ * `git-upload-pack` or `git-receive-pack`. A stateless transport calls one method for each of its requests. A stateful
+ * one calls `advertise`, and then `serve` on the same stream until that returns false. If a method throws, the
+ * transport reports the error in its own way.
+ */
+export interface GitService {
+  /** `preamble` is sent first, unless the advertisement is in protocol version 2 or the request fails. */
+  advertise(request: RequestContext, stream: GitStream, preamble?: Packet[]): Promise<void>;
+  /** Answers one request, and returns whether the client may send another. */
+  serve(request: RequestContext, stream: GitStream): Promise<boolean>;
+}
+
+interface Transport {
+  input: AsyncIterable<Buffer> | Iterable<Buffer>;
+  output: Writable;
+  /** As with Git's `--stateless-rpc`: the input is one whole request, and the client reads nothing before it ends. */
+  stateless: boolean;
+  /** The client's parameters in the form of GIT_PROTOCOL, such as `version=2`. */
+  gitProtocol?: string;
+  userAgent?: string;
+  /** Whether the client reads the output yet. Until it does, no keepalives are sent. */
+  isReading?: () => boolean;
+}
+
+/** The bytes to and from one Git client. A front end creates it, and it lasts until the output closes. */
+export class GitStream {
+  readonly input: ByteReader;
+  private readonly aborter = new AbortController();
+
+  constructor(readonly transport: Transport) {
+    this.input = new ByteReader(transport.input);
+    transport.output.once('close', () => this.aborter.abort(new DhtError('client-left', 'the client left')));
+  }
+
+  /** Aborted when the client disconnects. */
+  get signal(): AbortSignal {
+    return this.aborter.signal;
+  }
+
+  get isVersion2(): boolean {
+    return this.transport.gitProtocol?.split(':').includes('version=2') ?? false;
+  }
+
+  /** Resolves when the output has room for more. */
+  async write(parts: readonly Buffer[]): Promise<void> {
+    const { output } = this.transport;
+    const { signal } = this;
+    signal.throwIfAborted();
+    for (const part of parts) output.write(part);
+    if (output.writableNeedDrain) await once(output, 'drain', { signal });
+  }
+
+  writePackets(packets: readonly Packet[]): Promise<void> {
+    return this.write([encodePackets(packets)]);
+  }
+
+  /** Reads the rest of a stateless request, so that the client gets to read an error. */
+  async discardRequest(): Promise<void> {
+    if (this.transport.stateless) await this.input.discardRest();
+  }
+
+  /** Sends empty side-band packets while `work` runs, so that no proxy closes the connection as idle. */
+  async withKeepalives<T>(work: Promise<T>): Promise<T> {
+    const { output, isReading = () => true } = this.transport;
+    const timer = setInterval(() => {
+      if (isReading()) output.write(Buffer.concat(encodeBand(BAND_DATA, Buffer.alloc(0))));
+    }, KEEPALIVE_MS);
+    return work.finally(() => clearInterval(timer));
+  }
+}

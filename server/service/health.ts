@@ -1,0 +1,119 @@
+import { DhtError } from '../../shared/errors.ts';
+import type { Engine, Replication } from '../backend/engine.ts';
+import type { Stores } from '../backend/installation.ts';
+import type { stored } from '../backend/records.ts';
+import { lastScrub } from '../maintenance/scrub.ts';
+import type { Membership } from '../membership/membership.ts';
+import { readRegistry, servingNodes, type Peer } from '../membership/registry.ts';
+import { lastSync } from '../mirror/records.ts';
+import type { Snapshot } from '../repository/snapshot.ts';
+import { ACCESS_KEY } from './access/tokens.ts';
+import type { RequestContext } from './request-context.ts';
+
+interface NodeAddress extends Pick<stored.NodeRecord, 'locator' | 'name' | 'region' | 'address'> {
+  /** This is the node that answers the request. */
+  answering: boolean;
+}
+
+interface NodeHealth extends NodeAddress {
+  state: Peer['state'];
+  uptimeSeconds: number;
+  /** The newest version of the repository that the node has seen. */
+  appliedVersion: number | undefined;
+}
+
+interface StoreHealth extends Replication {
+  engine: string;
+  latencyMs: number;
+  /** Why the read failed, or the empty string. */
+  problem: string;
+  /** What is wrong with the store's replicas, even if the read succeeded. */
+  warning: string | undefined;
+}
+
+interface HealthReport {
+  cursor?: Snapshot['cursor'];
+  /** Each also has the figures of its `NodeRecord`. */
+  nodes: NodeHealth[];
+  metadata: StoreHealth;
+  chunks: StoreHealth;
+  scrub?: stored.Scrub;
+  mirror?: { upstream: string; synced: number; problem: string };
+}
+
+/** Reports on the stores and the nodes. */
+export class Health {
+  constructor(
+    private readonly stores: Stores,
+    /** The chunk store's engine, with Ceph's metrics if the node was given them. */
+    private readonly chunkEngine: Engine,
+    private readonly membership: Membership,
+  ) {}
+
+  /** Reads both stores, bypassing the caches, and adds what the nodes last reported. */
+  async report(request: RequestContext): Promise<HealthReport> {
+    const { meta, chunks } = this.stores;
+    const own = this.membership.record;
+    // If this read fails, the probe of the metadata store says why.
+    const registry = readRegistry(meta).catch(() => []);
+    let snapshot = undefined as Snapshot | undefined;
+    const metadataHealth = await probe(meta.engine, async () => (snapshot = await request.find()));
+    const chunkHealth = await probe(this.chunkEngine, async () => {
+      // The newest reftable is the smallest file that the repository depends on.
+      const table = snapshot?.manifest.tables.at(-1);
+      if (table) await request.repository.storage.blobs.get(table);
+      else for await (const file of chunks.list('probe/')) return file;
+      return undefined;
+    });
+    const others = (await registry).filter(({ record }) => record.locator !== own.locator);
+    const nodes = [{ record: own, state: 'up' } as Peer, ...others].map(({ record, state }) => ({
+      ...record,
+      state,
+      answering: record === own,
+      uptimeSeconds: Math.max(0, Math.floor(Date.now() / 1000) - record.started),
+      appliedVersion: new Map(Object.entries(record.appliedVersions)).get(request.info.name),
+    }));
+    const report: HealthReport = {
+      cursor: snapshot?.cursor,
+      nodes,
+      metadata: metadataHealth,
+      chunks: chunkHealth,
+    };
+    if (snapshot?.manifest.upstream) {
+      const { synced, problem } = await lastSync(meta, request.repository);
+      report.mirror = { upstream: snapshot.manifest.upstream, synced, problem };
+    }
+    return { ...report, scrub: snapshot && (await lastScrub(meta, request.repository)) };
+  }
+
+  async listNodes(): Promise<NodeAddress[]> {
+    const nodes = await servingNodes(this.stores.meta);
+    const own = this.membership.locator;
+    return nodes.map(({ locator, name, region, address }) => ({
+      locator,
+      name,
+      region,
+      address,
+      answering: locator === own,
+    }));
+  }
+
+  /** Throws if the metadata store cannot be read. Anyone may ask, so the error gives no detail. */
+  async checkReady(): Promise<void> {
+    await this.stores.meta.get(ACCESS_KEY).catch(() => {
+      throw new DhtError('store-unavailable', 'this node cannot read its metadata store');
+    });
+  }
+}
+
+async function probe(engine: Engine, read: () => Promise<unknown>): Promise<StoreHealth> {
+  const start = performance.now();
+  const inspecting = engine.inspect();
+  const problem = await read().then(
+    () => '',
+    (error: unknown) => DhtError.from(error).message,
+  );
+  const latencyMs = performance.now() - start;
+  const { problem: warning, ...replication } = await inspecting;
+  return { engine: engine.name, latencyMs, problem, warning, ...replication };
+}

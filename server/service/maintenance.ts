@@ -1,0 +1,54 @@
+import { encodeText } from '../../shared/bytes.ts';
+import { DhtError } from '../../shared/errors.ts';
+import type { stored } from '../backend/records.ts';
+import { clonedRefs, listPacks, type PackList } from '../fetch/cached-packs.ts';
+import { checkRefPattern } from '../hooks/protected-refs.ts';
+import type { MaintenanceJobs, MaintenanceScheduler } from '../maintenance/scheduler.ts';
+import type { Deleted } from '../maintenance/sweep.ts';
+import type { Job } from '../repository/repository.ts';
+import type { RequestContext } from './request-context.ts';
+
+type Client = Required<Omit<Job, 'repository'>>;
+
+/** The maintenance that an admin asks for. Each method resolves when its work is done. */
+export class ManualMaintenance {
+  constructor(
+    private readonly jobs: MaintenanceJobs,
+    private readonly scheduler: MaintenanceScheduler,
+  ) {}
+
+  async repack(request: RequestContext, client: Client): Promise<PackList> {
+    if ((await clonedRefs(await request.snapshot())).length === 0)
+      throw new DhtError('no-commits', 'the repository has no branch or tag to pack; push one first');
+    const { repository } = request;
+    await this.jobs.collectGarbage({ ...client, repository }, 'always');
+    this.scheduler.startSweep(repository);
+    return listPacks(await repository.snapshot(), client.signal);
+  }
+
+  /** The refs that match a pattern in `purge` keep only their present value. Returns how much was removed. */
+  async gc(
+    request: RequestContext,
+    purge: string[],
+    client: Client,
+  ): Promise<Deleted & { updates: number; objects?: number }> {
+    for (const pattern of purge) checkRefPattern(pattern);
+    await request.snapshot();
+    // The sweep would otherwise wait for this request.
+    request.unpin();
+    if (purge.length > 0) request.details.purge = purge;
+    const { repository } = request;
+    const job = { ...client, repository };
+    const updates = await this.jobs.expireHistory(job, purge.map(encodeText));
+    const objects = await this.jobs.collectGarbage(job, 'for garbage');
+    await repository.queue.commit(await repository.snapshot(), (draft) => {
+      if (draft.retired.length > 0) draft.retired = [];
+    });
+    return { updates, objects, ...(await this.jobs.sweep(job)) };
+  }
+
+  async scrub(request: RequestContext, client: Client): Promise<stored.Scrub> {
+    await request.snapshot();
+    return this.jobs.scrub({ ...client, repository: request.repository });
+  }
+}

@@ -1,0 +1,95 @@
+// Reading refs, following their changes, and looking up objects.
+import { TimeSlice } from '../../shared/async/time-slice.ts';
+import { printable } from '../../shared/bytes.ts';
+import { DhtError } from '../../shared/errors.ts';
+import { TYPE_NAMES } from '../../shared/git/object.ts';
+import type { RefName } from '../../shared/git/ref-name.ts';
+import type { RefRecord } from '../../shared/reftable/records.ts';
+import type { PackIndex } from '../odb/pack-index.ts';
+import { listRefs } from '../repository/ref-listing.ts';
+import type { Snapshot } from '../repository/snapshot.ts';
+import type { RequestContext } from './request-context.ts';
+
+const REFS_PER_PAGE = 2000;
+
+export interface RefReader {
+  prefixes: RefName[];
+  /** The cursor of the refs that the reader has already. */
+  since: Snapshot['cursor'] | null;
+  /** Also send the commit filters of the packs that are new to the reader. */
+  filters: boolean;
+  signal: AbortSignal;
+  send(page: RefPage): Promise<void>;
+}
+
+interface RefPage {
+  cursor: Snapshot['cursor'];
+  objectFormat: string;
+  upstream: string;
+  /** The pages list all refs, or all filters, and not only what has changed. */
+  complete: boolean;
+  filtersComplete: boolean;
+  refs: RefRecord[];
+  filters?: PackIndex['commitFilter'][];
+  /** Another page of the same snapshot follows. */
+  more?: boolean;
+}
+
+/** Sends the refs that have changed since the reader's cursor, or all of them if that cursor is unusable. */
+export async function sendRefs(snapshot: Snapshot, reader: RefReader): Promise<void> {
+  const { cursor, hash, manifest } = snapshot;
+  const version = reader.since?.version ?? 0;
+  const usable =
+    reader.since?.epoch === cursor.epoch && version >= manifest.oldestCursor && version <= cursor.version;
+  const since = usable ? version : undefined;
+  const header = {
+    cursor,
+    objectFormat: hash.name,
+    upstream: manifest.upstream,
+    complete: !usable,
+    filtersComplete: reader.filters && !usable,
+  };
+  const pace = new TimeSlice(reader.signal);
+  const refs: RefRecord[] = [];
+  for (const record of listRefs(await snapshot.refs(), reader.prefixes, since)) {
+    if (refs.push(record) < REFS_PER_PAGE) continue;
+    await reader.send({ ...header, refs: refs.splice(0), more: true });
+    if (pace.due) await pace.yield();
+  }
+  const packs = reader.filters ? (await snapshot.objects()).packs : [];
+  const filters = packs
+    .filter(({ ref }) => ref.version > (since ?? 0))
+    .map(({ index }) => index.commitFilter);
+  await reader.send({ ...header, refs, filters });
+}
+
+/** Like `sendRefs`, and then sends each later change until the reader's signal aborts. */
+export async function subscribe(request: RequestContext, reader: RefReader): Promise<void> {
+  // This read fails for a repository that does not exist, before watching would reserve its name.
+  await request.snapshot();
+  request.unpin();
+  let { since } = reader;
+  for await (const snapshot of request.repository.feed.follow(reader.signal)) {
+    await sendRefs(snapshot, { ...reader, since });
+    since = snapshot.cursor;
+  }
+}
+
+/** Finds the one object whose id starts with `abbreviation`. */
+export async function resolveId(
+  snapshot: Snapshot,
+  abbreviation: string,
+): Promise<{ id: Buffer; type: string }> {
+  const objects = await snapshot.objects();
+  const prefix = abbreviation.toLowerCase();
+  const data = { prefix: printable(prefix.slice(0, 80)) };
+  if (!/^[0-9a-f]{4,}$/.test(prefix) || prefix.length > objects.hash.length * 2) {
+    const message = `"${data.prefix}" is not the start of an id; give at least four hex digits`;
+    throw new DhtError('invalid-argument', message, { data });
+  }
+  const found = objects.startingWith(prefix);
+  if (found.length === 1) return { id: objects.rawId(found[0]), type: TYPE_NAMES[objects.type(found[0])] };
+  throw found.length === 0
+    ? new DhtError('object-not-found', `no object's id starts with ${prefix}`, { data })
+    : new DhtError('ambiguous-id', `${found.length} ids start with ${prefix}; give more digits`, { data });
+}

@@ -1,0 +1,211 @@
+import { TimeSlice } from '../../shared/async/time-slice.ts';
+import { fromByteString, type ByteString } from '../../shared/bytes.ts';
+import { DhtError } from '../../shared/errors.ts';
+import type { ObjectId } from '../../shared/git/object-id.ts';
+import { parseFetchArguments, type FetchArguments } from '../../shared/protocol/fetch-arguments.ts';
+import {
+  BAND_DATA,
+  BAND_ERROR,
+  BAND_PROGRESS,
+  DELIMITER,
+  encodeBand,
+  FLUSH,
+  messageLine,
+  readPacket,
+  readSection,
+  type Packet,
+} from '../../shared/protocol/pkt-line.ts';
+import { acknowledgments, readCommand, shallowLines } from '../../shared/protocol/v2.ts';
+import type { FetchProcessor, FetchRequest } from '../fetch/answer.ts';
+import { deepen, deepens, type Deepening } from '../fetch/deepen.ts';
+import { isReady } from '../fetch/negotiation.ts';
+import { checkFetchSize, checkLimit, messageCheck, type Limits } from '../limits.ts';
+import type { Mirrors } from '../mirror/mirrors.ts';
+import type { Snapshot } from '../repository/snapshot.ts';
+import { advertiseFetch, lsRefs } from './advertisement.ts';
+import type { GitService, GitStream } from './git-stream.ts';
+import type { RequestContext } from './request-context.ts';
+
+interface Dependencies {
+  fetches: FetchProcessor;
+  mirrors: Mirrors;
+  limits: Limits;
+}
+
+/** `git-upload-pack`, in protocol versions 2 and 0. */
+export function createUploadPack(dependencies: Dependencies): GitService {
+  return {
+    advertise: advertiseFetch,
+    serve: async (request, stream) =>
+      new UploadPack(dependencies, request, stream, await request.snapshot()).run(),
+  };
+}
+
+/** Answers one request from one snapshot. In version 0 on a stateful transport, the whole negotiation is one request. */
+class UploadPack {
+  private readonly pace: TimeSlice;
+  /** Once the pack has begun, an error can be sent only on the side band. */
+  private stage: 'lines' | 'side-band' | 'raw' = 'lines';
+
+  constructor(
+    private readonly dependencies: Dependencies,
+    private readonly request: RequestContext,
+    private readonly stream: GitStream,
+    private readonly snapshot: Snapshot,
+  ) {
+    this.pace = new TimeSlice(stream.signal);
+  }
+
+  async run(): Promise<boolean> {
+    const { stream } = this;
+    try {
+      if (stream.isVersion2) return await this.version2();
+      await this.version0();
+    } catch (error) {
+      if (this.stage === 'raw') throw error;
+      const message = messageLine(this.request.fail(error).message);
+      await stream.discardRequest().catch(() => {});
+      if (this.stage === 'lines') await stream.writePackets([`ERR ${message}`]);
+      else await stream.write(encodeBand(BAND_ERROR, fromByteString(`${message}\n`)));
+    }
+    return false;
+  }
+
+  private async version2(): Promise<boolean> {
+    const { stream, snapshot } = this;
+    const command = await readCommand(stream.input, messageCheck(this.dependencies.limits));
+    if (!command) return false;
+    snapshot.requireHash(command.hash);
+    if (command.name === 'ls-refs') await lsRefs(stream, snapshot, command.args);
+    else await this.fetchCommand(parseFetchArguments(command.args, snapshot.hash));
+    return true;
+  }
+
+  private async fetchCommand(args: FetchArguments): Promise<void> {
+    const { stream, snapshot } = this;
+    const fetch = await this.validate(args);
+    const waits = args.flags.has('wait-for-done');
+    if (args.wants.length === 0 && !waits) return;
+    const packets: Packet[] = [];
+    if (!args.flags.has('done') && (args.haves.length > 0 || waits)) {
+      await stream.writePackets(acknowledgments(fetch.haves));
+      if (waits || !(await isReady(await snapshot.objects(), fetch, this.pace)))
+        return stream.writePackets([FLUSH]);
+      packets.push('ready', DELIMITER);
+    }
+    const deepening = await deepen(snapshot, fetch, this.pace);
+    const shallowInfo: Packet[] = ['shallow-info', ...(await this.shallowLines(deepening)), DELIMITER];
+    await stream.writePackets([
+      ...packets,
+      ...(deepens(fetch) || args.shallows.length > 0 ? shallowInfo : []),
+      'packfile',
+    ]);
+    await this.sendPack(fetch, deepening, args.flags.add('side-band-64k'));
+  }
+
+  private async version0(): Promise<void> {
+    const { stream, snapshot } = this;
+    const { stateless } = stream.transport;
+    const wants = await readSection(stream.input, messageCheck(this.dependencies.limits));
+    if (wants.lines.length === 0) return;
+    // A stateless client repeats its wants with each round of haves. A stateful one first waits for the shallow lines.
+    const round = stateless ? await this.readHaves() : undefined;
+    const args = parseFetchArguments(wants.lines.concat(round ?? []), snapshot.hash);
+    const fetch = await this.validate(args);
+    const deepening = await deepen(snapshot, fetch, this.pace);
+    if (deepens(fetch)) await stream.writePackets([...(await this.shallowLines(deepening)), FLUSH]);
+    if (!stateless) await this.negotiate(fetch, args);
+    else if (!round || !(await this.acknowledge(fetch, fetch.haves, args.flags))) return;
+    await this.sendPack(fetch, deepening, args.flags);
+  }
+
+  /** Adds rounds of haves from a stateful client to `fetch`, until the pack is due. */
+  private async negotiate(fetch: FetchRequest, { flags, shallows }: FetchArguments): Promise<void> {
+    const objects = await this.snapshot.objects();
+    for (let count = shallows.length; ;) {
+      const lines = await this.readHaves();
+      if (!lines) throw new DhtError('client-left', 'the client left');
+      const round = parseFetchArguments(lines, objects.hash);
+      checkLimit(this.dependencies.limits, 'haves', (count += round.haves.length));
+      if (round.flags.has('done')) flags.add('done');
+      const common = round.haves.filter((id) => objects.find(id) !== undefined);
+      fetch.haves = fetch.haves.concat(common);
+      if (await this.acknowledge(fetch, common, flags)) return;
+    }
+  }
+
+  /** Reads a round of version 0, which ends with a flush or with `done`. Returns undefined at the end of the input. */
+  private async readHaves(): Promise<ByteString[] | undefined> {
+    const lines: ByteString[] = [];
+    for (let bytes = 0; lines.at(-1) !== 'done';) {
+      const packet = await readPacket(this.stream.input);
+      if (typeof packet !== 'string') return packet === undefined && lines.length === 0 ? undefined : lines;
+      lines.push(packet);
+      checkLimit(this.dependencies.limits, 'messageMib', (bytes += packet.length + 32));
+    }
+    return lines;
+  }
+
+  /** Answers a round of version 0 that brought the haves `common`, and returns whether the pack follows. */
+  private async acknowledge(fetch: FetchRequest, common: ObjectId[], flags: Set<string>): Promise<boolean> {
+    const detailed = flags.has('multi_ack_detailed');
+    let sendsPack = flags.has('done');
+    // A client without multi_ack expects only one ACK, which an earlier round has sent.
+    if (!detailed && fetch.haves.length > common.length) return sendsPack;
+    const last = fetch.haves.at(-1);
+    const acks = detailed ? common.map((id) => `ACK ${id} common`) : [];
+    if (!sendsPack) {
+      const ready = detailed && (await isReady(await this.snapshot.objects(), fetch, this.pace));
+      if (ready) acks.push(`ACK ${last} ready`);
+      acks.push(detailed || !last ? 'NAK' : `ACK ${last}`);
+      sendsPack = ready && flags.has('no-done');
+    }
+    if (sendsPack) acks.push(last ? `ACK ${last}` : 'NAK');
+    await this.stream.writePackets(acks);
+    return sendsPack;
+  }
+
+  /** Requires that the wants exist, and drops the haves that the repository lacks. */
+  private async validate({ flags, ...args }: FetchArguments): Promise<FetchRequest> {
+    checkFetchSize(this.dependencies.limits, args);
+    const objects = await this.snapshot.objects();
+    for (const want of args.wants) objects.require(want);
+    return {
+      ...args,
+      haves: args.haves.filter((id) => objects.find(id) !== undefined),
+      deepenRelative: flags.has('deepen-relative'),
+      thin: flags.has('thin-pack'),
+      offsetDeltas: flags.has('ofs-delta'),
+      includeTags: flags.has('include-tag'),
+    };
+  }
+
+  private async shallowLines({ shallows, unshallows }: Deepening): Promise<string[]> {
+    const objects = await this.snapshot.objects();
+    const id = (commit: number): string => objects.id(commit);
+    return shallowLines(shallows.map(id), unshallows.map(id));
+  }
+
+  private async sendPack(fetch: FetchRequest, deepening: Deepening, flags: Set<string>): Promise<void> {
+    const { request, stream, snapshot } = this;
+    const { fetches, mirrors } = this.dependencies;
+    const sideBand = flags.has('side-band-64k');
+    this.stage = sideBand ? 'side-band' : 'raw';
+    const progress = async (text: string): Promise<void> => {
+      if (text && sideBand && !flags.has('no-progress'))
+        await stream.write(encodeBand(BAND_PROGRESS, Buffer.from(text)));
+    };
+    await progress(await mirrors.warning(request.repository, snapshot));
+    const answering = fetches.answer({
+      snapshot,
+      request: fetch,
+      deepening,
+      signal: stream.signal,
+      progress,
+    });
+    const { pack } = await (sideBand ? stream.withKeepalives(answering) : answering);
+    request.transfer = 'fetch';
+    for await (const data of pack) await stream.write(sideBand ? encodeBand(BAND_DATA, data) : [data]);
+    if (sideBand) await stream.writePackets([FLUSH]);
+  }
+}
