@@ -1,15 +1,16 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import { coalesce } from '../../shared/async/coalesce.ts';
+import { DhtError } from '../../shared/errors.ts';
 import { rankNodes } from '../../shared/identity/rendezvous.ts';
 import { ALIVE, servingNodes } from '../membership/registry.ts';
 import { decodeManifest, manifestKey } from '../repository/manifest.ts';
 import type { Repositories } from '../repository/repository.ts';
 import { decodeRecord, stored } from '../backend/records.ts';
 import type { MetadataStore, Watch } from '../backend/metadata-store.ts';
-import { fingerprint } from './fingerprint.ts';
 import type { Mirrors } from './mirrors.ts';
 import { MIRRORS, recordSync } from './records.ts';
+import { fingerprint } from './upstream.ts';
 
 const RETRY_MS = 5000;
 /** After failures the wait doubles, up to this or the mirror's interval. */
@@ -69,13 +70,14 @@ export async function startPolling(polling: Polling, locator: string, stopping: 
 }
 
 async function keepPolling(
-  { meta, repositories, mirrors }: Polling,
+  { meta, repositories, mirrors, log }: Polling,
   { id, settings }: { id: string; settings: stored.Mirror },
   signal: AbortSignal,
 ): Promise<void> {
   const intervalMs = settings.intervalSeconds * 1000;
   /** Fingerprint of the upstream's refs at the last good sync. */
   let synced: string | undefined;
+  let lastProblem = '';
 
   async function poll(count: number): Promise<boolean> {
     const entry = await meta.get(manifestKey(id));
@@ -96,8 +98,12 @@ async function keepPolling(
     try {
       const address = mirrors.parse(upstream);
       return 'path' in address ? undefined : await fingerprint(address, signal);
-    } catch {
-      // The sync that follows records what is wrong.
+    } catch (error) {
+      // If the sync that follows succeeds, only the log can say why every poll is a full sync.
+      const { message } = DhtError.from(error);
+      if (!signal.aborted && message !== lastProblem)
+        log.warn({ err: error }, "cannot list the upstream's refs; syncing in full instead");
+      lastProblem = message;
       return undefined;
     }
   }
