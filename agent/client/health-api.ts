@@ -1,6 +1,5 @@
 // The part of the API that measures a cluster's nodes and stores.
 import type { Failure } from '../../shared/errors.ts';
-import { ago } from '../../shared/format.ts';
 import type { Scope } from './cluster-api.ts';
 import type { ScrubReport } from './administration-api.ts';
 import type { CacheUse } from './packs-api.ts';
@@ -83,8 +82,4 @@ export interface HealthMethods {
   health(params: Scope): { repositories: HealthReport[] };
   /** Works like `watchPacks`, for `health` events. */
   watchHealth(params: Scope): null;
-}
-
-export function mirrorAge({ syncedAt }: MirrorReport): string {
-  return syncedAt ? `last in sync ${ago(syncedAt)}` : 'never in sync';
 }

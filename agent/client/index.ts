@@ -1,3 +1,5 @@
+// The documented entry point for other programs: the API's types, the socket client, and the commands that the
+// extension shares with the command line. It keeps every export of a release.
 export { AgentClient, type CallOptions } from './agent-client.ts';
 export type * from './api.ts';
 export type * from './browse-api.ts';
@@ -9,7 +11,6 @@ export * from '../commands/status-text.ts';
 export type * from './explain-api.ts';
 export { exchangeFacts, exchangeTitle, NO_EXCHANGE, roundTripsNote } from '../commands/explain-text.ts';
 export type * from './health-api.ts';
-export { mirrorAge } from './health-api.ts';
 export type * from './history-api.ts';
 export { launcher } from '../commands/launcher.ts';
 export type * from './packs-api.ts';
