@@ -94,10 +94,7 @@ export class PackCache {
     this.trim();
   }
 
-  /**
-   * Runs `work` with the pack's entry, which it creates if need be and protects from eviction meanwhile. Fails with
-   * LIMIT if the pack cannot fit.
-   */
+  /** Runs `work` with the pack's entry, which is not evicted meanwhile. Fails with LIMIT if a new one cannot fit. */
   async hold<T>(metadata: PackMetadata, work: (entry: CacheEntry) => Promise<T>): Promise<T> {
     const { id } = metadata;
     const entry =

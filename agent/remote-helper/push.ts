@@ -1,17 +1,31 @@
-import { decodeText, type ByteString } from '../../shared/bytes.ts';
+import pLimit from 'p-limit';
+import { decodeText, shown, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
+import type { ObjectId } from '../../shared/git/object-id.ts';
+import { TAGS, type RefName } from '../../shared/git/ref-name.ts';
 import { messageLine } from '../../shared/protocol/pkt-line.ts';
 import { clusterUrl } from '../../shared/protocol/git-url.ts';
 import type { ClusterRefs } from '../remote/cluster-refs.ts';
 import { isCredentialFailure } from '../remote/connection.ts';
-import { checkWriteAccess, pushUpdates } from '../transfer/push/push.ts';
+import { checkWriteAccess, pushUpdates, type PushUpdate } from '../transfer/push/push.ts';
 import { GitConfig } from '../git/config.ts';
+import { presentObjects } from '../git/objects.ts';
 import { readRemotes } from '../git/remotes.ts';
+import type { Repository } from '../git/repository.ts';
+import { fromLines, toLines, type GitOptions } from '../git/run.ts';
 import { requireLocal, type Context } from './context.ts';
 import type { Options } from './options.ts';
-import { checkUpdates } from './push-rules.ts';
+
+const PARALLEL_WALKS = 4;
+
+/** Its `oldId` is the value that was listed to git. */
+interface CheckedUpdate extends PushUpdate {
+  /** Why the update is rejected, in the words that git parses. */
+  rejection?: string;
+}
 
 interface PushRequest {
+  /** Each is `[+]SOURCE:DESTINATION`. */
   refspecs: ByteString[];
   options: Options;
   /** The refs that were listed to git. Absent if the repository does not exist yet. */
@@ -21,12 +35,12 @@ interface PushRequest {
 /** Answers a batch of `push` commands, or changes nothing and returns why the push must fall back to HTTP. */
 export async function pushBatch(context: Context, request: PushRequest): Promise<string | undefined> {
   const { agent, channel, connection, log } = context;
-  const { refspecs, options, listed } = request;
+  const { options } = request;
   const { repository, worktree } = requireLocal(context);
   const { signal } = channel;
   const [config, checked] = await Promise.all([
     GitConfig.read(worktree),
-    checkUpdates(worktree, { refspecs, listed, leases: options.all('cas') }, signal),
+    checkUpdates(worktree, request, signal),
   ]);
   const fallbackReason = whyHttpIsNeeded(context, request, config);
   if (fallbackReason) return fallbackReason;
@@ -86,4 +100,82 @@ function whyHttpIsNeeded(
 function status(name: ByteString, refusal: string | undefined): ByteString {
   if (refusal === undefined) return `ok ${name}`;
   return `error ${name} "${messageLine(refusal).replace(/["\\]/g, '\\$&')}"`;
+}
+
+/**
+ * Makes the checks of `git send-pack`. Git leaves some of them to its helper, and a pre-push hook may have moved a
+ * source ref since git made the others. It runs in `worktree`, whose HEAD may not be the main one.
+ */
+async function checkUpdates(
+  worktree: Repository,
+  { refspecs, options: gitOptions, listed }: PushRequest,
+  signal: AbortSignal,
+): Promise<CheckedUpdate[]> {
+  // Git's own fast-forward check follows replace refs.
+  const options = { signal, env: { GIT_NO_REPLACE_OBJECTS: undefined } };
+  const specs = refspecs.map((refspec) => splitAtLastColon(refspec.replace(/^\+/, '')));
+  const sources = specs.map(([source]) => source).filter(Boolean);
+  const resolved = await resolveNames(worktree, sources, options);
+  const unresolved = sources.find((source) => !resolved.has(source));
+  if (unresolved) {
+    const ref = shown(unresolved);
+    throw new DhtError('ref-not-found', `"${ref}" names no object`, { data: { ref } });
+  }
+
+  // Each value of --force-with-lease arrives as `REF:ID`.
+  const expected = new Map(gitOptions.all('cas').map(splitAtLastColon));
+  const mustFastForward: Required<PushUpdate>[] = [];
+  const rejections = new Map<RefName, string>();
+  const updates = specs.map(([source, name], at) => {
+    const [oldId, newId] = [listed?.refs.get(name)?.id, resolved.get(source)];
+    const lease = expected.get(name);
+    if (refspecs[at].startsWith('+') || (newId && newId === oldId)) return { name, oldId, newId };
+    if (lease !== undefined) {
+      if (oldId ? lease !== oldId : /[^0]/.test(lease)) rejections.set(name, 'stale info');
+    } else if (oldId && newId) {
+      if (name.startsWith(TAGS)) rejections.set(name, 'already exists');
+      else mustFastForward.push({ name, oldId, newId });
+    }
+    return { name, oldId, newId };
+  });
+
+  const ids = mustFastForward.flatMap(({ oldId, newId }) => [oldId, newId]);
+  const present = await presentObjects(worktree, ids, { signal });
+  const peelings = ids.filter((id) => present.has(id)).map((id) => `${id}^{commit}`);
+  const commits = await resolveNames(worktree, peelings, options);
+  await pLimit(PARALLEL_WALKS).map(mustFastForward, async ({ name, oldId, newId }) => {
+    const [from, to] = [oldId, newId].map((id) => commits.get(`${id}^{commit}`));
+    if (!present.has(oldId)) rejections.set(name, 'fetch first');
+    else if (!from || !to) rejections.set(name, 'needs force');
+    else if (!(await isAncestor(worktree, from, to, options))) rejections.set(name, 'non-fast forward');
+  });
+  return updates.map((update) => ({ ...update, rejection: rejections.get(update.name) }));
+}
+
+function splitAtLastColon(text: ByteString): [ByteString, ByteString] {
+  const colon = text.lastIndexOf(':');
+  if (colon < 0) throw new DhtError('malformed-request', `"${shown(text)}" lacks a colon`);
+  return [text.slice(0, colon), text.slice(colon + 1)];
+}
+
+/** Resolves revisions to object ids, and leaves out those that name no object. */
+async function resolveNames(
+  repository: Repository,
+  names: ByteString[],
+  options: GitOptions,
+): Promise<Map<ByteString, ObjectId>> {
+  if (names.length === 0) return new Map();
+  const args = ['cat-file', '--buffer', '--batch-check=%(objectname)'];
+  const answers = fromLines(await repository.git(args, { ...options, input: toLines(names) }));
+  return new Map(names.flatMap((name, at) => (/^[0-9a-f]+$/.test(answers[at]) ? [[name, answers[at]]] : [])));
+}
+
+async function isAncestor(
+  repository: Repository,
+  from: ObjectId,
+  to: ObjectId,
+  options: GitOptions,
+): Promise<boolean> {
+  // Unlike rev-list, merge-base is not misled by wrong clocks.
+  return (await repository.git(['merge-base', '--independent', from, to], options)).trim() === to;
 }

@@ -103,10 +103,11 @@ class Session {
     const { channel } = context;
     if (command.startsWith('push ')) {
       const batch = [command];
-      for (let line = await channel.readLine(); line; line = await channel.readLine()) batch.push(line);
-      const refspecs = batch.map((line) => line.slice('push '.length));
+      // A blank line ends the batch.
+      while (batch.at(-1) !== '') batch.push(await channel.readLine());
+      const refspecs = batch.slice(0, -1).map((line) => line.slice('push '.length));
       const fallbackReason = await pushBatch(context, { refspecs, options, listed: this.listed });
-      return fallbackReason ? this.fallBack(`${batch.join('\n')}\n`, fallbackReason) : undefined;
+      return fallbackReason ? this.fallBack(batch.join('\n'), fallbackReason) : undefined;
     }
     const pushing = command === 'list for-push';
     if (!pushing && command !== 'stateless-connect git-upload-pack')

@@ -24,10 +24,7 @@ const MAX_OTHER_FRAMES = 2 ** 16;
 
 /** A repository's refs in the cluster at one version. Their names are valid, and so safe to pass to git. */
 export class ClusterRefs {
-  /**
-   * Yields the refs after each answer to a `refs` or `subscribe` call whose cursor was that of `base`, and updates
-   * `filters`.
-   */
+  /** Yields the refs after each answer to a `refs` or `subscribe` call made since `base`, and updates `filters`. */
   static async *read(
     call: Call,
     base: ClusterRefs | undefined,

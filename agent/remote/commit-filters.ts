@@ -10,10 +10,7 @@ const MIN_COMPACTION_COUNT = 64;
 const MAX_FILTERS = 4096;
 const MAX_BYTES = 64 * 1024 * 1024;
 
-/**
- * Bloom filters that together cover a repository's commits in the cluster. The node first sends a complete set, and
- * then the filters of each new pack along with the refs.
- */
+/** The Bloom filters of a repository's commits in the cluster: first a complete set, then one for each new pack. */
 export class CommitFilters {
   /** Absent until a complete set has arrived. */
   private entries: { version: number; filter: BloomFilter }[] | undefined;

@@ -8,6 +8,7 @@ import { ClusterRefs } from './cluster-refs.ts';
 import { CommitFilters } from './commit-filters.ts';
 import { NodeTable } from './node-table.ts';
 import { boundedAnswer } from '../git/limits.ts';
+import type { NodeRoute } from './route.ts';
 import { Router } from './router.ts';
 import { NodeListRefresher } from './node-list-refresher.ts';
 
@@ -19,12 +20,7 @@ const STABLE_MS = 5000;
 /** How often one operation may move to another node. If all of those fail too, the nodes are hardly the cause. */
 const MAX_FAILOVERS = 3;
 
-export interface KnownNode {
-  locator: string;
-  name: string;
-  region: string;
-  origin: string;
-  latencyMs?: number;
+export interface KnownNode extends Omit<NodeRoute, 'down'> {
   /** Why the node is marked down. */
   down?: string;
   /** The node carries the subscription and the pushes. */
@@ -47,7 +43,7 @@ export class Connection {
   /** Whether the subscription is running. */
   live = false;
   /** The cluster last answered that the repository does not exist, whatever `refs` still holds. */
-  missing = false;
+  repositoryMissing = false;
   /** Why the connection is not live. Absent until the first attempt has ended. */
   failure: DhtError | undefined;
 
@@ -93,11 +89,7 @@ export class Connection {
     const { primary } = this.router;
     return this.table.nodes
       .filter((node) => !node.delistedAt || node.down || node === primary?.route)
-      .map((node) => {
-        const { locator, name, region, origin, latencyMs, down } = node;
-        const inUse = node === primary?.route;
-        return { locator, name, region, origin, latencyMs, down: down?.message, inUse };
-      });
+      .map((node) => ({ ...node, down: node.down?.message, inUse: node === primary?.route }));
   }
 
   /** Asks the node in use for the cluster's nodes, and measures the new ones. It never fails. */
@@ -121,9 +113,7 @@ export class Connection {
     }
   }
 
-  /**
-   * Starts a call, connecting first if need be. `signal` cancels it, and keeps it in memory for as long as it lives.
-   */
+  /** Starts a call, connecting first if need be. `signal` cancels the call, and must not be a long-lived one. */
   async open(request: wire.Request.$Properties, signal?: AbortSignal): Promise<Call> {
     let primary = await abortable(this.router.connect(), signal);
     while (!primary.ready) primary = await abortable(this.router.connect(), signal);
@@ -147,10 +137,10 @@ export class Connection {
         }
       });
     } catch (error) {
-      if (hasCode(error, 'NOT_FOUND')) this.missing = true;
+      if (hasCode(error, 'NOT_FOUND')) this.repositoryMissing = true;
       throw error;
     }
-    this.missing = false;
+    this.repositoryMissing = false;
     if (!current) throw new DhtError('malformed-answer', 'the node ended its answer before the refs');
     this.remember(current);
     void this.compactFilters();
@@ -269,7 +259,7 @@ export class Connection {
 
   private setFailure(failure: DhtError | undefined): void {
     this.live = !failure;
-    if (!failure || failure.code === 'NOT_FOUND') this.missing = Boolean(failure);
+    if (!failure || failure.code === 'NOT_FOUND') this.repositoryMissing = Boolean(failure);
     this.failure = failure;
     for (const watcher of [...this.watchers]) watcher();
     for (const resolve of this.attemptWaiters.splice(0)) resolve();

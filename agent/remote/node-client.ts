@@ -5,7 +5,7 @@ import type { Multiplexer } from '../../shared/rpc/multiplexer.ts';
 import type { Network } from '../network/settings.ts';
 import { withoutCredentials } from '../../shared/protocol/git-url.ts';
 import { findAuthorization } from '../credentials/authorization.ts';
-import { CONNECT_TIMEOUT_MS, discover, refusal, USER_AGENT, type Endpoint } from './discovery.ts';
+import { CONNECT_TIMEOUT_MS, discover, refusal, type Endpoint } from './discovery.ts';
 import { PinnedConnection } from './pinned-connection.ts';
 import { openSocket } from './node-socket.ts';
 import { isNode, type NodeRoute, type Route } from './route.ts';
@@ -136,19 +136,19 @@ export class NodeClient {
       const authorization = withCredentials
         ? await findAuthorization(owner.url, owner.gitDir, signal)
         : undefined;
-      const line = new PinnedConnection(node, network);
+      const connection = new PinnedConnection(node, network);
       try {
-        await line.prove(CONNECT_TIMEOUT_MS, signal);
-        const headers = { 'user-agent': USER_AGENT, ...(authorization && { authorization }) };
+        await connection.prove(CONNECT_TIMEOUT_MS, signal);
+        const headers = { ...(authorization && { authorization }) };
         const url = node.origin + owner.url.pathname;
-        return await this.upgrade({ url, headers, missing: false, network, line });
+        return await this.upgrade({ url, headers, missing: false, network, connection });
       } catch (error) {
         if (!hasCode(error, 'UNAUTHENTICATED')) throw error;
         // The user has to store credentials for the remote's URL, not for the node's.
         if (withCredentials) throw refusal(withoutCredentials(owner.url), 401);
         owner.needsCredentials = true;
       } finally {
-        line.close();
+        connection.close();
       }
     }
   }

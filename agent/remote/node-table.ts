@@ -121,7 +121,7 @@ export class NodeTable {
    * a control, does. If the agent's own network is slow or broken the controls fail too, and no node is blamed.
    */
   isDead(node: NodeRoute): Promise<boolean> {
-    return shared(this.livenessProbes, node, () => this.probeLiveness(node));
+    return joinOrStart(this.livenessProbes, node, () => this.probeLiveness(node));
   }
 
   close(): void {
@@ -173,7 +173,7 @@ export class NodeTable {
         ? !inCooldown(node) && !node.delistedAt
         : node.delistedAt || Date.now() - node.measuredAt > REMEASURE_MS,
     );
-    const probes = due.map((node) => shared(this.latencyProbes, node, () => this.probeLatency(node)));
+    const probes = due.map((node) => joinOrStart(this.latencyProbes, node, () => this.probeLatency(node)));
     await Promise.all(probes.filter((_, at) => !due[at].down));
   }
 
@@ -227,8 +227,8 @@ function isListedNode(value: Partial<ListedNode> | null): value is ListedNode {
   return texts.every((text) => typeof text === 'string') && Number.isFinite(value?.latencyMs ?? 0);
 }
 
-/** Joins the probe of `node` that is `running`, or starts one. */
-function shared<T>(
+/** Callers share the probe of `node` that is running. */
+function joinOrStart<T>(
   running: Map<NodeRoute, Promise<T>>,
   node: NodeRoute,
   start: () => Promise<T>,

@@ -17,10 +17,7 @@ interface Entry {
   linger?: NodeJS.Timeout;
 }
 
-/**
- * Keeps one shared connection for each repository URL. The first `acquire` makes it. It is closed a minute after its
- * last release, or at once if it has failed.
- */
+/** Shares one connection for each repository URL, from its first `acquire` until LINGER_MS after its last release. */
 export class ConnectionPool {
   private readonly entries = new Map<string, Entry>();
   private readonly nodeTables = new Map<string, NodeTable>();

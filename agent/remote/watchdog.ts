@@ -4,10 +4,7 @@ const TICK_MS = 500;
 /** How often an idle watchdog checks whether it is needed again. */
 const IDLE_CHECK_MS = 1000;
 
-/**
- * Calls `onTick` twice a second while `needed` returns true, with the number of ticks since the last `reset`. It runs
- * from its construction until `stop`.
- */
+/** Until `stop`, calls `onTick` twice a second while `needed`, with the number of ticks since the last `reset`. */
 export class Watchdog {
   private timer: NodeJS.Timeout | undefined;
   private stopIdleCheck: (() => void) | undefined;

@@ -1,6 +1,17 @@
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import type { ExchangeOrigin, FilterReport } from '../client/explain-api.ts';
+import type { GitConfig } from '../git/config.ts';
+import type { Repository } from '../git/repository.ts';
+import type { Connection } from '../remote/connection.ts';
+
+/** The two sides of a fetch, push or clone. The repository need not be registered. */
+export interface TransferContext {
+  repository: Repository;
+  config: GitConfig;
+  connection: Connection;
+  signal?: AbortSignal;
+}
 
 /** The statistics of one fetch or push over all its round trips, which `git dht explain` shows. */
 export interface Exchange {

@@ -54,7 +54,11 @@ async function fetchOnce(connection: Connection, round: FetchRound): Promise<wir
     }
   };
   async function* pack(): AsyncGenerator<Buffer> {
-    for (let item = await next(); item; item = await next()) if (item.data) yield item.data;
+    for (;;) {
+      const item = await next();
+      if (!item) return;
+      if (item.data) yield item.data;
+    }
   }
 
   try {

@@ -22,7 +22,7 @@ const BASE_CACHE_BYTES = 32 * 1024 * 1024;
 const CACHE_ENTRY_BYTES = 256;
 const NEWLINE = 0x0a;
 
-interface ResolvedObject {
+interface Resolved {
   type: ObjectType;
   data: Buffer;
 }
@@ -40,7 +40,7 @@ export class TreeProof {
   private entries = 0;
   private readonly sieve: TreeSieve;
   /** Delta bases, by offset. */
-  private readonly bases: LRUCache<number, ResolvedObject>;
+  private readonly bases: LRUCache<number, Resolved>;
 
   constructor(
     private readonly pack: ByteSource,
@@ -72,9 +72,7 @@ export class TreeProof {
     }
   }
 
-  /**
-   * Checks the remaining entries, and that only blobs follow them. `offsets` are those of all entries in git's index.
-   */
+  /** Checks the remaining entries, and that only blobs follow them. `offsets` are all those in git's index. */
   conclude(offsets: Iterable<number>): void {
     this.advance(true);
     for (const offset of offsets) {
@@ -85,7 +83,7 @@ export class TreeProof {
     }
   }
 
-  private objectAt(offset: number): ResolvedObject {
+  private objectAt(offset: number): Resolved {
     const chain: [number, EntryHeader][] = [];
     let object = this.bases.get(offset);
     for (let at = offset; !object; object = this.bases.get(at)) {
@@ -99,12 +97,7 @@ export class TreeProof {
     return object!;
   }
 
-  private remember(
-    offset: number,
-    { kind }: EntryHeader,
-    inflated: Buffer,
-    base?: ResolvedObject,
-  ): ResolvedObject {
+  private remember(offset: number, { kind }: EntryHeader, inflated: Buffer, base?: Resolved): Resolved {
     const object = isWhole(kind)
       ? { type: kind, data: inflated }
       : { type: base!.type, data: applyDelta(base!.data, inflated, MAX_OBJECT_BYTES) };

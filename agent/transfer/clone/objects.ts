@@ -4,28 +4,21 @@ import { isDeepStrictEqual } from 'node:util';
 import { DhtError, hasCode } from '../../../shared/errors.ts';
 import type { ObjectId } from '../../../shared/git/object-id.ts';
 import type { Progress } from '../../client/api.ts';
-import type { GitConfig } from '../../git/config.ts';
 import { fsckChecks } from '../../git/fsck.ts';
 import { presentObjects } from '../../git/objects.ts';
 import { Quarantine } from '../../git/quarantine.ts';
-import type { Repository } from '../../git/repository.ts';
 import { toLines } from '../../git/run.ts';
 import { streamChunks } from '../../pack-cache/chunks.ts';
 import type { CacheEntry } from '../../pack-cache/entry.ts';
 import { hashOf, listPacks, type ListedPack, type PackMetadata } from '../../pack-cache/listing.ts';
 import { MAX_RESTARTS, type MachinePacks } from '../../pack-cache/machine-packs.ts';
-import type { Connection } from '../../remote/connection.ts';
-import type { Exchange } from '../exchange.ts';
+import type { Exchange, TransferContext } from '../exchange.ts';
 import { fetchPack } from '../fetch-pack.ts';
 
 /** These would end a plain fetch too. After any other failure of a cached pack, the clone does without it. */
 const FINAL_CODES = ['CANCELLED', 'UNAVAILABLE', 'UNAUTHENTICATED', 'FORBIDDEN'];
 
-interface CloneJob {
-  /** It is new and empty. */
-  repository: Repository;
-  config: GitConfig;
-  connection: Connection;
+interface CloneJob extends TransferContext {
   wants: ObjectId[];
   exchange: Exchange;
   packs: MachinePacks;
@@ -34,7 +27,7 @@ interface CloneJob {
   onProgress: (progress: Progress) => void;
 }
 
-/** Puts all objects that the wants reach into a new repository, with their connectivity checked. */
+/** Puts all objects that the wants reach into a new, empty repository, with their connectivity checked. */
 export async function getCloneObjects(job: CloneJob): Promise<void> {
   const { connection, packs, signal } = job;
   job.exchange.wants = job.wants;

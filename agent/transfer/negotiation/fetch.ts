@@ -1,20 +1,13 @@
 import { DhtError } from '../../../shared/errors.ts';
 import { fromHex, type ObjectId } from '../../../shared/git/object-id.ts';
 import type { wire } from '../../../shared/rpc/messages.ts';
-import type { Connection } from '../../remote/connection.ts';
-import { newExchange, type Exchange } from '../exchange.ts';
+import { newExchange, type Exchange, type TransferContext } from '../exchange.ts';
 import { fetchPack, type FetchRound } from '../fetch-pack.ts';
 import type { ExchangeLog } from '../exchange-log.ts';
-import type { GitConfig } from '../../git/config.ts';
 import { listRefs, type LocalRefs } from '../../git/refs.ts';
-import type { Repository } from '../../git/repository.ts';
 import { probableHaves, fallbackHaves } from './haves.ts';
 
-interface FetchJob extends Omit<FetchRound, 'haves' | 'options' | 'exchange'> {
-  /** It need not be registered. */
-  repository: Repository;
-  config: GitConfig;
-  connection: Connection;
+interface FetchJob extends TransferContext, Omit<FetchRound, 'haves' | 'options' | 'exchange'> {
   /** The other fields of the request. `shallows` defaults to the repository's boundary. */
   options: Omit<FetchRound['options'], 'done'>;
   /** The repository's refs, if the caller has already listed them. */
@@ -26,13 +19,10 @@ interface FetchJob extends Omit<FetchRound, 'haves' | 'options' | 'exchange'> {
 }
 
 /** Runs a whole fetch for a Git command, and records it for `git dht explain`. */
-export async function negotiatedFetch(
-  job: FetchJob & { exchanges: ExchangeLog },
-): Promise<wire.FetchPlan.$Properties> {
+export async function negotiatedFetch(job: FetchJob & { exchanges: ExchangeLog }): Promise<void> {
   const exchange = newExchange(job.connection.displayUrl, 'fetch', 'git');
-  const plan = await negotiate(job, exchange);
+  await negotiate(job, exchange);
   job.exchanges.record(job.repository.gitDir, exchange);
-  return plan;
 }
 
 /** Chooses haves and runs one round, or two if the cluster lacks one of them. It counts the rounds in `exchange`. */

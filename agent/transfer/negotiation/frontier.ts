@@ -7,7 +7,7 @@ import type { TimeSlice } from '../../../shared/async/time-slice.ts';
 const LOOK_AHEAD = 4;
 const MAX_COMMITS = 150_000;
 
-export interface CommitSource {
+interface CommitSource {
   get(id: ObjectId): Commit | undefined;
   load(ids: ObjectId[]): Promise<void>;
   /** The result of an earlier walk over the same commits, whatever its tips and its remote were. */
@@ -79,12 +79,12 @@ export async function findFrontier(
       if (!children.get(parent)?.push(id)) children.set(parent, [id]);
     }
   }
-  const suspects = [...children.keys()].filter((id) => localOnly.has(id));
-  for (const id of suspects) {
+  const toPropagate = [...children.keys()].filter((id) => localOnly.has(id));
+  for (const id of toPropagate) {
     for (const child of children.get(id) ?? []) {
       if (!passed.delete(child)) continue;
       localOnly.add(child);
-      suspects.push(child);
+      toPropagate.push(child);
       falsePositivesCaught++;
     }
   }
@@ -98,7 +98,7 @@ export async function findFrontier(
   if (unread.length > 0) await history.load(unread);
   return {
     localOnly,
-    // Under a graft a parent may be missing, and then it is no common commit.
+    // Under a graft a parent may be missing, and then it is not a common commit.
     frontier: [...frontier].filter((id) => history.get(id) && (remote.has(id) || remote.mayHave(id))),
     localOnlyTips: tips.filter((id) => localOnly.has(id)),
     commonTips: tips.filter((id) => remote.has(id) || passed.has(id)),
@@ -109,9 +109,8 @@ export async function findFrontier(
 }
 
 /**
- * The last walk's local-only commits and their other parents, if the tips still reach all those commits and the
- * remote still lacks them. The remote cannot gain any of them without gaining one of the oldest, so only those are
- * checked.
+ * The last walk's local-only commits and their other parents, if the tips still reach those commits and the remote
+ * still lacks them. It cannot gain any without gaining one of the oldest, so only those are checked.
  */
 function reusableWalk(
   history: CommitSource,

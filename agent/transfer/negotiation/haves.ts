@@ -4,11 +4,9 @@ import { TAGS } from '../../../shared/git/ref-name.ts';
 import { TimeSlice } from '../../../shared/async/time-slice.ts';
 import type { FilterReport } from '../../client/explain-api.ts';
 import type { Connection } from '../../remote/connection.ts';
-import type { Exchange } from '../exchange.ts';
-import type { GitConfig } from '../../git/config.ts';
+import type { Exchange, TransferContext } from '../exchange.ts';
 import { fromLines } from '../../git/run.ts';
 import type { LocalRefs } from '../../git/refs.ts';
-import type { Repository } from '../../git/repository.ts';
 import { LocalHistory } from './local-history.ts';
 import { findFrontier, type FrontierWalk, type RemoteCommits } from './frontier.ts';
 
@@ -19,14 +17,10 @@ const RECENT_COMMITS = 256;
 const SAMPLED_COMMITS = 50_000;
 const SAMPLE_STRIDE = 64;
 
-export interface HaveSource {
-  repository: Repository;
-  config: GitConfig;
-  connection: Connection;
+export interface HaveSource extends TransferContext {
   local: LocalRefs;
   /** The current values of the refs that are about to move. */
   previous: ObjectId[];
-  signal?: AbortSignal;
 }
 
 /** The cluster's commits according to the connection's refs and filters, less those that a node called `unknown`. */
@@ -44,20 +38,16 @@ export function filterReport({ filters: { count, bytes } }: Connection, walk: Fr
 
 /** The commits that the cluster probably has, the most useful first. It records the filters' work in `exchange`. */
 export async function probableHaves(source: HaveSource, exchange: Exchange): Promise<ObjectId[]> {
-  const { repository, config, connection, signal } = source;
+  const { connection, signal } = source;
   const tips = localTips(source);
   const remote = remoteCommits(connection, new Set(exchange.unknownHaves));
   if (!connection.filters.known) {
     const previous = new Set(source.previous);
     return tips.filter((id) => previous.has(id) || remote.has(id)).slice(0, MAX_HAVES);
   }
-  const history = await LocalHistory.open(repository, config.hash, signal);
-  let walk: FrontierWalk;
-  try {
-    walk = history.lastWalk = await findFrontier(history, tips, remote, new TimeSlice(signal));
-  } finally {
-    await history.close();
-  }
+  const walk = await LocalHistory.use(source, async (history) => {
+    return (history.lastWalk = await findFrontier(history, tips, remote, new TimeSlice(signal)));
+  });
   exchange.filter = filterReport(connection, walk);
   exchange.localOnlyTips = walk.localOnlyTips;
   const { commonTips, frontier } = walk;

@@ -5,6 +5,7 @@ import type { HashAlgorithm, ObjectId } from '../../../shared/git/object-id.ts';
 import { fromLines, toLines } from '../../git/run.ts';
 import { ObjectReader } from '../../git/object-reader.ts';
 import type { Repository } from '../../git/repository.ts';
+import type { TransferContext } from '../exchange.ts';
 import type { FrontierWalk } from './frontier.ts';
 
 /** Makes git follow the parents that a commit names, which are the ones that the cluster knows. */
@@ -15,22 +16,14 @@ const LOADS_PER_READ_AHEAD = 24;
 const FIRST_READ_AHEAD = 2048;
 const MAX_READ_AHEAD = 32_768;
 
-interface CachedHistory {
-  commits: Map<ObjectId, Commit>;
-  lastWalk?: FrontierWalk;
-}
-
 /** The commits and the last walk of earlier negotiations, by repository and shallow boundary. */
-const cache = new LRUCache<string, CachedHistory>({
+const cache = new LRUCache<string, { commits: Map<ObjectId, Commit>; lastWalk?: FrontierWalk }>({
   max: 64,
   maxSize: 200_000,
   sizeCalculation: ({ commits }) => commits.size + 1,
 });
 
-/**
- * A repository's commits for one negotiation, without grafts or replace refs, and cut at the shallow boundary. `open`
- * starts from what earlier negotiations read, and `close` stops git and saves the commits for the next.
- */
+/** A repository's commits for one negotiation, without grafts or replace refs, and cut at the shallow boundary. */
 export class LocalHistory {
   readonly objects: ObjectReader;
   lastWalk: FrontierWalk | undefined;
@@ -39,12 +32,16 @@ export class LocalHistory {
   private loads = 0;
   private readAhead = FIRST_READ_AHEAD;
 
-  static async open(
-    repository: Repository,
-    hash: HashAlgorithm,
-    signal?: AbortSignal,
-  ): Promise<LocalHistory> {
-    return new LocalHistory(repository, hash, new Set(await repository.shallows()), signal);
+  /** Lends `work` a history that starts with the cached commits. Afterwards it stops git and updates the cache. */
+  static async use<T>(context: TransferContext, work: (history: LocalHistory) => Promise<T>): Promise<T> {
+    const { repository, config, signal } = context;
+    const history = new LocalHistory(repository, config.hash, new Set(await repository.shallows()), signal);
+    try {
+      return await work(history);
+    } finally {
+      cache.set(history.key, { commits: history.commits, lastWalk: history.lastWalk });
+      await history.objects.close();
+    }
   }
 
   private constructor(
@@ -75,11 +72,6 @@ export class LocalHistory {
       const commit = parseCommit(object.data, this.hash);
       this.commits.set(absent[at], this.shallows.has(absent[at]) ? { ...commit, parents: [] } : commit);
     }
-  }
-
-  async close(): Promise<void> {
-    cache.set(this.key, { commits: this.commits, lastWalk: this.lastWalk });
-    await this.objects.close();
   }
 
   private async loadAncestors(ids: ObjectId[]): Promise<void> {

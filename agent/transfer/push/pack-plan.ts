@@ -8,7 +8,7 @@ import { TimeSlice } from '../../../shared/async/time-slice.ts';
 import type { wire } from '../../../shared/rpc/messages.ts';
 import type { FilterReport } from '../../client/explain-api.ts';
 import { clusterUrl, withoutCredentials } from '../../../shared/protocol/git-url.ts';
-import type { Connection } from '../../remote/connection.ts';
+import type { TransferContext } from '../exchange.ts';
 import { filterReport, MAX_HAVES, remoteCommits } from '../negotiation/haves.ts';
 import { LocalHistory } from '../negotiation/local-history.ts';
 import { findFrontier, type RemoteCommits, type FrontierWalk } from '../negotiation/frontier.ts';
@@ -16,21 +16,16 @@ import type { GitConfig } from '../../git/config.ts';
 import { presentObjects } from '../../git/objects.ts';
 import { listRefs, prefetchName } from '../../git/refs.ts';
 import { readRemotes, trackingPrefix } from '../../git/remotes.ts';
-import type { Repository } from '../../git/repository.ts';
 import { LocalGraph, packObjectsInput } from './local-graph.ts';
 
 /** Git reads trees many times faster than they pass through a pipe, so a longer walk is left to it. */
 const MAX_TREE_READS = 500;
 const MAX_PLANNED_COMMITS = 500;
 
-interface PushSource {
-  repository: Repository;
-  config: GitConfig;
-  connection: Connection;
+interface PushSource extends TransferContext {
   /** The new values of the refs, of any type, and the old ones. */
   tips: ObjectId[];
   previous: ObjectId[];
-  signal?: AbortSignal;
 }
 
 export interface PackPlan {
@@ -44,9 +39,9 @@ export interface PackPlan {
 
 /** Assumes what the Bloom filters say, and lists the objects itself if that takes only a short walk. */
 export async function planWithFilters(source: PushSource): Promise<PackPlan> {
-  const { repository, config, connection, signal } = source;
+  const { config, connection, signal } = source;
   if (source.tips.length === 0) return { assumed: [] };
-  if (connection.missing || (!connection.refs?.refs.hasTips && connection.filters.count === 0))
+  if (connection.repositoryMissing || (!connection.refs?.refs.hasTips && connection.filters.count === 0))
     return planGitWalk(source.tips, [], 'the cluster has nothing yet, so Git packs the whole history');
   if (!connection.filters.known) return planWithoutFilters(source, new Set());
 
@@ -54,17 +49,15 @@ export async function planWithFilters(source: PushSource): Promise<PackPlan> {
   // The old values are newer than the filters if another push has just ended.
   const previous = new Set(source.previous);
   const remote = { ...known, has: (id: ObjectId) => previous.has(id) || known.has(id) };
-  const history = await LocalHistory.open(repository, config.hash, signal);
-  try {
+  return LocalHistory.use(source, async (history) => {
     const { common, tags, commits, others } = await peel(history, source.tips, remote);
     const walk = await findFrontier(history, commits, remote, new TimeSlice(signal));
     const assumed = [...new Set([...walk.frontier, ...walk.commonTips, ...common])];
     const filter = filterReport(connection, walk);
     const gitReason = whyGitWalks(config, walk, others);
     if (gitReason) return { ...planGitWalk(source.tips, assumed, gitReason), filter };
-    if (walk.localOnly.size === 0) {
+    if (walk.localOnly.size === 0)
       return { assumed, filter, pack: tags.length > 0 ? { lines: tags, revs: false } : undefined };
-    }
 
     const graph = new LocalGraph(history, walk);
     const wants = commits.filter((id) => walk.localOnly.has(id)).map((id) => graph.position(id));
@@ -73,7 +66,7 @@ export async function planWithFilters(source: PushSource): Promise<PackPlan> {
     const { strategy, reason, estimates, question } = plan;
     const frontier = question.range.frontier.map((commit) => fromHex(graph.id(commit)));
     if (estimates[strategy.name] > MAX_TREE_READS) {
-      const byGit = planGitWalk(source.tips, assumed, 'the walk is long, and Git does a long one faster');
+      const byGit = planGitWalk(source.tips, assumed, 'many trees have to be read, which Git does faster');
       return { ...byGit, filter, explanation: { ...byGit.explanation, estimates, frontier } };
     }
     const { objects, commitsVisited, treesVisited } = await runPlan(plan);
@@ -83,9 +76,7 @@ export async function planWithFilters(source: PushSource): Promise<PackPlan> {
       pack: { lines: [...(await packObjectsInput(graph, question.range, objects)), ...tags], revs: false },
       explanation: { strategy: strategy.name, reason, estimates, commitsVisited, treesVisited, frontier },
     };
-  } finally {
-    await history.close();
-  }
+  });
 }
 
 /** Assumes only the commits that the cluster has said it has, now or in an earlier fetch. */
@@ -95,17 +86,14 @@ export async function planWithoutFilters(
   confirmed: ObjectId[] = [],
 ): Promise<PackPlan> {
   const { repository, config, connection, signal } = source;
-  const here = withoutCredentials(connection.url);
   const prefixes = readRemotes(config)
-    .filter(({ url }) => withoutCredentials(clusterUrl(url) ?? '') === here)
+    .filter(({ url }) => withoutCredentials(clusterUrl(url) ?? '') === connection.displayUrl)
     .flatMap(({ name }) => [trackingPrefix(name), prefetchName(trackingPrefix(name))]);
   const tracking = [...(await listRefs(repository, signal))]
     .filter(([name]) => prefixes.some((prefix) => name.startsWith(prefix)))
     .map(([, { id }]) => id);
-  const head = connection.refs?.resolve('HEAD') ?? [];
-  const known = new Set(
-    confirmed.concat(source.previous, head, tracking, connection.refs?.refs.tips() ?? []),
-  );
+  const [head, tips] = [connection.refs?.resolve('HEAD') ?? [], connection.refs?.refs.tips() ?? []];
+  const known = new Set(confirmed.concat(source.previous, head, tracking, tips));
   const candidates = [...known].filter((id) => !unknown.has(id)).slice(0, 8 * MAX_HAVES);
   const present = await presentObjects(repository, candidates, { signal });
   const assumed = candidates.filter((id) => present.has(id)).slice(0, MAX_HAVES);

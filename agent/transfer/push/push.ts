@@ -33,17 +33,17 @@ interface PushJob extends SendContext {
 }
 
 /**
- * Runs a whole push and records it for `git dht explain`. The repository need not be registered. The results are in
- * the order of the updates. It throws if the node refuses the pack, and then no ref has moved.
+ * Runs a whole push and records it for `git dht explain`. The results are in the order of the updates.
+ * It throws if the node refuses the pack, and then no ref has moved.
  */
 export async function pushUpdates(job: PushJob): Promise<PushedRef[]> {
-  const { repository, config, connection, updates, atomic, options, signal } = job;
+  const { repository, config, connection, updates, atomic, options } = job;
   if (updates.length === 0) return [];
   const exchange = newExchange(connection.displayUrl, 'push', 'git');
-  if (!connection.refs && !connection.missing) await loadRefs(job, exchange);
+  if (!connection.refs && !connection.repositoryMissing) await loadRefs(job, exchange);
   const tips = [...new Set(updates.flatMap(({ newId }) => newId ?? []))];
   const previous = updates.flatMap(({ oldId }) => oldId ?? []);
-  const source = { repository, config, connection, tips, previous, signal };
+  const source = { ...job, tips, previous };
   const request = {
     updates: updates.map(({ name, oldId = '', newId = '' }) => ({
       name: fromByteString(name),
@@ -77,7 +77,7 @@ export async function pushUpdates(job: PushJob): Promise<PushedRef[]> {
       name: updates[at].name,
       refusal: refusal || undefined,
     }));
-    if (results.some(({ refusal }) => !refusal)) connection.missing = false;
+    if (results.some(({ refusal }) => !refusal)) connection.repositoryMissing = false;
     exchange.falsePositives = unknown.size;
     exchange.refused = results.filter(({ refusal }) => refusal).length;
     job.exchanges.record(repository.gitDir, exchange);
@@ -86,9 +86,7 @@ export async function pushUpdates(job: PushJob): Promise<PushedRef[]> {
   throw new DhtError('garbage-collected', 'the cluster lost common commits during this push; push again');
 }
 
-/**
- * Fails if the user may not push. It sends a push that assumes the zero id, to which a node answers without writing.
- */
+/** Fails if the user may not push. The request assumes the zero id, so the node answers without writing anything. */
 export async function checkWriteAccess({ connection, config: { hash }, signal }: SendContext): Promise<void> {
   await request(connection, { push: { objectFormat: hash.name, assumed: [fromHex(hash.zero)] } }, { signal });
 }

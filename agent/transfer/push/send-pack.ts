@@ -2,21 +2,14 @@ import { DhtError } from '../../../shared/errors.ts';
 import { PACK_HEADER_BYTES } from '../../../shared/pack/entry.ts';
 import type { Call } from '../../../shared/rpc/call.ts';
 import type { wire } from '../../../shared/rpc/messages.ts';
-import type { Connection } from '../../remote/connection.ts';
 import { endedBefore } from '../../remote/request.ts';
-import type { Exchange } from '../exchange.ts';
+import type { Exchange, TransferContext } from '../exchange.ts';
 import { boundedAnswer } from '../../git/limits.ts';
 import { NO_GRAFTS } from '../negotiation/local-history.ts';
-import type { GitConfig } from '../../git/config.ts';
 import { toLines } from '../../git/run.ts';
-import type { Repository } from '../../git/repository.ts';
 import type { PackPlan } from './pack-plan.ts';
 
-export interface SendContext {
-  repository: Repository;
-  config: GitConfig;
-  connection: Connection;
-  signal?: AbortSignal;
+export interface SendContext extends TransferContext {
   /** Called with pieces of the progress text of `git pack-objects` and of the node, as for a terminal. */
   onMessage?: (text: string) => void;
 }
@@ -31,48 +24,38 @@ export function sendPack(
   pack: PackPlan['pack'],
   exchange: Exchange,
 ): Promise<wire.PushResult.$Properties> {
-  const state = { sentAll: false };
-  return context.connection.withFailover(
-    () => sendOnce(context, request, pack, exchange, state),
-    () => !state.sentAll,
-  );
-}
-
-async function sendOnce(
-  context: SendContext,
-  request: wire.PushRequest.$Properties,
-  pack: PackPlan['pack'],
-  exchange: Exchange,
-  state: { sentAll: boolean },
-): Promise<wire.PushResult.$Properties> {
-  const call = await context.connection.open({ push: request }, context.signal);
-  const answered = new AbortController();
-  exchange.objects = 0;
-  const upload = (async () => {
-    const last = pack && (await writePack(call, { ...context, signal: answered.signal }, pack, exchange));
-    call.signal.throwIfAborted();
-    state.sentAll = true;
-    if (last) await call.write(last);
-    call.end();
-  })().catch((error: unknown) => answered.signal.aborted || call.fail(DhtError.from(error)));
-  try {
-    for await (const { reply } of boundedAnswer(call)) {
-      if (reply?.push) return reply.push;
-      if (reply?.progress) context.onMessage?.(reply.progress);
+  let sentAll = false;
+  const sendOnce = async (): Promise<wire.PushResult.$Properties> => {
+    const call = await context.connection.open({ push: request }, context.signal);
+    const answered = new AbortController();
+    exchange.objects = 0;
+    const upload = (async () => {
+      const last = pack && (await writePack(call, { ...context, signal: answered.signal }, pack, exchange));
+      call.signal.throwIfAborted();
+      sentAll = true;
+      if (last) await call.write(last);
+      call.end();
+    })().catch((error: unknown) => answered.signal.aborted || call.fail(DhtError.from(error)));
+    try {
+      for await (const { reply } of boundedAnswer(call)) {
+        if (reply?.push) return reply.push;
+        if (reply?.progress) context.onMessage?.(reply.progress);
+      }
+      throw endedBefore('the result of the push');
+    } catch (cause) {
+      const error = DhtError.from(cause);
+      if (!sentAll || error.code !== 'UNAVAILABLE') throw error;
+      throw error.withMessage(`${error.message}; the push may have been applied, check with "git ls-remote"`);
+    } finally {
+      answered.abort();
+      call.cancel();
+      await upload;
+      exchange.roundTrips++;
+      exchange.bytesSent += call.bytesSent;
+      exchange.bytesReceived += call.bytesReceived;
     }
-    throw endedBefore('the result of the push');
-  } catch (cause) {
-    const error = DhtError.from(cause);
-    if (!state.sentAll || error.code !== 'UNAVAILABLE') throw error;
-    throw error.withMessage(`${error.message}; the push may have been applied, check with "git ls-remote"`);
-  } finally {
-    answered.abort();
-    call.cancel();
-    await upload;
-    exchange.roundTrips++;
-    exchange.bytesSent += call.bytesSent;
-    exchange.bytesReceived += call.bytesReceived;
-  }
+  };
+  return context.connection.withFailover(sendOnce, () => !sentAll);
 }
 
 /** Sends the pack except for its last part, which it returns. No node can apply the push without that part. */

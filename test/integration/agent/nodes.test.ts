@@ -25,6 +25,21 @@ test('an agent starts from its cache when the host is dead, and from the host wh
   await agent.reaches('work', await push());
 });
 
+test('when no node can be reached, the failure keeps the reason and data of the host', async () => {
+  const { agent, members, url, inUse, registered, strike } = await severalNodes(2);
+  await registered();
+  await inUse();
+  await agent.dht('.', 'agent', 'stop');
+  for (const member of members) await strike(member, 'SIGKILL');
+  await agent.dht('.', 'agent', 'start');
+  await expect(agent.call('downloadPack', { url })).rejects.toMatchObject({
+    code: 'UNAVAILABLE',
+    reason: 'unreachable',
+    data: { url },
+    message: expect.stringContaining('no other node of the cluster'),
+  });
+});
+
 test("the token is the remote's, and an impostor at a dead node's address never sees it", async () => {
   const { box, agent, members, url, push, health, inUse, registered, strike } = await severalNodes(3);
   const [seed, victim, last] = members;

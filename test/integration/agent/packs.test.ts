@@ -28,6 +28,8 @@ test('it lists, downloads, pins and evicts a pack', async () => {
   expect((await list()).repositories).toMatchObject([
     {
       problem: expect.stringMatching(/cannot reach/),
+      reason: 'unreachable',
+      data: { url },
       packs: [{ localBytes: pack.bytes, pinned: true, cluster: 'unknown' }],
     },
   ]);
