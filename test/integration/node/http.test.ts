@@ -80,6 +80,20 @@ test('malformed requests are refused with their cause', async () => {
   expect(node.logged).toEqual([]);
 });
 
+test("a refusal names the error's reason in a header, also that of a WebSocket upgrade", async () => {
+  const { node } = await published();
+  const refusal = async (path: string, headers = {}) => {
+    const [response] = await once(request(node.url, { path, headers }).end(), 'response');
+    return [response.resume().statusCode, response.headers['git-dht-reason']];
+  };
+  expect(await refusal(REFS)).toEqual([200, undefined]);
+  expect(await refusal('/')).toEqual([404, 'route-not-found']);
+  expect(await refusal(REFS.replace('project', 'absent'))).toEqual([404, 'repository-not-found']);
+  expect(await refusal(REFS, { origin: 'null' })).toEqual([403, 'origin-not-allowed']);
+  const upgrade = { connection: 'upgrade', upgrade: 'websocket' };
+  expect(await refusal('/team/project.git', upgrade)).toEqual([400, 'unsupported-version']);
+});
+
 test("git's probe before a large push is accepted, and so is a gzipped request", async () => {
   const { node, first } = await published();
   expect(await send(node.url, ...PUSH, '0000')).toEqual({ status: 200, body: '' });
