@@ -105,13 +105,8 @@ export class OverLimit extends DhtError {
     const unit = limit.endsWith('Mib') ? ' MiB' : limit.endsWith('Seconds') ? ' s' : '';
     const ask = limits[limit] < rangeOf(limit)[1] ? ", or ask the node's operator to raise it" : '';
     const data = { flag: flagOf(limit), limit: limits[limit] };
-    super(
-      'over-limit',
-      `${subject} is over the limit of ${data.limit}${unit} (${data.flag}); ${advice}${ask}`,
-      {
-        data,
-      },
-    );
+    const problem = `${subject} is over the limit of ${data.limit}${unit} (${data.flag})`;
+    super('over-limit', problem, { ...data, advice: advice + ask });
   }
 }
 

@@ -123,9 +123,7 @@ async function assemble(
   onClose(() => authenticator.close());
   if (!authenticator.needsTokens && !isLoopback(host)) {
     const advice = 'a node without tokens listens on loopback only; run "git-dht-node token create" first';
-    throw new DhtError('tokens-required', `cannot listen on "${printable(host)}": ${advice}`, {
-      data: { host },
-    });
+    throw new DhtError('tokens-required', `cannot listen on "${printable(host)}": ${advice}`, { host });
   }
 
   // Storage.
@@ -228,7 +226,7 @@ async function listen({ host, port, tls, limits }: NodeOptions): Promise<Server>
   server.timeout = limits.silenceSeconds * 1000;
   await once(server.listen(port, host), 'listening').catch((cause: Error) => {
     const message = `cannot listen (${cause.message}); choose another port with --listen`;
-    throw new DhtError('cannot-listen', message, { cause, data: { host, port } });
+    throw new DhtError('cannot-listen', message, { cause, host, port });
   });
   return server;
 }

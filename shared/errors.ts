@@ -49,7 +49,6 @@ const REASONS = {
     'pack-not-found',
     'source-empty',
     'route-not-found',
-    'upstream-not-found',
     // These are not UNAVAILABLE, because that code makes an agent fail over to another node.
     'upstream-authentication-failed',
     'upstream-repository-not-found',
@@ -155,12 +154,15 @@ export class DhtError extends Error implements Failure {
   reason?: string;
   data?: ErrorData;
 
-  /** A reason implies its code. A bare code is for an error whose reason is not known. */
-  constructor(kind: Reason | ErrorCode, message: string, options?: ErrorOptions & { data?: ErrorData }) {
-    super(message, options);
+  /**
+   * A reason implies its code; a bare code is for a peer that sent no reason. The `details` other than `cause` become
+   * the error's data. An `advice` among them also ends the message, and a program may show the two apart.
+   */
+  constructor(kind: Reason | ErrorCode, message: string, { cause, ...data }: Record<string, unknown> = {}) {
+    super(typeof data.advice === 'string' ? `${message}; ${data.advice}` : message, cause ? { cause } : {});
     this.code = CODES.get(kind) ?? (kind as ErrorCode);
     if (CODES.has(kind)) this.reason = kind;
-    this.data = options?.data;
+    this.data = toData(data);
   }
 
   /**
@@ -169,13 +171,10 @@ export class DhtError extends Error implements Failure {
    */
   static received({ code, message, reason, data }: Partial<Record<keyof Failure, unknown>>): DhtError {
     const known = typeof code === 'string' && Object.hasOwn(REASONS, code);
-    const error = new DhtError(
-      known ? (code as ErrorCode) : 'INTERNAL',
-      typeof message === 'string' ? message : '',
-    );
+    const text = typeof message === 'string' ? message : '';
+    const error = new DhtError(known ? (code as ErrorCode) : 'INTERNAL', text);
     if (typeof reason === 'string' && /^[a-z0-9-]{1,64}$/.test(reason)) error.reason = reason;
-    if (data && typeof data === 'object')
-      error.data = Object.fromEntries(Object.entries(data).filter(([, value]) => typeof value !== 'object'));
+    if (data && typeof data === 'object') error.data = toData(data);
     return error;
   }
 
@@ -186,10 +185,16 @@ export class DhtError extends Error implements Failure {
     return new DhtError(aborted ? 'cancelled' : 'internal-error', message, { cause: error });
   }
 
-  /** The same failure with another message, for a caller that can add context or advice. */
-  withMessage(message: string): DhtError {
-    return Object.assign(DhtError.received({ ...toFailure(this), message }), { cause: this });
+  /** The same failure with another message and more data, for a caller that can add context or advice. */
+  withMessage(message: string, more?: ErrorData): DhtError {
+    const failure = { ...toFailure(this), message, data: { ...more, ...this.data } };
+    return Object.assign(DhtError.received(failure), { cause: this });
   }
+}
+
+function toData(values: object): ErrorData | undefined {
+  const entries = Object.entries(values).filter(([, value]) => /string|number|boolean/.test(typeof value));
+  return entries.length > 0 ? Object.fromEntries(entries) : undefined;
 }
 
 export function toFailure(error: unknown): Failure {

@@ -63,7 +63,7 @@ export function addHistoryCommands(program: Command): void {
           throw new DhtError(
             'ref-update-refused',
             `${ref} ${state}, not at "${expect}"; see "git dht history" for who moved it`,
-            { data: { ref, expected: expect } },
+            { ref, expected: expect },
           );
         }
         const target = `${restored.id.slice(0, 8)} ${restored.subject}`;

@@ -11,9 +11,7 @@ function parseSize(text: string): number {
   const [, amount, unit = ''] = /^(\d+(?:\.\d+)?) ?(?:([kmgt])(?:i?b)?|b)?$/i.exec(text) ?? [];
   const bytes = Math.round(Number(amount) * 1024 ** ['', 'k', 'm', 'g', 't'].indexOf(unit.toLowerCase()));
   if (Number.isSafeInteger(bytes)) return bytes;
-  throw new DhtError('invalid-argument', `"${text}" is not a size such as 500m, 10g or 0`, {
-    data: { value: text },
-  });
+  throw new DhtError('invalid-argument', `"${text}" is not a size such as 500m, 10g or 0`, { value: text });
 }
 
 export function addPacks(program: Command): void {

@@ -200,7 +200,7 @@ function addMaintenance(repo: Command): void {
       throw new DhtError(
         'scrub-found-damage',
         `the scrub found ${count(problemCount, 'problem')}; the node's log has them all`,
-        { data: { problemCount } },
+        { problemCount },
       );
     });
 }

@@ -124,6 +124,6 @@ export class AgentClient {
       return versionError(this.agentVersion, `has no method "${method}"`);
     if (this.socket.writable) return DhtError.from(error);
     const advice = 'start it with: git dht agent start';
-    return new DhtError('agent-not-running', `the agent has stopped; ${advice}`, { data: { advice } });
+    return new DhtError('agent-not-running', 'the agent has stopped', { advice });
   }
 }

@@ -1,8 +1,8 @@
 // The agent's API. Within one API_VERSION, methods, events and fields are only ever added.
 // Paths are absolute, times are Unix milliseconds, and ref names are text decoded as UTF-8.
 import type { Failure as ErrorFields } from '../../shared/errors.ts';
-import type { BrowseEvent, BrowseMethods } from './browse-api.ts';
 import type { CatalogMethods, HousekeepingMethods } from './administration-api.ts';
+import type { BrowseEvent, BrowseMethods } from './browse-api.ts';
 import type { InRepository, Scope } from './cluster-api.ts';
 import type { ExchangeEvent, ExplainMethods } from './explain-api.ts';
 import type { HealthMethods, HealthReport } from './health-api.ts';

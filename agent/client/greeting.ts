@@ -27,8 +27,8 @@ export interface Welcome {
 export function versionError(agentVersion: string, problem: string): DhtError {
   // The extension of the first release matches the words of this advice.
   const advice = 'restart the agent: git dht agent stop && git dht agent start';
-  const message = `the running agent, version ${agentVersion}, ${problem}; ${advice}`;
-  return new DhtError('unsupported-version', message, { data: { agentVersion, advice } });
+  const message = `the running agent, version ${agentVersion}, ${problem}`;
+  return new DhtError('unsupported-version', message, { agentVersion, advice });
 }
 
 export function writeLine(socket: Socket, line: Greeting | Welcome): void {
@@ -47,9 +47,7 @@ export async function readLine(socket: Socket): Promise<unknown> {
       if (end < 0 && bytes.length <= MAX_LINE_BYTES) return;
       socket.pause().off('data', onData).off('close', onClose);
       if (end < 0)
-        return reject(
-          new DhtError('too-large', 'the greeting is too long', { data: { limit: MAX_LINE_BYTES } }),
-        );
+        return reject(new DhtError('too-large', 'the greeting is too long', { limit: MAX_LINE_BYTES }));
       if (end + 1 < bytes.length) socket.unshift(bytes.subarray(end + 1));
       resolve(bytes.subarray(0, end));
     };

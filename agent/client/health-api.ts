@@ -1,7 +1,7 @@
 // The part of the API that measures a cluster's nodes and stores.
 import type { Failure } from '../../shared/errors.ts';
-import type { Scope } from './cluster-api.ts';
 import type { ScrubReport } from './administration-api.ts';
+import type { Scope } from './cluster-api.ts';
 import type { CacheUse } from './packs-api.ts';
 
 export interface NodeReport {

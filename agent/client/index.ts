@@ -12,11 +12,10 @@ export type * from './explain-api.ts';
 export { exchangeFacts, exchangeTitle, NO_EXCHANGE, roundTripsNote } from '../commands/explain-text.ts';
 export type * from './health-api.ts';
 export type * from './history-api.ts';
-export { launcher } from '../commands/launcher.ts';
 export type * from './packs-api.ts';
 export { agentHome, logPath, socketPath } from './paths.ts';
 export { TRUST_LOGIN } from './api.ts';
-export { runPush, type PushOptions, type PushOutcome } from '../commands/push.ts';
+export { launcher, runPush, type PushOptions, type PushOutcome } from '../commands/push.ts';
 export {
   eraseCredentials,
   hasCredentialHelper,

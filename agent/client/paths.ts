@@ -44,6 +44,6 @@ export function checkSocketFolder(home: string): void {
   throw new DhtError(
     'unsafe-ownership',
     `${folder} must be a folder of yours with mode 0700; remove it, or set GIT_DHT_HOME to another place`,
-    { data: { path: folder } },
+    { path: folder },
   );
 }

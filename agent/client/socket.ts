@@ -89,7 +89,7 @@ export async function startOrJoinSocket(
     if (connected) return connected;
     if (Date.now() > deadline)
       throw new DhtError('agent-not-running', `the agent did not start; see ${logPath(home)}`, {
-        data: { log: logPath(home) },
+        log: logPath(home),
       });
     // Another agent holds the home, and is either starting or stopping.
     if (launches > 0) await sleep(100, undefined, { signal });
@@ -118,9 +118,7 @@ async function launch(daemonPath: string, home: string, deliberate = false): Pro
         if (status === ALREADY_RUNNING) return resolve();
         const cause = stderr.trim() || `see ${logPath(home)}`;
         reject(
-          new DhtError('agent-not-running', `the agent could not start: ${cause}`, {
-            data: { log: logPath(home) },
-          }),
+          new DhtError('agent-not-running', `the agent could not start: ${cause}`, { log: logPath(home) }),
         );
       });
     });

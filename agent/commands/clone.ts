@@ -140,7 +140,7 @@ async function runInClone(
   const { status, stderr } = await tryGit(args, { cwd: path, env: foregroundEnvironment(), ...options });
   if (status === 0) return;
   const message = `${path} was cloned, but ${failure}\n${stderr.slice(-2000)}`.trim();
-  throw new DhtError(options?.signal?.aborted ? 'cancelled' : 'git-failed', message, { data: { path } });
+  throw new DhtError(options?.signal?.aborted ? 'cancelled' : 'git-failed', message, { path });
 }
 
 /** Treats a git that was aborted or could not start like one that failed. */

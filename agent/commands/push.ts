@@ -39,7 +39,7 @@ export async function runPush(args: string[], options: PushOptions): Promise<Pus
     const { status, stdout, stderr } = await execGit(words, { cwd: options.cwd, env });
     if (status === 0) return stdout.toString().replace(/\n$/, '');
     const message = stderr.replace(/^fatal: /, '').trim() || `git ${words[0]} failed`;
-    throw new DhtError('not-a-git-repository', message, { data: { path: options.cwd } });
+    throw new DhtError('not-a-git-repository', message, { path: options.cwd });
   };
   const [gitDir, remotes, keys, source] = await Promise.all([
     git('rev-parse', '--absolute-git-dir'),

@@ -15,7 +15,7 @@ const MAX_ACCOUNTS = 20;
 
 async function git(cwd: string, args: string[], input?: string): Promise<string> {
   const failed = (cause: string): never => {
-    throw new DhtError('git-failed', `git ${args[0]} failed: ${cause}`, { data: { command: args[0] } });
+    throw new DhtError('git-failed', `git ${args[0]} failed: ${cause}`, { command: args[0] });
   };
   const env = { ...foregroundEnvironment(), ...NO_PASSWORD_PROMPTS };
   const { status, stdout, stderr } = await execGit(args, { cwd, env, input }).catch((error: Error) =>
@@ -67,7 +67,7 @@ export async function eraseCredentials(cwd: string, remote: string): Promise<boo
     throw new DhtError(
       'invalid-argument',
       `the token is part of the URL of ${remote}; take it out with "${via ? 'git dht register --via' : 'git remote set-url'}"`,
-      { data: { remote } },
+      { remote },
     );
   const erased = new Set<string>();
   for (;;) {
@@ -78,7 +78,7 @@ export async function eraseCredentials(cwd: string, remote: string): Promise<boo
       throw new DhtError(
         'unsupported-request',
         `a credential helper did not erase its token for ${url.host}; remove it with that helper's own tool`,
-        { data: { host: url.host } },
+        { host: url.host },
       );
     await git(cwd, ['credential', 'reject'], `${credential}\n\n`);
     erased.add(credential);

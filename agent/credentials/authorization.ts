@@ -2,8 +2,8 @@ import { existsSync } from 'node:fs';
 import { devNull } from 'node:os';
 import { unescape } from 'node:querystring';
 import { fromByteString } from '../../shared/bytes.ts';
-import { runGit } from '../git/run.ts';
 import { Repository } from '../git/repository.ts';
+import { runGit } from '../git/run.ts';
 
 const HELPER_TIMEOUT_MS = 30_000;
 

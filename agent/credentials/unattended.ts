@@ -3,18 +3,16 @@ import { isAbsolute } from 'node:path';
 import { DhtError } from '../../shared/errors.ts';
 import { TRUST_LOGIN } from '../client/api.ts';
 import type { GitConfig } from '../git/config.ts';
-import { sshDestination } from '../git/transport.ts';
 import { runDetached } from '../git/run.ts';
+import { sshDestination } from '../git/transport.ts';
 
 export type Setting = [key: string, value: string];
 
 const TRUST_ADVICE = `If it never prompts, allow it with: git config ${TRUST_LOGIN} true`;
 
 /** An authentication failure that the Git setting TRUST_LOGIN may resolve. */
-export class UntrustedLogin extends DhtError {
-  constructor(cause: string) {
-    super('untrusted-login', `${cause}. ${TRUST_ADVICE}`, { data: { setting: TRUST_LOGIN } });
-  }
+export function untrustedLogin(problem: string, url?: string): DhtError {
+  return new DhtError('untrusted-login', `${problem}. ${TRUST_ADVICE}`, { setting: TRUST_LOGIN, url });
 }
 
 /** Disables the prompts of ssh, gpg and browsers. Password prompts are off in every git that the agent runs. */
@@ -86,7 +84,7 @@ export async function quietSsh(
   const given = config.get('core.sshcommand') ?? 'ssh';
   const program = OPENSSH.exec(given)?.[0];
   if (!program && trusted) return given;
-  if (!program) throw new UntrustedLogin('core.sshCommand is not ssh itself, and such a program may prompt');
+  if (!program) throw untrustedLogin('core.sshCommand is not ssh itself, and such a program may prompt');
 
   // The first value of an option wins, so ours go before the user's.
   const command = (options: string[]): string =>
@@ -103,7 +101,7 @@ export async function quietSsh(
   if (!succeeded || !name)
     throw new DhtError('internal-error', `ssh cannot read its configuration: ${stderr.trim()}`);
   const other = trusted ? undefined : OTHER_PROGRAMS.exec(stdout)?.[1];
-  if (other) throw new UntrustedLogin(`ssh has a ${other} for this host, which may prompt`);
+  if (other) throw untrustedLogin(`ssh has a ${other} for this host, which may prompt`);
   // A security key needs a touch, whether it is in a file or in an agent.
   const withoutTouch = algorithms.split(',').filter((algorithm) => !algorithm.includes('sk-'));
   return command([...options, `${name}=${withoutTouch.join(',') || 'ssh-ed25519'}`]);

@@ -56,7 +56,7 @@ export class Registry {
     const entry = this.entries.get(gitDir);
     if (entry) return entry;
     const message = `${root} is not registered; run "git dht register" in it`;
-    throw new DhtError('not-registered', message, { data: { path: root } });
+    throw new DhtError('not-registered', message, { path: root });
   }
 
   add(repository: Repository): RepositoryPrefetcher {

@@ -66,7 +66,7 @@ export class ScopeResolver {
       throw new DhtError('no-suitable-remote', 'no remote here is on a cluster; give a URL');
     const remotes = targets.map(({ remote }) => remote?.name).join(', ');
     const message = `several remotes may be meant; name one of them: ${remotes}`;
-    throw new DhtError('ambiguous-remote', message, { data: { remotes } });
+    throw new DhtError('ambiguous-remote', message, { remotes });
   }
 
   /**
@@ -90,7 +90,7 @@ export class ScopeResolver {
       const which = name === undefined ? 'no remote' : `no remote named "${name}"`;
       const message = `${repository.path} has ${which} with an HTTP URL; add one with "git remote add"`;
       const data = { path: repository.path, ...(name && { remote: name }) };
-      throw new DhtError('remote-not-found', message, { data });
+      throw new DhtError('remote-not-found', message, data);
     }
     return this.pool.use(found.url, repository.gitDir, (connection) =>
       work({ repository, config, remote: found.remote, connection, signal }),
@@ -131,7 +131,7 @@ export class ScopeResolver {
       const named = readRemotes(await GitConfig.read(repository)).find(({ name }) => name === remote);
       if (named) return [{ url: requireClusterUrl(sourceUrl(named)), gitDir: repository.gitDir }];
       const message = `${repository.path} has no remote "${remote}"; give a remote or a URL`;
-      throw new DhtError('remote-not-found', message, { data: { path: repository.path, remote } });
+      throw new DhtError('remote-not-found', message, { path: repository.path, remote });
     }
     const repositories =
       path === undefined

@@ -29,6 +29,6 @@ export async function checkCloneTarget(path: string): Promise<() => Promise<void
   throw new DhtError(
     'destination-in-use',
     `${path} already exists and is not an empty folder; choose another`,
-    { data: { path } },
+    { path },
   );
 }

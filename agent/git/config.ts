@@ -3,8 +3,8 @@ import { devNull, homedir, userInfo } from 'node:os';
 import { join } from 'node:path';
 import { decodeText } from '../../shared/bytes.ts';
 import { hashAlgorithm, type HashAlgorithm } from '../../shared/git/object-id.ts';
-import { runGit } from './run.ts';
 import type { Repository } from './repository.ts';
+import { runGit } from './run.ts';
 
 /** A string that changes whenever the file does. */
 export function stamp(path: string): string {

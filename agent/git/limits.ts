@@ -26,9 +26,7 @@ class Limit {
   refusal(what: string): DhtError {
     const { variable, bytes } = this;
     const advice = `to change the limit, restart the agent with ${variable} set`;
-    return new DhtError('too-large', `${what} ${size(bytes)}; ${advice}`, {
-      data: { limit: bytes, variable, advice },
-    });
+    return new DhtError('too-large', `${what} ${size(bytes)}`, { limit: bytes, variable, advice });
   }
 }
 

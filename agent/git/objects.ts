@@ -3,8 +3,8 @@ import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import { BRANCHES, type RefName } from '../../shared/git/ref-name.ts';
 import type { GitConfig } from './config.ts';
-import { fromLines, toLines, type GitOptions } from './run.ts';
 import type { Repository } from './repository.ts';
+import { fromLines, toLines, type GitOptions } from './run.ts';
 
 /** Returns those of `ids` that the repository holds, with or without their history. */
 export async function presentObjects(
@@ -34,7 +34,7 @@ export async function checkBranches(
   if (at < 0) return;
   const ref = shown(branches[at][0]);
   const message = `the cluster's branch ${ref} names a ${types[at]}, not a commit; tell its operator`;
-  throw new DhtError('malformed-object', message, { data: { ref, type: types[at] } });
+  throw new DhtError('malformed-object', message, { ref, type: types[at] });
 }
 
 /** Git's connectivity check. Returns a message if an object that `ids` reach is missing, and otherwise undefined. */

@@ -16,8 +16,8 @@ import { join } from 'node:path';
 import { DhtError } from '../../shared/errors.ts';
 import type { Progress } from '../client/api.ts';
 import { pathKey } from '../client/paths.ts';
-import { boundedPack, MAX_OBJECT } from './limits.ts';
 import { resolveFsckFlags, SAFE_TREES } from './fsck.ts';
+import { boundedPack, MAX_OBJECT } from './limits.ts';
 import type { Repository } from './repository.ts';
 import { parseProgress } from './run.ts';
 

@@ -1,12 +1,12 @@
+import { LRUCache } from 'lru-cache';
 import { rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
-import { LRUCache } from 'lru-cache';
 import { decodeText } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import type { RefName } from '../../shared/git/ref-name.ts';
-import { fromLines, toLines } from './run.ts';
 import type { Repository } from './repository.ts';
+import { fromLines, toLines } from './run.ts';
 
 export type LocalRefs = ReadonlyMap<RefName, { id: ObjectId; type: string }>;
 

@@ -17,7 +17,7 @@ export class Repository {
       if (!hasCode(error, 'INTERNAL')) throw error;
       const cause = DhtError.from(error).message.replace(/^.*?fatal: /, '');
       throw new DhtError('not-a-git-repository', `cannot use ${path} as a Git repository: ${cause}`, {
-        data: { path },
+        path,
       });
     }
     return new Repository(await realpath(decodeText(output.slice(0, -1))));
@@ -50,7 +50,7 @@ export class Repository {
     if ((await stat(this.gitDir)).uid === process.getuid?.()) return;
     if ((await Repository.locate(this.path)).gitDir === this.gitDir) return;
     throw new DhtError('unsafe-ownership', `${this.gitDir} belongs to another user; unregister it`, {
-      data: { path: this.gitDir },
+      path: this.gitDir,
     });
   }
 

@@ -59,7 +59,7 @@ export async function* streamGit(args: string[], options: GitOptions = {}): Asyn
   const lines = git.stderr.split(/[\r\n]\s*/).filter((line) => line && !PROGRESS_LINE.test(line));
   const cause = lines.join('\n') || `it ended with ${exitCode ?? signalCode}`;
   const command = args.find((arg, at) => !arg.startsWith('-') && !/^-[cC]$/.test(args[at - 1] ?? '')) ?? '';
-  throw new DhtError('git-failed', `git ${command} failed: ${cause}`, { data: { command } });
+  throw new DhtError('git-failed', `git ${command} failed: ${cause}`, { command });
 }
 
 /** Runs git, which must succeed, and returns its output. */
@@ -88,7 +88,7 @@ export async function runDetached(
   const git = startGit(args, { ...options, group: 'guarded' });
   const timer = setTimeout(() => {
     const message = `timed out after ${silenceMs / 1000} s: the remote has been silent`;
-    git.stop(new DhtError('timed-out', message, { data: { timeoutMs: silenceMs } }));
+    git.stop(new DhtError('timed-out', message, { timeoutMs: silenceMs }));
   }, silenceMs);
   let bytes = 0;
   git.child.stderr?.on('data', () => timer.refresh());

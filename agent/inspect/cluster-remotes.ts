@@ -1,10 +1,10 @@
-import type { Result } from '../client/api.ts';
 import { clusterUrl, parseGitUrl } from '../../shared/protocol/git-url.ts';
-import { isCluster } from '../remote/discovery.ts';
-import { canPoll } from '../git/transport.ts';
+import type { Result } from '../client/api.ts';
 import { GitConfig } from '../git/config.ts';
 import { readRemotes, sourceUrl } from '../git/remotes.ts';
 import type { Repository } from '../git/repository.ts';
+import { canPoll } from '../git/transport.ts';
+import { isCluster } from '../remote/discovery.ts';
 
 /** Sorts a repository's remotes into clusters and plain remotes that git can poll. It sends no credentials. */
 export async function clusterRemotes(

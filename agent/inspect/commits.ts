@@ -3,8 +3,8 @@ import { decodeText } from '../../shared/bytes.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import type { Result } from '../client/api.ts';
 import type { Page } from '../client/browse-api.ts';
-import { fromLines, toLines } from '../git/run.ts';
 import type { Repository } from '../git/repository.ts';
+import { fromLines, toLines } from '../git/run.ts';
 
 const MAX_SUBJECT = 500;
 const MAX_BODY = 4000;

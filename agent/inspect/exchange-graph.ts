@@ -3,11 +3,11 @@ import { setTimeout } from 'node:timers/promises';
 import { decodeText } from '../../shared/bytes.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import type { CommitRole, ExchangeGraph, GraphCommit } from '../client/explain-api.ts';
-import { NO_GRAFTS } from '../transfer/negotiation/local-history.ts';
-import { fromLines, toLines } from '../git/run.ts';
 import { presentObjects } from '../git/objects.ts';
 import type { Repository } from '../git/repository.ts';
+import { fromLines, toLines } from '../git/run.ts';
 import type { ExchangeRecord } from '../transfer/exchange-log.ts';
+import { NO_GRAFTS } from '../transfer/negotiation/local-history.ts';
 
 const MAX_SENT = 40;
 const MAX_SKIPPED = 5;

@@ -6,8 +6,8 @@ import { ago, count } from '../../shared/format.ts';
 import { toOrigin } from '../../shared/identity/address.ts';
 import { withoutCredentials } from '../../shared/protocol/git-url.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
-import type { HealthReport, MirrorReport, NodeReport, StoreReport } from '../client/health-api.ts';
 import type { ScrubReport } from '../client/administration-api.ts';
+import type { HealthReport, MirrorReport, NodeReport, StoreReport } from '../client/health-api.ts';
 import { transportOf } from '../git/transport.ts';
 import type { Poller } from '../prefetch/poller/poller.ts';
 import { isCredentialFailure, type Connection, type KnownNode } from '../remote/connection.ts';
@@ -139,7 +139,7 @@ function withKnownNodes(listed: NodeReport[], known: KnownNode[]): NodeReport[] 
 export function failedHealth(address: URL, { code, message, reason, data }: DhtError): HealthReport {
   const down = code === 'UNAVAILABLE';
   const problem = down
-    ? `The node is down or out of reach, so fetches and pushes fail (${data?.cause ?? message}).`
+    ? `The node is down or out of reach, so fetches and pushes fail (${data?.detail ?? message}).`
     : `The node refuses the request: ${message}.`;
   return {
     url: withoutCredentials(address),

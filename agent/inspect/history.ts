@@ -36,7 +36,7 @@ export async function planRestore(
   const [update] = (await readPage({ name: Buffer.from(ref), atMost: version, limit: 1 }, context)).updates;
   if (update?.version !== version) {
     const message = `${ref} has no update with version ${version}; "git dht history" lists them`;
-    throw new DhtError('update-not-found', message, { data: { ref, version } });
+    throw new DhtError('update-not-found', message, { ref, version });
   }
   const current = newId ? { id: newId, subject, version: currentVersion } : undefined;
   return { ref, current, restored: { id: (update.newId ?? update.oldId)!, subject: update.subject } };
@@ -67,9 +67,9 @@ async function latestUpdate(name: string, context: ClusterContext): Promise<RefU
 function soleMatch<T extends { ref: string }>(ref: string, found: T[], notFound: string): T {
   if (found.length === 1) return found[0];
   const data = { ref };
-  if (found.length === 0) throw new DhtError('ref-not-found', `${notFound}, such as main`, { data });
+  if (found.length === 0) throw new DhtError('ref-not-found', `${notFound}, such as main`, data);
   const names = found.map((each) => each.ref).join(' or ');
-  throw new DhtError('ambiguous-ref', `"${ref}" may mean ${names}; give the full name`, { data });
+  throw new DhtError('ambiguous-ref', `"${ref}" may mean ${names}; give the full name`, data);
 }
 
 async function readPage(

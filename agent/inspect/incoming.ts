@@ -4,13 +4,13 @@ import type { ObjectId } from '../../shared/git/object-id.ts';
 import type { RefName } from '../../shared/git/ref-name.ts';
 import type { Result } from '../client/api.ts';
 import type { IncomingBranch, Page } from '../client/browse-api.ts';
-import { fromLines, toLines } from '../git/run.ts';
-import { matchPattern } from '../git/refspec.ts';
+import { mergeBase } from '../git/objects.ts';
 import { prefetchName, trackingName } from '../git/refs.ts';
+import { matchPattern } from '../git/refspec.ts';
 import { trackingPrefix, type Remote } from '../git/remotes.ts';
 import type { Repository } from '../git/repository.ts';
+import { fromLines, toLines } from '../git/run.ts';
 import { countMove, findForkPoints } from './commits.ts';
-import { mergeBase } from '../git/objects.ts';
 import { stampRefs } from './ref-stamp.ts';
 import { listCheckouts, shortName } from './upstreams.ts';
 

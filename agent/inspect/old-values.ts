@@ -3,15 +3,15 @@ import { encodeText } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import { parseObjectId } from '../../shared/git/object-id.ts';
 import { BRANCHES, isValidRefName } from '../../shared/git/ref-name.ts';
-import type { Connection } from '../remote/connection.ts';
-import { newExchange } from '../transfer/exchange.ts';
-import { fetchWithGit } from '../prefetch/poller/git-commands.ts';
-import type { RemoteContext } from '../prefetch/poller/plain-remote.ts';
-import type { RunOptions } from '../prefetch/prefetch.ts';
-import { download } from '../prefetch/download.ts';
 import { findGap } from '../git/objects.ts';
 import { Quarantine } from '../git/quarantine.ts';
 import { listRefs, transact } from '../git/refs.ts';
+import { download } from '../prefetch/download.ts';
+import { fetchWithGit } from '../prefetch/poller/git-commands.ts';
+import type { RemoteContext } from '../prefetch/poller/plain-remote.ts';
+import type { RunOptions } from '../prefetch/prefetch.ts';
+import type { Connection } from '../remote/connection.ts';
+import { newExchange } from '../transfer/exchange.ts';
 
 /** A plain remote has no `connection`. */
 export type OldValueContext = RemoteContext & RunOptions & { home: string; connection?: Connection };
@@ -36,7 +36,7 @@ export async function withOldValues(
       await fetchWithGit(wants, { ...context, quarantine }).catch((error: unknown) => {
         signal.throwIfAborted();
         const message = `this value is not on this machine, and the remote did not send it: ${DhtError.from(error).message}`;
-        throw new DhtError('object-not-found', message, { data: { remote: remote.name } });
+        throw new DhtError('object-not-found', message, { remote: remote.name });
       });
     }
     const gap = await findGap(repository, config, wants, { signal, env: quarantine.env });
@@ -54,16 +54,16 @@ export async function createBranch(branch: string, id: string, context: OldValue
   const data = { branch };
   if (!isValidRefName(name) || branch.startsWith('-') || branch === 'HEAD') {
     const message = `"${branch}" is not a valid branch name; see "git help check-ref-format"`;
-    throw new DhtError('invalid-ref-name', message, { data });
+    throw new DhtError('invalid-ref-name', message, data);
   }
   if ((await listRefs(repository, signal)).has(name))
-    throw new DhtError('branch-exists', `the branch ${branch} exists already; choose another name`, { data });
+    throw new DhtError('branch-exists', `the branch ${branch} exists already; choose another name`, data);
   await withOldValues([id], context, async () => {
     const args = ['rev-parse', '--verify', `${id}^{commit}`];
     const commit = await repository.git(args, { signal }).catch((error: unknown) => {
       if (!hasCode(error, 'INTERNAL')) throw error;
       const message = `${id} is not a commit, so a branch cannot point to it`;
-      throw new DhtError('invalid-argument', message, { data: { id } });
+      throw new DhtError('invalid-argument', message, { id });
     });
     await transact(repository, [{ name, newId: commit.trim() }], 'git dht: branch from the ref history');
   });

@@ -3,9 +3,9 @@ import type { ObjectId } from '../../shared/git/object-id.ts';
 import type { RefName } from '../../shared/git/ref-name.ts';
 import type { PrefetchResult } from '../client/api.ts';
 import type { ForcedUpstream } from '../client/browse-api.ts';
-import { fromLines } from '../git/run.ts';
 import { prefetchName } from '../git/refs.ts';
 import type { Repository } from '../git/repository.ts';
+import { fromLines } from '../git/run.ts';
 import { countMove } from './commits.ts';
 
 interface Checkout {

@@ -1,18 +1,18 @@
 // Reads how Git would reach a URL, from its configuration and the agent's environment.
+import { LRUCache } from 'lru-cache';
 import { homedir } from 'node:os';
 import { resolve } from 'node:path';
-import { LRUCache } from 'lru-cache';
 import type { NetworkSettings } from '../../platform/http/client.ts';
-import { networkError } from '../../platform/http/network-error.ts';
 import { bypasses, parseProxy, proxyVariable } from '../../platform/http/proxy.ts';
 import { decodeText, encodeText } from '../../shared/bytes.ts';
+import { DhtError } from '../../shared/errors.ts';
 import { clusterUrl } from '../../shared/protocol/git-url.ts';
 import { findAuthorization } from '../credentials/authorization.ts';
 import { skipsHelpers } from '../credentials/unattended.ts';
 import { GitConfig } from '../git/config.ts';
-import { runGit } from '../git/run.ts';
 import { readRemotes } from '../git/remotes.ts';
 import { Repository } from '../git/repository.ts';
+import { runGit } from '../git/run.ts';
 import { secureContext } from './trust.ts';
 
 export interface Network extends NetworkSettings {
@@ -53,7 +53,7 @@ export async function readNetwork(
     return path ? resolve(repository?.path ?? homedir(), path) : undefined;
   };
   if (url.protocol === 'https:' && http.get('pinnedpubkey'))
-    throw networkError('unsupported-network-setting', 'the agent cannot check http.pinnedPubkey', {
+    throw new DhtError('unsupported-network-setting', 'the agent cannot check http.pinnedPubkey', {
       advice: 'use http.sslCAInfo instead',
     });
 
@@ -129,7 +129,7 @@ function parseHeaders(lines: string[]): Network['headers'] {
   for (const line of lines.slice(lines.lastIndexOf('') + 1)) {
     const [, given, value] = /^([\w!#$%&'*+.^`|~-]+):[ \t]*([\t -~\x80-\xff]*)$/.exec(encodeText(line)) ?? [];
     if (!given)
-      throw networkError(
+      throw new DhtError(
         'invalid-network-setting',
         'a value of http.extraHeader is not of the form "Name: value"',
         { setting: 'http.extraHeader' },

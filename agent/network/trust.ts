@@ -1,9 +1,8 @@
 // Loads the certificate authorities that Git would trust, and its client certificate. Node by itself knows neither.
+import { LRUCache } from 'lru-cache';
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import tls from 'node:tls';
-import { LRUCache } from 'lru-cache';
-import { networkError } from '../../platform/http/network-error.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { stamp } from '../git/config.ts';
 
@@ -70,7 +69,7 @@ function readSetting<T>(path: string, setting: string, read: (path: string) => T
     return read(path);
   } catch (error) {
     const cause = `cannot use ${path} (${DhtError.from(error).message})`;
-    throw networkError('invalid-network-setting', cause, { path, advice: `check ${setting}` });
+    throw new DhtError('invalid-network-setting', cause, { path, advice: `check ${setting}` });
   }
 }
 

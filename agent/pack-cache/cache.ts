@@ -5,8 +5,8 @@ import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { DhtError } from '../../shared/errors.ts';
 import type { CacheUse } from '../client/packs-api.ts';
-import { CacheEntry } from './entry.ts';
 import { readJson, writeJson } from '../state/json-file.ts';
+import { CacheEntry } from './entry.ts';
 import { hashOf, type PackMetadata } from './listing.ts';
 
 const DEFAULT_LIMIT = 10 * 1024 ** 3;
@@ -78,8 +78,8 @@ export class PackCache {
     if (found.length === 1) return found[0];
     const data = { id: prefix };
     throw found.length > 1
-      ? new DhtError('ambiguous-id', `several pack ids start with ${prefix}; give more digits`, { data })
-      : new DhtError('pack-not-found', `this machine has no pack "${prefix}"; see "git dht packs"`, { data });
+      ? new DhtError('ambiguous-id', `several pack ids start with ${prefix}; give more digits`, data)
+      : new DhtError('pack-not-found', `this machine has no pack "${prefix}"; see "git dht packs"`, data);
   }
 
   setLimit(limit: number): void {
@@ -119,7 +119,7 @@ export class PackCache {
 
   evict(entry: CacheEntry): void {
     const { id } = entry.metadata;
-    const inUse = (message: string): DhtError => new DhtError('pack-in-use', message, { data: { id } });
+    const inUse = (message: string): DhtError => new DhtError('pack-in-use', message, { id });
     if (entry.state.pinned) throw inUse(`pack ${id} is pinned; unpin it first`);
     if (entry.users > 0) throw inUse(`a clone or download is using pack ${id}; evict it when that has ended`);
     this.discard(entry.folder);
@@ -142,7 +142,7 @@ export class PackCache {
       return;
     const beside = kept.length > 0 ? ' beside those that are pinned or in use' : '';
     const message = `the pack does not fit in the cache${beside}; raise the limit with "git dht packs limit SIZE"`;
-    throw new DhtError('cache-full', message, { data: { limit: this.limit } });
+    throw new DhtError('cache-full', message, { limit: this.limit });
   }
 
   /** Evicts empty entries, and the least recently used until the rest fits. */

@@ -1,11 +1,11 @@
 import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { Backoff } from '../../shared/async/backoff.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import { fromHex } from '../../shared/git/object-id.ts';
 import { encodePackHeader, PACK_HEADER_BYTES } from '../../shared/pack/entry.ts';
-import { request } from '../remote/request.ts';
-import { Backoff } from '../../shared/async/backoff.ts';
 import type { Connection } from '../remote/connection.ts';
+import { request } from '../remote/request.ts';
 import type { ListedPack } from './listing.ts';
 
 /** How many chunks may be downloading or waiting for git. */

@@ -2,17 +2,17 @@ import { createReadStream } from 'node:fs';
 import { open, rename, rm } from 'node:fs/promises';
 import { DhtError } from '../../shared/errors.ts';
 import type { Progress } from '../client/api.ts';
-import type { Connection } from '../remote/connection.ts';
 import { GitConfig } from '../git/config.ts';
 import { fsckChecks, SAFE_TREES } from '../git/fsck.ts';
-import { runGit } from '../git/run.ts';
 import { Quarantine } from '../git/quarantine.ts';
 import { Repository } from '../git/repository.ts';
-import { TreeCheckProcess } from './tree-proof/prover.ts';
+import { runGit } from '../git/run.ts';
+import type { Connection } from '../remote/connection.ts';
 import type { PackCache } from './cache.ts';
 import { resumePoint, streamChunks } from './chunks.ts';
 import type { CacheEntry } from './entry.ts';
 import { hashOf, type ListedPack } from './listing.ts';
+import { TreeCheckProcess } from './tree-proof/prover.ts';
 
 const READ_BYTES = 1024 * 1024;
 

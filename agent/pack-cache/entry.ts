@@ -51,10 +51,6 @@ export class CacheEntry {
     public state: EntryState,
   ) {}
 
-  get facts(): PackMetadata {
-    return this.metadata;
-  }
-
   get complete(): boolean {
     return this.state.checks !== undefined && existsSync(this.path('pack')) && existsSync(this.path('idx'));
   }

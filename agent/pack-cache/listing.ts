@@ -11,8 +11,8 @@ import {
 import { PACK_HEADER_BYTES } from '../../shared/pack/entry.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import { pathKey } from '../client/paths.ts';
-import { request, endedBefore, type RequestOptions } from '../remote/request.ts';
 import type { Connection } from '../remote/connection.ts';
+import { endedBefore, request, type RequestOptions } from '../remote/request.ts';
 
 /** This is far above the size of a node's chunks. It bounds the memory of a download. */
 const MAX_CHUNK_BYTES = 16 * 1024 * 1024;

@@ -1,12 +1,12 @@
 import { DhtError } from '../../shared/errors.ts';
 import { fromHex, toHex, type ObjectId } from '../../shared/git/object-id.ts';
 import type { Progress } from '../client/api.ts';
-import type { Exchange } from '../transfer/exchange.ts';
-import { negotiate } from '../transfer/negotiation/fetch.ts';
-import type { HaveSource } from '../transfer/negotiation/haves.ts';
 import { fsckChecks } from '../git/fsck.ts';
 import type { Quarantine } from '../git/quarantine.ts';
 import type { Remote } from '../git/remotes.ts';
+import type { Exchange } from '../transfer/exchange.ts';
+import { negotiate } from '../transfer/negotiation/fetch.ts';
+import type { HaveSource } from '../transfer/negotiation/haves.ts';
 
 interface Download extends HaveSource {
   remote: Remote;

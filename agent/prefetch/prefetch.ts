@@ -71,7 +71,7 @@ export function checkObjectFormat({ hash, refs }: ClusterRefs, config: GitConfig
   if (hash === config.hash || refs.size === 0) return;
   const data = { url, remoteFormat: hash.name, localFormat: config.hash.name };
   const message = `the object format is ${hash.name} at ${url}, but ${config.hash.name} here; check the URL`;
-  throw new DhtError('object-format-mismatch', message, { data });
+  throw new DhtError('object-format-mismatch', message, data);
 }
 
 /** Updates one remote's refs under refs/prefetch/ to match `source.refs`. */
@@ -158,7 +158,7 @@ async function withObjects<T>(
       throw new DhtError(
         'incomplete-history',
         `the fetched history is incomplete, so no ref was moved: ${gap}`,
-        { data: { url: source.url } },
+        { url: source.url },
       );
     await checkTypes(quarantine.env);
     signal.throwIfAborted();

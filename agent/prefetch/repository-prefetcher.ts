@@ -78,7 +78,7 @@ export class RepositoryPrefetcher {
       if (!this.repository.exists()) {
         const message = 'it was deleted or moved; register it in its new place, and unregister this path';
         const data = { path: this.repository.path };
-        this.suspend('missing', new DhtError('not-a-git-repository', message, { data }));
+        this.suspend('missing', new DhtError('not-a-git-repository', message, data));
       } else if (unreadable?.state !== 'error' || Date.now() - unreadable.at > REREAD_AFTER_ERROR_MS) {
         await this.reload().catch((error: unknown) => this.suspend('error', DhtError.from(error)));
       }
@@ -97,7 +97,7 @@ export class RepositoryPrefetcher {
     await this.refresh();
     const { path } = this.repository;
     if (this.unreadable)
-      throw new DhtError('not-a-git-repository', `${path}: ${this.unreadable.message}`, { data: { path } });
+      throw new DhtError('not-a-git-repository', `${path}: ${this.unreadable.message}`, { path });
     const answer: Result<'prefetch'> = { results: [], failures: [] };
     for (const remote of this.remotes) {
       try {
@@ -117,7 +117,7 @@ export class RepositoryPrefetcher {
     const { path, remotes } = this.status();
     const causes = remotes.map(({ name, message }) => `${name}: ${message}`);
     const summary = `${path} has no remote to prefetch from; add one with "git remote add"`;
-    return new DhtError('nothing-to-prefetch', [summary, ...causes].join('\n'), { data: { path } });
+    return new DhtError('nothing-to-prefetch', [summary, ...causes].join('\n'), { path });
   }
 
   status(): RepositoryStatus {

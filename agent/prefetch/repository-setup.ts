@@ -3,11 +3,11 @@ import { rmdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { DhtError } from '../../shared/errors.ts';
 import { clusterUrl, notClusterUrl, withoutCredentials } from '../../shared/protocol/git-url.ts';
-import type { ConnectionPool } from '../remote/pool.ts';
 import { GitConfig } from '../git/config.ts';
 import { readRemotes, rewriteUrl, type Remote } from '../git/remotes.ts';
 import type { Repository } from '../git/repository.ts';
 import { mismatch } from '../git/upstream-url.ts';
+import type { ConnectionPool } from '../remote/pool.ts';
 import { checkObjectFormat } from './prefetch.ts';
 
 /** Checks the mirror at `via`, and makes it the source of a remote's prefetches. Returns a warning if it mirrors another URL. */
@@ -22,7 +22,7 @@ export async function setVia(
   if (!url) throw notClusterUrl(via);
   if (remote.skipFetchAll) {
     const message = `${remote.name} is never prefetched; unset remote.${remote.name}.skipFetchAll first`;
-    throw new DhtError('no-suitable-remote', message, { data: { remote: remote.name } });
+    throw new DhtError('no-suitable-remote', message, { remote: remote.name });
   }
   const listed = await pool
     .use(url, repository.gitDir, (connection) => connection.currentRefs(signal))
@@ -64,5 +64,5 @@ function chooseRemote(remotes: Remote[], wanted: string | undefined): Remote {
   const names = remotes.map(({ name }) => name).join(', ');
   const advice = names ? `give --remote with one of: ${names}` : 'add it with "git remote add"';
   const data = { remote: name };
-  throw new DhtError('remote-not-found', `there is no remote "${name}"; ${advice}`, { data });
+  throw new DhtError('remote-not-found', `there is no remote "${name}"; ${advice}`, data);
 }

@@ -72,8 +72,7 @@ export class Subscriber implements RemoteWatcher {
   async prefetchNow(options: RunOptions): Promise<PrefetchResult> {
     const { repository, exclusively } = this.destination;
     const { signal } = options;
-    if (!this.url)
-      throw new DhtError('not-a-cluster', this.state().message!, { data: { remote: this.remote.name } });
+    if (!this.url) throw new DhtError('not-a-cluster', this.state().message!, { remote: this.remote.name });
     return this.pool.use(this.url, repository.gitDir, async (connection) => {
       await abortable(connection.retry(), signal);
       if (connection.failure) throw connection.failure;

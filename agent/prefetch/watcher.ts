@@ -41,7 +41,7 @@ export const PAUSED_BY_USER: WatcherState = { state: 'paused', pausedBy: 'user',
 /** The error of a watcher that was closed while a request waited for it. */
 export function remoteChanged({ name: remote }: Remote): DhtError {
   const message = `the remote ${remote} was reconfigured or unregistered during this request; try again`;
-  return new DhtError('repository-changed', message, { data: { remote } });
+  return new DhtError('repository-changed', message, { remote });
 }
 
 /** The state of a remote after `failure`. */

@@ -4,7 +4,7 @@ import { ByteReader } from '../../shared/byte-reader.ts';
 import { fromByteString, printable, toByteString, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { encodePackets, type Packet } from '../../shared/protocol/pkt-line.ts';
-import { EXIT, frameHeader, FALL_BACK, EXPECT_EOF, STDERR, STDOUT, type HttpFallback } from './frames.ts';
+import { EXIT, EXPECT_EOF, FALL_BACK, frameHeader, STDERR, STDOUT, type HttpFallback } from './frames.ts';
 
 const MAX_LINE_BYTES = 1024 * 1024;
 
@@ -26,9 +26,7 @@ export class Channel {
       const end = input.buffered.indexOf('\n');
       if (end >= 0) return toByteString(input.take(end + 1)).slice(0, -1);
       if (input.buffered.length > MAX_LINE_BYTES)
-        throw new DhtError('too-large', 'a command from git is too long', {
-          data: { limit: MAX_LINE_BYTES },
-        });
+        throw new DhtError('too-large', 'a command from git is too long', { limit: MAX_LINE_BYTES });
       if (!(await input.fill(input.buffered.length + 1))) return '';
     }
   }

@@ -3,16 +3,16 @@ import { decodeText, shown, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import { TAGS, type RefName } from '../../shared/git/ref-name.ts';
-import { messageLine } from '../../shared/protocol/pkt-line.ts';
 import { clusterUrl } from '../../shared/protocol/git-url.ts';
-import type { ClusterRefs } from '../remote/cluster-refs.ts';
-import { isCredentialFailure } from '../remote/connection.ts';
-import { checkWriteAccess, pushUpdates, type PushUpdate } from '../transfer/push/push.ts';
+import { messageLine } from '../../shared/protocol/pkt-line.ts';
 import { GitConfig } from '../git/config.ts';
 import { presentObjects } from '../git/objects.ts';
 import { readRemotes } from '../git/remotes.ts';
 import type { Repository } from '../git/repository.ts';
 import { fromLines, toLines, type GitOptions } from '../git/run.ts';
+import type { ClusterRefs } from '../remote/cluster-refs.ts';
+import { isCredentialFailure } from '../remote/connection.ts';
+import { checkWriteAccess, pushUpdates, type PushUpdate } from '../transfer/push/push.ts';
 import { requireLocal, type Context } from './context.ts';
 import type { Options } from './options.ts';
 
@@ -119,7 +119,7 @@ async function checkUpdates(
   const unresolved = sources.find((source) => !resolved.has(source));
   if (unresolved) {
     const ref = shown(unresolved);
-    throw new DhtError('ref-not-found', `"${ref}" names no object`, { data: { ref } });
+    throw new DhtError('ref-not-found', `"${ref}" names no object`, { ref });
   }
 
   // Each value of --force-with-lease arrives as `REF:ID`.

@@ -5,7 +5,7 @@ import type { Socket } from 'node:net';
 import { ByteReader } from '../../shared/byte-reader.ts';
 import { fromByteString } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
-import { EXIT, FALL_BACK, HEADER_BYTES, EXPECT_EOF, STDERR, STDOUT, type HttpFallback } from './frames.ts';
+import { EXIT, EXPECT_EOF, FALL_BACK, HEADER_BYTES, STDERR, STDOUT, type HttpFallback } from './frames.ts';
 
 /** Blocks until all is written, which slows the agent to git's speed. Returns false if the reader is gone. */
 export function writeFully(descriptor: number, data: Buffer): boolean {

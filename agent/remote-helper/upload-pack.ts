@@ -2,8 +2,8 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { fromByteString, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import { parseFetchArguments, type FetchArguments } from '../../shared/protocol/fetch-arguments.ts';
 import { fromHex, toHex, type ObjectId } from '../../shared/git/object-id.ts';
+import { parseFetchArguments, type FetchArguments } from '../../shared/protocol/fetch-arguments.ts';
 import {
   BAND_DATA,
   BAND_ERROR,
@@ -21,17 +21,17 @@ import {
   RefQuery,
   shallowLines,
 } from '../../shared/protocol/v2.ts';
-import { VERSION } from '../../shared/version.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
-import type { ClusterRefs } from '../remote/cluster-refs.ts';
-import { newExchange } from '../transfer/exchange.ts';
-import { fetchPack } from '../transfer/fetch-pack.ts';
-import { boundedPack } from '../git/limits.ts';
-import { negotiatedFetch } from '../transfer/negotiation/fetch.ts';
+import { VERSION } from '../../shared/version.ts';
 import { GitConfig } from '../git/config.ts';
+import { boundedPack } from '../git/limits.ts';
 import { listRefs, type LocalRefs } from '../git/refs.ts';
 import type { Repository } from '../git/repository.ts';
 import { fromLines } from '../git/run.ts';
+import type { ClusterRefs } from '../remote/cluster-refs.ts';
+import { newExchange } from '../transfer/exchange.ts';
+import { fetchPack } from '../transfer/fetch-pack.ts';
+import { negotiatedFetch } from '../transfer/negotiation/fetch.ts';
 import { requireLocal, type Context } from './context.ts';
 import { spoolPack } from './spool.ts';
 

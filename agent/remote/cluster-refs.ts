@@ -1,3 +1,4 @@
+import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { toByteString, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import {
@@ -8,11 +9,10 @@ import {
   type ObjectId,
 } from '../../shared/git/object-id.ts';
 import { isValidRefName, MAX_REF_NAME_BYTES, type RefName } from '../../shared/git/ref-name.ts';
-import { TimeSlice } from '../../shared/async/time-slice.ts';
 import type { Call } from '../../shared/rpc/call.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
-import type { CommitFilters } from './commit-filters.ts';
 import { MAX_REFS } from '../git/limits.ts';
+import type { CommitFilters } from './commit-filters.ts';
 import { RefMap, type ClusterRef } from './ref-map.ts';
 
 /** The memory that a ref takes, apart from its names. */

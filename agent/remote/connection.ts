@@ -1,16 +1,16 @@
+import { Backoff } from '../../shared/async/backoff.ts';
+import { abortable } from '../../shared/async/signals.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import { withoutCredentials } from '../../shared/protocol/git-url.ts';
 import type { Call } from '../../shared/rpc/call.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
-import { abortable } from '../../shared/async/signals.ts';
-import { Backoff } from '../../shared/async/backoff.ts';
+import { boundedAnswer } from '../git/limits.ts';
 import { ClusterRefs } from './cluster-refs.ts';
 import { CommitFilters } from './commit-filters.ts';
+import { NodeListRefresher } from './node-list-refresher.ts';
 import { NodeTable } from './node-table.ts';
-import { boundedAnswer } from '../git/limits.ts';
 import type { NodeRoute } from './route.ts';
 import { Router } from './router.ts';
-import { NodeListRefresher } from './node-list-refresher.ts';
 
 const PING_MS = 10_000;
 /** How long until a plain Git server is asked again whether it has become a cluster. */

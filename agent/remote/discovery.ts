@@ -1,17 +1,15 @@
 // Finds out over smart HTTP whether a URL is a cluster, and turns a server's refusals into errors.
-import { USER_AGENT, type HttpClient, type HttpResponse } from '../../platform/http/client.ts';
-import { networkError } from '../../platform/http/network-error.ts';
+import type { HttpClient, HttpResponse } from '../../platform/http/client.ts';
 import { isSmartResponse, SmartHttpClient } from '../../platform/http/smart-http.ts';
 import { ByteReader } from '../../shared/byte-reader.ts';
 import { printable } from '../../shared/bytes.ts';
 import { DhtError, hasCode, hasReason, type Reason } from '../../shared/errors.ts';
 import { withoutCredentials } from '../../shared/protocol/git-url.ts';
 import { readPacket } from '../../shared/protocol/pkt-line.ts';
-import { CAPABILITY } from '../../shared/rpc/messages.ts';
+import { CAPABILITY } from '../../shared/protocol/v2.ts';
 import { findAuthorization } from '../credentials/authorization.ts';
 import { readNetwork, type Network } from '../network/settings.ts';
 
-export { USER_AGENT };
 export const CONNECT_TIMEOUT_MS = 20_000;
 const MAX_EXPLANATION_BYTES = 500;
 const EXPLANATION_TIMEOUT_MS = 2000;
@@ -35,7 +33,6 @@ export interface Endpoint {
   network: Network;
   /** Holds the connection to use, in place of a new one. */
   connection?: HttpClient;
-  line?: HttpClient;
 }
 
 /** Asks the smart HTTP server at `start` whether it is a cluster. Fails with UNSUPPORTED if it is not. */
@@ -106,19 +103,19 @@ function requestAdvertisement(client: SmartHttpClient, headers: Endpoint['header
 async function checkCapability(url: string, response: HttpResponse): Promise<void> {
   // A captive portal answers like this too, so the code is one that the agent retries.
   if (!isSmartResponse(response, 'advertisement'))
-    throw networkError('not-a-git-server', `${url} does not answer as a Git server`, {
+    throw new DhtError('not-a-git-server', `${url} does not answer as a Git server`, {
       url,
       advice: 'check the URL and the network',
     });
   const versions = await advertisedVersions(response).catch((error: unknown) => {
     throw hasCode(error, 'INVALID')
-      ? networkError('not-a-git-server', `${url} sent a damaged answer`, { url })
+      ? new DhtError('not-a-git-server', `${url} sent a damaged answer`, { url })
       : unreachable(url, error);
   });
   if (!versions)
-    throw networkError('not-a-cluster', `${url} is a Git server, but not a Git DHT cluster`, { url });
+    throw new DhtError('not-a-cluster', `${url} is a Git server, but not a Git DHT cluster`, { url });
   if (!versions.includes('1'))
-    throw networkError('unsupported-version', `${url} needs a newer Git DHT`, { url, advice: 'upgrade' });
+    throw new DhtError('unsupported-version', `${url} needs a newer Git DHT`, { url, advice: 'upgrade' });
 }
 
 /** The versions of our own protocol that the server lists among its capabilities, or undefined if it lists none. */
@@ -143,10 +140,9 @@ export async function readRefusal(
 ): Promise<DhtError> {
   const error = refusal(url, status, await readExplanation(response));
   // The status decides the code, since a node of the first release sends no reason. Every 401 has the same remedy.
-  const stated = new DhtError(response.headers['git-dht-reason'] as Reason, error.message, {
-    data: error.data,
-  });
-  return stated.reason && stated.code === error.code && status !== 401 ? stated : error;
+  const stated = new DhtError(response.headers['git-dht-reason'] as Reason, '');
+  if (stated.reason && stated.code === error.code && status !== 401) error.reason = stated.reason;
+  return error;
 }
 
 /** The first line of a response in plain text, in which a node says what is wrong. It consumes the response. */
@@ -165,27 +161,24 @@ export function refusal(url: string, status: number, explanation = ''): DhtError
   const detail = explanation && `: ${explanation}`;
   if (status === 401) {
     const advice = 'store valid credentials with a Git credential helper, then run "git dht prefetch"';
-    return networkError('authentication-failed', `authentication failed for ${url}`, { ...data, advice });
+    return new DhtError('authentication-failed', `authentication failed for ${url}`, { ...data, advice });
   }
   if (status === 403) {
-    const advice = detail ? '' : 'check your credentials and the URL';
-    return networkError('access-denied', `${url} denies access${detail}`, {
-      ...data,
-      ...(advice && { advice }),
-    });
+    const advice = detail ? undefined : 'check your credentials and the URL';
+    return new DhtError('access-denied', `${url} denies access${detail}`, { ...data, advice });
   }
-  if (status === 404) return networkError('repository-not-found', `there is no repository at ${url}`, data);
-  if (status === 400 && detail) return networkError('request-refused', url + detail, data);
-  return networkError('unreachable', `${url} answered with HTTP status ${status}${detail}`, data);
+  if (status === 404) return new DhtError('repository-not-found', `there is no repository at ${url}`, data);
+  if (status === 400 && detail) return new DhtError('request-refused', url + detail, data);
+  return new DhtError('unreachable', `${url} answered with HTTP status ${status}${detail}`, data);
 }
 
 /** Wraps the failure of a connection. Its code is UNAVAILABLE, unless the user's network settings are the cause. */
 export function unreachable(url: string, error: unknown): DhtError {
   const { message, code = '' } = error as NodeJS.ErrnoException;
   const advice = UNTRUSTED_AUTHORITY.test(code) && "name its authority's certificate in http.sslCAInfo";
-  const cause = `${message || code}${advice ? `; ${advice}` : ''}`;
+  const detail = `${message || code}${advice ? `; ${advice}` : ''}`;
   const kept = KEPT_REASONS.find((each) => hasReason(error, each));
   const reason = kept ?? (advice || /CERT|ERR_(TLS|SSL)/.test(code) ? 'tls-failed' : 'unreachable');
-  const data = { ...(kept && (error as DhtError).data), url, cause, ...(advice && { advice }) };
-  return new DhtError(reason, `cannot reach ${url}: ${cause}`, { cause: error, data });
+  const data = { ...(kept && (error as DhtError).data), url, detail, ...(advice && { advice }) };
+  return Object.assign(new DhtError(reason, `cannot reach ${url}: ${detail}`, { cause: error }), { data });
 }

@@ -1,13 +1,13 @@
 import { DhtError, hasCode } from '../../shared/errors.ts';
+import { withoutCredentials } from '../../shared/protocol/git-url.ts';
 import type { Call } from '../../shared/rpc/call.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import type { Multiplexer } from '../../shared/rpc/multiplexer.ts';
-import type { Network } from '../network/settings.ts';
-import { withoutCredentials } from '../../shared/protocol/git-url.ts';
 import { findAuthorization } from '../credentials/authorization.ts';
+import type { Network } from '../network/settings.ts';
 import { CONNECT_TIMEOUT_MS, discover, refusal, type Endpoint } from './discovery.ts';
-import { PinnedConnection } from './pinned-connection.ts';
 import { openSocket } from './node-socket.ts';
+import { PinnedConnection } from './pinned-connection.ts';
 import { isNode, type NodeRoute, type Route } from './route.ts';
 
 /** These requests change nothing, so they can be repeated on another node. */

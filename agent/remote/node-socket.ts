@@ -1,7 +1,6 @@
 import type { Socket } from 'node:net';
 import WebSocket from 'ws';
 import { HttpClient, timedOut, USER_AGENT } from '../../platform/http/client.ts';
-import { networkError } from '../../platform/http/network-error.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { MAX_MESSAGE_BYTES, SUBPROTOCOL } from '../../shared/rpc/messages.ts';
 import { Multiplexer } from '../../shared/rpc/multiplexer.ts';
@@ -31,14 +30,7 @@ interface SocketOptions {
 
 /** Opens a WebSocket to a node. */
 export function openSocket(
-  {
-    url,
-    headers,
-    missing,
-    network,
-    line,
-    connection = line ?? new HttpClient(network, new URL(url)),
-  }: Endpoint,
+  { url, headers, missing, network, connection = new HttpClient(network, new URL(url)) }: Endpoint,
   options: SocketOptions,
 ): Promise<Multiplexer> {
   const { pingMs, signal, onClose, watchClosely, onHeard, onSilence } = options;
@@ -89,7 +81,7 @@ export function openSocket(
       stopPinging = every(pingMs, () => {
         silent = transport.bytesRead === bytesRead ? silent + 1 : 0;
         bytesRead = transport.bytesRead;
-        if (silent >= SILENT_PINGS) fail(networkError('timed-out', `${url} has stopped answering`, { url }));
+        if (silent >= SILENT_PINGS) fail(new DhtError('timed-out', `${url} has stopped answering`, { url }));
         else socket.ping();
       });
       watchdog = new Watchdog(watchClosely, (ticks) => {
@@ -106,11 +98,11 @@ export function openSocket(
       if (status === MESSAGE_TOO_BIG) {
         const advice = "name fewer refs at a time, or ask the node's operator to raise it";
         const cause = `a message's size is over the limit of ${url} (--max-message-mib)`;
-        failure ??= networkError('too-large', cause, { url, advice });
+        failure ??= new DhtError('too-large', cause, { url, advice });
       }
       clearTimeout(deadline);
       signal.removeEventListener('abort', abort);
-      failure ??= networkError('unreachable', `the connection to ${url} was closed`, { url });
+      failure ??= new DhtError('unreachable', `the connection to ${url} was closed`, { url });
       if (!stopPinging) return reject(failure);
       stopPinging();
       watchdog?.stop();

@@ -47,7 +47,7 @@ export class PinnedConnection extends HttpClient {
     // A proxy that refuses this node may let another through, so the agent must go on to the next.
     throw failure.code === 'UNAVAILABLE'
       ? failure
-      : new DhtError('unreachable', failure.message, { cause: failure, data: failure.data });
+      : new DhtError('unreachable', failure.message, { cause: failure, url: node.origin });
   }
 }
 

@@ -1,8 +1,8 @@
+import { abortable } from '../../shared/async/signals.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
-import { abortable } from '../../shared/async/signals.ts';
-import type { Connection } from './connection.ts';
 import { boundedAnswer } from '../git/limits.ts';
+import type { Connection } from './connection.ts';
 import { isRead } from './node-client.ts';
 
 export interface RequestOptions {
@@ -57,7 +57,7 @@ async function requestOnce(
   const timeOut = (): void => {
     const data = { url: connection.displayUrl, seconds: silenceMs / 1000 };
     aborter.abort(
-      new DhtError('timed-out', `${data.url} does not answer: timed out after ${data.seconds} s`, { data }),
+      new DhtError('timed-out', `${data.url} does not answer: timed out after ${data.seconds} s`, data),
     );
   };
   const timer = silenceMs ? setTimeout(timeOut, silenceMs) : undefined;

@@ -1,9 +1,9 @@
 import { DhtError, hasCode } from '../../shared/errors.ts';
+import { repositoryName } from '../../shared/protocol/git-url.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import { readNetwork, type Network } from '../network/settings.ts';
-import { repositoryName } from '../../shared/protocol/git-url.ts';
-import type { NodeTable } from './node-table.ts';
 import { NodeClient, type NodeClientOwner } from './node-client.ts';
+import type { NodeTable } from './node-table.ts';
 import { inCooldown, isNode, rankRoutes, type NodeRoute, type Route } from './route.ts';
 
 /** If a route has not answered after this long, the next is tried too. */
@@ -152,9 +152,7 @@ export class Router implements NodeClientOwner {
     if (!isNode(route)) return;
     void this.table.isDead(route).then((dead) => {
       if (!dead || client.closed || client.lastByteAt !== lastByteAt) return;
-      const error = new DhtError('timed-out', `${route.origin} has stopped answering`, {
-        data: { url: route.origin },
-      });
+      const error = new DhtError('timed-out', `${route.origin} has stopped answering`, { url: route.origin });
       this.failoverErrors.add(error);
       this.forget(client);
       client.abortReads(error);

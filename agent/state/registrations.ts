@@ -40,14 +40,14 @@ export function readState(home: string): Registration[] {
     throw new DhtError(
       'unsupported-format',
       `${path} was written by a newer Git DHT; upgrade, or move the file away`,
-      { data: { path, version } },
+      { path, version },
     );
   if (version === STATE_VERSION && Array.isArray(repositories) && repositories.every(isRegistration))
     return repositories;
   throw new DhtError(
     'damaged-state-file',
     `${path} is damaged; repair it, or move it away and register each repository again`,
-    { data: { path } },
+    { path },
   );
 }
 

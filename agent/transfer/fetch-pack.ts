@@ -2,10 +2,10 @@ import { DhtError } from '../../shared/errors.ts';
 import { fromHex, toHex, type ObjectId } from '../../shared/git/object-id.ts';
 import type { Incoming } from '../../shared/rpc/call.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
+import { boundedAnswer } from '../git/limits.ts';
 import type { Connection } from '../remote/connection.ts';
 import { endedBefore } from '../remote/request.ts';
 import type { Exchange } from './exchange.ts';
-import { boundedAnswer } from '../git/limits.ts';
 
 /** A fetch may take any time, but times out if the node sends nothing for this long. */
 const SILENCE_MS = 300_000;
@@ -42,7 +42,7 @@ async function fetchOnce(connection: Connection, round: FetchRound): Promise<wir
   const data = { url: connection.displayUrl, seconds: silenceMs / 1000 };
   const timeOut = (): void =>
     call.fail(
-      new DhtError('timed-out', `the fetch timed out: the node went silent for ${data.seconds} s`, { data }),
+      new DhtError('timed-out', `the fetch timed out: the node went silent for ${data.seconds} s`, data),
     );
   const next = async (): Promise<Incoming | undefined> => {
     for (;;) {

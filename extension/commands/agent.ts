@@ -1,10 +1,10 @@
 import { existsSync } from 'node:fs';
 import * as vscode from 'vscode';
 import { agentHome, logPath } from '../../agent/client/index.ts';
-import { changeSetting } from '../model/settings.ts';
 import type { FeatureContext } from '../feature.ts';
+import { changeSetting } from '../model/settings.ts';
 import { command } from '../ui/command.ts';
-import { showStatus, notify } from '../ui/dialogs.ts';
+import { notify, showStatus } from '../ui/dialogs.ts';
 
 async function showLog(): Promise<void> {
   const path = logPath(agentHome());

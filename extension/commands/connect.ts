@@ -1,13 +1,13 @@
 import type * as vscode from 'vscode';
 import { DhtError } from '../../shared/errors.ts';
 import { BRANCHES } from '../../shared/git/ref-name.ts';
+import type { FeatureContext } from '../feature.ts';
 import type { GitRepository } from '../model/git-extension.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
-import type { FeatureContext } from '../feature.ts';
 import { askUrl } from '../ui/ask-url.ts';
 import { chooseRepository, type Requirement } from '../ui/choose-repository.ts';
 import { command } from '../ui/command.ts';
-import { ask, showStatus, pick, withProgress } from '../ui/dialogs.ts';
+import { ask, pick, showStatus, withProgress } from '../ui/dialogs.ts';
 
 interface NewRemote {
   name: string;

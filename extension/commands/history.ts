@@ -1,12 +1,12 @@
 import type * as vscode from 'vscode';
 import { shortRef } from '../../agent/client/index.ts';
+import type { FeatureContext } from '../feature.ts';
 import type { AgentConnection } from '../model/agent-connection.ts';
 import { listRefs, listUpdates } from '../model/ref-history.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
-import type { FeatureContext } from '../feature.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';
 import { command, rowCommand } from '../ui/command.ts';
-import { ask, confirm, showStatus, notify, pick, withProgress } from '../ui/dialogs.ts';
+import { ask, confirm, notify, pick, showStatus, withProgress } from '../ui/dialogs.ts';
 import { openChanges } from '../ui/diff.ts';
 import { shortId } from '../ui/text.ts';
 import { describeUpdate, type UpdateNode } from '../views/history-nodes.ts';

@@ -9,8 +9,8 @@ import {
   withoutCredentials,
   withoutDhtPrefix,
 } from '../../shared/protocol/git-url.ts';
-import type { WorkspaceRepository } from '../model/repository.ts';
 import type { FeatureContext } from '../feature.ts';
+import type { WorkspaceRepository } from '../model/repository.ts';
 import { askUrl, TOKEN_IN_URL } from '../ui/ask-url.ts';
 import { command } from '../ui/command.ts';
 import { ask, inform, showStatus, warn, withProgress } from '../ui/dialogs.ts';

@@ -1,7 +1,7 @@
 import * as vscode from 'vscode';
 import { count, size } from '../../shared/format.ts';
-import { PackTasks } from '../model/pack-tasks.ts';
 import type { FeatureContext } from '../feature.ts';
+import { PackTasks } from '../model/pack-tasks.ts';
 import { command, rowCommand } from '../ui/command.ts';
 import { confirm, showStatus, withProgress } from '../ui/dialogs.ts';
 import { PACKS_VIEW, type PackNode, type PacksNode } from '../views/pack-nodes.ts';

@@ -2,11 +2,11 @@ import type * as vscode from 'vscode';
 import { runPush, type Progress, type PushOutcome } from '../../agent/client/index.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { BRANCHES } from '../../shared/git/ref-name.ts';
-import type { GitRepository } from '../model/git-extension.ts';
 import type { FeatureContext } from '../feature.ts';
+import type { GitRepository } from '../model/git-extension.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';
 import { command } from '../ui/command.ts';
-import { showStatus, pick, withProgress } from '../ui/dialogs.ts';
+import { pick, showStatus, withProgress } from '../ui/dialogs.ts';
 
 const PROGRESS = /^(?:remote: )?([A-Z][a-z]+ [a-z]+): +(?:\d+% \((\d+)\/(\d+)\)|\d+)/;
 const NOISE = /^(Delta compression|Total \d|hint:|error: failed to push some refs)/;

@@ -10,11 +10,11 @@ import {
 } from '../../agent/client/index.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { clusterUrl } from '../../shared/protocol/git-url.ts';
-import type { WorkspaceRepository } from '../model/repository.ts';
 import type { FeatureContext } from '../feature.ts';
+import type { WorkspaceRepository } from '../model/repository.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';
 import { command } from '../ui/command.ts';
-import { ask, confirm, showStatus, notify, pick } from '../ui/dialogs.ts';
+import { ask, confirm, notify, pick, showStatus } from '../ui/dialogs.ts';
 
 const HELPERS = [
   { value: 'cache --timeout=86400', label: 'In memory', detail: 'For a day, or until this machine restarts' },

@@ -1,8 +1,8 @@
 import * as vscode from 'vscode';
 import { coalesce } from '../../shared/async/coalesce.ts';
+import type { FeatureContext } from '../feature.ts';
 import type { AgentConnection } from '../model/agent-connection.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
-import type { FeatureContext } from '../feature.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';
 import { command } from '../ui/command.ts';
 import { describeError } from '../ui/errors.ts';

@@ -1,9 +1,9 @@
 import { isDeepStrictEqual } from 'node:util';
 import type * as vscode from 'vscode';
 import type { FeatureContext } from '../feature.ts';
-import { reportError } from '../ui/errors.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import { onSettingChange, setting } from '../model/settings.ts';
+import { reportError } from '../ui/errors.ts';
 
 /** This key of the global state lists the repositories that were paused by `gitDht.enabled`, not by the user. */
 const PAUSED_BY_SETTING = 'pausedBySetting';

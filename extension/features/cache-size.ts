@@ -1,8 +1,8 @@
 import * as vscode from 'vscode';
 import { DhtError } from '../../shared/errors.ts';
 import type { FeatureContext } from '../feature.ts';
-import { reportError } from '../ui/errors.ts';
 import { onSettingChange, setting } from '../model/settings.ts';
+import { reportError } from '../ui/errors.ts';
 
 const GIB = 1024 ** 3;
 

@@ -3,8 +3,8 @@ import { delimiter, join } from 'node:path';
 import type * as vscode from 'vscode';
 import { launcher } from '../../agent/client/index.ts';
 import { writeAtomically } from '../../platform/atomic-file.ts';
-import { onSettingChange, setting } from '../model/settings.ts';
 import type { FeatureContext } from '../feature.ts';
+import { onSettingChange, setting } from '../model/settings.ts';
 import { reportError } from '../ui/errors.ts';
 
 export const HELPER = 'git-remote-dht';

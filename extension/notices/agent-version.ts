@@ -1,7 +1,7 @@
 import * as vscode from 'vscode';
 import { VERSION } from '../../shared/version.ts';
-import { setting } from '../model/settings.ts';
 import type { FeatureContext } from '../feature.ts';
+import { setting } from '../model/settings.ts';
 import { inform } from '../ui/dialogs.ts';
 
 function isOlder(version: string): boolean {

@@ -1,7 +1,7 @@
 import type * as vscode from 'vscode';
+import type { FeatureContext } from '../feature.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import { changeSetting, onSettingChange, setting } from '../model/settings.ts';
-import type { FeatureContext } from '../feature.ts';
 import { inform } from '../ui/dialogs.ts';
 import { reportError } from '../ui/errors.ts';
 

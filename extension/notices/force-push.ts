@@ -1,9 +1,9 @@
 import type * as vscode from 'vscode';
 import type { ForcedUpstream } from '../../agent/client/index.ts';
 import { count } from '../../shared/format.ts';
+import type { FeatureContext } from '../feature.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import { changeSetting, setting } from '../model/settings.ts';
-import type { FeatureContext } from '../feature.ts';
 import { warn } from '../ui/dialogs.ts';
 import { openChanges } from '../ui/diff.ts';
 import { reportError } from '../ui/errors.ts';

@@ -2,9 +2,9 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import type * as vscode from 'vscode';
 import { parseGitUrl } from '../../shared/protocol/git-url.ts';
+import type { FeatureContext } from '../feature.ts';
 import { HELPER, searchPath } from '../features/command-path.ts';
 import { changeSetting, setting } from '../model/settings.ts';
-import type { FeatureContext } from '../feature.ts';
 import { warn } from '../ui/dialogs.ts';
 import { reportError } from '../ui/errors.ts';
 

@@ -1,6 +1,6 @@
 import * as vscode from 'vscode';
-import { WorkspaceRepository } from '../model/repository.ts';
 import type { FeatureContext } from '../feature.ts';
+import { WorkspaceRepository } from '../model/repository.ts';
 import { inform, notify, pick } from './dialogs.ts';
 
 export interface Requirement {

@@ -2,7 +2,7 @@
 import * as vscode from 'vscode';
 import type { CallOptions, Progress } from '../../agent/client/index.ts';
 import { size } from '../../shared/format.ts';
-import { plainText, plainLines } from './text.ts';
+import { plainLines, plainText } from './text.ts';
 
 const STATUS_MS = 5000;
 

@@ -2,8 +2,8 @@ import * as vscode from 'vscode';
 import { command } from './command.ts';
 import { describeError } from './errors.ts';
 import { noteForgotten, wasForgotten } from './forgotten-rows.ts';
+import { plainLines, plainText } from './text.ts';
 import type { TreeElement } from './tree-element.ts';
-import { plainText, plainLines } from './text.ts';
 import { TreeModel } from './tree-model.ts';
 import { ERROR, type Children, type Row } from './tree-node.ts';
 

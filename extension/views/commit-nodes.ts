@@ -3,7 +3,7 @@ import * as vscode from 'vscode';
 import type { ChangedFile, CommitSummary } from '../../agent/client/index.ts';
 import type { AgentConnection } from '../model/agent-connection.ts';
 import { BLOB_SCHEME, filePath, openFileDiff, type Comparison } from '../ui/diff.ts';
-import { shortId, formatTime } from '../ui/text.ts';
+import { formatTime, shortId } from '../ui/text.ts';
 import { leaf, type Children, type Row, type TreeNode } from '../ui/tree-node.ts';
 
 /** A row whose context has the word `changes` gets Open Changes, and one with `id` gets Copy Commit ID. */

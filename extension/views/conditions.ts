@@ -1,6 +1,6 @@
 // The words and icons for a repository's condition, in the Sync view and in the status bar.
 import type { Condition, WorkspaceRepository } from '../model/repository.ts';
-import { sentence, formatTime } from '../ui/text.ts';
+import { formatTime, sentence } from '../ui/text.ts';
 import { ERROR, WARNING } from '../ui/tree-node.ts';
 
 interface Appearance {

@@ -12,7 +12,7 @@ import {
 import { count, size } from '../../shared/format.ts';
 import type { WatchedRemote } from '../model/cluster-watch.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
-import { sentence, formatTime } from '../ui/text.ts';
+import { formatTime, sentence } from '../ui/text.ts';
 import { ERROR, leaf, WARNING, type Row, type TreeNode } from '../ui/tree-node.ts';
 import { factNodes } from './watched-tree.ts';
 

@@ -1,6 +1,6 @@
 import type * as vscode from 'vscode';
-import { ClusterWatch } from '../model/cluster-watch.ts';
 import type { FeatureContext } from '../feature.ts';
+import { ClusterWatch } from '../model/cluster-watch.ts';
 import { command } from '../ui/command.ts';
 import { plainText } from '../ui/text.ts';
 import { Tree } from '../ui/tree.ts';

@@ -4,7 +4,7 @@ import type { AgentConnection } from '../model/agent-connection.ts';
 import { listUpdates, type ListedRef } from '../model/ref-history.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import type { Comparison } from '../ui/diff.ts';
-import { shortId, formatTime } from '../ui/text.ts';
+import { formatTime, shortId } from '../ui/text.ts';
 import { ERROR, leaf, WARNING, type Children, type Row, type TreeNode } from '../ui/tree-node.ts';
 import { commitNodes, type ChangesNode } from './commit-nodes.ts';
 

@@ -1,9 +1,9 @@
 import * as vscode from 'vscode';
 import { OBSERVED_NOTE } from '../../agent/client/index.ts';
 import { BRANCHES } from '../../shared/git/ref-name.ts';
+import type { FeatureContext } from '../feature.ts';
 import { listRefs } from '../model/ref-history.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
-import type { FeatureContext } from '../feature.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';
 import { command } from '../ui/command.ts';
 import { ask } from '../ui/dialogs.ts';

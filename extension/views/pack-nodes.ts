@@ -9,7 +9,7 @@ import {
 import { count, size } from '../../shared/format.ts';
 import type { WatchedRemote } from '../model/cluster-watch.ts';
 import type { PackTasks } from '../model/pack-tasks.ts';
-import { sentence, shortId, formatTime } from '../ui/text.ts';
+import { formatTime, sentence, shortId } from '../ui/text.ts';
 import { leaf, WARNING, type Row, type TreeNode } from '../ui/tree-node.ts';
 import { factNodes } from './watched-tree.ts';
 

@@ -1,7 +1,7 @@
 import type * as vscode from 'vscode';
+import type { FeatureContext } from '../feature.ts';
 import { ClusterWatch } from '../model/cluster-watch.ts';
 import type { PackTasks } from '../model/pack-tasks.ts';
-import type { FeatureContext } from '../feature.ts';
 import { Tree } from '../ui/tree.ts';
 import { cacheNode, PACKS_VIEW, PacksNode } from './pack-nodes.ts';
 import { followWatch, pendingNode } from './watched-tree.ts';

@@ -1,7 +1,7 @@
 import * as vscode from 'vscode';
 import type { FeatureContext } from '../feature.ts';
-import { plainText, plainLines } from '../ui/text.ts';
-import { details, appearanceOf } from './conditions.ts';
+import { plainLines, plainText } from '../ui/text.ts';
+import { appearanceOf, details } from './conditions.ts';
 import { SYNC_VIEW } from './sync.ts';
 
 /** This places the item just after those of Source Control. */

@@ -6,7 +6,7 @@ import type { Comparison } from '../ui/diff.ts';
 import { sentence, shortId } from '../ui/text.ts';
 import { leaf, WARNING, type Children, type Row, type TreeNode } from '../ui/tree-node.ts';
 import { commitNodes, type ChangesNode } from './commit-nodes.ts';
-import { details, lastSynced, appearanceOf } from './conditions.ts';
+import { appearanceOf, details, lastSynced } from './conditions.ts';
 
 export class RepositoryNode implements TreeNode {
   readonly key: string;

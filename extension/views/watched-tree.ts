@@ -2,8 +2,8 @@ import type * as vscode from 'vscode';
 import type { ClusterEvent } from '../../agent/client/index.ts';
 import type { ClusterWatch, WatchedRemote } from '../model/cluster-watch.ts';
 import { describeError } from '../ui/errors.ts';
-import type { Tree } from '../ui/tree.ts';
 import { ERROR, leaf, type TreeNode } from '../ui/tree-node.ts';
+import type { Tree } from '../ui/tree.ts';
 
 /** Redraws a view when its watch reports a change, and runs the watch only while the view can be seen. */
 export function followWatch<T extends ClusterEvent['type']>(

@@ -6,7 +6,6 @@ import type { Duplex } from 'node:stream';
 import tls from 'node:tls';
 import { DhtError } from '../../shared/errors.ts';
 import { VERSION } from '../../shared/version.ts';
-import { networkError } from './network-error.ts';
 import { hostOf, portOf, proxyName, type Proxy } from './proxy.ts';
 
 export const USER_AGENT = `git/2 git-dht/${VERSION}`;
@@ -34,7 +33,7 @@ export interface HttpRequest {
 }
 
 export function timedOut(timeoutMs: number): DhtError {
-  return new DhtError('timed-out', `timed out after ${timeoutMs / 1000} s`, { data: { timeoutMs } });
+  return new DhtError('timed-out', `timed out after ${timeoutMs / 1000} s`, { timeoutMs });
 }
 
 /**
@@ -147,7 +146,7 @@ export class HttpClient {
     const { url, port, authorization } = proxy;
     if (!/^https?:$/.test(url.protocol)) {
       const cause = `Git DHT can use only an HTTP or HTTPS proxy, not ${proxyName(proxy)}`;
-      throw networkError('unsupported-network-setting', cause, { proxy: proxyName(proxy) });
+      throw new DhtError('unsupported-network-setting', cause, { proxy: proxyName(proxy) });
     }
     const headers = { ...options.headers, ...(authorization && { 'proxy-authorization': authorization }) };
     const plain = { ...options, headers, host: hostOf(url), port, agent: false };
@@ -167,23 +166,23 @@ function tlsOptions(url: URL, trust?: tls.ConnectionOptions): tls.ConnectionOpti
 
 function proxyFailure(failed: Proxy, { message, code }: NodeJS.ErrnoException): DhtError {
   const proxy = proxyName(failed);
-  return networkError('proxy-failed', `the proxy ${proxy} failed: ${message || code}`, { proxy });
+  return new DhtError('proxy-failed', `the proxy ${proxy} failed: ${message || code}`, { proxy });
 }
 
 function proxyRefusal(refusing: Proxy, { statusCode: status = 0, headers }: HttpResponse): DhtError {
   const proxy = proxyName(refusing);
   const data = { proxy, status };
   if (status !== 407)
-    return networkError(
+    return new DhtError(
       'proxy-failed',
       `the proxy ${proxy} refused a tunnel with HTTP status ${status}`,
       data,
     );
   if (!/\bbasic\b/i.test(headers['proxy-authenticate'] ?? 'basic')) {
     const cause = `the proxy ${proxy} does not offer Basic authentication, which Git DHT needs`;
-    return networkError('unsupported-network-setting', cause, data);
+    return new DhtError('unsupported-network-setting', cause, data);
   }
   // The agent does not retry this code by itself, since that might lock the account.
   const cause = `authentication failed for the proxy ${proxy}`;
-  return networkError('proxy-authentication-failed', cause, { ...data, advice: refusing.advice });
+  return new DhtError('proxy-authentication-failed', cause, { ...data, advice: refusing.advice });
 }

@@ -1,7 +1,7 @@
 // Chooses the proxy for a URL. The agent follows the rules of Git and curl, so that it goes the way that the user's
 // git goes. A node follows those of Node's libraries, which differ in their variables, defaults and `no_proxy`.
 import { BlockList, isIP } from 'node:net';
-import { networkError } from './network-error.ts';
+import { DhtError } from '../../shared/errors.ts';
 
 export interface Proxy {
   /** It may hold credentials, so show only its `proxyName`. */
@@ -88,7 +88,7 @@ export function environmentProxy(target: URL, env = process.env): Proxy | undefi
 /** The error does not repeat `text`, which may hold a password. */
 function proxyUrl(text: string, advice: string): URL {
   if (URL.canParse(text)) return new URL(text);
-  throw networkError('invalid-network-setting', 'the proxy is not a URL', { advice });
+  throw new DhtError('invalid-network-setting', 'the proxy is not a URL', { advice });
 }
 
 function entriesOf(noProxy: string): string[] {

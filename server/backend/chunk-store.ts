@@ -47,12 +47,12 @@ export function checkChunkKey(key: string): void {
   throw new DhtError(
     'invalid-store-request',
     `"${printable(key)}" is not a chunk key: use portable file names of a-z, 0-9, "." and "-", joined by "/"`,
-    { data: { key } },
+    { key },
   );
 }
 
 export function checkRange({ offset, length }: ByteRange): void {
   if ([offset, length].every((bound) => Number.isSafeInteger(bound) && bound >= 0)) return;
   const message = `offset ${offset} and length ${length} must be whole numbers and not negative`;
-  throw new DhtError('invalid-store-request', message, { data: { offset, length } });
+  throw new DhtError('invalid-store-request', message, { offset, length });
 }

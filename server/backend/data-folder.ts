@@ -2,8 +2,8 @@ import { mkdir, mkdtemp, readdir, rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import type { Stores } from './installation.ts';
 import { FileChunkStore } from './files/chunk-store.ts';
+import type { Stores } from './installation.ts';
 import { LmdbMetadataStore } from './lmdb/metadata-store.ts';
 import { isRunning } from './local-disk.ts';
 
@@ -32,8 +32,6 @@ export async function makeScratch(directory: string): Promise<string> {
 async function makeFolder(path: string): Promise<void> {
   await mkdir(path, { recursive: true, mode: 0o700 }).catch((cause: unknown) => {
     const problem = `cannot use the data folder (${printable(DhtError.from(cause).message)})`;
-    throw new DhtError('invalid-setting', `${problem}; give --data a folder you can write to`, {
-      data: { path },
-    });
+    throw new DhtError('invalid-setting', `${problem}; give --data a folder you can write to`, { path });
   });
 }

@@ -23,7 +23,7 @@ export function parseKeys(text: string): Buffer[] {
     const key = line.replace(/#.*/, '').trim();
     if (key && !/^[0-9a-f]{64}$/i.test(key))
       throw new DhtError('invalid-key-file', `line ${at + 1} of the key file is no key; ${advice}`, {
-        data: { line: at + 1 },
+        line: at + 1,
       });
     return key ? [Buffer.from(key, 'hex')] : [];
   });
@@ -63,7 +63,7 @@ export class EncryptedChunkStore implements ChunkStore {
     if (range) checkRange(range);
     const file = await this.inner.get(key);
     const fail = (reason: Reason, problem: string, cause?: unknown): DhtError =>
-      new DhtError(reason, `the stored file ${key} ${problem}`, { cause, data: { key } });
+      new DhtError(reason, `the stored file ${key} ${problem}`, { cause, key });
     if (!isEncrypted(file))
       throw fail('key-missing', 'is not encrypted; leave out the keys, or encrypt the store with "copy"');
     const id = file.subarray(MAGIC.length, ID_END);

@@ -1,9 +1,9 @@
 import { randomUUID } from 'node:crypto';
 import { DhtError, hasCode } from '../../shared/errors.ts';
-import { decodeRecord, FORMAT, stored } from './records.ts';
 import type { ChunkStore } from './chunk-store.ts';
 import { isEncrypted } from './encrypted-chunk-store.ts';
 import type { MetadataStore } from './metadata-store.ts';
+import { decodeRecord, FORMAT, stored } from './records.ts';
 
 export const INSTALLATION_KEY = 'installation';
 /** The chunk store has one file under this prefix, named by the installation's id. */

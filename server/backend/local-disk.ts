@@ -61,17 +61,17 @@ export function checkLayout(recorded: string, supported: number, path: string): 
   const store = `the store in ${printable(path)}`;
   if (version > supported) {
     const message = `${store} has layout ${version}, and this release reads layout ${supported}: upgrade git-dht`;
-    throw new DhtError('unsupported-format', message, { data: { path, version, supported } });
+    throw new DhtError('unsupported-format', message, { path, version, supported });
   }
   const message = `${store} has a damaged layout version: restore it from a backup`;
-  throw new DhtError('damaged-stored-data', message, { data: { path } });
+  throw new DhtError('damaged-stored-data', message, { path });
 }
 
 /** Turns a failure of the disk under `path` into an error for the node's operator. */
 export function diskError(cause: unknown, path: string): DhtError {
   if (cause instanceof DhtError) return cause;
   const detail = printable(DhtError.from(cause).message);
-  const options = { cause, data: { path } };
+  const options = { cause, path };
   // LMDB gives no symbolic code, only the system's message.
   if (!hasCode(cause, 'ENOSPC') && !/no space left|not enough space|quota|EDQUOT/i.test(detail))
     return new DhtError('store-unavailable', `the store in ${printable(path)} failed: ${detail}`, options);

@@ -46,7 +46,7 @@ export async function tryLock({ meta, name, signal, note = '' }: LockRequest): P
   lease.ended.addEventListener('abort', () => {
     signal.removeEventListener('abort', abort);
     aborter.abort(
-      new DhtError('lease-lost', 'the node lost its lease on this work; try again', { data: { lock: name } }),
+      new DhtError('lease-lost', 'the node lost its lease on this work; try again', { lock: name }),
     );
   });
   return { signal: aborter.signal, release: revoke };

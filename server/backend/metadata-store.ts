@@ -68,7 +68,7 @@ export function checkMetadataKey(key: string): void {
   throw new DhtError(
     'invalid-store-request',
     `"${printable(key.slice(0, 80))}" is not a metadata key: use 1 to ${MAX_KEY_BYTES} bytes of UTF-8`,
-    { data: { limit: MAX_KEY_BYTES } },
+    { limit: MAX_KEY_BYTES },
   );
 }
 
@@ -78,9 +78,7 @@ export function checkTransaction(transaction: Transaction): void {
   for (const key of [...(transaction.put ?? []).map((put) => put.key), ...(transaction.delete ?? [])]) {
     checkMetadataKey(key);
     if (written.has(key))
-      throw new DhtError('invalid-store-request', `a transaction writes "${printable(key)}" twice`, {
-        data: { key },
-      });
+      throw new DhtError('invalid-store-request', `a transaction writes "${printable(key)}" twice`, { key });
     written.add(key);
   }
 }

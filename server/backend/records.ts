@@ -1,5 +1,5 @@
-import { DhtError } from '../../shared/errors.ts';
 import '../../shared/protobuf-runtime.ts';
+import { DhtError } from '../../shared/errors.ts';
 
 export * as stored from '../../shared/generated/stored.js';
 
@@ -25,6 +25,6 @@ export function decodeRecord<T extends { format: number }>(
   throw new DhtError(
     'unsupported-format',
     `${what} has format ${record.format}, and this node reads format ${FORMAT}; upgrade the node`,
-    { data: { version: record.format, supported: FORMAT } },
+    { version: record.format, supported: FORMAT },
   );
 }

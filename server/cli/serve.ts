@@ -1,12 +1,12 @@
+import { InvalidArgumentError, Option, type Command } from 'commander';
 import { once } from 'node:events';
 import { readFile, rm } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { createSecureContext } from 'node:tls';
-import { InvalidArgumentError, Option, type Command } from 'commander';
 import pino, { type Logger } from 'pino';
 import { DhtError } from '../../shared/errors.ts';
-import { isLoopback } from '../http/authentication.ts';
 import { makeScratch } from '../backend/data-folder.ts';
+import { isLoopback } from '../http/authentication.ts';
 import { flagOf, LIMIT_NAMES, LIMITS, limitsFrom, rangeOf, type LimitName } from '../limits.ts';
 import { DAY_MS, DEFAULT_POLICY } from '../maintenance/policy.ts';
 import { PROTOCOLS, type Protocol } from '../mirror/address.ts';
@@ -185,7 +185,7 @@ function auditWriter(file: string | undefined, log: Logger): NodeOptions['audit'
     return (line) => void stream.write(line);
   } catch (cause) {
     const message = `cannot open the audit log (${DhtError.from(cause).message}); give a file that you can write`;
-    throw new DhtError('invalid-setting', message, { data: { path: file } });
+    throw new DhtError('invalid-setting', message, { path: file });
   }
 }
 

@@ -1,11 +1,11 @@
+import type { Command } from 'commander';
 import { readFileSync } from 'node:fs';
 import { resolve } from 'node:path';
-import type { Command } from 'commander';
 import { DhtError } from '../../shared/errors.ts';
 import { openDataFolder } from '../backend/data-folder.ts';
-import { checkInstallation, type Stores } from '../backend/installation.ts';
 import { EncryptedChunkStore, parseKeys } from '../backend/encrypted-chunk-store.ts';
 import type { EtcdAddress } from '../backend/etcd/connection.ts';
+import { checkInstallation, type Stores } from '../backend/installation.ts';
 import type { S3Address } from '../backend/s3/chunk-store.ts';
 
 export interface StoreFlags {
@@ -98,7 +98,7 @@ function readSetting(path: string, what: string): Buffer {
     return readFileSync(path);
   } catch (cause) {
     const message = `cannot read ${what} (${DhtError.from(cause).message}); check its path`;
-    throw new DhtError('invalid-setting', message, { data: { path } });
+    throw new DhtError('invalid-setting', message, { path });
   }
 }
 

@@ -1,9 +1,9 @@
 import { createHash } from 'node:crypto';
+import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { Bitset } from '../../shared/bitset.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
-import { TimeSlice } from '../../shared/async/time-slice.ts';
-import type { Snapshot } from '../repository/snapshot.ts';
 import { cachedFiles } from '../odb/caches.ts';
+import type { Snapshot } from '../repository/snapshot.ts';
 import { withinBudget } from '../worker/budget.ts';
 import type { Workers } from '../worker/workers.ts';
 import type { AnswerCache, CachedAnswer } from './answer-cache.ts';

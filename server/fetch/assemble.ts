@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
-import type { Position } from '../../shared/graph/object-graph.ts';
 import type { TimeSlice } from '../../shared/async/time-slice.ts';
+import type { Position } from '../../shared/graph/object-graph.ts';
 import {
   encodeDeltaHeader,
   encodePackHeader,

@@ -1,11 +1,11 @@
+import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import { BRANCHES, TAGS, type RefName } from '../../shared/git/ref-name.ts';
-import { TimeSlice } from '../../shared/async/time-slice.ts';
-import { knownCommits } from './negotiation.ts';
-import { allCommits, countWholePacks } from './whole-packs.ts';
 import { StoredPack } from '../odb/stored-pack.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
+import { knownCommits } from './negotiation.ts';
+import { allCommits, countWholePacks } from './whole-packs.ts';
 
 /** A pack that holds exactly what its tips reach. docs/cached-packs.md describes how agents download it. */
 interface CachedPack {
@@ -78,7 +78,7 @@ export async function readCachedChunk(snapshot: Snapshot, version: string, ordin
     const { length } = pack.index.chunks;
     if (ordinal < length) return (await pack.chunk(ordinal)).data;
     const message = `the pack has ${length} chunks, and none numbered ${ordinal}`;
-    throw new DhtError('invalid-argument', message, { data: { chunks: length, ordinal } });
+    throw new DhtError('invalid-argument', message, { chunks: length, ordinal });
   }
   throw new DhtError('pack-not-found', 'that cached pack has been replaced; list the packs again');
 }

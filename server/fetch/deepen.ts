@@ -1,3 +1,4 @@
+import type { TimeSlice } from '../../shared/async/time-slice.ts';
 import { shown, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
@@ -9,7 +10,6 @@ import {
   deepenedBoundary,
   type Boundary,
 } from '../../shared/graph/shallow.ts';
-import type { TimeSlice } from '../../shared/async/time-slice.ts';
 import { resolveRef } from '../repository/ref-listing.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import { knownCommits } from './negotiation.ts';
@@ -90,8 +90,6 @@ async function expandRef(snapshot: Snapshot, name: ByteString): Promise<ObjectId
   if (found.length === 1) return found[0];
   const ref = shown(name);
   throw found.length === 0
-    ? new DhtError('ref-not-found', `there is no ref "${ref}" to exclude; name a branch or tag`, {
-        data: { ref },
-      })
-    : new DhtError('ambiguous-ref', `"${ref}" names several refs; give its full name`, { data: { ref } });
+    ? new DhtError('ref-not-found', `there is no ref "${ref}" to exclude; name a branch or tag`, { ref })
+    : new DhtError('ambiguous-ref', `"${ref}" names several refs; give its full name`, { ref });
 }

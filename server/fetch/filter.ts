@@ -1,9 +1,9 @@
+import type { TimeSlice } from '../../shared/async/time-slice.ts';
 import type { Bitset } from '../../shared/bitset.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { BLOB, typeNamed, type ObjectType } from '../../shared/git/object.ts';
 import { TreeCursor } from '../../shared/git/tree.ts';
 import type { Position } from '../../shared/graph/object-graph.ts';
-import type { TimeSlice } from '../../shared/async/time-slice.ts';
 import type { ObjectDatabase } from '../odb/object-database.ts';
 import type { Budget } from '../worker/budget.ts';
 
@@ -39,7 +39,7 @@ export function parseFilter(text: string): Filter | undefined {
     } else {
       const known = 'blob:none, blob:limit=SIZE, tree:DEPTH or object:type=TYPE';
       const message = `the filter ${JSON.stringify(part)} is not supported; use ${known}`;
-      throw new DhtError('unsupported-request', message, { data: { filter: part } });
+      throw new DhtError('unsupported-request', message, { filter: part });
     }
   }
   return filter;

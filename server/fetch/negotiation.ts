@@ -1,9 +1,9 @@
+import type { TimeSlice } from '../../shared/async/time-slice.ts';
 import { Bitset } from '../../shared/bitset.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import { COMMIT } from '../../shared/git/object.ts';
 import { commitRange } from '../../shared/graph/commit-range.ts';
 import type { Position } from '../../shared/graph/object-graph.ts';
-import type { TimeSlice } from '../../shared/async/time-slice.ts';
 import type { ObjectDatabase } from '../odb/object-database.ts';
 
 /** The commits that `ids` name or, through tags, lead to. Ids that the repository lacks are ignored. */

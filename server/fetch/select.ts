@@ -1,3 +1,4 @@
+import type { TimeSlice } from '../../shared/async/time-slice.ts';
 import { Bitset } from '../../shared/bitset.ts';
 import { COMMIT, TREE } from '../../shared/git/object.ts';
 import { commitRange } from '../../shared/graph/commit-range.ts';
@@ -6,14 +7,13 @@ import { planDifference, runPlan, type Plan } from '../../shared/graph/planner.t
 import { sparse } from '../../shared/graph/sparse.ts';
 import type { Difference } from '../../shared/graph/strategy.ts';
 import { markCommits, markTrees } from '../../shared/graph/tree-walk.ts';
-import type { TimeSlice } from '../../shared/async/time-slice.ts';
 import type { Storage } from '../odb/caches.ts';
-import { openObjects, type AnnotatedTag, type PackSet } from '../repository/snapshot.ts';
 import type { ObjectDatabase } from '../odb/object-database.ts';
+import { openObjects, type AnnotatedTag, type PackSet } from '../repository/snapshot.ts';
 import { UNLIMITED, type Budget } from '../worker/budget.ts';
 import { defineTask, type TaskContext } from '../worker/task.ts';
 import { applyFilter, markToDepth, type Filter } from './filter.ts';
-import { allCommits, objectsOfPacks, countWholePacks } from './whole-packs.ts';
+import { allCommits, countWholePacks, objectsOfPacks } from './whole-packs.ts';
 
 const FRONTIER_SHOWN = 100;
 const CHEAP_TREE_READS = 100;

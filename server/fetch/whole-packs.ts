@@ -1,6 +1,6 @@
+import type { TimeSlice } from '../../shared/async/time-slice.ts';
 import { Bitset } from '../../shared/bitset.ts';
 import type { Position } from '../../shared/graph/object-graph.ts';
-import type { TimeSlice } from '../../shared/async/time-slice.ts';
 import type { ObjectDatabase } from '../odb/object-database.ts';
 
 /** Every commit that `tips` reach. */

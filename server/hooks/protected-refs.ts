@@ -29,7 +29,7 @@ export function checkRefPattern(text: string): void {
   if (isValidRefName(encodeText(text).replace(/\*$/, 'x/x').replaceAll('*', 'x'))) return;
   const pattern = printable(text.slice(0, 200));
   const message = `"${pattern}" is not a ref pattern; use one such as refs/heads/release/*`;
-  throw new DhtError('invalid-ref-name', message, { data: { pattern } });
+  throw new DhtError('invalid-ref-name', message, { pattern });
 }
 
 /** Adds and removes patterns of protected refs, and returns the new list. */
@@ -45,13 +45,13 @@ export async function changeProtectedRefs(
     if (absent !== undefined) {
       const pattern = printable(absent.slice(0, 200));
       const message = `"${pattern}" is not a protected pattern; "git dht repo protect URL" lists them`;
-      throw new DhtError('pattern-not-found', message, { data: { pattern } });
+      throw new DhtError('pattern-not-found', message, { pattern });
     }
     const patterns = new Set([...draft.protectedRefs, ...add]);
     for (const pattern of remove) patterns.delete(pattern);
     if (patterns.size > MAX_PATTERNS) {
       const message = `a repository may have at most ${MAX_PATTERNS} protected patterns; combine some with "*"`;
-      throw new DhtError('too-large', message, { data: { limit: MAX_PATTERNS } });
+      throw new DhtError('too-large', message, { limit: MAX_PATTERNS });
     }
     return (draft.protectedRefs = [...patterns].sort());
   });

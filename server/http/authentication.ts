@@ -58,5 +58,5 @@ function refuseForeignHost({ headers: { host = '' } }: IncomingMessage): void {
   if (isLoopback(bracketed ?? plain ?? '')) return;
   const data = { host: printable(host) };
   const message = `this node does not answer to "${data.host}"; use localhost or 127.0.0.1`;
-  throw new DhtError('origin-not-allowed', message, { data });
+  throw new DhtError('origin-not-allowed', message, data);
 }

@@ -14,7 +14,7 @@ export function requestBody(request: IncomingMessage): AsyncIterable<Buffer> {
   if (encoding === 'identity') return translateErrors(request);
   if (encoding === 'gzip' || encoding === 'x-gzip') return translateErrors(gunzipped(request));
   const message = `the content encoding "${encoding}" is unknown; use gzip`;
-  throw new DhtError('unsupported-request', message, { data: { encoding } });
+  throw new DhtError('unsupported-request', message, { encoding });
 }
 
 async function* gunzipped(request: IncomingMessage): AsyncGenerator<Buffer> {

@@ -1,15 +1,15 @@
 import { createReadStream } from 'node:fs';
 import { mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
 import { join } from 'node:path';
+import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { Bitset } from '../../shared/bitset.ts';
 import { hasCode } from '../../shared/errors.ts';
-import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { assemblePack } from '../fetch/assemble.ts';
 import { clonedRefs, listPacks } from '../fetch/cached-packs.ts';
-import type { Snapshot } from '../repository/snapshot.ts';
 import type { PackRef } from '../odb/stored-pack.ts';
 import { ingestTask } from '../push/ingest-task.ts';
 import type { Job } from '../repository/repository.ts';
+import type { Snapshot } from '../repository/snapshot.ts';
 import type { Workers } from '../worker/workers.ts';
 import { scratchGit } from './scratch-git.ts';
 

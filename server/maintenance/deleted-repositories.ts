@@ -1,8 +1,8 @@
+import type { Entry, MetadataStore } from '../backend/metadata-store.ts';
+import { decodeRecord, stored } from '../backend/records.ts';
 import { MIRRORS, SYNCS } from '../mirror/records.ts';
 import { DELETED, manifestKey } from '../repository/manifest.ts';
 import { findName, nameKey, RESERVED } from '../repository/name-index.ts';
-import { decodeRecord, stored } from '../backend/records.ts';
-import type { Entry, MetadataStore } from '../backend/metadata-store.ts';
 import { SCRUBS } from './scrub.ts';
 import type { Sweeper } from './sweep.ts';
 

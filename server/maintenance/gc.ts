@@ -1,15 +1,15 @@
+import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { Bitset } from '../../shared/bitset.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
-import { TimeSlice } from '../../shared/async/time-slice.ts';
-import { objectsOfPacks } from '../fetch/whole-packs.ts';
-import type { Snapshot } from '../repository/snapshot.ts';
-import { ObjectDatabase } from '../odb/object-database.ts';
-import { buildCachedPack, isStale } from './cached-pack.ts';
-import type { Job } from '../repository/repository.ts';
-import type { Workers } from '../worker/workers.ts';
-import type { MetadataStore } from '../backend/metadata-store.ts';
-import { markTask } from './retention.ts';
 import { holding, tryLock, waitForLock, type Lock } from '../backend/locks.ts';
+import type { MetadataStore } from '../backend/metadata-store.ts';
+import { objectsOfPacks } from '../fetch/whole-packs.ts';
+import { ObjectDatabase } from '../odb/object-database.ts';
+import type { Job } from '../repository/repository.ts';
+import type { Snapshot } from '../repository/snapshot.ts';
+import type { Workers } from '../worker/workers.ts';
+import { buildCachedPack, isStale } from './cached-pack.ts';
+import { markTask } from './retention.ts';
 import { replacePacks, rewritePack } from './rewrite.ts';
 
 const ATTEMPTS = 3;

@@ -1,11 +1,11 @@
-import { Bitset } from '../../shared/bitset.ts';
 import { TimeSlice } from '../../shared/async/time-slice.ts';
+import { Bitset } from '../../shared/bitset.ts';
+import { holding, LOCKS, waitForLock } from '../backend/locks.ts';
+import type { MetadataStore } from '../backend/metadata-store.ts';
 import { objectsOfPacks } from '../fetch/whole-packs.ts';
 import type { PackRef } from '../odb/stored-pack.ts';
 import type { Job } from '../repository/repository.ts';
 import type { Workers } from '../worker/workers.ts';
-import type { MetadataStore } from '../backend/metadata-store.ts';
-import { holding, LOCKS, waitForLock } from '../backend/locks.ts';
 import { replacePacks, rewriteSmallPack } from './rewrite.ts';
 
 /** Fewer packs than this are not worth merging. */

@@ -10,8 +10,8 @@ import { matchesWildcard } from '../../shared/wildcard.ts';
 import { selectObjects } from '../fetch/select.ts';
 import { loadStack, type Storage } from '../odb/caches.ts';
 import { openObjects, type PackSet } from '../repository/snapshot.ts';
-import { defineTask, type TaskContext } from '../worker/task.ts';
 import { UNLIMITED } from '../worker/budget.ts';
+import { defineTask, type TaskContext } from '../worker/task.ts';
 
 const PURGED = 'purge of older values';
 

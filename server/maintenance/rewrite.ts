@@ -1,18 +1,18 @@
+import { TimeSlice } from '../../shared/async/time-slice.ts';
 import type { Bitset } from '../../shared/bitset.ts';
 import { DhtError } from '../../shared/errors.ts';
-import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { assemblePack } from '../fetch/assemble.ts';
-import { ingestInMemory, INLINE_PACK_BYTES, type Ingested } from '../push/ingest/in-memory.ts';
-import { ingestTask } from '../push/ingest-task.ts';
-import type { Workers } from '../worker/workers.ts';
-import type { Draft } from '../repository/draft.ts';
-import type { NamedFile } from '../odb/stored-files.ts';
 import { cachedFiles, withPending } from '../odb/caches.ts';
 import { checkLinks, passes } from '../odb/link-check.ts';
 import { ObjectDatabase } from '../odb/object-database.ts';
+import type { NamedFile } from '../odb/stored-files.ts';
 import type { PackRef } from '../odb/stored-pack.ts';
+import { ingestTask } from '../push/ingest-task.ts';
+import { ingestInMemory, INLINE_PACK_BYTES, type Ingested } from '../push/ingest/in-memory.ts';
+import type { Draft } from '../repository/draft.ts';
 import type { Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
+import type { Workers } from '../worker/workers.ts';
 
 const MAX_RETIRED_PACKS = 2;
 

@@ -1,6 +1,6 @@
 import { DhtError } from '../../shared/errors.ts';
-import { fileNames, type Contents } from '../odb/file-names.ts';
 import { loadStack, type Storage } from '../odb/caches.ts';
+import { fileNames, type Contents } from '../odb/file-names.ts';
 import { checkLinks } from '../odb/link-check.ts';
 import { openObjects } from '../repository/snapshot.ts';
 import { defineTask, type TaskContext } from '../worker/task.ts';

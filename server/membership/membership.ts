@@ -5,10 +5,10 @@ import pLimit from 'p-limit';
 import type { Logger } from 'pino';
 import { locatorOf, prove, rawPublicKey } from '../../shared/identity/proof.ts';
 import { VERSION } from '../../shared/version.ts';
+import type { Lease, MetadataStore } from '../backend/metadata-store.ts';
+import { FORMAT, stored } from '../backend/records.ts';
 import type { Caches } from '../odb/caches.ts';
 import type { Repositories } from '../repository/repository.ts';
-import { FORMAT, stored } from '../backend/records.ts';
-import type { Lease, MetadataStore } from '../backend/metadata-store.ts';
 import { ALIVE, RECORDS } from './registry.ts';
 
 const LEASE_SECONDS = 10;

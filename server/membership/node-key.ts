@@ -20,7 +20,7 @@ export async function loadNodeKey(folder: string, port: number): Promise<KeyObje
     if (hasCode(cause, 'ENOENT')) return createKey(folder, path);
     const problem = printable(`cannot use the node's key ${path} (${DhtError.from(cause).message})`);
     throw new DhtError('invalid-key-file', `${problem}; delete the file, and the node makes a new one`, {
-      data: { path },
+      path,
     });
   }
 }

@@ -1,5 +1,5 @@
-import { decodeRecord, stored } from '../backend/records.ts';
 import type { MetadataStore } from '../backend/metadata-store.ts';
+import { decodeRecord, stored } from '../backend/records.ts';
 
 /** Key prefixes of the nodes' records, and of the keys that exist for as long as their leases. */
 export const RECORDS = 'nodes/';

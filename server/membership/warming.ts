@@ -1,10 +1,10 @@
 import pLimit from 'p-limit';
 import type { Logger } from 'pino';
 import { warmNodes } from '../../shared/identity/rendezvous.ts';
+import type { MetadataStore, Watch } from '../backend/metadata-store.ts';
+import type { stored } from '../backend/records.ts';
 import { decodeManifest, manifestKey } from '../repository/manifest.ts';
 import type { Repositories, Repository } from '../repository/repository.ts';
-import type { stored } from '../backend/records.ts';
-import type { MetadataStore, Watch } from '../backend/metadata-store.ts';
 import { ALIVE, servingNodes } from './registry.ts';
 
 /** One push may take this much of the chunk cache before anyone has asked for it. */

@@ -30,7 +30,8 @@ export function parseUpstream(text: string, allowed: readonly Protocol[]): Addre
   if (allowed.includes(address.protocol)) return address;
   const refusal = `this node does not mirror over ${address.protocol}`;
   throw new DhtError('protocol-not-allowed', `${refusal}; its --mirror-protocols are "${allowed.join()}"`, {
-    data: { protocol: address.protocol, allowed: allowed.join() },
+    protocol: address.protocol,
+    allowed: allowed.join(),
   });
 }
 

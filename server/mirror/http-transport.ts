@@ -1,5 +1,5 @@
-import { setImmediate } from 'node:timers/promises';
 import type { GitHttpRequest, GitHttpResponse } from 'isomorphic-git';
+import { setImmediate } from 'node:timers/promises';
 import type { HttpResponse } from '../../platform/http/client.ts';
 import { basicAuthorization, environmentProxy } from '../../platform/http/proxy.ts';
 import { isSmartResponse, SERVICE_QUERY, SmartHttpClient } from '../../platform/http/smart-http.ts';
@@ -107,22 +107,19 @@ function bodyOf(response: HttpResponse, kind: 'advertisement' | 'result'): ByteR
   const { statusCode: status = 0 } = response;
   if (status === 200 && isSmartResponse(response, kind)) return new ByteReader(response);
   const advice = 'run "git dht repo mirror" with the right URL and credentials';
-  const options = { data: { status } };
   // The extension of the first release looks for "refuses the credentials" and "has no such repository".
-  if (status === 401 || status === 403)
-    throw new DhtError(
-      'upstream-authentication-failed',
-      `it refuses the credentials, or needs some; ${advice}`,
-      options,
-    );
+  if (status === 401 || status === 403) {
+    const problem = 'it refuses the credentials, or needs some';
+    throw new DhtError('upstream-authentication-failed', problem, { status, advice });
+  }
   if (status === 404)
-    throw new DhtError('upstream-repository-not-found', `it has no such repository; ${advice}`, options);
+    throw new DhtError('upstream-repository-not-found', 'it has no such repository', { status, advice });
   let problem = `it answers with HTTP status ${status}`;
   if (status === 200)
     problem = 'it does not answer as a Git server with the smart HTTP protocol; check its URL';
   else if (response.headers.location)
     problem = 'it redirects to something that is not the repository; check its URL';
-  throw new DhtError('upstream-unavailable', problem, options);
+  throw new DhtError('upstream-unavailable', problem, { status });
 }
 
 /** A connection serves the next request only after the last response has been read to its end. */

@@ -56,7 +56,7 @@ export class Mirrors {
       if (!draft.upstream && draft.packs.length > 0) {
         const risk = `${repository.name} has content, whose refs a mirror would overwrite`;
         const data = { repository: repository.name };
-        throw new DhtError('repository-exists', `${risk}; choose another name, or delete it first`, { data });
+        throw new DhtError('repository-exists', `${risk}; choose another name, or delete it first`, data);
       }
       if (draft.version === 0) chooseDefaultBranch(draft, [], ++draft.version);
       draft.upstream = url;
@@ -76,7 +76,7 @@ export class Mirrors {
   async stop(repository: Repository, seen: Snapshot): Promise<void> {
     if (!seen.manifest.upstream && !(await readSettings(this.meta, repository))) {
       const message = `${repository.name} is not a mirror, so there is nothing to stop`;
-      throw new DhtError('not-a-mirror', message, { data: { repository: repository.name } });
+      throw new DhtError('not-a-mirror', message, { repository: repository.name });
     }
     await repository.queue.commit(seen, (draft) => (draft.upstream = ''));
     const id = await repository.id();

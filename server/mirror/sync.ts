@@ -2,12 +2,12 @@ import { shown } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import { knownCommits } from '../fetch/negotiation.ts';
-import type { PushProcessor } from '../push/push.ts';
-import type { Job } from '../repository/repository.ts';
-import type { RefUpdate } from '../repository/ref-transaction.ts';
-import { listRefs } from '../repository/ref-listing.ts';
-import type { Snapshot } from '../repository/snapshot.ts';
 import type { ObjectDatabase } from '../odb/object-database.ts';
+import type { PushProcessor } from '../push/push.ts';
+import { listRefs } from '../repository/ref-listing.ts';
+import type { RefUpdate } from '../repository/ref-transaction.ts';
+import type { Job } from '../repository/repository.ts';
+import type { Snapshot } from '../repository/snapshot.ts';
 import { MIRRORED, type Upstream } from './upstream.ts';
 
 const MAX_TIPS_OFFERED = 1000;
@@ -60,7 +60,7 @@ export async function syncRefs(
   if (refused < 0) return;
   const ref = shown(updates[refused].name);
   const message = `${ref} cannot follow the upstream: ${refusals[refused]}`;
-  throw new DhtError('mirror-refs-refused', message, { data: { ref } });
+  throw new DhtError('mirror-refs-refused', message, { ref });
 }
 
 /** Chooses the newest tips, and ancestors at doubling distances of the tips that have moved. */

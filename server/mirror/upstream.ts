@@ -81,11 +81,8 @@ function unreadable({ url }: Address, error: unknown, stderr = ''): DhtError {
   const failure = DhtError.from(error);
   const detail = stderr || failure.message || String((error as NodeJS.ErrnoException).code);
   const message = printable(`cannot read the upstream ${url}: ${detail}`);
-  const wrapped =
-    failure.code === 'NOT_FOUND'
-      ? failure.withMessage(message)
-      : new DhtError('upstream-unavailable', message, { cause: error });
-  return Object.assign(wrapped, { data: { ...failure.data, url } });
+  if (failure.code === 'NOT_FOUND') return failure.withMessage(message, { url });
+  return new DhtError('upstream-unavailable', message, { url, cause: error });
 }
 
 async function readUpstream(

@@ -19,7 +19,7 @@ export async function verifyWebhook(event: WebhookEvent, secret = ''): Promise<v
   for await (const data of event.body) {
     if ((bytes += data.length) > MAX_BODY_BYTES) {
       const message = `an event may have at most ${MAX_BODY_BYTES} bytes`;
-      throw new DhtError('too-large', message, { data: { limit: MAX_BODY_BYTES } });
+      throw new DhtError('too-large', message, { limit: MAX_BODY_BYTES });
     }
     hmac.update(data);
   }

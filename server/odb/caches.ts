@@ -1,9 +1,9 @@
 import { LRUCache } from 'lru-cache';
-import type { GitObject } from '../../shared/git/object.ts';
 import { TimeSlice } from '../../shared/async/time-slice.ts';
+import type { GitObject } from '../../shared/git/object.ts';
 import { Reftable } from '../../shared/reftable/reader.ts';
 import { ReftableStack } from '../../shared/reftable/stack.ts';
-import { isIntact, type StoredFiles, type NamedFile } from './stored-files.ts';
+import { isIntact, type NamedFile, type StoredFiles } from './stored-files.ts';
 
 /** Roughly what an entry costs beyond its bytes. */
 const ENTRY_OVERHEAD = 1024;

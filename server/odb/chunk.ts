@@ -1,6 +1,6 @@
 import { asBuffer } from '../../shared/bytes.ts';
-import { runningTotals } from './ranges.ts';
 import { decodeRecord, stored } from '../backend/records.ts';
+import { runningTotals } from './ranges.ts';
 
 export const CHUNK_BYTES = 1024 * 1024;
 

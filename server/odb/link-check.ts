@@ -1,9 +1,9 @@
+import type { TimeSlice } from '../../shared/async/time-slice.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import { parseCommit, parseTag } from '../../shared/git/commit.ts';
 import { fromHex, type ObjectId } from '../../shared/git/object-id.ts';
 import { BLOB, COMMIT, TREE, TYPE_NAMES } from '../../shared/git/object.ts';
 import { TreeSieve } from '../../shared/git/tree-sieve.ts';
-import type { TimeSlice } from '../../shared/async/time-slice.ts';
 import type { ObjectDatabase } from './object-database.ts';
 
 /**
@@ -26,7 +26,7 @@ export async function checkLinks(
         if ((objects.findRaw(raw, at) ?? Infinity) < below) return;
         const id = raw.toString('hex', at, at + objects.hash.length);
         const message = `${TYPE_NAMES[type]} ${objects.id(position)} needs ${id}, which is not stored`;
-        throw new DhtError('incomplete-history', message, { data: { id } });
+        throw new DhtError('incomplete-history', message, { id });
       };
       const base = await objects.reader.thinBase(position);
       if (base) checkStored(base, 0, start);

@@ -41,7 +41,7 @@ export class MultiPackIndex {
   require(id: ObjectId): Position {
     const position = this.find(id);
     if (position !== undefined) return position;
-    throw new DhtError('object-not-found', `the repository has no object ${id}`, { data: { id } });
+    throw new DhtError('object-not-found', `the repository has no object ${id}`, { id });
   }
 
   /** Finds a raw id that stored data refers to, so that a missing object means damage. */
@@ -51,7 +51,7 @@ export class MultiPackIndex {
     const position = ordinal >= 0 ? ordinal : this.findRaw(raw, at, 1);
     if (position !== undefined) return position;
     const id = raw.toString('hex', at, at + this.hash.length);
-    throw new DhtError('damaged-stored-data', `the stored object ${id} is lost`, { data: { id } });
+    throw new DhtError('damaged-stored-data', `the stored object ${id} is lost`, { id });
   }
 
   /** The objects whose ids start with `prefix`, which is hex. */

@@ -1,10 +1,10 @@
+import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { Position } from '../../shared/graph/object-graph.ts';
-import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { applyDelta, decodeDeltaHeader } from '../../shared/pack/delta.ts';
 import { decodeEntryHeader, REF_DELTA, type EntryHeader } from '../../shared/pack/entry.ts';
 import { inflateEntry } from '../../shared/pack/inflate.ts';
-import type { Caches, CachedObject } from './caches.ts';
+import type { CachedObject, Caches } from './caches.ts';
 import type { Chunk } from './chunk.ts';
 import type { MultiPackIndex } from './multi-pack-index.ts';
 import type { StoredPack } from './stored-pack.ts';
@@ -107,7 +107,7 @@ export class ObjectReader {
 async function inflate({ header, bytes, fragments, pack }: StoredEntry): Promise<Buffer> {
   if (header.size > MAX_OBJECT_BYTES) {
     const message = `an object of ${header.size} bytes is too large to be a delta's base`;
-    throw new DhtError('too-large', message, { data: { size: header.size, limit: MAX_OBJECT_BYTES } });
+    throw new DhtError('too-large', message, { size: header.size, limit: MAX_OBJECT_BYTES });
   }
   const first = bytes.subarray(header.length);
   if (fragments.length === 0) return inflateEntry(first, header.size);

@@ -3,8 +3,8 @@ import { BloomFilter } from '../../shared/bloom-filter.ts';
 import { asBuffer } from '../../shared/bytes.ts';
 import { digest, toHex, type HashAlgorithm } from '../../shared/git/object-id.ts';
 import { BLOB, COMMIT, TAG, TREE, type ObjectType } from '../../shared/git/object.ts';
-import { lastAtMost, runningTotals } from './ranges.ts';
 import { damagedRecord, decodeRecord, stored } from '../backend/records.ts';
+import { lastAtMost, runningTotals } from './ranges.ts';
 
 /** The order of types in a stored pack. */
 export const TYPE_ORDER = [COMMIT, TAG, TREE, BLOB] as const;

@@ -51,5 +51,5 @@ function sha256(bytes: Uint8Array): string {
 
 function damagedFile(key: string, state: string): DhtError {
   const message = `the stored file ${key} is ${state}; restore it from a backup`;
-  return new DhtError('damaged-stored-data', message, { data: { key } });
+  return new DhtError('damaged-stored-data', message, { key });
 }

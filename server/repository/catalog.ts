@@ -16,7 +16,7 @@ export interface RepositorySummary {
 
 function alreadyExists(repository: string): DhtError {
   const message = `there is a repository ${repository} already; choose another name`;
-  return new DhtError('repository-exists', message, { data: { repository } });
+  return new DhtError('repository-exists', message, { repository });
 }
 
 /** `seen` is the snapshot that a first push would start from. */

@@ -1,8 +1,8 @@
 import { DhtError } from '../../shared/errors.ts';
 import { Reftable } from '../../shared/reftable/reader.ts';
-import type { NamedFile } from '../odb/stored-files.ts';
 import { cacheKey, loadTable, withPending, type Storage } from '../odb/caches.ts';
 import { Chunk } from '../odb/chunk.ts';
+import type { NamedFile } from '../odb/stored-files.ts';
 import type { Workers } from '../worker/workers.ts';
 import { Draft } from './draft.ts';
 import type { ManifestStore } from './manifest-store.ts';

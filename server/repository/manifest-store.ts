@@ -3,7 +3,7 @@ import { setTimeout } from 'node:timers/promises';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { MetadataStore, Watch } from '../backend/metadata-store.ts';
 import { decodeManifest, encodeManifest, manifestKey, type Manifest } from './manifest.ts';
-import { findName, reserveName, RESERVED, type NameEntry } from './name-index.ts';
+import { findName, RESERVED, reserveName, type NameEntry } from './name-index.ts';
 
 const REMEMBERED_SWAPS = 32;
 const SWAP_ATTEMPTS = 4;

@@ -1,7 +1,7 @@
 import { asBuffer, printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import { decodeRecord, FORMAT, stored } from '../backend/records.ts';
 import type { Entry, MetadataStore } from '../backend/metadata-store.ts';
+import { decodeRecord, FORMAT, stored } from '../backend/records.ts';
 
 /** Key prefix of the ids that are reserved for a name and have no manifest yet. */
 export const RESERVED = 'unborn/';
@@ -15,7 +15,7 @@ export function repositoryName(path: string): string {
   if (name.length <= MAX_NAME_LENGTH && name.split('/').every((part) => NAME_PART.test(part))) return name;
   const rule = 'use /TEAM/NAME.git, made of letters, digits, "_", "-" and "."';
   const data = { path: printable(path.slice(0, 300)) };
-  throw new DhtError('invalid-repository-name', `"${data.path}" is not a repository path; ${rule}`, { data });
+  throw new DhtError('invalid-repository-name', `"${data.path}" is not a repository path; ${rule}`, data);
 }
 
 export interface NameEntry extends Entry {

@@ -1,5 +1,5 @@
-import type { RefName } from '../../shared/git/ref-name.ts';
 import type { TimeSlice } from '../../shared/async/time-slice.ts';
+import type { RefName } from '../../shared/git/ref-name.ts';
 import { byName } from '../../shared/reftable/merge.ts';
 import type { LogRecord } from '../../shared/reftable/records.ts';
 import type { ReftableStack } from '../../shared/reftable/stack.ts';

@@ -1,10 +1,10 @@
+import type { TimeSlice } from '../../shared/async/time-slice.ts';
 import { encodeText, shown, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object-id.ts';
 import { COMMIT, TYPE_NAMES } from '../../shared/git/object.ts';
 import { BRANCHES, isValidRefName, type RefName } from '../../shared/git/ref-name.ts';
 import { reachesAll } from '../../shared/graph/commit-range.ts';
-import type { TimeSlice } from '../../shared/async/time-slice.ts';
 import type { LogRecord, RefValue } from '../../shared/reftable/records.ts';
 import type { ObjectDatabase } from '../odb/object-database.ts';
 import type { Draft } from './draft.ts';
@@ -60,7 +60,7 @@ export interface Mirroring {
 export function refuseIfMirror({ upstream }: { upstream: string }, advice = 'push there'): void {
   if (!upstream) return;
   const message = `this repository is a mirror of ${upstream}; ${advice}`;
-  throw new DhtError('mirror-is-read-only', message, { data: { upstream } });
+  throw new DhtError('mirror-is-read-only', message, { upstream });
 }
 
 /** Why each update was refused, or undefined where it was applied. */

@@ -102,7 +102,7 @@ export class Repository {
 
 export function noSuchRepository(repository: string): DhtError {
   const message = `there is no repository ${repository}; check the URL, or push to create it`;
-  return new DhtError('repository-not-found', message, { data: { repository } });
+  return new DhtError('repository-not-found', message, { repository });
 }
 
 /**

@@ -1,8 +1,8 @@
+import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { hashAlgorithm, type HashAlgorithm } from '../../shared/git/object-id.ts';
 import { TAGS } from '../../shared/git/ref-name.ts';
 import type { Position } from '../../shared/graph/object-graph.ts';
-import { TimeSlice } from '../../shared/async/time-slice.ts';
 import type { ReftableStack } from '../../shared/reftable/stack.ts';
 import { loadStack, type Storage } from '../odb/caches.ts';
 import { ObjectDatabase } from '../odb/object-database.ts';
@@ -51,9 +51,11 @@ export class Snapshot {
     if (this.hash === hash) return;
     const data = { repository: this.manifest.name, objectFormat: this.hash.name };
     const formats = `${this.manifest.name} uses ${this.hash.name} ids and yours uses ${hash.name}`;
-    throw new DhtError('object-format-mismatch', `${formats}; use a repository of the same object format`, {
+    throw new DhtError(
+      'object-format-mismatch',
+      `${formats}; use a repository of the same object format`,
       data,
-    });
+    );
   }
 
   refs(): Promise<ReftableStack> {

@@ -69,7 +69,7 @@ export class Administration {
       refuseIfMirror(draft, 'choose the default branch there');
       if (!target.startsWith(BRANCHES) || !draft.refs.get(target)) {
         const ref = shown(target);
-        throw new DhtError('ref-not-found', `there is no branch ${ref}; push it first`, { data: { ref } });
+        throw new DhtError('ref-not-found', `there is no branch ${ref}; push it first`, { ref });
       }
       draft.refs.set({ name: 'HEAD', updateIndex: ++draft.version, value: { kind: 'symref', target } });
     });
@@ -92,7 +92,7 @@ export class Administration {
     const data = { ref, version };
     if (record?.updateIndex !== version) {
       const message = `${ref} has no update with version ${version}; "git dht history" lists them`;
-      throw new DhtError('update-not-found', message, { data });
+      throw new DhtError('update-not-found', message, data);
     }
     const id = record.entry.newId === seen.hash.zero ? record.entry.oldId : record.entry.newId;
     refuseIfMirror(seen.manifest, `fetch ${id} from the mirror, and push it there as ${ref}`);
@@ -106,7 +106,7 @@ export class Administration {
       restoredVersion: version,
     });
     if (refusals[0] !== undefined)
-      throw new DhtError('ref-update-refused', `${ref} was not restored: ${refusals[0]}`, { data });
+      throw new DhtError('ref-update-refused', `${ref} was not restored: ${refusals[0]}`, data);
     Object.assign(request.details, { ref: decodeText(name), newId: id });
     return { id, snapshot };
   }
@@ -120,7 +120,7 @@ export class Administration {
     request.details.upstream = address.url;
     if (settings.intervalSeconds > MAX_INTERVAL_SECONDS) {
       const message = `the interval may be at most ${MAX_INTERVAL_SECONDS} seconds`;
-      throw new DhtError('invalid-argument', message, { data: { limit: MAX_INTERVAL_SECONDS } });
+      throw new DhtError('invalid-argument', message, { limit: MAX_INTERVAL_SECONDS });
     }
     // The upstream is read first, so that nothing changes if it cannot be.
     const hash = await withUpstream(address, job.signal, (upstream) => Promise.resolve(upstream.hash));

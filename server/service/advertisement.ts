@@ -1,16 +1,16 @@
 // The ref advertisements of upload-pack and receive-pack.
+import { TimeSlice } from '../../shared/async/time-slice.ts';
 import type { ByteString } from '../../shared/bytes.ts';
 import { SHA1, SHA256 } from '../../shared/git/object-id.ts';
 import { encodePackets, FLUSH, type Packet } from '../../shared/protocol/pkt-line.ts';
 import { advertisement, CAPABILITY, RefQuery } from '../../shared/protocol/v2.ts';
-import { TimeSlice } from '../../shared/async/time-slice.ts';
 import type { RefRecord } from '../../shared/reftable/records.ts';
 import { VERSION } from '../../shared/version.ts';
 import { listRefs, resolveRef } from '../repository/ref-listing.ts';
 import { refuseIfMirror } from '../repository/ref-transaction.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
-import type { RequestContext } from './request-context.ts';
 import type { GitStream } from './git-stream.ts';
+import type { RequestContext } from './request-context.ts';
 
 const LINES_PER_WRITE = 4000;
 const OUR_CAPABILITIES = [`agent=git-dht/${VERSION}`, `${CAPABILITY}=1`];

@@ -1,18 +1,18 @@
 import { createHash, randomUUID } from 'node:crypto';
 import pLimit from 'p-limit';
 import { DhtError } from '../../shared/errors.ts';
-import { ACCESS_KEY } from './access/tokens.ts';
+import { checkInstallation, INSTALLATION_KEY, type Stores } from '../backend/installation.ts';
 import { holding, LOCKS, waitForLock } from '../backend/locks.ts';
 import { ROUND_KEY } from '../maintenance/periodic.ts';
 import { SCRUBS } from '../maintenance/scrub.ts';
 import { COPIES } from '../maintenance/sweep.ts';
-import { checkInstallation, INSTALLATION_KEY, type Stores } from '../backend/installation.ts';
-import { SYNCS } from '../mirror/records.ts';
 import { ALIVE, RECORDS } from '../membership/registry.ts';
-import { decodeManifest, DELETED, encodeManifest, type Manifest } from '../repository/manifest.ts';
+import { SYNCS } from '../mirror/records.ts';
+import { Caches } from '../odb/caches.ts';
 import { fileNames } from '../odb/file-names.ts';
 import { filesUnder } from '../odb/stored-files.ts';
-import { Caches } from '../odb/caches.ts';
+import { decodeManifest, DELETED, encodeManifest, type Manifest } from '../repository/manifest.ts';
+import { ACCESS_KEY } from './access/tokens.ts';
 
 const CONCURRENT_FILES = 8;
 /** Far below what etcd allows in a transaction. */
@@ -68,7 +68,7 @@ async function copyAll(
     const wanted = entries.get(key);
     if (!wanted || !value.equals(wanted))
       throw new DhtError('destination-in-use', `the destination has other data (${key}); give an empty one`, {
-        data: { key },
+        key,
       });
     entries.delete(key);
   }

@@ -85,11 +85,11 @@ export async function resolveId(
   const data = { prefix: printable(prefix.slice(0, 80)) };
   if (!/^[0-9a-f]{4,}$/.test(prefix) || prefix.length > objects.hash.length * 2) {
     const message = `"${data.prefix}" is not the start of an id; give at least four hex digits`;
-    throw new DhtError('invalid-argument', message, { data });
+    throw new DhtError('invalid-argument', message, data);
   }
   const found = objects.startingWith(prefix);
   if (found.length === 1) return { id: objects.rawId(found[0]), type: TYPE_NAMES[objects.type(found[0])] };
   throw found.length === 0
-    ? new DhtError('object-not-found', `no object's id starts with ${prefix}`, { data })
-    : new DhtError('ambiguous-id', `${found.length} ids start with ${prefix}; give more digits`, { data });
+    ? new DhtError('object-not-found', `no object's id starts with ${prefix}`, data)
+    : new DhtError('ambiguous-id', `${found.length} ids start with ${prefix}; give more digits`, data);
 }

@@ -57,7 +57,7 @@ export class WebSocketFrontEnd {
       };
       if (!request.headers['sec-websocket-protocol']?.split(/\s*,\s*/).includes(SUBPROTOCOL)) {
         const message = `this node speaks the subprotocol ${SUBPROTOCOL}; upgrade the older side`;
-        throw new DhtError('unsupported-version', message, { data: { subprotocol: SUBPROTOCOL } });
+        throw new DhtError('unsupported-version', message, { subprotocol: SUBPROTOCOL });
       }
       this.server.handleUpgrade(request, socket, head, (connection) => this.serve(connection, socket, peer));
     } catch (error) {
@@ -111,7 +111,7 @@ export class WebSocketFrontEnd {
       (call, request) => {
         if (calls.openCalls > MAX_OPEN_CALLS) {
           const message = `a connection may have ${MAX_OPEN_CALLS} open calls; wait for some to end`;
-          return call.fail(new DhtError('too-many-calls', message, { data: { limit: MAX_OPEN_CALLS } }));
+          return call.fail(new DhtError('too-many-calls', message, { limit: MAX_OPEN_CALLS }));
         }
         failWhenIdle(call, this.limits);
         this.answer(call, request, peer).then(

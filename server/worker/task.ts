@@ -1,5 +1,5 @@
-import type { MessagePort } from 'node:worker_threads';
 import { createBirpc, type BirpcReturn } from 'birpc';
+import type { MessagePort } from 'node:worker_threads';
 import type { TimeSlice } from '../../shared/async/time-slice.ts';
 import { DhtError, toFailure, type Failure } from '../../shared/errors.ts';
 

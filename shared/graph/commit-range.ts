@@ -1,5 +1,5 @@
-import { Bitset } from '../bitset.ts';
 import type { TimeSlice } from '../async/time-slice.ts';
+import { Bitset } from '../bitset.ts';
 import { CommitQueue } from './commit-queue.ts';
 import type { CommitGraph, Position } from './object-graph.ts';
 

@@ -1,6 +1,6 @@
+import type { TimeSlice } from '../async/time-slice.ts';
 import { Bitset } from '../bitset.ts';
 import { DhtError } from '../errors.ts';
-import type { TimeSlice } from '../async/time-slice.ts';
 import { commitRange } from './commit-range.ts';
 import type { CommitGraph, Position } from './object-graph.ts';
 

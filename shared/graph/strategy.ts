@@ -1,6 +1,6 @@
+import type { TimeSlice } from '../async/time-slice.ts';
 import type { Bitset } from '../bitset.ts';
 import type { ByteString } from '../bytes.ts';
-import type { TimeSlice } from '../async/time-slice.ts';
 import type { CommitRange } from './commit-range.ts';
 import type { ObjectGraph, Position } from './object-graph.ts';
 

@@ -1,6 +1,6 @@
+import type { TimeSlice } from '../async/time-slice.ts';
 import type { Bitset } from '../bitset.ts';
 import { TreeSieve } from '../git/tree-sieve.ts';
-import type { TimeSlice } from '../async/time-slice.ts';
 import type { ObjectGraph, Position } from './object-graph.ts';
 
 /**

@@ -1,8 +1,8 @@
-import { createHash, createPublicKey, randomBytes, sign, verify, type KeyObject } from 'node:crypto';
+import '../protobuf-runtime.ts';
 import { base58btc } from 'multiformats/bases/base58';
 import { create as multihash } from 'multiformats/hashes/digest';
+import { createHash, createPublicKey, randomBytes, sign, verify, type KeyObject } from 'node:crypto';
 import { DhtError } from '../errors.ts';
-import '../protobuf-runtime.ts';
 import { IdentityProof } from '../generated/wire.js';
 
 const SHA2_256 = 0x12;

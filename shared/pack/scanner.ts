@@ -1,9 +1,9 @@
 import { createHash } from 'node:crypto';
+import type { TimeSlice } from '../async/time-slice.ts';
 import { ByteReader } from '../byte-reader.ts';
 import { DhtError } from '../errors.ts';
 import type { HashAlgorithm } from '../git/object-id.ts';
 import { BLOB, objectHasher } from '../git/object.ts';
-import type { TimeSlice } from '../async/time-slice.ts';
 import { MAX_DELTA_HEADER_BYTES } from './delta.ts';
 import {
   decodeEntryHeader,

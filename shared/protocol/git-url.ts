@@ -98,7 +98,7 @@ export function notClusterUrl(
 ): DhtError {
   const url = withoutCredentials(given);
   const message = `${url} is not a cluster URL such as https://HOST/TEAM/NAME.git`;
-  return new DhtError(reason, message, { data: { url } });
+  return new DhtError(reason, message, { url });
 }
 
 /** The name of the repository at a URL's path, such as `team/name`. */

@@ -3,8 +3,8 @@ import type { ByteReader } from '../byte-reader.ts';
 import { shown, type ByteString } from '../bytes.ts';
 import { DhtError } from '../errors.ts';
 import { hashAlgorithm, type HashAlgorithm, type ObjectId } from '../git/object-id.ts';
-import { DELIMITER, FLUSH, readSection, type Packet, type SizeCheck } from './pkt-line.ts';
 import type { RefName } from '../git/ref-name.ts';
+import { DELIMITER, FLUSH, readSection, type Packet, type SizeCheck } from './pkt-line.ts';
 
 /** The capability that marks a cluster. Its value lists the versions of the WebSocket protocol, separated by commas. */
 export const CAPABILITY = 'git-dht';

@@ -1,8 +1,16 @@
 import { shown } from '../bytes.ts';
 import { BlockWriter, type TableOutput } from './block-writer.ts';
 import { FieldWriter, unwritable } from './fields.ts';
-import { encodeFooter, encodeHeader, INDEX_BLOCK, LOG_BLOCK, MAX_BLOCK_BYTES, REF_BLOCK } from './layout.ts';
-import type { Header, Section } from './layout.ts';
+import {
+  encodeFooter,
+  encodeHeader,
+  INDEX_BLOCK,
+  LOG_BLOCK,
+  MAX_BLOCK_BYTES,
+  REF_BLOCK,
+  type Header,
+  type Section,
+} from './layout.ts';
 import { indexCodec, logCodec, refCodec, type IndexRecord, type RecordCodec } from './record-codec.ts';
 import type { LogRecord, RefRecord } from './records.ts';
 

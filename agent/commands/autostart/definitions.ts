@@ -95,7 +95,7 @@ function taskScheduler({ name, node, cli, env, agentHome, user }: ServiceOptions
     throw new DhtError(
       'invalid-argument',
       `Task Scheduler would take part of ${expanded} for a variable; move it to a path without %`,
-      { data: { path: expanded } },
+      { path: expanded },
     );
   const lines = [
     '<?xml version="1.0" encoding="UTF-16"?>',

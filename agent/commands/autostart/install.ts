@@ -74,7 +74,5 @@ function runServiceManager([command, ...args]: string[], advice: string): void {
   const cause = hasCode(error, 'ENOENT')
     ? 'it is not installed'
     : error?.message || stderr.trim() || `status ${status}`;
-  throw new DhtError('service-manager-failed', `${command} failed (${cause}); ${advice}`, {
-    data: { command },
-  });
+  throw new DhtError('service-manager-failed', `${command} failed (${cause}); ${advice}`, { command });
 }

@@ -5,8 +5,8 @@ import { BRANCHES } from '../../../shared/git/ref-name.ts';
 import { repositoryName } from '../../../shared/protocol/git-url.ts';
 import type { wire } from '../../../shared/rpc/messages.ts';
 import type { CatalogMethods, HousekeepingMethods } from '../../client/administration-api.ts';
-import type { Scope } from '../../client/cluster-api.ts';
 import type { Result } from '../../client/api.ts';
+import type { Scope } from '../../client/cluster-api.ts';
 import { readScrub } from '../../inspect/health.ts';
 import type { Connection } from '../../remote/connection.ts';
 import type { ConnectionPool } from '../../remote/pool.ts';
@@ -55,7 +55,7 @@ export function administrationMethods(
           if (call.bytesReceived > MAX_LIST_BYTES) {
             call.cancel();
             const message = 'the list of repositories exceeds 16 MiB; ask for a path such as /team';
-            throw new DhtError('too-large', message, { data: { limit: MAX_LIST_BYTES } });
+            throw new DhtError('too-large', message, { limit: MAX_LIST_BYTES });
           }
           for (const { name, objectFormat, version, bytes } of reply?.list?.repositories ?? [])
             if (!prefix || `${name}/`.startsWith(`${prefix}/`))

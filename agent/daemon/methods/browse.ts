@@ -27,7 +27,7 @@ async function repositoryWith(path: string, ids: unknown[], signal: AbortSignal)
   const id = ids.find((each) => !present.has(each));
   if (!id) return repository;
   const data = { id, path: repository.path };
-  throw new DhtError('object-not-found', `${id} has not been downloaded to ${data.path}`, { data });
+  throw new DhtError('object-not-found', `${id} has not been downloaded to ${data.path}`, data);
 }
 
 export const browseMethods = (

@@ -18,7 +18,7 @@ export type Handlers<Methods extends Method = Method> = {
 
 export function invalidParameter(parameter: string, expected: string): DhtError {
   const message = `the parameter "${parameter}" must be ${expected}`;
-  return new DhtError('invalid-argument', message, { data: { parameter } });
+  return new DhtError('invalid-argument', message, { parameter });
 }
 
 /** Checks a path from a client, whose current folder is not the agent's. */

@@ -27,7 +27,7 @@ export function historyMethods(scopes: ScopeResolver, home: string): Handlers<ke
     if (!poller) return scopes.withCluster(params, signal, work);
     const remote = poller.remote.name;
     const message = `${remote} is not a cluster, and the agent never writes to such a remote; make a local branch at the old value, and push that yourself`;
-    throw new DhtError('not-a-cluster', message, { data: { remote } });
+    throw new DhtError('not-a-cluster', message, { remote });
   }
 
   return {

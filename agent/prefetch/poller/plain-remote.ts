@@ -2,20 +2,20 @@
 import type { ByteString } from '../../../shared/bytes.ts';
 import { DhtError, type Reason } from '../../../shared/errors.ts';
 import { redactUrls, withoutCredentials } from '../../../shared/protocol/git-url.ts';
-import type { GitConfig } from '../../git/config.ts';
-import type { Remote } from '../../git/remotes.ts';
-import type { Repository } from '../../git/repository.ts';
-import { transportOf } from '../../git/transport.ts';
-import { runDetached, type DetachedOptions } from '../../git/run.ts';
 import {
   isTrusted,
   NO_PROMPTS,
   quietSsh,
   readOnlyHelpers,
   skipsHelpers,
-  UntrustedLogin,
+  untrustedLogin,
   type Setting,
 } from '../../credentials/unattended.ts';
+import type { GitConfig } from '../../git/config.ts';
+import type { Remote } from '../../git/remotes.ts';
+import type { Repository } from '../../git/repository.ts';
+import { runDetached, type DetachedOptions } from '../../git/run.ts';
+import { transportOf } from '../../git/transport.ts';
 
 /** One remote of a repository, and the configuration that it was read from. */
 export interface RemoteContext {
@@ -72,22 +72,20 @@ export async function runAgainstRemote(
 
 function toError(stderr: string, { config, remote }: RemoteContext): DhtError {
   const url = withoutCredentials(remote.url);
-  const data = { url };
-  const error = (reason: Reason, message: string): DhtError => new DhtError(reason, message, { data });
+  const error = (reason: Reason, message: string): DhtError => new DhtError(reason, message, { url });
   const fixable = (reason: Reason, cause: string, fix: string): DhtError =>
     error(reason, `${cause}; ${fix}, then run "git dht prefetch"`);
-  const untrusted = (cause: string): DhtError => Object.assign(new UntrustedLogin(cause), { data });
   if (NO_PASSWORD.test(stderr)) {
     const cause = `authentication failed for ${url}`;
     return skipsHelpers(config)
-      ? untrusted(`${cause}; the agent does not run a credential helper that may prompt`)
+      ? untrustedLogin(`${cause}; the agent does not run a credential helper that may prompt`, url)
       : fixable('authentication-failed', cause, 'store valid credentials with a Git credential helper');
   }
   if (NO_KEY.test(stderr)) {
     const cause = `SSH authentication failed for ${url}: no key works without a prompt`;
     return isTrusted(config)
       ? fixable('ssh-authentication-failed', cause, 'add one to your ssh-agent')
-      : untrusted(`${cause}, and an ssh-agent is not used because it may prompt`);
+      : untrustedLogin(`${cause}, and an ssh-agent is not used because it may prompt`, url);
   }
   if (stderr.includes('Host key verification failed')) {
     const cause = `the host key of ${url} is unknown or has changed`;

@@ -2,19 +2,19 @@ import { mkdir, realpath, rmdir } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { DhtError } from '../../../shared/errors.ts';
 import { BRANCHES } from '../../../shared/git/ref-name.ts';
+import { clusterUrl, notClusterUrl } from '../../../shared/protocol/git-url.ts';
 import type { CloneResult, Params, Progress } from '../../client/api.ts';
 import { checkCloneTarget } from '../../git/clone-target.ts';
-import { clusterUrl, notClusterUrl } from '../../../shared/protocol/git-url.ts';
-import type { Connection } from '../../remote/connection.ts';
-import { newExchange, type Exchange } from '../exchange.ts';
-import type { ConnectionPool } from '../../remote/pool.ts';
-import type { MachinePacks } from '../../pack-cache/machine-packs.ts';
 import { GitConfig } from '../../git/config.ts';
-import { runGit } from '../../git/run.ts';
 import { checkBranches } from '../../git/objects.ts';
 import { rewriteUrl } from '../../git/remotes.ts';
 import { Repository } from '../../git/repository.ts';
+import { runGit } from '../../git/run.ts';
 import { isFitForRemote } from '../../git/upstream-url.ts';
+import type { MachinePacks } from '../../pack-cache/machine-packs.ts';
+import type { Connection } from '../../remote/connection.ts';
+import type { ConnectionPool } from '../../remote/pool.ts';
+import { newExchange, type Exchange } from '../exchange.ts';
 import { getCloneObjects } from './objects.ts';
 import { clonedRefs, writeCloneRefs, type CloneLayout } from './refs.ts';
 
@@ -56,7 +56,7 @@ async function withTargetFolder<T>(path: string, work: (folder: string) => Promi
   const firstCreated = await mkdir(path, { recursive: true });
   const folder = await realpath(path);
   if (targets.has(folder))
-    throw new DhtError('destination-in-use', `another clone is being made in ${path}`, { data: { path } });
+    throw new DhtError('destination-in-use', `another clone is being made in ${path}`, { path });
   targets.add(folder);
   let emptyAgain: (() => Promise<void>) | undefined;
   try {

@@ -160,9 +160,7 @@ class CloneAttempt {
     const fetched = await this.present(missing);
     const id = missing.find((want) => !fetched.has(want));
     if (id)
-      throw new DhtError('incomplete-history', `the cluster's pack lacks ${id}, which a ref names`, {
-        data: { id },
-      });
+      throw new DhtError('incomplete-history', `the cluster's pack lacks ${id}, which a ref names`, { id });
   }
 
   /** Whether all of `tips` are reachable from the wants. */

@@ -6,12 +6,12 @@ import { DhtError } from '../../../shared/errors.ts';
 import type { ObjectId } from '../../../shared/git/object-id.ts';
 import { BRANCHES, type RefName } from '../../../shared/git/ref-name.ts';
 import { withoutCredentials } from '../../../shared/protocol/git-url.ts';
-import type { ClusterRefs } from '../../remote/cluster-refs.ts';
 import type { GitConfig } from '../../git/config.ts';
-import { toLines } from '../../git/run.ts';
 import { transact } from '../../git/refs.ts';
 import { trackingPrefix } from '../../git/remotes.ts';
 import type { Repository } from '../../git/repository.ts';
+import { toLines } from '../../git/run.ts';
+import type { ClusterRefs } from '../../remote/cluster-refs.ts';
 
 export interface CloneLayout {
   /** The URL as the user gave it. */
@@ -32,7 +32,7 @@ export function clonedRefs({ remote, bare, cluster }: CloneLayout): Map<RefName,
     for (let end = name.indexOf('/'); end >= 0; end = name.indexOf('/', end + 1)) {
       if (!cluster.refs.has(name.slice(0, end))) continue;
       const problem = `the cluster lists ${shown(name.slice(0, end))} and ${shown(name)}, which cannot both exist`;
-      throw new DhtError('malformed-answer', `${problem}; tell its operator`, { data: { ref: shown(name) } });
+      throw new DhtError('malformed-answer', `${problem}; tell its operator`, { ref: shown(name) });
     }
     const tracked = !bare && name.startsWith(BRANCHES);
     refs.set(tracked ? trackingPrefix(remote) + name.slice(BRANCHES.length) : name, id);

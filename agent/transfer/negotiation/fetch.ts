@@ -1,11 +1,11 @@
 import { DhtError } from '../../../shared/errors.ts';
 import { fromHex, type ObjectId } from '../../../shared/git/object-id.ts';
 import type { wire } from '../../../shared/rpc/messages.ts';
+import { listRefs, type LocalRefs } from '../../git/refs.ts';
+import type { ExchangeLog } from '../exchange-log.ts';
 import { newExchange, type Exchange, type TransferContext } from '../exchange.ts';
 import { fetchPack, type FetchRound } from '../fetch-pack.ts';
-import type { ExchangeLog } from '../exchange-log.ts';
-import { listRefs, type LocalRefs } from '../../git/refs.ts';
-import { probableHaves, fallbackHaves } from './haves.ts';
+import { fallbackHaves, probableHaves } from './haves.ts';
 
 interface FetchJob extends TransferContext, Omit<FetchRound, 'haves' | 'options' | 'exchange'> {
   /** The other fields of the request. `shallows` defaults to the repository's boundary. */

@@ -1,14 +1,14 @@
 // Chooses the commits that a fetch offers as common. A poor choice costs bytes, never correctness.
+import { TimeSlice } from '../../../shared/async/time-slice.ts';
 import type { ObjectId } from '../../../shared/git/object-id.ts';
 import { TAGS } from '../../../shared/git/ref-name.ts';
-import { TimeSlice } from '../../../shared/async/time-slice.ts';
 import type { FilterReport } from '../../client/explain-api.ts';
+import type { LocalRefs } from '../../git/refs.ts';
+import { fromLines } from '../../git/run.ts';
 import type { Connection } from '../../remote/connection.ts';
 import type { Exchange, TransferContext } from '../exchange.ts';
-import { fromLines } from '../../git/run.ts';
-import type { LocalRefs } from '../../git/refs.ts';
-import { LocalHistory } from './local-history.ts';
 import { findFrontier, type FrontierWalk, type RemoteCommits } from './frontier.ts';
+import { LocalHistory } from './local-history.ts';
 
 export const MAX_HAVES = 1024;
 /** Branches reach nearly every tag, so more of them would only lengthen the request. */

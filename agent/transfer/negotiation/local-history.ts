@@ -2,9 +2,9 @@ import { LRUCache } from 'lru-cache';
 import { hasCode } from '../../../shared/errors.ts';
 import { parseCommit, type Commit } from '../../../shared/git/commit.ts';
 import type { HashAlgorithm, ObjectId } from '../../../shared/git/object-id.ts';
-import { fromLines, toLines } from '../../git/run.ts';
 import { ObjectReader } from '../../git/object-reader.ts';
 import type { Repository } from '../../git/repository.ts';
+import { fromLines, toLines } from '../../git/run.ts';
 import type { TransferContext } from '../exchange.ts';
 import type { FrontierWalk } from './frontier.ts';
 

@@ -6,8 +6,8 @@ import { fromHex, type HashAlgorithm, type ObjectId } from '../../../shared/git/
 import { TreeCursor } from '../../../shared/git/tree.ts';
 import type { CommitRange } from '../../../shared/graph/commit-range.ts';
 import { generationOf, type ObjectGraph, type Position } from '../../../shared/graph/object-graph.ts';
-import type { LocalHistory } from '../negotiation/local-history.ts';
 import type { FrontierWalk } from '../negotiation/frontier.ts';
+import type { LocalHistory } from '../negotiation/local-history.ts';
 
 /** `git pack-objects` reads lines into a buffer of fixed size. It uses a path only as a hint for deltas. */
 const MAX_PATH_BYTES = 900;
@@ -78,7 +78,7 @@ export class LocalGraph implements ObjectGraph {
     const object = await this.history.objects.read(id);
     if (object?.type !== 'tree')
       throw new DhtError('incomplete-history', `this repository lacks the tree ${id}; run "git fsck"`, {
-        data: { id },
+        id,
       });
     this.trees.set(tree, object.data);
     return object.data;

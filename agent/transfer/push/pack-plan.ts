@@ -1,21 +1,21 @@
 // Decides what a push assumes the cluster to have, and what its pack holds.
+import { TimeSlice } from '../../../shared/async/time-slice.ts';
 import type { ByteString } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import { parseTag } from '../../../shared/git/commit.ts';
 import { fromHex, type ObjectId } from '../../../shared/git/object-id.ts';
 import { planDifference, runPlan } from '../../../shared/graph/planner.ts';
-import { TimeSlice } from '../../../shared/async/time-slice.ts';
+import { clusterUrl, withoutCredentials } from '../../../shared/protocol/git-url.ts';
 import type { wire } from '../../../shared/rpc/messages.ts';
 import type { FilterReport } from '../../client/explain-api.ts';
-import { clusterUrl, withoutCredentials } from '../../../shared/protocol/git-url.ts';
-import type { TransferContext } from '../exchange.ts';
-import { filterReport, MAX_HAVES, remoteCommits } from '../negotiation/haves.ts';
-import { LocalHistory } from '../negotiation/local-history.ts';
-import { findFrontier, type RemoteCommits, type FrontierWalk } from '../negotiation/frontier.ts';
 import type { GitConfig } from '../../git/config.ts';
 import { presentObjects } from '../../git/objects.ts';
 import { listRefs, prefetchName } from '../../git/refs.ts';
 import { readRemotes, trackingPrefix } from '../../git/remotes.ts';
+import type { TransferContext } from '../exchange.ts';
+import { findFrontier, type FrontierWalk, type RemoteCommits } from '../negotiation/frontier.ts';
+import { filterReport, MAX_HAVES, remoteCommits } from '../negotiation/haves.ts';
+import { LocalHistory } from '../negotiation/local-history.ts';
 import { LocalGraph, packObjectsInput } from './local-graph.ts';
 
 /** Git reads trees many times faster than they pass through a pipe, so a longer walk is left to it. */
@@ -130,7 +130,7 @@ async function peel(
     const object = await history.objects.read(id);
     if (remote.has(id) && object) groups.common.push(id);
     else if (!object)
-      throw new DhtError('object-not-found', `this repository has no object ${id} to push`, { data: { id } });
+      throw new DhtError('object-not-found', `this repository has no object ${id} to push`, { id });
     else if (object.type === 'commit') groups.commits.push(id);
     else if (object.type !== 'tag') groups.others.push(id);
     else {

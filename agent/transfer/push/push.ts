@@ -2,10 +2,10 @@ import { fromByteString } from '../../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../../shared/errors.ts';
 import { fromHex, toHex, type ObjectId } from '../../../shared/git/object-id.ts';
 import type { RefName } from '../../../shared/git/ref-name.ts';
+import { identityIn } from '../../git/config.ts';
 import { request } from '../../remote/request.ts';
-import { newExchange, type Exchange } from '../exchange.ts';
 import type { ExchangeLog } from '../exchange-log.ts';
-import { identityIn } from '../../git/identity.ts';
+import { newExchange, type Exchange } from '../exchange.ts';
 import { planGitWalk, planWithFilters, planWithoutFilters, type PackPlan } from './pack-plan.ts';
 import { sendPack, type SendContext } from './send-pack.ts';
 

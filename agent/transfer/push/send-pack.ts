@@ -2,11 +2,11 @@ import { DhtError } from '../../../shared/errors.ts';
 import { PACK_HEADER_BYTES } from '../../../shared/pack/entry.ts';
 import type { Call } from '../../../shared/rpc/call.ts';
 import type { wire } from '../../../shared/rpc/messages.ts';
+import { boundedAnswer } from '../../git/limits.ts';
+import { toLines } from '../../git/run.ts';
 import { endedBefore } from '../../remote/request.ts';
 import type { Exchange, TransferContext } from '../exchange.ts';
-import { boundedAnswer } from '../../git/limits.ts';
 import { NO_GRAFTS } from '../negotiation/local-history.ts';
-import { toLines } from '../../git/run.ts';
 import type { PackPlan } from './pack-plan.ts';
 
 export interface SendContext extends TransferContext {

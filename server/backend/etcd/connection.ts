@@ -1,7 +1,7 @@
+import '../../../shared/protobuf-runtime.ts';
 import { Client, credentials, Metadata, status, type ClientDuplexStream } from '@grpc/grpc-js';
 import { asBuffer } from '../../../shared/bytes.ts';
 import { DhtError, hasReason } from '../../../shared/errors.ts';
-import '../../../shared/protobuf-runtime.ts';
 import { etcdserverpb as pb } from '../../../shared/generated/etcd.js';
 
 /** Long enough for etcd to elect a leader. */
@@ -169,7 +169,7 @@ function metadataWith(token: string | undefined): Metadata {
 
 function translate(cause: Error & { code?: unknown }, endpoint: string): DhtError {
   const { code, message } = cause;
-  const options = { cause, data: { endpoint } };
+  const options = { cause, endpoint };
   if (message.includes('lease not found')) return new DhtError('lease-ended', 'the lease has ended', options);
   if (message.includes('database space exceeded')) {
     const advice = 'compact and defragment it, then disarm its alarm';

@@ -1,13 +1,22 @@
-import { asBuffer } from '../../../shared/bytes.ts';
 import '../../../shared/protobuf-runtime.ts';
+import { asBuffer } from '../../../shared/bytes.ts';
 import { etcdserverpb as pb } from '../../../shared/generated/etcd.js';
 import type { Engine } from '../engine.ts';
+import {
+  checkMetadataKey,
+  checkTimeToLive,
+  checkTransaction,
+  type Entry,
+  type Lease,
+  type Listener,
+  type MetadataStore,
+  type Transaction,
+  type Watch,
+} from '../metadata-store.ts';
 import { RANGE, TXN, type EtcdAddress } from './connection.ts';
 import { EtcdLease } from './lease.ts';
 import { EtcdMembers } from './members.ts';
 import { EtcdWatcher } from './watcher.ts';
-import { checkMetadataKey, checkTimeToLive, checkTransaction } from '../metadata-store.ts';
-import type { Entry, Lease, Listener, MetadataStore, Transaction, Watch } from '../metadata-store.ts';
 
 const PAGE_ENTRIES = 500;
 

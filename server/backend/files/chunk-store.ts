@@ -5,8 +5,14 @@ import { mkdir, open, readdir, readFile, rename, rm, stat, unlink } from 'node:f
 import { dirname, join, resolve } from 'node:path';
 import pLimit from 'p-limit';
 import { DhtError, hasCode } from '../../../shared/errors.ts';
-import { checkChunkKey, checkRange, isChunkKey } from '../chunk-store.ts';
-import type { ByteRange, ChunkStore, StoredFile } from '../chunk-store.ts';
+import {
+  checkChunkKey,
+  checkRange,
+  isChunkKey,
+  type ByteRange,
+  type ChunkStore,
+  type StoredFile,
+} from '../chunk-store.ts';
 import { fixedEngine } from '../engine.ts';
 import {
   checkLayout,
@@ -80,7 +86,7 @@ export class FileChunkStore implements ChunkStore {
       return await this.reading(readRange, join(this.files, key), range);
     } catch (error) {
       if (isAbsent(error))
-        throw new DhtError('stored-file-not-found', `the chunk store has no ${key}`, { data: { key } });
+        throw new DhtError('stored-file-not-found', `the chunk store has no ${key}`, { key });
       this.fail(error);
     }
   }

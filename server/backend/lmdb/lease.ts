@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { DhtError } from '../../../shared/errors.ts';
-import type { LmdbTables } from './tables.ts';
 import type { Lease } from '../metadata-store.ts';
+import type { LmdbTables } from './tables.ts';
 
 /** Runs `writer` in a write transaction, after the expired leases have been ended. */
 type Write = <T>(writer: (tables: LmdbTables) => T) => Promise<T>;

@@ -1,11 +1,21 @@
 import { DhtError } from '../../../shared/errors.ts';
 import { fixedEngine } from '../engine.ts';
 import { Listeners } from '../listeners.ts';
+import {
+  checkMetadataKey,
+  checkTimeToLive,
+  checkTransaction,
+  MAX_KEY_BYTES,
+  type Entry,
+  type Lease,
+  type Listener,
+  type MetadataStore,
+  type Transaction,
+  type Watch,
+} from '../metadata-store.ts';
 import { LmdbEnvironment } from './environment.ts';
 import { LmdbLease } from './lease.ts';
 import type { LmdbTables } from './tables.ts';
-import { checkMetadataKey, checkTimeToLive, checkTransaction, MAX_KEY_BYTES } from '../metadata-store.ts';
-import type { Entry, Lease, Listener, MetadataStore, Transaction, Watch } from '../metadata-store.ts';
 
 /** How often a store with watchers looks for other processes' commits. One read serves all keys. */
 const POLL_MS = 50;

@@ -1,5 +1,3 @@
-import { createHash } from 'node:crypto';
-import { setTimeout as sleep } from 'node:timers/promises';
 import {
   DeleteObjectCommand,
   GetObjectCommand,
@@ -9,6 +7,8 @@ import {
   S3Client,
   type S3ServiceException,
 } from '@aws-sdk/client-s3';
+import { createHash } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
 import pLimit from 'p-limit';
 import { Backoff } from '../../../shared/async/backoff.ts';
 import { asBuffer } from '../../../shared/bytes.ts';
@@ -138,8 +138,7 @@ export class S3ChunkStore implements ChunkStore {
 function translate(cause: unknown, bucket: string, key: string): DhtError {
   const { name, message } = cause as Error;
   const status = statusOf(cause);
-  const fail = (reason: Reason, text: string): DhtError =>
-    new DhtError(reason, text, { cause, data: { bucket, key } });
+  const fail = (reason: Reason, text: string): DhtError => new DhtError(reason, text, { cause, bucket, key });
   if (name === 'NoSuchBucket') return fail('store-refused', `the bucket ${bucket} does not exist; create it`);
   if (status === 404) return fail('stored-file-not-found', `the chunk store has no ${key}`);
   const isRefusal = status >= 300 && status < 500 && status !== 408 && status !== 429;

@@ -1,9 +1,9 @@
+import type { TimeSlice } from '../../../shared/async/time-slice.ts';
 import { ByteReader } from '../../../shared/byte-reader.ts';
 import { piecesOf, type ByteSource } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import type { Position } from '../../../shared/graph/object-graph.ts';
-import type { TimeSlice } from '../../../shared/async/time-slice.ts';
-import { deflatedData, type ObjectLoader, type Pieces, type IngestContext } from './object-loader.ts';
+import { deflatedData, type IngestContext, type ObjectLoader, type Pieces } from './object-loader.ts';
 import { NONE, type EntryNumber } from './pushed-pack.ts';
 
 /** Refuses an object whose id already belongs to other content, in the pack or in the repository. */
@@ -61,7 +61,7 @@ export class CollisionChecker {
     const { ids, idOf } = this.context.pack;
     const id = ids.id(idOf[entry]);
     const problem = `object ${id} already exists with other content, which is a hash collision`;
-    return new DhtError('hash-collision', `${problem}; find out where each came from`, { data: { id } });
+    return new DhtError('hash-collision', `${problem}; find out where each came from`, { id });
   }
 }
 

@@ -3,8 +3,8 @@ import { DhtError } from '../../../shared/errors.ts';
 import { BLOB, objectHasher, type ObjectType } from '../../../shared/git/object.ts';
 import { checkLimit, MIB } from '../../limits.ts';
 import { CollisionChecker } from './collision-checker.ts';
-import type { ObjectLoader, IngestContext } from './object-loader.ts';
 import type { ObjectChecker } from './object-checker.ts';
+import type { IngestContext, ObjectLoader } from './object-loader.ts';
 import { NONE, type EntryNumber, type IdNumber } from './pushed-pack.ts';
 
 /** Each push may add a delta to a chain. Past this depth the next version is stored whole. */
@@ -77,7 +77,7 @@ export class DeltaResolver {
     for (const id of this.refDeltas.keys()) {
       const base = pack.ids.id(id);
       const message = `missing object ${base}, which is a delta's base`;
-      throw new DhtError('incomplete-history', message, { data: { id: base } });
+      throw new DhtError('incomplete-history', message, { id: base });
     }
   }
 

@@ -3,11 +3,11 @@ import { BloomFilter } from '../../../shared/bloom-filter.ts';
 import { generationOf } from '../../../shared/graph/object-graph.ts';
 import { readBitmapFile } from '../../../shared/pack/bitmap-file.ts';
 import { encodeEwah, xorEwah } from '../../../shared/pack/ewah.ts';
-import { namedFile, type NamedFile } from '../../odb/stored-files.ts';
-import { bucketOf, PackIndex } from '../../odb/pack-index.ts';
-import type { ObjectDatabase } from '../../odb/object-database.ts';
 import { FORMAT, stored } from '../../backend/records.ts';
-import type { WrittenChunks, Layout } from './chunk-writer.ts';
+import type { ObjectDatabase } from '../../odb/object-database.ts';
+import { bucketOf, PackIndex } from '../../odb/pack-index.ts';
+import { namedFile, type NamedFile } from '../../odb/stored-files.ts';
+import type { Layout, WrittenChunks } from './chunk-writer.ts';
 import type { ObjectChecker } from './object-checker.ts';
 import { NONE, type IdNumber, type PushedPack } from './pushed-pack.ts';
 

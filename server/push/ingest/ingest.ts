@@ -1,20 +1,20 @@
 import pLimit from 'p-limit';
+import type { TimeSlice } from '../../../shared/async/time-slice.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import { BLOB, type ObjectType } from '../../../shared/git/object.ts';
-import type { TimeSlice } from '../../../shared/async/time-slice.ts';
 import { isWhole } from '../../../shared/pack/entry.ts';
 import { PackScanner, type PackListener } from '../../../shared/pack/scanner.ts';
 import { checkLimit, FREE_EXPANSION, MIB, type Limits } from '../../limits.ts';
-import type { NamedFile } from '../../odb/stored-files.ts';
 import type { ObjectDatabase } from '../../odb/object-database.ts';
+import type { NamedFile } from '../../odb/stored-files.ts';
 import type { PackRef } from '../../odb/stored-pack.ts';
 import type { Budget } from '../../worker/budget.ts';
-import { ObjectLoader, IN_MEMORY_BYTES, type IngestContext } from './object-loader.ts';
-import { writeChunks, planLayout } from './chunk-writer.ts';
+import { planLayout, writeChunks } from './chunk-writer.ts';
+import { DeltaResolver } from './delta-resolver.ts';
 import { buildBitmaps, buildIndex } from './index-builder.ts';
 import { ObjectChecker } from './object-checker.ts';
+import { IN_MEMORY_BYTES, ObjectLoader, type IngestContext } from './object-loader.ts';
 import { PushedPack, type EntryNumber } from './pushed-pack.ts';
-import { DeltaResolver } from './delta-resolver.ts';
 import type { Spool } from './spool.ts';
 
 /** What each entry takes from the budget, beyond its size. */
@@ -116,7 +116,7 @@ function scanListener(
       const { offset, end, header } = scanned;
       if (limits && end - offset > 2 * header.size + MIB) {
         const message = `the entry at offset ${offset} is far longer than its content`;
-        throw new DhtError('damaged-pack', message, { data: { offset } });
+        throw new DhtError('damaged-pack', message, { offset });
       }
       const type = header.kind as ObjectType;
       if (!scanned.id || !pack.assignId(entry, scanned.id, type) || type === BLOB) return;

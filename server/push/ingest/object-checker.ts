@@ -1,3 +1,4 @@
+import type { TimeSlice } from '../../../shared/async/time-slice.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import { checkHeader, parseCommit, parseTag } from '../../../shared/git/commit.ts';
 import { checkGitmodules, isGitmodules, MAX_GITMODULES_BYTES } from '../../../shared/git/gitmodules.ts';
@@ -5,7 +6,6 @@ import { fromHex } from '../../../shared/git/object-id.ts';
 import { BLOB, COMMIT, TAG, TREE, TYPE_NAMES, type ObjectType } from '../../../shared/git/object.ts';
 import { checkTree } from '../../../shared/git/tree-check.ts';
 import { TreeSieve, type Scan } from '../../../shared/git/tree-sieve.ts';
-import type { TimeSlice } from '../../../shared/async/time-slice.ts';
 import { checkLimit, type Limits } from '../../limits.ts';
 import type { ObjectDatabase } from '../../odb/object-database.ts';
 import type { ObjectLoader } from './object-loader.ts';
@@ -86,7 +86,7 @@ export class ObjectChecker {
         const advice = expected === COMMIT ? '; in a shallow clone, run "git fetch --unshallow" first' : '';
         const data = { id: pack.ids.id(id) };
         const message = `missing ${TYPE_NAMES[expected]} ${data.id}, which the pushed history needs${advice}`;
-        throw new DhtError('incomplete-history', message, { data });
+        throw new DhtError('incomplete-history', message, data);
       }
       const actual = entry === NONE ? repository.type(position) : (pack.types[entry] as ObjectType);
       if (actual !== expected) throw this.typeMismatch(id, expected, actual);
@@ -104,7 +104,7 @@ export class ObjectChecker {
       try {
         const limit = MAX_GITMODULES_BYTES;
         if (data.length > limit)
-          throw new DhtError('too-large', `it has more than ${limit} bytes`, { data: { limit } });
+          throw new DhtError('too-large', `it has more than ${limit} bytes`, { limit });
         checkGitmodules(data.subarray(0, data.length));
       } catch (error) {
         throw invalidObject('.gitmodules', pack.ids.id(id), error);
@@ -130,16 +130,15 @@ export class ObjectChecker {
   private typeMismatch(id: IdNumber, expected: ObjectType, actual: ObjectType): DhtError {
     const data = { id: this.pack.ids.id(id) };
     const types = `as a ${TYPE_NAMES[expected]}, but it is a ${TYPE_NAMES[actual]}`;
-    return new DhtError('malformed-object', `object ${data.id} is linked to ${types}`, { data });
+    return new DhtError('malformed-object', `object ${data.id} is linked to ${types}`, data);
   }
 }
 
 /** Names the object in an error that was found in it. */
 function invalidObject(kind: string, id: string, error: unknown): unknown {
-  if (!(error instanceof DhtError)) return error;
-  return Object.assign(error.withMessage(`${kind} ${id} is invalid: ${error.message}`), {
-    data: { id, ...error.data },
-  });
+  return error instanceof DhtError
+    ? error.withMessage(`${kind} ${id} is invalid: ${error.message}`, { id })
+    : error;
 }
 
 function maxDepth(parents: Map<IdNumber, IdNumber>, idCount: number): number {

@@ -1,10 +1,10 @@
 import { pipeline } from 'node:stream/promises';
 import { createDeflate, deflateSync } from 'node:zlib';
+import type { TimeSlice } from '../../../shared/async/time-slice.ts';
 import { ByteReader } from '../../../shared/byte-reader.ts';
 import { piecesOf, type ByteSource } from '../../../shared/bytes.ts';
 import { BLOB, objectHasher, type ObjectType } from '../../../shared/git/object.ts';
 import type { Position } from '../../../shared/graph/object-graph.ts';
-import type { TimeSlice } from '../../../shared/async/time-slice.ts';
 import { applyDelta, applyDeltaInPieces } from '../../../shared/pack/delta.ts';
 import { inflateEntry, inflatePieces } from '../../../shared/pack/inflate.ts';
 import { checkLimit, FREE_EXPANSION, MIB, type Limits } from '../../limits.ts';

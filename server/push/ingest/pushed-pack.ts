@@ -67,7 +67,7 @@ export class PushedPack {
       base = lastAtMost(this.offsets, offset - header.distance);
       if (this.offsets[base] !== offset - header.distance) {
         throw new DhtError('damaged-pack', `the delta at offset ${offset} has no entry as its base`, {
-          data: { offset },
+          offset,
         });
       }
     }

@@ -36,7 +36,7 @@ export class Caller {
     if (this.may(scope, repository)) return;
     const which = repository === '*' ? 'all repositories' : repository;
     const message = `the token ${this.token!.id} has no ${scope} access to ${which}; ask for one that has`;
-    throw new DhtError('access-denied', message, { data: { scope, repository } });
+    throw new DhtError('access-denied', message, { scope, repository });
   }
 
   revoke(message: string): void {

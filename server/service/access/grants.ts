@@ -12,7 +12,7 @@ export function parseGrant(text: string): string {
   if (scope && !pattern.endsWith('/')) return `${scope}:${pattern}`;
   const form = 'use read, write or admin, a colon, and a repository pattern, such as "write:team/*"';
   const grant = printable(text);
-  throw new DhtError('invalid-grant', `"${grant}" is not a grant; ${form}`, { data: { grant } });
+  throw new DhtError('invalid-grant', `"${grant}" is not a grant; ${form}`, { grant });
 }
 
 /** The name `*` stands for all repositories, and only the pattern `*` covers it. */

@@ -1,7 +1,7 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { DhtError } from '../../../shared/errors.ts';
-import { decodeRecord, FORMAT, stored } from '../../backend/records.ts';
 import type { Entry, MetadataStore } from '../../backend/metadata-store.ts';
+import { decodeRecord, FORMAT, stored } from '../../backend/records.ts';
 
 /** This key is written with every change to the tokens, so that a node has one key to watch. It is never deleted. */
 export const ACCESS_KEY = 'access';
@@ -60,9 +60,7 @@ export async function revokeToken(meta: MetadataStore, id: string): Promise<Toke
     throw new DhtError('invalid-argument', 'a token id is 12 hex digits; "token list" shows them');
   const token = await readToken(meta, id);
   if (!token)
-    throw new DhtError('token-not-found', `there is no token ${id}; "token list" shows them`, {
-      data: { id },
-    });
+    throw new DhtError('token-not-found', `there is no token ${id}; "token list" shows them`, { id });
   await meta.transact({ expect: [], put: [MARK], delete: [PREFIX + id] });
   return token;
 }

@@ -1,10 +1,10 @@
 import { tmpdir } from 'node:os';
 import { expect, test } from 'vitest';
-import { sshDestination, transportOf } from '../../../agent/git/transport.ts';
-import { runDetached } from '../../../agent/git/detached.ts';
 import { skipsHelpers } from '../../../agent/credentials/unattended.ts';
-import { pollInterval } from '../../../agent/prefetch/poller/pace.ts';
 import { GitConfig } from '../../../agent/git/config.ts';
+import { runDetached } from '../../../agent/git/run.ts';
+import { sshDestination, transportOf } from '../../../agent/git/transport.ts';
+import { pollInterval } from '../../../agent/prefetch/poller/pace.ts';
 
 const { signal } = new AbortController();
 

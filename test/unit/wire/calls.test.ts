@@ -157,7 +157,7 @@ describe('failure', () => {
   test('keeps its reason and data', async () => {
     const { asking, serving } = await connect().open();
     const data = { limit: 5, ref: 'refs/heads/"main"', forced: true };
-    serving.fail(new DhtError('over-limit', 'too much', { data }));
+    serving.fail(new DhtError('over-limit', 'too much', data));
     await expect(drain(asking)).rejects.toMatchObject({ code: 'LIMIT', reason: 'over-limit', data });
   });
 

@@ -1,1 +1,0 @@
-export { runDetached, type DetachedOptions } from './run.ts';

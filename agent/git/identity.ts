@@ -1,1 +1,0 @@
-export { identityIn } from './config.ts';

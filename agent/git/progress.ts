@@ -1,1 +1,0 @@
-export { parseProgress } from './run.ts';

@@ -1,1 +1,0 @@
-export { bypasses, parseProxy, proxyVariable } from '../../platform/http/proxy.ts';

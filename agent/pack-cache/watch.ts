@@ -1,1 +1,0 @@
-export { watchPacks } from './report.ts';

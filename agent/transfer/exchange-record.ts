@@ -1,1 +1,0 @@
-export type { ExchangeRecord } from './exchange-log.ts';

@@ -1,1 +1,0 @@
-export { clusterUrl, notClusterUrl, repositoryName, withoutCredentials } from './git-url.ts';
