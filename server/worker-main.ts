@@ -5,10 +5,10 @@ import { asBuffer } from '../shared/bytes.ts';
 import { toFailure } from '../shared/errors.ts';
 import { selectTask } from './fetch/select.ts';
 import { expireTask, markTask } from './maintenance/retention.ts';
-import { verifyTask } from './maintenance/verify.ts';
+import { verifyTask } from './maintenance/scrub.ts';
 import { Caches, type Storage } from './odb/caches.ts';
 import type { StoredFiles } from './odb/stored-files.ts';
-import { ingestTask } from './push/ingest-task.ts';
+import { ingestTask } from './push/ingest/ingest.ts';
 import { compactTablesTask, writeTableTask } from './repository/draft.ts';
 import { connect, type Host, type Task, type TaskOutcome, type TaskRequest } from './worker/task.ts';
 
@@ -41,8 +41,8 @@ export default async function run({ name, argument, port, scratch }: TaskRequest
     let piece;
     while ((piece = await host.pull())) yield asBuffer(piece);
   }
-  const storage = { blobs: files, caches: new Caches(TASK_CACHE_BYTES), scope: '' };
-  const context = { storage, input: input(), scratch, pace: new TimeSlice(aborter.signal) };
+  const storage = { files, caches: new Caches(TASK_CACHE_BYTES), scope: '' };
+  const context = { storage, input: input(), scratch, slice: new TimeSlice(aborter.signal) };
   try {
     return { result: await TASKS.find((task) => task.name === name)!.run(argument, context) };
   } catch (error) {

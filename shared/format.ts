@@ -1,4 +1,4 @@
-// Amounts as people read them.
+// Formats amounts for people, and quotes text for other programs.
 
 export function count(amount: number, noun: string): string {
   return `${amount} ${noun}${amount === 1 ? '' : 's'}`;
@@ -15,4 +15,14 @@ export function ago(time: number): string {
   const units = { day: 86_400, hour: 3600, minute: 60, second: 1 };
   const unit = Object.entries(units).find(([, length]) => seconds >= length);
   return unit ? `${count(Math.floor(seconds / unit[1]), unit[0])} ago` : 'just now';
+}
+
+/** Makes `text` one word for a POSIX shell. */
+export function shellQuoted(text: string): string {
+  return `'${text.replaceAll("'", "'\\''")}'`;
+}
+
+/** Makes `text`, which must have no line break, a value or a subsection's name in a Git configuration file. */
+export function configQuoted(text: string): string {
+  return `"${text.replace(/["\\]/g, '\\$&')}"`;
 }

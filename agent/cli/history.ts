@@ -1,7 +1,7 @@
 // The commands history and restore.
 import { InvalidArgumentError, type Command } from 'commander';
 import { DhtError } from '../../shared/errors.ts';
-import type { RefUpdateRecord } from '../client/history-api.ts';
+import type { RefUpdateRecord, RestorePlan } from '../client/history-api.ts';
 import { OBSERVED_NOTE, shortRef } from '../commands/status-text.ts';
 import { note, print, printJson } from './output.ts';
 import { callAgent, repositoryPath, withAgent } from './session.ts';
@@ -52,32 +52,23 @@ export function addHistoryCommands(program: Command): void {
     .option('--remote <name>', 'the remote to change; by default origin')
     .action((name: string, version: number, { remote, expect, dryRun }: RestoreFlags) =>
       withAgent(async (client, signal) => {
-        const repository = { path: repositoryPath(), remote };
-        const { ref, current, restored } = await client.call(
-          'planRestore',
-          { ...repository, ref: name, version },
-          { signal },
-        );
+        const params = { path: repositoryPath(), remote, ref: name, version };
+        const { ref, current, restored } = await client.call('planRestore', params, { signal });
         if (expect !== undefined && !(expect.length >= 4 && current?.id.startsWith(expect.toLowerCase()))) {
           const state = current ? `is at ${current.id}` : 'does not exist';
-          throw new DhtError(
-            'ref-update-refused',
-            `${ref} ${state}, not at "${expect}"; see "git dht history" for who moved it`,
-            { ref, expected: expect },
-          );
+          const message = `${ref} ${state}, not at "${expect}"; see "git dht history" for who moved it`;
+          throw new DhtError('ref-update-refused', message, { ref, expected: expect });
         }
-        const target = `${restored.id.slice(0, 8)} ${restored.subject}`;
+        const target = summary(restored);
         if (current?.id === restored.id) return print(`${ref} is already at ${target}`);
-        if (!dryRun)
-          await client.call('restore', { ...repository, ref, version, expectedId: current?.id }, { signal });
+        if (!dryRun) await client.call('restore', { ...params, ref, expectedId: current?.id }, { signal });
         print(`${dryRun ? 'Would restore' : 'Restored'} ${ref} to ${target}`);
-        if (current)
-          print(
-            `Version ${current.version} keeps its other value, ${current.id.slice(0, 8)} ${current.subject}`,
-          );
+        if (current) print(`Version ${current.version} keeps its other value, ${summary(current)}`);
       }),
     );
 }
+
+const summary = ({ id, subject }: RestorePlan['restored']): string => `${id.slice(0, 8)} ${subject}`;
 
 function updateTable(updates: RefUpdateRecord[]): string[] {
   const rows = updates.map((update) => [
@@ -90,12 +81,8 @@ function updateTable(updates: RefUpdateRecord[]): string[] {
   ]);
   rows.unshift(['VERSION', 'TIME', 'REF', 'CHANGE', 'BY', 'SUBJECT']);
   const widths = rows[0].map((_, column) => Math.max(...rows.map((row) => row[column].length)));
-  return rows.map((row) =>
-    row
-      .map((cell, column) => cell.padEnd(widths[column]))
-      .join('  ')
-      .trimEnd(),
-  );
+  const padded = rows.map((row) => row.map((cell, column) => cell.padEnd(widths[column])));
+  return padded.map((row) => row.join('  ').trimEnd());
 }
 
 function describeChange({ kind, oldId = '', newId = '' }: RefUpdateRecord): string {
@@ -109,10 +96,8 @@ function describeChange({ kind, oldId = '', newId = '' }: RefUpdateRecord): stri
 }
 
 function localTime(time: number): string {
-  return new Date(time - new Date(time).getTimezoneOffset() * 60_000)
-    .toISOString()
-    .slice(0, 19)
-    .replace('T', ' ');
+  const shifted = new Date(time - new Date(time).getTimezoneOffset() * 60_000);
+  return shifted.toISOString().slice(0, 19).replace('T', ' ');
 }
 
 function positiveNumber(text: string): number {

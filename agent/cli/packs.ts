@@ -82,12 +82,7 @@ export function addPacks(program: Command): void {
 }
 
 function packLines(pack: PackInfo): string[] {
-  const counts = [
-    count(pack.objects, 'object'),
-    count(pack.deltas, 'delta'),
-    count(pack.chunks, 'chunk'),
-    count(pack.tips, 'tip'),
-  ];
+  const counts = (['object', 'delta', 'chunk', 'tip'] as const).map((noun) => count(pack[`${noun}s`], noun));
   const states = [localState(pack), pack.pinned && 'pinned', clusterState(pack)].filter(Boolean);
   return [
     `  ${pack.id}  ${size(pack.bytes)}, ${counts.join(', ')}, made ${ago(pack.created)}`,

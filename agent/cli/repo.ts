@@ -11,6 +11,11 @@ import { print, printJson } from './output.ts';
 import { repositoryPackLines } from './packs.ts';
 import { callAgent, callWithProgress, scopeOf, TARGET_HELP } from './session.ts';
 
+type GcFlags = { purgeHistory?: string[]; yes?: boolean };
+
+const needsConfirmation = (risk: string): DhtError =>
+  new DhtError('confirmation-required', `${risk}; add --yes`);
+
 export function addRepo(program: Command): void {
   const repo = program.command('repo').description('administer a repository in the cluster');
   addCatalog(repo);
@@ -58,11 +63,7 @@ function addCatalog(repo: Command): void {
     .argument('<url>')
     .option('--yes', 'confirm the deletion')
     .action(async (url: string, { yes }: { yes?: boolean }) => {
-      if (!yes)
-        throw new DhtError(
-          'confirmation-required',
-          'this deletes the repository for everyone, and no command undoes it; add --yes',
-        );
+      if (!yes) throw needsConfirmation('this deletes the repository for everyone, and no command undoes it');
       print(`Deleted ${(await callAgent('deleteRepository', { url })).url}`);
     });
 
@@ -77,12 +78,7 @@ function addCatalog(repo: Command): void {
     });
 
   const changes = [
-    [
-      'protect',
-      'add',
-      '[pattern...]',
-      'forbid force pushes to refs and their deletion, or list the protected ones',
-    ],
+    ['protect', 'add', '[pattern...]', 'forbid force pushes and deletions, or list the protected refs'],
     ['unprotect', 'remove', '<pattern...>', 'remove the protection of refs'],
   ];
   for (const [name, change, argument, description] of changes) {
@@ -113,36 +109,35 @@ function addMirror(repo: Command): void {
     .option('--interval <seconds>', 'the time between polls; 60 by default', parseSeconds)
     .option('--password-stdin', "read the upstream's password or token from standard input")
     .option('--stop', 'stop following, and accept pushes from now on')
-    .action(
-      async (target: string, given: string | undefined, { interval, passwordStdin, stop }: MirrorFlags) => {
-        if (Boolean(given) === Boolean(stop))
-          throw new DhtError('invalid-argument', "give either the upstream's URL or --stop");
-        let upstream = given;
-        if (given && passwordStdin) upstream = await withPipedPassword(given);
-        else if (given && existsSync(given)) upstream = resolve(given);
-        if (!upstream) {
-          const { url } = await callAgent('stopMirror', scopeOf(target));
-          return print(`${url} is no longer a mirror, and takes pushes.`);
-        }
-        const params = { ...scopeOf(target), upstream, intervalSeconds: interval };
-        const mirror = await callWithProgress('mirrorRepository', params);
-        print(
-          `${mirror.url} mirrors ${mirror.upstream}, and polls it every ${count(mirror.intervalSeconds, 'second')}.`,
-          `In each clone, run: git dht register --via ${mirror.url}`,
-          'To sync it right after each push, add a webhook for pushes at the upstream:',
-          `  URL:    ${mirror.webhook.url}`,
-          `  Secret: ${mirror.webhook.secret}`,
-        );
-      },
-    );
+    .action(mirror);
+}
+
+async function mirror(target: string, given: string | undefined, flags: MirrorFlags): Promise<void> {
+  if (Boolean(given) === Boolean(flags.stop))
+    throw new DhtError('invalid-argument', "give either the upstream's URL or --stop");
+  const scope = scopeOf(target);
+  if (!given)
+    return print(`${(await callAgent('stopMirror', scope)).url} is no longer a mirror, and takes pushes.`);
+  let upstream = existsSync(given) ? resolve(given) : given;
+  if (flags.passwordStdin) upstream = await withPipedPassword(given);
+  const made = await callWithProgress('mirrorRepository', {
+    ...scope,
+    upstream,
+    intervalSeconds: flags.interval,
+  });
+  print(
+    `${made.url} mirrors ${made.upstream}, and polls it every ${count(made.intervalSeconds, 'second')}.`,
+    `In each clone, run: git dht register --via ${made.url}`,
+    'To sync it right after each push, add a webhook for pushes at the upstream:',
+    `  URL:    ${made.webhook.url}`,
+    `  Secret: ${made.webhook.secret}`,
+  );
 }
 
 async function withPipedPassword(upstream: string): Promise<string> {
+  const problem = '--password-stdin needs an HTTPS URL; over SSH the node uses its own key';
   if (parseGitUrl(upstream).transport !== 'http' || !parseHttpUrl(upstream))
-    throw new DhtError(
-      'invalid-argument',
-      '--password-stdin needs an HTTPS URL; over SSH the node uses its own key',
-    );
+    throw new DhtError('invalid-argument', problem);
   const password = (await text(process.stdin)).trim();
   if (!password) throw new DhtError('invalid-argument', 'standard input has no password; pipe it in');
   return withPassword(upstream, password);
@@ -171,23 +166,13 @@ function addMaintenance(repo: Command): void {
     .argument('<url>', TARGET_HELP)
     .option('--purge-history <ref...>', 'first forget all old values of these refs, such as main or "refs/*"')
     .option('--yes', 'confirm the purge')
-    .action(
-      async (target: string, { purgeHistory: purge, yes }: { purgeHistory?: string[]; yes?: boolean }) => {
-        if (purge && !yes)
-          throw new DhtError(
-            'confirmation-required',
-            'after a purge the old values of those refs cannot be restored; add --yes',
-          );
-        const { updates, objects, blobs, bytes } = await callWithProgress('gc', {
-          ...scopeOf(target),
-          purge,
-        });
-        print(
-          `Forgot ${count(updates, 'ref update')} and dropped ${count(objects, 'object')}.`,
-          `Deleted ${count(blobs, 'stored file')}, ${size(bytes)}.`,
-        );
-      },
-    );
+    .action(async (target: string, { purgeHistory: purge, yes }: GcFlags) => {
+      if (purge && !yes)
+        throw needsConfirmation('after a purge the old values of those refs cannot be restored');
+      const { updates, objects, blobs, bytes } = await callWithProgress('gc', { ...scopeOf(target), purge });
+      print(`Forgot ${count(updates, 'ref update')} and dropped ${count(objects, 'object')}.`);
+      print(`Deleted ${count(blobs, 'stored file')}, ${size(bytes)}.`);
+    });
 
   repo
     .command('scrub')
@@ -197,10 +182,7 @@ function addMaintenance(repo: Command): void {
       const { blobs, bytes, problemCount, problems } = await callWithProgress('scrub', scopeOf(target));
       if (problemCount === 0) return print(`No damage in ${count(blobs, 'stored file')}, ${size(bytes)}.`);
       print(...problems);
-      throw new DhtError(
-        'scrub-found-damage',
-        `the scrub found ${count(problemCount, 'problem')}; the node's log has them all`,
-        { problemCount },
-      );
+      const message = `the scrub found ${count(problemCount, 'problem')}; the node's log has them all`;
+      throw new DhtError('scrub-found-damage', message, { problemCount });
     });
 }

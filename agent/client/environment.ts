@@ -1,3 +1,6 @@
+// Chooses the environment variables that the agent and the commands pass on.
+import { pathKey } from './paths.ts';
+
 /** The Git variables that describe the user or the machine, not one repository or one command. */
 const KEPT = /^GIT_(DHT_.*|CONFIG_(GLOBAL|SYSTEM|NOSYSTEM)|EXEC_PATH|TEMPLATE_DIR|(PROXY_)?SSL_.*)$/;
 
@@ -27,4 +30,10 @@ export function backgroundEnvironment(): NodeJS.ProcessEnv {
 /** The environment for a command that runs on the user's behalf, but in another repository. */
 export function foregroundEnvironment(): NodeJS.ProcessEnv {
   return without((name) => LOCAL.test(name));
+}
+
+/** Digests of this process's proxy and TLS variables. They can be compared without showing a password in one. */
+export function networkDigests(): Record<string, string> {
+  const names = Object.keys(process.env).filter((name) => NETWORK_VARIABLE.test(name));
+  return Object.fromEntries(names.map((name) => [name, pathKey(process.env[name] ?? '').slice(0, 8)]));
 }

@@ -41,9 +41,7 @@ export function checkSocketFolder(home: string): void {
   const folder = socketFolder(home);
   const stats = lstatSync(folder, { throwIfNoEntry: false });
   if (!stats || (stats.isDirectory() && stats.uid === process.getuid?.() && !(stats.mode & 0o077))) return;
-  throw new DhtError(
-    'unsafe-ownership',
-    `${folder} must be a folder of yours with mode 0700; remove it, or set GIT_DHT_HOME to another place`,
-    { path: folder },
-  );
+  const advice = 'remove it, or set GIT_DHT_HOME to another place';
+  const problem = `${folder} must be a folder of yours with mode 0700`;
+  throw new DhtError('unsafe-ownership', problem, { path: folder, advice });
 }

@@ -84,13 +84,12 @@ export async function startOrJoinSocket(
 ): Promise<AgentSocket> {
   const { home = agentHome(), daemonPath, signal } = options;
   const deadline = Date.now() + START_TIMEOUT_MS;
+  const log = logPath(home);
   for (let launches = 0; ; launches++) {
     const connected = await joinSocket(greeting, options);
     if (connected) return connected;
     if (Date.now() > deadline)
-      throw new DhtError('agent-not-running', `the agent did not start; see ${logPath(home)}`, {
-        log: logPath(home),
-      });
+      throw new DhtError('agent-not-running', `the agent did not start; see ${log}`, { log });
     // Another agent holds the home, and is either starting or stopping.
     if (launches > 0) await sleep(100, undefined, { signal });
     await launch(daemonPath, home, options.deliberate);
@@ -116,10 +115,9 @@ async function launch(daemonPath: string, home: string, deliberate = false): Pro
       child.stdout.once('data', () => resolve());
       child.on('error', reject).on('close', (status) => {
         if (status === ALREADY_RUNNING) return resolve();
-        const cause = stderr.trim() || `see ${logPath(home)}`;
-        reject(
-          new DhtError('agent-not-running', `the agent could not start: ${cause}`, { log: logPath(home) }),
-        );
+        const log = logPath(home);
+        const message = `the agent could not start: ${stderr.trim() || `see ${log}`}`;
+        reject(new DhtError('agent-not-running', message, { log }));
       });
     });
   } finally {

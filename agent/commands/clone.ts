@@ -48,17 +48,14 @@ export async function cloneRepository(
   }
   if (params.bare || !result.head) return result;
 
-  const { terminal, signal } = options;
-  const hookArguments = ['0'.repeat(result.head.length), result.head, '1'];
-  const stdio: StdioOptions = terminal ? 'inherit' : ['ignore', 'ignore', 'pipe'];
+  const stdio: StdioOptions = options.terminal ? 'inherit' : ['ignore', 'ignore', 'pipe'];
+  const io = { stdio, signal: options.signal };
   const retry = 'git restore --source=HEAD --staged --worktree :/';
   const checkout = ['read-tree', '--reset', '-u', 'HEAD'];
-  await runInClone(params.path, checkout, `its checkout failed; retry there with: ${retry}`, {
-    stdio,
-    signal,
-  });
+  await runInClone(params.path, checkout, `its checkout failed; retry there with: ${retry}`, io);
+  const hookArguments = ['0'.repeat(result.head.length), result.head, '1'];
   const hook = ['hook', 'run', '--ignore-missing', 'post-checkout', '--', ...hookArguments];
-  await runInClone(params.path, hook, 'its post-checkout hook failed', { stdio, signal });
+  await runInClone(params.path, hook, 'its post-checkout hook failed', io);
   return result;
 }
 
@@ -92,11 +89,10 @@ async function cloneWithGit(
       .split(/\s*[\r\n]/)
       .filter((line) => line && !/^Cloning into|: +\d+%? ?[(,]/.test(line));
     const cause = redactUrls(lines.slice(-6).join('\n'));
-    const unauthenticated = /Authentication failed|could not read Username/.test(stderr);
-    throw new DhtError(
-      unauthenticated ? 'authentication-failed' : 'git-failed',
-      `git clone failed: ${cause}`,
-    );
+    const reason = /Authentication failed|could not read Username/.test(stderr)
+      ? 'authentication-failed'
+      : 'git-failed';
+    throw new DhtError(reason, `git clone failed: ${cause}`);
   }
 
   // The new repository must not inherit the settings of a deleted one that was registered at this path.
@@ -145,9 +141,9 @@ async function runInClone(
 
 /** Treats a git that was aborted or could not start like one that failed. */
 function tryGit(args: string[], options: GitProcessOptions): Promise<GitResult> {
-  return execGit(args, options).catch((error: Error) => ({
+  return execGit(args, options).catch(({ message }: Error) => ({
     status: null,
     stdout: Buffer.of(),
-    stderr: error.message,
+    stderr: message,
   }));
 }

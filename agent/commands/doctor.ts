@@ -5,10 +5,9 @@ import { clusterUrl, withoutCredentials } from '../../shared/protocol/git-url.ts
 import { VERSION } from '../../shared/version.ts';
 import type { AgentClient } from '../client/agent-client.ts';
 import type { AgentInfo, RepositoryStatus } from '../client/api.ts';
-import { NO_PASSWORD_PROMPTS } from '../client/environment.ts';
+import { networkDigests, NO_PASSWORD_PROMPTS } from '../client/environment.ts';
 import { sourceUrl, type Remote } from '../git/remotes.ts';
 import { mismatch } from '../git/upstream-url.ts';
-import { networkDigests } from '../network/variables.ts';
 
 /** The reason and data of the error behind a finding, if there is one. */
 type Cause = Pick<Failure, 'reason' | 'data'>;

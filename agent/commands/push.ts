@@ -3,6 +3,7 @@ import { mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { delimiter, join } from 'node:path';
 import { execGit, GitProcess } from '../../platform/spawn-git.ts';
 import { DhtError } from '../../shared/errors.ts';
+import { configQuoted, shellQuoted } from '../../shared/format.ts';
 import { foregroundEnvironment } from '../client/environment.ts';
 import { agentHome } from '../client/paths.ts';
 import { SOLE_SOURCE_VARIABLE, soleSource } from '../git/sole-source.ts';
@@ -26,9 +27,8 @@ export interface PushOptions {
 export interface PushOutcome {
   /** Git's exit status. */
   status: number;
-  /** The last 64 KiB of standard output. */
+  /** The last 64 KiB of each stream. */
   stdout: string;
-  /** The last 64 KiB of standard error. */
   stderr: string;
 }
 
@@ -75,15 +75,14 @@ export async function runPush(args: string[], options: PushOptions): Promise<Pus
  * A remote that is prefetched from a mirror, as the configuration's `keys` show, is left to Git.
  */
 function routingConfig(remotes: string, keys: string, args: string[]): string {
-  const quoted = (text: string): string => `"${text.replace(/["\\]/g, '\\$&')}"`;
   const allHttp = new Map<string, boolean>();
   for (const [, name, url] of remotes.matchAll(/^(.+)\t(.*) \(push\)$/gm))
     allHttp.set(name, HTTP.test(url) && allHttp.get(name) !== false);
   for (const [, name] of keys.matchAll(/^remote\.(.+)\.dhtvia$/gm)) allHttp.delete(name);
   const urls = args.map((arg) => arg.replace(/^--repo=/, '')).filter((arg) => HTTP.test(arg));
   return [
-    ...[...allHttp].flatMap(([name, http]) => (http ? `[remote ${quoted(name)}]\nvcs = dht\n` : [])),
-    ...urls.map((url) => `[url ${quoted(`dht::${url}`)}]\ninsteadOf = ${quoted(url)}\n`),
+    ...[...allHttp].flatMap(([name, http]) => (http ? `[remote ${configQuoted(name)}]\nvcs = dht\n` : [])),
+    ...urls.map((url) => `[url ${configQuoted(`dht::${url}`)}]\ninsteadOf = ${configQuoted(url)}\n`),
   ].join('');
 }
 
@@ -112,6 +111,5 @@ async function push(args: string[], options: PushOptions, env: NodeJS.ProcessEnv
 
 /** A shell script that runs `script` with this process's executable. In an editor, Node may not be installed. */
 export function launcher(script: string): string {
-  const words = [process.execPath, script].map((word) => `'${word.replaceAll("'", `'\\''`)}'`);
-  return `#!/bin/sh\nELECTRON_RUN_AS_NODE=1 exec ${words.join(' ')} "$@"\n`;
+  return `#!/bin/sh\nELECTRON_RUN_AS_NODE=1 exec ${shellQuoted(process.execPath)} ${shellQuoted(script)} "$@"\n`;
 }

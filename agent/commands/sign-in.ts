@@ -63,23 +63,22 @@ export async function storeCredentials(
 export async function eraseCredentials(cwd: string, remote: string): Promise<boolean> {
   const via = await git(cwd, ['config', '--default=', '--get', '--', `remote.${remote}.dhtVia`]);
   const url = httpUrl(await git(cwd, ['ls-remote', '--get-url', '--', via || remote]));
+  const advice = `take it out with "${via ? 'git dht register --via' : 'git remote set-url'}"`;
   if (url.password)
-    throw new DhtError(
-      'invalid-argument',
-      `the token is part of the URL of ${remote}; take it out with "${via ? 'git dht register --via' : 'git remote set-url'}"`,
-      { remote },
-    );
+    throw new DhtError('invalid-argument', `the token is part of the URL of ${remote}`, { remote, advice });
   const erased = new Set<string>();
   for (;;) {
     // Git fails when no helper has an answer. Some helpers erase only a credential that is given in full.
     const credential = await git(cwd, ['credential', 'fill'], `url=${url.href}\n\n`).catch(() => undefined);
     if (credential === undefined) return erased.size > 0;
-    if (erased.has(credential) || erased.size === MAX_ACCOUNTS)
+    if (erased.has(credential) || erased.size === MAX_ACCOUNTS) {
+      const data = { host: url.host, advice: "remove it with that helper's own tool" };
       throw new DhtError(
         'unsupported-request',
-        `a credential helper did not erase its token for ${url.host}; remove it with that helper's own tool`,
-        { host: url.host },
+        `a credential helper did not erase its token for ${url.host}`,
+        data,
       );
+    }
     await git(cwd, ['credential', 'reject'], `${credential}\n\n`);
     erased.add(credential);
   }

@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs';
 import { devNull } from 'node:os';
 import { unescape } from 'node:querystring';
+import { LinkedController } from '../../shared/async/signals.ts';
 import { fromByteString } from '../../shared/bytes.ts';
 import { Repository } from '../git/repository.ts';
 import { runGit } from '../git/run.ts';
@@ -17,10 +18,8 @@ export async function findAuthorization(
   signal: AbortSignal,
 ): Promise<string | undefined> {
   if (url.password) return basic(Buffer.from(`${unescape(url.username)}:${unescape(url.password)}`));
-  const controller = new AbortController();
-  const abort = (): void => controller.abort();
-  const timer = setTimeout(abort, HELPER_TIMEOUT_MS);
-  signal.addEventListener('abort', abort);
+  const controller = new LinkedController(signal);
+  const timer = setTimeout(() => controller.abort(), HELPER_TIMEOUT_MS);
   try {
     if (gitDir && existsSync(gitDir)) await new Repository(gitDir).checkOwner();
     const args = [`--git-dir=${gitDir ?? devNull}`, 'credential', 'fill'];
@@ -32,7 +31,7 @@ export async function findAuthorization(
     return undefined;
   } finally {
     clearTimeout(timer);
-    signal.removeEventListener('abort', abort);
+    controller.unlink();
   }
 }
 

@@ -1,10 +1,11 @@
 // Lets git authenticate to a remote with the user's configuration, but only in ways that cannot prompt.
 import { isAbsolute } from 'node:path';
 import { DhtError } from '../../shared/errors.ts';
+import { shellQuoted } from '../../shared/format.ts';
 import { TRUST_LOGIN } from '../client/api.ts';
 import type { GitConfig } from '../git/config.ts';
+import { sshDestination } from '../git/remotes.ts';
 import { runDetached } from '../git/run.ts';
-import { sshDestination } from '../git/transport.ts';
 
 export type Setting = [key: string, value: string];
 
@@ -46,8 +47,6 @@ const KEY_FILES_ONLY = ['IdentityAgent=none', 'PKCS11Provider=none', 'ControlPat
 /** These ssh settings involve another program, to which our options do not apply. */
 const OTHER_PROGRAMS = /^(proxyjump|proxycommand|controlpath|pkcs11provider) (?!none$)/m;
 
-const quoted = (text: string): string => `'${text.replaceAll("'", "'\\''")}'`;
-
 /** Whether the user has declared that their credential helpers and ssh setup never prompt. */
 export function isTrusted(config: GitConfig): boolean {
   return config.flag(TRUST_LOGIN.toLowerCase()) ?? false;
@@ -68,7 +67,7 @@ export function readOnlyHelpers(config: GitConfig): Setting[] {
     .map(([key, value]): Setting => {
       const program = isAbsolute(value) ? value : `git credential-${value}`;
       const command = `${value.startsWith('!') ? value.slice(1) : program} get`;
-      return [key, value && `!only_get() { test "$1" != get || sh -c ${quoted(command)}; }; only_get`];
+      return [key, value && `!only_get() { test "$1" != get || sh -c ${shellQuoted(command)}; }; only_get`];
     });
   return [['credential.helper', ''], ...helpers];
 }
@@ -88,15 +87,12 @@ export async function quietSsh(
 
   // The first value of an option wins, so ours go before the user's.
   const command = (options: string[]): string =>
-    [program, ...options.map((option) => `-o ${quoted(option)}`), given.slice(program.length)].join(' ');
+    [program, ...options.map((option) => `-o ${shellQuoted(option)}`), given.slice(program.length)].join(' ');
   const options = [...UNATTENDED_SSH, ...(trusted ? [] : KEY_FILES_ONLY)];
   const alias = ['-c', `alias.dht-ssh=!${command(options)}`, 'dht-ssh'];
   const args = [...repositoryArgs, ...alias, '-G', ...sshDestination(url)];
-  const { succeeded, stdout, stderr } = await runDetached(args, {
-    env: NO_PROMPTS,
-    signal,
-    silenceMs: 20_000,
-  });
+  const limits = { signal, silenceMs: 20_000 };
+  const { succeeded, stdout, stderr } = await runDetached(args, { env: NO_PROMPTS, ...limits });
   const [, name, algorithms] = /^(pubkeyaccepted\w+) (\S+)/m.exec(stdout) ?? [];
   if (!succeeded || !name)
     throw new DhtError('internal-error', `ssh cannot read its configuration: ${stderr.trim()}`);

@@ -137,5 +137,5 @@ export class Registry {
 
 async function refresh({ prefetcher, incoming }: Entry): Promise<void> {
   await prefetcher.refresh();
-  if (!prefetcher.signal.aborted) await incoming.check();
+  if (!prefetcher.signal.aborted) incoming.check();
 }

@@ -9,7 +9,6 @@ import { rpcOver } from '../client/rpc.ts';
 import type { HelperHost } from '../remote-helper/context.ts';
 import { MODE as HELPER_MODE } from '../remote-helper/frames.ts';
 import { serveRemoteHelper } from '../remote-helper/session.ts';
-import type { ClientTasks } from './client-tasks.ts';
 import type { Log } from './log.ts';
 import type { CallContext, Handlers } from './methods/handler.ts';
 
@@ -96,4 +95,30 @@ function serveApi(socket: Socket, { handlers, events, log, tasks }: ApiHost, gre
   });
   rpc.listen();
   socket.resume();
+}
+
+const stopping = (): DhtError => new DhtError('agent-stopping', 'the agent is stopping; try again');
+
+/** Tracks the work that the agent does for clients, so that `close` can abort it and wait for its clean-up. */
+export class ClientTasks {
+  /** Set by `close`, after which no task starts. */
+  closed = false;
+  private readonly tasks = new Map<AbortController, Promise<unknown>>();
+
+  async perform<T>(aborter: AbortController, work: () => T | Promise<T>): Promise<T> {
+    if (this.closed) throw stopping();
+    const task = Promise.resolve().then(work);
+    this.tasks.set(aborter, task);
+    try {
+      return await task;
+    } finally {
+      this.tasks.delete(aborter);
+    }
+  }
+
+  async close(): Promise<void> {
+    this.closed = true;
+    for (const aborter of this.tasks.keys()) aborter.abort(stopping());
+    await Promise.allSettled(this.tasks.values());
+  }
 }

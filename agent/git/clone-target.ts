@@ -26,9 +26,6 @@ export async function checkCloneTarget(path: string): Promise<() => Promise<void
     if (hasCode(error, 'ENOENT')) return () => remove(path);
     if (!hasCode(error, 'ENOTDIR')) throw error;
   }
-  throw new DhtError(
-    'destination-in-use',
-    `${path} already exists and is not an empty folder; choose another`,
-    { path },
-  );
+  const message = `${path} already exists and is not an empty folder; choose another`;
+  throw new DhtError('destination-in-use', message, { path });
 }

@@ -2,7 +2,7 @@ import { statSync } from 'node:fs';
 import { devNull, homedir, userInfo } from 'node:os';
 import { join } from 'node:path';
 import { decodeText } from '../../shared/bytes.ts';
-import { hashAlgorithm, type HashAlgorithm } from '../../shared/git/object-id.ts';
+import { hashAlgorithm, type HashAlgorithm } from '../../shared/git/object.ts';
 import type { Repository } from './repository.ts';
 import { runGit } from './run.ts';
 

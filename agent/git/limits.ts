@@ -35,6 +35,10 @@ export const MAX_OBJECT = new Limit('GIT_DHT_MAX_OBJECT_MIB', 2048);
 const MAX_PACK = new Limit('GIT_DHT_MAX_PACK_MIB', 64 * 1024);
 const MIN_FREE = new Limit('GIT_DHT_MIN_FREE_MIB', 256);
 
+export function endlessAnswer(how: string): DhtError {
+  return new DhtError('endless-answer', `the node keeps sending messages ${how}; tell its operator`);
+}
+
 /** Yields what the node sends on a call, and throws if the replies or the progress text never end. */
 export async function* boundedAnswer(call: Call): AsyncGenerator<Incoming> {
   let replies = 0;
@@ -44,10 +48,7 @@ export async function* boundedAnswer(call: Call): AsyncGenerator<Incoming> {
     progress += item.reply?.progress?.length ?? 0;
     if (replies > MAX_REPLIES || progress > MAX_PROGRESS_LENGTH) {
       call.cancel();
-      throw new DhtError(
-        'endless-answer',
-        'the node keeps sending messages and never ends its answer; tell its operator',
-      );
+      throw endlessAnswer('and never ends its answer');
     }
     yield item;
   }

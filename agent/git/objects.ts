@@ -1,10 +1,16 @@
-import { shown } from '../../shared/bytes.ts';
-import { DhtError, hasCode } from '../../shared/errors.ts';
-import type { ObjectId } from '../../shared/git/object-id.ts';
+// Finds, reads and checks the objects of a user's repository.
+import { PassThrough } from 'node:stream';
+import pLimit from 'p-limit';
+import { ByteReader, decodeText, shown, type ByteString } from '../../shared/bytes.ts';
+import { DhtError, hasCode, ignoring } from '../../shared/errors.ts';
+import type { ObjectId } from '../../shared/git/object.ts';
 import { BRANCHES, type RefName } from '../../shared/git/ref-name.ts';
+import type { GraphCommit } from '../client/explain-api.ts';
 import type { GitConfig } from './config.ts';
 import type { Repository } from './repository.ts';
 import { fromLines, toLines, type GitOptions } from './run.ts';
+
+const MAX_SUBJECT = 200;
 
 /** Returns those of `ids` that the repository holds, with or without their history. */
 export async function presentObjects(
@@ -19,17 +25,43 @@ export async function presentObjects(
   return new Set(fromLines(await repository.git(args, { ...options, input: toLines(ids) })));
 }
 
+/** One field of the object that each of `names` resolves to. For a name that has none, git answers `NAME missing`. */
+export async function batchCheck(
+  repository: Repository,
+  field: 'objecttype' | 'objectname',
+  names: ByteString[],
+  options?: GitOptions,
+): Promise<string[]> {
+  if (names.length === 0) return [];
+  const args = ['cat-file', '--buffer', `--batch-check=%(${field})`];
+  return fromLines(await repository.git(args, { ...options, input: toLines(names) }));
+}
+
+/** The parents and shortened subjects of the commits that `git rev-list FLAGS` lists. Missing `revisions` are skipped. */
+export async function readSummaries(
+  repository: Repository,
+  flags: string[],
+  revisions: string[],
+  options: GitOptions,
+): Promise<Omit<GraphCommit, 'roles'>[]> {
+  const format = ['--no-commit-header', '--encoding=UTF-8', '--format=%H %P%x00%s'];
+  const args = ['rev-list', ...flags, ...format, '--ignore-missing', '--stdin'];
+  return fromLines(await repository.git(args, { ...options, input: toLines(revisions) })).map((line) => {
+    const [links, subject = ''] = line.split('\0');
+    const [id, ...parents] = links.trim().split(' ');
+    return { id, parents, subject: decodeText(subject).slice(0, MAX_SUBJECT) };
+  });
+}
+
 /** Throws if a branch among the cluster's `refs` does not point to a commit. The objects must be present. */
 export async function checkBranches(
   repository: Repository,
-  refs: [name: RefName, id: ObjectId | undefined][],
+  refs: (readonly [name: RefName, id: ObjectId | undefined])[],
   options?: GitOptions,
 ): Promise<void> {
   const branches = refs.filter(([name, id]) => id && name.startsWith(BRANCHES));
-  if (branches.length === 0) return;
-  const input = toLines(branches.map(([, id]) => id!));
-  const args = ['cat-file', '--buffer', '--batch-check=%(objecttype)'];
-  const types = fromLines(await repository.git(args, { ...options, input }));
+  const ids = branches.map(([, id]) => id!);
+  const types = await batchCheck(repository, 'objecttype', ids, options);
   const at = types.findIndex((type) => type !== 'commit');
   if (at < 0) return;
   const ref = shown(branches[at][0]);
@@ -37,15 +69,15 @@ export async function checkBranches(
   throw new DhtError('malformed-object', message, { ref, type: types[at] });
 }
 
-/** Git's connectivity check. Returns a message if an object that `ids` reach is missing, and otherwise undefined. */
+/**
+ * Git's connectivity check. Returns a message if an object that `ids` reach is missing. The walk may stop at `tips`,
+ * which are values of refs. Without them git must read every ref's object first.
+ */
 export async function findGap(
   repository: Repository,
   config: GitConfig,
   ids: ObjectId[],
-  options?: GitOptions & {
-    /** Values of refs, at which the walk may stop. Without them git must read every ref's object first. */
-    tips?: ObjectId[];
-  },
+  options?: GitOptions & { tips?: ObjectId[] },
 ): Promise<string | undefined> {
   if (ids.length === 0) return undefined;
   const stops = options?.tips?.map((tip) => `^${tip}`) ?? [];
@@ -73,10 +105,46 @@ export async function mergeBase(
   ids: [ObjectId, ObjectId],
   signal?: AbortSignal,
 ): Promise<ObjectId | undefined> {
-  try {
-    return (await repository.git(['merge-base', ...ids], { signal })).trim();
-  } catch (error) {
-    if (hasCode(error, 'INTERNAL')) return undefined;
-    throw error;
+  return (await repository.git(['merge-base', ...ids], { signal }).catch(ignoring('INTERNAL')))?.trim();
+}
+
+interface LocalObject {
+  type: string;
+  data: Buffer;
+}
+
+/** Reads objects through one `git cat-file --batch`, which starts at the first `read` and runs until `close`. */
+export class ObjectReader {
+  private readonly requests = new PassThrough();
+  private readonly mutex = pLimit(1);
+  private readonly output: AsyncGenerator<Buffer>;
+  private readonly answers: ByteReader;
+
+  constructor(repository: Repository, signal?: AbortSignal) {
+    this.output = repository.stream(['cat-file', '--batch'], { input: this.requests, signal });
+    this.answers = new ByteReader(this.output);
+  }
+
+  /** Returns undefined if the repository lacks the object. Concurrent reads are pipelined. */
+  read(id: ObjectId): Promise<LocalObject | undefined> {
+    this.requests.write(`${id}\n`);
+    return this.mutex(async () => {
+      const { answers } = this;
+      while (!answers.buffered.includes('\n')) await this.fill(answers.buffered.length + 1);
+      const header = answers.take(answers.buffered.indexOf('\n') + 1);
+      const [, type, size] = header.toString('latin1').split(' ');
+      if (size === undefined) return undefined;
+      await this.fill(Number(size) + 1);
+      return { type, data: answers.take(Number(size) + 1).subarray(0, -1) };
+    });
+  }
+
+  async close(): Promise<void> {
+    this.requests.end();
+    await this.output.return(undefined);
+  }
+
+  private async fill(bytes: number): Promise<void> {
+    if (!(await this.answers.fill(bytes))) throw new DhtError('git-failed', 'git cat-file ended early');
   }
 }

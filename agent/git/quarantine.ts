@@ -68,12 +68,22 @@ function withAdvice(error: unknown, checks: string[]): unknown {
 
 /**
  * A private object folder, where packs are indexed and checked before the repository can see them.
- * Call `open`, add packs with `index` or an `adopt` method, `publish` them, write the refs, and always `close`.
+ * Within `use`, add packs with `index` or an `adopt` method, `publish` them, and write the refs.
  */
 export class Quarantine {
   private readonly indexed = new Set<string>();
   private readonly keeps: string[] = [];
 
+  static async use<T>(
+    repository: Repository,
+    home: string,
+    work: (quarantine: Quarantine) => Promise<T>,
+  ): Promise<T> {
+    const quarantine = await Quarantine.open(repository, home);
+    return work(quarantine).finally(() => quarantine.close());
+  }
+
+  /** The caller must `close` it. */
   static async open(repository: Repository, home: string): Promise<Quarantine> {
     const folder = await mkdtemp(join(repository.objectFolder, `${folderPrefix(home)}${THIS_RUN}-`));
     try {
@@ -139,17 +149,9 @@ export class Quarantine {
     };
     // Exit status 1 means that the pack refers to objects outside it, which the repository has.
     const alsoSuccess = connected ? 1 : undefined;
-    const output = await this.repository
-      .git(args, {
-        input: counted(),
-        env: { ...this.env, GIT_ALLOC_LIMIT: String(MAX_OBJECT.bytes) },
-        signal,
-        onStderr,
-        alsoSuccess,
-      })
-      .catch((error: unknown) => {
-        throw withAdvice(error, checks);
-      });
+    const env = { ...this.env, GIT_ALLOC_LIMIT: String(MAX_OBJECT.bytes) };
+    const indexing = this.repository.git(args, { input: counted(), env, signal, onStderr, alsoSuccess });
+    const output = await indexing.catch((error: unknown) => Promise.reject(withAdvice(error, checks)));
     const name = `pack-${/\t([0-9a-f]+)/.exec(output)![1]}`;
     this.indexed.add(name);
     return name;

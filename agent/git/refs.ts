@@ -3,8 +3,9 @@ import { rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { decodeText } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import type { ObjectId } from '../../shared/git/object-id.ts';
+import type { ObjectId } from '../../shared/git/object.ts';
 import type { RefName } from '../../shared/git/ref-name.ts';
+import { batchCheck } from './objects.ts';
 import type { Repository } from './repository.ts';
 import { fromLines, toLines } from './run.ts';
 
@@ -44,12 +45,9 @@ export async function listRefs(repository: Repository, signal?: AbortSignal): Pr
   const known = knownTypes.get(repository.gitDir);
   const types = new Map(refs.map(([, id]) => [id, known?.get(id)]));
   const unknown = [...types].flatMap(([id, type]) => (type ? [] : id));
-  if (unknown.length > 0) {
-    const args = ['cat-file', '--buffer', '--batch-check=%(objecttype)'];
-    const answers = fromLines(await repository.git(args, { input: toLines(unknown), signal }));
-    // Git answers "ID missing" for an object that was deleted meanwhile.
-    for (const [at, type] of answers.entries()) if (!type.includes(' ')) types.set(unknown[at], type);
-  }
+  // Git answers "ID missing" for an object that was deleted meanwhile.
+  for (const [at, type] of (await batchCheck(repository, 'objecttype', unknown, { signal })).entries())
+    if (!type.includes(' ')) types.set(unknown[at], type);
   knownTypes.set(repository.gitDir, types);
   return new Map(
     refs.flatMap(([name, id]) => (types.get(id) ? [[name, { id, type: types.get(id)! }] as const] : [])),

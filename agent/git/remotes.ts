@@ -1,7 +1,8 @@
-import { encodeText } from '../../shared/bytes.ts';
+// A repository's remotes, with their URLs and refspecs.
+import { encodeText, type ByteString } from '../../shared/bytes.ts';
 import type { RefName } from '../../shared/git/ref-name.ts';
+import { parseGitUrl, sshLogin } from '../../shared/protocol/git-url.ts';
 import type { GitConfig } from './config.ts';
-import { parseRefspec, type Refspec } from './refspec.ts';
 
 /** A remote as `git fetch` sees it. */
 export interface Remote {
@@ -57,4 +58,46 @@ export function rewriteUrl(url: string, config: GitConfig): string {
       best = { base, prefix };
   }
   return best.base + url.slice(best.prefix.length);
+}
+
+/** A remote that needs a remote helper is not polled, since the helper may prompt or write refs of its own. */
+export function canPoll({ name, url, skipFetchAll }: Remote, config: GitConfig): boolean {
+  return (
+    !skipFetchAll &&
+    parseGitUrl(url).transport !== undefined &&
+    config.get(`remote.${name}.vcs`) === undefined
+  );
+}
+
+/** The arguments by which git names the host of an SSH remote to ssh. */
+export function sshDestination(remoteUrl: string): string[] {
+  const url = parseGitUrl(remoteUrl);
+  return [...(url.port ? ['-p', url.port] : []), '--', sshLogin(url)];
+}
+
+/** A fetch refspec. Either both sides hold one `*` or neither does. */
+export interface Refspec {
+  negative: boolean;
+  source: ByteString;
+  /** Empty if the ref is fetched but not stored. */
+  destination: ByteString;
+}
+
+export function parseRefspec(text: ByteString): Refspec {
+  const [, sign, source, destination = ''] = /^([+^]?)([^:]*)(?::(.*))?$/s.exec(text)!;
+  return { negative: sign === '^', source: source === '' || source === '@' ? 'HEAD' : source, destination };
+}
+
+/** What the `*` of `pattern` stands for in `name`, or undefined if it does not match. */
+export function matchPattern(pattern: ByteString, name: RefName): ByteString | undefined {
+  const star = pattern.indexOf('*');
+  if (star < 0) return pattern === name ? '' : undefined;
+  const suffix = pattern.slice(star + 1);
+  const matches =
+    name.length >= pattern.length - 1 && name.startsWith(pattern.slice(0, star)) && name.endsWith(suffix);
+  return matches ? name.slice(star, name.length - suffix.length) : undefined;
+}
+
+export function fillPattern(pattern: ByteString, part: ByteString): RefName {
+  return pattern.replace('*', () => part);
 }

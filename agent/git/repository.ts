@@ -2,24 +2,20 @@ import { existsSync } from 'node:fs';
 import { readFile, realpath, stat } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
 import { decodeText, type ByteString } from '../../shared/bytes.ts';
-import { DhtError, hasCode } from '../../shared/errors.ts';
-import type { ObjectId } from '../../shared/git/object-id.ts';
+import { DhtError, hasCode, ignoring } from '../../shared/errors.ts';
+import type { ObjectId } from '../../shared/git/object.ts';
 import { fromLines, runGit, streamGit, type GitOptions } from './run.ts';
 
 /** A user's repository, identified by its common Git directory. */
 export class Repository {
   /** Finds the repository that holds `path`. All its worktrees give the same one. */
   static async locate(path: string): Promise<Repository> {
-    let output: ByteString;
-    try {
-      output = await runGit(['-C', path, 'rev-parse', '--path-format=absolute', '--git-common-dir']);
-    } catch (error) {
+    const args = ['-C', path, 'rev-parse', '--path-format=absolute', '--git-common-dir'];
+    const output = await runGit(args).catch((error: Error) => {
       if (!hasCode(error, 'INTERNAL')) throw error;
-      const cause = DhtError.from(error).message.replace(/^.*?fatal: /, '');
-      throw new DhtError('not-a-git-repository', `cannot use ${path} as a Git repository: ${cause}`, {
-        path,
-      });
-    }
+      const problem = `cannot use ${path} as a Git repository: ${error.message.replace(/^.*?fatal: /, '')}`;
+      throw new DhtError('not-a-git-repository', problem, { path });
+    });
     return new Repository(await realpath(decodeText(output.slice(0, -1))));
   }
 
@@ -49,9 +45,8 @@ export class Repository {
   async checkOwner(): Promise<void> {
     if ((await stat(this.gitDir)).uid === process.getuid?.()) return;
     if ((await Repository.locate(this.path)).gitDir === this.gitDir) return;
-    throw new DhtError('unsafe-ownership', `${this.gitDir} belongs to another user; unregister it`, {
-      path: this.gitDir,
-    });
+    const path = this.gitDir;
+    throw new DhtError('unsafe-ownership', `${path} belongs to another user; unregister it`, { path });
   }
 
   git(args: string[], options?: GitOptions): Promise<ByteString> {
@@ -64,11 +59,8 @@ export class Repository {
 
   /** The commits whose parents a shallow clone lacks. */
   async shallows(): Promise<ObjectId[]> {
-    try {
-      return fromLines(await readFile(join(this.gitDir, 'shallow'), 'latin1'));
-    } catch (error) {
-      if (hasCode(error, 'ENOENT')) return [];
-      throw error;
-    }
+    return fromLines(
+      (await readFile(join(this.gitDir, 'shallow'), 'latin1').catch(ignoring('ENOENT'))) ?? '',
+    );
   }
 }

@@ -1,18 +1,15 @@
 // Reads the commit graph that `git dht explain` draws for the last fetch or push.
 import { setTimeout } from 'node:timers/promises';
-import { decodeText } from '../../shared/bytes.ts';
-import type { ObjectId } from '../../shared/git/object-id.ts';
+import type { ObjectId } from '../../shared/git/object.ts';
 import type { CommitRole, ExchangeGraph, GraphCommit } from '../client/explain-api.ts';
-import { presentObjects } from '../git/objects.ts';
+import { presentObjects, readSummaries } from '../git/objects.ts';
 import type { Repository } from '../git/repository.ts';
-import { fromLines, toLines } from '../git/run.ts';
-import type { ExchangeRecord } from '../transfer/exchange-log.ts';
+import type { ExchangeRecord } from '../transfer/exchange.ts';
 import { NO_GRAFTS } from '../transfer/negotiation/local-history.ts';
 
 const MAX_SENT = 40;
 const MAX_SKIPPED = 5;
 const MAX_COMMON = 16;
-const MAX_SUBJECT = 200;
 const INDEXING_MS = 3000;
 
 type Listed = Omit<GraphCommit, 'roles'>;
@@ -39,16 +36,8 @@ export async function readGraph(
   signal: AbortSignal,
 ): Promise<ExchangeGraph> {
   const { wants, haves, frontier, localOnlyTips } = commits;
-  const list = async (flag: string, revisions: string[]): Promise<Listed[]> => {
-    const format = ['--no-commit-header', '--encoding=UTF-8', '--format=%H %P%x00%s'];
-    const args = ['rev-list', flag, ...format, '--ignore-missing', '--stdin'];
-    const output = await repository.git(args, { input: toLines(revisions), env: NO_GRAFTS, signal });
-    return fromLines(output).map((line) => {
-      const [links, subject] = line.split('\0');
-      const [id, ...parents] = links.trim().split(' ');
-      return { id, parents, subject: decodeText(subject).slice(0, MAX_SUBJECT) };
-    });
-  };
+  const list = (flag: string, revisions: string[]): Promise<Listed[]> =>
+    readSummaries(repository, [flag], revisions, { env: NO_GRAFTS, signal });
   const common = [...new Set([...frontier, ...haves])];
   const beyond = (tips: ObjectId[], others: ObjectId[], max: number): Promise<Listed[]> =>
     list(`--max-count=${max + 1}`, [...tips, ...others.map((id) => `^${id}`)]);

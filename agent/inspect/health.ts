@@ -4,11 +4,10 @@ import { abortable, untilAborted } from '../../shared/async/signals.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { ago, count } from '../../shared/format.ts';
 import { toOrigin } from '../../shared/identity/address.ts';
-import { withoutCredentials } from '../../shared/protocol/git-url.ts';
+import { parseGitUrl, withoutCredentials } from '../../shared/protocol/git-url.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import type { ScrubReport } from '../client/administration-api.ts';
 import type { HealthReport, MirrorReport, NodeReport, StoreReport } from '../client/health-api.ts';
-import { transportOf } from '../git/transport.ts';
 import type { Poller } from '../prefetch/poller/poller.ts';
 import { isCredentialFailure, type Connection, type KnownNode } from '../remote/connection.ts';
 import { endedBefore, request } from '../remote/request.ts';
@@ -71,6 +70,8 @@ export function readHealth(
   const chunks = health.chunks ? readStore(health.chunks) : undefined;
   const storesMs = (metadata?.latencyMs ?? 0) + (chunks?.latencyMs ?? 0);
   const latencyMs = rounded(Math.max(0, milliseconds - storesMs));
+  const lagOf = ({ appliedVersion }: wire.NodeHealth): number | undefined =>
+    version === undefined || appliedVersion == null ? undefined : Math.max(0, version - appliedVersion);
   const listed = health.nodes.map((node): NodeReport => ({
     name: node.name,
     state: node.state === 'down' || node.state === 'draining' ? node.state : 'up',
@@ -81,10 +82,7 @@ export function readHealth(
     softwareVersion: node.softwareVersion,
     startedAt: measuredAt - node.uptimeSeconds * 1000,
     latencyMs: node.answering ? latencyMs : undefined,
-    lag:
-      version === undefined || node.appliedVersion == null
-        ? undefined
-        : Math.max(0, version - node.appliedVersion),
+    lag: lagOf(node),
     cache: {
       bytes: node.cacheBytes,
       limit: node.cacheCapacity,
@@ -101,10 +99,8 @@ export function readHealth(
     problems.push(
       `The last scrub found ${count(scrub.problemCount, 'problem')}. The first: ${scrub.problems[0]}.`,
     );
-  if (mirror?.problem) {
-    const age = mirror.syncedAt ? `last in sync ${ago(mirror.syncedAt)}` : 'never in sync';
-    problems.push(`The mirror serves what it has, and was ${age} (${mirror.problem}).`);
-  }
+  const age = mirror?.syncedAt ? `last in sync ${ago(mirror.syncedAt)}` : 'never in sync';
+  if (mirror?.problem) problems.push(`The mirror serves what it has, and was ${age} (${mirror.problem}).`);
   for (const { name, state, locator } of nodes) {
     const reason = known.find((node) => node.locator === locator)?.down;
     const status = reason ? `down or out of reach (${reason})` : 'down';
@@ -166,7 +162,7 @@ export function plainHealth(poller: Poller): HealthReport {
     data,
     nodes: [],
     plain: {
-      transport: transportOf(poller.remote.url)!,
+      transport: parseGitUrl(poller.remote.url).transport!,
       latencyMs: milliseconds,
       intervalMs: poller.suspended ? undefined : Math.round(poller.intervalMs),
     },

@@ -1,7 +1,7 @@
 // Reads refs and their history, from a cluster or from a poller's record of a plain remote, and restores refs.
 import { asBuffer, decodeText } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import { fromHex, toHex, type ObjectId } from '../../shared/git/object-id.ts';
+import { fromHex, toHex, type ObjectId } from '../../shared/git/object.ts';
 import { BRANCHES, TAGS, type RefName } from '../../shared/git/ref-name.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import type { Params, Result } from '../client/api.ts';

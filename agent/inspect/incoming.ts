@@ -1,18 +1,21 @@
+import { readdir } from 'node:fs/promises';
+import { join } from 'node:path';
 import pLimit from 'p-limit';
 import { decodeText } from '../../shared/bytes.ts';
-import type { ObjectId } from '../../shared/git/object-id.ts';
+import type { ObjectId } from '../../shared/git/object.ts';
 import type { RefName } from '../../shared/git/ref-name.ts';
 import type { Result } from '../client/api.ts';
 import type { IncomingBranch, Page } from '../client/browse-api.ts';
+import { stamp } from '../git/config.ts';
 import { mergeBase } from '../git/objects.ts';
 import { prefetchName, trackingName } from '../git/refs.ts';
-import { matchPattern } from '../git/refspec.ts';
-import { trackingPrefix, type Remote } from '../git/remotes.ts';
+import { matchPattern, trackingPrefix, type Remote } from '../git/remotes.ts';
 import type { Repository } from '../git/repository.ts';
 import { fromLines, toLines } from '../git/run.ts';
 import { countMove, findForkPoints } from './commits.ts';
-import { stampRefs } from './ref-stamp.ts';
 import { listCheckouts, shortName } from './upstreams.ts';
+
+const MAX_PATHS = 1000;
 
 /** A prefetched ref that differs from its remote-tracking ref. */
 interface Candidate {
@@ -27,7 +30,7 @@ interface Candidate {
 interface Listing {
   /** A listing that has not started is waiting for an earlier one, and so cannot be out of date. */
   started?: boolean;
-  isStale?: () => Promise<boolean>;
+  isStale?: () => boolean;
   candidates: Promise<Candidate[]>;
 }
 
@@ -61,9 +64,8 @@ export class IncomingBranches {
   }
 
   /** Reports a change, once, if refs have moved since the last answer. */
-  async check(): Promise<void> {
-    const { listing } = this;
-    if ((await listing?.isStale?.()) && listing === this.listing) this.changed();
+  check(): void {
+    if (this.listing?.isStale?.()) this.changed();
   }
 
   changed(): void {
@@ -73,7 +75,7 @@ export class IncomingBranches {
   }
 
   async page(remotes: Remote[], { skip = 0, limit }: Page): Promise<Result<'incomingBranches'>> {
-    await this.check();
+    this.check();
     const listing = (this.listing ??= this.list(remotes));
     const candidates = await listing.candidates.catch((error: unknown) => {
       if (this.listing === listing) this.listing = undefined;
@@ -179,4 +181,21 @@ export class IncomingBranches {
     measure.catch(() => measures.delete(key));
     return measure;
   }
+}
+
+/**
+ * Returns a function that tells from file times whether refs may have moved since this call, without starting git.
+ * Git renames a loose ref into place, which changes its folder's time. Beyond MAX_PATHS folders, FETCH_HEAD still
+ * reveals a fetch. `folders` are relative to `gitDir`, and need not exist.
+ */
+export async function stampRefs(gitDir: string, folders: string[]): Promise<() => boolean> {
+  const paths = ['packed-refs', 'reftable/tables.list', 'FETCH_HEAD', 'HEAD', 'config', ...folders];
+  const stamps = new Map<string, string>();
+  for (const path of paths) {
+    if (stamps.size >= MAX_PATHS) break;
+    stamps.set(join(gitDir, path), stamp(join(gitDir, path)));
+    for (const entry of await readdir(join(gitDir, path), { withFileTypes: true }).catch(() => []))
+      if (entry.isDirectory()) paths.push(join(path, entry.name));
+  }
+  return () => [...stamps].some(([path, before]) => stamp(path) !== before);
 }

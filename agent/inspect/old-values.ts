@@ -1,17 +1,16 @@
 // Downloads the objects of a ref's old value, and makes a local branch at it.
 import { encodeText } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
-import { parseObjectId } from '../../shared/git/object-id.ts';
+import { parseObjectId } from '../../shared/git/object.ts';
 import { BRANCHES, isValidRefName } from '../../shared/git/ref-name.ts';
 import { findGap } from '../git/objects.ts';
 import { Quarantine } from '../git/quarantine.ts';
 import { listRefs, transact } from '../git/refs.ts';
-import { download } from '../prefetch/download.ts';
-import { fetchWithGit } from '../prefetch/poller/git-commands.ts';
-import type { RemoteContext } from '../prefetch/poller/plain-remote.ts';
+import { fetchWithGit, type RemoteContext } from '../prefetch/poller/plain-remote.ts';
 import type { RunOptions } from '../prefetch/prefetch.ts';
 import type { Connection } from '../remote/connection.ts';
 import { newExchange } from '../transfer/exchange.ts';
+import { download } from '../transfer/negotiation/fetch.ts';
 
 /** A plain remote has no `connection`. */
 export type OldValueContext = RemoteContext & RunOptions & { home: string; connection?: Connection };
@@ -26,8 +25,7 @@ export async function withOldValues(
   const wants = ids.map((id) => parseObjectId(id, config.hash));
   if (!(await findGap(repository, config, wants, { signal }))) return work?.();
 
-  const quarantine = await Quarantine.open(repository, home);
-  try {
+  await Quarantine.use(repository, home, async (quarantine) => {
     if (connection) {
       const exchange = newExchange(connection.displayUrl, 'fetch', 'git');
       const local = await listRefs(repository, signal);
@@ -43,9 +41,7 @@ export async function withOldValues(
     if (gap) throw new DhtError('incomplete-history', `the remote sent an incomplete history: ${gap}`);
     await quarantine.publish();
     await work?.();
-  } finally {
-    await quarantine.close();
-  }
+  });
 }
 
 export async function createBranch(branch: string, id: string, context: OldValueContext): Promise<void> {

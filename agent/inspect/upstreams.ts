@@ -1,5 +1,5 @@
 import { decodeText, encodeText } from '../../shared/bytes.ts';
-import type { ObjectId } from '../../shared/git/object-id.ts';
+import type { ObjectId } from '../../shared/git/object.ts';
 import type { RefName } from '../../shared/git/ref-name.ts';
 import type { PrefetchResult } from '../client/api.ts';
 import type { ForcedUpstream } from '../client/browse-api.ts';

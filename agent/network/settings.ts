@@ -6,6 +6,7 @@ import type { NetworkSettings } from '../../platform/http/client.ts';
 import { bypasses, parseProxy, proxyVariable } from '../../platform/http/proxy.ts';
 import { decodeText, encodeText } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
+import { configQuoted } from '../../shared/format.ts';
 import { clusterUrl } from '../../shared/protocol/git-url.ts';
 import { findAuthorization } from '../credentials/authorization.ts';
 import { skipsHelpers } from '../credentials/unattended.ts';
@@ -108,7 +109,7 @@ async function httpSettingsFor({ entries }: GitConfig, url: URL): Promise<GitCon
   let applied = settings;
   if (settings.some(({ pattern }) => pattern !== undefined)) {
     const sections = settings.map(({ pattern, name }, at) => {
-      const section = pattern === undefined ? '[http]' : `[http "${pattern.replace(/["\\]/g, '\\$&')}"]`;
+      const section = pattern === undefined ? '[http]' : `[http ${configQuoted(pattern)}]`;
       const lines = settings.flatMap((later, end) =>
         end >= at && later.name === name ? `v${end}=${at}\n` : [],
       );
@@ -128,12 +129,8 @@ function parseHeaders(lines: string[]): Network['headers'] {
   const headers = new Map<string, string>();
   for (const line of lines.slice(lines.lastIndexOf('') + 1)) {
     const [, given, value] = /^([\w!#$%&'*+.^`|~-]+):[ \t]*([\t -~\x80-\xff]*)$/.exec(encodeText(line)) ?? [];
-    if (!given)
-      throw new DhtError(
-        'invalid-network-setting',
-        'a value of http.extraHeader is not of the form "Name: value"',
-        { setting: 'http.extraHeader' },
-      );
+    const problem = 'a value of http.extraHeader is not of the form "Name: value"';
+    if (!given) throw new DhtError('invalid-network-setting', problem, { setting: 'http.extraHeader' });
     const name = given.toLowerCase();
     const separator = name === 'cookie' ? '; ' : ', ';
     if (value) headers.set(name, headers.has(name) ? headers.get(name) + separator + value : value);

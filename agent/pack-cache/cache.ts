@@ -1,6 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { EventEmitter } from 'node:events';
-import { existsSync, mkdirSync, readdirSync, renameSync } from 'node:fs';
+import { existsSync, readdirSync, renameSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
 import { DhtError } from '../../shared/errors.ts';
@@ -83,7 +83,6 @@ export class PackCache {
   }
 
   setLimit(limit: number): void {
-    mkdirSync(this.root, { recursive: true, mode: 0o700 });
     writeJson(join(this.root, 'settings.json'), { limit });
     this.limit = limit;
     this.trim();

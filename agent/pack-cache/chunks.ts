@@ -1,8 +1,9 @@
 import { setMaxListeners } from 'node:events';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Backoff } from '../../shared/async/backoff.ts';
+import { LinkedController } from '../../shared/async/signals.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
-import { fromHex } from '../../shared/git/object-id.ts';
+import { fromHex } from '../../shared/git/object.ts';
 import { encodePackHeader, PACK_HEADER_BYTES } from '../../shared/pack/entry.ts';
 import type { Connection } from '../remote/connection.ts';
 import { request } from '../remote/request.ts';
@@ -31,10 +32,8 @@ export async function* streamChunks(
   signal: AbortSignal,
 ): AsyncGenerator<Buffer> {
   signal.throwIfAborted();
-  const aborter = new AbortController();
-  const abort = (): void => aborter.abort(signal.reason);
+  const aborter = new LinkedController(signal);
   setMaxListeners(2 * WINDOW, aborter.signal);
-  signal.addEventListener('abort', abort);
   try {
     if (first === 0) yield encodePackHeader(pack.metadata.objects);
     const window: Promise<Buffer>[] = [];
@@ -49,7 +48,7 @@ export async function* streamChunks(
     }
     yield fromHex(pack.metadata.checksum);
   } finally {
-    signal.removeEventListener('abort', abort);
+    aborter.unlink();
     aborter.abort();
   }
 }
@@ -60,11 +59,8 @@ async function readChunk(
   ordinal: number,
   signal: AbortSignal,
 ): Promise<Buffer> {
-  const wrongSize = (): DhtError =>
-    new DhtError(
-      'damaged-cached-pack',
-      `chunk ${ordinal} of the cached pack is not of the size that the node listed`,
-    );
+  const problem = `chunk ${ordinal} of the cached pack is not of the size that the node listed`;
+  const wrongSize = (): DhtError => new DhtError('damaged-cached-pack', problem);
   const read = async (): Promise<Buffer> => {
     const chunk = Buffer.allocUnsafe(chunkSizes[ordinal]);
     let missing = chunk.length;

@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto';
-import { existsSync, mkdirSync, rmSync, statSync } from 'node:fs';
+import { existsSync, rmSync, statSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { basename, join } from 'node:path';
-import { isObjectId, toHex, type HashAlgorithm } from '../../shared/git/object-id.ts';
+import { isObjectId, toHex, type HashAlgorithm } from '../../shared/git/object.ts';
 import { readJson, writeJson } from '../state/json-file.ts';
 import { hashOf, type PackMetadata } from './listing.ts';
 
@@ -17,6 +17,8 @@ interface EntryState {
   outdated?: boolean;
 }
 
+type EntryFile = { facts: PackMetadata; state: EntryState };
+
 const sizeOf = (path: string): number => statSync(path, { throwIfNoEntry: false })?.size ?? 0;
 
 /** One folder of the pack cache. Beside `entry.json` it has `partial` during a download, and then `pack` and `idx`. */
@@ -27,8 +29,7 @@ export class CacheEntry {
 
   /** Returns undefined if the folder is not a valid entry. */
   static load(folder: string): CacheEntry | undefined {
-    const saved: { facts?: PackMetadata; state?: EntryState } = readJson(join(folder, 'entry.json')) ?? {};
-    const { facts: metadata, state } = saved;
+    const { facts: metadata, state } = readJson<EntryFile>(join(folder, 'entry.json')) ?? {};
     if (!metadata || !state || metadata.id !== basename(folder)) return undefined;
     const { url, name, checksum, tips, bytes, objects, deltas, chunks, created } = metadata;
     const valid =
@@ -70,7 +71,6 @@ export class CacheEntry {
 
   update(change: Partial<EntryState>): void {
     const state = { ...this.state, ...change };
-    mkdirSync(this.folder, { recursive: true, mode: 0o700 });
     writeJson(join(this.folder, 'entry.json'), { facts: this.metadata, state });
     this.state = state;
   }

@@ -7,7 +7,7 @@ import {
   toHex,
   type HashAlgorithm,
   type ObjectId,
-} from '../../shared/git/object-id.ts';
+} from '../../shared/git/object.ts';
 import { PACK_HEADER_BYTES } from '../../shared/pack/entry.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import { pathKey } from '../client/paths.ts';

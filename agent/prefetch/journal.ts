@@ -1,9 +1,9 @@
-import { mkdirSync, readFileSync, rmSync } from 'node:fs';
-import { dirname, join } from 'node:path';
-import { writeAtomicallySync } from '../../platform/atomic-file.ts';
+import { rmSync } from 'node:fs';
+import { join } from 'node:path';
 import { pathKey } from '../client/paths.ts';
-import type { OwnPacks } from '../git/pack-merge.ts';
+import type { OwnPacks } from '../git/packs.ts';
 import type { Remote } from '../git/remotes.ts';
+import { readJson, tryWriteJson } from '../state/json-file.ts';
 
 const JOURNAL_VERSION = 1;
 
@@ -30,13 +30,13 @@ export class Journal implements OwnPacks {
 
   constructor(home: string, gitDir: string) {
     this.path = join(home, 'journals', `${pathKey(gitDir)}.v${JOURNAL_VERSION}.json`);
+    const { packs = [], lastSuccess, kinds } = readJson<JournalFile>(this.path) ?? {};
     try {
-      const { packs, lastSuccess, kinds } = JSON.parse(readFileSync(this.path, 'utf8')) as JournalFile;
       this.ownPacks = packs.filter((pack) => /^pack-[0-9a-f]+$/.test(pack));
       this.successes = new Map(lastSuccess);
       this.kinds = new Map(kinds);
     } catch {
-      // The journal starts empty.
+      // The rest of a damaged journal starts empty.
     }
   }
 
@@ -75,17 +75,11 @@ export class Journal implements OwnPacks {
   }
 
   private save(): void {
-    const contents: JournalFile = {
+    const remotes = { lastSuccess: [...this.successes], kinds: [...this.kinds] };
+    tryWriteJson(this.path, {
       version: JOURNAL_VERSION,
       packs: this.ownPacks,
-      lastSuccess: [...this.successes],
-      kinds: [...this.kinds],
-    };
-    try {
-      mkdirSync(dirname(this.path), { recursive: true, mode: 0o700 });
-      writeAtomicallySync(this.path, JSON.stringify(contents));
-    } catch {
-      // The next change writes all of it again.
-    }
+      ...remotes,
+    } satisfies JournalFile);
   }
 }

@@ -1,12 +1,11 @@
 // Decides what a prefetch changes. It reads nothing and writes nothing.
 import { decodeText, encodeText, type ByteString } from '../../shared/bytes.ts';
-import type { ObjectId } from '../../shared/git/object-id.ts';
+import type { ObjectId } from '../../shared/git/object.ts';
 import { BRANCHES, expansions, isValidRefName, TAGS, type RefName } from '../../shared/git/ref-name.ts';
 import { matchesWildcard } from '../../shared/wildcard.ts';
 import type { RefProblem } from '../client/api.ts';
 import type { LocalRefs, RefChange } from '../git/refs.ts';
-import { fillPattern, matchPattern, type Refspec } from '../git/refspec.ts';
-import type { Remote } from '../git/remotes.ts';
+import { fillPattern, matchPattern, type Refspec, type Remote } from '../git/remotes.ts';
 import type { ClusterRefs } from '../remote/cluster-refs.ts';
 
 export interface PlannedChange extends RefChange {

@@ -2,8 +2,8 @@
 import type { LimitFunction } from 'p-limit';
 import { decodeText } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import type { ObjectId } from '../../shared/git/object-id.ts';
-import type { PrefetchResult, Progress } from '../client/api.ts';
+import type { ObjectId } from '../../shared/git/object.ts';
+import type { MovedRef, PrefetchResult, Progress, RefProblem } from '../client/api.ts';
 import type { GitConfig } from '../git/config.ts';
 import { checkBranches, findGap, presentObjects } from '../git/objects.ts';
 import { Quarantine } from '../git/quarantine.ts';
@@ -89,17 +89,12 @@ export async function prefetch(job: PrefetchJob, source: Source): Promise<Prefet
     return updateRefs(repository, plan.changes, 'git dht: prefetch');
   });
 
-  const moved = plan.changes
-    .filter(({ name }) => !refusals.has(name))
-    .map(({ name, source, oldId, newId }) => ({
-      ref: decodeText(name),
-      source: decodeText(source),
-      oldId,
-      newId,
-    }));
-  const refused = plan.changes
-    .filter(({ name }) => refusals.has(name))
-    .map(({ name, source }) => ({ ref: decodeText(source), message: refusals.get(name)! }));
+  const moved: MovedRef[] = [];
+  const refused: RefProblem[] = [];
+  for (const { name, source, oldId, newId } of plan.changes) {
+    if (refusals.has(name)) refused.push({ ref: decodeText(source), message: refusals.get(name)! });
+    else moved.push({ ref: decodeText(name), source: decodeText(source), oldId, newId });
+  }
   const result = {
     remote: remote.name,
     moved,
@@ -129,17 +124,13 @@ async function withObjects<T>(
     .map(({ id }) => id);
   const needed = [...new Set([...tips, ...tags])];
   const absent = needed.filter((id) => !present.has(id));
+  const branches = plan.changes.map(({ source, newId }) => [source, newId] as const);
   const checkTypes = (env?: NodeJS.ProcessEnv): Promise<void> =>
-    checkBranches(
-      repository,
-      plan.changes.map(({ source, newId }) => [source, newId]),
-      { signal, env },
-    );
+    checkBranches(repository, branches, { signal, env });
   if (absent.length === 0 && !(await findGap(repository, config, needed, { signal })))
     return checkTypes().then(work);
 
-  const quarantine = await Quarantine.open(repository, home);
-  try {
+  return Quarantine.use(repository, home, async (quarantine) => {
     const previous = plan.changes.flatMap(
       ({ name, oldId }) => oldId ?? local.get(trackingName(name))?.id ?? [],
     );
@@ -154,17 +145,11 @@ async function withObjects<T>(
     let gap = await attempt(absent.length > 0 ? absent : needed);
     // An object that was already here may have lacked its history.
     if (gap && absent.length > 0 && absent.length < needed.length) gap = await attempt(needed);
-    if (gap)
-      throw new DhtError(
-        'incomplete-history',
-        `the fetched history is incomplete, so no ref was moved: ${gap}`,
-        { url: source.url },
-      );
+    const problem = 'the fetched history is incomplete, so no ref was moved';
+    if (gap) throw new DhtError('incomplete-history', `${problem}: ${gap}`, { url: source.url });
     await checkTypes(quarantine.env);
     signal.throwIfAborted();
     journal.packs = [...journal.packs, ...(await quarantine.publish())];
-    return await work();
-  } finally {
-    await quarantine.close();
-  }
+    return work();
+  });
 }

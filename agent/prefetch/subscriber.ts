@@ -1,12 +1,12 @@
 import { Backoff } from '../../shared/async/backoff.ts';
-import { abortable } from '../../shared/async/signals.ts';
+import { abortable, LinkedController } from '../../shared/async/signals.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { clusterUrl } from '../../shared/protocol/git-url.ts';
 import type { PrefetchResult, RemoteStatus } from '../client/api.ts';
 import { sourceUrl, type Remote } from '../git/remotes.ts';
 import type { Connection } from '../remote/connection.ts';
 import type { ConnectionPool, Lease } from '../remote/pool.ts';
-import { download } from './download.ts';
+import { download } from '../transfer/negotiation/fetch.ts';
 import { prefetch, type Destination, type PrefetchSettings, type RunOptions } from './prefetch.ts';
 import {
   Attempts,
@@ -142,9 +142,8 @@ export class Subscriber implements RemoteWatcher {
   private async run(connection: Connection, options?: RunOptions): Promise<PrefetchResult> {
     if (this.closed) throw remoteChanged(this.remote);
     options?.signal.throwIfAborted();
-    const aborter = new AbortController();
+    const aborter = new LinkedController(options?.signal);
     const { signal } = aborter;
-    options?.signal.addEventListener('abort', () => aborter.abort(options.signal.reason));
     this.runs.add(aborter);
     try {
       const job = { ...this.destination, ...this.settings, ...options, remote: this.remote, signal };
@@ -168,6 +167,7 @@ export class Subscriber implements RemoteWatcher {
       }
       throw error;
     } finally {
+      aborter.unlink();
       this.runs.delete(aborter);
       this.listener.onStatusChange();
     }

@@ -1,7 +1,6 @@
 import { once } from 'node:events';
 import type { Socket } from 'node:net';
-import { ByteReader } from '../../shared/byte-reader.ts';
-import { fromByteString, printable, toByteString, type ByteString } from '../../shared/bytes.ts';
+import { ByteReader, fromByteString, printable, toByteString, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { encodePackets, type Packet } from '../../shared/protocol/pkt-line.ts';
 import { EXIT, EXPECT_EOF, FALL_BACK, frameHeader, STDERR, STDOUT, type HttpFallback } from './frames.ts';

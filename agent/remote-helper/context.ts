@@ -2,7 +2,7 @@ import { DhtError } from '../../shared/errors.ts';
 import type { Repository } from '../git/repository.ts';
 import type { Connection } from '../remote/connection.ts';
 import type { ConnectionPool } from '../remote/pool.ts';
-import type { ExchangeLog } from '../transfer/exchange-log.ts';
+import type { ExchangeLog } from '../transfer/exchange.ts';
 import type { Channel } from './channel.ts';
 
 /** What the daemon hands to each session. */

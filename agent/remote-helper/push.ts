@@ -1,15 +1,16 @@
 import pLimit from 'p-limit';
 import { decodeText, shown, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import type { ObjectId } from '../../shared/git/object-id.ts';
+import { configQuoted } from '../../shared/format.ts';
+import type { ObjectId } from '../../shared/git/object.ts';
 import { TAGS, type RefName } from '../../shared/git/ref-name.ts';
 import { clusterUrl } from '../../shared/protocol/git-url.ts';
 import { messageLine } from '../../shared/protocol/pkt-line.ts';
 import { GitConfig } from '../git/config.ts';
-import { presentObjects } from '../git/objects.ts';
+import { batchCheck, presentObjects } from '../git/objects.ts';
 import { readRemotes } from '../git/remotes.ts';
 import type { Repository } from '../git/repository.ts';
-import { fromLines, toLines, type GitOptions } from '../git/run.ts';
+import type { GitOptions } from '../git/run.ts';
 import type { ClusterRefs } from '../remote/cluster-refs.ts';
 import { isCredentialFailure } from '../remote/connection.ts';
 import { checkWriteAccess, pushUpdates, type PushUpdate } from '../transfer/push/push.ts';
@@ -99,7 +100,7 @@ function whyHttpIsNeeded(
 
 function status(name: ByteString, refusal: string | undefined): ByteString {
   if (refusal === undefined) return `ok ${name}`;
-  return `error ${name} "${messageLine(refusal).replace(/["\\]/g, '\\$&')}"`;
+  return `error ${name} ${configQuoted(messageLine(refusal))}`;
 }
 
 /**
@@ -147,7 +148,11 @@ async function checkUpdates(
     const [from, to] = [oldId, newId].map((id) => commits.get(`${id}^{commit}`));
     if (!present.has(oldId)) rejections.set(name, 'fetch first');
     else if (!from || !to) rejections.set(name, 'needs force');
-    else if (!(await isAncestor(worktree, from, to, options))) rejections.set(name, 'non-fast forward');
+    else {
+      // Unlike rev-list, merge-base is not misled by wrong clocks.
+      const independent = await worktree.git(['merge-base', '--independent', from, to], options);
+      if (independent.trim() !== to) rejections.set(name, 'non-fast forward');
+    }
   });
   return updates.map((update) => ({ ...update, rejection: rejections.get(update.name) }));
 }
@@ -164,18 +169,6 @@ async function resolveNames(
   names: ByteString[],
   options: GitOptions,
 ): Promise<Map<ByteString, ObjectId>> {
-  if (names.length === 0) return new Map();
-  const args = ['cat-file', '--buffer', '--batch-check=%(objectname)'];
-  const answers = fromLines(await repository.git(args, { ...options, input: toLines(names) }));
+  const answers = await batchCheck(repository, 'objectname', names, options);
   return new Map(names.flatMap((name, at) => (/^[0-9a-f]+$/.test(answers[at]) ? [[name, answers[at]]] : [])));
-}
-
-async function isAncestor(
-  repository: Repository,
-  from: ObjectId,
-  to: ObjectId,
-  options: GitOptions,
-): Promise<boolean> {
-  // Unlike rev-list, merge-base is not misled by wrong clocks.
-  return (await repository.git(['merge-base', '--independent', from, to], options)).trim() === to;
 }

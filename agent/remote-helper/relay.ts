@@ -2,8 +2,7 @@
 import type { ChildProcess } from 'node:child_process';
 import { writeSync } from 'node:fs';
 import type { Socket } from 'node:net';
-import { ByteReader } from '../../shared/byte-reader.ts';
-import { fromByteString } from '../../shared/bytes.ts';
+import { ByteReader, fromByteString } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import { EXIT, EXPECT_EOF, FALL_BACK, HEADER_BYTES, STDERR, STDOUT, type HttpFallback } from './frames.ts';
 

@@ -2,7 +2,7 @@ import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import { fromByteString, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import { fromHex, toHex, type ObjectId } from '../../shared/git/object-id.ts';
+import { fromHex, toHex, type ObjectId } from '../../shared/git/object.ts';
 import { parseFetchArguments, type FetchArguments } from '../../shared/protocol/fetch-arguments.ts';
 import {
   BAND_DATA,

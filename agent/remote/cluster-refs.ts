@@ -1,17 +1,16 @@
 import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { toByteString, type ByteString } from '../../shared/bytes.ts';
-import { DhtError } from '../../shared/errors.ts';
 import {
   hashAlgorithm,
   parseObjectId,
   toHex,
   type HashAlgorithm,
   type ObjectId,
-} from '../../shared/git/object-id.ts';
+} from '../../shared/git/object.ts';
 import { isValidRefName, MAX_REF_NAME_BYTES, type RefName } from '../../shared/git/ref-name.ts';
 import type { Call } from '../../shared/rpc/call.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
-import { MAX_REFS } from '../git/limits.ts';
+import { endlessAnswer, MAX_REFS } from '../git/limits.ts';
 import type { CommitFilters } from './commit-filters.ts';
 import { RefMap, type ClusterRef } from './ref-map.ts';
 
@@ -36,11 +35,7 @@ export class ClusterRefs {
     try {
       for await (const { reply } of call) {
         if (slice.due) await slice.yield();
-        if (!reply?.refs && ++otherFrames > MAX_OTHER_FRAMES)
-          throw new DhtError(
-            'endless-answer',
-            'the node keeps sending messages in place of refs; tell its operator',
-          );
+        if (!reply?.refs && ++otherFrames > MAX_OTHER_FRAMES) throw endlessAnswer('in place of refs');
         if (!reply?.refs) continue;
         otherFrames = 0;
         (builder ??= new RefsBuilder(base, reply.refs)).add(reply.refs);

@@ -1,5 +1,5 @@
 import { BloomFilter } from '../../shared/bloom-filter.ts';
-import { fromHex, type ObjectId } from '../../shared/git/object-id.ts';
+import { fromHex, type ObjectId } from '../../shared/git/object.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 
 /**

@@ -1,8 +1,7 @@
 // Finds out over smart HTTP whether a URL is a cluster, and turns a server's refusals into errors.
 import type { HttpClient, HttpResponse } from '../../platform/http/client.ts';
 import { isSmartResponse, SmartHttpClient } from '../../platform/http/smart-http.ts';
-import { ByteReader } from '../../shared/byte-reader.ts';
-import { printable } from '../../shared/bytes.ts';
+import { ByteReader, printable } from '../../shared/bytes.ts';
 import { DhtError, hasCode, hasReason, type Reason } from '../../shared/errors.ts';
 import { withoutCredentials } from '../../shared/protocol/git-url.ts';
 import { readPacket } from '../../shared/protocol/pkt-line.ts';

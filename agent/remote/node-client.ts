@@ -11,25 +11,14 @@ import { PinnedConnection } from './pinned-connection.ts';
 import { isNode, type NodeRoute, type Route } from './route.ts';
 
 /** These requests change nothing, so they can be repeated on another node. */
-const READS = [
-  'refs',
-  'subscribe',
-  'fetch',
-  'resolve',
-  'history',
-  'packs',
-  'chunk',
-  'health',
-  'list',
-  'nodes',
-];
+const READS = 'refs subscribe fetch resolve history packs chunk health list nodes'.split(' ');
 
 export function isRead(request: wire.Request.$Properties): boolean {
   return READS.some((kind) => kind in request);
 }
 
 /** What a NodeClient needs from the router, and reports to it. */
-export interface NodeClientOwner {
+export interface NodeClientContext {
   /** The remote's URL. It decides the path and the credentials, whichever node is called. */
   readonly url: URL;
   readonly pingMs: number;
@@ -65,7 +54,7 @@ export class NodeClient {
 
   constructor(
     public route: Route,
-    private readonly owner: NodeClientOwner,
+    private readonly context: NodeClientContext,
   ) {
     this.opened = (isNode(route) ? this.dialNode(route) : this.dialSeed()).then((multiplexer) => {
       this.multiplexer = multiplexer;
@@ -86,7 +75,7 @@ export class NodeClient {
     this.openCalls.set(call, request);
     call.signal.addEventListener('abort', () => {
       const error = DhtError.from(call.signal.reason);
-      if (error.code === 'UNAVAILABLE') this.owner.onFailure(this, error, true);
+      if (error.code === 'UNAVAILABLE') this.context.onFailure(this, error, true);
     });
     void call.over.then(() => {
       this.openCalls.delete(call);
@@ -120,33 +109,33 @@ export class NodeClient {
   }
 
   private async dialSeed(): Promise<Multiplexer> {
-    const { owner } = this;
+    const { context } = this;
     const { signal } = this.aborter;
-    const endpoint = await discover(owner.url, owner.gitDir, await owner.network(signal), signal);
-    this.redirected = endpoint.url !== withoutCredentials(owner.url);
-    owner.needsCredentials = 'authorization' in endpoint.headers;
+    const endpoint = await discover(context.url, context.gitDir, await context.network(signal), signal);
+    this.redirected = endpoint.url !== withoutCredentials(context.url);
+    context.needsCredentials = 'authorization' in endpoint.headers;
     return this.upgrade(endpoint);
   }
 
   private async dialNode(node: NodeRoute): Promise<Multiplexer> {
-    const { owner } = this;
+    const { context } = this;
     const { signal } = this.aborter;
-    const network = await owner.network(signal);
-    for (let withCredentials = owner.needsCredentials; ; withCredentials = true) {
+    const network = await context.network(signal);
+    for (let withCredentials = context.needsCredentials; ; withCredentials = true) {
       const authorization = withCredentials
-        ? await findAuthorization(owner.url, owner.gitDir, signal)
+        ? await findAuthorization(context.url, context.gitDir, signal)
         : undefined;
       const connection = new PinnedConnection(node, network);
       try {
         await connection.prove(CONNECT_TIMEOUT_MS, signal);
         const headers = { ...(authorization && { authorization }) };
-        const url = node.origin + owner.url.pathname;
+        const url = node.origin + context.url.pathname;
         return await this.upgrade({ url, headers, missing: false, network, connection });
       } catch (error) {
         if (!hasCode(error, 'UNAUTHENTICATED')) throw error;
         // The user has to store credentials for the remote's URL, not for the node's.
-        if (withCredentials) throw refusal(withoutCredentials(owner.url), 401);
-        owner.needsCredentials = true;
+        if (withCredentials) throw refusal(withoutCredentials(context.url), 401);
+        context.needsCredentials = true;
       } finally {
         connection.close();
       }
@@ -154,17 +143,17 @@ export class NodeClient {
   }
 
   private upgrade(endpoint: Endpoint): Promise<Multiplexer> {
-    const { owner } = this;
+    const { context } = this;
     return openSocket(endpoint, {
-      pingMs: owner.pingMs,
+      pingMs: context.pingMs,
       signal: this.aborter.signal,
-      watchClosely: () => owner.canFailOver(this),
+      watchClosely: () => context.canFailOver(this),
       onHeard: () => (this.lastByteAt = performance.now()),
-      onSilence: () => owner.onSilence(this),
+      onSilence: () => context.onSilence(this),
       onClose: (failure) => {
         if (this.closed) return;
         this.close(failure);
-        owner.onFailure(this, failure, false);
+        context.onFailure(this, failure, false);
       },
     });
   }

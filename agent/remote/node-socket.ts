@@ -6,13 +6,15 @@ import { MAX_MESSAGE_BYTES, SUBPROTOCOL } from '../../shared/rpc/messages.ts';
 import { Multiplexer } from '../../shared/rpc/multiplexer.ts';
 import { CONNECT_TIMEOUT_MS, readRefusal, unreachable, type Endpoint } from './discovery.ts';
 import { every } from './shared-timer.ts';
-import { Watchdog } from './watchdog.ts';
 
 /** The socket is closed after this many pings in a row without a byte from the node. */
 const SILENT_PINGS = 2;
 /** A closely watched node is pinged after this many watchdog ticks without a byte. `onSilence` follows a tick later. */
 const TICKS_TO_PING = 2;
 const MESSAGE_TOO_BIG = 1009;
+const TICK_MS = 500;
+/** How often an idle watchdog checks whether it is needed again. */
+const IDLE_CHECK_MS = 1000;
 
 interface SocketOptions {
   pingMs: number;
@@ -110,4 +112,44 @@ export function openSocket(
       calls.close(failure);
     });
   });
+}
+
+/** Until `stop`, calls `onTick` twice a second while `needed`, with the number of ticks since the last `reset`. */
+export class Watchdog {
+  private timer: NodeJS.Timeout | undefined;
+  private stopIdleCheck: (() => void) | undefined;
+  private ticks = 0;
+
+  constructor(
+    private readonly needed: () => boolean,
+    private readonly onTick: (ticks: number) => void,
+  ) {
+    this.start();
+  }
+
+  reset(): void {
+    this.ticks = 0;
+    this.timer?.refresh();
+  }
+
+  stop(): void {
+    clearInterval(this.timer);
+    this.timer = undefined;
+    this.stopIdleCheck?.();
+  }
+
+  private start(): void {
+    this.timer = setInterval(() => (this.needed() ? this.onTick(++this.ticks) : this.idle()), TICK_MS);
+  }
+
+  private idle(): void {
+    this.stop();
+    this.stopIdleCheck = every(IDLE_CHECK_MS, this.resumeIfNeeded);
+  }
+
+  private readonly resumeIfNeeded = (): void => {
+    if (!this.needed()) return;
+    this.stop();
+    this.start();
+  };
 }

@@ -1,12 +1,10 @@
 import { setMaxListeners } from 'node:events';
-import { mkdirSync } from 'node:fs';
-import { dirname } from 'node:path';
 import { printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { toOrigin } from '../../shared/identity/address.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import { DIRECT } from '../network/settings.ts';
-import { readJson, writeJson } from '../state/json-file.ts';
+import { readJson, tryWriteJson } from '../state/json-file.ts';
 import { PinnedConnection, probe } from './pinned-connection.ts';
 import { inCooldown, isNode, type ListedNode, type NodeRoute, type Route } from './route.ts';
 
@@ -209,12 +207,8 @@ export class NodeTable {
         address,
         latencyMs,
       }));
-    try {
-      mkdirSync(dirname(this.cacheFile), { recursive: true, mode: 0o700 });
-      writeJson(this.cacheFile, { origin: this.seed.origin, nodes });
-    } catch {
-      // Without the file, the next agent asks the seed.
-    }
+    // Without the file, the next agent asks the seed.
+    tryWriteJson(this.cacheFile, { origin: this.seed.origin, nodes });
   }
 
   private notify(): void {

@@ -1,5 +1,5 @@
 import { HttpClient, timedOut, type HttpResponse } from '../../platform/http/client.ts';
-import { ByteReader } from '../../shared/byte-reader.ts';
+import { ByteReader } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { checkProof, identityPath, newChallenge } from '../../shared/identity/proof.ts';
 import type { Network } from '../network/settings.ts';

@@ -1,4 +1,4 @@
-import type { ObjectId } from '../../shared/git/object-id.ts';
+import type { ObjectId } from '../../shared/git/object.ts';
 import type { RefName } from '../../shared/git/ref-name.ts';
 
 /** The changes are merged into a new base once they reach this fraction of its size. */

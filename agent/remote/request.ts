@@ -1,4 +1,4 @@
-import { abortable } from '../../shared/async/signals.ts';
+import { abortable, LinkedController } from '../../shared/async/signals.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import { boundedAnswer } from '../git/limits.ts';
@@ -40,10 +40,8 @@ export function request(
     repeatable = false;
     options.onData?.(data);
   };
-  return connection.withFailover(
-    () => requestOnce(connection, request, { ...options, onData }),
-    () => repeatable,
-  );
+  const attempt = (): Promise<Answer> => requestOnce(connection, request, { ...options, onData });
+  return connection.withFailover(attempt, () => repeatable);
 }
 
 async function requestOnce(
@@ -52,16 +50,12 @@ async function requestOnce(
   { signal, silenceMs = 0, onMessage, onData }: RequestOptions,
 ): Promise<Answer> {
   signal?.throwIfAborted();
-  const aborter = new AbortController();
-  const abort = (): void => aborter.abort(signal?.reason);
-  const timeOut = (): void => {
-    const data = { url: connection.displayUrl, seconds: silenceMs / 1000 };
-    aborter.abort(
-      new DhtError('timed-out', `${data.url} does not answer: timed out after ${data.seconds} s`, data),
-    );
-  };
+  const aborter = new LinkedController(signal);
+  const url = connection.displayUrl;
+  const message = `${url} does not answer: timed out after ${silenceMs / 1000} s`;
+  const timeOut = (): void =>
+    aborter.abort(new DhtError('timed-out', message, { url, timeoutMs: silenceMs }));
   const timer = silenceMs ? setTimeout(timeOut, silenceMs) : undefined;
-  signal?.addEventListener('abort', abort);
   try {
     await abortable(connection.connect(), aborter.signal);
     const start = performance.now();
@@ -78,7 +72,7 @@ async function requestOnce(
     throw aborter.signal.aborted ? aborter.signal.reason : error;
   } finally {
     clearTimeout(timer);
-    signal?.removeEventListener('abort', abort);
+    aborter.unlink();
     aborter.abort();
   }
 }

@@ -2,7 +2,7 @@ import { DhtError, hasCode } from '../../shared/errors.ts';
 import { repositoryName } from '../../shared/protocol/git-url.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import { readNetwork, type Network } from '../network/settings.ts';
-import { NodeClient, type NodeClientOwner } from './node-client.ts';
+import { NodeClient, type NodeClientContext } from './node-client.ts';
 import type { NodeTable } from './node-table.ts';
 import { inCooldown, isNode, rankRoutes, type NodeRoute, type Route } from './route.ts';
 
@@ -16,7 +16,7 @@ const FINAL_CODES = ['UNAUTHENTICATED', 'INVALID', 'CANCELLED'];
  * Keeps sockets open to the best nodes for one repository, picks one for each call, and replaces those that fail. It
  * opens none before `connect`, and none after `close`.
  */
-export class Router implements NodeClientOwner {
+export class Router implements NodeClientContext {
   gitDir: string | undefined;
   needsCredentials = false;
   /** The primary carries the subscription and all other calls except downloads. */

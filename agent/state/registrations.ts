@@ -3,6 +3,7 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { writeAtomicallySync } from '../../platform/atomic-file.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
+import { parseJson } from './json-file.ts';
 
 const STATE_VERSION = 1;
 
@@ -28,27 +29,22 @@ function isRegistration(value: Partial<Registration> | null): value is Registrat
 /** Throws if the file is damaged or from a newer version, so that it is never overwritten. */
 export function readState(home: string): Registration[] {
   const path = join(home, 'state.json');
-  let state: { version?: unknown; repositories?: unknown } | null = null;
+  let text;
   try {
-    state = JSON.parse(readFileSync(path, 'utf8')) as object | null;
+    text = readFileSync(path, 'utf8');
   } catch (error) {
     if (hasCode(error, 'ENOENT')) return [];
-    if (!(error instanceof SyntaxError)) throw error;
+    throw error;
   }
-  const { version, repositories } = state ?? {};
-  if (typeof version === 'number' && version > STATE_VERSION)
-    throw new DhtError(
-      'unsupported-format',
-      `${path} was written by a newer Git DHT; upgrade, or move the file away`,
-      { path, version },
-    );
+  const { version, repositories } = parseJson(text) ?? {};
+  if (typeof version === 'number' && version > STATE_VERSION) {
+    const message = `${path} was written by a newer Git DHT; upgrade, or move the file away`;
+    throw new DhtError('unsupported-format', message, { path, version });
+  }
   if (version === STATE_VERSION && Array.isArray(repositories) && repositories.every(isRegistration))
     return repositories;
-  throw new DhtError(
-    'damaged-state-file',
-    `${path} is damaged; repair it, or move it away and register each repository again`,
-    { path },
-  );
+  const advice = 'repair it, or move it away and register each repository again';
+  throw new DhtError('damaged-state-file', `${path} is damaged`, { path, advice });
 }
 
 export function writeState(home: string, repositories: Registration[]): void {

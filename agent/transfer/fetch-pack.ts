@@ -1,11 +1,11 @@
 import { DhtError } from '../../shared/errors.ts';
-import { fromHex, toHex, type ObjectId } from '../../shared/git/object-id.ts';
+import { fromHex, toHex, type ObjectId } from '../../shared/git/object.ts';
 import type { Incoming } from '../../shared/rpc/call.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import { boundedAnswer } from '../git/limits.ts';
 import type { Connection } from '../remote/connection.ts';
 import { endedBefore } from '../remote/request.ts';
-import type { Exchange } from './exchange.ts';
+import { countRoundTrip, type Exchange } from './exchange.ts';
 
 /** A fetch may take any time, but times out if the node sends nothing for this long. */
 const SILENCE_MS = 300_000;
@@ -34,16 +34,12 @@ export function fetchPack(connection: Connection, round: FetchRound): Promise<wi
 
 async function fetchOnce(connection: Connection, round: FetchRound): Promise<wire.FetchPlan.$Properties> {
   const { wants, haves, options, exchange, signal, silenceMs = SILENCE_MS, onMessage, receive } = round;
-  const call = await connection.open(
-    { fetch: { progress: true, ...options, wants: wants.map(fromHex), haves: haves.map(fromHex) } },
-    signal,
-  );
+  const fetch = { progress: true, ...options, wants: wants.map(fromHex), haves: haves.map(fromHex) };
+  const call = await connection.open({ fetch }, signal);
   const incoming = boundedAnswer(call);
-  const data = { url: connection.displayUrl, seconds: silenceMs / 1000 };
-  const timeOut = (): void =>
-    call.fail(
-      new DhtError('timed-out', `the fetch timed out: the node went silent for ${data.seconds} s`, data),
-    );
+  const message = `the fetch timed out: the node went silent for ${silenceMs / 1000} s`;
+  const data = { url: connection.displayUrl, timeoutMs: silenceMs };
+  const timeOut = (): void => call.fail(new DhtError('timed-out', message, data));
   const next = async (): Promise<Incoming | undefined> => {
     for (;;) {
       const timer = setTimeout(timeOut, silenceMs);
@@ -54,11 +50,7 @@ async function fetchOnce(connection: Connection, round: FetchRound): Promise<wir
     }
   };
   async function* pack(): AsyncGenerator<Buffer> {
-    for (;;) {
-      const item = await next();
-      if (!item) return;
-      if (item.data) yield item.data;
-    }
+    for (let item = await next(); item; item = await next()) if (item.data) yield item.data;
   }
 
   try {
@@ -78,8 +70,6 @@ async function fetchOnce(connection: Connection, round: FetchRound): Promise<wir
     return plan;
   } finally {
     call.cancel();
-    exchange.roundTrips++;
-    exchange.bytesSent += call.bytesSent;
-    exchange.bytesReceived += call.bytesReceived;
+    countRoundTrip(exchange, call);
   }
 }

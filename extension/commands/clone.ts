@@ -23,13 +23,11 @@ function expandHome(path: string): string {
 
 async function askFolder({ context }: FeatureContext, url: string): Promise<string | undefined> {
   const configured = vscode.workspace.getConfiguration('git').get<string>('defaultCloneDirectory');
+  const parent = configured || context.globalState.get(LAST_PARENT, homedir());
   const answer = await ask({
     title: TITLE,
     prompt: 'The folder to create',
-    value: join(
-      configured || context.globalState.get(LAST_PARENT, homedir()),
-      defaultCloneFolder(url, false),
-    ),
+    value: join(parent, defaultCloneFolder(url, false)),
     check: (text) => (isAbsolute(expandHome(text)) ? undefined : 'Enter a full path'),
   });
   return answer && resolve(expandHome(answer));
@@ -62,10 +60,8 @@ async function clone(feature: FeatureContext): Promise<void> {
 async function offerToOpen(uri: vscode.Uri, { mirror }: CloneResult): Promise<void> {
   const folders = vscode.workspace.workspaceFolders?.length ?? 0;
   const buttons = folders > 0 ? ['Open', 'Open in New Window', 'Add to Workspace'] : ['Open'];
-  const chosen = await inform(
-    `Cloned into ${uri.fsPath}.${mirror ? ` ${mirrorNote(mirror)}` : ''}`,
-    ...buttons,
-  );
+  const note = mirror ? ` ${mirrorNote(mirror)}` : '';
+  const chosen = await inform(`Cloned into ${uri.fsPath}.${note}`, ...buttons);
   if (chosen === 'Add to Workspace') vscode.workspace.updateWorkspaceFolders(folders, 0, { uri });
   else if (chosen)
     await vscode.commands.executeCommand('vscode.openFolder', uri, { forceNewWindow: chosen !== 'Open' });

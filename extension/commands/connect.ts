@@ -100,11 +100,8 @@ async function publish(feature: FeatureContext, repository: WorkspaceRepository)
   const { name: branch, commit, upstream } = worktree.state.HEAD ?? {};
   if (!commit) throw new DhtError('no-commits', 'there is nothing to publish yet; make a commit first');
   if (!branch) throw new DhtError('detached-head', 'no branch is checked out; switch to one first');
-  const remote = await askRemote(
-    worktree,
-    'Publish Repository',
-    'The URL of the new repository on the cluster',
-  );
+  const prompt = 'The URL of the new repository on the cluster';
+  const remote = await askRemote(worktree, 'Publish Repository', prompt);
   if (!remote) return;
   const others = await pick('Choose what to publish', [
     { value: [], label: 'The current branch', description: branch, icon: 'git-branch' },
@@ -135,14 +132,9 @@ export function registerConnectCommands(feature: FeatureContext): vscode.Disposa
       repository.connecting = true;
       await step(feature, repository).finally(() => (repository.connecting = false));
     };
+  const otherwise = 'Every repository here is prefetched already.';
   return [
-    command(
-      'gitDht.start',
-      setUp(start, {
-        test: ({ status }) => !status,
-        otherwise: 'Every repository here is prefetched already.',
-      }),
-    ),
+    command('gitDht.start', setUp(start, { test: ({ status }) => !status, otherwise })),
     command('gitDht.connect', setUp(connect)),
     command('gitDht.publish', setUp(publish)),
     command('gitDht.disconnect', (row) => disconnect(feature, row)),

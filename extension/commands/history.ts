@@ -49,19 +49,12 @@ async function chooseRef(
     label: shortRef(ref),
     description: latest && describeUpdate(latest),
   }));
-  const others = {
-    value: '',
-    label: 'Search all refs...',
-    description: `${refs.length} of ${total} are listed`,
-    icon: 'search',
-  };
+  const description = `${refs.length} of ${total} are listed`;
+  const others = { value: '', label: 'Search all refs...', description, icon: 'search' };
   const ref = await pick('Choose the ref to restore', [...choices, others]);
   if (ref !== '') return ref;
-  const text = await ask({
-    title: 'Restore Ref',
-    prompt: 'Part of the name of the ref, even a deleted one',
-    value: search,
-  });
+  const prompt = 'Part of the name of the ref, even a deleted one';
+  const text = await ask({ title: 'Restore Ref', prompt, value: search });
   return text === undefined ? undefined : chooseRef(agent, repository, text);
 }
 
@@ -117,11 +110,8 @@ export function registerHistoryCommands(feature: FeatureContext): vscode.Disposa
     rowCommand('gitDht.createBranch', (node: UpdateNode) => createBranch(feature, node)),
     rowCommand('gitDht.openUpdateChanges', async (node: UpdateNode) => {
       await withProgress({ title: 'Downloading', viewId: HISTORY_VIEW }, () => node.download());
-      await openChanges(
-        feature.agent,
-        node.comparison,
-        `${shortRef(node.update.ref)}, version ${node.update.version}`,
-      );
+      const { ref, version } = node.update;
+      await openChanges(feature.agent, node.comparison, `${shortRef(ref)}, version ${version}`);
     }),
   ];
 }

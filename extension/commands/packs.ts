@@ -4,8 +4,7 @@ import type { FeatureContext } from '../feature.ts';
 import { PackTasks } from '../model/pack-tasks.ts';
 import { command, rowCommand } from '../ui/command.ts';
 import { confirm, showStatus, withProgress } from '../ui/dialogs.ts';
-import { PACKS_VIEW, type PackNode, type PacksNode } from '../views/pack-nodes.ts';
-import { registerPacksView } from '../views/packs.ts';
+import { PACKS_VIEW, registerPacksView, type PackNode, type PacksNode } from '../views/packs.ts';
 
 /** Registers the Cached Packs view and its commands. The view shows the tasks that the commands start. */
 export function registerPacks(feature: FeatureContext): vscode.Disposable[] {
@@ -31,6 +30,8 @@ export function registerPacks(feature: FeatureContext): vscode.Disposable[] {
     showStatus(`Evicted ${count(evicted.length, 'pack')}, ${size(bytes)}`);
   }
 
+  const pin = ({ pack: { id } }: PackNode, pinned: boolean): unknown => agent.call('pinPack', { id, pinned });
+
   async function evictAll(): Promise<void> {
     const detail = 'This covers all repositories on this machine. Existing clones keep their objects.';
     if (await confirm('Evict all packs that are not pinned?', detail, 'Evict')) await evict();
@@ -41,12 +42,8 @@ export function registerPacks(feature: FeatureContext): vscode.Disposable[] {
     ...registerPacksView(feature, tasks),
     rowCommand('gitDht.downloadPack', (row: PackNode) => start('downloadPack', row)),
     rowCommand('gitDht.cancelPackTask', (row: PackNode | PacksNode) => tasks.cancel(row.key)),
-    rowCommand('gitDht.pinPack', ({ pack }: PackNode) =>
-      agent.call('pinPack', { id: pack.id, pinned: true }),
-    ),
-    rowCommand('gitDht.unpinPack', ({ pack }: PackNode) =>
-      agent.call('pinPack', { id: pack.id, pinned: false }),
-    ),
+    rowCommand('gitDht.pinPack', (row: PackNode) => pin(row, true)),
+    rowCommand('gitDht.unpinPack', (row: PackNode) => pin(row, false)),
     rowCommand('gitDht.evictPack', ({ pack }: PackNode) => evict(pack.id)),
     command('gitDht.evictAllPacks', evictAll),
     rowCommand('gitDht.repack', repack),

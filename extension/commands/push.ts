@@ -6,7 +6,7 @@ import type { FeatureContext } from '../feature.ts';
 import type { GitRepository } from '../model/git-extension.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';
 import { command } from '../ui/command.ts';
-import { pick, showStatus, withProgress } from '../ui/dialogs.ts';
+import { pickUnlessOne, showStatus, withProgress } from '../ui/dialogs.ts';
 
 const PROGRESS = /^(?:remote: )?([A-Z][a-z]+ [a-z]+): +(?:\d+% \((\d+)\/(\d+)\)|\d+)/;
 const NOISE = /^(Delta compression|Total \d|hint:|error: failed to push some refs)/;
@@ -22,35 +22,27 @@ async function destination(worktree: GitRepository): Promise<string[] | undefine
   if (remotes.length === 0)
     throw new DhtError('no-suitable-remote', 'there is no remote to push to; use Publish Repository');
   const choices = remotes.map((remote) => ({ value: remote.name, label: remote.name, icon: 'cloud' }));
-  const remote = choices.length === 1 ? choices[0].value : await pick(`Choose a remote for ${name}`, choices);
+  const remote = await pickUnlessOne(`Choose a remote for ${name}`, choices);
   return remote ? ['--set-upstream', '--', remote, BRANCHES + name] : undefined;
 }
 
 function lastProgress(text: string): Progress | undefined {
-  const match = text
-    .split(/[\r\n]/)
-    .map((line) => PROGRESS.exec(line))
-    .findLast(Boolean);
+  const line = text.split(/[\r\n]/).findLast((each) => PROGRESS.test(each));
+  const match = PROGRESS.exec(line ?? '');
   return match ? { phase: match[1], done: Number(match[2] ?? 0), total: Number(match[3] ?? 0) } : undefined;
 }
 
 /** Parses the ref lines of `git push --porcelain`. */
 function refsIn(stdout: string): { flag: string; name: string; summary: string }[] {
-  return [...stdout.matchAll(/^(.)\t.*:(?:refs\/heads\/)?(.*)\t(.*)$/gm)].map(([, flag, name, summary]) => ({
-    flag,
-    name,
-    summary,
-  }));
+  const lines = [...stdout.matchAll(/^(.)\t.*:(?:refs\/heads\/)?(.*)\t(.*)$/gm)];
+  return lines.map(([, flag, name, summary]) => ({ flag, name, summary }));
 }
 
 function failure({ stdout, stderr }: PushOutcome): DhtError {
   const refused = refsIn(stdout).filter(({ flag }) => flag === '!');
   const behind = refused.find(({ summary }) => /\((fetch first|non-fast-forward)\)/.test(summary));
-  if (behind)
-    return new DhtError(
-      'non-fast-forward',
-      `the remote's ${behind.name} has commits that yours lacks; pull, then push again`,
-    );
+  const problem = `the remote's ${behind?.name} has commits that yours lacks; pull, then push again`;
+  if (behind) return new DhtError('non-fast-forward', problem);
   if (/Authentication failed|could not read (Username|Password)/.test(stderr))
     return new DhtError('authentication-failed', 'authentication failed; sign in, then push again');
   // A hook may print its reason on either stream.
@@ -64,10 +56,9 @@ function failure({ stdout, stderr }: PushOutcome): DhtError {
       .map((line) => line.replace(/^(error|fatal): /, '')),
     ...refused.map(({ name, summary }) => `${name} ${summary}`),
   ];
-  return new DhtError(
-    'git-failed',
-    `the push failed: ${reasons.slice(-MAX_REASON_LINES).join('\n') || 'Git gave no reason; a pre-push hook may have refused it'}`,
-  );
+  const cause =
+    reasons.slice(-MAX_REASON_LINES).join('\n') || 'Git gave no reason; a pre-push hook may have refused it';
+  return new DhtError('git-failed', `the push failed: ${cause}`);
 }
 
 async function push(feature: FeatureContext, row: unknown): Promise<void> {

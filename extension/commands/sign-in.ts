@@ -14,7 +14,7 @@ import type { FeatureContext } from '../feature.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';
 import { command } from '../ui/command.ts';
-import { ask, confirm, notify, pick, showStatus } from '../ui/dialogs.ts';
+import { ask, confirm, notify, pick, pickUnlessOne, showStatus } from '../ui/dialogs.ts';
 
 const HELPERS = [
   { value: 'cache --timeout=86400', label: 'In memory', detail: 'For a day, or until this machine restarts' },
@@ -34,10 +34,8 @@ export async function askCredentials(cwd: string, url: string): Promise<boolean>
   const token = username && (await ask({ title, prompt: 'Access token', password: true, check }));
   if (!username || !token) return false;
   if (!(await hasCredentialHelper(account))) {
-    const helper = await pick(
-      'Git has no credential helper for this server. Where should it keep the token?',
-      HELPERS,
-    );
+    const prompt = 'Git has no credential helper for this server. Where should it keep the token?';
+    const helper = await pick(prompt, HELPERS);
     if (!helper) return false;
     await setCredentialHelper(account, helper);
   }
@@ -72,12 +70,9 @@ async function signIn(feature: FeatureContext, row: unknown): Promise<void> {
   // A remote that has a mirror is prefetched from the mirror, so that is where to sign in.
   const remotes = repository.remotes.map((each) => ({ ...each, url: each.via ?? each.url }));
   const refusing = remotes.filter(({ pausedBy }) => pausedBy === 'credentials');
-  const choices = (refusing.length > 0 ? refusing : remotes).map((value) => ({
-    value,
-    label: value.name,
-    description: value.url,
-  }));
-  const remote = choices.length === 1 ? choices[0].value : await pick('Choose a remote', choices);
+  const offered = refusing.length > 0 ? refusing : remotes;
+  const choices = offered.map((value) => ({ value, label: value.name, description: value.url }));
+  const remote = await pickUnlessOne('Choose a remote', choices);
   if (!remote || !(await provideLogin(repository, remote))) return;
   const { failures } = await feature.agent.call('prefetch', { path });
   const failure = failures.find((each) => each.remote === remote.name);
@@ -96,11 +91,9 @@ async function signOut(feature: FeatureContext, row: unknown): Promise<void> {
     only: { test: ({ remotes }) => remotes.some(isHttp), otherwise: 'No remote here uses a token.' },
   });
   if (!repository) return;
-  const choices = [...new Set(repository.remotes.filter(isHttp).map(serverOf))].map((value) => ({
-    value,
-    label: value,
-  }));
-  const server = choices.length === 1 ? choices[0].value : await pick('Sign out of which server?', choices);
+  const servers = new Set(repository.remotes.filter(isHttp).map(serverOf));
+  const choices = [...servers].map((value) => ({ value, label: value }));
+  const server = await pickUnlessOne('Sign out of which server?', choices);
   if (!server) return;
 
   let erased = false;

@@ -1,6 +1,5 @@
-import type { CommitRole, ExchangeGraph, ExchangeReport } from '../../agent/client/index.ts';
+import type { CommitRole, ExchangeGraph, ExchangeReport, GraphCommit } from '../../agent/client/index.ts';
 import { shortId } from '../ui/text.ts';
-import { layOut, type Row } from './lanes.ts';
 import { html, type Markup } from './markup.ts';
 
 const LANE = 18;
@@ -50,11 +49,13 @@ export function drawGraph({ commits, more }: ExchangeGraph, kind: ExchangeReport
     return html`<p>This exchange has no commits to draw, or the repository no longer has them.</p>`;
   const words = describe(kind);
   const rows = layOut(commits);
-  const lanes =
-    1 +
-    Math.max(
-      ...rows.flatMap(({ lane, arriving, leaving, passing }) => [lane, ...arriving, ...leaving, ...passing]),
-    );
+  const used = rows.flatMap(({ lane, arriving, leaving, passing }) => [
+    lane,
+    ...arriving,
+    ...leaving,
+    ...passing,
+  ]);
+  const lanes = 1 + Math.max(...used);
   const legend = ROLES.filter((role) => commits.some(({ roles }) => roles.includes(role))).map(
     (role) =>
       html`<li>
@@ -92,4 +93,41 @@ export function drawGraph({ commits, more }: ExchangeGraph, kind: ExchangeReport
       </table>
     </div>
     ${omitted.length > 0 && html`<p class="quiet">There are more ${new Intl.ListFormat('en').format(omitted)} commits than are drawn. A dotted line leads to a parent that is left out.</p>`}`;
+}
+
+/** One row of a drawn graph. Lanes are numbered from the left. */
+export interface Row {
+  commit: GraphCommit;
+  lane: number;
+  /** Lanes that come from above and end in this commit. */
+  arriving: number[];
+  /** Lanes that leave it for its parents. */
+  leaving: number[];
+  passing: number[];
+  /** It has a parent that is not drawn. */
+  cut: boolean;
+}
+
+/** Gives each commit a lane. Children must come before their parents. */
+export function layOut(commits: GraphCommit[]): Row[] {
+  const drawn = new Set(commits.map(({ id }) => id));
+  /** The commit that each lane leads to. */
+  const lanes: (string | undefined)[] = [];
+  const leadingTo = (test: (id: string) => boolean): number[] =>
+    lanes.flatMap((id, lane) => (id && test(id) ? [lane] : []));
+  const free = (): number => [...lanes, undefined].indexOf(undefined);
+
+  return commits.map((commit) => {
+    const arriving = leadingTo((id) => id === commit.id);
+    const passing = leadingTo((id) => id !== commit.id);
+    const lane = arriving.at(0) ?? free();
+    for (const ended of arriving) lanes[ended] = undefined;
+    const parents = commit.parents.filter((parent) => drawn.has(parent));
+    const leaving = parents.map((parent, at) => {
+      const next = at === 0 ? lane : lanes.includes(parent) ? lanes.indexOf(parent) : free();
+      lanes[next] = parent;
+      return next;
+    });
+    return { commit, lane, arriving, leaving, passing, cut: parents.length < commit.parents.length };
+  });
 }

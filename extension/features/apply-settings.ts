@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
-import type * as vscode from 'vscode';
+import * as vscode from 'vscode';
+import { DhtError } from '../../shared/errors.ts';
 import type { FeatureContext } from '../feature.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import { onSettingChange, setting } from '../model/settings.ts';
@@ -7,6 +8,7 @@ import { reportError } from '../ui/errors.ts';
 
 /** This key of the global state lists the repositories that were paused by `gitDht.enabled`, not by the user. */
 const PAUSED_BY_SETTING = 'pausedBySetting';
+const GIB = 1024 ** 3;
 
 /** Sends this window's settings to the agent. Each value is sent once, so two windows cannot keep undoing each other. */
 export function registerSettings({ context, agent, workspace }: FeatureContext): vscode.Disposable[] {
@@ -39,4 +41,32 @@ export function registerSettings({ context, agent, workspace }: FeatureContext):
     for (const repository of workspace.repositories) apply(repository).catch(reportError);
   };
   return [workspace.onDidChange(applyAll), onSettingChange('branches', applyAll)];
+}
+
+/** Sends the cache size to the agent. If the user has not set it, a limit from the command line stays in effect. */
+export function registerCacheSize({ agent }: FeatureContext): vscode.Disposable[] {
+  const isSet = (): boolean =>
+    vscode.workspace.getConfiguration('gitDht').inspect('cacheSize')?.globalValue !== undefined;
+  let due = isSet();
+
+  async function apply(): Promise<void> {
+    if (!due || agent.state !== 'up') return;
+    due = false;
+    const size: unknown = setting('cacheSize');
+    const limit = typeof size === 'number' ? Math.round(size * GIB) : NaN;
+    if (!Number.isSafeInteger(limit) || limit < 0)
+      throw new DhtError(
+        'invalid-setting',
+        'the setting gitDht.cacheSize must be a number of GiB, 0 or more',
+      );
+    await agent.call('packCache', { limit });
+  }
+
+  return [
+    agent.onDidChange(() => apply().catch(reportError)),
+    onSettingChange('cacheSize', () => {
+      due = true;
+      apply().catch(reportError);
+    }),
+  ];
 }

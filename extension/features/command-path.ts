@@ -1,10 +1,13 @@
+import { existsSync } from 'node:fs';
 import { mkdir } from 'node:fs/promises';
 import { delimiter, join } from 'node:path';
 import type * as vscode from 'vscode';
 import { launcher } from '../../agent/client/index.ts';
 import { writeAtomically } from '../../platform/atomic-file.ts';
+import { parseGitUrl } from '../../shared/protocol/git-url.ts';
 import type { FeatureContext } from '../feature.ts';
-import { onSettingChange, setting } from '../model/settings.ts';
+import { changeSetting, onSettingChange, setting } from '../model/settings.ts';
+import { warn } from '../ui/dialogs.ts';
 import { reportError } from '../ui/errors.ts';
 
 export const HELPER = 'git-remote-dht';
@@ -21,11 +24,9 @@ export function registerCommandPath({ context }: FeatureContext): vscode.Disposa
   /** The Git extension runs in this process and so sees its PATH. Our folder goes last, after the user's commands. */
   async function applySetting(): Promise<void> {
     const wanted = setting('addCommandsToPath');
+    const others = searchPath().filter((each) => each !== folder);
     if (wanted !== searchPath().includes(folder))
-      process.env.PATH = [
-        ...searchPath().filter((each) => each !== folder),
-        ...(wanted ? [folder] : []),
-      ].join(delimiter);
+      process.env.PATH = others.concat(wanted ? folder : []).join(delimiter);
     if (!wanted) return terminals.delete('PATH');
     terminals.description = 'Adds git dht and the helper for dht:: remotes';
     terminals.append('PATH', delimiter + folder);
@@ -40,4 +41,24 @@ export function registerCommandPath({ context }: FeatureContext): vscode.Disposa
 
   applySetting().catch(reportError);
   return [onSettingChange('addCommandsToPath', () => void applySetting().catch(reportError))];
+}
+
+/** Git cannot use a `dht::` remote without its helper. This notice offers the extension's copy. */
+export function registerHelperNotice({ workspace }: FeatureContext): vscode.Disposable[] {
+  let shown = false;
+
+  async function check(): Promise<void> {
+    if (shown || !setting('enabled') || setting('addCommandsToPath')) return;
+    const remote = workspace.worktrees
+      .flatMap(({ state }) => state.remotes)
+      .find(({ fetchUrl, pushUrl }) =>
+        [fetchUrl, pushUrl].some((url = '') => parseGitUrl(url).helper === 'dht'),
+      );
+    if (!remote || searchPath().some((each) => existsSync(join(each, HELPER)))) return;
+    shown = true;
+    const message = `Git cannot use the remote ${remote.name}, because ${HELPER} is not on PATH. Add the one in this extension, for the editor and its new terminals?`;
+    if (await warn(message, 'Add to PATH')) await changeSetting('addCommandsToPath', true);
+  }
+
+  return [workspace.onDidChangeWorktree(() => void check().catch(reportError))];
 }

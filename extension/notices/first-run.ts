@@ -34,13 +34,8 @@ export function registerFirstRun({ context, agent, workspace }: FeatureContext):
     if (probed.get(repository) !== urls) return;
     repository.offered = [...remotes, ...plain];
     workspace.changed(repository);
-    if (
-      repository.offered.length === 0 ||
-      repository.status ||
-      repository.connecting ||
-      !markSeen(repository)
-    )
-      return;
+    const isCandidate = repository.offered.length > 0 && !repository.status && !repository.connecting;
+    if (!isCandidate || !markSeen(repository)) return;
     const offer =
       remotes.length > 0
         ? `${name} is on a Git DHT cluster. Download each push in the background?`

@@ -25,12 +25,8 @@ export function registerForcePushNotice({ agent, workspace }: FeatureContext): v
     );
     open.delete(key);
     if (chosen === "Don't Show Again") await changeSetting('notices.forcePush', false);
-    else if (chosen)
-      await openChanges(
-        agent,
-        { path: repository.path, from: oldId, to: newId },
-        `Force push to ${upstream}`,
-      );
+    const comparison = { path: repository.path, from: oldId, to: newId };
+    if (chosen === 'Show Changes') await openChanges(agent, comparison, `Force push to ${upstream}`);
   }
 
   return [

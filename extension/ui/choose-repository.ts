@@ -1,7 +1,7 @@
 import * as vscode from 'vscode';
 import type { FeatureContext } from '../feature.ts';
 import { WorkspaceRepository } from '../model/repository.ts';
-import { inform, notify, pick } from './dialogs.ts';
+import { inform, notify, pickUnlessOne } from './dialogs.ts';
 
 export interface Requirement {
   /** Also offers the repositories that the agent does not prefetch. */
@@ -31,14 +31,15 @@ export async function chooseRepository(
     return suggest('No repository here is prefetched.', 'Start Prefetching', 'gitDht.start');
   const candidates = known.filter((each) => only?.test(each) ?? true);
   if (only && candidates.length === 0) return notify(only.otherwise);
-  if (candidates.length === 1) return candidates[0];
   const { active } = workspace;
-  return pick(
-    'Choose a repository',
-    candidates
-      .sort((a, b) => Number(b === active) - Number(a === active))
-      .map((value) => ({ value, label: value.name, description: value.path, icon: 'repo' })),
-  );
+  candidates.sort((a, b) => Number(b === active) - Number(a === active));
+  const choices = candidates.map((value) => ({
+    value,
+    label: value.name,
+    description: value.path,
+    icon: 'repo',
+  }));
+  return pickUnlessOne('Choose a repository', choices);
 }
 
 function suggest(message: string, button: string, command: string): undefined {

@@ -1,7 +1,7 @@
 import * as vscode from 'vscode';
 import { reportError } from './errors.ts';
 import { recoverRow } from './forgotten-rows.ts';
-import { TreeElement } from './tree-element.ts';
+import { TreeElement } from './tree-node.ts';
 
 /** Registers a command whose failure is reported. When it is run on a row, it is given the row's node. */
 export function command<T>(id: string, run: (argument?: T) => unknown): vscode.Disposable {

@@ -53,6 +53,11 @@ export async function pick<T>(prompt: string, choices: Choice<T>[]): Promise<T |
   return (await vscode.window.showQuickPick(items, options))?.value;
 }
 
+/** Like `pick`, but does not ask if there is only one choice. */
+export async function pickUnlessOne<T>(prompt: string, choices: Choice<T>[]): Promise<T | undefined> {
+  return choices.length === 1 ? choices[0].value : pick(prompt, choices);
+}
+
 export interface Question {
   title: string;
   prompt: string;

@@ -6,7 +6,7 @@ import { plainText, sentence } from './text.ts';
 function restartAdvice({ reason, message, data }: DhtError): string | undefined {
   // An agent of the first release sends no reason and no data.
   if (!reason) return /restart the agent: git dht agent .*/.exec(message)?.[0];
-  const isAboutAgent = reason === 'unsupported-version' || reason === 'agent-not-running';
+  const isAboutAgent = data?.agentVersion !== undefined || reason === 'agent-not-running';
   return isAboutAgent && typeof data?.advice === 'string' ? data.advice : undefined;
 }
 

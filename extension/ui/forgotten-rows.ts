@@ -1,8 +1,8 @@
 // When the editor redraws a row, it forgets all the rows below until it has asked for them again, although they
 // stay on the screen. A button or menu item that is chosen meanwhile reaches its command without a row.
 import { contributes } from '../package.json';
-import { notify, pick } from './dialogs.ts';
-import type { TreeElement } from './tree-element.ts';
+import { notify, pickUnlessOne } from './dialogs.ts';
+import type { TreeElement } from './tree-node.ts';
 
 /** How long a forgotten row is kept. This is longer than a redraw takes, and than a menu usually stays open. */
 const MEMORY_MS = 30_000;
@@ -55,13 +55,10 @@ export async function recoverRow(command: string): Promise<TreeElement | undefin
     isOpen(element) && [...contexts].some((context) => offers(command, context)) ? [element] : [],
   );
   if (candidates.length === 0) return notify('That row is no longer in the view.');
-  if (candidates.length === 1) return candidates[0];
-  return pick(
-    'The view changed just as you chose. Which row did you mean?',
-    candidates.reverse().map((value) => {
-      const { label, description, icon } = value.row;
-      const above = value.lineage.slice(1, -1).map(({ row }) => row.label);
-      return { value, label, description, icon, detail: above.reverse().join(' › ') || undefined };
-    }),
-  );
+  const choices = candidates.reverse().map((value) => {
+    const { label, description, icon } = value.row;
+    const above = value.lineage.slice(1, -1).map(({ row }) => row.label);
+    return { value, label, description, icon, detail: above.reverse().join(' › ') || undefined };
+  });
+  return pickUnlessOne('The view changed just as you chose. Which row did you mean?', choices);
 }

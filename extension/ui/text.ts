@@ -10,12 +10,17 @@ export function plainText(text: string): string {
   return printable(text.replace(/\s*\n\s*/g, ' ')).replace(/([$\]])\(/g, `$1${ZERO_WIDTH_SPACE}(`);
 }
 
-/** Like `plain`, for a tooltip or the detail of a dialog. */
+/** Like `plainText`, for a tooltip or the detail of a dialog. */
 export function plainLines(text: string): string {
   return text
     .split(/\r?\n/)
     .map((line) => plainText(line.replaceAll('\t', '    ')))
     .join('\n');
+}
+
+/** Joins the parts that are present. */
+export function joined(separator: string, ...parts: (string | false | 0 | undefined)[]): string {
+  return parts.filter(Boolean).join(separator);
 }
 
 /** Turns one of the agent's messages, which are written for a terminal, into a sentence. */

@@ -1,6 +1,5 @@
 import { coalesce } from '../../shared/async/coalesce.ts';
-import { TreeElement } from './tree-element.ts';
-import { leaf, type Children, type Row, type TreeNode } from './tree-node.ts';
+import { leaf, TreeElement, type Children, type Row, type TreeNode } from './tree-node.ts';
 
 export interface TreeObserver {
   /** The row or the list of its children has changed. `gone` holds the descendants that were removed. */

@@ -3,9 +3,8 @@ import { command } from './command.ts';
 import { describeError } from './errors.ts';
 import { noteForgotten, wasForgotten } from './forgotten-rows.ts';
 import { plainLines, plainText } from './text.ts';
-import type { TreeElement } from './tree-element.ts';
 import { TreeModel } from './tree-model.ts';
-import { ERROR, type Children, type Row } from './tree-node.ts';
+import { ERROR, type Children, type Row, type TreeElement } from './tree-node.ts';
 
 /** How long a removed row may still be on the screen. */
 const REMOVED_ROW_MS = 30_000;

@@ -1,9 +1,19 @@
 import { posix } from 'node:path';
 import * as vscode from 'vscode';
 import type { ChangedFile, CommitSummary } from '../../agent/client/index.ts';
+import type { FeatureContext } from '../feature.ts';
 import type { AgentConnection } from '../model/agent-connection.ts';
-import { BLOB_SCHEME, filePath, openFileDiff, type Comparison } from '../ui/diff.ts';
-import { formatTime, shortId } from '../ui/text.ts';
+import { rowCommand } from '../ui/command.ts';
+import { showStatus } from '../ui/dialogs.ts';
+import {
+  BLOB_SCHEME,
+  blobFileSystem,
+  filePath,
+  openChanges,
+  openFileDiff,
+  type Comparison,
+} from '../ui/diff.ts';
+import { formatTime, joined, shortId } from '../ui/text.ts';
 import { leaf, type Children, type Row, type TreeNode } from '../ui/tree-node.ts';
 
 /** A row whose context has the word `changes` gets Open Changes, and one with `id` gets Copy Commit ID. */
@@ -51,7 +61,7 @@ class CommitNode implements ChangesNode {
     return {
       label: subject || shortId(id),
       description: `${author}, ${formatTime(at)}`,
-      tooltip: [heading, subject, body].filter(Boolean).join('\n\n'),
+      tooltip: joined('\n\n', heading, subject, body),
       icon: parents.length > 1 ? 'git-merge' : 'git-commit',
       context: 'commit changes id',
     };
@@ -100,3 +110,18 @@ export const fileDecorations: vscode.FileDecorationProvider = {
     return { badge: change[0].toUpperCase(), color };
   },
 };
+
+export function registerChangeCommands({ agent }: FeatureContext): vscode.Disposable[] {
+  const options = { isReadonly: true, isCaseSensitive: true };
+  return [
+    vscode.workspace.registerFileSystemProvider(BLOB_SCHEME, blobFileSystem(agent), options),
+    vscode.window.registerFileDecorationProvider(fileDecorations),
+    rowCommand('gitDht.openChanges', (node: ChangesNode) =>
+      openChanges(agent, node.comparison, node.row().label),
+    ),
+    rowCommand('gitDht.copyId', async ({ comparison: { to } }: ChangesNode) => {
+      await vscode.env.clipboard.writeText(to);
+      showStatus(`Copied ${shortId(to)}`);
+    }),
+  ];
+}

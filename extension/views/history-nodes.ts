@@ -4,7 +4,7 @@ import type { AgentConnection } from '../model/agent-connection.ts';
 import { listUpdates, type ListedRef } from '../model/ref-history.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import type { Comparison } from '../ui/diff.ts';
-import { formatTime, shortId } from '../ui/text.ts';
+import { formatTime, joined, shortId } from '../ui/text.ts';
 import { ERROR, leaf, WARNING, type Children, type Row, type TreeNode } from '../ui/tree-node.ts';
 import { commitNodes, type ChangesNode } from './commit-nodes.ts';
 
@@ -52,7 +52,7 @@ export class RefNode implements TreeNode {
     return {
       label: shortRef(ref),
       description,
-      tooltip: [ref, id, latest && description].filter(Boolean).join('\n'),
+      tooltip: joined('\n', ref, id, latest && description),
       icon: alarming?.icon ?? kind,
       color: alarming?.color,
       expanded: this.opening !== undefined,
@@ -62,12 +62,9 @@ export class RefNode implements TreeNode {
   async children(limit: number): Promise<Children> {
     const { agent, repository } = this;
     const updates = await listUpdates(agent, repository, { ref: this.listed.ref, limit });
-    const nodes = updates
-      .slice(0, limit)
-      .map(
-        (update, at) =>
-          new UpdateNode(agent, repository, update, { isLatest: at === 0, previous: updates[at + 1] }),
-      );
+    const nodes = updates.slice(0, limit).map((update, at) => {
+      return new UpdateNode(agent, repository, update, { isLatest: at === 0, previous: updates[at + 1] });
+    });
     if (nodes.length === 0) return [leaf('none', { label: 'No change observed yet' })];
     return { nodes, more: updates.length > limit };
   }
@@ -95,20 +92,22 @@ export class UpdateNode implements ChangesNode {
     const { update, comparison } = this;
     const { version, subject, oldId, newId, who, action } = update;
     const { word, icon, color } = appearanceOf(update);
-    const move = [oldId && `from ${shortId(oldId)}`, newId && `to ${shortId(newId)}`]
-      .filter(Boolean)
-      .join(' ');
+    const move = joined(' ', oldId && `from ${shortId(oldId)}`, newId && `to ${shortId(newId)}`);
     const moved = comparison.from !== undefined;
     const remedy = !this.place.isLatest || !newId ? 'restorable' : moved && 'undoable';
     return {
       label: `${word[0].toUpperCase()}${word.slice(1)}${byWhom(update)}`,
       description: `${formatTime(update.at)}, ${subject || shortId(comparison.to)}`,
-      tooltip: [subject, describeUpdate(update), who.email, `Version ${version}: ${action}, ${move}`]
-        .filter(Boolean)
-        .join('\n'),
+      tooltip: joined(
+        '\n',
+        subject,
+        describeUpdate(update),
+        who.email,
+        `Version ${version}: ${action}, ${move}`,
+      ),
       icon,
       color,
-      context: ['update id', moved && 'moved', action !== 'observed' && remedy].filter(Boolean).join(' '),
+      context: joined(' ', 'update id', moved && 'moved', action !== 'observed' && remedy),
     };
   }
 

@@ -25,12 +25,8 @@ export function registerStatusBar({ agent, workspace }: FeatureContext): vscode.
   async function draw(): Promise<void> {
     const turn = ++draws;
     const { active, registered, repositories, state } = workspace;
-    if (state === 'agentDown' && wasConnected)
-      return show(
-        'circle-slash',
-        'Agent stopped',
-        'The Git DHT agent is not running, so nothing is prefetched.',
-      );
+    const stopped = 'The Git DHT agent is not running, so nothing is prefetched.';
+    if (state === 'agentDown' && wasConnected) return show('circle-slash', 'Agent stopped', stopped);
     if (state !== 'starting') wasConnected = registered.length > 0;
     if (!active || !registered.includes(active)) return item.hide();
     const waiting =

@@ -3,7 +3,7 @@ import { count } from '../../shared/format.ts';
 import type { AgentConnection } from '../model/agent-connection.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import type { Comparison } from '../ui/diff.ts';
-import { sentence, shortId } from '../ui/text.ts';
+import { joined, sentence, shortId } from '../ui/text.ts';
 import { leaf, WARNING, type Children, type Row, type TreeNode } from '../ui/tree-node.ts';
 import { commitNodes, type ChangesNode } from './commit-nodes.ts';
 import { appearanceOf, details, lastSynced } from './conditions.ts';
@@ -41,12 +41,8 @@ export class RepositoryNode implements TreeNode {
     ];
     if (nodes.length > 0) return { nodes, more: total > branches.length, total };
     const live = repository.condition === 'live' && repository.lastSuccess;
-    return [
-      leaf(
-        'none',
-        live ? { label: 'Up to date', icon: 'check' } : { label: 'Nothing waiting', icon: 'dash' },
-      ),
-    ];
+    const row = live ? { label: 'Up to date', icon: 'check' } : { label: 'Nothing waiting', icon: 'dash' };
+    return [leaf('none', row)];
   }
 
   private problems(): TreeNode[] {
@@ -88,7 +84,7 @@ export class BranchNode implements ChangesNode {
     const { name, oldId, newId, commits, dropped } = this.branch;
     const kind = !oldId ? 'new branch' : dropped > 0 && 'force-pushed';
     const amounts = [commits > 0 && count(commits, 'commit'), dropped > 0 && `${dropped} dropped`];
-    const description = [kind, ...amounts].filter(Boolean).join(', ');
+    const description = joined(', ', kind, ...amounts);
     const move = `${oldId ? 'moves it from ' + shortId(oldId) + ' to' : 'creates it at'} ${shortId(newId)}`;
     return {
       label: name,

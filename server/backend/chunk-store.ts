@@ -44,15 +44,45 @@ export function isChunkKey(key: string): boolean {
 
 export function checkChunkKey(key: string): void {
   if (isChunkKey(key)) return;
-  throw new DhtError(
-    'invalid-store-request',
-    `"${printable(key)}" is not a chunk key: use portable file names of a-z, 0-9, "." and "-", joined by "/"`,
-    { key },
-  );
+  const advice = 'use portable file names of a-z, 0-9, "." and "-", joined by "/"';
+  throw new DhtError('invalid-store-request', `"${printable(key)}" is not a chunk key: ${advice}`, { key });
 }
 
 export function checkRange({ offset, length }: ByteRange): void {
   if ([offset, length].every((bound) => Number.isSafeInteger(bound) && bound >= 0)) return;
   const message = `offset ${offset} and length ${length} must be whole numbers and not negative`;
   throw new DhtError('invalid-store-request', message, { offset, length });
+}
+
+/** Counts the reads and writes of a store, for the metrics. */
+export class CountedChunkStore implements ChunkStore {
+  readonly engine: Engine;
+  reads = 0;
+  writes = 0;
+
+  constructor(private readonly store: ChunkStore) {
+    this.engine = store.engine;
+  }
+
+  put(key: string, bytes: Uint8Array): Promise<void> {
+    this.writes++;
+    return this.store.put(key, bytes);
+  }
+
+  get(key: string, range?: ByteRange): Promise<Buffer> {
+    this.reads++;
+    return this.store.get(key, range);
+  }
+
+  delete(key: string): Promise<void> {
+    return this.store.delete(key);
+  }
+
+  list(prefix: string): AsyncIterable<StoredFile> {
+    return this.store.list(prefix);
+  }
+
+  close(): Promise<void> {
+    return this.store.close();
+  }
 }

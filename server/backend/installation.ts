@@ -1,13 +1,15 @@
 import { randomUUID } from 'node:crypto';
-import { DhtError, hasCode } from '../../shared/errors.ts';
+import { DhtError, ignoring } from '../../shared/errors.ts';
 import type { ChunkStore } from './chunk-store.ts';
 import { isEncrypted } from './encrypted-chunk-store.ts';
 import type { MetadataStore } from './metadata-store.ts';
-import { decodeRecord, FORMAT, stored } from './records.ts';
+import { decodeRecord, encodeRecord, stored } from './records.ts';
 
 export const INSTALLATION_KEY = 'installation';
 /** The chunk store has one file under this prefix, named by the installation's id. */
 const MARKERS = 'installations/';
+
+const mismatch = (problem: string): DhtError => new DhtError('store-mismatch', `the chunk store ${problem}`);
 
 export interface Stores {
   meta: MetadataStore;
@@ -32,12 +34,9 @@ export async function checkInstallation({ meta, chunks }: Stores): Promise<strin
     for await (const { key } of chunks.list(MARKERS)) markers.push(key);
     if (markers.some((key) => key !== MARKERS + id)) {
       if (!record && (await meta.get(INSTALLATION_KEY))) continue;
-      throw new DhtError(
-        'store-mismatch',
-        'the chunk store belongs to another metadata store; check their addresses, or use an empty one',
-      );
+      throw mismatch('belongs to another metadata store; check their addresses, or use an empty one');
     }
-    const value = stored.Installation.encode({ format: FORMAT, id, paired: record !== undefined }).finish();
+    const value = encodeRecord(stored.Installation, { id, paired: record !== undefined });
     if (record && markers.length === 0) await chunks.put(MARKERS + id, value);
     await meta.transact({
       expect: [{ key: INSTALLATION_KEY, revision: entry?.revision ?? 0 }],
@@ -47,13 +46,8 @@ export async function checkInstallation({ meta, chunks }: Stores): Promise<strin
 }
 
 async function checkMarker(chunks: ChunkStore, id: string): Promise<void> {
-  const marker = await chunks.get(MARKERS + id).catch((error: unknown) => {
-    if (!hasCode(error, 'NOT_FOUND')) throw error;
-    throw new DhtError(
-      'store-mismatch',
-      'the chunk store is not the one that the metadata store was used with; check their addresses',
-    );
-  });
+  const marker = await chunks.get(MARKERS + id).catch(ignoring('NOT_FOUND'));
+  if (!marker) throw mismatch('is not the one that the metadata store was used with; check their addresses');
   if (isEncrypted(marker))
     throw new DhtError('keys-required', 'the chunk store is encrypted; give its keys with --keys');
 }

@@ -3,20 +3,15 @@ import { mkdir, open } from 'node:fs/promises';
 import { dirname } from 'node:path';
 import { coalesce } from '../../shared/async/coalesce.ts';
 import { printable } from '../../shared/bytes.ts';
-import { DhtError, hasCode } from '../../shared/errors.ts';
+import { DhtError, hasCode, ignoring } from '../../shared/errors.ts';
 
 /** Makes the names in a directory durable. Windows has no such call; NTFS journals them. */
 export async function syncDirectory(directory: string): Promise<void> {
   if (process.platform === 'win32') return;
   const handle = await open(directory, 'r');
-  try {
-    await handle.sync();
-  } catch (error) {
-    // A file system that cannot sync directories gives one of these.
-    if (!hasCode(error, 'EINVAL') && !hasCode(error, 'ENOTSUP')) throw error;
-  } finally {
-    await handle.close();
-  }
+  // A file system that cannot sync directories gives one of these codes.
+  const synced = handle.sync().catch(ignoring('EINVAL', 'ENOTSUP'));
+  await synced.finally(() => handle.close());
 }
 
 /**
@@ -25,15 +20,12 @@ export async function syncDirectory(directory: string): Promise<void> {
  */
 export async function makeDurableDirectory(directory: string): Promise<void> {
   await mkdir(directory, { recursive: true });
-  for (let child = directory; child !== dirname(child); child = dirname(child)) {
-    try {
+  const syncParents = async (): Promise<void> => {
+    for (let child = directory; child !== dirname(child); child = dirname(child))
       await syncDirectory(dirname(child));
-    } catch (error) {
-      // No node created a directory that it may not read, or any directory above that.
-      if (hasCode(error, 'EACCES') || hasCode(error, 'EPERM') || hasCode(error, 'EROFS')) return;
-      throw error;
-    }
-  }
+  };
+  // No node created a directory that it may not read, or any directory above that.
+  await syncParents().catch(ignoring('EACCES', 'EPERM', 'EROFS'));
 }
 
 /** Lets concurrent callers share directory syncs. Each caller waits for a sync that began after its call. */

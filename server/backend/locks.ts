@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { LinkedController } from '../../shared/async/signals.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { MetadataStore } from './metadata-store.ts';
 
@@ -39,15 +40,10 @@ export async function tryLock({ meta, name, signal, note = '' }: LockRequest): P
     if (revision === undefined) await revoke();
   }
   if (revision === undefined) return undefined;
-  const aborter = new AbortController();
-  const abort = (): void => aborter.abort(signal.reason);
-  signal.addEventListener('abort', abort);
-  if (signal.aborted) abort();
+  const aborter = new LinkedController(signal);
   lease.ended.addEventListener('abort', () => {
-    signal.removeEventListener('abort', abort);
-    aborter.abort(
-      new DhtError('lease-lost', 'the node lost its lease on this work; try again', { lock: name }),
-    );
+    aborter.unlink();
+    aborter.abort(new DhtError('lease-lost', 'the node lost its lease on this work; try again', { name }));
   });
   return { signal: aborter.signal, release: revoke };
 }

@@ -1,30 +1,55 @@
+// Reads and writes the records of stored.proto, each of which states its format version.
 import '../../shared/protobuf-runtime.ts';
 import { DhtError } from '../../shared/errors.ts';
+import type { MetadataStore } from './metadata-store.ts';
 
 export * as stored from '../../shared/generated/stored.js';
 
-/** The version of every record in stored.proto. */
 export const FORMAT = 1;
+
+type Decoder<T> = { decode(bytes: Uint8Array): T & { format: number } };
+export type Encoder<T> = { encode(record: T): { finish(): Uint8Array } };
+
+/** The present time as records hold it, in Unix seconds. */
+export function unixTime(): number {
+  return Math.floor(Date.now() / 1000);
+}
 
 export function damagedRecord(what: string, cause?: unknown): DhtError {
   return new DhtError('damaged-stored-data', `${what} is damaged; restore it from a backup`, { cause });
 }
 
-export function decodeRecord<T extends { format: number }>(
-  type: { decode(bytes: Uint8Array): T },
-  bytes: Uint8Array,
-  what: string,
-): T {
-  let record: T;
+export function encodeRecord<T>(type: Encoder<T>, fields: NoInfer<T>): Uint8Array {
+  return type.encode({ ...fields, format: FORMAT }).finish();
+}
+
+export function decodeRecord<T>(type: Decoder<T>, bytes: Uint8Array, what: string): T {
+  let record;
   try {
     record = type.decode(bytes);
   } catch (cause) {
     throw damagedRecord(what, cause);
   }
   if (record.format === FORMAT) return record;
-  throw new DhtError(
-    'unsupported-format',
-    `${what} has format ${record.format}, and this node reads format ${FORMAT}; upgrade the node`,
-    { version: record.format, supported: FORMAT },
-  );
+  const message = `${what} has format ${record.format}, and this node reads format ${FORMAT}; upgrade the node`;
+  throw new DhtError('unsupported-format', message, { version: record.format, supported: FORMAT });
+}
+
+export async function getRecord<T>(
+  meta: MetadataStore,
+  key: string,
+  type: Decoder<T>,
+): Promise<T | undefined> {
+  const entry = await meta.get(key);
+  return entry && decodeRecord(type, entry.value, `the record ${key}`);
+}
+
+/** Writes a record whatever the key holds now. */
+export async function putRecord<T>(
+  meta: MetadataStore,
+  key: string,
+  type: Encoder<T>,
+  fields: NoInfer<T>,
+): Promise<void> {
+  await meta.transact({ expect: [], put: [{ key, value: encodeRecord(type, fields) }] });
 }

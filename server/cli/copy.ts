@@ -1,9 +1,8 @@
 import type { Command } from 'commander';
 import { printable } from '../../shared/bytes.ts';
-import { DhtError } from '../../shared/errors.ts';
 import { count, size } from '../../shared/format.ts';
 import { copyInstallation } from '../service/copy.ts';
-import { addStoreOptions, withStores, type StoreFlags } from './stores.ts';
+import { addStoreOptions, invalidSetting, withStores, type StoreFlags } from './stores.ts';
 
 type CopyFlags = StoreFlags & { [Flag in keyof StoreFlags as `to${Capitalize<Flag>}`]: string };
 
@@ -13,10 +12,7 @@ export function addCopy(program: Command): void {
     .action(async (flags: CopyFlags) => {
       const { toData: data, toMeta: meta, toChunks: chunks, toS3Endpoint: s3Endpoint, toKeys: keys } = flags;
       if (!data && !(meta && chunks))
-        throw new DhtError(
-          'invalid-setting',
-          'give a folder with --to-data, or both --to-meta and --to-chunks',
-        );
+        throw invalidSetting('give a folder with --to-data, or both --to-meta and --to-chunks');
       const { repositories, files, bytes } = await withStores(flags, (from) =>
         withStores({ data, meta, chunks, s3Endpoint, keys }, (to) =>
           copyInstallation(from, to, (name) => console.error(printable(name))),

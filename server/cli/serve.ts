@@ -11,7 +11,7 @@ import { flagOf, LIMIT_NAMES, LIMITS, limitsFrom, rangeOf, type LimitName } from
 import { DAY_MS, DEFAULT_POLICY } from '../maintenance/policy.ts';
 import { PROTOCOLS, type Protocol } from '../mirror/address.ts';
 import { startNode, type NodeOptions } from '../node.ts';
-import { addStoreOptions, withStores, type StoreFlags } from './stores.ts';
+import { addStoreOptions, invalidSetting, withStores, type StoreFlags } from './stores.ts';
 
 const DEFAULT_LISTEN = '127.0.0.1:7410';
 const DRAIN_MS = 30_000;
@@ -35,33 +35,27 @@ interface ServeFlags extends StoreFlags, Record<LimitFlag, number> {
 }
 
 export function addServe(program: Command): void {
+  const command = addStoreOptions(program.command('serve'));
+  const addNumber = (flag: string, help: string, [min, max]: number[], initial: number): Command =>
+    command.option(flag, help, between(min, max), initial);
   const { historyMs, historyValues, quietMs, roundMs } = DEFAULT_POLICY;
-  const command = addStoreOptions(program.command('serve'))
+  const [historyDays, quietSeconds, roundDays] = [historyMs / DAY_MS, quietMs / 1000, roundMs / DAY_MS];
+  addNumber('--history-days <days>', 'how long old values of refs stay restorable', [0, 36_500], historyDays);
+  addNumber(
+    '--history-values <count>',
+    'how many values of each ref stay, however old',
+    [1, 1e6],
+    historyValues,
+  );
+  addNumber('--quiet-seconds <seconds>', 'the pause in pushes before a repack', [0, 86_400], quietSeconds);
+  addNumber(
+    '--round-days <days>',
+    'how often each repository is scrubbed and collected',
+    [1, 365],
+    roundDays,
+  );
+  command
     .description('serve repositories over smart HTTP and WebSocket')
-    .option(
-      '--history-days <days>',
-      'how long old values of refs stay restorable',
-      between(0, 36_500),
-      historyMs / DAY_MS,
-    )
-    .option(
-      '--history-values <count>',
-      'how many values of each ref stay, however old',
-      between(1, 1e6),
-      historyValues,
-    )
-    .option(
-      '--quiet-seconds <seconds>',
-      'the pause in pushes after which a repository is repacked',
-      between(0, 86_400),
-      quietMs / 1000,
-    )
-    .option(
-      '--round-days <days>',
-      'how often every repository is scrubbed and garbage-collected',
-      between(1, 365),
-      roundMs / DAY_MS,
-    )
     .addOption(
       new Option('--listen <host:port>', 'loopback only, until a token exists; port 0 picks one')
         .argParser(parseAddress)
@@ -88,15 +82,13 @@ export function addServe(program: Command): void {
         .default(['https', 'ssh'], 'https,ssh'),
     )
     .action(serve);
-  for (const name of LIMIT_NAMES) {
-    const limit = LIMITS[name];
-    command.option(
+  for (const name of LIMIT_NAMES)
+    addNumber(
       `${flagOf(name)} <n>`,
-      `the limit on ${limit.subject}`,
-      between(...rangeOf(name)),
-      limit.default,
+      `the limit on ${LIMITS[name].subject}`,
+      rangeOf(name),
+      LIMITS[name].default,
     );
-  }
 }
 
 async function serve(flags: ServeFlags): Promise<void> {
@@ -104,11 +96,7 @@ async function serve(flags: ServeFlags): Promise<void> {
   const log = pino(pino.destination({ dest: process.stderr.fd, sync: true }));
   const tls = await readTls(flags);
   const audit = auditWriter(flags.auditLog, log);
-  if (!flags.data)
-    throw new DhtError(
-      'invalid-setting',
-      'give --data a folder, for the embedded stores or for scratch space',
-    );
+  if (!flags.data) throw invalidSetting('give --data a folder, for the embedded stores or for scratch space');
   const data = resolve(flags.data);
   const scratch = await makeScratch(data);
   await withStores(flags, async ({ meta, chunks }) => {
@@ -155,18 +143,14 @@ async function serve(flags: ServeFlags): Promise<void> {
 
 async function readTls({ tlsCert, tlsKey }: ServeFlags): Promise<NodeOptions['tls']> {
   if (tlsCert === undefined && tlsKey === undefined) return undefined;
-  if (!tlsCert || !tlsKey)
-    throw new DhtError('invalid-setting', 'give both --tls-cert and --tls-key, or neither');
+  if (!tlsCert || !tlsKey) throw invalidSetting('give both --tls-cert and --tls-key, or neither');
   try {
     const tls = { cert: await readFile(tlsCert), key: await readFile(tlsKey) };
     createSecureContext(tls);
     return tls;
   } catch (cause) {
-    const reason = DhtError.from(cause).message;
-    throw new DhtError(
-      'invalid-setting',
-      `cannot use the certificate (${reason}); give PEM files of a certificate and its own key`,
-    );
+    const problem = `cannot use the certificate (${DhtError.from(cause).message})`;
+    throw invalidSetting(`${problem}; give PEM files of a certificate and its own key`);
   }
 }
 
@@ -185,7 +169,7 @@ function auditWriter(file: string | undefined, log: Logger): NodeOptions['audit'
     return (line) => void stream.write(line);
   } catch (cause) {
     const message = `cannot open the audit log (${DhtError.from(cause).message}); give a file that you can write`;
-    throw new DhtError('invalid-setting', message, { path: file });
+    throw invalidSetting(message, file);
   }
 }
 

@@ -16,6 +16,9 @@ export interface StoreFlags {
   keys?: string;
 }
 
+export const invalidSetting = (message: string, path?: string): DhtError =>
+  new DhtError('invalid-setting', message, { path });
+
 const OPTIONS = [
   ['data <folder>', 'the embedded stores; beside --meta, only scratch space'],
   ['meta <url>', 'etcd://HOST:PORT,...[/PREFIX], or etcds:// for TLS'],
@@ -49,8 +52,7 @@ async function openStores({ data, meta, chunks, s3Endpoint }: StoreFlags): Promi
   if (meta === undefined && chunks === undefined && s3Endpoint === undefined && data)
     return openDataFolder(resolve(data));
   // If only one of the stores were shared, a manifest could name files that other nodes lack.
-  if (!meta || !chunks)
-    throw new DhtError('invalid-setting', 'give a folder with --data, or both --meta and --chunks');
+  if (!meta || !chunks) throw invalidSetting('give a folder with --data, or both --meta and --chunks');
   const [etcd, s3] = [parseEtcd(meta), parseS3(chunks, s3Endpoint)];
   // These are loaded here, so that an embedded node loads neither gRPC nor the S3 client.
   const { EtcdMetadataStore } = await import('../backend/etcd/metadata-store.ts');
@@ -62,10 +64,8 @@ function parseEtcd(url: string): { address: EtcdAddress; prefix: string } {
   const [, secure, hosts = '', prefix = 'git-dht'] =
     /^etcd(s?):\/\/([^/]+)(?:\/([\w.-]+))?\/?$/.exec(url) ?? [];
   if (!hosts.split(',').every((host) => /^([\w.-]+|\[[\da-f:]+\]):\d{1,5}$/i.test(host))) {
-    throw new DhtError(
-      'invalid-setting',
-      '--meta must look like etcd://HOST:2379,HOST:2379; credentials go in ETCD_USERNAME and ETCD_PASSWORD',
-    );
+    const credentials = 'credentials go in ETCD_USERNAME and ETCD_PASSWORD';
+    throw invalidSetting(`--meta must look like etcd://HOST:2379,HOST:2379; ${credentials}`);
   }
   const { ETCD_USERNAME: username, ETCD_PASSWORD: password = '' } = process.env;
   const pem = (variable: string): Buffer | undefined =>
@@ -82,14 +82,11 @@ function parseEtcd(url: string): { address: EtcdAddress; prefix: string } {
 
 function parseS3(url: string, endpoint: string | undefined): S3Address {
   const [, bucket, prefix] = /^s3:\/\/([a-z0-9.-]{3,63})(?:\/([\w.-]+))?\/?$/.exec(url) ?? [];
-  if (!bucket)
-    throw new DhtError('invalid-setting', '--chunks must look like s3://BUCKET or s3://BUCKET/PREFIX');
-  if (endpoint !== undefined && !(/^https?:\/\/[^@]+$/.test(endpoint) && URL.canParse(endpoint))) {
-    throw new DhtError(
-      'invalid-setting',
+  if (!bucket) throw invalidSetting('--chunks must look like s3://BUCKET or s3://BUCKET/PREFIX');
+  if (endpoint !== undefined && !(/^https?:\/\/[^@]+$/.test(endpoint) && URL.canParse(endpoint)))
+    throw invalidSetting(
       '--s3-endpoint must look like https://HOST:PORT; credentials go in the AWS_* variables',
     );
-  }
   return { bucket, prefix: prefix ? `${prefix}/` : '', endpoint };
 }
 
@@ -97,8 +94,7 @@ function readSetting(path: string, what: string): Buffer {
   try {
     return readFileSync(path);
   } catch (cause) {
-    const message = `cannot read ${what} (${DhtError.from(cause).message}); check its path`;
-    throw new DhtError('invalid-setting', message, { path });
+    throw invalidSetting(`cannot read ${what} (${DhtError.from(cause).message}); check its path`, path);
   }
 }
 

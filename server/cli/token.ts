@@ -1,9 +1,8 @@
 import { InvalidArgumentError, type Command } from 'commander';
 import { printable } from '../../shared/bytes.ts';
-import { DhtError } from '../../shared/errors.ts';
 import { parseGrant } from '../service/access/grants.ts';
 import { createToken, listTokens, revokeToken, tokenId, type Token } from '../service/access/tokens.ts';
-import { addStoreOptions, withStores, type StoreFlags } from './stores.ts';
+import { addStoreOptions, invalidSetting, withStores, type StoreFlags } from './stores.ts';
 
 const UNIT_SECONDS: Record<string, number> = { s: 1, m: 60, h: 3600, d: 86_400 };
 const MAX_NAME_LENGTH = 100;
@@ -20,7 +19,7 @@ export function addToken(program: Command): void {
       const isGrant = /^(read|write|admin):/.test(name);
       if (!name.trim() || name.length > MAX_NAME_LENGTH || printable(name) !== name || isGrant) {
         const message = `start with a name, of one line and at most ${MAX_NAME_LENGTH} characters, and then give the grants`;
-        throw new DhtError('invalid-setting', message);
+        throw invalidSetting(message);
       }
       const grants = given.map(parseGrant);
       const expires = flags.expires ? Math.ceil(Date.now() / 1000) + flags.expires : 0;

@@ -1,7 +1,8 @@
 import { createHash } from 'node:crypto';
 import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { Bitset } from '../../shared/bitset.ts';
-import type { ObjectId } from '../../shared/git/object-id.ts';
+import type { Pieces } from '../../shared/bytes.ts';
+import type { ObjectId } from '../../shared/git/object.ts';
 import { cachedFiles } from '../odb/caches.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import { withinBudget } from '../worker/budget.ts';
@@ -10,7 +11,7 @@ import type { AnswerCache, CachedAnswer } from './answer-cache.ts';
 import { assemblePack, type PackOptions } from './assemble.ts';
 import type { Deepening, DeepenRequest } from './deepen.ts';
 import { parseFilter } from './filter.ts';
-import { knownCommits } from './negotiation.ts';
+import { knownCommits } from './reachability.ts';
 import {
   selectObjects,
   selectTask,
@@ -34,7 +35,7 @@ export interface FetchRequest extends DeepenRequest, PackOptions {
 export interface Answer {
   objects: number;
   explanation: Explanation & { cachedAnswer: boolean };
-  pack: Iterable<Buffer> | AsyncIterable<Buffer>;
+  pack: Pieces;
 }
 
 interface Fetch {

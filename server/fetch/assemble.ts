@@ -28,7 +28,7 @@ export async function* assemblePack(
   objects: ObjectDatabase,
   selection: Selection,
   options: PackOptions,
-  pace: TimeSlice,
+  slice: TimeSlice,
 ): AsyncGenerator<Buffer> {
   const count = selection.objects.count();
   const header = encodePackHeader(count);
@@ -44,10 +44,10 @@ export async function* assemblePack(
       checksum?.update(data);
       assembler.offset += data.length;
       yield data;
-      if (pace.due) await pace.yield();
+      if (slice.due) await slice.yield();
     }
   }
-  for await (const data of assembler.entriesFrom(verbatim ? first.index.objects : 0, pace)) {
+  for await (const data of assembler.entriesFrom(verbatim ? first.index.objects : 0, slice)) {
     checksum?.update(data);
     yield data;
   }
@@ -74,7 +74,7 @@ class Assembler {
   }
 
   /** Writes in the order of positions, which puts each base before its deltas and reads each chunk once. */
-  async *entriesFrom(start: Position, pace: TimeSlice): AsyncGenerator<Buffer> {
+  async *entriesFrom(start: Position, slice: TimeSlice): AsyncGenerator<Buffer> {
     const selected = this.selection.objects;
     let batch: Buffer[] = [];
     let batchStart = this.offset;
@@ -100,7 +100,7 @@ class Assembler {
         batch = [];
         batchStart = this.offset;
       }
-      if (pace.due) await pace.yield();
+      if (slice.due) await slice.yield();
     }
     if (batch.length > 0) yield Buffer.concat(batch);
   }

@@ -1,11 +1,10 @@
 import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { DhtError } from '../../shared/errors.ts';
-import type { ObjectId } from '../../shared/git/object-id.ts';
+import type { ObjectId } from '../../shared/git/object.ts';
 import { BRANCHES, TAGS, type RefName } from '../../shared/git/ref-name.ts';
 import { StoredPack } from '../odb/stored-pack.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
-import { knownCommits } from './negotiation.ts';
-import { allCommits, countWholePacks } from './whole-packs.ts';
+import { allCommits, countWholePacks, knownCommits } from './reachability.ts';
 
 /** A pack that holds exactly what its tips reach. docs/cached-packs.md describes how agents download it. */
 interface CachedPack {

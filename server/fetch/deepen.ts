@@ -1,7 +1,7 @@
 import type { TimeSlice } from '../../shared/async/time-slice.ts';
 import { shown, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import type { ObjectId } from '../../shared/git/object-id.ts';
+import type { ObjectId } from '../../shared/git/object.ts';
 import { expansions } from '../../shared/git/ref-name.ts';
 import type { Position } from '../../shared/graph/object-graph.ts';
 import {
@@ -10,9 +10,8 @@ import {
   deepenedBoundary,
   type Boundary,
 } from '../../shared/graph/shallow.ts';
-import { resolveRef } from '../repository/ref-listing.ts';
-import type { Snapshot } from '../repository/snapshot.ts';
-import { knownCommits } from './negotiation.ts';
+import { resolveRef, type Snapshot } from '../repository/snapshot.ts';
+import { knownCommits } from './reachability.ts';
 
 /** The depth that `git fetch --unshallow` asks for. */
 const INFINITE_DEPTH = 2 ** 31 - 1;
@@ -45,13 +44,13 @@ export function deepens({ depth, deepenSince, deepenNot }: DeepenRequest): boole
 export async function deepen(
   snapshot: Snapshot,
   request: DeepenRequest,
-  pace: TimeSlice,
+  slice: TimeSlice,
 ): Promise<Deepening> {
   const old = new Set(await knownCommits(await snapshot.objects(), request.shallows));
   if (!deepens(request)) return { shallows: [], unshallows: [], boundary: [...old] };
   // `--unshallow` removes the whole boundary, also that of a branch that is not being fetched.
   if (request.depth >= INFINITE_DEPTH) return { shallows: [], unshallows: [...old], boundary: [...old] };
-  const { shallow, interior } = await newBoundary(snapshot, request, old, pace);
+  const { shallow, interior } = await newBoundary(snapshot, request, old, slice);
   const shallows = shallow.filter((commit) => !old.has(commit));
   return {
     shallows,
@@ -64,7 +63,7 @@ async function newBoundary(
   snapshot: Snapshot,
   request: DeepenRequest,
   old: ReadonlySet<Position>,
-  pace: TimeSlice,
+  slice: TimeSlice,
 ): Promise<Boundary> {
   const { depth, deepenSince, deepenNot } = request;
   const objects = await snapshot.objects();
@@ -72,7 +71,7 @@ async function newBoundary(
   if (depth === 0) {
     const ids = await Promise.all(deepenNot.map((name) => expandRef(snapshot, name)));
     const isTooOld = (commit: Position): boolean => objects.time(commit) < deepenSince;
-    return boundaryByRange(objects, wants, { excluded: await knownCommits(objects, ids), isTooOld }, pace);
+    return boundaryByRange(objects, wants, { excluded: await knownCommits(objects, ids), isTooOld }, slice);
   }
   if (deepenSince > 0 || deepenNot.length > 0) {
     throw new DhtError(
@@ -80,8 +79,8 @@ async function newBoundary(
       'a depth cannot be combined with a date or an excluded ref; give only one',
     );
   }
-  if (!request.deepenRelative) return boundaryAtDepth(objects, wants, depth, pace);
-  return deepenedBoundary(objects, wants, { shallow: old, steps: depth }, pace);
+  if (!request.deepenRelative) return boundaryAtDepth(objects, wants, depth, slice);
+  return deepenedBoundary(objects, wants, { shallow: old, steps: depth }, slice);
 }
 
 async function expandRef(snapshot: Snapshot, name: ByteString): Promise<ObjectId> {

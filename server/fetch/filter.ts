@@ -54,7 +54,7 @@ export async function markToDepth(
   objects: ObjectDatabase,
   { roots, depth, marked }: { roots: Position[]; depth: number; marked: Bitset },
   budget: Budget,
-  pace: TimeSlice,
+  slice: TimeSlice,
 ): Promise<number> {
   let read = 0;
   let level = depth > 0 ? roots.filter((root) => marked.add(root)) : [];
@@ -67,7 +67,7 @@ export async function markToDepth(
         const child = objects.locate(entry.data, entry.idStart);
         if (marked.add(child) && entry.isTree) next.push(child);
       }
-      if (pace.due) await pace.yield();
+      if (slice.due) await slice.yield();
     }
     read += level.length;
     level = next;
@@ -80,7 +80,7 @@ export async function applyFilter(
   objects: ObjectDatabase,
   selected: Bitset,
   { blobLimit, types }: Filter,
-  pace: TimeSlice,
+  slice: TimeSlice,
 ): Promise<void> {
   for (const position of selected) {
     const type = objects.type(position);
@@ -89,6 +89,6 @@ export async function applyFilter(
       blobLimit < Infinity &&
       (blobLimit === 0 || (await objects.reader.size(position)) >= blobLimit);
     if (tooLarge || types.some((wanted) => wanted !== type)) selected.delete(position);
-    if (pace.due) await pace.yield();
+    if (slice.due) await slice.yield();
   }
 }

@@ -13,7 +13,7 @@ import { openObjects, type AnnotatedTag, type PackSet } from '../repository/snap
 import { UNLIMITED, type Budget } from '../worker/budget.ts';
 import { defineTask, type TaskContext } from '../worker/task.ts';
 import { applyFilter, markToDepth, type Filter } from './filter.ts';
-import { allCommits, countWholePacks, objectsOfPacks } from './whole-packs.ts';
+import { allCommits, countWholePacks, objectsOfPacks } from './reachability.ts';
 
 const FRONTIER_SHOWN = 100;
 const CHEAP_TREE_READS = 100;
@@ -27,7 +27,7 @@ export interface Query {
   haves: Position[];
   /** Commits whose parents are to be ignored. */
   boundary: Position[];
-  filter: Filter | undefined;
+  filter?: Filter;
   /** Annotated tags to add if their target is sent. */
   followed: AnnotatedTag[];
   /** The client's objects may be delta bases, so predecessors are worth finding. */
@@ -65,13 +65,13 @@ interface Walk {
   others: Set<Position>;
   /** The budget counts tree reads. */
   budget: Budget;
-  pace: TimeSlice;
+  slice: TimeSlice;
 }
 
 export const selectTask = defineTask(
   'select',
-  async (task: PackSet & { query: Query }, { storage, pace }: TaskContext<Storage>) =>
-    selectObjects(await openObjects(storage, task), task.query, UNLIMITED, pace),
+  async (task: PackSet & { query: Query }, { storage, slice }: TaskContext<Storage>) =>
+    selectObjects(await openObjects(storage, task), task.query, UNLIMITED, slice),
 );
 
 /** Chooses the objects that answer a fetch. */
@@ -79,15 +79,15 @@ export async function selectObjects(
   objects: ObjectDatabase,
   query: Query,
   budget: Budget,
-  pace: TimeSlice,
+  slice: TimeSlice,
 ): Promise<ExplainedSelection> {
-  const walk: Walk = { objects, query, commits: [], others: new Set(), budget, pace };
+  const walk: Walk = { objects, query, commits: [], others: new Set(), budget, slice };
   for (const want of query.wants) {
     const { tags, target } = await objects.peel(want);
     for (const tag of tags) walk.others.add(tag);
     if (objects.type(target) === COMMIT) walk.commits.push(target);
     else walk.others.add(target);
-    if (pace.due) await pace.yield();
+    if (slice.due) await slice.yield();
   }
   const { filter } = query;
   const depth = filter?.treeDepth ?? Infinity;
@@ -98,11 +98,11 @@ export async function selectObjects(
   const roots = [...walk.others].filter((other) => objects.type(other) === TREE);
   const marked = new Bitset();
   // As in Git, the depth below a tree that is asked for, or tagged, starts at its entries.
-  if (depth < Infinity) await markToDepth(objects, { roots, depth: depth + 1, marked }, budget, pace);
-  else await markTrees(objects, roots, marked, pace);
+  if (depth < Infinity) await markToDepth(objects, { roots, depth: depth + 1, marked }, budget, slice);
+  else await markTrees(objects, roots, marked, slice);
   selected.addAll(marked);
 
-  if (filter) await applyFilter(objects, selected, filter, pace);
+  if (filter) await applyFilter(objects, selected, filter, slice);
   for (const other of walk.others) selected.add(other);
   if (filter?.types.length) for (const commit of walk.commits) selected.add(commit);
   for (const { tag, target } of query.followed) {
@@ -113,34 +113,34 @@ export async function selectObjects(
 
 /** Answers a clone with the oldest packs as they are stored, and walks only the commits that they lack. */
 async function fromWholePacks(walk: Walk): Promise<ExplainedSelection | undefined> {
-  const { objects, query, others, budget, pace } = walk;
+  const { objects, query, others, budget, slice } = walk;
   if (query.haves.length > 0 || query.boundary.length > 0) return undefined;
-  const commits = await allCommits(objects, walk.commits, pace);
+  const commits = await allCommits(objects, walk.commits, slice);
   const followed = new Set(query.followed.filter(({ target }) => commits.has(target)).map(({ tag }) => tag));
   const packs = countWholePacks(objects, (tip) => commits.has(tip) || others.has(tip) || followed.has(tip));
   if (packs === 0) return undefined;
 
-  const selected = await objectsOfPacks(objects, 0, packs, pace);
+  const selected = await objectsOfPacks(objects, 0, packs, slice);
   const commitsVisited = commits.count();
   commits.deleteAll(selected);
   const newer = [...commits].reverse();
   budget.spend(newer.length * TREES_PER_COMMIT);
-  const treesVisited = await markCommits(objects, newer, selected, pace);
+  const treesVisited = await markCommits(objects, newer, selected, slice);
   const reason = 'nothing is common and all of the cached pack is wanted, so it is sent as stored';
   const explanation = { strategy: 'cached-pack', reason, commitsVisited, treesVisited };
   return { objects: selected, common: new Bitset(), predecessors: new Map(), explanation };
 }
 
-async function byPlan({ objects, query, commits, budget, pace }: Walk): Promise<ExplainedSelection> {
+async function byPlan({ objects, query, commits, budget, slice }: Walk): Promise<ExplainedSelection> {
   const request = { wants: commits, haves: query.haves, boundary: new Set(query.boundary) };
-  const plan = await planDifference(objects, request, pace);
+  const plan = await planDifference(objects, request, slice);
   const { strategy, reason, estimates } = plan;
   budget.spend(estimates[strategy.name] ?? 0);
   const found = await runPlan(plan);
   const paired = query.thin ? await findPredecessors(plan) : undefined;
   const { objects: selected, common, commitsVisited } = found;
   const treesVisited = found.treesVisited + (paired?.treesVisited ?? 0);
-  const frontier = shownFrontier(objects, plan.question.range.frontier);
+  const frontier = shownFrontier(objects, plan.query.range.frontier);
   const explanation = { strategy: strategy.name, reason, estimates, commitsVisited, treesVisited, frontier };
   return { objects: selected, common, predecessors: (paired ?? found).predecessors, explanation };
 }
@@ -149,16 +149,16 @@ async function byPlan({ objects, query, commits, budget, pace }: Walk): Promise<
  * Only the sparse walk finds the client's version of a file, without which the newest would be sent whole.
  * So where it is cheap, it runs after any other strategy.
  */
-function findPredecessors({ strategy, estimates, question }: Plan): Promise<Difference> | undefined {
-  const helps = strategy !== sparse && question.range.frontier.length > 0;
-  return helps && estimates.sparse <= CHEAP_TREE_READS ? sparse.run(question) : undefined;
+function findPredecessors({ strategy, estimates, query }: Plan): Promise<Difference> | undefined {
+  const helps = strategy !== sparse && query.range.frontier.length > 0;
+  return helps && estimates.sparse <= CHEAP_TREE_READS ? sparse.run(query) : undefined;
 }
 
 async function toDepth(
-  { objects, query, commits, budget, pace }: Walk,
+  { objects, query, commits, budget, slice }: Walk,
   depth: number,
 ): Promise<ExplainedSelection> {
-  const range = await commitRange(cutAt(objects, new Set(query.boundary)), commits, query.haves, pace);
+  const range = await commitRange(cutAt(objects, new Set(query.boundary)), commits, query.haves, slice);
   const marked = new Bitset();
   for (const commit of range.commits) marked.add(commit);
   const roots = range.commits.map((commit) => objects.rootTree(commit));
@@ -166,7 +166,7 @@ async function toDepth(
     strategy: 'frontier',
     reason: `the filter ends the walk at depth ${depth}`,
     commitsVisited: range.visited,
-    treesVisited: await markToDepth(objects, { roots, depth, marked }, budget, pace),
+    treesVisited: await markToDepth(objects, { roots, depth, marked }, budget, slice),
     frontier: shownFrontier(objects, range.frontier),
   };
   return { objects: marked, common: new Bitset(), predecessors: new Map(), explanation };

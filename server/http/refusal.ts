@@ -1,3 +1,4 @@
+import type { OutgoingHttpHeaders } from 'node:http';
 import { printable } from '../../shared/bytes.ts';
 import type { DhtError, ErrorCode } from '../../shared/errors.ts';
 import { OverLimit } from '../limits.ts';
@@ -19,11 +20,7 @@ const STATUSES: Record<ErrorCode, number> = {
 };
 
 /** The HTTP response for an error. Git shows the body to its user, and programs read the reason from a header. */
-export function refusal(error: DhtError): {
-  status: number;
-  headers: Record<string, string>;
-  body: string;
-} {
+export function refusal(error: DhtError): { status: number; headers: OutgoingHttpHeaders; body: string } {
   const { code, reason, message } = error;
   const tooMany = error instanceof OverLimit && error.limit.startsWith('client');
   const body = `${printable(message)}\n`;

@@ -1,21 +1,27 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
+import { pipeline } from 'node:stream';
 import { finished } from 'node:stream/promises';
+import { createGunzip } from 'node:zlib';
+import { printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { IDENTITY_ROUTE } from '../../shared/identity/proof.ts';
 import { FLUSH } from '../../shared/protocol/pkt-line.ts';
 import type { Membership } from '../membership/membership.ts';
 import { repositoryName } from '../repository/name-index.ts';
 import { Caller } from '../service/access/caller.ts';
-import type { Operation } from '../service/access/operations.ts';
+import type { Operation } from '../service/access/grants.ts';
 import type { Administration } from '../service/administration.ts';
 import type { Dispatcher } from '../service/dispatcher.ts';
 import { GitStream, type GitService } from '../service/git-stream.ts';
 import type { Health } from '../service/health.ts';
 import type { Metrics } from '../service/metrics.ts';
-import type { RequestContext } from '../service/request-context.ts';
+import type { RequestContext, RequestInfo } from '../service/request-context.ts';
 import type { Authenticate } from './authentication.ts';
 import { refusal } from './refusal.ts';
-import { requestBody } from './request-body.ts';
+
+/** Ids and packs compress far less than this, so only a short body may expand more. */
+const MAX_GZIP_RATIO = 100;
+const SHORT_BODY_BYTES = 2 * 1024 * 1024;
 
 /** The services that have a route. */
 interface RoutedServices {
@@ -67,9 +73,8 @@ export class HttpFrontEnd {
       const challenge = IDENTITY_ROUTE.exec(url)?.[1];
       const webhookPath = request.method === 'POST' && /^([^?]+)\/webhook$/.exec(url)?.[1];
       if (challenge) {
-        response
-          .setHeader('Content-Type', 'application/x-protobuf')
-          .end(this.services.membership.prove(challenge));
+        const proof = this.services.membership.prove(challenge);
+        response.setHeader('Content-Type', 'application/x-protobuf').end(proof);
       } else if (url === '/-/live' || url === '/-/ready') {
         if (url === '/-/ready') await this.checkReady();
         response.setHeader('Content-Type', 'text/plain').end('ok\n');
@@ -98,12 +103,8 @@ export class HttpFrontEnd {
       giteaSignature: String(request.headers['x-gitea-signature'] ?? ''),
       gitlabToken: String(request.headers['x-gitlab-token'] ?? ''),
     };
-    const info = {
-      operation: 'webhook',
-      name,
-      caller: new Caller(),
-      address: request.socket.remoteAddress,
-    } as const;
+    const address = request.socket.remoteAddress;
+    const info: RequestInfo = { operation: 'webhook', name, caller: new Caller(), address };
     return this.dispatcher.dispatch(info, (context) => this.services.admin.webhook(context, event));
   }
 
@@ -122,17 +123,15 @@ export class HttpFrontEnd {
     const disconnect = (): void => void response.destroy();
     caller.signal.addEventListener('abort', disconnect);
     response.once('close', () => caller.signal.removeEventListener('abort', disconnect));
-    await this.dispatcher.dispatch(
-      { operation, name, caller, address: socket.remoteAddress },
-      async (context) => {
-        if (requestType && headers['content-type'] !== requestType)
-          throw new DhtError('malformed-request', `the content type must be ${requestType}`);
-        response.setHeader('Content-Type', route.responseType);
-        await route.serve(context, request, response);
-        // The request counts as running until its response is sent, so that a draining node waits for that.
-        await finished(response.end()).catch(() => {});
-      },
-    );
+    const info = { operation, name, caller, address: socket.remoteAddress };
+    await this.dispatcher.dispatch(info, async (context) => {
+      if (requestType && headers['content-type'] !== requestType)
+        throw new DhtError('malformed-request', `the content type must be ${requestType}`);
+      response.setHeader('Content-Type', route.responseType);
+      await route.serve(context, request, response);
+      // The request counts as running until its response is sent, so that a draining node waits for that.
+      await finished(response.end()).catch(() => {});
+    });
   }
 }
 
@@ -166,4 +165,33 @@ function gitStream(request: IncomingMessage, response: ServerResponse): GitStrea
     userAgent: request.headers['user-agent'],
     isReading: () => request.complete,
   });
+}
+
+/** The decompressed body of a request. */
+export function requestBody(request: IncomingMessage): AsyncIterable<Buffer> {
+  const encoding = printable(request.headers['content-encoding'] ?? 'identity');
+  if (encoding === 'identity') return translateErrors(request);
+  if (encoding === 'gzip' || encoding === 'x-gzip') return translateErrors(gunzipped(request));
+  const message = `the content encoding "${encoding}" is unknown; use gzip`;
+  throw new DhtError('unsupported-request', message, { encoding });
+}
+
+async function* gunzipped(request: IncomingMessage): AsyncGenerator<Buffer> {
+  const gunzip = createGunzip();
+  let length = 0;
+  for await (const piece of pipeline(request, gunzip, () => {}) as AsyncIterable<Buffer>) {
+    length += piece.length;
+    if (length > SHORT_BODY_BYTES + MAX_GZIP_RATIO * gunzip.bytesWritten)
+      throw new Error(`it expands more than ${MAX_GZIP_RATIO} times; send it without gzip`);
+    yield piece;
+  }
+}
+
+async function* translateErrors(body: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+  try {
+    yield* body;
+  } catch (cause) {
+    const message = `the request's body is unreadable (${DhtError.from(cause).message})`;
+    throw new DhtError('malformed-request', message, { cause });
+  }
 }

@@ -1,17 +1,18 @@
 import { createReadStream } from 'node:fs';
 import { mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
+import { setPriority } from 'node:os';
 import { join } from 'node:path';
-import { TimeSlice } from '../../shared/async/time-slice.ts';
+import { GitProcess } from '../../platform/spawn-git.ts';
 import { Bitset } from '../../shared/bitset.ts';
-import { hasCode } from '../../shared/errors.ts';
-import { assemblePack } from '../fetch/assemble.ts';
+import { printable } from '../../shared/bytes.ts';
+import { DhtError, hasReason, ignoring } from '../../shared/errors.ts';
 import { clonedRefs, listPacks } from '../fetch/cached-packs.ts';
 import type { PackRef } from '../odb/stored-pack.ts';
-import { ingestTask } from '../push/ingest-task.ts';
+import { ingestTask } from '../push/ingest/ingest.ts';
 import type { Job } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { Workers } from '../worker/workers.ts';
-import { scratchGit } from './scratch-git.ts';
+import { thinPack } from './rewrite.ts';
 
 /** Fewer objects than this are quick to walk and to send without a cached pack. */
 const MIN_OBJECTS = 1000;
@@ -22,6 +23,10 @@ const REPACK_GAP_SECONDS = 3600;
 const MAX_OBJECTS_TO_SEARCH = 100_000;
 /** Larger objects are mostly binaries, for which that search is slow and finds little. */
 const MAX_AVERAGE_BYTES_TO_SEARCH = 16 * 1024;
+/** Requests come first, but a busy node must still get its repacks done. */
+const NICENESS = 4;
+/** Nothing outlives the job, so nothing is synced. A large file is streamed instead of being tried as a delta. */
+const SETTINGS = ['-c', 'core.fsync=none', '-c', 'core.bigFileThreshold=64m'];
 
 /** Whether the cached pack lacks bitmaps or much of the repository, or can no longer serve a clone. */
 export async function isStale(snapshot: Snapshot, signal: AbortSignal): Promise<boolean> {
@@ -61,13 +66,10 @@ export async function buildCachedPack(
     const file = join(directory, `cached-${name}`);
 
     await progress?.('Checking and storing the cached pack\n');
-    const bitmapFile = await readFile(`${file}.bitmap`).catch((error: unknown) => {
-      // Tags of blobs alone give no bitmaps.
-      if (hasCode(error, 'ENOENT')) return undefined;
-      throw error;
-    });
+    // Tags of blobs alone give no bitmaps.
+    const bitmapFile = await readFile(`${file}.bitmap`).catch(ignoring('ENOENT'));
     const packFile = createReadStream(`${file}.pack`);
-    const io = { files: snapshot.storage.blobs, input: packFile, signal };
+    const io = { files: snapshot.storage.files, input: packFile, signal };
     return await workers
       .run(ingestTask, { objectFormat, packs: [], bitmapFile }, io)
       .finally(() => packFile.destroy());
@@ -96,11 +98,8 @@ async function copyObjects(
   signal: AbortSignal,
 ): Promise<void> {
   const objects = await snapshot.objects();
-  const feed = (args: string[], selected: Bitset, common: Bitset): Promise<string> => {
-    const selection = { objects: selected, common, predecessors: new Map<number, number>() };
-    const input = assemblePack(objects, selection, { thin: true, offsetDeltas: true }, new TimeSlice(signal));
-    return scratchGit(directory, args, { input, signal });
-  };
+  const feed = (args: string[], selected: Bitset, common: Bitset): Promise<string> =>
+    scratchGit(directory, args, { input: thinPack(objects, selected, common, signal), signal });
   const [old, pushed] = [new Bitset(objects.size), new Bitset(objects.size)];
   for (const position of kept) (position < objects.starts[1] ? old : pushed).add(position);
   const { packs } = snapshot.manifest;
@@ -110,4 +109,34 @@ async function copyObjects(
     await feed(['index-pack', '--stdin'], old, new Bitset());
     await feed(['unpack-objects', '-q'], pushed, old);
   }
+}
+
+/** Runs git in a scratch repository, without the operator's configuration, and returns its output. */
+export async function scratchGit(
+  directory: string,
+  args: string[],
+  io: { input?: Iterable<string> | AsyncIterable<Buffer>; signal: AbortSignal },
+): Promise<string> {
+  const { PATH, SystemRoot } = process.env;
+  const env = {
+    PATH,
+    SystemRoot,
+    HOME: directory,
+    GIT_DIR: directory,
+    GIT_CONFIG_NOSYSTEM: '1',
+    LC_ALL: 'C',
+  };
+  const git = new GitProcess([...SETTINGS, ...args], { cwd: directory, env, ...io, maxStderr: 500 });
+  try {
+    if (git.child.pid) setPriority(git.child.pid, NICENESS);
+  } catch {
+    // Git has ended already, or runs at the node's own priority.
+  }
+  const { status, stdout, stderr } = await git.result().catch((error: unknown) => {
+    io.signal.throwIfAborted();
+    if (!hasReason(error, 'git-not-found')) throw error;
+    throw new DhtError('git-required', "a repack needs git on the node's PATH; install it there");
+  });
+  if (status === 0) return stdout.toString().trim();
+  throw new DhtError('git-failed', `git ${args[0]} failed on the node: ${printable(stderr.trim())}`);
 }

@@ -3,7 +3,7 @@ import { Bitset } from '../../shared/bitset.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import { holding, tryLock, waitForLock, type Lock } from '../backend/locks.ts';
 import type { MetadataStore } from '../backend/metadata-store.ts';
-import { objectsOfPacks } from '../fetch/whole-packs.ts';
+import { objectsOfPacks } from '../fetch/reachability.ts';
 import { ObjectDatabase } from '../odb/object-database.ts';
 import type { Job } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
@@ -68,13 +68,13 @@ async function rebuild(workers: Workers, job: Job, snapshot: Snapshot, when: Rep
   if (packs.length === 0) return 0;
   // Staleness is checked under the lock, because another node may just have repacked.
   const repack = when === 'always' || (when === 'if stale' && (await isStale(snapshot, signal)));
-  const pace = new TimeSlice(signal);
+  const slice = new TimeSlice(signal);
   const objects = await snapshot.objects();
-  const io = { files: snapshot.storage.blobs, signal };
+  const io = { files: snapshot.storage.files, signal };
   await progress?.('Finding what the refs and their history reach\n');
   const marks = await workers.run(markTask, { objectFormat, packs, tables }, io);
   const kept = Bitset.revive(marks.reached);
-  const garbage = await objectsOfPacks(objects, 0, packs.length, pace);
+  const garbage = await objectsOfPacks(objects, 0, packs.length, slice);
   garbage.deleteAll(kept);
   const dropped = garbage.count();
   if (dropped === 0 && !repack) return 0;
@@ -86,7 +86,7 @@ async function rebuild(workers: Workers, job: Job, snapshot: Snapshot, when: Rep
   const cached = await ObjectDatabase.open(snapshot.storage, snapshot.hash, earlier);
   for (let position = 0; position < cached.size; position++) {
     inEarlier.add(objects.locate(cached.rawId(position), 0));
-    if (position % 1024 === 0 && pace.due) await pace.yield();
+    if (position % 1024 === 0 && slice.due) await slice.yield();
   }
   kept.deleteAll(inEarlier);
   if (kept.count() > 0) await progress?.(`Packing the ${kept.count()} objects that the cached pack lacks\n`);
@@ -101,7 +101,7 @@ async function rebuild(workers: Workers, job: Job, snapshot: Snapshot, when: Rep
         'internal-error',
         `the new packs lack ${objects.id(root)}, so the old ones were kept`,
       );
-    if (pace.due) await pace.yield();
+    if (slice.due) await slice.yield();
   }
   signal.throwIfAborted();
   await replacePacks(repository, snapshot, { start, packs: fresh.slice(start), drops: dropped > 0 });

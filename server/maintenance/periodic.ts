@@ -2,9 +2,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import { holding, tryLock } from '../backend/locks.ts';
 import type { MetadataStore } from '../backend/metadata-store.ts';
-import { decodeRecord, FORMAT, stored } from '../backend/records.ts';
+import { getRecord, putRecord, stored } from '../backend/records.ts';
 import { decodeManifest, manifestKey } from '../repository/manifest.ts';
-import type { DeletedRepositoryCleaner } from './deleted-repositories.ts';
+import type { DeletedRepositoryCleaner } from './sweep.ts';
 
 export const ROUND_KEY = 'round';
 /** A round takes the repositories in slices by the first two hex digits of their ids, which are spread evenly. */
@@ -46,11 +46,8 @@ async function maintainDueSlices(
   { meta, roundMs, maintain }: PeriodicMaintenance,
   signal: AbortSignal,
 ): Promise<void> {
-  const entry = await meta.get(ROUND_KEY);
   const now = Date.now();
-  let { slice, dueMs } = entry
-    ? decodeRecord(stored.Round, entry.value, 'the record of the round')
-    : { slice: 0, dueMs: now };
+  let { slice, dueMs } = (await getRecord(meta, ROUND_KEY, stored.Round)) ?? { slice: 0, dueMs: now };
   // After a long stop at most one round is made up, and after the clock was set back at most one slice is delayed.
   dueMs = Math.min(Math.max(dueMs, now - roundMs), now + roundMs / SLICES);
   while (dueMs <= now) {
@@ -61,7 +58,6 @@ async function maintainDueSlices(
     slice = (slice + 1) % SLICES;
     dueMs += Math.ceil(roundMs / SLICES);
     if (names.length === 0 && dueMs <= now) continue;
-    const value = stored.Round.encode({ format: FORMAT, slice, dueMs: Math.ceil(dueMs) }).finish();
-    await meta.transact({ expect: [], put: [{ key: ROUND_KEY, value }] });
+    await putRecord(meta, ROUND_KEY, stored.Round, { slice, dueMs: Math.ceil(dueMs) });
   }
 }

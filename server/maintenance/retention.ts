@@ -1,21 +1,69 @@
-// Worker tasks that decide which updates the ref history keeps, and which objects those keep alive.
+// Decides which updates the ref history keeps, and which objects those keep alive.
 import { Bitset } from '../../shared/bitset.ts';
 import type { ByteString } from '../../shared/bytes.ts';
-import type { ObjectId } from '../../shared/git/object-id.ts';
+import type { ObjectId } from '../../shared/git/object.ts';
 import { mergeLogs, mergeRefs } from '../../shared/reftable/merge.ts';
-import type { LogRecord, RefRecord } from '../../shared/reftable/records.ts';
+import { Reftable } from '../../shared/reftable/reader.ts';
+import type { LiveLog, LogRecord, RefRecord } from '../../shared/reftable/records.ts';
 import { isLiveLog, isLiveRef, type ReftableStack } from '../../shared/reftable/stack.ts';
 import { writeReftable } from '../../shared/reftable/writer.ts';
 import { matchesWildcard } from '../../shared/wildcard.ts';
 import { selectObjects } from '../fetch/select.ts';
-import { loadStack, type Storage } from '../odb/caches.ts';
+import { loadStack, loadTable, type Storage } from '../odb/caches.ts';
+import { namedFile } from '../odb/stored-files.ts';
+import { collected } from '../repository/commit-queue.ts';
+import type { Job } from '../repository/repository.ts';
 import { openObjects, type PackSet } from '../repository/snapshot.ts';
 import { UNLIMITED } from '../worker/budget.ts';
 import { defineTask, type TaskContext } from '../worker/task.ts';
+import type { Workers } from '../worker/workers.ts';
+import type { Policy } from './policy.ts';
 
 const PURGED = 'purge of older values';
 
-type Update = Required<LogRecord>;
+/** Removes the updates that the ref history no longer has to keep, and returns how many those were. */
+export async function expireHistory(
+  workers: Workers,
+  policy: Policy,
+  { repository, signal }: Job,
+  purge: ByteString[],
+): Promise<number> {
+  const { storage, queue } = repository;
+  const seen = await repository.snapshot();
+  const { tables, version } = seen.manifest;
+  return repository.whilePinned(seen, async () => {
+    const retention = { since: (Date.now() - policy.historyMs) / 1000, values: policy.historyValues, purge };
+    const expiry = await workers.run(expireTask, { tables, retention }, { files: storage.files, signal });
+    if (!expiry) return 0;
+    const file = namedFile('ref', expiry.table);
+    await storage.files.put(file);
+    const table = await loadTable(storage, file.name, (bytes) => new Reftable(bytes));
+
+    await queue.commit(seen, async (draft) => {
+      if (draft.gcEpoch !== seen.manifest.gcEpoch)
+        throw collected('another node collected garbage meanwhile; try again');
+      const stack = [{ name: file.name, table }];
+      const { hash, manifest } = draft.base;
+      // Compaction may have mixed the later updates into the old tables.
+      if (manifest.version > version) {
+        const now = await draft.base.refs();
+        const changes = { refs: now.changedSince(version), logs: now.logsSince(version) };
+        const later = namedFile(
+          'ref',
+          writeReftable({ hash, minUpdateIndex: version + 1, maxUpdateIndex: manifest.version, ...changes }),
+        );
+        draft.pending.push(later);
+        stack.push({ name: later.name, table: new Reftable(later.bytes) });
+      }
+      draft.stack = stack;
+      draft.gcEpoch++;
+      draft.oldestCursor = Math.max(draft.oldestCursor, expiry.oldestCursor);
+      // A new version tells subscribers that the history has changed.
+      draft.version++;
+    });
+    return expiry.updates;
+  });
+}
 
 interface Retention {
   /** Every value since this Unix time is kept. */
@@ -48,7 +96,7 @@ export function expire(stack: ReftableStack, retention: Retention): Expiry | und
   const { hash, maxUpdateIndex } = newest;
   const outcome = { updates: 0, oldestCursor: 0 };
   const forgotten = new Set<ByteString>();
-  const retainedOf = (updates: Update[]): Update[] => retained(updates, hash.zero, retention);
+  const retainedOf = (updates: LiveLog[]): LiveLog[] => retained(updates, hash.zero, retention);
   for (const updates of histories(stack)) {
     const kept = retainedOf(updates);
     outcome.updates += updates.filter((update, rank) => kept[rank] !== update).length;
@@ -83,24 +131,17 @@ export function* roots(stack: ReftableStack): Generator<ObjectId> {
 /** Finds the roots, and all objects that they reach. */
 export const markTask = defineTask(
   'mark',
-  async (task: PackSet & { tables: readonly string[] }, { storage, pace }: TaskContext<Storage>) => {
+  async (task: PackSet & { tables: readonly string[] }, { storage, slice }: TaskContext<Storage>) => {
     const objects = await openObjects(storage, task);
     const stack = await loadStack(storage, task.tables);
     const wants = new Bitset(objects.size);
     for (const id of roots(stack)) wants.add(objects.require(id));
-    const query = {
-      wants: [...wants],
-      haves: [],
-      boundary: [],
-      filter: undefined,
-      followed: [],
-      thin: false,
-    };
-    return { roots: wants, reached: (await selectObjects(objects, query, UNLIMITED, pace)).objects };
+    const query = { wants: [...wants], haves: [], boundary: [], followed: [], thin: false };
+    return { roots: wants, reached: (await selectObjects(objects, query, UNLIMITED, slice)).objects };
   },
 );
 
-function retained(updates: Update[], zero: ObjectId, { since, values, purge }: Retention): Update[] {
+function retained(updates: LiveLog[], zero: ObjectId, { since, values, purge }: Retention): LiveLog[] {
   const [last] = updates;
   const exists = last.entry.newId !== zero;
   if (purge.some((pattern) => matchesWildcard(pattern, last.name))) {
@@ -116,8 +157,8 @@ function retained(updates: Update[], zero: ObjectId, { since, values, purge }: R
 }
 
 /** The updates of each ref, newest first. */
-function* histories(stack: ReftableStack): Generator<Update[]> {
-  let updates: Update[] = [];
+function* histories(stack: ReftableStack): Generator<LiveLog[]> {
+  let updates: LiveLog[] = [];
   for (const record of mergeLogs(stack.tables)) {
     if (!isLiveLog(record)) continue;
     if (updates.length > 0 && updates[0].name !== record.name) {

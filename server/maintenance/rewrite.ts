@@ -1,20 +1,26 @@
+// Replaces packs by new ones: the merging of small packs, and the steps that it shares with garbage collection.
 import { TimeSlice } from '../../shared/async/time-slice.ts';
-import type { Bitset } from '../../shared/bitset.ts';
-import { DhtError } from '../../shared/errors.ts';
+import { Bitset } from '../../shared/bitset.ts';
+import { holding, LOCKS, waitForLock } from '../backend/locks.ts';
+import type { MetadataStore } from '../backend/metadata-store.ts';
+import { unixTime } from '../backend/records.ts';
 import { assemblePack } from '../fetch/assemble.ts';
+import { objectsOfPacks } from '../fetch/reachability.ts';
 import { cachedFiles, withPending } from '../odb/caches.ts';
-import { checkLinks, passes } from '../odb/link-check.ts';
+import { hasAllLinks } from '../odb/link-check.ts';
 import { ObjectDatabase } from '../odb/object-database.ts';
 import type { NamedFile } from '../odb/stored-files.ts';
 import type { PackRef } from '../odb/stored-pack.ts';
-import { ingestTask } from '../push/ingest-task.ts';
-import { ingestInMemory, INLINE_PACK_BYTES, type Ingested } from '../push/ingest/in-memory.ts';
+import { ingestInMemory, ingestTask, INLINE_PACK_BYTES, type Ingested } from '../push/ingest/ingest.ts';
+import { collected } from '../repository/commit-queue.ts';
 import type { Draft } from '../repository/draft.ts';
-import type { Repository } from '../repository/repository.ts';
+import type { Job, Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { Workers } from '../worker/workers.ts';
 
 const MAX_RETIRED_PACKS = 2;
+/** Fewer packs than this are not worth merging. */
+const MIN_PACKS_TO_MERGE = 16;
 
 interface Rewrite {
   snapshot: Snapshot;
@@ -26,33 +32,33 @@ interface Rewrite {
   signal: AbortSignal;
 }
 
-function packOf(objects: ObjectDatabase, rewrite: Rewrite): AsyncIterable<Buffer> {
-  const selection = {
-    objects: rewrite.objects,
-    common: rewrite.inEarlier,
-    predecessors: new Map<number, number>(),
-  };
-  return assemblePack(objects, selection, { thin: true, offsetDeltas: true }, new TimeSlice(rewrite.signal));
+/** Streams `selected` as a pack whose deltas may have their bases in `common`. */
+export function thinPack(
+  objects: ObjectDatabase,
+  selected: Bitset,
+  common: Bitset,
+  signal: AbortSignal,
+): AsyncIterable<Buffer> {
+  const selection = { objects: selected, common, predecessors: new Map<number, number>() };
+  return assemblePack(objects, selection, { thin: true, offsetDeltas: true }, new TimeSlice(signal));
 }
 
 /** Stores objects again as one pack. It passes all the checks of a push. */
 export async function rewritePack(workers: Workers, rewrite: Rewrite): Promise<PackRef | undefined> {
-  const { snapshot, signal } = rewrite;
-  const input = packOf(await snapshot.objects(), rewrite);
+  const { snapshot, objects, inEarlier, signal } = rewrite;
+  const input = thinPack(await snapshot.objects(), objects, inEarlier, signal);
   const task = { objectFormat: snapshot.manifest.objectFormat, packs: rewrite.earlier };
   return workers.run(ingestTask, task, { files: cachedFiles(snapshot.storage), input, signal });
 }
 
 /** Like `rewritePack`, for objects that take `bytes` now. A small pack is quicker to write than a worker's indexes are to load. */
-export async function rewriteSmallPack(workers: Workers, rewrite: Rewrite, bytes: number): Promise<Ingested> {
-  const { snapshot, signal } = rewrite;
-  const inWorker = async (): Promise<Ingested> => ({
-    pack: await rewritePack(workers, rewrite),
-    pending: [],
-  });
+async function rewriteSmallPack(workers: Workers, rewrite: Rewrite, bytes: number): Promise<Ingested> {
+  const { snapshot, objects, inEarlier, signal } = rewrite;
+  const inWorker = (): Promise<Ingested> =>
+    rewritePack(workers, rewrite).then((pack) => ({ pack, pending: [] }));
   if (bytes > INLINE_PACK_BYTES) return inWorker();
   const earlier = await ObjectDatabase.open(snapshot.storage, snapshot.hash, rewrite.earlier);
-  const input = packOf(await snapshot.objects(), rewrite);
+  const input = thinPack(await snapshot.objects(), objects, inEarlier, signal);
   return ingestInMemory({ repository: earlier, input, limits: undefined, signal }, inWorker);
 }
 
@@ -78,20 +84,15 @@ export async function replacePacks(
   const fresh = [...old.slice(0, start), ...replacement.packs.map((pack) => ({ ...pack, version }))];
   await repository.queue.commit(seen, async (draft) => {
     if (old.some((pack, place) => draft.packs[place]?.index !== pack.index))
-      throw new DhtError('garbage-collected', 'the repository was repacked meanwhile; try again');
+      throw collected('the repository was repacked meanwhile; try again');
     const packs = [...fresh, ...draft.packs.slice(old.length)];
-    if (
-      drops &&
-      !(await isConnected(draft, packs, { firstPack: fresh.length, version: seen.manifest.version }))
-    )
-      throw new DhtError(
-        'garbage-collected',
-        'a push has meanwhile brought collected objects back into use; try again',
-      );
+    const since = { firstPack: fresh.length, version: seen.manifest.version };
+    if (drops && !(await isConnected(draft, packs, since)))
+      throw collected('a push has meanwhile brought collected objects back into use; try again');
     draft.packs = packs;
     draft.pending.push(...(replacement.pending ?? []));
     if (drops) draft.gcEpoch++;
-    const retiring = { ...old[0], created: Math.floor(Date.now() / 1000) };
+    const retiring = { ...old[0], created: unixTime() };
     if (start === 0) draft.retired = [retiring, ...draft.retired].slice(0, MAX_RETIRED_PACKS);
   });
 }
@@ -106,5 +107,44 @@ async function isConnected(
   const updates = [...(await draft.base.refs()).logsSince(since.version), ...draft.logs];
   const tips = updates.flatMap(({ entry }) => (entry && entry.newId !== hash.zero ? entry.newId : []));
   const objects = await ObjectDatabase.open(withPending(storage, draft.pending), hash, packs);
-  return passes(checkLinks(objects, { firstPack: since.firstPack, tips }, new TimeSlice()));
+  return hasAllLinks(objects, { firstPack: since.firstPack, tips }, new TimeSlice());
+}
+
+/**
+ * Finds the run of newest packs in which none is twice as large as all later ones together, and returns its start if it
+ * is long enough. Merging such runs keeps the number of packs logarithmic. The first `fixed` packs are never in it.
+ */
+export function mergeStart(packs: readonly Pick<PackRef, 'bytes'>[], fixed = 1): number | undefined {
+  let start = packs.length - 1;
+  for (let sum = packs.at(-1)?.bytes ?? 0; start > fixed && packs[start - 1].bytes < 2 * sum;)
+    sum += packs[--start].bytes;
+  return packs.length - start >= MIN_PACKS_TO_MERGE ? start : undefined;
+}
+
+/** Merges the newest packs if that is still due once the lock is free. */
+export async function mergeSmallPacks(
+  meta: MetadataStore,
+  workers: Workers,
+  { repository, signal }: Job,
+): Promise<void> {
+  const id = await repository.id();
+  const lock = await waitForLock({ meta, name: `merge/${id}`, signal });
+  await holding(lock, async (signal) => {
+    const rebuilding = Number((await meta.get(`${LOCKS}rebuild/${id}`))?.value.toString() ?? 0);
+    const snapshot = await repository.snapshot();
+    const { packs } = snapshot.manifest;
+    const start = mergeStart(packs, Math.max(1, rebuilding));
+    if (start === undefined) return;
+    await repository.whilePinned(snapshot, async () => {
+      const database = await snapshot.objects();
+      const inEarlier = new Bitset();
+      inEarlier.addRange(0, database.starts[start]);
+      const objects = await objectsOfPacks(database, start, packs.length, new TimeSlice(signal));
+      const earlier = packs.slice(0, start);
+      const bytes = packs.slice(start).reduce((sum, pack) => sum + pack.bytes, 0);
+      const rewrite = { snapshot, objects, earlier, inEarlier, signal };
+      const { pack, pending } = await rewriteSmallPack(workers, rewrite, bytes);
+      await replacePacks(repository, snapshot, { start, packs: pack ? [pack] : [], pending, drops: false });
+    });
+  });
 }

@@ -7,8 +7,8 @@ import type { Job, Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import { isStale } from './cached-pack.ts';
 import type { Repack } from './gc.ts';
-import { mergeStart } from './merge-packs.ts';
 import type { Policy } from './policy.ts';
+import { mergeStart } from './rewrite.ts';
 import type { Deleted } from './sweep.ts';
 
 /** A repository that is never idle is maintained after this many times `quietMs`. */

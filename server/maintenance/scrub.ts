@@ -1,10 +1,16 @@
 import type { Logger } from 'pino';
+import { DhtError } from '../../shared/errors.ts';
 import type { MetadataStore } from '../backend/metadata-store.ts';
-import { decodeRecord, FORMAT, stored } from '../backend/records.ts';
+import { getRecord, putRecord, stored, unixTime } from '../backend/records.ts';
 import type { AnswerCache } from '../fetch/answer-cache.ts';
+import { loadStack, type Storage } from '../odb/caches.ts';
+import { checkLinks } from '../odb/link-check.ts';
+import { fileNames, type FileRefs } from '../odb/stored-pack.ts';
 import type { Job, Repository } from '../repository/repository.ts';
+import { openObjects } from '../repository/snapshot.ts';
+import { defineTask, type TaskContext } from '../worker/task.ts';
 import type { Workers } from '../worker/workers.ts';
-import { verifyTask } from './verify.ts';
+import { roots } from './retention.ts';
 
 export const SCRUBS = 'scrubs/';
 /** Every health report reads the record, so it is kept small. */
@@ -24,7 +30,7 @@ export class Scrubber {
     const snapshot = await repository.snapshot();
     await progress?.('Reading every stored file and following every link\n');
     const { objectFormat, packs, retired, tables } = snapshot.manifest;
-    const io = { files: repository.storage.blobs, signal };
+    const io = { files: repository.storage.files, signal };
     const { problems, files, bytes } = await repository.whilePinned(snapshot, () =>
       this.workers.run(verifyTask, { objectFormat, packs, retired, tables }, io),
     );
@@ -32,15 +38,13 @@ export class Scrubber {
       this.log.error({ repository: repository.name, problem }, 'scrub found damage');
     await this.scrubCaches(repository);
     const record = new stored.Scrub({
-      format: FORMAT,
-      time: Math.floor(Date.now() / 1000),
+      time: unixTime(),
       blobs: files,
       bytes,
       problemCount: problems.length,
       problems: problems.slice(0, MAX_PROBLEMS_RECORDED),
     });
-    const value = stored.Scrub.encode(record).finish();
-    await this.meta.transact({ expect: [], put: [{ key: SCRUBS + (await repository.id()), value }] });
+    await putRecord(this.meta, SCRUBS + (await repository.id()), stored.Scrub, record);
     return record;
   }
 
@@ -54,10 +58,34 @@ export class Scrubber {
   }
 }
 
-export async function lastScrub(
-  meta: MetadataStore,
-  { knownId }: Repository,
-): Promise<stored.Scrub | undefined> {
-  const entry = knownId === undefined ? undefined : await meta.get(SCRUBS + knownId);
-  return entry && decodeRecord(stored.Scrub, entry.value, 'the record of the last scrub');
+export async function lastScrub(meta: MetadataStore, id: string): Promise<stored.Scrub | undefined> {
+  return getRecord(meta, SCRUBS + id, stored.Scrub);
 }
+
+/** Reads every stored file of a manifest, and then follows every link. A worker has empty caches, so all is read. */
+export const verifyTask = defineTask(
+  'verify',
+  async (manifest: FileRefs, { storage, slice }: TaskContext<Storage>) => {
+    const findings = { files: 0, bytes: 0, problems: [] as string[] };
+    const record = (error: unknown): undefined => {
+      const { code, message } = DhtError.from(error);
+      // An unreachable store does not mean that the data is damaged.
+      if (code !== 'CORRUPT' && code !== 'MISSING_OBJECT') throw error;
+      findings.problems.push(message);
+    };
+    const none = { ...manifest, tables: [], packs: [], retired: [] };
+    const parts = [...manifest.packs, ...manifest.retired].map((pack) => ({ ...none, packs: [pack] }));
+    for (const part of [{ ...none, tables: manifest.tables }, ...parts]) {
+      for (const name of (await fileNames(storage, part).catch(record)) ?? []) {
+        const bytes = await storage.files.get(name).catch(record);
+        findings.files++;
+        findings.bytes += bytes?.length ?? 0;
+      }
+    }
+    if (findings.problems.length > 0) return findings;
+    const objects = await openObjects(storage, manifest);
+    const tips = roots(await loadStack(storage, manifest.tables));
+    await checkLinks(objects, { firstPack: 0, tips }, slice).catch(record);
+    return findings;
+  },
+);

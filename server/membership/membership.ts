@@ -1,12 +1,17 @@
-import type { KeyObject } from 'node:crypto';
+import { createPrivateKey, generateKeyPairSync, randomUUID, type KeyObject } from 'node:crypto';
+import { mkdir, readFile } from 'node:fs/promises';
 import { hostname } from 'node:os';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import pLimit from 'p-limit';
 import type { Logger } from 'pino';
+import { writeAtomically } from '../../platform/atomic-file.ts';
+import { printable } from '../../shared/bytes.ts';
+import { DhtError, hasCode } from '../../shared/errors.ts';
 import { locatorOf, prove, rawPublicKey } from '../../shared/identity/proof.ts';
 import { VERSION } from '../../shared/version.ts';
 import type { Lease, MetadataStore } from '../backend/metadata-store.ts';
-import { FORMAT, stored } from '../backend/records.ts';
+import { encodeRecord, stored, unixTime } from '../backend/records.ts';
 import type { Caches } from '../odb/caches.ts';
 import type { Repositories } from '../repository/repository.ts';
 import { ALIVE, RECORDS } from './registry.ts';
@@ -33,7 +38,7 @@ interface NodeIdentity {
  */
 export class Membership {
   readonly locator: string;
-  private readonly started = Math.floor(Date.now() / 1000);
+  private readonly started = unixTime();
   private readonly mutex = pLimit(1);
   private lease: Lease | undefined;
   private last = { json: '', at: 0 };
@@ -55,7 +60,6 @@ export class Membership {
     const { caches, repositories } = this.observed;
     const { region, address, port } = this.self;
     return new stored.NodeRecord({
-      format: FORMAT,
       locator: this.locator,
       name: `${hostname()}:${port}`,
       region,
@@ -113,8 +117,8 @@ export class Membership {
       this.last.at = 0;
     }
     if (json === this.last.json && Date.now() - this.last.at < HEARTBEAT_MS) return;
-    record.reported = Math.floor(Date.now() / 1000);
-    const value = stored.NodeRecord.encode(record).finish();
+    record.reported = unixTime();
+    const value = encodeRecord(stored.NodeRecord, record);
     // Others watch this key, so it is written only when the set of serving nodes changes.
     const alive = { key: ALIVE + this.locator, value: Buffer.alloc(0), lease: this.lease };
     await meta.transact({
@@ -123,4 +127,31 @@ export class Membership {
     });
     this.last = { json, at: Date.now() };
   }
+}
+
+/**
+ * The private key of the node on this host and port, which is made on first use. Nodes that share a data
+ * folder, or were cloned from one disk image, thus have keys of their own.
+ */
+export async function loadNodeKey(folder: string, port: number): Promise<KeyObject> {
+  const path = join(folder, `${hostname().replace(/[^\w.-]/g, '_')}-${port}.pem`);
+  try {
+    const key = createPrivateKey(await readFile(path));
+    if (key.asymmetricKeyType === 'ed25519') return key;
+    throw new Error('it is not an Ed25519 key');
+  } catch (cause) {
+    if (hasCode(cause, 'ENOENT')) return createKey(folder, path);
+    const problem = printable(`cannot use the node's key ${path} (${DhtError.from(cause).message})`);
+    throw new DhtError('invalid-key-file', `${problem}; delete the file, and the node makes a new one`, {
+      path,
+    });
+  }
+}
+
+async function createKey(folder: string, path: string): Promise<KeyObject> {
+  const { privateKey } = generateKeyPairSync('ed25519');
+  await mkdir(folder, { recursive: true, mode: 0o700 });
+  const options = { temporary: join(folder, `${randomUUID()}.tmp`), mode: 0o600, flush: true };
+  await writeAtomically(path, privateKey.export({ type: 'pkcs8', format: 'pem' }), options);
+  return privateKey;
 }

@@ -5,24 +5,26 @@ import { DhtError } from '../../shared/errors.ts';
 import { ago } from '../../shared/format.ts';
 import { holding, waitForLock } from '../backend/locks.ts';
 import type { MetadataStore } from '../backend/metadata-store.ts';
-import { FORMAT, stored } from '../backend/records.ts';
+import { getRecord, putRecord, stored, unixTime } from '../backend/records.ts';
 import type { PushProcessor } from '../push/push.ts';
 import { chooseDefaultBranch } from '../repository/ref-transaction.ts';
 import type { Job, Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import { parseUpstream, type Address, type Protocol } from './address.ts';
-import { lastSync, MIRRORS, readSettings, recordSync, SYNCS } from './records.ts';
 import { syncRefs } from './sync.ts';
 import { withUpstream } from './upstream.ts';
 
 const CONCURRENT_SYNCS = 4;
 const DEFAULT_INTERVAL_SECONDS = 60;
+export const MIRRORS = 'mirrors/';
+export const SYNCS = 'syncs/';
 
-export interface MirrorSettings {
+export interface MirrorRequest {
   upstream: string;
-  webhookSecret: string;
   intervalSeconds: number;
 }
+
+export type MirrorSettings = MirrorRequest & { webhookSecret: string };
 
 /**
  * Starts, syncs and stops mirrors on this node. Their state is in the metadata store, and a lock there lets one node
@@ -45,11 +47,7 @@ export class Mirrors {
   }
 
   /** Makes a new or empty repository a mirror, or changes a mirror's settings, and syncs it. */
-  async start(
-    job: Job,
-    seen: Snapshot,
-    given: Omit<MirrorSettings, 'webhookSecret'>,
-  ): Promise<MirrorSettings> {
+  async start(job: Job, seen: Snapshot, given: MirrorRequest): Promise<MirrorSettings> {
     const { repository } = job;
     const { url } = this.parse(given.upstream);
     await repository.queue.commit(seen, (draft) => {
@@ -66,8 +64,8 @@ export class Mirrors {
       webhookSecret: old?.webhookSecret || randomBytes(24).toString('hex'),
       intervalSeconds: given.intervalSeconds || old?.intervalSeconds || DEFAULT_INTERVAL_SECONDS,
     };
-    const value = stored.Mirror.encode({ format: FORMAT, upstream: given.upstream, ...settings }).finish();
-    await this.meta.transact({ expect: [], put: [{ key: MIRRORS + (await repository.id()), value }] });
+    const key = MIRRORS + (await repository.id());
+    await putRecord(this.meta, key, stored.Mirror, { upstream: given.upstream, ...settings });
     await this.sync(job);
     return { upstream: url, ...settings };
   }
@@ -109,7 +107,7 @@ export class Mirrors {
     const { repository } = job;
     const lock = await waitForLock({ meta, name: `mirror/${await repository.id()}`, signal: job.signal });
     await holding(lock, async (signal) => {
-      const started = Math.floor(Date.now() / 1000);
+      const started = unixTime();
       // The snapshot is read before the upstream, so if a later sync commits first, these updates are refused.
       const snapshot = await repository.snapshot();
       try {
@@ -128,4 +126,29 @@ export class Mirrors {
       }
     });
   }
+}
+
+/** The repository must have been read before. */
+export async function readSettings(
+  meta: MetadataStore,
+  { knownId }: Repository,
+): Promise<stored.Mirror | undefined> {
+  return knownId === undefined ? undefined : getRecord(meta, MIRRORS + knownId, stored.Mirror);
+}
+
+export async function lastSync(meta: MetadataStore, repository: Repository): Promise<stored.MirrorSync> {
+  return (
+    (await getRecord(meta, SYNCS + (await repository.id()), stored.MirrorSync)) ?? new stored.MirrorSync()
+  );
+}
+
+/** `started` is when the upstream was asked, in Unix seconds. Without a problem, the mirror was in sync at that time. */
+export async function recordSync(
+  meta: MetadataStore,
+  repository: Repository,
+  started: number,
+  problem = '',
+): Promise<void> {
+  const synced = problem ? (await lastSync(meta, repository)).synced : started;
+  await putRecord(meta, SYNCS + (await repository.id()), stored.MirrorSync, { synced, problem });
 }

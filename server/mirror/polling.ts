@@ -4,12 +4,11 @@ import { coalesce } from '../../shared/async/coalesce.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { rankNodes } from '../../shared/identity/rendezvous.ts';
 import type { MetadataStore, Watch } from '../backend/metadata-store.ts';
-import { decodeRecord, stored } from '../backend/records.ts';
+import { decodeRecord, stored, unixTime } from '../backend/records.ts';
 import { ALIVE, servingNodes } from '../membership/registry.ts';
 import { decodeManifest, manifestKey } from '../repository/manifest.ts';
 import type { Repositories } from '../repository/repository.ts';
-import type { Mirrors } from './mirrors.ts';
-import { MIRRORS, recordSync } from './records.ts';
+import { MIRRORS, recordSync, type Mirrors } from './mirrors.ts';
 import { fingerprint } from './upstream.ts';
 
 const RETRY_MS = 5000;
@@ -84,7 +83,7 @@ async function keepPolling(
     if (!entry) return true;
     const repository = repositories.open(decodeManifest(entry.value, id).name);
     await repository.snapshot();
-    const started = Math.floor(Date.now() / 1000);
+    const started = unixTime();
     const now = await fingerprintOf(settings.upstream);
     if (now && now === synced && count % POLLS_PER_SYNC > 0)
       return recordSync(meta, repository, started).then(() => true);

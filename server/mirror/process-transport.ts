@@ -2,7 +2,7 @@ import { spawn, type ChildProcessWithoutNullStreams } from 'node:child_process';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { timedOut } from '../../platform/http/client.ts';
 import { spawnGit } from '../../platform/spawn-git.ts';
-import { ByteReader } from '../../shared/byte-reader.ts';
+import { ByteReader } from '../../shared/bytes.ts';
 import type { ProcessAddress } from './address.ts';
 import { capabilitiesOf, IDLE_TIMEOUT_MS, readListing, type UpstreamTransport } from './transport.ts';
 

@@ -1,13 +1,12 @@
 import { shown } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import type { ObjectId } from '../../shared/git/object-id.ts';
-import { knownCommits } from '../fetch/negotiation.ts';
+import type { ObjectId } from '../../shared/git/object.ts';
+import { knownCommits } from '../fetch/reachability.ts';
 import type { ObjectDatabase } from '../odb/object-database.ts';
 import type { PushProcessor } from '../push/push.ts';
-import { listRefs } from '../repository/ref-listing.ts';
 import type { RefUpdate } from '../repository/ref-transaction.ts';
 import type { Job } from '../repository/repository.ts';
-import type { Snapshot } from '../repository/snapshot.ts';
+import { listRefs, type Snapshot } from '../repository/snapshot.ts';
 import { MIRRORED, type Upstream } from './upstream.ts';
 
 const MAX_TIPS_OFFERED = 1000;

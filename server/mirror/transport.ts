@@ -1,6 +1,5 @@
 // What the transports to an upstream, HTTP and a child process, have in common.
-import type { ByteReader } from '../../shared/byte-reader.ts';
-import { shown, type ByteString } from '../../shared/bytes.ts';
+import { shown, type ByteReader, type ByteString } from '../../shared/bytes.ts';
 import { FLUSH, readSection } from '../../shared/protocol/pkt-line.ts';
 
 /** An upstream that sends nothing for this long is given up. Git sends keepalives while it packs. */

@@ -1,14 +1,8 @@
 // Reads a mirror's upstream: its refs, and a pack of the objects that the mirror lacks.
 import { createHash } from 'node:crypto';
-import type { ByteReader } from '../../shared/byte-reader.ts';
-import { printable, shown, toByteString } from '../../shared/bytes.ts';
+import { printable, shown, toByteString, type ByteReader } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import {
-  hashAlgorithm,
-  parseObjectId,
-  type HashAlgorithm,
-  type ObjectId,
-} from '../../shared/git/object-id.ts';
+import { hashAlgorithm, parseObjectId, type HashAlgorithm, type ObjectId } from '../../shared/git/object.ts';
 import { BRANCHES, TAGS, type RefName } from '../../shared/git/ref-name.ts';
 import {
   BAND_DATA,

@@ -54,11 +54,11 @@ class FileCache {
 
   /** Hashes one repository's entries again, drops those that have changed in memory, and returns their keys. */
   async dropDamaged(scope: string): Promise<string[]> {
-    const pace = new TimeSlice();
+    const slice = new TimeSlice();
     const damaged = [];
     for (const [key, { bytes }] of [...this.entries.entries()]) {
       if (!key.startsWith(`${scope}/`) || isIntact({ name: key.slice(key.lastIndexOf('/') + 1), bytes })) {
-        if (pace.due) await pace.yield();
+        if (slice.due) await slice.yield();
       } else if (this.entries.delete(key)) damaged.push(key);
     }
     return damaged;
@@ -116,7 +116,7 @@ export class Caches {
 
 /** One repository's stored files, read through the node's caches. */
 export interface Storage {
-  blobs: StoredFiles;
+  files: StoredFiles;
   caches: Caches;
   /** The prefix of its cache keys, so that no repository can read another's entries. */
   scope: string;
@@ -132,7 +132,7 @@ export function loadTable<T extends object>(
   name: string,
   decode: (bytes: Buffer) => T,
 ): Promise<T> {
-  return storage.caches.tables.load(cacheKey(storage, name), () => storage.blobs.get(name), decode);
+  return storage.caches.tables.load(cacheKey(storage, name), () => storage.files.get(name), decode);
 }
 
 export async function loadStack(storage: Storage, names: readonly string[]): Promise<ReftableStack> {
@@ -146,15 +146,15 @@ export function cachedFiles(storage: Storage): StoredFiles {
   return {
     async get(name) {
       const key = cacheKey(storage, name);
-      return tables.peekBytes(key) ?? chunks.peekBytes(key) ?? storage.blobs.get(name);
+      return tables.peekBytes(key) ?? chunks.peekBytes(key) ?? storage.files.get(name);
     },
-    put: (file) => storage.blobs.put(file),
+    put: (file) => storage.files.put(file),
   };
 }
 
 /** Returns a view in which the `pending` files can be read although they are not stored yet. */
 export function withPending(storage: Storage, pending: readonly NamedFile[]): Storage {
   const get = async (name: string): Promise<Buffer> =>
-    pending.find((file) => file.name === name)?.bytes ?? storage.blobs.get(name);
-  return { ...storage, blobs: { get, put: (file) => storage.blobs.put(file) } };
+    pending.find((file) => file.name === name)?.bytes ?? storage.files.get(name);
+  return { ...storage, files: { get, put: (file) => storage.files.put(file) } };
 }

@@ -1,9 +1,8 @@
 import type { TimeSlice } from '../../shared/async/time-slice.ts';
-import { DhtError, hasCode } from '../../shared/errors.ts';
+import { DhtError, ignoring } from '../../shared/errors.ts';
 import { parseCommit, parseTag } from '../../shared/git/commit.ts';
-import { fromHex, type ObjectId } from '../../shared/git/object-id.ts';
-import { BLOB, COMMIT, TREE, TYPE_NAMES } from '../../shared/git/object.ts';
-import { TreeSieve } from '../../shared/git/tree-sieve.ts';
+import { LinkScanner } from '../../shared/git/link-scanner.ts';
+import { BLOB, COMMIT, fromHex, TREE, TYPE_NAMES, type ObjectId } from '../../shared/git/object.ts';
 import type { ObjectDatabase } from './object-database.ts';
 
 /**
@@ -13,13 +12,13 @@ import type { ObjectDatabase } from './object-database.ts';
 export async function checkLinks(
   objects: ObjectDatabase,
   { firstPack, tips }: { firstPack: number; tips: Iterable<ObjectId> },
-  pace: TimeSlice,
+  slice: TimeSlice,
 ): Promise<void> {
-  const sieve = new TreeSieve(objects.hash.length);
+  const scanner = new LinkScanner(objects.hash.length);
   for (let pack = firstPack; pack < objects.packs.length; pack++) {
     const [start, end] = objects.starts.subarray(pack);
     for (let position = start; position < end; position++) {
-      if (pace.due) await pace.yield();
+      if (slice.due) await slice.yield();
       if (objects.follow(pack, position - start) !== position) continue;
       const type = objects.type(position);
       const checkStored = (raw: Buffer, at = 0, below = end): void => {
@@ -32,25 +31,20 @@ export async function checkLinks(
       if (base) checkStored(base, 0, start);
       if (type === BLOB) continue;
       const { data } = await objects.reader.read(position);
-      if (type === TREE) sieve.visitNew(data, (at) => checkStored(data, at));
+      if (type === TREE) scanner.visitNew(data, (at) => checkStored(data, at));
       else for (const id of linksOf(objects, type === COMMIT, data)) checkStored(fromHex(id));
     }
   }
   for (const tip of tips) {
     objects.require(tip);
-    if (pace.due) await pace.yield();
+    if (slice.due) await slice.yield();
   }
 }
 
-/** Resolves to false if the check finds a missing object. */
-export function passes(check: Promise<void>): Promise<boolean> {
-  return check.then(
-    () => true,
-    (error: unknown) => {
-      if (hasCode(error, 'MISSING_OBJECT')) return false;
-      throw error;
-    },
-  );
+/** Like `checkLinks`, but resolves to false if an object is missing. */
+export async function hasAllLinks(...check: Parameters<typeof checkLinks>): Promise<boolean> {
+  const passed = checkLinks(...check).then(() => true);
+  return (await passed.catch(ignoring('MISSING_OBJECT'))) ?? false;
 }
 
 function linksOf({ hash }: ObjectDatabase, isCommit: boolean, data: Buffer): ObjectId[] {

@@ -5,9 +5,8 @@ import { applyDelta, decodeDeltaHeader } from '../../shared/pack/delta.ts';
 import { decodeEntryHeader, REF_DELTA, type EntryHeader } from '../../shared/pack/entry.ts';
 import { inflateEntry } from '../../shared/pack/inflate.ts';
 import type { CachedObject, Caches } from './caches.ts';
-import type { Chunk } from './chunk.ts';
 import type { MultiPackIndex } from './multi-pack-index.ts';
-import type { StoredPack } from './stored-pack.ts';
+import type { Chunk, StoredPack } from './stored-pack.ts';
 
 /** The largest object that is held in memory, as deltas and their bases are. Git deltifies none larger. */
 const MAX_OBJECT_BYTES = 512 * 1024 * 1024;
@@ -76,9 +75,9 @@ export class ObjectReader {
       next = entry.base;
     }
     const type = this.objects.type(position);
-    const pace = chain.length > 2 ? new TimeSlice() : undefined;
+    const slice = chain.length > 2 ? new TimeSlice() : undefined;
     for (const link of chain.reverse()) {
-      if (pace?.due) await pace.yield();
+      if (slice?.due) await slice.yield();
       const inflated = await inflate(link.entry);
       object = object
         ? { type, data: applyDelta(object.data, inflated, MAX_OBJECT_BYTES), depth: object.depth + 1 }

@@ -1,8 +1,16 @@
 import { createHash } from 'node:crypto';
 import { BloomFilter } from '../../shared/bloom-filter.ts';
 import { asBuffer } from '../../shared/bytes.ts';
-import { digest, toHex, type HashAlgorithm } from '../../shared/git/object-id.ts';
-import { BLOB, COMMIT, TAG, TREE, type ObjectType } from '../../shared/git/object.ts';
+import {
+  BLOB,
+  COMMIT,
+  digest,
+  TAG,
+  toHex,
+  TREE,
+  type HashAlgorithm,
+  type ObjectType,
+} from '../../shared/git/object.ts';
 import { damagedRecord, decodeRecord, stored } from '../backend/records.ts';
 import { lastAtMost, runningTotals } from './ranges.ts';
 

@@ -1,10 +1,13 @@
-import type { HashAlgorithm } from '../../shared/git/object-id.ts';
+import { asBuffer } from '../../shared/bytes.ts';
+import { hashAlgorithm, type HashAlgorithm } from '../../shared/git/object.ts';
+import { decodeRecord, stored } from '../backend/records.ts';
 import { cacheKey, loadTable, type Storage } from './caches.ts';
-import { Chunk } from './chunk.ts';
 import { PackIndex } from './pack-index.ts';
+import { runningTotals } from './ranges.ts';
 
 /** How many chunks are read before they are needed. */
 const READ_AHEAD = 4;
+export const CHUNK_BYTES = 1024 * 1024;
 
 /** A pack as a manifest lists it. */
 export interface PackRef {
@@ -36,7 +39,7 @@ export class StoredPack {
   }
 
   chunk(number: number): Promise<Chunk> {
-    const read = (): Promise<Buffer> => this.storage.blobs.get(this.index.chunks[number].name);
+    const read = (): Promise<Buffer> => this.storage.files.get(this.index.chunks[number].name);
     return this.storage.caches.chunks.load(this.key(number), read, (bytes) => new Chunk(bytes));
   }
 
@@ -64,4 +67,52 @@ export class StoredPack {
   private key(number: number): string {
     return (this.keys[number] ??= cacheKey(this.storage, this.index.chunks[number].name));
   }
+}
+
+/** About a mebibyte of a pack, with its local index. Entries are numbered from 0 within it. */
+export class Chunk {
+  readonly data: Buffer;
+  /** If its only entry is larger than a chunk, these chunks hold the rest. */
+  readonly fragments: readonly number[];
+  /** Chunks worth reading ahead: the hinted ones, then those with delta bases, nearest first. */
+  readonly related: readonly number[];
+  private readonly offsets: Uint32Array;
+  private readonly baseDistances: Uint32Array;
+
+  constructor(bytes: Buffer) {
+    const record = decodeRecord(stored.Chunk, bytes, 'a chunk');
+    this.data = asBuffer(record.data);
+    this.fragments = record.fragments;
+    this.related = [...record.prefetch, ...record.baseChunks.toReversed()];
+    this.offsets = runningTotals(record.lengths);
+    this.baseDistances = Uint32Array.from(record.baseDistances);
+  }
+
+  entry(number: number): Buffer {
+    return this.data.subarray(this.offsets[number], this.offsets[number + 1]);
+  }
+
+  /** How many entries before this entry its delta base is, or 0 if it has no base in this pack. */
+  baseDistance(number: number): number {
+    return this.baseDistances[number];
+  }
+}
+
+/** The fields of a manifest that refer to stored files. */
+export interface FileRefs {
+  objectFormat: string;
+  packs: readonly PackRef[];
+  retired: readonly PackRef[];
+  tables: readonly string[];
+}
+
+/** Lists every stored file that a manifest refers to, directly or through a pack index. */
+export async function fileNames(storage: Storage, manifest: FileRefs): Promise<Set<string>> {
+  const names = new Set(manifest.tables);
+  for (const ref of [...manifest.packs, ...manifest.retired]) {
+    const { index } = await StoredPack.open(storage, ref, hashAlgorithm(manifest.objectFormat));
+    for (const name of [ref.index, ref.bitmaps, ...index.chunks.map((chunk) => chunk.name)])
+      if (name) names.add(name);
+  }
+  return names;
 }

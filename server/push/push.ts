@@ -1,12 +1,12 @@
 import { TimeSlice } from '../../shared/async/time-slice.ts';
-import { ByteReader } from '../../shared/byte-reader.ts';
-import { DhtError } from '../../shared/errors.ts';
+import { ByteReader, type Pieces } from '../../shared/bytes.ts';
 import { checkLimit, type Limits } from '../limits.ts';
 import { cachedFiles, withPending } from '../odb/caches.ts';
-import { checkLinks, passes } from '../odb/link-check.ts';
+import { hasAllLinks } from '../odb/link-check.ts';
 import { ObjectDatabase } from '../odb/object-database.ts';
 import type { StoredFiles } from '../odb/stored-files.ts';
 import type { PackRef } from '../odb/stored-pack.ts';
+import { collected } from '../repository/commit-queue.ts';
 import {
   applyTransaction,
   refuseIfMirror,
@@ -21,8 +21,7 @@ import {
 import type { Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { Workers } from '../worker/workers.ts';
-import { ingestTask } from './ingest-task.ts';
-import { ingestInMemory, INLINE_PACK_BYTES, type Ingested } from './ingest/in-memory.ts';
+import { ingestInMemory, ingestTask, INLINE_PACK_BYTES, type Ingested } from './ingest/ingest.ts';
 
 export interface PushRequest {
   /** The repository as the push found it, or an empty snapshot for the first push. */
@@ -31,12 +30,17 @@ export interface PushRequest {
   atomic: boolean;
   who: Identity;
   /** A pack, or no bytes. */
-  input: AsyncIterable<Buffer> | Iterable<Buffer>;
+  input: Pieces;
   signal: AbortSignal;
   /** Set if the push is a mirror's sync. */
   mirroring?: Mirroring;
   /** Set if the push restores the value that the ref history has for this version. */
   restoredVersion?: number;
+}
+
+export interface PushOutcome {
+  refusals: Refusals;
+  snapshot: Snapshot;
 }
 
 /** A push whose pack has been accepted, and whose refs have not changed yet. */
@@ -66,10 +70,7 @@ export class PushProcessor {
   ) {}
 
   /** Stores a pack and updates refs. If the pack is refused it throws, and nothing has changed. */
-  async push(
-    repository: Repository,
-    request: PushRequest,
-  ): Promise<{ refusals: Refusals; snapshot: Snapshot }> {
+  async push(repository: Repository, request: PushRequest): Promise<PushOutcome> {
     checkLimit(this.limits, 'pushRefs', request.updates.length);
     const { snapshot: seen, atomic, who, mirroring, restoredVersion, signal } = request;
     if (!mirroring) refuseIfMirror(seen.manifest);
@@ -106,10 +107,7 @@ export class PushProcessor {
       }
       // The value to restore may have been purged from the history, even if its objects remain.
       if (restoring)
-        throw new DhtError(
-          'garbage-collected',
-          'garbage collection ran during this restore; nothing was changed, try again',
-        );
+        throw collected('garbage collection ran during this restore; nothing was changed, try again');
       connectedIn = await repository.snapshot();
       await checkConnectivity(connectedIn, ingested, updates, signal);
     }
@@ -121,11 +119,13 @@ export class PushProcessor {
     const inWorker = (): Promise<Ingested> => this.receiveInWorker(repository, request, reader.rest());
     if (await reader.fill(INLINE_PACK_BYTES)) return inWorker();
     if (reader.buffered.length === 0) return { pack: undefined, pending: [] };
-    const { limits } = this;
-    return ingestInMemory(
-      { repository: await snapshot.objects(), input: [reader.buffered], limits, signal },
-      inWorker,
-    );
+    const options = {
+      repository: await snapshot.objects(),
+      input: [reader.buffered],
+      limits: this.limits,
+      signal,
+    };
+    return ingestInMemory(options, inWorker);
   }
 
   /** On failure it deletes what it has stored, because on a full disk other pushes need that space. */
@@ -139,7 +139,7 @@ export class PushProcessor {
     const files: StoredFiles = {
       ...cachedFiles(snapshot.storage),
       put(file) {
-        const put = snapshot.storage.blobs.put(file);
+        const put = snapshot.storage.files.put(file);
         puts.set(file.name, put);
         return put;
       },
@@ -156,15 +156,9 @@ export class PushProcessor {
   }
 }
 
-function objectsWith(
-  { storage, hash, manifest }: Snapshot,
-  { pack, pending }: Ingested,
-): Promise<ObjectDatabase> {
-  return ObjectDatabase.open(
-    withPending(storage, pending),
-    hash,
-    pack ? [...manifest.packs, pack] : manifest.packs,
-  );
+function objectsWith(snapshot: Snapshot, { pack, pending }: Ingested): Promise<ObjectDatabase> {
+  const { storage, hash, manifest } = snapshot;
+  return ObjectDatabase.open(withPending(storage, pending), hash, manifest.packs.concat(pack ?? []));
 }
 
 /** Checks that a push still finds all the objects that it links to, after garbage collection has dropped some. */
@@ -179,9 +173,6 @@ async function checkConnectivity(
     update.refusal === undefined && update.value.kind === 'id' ? update.newId : [],
   );
   const firstPack = snapshot.manifest.packs.length;
-  if (await passes(checkLinks(objects, { firstPack, tips }, new TimeSlice(signal)))) return;
-  throw new DhtError(
-    'garbage-collected',
-    'the push relies on unreachable objects that were collected meanwhile; push again',
-  );
+  if (await hasAllLinks(objects, { firstPack, tips }, new TimeSlice(signal))) return;
+  throw collected('the push relies on unreachable objects that were collected meanwhile; push again');
 }

@@ -1,8 +1,8 @@
 import { DhtError } from '../../shared/errors.ts';
 import { Reftable } from '../../shared/reftable/reader.ts';
 import { cacheKey, loadTable, withPending, type Storage } from '../odb/caches.ts';
-import { Chunk } from '../odb/chunk.ts';
 import type { NamedFile } from '../odb/stored-files.ts';
+import { Chunk } from '../odb/stored-pack.ts';
 import type { Workers } from '../worker/workers.ts';
 import { Draft } from './draft.ts';
 import type { ManifestStore } from './manifest-store.ts';
@@ -10,6 +10,9 @@ import { Snapshot } from './snapshot.ts';
 
 /** A change may be run again on a newer draft. If it throws, it must leave the draft as it was. */
 type Change<T> = (draft: Draft) => T | Promise<T>;
+
+/** The error of work that garbage collection has overtaken. Such work has changed nothing, and may be tried again. */
+export const collected = (message: string): DhtError => new DhtError('garbage-collected', message);
 
 interface Waiting {
   seen: Snapshot;
@@ -71,10 +74,7 @@ export class CommitQueue {
     for (const { seen, change, resolve, reject } of group) {
       try {
         if (seen.manifest.sweepEpoch < draft.fencedEpoch)
-          throw new DhtError(
-            'garbage-collected',
-            'garbage collection ran during this request; nothing was changed, try again',
-          );
+          throw collected('garbage collection ran during this request; nothing was changed, try again');
         const result = await change(draft);
         settlers.push((snapshot) => resolve({ result, snapshot }));
       } catch (error) {
@@ -99,7 +99,7 @@ export class CommitQueue {
   /** Writes through the cache, because subscribers are about to read the file. An index is cached already. */
   private async store(file: NamedFile): Promise<void> {
     const { storage } = this;
-    await storage.blobs.put(file);
+    await storage.files.put(file);
     if (file.name.endsWith('.ref')) {
       await loadTable(withPending(storage, [file]), file.name, (bytes) => new Reftable(bytes));
     } else if (file.name.endsWith('.chunk')) {

@@ -1,8 +1,9 @@
-import { hashAlgorithm } from '../../shared/git/object-id.ts';
+import { hashAlgorithm } from '../../shared/git/object.ts';
+import type { RefName } from '../../shared/git/ref-name.ts';
 import { compact, compactionStart } from '../../shared/reftable/compaction.ts';
 import { byName } from '../../shared/reftable/merge.ts';
 import { Reftable } from '../../shared/reftable/reader.ts';
-import type { LogRecord } from '../../shared/reftable/records.ts';
+import type { LogRecord, RefRecord, RefValue } from '../../shared/reftable/records.ts';
 import type { ReftableStack } from '../../shared/reftable/stack.ts';
 import { writeReftable, type TableContents } from '../../shared/reftable/writer.ts';
 import { loadStack, withPending, type Storage } from '../odb/caches.ts';
@@ -11,7 +12,6 @@ import type { PackRef } from '../odb/stored-pack.ts';
 import { defineTask, type TaskContext } from '../worker/task.ts';
 import type { Workers } from '../worker/workers.ts';
 import type { Manifest } from './manifest.ts';
-import { RefDraft } from './ref-draft.ts';
 import type { Snapshot } from './snapshot.ts';
 
 /** Larger reftables are written and merged in a worker. */
@@ -87,7 +87,7 @@ export class Draft {
     const sizes = [...tables.map(({ size }) => size), table.bytes.length];
     const start = compactionStart(sizes);
     if (start < names.length) {
-      const files = withPending(storage, [...this.pending, table]).blobs;
+      const files = withPending(storage, [...this.pending, table]).files;
       const merged =
         sizes.slice(start).reduce((sum, size) => sum + size) > INLINE_TABLE_BYTES
           ? await workers.run(compactTablesTask, [...names.slice(start), table.name], { files })
@@ -107,10 +107,50 @@ export class Draft {
       logs: this.logs.sort((a, b) => byName(a, b) || b.updateIndex - a.updateIndex),
     };
     const large = contents.logs.length > INLINE_RECORDS;
-    const io = { files: this.base.storage.blobs };
+    const io = { files: this.base.storage.files };
     return namedFile(
       'ref',
       large ? await workers.run(writeTableTask, contents, io) : writeReftable(contents),
     );
   }
+}
+
+/** The refs of a `Draft`: a reftable stack with the uncommitted changes on top. */
+export class RefDraft {
+  readonly records = new Map<RefName, RefRecord>();
+  /** The names that have been written, by each directory that they are in. */
+  private readonly below = new Map<RefName, Set<RefName>>();
+
+  constructor(private readonly stack: ReftableStack) {}
+
+  get(name: RefName): RefValue | undefined {
+    const value = (this.records.get(name) ?? this.stack.get(name))?.value;
+    return value?.kind === 'deleted' ? undefined : value;
+  }
+
+  /** Finds a ref that cannot exist beside `name`, because one would be the other's directory in a clone. */
+  conflictWith(name: RefName): RefName | undefined {
+    const above = directoriesOf(name).find((directory) => this.get(directory));
+    if (above) return above;
+    for (const written of this.below.get(name) ?? []) if (this.get(written)) return written;
+    for (const stored of this.stack.scan(`${name}/`)) if (!this.records.has(stored.name)) return stored.name;
+    return undefined;
+  }
+
+  /** Returns a function that undoes the change. */
+  set(record: RefRecord): () => void {
+    const { name } = record;
+    const before = this.records.get(name);
+    this.records.set(name, record);
+    for (const directory of directoriesOf(name)) {
+      this.below.set(directory, (this.below.get(directory) ?? new Set<RefName>()).add(name));
+    }
+    return () => void (before ? this.records.set(name, before) : this.records.delete(name));
+  }
+}
+
+/** The directories that could be refs: `refs/heads/a/b/c` gives `refs/heads/a` and `refs/heads/a/b`. */
+function directoriesOf(name: RefName): RefName[] {
+  const parts = name.split('/');
+  return parts.slice(3).map((_, depth) => parts.slice(0, depth + 3).join('/'));
 }

@@ -1,25 +1,14 @@
 import { randomUUID } from 'node:crypto';
-import type { HashAlgorithm } from '../../shared/git/object-id.ts';
-import { decodeRecord, FORMAT, stored } from '../backend/records.ts';
+import type { HashAlgorithm } from '../../shared/git/object.ts';
+import { decodeRecord, encodeRecord, stored } from '../backend/records.ts';
 import type { PackRef } from '../odb/stored-pack.ts';
 
 /** The whole state of a repository at one moment. stored.proto explains the fields. */
-export interface Manifest {
-  readonly name: string;
-  readonly epoch: string;
-  readonly objectFormat: string;
-  readonly version: number;
-  readonly packs: readonly PackRef[];
-  readonly tables: readonly string[];
-  readonly retired: readonly PackRef[];
-  readonly swaps: readonly number[];
-  readonly protectedRefs: readonly string[];
-  readonly sweepEpoch: number;
-  readonly fencedEpoch: number;
-  readonly gcEpoch: number;
-  readonly oldestCursor: number;
-  readonly upstream: string;
-}
+export type Manifest = Fields<Omit<stored.Manifest.$Properties, 'format' | '$unknowns' | PackLists>> &
+  Readonly<Record<PackLists, readonly PackRef[]>>;
+
+type PackLists = 'packs' | 'retired';
+type Fields<Message> = { readonly [Name in keyof Message]-?: Readonly<NonNullable<Message[Name]>> };
 
 /** Key prefix of the ids of deleted repositories, whose stored files are yet to be deleted. */
 export const DELETED = 'deleted/';
@@ -29,59 +18,31 @@ export function manifestKey(id: string): string {
 }
 
 export function emptyManifest(name: string, hash: HashAlgorithm): Manifest {
-  return {
-    name,
-    epoch: randomUUID(),
-    objectFormat: hash.name,
-    version: 0,
-    packs: [],
-    tables: [],
-    retired: [],
-    swaps: [],
-    protectedRefs: [],
-    sweepEpoch: 0,
-    fencedEpoch: 0,
-    gcEpoch: 0,
-    oldestCursor: 0,
-    upstream: '',
-  };
+  return toManifest(new stored.Manifest({ name, epoch: randomUUID(), objectFormat: hash.name }));
 }
 
 export function encodeManifest(manifest: Manifest): Uint8Array {
-  const { sweepEpoch: sweep, fencedEpoch: swept, gcEpoch: collections, oldestCursor: horizon } = manifest;
-  const record: object = { format: FORMAT, ...manifest, sweep, swept, collections, horizon };
-  return stored.Manifest.encode(record).finish();
+  return encodeRecord(stored.Manifest, manifest as stored.Manifest.$Properties);
 }
 
 export function decodeManifest(bytes: Uint8Array, repository: string): Manifest {
-  const record = decodeRecord(stored.Manifest, bytes, `the manifest of ${repository}`);
-  const { name, epoch, objectFormat, version, tables, swaps, protectedRefs } = record;
-  const {
-    sweep: sweepEpoch,
-    swept: fencedEpoch,
-    collections: gcEpoch,
-    horizon: oldestCursor,
-    upstream,
-  } = record;
-  return {
-    name,
-    epoch,
-    objectFormat,
-    version,
-    tables,
-    swaps,
-    protectedRefs,
-    sweepEpoch,
-    fencedEpoch,
-    gcEpoch,
-    oldestCursor,
-    upstream,
-    packs: record.packs.map(plain),
-    retired: record.retired.map(plain),
-  };
+  return toManifest(decodeRecord(stored.Manifest, bytes, `the manifest of ${repository}`));
 }
 
 /** A decoded message keeps its defaults on its prototype, where copying would lose them. */
-function plain({ index, bitmaps, version, objects, bytes, created }: stored.PackRef): PackRef {
+function toManifest(record: stored.Manifest): Manifest {
+  const { name, epoch, objectFormat, version, tables, swaps, protectedRefs, upstream } = record;
+  const { sweepEpoch, fencedEpoch, gcEpoch, oldestCursor } = record;
+  const content = {
+    version,
+    tables,
+    packs: record.packs.map(toPackRef),
+    retired: record.retired.map(toPackRef),
+  };
+  const maintenance = { sweepEpoch, fencedEpoch, gcEpoch, oldestCursor };
+  return { name, epoch, objectFormat, swaps, protectedRefs, upstream, ...content, ...maintenance };
+}
+
+function toPackRef({ index, bitmaps, version, objects, bytes, created }: stored.PackRef): PackRef {
   return { index, bitmaps, version, objects, bytes, created };
 }

@@ -1,7 +1,7 @@
 import { asBuffer, printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { Entry, MetadataStore } from '../backend/metadata-store.ts';
-import { decodeRecord, FORMAT, stored } from '../backend/records.ts';
+import { decodeRecord, encodeRecord, stored } from '../backend/records.ts';
 
 /** Key prefix of the ids that are reserved for a name and have no manifest yet. */
 export const RESERVED = 'unborn/';
@@ -42,7 +42,7 @@ export async function reserveName(meta: MetadataStore, name: string): Promise<Na
     const [existing, last] = await Promise.all([findName(meta, name), meta.get(LAST_ID_KEY)]);
     if (existing) return existing;
     const sequence = (last ? sequenceIn(last) : 0) + 1;
-    const value = asBuffer(stored.RepositoryId.encode({ format: FORMAT, sequence }).finish());
+    const value = asBuffer(encodeRecord(stored.RepositoryId, { sequence }));
     const key = nameKey(name);
     const revision = await meta.transact({
       expect: [
@@ -52,10 +52,7 @@ export async function reserveName(meta: MetadataStore, name: string): Promise<Na
       put: [
         { key, value },
         { key: LAST_ID_KEY, value },
-        {
-          key: RESERVED + idOf(sequence),
-          value: stored.Reservation.encode({ format: FORMAT, name }).finish(),
-        },
+        { key: RESERVED + idOf(sequence), value: encodeRecord(stored.Reservation, { name }) },
       ],
     });
     if (revision !== undefined) return decodeName({ key, value, revision });

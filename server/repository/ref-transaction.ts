@@ -1,11 +1,11 @@
 import type { TimeSlice } from '../../shared/async/time-slice.ts';
 import { encodeText, shown, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import type { ObjectId } from '../../shared/git/object-id.ts';
-import { COMMIT, TYPE_NAMES } from '../../shared/git/object.ts';
+import { COMMIT, TYPE_NAMES, type ObjectId } from '../../shared/git/object.ts';
 import { BRANCHES, isValidRefName, type RefName } from '../../shared/git/ref-name.ts';
 import { reachesAll } from '../../shared/graph/commit-range.ts';
 import type { LogRecord, RefValue } from '../../shared/reftable/records.ts';
+import { unixTime } from '../backend/records.ts';
 import type { ObjectDatabase } from '../odb/object-database.ts';
 import type { Draft } from './draft.ts';
 
@@ -69,7 +69,7 @@ export type Refusals = (string | undefined)[];
 export async function validateUpdates(
   objects: ObjectDatabase,
   updates: RefUpdate[],
-  pace: TimeSlice,
+  slice: TimeSlice,
 ): Promise<ValidatedUpdate[]> {
   const counts = new Map<RefName, number>();
   for (const { name } of updates) counts.set(name, (counts.get(name) ?? 0) + 1);
@@ -77,9 +77,11 @@ export async function validateUpdates(
   for (const update of updates) {
     const twice = counts.get(update.name)! > 1;
     validated.push(
-      twice ? { ...update, refusal: 'the push names this ref twice' } : await validate(objects, update, pace),
+      twice
+        ? { ...update, refusal: 'the push names this ref twice' }
+        : await validate(objects, update, slice),
     );
-    if (pace.due) await pace.yield();
+    if (slice.due) await slice.yield();
   }
   return validated;
 }
@@ -87,7 +89,7 @@ export async function validateUpdates(
 async function validate(
   objects: ObjectDatabase,
   update: RefUpdate,
-  pace: TimeSlice,
+  slice: TimeSlice,
 ): Promise<ValidatedUpdate> {
   const { name, oldId, newId } = update;
   const refuse = (refusal: string): ValidatedUpdate => ({ ...update, refusal });
@@ -112,7 +114,7 @@ async function validate(
     old !== undefined &&
     type === COMMIT &&
     objects.type(old) === COMMIT &&
-    (await reachesAll(objects, [position], [old], pace));
+    (await reachesAll(objects, [position], [old], slice));
   return { ...update, value, forced: !forward };
 }
 
@@ -120,7 +122,7 @@ async function validate(
 export async function applyTransaction(
   draft: Draft,
   transaction: RefTransaction,
-  pace: TimeSlice,
+  slice: TimeSlice,
 ): Promise<Refusals> {
   const { updates, atomic, who, action, mirroring } = transaction;
   if (!mirroring) refuseIfMirror(draft);
@@ -131,7 +133,7 @@ export async function applyTransaction(
   const stamp = {
     committer: logText(who.name),
     email: logText(who.email),
-    time: Math.floor(Date.now() / 1000),
+    time: unixTime(),
     zoneMinutes: 0,
   };
   const refusals: Refusals = updates.map(({ refusal }) => refusal);
@@ -152,7 +154,7 @@ export async function applyTransaction(
           updateIndex,
           entry: { oldId, newId, ...stamp, message: action + (update.forced ? FORCED : '') },
         });
-        if (pace.due) await pace.yield();
+        if (slice.due) await slice.yield();
       }
     }
     if (atomic && refusals.some((refusal) => refusal !== undefined)) {

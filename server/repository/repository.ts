@@ -1,6 +1,6 @@
 import { LRUCache } from 'lru-cache';
 import { DhtError } from '../../shared/errors.ts';
-import type { HashAlgorithm } from '../../shared/git/object-id.ts';
+import type { HashAlgorithm } from '../../shared/git/object.ts';
 import type { ChunkStore } from '../backend/chunk-store.ts';
 import type { Stores } from '../backend/installation.ts';
 import type { Caches, Storage } from '../odb/caches.ts';
@@ -10,7 +10,6 @@ import { CommitQueue } from './commit-queue.ts';
 import { ManifestFeed } from './manifest-feed.ts';
 import { ManifestStore } from './manifest-store.ts';
 import { emptyManifest } from './manifest.ts';
-import { Pins } from './pins.ts';
 import { Snapshot } from './snapshot.ts';
 
 const OPEN_REPOSITORIES = 2000;
@@ -22,6 +21,9 @@ export interface Job {
   /** Receives progress lines if a user asked for the job. Such a job waits for a lock that another node holds. */
   progress?: (line: string) => Promise<void>;
 }
+
+/** What the client that asks for a job contributes to it. */
+export type JobControl = Omit<Job, 'repository'>;
 
 /**
  * A node's handle on a repository name, whether or not a repository has that name yet. It reads snapshots and
@@ -43,7 +45,7 @@ export class Repository {
   ) {
     this.chunks = chunks;
     this.manifests = new ManifestStore(meta, name);
-    this.storage = { blobs: filesUnder(chunks, () => this.id()), caches, scope: name };
+    this.storage = { files: filesUnder(chunks, () => this.id()), caches, scope: name };
     this.queue = new CommitQueue(this.manifests, this.storage, workers);
     this.feed = new ManifestFeed(this.manifests, () => this.snapshot());
   }
@@ -129,5 +131,30 @@ export class Repositories {
       if (appliedVersion !== undefined && !stale && versions.push([name, appliedVersion]) === count) break;
     }
     return Object.fromEntries(versions);
+  }
+}
+
+/**
+ * The requests and jobs that are running on this node. The node reports them to its peers, so that no sweep deletes
+ * the stored files that they read or have written. Work holds a pin from its first read until it ends.
+ */
+export class Pins {
+  private readonly held = new Set<{ repository: { knownId?: string }; sweepEpoch: number }>();
+
+  /** `sweepEpoch` is that of the manifest from which the work starts. Returns a function that releases the pin. */
+  hold(repository: { knownId?: string }, sweepEpoch: number): () => void {
+    const pin = { repository, sweepEpoch };
+    this.held.add(pin);
+    return () => void this.held.delete(pin);
+  }
+
+  /** The earliest sweep epoch from which running work started, by repository id. */
+  get earliest(): Record<string, number> {
+    const earliest: Record<string, number> = {};
+    for (const { repository, sweepEpoch } of this.held) {
+      const id = repository.knownId;
+      if (id !== undefined) earliest[id] = Math.min(earliest[id] ?? sweepEpoch, sweepEpoch);
+    }
+    return earliest;
   }
 }

@@ -1,8 +1,9 @@
 import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { DhtError } from '../../shared/errors.ts';
-import { hashAlgorithm, type HashAlgorithm } from '../../shared/git/object-id.ts';
-import { TAGS } from '../../shared/git/ref-name.ts';
+import { hashAlgorithm, type HashAlgorithm } from '../../shared/git/object.ts';
+import { TAGS, type RefName } from '../../shared/git/ref-name.ts';
 import type { Position } from '../../shared/graph/object-graph.ts';
+import type { RefRecord, RefValue } from '../../shared/reftable/records.ts';
 import type { ReftableStack } from '../../shared/reftable/stack.ts';
 import { loadStack, type Storage } from '../odb/caches.ts';
 import { ObjectDatabase } from '../odb/object-database.ts';
@@ -72,14 +73,40 @@ export class Snapshot {
     const known = caches.recall<AnnotatedTag[]>(key);
     if (known) return known;
     const [refs, objects] = await Promise.all([this.refs(), this.objects()]);
-    const pace = new TimeSlice();
+    const slice = new TimeSlice();
     const tags = [];
     for (const { value } of refs.scan(TAGS)) {
       if (value.kind === 'id' && value.peeled) {
         tags.push({ tag: objects.require(value.id), target: objects.require(value.peeled) });
       }
-      if (pace.due) await pace.yield();
+      if (slice.due) await slice.yield();
     }
     return caches.keep(key, tags, tags.length * TAG_BYTES);
   }
+}
+
+/**
+ * Lists by name the refs that start with any of `prefixes`, or all refs if there are no prefixes. With `since` it
+ * lists only those that were written or deleted after that version.
+ */
+export function* listRefs(
+  refs: ReftableStack,
+  prefixes: readonly RefName[],
+  since?: number,
+): Generator<RefRecord> {
+  let covering: RefName | undefined;
+  for (const prefix of prefixes.length === 0 ? [''] : prefixes.toSorted()) {
+    if (covering !== undefined && prefix.startsWith(covering)) continue;
+    covering = prefix;
+    yield* since === undefined ? refs.scan(prefix) : refs.changedSince(since, prefix);
+  }
+}
+
+/** The object that a ref's value names. A symbolic ref is followed. */
+export function resolveRef(
+  refs: ReftableStack,
+  value: RefValue | undefined,
+): Extract<RefValue, { kind: 'id' }> | undefined {
+  const final = value?.kind === 'symref' ? refs.get(value.target)?.value : value;
+  return final?.kind === 'id' ? final : undefined;
 }

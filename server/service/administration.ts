@@ -1,11 +1,10 @@
 import { decodeText, shown } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import { hashAlgorithm, type ObjectId } from '../../shared/git/object-id.ts';
+import { hashAlgorithm, type ObjectId } from '../../shared/git/object.ts';
 import { BRANCHES, type RefName } from '../../shared/git/ref-name.ts';
 import type { MetadataStore } from '../backend/metadata-store.ts';
 import { changeProtectedRefs } from '../hooks/protected-refs.ts';
-import type { Mirrors, MirrorSettings } from '../mirror/mirrors.ts';
-import { readSettings } from '../mirror/records.ts';
+import { readSettings, type MirrorRequest, type Mirrors, type MirrorSettings } from '../mirror/mirrors.ts';
 import { withUpstream } from '../mirror/upstream.ts';
 import { verifyWebhook, type WebhookEvent } from '../mirror/webhook.ts';
 import type { PushProcessor } from '../push/push.ts';
@@ -18,7 +17,7 @@ import {
 } from '../repository/catalog.ts';
 import { repositoryName } from '../repository/name-index.ts';
 import { refuseIfMirror, type Identity } from '../repository/ref-transaction.ts';
-import type { Job } from '../repository/repository.ts';
+import type { JobControl } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { RequestContext } from './request-context.ts';
 import { parseOptionalId } from './transfers.ts';
@@ -113,8 +112,8 @@ export class Administration {
 
   async startMirror(
     request: RequestContext,
-    settings: Omit<MirrorSettings, 'webhookSecret'>,
-    job: Omit<Job, 'repository'>,
+    settings: MirrorRequest,
+    job: JobControl,
   ): Promise<MirrorSettings> {
     const address = this.mirrors.parse(settings.upstream);
     request.details.upstream = address.url;

@@ -1,16 +1,14 @@
 // The ref advertisements of upload-pack and receive-pack.
 import { TimeSlice } from '../../shared/async/time-slice.ts';
 import type { ByteString } from '../../shared/bytes.ts';
-import { SHA1, SHA256 } from '../../shared/git/object-id.ts';
+import { SHA1, SHA256 } from '../../shared/git/object.ts';
 import { encodePackets, FLUSH, type Packet } from '../../shared/protocol/pkt-line.ts';
 import { advertisement, CAPABILITY, RefQuery } from '../../shared/protocol/v2.ts';
 import type { RefRecord } from '../../shared/reftable/records.ts';
 import { VERSION } from '../../shared/version.ts';
-import { listRefs, resolveRef } from '../repository/ref-listing.ts';
 import { refuseIfMirror } from '../repository/ref-transaction.ts';
-import type { Snapshot } from '../repository/snapshot.ts';
-import type { GitStream } from './git-stream.ts';
-import type { RequestContext } from './request-context.ts';
+import { listRefs, resolveRef, type Snapshot } from '../repository/snapshot.ts';
+import type { GitService, GitStream } from './git-stream.ts';
 
 const LINES_PER_WRITE = 4000;
 const OUR_CAPABILITIES = [`agent=git-dht/${VERSION}`, `${CAPABILITY}=1`];
@@ -19,11 +17,7 @@ const FETCH_CAPABILITIES =
   'no-progress include-tag allow-tip-sha1-in-want allow-reachable-sha1-in-want filter';
 const PUSH_CAPABILITIES = 'report-status delete-refs side-band-64k quiet atomic ofs-delta push-options';
 
-export async function advertiseFetch(
-  request: RequestContext,
-  stream: GitStream,
-  preamble: Packet[] = [],
-): Promise<void> {
+export const advertiseFetch: GitService['advertise'] = async (request, stream, preamble = []) => {
   const snapshot = await request.snapshot();
   const format = `object-format=${snapshot.hash.name}`;
   if (stream.isVersion2) return stream.writePackets(advertisement(snapshot.hash, OUR_CAPABILITIES));
@@ -39,17 +33,11 @@ export async function advertiseFetch(
   }
   const capabilities = [FETCH_CAPABILITIES, ...symref, format, ...OUR_CAPABILITIES];
   await stream.writePackets(preamble);
-  await writeLines(stream, withCapabilities(lines(), capabilities, snapshot.hash.zero), {
-    snapshot,
-    query: 'all',
-  });
-}
+  const cacheAs = { snapshot, query: 'all' };
+  await writeLines(stream, withCapabilities(lines(), capabilities, snapshot.hash.zero), cacheAs);
+};
 
-export async function advertisePush(
-  request: RequestContext,
-  stream: GitStream,
-  preamble: Packet[] = [],
-): Promise<void> {
+export const advertisePush: GitService['advertise'] = async (request, stream, preamble = []) => {
   const snapshot = await request.find();
   if (snapshot) refuseIfMirror(snapshot.manifest);
   const records = (await snapshot?.refs())?.scan('refs/') ?? [];
@@ -61,14 +49,11 @@ export async function advertisePush(
   }
   // The first push chooses the object format.
   const hashes = snapshot ? [snapshot.hash] : [SHA1, SHA256];
-  const capabilities = [
-    PUSH_CAPABILITIES,
-    ...hashes.map(({ name }) => `object-format=${name}`),
-    ...OUR_CAPABILITIES,
-  ];
+  const formats = hashes.map(({ name }) => `object-format=${name}`);
+  const capabilities = [PUSH_CAPABILITIES, ...formats, ...OUR_CAPABILITIES];
   await stream.writePackets(preamble);
   await writeLines(stream, withCapabilities(lines(), capabilities, hashes[0].zero));
-}
+};
 
 /** The `ls-refs` command of protocol version 2. */
 export async function lsRefs(stream: GitStream, snapshot: Snapshot, args: ByteString[]): Promise<void> {
@@ -104,13 +89,13 @@ async function writeLines(
   let key = cacheAs && `refs ${cacheAs.snapshot.identity} ${cacheAs.query}`;
   const known = key && caches?.recall<Buffer>(key);
   if (known) return stream.write([known]);
-  const pace = new TimeSlice(stream.signal);
+  const slice = new TimeSlice(stream.signal);
   const batch: Packet[] = [];
   for (const line of lines) {
     if (batch.push(line) < LINES_PER_WRITE) continue;
     key = undefined;
     await stream.writePackets(batch.splice(0));
-    if (pace.due) await pace.yield();
+    if (slice.due) await slice.yield();
   }
   const last = encodePackets([...batch, FLUSH]);
   if (key) caches?.keep(key, last, last.buffer.byteLength);

@@ -1,7 +1,7 @@
 import { decodeText } from '../../shared/bytes.ts';
 import type { DhtError } from '../../shared/errors.ts';
 import type { RefUpdate, Refusals } from '../repository/ref-transaction.ts';
-import type { Operation } from './access/operations.ts';
+import type { Operation } from './access/grants.ts';
 import type { RequestContext } from './request-context.ts';
 
 const FORMAT = 1;

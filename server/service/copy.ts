@@ -7,10 +7,10 @@ import { ROUND_KEY } from '../maintenance/periodic.ts';
 import { SCRUBS } from '../maintenance/scrub.ts';
 import { COPIES } from '../maintenance/sweep.ts';
 import { ALIVE, RECORDS } from '../membership/registry.ts';
-import { SYNCS } from '../mirror/records.ts';
+import { SYNCS } from '../mirror/mirrors.ts';
 import { Caches } from '../odb/caches.ts';
-import { fileNames } from '../odb/file-names.ts';
 import { filesUnder } from '../odb/stored-files.ts';
+import { fileNames } from '../odb/stored-pack.ts';
 import { decodeManifest, DELETED, encodeManifest, type Manifest } from '../repository/manifest.ts';
 import { ACCESS_KEY } from './access/tokens.ts';
 
@@ -34,11 +34,9 @@ export async function copyInstallation(
   onRepository: (name: string) => void,
 ): Promise<Copied> {
   const [source, target] = [await checkInstallation(from), await checkInstallation(to)];
+  const advice = 'give an empty destination';
   if (source === target)
-    throw new DhtError(
-      'invalid-argument',
-      'the source and the destination are the same; give an empty destination',
-    );
+    throw new DhtError('invalid-argument', 'the source and the destination are the same', { advice });
   const claim = { meta: from.meta, name: COPIES + randomUUID(), signal: new AbortController().signal };
   return holding(await waitForLock(claim), () => copyAll({ from, to, target }, onRepository));
 }
@@ -85,10 +83,8 @@ async function copyAll(
   for (let at = 0; at < puts.length; at += KEYS_PER_TRANSACTION) {
     const put = puts.slice(at, at + KEYS_PER_TRANSACTION);
     if (await to.meta.transact({ expect: put.map(({ key }) => ({ key, revision: 0 })), put })) continue;
-    throw new DhtError(
-      'destination-in-use',
-      'something else wrote to the destination; stop its nodes, and copy to an empty one',
-    );
+    const advice = 'stop its nodes, and copy to an empty one';
+    throw new DhtError('destination-in-use', 'something else wrote to the destination', { advice });
   }
   return copied;
 }
@@ -107,7 +103,7 @@ async function copyFiles(
   const [source, target] = [job.from, job.to].map(({ chunks }) =>
     filesUnder(chunks, () => Promise.resolve(job.id)),
   );
-  const names = await fileNames({ blobs: source, caches: new Caches(2 ** 20), scope: '' }, job.manifest);
+  const names = await fileNames({ files: source, caches: new Caches(2 ** 20), scope: '' }, job.manifest);
   const limit = pLimit(CONCURRENT_FILES);
   const copy = async (name: string): Promise<void> => {
     // An earlier, interrupted copy may have written the file already.

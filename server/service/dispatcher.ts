@@ -3,7 +3,7 @@ import type { Logger } from 'pino';
 import { DhtError } from '../../shared/errors.ts';
 import type { Scrubber } from '../maintenance/scrub.ts';
 import type { Repositories } from '../repository/repository.ts';
-import { NEEDED_SCOPES } from './access/operations.ts';
+import { NEEDED_SCOPES } from './access/grants.ts';
 import type { AuditLog } from './audit-log.ts';
 import type { Metrics } from './metrics.ts';
 import type { Quotas } from './quotas.ts';

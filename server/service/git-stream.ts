@@ -1,6 +1,6 @@
 import { once } from 'node:events';
 import type { Writable } from 'node:stream';
-import { ByteReader } from '../../shared/byte-reader.ts';
+import { ByteReader, type Pieces } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { BAND_DATA, encodeBand, encodePackets, type Packet } from '../../shared/protocol/pkt-line.ts';
 import type { RequestContext } from './request-context.ts';
@@ -20,7 +20,7 @@ export interface GitService {
 }
 
 interface Transport {
-  input: AsyncIterable<Buffer> | Iterable<Buffer>;
+  input: Pieces;
   output: Writable;
   /** As with Git's `--stateless-rpc`: the input is one whole request, and the client reads nothing before it ends. */
   stateless: boolean;

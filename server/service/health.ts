@@ -1,39 +1,26 @@
 import { DhtError } from '../../shared/errors.ts';
 import type { Engine, Replication } from '../backend/engine.ts';
 import type { Stores } from '../backend/installation.ts';
-import type { stored } from '../backend/records.ts';
+import { unixTime, type stored } from '../backend/records.ts';
 import { lastScrub } from '../maintenance/scrub.ts';
 import type { Membership } from '../membership/membership.ts';
 import { readRegistry, servingNodes, type Peer } from '../membership/registry.ts';
-import { lastSync } from '../mirror/records.ts';
+import { lastSync } from '../mirror/mirrors.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import { ACCESS_KEY } from './access/tokens.ts';
 import type { RequestContext } from './request-context.ts';
 
-interface NodeAddress extends Pick<stored.NodeRecord, 'locator' | 'name' | 'region' | 'address'> {
-  /** This is the node that answers the request. */
+/** `answering` marks the node that answers the request. */
+type NodeAddress = Pick<stored.NodeRecord, 'locator' | 'name' | 'region' | 'address'> & {
   answering: boolean;
-}
-
-interface NodeHealth extends NodeAddress {
-  state: Peer['state'];
-  uptimeSeconds: number;
-  /** The newest version of the repository that the node has seen. */
-  appliedVersion: number | undefined;
-}
-
-interface StoreHealth extends Replication {
-  engine: string;
-  latencyMs: number;
-  /** Why the read failed, or the empty string. */
-  problem: string;
-  /** What is wrong with the store's replicas, even if the read succeeded. */
-  warning: string | undefined;
-}
+};
+/** A node's whole record. `appliedVersion` is the newest version of the repository that the node has seen. */
+type NodeHealth = NodeAddress & { state: Peer['state']; uptimeSeconds: number; appliedVersion?: number };
+/** `problem` says why the read failed. `warning` says what is wrong with the replicas, even if the read succeeded. */
+type StoreHealth = Replication & { engine: string; latencyMs: number; warning?: string };
 
 interface HealthReport {
   cursor?: Snapshot['cursor'];
-  /** Each also has the figures of its `NodeRecord`. */
   nodes: NodeHealth[];
   metadata: StoreHealth;
   chunks: StoreHealth;
@@ -61,7 +48,7 @@ export class Health {
     const chunkHealth = await probe(this.chunkEngine, async () => {
       // The newest reftable is the smallest file that the repository depends on.
       const table = snapshot?.manifest.tables.at(-1);
-      if (table) await request.repository.storage.blobs.get(table);
+      if (table) await request.repository.storage.files.get(table);
       else for await (const file of chunks.list('probe/')) return file;
       return undefined;
     });
@@ -70,32 +57,27 @@ export class Health {
       ...record,
       state,
       answering: record === own,
-      uptimeSeconds: Math.max(0, Math.floor(Date.now() / 1000) - record.started),
+      uptimeSeconds: Math.max(0, unixTime() - record.started),
       appliedVersion: new Map(Object.entries(record.appliedVersions)).get(request.info.name),
     }));
-    const report: HealthReport = {
-      cursor: snapshot?.cursor,
-      nodes,
-      metadata: metadataHealth,
-      chunks: chunkHealth,
-    };
-    if (snapshot?.manifest.upstream) {
+    const report: HealthReport = { nodes, metadata: metadataHealth, chunks: chunkHealth };
+    if (!snapshot) return report;
+    const { upstream } = snapshot.manifest;
+    if (upstream) {
       const { synced, problem } = await lastSync(meta, request.repository);
-      report.mirror = { upstream: snapshot.manifest.upstream, synced, problem };
+      report.mirror = { upstream, synced, problem };
     }
-    return { ...report, scrub: snapshot && (await lastScrub(meta, request.repository)) };
+    return {
+      ...report,
+      cursor: snapshot.cursor,
+      scrub: await lastScrub(meta, await request.repository.id()),
+    };
   }
 
   async listNodes(): Promise<NodeAddress[]> {
     const nodes = await servingNodes(this.stores.meta);
     const own = this.membership.locator;
-    return nodes.map(({ locator, name, region, address }) => ({
-      locator,
-      name,
-      region,
-      address,
-      answering: locator === own,
-    }));
+    return nodes.map((node) => ({ ...node, answering: node.locator === own }));
   }
 
   /** Throws if the metadata store cannot be read. Anyone may ask, so the error gives no detail. */

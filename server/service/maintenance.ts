@@ -5,10 +5,10 @@ import { clonedRefs, listPacks, type PackList } from '../fetch/cached-packs.ts';
 import { checkRefPattern } from '../hooks/protected-refs.ts';
 import type { MaintenanceJobs, MaintenanceScheduler } from '../maintenance/scheduler.ts';
 import type { Deleted } from '../maintenance/sweep.ts';
-import type { Job } from '../repository/repository.ts';
+import type { JobControl } from '../repository/repository.ts';
 import type { RequestContext } from './request-context.ts';
 
-type Client = Required<Omit<Job, 'repository'>>;
+type Collected = Deleted & { updates: number; objects?: number };
 
 /** The maintenance that an admin asks for. Each method resolves when its work is done. */
 export class ManualMaintenance {
@@ -17,7 +17,7 @@ export class ManualMaintenance {
     private readonly scheduler: MaintenanceScheduler,
   ) {}
 
-  async repack(request: RequestContext, client: Client): Promise<PackList> {
+  async repack(request: RequestContext, client: JobControl): Promise<PackList> {
     if ((await clonedRefs(await request.snapshot())).length === 0)
       throw new DhtError('no-commits', 'the repository has no branch or tag to pack; push one first');
     const { repository } = request;
@@ -27,11 +27,7 @@ export class ManualMaintenance {
   }
 
   /** The refs that match a pattern in `purge` keep only their present value. Returns how much was removed. */
-  async gc(
-    request: RequestContext,
-    purge: string[],
-    client: Client,
-  ): Promise<Deleted & { updates: number; objects?: number }> {
+  async gc(request: RequestContext, purge: string[], client: JobControl): Promise<Collected> {
     for (const pattern of purge) checkRefPattern(pattern);
     await request.snapshot();
     // The sweep would otherwise wait for this request.
@@ -47,7 +43,7 @@ export class ManualMaintenance {
     return { updates, objects, ...(await this.jobs.sweep(job)) };
   }
 
-  async scrub(request: RequestContext, client: Client): Promise<stored.Scrub> {
+  async scrub(request: RequestContext, client: JobControl): Promise<stored.Scrub> {
     await request.snapshot();
     return this.jobs.scrub({ ...client, repository: request.repository });
   }

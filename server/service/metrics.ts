@@ -1,5 +1,5 @@
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
-import type { CountedChunkStore } from '../backend/counted-chunk-store.ts';
+import type { CountedChunkStore } from '../backend/chunk-store.ts';
 import type { Caches } from '../odb/caches.ts';
 import type { RequestContext } from './request-context.ts';
 

@@ -6,8 +6,7 @@ import { TYPE_NAMES } from '../../shared/git/object.ts';
 import type { RefName } from '../../shared/git/ref-name.ts';
 import type { RefRecord } from '../../shared/reftable/records.ts';
 import type { PackIndex } from '../odb/pack-index.ts';
-import { listRefs } from '../repository/ref-listing.ts';
-import type { Snapshot } from '../repository/snapshot.ts';
+import { listRefs, type Snapshot } from '../repository/snapshot.ts';
 import type { RequestContext } from './request-context.ts';
 
 const REFS_PER_PAGE = 2000;
@@ -49,12 +48,12 @@ export async function sendRefs(snapshot: Snapshot, reader: RefReader): Promise<v
     complete: !usable,
     filtersComplete: reader.filters && !usable,
   };
-  const pace = new TimeSlice(reader.signal);
+  const slice = new TimeSlice(reader.signal);
   const refs: RefRecord[] = [];
   for (const record of listRefs(await snapshot.refs(), reader.prefixes, since)) {
     if (refs.push(record) < REFS_PER_PAGE) continue;
     await reader.send({ ...header, refs: refs.splice(0), more: true });
-    if (pace.due) await pace.yield();
+    if (slice.due) await slice.yield();
   }
   const packs = reader.filters ? (await snapshot.objects()).packs : [];
   const filters = packs

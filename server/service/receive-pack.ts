@@ -1,8 +1,7 @@
 import { createHash } from 'node:crypto';
-import { ByteReader } from '../../shared/byte-reader.ts';
-import { shown, type ByteString } from '../../shared/bytes.ts';
+import { ByteReader, shown, type ByteString } from '../../shared/bytes.ts';
 import { DhtError, hasReason } from '../../shared/errors.ts';
-import { hashAlgorithm, parseObjectId, type HashAlgorithm } from '../../shared/git/object-id.ts';
+import { hashAlgorithm, parseObjectId, type HashAlgorithm } from '../../shared/git/object.ts';
 import {
   BAND_DATA,
   BAND_ERROR,

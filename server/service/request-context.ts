@@ -1,10 +1,10 @@
 import { DhtError } from '../../shared/errors.ts';
-import type { HashAlgorithm } from '../../shared/git/object-id.ts';
+import type { HashAlgorithm } from '../../shared/git/object.ts';
 import type { Identity } from '../repository/ref-transaction.ts';
 import { noSuchRepository, type Repositories, type Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { Caller } from './access/caller.ts';
-import type { Operation } from './access/operations.ts';
+import type { Operation } from './access/grants.ts';
 
 /** What a front end has parsed from a request: who wants to do what, and to which repository. */
 export interface RequestInfo {

@@ -7,15 +7,14 @@ import {
   toHex,
   type HashAlgorithm,
   type ObjectId,
-} from '../../shared/git/object-id.ts';
+} from '../../shared/git/object.ts';
 import type { Answer, FetchProcessor, FetchRequest } from '../fetch/answer.ts';
 import { deepen } from '../fetch/deepen.ts';
 import { checkFetchSize, checkLimit, type Limits } from '../limits.ts';
 import type { ObjectDatabase } from '../odb/object-database.ts';
-import type { PushProcessor, PushRequest } from '../push/push.ts';
-import type { Identity, Refusals } from '../repository/ref-transaction.ts';
-import type { Job } from '../repository/repository.ts';
-import type { Snapshot } from '../repository/snapshot.ts';
+import type { PushOutcome, PushProcessor, PushRequest } from '../push/push.ts';
+import type { Identity } from '../repository/ref-transaction.ts';
+import type { JobControl } from '../repository/repository.ts';
 import { notePush } from './audit-log.ts';
 import type { RequestContext } from './request-context.ts';
 
@@ -39,7 +38,7 @@ interface AgentPush {
   who?: Identity | null;
 }
 
-type PushResult = { unknownAssumed: Buffer[] } | { refusals: Refusals; snapshot: Snapshot };
+type PushResult = { unknownAssumed: Buffer[] } | PushOutcome;
 
 /**
  * An agent's fetch and push. The agent guesses what the two sides have in common instead of negotiating, and is told
@@ -52,11 +51,7 @@ export class Transfers {
     private readonly limits: Limits,
   ) {}
 
-  async fetch(
-    request: RequestContext,
-    args: AgentFetch,
-    { signal, progress }: Omit<Job, 'repository'>,
-  ): Promise<FetchResult> {
+  async fetch(request: RequestContext, args: AgentFetch, control: JobControl): Promise<FetchResult> {
     checkFetchSize(this.limits, args);
     const snapshot = await request.snapshot();
     const objects = await snapshot.objects();
@@ -76,16 +71,12 @@ export class Transfers {
     const unknownHaves = unknown(objects, fetch.haves);
     if (unknownHaves.length > 0 && !args.done) return { unknownHaves, retry: true };
 
-    const deepening = await deepen(snapshot, fetch, new TimeSlice(signal));
-    const answer = await this.fetches.answer({ snapshot, request: fetch, deepening, signal, progress });
+    const deepening = await deepen(snapshot, fetch, new TimeSlice(control.signal));
+    const answer = await this.fetches.answer({ snapshot, request: fetch, deepening, ...control });
     request.transfer = 'fetch';
     const rawId = (commit: number): Buffer => objects.rawId(commit);
-    return {
-      ...answer,
-      unknownHaves,
-      shallows: deepening.shallows.map(rawId),
-      unshallows: deepening.unshallows.map(rawId),
-    };
+    const boundary = { shallows: deepening.shallows.map(rawId), unshallows: deepening.unshallows.map(rawId) };
+    return { ...answer, ...boundary, unknownHaves };
   }
 
   async push(

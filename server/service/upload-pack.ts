@@ -1,7 +1,7 @@
 import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { fromByteString, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import type { ObjectId } from '../../shared/git/object-id.ts';
+import type { ObjectId } from '../../shared/git/object.ts';
 import { parseFetchArguments, type FetchArguments } from '../../shared/protocol/fetch-arguments.ts';
 import {
   BAND_DATA,
@@ -18,7 +18,7 @@ import {
 import { acknowledgments, readCommand, shallowLines } from '../../shared/protocol/v2.ts';
 import type { FetchProcessor, FetchRequest } from '../fetch/answer.ts';
 import { deepen, deepens, type Deepening } from '../fetch/deepen.ts';
-import { isReady } from '../fetch/negotiation.ts';
+import { isReady } from '../fetch/reachability.ts';
 import { checkFetchSize, checkLimit, messageCheck, type Limits } from '../limits.ts';
 import type { Mirrors } from '../mirror/mirrors.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
@@ -43,7 +43,7 @@ export function createUploadPack(dependencies: Dependencies): GitService {
 
 /** Answers one request from one snapshot. In version 0 on a stateful transport, the whole negotiation is one request. */
 class UploadPack {
-  private readonly pace: TimeSlice;
+  private readonly slice: TimeSlice;
   /** Once the pack has begun, an error can be sent only on the side band. */
   private stage: 'lines' | 'side-band' | 'raw' = 'lines';
 
@@ -53,7 +53,7 @@ class UploadPack {
     private readonly stream: GitStream,
     private readonly snapshot: Snapshot,
   ) {
-    this.pace = new TimeSlice(stream.signal);
+    this.slice = new TimeSlice(stream.signal);
   }
 
   async run(): Promise<boolean> {
@@ -89,17 +89,14 @@ class UploadPack {
     const packets: Packet[] = [];
     if (!args.flags.has('done') && (args.haves.length > 0 || waits)) {
       await stream.writePackets(acknowledgments(fetch.haves));
-      if (waits || !(await isReady(await snapshot.objects(), fetch, this.pace)))
+      if (waits || !(await isReady(await snapshot.objects(), fetch, this.slice)))
         return stream.writePackets([FLUSH]);
       packets.push('ready', DELIMITER);
     }
-    const deepening = await deepen(snapshot, fetch, this.pace);
+    const deepening = await deepen(snapshot, fetch, this.slice);
     const shallowInfo: Packet[] = ['shallow-info', ...(await this.shallowLines(deepening)), DELIMITER];
-    await stream.writePackets([
-      ...packets,
-      ...(deepens(fetch) || args.shallows.length > 0 ? shallowInfo : []),
-      'packfile',
-    ]);
+    if (deepens(fetch) || args.shallows.length > 0) packets.push(...shallowInfo);
+    await stream.writePackets([...packets, 'packfile']);
     await this.sendPack(fetch, deepening, args.flags.add('side-band-64k'));
   }
 
@@ -112,7 +109,7 @@ class UploadPack {
     const round = stateless ? await this.readHaves() : undefined;
     const args = parseFetchArguments(wants.lines.concat(round ?? []), snapshot.hash);
     const fetch = await this.validate(args);
-    const deepening = await deepen(snapshot, fetch, this.pace);
+    const deepening = await deepen(snapshot, fetch, this.slice);
     if (deepens(fetch)) await stream.writePackets([...(await this.shallowLines(deepening)), FLUSH]);
     if (!stateless) await this.negotiate(fetch, args);
     else if (!round || !(await this.acknowledge(fetch, fetch.haves, args.flags))) return;
@@ -155,7 +152,7 @@ class UploadPack {
     const last = fetch.haves.at(-1);
     const acks = detailed ? common.map((id) => `ACK ${id} common`) : [];
     if (!sendsPack) {
-      const ready = detailed && (await isReady(await this.snapshot.objects(), fetch, this.pace));
+      const ready = detailed && (await isReady(await this.snapshot.objects(), fetch, this.slice));
       if (ready) acks.push(`ACK ${last} ready`);
       acks.push(detailed || !last ? 'NAK' : `ACK ${last}`);
       sendsPack = ready && flags.has('no-done');
@@ -196,13 +193,8 @@ class UploadPack {
         await stream.write(encodeBand(BAND_PROGRESS, Buffer.from(text)));
     };
     await progress(await mirrors.warning(request.repository, snapshot));
-    const answering = fetches.answer({
-      snapshot,
-      request: fetch,
-      deepening,
-      signal: stream.signal,
-      progress,
-    });
+    const { signal } = stream;
+    const answering = fetches.answer({ snapshot, request: fetch, deepening, signal, progress });
     const { pack } = await (sideBand ? stream.withKeepalives(answering) : answering);
     request.transfer = 'fetch';
     for await (const data of pack) await stream.write(sideBand ? encodeBand(BAND_DATA, data) : [data]);

@@ -1,12 +1,12 @@
 // Maps each request of wire.proto to a service, and the service's result to replies.
 import { fromByteString, toByteString } from '../../shared/bytes.ts';
-import { fromHex } from '../../shared/git/object-id.ts';
+import { fromHex } from '../../shared/git/object.ts';
 import type { RefRecord } from '../../shared/reftable/records.ts';
 import type { Call } from '../../shared/rpc/call.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import { listPacks, readCachedChunk } from '../fetch/cached-packs.ts';
 import { readHistory } from '../repository/history.ts';
-import type { Job } from '../repository/repository.ts';
+import type { JobControl } from '../repository/repository.ts';
 import type { Administration } from '../service/administration.ts';
 import type { Health } from '../service/health.ts';
 import type { ManualMaintenance } from '../service/maintenance.ts';
@@ -38,7 +38,17 @@ export function callHandlers(
     subscribe: (call, request, message) => subscribe(request, refReader(call, message)),
     resolve: async (call, request, { prefix }) =>
       call.reply({ resolved: await resolveId(await request.snapshot(), prefix) }),
-    history: serveHistory,
+    async history(call, request, { name, pageToken, search, atMost, limit }) {
+      const query = { name: toByteString(name), pageToken: toByteString(pageToken), search, atMost, limit };
+      const page = await readHistory(await request.snapshot(), query);
+      const entries = page.entries.map((entry) => ({
+        ...entry,
+        name: fromByteString(entry.name),
+        oldId: fromHex(entry.oldId ?? ''),
+        newId: fromHex(entry.newId ?? ''),
+      }));
+      await call.reply({ history: { entries, nextPageToken: fromByteString(page.nextPageToken) } });
+    },
     packs: async (call, request) =>
       call.reply({ packs: await listPacks(await request.snapshot(), call.signal) }),
     chunk: async (call, request, { packVersion, ordinal }) =>
@@ -100,7 +110,7 @@ export function callHandlers(
   };
 }
 
-function withProgress(call: Call): Required<Omit<Job, 'repository'>> {
+function withProgress(call: Call): JobControl {
   return { signal: call.signal, progress: (progress) => call.reply({ progress }) };
 }
 
@@ -124,21 +134,4 @@ function encodeRef({ name, value }: RefRecord): wire.Ref.$Properties {
   if (value.kind === 'id') ref.id = fromHex(value.id);
   if (value.kind === 'id' && value.peeled) ref.peeled = fromHex(value.peeled);
   return ref;
-}
-
-async function serveHistory(
-  call: Call,
-  request: RequestContext,
-  message: wire.HistoryRequest,
-): Promise<void> {
-  const { name, pageToken, search, atMost, limit } = message;
-  const query = { name: toByteString(name), pageToken: toByteString(pageToken), search, atMost, limit };
-  const page = await readHistory(await request.snapshot(), query);
-  const entries = page.entries.map((entry) => ({
-    ...entry,
-    name: fromByteString(entry.name),
-    oldId: fromHex(entry.oldId ?? ''),
-    newId: fromHex(entry.newId ?? ''),
-  }));
-  await call.reply({ history: { entries, nextPageToken: fromByteString(page.nextPageToken) } });
 }

@@ -50,11 +50,8 @@ export class WebSocketFrontEnd {
     socket.on('error', () => {});
     try {
       const caller = await this.authenticate(request);
-      const peer = {
-        caller,
-        address: request.socket.remoteAddress,
-        name: request.url === '/' ? '' : repositoryName(request.url ?? ''),
-      };
+      const name = request.url === '/' ? '' : repositoryName(request.url ?? '');
+      const peer = { caller, address: request.socket.remoteAddress, name };
       if (!request.headers['sec-websocket-protocol']?.split(/\s*,\s*/).includes(SUBPROTOCOL)) {
         const message = `this node speaks the subprotocol ${SUBPROTOCOL}; upgrade the older side`;
         throw new DhtError('unsupported-version', message, { subprotocol: SUBPROTOCOL });
@@ -91,18 +88,11 @@ export class WebSocketFrontEnd {
     if (!peer.name && kind !== 'list')
       throw new DhtError('invalid-repository-name', 'the URL names no repository; use /TEAM/NAME.git');
     if (kind === 'subscribe') this.subscriptions.add(call);
+    const handle = <Kind extends CallKind>(name: Kind, context: RequestContext): Promise<void> =>
+      this.handlers[name](call, context, request[name]!);
     await this.dispatcher
-      .dispatch({ ...peer, operation: kind }, (context) => this.handle(kind, call, context, request))
+      .dispatch({ ...peer, operation: kind }, (context) => handle(kind, context))
       .finally(() => this.subscriptions.delete(call));
-  }
-
-  private handle<Kind extends CallKind>(
-    kind: Kind,
-    call: Call,
-    context: RequestContext,
-    request: wire.Request,
-  ): Promise<void> {
-    return this.handlers[kind](call, context, request[kind]!);
   }
 
   private serve(connection: WebSocket, socket: Duplex, peer: Peer): void {
@@ -172,22 +162,19 @@ function failWhenIdle(call: Call, limits: Limits): void {
   const checks = 4;
   let silent = 0;
   let moved = 0;
-  const timer = setInterval(
-    () => {
-      const before = moved;
-      moved = call.bytesSent + call.bytesReceived;
-      silent = call.waitsForPeer && moved === before ? silent + 1 : 0;
-      if (silent === checks) call.fail(new OverLimit(limits, 'silenceSeconds'));
-    },
-    (limits.silenceSeconds * 1000) / checks,
-  );
+  const check = (): void => {
+    const before = moved;
+    moved = call.bytesSent + call.bytesReceived;
+    silent = call.waitsForPeer && moved === before ? silent + 1 : 0;
+    if (silent === checks) call.fail(new OverLimit(limits, 'silenceSeconds'));
+  };
+  const timer = setInterval(check, (limits.silenceSeconds * 1000) / checks);
   void call.over.then(() => clearInterval(timer));
 }
 
 function refuse(socket: Duplex, error: DhtError): void {
   const { status, headers, body } = refusal(error);
   const fields = Object.entries({ ...headers, Connection: 'close' }).map((field) => field.join(': '));
-  socket.end([`HTTP/1.1 ${status} ${STATUS_CODES[status]}`, ...fields, '', body].join('\r\n'), () =>
-    socket.destroy(),
-  );
+  const response = [`HTTP/1.1 ${status} ${STATUS_CODES[status]}`, ...fields, '', body].join('\r\n');
+  socket.end(response, () => socket.destroy());
 }

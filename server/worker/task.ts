@@ -8,7 +8,7 @@ export interface TaskContext<Storage> {
   storage: Storage;
   input: AsyncIterable<Buffer>;
   scratch: string;
-  pace: TimeSlice;
+  slice: TimeSlice;
 }
 
 /** Work that takes too long for the event loop. Its argument and result are cloned between threads. */

@@ -2,8 +2,7 @@ import { availableParallelism } from 'node:os';
 import { MessageChannel } from 'node:worker_threads';
 import pLimit from 'p-limit';
 import { Piscina } from 'piscina';
-import { ByteReader } from '../../shared/byte-reader.ts';
-import { asBuffer } from '../../shared/bytes.ts';
+import { asBuffer, ByteReader } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import { connect, type Host, type Task, type TaskOutcome, type TaskRequest } from './task.ts';
 

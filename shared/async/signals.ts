@@ -14,3 +14,21 @@ export function abortable<T>(promise: Promise<T>, signal?: AbortSignal): Promise
 export async function untilAborted(signal: AbortSignal): Promise<void> {
   if (!signal.aborted) await once(signal, 'abort');
 }
+
+/** A controller that also aborts when one of its parents does. Call `unlink` at the end, as a parent may live long. */
+export class LinkedController extends AbortController {
+  private readonly parents: AbortSignal[];
+
+  constructor(...parents: (AbortSignal | undefined)[]) {
+    super();
+    this.parents = parents.filter((parent) => parent !== undefined);
+    for (const parent of this.parents) parent.addEventListener('abort', this.follow);
+    if (this.parents.some(({ aborted }) => aborted)) this.follow();
+  }
+
+  readonly unlink = (): void => {
+    for (const parent of this.parents) parent.removeEventListener('abort', this.follow);
+  };
+
+  private readonly follow = (): void => this.abort(this.parents.find(({ aborted }) => aborted)?.reason);
+}

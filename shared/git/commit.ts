@@ -1,6 +1,5 @@
 import { DhtError } from '../errors.ts';
-import { isObjectId, type HashAlgorithm, type ObjectId } from './object-id.ts';
-import { typeNamed, type ObjectType } from './object.ts';
+import { isObjectId, typeNamed, type HashAlgorithm, type ObjectId, type ObjectType } from './object.ts';
 
 /** Later dates are read as this one, which leaves generation numbers room to grow. */
 const MAX_TIME = 2 ** 40;

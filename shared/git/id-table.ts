@@ -1,5 +1,5 @@
 import { randomInt } from 'node:crypto';
-import type { ObjectId } from './object-id.ts';
+import type { ObjectId } from './object.ts';
 
 /** Numbers raw object ids from 0 in the order they are first seen, with no object or string per id. */
 export class IdTable {

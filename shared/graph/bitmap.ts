@@ -1,6 +1,6 @@
 import { Bitset } from '../bitset.ts';
-import { TreeSieve } from '../git/tree-sieve.ts';
-import { CommitQueue } from './commit-queue.ts';
+import { LinkScanner } from '../git/link-scanner.ts';
+import { CommitQueue } from './commit-range.ts';
 import type { CommitGraph, Position, ReachabilityBitmaps } from './object-graph.ts';
 import type { Strategy } from './strategy.ts';
 import { markCommits } from './tree-walk.ts';
@@ -53,16 +53,16 @@ export const bitmap: Strategy = {
     return cost > ceiling ? Infinity : cost;
   },
 
-  async run({ graph, wants, haves, pace }) {
+  async run({ graph, wants, haves, slice }) {
     const { bitmaps } = graph;
     if (!bitmaps) throw new Error('the bitmap strategy was run on a graph without bitmaps');
     let commitsVisited = 0;
     let treesVisited = 0;
-    const sieve = new TreeSieve(graph.hash.length);
+    const scanner = new LinkScanner(graph.hash.length);
     const reach = async (tips: readonly Position[], reached: Bitset): Promise<void> => {
       const { uncovered, used } = addBitmaps(graph, bitmaps, tips, reached);
       commitsVisited += uncovered.length + used;
-      treesVisited += await markCommits(graph, uncovered, reached, pace, sieve);
+      treesVisited += await markCommits(graph, uncovered, reached, slice, scanner);
     };
     const common = new Bitset(bitmaps.objects);
     await reach(haves, common);

@@ -1,6 +1,6 @@
+import TinyQueue from 'tinyqueue';
 import type { TimeSlice } from '../async/time-slice.ts';
 import { Bitset } from '../bitset.ts';
-import { CommitQueue } from './commit-queue.ts';
 import type { CommitGraph, Position } from './object-graph.ts';
 
 export interface CommitRange {
@@ -15,7 +15,7 @@ export async function commitRange(
   graph: CommitGraph,
   wants: Iterable<Position>,
   haves: Iterable<Position>,
-  pace: TimeSlice,
+  slice: TimeSlice,
 ): Promise<CommitRange> {
   const queue = new CommitQueue(graph);
   const common = new Bitset();
@@ -41,7 +41,7 @@ export async function commitRange(
       commits.push(commit);
       graph.parents(commit).forEach(addWanted);
     }
-    if (++visited % 256 === 0 && pace.due) await pace.yield();
+    if (++visited % 256 === 0 && slice.due) await slice.yield();
   }
 
   const frontier = new Set<Position>();
@@ -62,7 +62,7 @@ export async function reachesAll(
   graph: CommitGraph,
   tips: Iterable<Position>,
   commits: Iterable<Position>,
-  pace: TimeSlice,
+  slice: TimeSlice,
 ): Promise<boolean> {
   const sought = new Set(commits);
   const pending = [...tips];
@@ -74,7 +74,29 @@ export async function reachesAll(
     const commit = pending.pop()!;
     sought.delete(commit);
     if (seen.add(commit) && graph.generation(commit) > floor) pending.push(...graph.parents(commit));
-    if (steps % 256 === 0 && pace.due) await pace.yield();
+    if (steps % 256 === 0 && slice.due) await slice.yield();
   }
   return sought.size === 0;
+}
+
+/** Hands out commits by falling generation, so each comes after all of its descendants, and only once. */
+export class CommitQueue {
+  private readonly seen = new Bitset();
+  private readonly heap = new TinyQueue<{ commit: Position; generation: number }>(
+    [],
+    (a, b) => b.generation - a.generation,
+  );
+
+  constructor(private readonly graph: CommitGraph) {}
+
+  /** Returns false if the commit has been queued before. */
+  push(commit: Position): boolean {
+    if (!this.seen.add(commit)) return false;
+    this.heap.push({ commit, generation: this.graph.generation(commit) });
+    return true;
+  }
+
+  pop(): Position | undefined {
+    return this.heap.pop()?.commit;
+  }
 }

@@ -1,5 +1,5 @@
 import { Bitset } from '../bitset.ts';
-import { TreeSieve } from '../git/tree-sieve.ts';
+import { LinkScanner } from '../git/link-scanner.ts';
 import type { Strategy } from './strategy.ts';
 import { markCommits } from './tree-walk.ts';
 
@@ -20,13 +20,13 @@ export const frontier: Strategy = {
     );
   },
 
-  async run({ graph, range, pace }) {
-    const sieve = new TreeSieve(graph.hash.length);
+  async run({ graph, range, slice }) {
+    const scanner = new LinkScanner(graph.hash.length);
     const common = new Bitset();
-    let treesVisited = await markCommits(graph, range.frontier, common, pace, sieve);
+    let treesVisited = await markCommits(graph, range.frontier, common, slice, scanner);
     const objects = new Bitset();
     objects.addAll(common);
-    treesVisited += await markCommits(graph, range.commits, objects, pace, sieve);
+    treesVisited += await markCommits(graph, range.commits, objects, slice, scanner);
     objects.deleteAll(common);
     return { objects, common, paths: new Map(), predecessors: new Map(), commitsVisited: 0, treesVisited };
   },

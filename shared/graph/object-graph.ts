@@ -1,5 +1,5 @@
 import type { Bitset } from '../bitset.ts';
-import type { HashAlgorithm } from '../git/object-id.ts';
+import type { HashAlgorithm } from '../git/object.ts';
 
 /** An object's number in one graph. Positions are dense, so a set of objects is a Bitset. */
 export type Position = number;

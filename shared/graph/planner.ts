@@ -1,14 +1,17 @@
 import type { TimeSlice } from '../async/time-slice.ts';
+import { TreeCursor } from '../git/tree.ts';
 import { bitmap } from './bitmap.ts';
 import { commitRange, type CommitRange } from './commit-range.ts';
 import { frontier } from './frontier.ts';
 import { cutAt, type ObjectGraph, type Position } from './object-graph.ts';
 import { sparse } from './sparse.ts';
-import type { Difference, Question, Strategy, TreeShape } from './strategy.ts';
-import { probeTreeShape } from './tree-shape.ts';
+import type { Difference, DifferenceQuery, Strategy, TreeShape } from './strategy.ts';
 
 /** The bitmap strategy comes last, because its estimate needs a walk, which stops at the best cost so far. */
 export const STRATEGIES: readonly Strategy[] = [frontier, sparse, bitmap];
+const PROBES = 3;
+const MAX_DEPTH = 32;
+const MAX_COUNTED = 16;
 
 /** Across a shallow boundary the haves are not on the frontier, but their trees are still common. */
 const MAX_SHALLOW_EDGES = 8;
@@ -19,7 +22,7 @@ export interface Plan {
   reason: string;
   /** The estimated cost of each candidate strategy, in tree reads. */
   estimates: Record<string, number>;
-  question: Question;
+  query: DifferenceQuery;
   /** Trees read to make the plan. */
   treesVisited: number;
 }
@@ -37,15 +40,15 @@ export interface DifferenceRequest {
 export async function planDifference(
   graph: ObjectGraph,
   request: DifferenceRequest,
-  pace: TimeSlice,
+  slice: TimeSlice,
 ): Promise<Plan> {
   const { wants, haves, boundary = new Set<Position>(), strategies = STRATEGIES } = request;
-  const range = await commitRange(cutAt(graph, boundary), wants, haves, pace);
+  const range = await commitRange(cutAt(graph, boundary), wants, haves, slice);
   const shallow = boundary.size > 0;
   if (range.commits.some((commit) => boundary.has(commit))) {
     range.frontier = [...new Set([...range.frontier, ...haves.slice(0, MAX_SHALLOW_EDGES)])];
   }
-  const question: Question = { graph, wants, haves, range, shallow, pace };
+  const query: DifferenceQuery = { graph, wants, haves, range, shallow, slice };
   const shape =
     range.commits.length > 0
       ? await probeTreeShape(graph, graph.rootTree(range.commits[0]))
@@ -54,7 +57,7 @@ export async function planDifference(
   const estimates: Record<string, number> = {};
   let best = { strategy: strategies[0], cost: Infinity };
   for (const strategy of strategies) {
-    const cost = strategy.estimate(question, shape, best.cost);
+    const cost = strategy.estimate(query, shape, best.cost);
     if (cost < Infinity) estimates[strategy.name] = Math.round(cost);
     if (cost < best.cost) best = { strategy, cost };
   }
@@ -62,13 +65,13 @@ export async function planDifference(
   const bitmapsStale =
     graph.bitmaps !== undefined && !shallow && strategies.includes(bitmap) && strategy !== bitmap;
   const reason = explain(strategy, range, shape) + (bitmapsStale ? '; no bitmap is near enough to help' : '');
-  return { strategy, reason, estimates, question, treesVisited: shape.treesVisited };
+  return { strategy, reason, estimates, query, treesVisited: shape.treesVisited };
 }
 
 /** Runs a plan. The counts include what planning visited. */
-export async function runPlan({ strategy, question, treesVisited }: Plan): Promise<Difference> {
-  const difference = await strategy.run(question);
-  difference.commitsVisited += question.range.visited;
+export async function runPlan({ strategy, query, treesVisited }: Plan): Promise<Difference> {
+  const difference = await strategy.run(query);
+  difference.commitsVisited += query.range.visited;
   difference.treesVisited += treesVisited;
   return difference;
 }
@@ -85,4 +88,53 @@ function explain(
   if (strategy === sparse) return `${range} in a tree of ${tree}, so only the changed paths are read`;
   if (frontier.length === 0) return `${range} and no common history to compare with`;
   return `${range} in a tree of ${tree}, which is cheap to read whole`;
+}
+
+/**
+ * Counts a small tree. A larger one is estimated from a few paths to its leaves, taking each directory
+ * on a path to be typical of its level. The trees read grow with the depth alone.
+ */
+export async function probeTreeShape(
+  graph: ObjectGraph,
+  root: Position,
+): Promise<TreeShape & { treesVisited: number }> {
+  const listings = new Map<Position, Position[]>();
+  const list = async (tree: Position): Promise<Position[]> => {
+    if (!listings.has(tree)) listings.set(tree, await subdirectories(graph, tree));
+    return listings.get(tree)!;
+  };
+
+  let trees = 0;
+  let depth = 0;
+  for (let probe = 0; probe < PROBES; probe++) {
+    let tree: Position | undefined = root;
+    for (let level = 0, width = 1; tree !== undefined && level < MAX_DEPTH; level++) {
+      const children: Position[] = await list(tree);
+      trees += width;
+      depth++;
+      width *= children.length;
+      tree = children[Math.floor(((probe + 0.5) * children.length) / PROBES)];
+    }
+  }
+
+  const known = new Set([root, ...[...listings.values()].flat()]);
+  for (const tree of known) {
+    if (known.size > MAX_COUNTED) break;
+    for (const child of await list(tree)) known.add(child);
+  }
+  const counted = known.size <= MAX_COUNTED;
+  return {
+    trees: counted ? known.size : Math.max(known.size, Math.round(trees / PROBES)),
+    counted,
+    depth: depth / PROBES,
+    treesVisited: listings.size,
+  };
+}
+
+async function subdirectories(graph: ObjectGraph, tree: Position): Promise<Position[]> {
+  const children: Position[] = [];
+  for (const entry = new TreeCursor(await graph.readTree(tree), graph.hash.length); entry.next();) {
+    if (entry.isTree) children.push(graph.locate(entry.data, entry.idStart));
+  }
+  return children;
 }

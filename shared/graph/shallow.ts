@@ -17,7 +17,7 @@ export async function boundaryAtDepth(
   graph: CommitGraph,
   tips: readonly Position[],
   depth: number,
-  pace: TimeSlice,
+  slice: TimeSlice,
 ): Promise<Boundary> {
   const seen = new Bitset();
   const interior = new Bitset();
@@ -25,7 +25,7 @@ export async function boundaryAtDepth(
   for (let steps = 1; steps < depth && level.length > 0; steps++) {
     for (const commit of level) interior.add(commit);
     level = level.flatMap((commit) => graph.parents(commit).filter((parent) => seen.add(parent)));
-    if (pace.due) await pace.yield();
+    if (slice.due) await slice.yield();
   }
   return { shallow: level, interior };
 }
@@ -40,14 +40,15 @@ export async function deepenedBoundary(
   graph: CommitGraph,
   tips: readonly Position[],
   { shallow, steps }: { shallow: ReadonlySet<Position>; steps: number },
-  pace: TimeSlice,
+  slice: TimeSlice,
 ): Promise<Boundary> {
   const seen = new Bitset();
   let level = shallow.size > 0 ? tips.filter((tip) => seen.add(tip)) : [];
   for (let depth = 1; level.length > 0; depth++) {
-    if (level.some((commit) => shallow.has(commit))) return boundaryAtDepth(graph, tips, depth + steps, pace);
+    if (level.some((commit) => shallow.has(commit)))
+      return boundaryAtDepth(graph, tips, depth + steps, slice);
     level = level.flatMap((commit) => graph.parents(commit).filter((parent) => seen.add(parent)));
-    if (pace.due) await pace.yield();
+    if (slice.due) await slice.yield();
   }
   return { shallow: [], interior: new Bitset() };
 }
@@ -57,10 +58,10 @@ export async function boundaryByRange(
   graph: CommitGraph,
   tips: readonly Position[],
   limits: { excluded: readonly Position[]; isTooOld: (commit: Position) => boolean },
-  pace: TimeSlice,
+  slice: TimeSlice,
 ): Promise<Boundary> {
   const allowed = new Bitset();
-  for (const commit of (await commitRange(graph, tips, limits.excluded, pace)).commits) {
+  for (const commit of (await commitRange(graph, tips, limits.excluded, slice)).commits) {
     if (!limits.isTooOld(commit)) allowed.add(commit);
   }
   const seen = new Bitset();

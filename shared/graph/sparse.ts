@@ -1,9 +1,9 @@
 import { Bitset } from '../bitset.ts';
 import type { ByteString } from '../bytes.ts';
-import { TreeSieve } from '../git/tree-sieve.ts';
+import { LinkScanner } from '../git/link-scanner.ts';
 import { TreeCursor } from '../git/tree.ts';
 import type { Position } from './object-graph.ts';
-import type { Difference, Question, Strategy } from './strategy.ts';
+import type { Difference, DifferenceQuery, Strategy } from './strategy.ts';
 
 /** Tracking paths makes reading a tree slower by this factor. */
 const PATH_OVERHEAD = 1.25;
@@ -29,7 +29,7 @@ export const sparse: Strategy = {
     return MARGIN + (changed + compared) * PATH_OVERHEAD;
   },
 
-  run: (question) => new SparseWalk(question).run(),
+  run: (query) => new SparseWalk(query).run(),
 };
 
 class SparseWalk {
@@ -42,10 +42,10 @@ class SparseWalk {
     treesVisited: 0,
   };
 
-  constructor(private readonly question: Question) {}
+  constructor(private readonly query: DifferenceQuery) {}
 
   async run(): Promise<Difference> {
-    const { graph, range } = this.question;
+    const { graph, range } = this.query;
     const { objects, common } = this.found;
     const root: Versions = { path: '', wanted: [], common: new Set() };
     for (const commit of range.frontier) {
@@ -69,20 +69,20 @@ class SparseWalk {
 
   /** Returns the subdirectories that have a new version. */
   private async visit(directory: Versions): Promise<Versions[]> {
-    const { graph } = this.question;
+    const { graph } = this.query;
     const { objects, common } = this.found;
     const wanted = directory.wanted.filter((tree) => !common.has(tree));
     if (wanted.length === 0) return [];
     this.record(directory);
 
     // A link that is skipped here was in an earlier version, so it is already common or selected.
-    const sieve = new TreeSieve(graph.hash.length);
+    const scanner = new LinkScanner(graph.hash.length);
     const commonDirectories = new Map<ByteString, Set<Position>>();
     let newestCommon: Buffer | undefined;
     for (const tree of directory.common) {
       const data = await this.read(tree);
       newestCommon ??= data;
-      sieve.visitNew(data, (idStart, isTree, nameStart) => {
+      scanner.visitNew(data, (idStart, isTree, nameStart) => {
         const child = graph.locate(data, idStart);
         common.add(child);
         if (!isTree) return;
@@ -95,7 +95,7 @@ class SparseWalk {
     const files = new Map<ByteString, Versions>();
     for (const tree of wanted) {
       const data = await this.read(tree);
-      sieve.visitNew(data, (idStart, isTree, nameStart) => {
+      scanner.visitNew(data, (idStart, isTree, nameStart) => {
         const child = graph.locate(data, idStart);
         if (common.has(child) || !objects.add(child)) return;
         const name = data.toString('latin1', nameStart, idStart - 1);
@@ -128,8 +128,8 @@ class SparseWalk {
   }
 
   private async read(tree: Position): Promise<Buffer> {
-    const { graph, pace } = this.question;
-    if (pace.due) await pace.yield();
+    const { graph, slice } = this.query;
+    if (slice.due) await slice.yield();
     this.found.treesVisited++;
     return graph.readTree(tree);
   }

@@ -5,7 +5,7 @@ import type { CommitRange } from './commit-range.ts';
 import type { ObjectGraph, Position } from './object-graph.ts';
 
 /** Which objects do the commits `wants` reach that the commits `haves` do not? */
-export interface Question {
+export interface DifferenceQuery {
   graph: ObjectGraph;
   wants: readonly Position[];
   haves: readonly Position[];
@@ -13,7 +13,7 @@ export interface Question {
   range: CommitRange;
   /** The range was cut at a shallow boundary, so the haves do not imply their whole history. */
   shallow: boolean;
-  pace: TimeSlice;
+  slice: TimeSlice;
 }
 
 export interface Difference {
@@ -44,6 +44,6 @@ export interface TreeShape {
 export interface Strategy {
   readonly name: 'frontier' | 'sparse' | 'bitmap';
   /** The cost in tree reads, or Infinity if it cannot answer or would cost more than `ceiling`. */
-  estimate(question: Question, shape: TreeShape, ceiling: number): number;
-  run(question: Question): Promise<Difference>;
+  estimate(query: DifferenceQuery, shape: TreeShape, ceiling: number): number;
+  run(query: DifferenceQuery): Promise<Difference>;
 }

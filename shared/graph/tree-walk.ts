@@ -1,18 +1,18 @@
 import type { TimeSlice } from '../async/time-slice.ts';
 import type { Bitset } from '../bitset.ts';
-import { TreeSieve } from '../git/tree-sieve.ts';
+import { LinkScanner } from '../git/link-scanner.ts';
 import type { ObjectGraph, Position } from './object-graph.ts';
 
 /**
  * Adds `roots` and all below them to `marked`, and returns the number of trees read. It does not enter a tree
- * that is already marked, so a marked tree's content must be marked too, as must all that `sieve` has seen.
+ * that is already marked, so a marked tree's content must be marked too, as must all that `scanner` has seen.
  */
 export async function markTrees(
   graph: ObjectGraph,
   roots: Iterable<Position>,
   marked: Bitset,
-  pace: TimeSlice,
-  sieve = new TreeSieve(graph.hash.length),
+  slice: TimeSlice,
+  scanner = new LinkScanner(graph.hash.length),
 ): Promise<number> {
   let read = 0;
   for (const root of roots) {
@@ -20,11 +20,11 @@ export async function markTrees(
     for (let tree = pending.pop(); tree !== undefined; tree = pending.pop()) {
       const data = await graph.readTree(tree);
       read++;
-      sieve.visitNew(data, (idStart, isTree) => {
+      scanner.visitNew(data, (idStart, isTree) => {
         const child = graph.locate(data, idStart);
         if (marked.add(child) && isTree) pending.push(child);
       });
-      if (pace.due) await pace.yield();
+      if (slice.due) await slice.yield();
     }
   }
   return read;
@@ -35,10 +35,10 @@ export function markCommits(
   graph: ObjectGraph,
   commits: readonly Position[],
   marked: Bitset,
-  pace: TimeSlice,
-  sieve?: TreeSieve,
+  slice: TimeSlice,
+  scanner?: LinkScanner,
 ): Promise<number> {
   for (const commit of commits) marked.add(commit);
   const roots = commits.map((commit) => graph.rootTree(commit));
-  return markTrees(graph, roots, marked, pace, sieve);
+  return markTrees(graph, roots, marked, slice, scanner);
 }

@@ -1,5 +1,5 @@
 import { DhtError } from '../errors.ts';
-import type { HashAlgorithm } from '../git/object-id.ts';
+import type { HashAlgorithm } from '../git/object.ts';
 import { sliceEwah } from './ewah.ts';
 
 const FULL_CLOSURE = 0x1;

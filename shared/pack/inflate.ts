@@ -1,6 +1,6 @@
 import { inflateSync } from 'node:zlib';
 import { Z_BUF_ERROR, Z_NO_FLUSH, Z_OK, Z_STREAM_END, zlibInflate, zlibInflateInit, ZStream } from 'pako';
-import type { ByteReader } from '../byte-reader.ts';
+import type { ByteReader } from '../bytes.ts';
 import { DhtError, hasCode } from '../errors.ts';
 
 const PIECE_BYTES = 256 * 1024;

@@ -1,9 +1,8 @@
 import { createHash } from 'node:crypto';
 import type { TimeSlice } from '../async/time-slice.ts';
-import { ByteReader } from '../byte-reader.ts';
+import { ByteReader, type Pieces } from '../bytes.ts';
 import { DhtError } from '../errors.ts';
-import type { HashAlgorithm } from '../git/object-id.ts';
-import { BLOB, objectHasher } from '../git/object.ts';
+import { BLOB, objectHasher, type HashAlgorithm } from '../git/object.ts';
 import { MAX_DELTA_HEADER_BYTES } from './delta.ts';
 import {
   decodeEntryHeader,
@@ -34,11 +33,11 @@ export interface ScannedEntry {
   deltaStart?: Buffer;
 }
 
-/** Called in this order: `begin`, then `admit` and `entry` for each entry. Any of them may throw. */
+/** Called in this order: `begin`, then `header` and `entry` for each entry. Any of them may throw. */
 export interface PackListener {
   begin(objects: number): void;
   /** Called before anything is allocated for the entry. */
-  admit(header: EntryHeader): void;
+  header(header: EntryHeader): void;
   entry(entry: ScannedEntry): void;
   /** The pack's bytes before its checksum, in order and in batches. */
   bytes(bytes: Buffer): void;
@@ -53,10 +52,10 @@ export class PackScanner {
   private flushed = 0;
 
   constructor(
-    source: Iterable<Buffer> | AsyncIterable<Buffer>,
+    source: Pieces,
     private readonly hash: HashAlgorithm,
     private readonly listener: PackListener,
-    private readonly pace: TimeSlice,
+    private readonly slice: TimeSlice,
   ) {
     this.input = new ByteReader(source);
     this.checksum = createHash(hash.name);
@@ -69,7 +68,7 @@ export class PackScanner {
     this.listener.begin(objects);
     for (let i = 0; i < objects; i++) {
       this.listener.entry(await this.readEntry());
-      if (this.pace.due) await this.pace.yield();
+      if (this.slice.due) await this.slice.yield();
     }
     this.flush();
     await this.require(hash.length);
@@ -84,7 +83,7 @@ export class PackScanner {
     if (input.buffered.length < MAX_ENTRY_HEADER_BYTES) await input.fill(MAX_ENTRY_HEADER_BYTES);
     const header = decodeEntryHeader(input.buffered, 0, hash.length);
     const { kind, size } = header;
-    this.listener.admit(header);
+    this.listener.header(header);
     const headerBytes = this.consume(header.length);
     const baseId = kind === REF_DELTA ? headerBytes.subarray(-hash.length) : undefined;
     const hasher = isWhole(kind) ? objectHasher(hash, kind, size) : undefined;
@@ -118,7 +117,7 @@ export class PackScanner {
       if (deltaStart && deltaStart.length < MAX_DELTA_HEADER_BYTES)
         deltaStart = Buffer.concat([deltaStart, piece]);
       if (keep) pieces.push(Buffer.from(piece));
-      if (this.pace.due) await this.pace.yield();
+      if (this.slice.due) await this.slice.yield();
     }
     const data = keep ? Buffer.concat(pieces) : undefined;
     return { header, offset, end: this.offset, id: hasher?.digest(), data, baseId, deltaStart };

@@ -1,6 +1,6 @@
 import { shown, type ByteString } from '../bytes.ts';
 import { DhtError } from '../errors.ts';
-import { parseObjectId, type HashAlgorithm, type ObjectId } from '../git/object-id.ts';
+import { parseObjectId, type HashAlgorithm, type ObjectId } from '../git/object.ts';
 
 const FLAGS = [
   'done',

@@ -1,5 +1,4 @@
-import type { ByteReader } from '../byte-reader.ts';
-import { encodeText, fromByteString, printable, shown, type ByteString } from '../bytes.ts';
+import { encodeText, fromByteString, printable, shown, type ByteReader, type ByteString } from '../bytes.ts';
 import { DhtError } from '../errors.ts';
 
 const MAX_PACKET = 65520;

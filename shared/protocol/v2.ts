@@ -1,8 +1,7 @@
 // The parts of Git's protocol version 2 that both a node and the remote helper serve.
-import type { ByteReader } from '../byte-reader.ts';
-import { shown, type ByteString } from '../bytes.ts';
+import { shown, type ByteReader, type ByteString } from '../bytes.ts';
 import { DhtError } from '../errors.ts';
-import { hashAlgorithm, type HashAlgorithm, type ObjectId } from '../git/object-id.ts';
+import { hashAlgorithm, type HashAlgorithm, type ObjectId } from '../git/object.ts';
 import type { RefName } from '../git/ref-name.ts';
 import { DELIMITER, FLUSH, readSection, type Packet, type SizeCheck } from './pkt-line.ts';
 

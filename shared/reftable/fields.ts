@@ -1,6 +1,6 @@
 import type { ByteString } from '../bytes.ts';
 import { DhtError } from '../errors.ts';
-import { isObjectId, type HashAlgorithm, type ObjectId } from '../git/object-id.ts';
+import { isObjectId, type HashAlgorithm, type ObjectId } from '../git/object.ts';
 
 export function damaged(what: string, cause?: unknown): DhtError {
   return new DhtError('damaged-reftable', `reftable is damaged: ${what}`, { cause });

@@ -1,5 +1,5 @@
 import crc32 from 'crc-32';
-import { SHA1, SHA256, type HashAlgorithm } from '../git/object-id.ts';
+import { SHA1, SHA256, type HashAlgorithm } from '../git/object.ts';
 import { damaged } from './fields.ts';
 
 export const REF_BLOCK = 0x72;

@@ -1,5 +1,5 @@
 import type { ByteString } from '../bytes.ts';
-import type { ObjectId } from '../git/object-id.ts';
+import type { ObjectId } from '../git/object.ts';
 import type { RefName } from '../git/ref-name.ts';
 
 export type RefValue =
@@ -35,3 +35,6 @@ export interface LogRecord {
   /** Absent in a tombstone, which hides this entry in older tables. */
   entry?: LogEntry;
 }
+
+/** A log record that is not a deletion. */
+export type LiveLog = Required<LogRecord>;

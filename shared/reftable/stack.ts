@@ -2,7 +2,7 @@ import { DhtError } from '../errors.ts';
 import type { RefName } from '../git/ref-name.ts';
 import { mergeLogs, mergeRefs } from './merge.ts';
 import type { Reftable } from './reader.ts';
-import type { LogRecord, RefRecord } from './records.ts';
+import type { LiveLog, LogRecord, RefRecord } from './records.ts';
 
 /** Several tables read as one. A record hides those with the same key in older tables. */
 export class ReftableStack {
@@ -38,7 +38,7 @@ export class ReftableStack {
   }
 
   /** The updates after `updateIndex`, by name and then newest first. */
-  *logsSince(updateIndex: number): Generator<Required<LogRecord>> {
+  *logsSince(updateIndex: number): Generator<LiveLog> {
     for (const { name } of this.changedSince(updateIndex)) {
       for (const record of this.log(name)) {
         if (record.updateIndex <= updateIndex) break;
@@ -48,7 +48,7 @@ export class ReftableStack {
   }
 
   /** The history of one ref up to update index `atMost`, newest first. */
-  *log(name: RefName, atMost?: number): Generator<Required<LogRecord>> {
+  *log(name: RefName, atMost?: number): Generator<LiveLog> {
     for (const record of mergeLogs(this.tables, name, atMost)) if (isLiveLog(record)) yield record;
   }
 }
@@ -69,6 +69,6 @@ export function isLiveRef(record: RefRecord): boolean {
   return record.value.kind !== 'deleted';
 }
 
-export function isLiveLog(record: LogRecord): record is Required<LogRecord> {
+export function isLiveLog(record: LogRecord): record is LiveLog {
   return record.entry !== undefined;
 }

@@ -4,7 +4,7 @@ import { utimesSync } from 'node:fs';
 import { loadavg } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { AgentClient } from '../../agent/client/index.ts';
-import { IDLE_POLL_MS } from '../../agent/prefetch/poller/pace.ts';
+import { IDLE_POLL_MS } from '../../agent/prefetch/poller/interval.ts';
 import { TestAgent } from '../support/agent.ts';
 import { startNodeProcess } from '../support/node-process.ts';
 import { Sandbox } from '../support/sandbox.ts';

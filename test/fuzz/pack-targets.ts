@@ -1,16 +1,15 @@
 import assert from 'node:assert/strict';
 import { deflateSync } from 'node:zlib';
-import { TreeProof } from '../../agent/pack-cache/tree-proof/proof.ts';
-import { checkLinks } from '../../server/odb/link-check.ts';
-import { PackBitmaps } from '../../server/odb/pack-bitmaps.ts';
-import { PackIndex } from '../../server/odb/pack-index.ts';
+import { TreeChecker } from '../../agent/pack-cache/tree-proof/proof.ts';
 import { FORMAT, stored } from '../../server/backend/records.ts';
+import { checkLinks } from '../../server/odb/link-check.ts';
+import { PackBitmaps } from '../../server/odb/object-database.ts';
+import { PackIndex } from '../../server/odb/pack-index.ts';
+import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { Bitset } from '../../shared/bitset.ts';
 import { checkGitmodules } from '../../shared/git/gitmodules.ts';
-import { digest, SHA1 } from '../../shared/git/object-id.ts';
-import { TYPE_NAMES } from '../../shared/git/object.ts';
+import { digest, SHA1, TYPE_NAMES } from '../../shared/git/object.ts';
 import { checkTree } from '../../shared/git/tree-check.ts';
-import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { readBitmapFile } from '../../shared/pack/bitmap-file.ts';
 import { encodeDelta } from '../../shared/pack/delta-encoder.ts';
 import { applyDelta, applyDeltaInPieces, decodeDeltaHeader } from '../../shared/pack/delta.ts';
@@ -122,7 +121,7 @@ export const PACK_TARGETS: Record<string, () => Target | Promise<Target>> = {
       samples: [root, renamed].map((target) => encodeDelta(root, target, 1000)!),
       check(delta) {
         const entry = Buffer.concat([encodeDeltaHeader(delta.length, base.length), deflateSync(delta)]);
-        new TreeProof(packOf([base, entry]), 20).conclude([]);
+        new TreeChecker(packOf([base, entry]), 20).conclude([]);
         assert.doesNotThrow(() => checkTree(applyDelta(root, delta, 2 ** 26), 20, () => {}));
       },
     };

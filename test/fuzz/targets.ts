@@ -1,9 +1,9 @@
-import assert from 'node:assert/strict';
 import crc32 from 'crc-32';
-import { ByteReader } from '../../shared/byte-reader.ts';
+import assert from 'node:assert/strict';
+import { ByteReader } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
+import { isObjectId } from '../../shared/git/object.ts';
 import { parseFetchArguments } from '../../shared/protocol/fetch-arguments.ts';
-import { isObjectId } from '../../shared/git/object-id.ts';
 import { DELIMITER, encodePackets, FLUSH } from '../../shared/protocol/pkt-line.ts';
 import { readCommand, RefQuery } from '../../shared/protocol/v2.ts';
 import { compact } from '../../shared/reftable/compaction.ts';

@@ -1,12 +1,12 @@
 import { Readable } from 'node:stream';
-import { ingestPack } from '../../server/push/ingest/ingest.ts';
-import { memorySpool } from '../../server/push/ingest/spool.ts';
 import { Caches } from '../../server/odb/caches.ts';
 import { ObjectDatabase } from '../../server/odb/object-database.ts';
 import type { PackRef } from '../../server/odb/stored-pack.ts';
+import { ingestPack } from '../../server/push/ingest/ingest.ts';
+import { memorySpool } from '../../server/push/ingest/spool.ts';
 import { UNLIMITED } from '../../server/worker/budget.ts';
-import { SHA1 } from '../../shared/git/object-id.ts';
 import { TimeSlice } from '../../shared/async/time-slice.ts';
+import { SHA1 } from '../../shared/git/object.ts';
 import { DEFAULT_LIMITS } from './limits.ts';
 
 /** A repository's packs without a node, ingested by the node's own code. */
@@ -16,7 +16,7 @@ export class MemoryPacks {
 
   objects() {
     const files = { get: async (name: string) => this.files.get(name)!, put: async () => {} };
-    return ObjectDatabase.open({ blobs: files, caches: new Caches(2 ** 24), scope: '' }, SHA1, this.packs);
+    return ObjectDatabase.open({ files, caches: new Caches(2 ** 24), scope: '' }, SHA1, this.packs);
   }
 
   async ingest(pack: Buffer, overrides = {}) {
@@ -27,7 +27,7 @@ export class MemoryPacks {
       newSpool: memorySpool,
       put: async ({ name, bytes }) => void this.files.set(name, bytes),
       budget: UNLIMITED,
-      pace: new TimeSlice(),
+      slice: new TimeSlice(),
       ...overrides,
     });
     if (stored) this.packs.push(stored);

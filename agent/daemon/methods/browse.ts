@@ -5,10 +5,9 @@ import { presentObjects } from '../../git/objects.ts';
 import { readRemotes } from '../../git/remotes.ts';
 import type { Repository } from '../../git/repository.ts';
 import { clusterRemotes } from '../../inspect/cluster-remotes.ts';
-import { listCommits } from '../../inspect/commits.ts';
+import { listChangedFiles, listCommits, readBlob } from '../../inspect/commits.ts';
 import { awaitIndexing, readGraph } from '../../inspect/exchange-graph.ts';
-import { listChangedFiles, readBlob } from '../../inspect/files.ts';
-import type { ExchangeLog } from '../../transfer/exchange-log.ts';
+import type { ExchangeLog } from '../../transfer/exchange.ts';
 import type { Registry } from '../registry.ts';
 import { absolutePath, invalidParameter, repositoryAt, type Handlers } from './handler.ts';
 

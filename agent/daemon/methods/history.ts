@@ -34,9 +34,7 @@ export function historyMethods(scopes: ScopeResolver, home: string): Handlers<ke
     async clusterRefs(params, { signal }) {
       const poller = await scopes.poller(params);
       if (poller) return history.searchObservedRefs(poller.history, params);
-      const { refs } = await scopes.withCluster(params, signal, ({ connection }) =>
-        connection.currentRefs(signal),
-      );
+      const { refs } = await scopes.withCluster(params, signal, (to) => to.connection.currentRefs(signal));
       return history.searchRefs(refs, refs.get('HEAD')?.symref, params);
     },
 

@@ -5,7 +5,7 @@ import type { MachinePacks } from '../../pack-cache/machine-packs.ts';
 import { cleanUpRepository, setVia } from '../../prefetch/repository-setup.ts';
 import type { ConnectionPool } from '../../remote/pool.ts';
 import { clone } from '../../transfer/clone/clone.ts';
-import type { ExchangeLog } from '../../transfer/exchange-log.ts';
+import type { ExchangeLog } from '../../transfer/exchange.ts';
 import type { Registry } from '../registry.ts';
 import { absolutePath, invalidParameter, repositoryAt, type Handlers } from './handler.ts';
 

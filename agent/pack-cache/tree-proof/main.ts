@@ -3,7 +3,7 @@ import { fstatSync, openSync, readFileSync, readSync } from 'node:fs';
 import type { ByteSource } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import { entryOffsets } from '../../../shared/pack/index-file.ts';
-import { TreeProof } from './proof.ts';
+import { TreeChecker } from './proof.ts';
 import type { TreeCheckMessage } from './prover.ts';
 
 const WINDOW_BYTES = 1024 * 1024;
@@ -43,7 +43,7 @@ process.exitCode = 1;
 
 const [path, idLength] = [process.argv[2], Number(process.argv[3])];
 const file = new GrowingFile(openSync(path, 'r'));
-const checker = new TreeProof(file, idLength);
+const checker = new TreeChecker(file, idLength);
 process.on('message', ({ index }: TreeCheckMessage) => {
   file.updateLength();
   if (index === undefined) return checker.advance();

@@ -2,9 +2,9 @@ import { LRUCache } from 'lru-cache';
 import type { ByteSource } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import { checkHeader } from '../../../shared/git/commit.ts';
+import { LinkScanner } from '../../../shared/git/link-scanner.ts';
 import { BLOB, TREE, type ObjectType } from '../../../shared/git/object.ts';
 import { checkTree } from '../../../shared/git/tree-check.ts';
-import { TreeSieve } from '../../../shared/git/tree-sieve.ts';
 import { applyDelta } from '../../../shared/pack/delta.ts';
 import {
   decodeEntryHeader,
@@ -34,11 +34,11 @@ const cannotCheck = (reason: string): DhtError => new DhtError('unsupported-requ
  * blobs last, and only offset deltas. It throws for any other pack, as it does for an unsafe one. Its result holds
  * only if git accepts the pack too. Call `advance` whenever the pack has grown, and `conclude` at the end.
  */
-export class TreeProof {
+export class TreeChecker {
   /** Every entry before this offset has been checked. */
   private offset = PACK_HEADER_BYTES;
   private entries = 0;
-  private readonly sieve: TreeSieve;
+  private readonly scanner: LinkScanner;
   /** Delta bases, by offset. */
   private readonly bases: LRUCache<number, Resolved>;
 
@@ -47,7 +47,7 @@ export class TreeProof {
     private readonly idLength: number,
     cacheBytes = BASE_CACHE_BYTES,
   ) {
-    this.sieve = new TreeSieve(idLength, checkTree);
+    this.scanner = new LinkScanner(idLength, checkTree);
     this.bases = new LRUCache({
       maxSize: cacheBytes,
       sizeCalculation: ({ data }) => data.length + CACHE_ENTRY_BYTES,
@@ -66,7 +66,7 @@ export class TreeProof {
       const base = isWhole(header.kind) ? undefined : this.objectAt(baseOf(offset, header));
       const { data: inflated, consumed } = this.inflate(offset, header);
       const { type, data } = this.remember(offset, header, inflated, base);
-      if (type === TREE) this.sieve.visitNew(data, () => {});
+      if (type === TREE) this.scanner.visitNew(data, () => {});
       else checkTerminatedHeader(data);
       this.offset += header.length + consumed;
     }

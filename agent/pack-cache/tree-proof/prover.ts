@@ -1,6 +1,6 @@
 import { fork, type ChildProcess } from 'node:child_process';
 import { join } from 'node:path';
-import type { HashAlgorithm } from '../../../shared/git/object-id.ts';
+import type { HashAlgorithm } from '../../../shared/git/object.ts';
 
 /** Tells the process that the pack has grown, or, with the path of git's index, that it is complete. */
 export interface TreeCheckMessage {

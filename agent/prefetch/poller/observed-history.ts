@@ -2,23 +2,22 @@ import { mkdir, readFile, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { writeAtomically } from '../../../platform/atomic-file.ts';
 import { decodeText } from '../../../shared/bytes.ts';
-import { hasCode } from '../../../shared/errors.ts';
-import type { ObjectId } from '../../../shared/git/object-id.ts';
+import { ignoring } from '../../../shared/errors.ts';
+import type { ObjectId } from '../../../shared/git/object.ts';
 import { TAGS, type RefName } from '../../../shared/git/ref-name.ts';
 import { withoutCredentials } from '../../../shared/protocol/git-url.ts';
 import type { RefUpdateRecord } from '../../client/history-api.ts';
 import { pathKey } from '../../client/paths.ts';
-import { mergeBase } from '../../git/objects.ts';
+import { mergeBase, readSummaries } from '../../git/objects.ts';
 import { trackingName, type LocalRefs } from '../../git/refs.ts';
 import type { Remote } from '../../git/remotes.ts';
 import type { Repository } from '../../git/repository.ts';
-import { fromLines, toLines } from '../../git/run.ts';
 import type { ClusterRefs } from '../../remote/cluster-refs.ts';
+import { parseJson } from '../../state/json-file.ts';
 import type { PlannedChange } from '../plan.ts';
 
 const FORMAT_VERSION = 1;
 const MAX_OBSERVED = 2000;
-const MAX_SUBJECT = 200;
 
 interface HistoryFile {
   version: number;
@@ -92,24 +91,19 @@ export class ObservedHistory {
         subject: subjects.get(commitOf(move)) ?? '',
       });
     }
-    const contents: HistoryFile = {
-      version: FORMAT_VERSION,
-      refs: [...now],
-      updates: [...updates, ...(known?.updates ?? [])].slice(0, MAX_OBSERVED),
-    };
+    const kept = [...updates, ...(known?.updates ?? [])].slice(0, MAX_OBSERVED);
+    const contents: HistoryFile = { version: FORMAT_VERSION, refs: [...now], updates: kept };
     await mkdir(dirname(this.path), { recursive: true, mode: 0o700 });
     await writeAtomically(this.path, JSON.stringify(contents));
   }
 
   /** A damaged file counts as absent, since it must not stop the prefetching. */
   async read(): Promise<HistoryFile | undefined> {
-    try {
-      const contents = JSON.parse(await readFile(this.path, 'utf8')) as HistoryFile | null;
-      return Array.isArray(contents?.refs) && Array.isArray(contents.updates) ? contents : undefined;
-    } catch (error) {
-      if (error instanceof SyntaxError || hasCode(error, 'ENOENT')) return undefined;
-      throw error;
-    }
+    const text = await readFile(this.path, 'utf8').catch(ignoring('ENOENT'));
+    const { refs, updates } = parseJson<HistoryFile>(text) ?? {};
+    return Array.isArray(refs) && Array.isArray(updates)
+      ? { version: FORMAT_VERSION, refs, updates }
+      : undefined;
   }
 
   private async kindOf(
@@ -123,14 +117,9 @@ export class ObservedHistory {
 
   private async subjects(ids: ObjectId[], signal: AbortSignal): Promise<Map<ObjectId, string>> {
     if (ids.length === 0) return new Map();
-    const flags =
-      '--no-walk --ignore-missing --missing=allow-any --no-commit-header --encoding=UTF-8 --stdin';
-    const args = ['rev-list', ...flags.split(' '), '--format=%H%x00%s'];
-    const lines = fromLines(await this.repository.git(args, { input: toLines(ids), signal }));
-    return new Map(
-      lines
-        .map((line) => line.split('\0'))
-        .map(([id, subject = '']) => [id, decodeText(subject).slice(0, MAX_SUBJECT)]),
-    );
+    const commits = await readSummaries(this.repository, ['--no-walk', '--missing=allow-any'], ids, {
+      signal,
+    });
+    return new Map(commits.map(({ id, subject }) => [id, subject]));
   }
 }

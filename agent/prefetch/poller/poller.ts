@@ -1,13 +1,13 @@
 import { EventEmitter, once } from 'node:events';
 import pLimit from 'p-limit';
 import { throttle } from '../../../shared/async/coalesce.ts';
-import { abortable, untilAborted } from '../../../shared/async/signals.ts';
+import { abortable, LinkedController, untilAborted } from '../../../shared/async/signals.ts';
 import { DhtError } from '../../../shared/errors.ts';
-import { withoutCredentials } from '../../../shared/protocol/git-url.ts';
+import { parseGitUrl, withoutCredentials } from '../../../shared/protocol/git-url.ts';
 import type { PrefetchResult, RemoteStatus } from '../../client/api.ts';
 import type { LocalPack } from '../../client/packs-api.ts';
+import { describePacks } from '../../git/packs.ts';
 import type { Remote } from '../../git/remotes.ts';
-import { transportOf } from '../../git/transport.ts';
 import { isCredentialFailure } from '../../remote/connection.ts';
 import { prefetch, type Destination, type PrefetchSettings, type RunOptions } from '../prefetch.ts';
 import {
@@ -19,11 +19,15 @@ import {
   type WatcherListener,
   type WatcherState,
 } from '../watcher.ts';
-import { downloadWithGit, listRemote, parseListing, type Listing } from './git-commands.ts';
-import { describePacks } from './local-packs.ts';
+import { ACTIVE_POLL_MS, MIN_POLL_GAP_MS, pollInterval, readActivity } from './interval.ts';
 import { ObservedHistory } from './observed-history.ts';
-import { ACTIVE_POLL_MS, MIN_POLL_GAP_MS, pollInterval, readActivity } from './pace.ts';
-import type { RemoteContext } from './plain-remote.ts';
+import {
+  downloadWithGit,
+  listRemote,
+  parseListing,
+  type Listing,
+  type RemoteContext,
+} from './plain-remote.ts';
 
 const ACTIVITY_CHECK_MS = 10_000;
 const REPORT_GAP_MS = 300;
@@ -102,7 +106,7 @@ export class Poller implements RemoteWatcher {
     const waitMs = this.pollRequested ? MIN_POLL_GAP_MS : this.intervalMs * this.jitter;
     // After a refusal, the user's own fetch may have stored a new password. It changes nothing about an SSH key.
     const due = this.suspended
-      ? this.activity.fetchedAt > this.polledAt && transportOf(this.remote.url) === 'http'
+      ? this.activity.fetchedAt > this.polledAt && parseGitUrl(this.remote.url).transport === 'http'
       : Math.abs(now - this.polledAt) >= waitMs;
     if (due) this.pollSoon();
   }
@@ -187,11 +191,7 @@ export class Poller implements RemoteWatcher {
 
   /** With `options`, the user has asked for it, and the local refs are checked even if the remote has not changed. */
   private async poll(options?: RunOptions): Promise<PrefetchResult> {
-    const aborter = new AbortController();
-    const { signal } = aborter;
-    const causes = [this.stopping.signal, ...(options ? [options.signal] : [])];
-    const abort = (): void => aborter.abort(causes.find(({ aborted }) => aborted)?.reason);
-    for (const cause of causes) cause.addEventListener('abort', abort);
+    const { signal, unlink } = new LinkedController(this.stopping.signal, options?.signal);
     this.pendingPolls++;
     try {
       return await this.mutex(async () => {
@@ -221,7 +221,7 @@ export class Poller implements RemoteWatcher {
       }
       throw error;
     } finally {
-      for (const cause of causes) cause.removeEventListener('abort', abort);
+      unlink();
       this.pendingPolls--;
       this.announce();
     }

@@ -89,11 +89,8 @@ async function populate(
   const exchange = newExchange(connection.displayUrl);
   if (wants.length > 0)
     await getCloneObjects({ ...context, repository, config, connection, wants, exchange });
-  await checkBranches(
-    repository,
-    cluster.refs.keys(BRANCHES).map((name) => [name, cluster.resolve(name)]),
-    { signal },
-  );
+  const branches = cluster.refs.keys(BRANCHES).map((name) => [name, cluster.resolve(name)] as const);
+  await checkBranches(repository, branches, { signal });
   await writeCloneRefs(repository, config, layout);
   signal.throwIfAborted();
   await register(repository, exchange);

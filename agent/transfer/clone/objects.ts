@@ -2,7 +2,7 @@
 import { createReadStream } from 'node:fs';
 import { isDeepStrictEqual } from 'node:util';
 import { DhtError, hasCode } from '../../../shared/errors.ts';
-import type { ObjectId } from '../../../shared/git/object-id.ts';
+import type { ObjectId } from '../../../shared/git/object.ts';
 import type { Progress } from '../../client/api.ts';
 import { fsckChecks } from '../../git/fsck.ts';
 import { presentObjects } from '../../git/objects.ts';
@@ -42,10 +42,7 @@ export async function getCloneObjects(job: CloneJob): Promise<void> {
       if (code !== 'NOT_FOUND') break;
     }
   }
-  await CloneAttempt.run(job, async (attempt) => {
-    await attempt.fetchMissing([]);
-    return true;
-  });
+  await CloneAttempt.run(job, (attempt) => attempt.fetchMissing([]).then(() => true));
 }
 
 /** Returns false if no cached pack is suitable. */
@@ -111,15 +108,12 @@ function fromReplacedPack(metadata: PackMetadata, job: CloneJob): Promise<boolea
  */
 class CloneAttempt {
   /** The objects enter the repository only if `work` returns true. */
-  static async run(job: CloneJob, work: (attempt: CloneAttempt) => Promise<boolean>): Promise<boolean> {
-    const quarantine = await Quarantine.open(job.repository, job.home);
-    try {
+  static run(job: CloneJob, work: (attempt: CloneAttempt) => Promise<boolean>): Promise<boolean> {
+    return Quarantine.use(job.repository, job.home, async (quarantine) => {
       const succeeded = await work(new CloneAttempt(job, quarantine));
       if (succeeded) await quarantine.publish();
       return succeeded;
-    } finally {
-      await quarantine.close();
-    }
+    });
   }
 
   private constructor(

@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { writeAtomically } from '../../../platform/atomic-file.ts';
 import { decodeText, fromByteString, shown } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
-import type { ObjectId } from '../../../shared/git/object-id.ts';
+import type { ObjectId } from '../../../shared/git/object.ts';
 import { BRANCHES, type RefName } from '../../../shared/git/ref-name.ts';
 import { withoutCredentials } from '../../../shared/protocol/git-url.ts';
 import type { GitConfig } from '../../git/config.ts';
@@ -81,12 +81,10 @@ async function writeInitialRefs(
   reason: string,
 ): Promise<void> {
   if (refs.size === 0) return;
-  if ((config.get('extensions.refstorage') ?? 'files') !== 'files')
-    return transact(
-      repository,
-      [...refs].map(([name, newId]) => ({ name, newId })),
-      reason,
-    );
+  if ((config.get('extensions.refstorage') ?? 'files') !== 'files') {
+    const creations = [...refs].map(([name, newId]) => ({ name, newId }));
+    return transact(repository, creations, reason);
+  }
   const lines = [...refs.keys()].sort().map((name) => `${refs.get(name)} ${name}`);
   const content = fromByteString(toLines(['# pack-refs with: sorted ', ...lines]));
   await writeAtomically(join(repository.gitDir, 'packed-refs'), content, { flush: true });

@@ -1,11 +1,14 @@
 import { DhtError } from '../../../shared/errors.ts';
-import { fromHex, type ObjectId } from '../../../shared/git/object-id.ts';
+import { fromHex, toHex, type ObjectId } from '../../../shared/git/object.ts';
 import type { wire } from '../../../shared/rpc/messages.ts';
+import type { Progress } from '../../client/api.ts';
+import { fsckChecks } from '../../git/fsck.ts';
+import type { Quarantine } from '../../git/quarantine.ts';
 import { listRefs, type LocalRefs } from '../../git/refs.ts';
-import type { ExchangeLog } from '../exchange-log.ts';
-import { newExchange, type Exchange, type TransferContext } from '../exchange.ts';
+import type { Remote } from '../../git/remotes.ts';
+import { newExchange, type Exchange, type ExchangeLog, type TransferContext } from '../exchange.ts';
 import { fetchPack, type FetchRound } from '../fetch-pack.ts';
-import { fallbackHaves, probableHaves } from './haves.ts';
+import { fallbackHaves, probableHaves, type HaveSource } from './haves.ts';
 
 interface FetchJob extends TransferContext, Omit<FetchRound, 'haves' | 'options' | 'exchange'> {
   /** The other fields of the request. `shallows` defaults to the repository's boundary. */
@@ -45,4 +48,32 @@ export async function negotiate(job: FetchJob, exchange: Exchange): Promise<wire
     if (!plan.retry) return plan;
   }
   return round(await fallbackHaves(source, exchange), true);
+}
+
+interface Download extends HaveSource {
+  remote: Remote;
+  quarantine: Quarantine;
+  exchange: Exchange;
+  onProgress?: (progress: Progress) => void;
+}
+
+/** Negotiates with a node for a pack of what `wants` reach, and indexes it in the quarantine. */
+export async function download(wants: ObjectId[], context: Download): Promise<void> {
+  const { repository, config, remote, quarantine, exchange, signal, onProgress } = context;
+  const shallows = await repository.shallows();
+  const options = {
+    // A partial clone may lack the delta bases of a thin pack.
+    thin: !config.partial,
+    includeTags: remote.tags !== 'none',
+    shallows: shallows.map(fromHex),
+    filter: remote.filter,
+  };
+  const indexing = { promisor: remote.promisor, checks: fsckChecks(config), signal, onProgress };
+  const receive: FetchJob['receive'] = (pack, plan) => {
+    if (plan.shallows?.every((id) => shallows.includes(toHex(id))) ?? true)
+      return quarantine.index(pack, indexing);
+    const message = 'the new commits would move the shallow boundary; run "git fetch"';
+    throw new DhtError('shallow-boundary', message);
+  };
+  await negotiate({ ...context, wants, options, receive }, exchange);
 }

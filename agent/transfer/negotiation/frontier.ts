@@ -1,7 +1,7 @@
 // Finds the common commits without asking the cluster, by checking local history against its Bloom filters.
 import type { TimeSlice } from '../../../shared/async/time-slice.ts';
 import type { Commit } from '../../../shared/git/commit.ts';
-import type { ObjectId } from '../../../shared/git/object-id.ts';
+import type { ObjectId } from '../../../shared/git/object.ts';
 
 /** A commit counts as common once this many generations, starting with its own, have passed the filters. */
 const LOOK_AHEAD = 4;

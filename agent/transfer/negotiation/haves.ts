@@ -1,6 +1,6 @@
 // Chooses the commits that a fetch offers as common. A poor choice costs bytes, never correctness.
 import { TimeSlice } from '../../../shared/async/time-slice.ts';
-import type { ObjectId } from '../../../shared/git/object-id.ts';
+import type { ObjectId } from '../../../shared/git/object.ts';
 import { TAGS } from '../../../shared/git/ref-name.ts';
 import type { FilterReport } from '../../client/explain-api.ts';
 import type { LocalRefs } from '../../git/refs.ts';

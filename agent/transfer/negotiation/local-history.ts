@@ -1,8 +1,8 @@
 import { LRUCache } from 'lru-cache';
-import { hasCode } from '../../../shared/errors.ts';
+import { ignoring } from '../../../shared/errors.ts';
 import { parseCommit, type Commit } from '../../../shared/git/commit.ts';
-import type { HashAlgorithm, ObjectId } from '../../../shared/git/object-id.ts';
-import { ObjectReader } from '../../git/object-reader.ts';
+import type { HashAlgorithm, ObjectId } from '../../../shared/git/object.ts';
+import { ObjectReader } from '../../git/objects.ts';
 import type { Repository } from '../../git/repository.ts';
 import { fromLines, toLines } from '../../git/run.ts';
 import type { TransferContext } from '../exchange.ts';
@@ -78,15 +78,13 @@ export class LocalHistory {
     const format = ['--no-commit-header', '--format=%H %ct %T %P'];
     const args = ['rev-list', `--max-count=${this.readAhead}`, ...format, '--ignore-missing', '--stdin'];
     this.readAhead = Math.min(MAX_READ_AHEAD, this.readAhead * 4);
-    try {
-      const options = { input: toLines(ids), env: NO_GRAFTS, signal: this.signal };
-      const lines = fromLines(await this.repository.git([...args, '--encoding=none'], options));
-      // The boundary may have moved meanwhile, and a false root must not be cached.
-      for (const [id, time, tree, ...parents] of lines.map((line) => line.split(' ')))
-        if (parents[0]) this.commits.set(id, { tree, parents, time: Number(time) || 0 });
-    } catch (error) {
-      // Git fails where a graft hides a missing parent. Reading one by one does not.
-      if (!hasCode(error, 'INTERNAL')) throw error;
-    }
+    const options = { input: toLines(ids), env: NO_GRAFTS, signal: this.signal };
+    // Git fails where a graft hides a missing parent. Reading one by one does not.
+    const output = await this.repository
+      .git([...args, '--encoding=none'], options)
+      .catch(ignoring('INTERNAL'));
+    // The boundary may have moved meanwhile, and a false root must not be cached.
+    for (const [id, time, tree, ...parents] of fromLines(output ?? '').map((line) => line.split(' ')))
+      if (parents[0]) this.commits.set(id, { tree, parents, time: Number(time) || 0 });
   }
 }

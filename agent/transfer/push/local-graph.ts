@@ -2,7 +2,7 @@ import type { Bitset } from '../../../shared/bitset.ts';
 import type { ByteString } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import { IdTable } from '../../../shared/git/id-table.ts';
-import { fromHex, type HashAlgorithm, type ObjectId } from '../../../shared/git/object-id.ts';
+import { fromHex, type HashAlgorithm, type ObjectId } from '../../../shared/git/object.ts';
 import { TreeCursor } from '../../../shared/git/tree.ts';
 import type { CommitRange } from '../../../shared/graph/commit-range.ts';
 import { generationOf, type ObjectGraph, type Position } from '../../../shared/graph/object-graph.ts';

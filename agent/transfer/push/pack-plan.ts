@@ -3,7 +3,7 @@ import { TimeSlice } from '../../../shared/async/time-slice.ts';
 import type { ByteString } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import { parseTag } from '../../../shared/git/commit.ts';
-import { fromHex, type ObjectId } from '../../../shared/git/object-id.ts';
+import { fromHex, type ObjectId } from '../../../shared/git/object.ts';
 import { planDifference, runPlan } from '../../../shared/graph/planner.ts';
 import { clusterUrl, withoutCredentials } from '../../../shared/protocol/git-url.ts';
 import type { wire } from '../../../shared/rpc/messages.ts';
@@ -63,8 +63,13 @@ export async function planWithFilters(source: PushSource): Promise<PackPlan> {
     const wants = commits.filter((id) => walk.localOnly.has(id)).map((id) => graph.position(id));
     const haves = walk.frontier.map((id) => graph.position(id));
     const plan = await planDifference(graph, { wants, haves }, new TimeSlice(signal));
-    const { strategy, reason, estimates, question } = plan;
-    const frontier = question.range.frontier.map((commit) => fromHex(graph.id(commit)));
+    const {
+      strategy,
+      reason,
+      estimates,
+      query: { range },
+    } = plan;
+    const frontier = range.frontier.map((commit) => fromHex(graph.id(commit)));
     if (estimates[strategy.name] > MAX_TREE_READS) {
       const byGit = planGitWalk(source.tips, assumed, 'many trees have to be read, which Git does faster');
       return { ...byGit, filter, explanation: { ...byGit.explanation, estimates, frontier } };
@@ -73,7 +78,7 @@ export async function planWithFilters(source: PushSource): Promise<PackPlan> {
     return {
       assumed,
       filter,
-      pack: { lines: [...(await packObjectsInput(graph, question.range, objects)), ...tags], revs: false },
+      pack: { lines: [...(await packObjectsInput(graph, range, objects)), ...tags], revs: false },
       explanation: { strategy: strategy.name, reason, estimates, commitsVisited, treesVisited, frontier },
     };
   });

@@ -1,11 +1,10 @@
 import { fromByteString } from '../../../shared/bytes.ts';
-import { DhtError, hasCode } from '../../../shared/errors.ts';
-import { fromHex, toHex, type ObjectId } from '../../../shared/git/object-id.ts';
+import { DhtError, ignoring } from '../../../shared/errors.ts';
+import { fromHex, toHex, type ObjectId } from '../../../shared/git/object.ts';
 import type { RefName } from '../../../shared/git/ref-name.ts';
 import { identityIn } from '../../git/config.ts';
 import { request } from '../../remote/request.ts';
-import type { ExchangeLog } from '../exchange-log.ts';
-import { newExchange, type Exchange } from '../exchange.ts';
+import { newExchange, type ExchangeLog } from '../exchange.ts';
 import { planGitWalk, planWithFilters, planWithoutFilters, type PackPlan } from './pack-plan.ts';
 import { sendPack, type SendContext } from './send-pack.ts';
 
@@ -40,7 +39,11 @@ export async function pushUpdates(job: PushJob): Promise<PushedRef[]> {
   const { repository, config, connection, updates, atomic, options } = job;
   if (updates.length === 0) return [];
   const exchange = newExchange(connection.displayUrl, 'push', 'git');
-  if (!connection.refs && !connection.repositoryMissing) await loadRefs(job, exchange);
+  if (!connection.refs && !connection.repositoryMissing) {
+    exchange.roundTrips++;
+    // The first push creates the repository.
+    await connection.currentRefs(job.signal).catch(ignoring('NOT_FOUND'));
+  }
   const tips = [...new Set(updates.flatMap(({ newId }) => newId ?? []))];
   const previous = updates.flatMap(({ oldId }) => oldId ?? []);
   const source = { ...job, tips, previous };
@@ -89,12 +92,4 @@ export async function pushUpdates(job: PushJob): Promise<PushedRef[]> {
 /** Fails if the user may not push. The request assumes the zero id, so the node answers without writing anything. */
 export async function checkWriteAccess({ connection, config: { hash }, signal }: SendContext): Promise<void> {
   await request(connection, { push: { objectFormat: hash.name, assumed: [fromHex(hash.zero)] } }, { signal });
-}
-
-async function loadRefs({ connection, signal }: PushJob, exchange: Exchange): Promise<void> {
-  exchange.roundTrips++;
-  await connection.currentRefs(signal).catch((error: unknown) => {
-    // The first push creates the repository.
-    if (!hasCode(error, 'NOT_FOUND')) throw error;
-  });
 }

@@ -5,7 +5,7 @@ import type { wire } from '../../../shared/rpc/messages.ts';
 import { boundedAnswer } from '../../git/limits.ts';
 import { toLines } from '../../git/run.ts';
 import { endedBefore } from '../../remote/request.ts';
-import type { Exchange, TransferContext } from '../exchange.ts';
+import { countRoundTrip, type Exchange, type TransferContext } from '../exchange.ts';
 import { NO_GRAFTS } from '../negotiation/local-history.ts';
 import type { PackPlan } from './pack-plan.ts';
 
@@ -50,9 +50,7 @@ export function sendPack(
       answered.abort();
       call.cancel();
       await upload;
-      exchange.roundTrips++;
-      exchange.bytesSent += call.bytesSent;
-      exchange.bytesReceived += call.bytesReceived;
+      countRoundTrip(exchange, call);
     }
   };
   return context.connection.withFailover(sendOnce, () => !sentAll);

@@ -3,6 +3,7 @@ import { Client, credentials, Metadata, status, type ClientDuplexStream } from '
 import { asBuffer } from '../../../shared/bytes.ts';
 import { DhtError, hasReason } from '../../../shared/errors.ts';
 import { etcdserverpb as pb } from '../../../shared/generated/etcd.js';
+import type { Encoder } from '../records.ts';
 
 /** Long enough for etcd to elect a leader. */
 export const READ_DEADLINE_MS = 2500;
@@ -34,22 +35,15 @@ export interface EtcdAddress {
   auth?: { username: string; password: string };
 }
 
-type Method<Request, Response> = [
-  path: string,
-  encode: (request: Request) => Buffer,
-  decode: (bytes: Buffer) => Response,
-];
+export type Method<In, Out> = [path: string, encode: (request: In) => Buffer, decode: (bytes: Buffer) => Out];
 
-function method<Request, Response>(
+function method<In, Out>(
   name: string,
-  request: { encode(message: Request): { finish(): Uint8Array } },
-  response: { decode(bytes: Uint8Array): Response },
-): Method<Request, Response> {
-  return [
-    `/etcdserverpb.${name}`,
-    (message) => asBuffer(request.encode(message).finish()),
-    (bytes) => response.decode(bytes),
-  ];
+  request: Encoder<In>,
+  response: { decode(bytes: Buffer): Out },
+): Method<In, Out> {
+  const encode = (message: In): Buffer => asBuffer(request.encode(message).finish());
+  return [`/etcdserverpb.${name}`, encode, (bytes) => response.decode(bytes)];
 }
 
 export const RANGE = method('KV/Range', pb.RangeRequest, pb.RangeResponse);
@@ -82,16 +76,12 @@ export class EtcdConnection {
   }
 
   /** etcd applies the request at most once. */
-  async call<Request, Response>(
-    method: Method<Request, Response>,
-    request: NoInfer<Request>,
-    timeoutMs: number,
-  ): Promise<Response> {
+  async call<In, Out>(method: Method<In, Out>, request: NoInfer<In>, timeoutMs: number): Promise<Out> {
     const deadline = Date.now() + timeoutMs;
     for (let renewals = 0; ; renewals++) {
       const token = this.signIn();
       try {
-        return await this.send(method, request, await token, deadline);
+        return await this.send(method, request, deadline, await token);
       } catch (error) {
         // etcd checks the token before it applies anything, so even a write can be sent again.
         const { cause } = DhtError.from(error);
@@ -126,17 +116,17 @@ export class EtcdConnection {
   private signIn(): Promise<string> | undefined {
     if (!this.address.auth || this.token) return this.token;
     const { username: name, password } = this.address.auth;
-    const answer = this.send(AUTHENTICATE, { name, password }, undefined, Date.now() + READ_DEADLINE_MS);
+    const answer = this.send(AUTHENTICATE, { name, password }, Date.now() + READ_DEADLINE_MS);
     answer.catch(() => (this.token = undefined));
     return (this.token = answer.then(({ token }) => token));
   }
 
-  private async send<Request, Response>(
-    method: Method<Request, Response>,
-    request: Request,
-    token: string | undefined,
+  private async send<In, Out>(
+    method: Method<In, Out>,
+    request: In,
     deadline: number,
-  ): Promise<Response> {
+    token?: string,
+  ): Promise<Out> {
     const client = this.connect();
     const options = [metadataWith(token), { deadline }] as const;
     try {

@@ -1,6 +1,6 @@
 import { randomInt } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { DhtError, hasCode } from '../../../shared/errors.ts';
+import { DhtError, ignoring } from '../../../shared/errors.ts';
 import type { Lease } from '../metadata-store.ts';
 import { GRANT, KEEP_ALIVE, REVOKE } from './connection.ts';
 import type { EtcdMembers } from './members.ts';
@@ -33,13 +33,7 @@ export class EtcdLease implements Lease {
 
   async revoke(): Promise<void> {
     this.end();
-    try {
-      await this.members.retry((member, timeoutMs) =>
-        member.call(REVOKE, { ID: Number(this.id) }, timeoutMs),
-      );
-    } catch (error) {
-      if (!hasCode(error, 'NOT_FOUND')) throw error;
-    }
+    await this.members.call(REVOKE, { ID: Number(this.id) }).catch(ignoring('NOT_FOUND'));
   }
 
   private end(): void {
@@ -50,9 +44,7 @@ export class EtcdLease implements Lease {
   private async keepAlive(intervalMs: number): Promise<void> {
     const signal = this.ended;
     while (await sleep(intervalMs, true, { signal }).catch(() => false)) {
-      const answer = await this.members
-        .retry((member, timeoutMs) => member.call(KEEP_ALIVE, { ID: Number(this.id) }, timeoutMs))
-        .catch(() => undefined);
+      const answer = await this.members.call(KEEP_ALIVE, { ID: Number(this.id) }).catch(() => undefined);
       if (answer?.TTL === 0) this.end();
       else if (answer && !signal.aborted) this.expiry.refresh();
     }

@@ -1,7 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { hasCode } from '../../../shared/errors.ts';
 import type { Member, Replication } from '../engine.ts';
-import { EtcdConnection, READ_DEADLINE_MS, STATUS, type EtcdAddress } from './connection.ts';
+import { EtcdConnection, READ_DEADLINE_MS, STATUS, type EtcdAddress, type Method } from './connection.ts';
 
 const WRITE_DEADLINE_MS = 5000;
 /** No further attempt at a read starts after this. */
@@ -21,6 +21,11 @@ export class EtcdMembers {
   constructor(address: EtcdAddress) {
     this.members = address.endpoints.map((endpoint) => new EtcdConnection(endpoint, address));
     this.current = Math.floor(Math.random() * this.members.length);
+  }
+
+  /** Makes a call that does no harm if it is repeated. */
+  call<In, Out>(method: Method<In, Out>, request: NoInfer<In>): Promise<Out> {
+    return this.retry((member, timeoutMs) => member.call(method, request, timeoutMs));
   }
 
   /** Tries the members in turn, so `request` must do no harm if it is repeated. */

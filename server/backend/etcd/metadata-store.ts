@@ -40,7 +40,7 @@ export class EtcdMetadataStore implements MetadataStore {
 
   async get(key: string): Promise<Entry | undefined> {
     checkMetadataKey(key);
-    const { kvs } = await this.range({ key: this.raw(key) });
+    const { kvs } = await this.members.call(RANGE, { key: this.raw(key) });
     return kvs.length > 0 ? this.entry(kvs[0]) : undefined;
   }
 
@@ -48,7 +48,7 @@ export class EtcdMetadataStore implements MetadataStore {
   async *scan(prefix: string): AsyncGenerator<Entry> {
     const request: pb.RangeRequest.$Properties = { ...this.rangeOf(prefix), limit: PAGE_ENTRIES };
     for (;;) {
-      const { kvs, more, header } = await this.range(request);
+      const { kvs, more, header } = await this.members.call(RANGE, request);
       for (const kv of kvs) yield this.entry(kv);
       if (!more) return;
       request.revision ??= header.revision;
@@ -96,10 +96,6 @@ export class EtcdMetadataStore implements MetadataStore {
     // A lease that cannot be revoked expires.
     await Promise.allSettled([...this.leases].map((lease) => lease.revoke()));
     this.members.close();
-  }
-
-  private range(request: pb.RangeRequest.$Properties): Promise<pb.RangeResponse> {
-    return this.members.retry((member, timeoutMs) => member.call(RANGE, request, timeoutMs));
   }
 
   private raw(key: string): Buffer {

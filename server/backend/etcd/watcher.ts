@@ -1,8 +1,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { asBuffer } from '../../../shared/bytes.ts';
 import type { etcdserverpb as pb } from '../../../shared/generated/etcd.js';
-import { Listeners } from '../listeners.ts';
-import type { Listener, Watch } from '../metadata-store.ts';
+import { Listeners, type Listener, type Watch } from '../metadata-store.ts';
 import { RANGE } from './connection.ts';
 import type { EtcdMembers } from './members.ts';
 
@@ -77,9 +76,7 @@ export class EtcdWatcher {
   }
 
   private async revision(): Promise<number> {
-    const { header } = await this.members.retry((member, timeoutMs) =>
-      member.call(RANGE, { key: this.range.key, countOnly: true }, timeoutMs),
-    );
+    const { header } = await this.members.call(RANGE, { key: this.range.key, countOnly: true });
     return header.revision;
   }
 

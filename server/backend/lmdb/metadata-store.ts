@@ -1,10 +1,10 @@
 import { DhtError } from '../../../shared/errors.ts';
 import { fixedEngine } from '../engine.ts';
-import { Listeners } from '../listeners.ts';
 import {
   checkMetadataKey,
   checkTimeToLive,
   checkTransaction,
+  Listeners,
   MAX_KEY_BYTES,
   type Entry,
   type Lease,

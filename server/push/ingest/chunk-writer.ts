@@ -1,20 +1,19 @@
 import { createHash, randomBytes, type Hash } from 'node:crypto';
 import type { TimeSlice } from '../../../shared/async/time-slice.ts';
-import type { HashAlgorithm } from '../../../shared/git/object-id.ts';
-import type { ObjectType } from '../../../shared/git/object.ts';
+import type { HashAlgorithm, ObjectType } from '../../../shared/git/object.ts';
 import {
   encodeDeltaHeader,
   encodePackHeader,
   encodeWholeHeader,
   PACK_HEADER_BYTES,
 } from '../../../shared/pack/entry.ts';
-import { FORMAT, stored } from '../../backend/records.ts';
-import { CHUNK_BYTES } from '../../odb/chunk.ts';
+import { encodeRecord, stored } from '../../backend/records.ts';
 import { TYPE_ORDER } from '../../odb/pack-index.ts';
 import { lastAtMost } from '../../odb/ranges.ts';
 import { namedFile, type NamedFile } from '../../odb/stored-files.ts';
-import { GrowingBuffer } from './growing-buffer.ts';
+import { CHUNK_BYTES } from '../../odb/stored-pack.ts';
 import { NONE, type EntryNumber, type PushedPack } from './pushed-pack.ts';
+import { GrowingBuffer } from './spool.ts';
 
 const CONCURRENT_PUTS = 8;
 
@@ -58,7 +57,7 @@ export function planLayout(pack: PushedPack): Layout {
 export async function writeChunks(
   pack: PushedPack,
   { entries, ordinals }: Layout,
-  { put, pace }: { put: (file: NamedFile) => Promise<void>; pace: TimeSlice },
+  { put, slice }: { put: (file: NamedFile) => Promise<void>; slice: TimeSlice },
 ): Promise<WrittenChunks> {
   const writer = new ChunkWriter(pack.hash, entries.length, put);
   const offsets = new Float64Array(entries.length);
@@ -78,7 +77,7 @@ export async function writeChunks(
     if (pack.baseIds[entry] !== NONE) deltas++;
     const read = (from: number, to: number): Buffer => pack.spool.subarray(start + from, start + to);
     await writer.add({ header, dataLength: pack.ends[entry] - start, read, base });
-    if (pace.due) await pace.yield();
+    if (slice.due) await slice.yield();
   }
   const checksum = await writer.finish();
   return { chunks: writer.chunks, checksum, deltas, bytes: writer.offset + checksum.length };
@@ -150,8 +149,8 @@ class ChunkWriter {
     const { salt, lengths, baseDistances } = this;
     const data = this.open.subarray(0, this.open.length);
     const baseChunks = [...this.baseChunks].sort((a, b) => a - b);
-    const record = { format: FORMAT, salt, data, lengths, baseDistances, baseChunks, ...meta };
-    const file = namedFile('chunk', stored.Chunk.encode(record).finish());
+    const record = { salt, data, lengths, baseDistances, baseChunks, ...meta };
+    const file = namedFile('chunk', encodeRecord(stored.Chunk, record));
     this.checksum.update(data);
     this.chunks.push({ name: file.name, entries: lengths.length, bytes: data.length });
     this.starts.push(this.ordinal);

@@ -1,9 +1,8 @@
 import type { TimeSlice } from '../../../shared/async/time-slice.ts';
-import { ByteReader } from '../../../shared/byte-reader.ts';
-import { piecesOf, type ByteSource } from '../../../shared/bytes.ts';
+import { ByteReader, piecesOf, type ByteSource, type Pieces } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import type { Position } from '../../../shared/graph/object-graph.ts';
-import { deflatedData, type IngestContext, type ObjectLoader, type Pieces } from './object-loader.ts';
+import { deflatedData, type IngestContext, type ObjectLoader } from './object-loader.ts';
 import { NONE, type EntryNumber } from './pushed-pack.ts';
 
 /** Refuses an object whose id already belongs to other content, in the pack or in the repository. */
@@ -31,7 +30,7 @@ export class CollisionChecker {
     data: ByteSource | undefined,
     position: Position,
   ): Promise<void> {
-    const { pack, repository, pace } = this.context;
+    const { pack, repository, slice } = this.context;
     if (repository.type(position) !== pack.types[entry]) throw this.collision(entry);
     // Git reuses packed data, so an object that is pushed again can mostly be compared without inflating it.
     const stored = await repository.reader.entry(position);
@@ -40,7 +39,7 @@ export class CollisionChecker {
       stored.base === undefined
         ? base === NONE
         : base !== NONE && repository.rawId(stored.base).equals(pack.rawId(base));
-    if (sameBase && (await areEqual(deflatedData(stored), pack.deflated(entry), pace))) return;
+    if (sameBase && (await areEqual(deflatedData(stored), pack.deflated(entry), slice))) return;
     await this.compare(entry, data, this.loader.loadStored(pack.idOf[entry]));
   }
 
@@ -52,7 +51,7 @@ export class CollisionChecker {
     const { loader } = this;
     const other = await loading;
     const own = data ?? (await loader.loadEntry(entry));
-    if (!(await areEqual(piecesOf(own), piecesOf(other), this.context.pace))) throw this.collision(entry);
+    if (!(await areEqual(piecesOf(own), piecesOf(other), this.context.slice))) throw this.collision(entry);
     loader.release(other);
     if (!data) loader.release(own);
   }
@@ -65,12 +64,12 @@ export class CollisionChecker {
   }
 }
 
-async function areEqual(one: Pieces, other: Pieces, pace: TimeSlice): Promise<boolean> {
+async function areEqual(one: Pieces, other: Pieces, slice: TimeSlice): Promise<boolean> {
   const reader = new ByteReader(other);
   for await (const piece of one) {
     await reader.fill(piece.length);
     if (!reader.take(piece.length).equals(piece)) return false;
-    if (pace.due) await pace.yield();
+    if (slice.due) await slice.yield();
   }
   return !(await reader.fill(1));
 }

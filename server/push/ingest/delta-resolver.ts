@@ -47,7 +47,7 @@ export class DeltaResolver {
   }
 
   async run(): Promise<void> {
-    const { pack, repository, pace } = this.context;
+    const { pack, repository, slice } = this.context;
     const whole: EntryNumber[] = [];
     for (let entry = 0; entry < pack.count; entry++) {
       const base = pack.baseEntries[entry];
@@ -63,7 +63,7 @@ export class DeltaResolver {
       await this.collisions?.check(entry);
       const base = this.baseFor(entry, undefined, 0);
       if (base.deltas.length > 0) await this.descend(base, pack.types[entry] as ObjectType);
-      if (pace.due) await pace.yield();
+      if (slice.due) await slice.yield();
     }
     for (const [id, deltas] of this.refDeltas) {
       const position = repository.findRaw(pack.rawId(id), 0);
@@ -83,7 +83,7 @@ export class DeltaResolver {
 
   private async descend(root: Base, type: ObjectType): Promise<void> {
     const { loader } = this;
-    const { pace } = this.context;
+    const { slice } = this.context;
     const stack = [root];
     let held = weight(root.data);
     const drop = (base: Base): void => {
@@ -106,7 +106,7 @@ export class DeltaResolver {
         for (let i = 0; held > HELD_BYTES && i < stack.length; i++) drop(stack[i]);
         stack.push(next);
       } else loader.release(data);
-      if (pace.due) await pace.yield();
+      if (slice.due) await slice.yield();
     }
   }
 

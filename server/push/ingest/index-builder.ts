@@ -3,7 +3,7 @@ import { BloomFilter } from '../../../shared/bloom-filter.ts';
 import { generationOf } from '../../../shared/graph/object-graph.ts';
 import { readBitmapFile } from '../../../shared/pack/bitmap-file.ts';
 import { encodeEwah, xorEwah } from '../../../shared/pack/ewah.ts';
-import { FORMAT, stored } from '../../backend/records.ts';
+import { encodeRecord, stored } from '../../backend/records.ts';
 import type { ObjectDatabase } from '../../odb/object-database.ts';
 import { bucketOf, PackIndex } from '../../odb/pack-index.ts';
 import { namedFile, type NamedFile } from '../../odb/stored-files.ts';
@@ -39,9 +39,8 @@ export function buildIndex(source: IndexSource): NamedFile {
     if (!checker.isLinked(id)) tips.push(ordinal);
   }
   const { chunks, deltas, checksum } = written;
-  const record = { format: FORMAT, chunks, counts, deltas, objects, commits, tips, checksum };
-  const encoded = stored.PackIndex.encode({ ...record, ...sortedIds(source), ...commitGraph(source) });
-  return namedFile('index', encoded.finish());
+  const record = { chunks, counts, deltas, objects, commits, tips, checksum, ...sortedIds(source) };
+  return namedFile('index', encodeRecord(stored.PackIndex, { ...record, ...commitGraph(source) }));
 }
 
 function sortedIds({ pack, layout: { entries } }: IndexSource): stored.PackIndex.$Properties {
@@ -110,5 +109,5 @@ export function buildBitmaps(file: Buffer, { pack, layout }: IndexSource, indexF
       renumbered.add(layout.ordinals[bit]);
     return { commit: index.ordinalAtRank(commit), xorOffset, ewah: encodeEwah(renumbered) };
   });
-  return namedFile('bitmaps', stored.Bitmaps.encode({ format: FORMAT, bitmaps }).finish());
+  return namedFile('bitmaps', encodeRecord(stored.Bitmaps, { bitmaps }));
 }

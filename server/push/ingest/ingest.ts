@@ -1,31 +1,40 @@
 import pLimit from 'p-limit';
-import type { TimeSlice } from '../../../shared/async/time-slice.ts';
+import { TimeSlice } from '../../../shared/async/time-slice.ts';
+import { asBuffer, type Pieces } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import { BLOB, type ObjectType } from '../../../shared/git/object.ts';
 import { isWhole } from '../../../shared/pack/entry.ts';
 import { PackScanner, type PackListener } from '../../../shared/pack/scanner.ts';
+import { unixTime } from '../../backend/records.ts';
 import { checkLimit, FREE_EXPANSION, MIB, type Limits } from '../../limits.ts';
+import type { Storage } from '../../odb/caches.ts';
 import type { ObjectDatabase } from '../../odb/object-database.ts';
 import type { NamedFile } from '../../odb/stored-files.ts';
 import type { PackRef } from '../../odb/stored-pack.ts';
-import type { Budget } from '../../worker/budget.ts';
+import { openObjects, type PackSet } from '../../repository/snapshot.ts';
+import { UNLIMITED, withinBudget, type Budget } from '../../worker/budget.ts';
+import { defineTask, type TaskContext } from '../../worker/task.ts';
 import { planLayout, writeChunks } from './chunk-writer.ts';
 import { DeltaResolver } from './delta-resolver.ts';
 import { buildBitmaps, buildIndex } from './index-builder.ts';
 import { ObjectChecker } from './object-checker.ts';
 import { IN_MEMORY_BYTES, ObjectLoader, type IngestContext } from './object-loader.ts';
 import { PushedPack, type EntryNumber } from './pushed-pack.ts';
-import type { Spool } from './spool.ts';
+import { fileSpool, memorySpool, type Spool } from './spool.ts';
 
 /** What each entry takes from the budget, beyond its size. */
 const ENTRY_COST = 8192;
+/** A pack that exceeds either of these sizes is ingested in a worker thread. */
+export const INLINE_PACK_BYTES = 256 * 1024;
+const INLINE_INFLATED_BYTES = 16 * 1024 * 1024;
+
 /** Each thread checks at most two large packs at a time, which bounds its memory. */
 const limitLargePacks = pLimit(2);
 
 export interface IngestOptions {
   /** The objects that the pack may link to and use as delta bases. */
   repository: ObjectDatabase;
-  input: Iterable<Buffer> | AsyncIterable<Buffer>;
+  input: Pieces;
   /** Git's `.bitmap` file for the pack. */
   bitmapFile?: Buffer;
   /** Only a push has limits. A repack has none, and also skips the checks for unsafe objects and hash collisions. */
@@ -34,7 +43,7 @@ export interface IngestOptions {
   put: (file: NamedFile) => Promise<void>;
   /** It counts inflated bytes. */
   budget: Budget;
-  pace: TimeSlice;
+  slice: TimeSlice;
 }
 
 /**
@@ -42,14 +51,14 @@ export interface IngestOptions {
  * An empty pack gives undefined.
  */
 export async function ingestPack(options: IngestOptions): Promise<PackRef | undefined> {
-  const { repository, limits, put, pace } = options;
+  const { repository, limits, put, slice } = options;
   const { hash } = repository;
   const pack = new PushedPack(hash, options.newSpool());
   const context = { ...options, pack };
   const checker = new ObjectChecker(pack, limits);
   try {
     const deferred: EntryNumber[] = [];
-    await new PackScanner(options.input, hash, scanListener(context, checker, deferred), pace).run();
+    await new PackScanner(options.input, hash, scanListener(context, checker, deferred), slice).run();
     if (pack.count === 0) return undefined;
     const inflated = pack.resultSizes.reduce((sum, size) => sum + size);
     checkLimit(limits, 'expansionMib', inflated - FREE_EXPANSION * pack.spool.length);
@@ -57,7 +66,7 @@ export async function ingestPack(options: IngestOptions): Promise<PackRef | unde
     else await check(context, checker, deferred);
 
     const layout = planLayout(pack);
-    const written = await writeChunks(pack, layout, { put, pace });
+    const written = await writeChunks(pack, layout, { put, slice });
     const source = { pack, checker, layout, written, repository };
     const index = buildIndex(source);
     const bitmaps = options.bitmapFile && buildBitmaps(options.bitmapFile, source, index);
@@ -68,7 +77,7 @@ export async function ingestPack(options: IngestOptions): Promise<PackRef | unde
       version: 0,
       objects: layout.entries.length,
       bytes: written.bytes,
-      created: Math.floor(Date.now() / 1000),
+      created: unixTime(),
     };
   } finally {
     pack.spool.close();
@@ -76,18 +85,18 @@ export async function ingestPack(options: IngestOptions): Promise<PackRef | unde
 }
 
 async function check(context: IngestContext, checker: ObjectChecker, deferred: EntryNumber[]): Promise<void> {
-  const { pack, repository, pace } = context;
+  const { pack, repository, slice } = context;
   const loader = new ObjectLoader(context);
   try {
     for (const entry of deferred) {
       const data = await loader.loadEntry(entry);
       checker.add(entry, pack.types[entry] as ObjectType, data.subarray(0, data.length));
       loader.release(data);
-      if (pace.due) await pace.yield();
+      if (slice.due) await slice.yield();
     }
     await new DeltaResolver(context, loader, checker).run();
-    await checker.checkConnectivity(repository, pace);
-    await checker.checkTrees(loader, pace);
+    await checker.checkConnectivity(repository, slice);
+    await checker.checkTrees(loader, slice);
   } finally {
     loader.close();
   }
@@ -104,7 +113,7 @@ function scanListener(
       checkLimit(limits, 'objects', objects);
       budget.spend(objects * ENTRY_COST);
     },
-    admit({ kind, size }) {
+    header({ kind, size }) {
       checkLimit(limits, 'objectMib', size);
       if (isWhole(kind) && kind !== BLOB) checkLimit(limits, 'treeMib', size);
       budget.spend(size);
@@ -128,4 +137,43 @@ function scanListener(
       pack.spool.append(bytes);
     },
   };
+}
+
+/** Checks and stores the pack in the task's input. It may link to the objects in `packs`. */
+export const ingestTask = defineTask(
+  'ingest',
+  async (
+    task: PackSet & { bitmapFile?: Uint8Array; limits?: Limits },
+    { storage, input, scratch, slice }: TaskContext<Storage>,
+  ) =>
+    ingestPack({
+      repository: await openObjects(storage, task),
+      input,
+      bitmapFile: task.bitmapFile && asBuffer(task.bitmapFile),
+      limits: task.limits,
+      newSpool: () => fileSpool(scratch),
+      put: (file) => storage.files.put(file),
+      budget: UNLIMITED,
+      slice,
+    }),
+);
+
+export interface Ingested {
+  pack: PackRef | undefined;
+  /** The pack's files that are not stored yet. The commit stores them in parallel with its reftable. */
+  pending: NamedFile[];
+}
+
+type SmallPack = Pick<IngestOptions, 'repository' | 'input' | 'limits'> & { signal: AbortSignal };
+
+/** Ingests a small pack on the event loop and stores nothing. If that is too much work, it calls `inWorker`. */
+export function ingestInMemory(options: SmallPack, inWorker: () => Promise<Ingested>): Promise<Ingested> {
+  const pending: NamedFile[] = [];
+  const put = (file: NamedFile): Promise<void> => Promise.resolve(void pending.push(file));
+  const [newSpool, slice] = [memorySpool, new TimeSlice(options.signal)];
+  return withinBudget(
+    INLINE_INFLATED_BYTES,
+    async (budget) => ({ pack: await ingestPack({ ...options, newSpool, put, budget, slice }), pending }),
+    inWorker,
+  );
 }

@@ -2,10 +2,9 @@ import type { TimeSlice } from '../../../shared/async/time-slice.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import { checkHeader, parseCommit, parseTag } from '../../../shared/git/commit.ts';
 import { checkGitmodules, isGitmodules, MAX_GITMODULES_BYTES } from '../../../shared/git/gitmodules.ts';
-import { fromHex } from '../../../shared/git/object-id.ts';
-import { BLOB, COMMIT, TAG, TREE, TYPE_NAMES, type ObjectType } from '../../../shared/git/object.ts';
+import { LinkScanner, type Scan } from '../../../shared/git/link-scanner.ts';
+import { BLOB, COMMIT, fromHex, TAG, TREE, TYPE_NAMES, type ObjectType } from '../../../shared/git/object.ts';
 import { checkTree } from '../../../shared/git/tree-check.ts';
-import { TreeSieve, type Scan } from '../../../shared/git/tree-sieve.ts';
 import { checkLimit, type Limits } from '../../limits.ts';
 import type { ObjectDatabase } from '../../odb/object-database.ts';
 import type { ObjectLoader } from './object-loader.ts';
@@ -29,7 +28,7 @@ export class ObjectChecker {
   readonly commits = new Map<EntryNumber, LinkedCommit>();
   /** For each id number, the type that the links to it expect, or 0 if there are none. */
   private linkedAs = new Uint8Array(64);
-  private readonly trees: TreeSieve;
+  private readonly trees: LinkScanner;
   private readonly gitmodules = new Set<IdNumber>();
   /** For each subtree, the first tree that was seen to contain it. */
   private readonly parentTrees = new Map<IdNumber, IdNumber>();
@@ -39,7 +38,7 @@ export class ObjectChecker {
     private readonly pack: PushedPack,
     private readonly limits: Limits | undefined,
   ) {
-    this.trees = new TreeSieve(pack.hash.length, limits ? flagGitmodules : flagNothing);
+    this.trees = new LinkScanner(pack.hash.length, limits ? flagGitmodules : flagNothing);
   }
 
   /** Checks the syntax of a commit, tree or tag whose entry has its id, and records its links. */
@@ -75,7 +74,7 @@ export class ObjectChecker {
   }
 
   /** Every stored object has its whole history, so no walk is needed if each link is in the pack or the repository. */
-  async checkConnectivity(repository: ObjectDatabase, pace: TimeSlice): Promise<void> {
+  async checkConnectivity(repository: ObjectDatabase, slice: TimeSlice): Promise<void> {
     const { pack } = this;
     for (let id = 0; id < pack.ids.size; id++) {
       if (!this.isLinked(id)) continue;
@@ -90,12 +89,12 @@ export class ObjectChecker {
       }
       const actual = entry === NONE ? repository.type(position) : (pack.types[entry] as ObjectType);
       if (actual !== expected) throw this.typeMismatch(id, expected, actual);
-      if (id % 1024 === 0 && pace.due) await pace.yield();
+      if (id % 1024 === 0 && slice.due) await slice.yield();
     }
   }
 
   /** Runs the checks that need more than one object: the depth of the trees, and each `.gitmodules` file. */
-  async checkTrees(loader: ObjectLoader, pace: TimeSlice): Promise<void> {
+  async checkTrees(loader: ObjectLoader, slice: TimeSlice): Promise<void> {
     const { pack } = this;
     checkLimit(this.limits, 'treeDepth', maxDepth(this.parentTrees, pack.ids.size));
     for (const id of this.gitmodules) {
@@ -110,7 +109,7 @@ export class ObjectChecker {
         throw invalidObject('.gitmodules', pack.ids.id(id), error);
       }
       loader.release(data);
-      if (pace.due) await pace.yield();
+      if (slice.due) await slice.yield();
     }
   }
 

@@ -1,8 +1,7 @@
 import { pipeline } from 'node:stream/promises';
 import { createDeflate, deflateSync } from 'node:zlib';
 import type { TimeSlice } from '../../../shared/async/time-slice.ts';
-import { ByteReader } from '../../../shared/byte-reader.ts';
-import { piecesOf, type ByteSource } from '../../../shared/bytes.ts';
+import { ByteReader, piecesOf, type ByteSource, type Pieces } from '../../../shared/bytes.ts';
 import { BLOB, objectHasher, type ObjectType } from '../../../shared/git/object.ts';
 import type { Position } from '../../../shared/graph/object-graph.ts';
 import { applyDelta, applyDeltaInPieces } from '../../../shared/pack/delta.ts';
@@ -11,7 +10,6 @@ import { checkLimit, FREE_EXPANSION, MIB, type Limits } from '../../limits.ts';
 import type { ObjectDatabase } from '../../odb/object-database.ts';
 import type { StoredEntry } from '../../odb/object-reader.ts';
 import type { Budget } from '../../worker/budget.ts';
-import { BufferPool } from './buffer-pool.ts';
 import { NONE, type EntryNumber, type IdNumber, type PushedPack } from './pushed-pack.ts';
 import type { Spool } from './spool.ts';
 
@@ -19,6 +17,9 @@ import type { Spool } from './spool.ts';
 export const IN_MEMORY_BYTES = 16 * MIB;
 /** The cost of applying a delta a second time, in bytes, beyond the size of its result. */
 const REBUILD_COST = 16 * 1024;
+/** Node pools smaller buffers itself. */
+const MIN_BYTES = 4096;
+const MAX_FREE_BYTES = 16 * 1024 * 1024;
 
 /** What the steps of one ingest share. */
 export interface IngestContext {
@@ -27,7 +28,7 @@ export interface IngestContext {
   newSpool: () => Spool;
   limits: Limits | undefined;
   budget: Budget;
-  pace: TimeSlice;
+  slice: TimeSlice;
 }
 
 /**
@@ -45,7 +46,7 @@ export class ObjectLoader {
 
   /** Builds the object of a whole or resolved entry, from the start of its delta chain. */
   async loadEntry(entry: EntryNumber): Promise<ByteSource> {
-    const { pack, pace } = this.context;
+    const { pack, slice } = this.context;
     const chain = [entry];
     for (let base = pack.baseOf(entry); base !== NONE; base = pack.baseOf(base)) chain.push(base);
     const root = chain[chain.length - 1];
@@ -55,7 +56,7 @@ export class ObjectLoader {
       this.spend(REBUILD_COST);
       data = await this.applyDelta(base, delta);
       this.release(base);
-      if (pace.due) await pace.yield();
+      if (slice.due) await slice.yield();
     }
     return data;
   }
@@ -86,18 +87,18 @@ export class ObjectLoader {
   }
 
   async computeId(type: ObjectType, data: ByteSource): Promise<Buffer> {
-    const { pack, pace } = this.context;
+    const { pack, slice } = this.context;
     const hasher = objectHasher(pack.hash, type, data.length);
     for (const piece of piecesOf(data)) {
       hasher.update(piece);
-      if (pace.due) await pace.yield();
+      if (slice.due) await slice.yield();
     }
     return hasher.digest();
   }
 
   /** Turns a resolved delta into a whole entry, at the end of the pack's spool. */
   async storeWhole(entry: EntryNumber, data: ByteSource): Promise<void> {
-    const { pack, pace } = this.context;
+    const { pack, slice } = this.context;
     const start = pack.spool.length;
     if (Buffer.isBuffer(data) || pack.types[entry] !== BLOB) {
       pack.spool.append(deflateSync(data.subarray(0, data.length)));
@@ -105,7 +106,7 @@ export class ObjectLoader {
       await pipeline(piecesOf(data), createDeflate({ level: 1, chunkSize: MIB }), async (deflated) => {
         for await (const piece of deflated) {
           pack.spool.append(piece as Buffer);
-          if (pace.due) await pace.yield();
+          if (slice.due) await slice.yield();
         }
       });
     }
@@ -153,20 +154,47 @@ export class ObjectLoader {
   }
 
   private async toSpool(pieces: Pieces): Promise<Spool> {
-    const { newSpool, pace } = this.context;
+    const { newSpool, slice } = this.context;
     const spool = newSpool();
     this.spools.add(spool);
     for await (const piece of pieces) {
       spool.append(piece);
-      if (pace.due) await pace.yield();
+      if (slice.due) await slice.yield();
     }
     return spool;
   }
 }
 
-export type Pieces = Iterable<Buffer> | AsyncIterable<Buffer>;
-
 export async function* deflatedData({ header, bytes, fragments, pack }: StoredEntry): AsyncGenerator<Buffer> {
   yield bytes.subarray(header.length);
   yield* pack.stream(fragments);
+}
+
+/** Reuses buffers. A history inflates to gigabytes, and allocating memory for each object costs more than filling it. */
+export class BufferPool {
+  /** The free buffers of `2 ** n` bytes are at index n. */
+  private readonly free: Buffer[][] = [];
+  private readonly inUse = new Map<object, Buffer>();
+  private freeBytes = 0;
+
+  readonly take = (length: number): Buffer => {
+    if (length < MIN_BYTES) return Buffer.allocUnsafe(length);
+    const power = 32 - Math.clz32(length - 1);
+    let whole = this.free[power]?.pop();
+    if (whole) this.freeBytes -= whole.length;
+    else whole = Buffer.allocUnsafeSlow(2 ** power);
+    const part = whole.subarray(0, length);
+    this.inUse.set(part, whole);
+    return part;
+  };
+
+  /** Nothing may read `part` afterwards. A buffer that is not from `take` is ignored. */
+  release(part: object): void {
+    const whole = this.inUse.get(part);
+    if (!whole) return;
+    this.inUse.delete(part);
+    if (this.freeBytes + whole.length > MAX_FREE_BYTES) return;
+    this.freeBytes += whole.length;
+    (this.free[31 - Math.clz32(whole.length)] ??= []).push(whole);
+  }
 }

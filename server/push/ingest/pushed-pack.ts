@@ -1,14 +1,12 @@
 import { piecesOf } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import { IdTable } from '../../../shared/git/id-table.ts';
-import type { HashAlgorithm } from '../../../shared/git/object-id.ts';
-import type { ObjectType } from '../../../shared/git/object.ts';
+import type { HashAlgorithm, ObjectType } from '../../../shared/git/object.ts';
 import { decodeDeltaHeader } from '../../../shared/pack/delta.ts';
 import { OFS_DELTA } from '../../../shared/pack/entry.ts';
 import type { ScannedEntry } from '../../../shared/pack/scanner.ts';
 import { lastAtMost } from '../../odb/ranges.ts';
-import { GrowingBuffer } from './growing-buffer.ts';
-import type { Spool } from './spool.ts';
+import { GrowingBuffer, type Spool } from './spool.ts';
 
 /** An entry's place in the pack as it was sent. */
 export type EntryNumber = number;

@@ -3,7 +3,6 @@ import { closeSync, openSync, readSync, unlinkSync, writeFileSync } from 'node:f
 import { join } from 'node:path';
 import type { ByteSource } from '../../../shared/bytes.ts';
 import { diskError } from '../../backend/local-disk.ts';
-import { GrowingBuffer } from './growing-buffer.ts';
 
 /** Most entries are small and are read beside their neighbours, so a file is read in blocks. */
 const BLOCK_BYTES = 32 * 1024;
@@ -59,4 +58,34 @@ export function fileSpool(directory: string): Spool {
     },
     close: () => closeSync(file),
   };
+}
+
+/** A buffer to append to. Its capacity doubles as needed up to `maxReserved`, and beyond that grows only to fit. */
+export class GrowingBuffer {
+  /** Setting it to 0 empties the buffer and keeps its capacity. */
+  length = 0;
+  private buffer = Buffer.alloc(0);
+
+  constructor(private readonly maxReserved = Infinity) {}
+
+  append(bytes: Buffer): void {
+    const end = this.length + bytes.length;
+    if (end > this.buffer.length) {
+      const grown = Buffer.allocUnsafe(Math.max(end, Math.min(this.maxReserved, 2 * end)));
+      this.buffer.copy(grown, 0, 0, this.length);
+      this.buffer = grown;
+    }
+    this.buffer.set(bytes, this.length);
+    this.length = end;
+  }
+
+  subarray(start: number, end: number): Buffer {
+    return this.buffer.subarray(start, Math.min(end, this.length));
+  }
+
+  /** Frees the memory. */
+  close(): void {
+    this.buffer = Buffer.alloc(0);
+    this.length = 0;
+  }
 }

@@ -44,11 +44,8 @@ export class Authenticator {
   async authenticate(text: string): Promise<Caller> {
     await this.catchUp();
     if (!this.needsTokens) return this.anonymous;
-    if (!text)
-      throw new DhtError(
-        'token-required',
-        'this cluster needs a token; give it as the password, with any user name',
-      );
+    const advice = 'give it as the password, with any user name';
+    if (!text) throw new DhtError('token-required', 'this cluster needs a token', { advice });
     const caller = await this.callerOf(text);
     if (!caller)
       throw new DhtError('token-invalid', 'the token is unknown or has been revoked; ask for a new one');

@@ -1,12 +1,12 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { DhtError } from '../../../shared/errors.ts';
 import type { Entry, MetadataStore } from '../../backend/metadata-store.ts';
-import { decodeRecord, FORMAT, stored } from '../../backend/records.ts';
+import { decodeRecord, encodeRecord, stored, unixTime } from '../../backend/records.ts';
 
 /** This key is written with every change to the tokens, so that a node has one key to watch. It is never deleted. */
 export const ACCESS_KEY = 'access';
 const PREFIX = 'tokens/';
-const MARK = { key: ACCESS_KEY, value: stored.AccessMark.encode({ format: FORMAT }).finish() };
+const MARK = { key: ACCESS_KEY, value: encodeRecord(stored.AccessMark, {}) };
 
 export interface Token {
   id: string;
@@ -36,8 +36,7 @@ export async function createToken(
   for (;;) {
     const id = randomBytes(6).toString('hex');
     const text = `gdht_${id}_${randomBytes(32).toString('hex')}`;
-    const created = Math.floor(Date.now() / 1000);
-    const value = stored.Token.encode({ format: FORMAT, ...token, hash: hashToken(text), created }).finish();
+    const value = encodeRecord(stored.Token, { ...token, hash: hashToken(text), created: unixTime() });
     const key = PREFIX + id;
     if (await meta.transact({ expect: [{ key, revision: 0 }], put: [{ key, value }, MARK] })) return text;
   }

@@ -1,6 +1,6 @@
 import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, utimesSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { MAX_OWN_PACKS } from '../../../agent/git/pack-merge.ts';
+import { MAX_OWN_PACKS } from '../../../agent/git/packs.ts';
 import { project } from './project.ts';
 
 const PREFIX = 'refs/prefetch/remotes/origin/';

@@ -34,7 +34,7 @@ test('mistakes are refused with their cause, and change nothing', async () => {
     [['rename', node.repo('absent'), 'x'], 'there is no repository absent'],
     [['delete', url], 'add --yes'],
     [['delete', '--yes', 'origin'], 'is not a cluster URL'],
-    [['protect', url, 'a b'], 'is no pattern of refs'],
+    [['protect', url, 'a b'], 'is not a ref pattern'],
     [['unprotect', url, 'main'], 'is not a protected pattern'],
   ];
   for (const [args, message] of cases) {

@@ -1,7 +1,7 @@
-import { readFileSync, readdirSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { expire } from '../../../server/maintenance/retention.ts';
-import { SHA1 } from '../../../shared/git/object-id.ts';
+import { SHA1 } from '../../../shared/git/object.ts';
 import { Reftable } from '../../../shared/reftable/reader.ts';
 import { ReftableStack } from '../../../shared/reftable/stack.ts';
 import { TestAgent } from '../../support/agent.ts';

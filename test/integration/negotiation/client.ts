@@ -1,10 +1,10 @@
-import { Connection } from '../../../agent/remote/connection.ts';
-import { ExchangeLog } from '../../../agent/transfer/exchange-log.ts';
-import { negotiatedFetch } from '../../../agent/transfer/negotiation/fetch.ts';
-import { pushUpdates } from '../../../agent/transfer/push/push.ts';
 import { GitConfig } from '../../../agent/git/config.ts';
 import { Repository } from '../../../agent/git/repository.ts';
-import { toHex } from '../../../shared/git/object-id.ts';
+import { Connection } from '../../../agent/remote/connection.ts';
+import { ExchangeLog } from '../../../agent/transfer/exchange.ts';
+import { negotiatedFetch } from '../../../agent/transfer/negotiation/fetch.ts';
+import { pushUpdates } from '../../../agent/transfer/push/push.ts';
+import { toHex } from '../../../shared/git/object.ts';
 import type { Sandbox } from '../../support/sandbox.ts';
 
 /** The agent's negotiation in this process, on a connection whose requests are noted and whose filters can be spoilt. */

@@ -1,8 +1,8 @@
 import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { CHUNK_BYTES } from '../../../server/odb/chunk.ts';
 import { stored } from '../../../server/backend/records.ts';
+import { CHUNK_BYTES } from '../../../server/odb/stored-pack.ts';
 import { noise } from '../../support/noise.ts';
 import { watchedNode } from '../../support/watched-node.ts';
 import { wireClient } from '../../support/wire-client.ts';

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { ClientTasks } from '../../../agent/daemon/client-tasks.ts';
+import { ClientTasks } from '../../../agent/daemon/session.ts';
 import { untilAborted } from '../../../shared/async/signals.ts';
 
 test('closing aborts each task, waits for its clean-up, and refuses new ones', async () => {

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { chooseMerge, MAX_OWN_PACKS } from '../../../agent/git/pack-merge.ts';
+import { chooseMerge, MAX_OWN_PACKS } from '../../../agent/git/packs.ts';
 
 test('merging keeps packs few without rewriting everything each time', () => {
   let packs = [];

@@ -2,9 +2,10 @@ import { tmpdir } from 'node:os';
 import { expect, test } from 'vitest';
 import { skipsHelpers } from '../../../agent/credentials/unattended.ts';
 import { GitConfig } from '../../../agent/git/config.ts';
+import { sshDestination } from '../../../agent/git/remotes.ts';
+import { parseGitUrl } from '../../../shared/protocol/git-url.ts';
 import { runDetached } from '../../../agent/git/run.ts';
-import { sshDestination, transportOf } from '../../../agent/git/transport.ts';
-import { pollInterval } from '../../../agent/prefetch/poller/pace.ts';
+import { pollInterval } from '../../../agent/prefetch/poller/interval.ts';
 
 const { signal } = new AbortController();
 
@@ -19,7 +20,7 @@ test.each([
   ['ext::sh -c x', undefined],
   ['codecommit://a', undefined],
 ])('%s is reached by %s', (url, transport, destination = undefined) => {
-  expect(transportOf(url)).toBe(transport);
+  expect(parseGitUrl(url).transport).toBe(transport);
   if (destination) expect(sshDestination(url).join(' ')).toBe(destination);
 });
 

@@ -1,7 +1,7 @@
 import { readFileSync, rmSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { TreeProof } from '../../../agent/pack-cache/tree-proof/proof.ts';
-import { hashAlgorithm } from '../../../shared/git/object-id.ts';
+import { TreeChecker } from '../../../agent/pack-cache/tree-proof/proof.ts';
+import { hashAlgorithm } from '../../../shared/git/object.ts';
 import { PACK_HEADER_BYTES } from '../../../shared/pack/entry.ts';
 import { entryOffsets } from '../../../shared/pack/index-file.ts';
 import { readObjects } from '../../support/git-objects.ts';
@@ -20,7 +20,7 @@ function prove(pack: Buffer, offsets: Iterable<number>, idLength = 20, cacheByte
       return pack.subarray(start, end);
     },
   };
-  const proof = new TreeProof(source, idLength, cacheBytes);
+  const proof = new TreeChecker(source, idLength, cacheBytes);
   while (source.length < pack.length) {
     proof.advance();
     source.length = Math.min(pack.length, source.length + random.below(200));

@@ -1,7 +1,6 @@
 import { expect, test } from 'vitest';
 import { parseCommit, parseTag, subjectOf } from '../../../shared/git/commit.ts';
-import { SHA1, SHA256 } from '../../../shared/git/object-id.ts';
-import { COMMIT } from '../../../shared/git/object.ts';
+import { COMMIT, SHA1, SHA256 } from '../../../shared/git/object.ts';
 import { writeObject } from '../../support/git-objects.ts';
 import { sandbox } from '../../support/sandbox.ts';
 

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { ByteReader } from '../../../shared/byte-reader.ts';
+import { ByteReader } from '../../../shared/bytes.ts';
 import {
   BAND_DATA,
   DELIMITER,

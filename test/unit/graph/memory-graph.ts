@@ -1,6 +1,6 @@
 import { Bitset } from '../../../shared/bitset.ts';
 import { parseCommit } from '../../../shared/git/commit.ts';
-import { hashAlgorithm, type HashAlgorithm } from '../../../shared/git/object-id.ts';
+import { hashAlgorithm, type HashAlgorithm } from '../../../shared/git/object.ts';
 import {
   generationOf,
   type ObjectGraph,

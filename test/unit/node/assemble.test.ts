@@ -1,9 +1,8 @@
 import { expect, test } from 'vitest';
 import { assemblePack } from '../../../server/fetch/assemble.ts';
-import { Bitset } from '../../../shared/bitset.ts';
-import { SHA1 } from '../../../shared/git/object-id.ts';
-import { BLOB } from '../../../shared/git/object.ts';
 import { TimeSlice } from '../../../shared/async/time-slice.ts';
+import { Bitset } from '../../../shared/bitset.ts';
+import { BLOB, SHA1 } from '../../../shared/git/object.ts';
 import { decodeEntryHeader, OFS_DELTA, PACK_HEADER_BYTES } from '../../../shared/pack/entry.ts';
 
 test('an object of 5 GiB, and a delta more than 2 GiB after its base, get the right headers', async () => {

@@ -1,5 +1,5 @@
 import { expect, test, vi } from 'vitest';
-import { recentUpdates } from '../../../server/repository/recent-updates.ts';
+import { recentUpdates } from '../../../server/repository/history.ts';
 import { TimeSlice } from '../../../shared/async/time-slice.ts';
 import { compact, compactionStart } from '../../../shared/reftable/compaction.ts';
 import { Reftable } from '../../../shared/reftable/reader.ts';

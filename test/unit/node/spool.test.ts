@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { BufferPool } from '../../../server/push/ingest/buffer-pool.ts';
+import { BufferPool } from '../../../server/push/ingest/object-loader.ts';
 import { fileSpool } from '../../../server/push/ingest/spool.ts';
 import { noise } from '../../support/noise.ts';
 import { Random } from '../../support/random.ts';

@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { readdirSync, readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { Bitset } from '../../../shared/bitset.ts';
-import { hashAlgorithm } from '../../../shared/git/object-id.ts';
+import { hashAlgorithm } from '../../../shared/git/object.ts';
 import { readBitmapFile } from '../../../shared/pack/bitmap-file.ts';
 import { encodeEwah, sliceEwah, xorEwah } from '../../../shared/pack/ewah.ts';
 import { randomHistory } from '../../support/history.ts';

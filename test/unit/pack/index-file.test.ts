@@ -1,6 +1,6 @@
 import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { hashAlgorithm } from '../../../shared/git/object-id.ts';
+import { hashAlgorithm } from '../../../shared/git/object.ts';
 import { entryOffsets } from '../../../shared/pack/index-file.ts';
 import { randomHistory } from '../../support/history.ts';
 import { gitPack } from '../../support/packs.ts';

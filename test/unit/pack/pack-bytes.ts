@@ -1,5 +1,5 @@
-import { digest, SHA1, type HashAlgorithm } from '../../../shared/git/object-id.ts';
 import { TimeSlice } from '../../../shared/async/time-slice.ts';
+import { digest, SHA1, type HashAlgorithm } from '../../../shared/git/object.ts';
 import { encodePackHeader } from '../../../shared/pack/entry.ts';
 import { PackScanner, type PackListener, type ScannedEntry } from '../../../shared/pack/scanner.ts';
 import { Random } from '../../support/random.ts';
@@ -21,7 +21,7 @@ export async function scan(
   const batches: Buffer[] = [];
   const listener = {
     begin() {},
-    admit() {},
+    header() {},
     entry: (entry: ScannedEntry) => void entries.push(entry),
     bytes: (bytes: Buffer) => void batches.push(bytes),
     ...overrides,

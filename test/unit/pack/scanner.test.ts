@@ -1,7 +1,14 @@
 import { deflateSync, gzipSync } from 'node:zlib';
 import { describe, expect, test } from 'vitest';
-import { hashAlgorithm, SHA1, toHex } from '../../../shared/git/object-id.ts';
-import { BLOB, COMMIT, objectHasher, TYPE_NAMES } from '../../../shared/git/object.ts';
+import {
+  BLOB,
+  COMMIT,
+  hashAlgorithm,
+  objectHasher,
+  SHA1,
+  toHex,
+  TYPE_NAMES,
+} from '../../../shared/git/object.ts';
 import { applyDelta } from '../../../shared/pack/delta.ts';
 import { encodeWholeHeader, isWhole, OFS_DELTA, REF_DELTA } from '../../../shared/pack/entry.ts';
 import { inflateEntry } from '../../../shared/pack/inflate.ts';
@@ -162,11 +169,11 @@ describe('refuses', () => {
     }
   });
 
-  test('an entry that the listener does not admit, before inflating it', async () => {
-    const admit = () => {
+  test('an entry that the listener refuses, before inflating it', async () => {
+    const header = () => {
       throw new Error('too large');
     };
     const pack = packOf([encodeWholeHeader(BLOB, 2 ** 40), Buffer.from('not deflated')]);
-    await expect(scan(pack, 100, SHA1, { admit })).rejects.toThrow('too large');
+    await expect(scan(pack, 100, SHA1, { header })).rejects.toThrow('too large');
   });
 });

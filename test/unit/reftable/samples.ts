@@ -1,5 +1,5 @@
 import fc from 'fast-check';
-import { digest, SHA1, toHex, type HashAlgorithm } from '../../../shared/git/object-id.ts';
+import { digest, SHA1, toHex, type HashAlgorithm } from '../../../shared/git/object.ts';
 import type { LogEntry, LogRecord, RefRecord, RefValue } from '../../../shared/reftable/records.ts';
 import { writeReftable, type TableContents } from '../../../shared/reftable/writer.ts';
 

@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { describe, expect, test, vi } from 'vitest';
-import { SHA1, SHA256 } from '../../../shared/git/object-id.ts';
+import { SHA1, SHA256 } from '../../../shared/git/object.ts';
 import { FieldReader, FieldWriter } from '../../../shared/reftable/fields.ts';
 import { Reftable } from '../../../shared/reftable/reader.ts';
 import { writeReftable, type TableContents } from '../../../shared/reftable/writer.ts';

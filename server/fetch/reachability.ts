@@ -1,19 +1,49 @@
+// Answers which commits and whole packs a client's wants and haves reach.
 import type { TimeSlice } from '../../shared/async/time-slice.ts';
 import { Bitset } from '../../shared/bitset.ts';
+import { COMMIT, type ObjectId } from '../../shared/git/object.ts';
+import { commitRange } from '../../shared/graph/commit-range.ts';
 import type { Position } from '../../shared/graph/object-graph.ts';
 import type { ObjectDatabase } from '../odb/object-database.ts';
+
+/** The commits that `ids` name or, through tags, lead to. Ids that the repository lacks are ignored. */
+export async function knownCommits(objects: ObjectDatabase, ids: readonly ObjectId[]): Promise<Position[]> {
+  const commits = new Set<Position>();
+  for (const id of ids) {
+    const position = objects.find(id);
+    const target = position === undefined ? undefined : (await objects.peel(position)).target;
+    if (target !== undefined && objects.type(target) === COMMIT) commits.add(target);
+  }
+  return [...commits];
+}
+
+/** Whether each want leads to common history, which is when Git's own server stops asking for haves. */
+export async function isReady(
+  objects: ObjectDatabase,
+  ids: { wants: readonly ObjectId[]; haves: readonly ObjectId[] },
+  slice: TimeSlice,
+): Promise<boolean> {
+  const haves = await knownCommits(objects, ids.haves);
+  if (haves.length === 0) return false;
+  const wants = await knownCommits(objects, ids.wants);
+  const unrelated = new Bitset();
+  for (const commit of (await commitRange(objects, wants, haves, slice)).commits.reverse()) {
+    if (objects.parents(commit).every((parent) => unrelated.has(parent))) unrelated.add(commit);
+  }
+  return !wants.some((want) => unrelated.has(want));
+}
 
 /** Every commit that `tips` reach. */
 export async function allCommits(
   objects: ObjectDatabase,
   tips: readonly Position[],
-  pace: TimeSlice,
+  slice: TimeSlice,
 ): Promise<Bitset> {
   const reached = new Bitset();
   const pending = tips.filter((tip) => reached.add(tip));
   for (let steps = 1; pending.length > 0; steps++) {
     for (const parent of objects.parents(pending.pop()!)) if (reached.add(parent)) pending.push(parent);
-    if (steps % 1024 === 0 && pace.due) await pace.yield();
+    if (steps % 1024 === 0 && slice.due) await slice.yield();
   }
   return reached;
 }
@@ -31,7 +61,7 @@ export async function objectsOfPacks(
   objects: ObjectDatabase,
   start: number,
   end: number,
-  pace: TimeSlice,
+  slice: TimeSlice,
 ): Promise<Bitset> {
   const content = new Bitset(objects.size);
   content.addRange(objects.starts[start], objects.starts[end]);
@@ -39,7 +69,7 @@ export async function objectsOfPacks(
     for (let ordinal = 0; ordinal < objects.packs[pack].index.objects; ordinal++) {
       const position = objects.starts[pack] + ordinal;
       if (objects.follow(pack, ordinal) !== position) content.delete(position);
-      if (ordinal % 1024 === 0 && pace.due) await pace.yield();
+      if (ordinal % 1024 === 0 && slice.due) await slice.yield();
     }
   }
   return content;

@@ -32,7 +32,7 @@ interface Layout {
  * usually differ only in a few ids, so a tree is compared with the last one of its length. Only if a name or
  * mode differs too is it parsed, beside the last one that starts and ends like it.
  */
-export class TreeSieve {
+export class LinkScanner {
   /** By length, and by `similarityKey`. */
   private readonly layouts = new LRUCache<number, Layout>({
     maxSize: REMEMBERED_BYTES,

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { checkTree } from '../../../shared/git/tree-check.ts';
-import { TreeSieve } from '../../../shared/git/tree-sieve.ts';
+import { LinkScanner } from '../../../shared/git/link-scanner.ts';
 import { Random } from '../../support/random.ts';
 
 const encode = (entries) =>
@@ -13,7 +13,7 @@ test.each([20, 32])(
   (idLength) => {
     const random = new Random(idLength);
     const entries = directory(random, idLength);
-    const sieve = new TreeSieve(idLength);
+    const scanner = new LinkScanner(idLength);
     const [visited, linked] = [[], new Set()];
     for (let version = 0; version < 500; version++) {
       for (const entry of random.sample(entries, 3)) {
@@ -32,7 +32,7 @@ test.each([20, 32])(
         );
       }
       const data = encode(entries);
-      sieve.visitNew(data, (at, isTree) =>
+      scanner.visitNew(data, (at, isTree) =>
         visited.push(`${isTree} ${data.toString('hex', at, at + idLength)}`),
       );
       data.fill(0);
@@ -46,20 +46,20 @@ test.each([20, 32])(
 
 test('a name is checked although a tree of the same length has passed', () => {
   const entries = directory(new Random(1), 20);
-  const sieve = new TreeSieve(20, checkTree);
-  sieve.visitNew(encode(entries), () => {});
+  const scanner = new LinkScanner(20, checkTree);
+  scanner.visitNew(encode(entries), () => {});
   entries[0].name = '.git';
-  for (let i = 0; i < 2; i++) expect(() => sieve.visitNew(encode(entries), () => {})).toThrow('unsafe');
+  for (let i = 0; i < 2; i++) expect(() => scanner.visitNew(encode(entries), () => {})).toThrow('unsafe');
 });
 
 test('an entry that keeps its id is visited again when its name or kind changes', () => {
   const entries = directory(new Random(2), 20);
-  const sieve = new TreeSieve(20);
-  sieve.visitNew(encode(entries), () => {});
+  const scanner = new LinkScanner(20);
+  scanner.visitNew(encode(entries), () => {});
   entries[5].name = 'renamed';
   entries[9].mode = '40000';
   const [data, visited] = [encode(entries), []];
-  sieve.visitNew(data, (idStart, _, nameStart) =>
+  scanner.visitNew(data, (idStart, _, nameStart) =>
     visited.push(data.toString('latin1', nameStart, idStart - 1)),
   );
   expect(visited).toEqual(['renamed', 'f109']);

@@ -1,8 +1,10 @@
-// Merges the small packs that prefetches add to a repository, so that they never trigger `git gc --auto`.
+// Lists a repository's packs, and merges the small ones that prefetches add, so that they never trigger `git gc --auto`.
 import { existsSync, statSync } from 'node:fs';
-import { readFile, rm } from 'node:fs/promises';
+import { open, readdir, readFile, rm, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { toByteString } from '../../shared/bytes.ts';
+import { PACK_HEADER_BYTES } from '../../shared/pack/entry.ts';
+import type { LocalPack } from '../client/packs-api.ts';
 import type { GitConfig } from './config.ts';
 import { PACK_FILES, Quarantine } from './quarantine.ts';
 import type { Repository } from './repository.ts';
@@ -47,10 +49,8 @@ export async function mergeOwnPacks(
   if (own.packs.length <= MAX_OWN_PACKS || isGcRunning() || config.flag('extensions.preciousobjects')) return;
 
   const file = (pack: string, kind: string): string => join(repository.packFolder, `${pack}.${kind}`);
+  const indexes = ['multi-pack-index', 'multi-pack-index.d'].map((name) => join(repository.packFolder, name));
   const isMergeable = (pack: string): boolean => {
-    const indexes = ['multi-pack-index', 'multi-pack-index.d'].map((name) =>
-      join(repository.packFolder, name),
-    );
     const claimed = ['keep', 'bitmap'].some((kind) => existsSync(file(pack, kind)));
     return !claimed && modifiedAt(file(pack, 'idx')) > Math.max(...indexes.map(modifiedAt));
   };
@@ -60,28 +60,45 @@ export async function mergeOwnPacks(
     const candidates = own.packs.filter((pack) => existsSync(file(pack, 'promisor')) === promisor);
     const sized = candidates.map((pack) => ({ pack, size: statSync(file(pack, 'pack')).size }));
     const sources = chooseMerge(sized).map(({ pack }) => pack);
-    if (sources.length === 0) continue;
+    if (sources.length === 0 || isGcRunning()) continue;
 
     let objects = '';
     for (const pack of sources) {
       const input = toByteString(await readFile(file(pack, 'idx')));
       objects += (await repository.git(['show-index'], { input, signal })).replace(/^\d+ (\w+).*$/gm, '$1');
     }
-    const quarantine = await Quarantine.open(repository, home);
-    try {
+    await Quarantine.use(repository, home, async (quarantine) => {
       const args = ['pack-objects', '--stdout', '--quiet', '--delta-base-offset', '--threads=1'];
-      const merged = await quarantine.index(repository.stream(args, { input: objects, signal }), {
-        promisor,
-        signal,
-      });
+      const packed = repository.stream(args, { input: objects, signal });
+      const merged = await quarantine.index(packed, { promisor, signal });
       if (isGcRunning()) return;
       own.packs = [...own.packs, ...(await quarantine.publish())];
       for (const pack of sources.filter((source) => source !== merged && isMergeable(source))) {
         for (const kind of PACK_FILES.toReversed()) await rm(file(pack, kind), { force: true });
       }
       own.packs = own.packs.filter((pack) => existsSync(file(pack, 'idx')));
-    } finally {
-      await quarantine.close();
-    }
+    });
   }
+}
+
+async function describe(folder: string, name: string): Promise<Omit<LocalPack, 'prefetched'>> {
+  const file = await open(join(folder, `${name}.pack`));
+  try {
+    const { buffer: header } = await file.read(Buffer.alloc(PACK_HEADER_BYTES), 0, PACK_HEADER_BYTES, 0);
+    const { mtimeMs } = await stat(join(folder, `${name}.idx`));
+    const { size } = await file.stat();
+    return { name, bytes: size, objects: header.readUInt32BE(8), created: Math.round(mtimeMs) };
+  } finally {
+    await file.close();
+  }
+}
+
+/** The packs in a folder that have an index, newest first. */
+export async function describePacks(folder: string): Promise<Omit<LocalPack, 'prefetched'>[]> {
+  const packs = [];
+  for (const file of await readdir(folder).catch(() => [])) {
+    // A repack may remove it meanwhile.
+    if (/^[^.].*\.idx$/.test(file)) packs.push(await describe(folder, file.slice(0, -4)).catch(() => []));
+  }
+  return packs.flat().sort((a, b) => b.created - a.created);
 }
