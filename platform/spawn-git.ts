@@ -72,15 +72,11 @@ export class GitProcess {
     const { cwd, env, stdio, group, input = '', signal, onStderr, maxStderr = 4000 } = options;
     signal?.throwIfAborted();
     const detached = group !== undefined && !WINDOWS;
+    const common = { cwd, env, detached };
     const child =
       detached && group === 'guarded'
-        ? spawn('/bin/sh', ['-c', GUARDED_GIT, 'git', ...args], {
-            cwd,
-            env,
-            detached,
-            stdio: ['pipe', 'pipe', 'pipe', 'pipe'],
-          })
-        : spawnGit(args, { cwd, env, detached, stdio });
+        ? spawn('/bin/sh', ['-c', GUARDED_GIT, 'git', ...args], { ...common, stdio: Array(4).fill('pipe') })
+        : spawnGit(args, { ...common, stdio });
     this.child = child;
     this.group = group;
 
@@ -105,11 +101,10 @@ export class GitProcess {
     // Git may stop reading early, and then its exit status tells why.
     child.stdin?.on('error', () => {});
     if (typeof input === 'string' || Buffer.isBuffer(input)) child.stdin?.end(input);
-    else if (child.stdin)
-      pipeline(
-        Readable.from(this.stopOnError<string | Buffer>(input), { objectMode: false }),
-        child.stdin,
-      ).catch(() => {});
+    else if (child.stdin) {
+      const source = Readable.from(this.stopOnError<string | Buffer>(input), { objectMode: false });
+      pipeline(source, child.stdin).catch(() => {});
+    }
   }
 
   /** Yields standard output, then waits as `wait` does. Git is gone when the iteration ends, however it ends. */

@@ -16,12 +16,9 @@ import { protectedRefsCheck } from './hooks/protected-refs.ts';
 import { httpAuthentication, isLoopback } from './http/authentication.ts';
 import { HttpFrontEnd } from './http/routes.ts';
 import type { Limits } from './limits.ts';
-import { collectGarbage } from './maintenance/gc.ts';
 import { runPeriodicMaintenance } from './maintenance/periodic.ts';
 import type { Policy } from './maintenance/policy.ts';
-import { expireHistory } from './maintenance/retention.ts';
-import { mergeSmallPacks } from './maintenance/rewrite.ts';
-import { MaintenanceScheduler, type MaintenanceJobs } from './maintenance/scheduler.ts';
+import { MaintenanceScheduler } from './maintenance/scheduler.ts';
 import { Scrubber } from './maintenance/scrub.ts';
 import { DeletedRepositoryCleaner, Sweeper } from './maintenance/sweep.ts';
 import { loadNodeKey, Membership } from './membership/membership.ts';
@@ -64,7 +61,6 @@ export interface NodeOptions extends Stores {
   region: string;
   /** Where agents can reach this node, and no other. Port 0 means the one that it listens on. */
   advertise?: URL;
-  /** The folder that holds the node's private key. */
   keyFolder: string;
   /** The URL of Ceph's Prometheus metrics. */
   cephMetrics?: string;
@@ -75,7 +71,6 @@ export interface NodeOptions extends Stores {
   mirrorProtocols: readonly Protocol[];
   /** The certificate chain and its key, in PEM. */
   tls?: { cert: Buffer; key: Buffer };
-  /** Receives each line of the audit log. */
   audit: (line: string) => void;
   log: Logger;
 }
@@ -83,11 +78,9 @@ export interface NodeOptions extends Stores {
 interface RunningNode {
   url: string;
   /** What another transport needs to serve git. */
-  git: {
+  git: Record<'uploadPack' | 'receivePack', GitService> & {
     authenticator: Authenticator;
     dispatcher: Dispatcher;
-    uploadPack: GitService;
-    receivePack: GitService;
   };
   /** Takes no new work, and resolves when the running requests have ended or `signal` aborts. */
   drain(signal: AbortSignal): Promise<void>;
@@ -136,14 +129,8 @@ async function assemble(
   // Maintenance.
   const sweeper = new Sweeper(stores, repositories.pins, policy);
   const scrubber = new Scrubber(meta, workers, answers, log);
-  const jobs: MaintenanceJobs = {
-    mergeSmallPacks: (job) => mergeSmallPacks(meta, workers, job),
-    collectGarbage: (job, repack) => collectGarbage(meta, workers, job, repack),
-    expireHistory: (job, purge) => expireHistory(workers, policy, job, purge),
-    sweep: (job) => sweeper.sweep(job),
-    scrub: (job) => scrubber.scrub(job),
-  };
-  const scheduler = new MaintenanceScheduler(jobs, policy, log, stopping);
+  const upkeep = { meta, workers, policy, sweeper, scrubber };
+  const scheduler = new MaintenanceScheduler(upkeep, log, stopping);
 
   // Fetches, pushes and mirrors.
   const fetches = new FetchProcessor(workers, answers);
@@ -162,7 +149,7 @@ async function assemble(
   const receivePack = createReceivePack(pushes, limits);
   const transfers = new Transfers(fetches, pushes, limits);
   const admin = new Administration(meta, pushes, mirrors);
-  const maintenance = new ManualMaintenance(jobs, scheduler);
+  const maintenance = new ManualMaintenance(upkeep, scheduler);
 
   // Front ends. The node's key depends on its port, so the first requests may have to wait for the key.
   const server = await listen(options);

@@ -17,10 +17,8 @@ export class BloomFilter {
   ) {
     const size = bits.length * 8;
     if (size === 0 || size > MAX_BITS || (bits.length & (bits.length - 1)) !== 0 || hashes > MAX_HASHES) {
-      throw new DhtError(
-        'malformed-answer',
-        `a Bloom filter of ${bits.length} bytes and ${hashes} hashes is invalid`,
-      );
+      const message = `a Bloom filter of ${bits.length} bytes and ${hashes} hashes is invalid`;
+      throw new DhtError('malformed-answer', message);
     }
     this.mask = size - 1;
   }

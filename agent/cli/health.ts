@@ -40,10 +40,8 @@ function healthLines(report: HealthReport): string[] {
     ...storeLines('chunk', chunks),
     ...(scrub ? [`last scrub: ${ago(scrub.time)}, ${size(scrub.bytes)} read`] : []),
   ];
-  return [
-    `${url}: ${state}${version === undefined ? '' : `, at version ${version}`}`,
-    ...details.map((line) => `  ${line}`),
-  ];
+  const heading = `${url}: ${state}${version === undefined ? '' : `, at version ${version}`}`;
+  return [heading, ...details.map((line) => `  ${line}`)];
 }
 
 export function addHealth(program: Command): void {

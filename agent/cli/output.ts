@@ -11,7 +11,6 @@ export function printJson(value: unknown): void {
   print(JSON.stringify(value));
 }
 
-/** Prints to standard error. */
 export function note(message: string): void {
   process.stderr.write(`${message.split('\n').map(printable).join('\n  ')}\n`);
 }

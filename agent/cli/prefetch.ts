@@ -18,11 +18,8 @@ export function addPrefetchCommands(program: Command): void {
     .option('--via <url>', "prefetch from this mirror, and leave the remote's URL as it is")
     .option('--remote <name>', 'the remote that the mirror follows, if not origin')
     .action(async (given: string | undefined, { via, remote }: { via?: string; remote?: string }) => {
-      if (remote !== undefined && via === undefined)
-        throw new DhtError(
-          'invalid-argument',
-          '--remote needs --via; with neither, all remotes are prefetched',
-        );
+      const misuse = '--remote needs --via; with neither, all remotes are prefetched';
+      if (remote !== undefined && via === undefined) throw new DhtError('invalid-argument', misuse);
       const path = repositoryPath(given);
       const status: Result<'registerVia'> =
         via === undefined
@@ -93,9 +90,7 @@ export function addPrefetchCommands(program: Command): void {
         all || patterns.length > 0
           ? await callAgent('setBranches', { path, branches: patterns })
           : (await callAgent('status', { path })).repositories[0];
-      print(
-        branches.length > 0 ? `Prefetching the branches ${branches.join(' ')}` : 'Prefetching all branches',
-      );
+      print(`Prefetching ${branches.length > 0 ? `the branches ${branches.join(' ')}` : 'all branches'}`);
     });
 }
 
@@ -156,10 +151,8 @@ export function repositoryLines(repository: RepositoryStatus): string[] {
   const { path, state, message, branches, remotes } = repository;
   const details = remotes.flatMap(remoteLines);
   if (branches.length > 0) details.unshift(`branches: ${branches.join(' ')}`);
-  return [
-    `${path}: ${withMessage(state, remotes.length > 0 ? undefined : message)}`,
-    ...details.map(indented),
-  ];
+  const heading = `${path}: ${withMessage(state, remotes.length > 0 ? undefined : message)}`;
+  return [heading, ...details.map(indented)];
 }
 
 /** A summary that changes only when the state or its message does. */
@@ -177,8 +170,6 @@ export function prefetchLines(result: PrefetchResult, label = result.remote): st
   const { moved, objects, bytes, milliseconds, problems } = result;
   if (moved.length + objects === 0) return [`${label}: ${problems.length ? 'no ref moved' : 'up to date'}`];
   const amounts = `${count(moved.length, 'ref')}, ${count(objects, 'object')}, ${size(bytes)}`;
-  return [
-    `${label}: prefetched ${amounts} in ${milliseconds} ms`,
-    ...truncatedList(moved, movedLine).map(indented),
-  ];
+  const refs = truncatedList(moved, movedLine).map(indented);
+  return [`${label}: prefetched ${amounts} in ${milliseconds} ms`, ...refs];
 }

@@ -46,7 +46,6 @@ export async function withAgent<T>(
   }
 }
 
-/** Makes one call to the agent, as `withAgent` would. */
 export function callAgent<M extends Method>(method: M, params: Params<M>): Promise<Result<M>> {
   return withAgent((client, signal) => client.call(method, params, { signal }));
 }

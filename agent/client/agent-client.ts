@@ -1,29 +1,13 @@
 import type { Socket } from 'node:net';
-import {
-  CancellationTokenSource,
-  ErrorCodes,
-  ResponseError,
-  type MessageConnection,
-} from 'vscode-jsonrpc/node';
+import { CancellationTokenSource, ErrorCodes, ResponseError } from 'vscode-jsonrpc/node';
+import type { MessageConnection } from 'vscode-jsonrpc/node';
 import { DhtError } from '../../shared/errors.ts';
-import {
-  DHT_ERROR,
-  type AgentEvent,
-  type Envelope,
-  type Method,
-  type Params,
-  type Progress,
-  type Result,
-} from './api.ts';
+import { DHT_ERROR } from './api.ts';
+import type { AgentEvent, Envelope, Method, Params, Progress, Result } from './api.ts';
 import { versionError } from './greeting.ts';
 import { rpcOver } from './rpc.ts';
-import {
-  joinSocket,
-  startOrJoinSocket,
-  type AgentSocket,
-  type JoinOptions,
-  type StartOptions,
-} from './socket.ts';
+import { joinSocket, startOrJoinSocket } from './socket.ts';
+import type { AgentSocket, JoinOptions, StartOptions } from './socket.ts';
 
 const GREETING = { mode: 'api', reasons: true };
 

@@ -1,11 +1,6 @@
 import type { Socket } from 'node:net';
-import {
-  createMessageConnection,
-  SocketMessageReader,
-  SocketMessageWriter,
-  type Message,
-  type MessageConnection,
-} from 'vscode-jsonrpc/node';
+import { createMessageConnection, SocketMessageReader, SocketMessageWriter } from 'vscode-jsonrpc/node';
+import type { Message, MessageConnection } from 'vscode-jsonrpc/node';
 
 /** Reports a failed write by closing the socket. The library would cause an unhandled rejection. */
 class ClosingWriter extends SocketMessageWriter {

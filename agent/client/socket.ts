@@ -31,7 +31,7 @@ export interface AgentSocket {
 }
 
 /** The mode, and any fields that it needs. */
-type GreetingFields = { mode: string; [field: string]: unknown };
+type Hello = { mode: string; [field: string]: unknown };
 
 /** Returns undefined if nothing listens at `path`. It waits for a listener whose backlog is full. */
 export async function dial(path: string): Promise<Socket | undefined> {
@@ -50,7 +50,7 @@ export async function dial(path: string): Promise<Socket | undefined> {
 
 /** Returns undefined if no agent runs. */
 export async function joinSocket(
-  greeting: GreetingFields,
+  greeting: Hello,
   options: JoinOptions = {},
 ): Promise<AgentSocket | undefined> {
   const { home = agentHome(), signal } = options;
@@ -78,10 +78,7 @@ export async function joinSocket(
   throw DhtError.received(welcome.error);
 }
 
-export async function startOrJoinSocket(
-  greeting: GreetingFields,
-  options: StartOptions,
-): Promise<AgentSocket> {
+export async function startOrJoinSocket(greeting: Hello, options: StartOptions): Promise<AgentSocket> {
   const { home = agentHome(), daemonPath, signal } = options;
   const deadline = Date.now() + START_TIMEOUT_MS;
   const log = logPath(home);

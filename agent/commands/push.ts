@@ -20,12 +20,10 @@ export interface PushOptions {
   /** Gives git this process's terminal and all of its environment, instead of collecting its output. */
   terminal?: boolean;
   signal?: AbortSignal;
-  /** Receives standard error as it arrives. */
   onStderr?: (text: string) => void;
 }
 
 export interface PushOutcome {
-  /** Git's exit status. */
   status: number;
   /** The last 64 KiB of each stream. */
   stdout: string;

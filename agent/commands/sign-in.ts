@@ -48,11 +48,8 @@ export async function setCredentialHelper({ cwd, url }: Account, helper: string)
   await git(cwd, ['config', '--global', '--add', `credential.${httpUrl(url).origin}.helper`, helper]);
 }
 
-export async function storeCredentials(
-  { cwd, url }: Account,
-  username: string,
-  password: string,
-): Promise<void> {
+export async function storeCredentials(account: Account, username: string, password: string): Promise<void> {
+  const { cwd, url } = account;
   if (/[\0\r\n]/.test(username + password))
     throw new DhtError('invalid-argument', 'a user name or token cannot contain a line break');
   const input = `url=${httpUrl(url).href}\nusername=${username}\npassword=${password}\n\n`;

@@ -24,7 +24,6 @@ export class Log {
     }
   }
 
-  /** Logs an unexpected error with its stack. */
   error(error: unknown): void {
     const text = error instanceof Error ? (error.stack ?? error.message) : String(error);
     for (const line of text.split('\n')) this.write(line);

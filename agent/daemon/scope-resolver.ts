@@ -7,8 +7,7 @@ import type { Repository } from '../git/repository.ts';
 import type { ClusterContext } from '../inspect/history.ts';
 import type { Poller } from '../prefetch/poller/poller.ts';
 import type { RepositoryPrefetcher } from '../prefetch/repository-prefetcher.ts';
-import type { Connection } from '../remote/connection.ts';
-import type { ConnectionPool } from '../remote/pool.ts';
+import type { ConnectionPool, ConnectionWork } from '../remote/pool.ts';
 import { absolutePath, repositoryAt } from './methods/handler.ts';
 import type { Registry } from './registry.ts';
 
@@ -19,7 +18,7 @@ interface Target {
   mayBeCluster?: boolean;
 }
 
-type Work<T> = (connection: Connection) => Promise<T>;
+type WorkByKind<T> = { cluster: ConnectionWork<T>; plain: (poller: Poller) => Promise<T> };
 
 /** Whether an error only shows that a remote, which the call did not name, is a plain Git server. */
 export function isUnnamedPlainRemote(error: unknown, { url, remote }: Scope): boolean {
@@ -48,10 +47,7 @@ export class ScopeResolver {
   ) {}
 
   /** Does one kind of work for each cluster in the scope, and another for each plain remote. */
-  async forEach<T>(
-    scope: Scope,
-    work: { cluster: Work<T>; plain: (poller: Poller) => Promise<T> },
-  ): Promise<T[]> {
+  async forEach<T>(scope: Scope, work: WorkByKind<T>): Promise<T[]> {
     const pollers = await this.pollersIn(scope);
     const targets = scope.remote !== undefined && pollers.length > 0 ? [] : await this.clustersIn(scope);
     const clusters = targets.map(({ url, gitDir }) => this.pool.use(url, gitDir, work.cluster));
@@ -59,7 +55,7 @@ export class ScopeResolver {
   }
 
   /** Fails unless the scope selects exactly one repository on a cluster. */
-  async forOne<T>(scope: Scope, work: Work<T>): Promise<T> {
+  async forOne<T>(scope: Scope, work: ConnectionWork<T>): Promise<T> {
     const targets = (scope.url ?? scope.path) === undefined ? [] : await this.clustersIn(scope);
     if (targets.length === 1) return this.pool.use(targets[0].url, targets[0].gitDir, work);
     if (targets.length === 0)

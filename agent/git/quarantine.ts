@@ -29,7 +29,6 @@ interface IndexOptions {
   promisor?: boolean;
   /** Refuses a pack that links to an object which neither it nor the repository holds. */
   connected?: boolean;
-  /** The result of `fsckChecks`. */
   checks?: string[];
   signal?: AbortSignal;
   onProgress?: (progress: Progress) => void;

@@ -55,17 +55,13 @@ export async function listRefs(repository: Repository, signal?: AbortSignal): Pr
 }
 
 /** Applies all of `changes` or none. If the agent dies before it sends "commit", git applies none. */
-export async function transact(
-  repository: Repository,
-  changes: RefChange[],
-  reflogMessage: string,
-): Promise<void> {
+export async function transact(repository: Repository, changes: RefChange[], message: string): Promise<void> {
   const commands = changes.map(({ name, oldId, newId }) => {
     if (!newId) return `delete ${name} ${oldId}`;
     return oldId ? `update ${name} ${newId} ${oldId}` : `create ${name} ${newId}`;
   });
   const input = toLines(['start', ...commands, 'commit']);
-  await repository.git(['update-ref', '--no-deref', '-m', reflogMessage, '--stdin'], { input });
+  await repository.git(['update-ref', '--no-deref', '-m', message, '--stdin'], { input });
 }
 
 /** Applies what it can of `changes`, deletions first, and returns git's error for each ref that it could not change. */

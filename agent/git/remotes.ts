@@ -4,7 +4,6 @@ import type { RefName } from '../../shared/git/ref-name.ts';
 import { parseGitUrl, sshLogin } from '../../shared/protocol/git-url.ts';
 import type { GitConfig } from './config.ts';
 
-/** A remote as `git fetch` sees it. */
 export interface Remote {
   name: string;
   /** The URL, after url.*.insteadOf is applied. */

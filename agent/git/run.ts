@@ -11,7 +11,6 @@ export interface GitOptions {
   input?: ByteString | AsyncIterable<Buffer>;
   signal?: AbortSignal;
   env?: NodeJS.ProcessEnv;
-  /** Receives standard error as it arrives. */
   onStderr?: (text: string) => void;
   /** An exit status besides 0 that means success. */
   alsoSuccess?: number;

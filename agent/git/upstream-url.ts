@@ -6,6 +6,7 @@ import {
   withoutCredentials,
   withoutDhtPrefix,
 } from '../../shared/protocol/git-url.ts';
+import type { Remote } from './remotes.ts';
 
 const LOOPBACK = /^(localhost|127(\.\d+){3}|\[::1\])$/;
 
@@ -43,11 +44,7 @@ export function differ(one: string, other: string): boolean {
 }
 
 /** A warning if `remote` is prefetched from a `mirror` whose `upstream` is another repository, or is empty. */
-export function mismatch(
-  mirror: URL,
-  upstream: string,
-  remote: { name: string; url: string },
-): string | undefined {
+export function mismatch(mirror: URL, upstream: string, remote: Remote): string | undefined {
   const name = withoutCredentials(mirror);
   if (!upstream) return `${name} is not a mirror, so it will not follow ${remote.name}`;
   if (!differ(upstream, remote.url)) return undefined;

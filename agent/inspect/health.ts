@@ -57,7 +57,6 @@ export async function watchHealth(
   unwatchNodes();
 }
 
-/** Builds the report for an answer that took `milliseconds`. */
 export function readHealth(
   url: string,
   health: wire.Health,
@@ -148,7 +147,6 @@ export function failedHealth(address: URL, { code, message, reason, data }: DhtE
   };
 }
 
-/** Builds the report for a plain remote from its last poll. */
 export function plainHealth(poller: Poller): HealthReport {
   const { at = Date.now(), milliseconds, failure } = poller.contact ?? {};
   const status = poller.status();

@@ -18,7 +18,6 @@ const MAX_OBSERVED_PAGE = 1000;
 
 type Page = Result<'history'>;
 
-/** A remote of a repository, and the connection to its cluster. */
 export type ClusterContext = RemoteContext & { connection: Connection; signal: AbortSignal };
 
 export async function readHistory(params: Params<'history'>, context: ClusterContext): Promise<Page> {
@@ -72,10 +71,8 @@ function soleMatch<T extends { ref: string }>(ref: string, found: T[], notFound:
   throw new DhtError('ambiguous-ref', `"${ref}" may mean ${names}; give the full name`, data);
 }
 
-async function readPage(
-  history: wire.HistoryRequest.$Properties,
-  { connection, signal }: ClusterContext,
-): Promise<Page> {
+async function readPage(history: wire.HistoryRequest.$Properties, context: ClusterContext): Promise<Page> {
+  const { connection, signal } = context;
   const { reply } = await request(connection, { history }, { signal });
   if (!reply?.history) throw endedBefore('the history');
   const { entries, nextPageToken } = reply.history;

@@ -34,11 +34,7 @@ export const DIRECT: Network = {
 const configs = new LRUCache<string, { config: GitConfig; http: GitConfig }>({ max: 200, ttl: 300_000 });
 
 /** The settings for `url` in the repository at `gitDir`. Fails with UNSUPPORTED if only Git itself can honour them. */
-export async function readNetwork(
-  url: URL,
-  gitDir: string | undefined,
-  signal: AbortSignal,
-): Promise<Network> {
+export async function readNetwork(url: URL, signal: AbortSignal, gitDir?: string): Promise<Network> {
   const repository = await trustedRepository(gitDir);
   const key = `${repository?.gitDir} ${url.href}`;
   let settings = configs.get(key);

@@ -111,7 +111,6 @@ export class PackCache {
     }
   }
 
-  /** Whether the entry may be evicted. */
   isFree(entry: CacheEntry): boolean {
     return entry.users === 0 && !entry.state.pinned;
   }

@@ -1,13 +1,7 @@
 // Reads a node's list of cached packs. Only its form is checked here; git verifies a pack when it is downloaded.
 import { DhtError } from '../../shared/errors.ts';
-import {
-  parseObjectId,
-  SHA1,
-  SHA256,
-  toHex,
-  type HashAlgorithm,
-  type ObjectId,
-} from '../../shared/git/object.ts';
+import { parseObjectId, SHA1, SHA256, toHex } from '../../shared/git/object.ts';
+import type { HashAlgorithm, ObjectId } from '../../shared/git/object.ts';
 import { PACK_HEADER_BYTES } from '../../shared/pack/entry.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import { pathKey } from '../client/paths.ts';
@@ -18,7 +12,6 @@ import { endedBefore, request, type RequestOptions } from '../remote/request.ts'
 const MAX_CHUNK_BYTES = 16 * 1024 * 1024;
 const SILENCE_MS = 60_000;
 
-/** Describes one repository's cached pack. */
 export interface PackMetadata {
   /** A hash of the URL and the checksum, so that no server can name another server's pack. */
   id: string;
@@ -62,34 +55,19 @@ export async function repack(connection: Connection, options: RequestOptions): P
 function readListing(connection: Connection, reply: wire.Reply | undefined): Listing {
   if (!reply?.packs) throw endedBefore('the list of packs');
   const { cached, packs, bytes } = reply.packs;
-  return {
-    cached: (cached ?? []).map((pack) => readPack(connection.displayUrl, pack)),
-    stored: { packs: packs ?? 0, bytes: bytes ?? 0 },
-  };
+  return { cached: cached.map((pack) => readPack(connection.displayUrl, pack)), stored: { packs, bytes } };
 }
 
-function readPack(url: string, pack: wire.CachedPack.$Properties): ListedPack {
-  const checksum = pack.checksum?.length ? toHex(pack.checksum) : '';
+function readPack(url: string, pack: wire.CachedPack): ListedPack {
+  const { name, version, objects, deltas, bytes, chunkSizes, servesClones } = pack;
+  const checksum = pack.checksum.length > 0 ? toHex(pack.checksum) : '';
   const hash = hashOf({ checksum });
-  const chunkSizes = pack.chunkSizes ?? [];
-  const bytes = chunkSizes.reduce((sum, size) => sum + size, PACK_HEADER_BYTES + hash.length);
-  if (
-    checksum.length !== hash.length * 2 ||
-    bytes !== pack.bytes ||
-    chunkSizes.some((size) => size > MAX_CHUNK_BYTES)
-  )
+  const total = chunkSizes.reduce((sum, size) => sum + size, PACK_HEADER_BYTES + hash.length);
+  const consistent = checksum.length === hash.length * 2 && total === bytes;
+  if (!consistent || chunkSizes.some((size) => size > MAX_CHUNK_BYTES))
     throw new DhtError('damaged-cached-pack', "the node's description of its cached pack is inconsistent");
-  const metadata = {
-    id: pathKey(`${url} ${checksum}`),
-    url,
-    name: pack.name ?? '',
-    checksum,
-    tips: (pack.tips ?? []).map((tip) => parseObjectId(toHex(tip), hash)),
-    bytes,
-    objects: pack.objects ?? 0,
-    deltas: pack.deltas ?? 0,
-    chunks: chunkSizes.length,
-    created: (pack.created ?? 0) * 1000,
-  };
-  return { metadata, version: pack.version ?? '', chunkSizes, servesClones: pack.servesClones ?? false };
+  const tips = pack.tips.map((tip) => parseObjectId(toHex(tip), hash));
+  const identity = { id: pathKey(`${url} ${checksum}`), url, name, checksum, created: pack.created * 1000 };
+  const metadata = { ...identity, tips, bytes, objects, deltas, chunks: chunkSizes.length };
+  return { metadata, version, chunkSizes, servesClones };
 }

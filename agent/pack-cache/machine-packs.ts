@@ -63,7 +63,6 @@ export class MachinePacks {
     return false;
   }
 
-  /** Downloads the repository's current cached pack. */
   async download(waiter: Waiter, pin: boolean): Promise<PackInfo> {
     for (let restarts = 0; ; restarts++) {
       const pack = (await listPacks(waiter.connection, waiter.signal)).cached.at(0);

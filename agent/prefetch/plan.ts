@@ -116,10 +116,8 @@ function mapRefs(input: PlanInput, report: (ref: RefName, message: string) => vo
   return sources;
 }
 
-function planPruning(
-  { remote, others, local }: PlanInput,
-  wanted: ReadonlyMap<RefName, RefName>,
-): PlannedChange[] {
+function planPruning(input: PlanInput, wanted: ReadonlyMap<RefName, RefName>): PlannedChange[] {
+  const { remote, others, local } = input;
   const own = prefetchRefspecs(remote);
   const foreign = others.flatMap(prefetchRefspecs);
   const specificity = ({ destination }: Refspec): number => destination.replace('*', '').length;

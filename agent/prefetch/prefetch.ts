@@ -20,7 +20,6 @@ import { FETCHES } from './slots.ts';
 /** The repository that prefetches write to, which all its remotes share. */
 export interface Destination {
   repository: Repository;
-  /** The agent's home. */
   home: string;
   journal: Journal;
   /** The mutex for writing the repository's packs, which the caller of `prefetch` must hold. */
@@ -39,7 +38,6 @@ export interface RunOptions {
 
 type PrefetchJob = Destination & PrefetchSettings & RunOptions & { remote: Remote };
 
-/** What a prefetch hands to its download. */
 export interface DownloadStep {
   plan: Plan;
   local: LocalRefs;
@@ -49,7 +47,6 @@ export interface DownloadStep {
   exchange: Exchange;
 }
 
-/** A remote's refs, and the way to get its objects. */
 interface Source {
   /** The URL, without credentials. */
   url: string;

@@ -195,7 +195,6 @@ export class RepositoryPrefetcher {
     this.unreadable = { state, message, reason, data, at: Date.now() };
   }
 
-  /** Emits the status, unless it is the one that was emitted last. */
   private announceStatus(): void {
     const status = this.status();
     if (this.signal.aborted || isDeepStrictEqual(status, this.announced)) return;

@@ -8,15 +8,8 @@ import type { Connection } from '../remote/connection.ts';
 import type { ConnectionPool, Lease } from '../remote/pool.ts';
 import { download } from '../transfer/negotiation/fetch.ts';
 import { prefetch, type Destination, type PrefetchSettings, type RunOptions } from './prefetch.ts';
-import {
-  Attempts,
-  PAUSED_BY_USER,
-  remoteChanged,
-  stateAfter,
-  type RemoteWatcher,
-  type WatcherListener,
-  type WatcherState,
-} from './watcher.ts';
+import { Attempts, PAUSED_BY_USER, remoteChanged, stateAfter } from './watcher.ts';
+import type { RemoteWatcher, WatcherListener, WatcherState } from './watcher.ts';
 
 export interface SubscriberListener extends WatcherListener {
   /** Is told of each change of the connection before the subscriber acts on it, and may close the subscriber. */

@@ -25,7 +25,6 @@ export interface RemoteWatcher {
   close(): Promise<void> | void;
 }
 
-/** Receives what a watcher reports. */
 export interface WatcherListener {
   /** Is told of each failure that differs from the one before. */
   onFailure(error: DhtError): void;
@@ -44,7 +43,6 @@ export function remoteChanged({ name: remote }: Remote): DhtError {
   return new DhtError('repository-changed', message, { remote });
 }
 
-/** The state of a remote after `failure`. */
 export function stateAfter(failure: DhtError): WatcherState {
   const { code, ...cause } = toFailure(failure);
   if (isCredentialFailure(failure)) return { state: 'paused', pausedBy: 'credentials', ...cause };

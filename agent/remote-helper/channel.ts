@@ -3,7 +3,7 @@ import type { Socket } from 'node:net';
 import { ByteReader, fromByteString, printable, toByteString, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { encodePackets, type Packet } from '../../shared/protocol/pkt-line.ts';
-import { EXIT, EXPECT_EOF, FALL_BACK, frameHeader, STDERR, STDOUT, type HttpFallback } from './frames.ts';
+import { EXIT, EXPECT_EOF, FALL_BACK, frameHeader, STDERR, STDOUT, type Outcome } from './frames.ts';
 
 const MAX_LINE_BYTES = 1024 * 1024;
 
@@ -61,7 +61,7 @@ export class Channel {
   }
 
   /** Makes the helper exit with a status, or fall back to Git's HTTP helper. */
-  end(outcome: number | HttpFallback): void {
+  end(outcome: Outcome): void {
     if (typeof outcome === 'number') this.send(EXIT, [Buffer.of(outcome)]);
     else this.send(FALL_BACK, [Buffer.from(JSON.stringify(outcome))]);
     this.socket.destroySoon();

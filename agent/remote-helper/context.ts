@@ -5,7 +5,6 @@ import type { ConnectionPool } from '../remote/pool.ts';
 import type { ExchangeLog } from '../transfer/exchange.ts';
 import type { Channel } from './channel.ts';
 
-/** What the daemon hands to each session. */
 export interface HelperHost {
   pool: ConnectionPool;
   exchanges: ExchangeLog;
@@ -14,7 +13,6 @@ export interface HelperHost {
   perform<T>(aborter: AbortController, work: () => Promise<T>): Promise<T>;
 }
 
-/** What one session works with. */
 export interface Context {
   agent: HelperHost;
   channel: Channel;

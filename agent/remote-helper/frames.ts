@@ -4,7 +4,6 @@
 /** The greeting's mode. Frames that an older executable would not understand need a new one. */
 export const MODE = 'remote-helper';
 
-/** The greeting's other fields. */
 export interface Invocation {
   /** The id of the only object that is being pushed, if `git dht push` knows it. */
   soleSource?: string;
@@ -32,6 +31,9 @@ export interface HttpFallback {
   /** The command that git is waiting on, with its newlines. */
   pending: string;
 }
+
+/** A session ends with the helper's exit status, or by falling back to HTTP. */
+export type Outcome = number | HttpFallback;
 
 export function frameHeader(kind: number, length: number): Buffer {
   const header = Buffer.alloc(HEADER_BYTES, kind);

@@ -30,11 +30,8 @@ function report(level: string, message: string): void {
 
 async function run([remote, url = '']: string[]): Promise<number> {
   const { helper, scheme } = parseGitUrl(url);
-  if (helper !== undefined || !/^https?$/i.test(scheme))
-    throw new DhtError(
-      'not-a-cluster-url',
-      'git-remote-dht needs a remote of the form dht::http(s)://HOST/TEAM/NAME.git',
-    );
+  const usage = 'git-remote-dht needs a remote of the form dht::http(s)://HOST/TEAM/NAME.git';
+  if (helper !== undefined || !/^https?$/i.test(scheme)) throw new DhtError('not-a-cluster-url', usage);
   const httpArgs = [`remote-${scheme.toLowerCase()}`, remote, url];
   if (hasOverrides(process.env)) return runHttpHelper(httpArgs);
 

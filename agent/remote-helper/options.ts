@@ -20,7 +20,6 @@ function unquote(value: ByteString): ByteString {
     );
 }
 
-/** The `option` commands that git has sent. */
 export class Options {
   readonly commands: ByteString[] = [];
   private readonly values = new Map<string, ByteString[]>();

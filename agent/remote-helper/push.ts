@@ -83,11 +83,9 @@ export async function pushBatch(context: Context, request: PushRequest): Promise
   return undefined;
 }
 
-function whyHttpIsNeeded(
-  { connection }: Context,
-  { options, listed }: PushRequest,
-  config: GitConfig,
-): string | undefined {
+function whyHttpIsNeeded(context: Context, request: PushRequest, config: GitConfig): string | undefined {
+  const { options, listed } = request;
+  const { connection } = context;
   if (options.flag('pushcert')) return 'the agent does not sign pushes';
   if (listed && listed.hash !== config.hash) return 'the object formats differ';
   const isPromisor = (): boolean =>

@@ -4,7 +4,8 @@ import { writeSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { ByteReader, fromByteString } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
-import { EXIT, EXPECT_EOF, FALL_BACK, HEADER_BYTES, STDERR, STDOUT, type HttpFallback } from './frames.ts';
+import { EXIT, EXPECT_EOF, FALL_BACK, HEADER_BYTES, STDERR, STDOUT } from './frames.ts';
+import type { HttpFallback, Outcome } from './frames.ts';
 
 /** Blocks until all is written, which slows the agent to git's speed. Returns false if the reader is gone. */
 export function writeFully(descriptor: number, data: Buffer): boolean {
@@ -20,9 +21,9 @@ export function writeFully(descriptor: number, data: Buffer): boolean {
 }
 
 /** Relays between git and the agent. Resolves with the exit status, unless the agent asks to fall back to HTTP. */
-export function relay(socket: Socket): Promise<number | HttpFallback> {
+export function relay(socket: Socket): Promise<Outcome> {
   const { stdin } = process;
-  return new Promise<number | HttpFallback>((resolve, reject) => {
+  return new Promise<Outcome>((resolve, reject) => {
     const gitLeft = (): void => resolve(0);
     stdin.on('end', gitLeft).on('error', gitLeft).pipe(socket, { end: false });
     void readFrames(socket, () => stdin.off('end', gitLeft)).then(resolve, reject);
@@ -32,7 +33,7 @@ export function relay(socket: Socket): Promise<number | HttpFallback> {
   });
 }
 
-async function readFrames(socket: Socket, onExpectEof: () => void): Promise<number | HttpFallback> {
+async function readFrames(socket: Socket, onExpectEof: () => void): Promise<Outcome> {
   const frames = new ByteReader(socket);
   const take = async (length: number): Promise<Buffer> => {
     if (await frames.fill(length).catch(() => false)) return frames.take(length);

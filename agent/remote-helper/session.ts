@@ -9,7 +9,7 @@ import { Repository } from '../git/repository.ts';
 import type { ClusterRefs } from '../remote/cluster-refs.ts';
 import { Channel } from './channel.ts';
 import type { Context, HelperHost } from './context.ts';
-import type { HttpFallback, Invocation } from './frames.ts';
+import type { HttpFallback, Invocation, Outcome } from './frames.ts';
 import { Options } from './options.ts';
 import { pushBatch } from './push.ts';
 import { UploadPack } from './upload-pack.ts';
@@ -35,11 +35,7 @@ export function serveRemoteHelper(socket: Socket, agent: HelperHost, greeting: G
     );
 }
 
-async function serve(
-  agent: HelperHost,
-  channel: Channel,
-  greeting: Greeting,
-): Promise<number | HttpFallback> {
+async function serve(agent: HelperHost, channel: Channel, greeting: Greeting): Promise<Outcome> {
   const { gitDir, url: address, soleSource } = greeting as Partial<Invocation>;
   if (gitDir !== undefined && !isAbsolute(gitDir))
     throw new DhtError('malformed-request', 'the Git directory must be absolute');
@@ -60,7 +56,6 @@ async function openRepository(gitDir: string): Promise<Context['local']> {
   return { repository: new Repository(commonDir), worktree: new Repository(gitDir) };
 }
 
-/** Returns the answer to `list for-push`. */
 function listForPush({ refs, hash }: ClusterRefs): ByteString[] {
   const lines = [...refs].flatMap(([name, { id }]) => (id && name !== 'HEAD' ? `${id} ${name}` : []));
   return [`:object-format ${hash.name}`, ...lines];
@@ -82,7 +77,7 @@ class Session {
     this.earlyRefs.catch(() => {});
   }
 
-  async run(): Promise<number | HttpFallback> {
+  async run(): Promise<Outcome> {
     const { channel } = this.context;
     for (;;) {
       const command = await channel.readLine();
@@ -98,7 +93,7 @@ class Session {
   }
 
   /** Returns undefined if the session goes on. */
-  private async transfer(command: ByteString): Promise<number | HttpFallback | undefined> {
+  private async transfer(command: ByteString): Promise<Outcome | undefined> {
     const { context, options } = this;
     const { channel } = context;
     if (command.startsWith('push ')) {

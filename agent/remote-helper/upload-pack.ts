@@ -4,16 +4,7 @@ import { fromByteString, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { fromHex, toHex, type ObjectId } from '../../shared/git/object.ts';
 import { parseFetchArguments, type FetchArguments } from '../../shared/protocol/fetch-arguments.ts';
-import {
-  BAND_DATA,
-  BAND_ERROR,
-  DELIMITER,
-  encodeBand,
-  FLUSH,
-  messageLine,
-  RESPONSE_END,
-  type Packet,
-} from '../../shared/protocol/pkt-line.ts';
+import * as pkt from '../../shared/protocol/pkt-line.ts';
 import {
   acknowledgments,
   advertisement,
@@ -68,8 +59,9 @@ export class UploadPack {
     } catch (error) {
       channel.signal.throwIfAborted();
       if (!(error instanceof DhtError)) this.context.agent.log.error(error);
-      const message = messageLine(DhtError.from(error).message);
-      if (this.packStarted) await channel.write(encodeBand(BAND_ERROR, fromByteString(`${message}\n`)));
+      const message = pkt.messageLine(DhtError.from(error).message);
+      if (this.packStarted)
+        await channel.write(pkt.encodeBand(pkt.BAND_ERROR, fromByteString(`${message}\n`)));
       else await channel.writePackets([`ERR ${message}`]);
       return 128;
     }
@@ -80,7 +72,7 @@ export class UploadPack {
     const { refs } = this.listed ? await connection.currentRefs(channel.signal) : this.refs;
     this.listed = true;
     log('ls-refs');
-    const batch: Packet[] = [];
+    const batch: pkt.Packet[] = [];
     const query = new RefQuery(args);
     for (const prefix of query.prefixes) {
       for (const [name, ref] of refs.entries(prefix)) {
@@ -88,7 +80,7 @@ export class UploadPack {
         if (line && batch.push(line) === LINES_PER_WRITE) await channel.writePackets(batch.splice(0));
       }
     }
-    await channel.writePackets([...batch, FLUSH, RESPONSE_END]);
+    await channel.writePackets([...batch, pkt.FLUSH, pkt.RESPONSE_END]);
   }
 
   private async fetch(args: FetchArguments): Promise<void> {
@@ -131,7 +123,7 @@ export class UploadPack {
       },
       repeatable: () => !this.packStarted,
     });
-    await channel.writePackets([FLUSH, RESPONSE_END]);
+    await channel.writePackets([pkt.FLUSH, pkt.RESPONSE_END]);
   }
 
   /** Answers `git fetch --negotiate-only`. */
@@ -149,22 +141,22 @@ export class UploadPack {
     const unknown = new Set(plan.unknownHaves?.map(toHex));
     await channel.writePackets([
       ...acknowledgments(haves.filter((id) => !unknown.has(id))),
-      FLUSH,
-      RESPONSE_END,
+      pkt.FLUSH,
+      pkt.RESPONSE_END,
     ]);
   }
 
-  private async sendPack(sections: Packet[], pack: AsyncIterable<Buffer>): Promise<void> {
+  private async sendPack(sections: pkt.Packet[], pack: AsyncIterable<Buffer>): Promise<void> {
     const { channel } = this.context;
     channel.expectEof();
     this.packStarted = true;
     await channel.writePackets(sections);
     const keepalive = setInterval(
-      () => channel.writeIfIdle(encodeBand(BAND_DATA, Buffer.alloc(0))),
+      () => channel.writeIfIdle(pkt.encodeBand(pkt.BAND_DATA, Buffer.alloc(0))),
       KEEPALIVE_MS,
     );
     try {
-      for await (const data of pack) await channel.write(encodeBand(BAND_DATA, data));
+      for await (const data of pack) await channel.write(pkt.encodeBand(pkt.BAND_DATA, data));
     } finally {
       clearInterval(keepalive);
     }
@@ -172,14 +164,12 @@ export class UploadPack {
 }
 
 /** The agent has negotiated by itself, so it answers `ready` whatever git offered. */
-function sectionsBeforePack(
-  args: FetchArguments,
-  { shallows, unshallows }: wire.FetchPlan.$Properties,
-): Packet[] {
-  const ready: Packet[] = args.flags.has('done') ? [] : ['acknowledgments', 'ready', DELIMITER];
+function sectionsBeforePack(args: FetchArguments, plan: wire.FetchPlan.$Properties): pkt.Packet[] {
+  const { shallows, unshallows } = plan;
+  const ready: pkt.Packet[] = args.flags.has('done') ? [] : ['acknowledgments', 'ready', pkt.DELIMITER];
   const shallow = args.depth + args.deepenSince + args.deepenNot.length + args.shallows.length > 0;
   const boundary = shallowLines(shallows?.map(toHex) ?? [], unshallows?.map(toHex) ?? []);
-  const shallowInfo: Packet[] = shallow ? ['shallow-info', ...boundary, DELIMITER] : [];
+  const shallowInfo: pkt.Packet[] = shallow ? ['shallow-info', ...boundary, pkt.DELIMITER] : [];
   return [...ready, ...shallowInfo, 'packfile'];
 }
 

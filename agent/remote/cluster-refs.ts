@@ -1,12 +1,7 @@
 import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { toByteString, type ByteString } from '../../shared/bytes.ts';
-import {
-  hashAlgorithm,
-  parseObjectId,
-  toHex,
-  type HashAlgorithm,
-  type ObjectId,
-} from '../../shared/git/object.ts';
+import { hashAlgorithm, parseObjectId, toHex } from '../../shared/git/object.ts';
+import type { HashAlgorithm, ObjectId } from '../../shared/git/object.ts';
 import { isValidRefName, MAX_REF_NAME_BYTES, type RefName } from '../../shared/git/ref-name.ts';
 import type { Call } from '../../shared/rpc/call.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
@@ -24,11 +19,7 @@ const MAX_OTHER_FRAMES = 2 ** 16;
 /** A repository's refs in the cluster at one version. Their names are valid, and so safe to pass to git. */
 export class ClusterRefs {
   /** Yields the refs after each answer to a `refs` or `subscribe` call made since `base`, and updates `filters`. */
-  static async *read(
-    call: Call,
-    base: ClusterRefs | undefined,
-    filters?: CommitFilters,
-  ): AsyncGenerator<ClusterRefs> {
+  static async *read(call: Call, base?: ClusterRefs, filters?: CommitFilters): AsyncGenerator<ClusterRefs> {
     let builder: RefsBuilder | undefined;
     let otherFrames = 0;
     const slice = new TimeSlice();

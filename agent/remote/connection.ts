@@ -40,7 +40,6 @@ export class Connection {
   refs: ClusterRefs | undefined;
   /** The filters cover the commits that `refs` reach. */
   readonly filters = new CommitFilters();
-  /** Whether the subscription is running. */
   live = false;
   /** The cluster last answered that the repository does not exist, whatever `refs` still holds. */
   repositoryMissing = false;
@@ -175,7 +174,6 @@ export class Connection {
     this.wake?.();
   }
 
-  /** Resolves when the socket is open. */
   async connect(): Promise<void> {
     await this.router.connect();
   }

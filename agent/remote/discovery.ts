@@ -23,7 +23,6 @@ const KEPT_REASONS: Reason[] = [
   'unsupported-network-setting',
 ];
 
-/** Where to open the WebSocket, and with which headers. */
 export interface Endpoint {
   url: string;
   headers: Record<string, string>;
@@ -75,7 +74,7 @@ export async function discover(
 export async function isCluster(target: URL, signal: AbortSignal, gitDir?: string): Promise<boolean> {
   let client: SmartHttpClient | undefined;
   try {
-    const network = await readNetwork(target, gitDir, signal);
+    const network = await readNetwork(target, signal, gitDir);
     client = discoveryClient(target, network, signal);
     const response = await requestAdvertisement(client, network.headers);
     if (response.statusCode === 401)
@@ -101,11 +100,9 @@ function requestAdvertisement(client: SmartHttpClient, headers: Endpoint['header
 
 async function checkCapability(url: string, response: HttpResponse): Promise<void> {
   // A captive portal answers like this too, so the code is one that the agent retries.
+  const advice = 'check the URL and the network';
   if (!isSmartResponse(response, 'advertisement'))
-    throw new DhtError('not-a-git-server', `${url} does not answer as a Git server`, {
-      url,
-      advice: 'check the URL and the network',
-    });
+    throw new DhtError('not-a-git-server', `${url} does not answer as a Git server`, { url, advice });
   const versions = await advertisedVersions(response).catch((error: unknown) => {
     throw hasCode(error, 'INVALID')
       ? new DhtError('not-a-git-server', `${url} sent a damaged answer`, { url })

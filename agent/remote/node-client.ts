@@ -39,13 +39,11 @@ export interface NodeClientContext {
  * `close` ends it at once, and `drain` or `abortReads` once its other calls have ended. It never reconnects.
  */
 export class NodeClient {
-  /** Resolves when the socket is open. */
   readonly opened: Promise<NodeClient>;
   /** It takes no more calls, and closes when the open ones have ended. */
   draining = false;
   /** The seed redirected to another URL, so the nodes that this socket would list belong to another host. */
   redirected = false;
-  /** When the last byte arrived. */
   lastByteAt = 0;
 
   private multiplexer: Multiplexer | undefined;

@@ -74,9 +74,9 @@ export class NodeListRefresher {
     route.askedAt = Date.now();
     const call = client.open({ nodes: {} });
     const timer = setTimeout(() => call.cancel(), TIMEOUT_MS).unref();
-    let list: wire.NodeAddress.$Properties[] | undefined;
+    let list: wire.NodeAddress[] | undefined;
     try {
-      for await (const { reply } of call) if (reply?.nodes) list = reply.nodes.nodes ?? [];
+      for await (const { reply } of call) if (reply?.nodes) list = reply.nodes.nodes;
     } finally {
       clearTimeout(timer);
     }

@@ -31,10 +31,8 @@ interface SocketOptions {
 }
 
 /** Opens a WebSocket to a node. */
-export function openSocket(
-  { url, headers, missing, network, connection = new HttpClient(network, new URL(url)) }: Endpoint,
-  options: SocketOptions,
-): Promise<Multiplexer> {
+export function openSocket(endpoint: Endpoint, options: SocketOptions): Promise<Multiplexer> {
+  const { url, headers, missing, network, connection = new HttpClient(network, new URL(url)) } = endpoint;
   const { pingMs, signal, onClose, watchClosely, onHeard, onSilence } = options;
   signal.throwIfAborted();
   const socket = new WebSocket(url.replace(/^http/, 'ws'), SUBPROTOCOL, {

@@ -66,13 +66,10 @@ export class NodeTable {
   }
 
   /** Applies the node list that `source` sent, and resolves when the new nodes' latencies have been measured. */
-  async update(list: wire.NodeAddress.$Properties[], source: Route): Promise<void> {
-    const members = list.slice(0, MAX_NODES).map(({ locator, name, region, address }) => ({
-      locator: locator ?? '',
-      name: printable(name ?? ''),
-      region: region ?? '',
-      address: address ?? '',
-    }));
+  async update(list: wire.NodeAddress[], source: Route): Promise<void> {
+    const members = list.slice(0, MAX_NODES).map(({ locator, name, region, address }) => {
+      return { locator, name: printable(name), region, address };
+    });
     const before = this.fingerprint();
     const listed = members.flatMap((member) => {
       const known = this.nodes.find(

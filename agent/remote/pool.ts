@@ -11,6 +11,8 @@ export interface Lease {
   release: () => void;
 }
 
+export type ConnectionWork<T> = (connection: Connection) => Promise<T>;
+
 interface Entry {
   connection: Connection;
   users: number;
@@ -60,11 +62,7 @@ export class ConnectionPool {
   }
 
   /** Lends a connection for the time that `work` takes. */
-  async use<T>(
-    url: URL,
-    gitDir: string | undefined,
-    work: (connection: Connection) => Promise<T>,
-  ): Promise<T> {
+  async use<T>(url: URL, gitDir: string | undefined, work: ConnectionWork<T>): Promise<T> {
     const { connection, release } = this.acquire(url, gitDir);
     try {
       return await work(connection);

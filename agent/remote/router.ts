@@ -47,7 +47,7 @@ export class Router implements NodeClientContext {
   }
 
   async network(signal: AbortSignal): Promise<Network> {
-    return (this.table.network = await readNetwork(this.url, this.gitDir, signal));
+    return (this.table.network = await readNetwork(this.url, signal, this.gitDir));
   }
 
   /** Whether `error` ended a call on a client that the router has given up, so that a new call takes another route. */

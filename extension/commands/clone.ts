@@ -1,12 +1,9 @@
 import { homedir } from 'node:os';
 import { dirname, isAbsolute, join, resolve } from 'node:path';
 import * as vscode from 'vscode';
-import {
-  cloneRepository,
-  defaultCloneFolder,
-  mirrorNote,
-  type CloneResult,
-} from '../../agent/client/index.ts';
+import type { CloneResult } from '../../agent/client/api.ts';
+import { defaultCloneFolder } from '../../agent/client/index.ts';
+import { cloneRepository, mirrorNote } from '../../agent/commands/clone.ts';
 import { hasCode } from '../../shared/errors.ts';
 import type { FeatureContext } from '../feature.ts';
 import { askUrl } from '../ui/ask-url.ts';

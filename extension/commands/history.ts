@@ -81,10 +81,8 @@ async function chooseAndRestore(feature: FeatureContext): Promise<void> {
   if (version !== undefined) await restore(feature, repository, ref, version);
 }
 
-async function createBranch(
-  { agent, workspace }: FeatureContext,
-  { repository, update, comparison }: UpdateNode,
-): Promise<void> {
+async function createBranch({ agent, workspace }: FeatureContext, node: UpdateNode): Promise<void> {
+  const { repository, update, comparison } = node;
   const branch = await ask({
     title: 'Create Branch',
     prompt: `The name of a new local branch at ${shortId(comparison.to)}`,

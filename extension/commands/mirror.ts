@@ -10,6 +10,7 @@ import {
   withoutDhtPrefix,
 } from '../../shared/protocol/git-url.ts';
 import type { FeatureContext } from '../feature.ts';
+import type { AgentConnection } from '../model/agent-connection.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import { askUrl, TOKEN_IN_URL } from '../ui/ask-url.ts';
 import { command } from '../ui/command.ts';
@@ -59,7 +60,7 @@ async function withToken(upstream: string): Promise<string | undefined> {
  * undefined if the user cancels.
  */
 async function create(
-  { agent }: FeatureContext,
+  agent: AgentConnection,
   url: string,
   given: string,
 ): Promise<MirrorSettings | undefined> {
@@ -121,7 +122,7 @@ async function mirror(feature: FeatureContext): Promise<void> {
     check: checkUpstream,
   });
   const url = upstream && (await askUrl(TITLE, 'The URL of the new mirror on the cluster'));
-  const made = upstream && url && (await create(feature, url, upstream));
+  const made = upstream && url && (await create(agent, url, upstream));
   if (made) offerNextSteps(feature, made, upstream).catch(reportError);
 }
 

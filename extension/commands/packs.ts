@@ -1,17 +1,16 @@
 import * as vscode from 'vscode';
 import { count, size } from '../../shared/format.ts';
 import type { FeatureContext } from '../feature.ts';
-import { PackTasks } from '../model/pack-tasks.ts';
 import { command, rowCommand } from '../ui/command.ts';
 import { confirm, showStatus, withProgress } from '../ui/dialogs.ts';
-import { PACKS_VIEW, registerPacksView, type PackNode, type PacksNode } from '../views/packs.ts';
+import { PACKS_VIEW, PackTasks, registerPacksView, type PackNode, type PacksNode } from '../views/packs.ts';
 
 /** Registers the Cached Packs view and its commands. The view shows the tasks that the commands start. */
 export function registerPacks(feature: FeatureContext): vscode.Disposable[] {
   const { agent } = feature;
   const tasks = new PackTasks();
 
-  function start(method: 'downloadPack' | 'repack', { key, source }: PackNode | PacksNode): Promise<void> {
+  function start(method: 'downloadPack' | 'repack', { key, source }: PacksNode): Promise<void> {
     return withProgress({ title: 'Cached Packs', viewId: PACKS_VIEW }, () =>
       tasks.run(key, (options) => agent.call(method, source.scope, options)),
     );
@@ -41,7 +40,7 @@ export function registerPacks(feature: FeatureContext): vscode.Disposable[] {
     tasks,
     ...registerPacksView(feature, tasks),
     rowCommand('gitDht.downloadPack', (row: PackNode) => start('downloadPack', row)),
-    rowCommand('gitDht.cancelPackTask', (row: PackNode | PacksNode) => tasks.cancel(row.key)),
+    rowCommand('gitDht.cancelPackTask', (row: PacksNode) => tasks.cancel(row.key)),
     rowCommand('gitDht.pinPack', (row: PackNode) => pin(row, true)),
     rowCommand('gitDht.unpinPack', (row: PackNode) => pin(row, false)),
     rowCommand('gitDht.evictPack', ({ pack }: PackNode) => evict(pack.id)),

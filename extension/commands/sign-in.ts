@@ -1,13 +1,12 @@
 import type * as vscode from 'vscode';
+import { TRUST_LOGIN, type RemoteStatus } from '../../agent/client/api.ts';
 import {
   eraseCredentials,
   hasCredentialHelper,
   httpUrl,
   setCredentialHelper,
   storeCredentials,
-  TRUST_LOGIN,
-  type RemoteStatus,
-} from '../../agent/client/index.ts';
+} from '../../agent/commands/sign-in.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { clusterUrl } from '../../shared/protocol/git-url.ts';
 import type { FeatureContext } from '../feature.ts';
@@ -44,10 +43,9 @@ export async function askCredentials(cwd: string, url: string): Promise<boolean>
 }
 
 /** Asks for what the agent needs to authenticate to a remote. Returns false if the user cancels. */
-async function provideLogin(
-  { path, worktrees }: WorkspaceRepository,
-  { url, untrusted }: RemoteStatus,
-): Promise<boolean> {
+async function provideLogin(repository: WorkspaceRepository, status: RemoteStatus): Promise<boolean> {
+  const { path, worktrees } = repository;
+  const { url, untrusted } = status;
   const http = isHttp({ url });
   // The editor cannot supply an SSH key or a host key, so an SSH remote is only tried again.
   if (!untrusted) return !http || askCredentials(path, url);

@@ -1,10 +1,10 @@
+import type { Explanation } from '../../agent/client/explain-api.ts';
 import {
   exchangeFacts,
   exchangeTitle,
   NO_EXCHANGE,
   roundTripsNote,
-  type Explanation,
-} from '../../agent/client/index.ts';
+} from '../../agent/commands/explain-text.ts';
 import { size } from '../../shared/format.ts';
 import { formatTime } from '../ui/text.ts';
 import { drawGraph } from './graph.ts';

@@ -54,11 +54,8 @@ export function registerCacheSize({ agent }: FeatureContext): vscode.Disposable[
     due = false;
     const size: unknown = setting('cacheSize');
     const limit = typeof size === 'number' ? Math.round(size * GIB) : NaN;
-    if (!Number.isSafeInteger(limit) || limit < 0)
-      throw new DhtError(
-        'invalid-setting',
-        'the setting gitDht.cacheSize must be a number of GiB, 0 or more',
-      );
+    const rule = 'the setting gitDht.cacheSize must be a number of GiB, 0 or more';
+    if (!Number.isSafeInteger(limit) || limit < 0) throw new DhtError('invalid-setting', rule);
     await agent.call('packCache', { limit });
   }
 

@@ -1,15 +1,8 @@
 import { watch, type FSWatcher } from 'node:fs';
 import * as vscode from 'vscode';
-import {
-  AgentClient,
-  agentHome,
-  type AgentEvent,
-  type CallOptions,
-  type Method,
-  type Params,
-  type RepositoryStatus,
-  type Result,
-} from '../../agent/client/index.ts';
+import { AgentClient, type CallOptions } from '../../agent/client/agent-client.ts';
+import type { AgentEvent, Method, Params, RepositoryStatus, Result } from '../../agent/client/api.ts';
+import { agentHome } from '../../agent/client/paths.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { setting } from './settings.ts';
 

@@ -4,7 +4,7 @@ import type { AgentConnection } from './agent-connection.ts';
 import type { WorkspaceRepository } from './repository.ts';
 import type { Workspace } from './workspace.ts';
 
-type Topic = ClusterEvent['type'];
+export type Topic = ClusterEvent['type'];
 
 const METHODS = { health: 'watchHealth', packs: 'watchPacks' } as const;
 
@@ -81,10 +81,8 @@ export class ClusterWatch<T extends Topic> implements vscode.Disposable {
         const key = `${repository.gitDir} ${remote} ${via} ${plain}`;
         const name = all.length > 1 ? `${repository.name} (${remote})` : repository.name;
         const source = before.find((known) => known.key === key);
-        return Object.assign(source ?? { key, scope: { path: repository.gitDir, remote } }, {
-          name,
-          repository,
-        });
+        const scope = { path: repository.gitDir, remote };
+        return Object.assign(source ?? { key, scope }, { name, repository });
       }),
     );
     for (const source of before) if (!this.sources.includes(source)) this.stop(source);

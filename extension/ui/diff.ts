@@ -35,12 +35,8 @@ export async function openFileDiff({ path, from, to }: Comparison, file: Changed
 }
 
 /** Opens all the differences in one editor. */
-export async function openChanges(
-  agent: AgentConnection,
-  comparison: Comparison,
-  title: string,
-): Promise<void> {
-  const { path, from, to } = comparison;
+export async function openChanges(agent: AgentConnection, range: Comparison, title: string): Promise<void> {
+  const { path, from, to } = range;
   const client = await agent.start();
   const { files, total } = await client.call('changedFiles', { path, from, to, limit: MAX_FILES_AT_ONCE });
   if (total === 0) return notify(`${title} changes no files.`);

@@ -1,5 +1,6 @@
 // A view is a tree of nodes. Nodes are cheap values, and each listing makes new ones.
 import type * as vscode from 'vscode';
+import type { WorkspaceRepository } from '../model/repository.ts';
 
 /** The theme colours of a row that reports a problem. */
 export const WARNING = 'list.warningForeground';
@@ -31,6 +32,8 @@ export interface TreeNode {
   readonly key: string;
   /** Everything that the descendants depend on. While this stays the same, they are not listed again. */
   readonly childrenKey?: string;
+  /** The repository that a command applies to when it is run on this row. */
+  readonly repository?: WorkspaceRepository;
   row(): Row;
   /** Lists the children, or the first `limit` if there may be many. A failure is shown as a row. */
   children?(limit: number): Children | Promise<Children>;

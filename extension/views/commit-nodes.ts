@@ -5,20 +5,19 @@ import type { FeatureContext } from '../feature.ts';
 import type { AgentConnection } from '../model/agent-connection.ts';
 import { rowCommand } from '../ui/command.ts';
 import { showStatus } from '../ui/dialogs.ts';
-import {
-  BLOB_SCHEME,
-  blobFileSystem,
-  filePath,
-  openChanges,
-  openFileDiff,
-  type Comparison,
-} from '../ui/diff.ts';
+import { BLOB_SCHEME, blobFileSystem, filePath, openChanges, openFileDiff } from '../ui/diff.ts';
+import type { Comparison } from '../ui/diff.ts';
 import { formatTime, joined, shortId } from '../ui/text.ts';
 import { leaf, type Children, type Row, type TreeNode } from '../ui/tree-node.ts';
 
 /** A row whose context has the word `changes` gets Open Changes, and one with `id` gets Copy Commit ID. */
 export interface ChangesNode extends TreeNode {
   readonly comparison: Comparison;
+}
+
+/** The fields of a node whose children depend only on `comparison`. */
+export function comparing(key: string, comparison: Comparison): Omit<ChangesNode, 'row'> {
+  return { key, comparison, childrenKey: JSON.stringify(comparison) };
 }
 
 /** The commits of `from..to`. */
@@ -29,7 +28,7 @@ export async function commitNodes(
 ): Promise<Children> {
   const { path, from, to } = range;
   const { commits, more } = await agent.call('commits', { path, from, to, limit });
-  return { nodes: commits.map((commit) => new CommitNode(agent, path, commit)), more };
+  return { nodes: commits.map((commit) => commitNode(agent, path, commit)), more };
 }
 
 /** The files that differ between two commits. */
@@ -37,69 +36,36 @@ async function fileNodes(agent: AgentConnection, comparison: Comparison, limit: 
   const { path, from, to } = comparison;
   const { files, total } = await agent.call('changedFiles', { path, from, to, limit });
   if (total === 0) return [leaf('none', { label: 'No files changed' })];
-  return { nodes: files.map((file) => new FileNode(comparison, file)), more: total > files.length, total };
+  return { nodes: files.map((file) => fileNode(comparison, file)), more: total > files.length, total };
 }
 
-class CommitNode implements ChangesNode {
-  readonly key: string;
-  readonly childrenKey: string;
-  readonly comparison: Comparison;
-
-  constructor(
-    private readonly agent: AgentConnection,
-    path: string,
-    private readonly commit: CommitSummary,
-  ) {
-    this.key = commit.id;
-    this.comparison = { path, from: commit.parents.at(0), to: commit.id };
-    this.childrenKey = JSON.stringify(this.comparison);
-  }
-
-  row(): Row {
-    const { id, parents, author, email, at, subject, body } = this.commit;
-    const heading = `${shortId(id)}, ${author} <${email}>, ${formatTime(at)}`;
-    return {
-      label: subject || shortId(id),
-      description: `${author}, ${formatTime(at)}`,
-      tooltip: joined('\n\n', heading, subject, body),
-      icon: parents.length > 1 ? 'git-merge' : 'git-commit',
-      context: 'commit changes id',
-    };
-  }
-
-  children(limit: number): Promise<Children> {
-    return fileNodes(this.agent, this.comparison, limit);
-  }
+function commitNode(agent: AgentConnection, path: string, commit: CommitSummary): ChangesNode {
+  const { id, parents, author, email, at, subject, body } = commit;
+  const comparison = { path, from: parents.at(0), to: id };
+  const row = (): Row => ({
+    label: subject || shortId(id),
+    description: `${author}, ${formatTime(at)}`,
+    tooltip: joined('\n\n', `${shortId(id)}, ${author} <${email}>, ${formatTime(at)}`, subject, body),
+    icon: parents.length > 1 ? 'git-merge' : 'git-commit',
+    context: 'commit changes id',
+  });
+  return { ...comparing(id, comparison), row, children: (limit) => fileNodes(agent, comparison, limit) };
 }
 
-class FileNode implements TreeNode {
-  readonly key: string;
-
-  constructor(
-    readonly comparison: Comparison,
-    readonly file: ChangedFile,
-  ) {
-    // Two paths that are not UTF-8 can read the same.
-    this.key = `${filePath(file)} ${file.before?.id} ${file.after?.id}`;
-  }
-
-  row(): Row {
-    const { before, after } = this.file;
-    const path = filePath(this.file);
-    const change = !before ? 'added' : !after ? 'deleted' : before.path === path ? 'modified' : 'renamed';
-    const summary = `${path}, ${change}${change === 'renamed' ? ` from ${before?.path}` : ''}`;
-    return {
-      label: posix.basename(path),
-      description: path.includes('/') ? posix.dirname(path) : undefined,
-      tooltip: summary,
-      spoken: summary,
-      resource: vscode.Uri.from({ scheme: BLOB_SCHEME, path: `/${path}`, fragment: change }),
-    };
-  }
-
-  open(): Promise<void> {
-    return openFileDiff(this.comparison, this.file);
-  }
+function fileNode(comparison: Comparison, file: ChangedFile): TreeNode {
+  const { before, after } = file;
+  const path = filePath(file);
+  const change = !before ? 'added' : !after ? 'deleted' : before.path === path ? 'modified' : 'renamed';
+  const summary = `${path}, ${change}${change === 'renamed' ? ` from ${before?.path}` : ''}`;
+  const row = (): Row => ({
+    label: posix.basename(path),
+    description: path.includes('/') ? posix.dirname(path) : undefined,
+    tooltip: summary,
+    spoken: summary,
+    resource: vscode.Uri.from({ scheme: BLOB_SCHEME, path: `/${path}`, fragment: change }),
+  });
+  // Two paths that are not UTF-8 can read the same, so the key holds the ids too.
+  return { key: `${path} ${before?.id} ${after?.id}`, row, open: () => openFileDiff(comparison, file) };
 }
 
 /** The letters and colours that the Source Control view gives to changed files. */

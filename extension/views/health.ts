@@ -1,4 +1,5 @@
 import type * as vscode from 'vscode';
+import type { HealthReport, NodeReport, StoreReport } from '../../agent/client/health-api.ts';
 import {
   lagState,
   latency,
@@ -6,14 +7,10 @@ import {
   mirrorAge,
   pollPace,
   replication,
-  type HealthReport,
-  type NodeReport,
-  type StoreReport,
-} from '../../agent/client/index.ts';
+} from '../../agent/commands/status-text.ts';
 import { count, size } from '../../shared/format.ts';
 import type { FeatureContext } from '../feature.ts';
 import { ClusterWatch, type WatchedRemote } from '../model/cluster-watch.ts';
-import type { WorkspaceRepository } from '../model/repository.ts';
 import { command } from '../ui/command.ts';
 import { formatTime, joined, plainText, sentence } from '../ui/text.ts';
 import { ERROR, leaf, WARNING, type Row, type TreeNode } from '../ui/tree-node.ts';
@@ -24,7 +21,7 @@ export function registerHealthView({ agent, workspace }: FeatureContext): vscode
   const watch = new ClusterWatch('health', agent, workspace);
   const tree = new Tree('gitDht.health', () =>
     watch.sources.map((source) =>
-      source.latest ? new ClusterNode(source, source.latest.repository) : pendingNode(source, 'Measuring'),
+      source.latest ? clusterNode(source, source.latest.repository) : pendingNode(source, 'Measuring'),
     ),
   );
 
@@ -67,54 +64,37 @@ const MEMBER_APPEARANCES: Partial<Record<string, Pick<Row, 'icon' | 'color'>>> =
   down: { icon: 'error', color: ERROR },
 };
 
-export class ClusterNode implements TreeNode {
-  readonly key: string;
-  readonly repository: WorkspaceRepository;
+function clusterNode({ key, name, repository }: WatchedRemote<'health'>, report: HealthReport): TreeNode {
+  const { url, state, version, problems, measuredAt, plain } = report;
+  // A newer agent may know more states.
+  const { word: usual, icon, color } = APPEARANCES[state] ?? { word: state, icon: 'question' };
+  const word = (plain && PLAIN_WORDS[state]) || usual;
+  const row = (): Row => ({
+    label: name,
+    description: version === undefined ? word : `${word}, at version ${version}`,
+    tooltip: [`${url}: ${word}`, ...problems, `Measured ${formatTime(measuredAt)}`].join('\n'),
+    icon,
+    color,
+    context: `health ${repository.condition}`,
+    expanded: true,
+  });
+  return { key, repository, row, children: () => partNodes(report) };
+}
 
-  constructor(
-    private readonly source: WatchedRemote<'health'>,
-    private readonly report: HealthReport,
-  ) {
-    this.key = source.key;
-    this.repository = source.repository;
+function partNodes(report: HealthReport): TreeNode[] {
+  const { nodes, metadata, chunks, scrub, mirror, plain, url, measuredAt } = report;
+  if (plain) {
+    return factNodes({
+      Remote: url,
+      Latency: plain.latencyMs !== undefined && `${latency(plain.latencyMs)} to list its refs`,
+      Checked: formatTime(measuredAt),
+      Polling: pollPace(plain.intervalMs),
+    });
   }
-
-  row(): Row {
-    const { url, state, version, problems, measuredAt, plain } = this.report;
-    // A newer agent may know more states.
-    const { word: usual, icon, color } = APPEARANCES[state] ?? { word: state, icon: 'question' };
-    const word = (plain && PLAIN_WORDS[state]) || usual;
-    return {
-      label: this.source.name,
-      description: version === undefined ? word : `${word}, at version ${version}`,
-      tooltip: [`${url}: ${word}`, ...problems, `Measured ${formatTime(measuredAt)}`].join('\n'),
-      icon,
-      color,
-      context: `health ${this.repository.condition}`,
-      expanded: true,
-    };
-  }
-
-  children(): TreeNode[] {
-    const { nodes, metadata, chunks, scrub, mirror, plain, url, measuredAt } = this.report;
-    if (plain) {
-      return factNodes({
-        Remote: url,
-        Latency: plain.latencyMs !== undefined && `${latency(plain.latencyMs)} to list its refs`,
-        Checked: formatTime(measuredAt),
-        Polling: pollPace(plain.intervalMs),
-      });
-    }
-    // The nodes are sorted by name, so that the order stays the same when one fails or takes over.
-    const sorted = nodes.toSorted((a, b) => a.name.localeCompare(b.name, undefined, { numeric: true }));
-    return [
-      ...mirrorNodes(mirror),
-      ...sorted.map(replicaNode),
-      ...storeNodes('Metadata', metadata),
-      ...storeNodes('Chunks', chunks),
-      ...scrubNodes(scrub),
-    ];
-  }
+  // The nodes are sorted by name, so that the order stays the same when one fails or takes over.
+  const sorted = nodes.toSorted((a, b) => a.name.localeCompare(b.name, undefined, { numeric: true }));
+  const stores = [...storeNodes('Metadata', metadata), ...storeNodes('Chunks', chunks)];
+  return [...mirrorNodes(mirror), ...sorted.map(replicaNode), ...stores, ...scrubNodes(scrub)];
 }
 
 function replicaNode(node: NodeReport): TreeNode {
@@ -122,13 +102,8 @@ function replicaNode(node: NodeReport): TreeNode {
     node;
   const { word, color } = NODE_APPEARANCES[state] ?? { word: state };
   const serving = state === 'up' || state === 'draining';
-  const description = joined(
-    ', ',
-    word,
-    serving && inUse && 'in use',
-    region,
-    serving && lag && lagState(node),
-  );
+  const lagging = serving && lag && lagState(node);
+  const description = joined(', ', word, serving && inUse && 'in use', region, lagging);
   const reads = serving && cache ? cache.hits + cache.misses : 0;
   const tooltip = joined(
     '\n',

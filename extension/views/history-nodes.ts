@@ -6,7 +6,7 @@ import type { WorkspaceRepository } from '../model/repository.ts';
 import type { Comparison } from '../ui/diff.ts';
 import { formatTime, joined, shortId } from '../ui/text.ts';
 import { ERROR, leaf, WARNING, type Children, type Row, type TreeNode } from '../ui/tree-node.ts';
-import { commitNodes, type ChangesNode } from './commit-nodes.ts';
+import { commitNodes, comparing, type ChangesNode } from './commit-nodes.ts';
 
 const APPEARANCES: Record<RefUpdateRecord['kind'], { word: string; icon: string; color?: string }> = {
   created: { word: 'created', icon: 'add' },
@@ -29,112 +29,79 @@ export function describeUpdate(update: RefUpdateRecord): string {
   return `${appearanceOf(update).word}${byWhom(update)}, ${update.action === 'observed' ? 'seen ' : ''}${formatTime(update.at)}`;
 }
 
-export class RefNode implements TreeNode {
-  readonly key: string;
-  readonly childrenKey: string;
-
-  constructor(
-    private readonly agent: AgentConnection,
-    readonly repository: WorkspaceRepository,
-    private readonly listed: ListedRef,
-    /** If this is given, the row starts expanded. Each new value expands it again. */
-    private readonly opening?: number,
-  ) {
-    this.key = `${repository.gitDir} ${listed.ref} ${opening ?? ''}`;
-    this.childrenKey = JSON.stringify([repository.path, listed]);
-  }
-
-  row(): Row {
-    const { ref, id, latest } = this.listed;
+/** If `opening` is given, the row starts expanded. Each new value of it expands the row again. */
+export function refNode(
+  agent: AgentConnection,
+  repository: WorkspaceRepository,
+  listed: ListedRef,
+  opening?: number,
+): TreeNode {
+  const { ref, id, latest } = listed;
+  function row(): Row {
     const kind = ref.startsWith(BRANCHES) ? 'git-branch' : ref.startsWith(TAGS) ? 'tag' : 'bookmark';
-    const alarming = latest && appearanceOf(latest).color ? appearanceOf(latest) : undefined;
+    const { icon = kind, color } = latest && appearanceOf(latest).color ? appearanceOf(latest) : {};
     const description = latest ? describeUpdate(latest) : id && shortId(id);
-    return {
-      label: shortRef(ref),
-      description,
-      tooltip: joined('\n', ref, id, latest && description),
-      icon: alarming?.icon ?? kind,
-      color: alarming?.color,
-      expanded: this.opening !== undefined,
-    };
+    const tooltip = joined('\n', ref, id, latest && description);
+    return { label: shortRef(ref), description, tooltip, icon, color, expanded: opening !== undefined };
   }
-
-  async children(limit: number): Promise<Children> {
-    const { agent, repository } = this;
-    const updates = await listUpdates(agent, repository, { ref: this.listed.ref, limit });
-    const nodes = updates.slice(0, limit).map((update, at) => {
-      return new UpdateNode(agent, repository, update, { isLatest: at === 0, previous: updates[at + 1] });
-    });
-    if (nodes.length === 0) return [leaf('none', { label: 'No change observed yet' })];
-    return { nodes, more: updates.length > limit };
+  async function children(limit: number): Promise<Children> {
+    const updates = await listUpdates(agent, repository, { ref, limit });
+    if (updates.length === 0) return [leaf('none', { label: 'No change observed yet' })];
+    const node = (update: RefUpdateRecord, at: number): TreeNode =>
+      updateNode(agent, { repository, update, place: { isLatest: at === 0, previous: updates[at + 1] } });
+    return { nodes: updates.slice(0, limit).map(node), more: updates.length > limit };
   }
+  const key = `${repository.gitDir} ${ref} ${opening ?? ''}`;
+  return { key, childrenKey: JSON.stringify([repository.path, listed]), repository, row, children };
 }
 
-export class UpdateNode implements ChangesNode {
-  readonly key: string;
-  readonly childrenKey: string;
-  /** `to` is the value that a restore of this update gives. */
-  readonly comparison: Comparison;
+/** `comparison.to` is the value that a restore of this update gives. */
+export interface UpdateNode extends ChangesNode {
+  repository: WorkspaceRepository;
+  update: RefUpdateRecord;
+  place: { isLatest: boolean; previous?: RefUpdateRecord };
+  /** Downloads the old and new commits, since a value that was overwritten may never have been fetched. */
+  download(): Promise<unknown>;
+}
 
-  constructor(
-    private readonly agent: AgentConnection,
-    readonly repository: WorkspaceRepository,
-    readonly update: RefUpdateRecord,
-    readonly place: { isLatest: boolean; previous?: RefUpdateRecord },
-  ) {
-    const { version, oldId, newId } = update;
-    this.key = String(version);
-    this.comparison = { path: repository.path, from: newId && oldId, to: (newId ?? oldId)! };
-    this.childrenKey = JSON.stringify(this.comparison);
-  }
-
-  row(): Row {
-    const { update, comparison } = this;
-    const { version, subject, oldId, newId, who, action } = update;
+function updateNode(
+  agent: AgentConnection,
+  parts: Pick<UpdateNode, 'repository' | 'update' | 'place'>,
+): UpdateNode {
+  const { repository, update, place } = parts;
+  const { version, subject, oldId, newId, who, action, kind } = update;
+  const [path, from, to] = [repository.path, newId && oldId, (newId ?? oldId)!];
+  function row(): Row {
     const { word, icon, color } = appearanceOf(update);
     const move = joined(' ', oldId && `from ${shortId(oldId)}`, newId && `to ${shortId(newId)}`);
-    const moved = comparison.from !== undefined;
-    const remedy = !this.place.isLatest || !newId ? 'restorable' : moved && 'undoable';
+    const remedy = !place.isLatest || !newId ? 'restorable' : from && 'undoable';
+    const record = `Version ${version}: ${action}, ${move}`;
     return {
       label: `${word[0].toUpperCase()}${word.slice(1)}${byWhom(update)}`,
-      description: `${formatTime(update.at)}, ${subject || shortId(comparison.to)}`,
-      tooltip: joined(
-        '\n',
-        subject,
-        describeUpdate(update),
-        who.email,
-        `Version ${version}: ${action}, ${move}`,
-      ),
+      description: `${formatTime(update.at)}, ${subject || shortId(to)}`,
+      tooltip: joined('\n', subject, describeUpdate(update), who.email, record),
       icon,
       color,
-      context: joined(' ', 'update id', moved && 'moved', action !== 'observed' && remedy),
+      context: joined(' ', 'update id', from && 'moved', action !== 'observed' && remedy),
     };
   }
-
-  /** Downloads the old and new commits, since a value that was overwritten may never have been fetched. */
-  async download(): Promise<void> {
-    const { path, from, to } = this.comparison;
-    await this.agent.call('downloadObjects', { path, ids: from ? [from, to] : [to] });
+  const download = (): Promise<null> =>
+    agent.call('downloadObjects', { path, ids: from ? [from, to] : [to] });
+  async function children(limit: number): Promise<Children> {
+    await download();
+    if (kind !== 'forced') return commitNodes(agent, { path, from, to }, limit);
+    const added = groupNode(agent, 'Added', 'diff-added', { path, from, to });
+    return [added, groupNode(agent, 'Dropped', 'diff-removed', { path, from: to, to: from! })];
   }
+  return { ...parts, ...comparing(String(version), { path, from, to }), row, children, download };
+}
 
-  async children(limit: number): Promise<Children> {
-    const { agent, comparison, update } = this;
-    await this.download();
-    if (update.kind !== 'forced') return commitNodes(agent, comparison, limit);
-    const reversed = { ...comparison, from: comparison.to, to: comparison.from! };
-    return [this.group('Added', 'diff-added', comparison), this.group('Dropped', 'diff-removed', reversed)];
+function groupNode(agent: AgentConnection, word: string, icon: string, range: Comparison): TreeNode {
+  async function children(limit: number): Promise<Children> {
+    const commits = await commitNodes(agent, range, limit);
+    return !Array.isArray(commits) && commits.nodes.length === 0
+      ? [leaf('none', { label: 'None' })]
+      : commits;
   }
-
-  private group(word: string, icon: string, range: Comparison): TreeNode {
-    return {
-      key: word,
-      row: () => ({ label: `${word} commits`, icon, expanded: true }),
-      children: async (limit) => {
-        const commits = await commitNodes(this.agent, range, limit);
-        return !Array.isArray(commits) && commits.nodes.length === 0
-          ? [leaf('none', { label: 'None' })]
-          : commits;
-      },
-    };
-  }
+  return { key: word, row: () => ({ label: `${word} commits`, icon, expanded: true }), children };
 }

@@ -10,7 +10,7 @@ import { ask } from '../ui/dialogs.ts';
 import { plainText } from '../ui/text.ts';
 import { leaf, type Children, type TreeNode } from '../ui/tree-node.ts';
 import { Tree } from '../ui/tree.ts';
-import { RefNode } from './history-nodes.ts';
+import { refNode } from './history-nodes.ts';
 
 export const HISTORY_VIEW = 'gitDht.history';
 
@@ -32,8 +32,8 @@ export function registerHistoryView(feature: FeatureContext): vscode.Disposable[
     const { refs, total } = await listRefs(agent, repository, { search, limit });
     if (refs.length === 0) return [leaf('none', { label: search ? 'No ref matches' : 'No refs yet' })];
     const target = opened?.repository === repository ? (opened.ref ?? refs[0].ref) : undefined;
-    const nodes = refs.map(
-      (each) => new RefNode(agent, repository, each, each.ref === target ? opened?.times : undefined),
+    const nodes = refs.map((each) =>
+      refNode(agent, repository, each, each.ref === target ? opened?.times : undefined),
     );
     return { nodes, more: total > refs.length, total };
   }

@@ -2,24 +2,15 @@ import type { IncomingBranch } from '../../agent/client/index.ts';
 import { count } from '../../shared/format.ts';
 import type { AgentConnection } from '../model/agent-connection.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
-import type { Comparison } from '../ui/diff.ts';
 import { joined, sentence, shortId } from '../ui/text.ts';
 import { leaf, WARNING, type Children, type Row, type TreeNode } from '../ui/tree-node.ts';
-import { commitNodes, type ChangesNode } from './commit-nodes.ts';
+import { commitNodes, comparing, type ChangesNode } from './commit-nodes.ts';
 import { appearanceOf, details, lastSynced } from './conditions.ts';
 
-export class RepositoryNode implements TreeNode {
-  readonly key: string;
+export type BranchNode = ChangesNode & { repository: WorkspaceRepository; branch: IncomingBranch };
 
-  constructor(
-    private readonly agent: AgentConnection,
-    readonly repository: WorkspaceRepository,
-  ) {
-    this.key = repository.gitDir;
-  }
-
-  row(): Row {
-    const { repository } = this;
+export function repositoryNode(agent: AgentConnection, repository: WorkspaceRepository): TreeNode {
+  function row(): Row {
     const { word, icon, color } = appearanceOf(repository);
     return {
       label: repository.name,
@@ -31,73 +22,56 @@ export class RepositoryNode implements TreeNode {
       expanded: true,
     };
   }
-
-  async children(limit: number): Promise<Children> {
-    const { agent, repository } = this;
+  async function children(limit: number): Promise<Children> {
     const { branches, total } = await agent.call('incomingBranches', { path: repository.gitDir, limit });
-    const nodes = [
-      ...this.problems(),
-      ...branches.map((branch) => new BranchNode(agent, repository, branch)),
-    ];
+    const incoming = branches.map((branch) => branchNode(agent, repository, branch));
+    const nodes = [...problemNodes(repository), ...incoming];
     if (nodes.length > 0) return { nodes, more: total > branches.length, total };
     const live = repository.condition === 'live' && repository.lastSuccess;
-    const row = live ? { label: 'Up to date', icon: 'check' } : { label: 'Nothing waiting', icon: 'dash' };
-    return [leaf('none', row)];
+    const empty = live ? { label: 'Up to date', icon: 'check' } : { label: 'Nothing waiting', icon: 'dash' };
+    return [leaf('none', empty)];
   }
-
-  private problems(): TreeNode[] {
-    const { repository } = this;
-    const { advice, color } = appearanceOf(repository);
-    const refs = repository.remotes.flatMap(({ name, problems }) =>
-      problems.map(({ ref, message }, index) =>
-        leaf(`problem ${name} ${index}`, {
-          label: ref,
-          description: sentence(message),
-          icon: 'warning',
-          color: WARNING,
-        }),
-      ),
-    );
-    if (!advice) return refs;
-    const tooltip = sentence(repository.status?.message ?? advice);
-    const row = { label: advice, tooltip, icon: 'info', color, context: `advice ${repository.condition}` };
-    return [Object.assign(leaf('advice', row), { repository }), ...refs];
-  }
+  return { key: repository.gitDir, repository, row, children };
 }
 
-export class BranchNode implements ChangesNode {
-  readonly key: string;
-  readonly childrenKey: string;
-  readonly comparison: Comparison;
+function problemNodes(repository: WorkspaceRepository): TreeNode[] {
+  const { advice, color } = appearanceOf(repository);
+  const warning = { icon: 'warning', color: WARNING };
+  const refs = repository.remotes.flatMap(({ name, problems }) =>
+    problems.map(({ ref, message }, index) =>
+      leaf(`problem ${name} ${index}`, { label: ref, description: sentence(message), ...warning }),
+    ),
+  );
+  if (!advice) return refs;
+  const tooltip = sentence(repository.status?.message ?? advice);
+  const row = { label: advice, tooltip, icon: 'info', color, context: `advice ${repository.condition}` };
+  return [{ ...leaf('advice', row), repository }, ...refs];
+}
 
-  constructor(
-    private readonly agent: AgentConnection,
-    readonly repository: WorkspaceRepository,
-    readonly branch: IncomingBranch,
-  ) {
-    this.key = `branch ${branch.name}`;
-    this.comparison = { path: repository.path, from: branch.base, to: branch.newId };
-    this.childrenKey = JSON.stringify(this.comparison);
-  }
-
-  row(): Row {
-    const { name, oldId, newId, commits, dropped } = this.branch;
-    const kind = !oldId ? 'new branch' : dropped > 0 && 'force-pushed';
-    const amounts = [commits > 0 && count(commits, 'commit'), dropped > 0 && `${dropped} dropped`];
-    const description = joined(', ', kind, ...amounts);
-    const move = `${oldId ? 'moves it from ' + shortId(oldId) + ' to' : 'creates it at'} ${shortId(newId)}`;
-    return {
-      label: name,
-      description,
-      tooltip: `${name}: ${description}\nAlready downloaded. A fetch ${move}.`,
-      icon: dropped > 0 ? 'repo-force-push' : 'git-branch',
-      color: dropped > 0 ? WARNING : undefined,
-      context: 'incoming changes id',
-    };
-  }
-
-  async children(limit: number): Promise<Children> {
-    if (this.branch.commits === 0) return [leaf('none', { label: 'No commits of its own' })];
-    return commitNodes(this.agent, this.comparison, limit);
-  }
+function branchNode(
+  agent: AgentConnection,
+  repository: WorkspaceRepository,
+  branch: IncomingBranch,
+): BranchNode {
+  const { name, oldId, newId, base, commits, dropped } = branch;
+  const comparison = { path: repository.path, from: base, to: newId };
+  const kind = !oldId ? 'new branch' : dropped > 0 && 'force-pushed';
+  const description = joined(
+    ', ',
+    kind,
+    commits && count(commits, 'commit'),
+    dropped && `${dropped} dropped`,
+  );
+  const move = `${oldId ? `moves it from ${shortId(oldId)} to` : 'creates it at'} ${shortId(newId)}`;
+  const row = (): Row => ({
+    label: name,
+    description,
+    tooltip: `${name}: ${description}\nAlready downloaded. A fetch ${move}.`,
+    icon: dropped > 0 ? 'repo-force-push' : 'git-branch',
+    color: dropped > 0 ? WARNING : undefined,
+    context: 'incoming changes id',
+  });
+  const children = (limit: number): Children | Promise<Children> =>
+    commits > 0 ? commitNodes(agent, comparison, limit) : [leaf('none', { label: 'No commits of its own' })];
+  return { ...comparing(`branch ${name}`, comparison), repository, branch, row, children };
 }

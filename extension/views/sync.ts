@@ -1,7 +1,7 @@
 import type * as vscode from 'vscode';
 import type { FeatureContext } from '../feature.ts';
 import { Tree } from '../ui/tree.ts';
-import { RepositoryNode } from './sync-nodes.ts';
+import { repositoryNode } from './sync-nodes.ts';
 
 export const SYNC_VIEW = 'gitDht.sync';
 
@@ -10,7 +10,7 @@ export function registerSyncView({ agent, workspace }: FeatureContext): vscode.D
     const { registered, state } = workspace;
     // Before a first success there is nothing to list, and the welcome text says more than a row.
     const shown = state === 'ready' || registered.some(({ lastSuccess }) => lastSuccess) ? registered : [];
-    return shown.map((repository) => new RepositoryNode(agent, repository));
+    return shown.map((repository) => repositoryNode(agent, repository));
   });
   return [
     tree,

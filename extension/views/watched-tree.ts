@@ -1,15 +1,11 @@
 import type * as vscode from 'vscode';
-import type { ClusterEvent } from '../../agent/client/index.ts';
-import type { ClusterWatch, WatchedRemote } from '../model/cluster-watch.ts';
+import type { ClusterWatch, Topic, WatchedRemote } from '../model/cluster-watch.ts';
 import { describeError } from '../ui/errors.ts';
 import { ERROR, leaf, type TreeNode } from '../ui/tree-node.ts';
 import type { Tree } from '../ui/tree.ts';
 
 /** Redraws a view when its watch reports a change, and runs the watch only while the view can be seen. */
-export function followWatch<T extends ClusterEvent['type']>(
-  tree: Tree,
-  watch: ClusterWatch<T>,
-): vscode.Disposable[] {
+export function followWatch<T extends Topic>(tree: Tree, watch: ClusterWatch<T>): vscode.Disposable[] {
   watch.setActive(tree.view.visible);
   return [
     tree,
@@ -20,7 +16,7 @@ export function followWatch<T extends ClusterEvent['type']>(
 }
 
 /** The placeholder for a remote that has no report yet. Its key differs, so that the real row starts expanded. */
-export function pendingNode<T extends ClusterEvent['type']>(
+export function pendingNode<T extends Topic>(
   { key, name, failure }: WatchedRemote<T>,
   doing: string,
 ): TreeNode {

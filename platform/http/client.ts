@@ -32,6 +32,8 @@ export interface HttpRequest {
   forward?: boolean;
 }
 
+type ProxyRequest = http.RequestOptions & Pick<HttpRequest, 'headers'>;
+
 export function timedOut(timeoutMs: number): DhtError {
   return new DhtError('timed-out', `timed out after ${timeoutMs / 1000} s`, { timeoutMs });
 }
@@ -139,10 +141,7 @@ export class HttpClient {
     });
   }
 
-  private askProxy(
-    proxy: Proxy,
-    options: http.RequestOptions & Pick<HttpRequest, 'headers'>,
-  ): http.ClientRequest {
+  private askProxy(proxy: Proxy, options: ProxyRequest): http.ClientRequest {
     const { url, port, authorization } = proxy;
     if (!/^https?:$/.test(url.protocol)) {
       const cause = `Git DHT can use only an HTTP or HTTPS proxy, not ${proxyName(proxy)}`;
@@ -172,12 +171,8 @@ function proxyFailure(failed: Proxy, { message, code }: NodeJS.ErrnoException): 
 function proxyRefusal(refusing: Proxy, { statusCode: status = 0, headers }: HttpResponse): DhtError {
   const proxy = proxyName(refusing);
   const data = { proxy, status };
-  if (status !== 407)
-    return new DhtError(
-      'proxy-failed',
-      `the proxy ${proxy} refused a tunnel with HTTP status ${status}`,
-      data,
-    );
+  const refused = `the proxy ${proxy} refused a tunnel with HTTP status ${status}`;
+  if (status !== 407) return new DhtError('proxy-failed', refused, data);
   if (!/\bbasic\b/i.test(headers['proxy-authenticate'] ?? 'basic')) {
     const cause = `the proxy ${proxy} does not offer Basic authentication, which Git DHT needs`;
     return new DhtError('unsupported-network-setting', cause, data);

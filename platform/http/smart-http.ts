@@ -44,11 +44,8 @@ export class SmartHttpClient {
       return false;
     if (++this.redirects > MAX_REDIRECTS) return false;
     this.close();
-    this.url = Object.assign(next, {
-      pathname: next.pathname.slice(0, -INFO_REFS.length),
-      search: '',
-      hash: '',
-    });
+    const pathname = next.pathname.slice(0, -INFO_REFS.length);
+    this.url = Object.assign(next, { pathname, search: '', hash: '' });
     this.http = new HttpClient(this.network, this.url);
     return true;
   }
@@ -59,10 +56,8 @@ export class SmartHttpClient {
 
   private request(suffix: string, request: Partial<HttpRequest>): Promise<HttpResponse> {
     const { pathname, search } = this.url;
-    return this.http.request((pathname + search).replace(/\/$/, '') + suffix, {
-      ...this.options,
-      ...request,
-    });
+    const path = (pathname + search).replace(/\/$/, '') + suffix;
+    return this.http.request(path, { ...this.options, ...request });
   }
 }
 

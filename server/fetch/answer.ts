@@ -12,13 +12,8 @@ import { assemblePack, type PackOptions } from './assemble.ts';
 import type { Deepening, DeepenRequest } from './deepen.ts';
 import { parseFilter } from './filter.ts';
 import { knownCommits } from './reachability.ts';
-import {
-  selectObjects,
-  selectTask,
-  type ExplainedSelection,
-  type Explanation,
-  type Query,
-} from './select.ts';
+import { selectObjects, selectTask } from './select.ts';
+import type { ExplainedSelection, Explanation, Query } from './select.ts';
 
 /** A walk that is expected to read more trees goes to a worker. */
 const INLINE_TREE_READS = 4000;

@@ -22,6 +22,8 @@ interface CachedPack {
   servesClones: boolean;
 }
 
+type ClonedRef = { name: RefName; id: ObjectId; peeled?: ObjectId };
+
 export interface PackList {
   packs: number;
   bytes: number;
@@ -29,9 +31,7 @@ export interface PackList {
 }
 
 /** The branches and tags, which are what a clone asks for. */
-export async function clonedRefs(
-  snapshot: Snapshot,
-): Promise<{ name: RefName; id: ObjectId; peeled?: ObjectId }[]> {
+export async function clonedRefs(snapshot: Snapshot): Promise<ClonedRef[]> {
   const refs = await snapshot.refs();
   return [...refs.scan(BRANCHES), ...refs.scan(TAGS)].flatMap(({ name, value }) =>
     value.kind === 'id' ? [{ name, id: value.id, peeled: value.peeled }] : [],

@@ -4,12 +4,8 @@ import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object.ts';
 import { expansions } from '../../shared/git/ref-name.ts';
 import type { Position } from '../../shared/graph/object-graph.ts';
-import {
-  boundaryAtDepth,
-  boundaryByRange,
-  deepenedBoundary,
-  type Boundary,
-} from '../../shared/graph/shallow.ts';
+import { boundaryAtDepth, boundaryByRange, deepenedBoundary } from '../../shared/graph/shallow.ts';
+import type { Boundary } from '../../shared/graph/shallow.ts';
 import { resolveRef, type Snapshot } from '../repository/snapshot.ts';
 import { knownCommits } from './reachability.ts';
 
@@ -73,12 +69,8 @@ async function newBoundary(
     const isTooOld = (commit: Position): boolean => objects.time(commit) < deepenSince;
     return boundaryByRange(objects, wants, { excluded: await knownCommits(objects, ids), isTooOld }, slice);
   }
-  if (deepenSince > 0 || deepenNot.length > 0) {
-    throw new DhtError(
-      'invalid-argument',
-      'a depth cannot be combined with a date or an excluded ref; give only one',
-    );
-  }
+  const conflict = 'a depth cannot be combined with a date or an excluded ref; give only one';
+  if (deepenSince > 0 || deepenNot.length > 0) throw new DhtError('invalid-argument', conflict);
   if (!request.deepenRelative) return boundaryAtDepth(objects, wants, depth, slice);
   return deepenedBoundary(objects, wants, { shallow: old, steps: depth }, slice);
 }

@@ -60,13 +60,9 @@ export class Redelta {
   }
 
   /** Encodes a whole object as a delta on the client's version, if that is smaller. */
-  async deltify(
-    position: Position,
-    entry: StoredEntry,
-    predecessor: Position,
-  ): Promise<NewEntry | undefined> {
+  async deltify(position: Position, entry: StoredEntry, base: Position): Promise<NewEntry | undefined> {
     if (entry.header.size > MAX_DELTA_BYTES) return undefined;
-    const delta = await this.encode(position, [predecessor], 'none');
+    const delta = await this.encode(position, [base], 'none');
     return delta && delta.deflated.length + this.objects.hash.length < entry.bytes.length ? delta : undefined;
   }
 

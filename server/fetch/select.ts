@@ -154,10 +154,8 @@ function findPredecessors({ strategy, estimates, query }: Plan): Promise<Differe
   return helps && estimates.sparse <= CHEAP_TREE_READS ? sparse.run(query) : undefined;
 }
 
-async function toDepth(
-  { objects, query, commits, budget, slice }: Walk,
-  depth: number,
-): Promise<ExplainedSelection> {
+async function toDepth(walk: Walk, depth: number): Promise<ExplainedSelection> {
+  const { objects, query, commits, budget, slice } = walk;
   const range = await commitRange(cutAt(objects, new Set(query.boundary)), commits, query.haves, slice);
   const marked = new Bitset();
   for (const commit of range.commits) marked.add(commit);

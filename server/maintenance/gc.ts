@@ -9,6 +9,7 @@ import type { Job } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { Workers } from '../worker/workers.ts';
 import { buildCachedPack, isStale } from './cached-pack.ts';
+import type { MaintenanceContext } from './policy.ts';
 import { markTask } from './retention.ts';
 import { replacePacks, rewritePack } from './rewrite.ts';
 
@@ -22,8 +23,7 @@ export type Repack = 'always' | 'if stale' | 'for garbage';
  * many it dropped, or undefined if another node is at this job already.
  */
 export async function collectGarbage(
-  meta: MetadataStore,
-  workers: Workers,
+  { meta, workers }: MaintenanceContext,
   job: Job,
   repack: Repack,
 ): Promise<number | undefined> {

@@ -42,10 +42,8 @@ export async function runPeriodicMaintenance(
   }
 }
 
-async function maintainDueSlices(
-  { meta, roundMs, maintain }: PeriodicMaintenance,
-  signal: AbortSignal,
-): Promise<void> {
+async function maintainDueSlices(maintenance: PeriodicMaintenance, signal: AbortSignal): Promise<void> {
+  const { meta, roundMs, maintain } = maintenance;
   const now = Date.now();
   let { slice, dueMs } = (await getRecord(meta, ROUND_KEY, stored.Round)) ?? { slice: 0, dueMs: now };
   // After a long stop at most one round is made up, and after the clock was set back at most one slice is delayed.

@@ -1,3 +1,6 @@
+import type { MetadataStore } from '../backend/metadata-store.ts';
+import type { Workers } from '../worker/workers.ts';
+
 /** When a node maintains its repositories, and what it keeps. All nodes of a cluster should have the same policy. */
 export interface Policy {
   /** The ref history keeps each value that a ref had within this time. */
@@ -12,6 +15,13 @@ export interface Policy {
   retiredMs: number;
   /** How long a sweep waits for the nodes to report their pins. */
   graceMs: number;
+}
+
+/** What the jobs of this folder work with. */
+export interface MaintenanceContext {
+  meta: MetadataStore;
+  workers: Workers;
+  policy: Policy;
 }
 
 export const DAY_MS = 24 * 3_600_000;

@@ -16,15 +16,13 @@ import type { Job } from '../repository/repository.ts';
 import { openObjects, type PackSet } from '../repository/snapshot.ts';
 import { UNLIMITED } from '../worker/budget.ts';
 import { defineTask, type TaskContext } from '../worker/task.ts';
-import type { Workers } from '../worker/workers.ts';
-import type { Policy } from './policy.ts';
+import type { MaintenanceContext } from './policy.ts';
 
 const PURGED = 'purge of older values';
 
 /** Removes the updates that the ref history no longer has to keep, and returns how many those were. */
 export async function expireHistory(
-  workers: Workers,
-  policy: Policy,
+  { workers, policy }: MaintenanceContext,
   { repository, signal }: Job,
   purge: ByteString[],
 ): Promise<number> {

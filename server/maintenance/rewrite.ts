@@ -2,7 +2,6 @@
 import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { Bitset } from '../../shared/bitset.ts';
 import { holding, LOCKS, waitForLock } from '../backend/locks.ts';
-import type { MetadataStore } from '../backend/metadata-store.ts';
 import { unixTime } from '../backend/records.ts';
 import { assemblePack } from '../fetch/assemble.ts';
 import { objectsOfPacks } from '../fetch/reachability.ts';
@@ -17,6 +16,7 @@ import type { Draft } from '../repository/draft.ts';
 import type { Job, Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { Workers } from '../worker/workers.ts';
+import type { MaintenanceContext } from './policy.ts';
 
 const MAX_RETIRED_PACKS = 2;
 /** Fewer packs than this are not worth merging. */
@@ -73,15 +73,11 @@ interface Replacement {
 }
 
 /** Packs that were pushed since `seen` stay after the new ones. Fails with CONFLICT if they need a dropped object. */
-export async function replacePacks(
-  repository: Repository,
-  seen: Snapshot,
-  replacement: Replacement,
-): Promise<void> {
-  const { start, drops } = replacement;
+export async function replacePacks(repository: Repository, seen: Snapshot, swap: Replacement): Promise<void> {
+  const { start, drops } = swap;
   const old = seen.manifest.packs;
   const { version } = old[old.length - 1];
-  const fresh = [...old.slice(0, start), ...replacement.packs.map((pack) => ({ ...pack, version }))];
+  const fresh = [...old.slice(0, start), ...swap.packs.map((pack) => ({ ...pack, version }))];
   await repository.queue.commit(seen, async (draft) => {
     if (old.some((pack, place) => draft.packs[place]?.index !== pack.index))
       throw collected('the repository was repacked meanwhile; try again');
@@ -90,7 +86,7 @@ export async function replacePacks(
     if (drops && !(await isConnected(draft, packs, since)))
       throw collected('a push has meanwhile brought collected objects back into use; try again');
     draft.packs = packs;
-    draft.pending.push(...(replacement.pending ?? []));
+    draft.pending.push(...(swap.pending ?? []));
     if (drops) draft.gcEpoch++;
     const retiring = { ...old[0], created: unixTime() };
     if (start === 0) draft.retired = [retiring, ...draft.retired].slice(0, MAX_RETIRED_PACKS);
@@ -122,11 +118,8 @@ export function mergeStart(packs: readonly Pick<PackRef, 'bytes'>[], fixed = 1):
 }
 
 /** Merges the newest packs if that is still due once the lock is free. */
-export async function mergeSmallPacks(
-  meta: MetadataStore,
-  workers: Workers,
-  { repository, signal }: Job,
-): Promise<void> {
+export async function mergeSmallPacks({ meta, workers }: MaintenanceContext, job: Job): Promise<void> {
+  const { repository, signal } = job;
   const id = await repository.id();
   const lock = await waitForLock({ meta, name: `merge/${id}`, signal });
   await holding(lock, async (signal) => {

@@ -1,15 +1,15 @@
 import pLimit from 'p-limit';
 import type { Logger } from 'pino';
 import { coalesce } from '../../shared/async/coalesce.ts';
-import type { ByteString } from '../../shared/bytes.ts';
-import type { stored } from '../backend/records.ts';
 import type { Job, Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import { isStale } from './cached-pack.ts';
-import type { Repack } from './gc.ts';
-import type { Policy } from './policy.ts';
-import { mergeStart } from './rewrite.ts';
-import type { Deleted } from './sweep.ts';
+import { collectGarbage } from './gc.ts';
+import type { MaintenanceContext } from './policy.ts';
+import { expireHistory } from './retention.ts';
+import { mergeSmallPacks, mergeStart } from './rewrite.ts';
+import type { Scrubber } from './scrub.ts';
+import type { Sweeper } from './sweep.ts';
 
 /** A repository that is never idle is maintained after this many times `quietMs`. */
 const MAX_POSTPONEMENTS = 20;
@@ -17,14 +17,7 @@ const MAX_POSTPONEMENTS = 20;
 const PUSHES_PER_SWEEP = 50;
 const CONCURRENT_SWEEPS = 16;
 
-/** The jobs of this folder, each bound to the stores and workers that it needs. */
-export interface MaintenanceJobs {
-  mergeSmallPacks(job: Job): Promise<void>;
-  collectGarbage(job: Job, repack: Repack): Promise<number | undefined>;
-  expireHistory(job: Job, purge: ByteString[]): Promise<number>;
-  sweep(job: Job): Promise<Deleted>;
-  scrub(job: Job): Promise<stored.Scrub>;
-}
+export type Maintenance = MaintenanceContext & { sweeper: Sweeper; scrubber: Scrubber };
 
 interface PendingJobs {
   merge: () => Promise<void>;
@@ -46,15 +39,14 @@ export class MaintenanceScheduler {
   private readonly pending = new WeakMap<Repository, PendingJobs>();
 
   constructor(
-    private readonly jobs: MaintenanceJobs,
-    private readonly policy: Policy,
+    private readonly context: Maintenance,
     private readonly log: Logger,
     private readonly stopping: AbortSignal,
   ) {}
 
   afterPush(repository: Repository, { manifest }: Snapshot): void {
     const pending = this.pendingFor(repository);
-    const { quietMs } = this.policy;
+    const { quietMs } = this.context.policy;
     pending.pushesSinceSweep++;
     if (mergeStart(manifest.packs) !== undefined) void pending.merge();
     if (!pending.idle)
@@ -76,10 +68,10 @@ export class MaintenanceScheduler {
   async runPeriodicJobs(job: Job): Promise<void> {
     try {
       // A damaged repository is left as it is, so that it can be repaired.
-      if ((await this.longJobs(() => this.jobs.scrub(job))).problemCount > 0) return;
+      if ((await this.longJobs(() => this.context.scrubber.scrub(job))).problemCount > 0) return;
       await this.longJobs(async () => {
-        await this.jobs.expireHistory(job, []);
-        await this.jobs.collectGarbage(job, 'if stale');
+        await expireHistory(this.context, job, []);
+        await collectGarbage(this.context, job, 'if stale');
       });
       this.startSweep(job.repository);
     } catch (error) {
@@ -95,7 +87,7 @@ export class MaintenanceScheduler {
       this.longJobs(async () => {
         job.signal.throwIfAborted();
         const stale = await isStale(await repository.snapshot(), job.signal);
-        const repacked = stale && (await this.jobs.collectGarbage(job, 'if stale')) !== undefined;
+        const repacked = stale && (await collectGarbage(this.context, job, 'if stale')) !== undefined;
         if (repacked || pending.pushesSinceSweep >= PUSHES_PER_SWEEP) this.startSweep(repository);
       }),
     );
@@ -104,10 +96,11 @@ export class MaintenanceScheduler {
   private async sweep(job: Job): Promise<void> {
     const { repository } = job;
     const pending = this.pendingFor(repository);
-    await this.sweeps(() => this.jobs.sweep(job));
+    const { retiredMs } = this.context.policy;
+    await this.sweeps(() => this.context.sweeper.sweep(job));
     clearTimeout(pending.nextSweep);
     if ((await repository.snapshot()).manifest.retired.length > 0)
-      pending.nextSweep = setTimeout(() => this.startSweep(repository), this.policy.retiredMs).unref();
+      pending.nextSweep = setTimeout(() => this.startSweep(repository), retiredMs).unref();
   }
 
   private async runAndLog(repository: Repository, work: (job: Job) => Promise<void>): Promise<void> {
@@ -121,7 +114,7 @@ export class MaintenanceScheduler {
 
   private pendingFor(repository: Repository): PendingJobs {
     const pending = this.pending.get(repository) ?? {
-      merge: coalesce(() => this.runAndLog(repository, (job) => this.jobs.mergeSmallPacks(job))),
+      merge: coalesce(() => this.runAndLog(repository, (job) => mergeSmallPacks(this.context, job))),
       sweep: coalesce(() => this.runAndLog(repository, (job) => this.sweep(job))),
       pushesSinceSweep: 0,
     };

@@ -48,7 +48,6 @@ export class Membership {
   constructor(
     private readonly self: NodeIdentity,
     private readonly meta: MetadataStore,
-    /** The node reports on these. */
     private readonly observed: { caches: Caches; repositories: Repositories },
     private readonly log: Logger,
   ) {

@@ -28,11 +28,9 @@ export function parseUpstream(text: string, allowed: readonly Protocol[]): Addre
     throw new DhtError('invalid-upstream', `the upstream is not a URL such as ${forms}`);
   }
   if (allowed.includes(address.protocol)) return address;
-  const refusal = `this node does not mirror over ${address.protocol}`;
-  throw new DhtError('protocol-not-allowed', `${refusal}; its --mirror-protocols are "${allowed.join()}"`, {
-    protocol: address.protocol,
-    allowed: allowed.join(),
-  });
+  const data = { protocol: address.protocol, allowed: allowed.join() };
+  const message = `this node does not mirror over ${data.protocol}; its --mirror-protocols are "${data.allowed}"`;
+  throw new DhtError('protocol-not-allowed', message, data);
 }
 
 function tryParse(text: string): Address | undefined {

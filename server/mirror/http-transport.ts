@@ -7,13 +7,8 @@ import { ByteReader, piecesOf, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { encodePackets, FLUSH, type Packet } from '../../shared/protocol/pkt-line.ts';
 import type { HttpAddress } from './address.ts';
-import {
-  capabilitiesOf,
-  IDLE_TIMEOUT_MS,
-  readListing,
-  type RefListing,
-  type UpstreamTransport,
-} from './transport.ts';
+import { capabilitiesOf, IDLE_TIMEOUT_MS, readListing } from './transport.ts';
+import type { RefListing, UpstreamTransport } from './transport.ts';
 
 type Headers = Record<string, string>;
 

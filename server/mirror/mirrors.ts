@@ -59,7 +59,7 @@ export class Mirrors {
       if (draft.version === 0) chooseDefaultBranch(draft, [], ++draft.version);
       draft.upstream = url;
     });
-    const old = await readSettings(this.meta, repository);
+    const old = await readSettings(this.meta, repository.knownId);
     const settings = {
       webhookSecret: old?.webhookSecret || randomBytes(24).toString('hex'),
       intervalSeconds: given.intervalSeconds || old?.intervalSeconds || DEFAULT_INTERVAL_SECONDS,
@@ -72,7 +72,7 @@ export class Mirrors {
 
   /** The repository keeps its refs and history, and accepts pushes from now on. */
   async stop(repository: Repository, seen: Snapshot): Promise<void> {
-    if (!seen.manifest.upstream && !(await readSettings(this.meta, repository))) {
+    if (!seen.manifest.upstream && !(await readSettings(this.meta, repository.knownId))) {
       const message = `${repository.name} is not a mirror, so there is nothing to stop`;
       throw new DhtError('not-a-mirror', message, { repository: repository.name });
     }
@@ -101,7 +101,6 @@ export class Mirrors {
     return problem && `warning: this mirror ${state}: ${problem}\n`;
   }
 
-  /** Syncs a mirror under its lock, and records the result. */
   private async sync(job: Job): Promise<void> {
     const { meta } = this;
     const { repository } = job;
@@ -111,7 +110,7 @@ export class Mirrors {
       // The snapshot is read before the upstream, so if a later sync commits first, these updates are refused.
       const snapshot = await repository.snapshot();
       try {
-        const settings = await readSettings(meta, repository);
+        const settings = await readSettings(meta, repository.knownId);
         const address = settings && this.parse(settings.upstream);
         if (!address || address.url !== snapshot.manifest.upstream) return;
         await repository.whilePinned(snapshot, () =>
@@ -128,12 +127,9 @@ export class Mirrors {
   }
 }
 
-/** The repository must have been read before. */
-export async function readSettings(
-  meta: MetadataStore,
-  { knownId }: Repository,
-): Promise<stored.Mirror | undefined> {
-  return knownId === undefined ? undefined : getRecord(meta, MIRRORS + knownId, stored.Mirror);
+/** `id` is the repository's, if it has one. */
+export async function readSettings(meta: MetadataStore, id?: string): Promise<stored.Mirror | undefined> {
+  return id === undefined ? undefined : getRecord(meta, MIRRORS + id, stored.Mirror);
 }
 
 export async function lastSync(meta: MetadataStore, repository: Repository): Promise<stored.MirrorSync> {

@@ -66,12 +66,12 @@ export async function syncRefs(
 async function chooseHaves(
   objects: ObjectDatabase,
   tips: ObjectId[],
-  updates: RefUpdate[],
+  moves: RefUpdate[],
 ): Promise<ObjectId[]> {
   const newest = async (ids: ObjectId[], count: number): Promise<number[]> =>
     (await knownCommits(objects, ids)).sort((a, b) => objects.time(b) - objects.time(a)).slice(0, count);
   const offered = new Set(await newest(tips, MAX_TIPS_OFFERED));
-  const moved = updates.map(({ oldId }) => oldId);
+  const moved = moves.map(({ oldId }) => oldId);
   for (const start of await newest(moved, MAX_MOVED_OFFERED)) {
     let commit: number | undefined = start;
     for (let depth = 0; commit !== undefined && depth <= MAX_DEPTH; depth++) {

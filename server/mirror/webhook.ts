@@ -30,10 +30,8 @@ export async function verifyWebhook(event: WebhookEvent, secret = ''): Promise<v
     equal(event.gitlabToken, secret);
   if (secret && proved) return;
   // Anyone may send an event, so the answer does not say whether the repository exists.
-  throw new DhtError(
-    'webhook-secret-wrong',
-    'the secret is wrong, or this is not a mirror; "git dht repo mirror" shows the secret',
-  );
+  const advice = '"git dht repo mirror" shows the secret';
+  throw new DhtError('webhook-secret-wrong', 'the secret is wrong, or this is not a mirror', { advice });
 }
 
 function equal(a: string, b: string): boolean {

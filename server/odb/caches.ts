@@ -107,7 +107,6 @@ export class Caches {
     return value;
   }
 
-  /** Drops everything that was computed from stored files. */
   dropDerived(): void {
     this.objects.clear();
     this.derived.clear();

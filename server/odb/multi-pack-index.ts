@@ -1,11 +1,6 @@
 import { DhtError } from '../../shared/errors.ts';
-import {
-  fromHex,
-  toHex,
-  type HashAlgorithm,
-  type ObjectId,
-  type ObjectType,
-} from '../../shared/git/object.ts';
+import { fromHex, toHex } from '../../shared/git/object.ts';
+import type { HashAlgorithm, ObjectId, ObjectType } from '../../shared/git/object.ts';
 import type { Position } from '../../shared/graph/object-graph.ts';
 import { lastAtMost, runningTotals } from './ranges.ts';
 import type { StoredPack } from './stored-pack.ts';

@@ -11,7 +11,6 @@ import type { Chunk, StoredPack } from './stored-pack.ts';
 /** The largest object that is held in memory, as deltas and their bases are. Git deltifies none larger. */
 const MAX_OBJECT_BYTES = 512 * 1024 * 1024;
 
-/** An object as it is stored. */
 export interface StoredEntry {
   header: EntryHeader;
   /** The header and the deflated data, as far as they are in the first chunk. */
@@ -23,7 +22,6 @@ export interface StoredEntry {
   base: Position | undefined;
 }
 
-/** Reads entries and objects out of chunks. */
 export class ObjectReader {
   constructor(
     private readonly objects: MultiPackIndex,

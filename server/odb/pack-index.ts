@@ -1,16 +1,8 @@
 import { createHash } from 'node:crypto';
 import { BloomFilter } from '../../shared/bloom-filter.ts';
 import { asBuffer } from '../../shared/bytes.ts';
-import {
-  BLOB,
-  COMMIT,
-  digest,
-  TAG,
-  toHex,
-  TREE,
-  type HashAlgorithm,
-  type ObjectType,
-} from '../../shared/git/object.ts';
+import { BLOB, COMMIT, digest, TAG, toHex, TREE } from '../../shared/git/object.ts';
+import type { HashAlgorithm, ObjectType } from '../../shared/git/object.ts';
 import { damagedRecord, decodeRecord, stored } from '../backend/records.ts';
 import { lastAtMost, runningTotals } from './ranges.ts';
 

@@ -9,7 +9,6 @@ import { runningTotals } from './ranges.ts';
 const READ_AHEAD = 4;
 export const CHUNK_BYTES = 1024 * 1024;
 
-/** A pack as a manifest lists it. */
 export interface PackRef {
   index: string;
   bitmaps: string;

@@ -52,11 +52,8 @@ export class CommitQueue {
         const stored = new Set<string>();
         while (!(await this.attempt(group, stored))) {
           await this.manifests.read();
-          if (this.manifests.stale)
-            throw new DhtError(
-              'repository-changed',
-              'the repository was renamed or deleted meanwhile; check its URL',
-            );
+          const problem = 'the repository was renamed or deleted meanwhile; check its URL';
+          if (this.manifests.stale) throw new DhtError('repository-changed', problem);
         }
       } catch (error) {
         for (const { reject } of group) reject(error);

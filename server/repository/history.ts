@@ -36,7 +36,6 @@ interface HistoryEntry {
   subject: string;
 }
 
-/** Reads one page of the ref history, newest first. */
 export async function readHistory(
   snapshot: Snapshot,
   request: HistoryQuery,
@@ -102,7 +101,6 @@ function order(a: LogKey, b: LogKey): number {
   return b.updateIndex - a.updateIndex || byName(a, b);
 }
 
-/** The next updates of one ref. */
 export function updatesOf(
   refs: ReftableStack,
   name: RefName,

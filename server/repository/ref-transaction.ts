@@ -179,11 +179,8 @@ export async function applyTransaction(
   return refusals;
 }
 
-function refusalOf(
-  draft: Draft,
-  update: ValidUpdate,
-  { checks, mirroring }: RefTransaction,
-): string | undefined {
+function refusalOf(draft: Draft, update: ValidUpdate, transaction: RefTransaction): string | undefined {
+  const { checks, mirroring } = transaction;
   const { refs, base } = draft;
   const { name, oldId, newId } = update;
   const { zero } = base.hash;

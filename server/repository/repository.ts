@@ -68,7 +68,6 @@ export class Repository {
     return this.manifests.newest?.manifest.version;
   }
 
-  /** Reads the current manifest. */
   async find(): Promise<Snapshot | undefined> {
     const current = await this.manifests.read();
     return current && new Snapshot(this.storage, current.manifest, current.revision);

@@ -50,13 +50,10 @@ export class Snapshot {
 
   requireHash(hash: HashAlgorithm): void {
     if (this.hash === hash) return;
-    const data = { repository: this.manifest.name, objectFormat: this.hash.name };
-    const formats = `${this.manifest.name} uses ${this.hash.name} ids and yours uses ${hash.name}`;
-    throw new DhtError(
-      'object-format-mismatch',
-      `${formats}; use a repository of the same object format`,
-      data,
-    );
+    const [repository, objectFormat] = [this.manifest.name, this.hash.name];
+    const data = { repository, objectFormat, advice: 'use a repository of the same object format' };
+    const problem = `${repository} uses ${objectFormat} ids and yours uses ${hash.name}`;
+    throw new DhtError('object-format-mismatch', problem, data);
   }
 
   refs(): Promise<ReftableStack> {

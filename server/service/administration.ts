@@ -8,13 +8,7 @@ import { readSettings, type MirrorRequest, type Mirrors, type MirrorSettings } f
 import { withUpstream } from '../mirror/upstream.ts';
 import { verifyWebhook, type WebhookEvent } from '../mirror/webhook.ts';
 import type { PushProcessor } from '../push/push.ts';
-import {
-  createRepository,
-  deleteRepository,
-  listRepositories,
-  renameRepository,
-  type RepositorySummary,
-} from '../repository/catalog.ts';
+import * as catalog from '../repository/catalog.ts';
 import { repositoryName } from '../repository/name-index.ts';
 import { refuseIfMirror, type Identity } from '../repository/ref-transaction.ts';
 import type { JobControl } from '../repository/repository.ts';
@@ -44,22 +38,22 @@ export class Administration {
   async create(request: RequestContext, objectFormat: string): Promise<void> {
     const hash = hashAlgorithm(objectFormat || 'sha1');
     const seen = (await request.find()) ?? request.repository.emptySnapshot(hash);
-    await createRepository(request.repository, seen);
+    await catalog.createRepository(request.repository, seen);
   }
 
   /** Lists the repositories that the caller may read. */
-  list({ info }: RequestContext, prefix: string): AsyncIterable<RepositorySummary> {
-    return listRepositories(this.meta, prefix, (name) => info.caller.may('read', name));
+  list({ info }: RequestContext, prefix: string): AsyncIterable<catalog.RepositorySummary> {
+    return catalog.listRepositories(this.meta, prefix, (name) => info.caller.may('read', name));
   }
 
   async rename({ info, details }: RequestContext, path: string): Promise<void> {
     const newName = (details.newName = repositoryName(path));
     info.caller.require('admin', newName);
-    await renameRepository(this.meta, info.name, newName);
+    await catalog.renameRepository(this.meta, info.name, newName);
   }
 
   delete({ info }: RequestContext): Promise<void> {
-    return deleteRepository(this.meta, info.name);
+    return catalog.deleteRepository(this.meta, info.name);
   }
 
   async setHead(request: RequestContext, target: RefName): Promise<void> {
@@ -110,21 +104,17 @@ export class Administration {
     return { id, snapshot };
   }
 
-  async startMirror(
-    request: RequestContext,
-    settings: MirrorRequest,
-    job: JobControl,
-  ): Promise<MirrorSettings> {
-    const address = this.mirrors.parse(settings.upstream);
+  async startMirror(request: RequestContext, given: MirrorRequest, job: JobControl): Promise<MirrorSettings> {
+    const address = this.mirrors.parse(given.upstream);
     request.details.upstream = address.url;
-    if (settings.intervalSeconds > MAX_INTERVAL_SECONDS) {
+    if (given.intervalSeconds > MAX_INTERVAL_SECONDS) {
       const message = `the interval may be at most ${MAX_INTERVAL_SECONDS} seconds`;
       throw new DhtError('invalid-argument', message, { limit: MAX_INTERVAL_SECONDS });
     }
     // The upstream is read first, so that nothing changes if it cannot be.
     const hash = await withUpstream(address, job.signal, (upstream) => Promise.resolve(upstream.hash));
     const seen = await request.snapshotForPush(hash);
-    return this.mirrors.start({ ...job, repository: request.repository }, seen, settings);
+    return this.mirrors.start({ ...job, repository: request.repository }, seen, given);
   }
 
   async stopMirror(request: RequestContext): Promise<void> {
@@ -134,7 +124,7 @@ export class Administration {
 
   /** Starts a mirror's sync, if the event's sender has the mirror's secret. */
   async webhook(request: RequestContext, event: WebhookEvent): Promise<void> {
-    const settings = (await request.find()) && (await readSettings(this.meta, request.repository));
+    const settings = (await request.find()) && (await readSettings(this.meta, request.repository.knownId));
     await verifyWebhook(event, settings?.webhookSecret);
     void this.mirrors.syncInBackground(request.repository);
   }

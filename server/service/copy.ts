@@ -9,7 +9,7 @@ import { COPIES } from '../maintenance/sweep.ts';
 import { ALIVE, RECORDS } from '../membership/registry.ts';
 import { SYNCS } from '../mirror/mirrors.ts';
 import { Caches } from '../odb/caches.ts';
-import { filesUnder } from '../odb/stored-files.ts';
+import { filesUnder, type StoredFiles } from '../odb/stored-files.ts';
 import { fileNames } from '../odb/stored-pack.ts';
 import { decodeManifest, DELETED, encodeManifest, type Manifest } from '../repository/manifest.ts';
 import { ACCESS_KEY } from './access/tokens.ts';
@@ -38,11 +38,13 @@ export async function copyInstallation(
   if (source === target)
     throw new DhtError('invalid-argument', 'the source and the destination are the same', { advice });
   const claim = { meta: from.meta, name: COPIES + randomUUID(), signal: new AbortController().signal };
-  return holding(await waitForLock(claim), () => copyAll({ from, to, target }, onRepository));
+  return holding(await waitForLock(claim), () => copyAll(from, to, target, onRepository));
 }
 
 async function copyAll(
-  { from, to, target }: { from: Stores; to: Stores; target: string },
+  from: Stores,
+  to: Stores,
+  target: string,
   onRepository: (name: string) => void,
 ): Promise<Copied> {
   const entries = new Map<string, Uint8Array>();
@@ -74,7 +76,10 @@ async function copyAll(
   const copied = { repositories: manifests.size, files: 0, bytes: 0 };
   for (const [id, manifest] of manifests) {
     onRepository(manifest.name);
-    await copyFiles({ from, to, id, manifest }, copied);
+    const [source, copy] = [from, to].map(({ chunks }) => filesUnder(chunks, () => Promise.resolve(id)));
+    const sizes = await copyFiles(source, copy, manifest);
+    copied.files += sizes.length;
+    copied.bytes += sizes.reduce((sum, bytes) => sum + bytes, 0);
   }
   // The key that makes tokens required is written first, so that a partial copy is never open to all.
   const puts = [...entries]
@@ -91,28 +96,20 @@ async function copyAll(
 
 /** Whether a key is about these stores and their nodes, and means nothing elsewhere. */
 function isLocal(key: string): boolean {
-  return [INSTALLATION_KEY, ROUND_KEY, RECORDS, ALIVE, LOCKS, SCRUBS, SYNCS, DELETED].some((prefix) =>
-    key.startsWith(prefix),
-  );
+  const prefixes = [INSTALLATION_KEY, ROUND_KEY, RECORDS, ALIVE, LOCKS, SCRUBS, SYNCS, DELETED];
+  return prefixes.some((prefix) => key.startsWith(prefix));
 }
 
-async function copyFiles(
-  job: { from: Stores; to: Stores; id: string; manifest: Manifest },
-  copied: Copied,
-): Promise<void> {
-  const [source, target] = [job.from, job.to].map(({ chunks }) =>
-    filesUnder(chunks, () => Promise.resolve(job.id)),
-  );
-  const names = await fileNames({ files: source, caches: new Caches(2 ** 20), scope: '' }, job.manifest);
+/** Returns the size of each file. */
+async function copyFiles(source: StoredFiles, target: StoredFiles, manifest: Manifest): Promise<number[]> {
+  const names = await fileNames({ files: source, caches: new Caches(2 ** 20), scope: '' }, manifest);
   const limit = pLimit(CONCURRENT_FILES);
-  const copy = async (name: string): Promise<void> => {
-    // An earlier, interrupted copy may have written the file already.
-    const { length } = await target.get(name).catch(async () => {
-      await target.put({ name, bytes: await source.get(name) });
-      return target.get(name);
-    });
-    copied.files++;
-    copied.bytes += length;
+  const copy = async (name: string): Promise<Buffer> => {
+    await target.put({ name, bytes: await source.get(name) });
+    return target.get(name);
   };
-  await limit.map(names, copy).finally(() => limit.clearQueue());
+  // An earlier, interrupted copy may have written the file already.
+  const ensure = async (name: string): Promise<number> =>
+    (await target.get(name).catch(() => copy(name))).length;
+  return limit.map(names, ensure).finally(() => limit.clearQueue());
 }

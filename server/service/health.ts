@@ -28,7 +28,6 @@ interface HealthReport {
   mirror?: { upstream: string; synced: number; problem: string };
 }
 
-/** Reports on the stores and the nodes. */
 export class Health {
   constructor(
     private readonly stores: Stores,

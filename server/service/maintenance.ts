@@ -3,7 +3,9 @@ import { DhtError } from '../../shared/errors.ts';
 import type { stored } from '../backend/records.ts';
 import { clonedRefs, listPacks, type PackList } from '../fetch/cached-packs.ts';
 import { checkRefPattern } from '../hooks/protected-refs.ts';
-import type { MaintenanceJobs, MaintenanceScheduler } from '../maintenance/scheduler.ts';
+import { collectGarbage } from '../maintenance/gc.ts';
+import { expireHistory } from '../maintenance/retention.ts';
+import type { Maintenance, MaintenanceScheduler } from '../maintenance/scheduler.ts';
 import type { Deleted } from '../maintenance/sweep.ts';
 import type { JobControl } from '../repository/repository.ts';
 import type { RequestContext } from './request-context.ts';
@@ -13,7 +15,7 @@ type Collected = Deleted & { updates: number; objects?: number };
 /** The maintenance that an admin asks for. Each method resolves when its work is done. */
 export class ManualMaintenance {
   constructor(
-    private readonly jobs: MaintenanceJobs,
+    private readonly context: Maintenance,
     private readonly scheduler: MaintenanceScheduler,
   ) {}
 
@@ -21,7 +23,7 @@ export class ManualMaintenance {
     if ((await clonedRefs(await request.snapshot())).length === 0)
       throw new DhtError('no-commits', 'the repository has no branch or tag to pack; push one first');
     const { repository } = request;
-    await this.jobs.collectGarbage({ ...client, repository }, 'always');
+    await collectGarbage(this.context, { ...client, repository }, 'always');
     this.scheduler.startSweep(repository);
     return listPacks(await repository.snapshot(), client.signal);
   }
@@ -35,16 +37,16 @@ export class ManualMaintenance {
     if (purge.length > 0) request.details.purge = purge;
     const { repository } = request;
     const job = { ...client, repository };
-    const updates = await this.jobs.expireHistory(job, purge.map(encodeText));
-    const objects = await this.jobs.collectGarbage(job, 'for garbage');
+    const updates = await expireHistory(this.context, job, purge.map(encodeText));
+    const objects = await collectGarbage(this.context, job, 'for garbage');
     await repository.queue.commit(await repository.snapshot(), (draft) => {
       if (draft.retired.length > 0) draft.retired = [];
     });
-    return { updates, objects, ...(await this.jobs.sweep(job)) };
+    return { updates, objects, ...(await this.context.sweeper.sweep(job)) };
   }
 
   async scrub(request: RequestContext, client: JobControl): Promise<stored.Scrub> {
     await request.snapshot();
-    return this.jobs.scrub({ ...client, repository: request.repository });
+    return this.context.scrubber.scrub({ ...client, repository: request.repository });
   }
 }

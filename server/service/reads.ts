@@ -74,13 +74,10 @@ export async function subscribe(request: RequestContext, reader: RefReader): Pro
   }
 }
 
-/** Finds the one object whose id starts with `abbreviation`. */
-export async function resolveId(
-  snapshot: Snapshot,
-  abbreviation: string,
-): Promise<{ id: Buffer; type: string }> {
+/** Finds the one object whose id starts with `digits`. */
+export async function resolveId(snapshot: Snapshot, digits: string): Promise<{ id: Buffer; type: string }> {
   const objects = await snapshot.objects();
-  const prefix = abbreviation.toLowerCase();
+  const prefix = digits.toLowerCase();
   const data = { prefix: printable(prefix.slice(0, 80)) };
   if (!/^[0-9a-f]{4,}$/.test(prefix) || prefix.length > objects.hash.length * 2) {
     const message = `"${data.prefix}" is not the start of an id; give at least four hex digits`;

@@ -2,16 +2,7 @@ import { createHash } from 'node:crypto';
 import { ByteReader, shown, type ByteString } from '../../shared/bytes.ts';
 import { DhtError, hasReason } from '../../shared/errors.ts';
 import { hashAlgorithm, parseObjectId, type HashAlgorithm } from '../../shared/git/object.ts';
-import {
-  BAND_DATA,
-  BAND_ERROR,
-  encodeBand,
-  encodePackets,
-  FLUSH,
-  messageLine,
-  readSection,
-  type SizeCheck,
-} from '../../shared/protocol/pkt-line.ts';
+import * as pkt from '../../shared/protocol/pkt-line.ts';
 import { messageCheck, OverLimit, type Limits } from '../limits.ts';
 import type { PushProcessor } from '../push/push.ts';
 import type { RefUpdate, Refusals } from '../repository/ref-transaction.ts';
@@ -36,7 +27,7 @@ export function createReceivePack(pushes: PushProcessor, limits: Limits): GitSer
           if (!(error instanceof OverLimit)) throw error;
           // git does not show the body of a failed POST, but it always asks for the side band.
           await stream.discardRequest();
-          await stream.write(encodeBand(BAND_ERROR, Buffer.from(`${request.fail(error).message}\n`)));
+          await stream.write(pkt.encodeBand(pkt.BAND_ERROR, Buffer.from(`${request.fail(error).message}\n`)));
         },
       );
       // Before a large push over HTTP, git sends no commands, to learn whether it needs credentials.
@@ -74,7 +65,7 @@ async function receive(
   } catch (error) {
     const failure = request.fail(error);
     if (!capabilities.includes('report-status')) throw failure;
-    unpacked = messageLine(failure.message);
+    unpacked = pkt.messageLine(failure.message);
     // Any status would claim to know the outcome. For a ref without one, git says "remote failure".
     refusals = hasReason(failure, 'outcome-unknown') ? [] : updates.map(() => 'the push failed');
     // git reads no answer until it has sent its whole pack.
@@ -84,17 +75,17 @@ async function receive(
   if (capabilities.includes('report-status')) {
     const results = refusals.map((refusal, index) => {
       const { name } = updates[index];
-      return refusal === undefined ? `ok ${name}` : `ng ${name} ${messageLine(refusal)}`;
+      return refusal === undefined ? `ok ${name}` : `ng ${name} ${pkt.messageLine(refusal)}`;
     });
-    const report = encodePackets([`unpack ${unpacked}`, ...results, FLUSH]);
-    await stream.write(sideBand ? encodeBand(BAND_DATA, report) : [report]);
+    const report = pkt.encodePackets([`unpack ${unpacked}`, ...results, pkt.FLUSH]);
+    await stream.write(sideBand ? pkt.encodeBand(pkt.BAND_DATA, report) : [report]);
   }
-  if (sideBand) await stream.writePackets([FLUSH]);
+  if (sideBand) await stream.writePackets([pkt.FLUSH]);
 }
 
-async function readCommands(input: ByteReader, check: SizeCheck): Promise<Commands> {
-  const { lines, end } = await readSection(input, check);
-  if (end !== FLUSH)
+async function readCommands(input: ByteReader, check: pkt.SizeCheck): Promise<Commands> {
+  const { lines, end } = await pkt.readSection(input, check);
+  if (end !== pkt.FLUSH)
     throw new DhtError('malformed-request', "the push's commands do not end with a flush packet");
   // A shallow client lists its boundary. All that matters is whether the pack is connected here.
   const commands = lines.filter((line) => !line.startsWith('shallow ')).map((line) => line.split('\0'));
@@ -102,7 +93,7 @@ async function readCommands(input: ByteReader, check: SizeCheck): Promise<Comman
   const format = capabilities.find((capability) => capability.startsWith('object-format='));
   const hash = hashAlgorithm(format?.split('=')[1] ?? 'sha1');
   // Push options are accepted, and no check uses them.
-  if (capabilities.includes('push-options')) await readSection(input, check);
+  if (capabilities.includes('push-options')) await pkt.readSection(input, check);
   return { updates: commands.map(([command]) => parseCommand(command, hash)), capabilities, hash };
 }
 

@@ -9,7 +9,6 @@ import type { Operation } from './access/grants.ts';
 /** What a front end has parsed from a request: who wants to do what, and to which repository. */
 export interface RequestInfo {
   operation: Operation;
-  /** The repository's name. */
   name: string;
   caller: Caller;
   address: string | undefined;

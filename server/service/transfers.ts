@@ -1,13 +1,7 @@
 import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { toByteString } from '../../shared/bytes.ts';
-import {
-  fromHex,
-  hashAlgorithm,
-  parseObjectId,
-  toHex,
-  type HashAlgorithm,
-  type ObjectId,
-} from '../../shared/git/object.ts';
+import { fromHex, hashAlgorithm, parseObjectId, toHex } from '../../shared/git/object.ts';
+import type { HashAlgorithm, ObjectId } from '../../shared/git/object.ts';
 import type { Answer, FetchProcessor, FetchRequest } from '../fetch/answer.ts';
 import { deepen } from '../fetch/deepen.ts';
 import { checkFetchSize, checkLimit, type Limits } from '../limits.ts';

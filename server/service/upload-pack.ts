@@ -3,18 +3,7 @@ import { fromByteString, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object.ts';
 import { parseFetchArguments, type FetchArguments } from '../../shared/protocol/fetch-arguments.ts';
-import {
-  BAND_DATA,
-  BAND_ERROR,
-  BAND_PROGRESS,
-  DELIMITER,
-  encodeBand,
-  FLUSH,
-  messageLine,
-  readPacket,
-  readSection,
-  type Packet,
-} from '../../shared/protocol/pkt-line.ts';
+import * as pkt from '../../shared/protocol/pkt-line.ts';
 import { acknowledgments, readCommand, shallowLines } from '../../shared/protocol/v2.ts';
 import type { FetchProcessor, FetchRequest } from '../fetch/answer.ts';
 import { deepen, deepens, type Deepening } from '../fetch/deepen.ts';
@@ -63,10 +52,10 @@ class UploadPack {
       await this.version0();
     } catch (error) {
       if (this.stage === 'raw') throw error;
-      const message = messageLine(this.request.fail(error).message);
+      const message = pkt.messageLine(this.request.fail(error).message);
       await stream.discardRequest().catch(() => {});
       if (this.stage === 'lines') await stream.writePackets([`ERR ${message}`]);
-      else await stream.write(encodeBand(BAND_ERROR, fromByteString(`${message}\n`)));
+      else await stream.write(pkt.encodeBand(pkt.BAND_ERROR, fromByteString(`${message}\n`)));
     }
     return false;
   }
@@ -86,15 +75,19 @@ class UploadPack {
     const fetch = await this.validate(args);
     const waits = args.flags.has('wait-for-done');
     if (args.wants.length === 0 && !waits) return;
-    const packets: Packet[] = [];
+    const packets: pkt.Packet[] = [];
     if (!args.flags.has('done') && (args.haves.length > 0 || waits)) {
       await stream.writePackets(acknowledgments(fetch.haves));
       if (waits || !(await isReady(await snapshot.objects(), fetch, this.slice)))
-        return stream.writePackets([FLUSH]);
-      packets.push('ready', DELIMITER);
+        return stream.writePackets([pkt.FLUSH]);
+      packets.push('ready', pkt.DELIMITER);
     }
     const deepening = await deepen(snapshot, fetch, this.slice);
-    const shallowInfo: Packet[] = ['shallow-info', ...(await this.shallowLines(deepening)), DELIMITER];
+    const shallowInfo: pkt.Packet[] = [
+      'shallow-info',
+      ...(await this.shallowLines(deepening)),
+      pkt.DELIMITER,
+    ];
     if (deepens(fetch) || args.shallows.length > 0) packets.push(...shallowInfo);
     await stream.writePackets([...packets, 'packfile']);
     await this.sendPack(fetch, deepening, args.flags.add('side-band-64k'));
@@ -103,14 +96,14 @@ class UploadPack {
   private async version0(): Promise<void> {
     const { stream, snapshot } = this;
     const { stateless } = stream.transport;
-    const wants = await readSection(stream.input, messageCheck(this.dependencies.limits));
+    const wants = await pkt.readSection(stream.input, messageCheck(this.dependencies.limits));
     if (wants.lines.length === 0) return;
     // A stateless client repeats its wants with each round of haves. A stateful one first waits for the shallow lines.
     const round = stateless ? await this.readHaves() : undefined;
     const args = parseFetchArguments(wants.lines.concat(round ?? []), snapshot.hash);
     const fetch = await this.validate(args);
     const deepening = await deepen(snapshot, fetch, this.slice);
-    if (deepens(fetch)) await stream.writePackets([...(await this.shallowLines(deepening)), FLUSH]);
+    if (deepens(fetch)) await stream.writePackets([...(await this.shallowLines(deepening)), pkt.FLUSH]);
     if (!stateless) await this.negotiate(fetch, args);
     else if (!round || !(await this.acknowledge(fetch, fetch.haves, args.flags))) return;
     await this.sendPack(fetch, deepening, args.flags);
@@ -135,7 +128,7 @@ class UploadPack {
   private async readHaves(): Promise<ByteString[] | undefined> {
     const lines: ByteString[] = [];
     for (let bytes = 0; lines.at(-1) !== 'done';) {
-      const packet = await readPacket(this.stream.input);
+      const packet = await pkt.readPacket(this.stream.input);
       if (typeof packet !== 'string') return packet === undefined && lines.length === 0 ? undefined : lines;
       lines.push(packet);
       checkLimit(this.dependencies.limits, 'messageMib', (bytes += packet.length + 32));
@@ -190,14 +183,15 @@ class UploadPack {
     this.stage = sideBand ? 'side-band' : 'raw';
     const progress = async (text: string): Promise<void> => {
       if (text && sideBand && !flags.has('no-progress'))
-        await stream.write(encodeBand(BAND_PROGRESS, Buffer.from(text)));
+        await stream.write(pkt.encodeBand(pkt.BAND_PROGRESS, Buffer.from(text)));
     };
     await progress(await mirrors.warning(request.repository, snapshot));
     const { signal } = stream;
     const answering = fetches.answer({ snapshot, request: fetch, deepening, signal, progress });
     const { pack } = await (sideBand ? stream.withKeepalives(answering) : answering);
     request.transfer = 'fetch';
-    for await (const data of pack) await stream.write(sideBand ? encodeBand(BAND_DATA, data) : [data]);
-    if (sideBand) await stream.writePackets([FLUSH]);
+    for await (const data of pack)
+      await stream.write(sideBand ? pkt.encodeBand(pkt.BAND_DATA, data) : [data]);
+    if (sideBand) await stream.writePackets([pkt.FLUSH]);
   }
 }

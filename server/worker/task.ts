@@ -25,7 +25,6 @@ export function defineTask<Argument, Result, Storage>(
   return { name, run };
 }
 
-/** The message that starts a task in a worker thread. */
 export interface TaskRequest {
   name: string;
   argument: unknown;

@@ -11,7 +11,6 @@ const THREADS = Math.max(2, availableParallelism());
 const TASKS_PER_THREAD = 16;
 
 interface TaskIo {
-  /** The stored files of the task's repository. */
   files: { get(name: string): Promise<Buffer>; put(file: { name: string; bytes: Buffer }): Promise<void> };
   input?: AsyncIterable<Buffer>;
   signal?: AbortSignal;
@@ -75,9 +74,8 @@ export class Workers {
       return outcome.result;
     } catch (cause) {
       if (!hasCode(cause, 'ERR_WORKER_OUT_OF_MEMORY')) throw cause;
-      throw new DhtError('out-of-memory', 'the node ran out of memory; try again, with less at a time', {
-        cause,
-      });
+      const advice = 'try again, with less at a time';
+      throw new DhtError('out-of-memory', 'the node ran out of memory', { cause, advice });
     } finally {
       signal?.removeEventListener('abort', close);
       close();

@@ -26,10 +26,8 @@ export const SHA256: HashAlgorithm = { name: 'sha256', length: 32, zero: '0'.rep
 export function hashAlgorithm(name: string): HashAlgorithm {
   if (name === 'sha1') return SHA1;
   if (name === 'sha256') return SHA256;
-  throw new DhtError(
-    'unsupported-format',
-    `object format ${JSON.stringify(name)} is unknown; use sha1 or sha256`,
-  );
+  const advice = 'use sha1 or sha256';
+  throw new DhtError('unsupported-format', `object format ${JSON.stringify(name)} is unknown`, { advice });
 }
 
 export function isObjectId(text: string, hash: HashAlgorithm): boolean {
@@ -39,10 +37,8 @@ export function isObjectId(text: string, hash: HashAlgorithm): boolean {
 /** Checks an id that came from a peer. */
 export function parseObjectId(text: string, hash: HashAlgorithm): ObjectId {
   if (isObjectId(text, hash)) return text;
-  throw new DhtError(
-    'invalid-argument',
-    `${JSON.stringify(text.slice(0, 80))} is not a ${hash.name} object id`,
-  );
+  const given = JSON.stringify(text.slice(0, 80));
+  throw new DhtError('invalid-argument', `${given} is not a ${hash.name} object id`);
 }
 
 export function toHex(raw: Uint8Array): ObjectId {

@@ -70,6 +70,6 @@ export const bitmap: Strategy = {
     objects.addAll(common);
     await reach(wants, objects);
     objects.deleteAll(common);
-    return { objects, common, paths: new Map(), predecessors: new Map(), commitsVisited, treesVisited };
+    return { objects, common, predecessors: new Map(), commitsVisited, treesVisited };
   },
 };

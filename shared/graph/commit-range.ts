@@ -50,11 +50,8 @@ export async function commitRange(
       for (const parent of graph.parents(commit)) if (common.has(parent)) frontier.add(parent);
     }
   }
-  return {
-    commits,
-    frontier: [...frontier].sort((a, b) => graph.generation(b) - graph.generation(a)),
-    visited,
-  };
+  const newestFirst = [...frontier].sort((a, b) => graph.generation(b) - graph.generation(a));
+  return { commits, frontier: newestFirst, visited };
 }
 
 /** Whether `tips` reach every one of `commits`. A commit reaches itself. */
@@ -79,13 +76,12 @@ export async function reachesAll(
   return sought.size === 0;
 }
 
+type Queued = { commit: Position; generation: number };
+
 /** Hands out commits by falling generation, so each comes after all of its descendants, and only once. */
 export class CommitQueue {
   private readonly seen = new Bitset();
-  private readonly heap = new TinyQueue<{ commit: Position; generation: number }>(
-    [],
-    (a, b) => b.generation - a.generation,
-  );
+  private readonly heap = new TinyQueue<Queued>([], (a, b) => b.generation - a.generation);
 
   constructor(private readonly graph: CommitGraph) {}
 

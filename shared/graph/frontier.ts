@@ -14,10 +14,9 @@ export const frontier: Strategy = {
 
   estimate({ range }, { trees: sampled, counted, depth }) {
     const trees = counted || range.frontier.length === 0 ? sampled : sampled + UNSEEN_TREES;
-    const further = Math.max(0, range.frontier.length - 1);
-    return (
-      trees + further * Math.min(trees, depth * COMMITS_BETWEEN_FRONTIERS) + range.commits.length * depth
-    );
+    const further =
+      Math.max(0, range.frontier.length - 1) * Math.min(trees, depth * COMMITS_BETWEEN_FRONTIERS);
+    return trees + further + range.commits.length * depth;
   },
 
   async run({ graph, range, slice }) {
@@ -28,6 +27,6 @@ export const frontier: Strategy = {
     objects.addAll(common);
     treesVisited += await markCommits(graph, range.commits, objects, slice, scanner);
     objects.deleteAll(common);
-    return { objects, common, paths: new Map(), predecessors: new Map(), commitsVisited: 0, treesVisited };
+    return { objects, common, predecessors: new Map(), commitsVisited: 0, treesVisited };
   },
 };

@@ -30,10 +30,7 @@ export interface ObjectGraph extends CommitGraph {
 
 /** The commit's date, raised above its parents' generations where a clock was wrong. */
 export function generationOf(time: number, parentGenerations: readonly number[]): number {
-  return parentGenerations.reduce(
-    (generation, parent) => Math.max(generation, parent + 1),
-    Math.max(time, 1),
-  );
+  return parentGenerations.reduce((highest, parent) => Math.max(highest, parent + 1), Math.max(time, 1));
 }
 
 /** The graph as a shallow repository sees it: the commits of `boundary` have no parents. */

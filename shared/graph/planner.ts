@@ -9,6 +9,7 @@ import type { Difference, DifferenceQuery, Strategy, TreeShape } from './strateg
 
 /** The bitmap strategy comes last, because its estimate needs a walk, which stops at the best cost so far. */
 export const STRATEGIES: readonly Strategy[] = [frontier, sparse, bitmap];
+/** A tree's shape is estimated from this many paths. A tree of up to MAX_COUNTED directories is counted instead. */
 const PROBES = 3;
 const MAX_DEPTH = 32;
 const MAX_COUNTED = 16;
@@ -76,11 +77,8 @@ export async function runPlan({ strategy, query, treesVisited }: Plan): Promise<
   return difference;
 }
 
-function explain(
-  strategy: Strategy,
-  { commits, frontier }: CommitRange,
-  { trees, counted }: TreeShape,
-): string {
+function explain(strategy: Strategy, { commits, frontier }: CommitRange, shape: TreeShape): string {
+  const { trees, counted } = shape;
   if (commits.length === 0) return 'no commit is new';
   const range = commits.length === 1 ? '1 new commit' : `${commits.length} new commits`;
   const tree = trees === 1 ? 'a single directory' : `${counted ? '' : 'about '}${trees} directories`;
@@ -94,10 +92,7 @@ function explain(
  * Counts a small tree. A larger one is estimated from a few paths to its leaves, taking each directory
  * on a path to be typical of its level. The trees read grow with the depth alone.
  */
-export async function probeTreeShape(
-  graph: ObjectGraph,
-  root: Position,
-): Promise<TreeShape & { treesVisited: number }> {
+export async function probeTreeShape(graph: ObjectGraph, root: Position): Promise<TreeShape> {
   const listings = new Map<Position, Position[]>();
   const list = async (tree: Position): Promise<Position[]> => {
     if (!listings.has(tree)) listings.set(tree, await subdirectories(graph, tree));

@@ -66,12 +66,9 @@ export async function boundaryByRange(
   }
   const seen = new Bitset();
   const pending = tips.filter((tip) => allowed.has(tip) && seen.add(tip));
-  if (pending.length === 0) {
-    throw new DhtError(
-      'no-commits',
-      'no commit is within the shallow limits; give an earlier date or another ref',
-    );
-  }
+  const advice = 'give an earlier date or another ref';
+  if (pending.length === 0)
+    throw new DhtError('no-commits', 'no commit is within the shallow limits', { advice });
   const boundary: Boundary = { shallow: [], interior: new Bitset() };
   for (let commit = pending.pop(); commit !== undefined; commit = pending.pop()) {
     const parents = graph.parents(commit);

@@ -12,7 +12,6 @@ const MARGIN = 16;
 
 /** The versions of one path: those in new commits, and those in the frontier. */
 interface Versions {
-  path: ByteString;
   wanted: Position[];
   common: Set<Position>;
 }
@@ -36,7 +35,6 @@ class SparseWalk {
   private readonly found: Difference = {
     objects: new Bitset(),
     common: new Bitset(),
-    paths: new Map(),
     predecessors: new Map(),
     commitsVisited: 0,
     treesVisited: 0,
@@ -47,7 +45,7 @@ class SparseWalk {
   async run(): Promise<Difference> {
     const { graph, range } = this.query;
     const { objects, common } = this.found;
-    const root: Versions = { path: '', wanted: [], common: new Set() };
+    const root: Versions = { wanted: [], common: new Set() };
     for (const commit of range.frontier) {
       common.add(commit);
       common.add(graph.rootTree(commit));
@@ -101,7 +99,6 @@ class SparseWalk {
         const name = data.toString('latin1', nameStart, idStart - 1);
         const siblings = isTree ? directories : files;
         const versions = siblings.get(name) ?? {
-          path: directory.path ? `${directory.path}/${name}` : name,
           wanted: [],
           common: (isTree && commonDirectories.get(name)) || new Set<Position>(),
         };
@@ -119,12 +116,9 @@ class SparseWalk {
     return [...directories.values()];
   }
 
-  private record({ path, wanted, common }: Versions): void {
-    const [predecessor] = common;
-    for (const object of wanted) {
-      this.found.paths.set(object, path);
-      if (predecessor !== undefined) this.found.predecessors.set(object, predecessor);
-    }
+  private record({ wanted, common: [predecessor] }: Versions): void {
+    if (predecessor !== undefined)
+      for (const object of wanted) this.found.predecessors.set(object, predecessor);
   }
 
   private async read(tree: Position): Promise<Buffer> {

@@ -1,6 +1,5 @@
 import type { TimeSlice } from '../async/time-slice.ts';
 import type { Bitset } from '../bitset.ts';
-import type { ByteString } from '../bytes.ts';
 import type { CommitRange } from './commit-range.ts';
 import type { ObjectGraph, Position } from './object-graph.ts';
 
@@ -21,8 +20,6 @@ export interface Difference {
   objects: Bitset;
   /** Objects that the haves certainly reach, and so possible bases of a thin pack's deltas. */
   common: Bitset;
-  /** Where an object was first met, if the strategy goes by path. */
-  paths: Map<Position, ByteString>;
   /** The common object at the same path, if the strategy goes by path. */
   predecessors: Map<Position, Position>;
   /** A strategy does not count the commits that were visited to find the range. */
@@ -38,6 +35,8 @@ export interface TreeShape {
   counted: boolean;
   /** Directories on a typical path, the root included, and so the trees that a small commit changes. */
   depth: number;
+  /** The trees that were read for this estimate. */
+  treesVisited: number;
 }
 
 /** The planner calls `estimate` on every strategy, then `run` on the cheapest. */

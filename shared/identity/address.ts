@@ -28,8 +28,6 @@ export function toOrigin(address: string): URL {
   } catch {
     // A malformed address gets the same error as one of another kind.
   }
-  throw new DhtError(
-    'invalid-argument',
-    `"${printable(address.slice(0, 200))}" is not the address of an HTTP server`,
-  );
+  const given = printable(address.slice(0, 200));
+  throw new DhtError('invalid-argument', `"${given}" is not the address of an HTTP server`);
 }

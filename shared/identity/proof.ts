@@ -48,10 +48,8 @@ export function checkProof(
   } catch {
     // A malformed proof gets the same error as a wrong signature.
   }
-  throw new DhtError(
-    'node-identity-mismatch',
-    'the server at its address is not the node that the cluster lists',
-  );
+  const message = 'the server at its address is not the node that the cluster lists';
+  throw new DhtError('node-identity-mismatch', message);
 }
 
 /** The signed text holds the address, so a server that takes over a node's old address cannot relay the challenge. */

@@ -8,8 +8,9 @@ export const FLUSH = 0;
 export const DELIMITER = 1;
 export const RESPONSE_END = 2;
 
-/** A line without its newline, or one of the three markers. */
-export type Packet = ByteString | typeof FLUSH | typeof DELIMITER | typeof RESPONSE_END;
+type Marker = typeof FLUSH | typeof DELIMITER | typeof RESPONSE_END;
+/** A line without its newline, or a marker. */
+export type Packet = ByteString | Marker;
 
 export const BAND_DATA = 1;
 export const BAND_PROGRESS = 2;
@@ -53,9 +54,7 @@ export async function readPacket(input: ByteReader): Promise<Packet | undefined>
 }
 
 /** Like `readPacket`, but returns the payload as bytes and keeps its newline. */
-export async function readPayload(
-  input: ByteReader,
-): Promise<Buffer | Exclude<Packet, ByteString> | undefined> {
+export async function readPayload(input: ByteReader): Promise<Buffer | Marker | undefined> {
   await input.fill(4);
   if (input.buffered.length === 0) return undefined;
   const field = input.take(4).toString('latin1');
@@ -71,18 +70,16 @@ export async function readPayload(
 export interface Section {
   lines: ByteString[];
   /** The marker that closed it, or undefined at the end of the stream. */
-  end: Exclude<Packet, ByteString> | undefined;
+  end: Marker | undefined;
 }
 
 /** A check is called with the memory that a section's lines take so far, and throws if that is too much. */
 export type SizeCheck = (bytes: number) => void;
 
 function checkSize(bytes: number): void {
-  if (bytes > MAX_SECTION_BYTES)
-    throw new DhtError(
-      'too-large',
-      `the request's lines exceed ${MAX_SECTION_BYTES} bytes; send fewer refs at a time`,
-    );
+  if (bytes <= MAX_SECTION_BYTES) return;
+  const advice = 'send fewer refs at a time';
+  throw new DhtError('too-large', `the request's lines exceed ${MAX_SECTION_BYTES} bytes`, { advice });
 }
 
 /** The lines up to the next marker. */

@@ -1,5 +1,5 @@
-import { DhtError } from '../errors.ts';
 import type { RefName } from '../git/ref-name.ts';
+import { damaged } from './fields.ts';
 import { mergeLogs, mergeRefs } from './merge.ts';
 import type { Reftable } from './reader.ts';
 import type { LiveLog, LogRecord, RefRecord } from './records.ts';
@@ -57,11 +57,8 @@ export class ReftableStack {
 export function checkStackable(tables: readonly Reftable[]): void {
   for (const [i, table] of tables.entries()) {
     const older = tables[i - 1] ?? table;
-    if (older.hash !== table.hash)
-      throw new DhtError('damaged-reftable', 'a reftable stack mixes hash algorithms');
-    if (older.maxUpdateIndex > table.maxUpdateIndex) {
-      throw new DhtError('damaged-reftable', 'the tables of a reftable stack are out of order');
-    }
+    if (older.hash !== table.hash) throw damaged('a stack mixes hash algorithms');
+    if (older.maxUpdateIndex > table.maxUpdateIndex) throw damaged('the tables of a stack are out of order');
   }
 }
 

@@ -1,5 +1,5 @@
 import { asBuffer } from '../bytes.ts';
-import { DhtError } from '../errors.ts';
+import { DhtError, type Reason } from '../errors.ts';
 import { wire } from './messages.ts';
 
 /** Bytes of reply and data frames that may be sent on a call and not yet consumed. */
@@ -135,12 +135,9 @@ export class Call implements AsyncIterable<Incoming> {
     } else if (frame.reply || frame.body === 'data') {
       if (frame.reply && this.side === 'node') return this.refuse('only a node may send a reply');
       if (this.peerEnded) return this.refuse('data was sent after its end');
-      if (this.peerCredit <= 0)
-        return this.fail(new DhtError('flow-control', 'a frame was sent without credit'));
+      if (this.peerCredit <= 0) return this.refuse('a frame was sent without credit', 'flow-control');
       if (this.queue.length === MAX_WAITING_FRAMES)
-        return this.fail(
-          new DhtError('flow-control', `more than ${MAX_WAITING_FRAMES} frames wait to be read`),
-        );
+        return this.refuse(`more than ${MAX_WAITING_FRAMES} frames wait to be read`, 'flow-control');
       this.peerCredit -= size;
       const item = frame.reply ? { reply: frame.reply } : { data: asBuffer(frame.data!) };
       this.queue.push({ item, size });
@@ -155,8 +152,8 @@ export class Call implements AsyncIterable<Incoming> {
     this.aborter.abort(error);
   }
 
-  private refuse(reason: string): void {
-    this.fail(new DhtError('malformed-request', reason));
+  private refuse(message: string, reason: Reason = 'malformed-request'): void {
+    this.fail(new DhtError(reason, message));
   }
 
   private finish(): void {

@@ -61,11 +61,8 @@ export class Multiplexer {
   }
 
   private add(id: number, side: 'client' | 'node'): Call {
-    const call = new Call(id, side, {
-      send: this.send,
-      ...this.transport,
-      release: () => this.calls.delete(id),
-    });
+    const port = { ...this.transport, send: this.send, release: () => this.calls.delete(id) };
+    const call = new Call(id, side, port);
     this.lastId = id;
     this.calls.set(id, call);
     return call;

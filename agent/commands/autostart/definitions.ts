@@ -91,12 +91,8 @@ function launchd({ name, node, daemon, env, userHome }: ServiceOptions): Service
 function taskScheduler({ name, node, cli, env, agentHome, user }: ServiceOptions): ServiceDefinition {
   const [task, script] = ['login.xml', 'login.cjs'].map((file) => win32.join(agentHome, file));
   const expanded = [node, script].find((path) => /%.+%/.test(path));
-  if (expanded)
-    throw new DhtError(
-      'invalid-argument',
-      `Task Scheduler would take part of ${expanded} for a variable; move it to a path without %`,
-      { path: expanded },
-    );
+  const problem = `Task Scheduler would take part of ${expanded} for a variable; move it to a path without %`;
+  if (expanded) throw new DhtError('invalid-argument', problem, { path: expanded });
   const lines = [
     '<?xml version="1.0" encoding="UTF-16"?>',
     '<Task version="1.2" xmlns="http://schemas.microsoft.com/windows/2004/02/mit/task">',

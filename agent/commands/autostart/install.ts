@@ -34,11 +34,9 @@ function definition(daemon: string): ServiceDefinition {
 
 /** Returns the file that the service manager reads. If the manager fails, the files are restored. */
 export function enableAtLogin(daemon: string): string {
+  const needsNode = "on Windows this needs Node; install Git DHT's commands as its README says";
   if (process.platform === 'win32' && process.versions.electron)
-    throw new DhtError(
-      'unsupported-request',
-      "on Windows this needs Node; install Git DHT's commands as its README says",
-    );
+    throw new DhtError('unsupported-request', needsNode);
   const { files, enable } = definition(daemon);
   const before = files.map(([path]) => (existsSync(path) ? readFileSync(path) : undefined));
   try {

@@ -35,7 +35,7 @@ export const agentMethods = (
     try {
       if (path !== undefined) connection.gitDir = (await repositoryAt(path)).gitDir;
       const { upstream } = await connection.currentRefs(signal);
-      const network = await readNetwork(url, connection.gitDir, signal);
+      const network = await readNetwork(url, signal, connection.gitDir);
       const proxy = network.proxyFor(url);
       const unverified = url.protocol === 'https:' && !network.verify;
       return { upstream, proxy: proxy && proxyName(proxy), unverified };

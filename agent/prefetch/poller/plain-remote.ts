@@ -167,13 +167,11 @@ export function parseListing({ output }: Listing, hash: HashAlgorithm): ClusterR
   return new ClusterRefs({ epoch: '', version: 0 }, hash, RefMap.of(refs), invalid, output.length);
 }
 
+type PackSizes = { objects: number; bytes: number };
 type GitFetch = RemoteContext & RunOptions & { quarantine: Quarantine };
 
 /** Fetches what `wants` reach into the quarantine. Returns the size of all that the quarantine then holds. */
-export async function fetchWithGit(
-  wants: ObjectId[],
-  context: GitFetch,
-): Promise<{ objects: number; bytes: number }> {
+export async function fetchWithGit(wants: ObjectId[], context: GitFetch): Promise<PackSizes> {
   const { config, remote, quarantine, signal, onProgress } = context;
   const settings: Setting[] = [
     ['fetch.unpackLimit', '1'],

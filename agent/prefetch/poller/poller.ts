@@ -10,24 +10,12 @@ import { describePacks } from '../../git/packs.ts';
 import type { Remote } from '../../git/remotes.ts';
 import { isCredentialFailure } from '../../remote/connection.ts';
 import { prefetch, type Destination, type PrefetchSettings, type RunOptions } from '../prefetch.ts';
-import {
-  Attempts,
-  PAUSED_BY_USER,
-  remoteChanged,
-  stateAfter,
-  type RemoteWatcher,
-  type WatcherListener,
-  type WatcherState,
-} from '../watcher.ts';
+import { Attempts, PAUSED_BY_USER, remoteChanged, stateAfter } from '../watcher.ts';
+import type { RemoteWatcher, WatcherListener, WatcherState } from '../watcher.ts';
 import { ACTIVE_POLL_MS, MIN_POLL_GAP_MS, pollInterval, readActivity } from './interval.ts';
 import { ObservedHistory } from './observed-history.ts';
-import {
-  downloadWithGit,
-  listRemote,
-  parseListing,
-  type Listing,
-  type RemoteContext,
-} from './plain-remote.ts';
+import { downloadWithGit, listRemote, parseListing } from './plain-remote.ts';
+import type { Listing, RemoteContext } from './plain-remote.ts';
 
 const ACTIVITY_CHECK_MS = 10_000;
 const REPORT_GAP_MS = 300;

@@ -2,17 +2,8 @@ import '../../../shared/protobuf-runtime.ts';
 import { asBuffer } from '../../../shared/bytes.ts';
 import { etcdserverpb as pb } from '../../../shared/generated/etcd.js';
 import type { Engine } from '../engine.ts';
-import {
-  checkMetadataKey,
-  checkTimeToLive,
-  checkTransaction,
-  type Entry,
-  type Lease,
-  type Listener,
-  type MetadataStore,
-  type Transaction,
-  type Watch,
-} from '../metadata-store.ts';
+import { checkMetadataKey, checkTimeToLive, checkTransaction } from '../metadata-store.ts';
+import type { Entry, Lease, Listener, MetadataStore, Transaction, Watch } from '../metadata-store.ts';
 import { RANGE, TXN, type EtcdAddress } from './connection.ts';
 import { EtcdLease } from './lease.ts';
 import { EtcdMembers } from './members.ts';

@@ -5,14 +5,8 @@ import { mkdir, open, readdir, readFile, rename, rm, stat, unlink } from 'node:f
 import { dirname, join, resolve } from 'node:path';
 import pLimit from 'p-limit';
 import { DhtError, hasCode } from '../../../shared/errors.ts';
-import {
-  checkChunkKey,
-  checkRange,
-  isChunkKey,
-  type ByteRange,
-  type ChunkStore,
-  type StoredFile,
-} from '../chunk-store.ts';
+import { checkChunkKey, checkRange, isChunkKey } from '../chunk-store.ts';
+import type { ByteRange, ChunkStore, StoredFile } from '../chunk-store.ts';
 import { fixedEngine } from '../engine.ts';
 import {
   checkLayout,

@@ -1,25 +1,12 @@
-import {
-  DeleteObjectCommand,
-  GetObjectCommand,
-  HeadObjectCommand,
-  ListObjectsV2Command,
-  PutObjectCommand,
-  S3Client,
-  type S3ServiceException,
-} from '@aws-sdk/client-s3';
+import * as s3 from '@aws-sdk/client-s3';
 import { createHash } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import pLimit from 'p-limit';
 import { Backoff } from '../../../shared/async/backoff.ts';
 import { asBuffer } from '../../../shared/bytes.ts';
 import { DhtError, type Reason } from '../../../shared/errors.ts';
-import {
-  checkChunkKey,
-  checkRange,
-  type ByteRange,
-  type ChunkStore,
-  type StoredFile,
-} from '../chunk-store.ts';
+import { checkChunkKey, checkRange } from '../chunk-store.ts';
+import type { ByteRange, ChunkStore, StoredFile } from '../chunk-store.ts';
 import { fixedEngine } from '../engine.ts';
 
 /** The deadline of one attempt. Ceph holds a request for some seconds while it replaces a failed OSD. */
@@ -28,6 +15,8 @@ const DEADLINE_MS = 30_000;
 const CONCURRENT_REQUESTS = 48;
 const MAX_ATTEMPTS = 4;
 const RANGE_NOT_SATISFIABLE = 416;
+
+type Attempt<T> = (options: { abortSignal: AbortSignal }) => Promise<T>;
 
 export interface S3Address {
   bucket: string;
@@ -42,14 +31,14 @@ export interface S3Address {
 /** The chunk store of a cluster, with one S3 object for each stored file. `close` drops its connections. */
 export class S3ChunkStore implements ChunkStore {
   readonly engine = fixedEngine('s3', 0);
-  private readonly client: S3Client;
+  private readonly client: s3.S3Client;
   private readonly limit = pLimit(CONCURRENT_REQUESTS);
 
   constructor(private readonly address: S3Address) {
     const { endpoint, credentials } = address;
     // The SDK's notice about Node's version would be the one line of the log that is not JSON.
     process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED ??= 'true';
-    this.client = new S3Client({
+    this.client = new s3.S3Client({
       endpoint,
       credentials,
       region: endpoint && (process.env.AWS_REGION ?? 'us-east-1'),
@@ -67,7 +56,7 @@ export class S3ChunkStore implements ChunkStore {
       Body: asBuffer(bytes),
       ContentMD5: createHash('md5').update(bytes).digest('base64'),
     };
-    await this.send(key, (options) => this.client.send(new PutObjectCommand(input), options));
+    await this.send(key, (options) => this.client.send(new s3.PutObjectCommand(input), options));
   }
 
   async get(key: string, range?: ByteRange): Promise<Buffer> {
@@ -75,10 +64,10 @@ export class S3ChunkStore implements ChunkStore {
     if (range) checkRange(range);
     return this.send(key, async (options) => {
       if (range?.length === 0)
-        return this.client.send(new HeadObjectCommand(object), options).then(() => Buffer.alloc(0));
+        return this.client.send(new s3.HeadObjectCommand(object), options).then(() => Buffer.alloc(0));
       const Range = range && `bytes=${range.offset}-${range.offset + range.length - 1}`;
       try {
-        const { Body } = await this.client.send(new GetObjectCommand({ ...object, Range }), options);
+        const { Body } = await this.client.send(new s3.GetObjectCommand({ ...object, Range }), options);
         // An unread body would hold its socket.
         return asBuffer(await Body!.transformToByteArray());
       } catch (error) {
@@ -90,7 +79,7 @@ export class S3ChunkStore implements ChunkStore {
 
   async delete(key: string): Promise<void> {
     const object = this.object(key);
-    await this.send(key, (options) => this.client.send(new DeleteObjectCommand(object), options));
+    await this.send(key, (options) => this.client.send(new s3.DeleteObjectCommand(object), options));
   }
 
   async *list(prefix: string): AsyncGenerator<StoredFile> {
@@ -99,7 +88,7 @@ export class S3ChunkStore implements ChunkStore {
     do {
       const input = { Bucket, Prefix: root + prefix, ContinuationToken: token };
       const page = await this.send(prefix, (options) =>
-        this.client.send(new ListObjectsV2Command(input), options),
+        this.client.send(new s3.ListObjectsV2Command(input), options),
       );
       for (const { Key, Size, LastModified } of page.Contents ?? []) {
         yield { key: Key!.slice(root.length), size: Size!, modified: LastModified! };
@@ -118,10 +107,7 @@ export class S3ChunkStore implements ChunkStore {
   }
 
   /** Retries here and not in the SDK, which does not retry a response whose body breaks off. */
-  private async send<T>(
-    key: string,
-    request: (options: { abortSignal: AbortSignal }) => Promise<T>,
-  ): Promise<T> {
+  private async send<T>(key: string, request: Attempt<T>): Promise<T> {
     const backoff = new Backoff(200, 3000);
     for (let attempt = 1; ; attempt++) {
       try {
@@ -151,5 +137,5 @@ function translate(cause: unknown, bucket: string, key: string): DhtError {
 }
 
 function statusOf(error: unknown): number {
-  return (error as Partial<S3ServiceException>).$metadata?.httpStatusCode ?? 0;
+  return (error as Partial<s3.S3ServiceException>).$metadata?.httpStatusCode ?? 0;
 }

@@ -8,11 +8,10 @@ import { PackScanner, type PackListener } from '../../../shared/pack/scanner.ts'
 import { unixTime } from '../../backend/records.ts';
 import { checkLimit, FREE_EXPANSION, MIB, type Limits } from '../../limits.ts';
 import type { Storage } from '../../odb/caches.ts';
-import type { ObjectDatabase } from '../../odb/object-database.ts';
 import type { NamedFile } from '../../odb/stored-files.ts';
 import type { PackRef } from '../../odb/stored-pack.ts';
 import { openObjects, type PackSet } from '../../repository/snapshot.ts';
-import { UNLIMITED, withinBudget, type Budget } from '../../worker/budget.ts';
+import { UNLIMITED, withinBudget } from '../../worker/budget.ts';
 import { defineTask, type TaskContext } from '../../worker/task.ts';
 import { planLayout, writeChunks } from './chunk-writer.ts';
 import { DeltaResolver } from './delta-resolver.ts';
@@ -20,7 +19,7 @@ import { buildBitmaps, buildIndex } from './index-builder.ts';
 import { ObjectChecker } from './object-checker.ts';
 import { IN_MEMORY_BYTES, ObjectLoader, type IngestContext } from './object-loader.ts';
 import { PushedPack, type EntryNumber } from './pushed-pack.ts';
-import { fileSpool, memorySpool, type Spool } from './spool.ts';
+import { fileSpool, memorySpool } from './spool.ts';
 
 /** What each entry takes from the budget, beyond its size. */
 const ENTRY_COST = 8192;
@@ -31,19 +30,11 @@ const INLINE_INFLATED_BYTES = 16 * 1024 * 1024;
 /** Each thread checks at most two large packs at a time, which bounds its memory. */
 const limitLargePacks = pLimit(2);
 
-export interface IngestOptions {
-  /** The objects that the pack may link to and use as delta bases. */
-  repository: ObjectDatabase;
+export interface IngestOptions extends Omit<IngestContext, 'pack'> {
   input: Pieces;
   /** Git's `.bitmap` file for the pack. */
   bitmapFile?: Buffer;
-  /** Only a push has limits. A repack has none, and also skips the checks for unsafe objects and hash collisions. */
-  limits: Limits | undefined;
-  newSpool: () => Spool;
   put: (file: NamedFile) => Promise<void>;
-  /** It counts inflated bytes. */
-  budget: Budget;
-  slice: TimeSlice;
 }
 
 /**
@@ -103,11 +94,8 @@ async function check(context: IngestContext, checker: ObjectChecker, deferred: E
 }
 
 /** Adds to `deferred` the commits, trees and tags that are too large to hold in memory during a slow upload. */
-function scanListener(
-  { pack, limits, budget }: IngestContext,
-  checker: ObjectChecker,
-  deferred: EntryNumber[],
-): PackListener {
+function scanListener(context: IngestContext, checker: ObjectChecker, deferred: EntryNumber[]): PackListener {
+  const { pack, limits, budget } = context;
   return {
     begin(objects) {
       checkLimit(limits, 'objects', objects);

@@ -21,12 +21,14 @@ const REBUILD_COST = 16 * 1024;
 const MIN_BYTES = 4096;
 const MAX_FREE_BYTES = 16 * 1024 * 1024;
 
-/** What the steps of one ingest share. */
 export interface IngestContext {
   pack: PushedPack;
+  /** The objects that the pack may link to and use as delta bases. */
   repository: ObjectDatabase;
   newSpool: () => Spool;
+  /** Only a push has limits. A repack has none, and also skips the checks for unsafe objects and hash collisions. */
   limits: Limits | undefined;
+  /** It counts inflated bytes. */
   budget: Budget;
   slice: TimeSlice;
 }

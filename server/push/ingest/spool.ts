@@ -83,7 +83,6 @@ export class GrowingBuffer {
     return this.buffer.subarray(start, Math.min(end, this.length));
   }
 
-  /** Frees the memory. */
   close(): void {
     this.buffer = Buffer.alloc(0);
     this.length = 0;

@@ -198,7 +198,7 @@ test('a server gets the client certificate and the extra headers that Git sends'
   expect(seen).toEqual(Array(3).fill({ name: 'client', a: 'general, team', b: 'kept' }));
 
   const repo = await configured(url, '[http]\nextraHeader = secret');
-  await expect(readNetwork(new URL(url), box.path(repo), new AbortController().signal)).rejects.toThrow(
+  await expect(readNetwork(new URL(url), new AbortController().signal, box.path(repo))).rejects.toThrow(
     'Name: value',
   );
 });

@@ -61,13 +61,14 @@ describe('the sparse walk', () => {
     expect(plan.treesVisited).toBeLessThanOrEqual(Math.max(16, 3 * depth + 1));
   });
 
-  test('names the path and the previous version of each new object', async () => {
+  test('finds the previous version of each new object', async () => {
     const { box, graph, fetch } = await repository({ width: 3, depth: 2, changes: 1 });
-    const { paths, predecessors } = await fetch(0, [sparse]);
-    expect([...paths.values()].sort()).toEqual(['', 'd0', 'd0/d0', 'd0/d0/file']);
-    for (const [object, path] of paths) {
+    const { predecessors } = await fetch(0, [sparse]);
+    const found = [...predecessors].map((pair) => pair.map(graph.id));
+    expect(found).toHaveLength(4);
+    for (const path of ['', 'd0', 'd0/d0', 'd0/d0/file']) {
       const versions = await box.git('repo.git', 'rev-parse', `main:${path}`, `main~:${path}`);
-      expect([object, predecessors.get(object)!].map(graph.id)).toEqual(versions.split('\n'));
+      expect(found).toContainEqual(versions.split('\n'));
     }
   });
 });
