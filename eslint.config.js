@@ -4,6 +4,15 @@ import ts from 'typescript-eslint';
 
 const source = ['shared', 'platform', 'server', 'agent', 'extension'].map((folder) => `${folder}/**/*.ts`);
 
+const BARE_ERROR_CODE = {
+  selector: "NewExpression[callee.name='DhtError'] > Literal:first-child[value=/^[A-Z_]+$/]",
+  message: 'Give the error a reason from shared/errors.ts, which implies its code.',
+};
+const OWN_GIT_START = {
+  selector: "CallExpression[callee.name=/^(spawn|exec)(File)?(Sync)?$/] > Literal:first-child[value='git']",
+  message: 'Start git through platform/spawn-git.ts.',
+};
+
 export default ts.config(
   { ignores: ['dist', 'extension/dist', 'shared/generated', '.cache'] },
   js.configs.recommended,
@@ -16,6 +25,8 @@ export default ts.config(
     rules: {
       '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
       '@typescript-eslint/prefer-promise-reject-errors': 'off',
+      'no-restricted-syntax': ['error', BARE_ERROR_CODE, OWN_GIT_START],
     },
   },
+  { files: ['platform/spawn-git.ts'], rules: { 'no-restricted-syntax': ['error', BARE_ERROR_CODE] } },
 );

@@ -120,11 +120,8 @@ async function mirror(target: string, given: string | undefined, flags: MirrorFl
     return print(`${(await callAgent('stopMirror', scope)).url} is no longer a mirror, and takes pushes.`);
   let upstream = existsSync(given) ? resolve(given) : given;
   if (flags.passwordStdin) upstream = await withPipedPassword(given);
-  const made = await callWithProgress('mirrorRepository', {
-    ...scope,
-    upstream,
-    intervalSeconds: flags.interval,
-  });
+  const intervalSeconds = flags.interval;
+  const made = await callWithProgress('mirrorRepository', { ...scope, upstream, intervalSeconds });
   print(
     `${made.url} mirrors ${made.upstream}, and polls it every ${count(made.intervalSeconds, 'second')}.`,
     `In each clone, run: git dht register --via ${made.url}`,

@@ -141,9 +141,6 @@ async function runInClone(
 
 /** Treats a git that was aborted or could not start like one that failed. */
 function tryGit(args: string[], options: GitProcessOptions): Promise<GitResult> {
-  return execGit(args, options).catch(({ message }: Error) => ({
-    status: null,
-    stdout: Buffer.of(),
-    stderr: message,
-  }));
+  const failed = ({ message }: Error): GitResult => ({ status: null, stdout: Buffer.of(), stderr: message });
+  return execGit(args, options).catch(failed);
 }

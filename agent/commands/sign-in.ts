@@ -69,12 +69,9 @@ export async function eraseCredentials(cwd: string, remote: string): Promise<boo
     const credential = await git(cwd, ['credential', 'fill'], `url=${url.href}\n\n`).catch(() => undefined);
     if (credential === undefined) return erased.size > 0;
     if (erased.has(credential) || erased.size === MAX_ACCOUNTS) {
-      const data = { host: url.host, advice: "remove it with that helper's own tool" };
-      throw new DhtError(
-        'unsupported-request',
-        `a credential helper did not erase its token for ${url.host}`,
-        data,
-      );
+      const problem = `a credential helper did not erase its token for ${url.host}`;
+      const advice = "remove it with that helper's own tool";
+      throw new DhtError('unsupported-request', problem, { host: url.host, advice });
     }
     await git(cwd, ['credential', 'reject'], `${credential}\n\n`);
     erased.add(credential);

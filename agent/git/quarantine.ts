@@ -1,17 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { constants, existsSync } from 'node:fs';
-import {
-  copyFile,
-  link,
-  mkdir,
-  mkdtemp,
-  open,
-  readdir,
-  readFile,
-  rename,
-  rm,
-  writeFile,
-} from 'node:fs/promises';
+import * as fs from 'node:fs/promises';
 import { join } from 'node:path';
 import { DhtError } from '../../shared/errors.ts';
 import type { Progress } from '../client/api.ts';
@@ -44,13 +33,13 @@ const isLeftOver = (text: string, prefix: string): boolean =>
   text.startsWith(prefix) && !text.startsWith(prefix + THIS_RUN);
 
 const removeFolder = (path: string): Promise<void> =>
-  rm(path, { recursive: true, force: true, maxRetries: 5 });
+  fs.rm(path, { recursive: true, force: true, maxRetries: 5 });
 
 async function copyDurably(from: string, to: string): Promise<void> {
-  await copyFile(from, to, constants.COPYFILE_FICLONE);
+  await fs.copyFile(from, to, constants.COPYFILE_FICLONE);
   // Windows flushes only a file that is open for writing, and a pack is read-only.
   if (process.platform === 'win32') return;
-  const file = await open(to);
+  const file = await fs.open(to);
   await file.sync().finally(() => file.close());
 }
 
@@ -84,10 +73,10 @@ export class Quarantine {
 
   /** The caller must `close` it. */
   static async open(repository: Repository, home: string): Promise<Quarantine> {
-    const folder = await mkdtemp(join(repository.objectFolder, `${folderPrefix(home)}${THIS_RUN}-`));
+    const folder = await fs.mkdtemp(join(repository.objectFolder, `${folderPrefix(home)}${THIS_RUN}-`));
     try {
-      await Promise.all(['info', 'pack'].map((name) => mkdir(join(folder, name))));
-      await writeFile(join(folder, 'info/alternates'), '..\n');
+      await Promise.all(['info', 'pack'].map((name) => fs.mkdir(join(folder, name))));
+      await fs.writeFile(join(folder, 'info/alternates'), '..\n');
     } catch (error) {
       await removeFolder(folder);
       throw error;
@@ -98,19 +87,19 @@ export class Quarantine {
   /** Removes what a killed agent left. Returns the published packs whose .keep files it had not yet removed. */
   static async sweep(repository: Repository, home: string): Promise<string[]> {
     const { objectFolder, packFolder } = repository;
-    for (const name of await readdir(objectFolder)) {
+    for (const name of await fs.readdir(objectFolder)) {
       if (isLeftOver(name, folderPrefix(home))) await removeFolder(join(objectFolder, name));
     }
     const recovered: string[] = [];
-    for (const file of await readdir(packFolder).catch(() => [])) {
+    for (const file of await fs.readdir(packFolder).catch(() => [])) {
       if (!file.endsWith('.keep')) continue;
-      const message = await readFile(join(packFolder, file), 'utf8').catch(() => '');
+      const message = await fs.readFile(join(packFolder, file), 'utf8').catch(() => '');
       if (!isLeftOver(message, keepPrefix(home))) continue;
       const pack = file.slice(0, -'.keep'.length);
       const published = existsSync(join(packFolder, `${pack}.idx`));
       if (published) recovered.push(pack);
       for (const kind of published ? ['keep'] : PACK_FILES.toReversed())
-        await rm(join(packFolder, `${pack}.${kind}`), { force: true });
+        await fs.rm(join(packFolder, `${pack}.${kind}`), { force: true });
     }
     return recovered;
   }
@@ -160,7 +149,7 @@ export class Quarantine {
   async adopt(pack: string, files: { pack: string; idx: string }): Promise<void> {
     for (const kind of ['pack', 'idx'] as const) {
       const to = this.path(pack, kind);
-      await link(files[kind], to).catch(() => copyDurably(files[kind], to));
+      await fs.link(files[kind], to).catch(() => copyDurably(files[kind], to));
     }
     this.indexed.add(pack);
   }
@@ -169,9 +158,9 @@ export class Quarantine {
   async adoptFetched(signal: AbortSignal): Promise<string> {
     // A server without the smart protocol sends loose objects.
     let loose = '';
-    const fanOut = (await readdir(this.folder)).filter((name) => /^[0-9a-f]{2}$/.test(name));
+    const fanOut = (await fs.readdir(this.folder)).filter((name) => /^[0-9a-f]{2}$/.test(name));
     for (const start of fanOut) {
-      for (const rest of await readdir(join(this.folder, start)))
+      for (const rest of await fs.readdir(join(this.folder, start)))
         if (/^[0-9a-f]+$/.test(rest)) loose += `${start}${rest}\n`;
     }
     if (loose) {
@@ -180,10 +169,10 @@ export class Quarantine {
       for (const start of fanOut) await removeFolder(join(this.folder, start));
     }
     const packFolder = join(this.folder, 'pack');
-    for (const file of await readdir(packFolder)) {
+    for (const file of await fs.readdir(packFolder)) {
       const pack = /^(pack-[0-9a-f]+)\.pack$/.exec(file)?.[1];
       if (!pack) continue;
-      await writeFile(this.path(pack, 'keep'), `${keepMessage(this.home)}\n`);
+      await fs.writeFile(this.path(pack, 'keep'), `${keepMessage(this.home)}\n`);
       this.indexed.add(pack);
     }
     return packFolder;
@@ -196,7 +185,7 @@ export class Quarantine {
   /** Moves the packs into the repository and returns the new ones. Until `close`, .keep files protect them. */
   async publish(): Promise<string[]> {
     const { packFolder } = this.repository;
-    if (!existsSync(packFolder)) await mkdir(packFolder);
+    if (!existsSync(packFolder)) await fs.mkdir(packFolder);
     const added: string[] = [];
     for (const pack of this.indexed) {
       for (const kind of PACK_FILES) {
@@ -204,7 +193,7 @@ export class Quarantine {
         const to = join(packFolder, `${pack}.${kind}`);
         // A pack's name is its checksum, so a file that is already there has the same content.
         if (!existsSync(from) || existsSync(to)) continue;
-        await rename(from, to);
+        await fs.rename(from, to);
         if (kind === 'keep') this.keeps.push(to);
         if (kind === 'idx') added.push(pack);
       }
@@ -213,6 +202,6 @@ export class Quarantine {
   }
 
   async close(): Promise<void> {
-    await Promise.all([removeFolder(this.folder), ...this.keeps.map((keep) => rm(keep, { force: true }))]);
+    await Promise.all([removeFolder(this.folder), ...this.keeps.map((keep) => fs.rm(keep, { force: true }))]);
   }
 }

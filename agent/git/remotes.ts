@@ -61,11 +61,8 @@ export function rewriteUrl(url: string, config: GitConfig): string {
 
 /** A remote that needs a remote helper is not polled, since the helper may prompt or write refs of its own. */
 export function canPoll({ name, url, skipFetchAll }: Remote, config: GitConfig): boolean {
-  return (
-    !skipFetchAll &&
-    parseGitUrl(url).transport !== undefined &&
-    config.get(`remote.${name}.vcs`) === undefined
-  );
+  const needsHelper = !parseGitUrl(url).transport || config.get(`remote.${name}.vcs`) !== undefined;
+  return !skipFetchAll && !needsHelper;
 }
 
 /** The arguments by which git names the host of an SSH remote to ssh. */

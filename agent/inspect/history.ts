@@ -41,14 +41,11 @@ export async function planRestore(
   return { ref, current, restored: { id: (update.newId ?? update.oldId)!, subject: update.subject } };
 }
 
-export async function restore(
-  params: Params<'restore'>,
-  context: ClusterContext,
-): Promise<Result<'restore'>> {
+export async function restore(params: Params<'restore'>, remote: ClusterContext): Promise<Result<'restore'>> {
   const { ref, version, expectedId = '' } = params;
-  const who = identityIn(context.config);
+  const who = identityIn(remote.config);
   const restore = { name: Buffer.from(ref), version, expectedId: fromHex(expectedId), who };
-  const { reply } = await request(context.connection, { restore }, context);
+  const { reply } = await request(remote.connection, { restore }, remote);
   if (!reply?.restored) throw endedBefore('the restored value');
   const { id, cursor } = reply.restored;
   return { id: toHex(id), version: cursor?.version ?? 0 };

@@ -76,10 +76,7 @@ export class Journal implements OwnPacks {
 
   private save(): void {
     const remotes = { lastSuccess: [...this.successes], kinds: [...this.kinds] };
-    tryWriteJson(this.path, {
-      version: JOURNAL_VERSION,
-      packs: this.ownPacks,
-      ...remotes,
-    } satisfies JournalFile);
+    const contents: JournalFile = { version: JOURNAL_VERSION, packs: this.ownPacks, ...remotes };
+    tryWriteJson(this.path, contents);
   }
 }

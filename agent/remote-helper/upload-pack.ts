@@ -5,13 +5,7 @@ import { DhtError } from '../../shared/errors.ts';
 import { fromHex, toHex, type ObjectId } from '../../shared/git/object.ts';
 import { parseFetchArguments, type FetchArguments } from '../../shared/protocol/fetch-arguments.ts';
 import * as pkt from '../../shared/protocol/pkt-line.ts';
-import {
-  acknowledgments,
-  advertisement,
-  readCommand,
-  RefQuery,
-  shallowLines,
-} from '../../shared/protocol/v2.ts';
+import * as v2 from '../../shared/protocol/v2.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import { VERSION } from '../../shared/version.ts';
 import { GitConfig } from '../git/config.ts';
@@ -47,10 +41,10 @@ export class UploadPack {
   async run(): Promise<number> {
     const { channel } = this.context;
     await channel.writeLines(['']);
-    await channel.writePackets(advertisement(this.refs.hash, [`agent=git-dht/${VERSION}`]));
+    await channel.writePackets(v2.advertisement(this.refs.hash, [`agent=git-dht/${VERSION}`]));
     try {
       while (!this.packStarted) {
-        const command = await readCommand(channel.input);
+        const command = await v2.readCommand(channel.input);
         if (!command) break;
         if (command.name === 'ls-refs') await this.lsRefs(command.args);
         else await this.fetch(parseFetchArguments(command.args, this.refs.hash));
@@ -73,7 +67,7 @@ export class UploadPack {
     this.listed = true;
     log('ls-refs');
     const batch: pkt.Packet[] = [];
-    const query = new RefQuery(args);
+    const query = new v2.RefQuery(args);
     for (const prefix of query.prefixes) {
       for (const [name, ref] of refs.entries(prefix)) {
         const line = query.line(name, ref.symref ? refs.get(ref.symref) : ref, ref.symref);
@@ -140,7 +134,7 @@ export class UploadPack {
     });
     const unknown = new Set(plan.unknownHaves?.map(toHex));
     await channel.writePackets([
-      ...acknowledgments(haves.filter((id) => !unknown.has(id))),
+      ...v2.acknowledgments(haves.filter((id) => !unknown.has(id))),
       pkt.FLUSH,
       pkt.RESPONSE_END,
     ]);
@@ -166,9 +160,9 @@ export class UploadPack {
 /** The agent has negotiated by itself, so it answers `ready` whatever git offered. */
 function sectionsBeforePack(args: FetchArguments, plan: wire.FetchPlan.$Properties): pkt.Packet[] {
   const { shallows, unshallows } = plan;
-  const ready: pkt.Packet[] = args.flags.has('done') ? [] : ['acknowledgments', 'ready', pkt.DELIMITER];
+  const ready: pkt.Packet[] = args.flags.has('done') ? [] : ['v2.acknowledgments', 'ready', pkt.DELIMITER];
   const shallow = args.depth + args.deepenSince + args.deepenNot.length + args.shallows.length > 0;
-  const boundary = shallowLines(shallows?.map(toHex) ?? [], unshallows?.map(toHex) ?? []);
+  const boundary = v2.shallowLines(shallows?.map(toHex) ?? [], unshallows?.map(toHex) ?? []);
   const shallowInfo: pkt.Packet[] = shallow ? ['shallow-info', ...boundary, pkt.DELIMITER] : [];
   return [...ready, ...shallowInfo, 'packfile'];
 }

@@ -195,15 +195,9 @@ export class NodeTable {
 
   private save(): void {
     if (!this.cacheFile || this.aborter.signal.aborted) return;
-    const nodes = this.nodes
-      .filter(({ delistedAt }) => !delistedAt)
-      .map(({ locator, name, region, address, latencyMs }) => ({
-        locator,
-        name,
-        region,
-        address,
-        latencyMs,
-      }));
+    const nodes = this.nodes.flatMap(({ locator, name, region, address, latencyMs, delistedAt }) =>
+      delistedAt ? [] : { locator, name, region, address, latencyMs },
+    );
     // Without the file, the next agent asks the seed.
     tryWriteJson(this.cacheFile, { origin: this.seed.origin, nodes });
   }

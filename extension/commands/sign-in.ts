@@ -1,12 +1,6 @@
 import type * as vscode from 'vscode';
 import { TRUST_LOGIN, type RemoteStatus } from '../../agent/client/api.ts';
-import {
-  eraseCredentials,
-  hasCredentialHelper,
-  httpUrl,
-  setCredentialHelper,
-  storeCredentials,
-} from '../../agent/commands/sign-in.ts';
+import * as credentials from '../../agent/commands/sign-in.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { clusterUrl } from '../../shared/protocol/git-url.ts';
 import type { FeatureContext } from '../feature.ts';
@@ -27,18 +21,18 @@ function isHttp({ url, via = url }: { url: string; via?: string }): boolean {
 /** Asks for credentials and gives them to Git. Returns false if the user cancels. */
 export async function askCredentials(cwd: string, url: string): Promise<boolean> {
   const account = { cwd, url };
-  const title = `Sign in to ${httpUrl(url).host}`;
+  const title = `Sign in to ${credentials.httpUrl(url).host}`;
   const check = (answer: string): string | undefined => (answer ? undefined : 'This cannot be empty');
   const username = await ask({ title, prompt: 'User name', check });
   const token = username && (await ask({ title, prompt: 'Access token', password: true, check }));
   if (!username || !token) return false;
-  if (!(await hasCredentialHelper(account))) {
+  if (!(await credentials.hasCredentialHelper(account))) {
     const prompt = 'Git has no credential helper for this server. Where should it keep the token?';
     const helper = await pick(prompt, HELPERS);
     if (!helper) return false;
-    await setCredentialHelper(account, helper);
+    await credentials.setCredentialHelper(account, helper);
   }
-  await storeCredentials(account, username, token);
+  await credentials.storeCredentials(account, username, token);
   return true;
 }
 
@@ -81,7 +75,7 @@ async function signIn(feature: FeatureContext, row: unknown): Promise<void> {
 }
 
 function serverOf({ url, via = url }: { url: string; via?: string }): string {
-  return httpUrl(via).origin;
+  return credentials.httpUrl(via).origin;
 }
 
 async function signOut(feature: FeatureContext, row: unknown): Promise<void> {
@@ -99,7 +93,7 @@ async function signOut(feature: FeatureContext, row: unknown): Promise<void> {
     // Each repository may have helpers of its own, and a token for its own path.
     for (const { path, remotes } of feature.workspace.registered) {
       for (const { name } of remotes.filter((remote) => isHttp(remote) && serverOf(remote) === server))
-        if (await eraseCredentials(path, name)) erased = true;
+        if (await credentials.eraseCredentials(path, name)) erased = true;
     }
   } finally {
     await feature.agent.call('forgetCredentials', { url: server });

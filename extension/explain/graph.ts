@@ -49,12 +49,7 @@ export function drawGraph({ commits, more }: ExchangeGraph, kind: ExchangeReport
     return html`<p>This exchange has no commits to draw, or the repository no longer has them.</p>`;
   const words = describe(kind);
   const rows = layOut(commits);
-  const used = rows.flatMap(({ lane, arriving, leaving, passing }) => [
-    lane,
-    ...arriving,
-    ...leaving,
-    ...passing,
-  ]);
+  const used = rows.flatMap((row) => [row.lane, ...row.arriving, ...row.leaving, ...row.passing]);
   const lanes = 1 + Math.max(...used);
   const legend = ROLES.filter((role) => commits.some(({ roles }) => roles.includes(role))).map(
     (role) =>

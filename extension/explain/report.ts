@@ -1,10 +1,5 @@
 import type { Explanation } from '../../agent/client/explain-api.ts';
-import {
-  exchangeFacts,
-  exchangeTitle,
-  NO_EXCHANGE,
-  roundTripsNote,
-} from '../../agent/commands/explain-text.ts';
+import * as words from '../../agent/commands/explain-text.ts';
 import { size } from '../../shared/format.ts';
 import { formatTime } from '../ui/text.ts';
 import { drawGraph } from './graph.ts';
@@ -26,10 +21,10 @@ export function notice(name: string, message: string): Report {
 
 export function describeExchange(name: string, { exchange, graph }: Explanation): Report {
   if (!exchange || !graph)
-    return notice(name, `${NO_EXCHANGE} The next prefetch or Git DHT: Push will appear here.`);
+    return notice(name, `${words.NO_EXCHANGE} The next prefetch or Git DHT: Push will appear here.`);
   const { at, milliseconds, roundTrips, objects, bytesSent, bytesReceived } = exchange;
   const figures = [
-    ['Round trips', String(roundTrips), roundTripsNote(exchange)],
+    ['Round trips', String(roundTrips), words.roundTripsNote(exchange)],
     ['Objects', objects.toLocaleString('en-US')],
     ['Sent', size(bytesSent)],
     ['Received', size(bytesReceived)],
@@ -41,12 +36,12 @@ export function describeExchange(name: string, { exchange, graph }: Explanation)
         ${note && html`<dd class="note">${note}</dd>`}
       </div>`,
   );
-  const facts = exchangeFacts(exchange).map(
+  const facts = words.exchangeFacts(exchange).map(
     ([label, text]) =>
       html`<dt>${label}</dt>
         <dd>${text}</dd>`,
   );
-  const summary = `${exchangeTitle(exchange)}, ${formatTime(at)}, in ${milliseconds.toLocaleString('en-US')} ms`;
+  const summary = `${words.exchangeTitle(exchange)}, ${formatTime(at)}, in ${milliseconds.toLocaleString('en-US')} ms`;
   const content = html`<h1>${name}</h1>
     <p class="quiet">${summary}</p>
     <dl class="figures">${figures}</dl>

@@ -1,13 +1,6 @@
 import type * as vscode from 'vscode';
 import type { HealthReport, NodeReport, StoreReport } from '../../agent/client/health-api.ts';
-import {
-  lagState,
-  latency,
-  memberState,
-  mirrorAge,
-  pollPace,
-  replication,
-} from '../../agent/commands/status-text.ts';
+import * as words from '../../agent/commands/status-text.ts';
 import { count, size } from '../../shared/format.ts';
 import type { FeatureContext } from '../feature.ts';
 import { ClusterWatch, type WatchedRemote } from '../model/cluster-watch.ts';
@@ -86,9 +79,9 @@ function partNodes(report: HealthReport): TreeNode[] {
   if (plain) {
     return factNodes({
       Remote: url,
-      Latency: plain.latencyMs !== undefined && `${latency(plain.latencyMs)} to list its refs`,
+      Latency: plain.latencyMs !== undefined && `${words.latency(plain.latencyMs)} to list its refs`,
       Checked: formatTime(measuredAt),
-      Polling: pollPace(plain.intervalMs),
+      Polling: words.pollPace(plain.intervalMs),
     });
   }
   // The nodes are sorted by name, so that the order stays the same when one fails or takes over.
@@ -102,7 +95,7 @@ function replicaNode(node: NodeReport): TreeNode {
     node;
   const { word, color } = NODE_APPEARANCES[state] ?? { word: state };
   const serving = state === 'up' || state === 'draining';
-  const lagging = serving && lag && lagState(node);
+  const lagging = serving && lag && words.lagState(node);
   const description = joined(', ', word, serving && inUse && 'in use', region, lagging);
   const reads = serving && cache ? cache.hits + cache.misses : 0;
   const tooltip = joined(
@@ -122,8 +115,8 @@ function replicaNode(node: NodeReport): TreeNode {
     row: () => row,
     children: () =>
       factNodes({
-        Latency: latencyMs !== undefined && latency(latencyMs),
-        Lag: lagState(node),
+        Latency: latencyMs !== undefined && words.latency(latencyMs),
+        Lag: words.lagState(node),
         Cache: cache && `${size(cache.bytes)} of ${size(cache.limit)}`,
       }),
   };
@@ -132,7 +125,7 @@ function replicaNode(node: NodeReport): TreeNode {
 function storeState(store: StoreReport): string {
   const { problem, members, disks } = store;
   const up = members?.filter(({ role }) => role !== 'down').length;
-  const copies = members ? `${up} of ${count(members.length, 'member')} up` : replication(store);
+  const copies = members ? `${up} of ${count(members.length, 'member')} up` : words.replication(store);
   if (!problem) return copies;
   return members || disks ? `Failing, ${copies}` : 'Failing';
 }
@@ -151,11 +144,11 @@ function storeNodes(label: string, store: StoreReport | undefined): TreeNode[] {
     expanded: Boolean(trouble),
   };
   const children = (): TreeNode[] => [
-    ...factNodes({ Engine: engine, Read: problem ?? latency(latencyMs) }),
+    ...factNodes({ Engine: engine, Read: problem ?? words.latency(latencyMs) }),
     ...members.map((member, at) =>
       leaf(`member ${at}`, {
         label: member.name,
-        description: memberState(member),
+        description: words.memberState(member),
         ...(MEMBER_APPEARANCES[member.role] ?? { icon: 'circle-small-filled' }),
       }),
     ),
@@ -167,7 +160,7 @@ function storeNodes(label: string, store: StoreReport | undefined): TreeNode[] {
 function mirrorNodes(mirror: HealthReport['mirror']): TreeNode[] {
   if (!mirror) return [];
   const { upstream, problem } = mirror;
-  const description = `${problem ? 'Failing, ' : ''}${mirrorAge(mirror)}`;
+  const description = `${problem ? 'Failing, ' : ''}${words.mirrorAge(mirror)}`;
   const tooltip = joined('\n', `Mirror of ${upstream}: ${description}`, problem && sentence(problem));
   return [
     leaf('mirror', { label: 'Mirror', description, tooltip, icon: 'mirror', color: problem && WARNING }),

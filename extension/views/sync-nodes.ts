@@ -56,12 +56,8 @@ function branchNode(
   const { name, oldId, newId, base, commits, dropped } = branch;
   const comparison = { path: repository.path, from: base, to: newId };
   const kind = !oldId ? 'new branch' : dropped > 0 && 'force-pushed';
-  const description = joined(
-    ', ',
-    kind,
-    commits && count(commits, 'commit'),
-    dropped && `${dropped} dropped`,
-  );
+  const gained = commits && count(commits, 'commit');
+  const description = joined(', ', kind, gained, dropped && `${dropped} dropped`);
   const move = `${oldId ? `moves it from ${shortId(oldId)} to` : 'creates it at'} ${shortId(newId)}`;
   const row = (): Row => ({
     label: name,

@@ -36,24 +36,15 @@ interface ServeFlags extends StoreFlags, Record<LimitFlag, number> {
 
 export function addServe(program: Command): void {
   const command = addStoreOptions(program.command('serve'));
-  const addNumber = (flag: string, help: string, [min, max]: number[], initial: number): Command =>
-    command.option(flag, help, between(min, max), initial);
   const { historyMs, historyValues, quietMs, roundMs } = DEFAULT_POLICY;
-  const [historyDays, quietSeconds, roundDays] = [historyMs / DAY_MS, quietMs / 1000, roundMs / DAY_MS];
-  addNumber('--history-days <days>', 'how long old values of refs stay restorable', [0, 36_500], historyDays);
-  addNumber(
-    '--history-values <count>',
-    'how many values of each ref stay, however old',
-    [1, 1e6],
-    historyValues,
-  );
-  addNumber('--quiet-seconds <seconds>', 'the pause in pushes before a repack', [0, 86_400], quietSeconds);
-  addNumber(
-    '--round-days <days>',
-    'how often each repository is scrubbed and collected',
-    [1, 365],
-    roundDays,
-  );
+  const policyOptions = [
+    ['history-days <days>', 'how long old values of refs stay restorable', 0, 36_500, historyMs / DAY_MS],
+    ['history-values <count>', 'how many values of each ref stay, however old', 1, 1e6, historyValues],
+    ['quiet-seconds <seconds>', 'the pause in pushes before a repack', 0, 86_400, quietMs / 1000],
+    ['round-days <days>', 'how often each repository is scrubbed and collected', 1, 365, roundMs / DAY_MS],
+  ] as const;
+  for (const [flag, help, min, max, initial] of policyOptions)
+    command.option(`--${flag}`, help, between(min, max), initial);
   command
     .description('serve repositories over smart HTTP and WebSocket')
     .addOption(
@@ -82,13 +73,10 @@ export function addServe(program: Command): void {
         .default(['https', 'ssh'], 'https,ssh'),
     )
     .action(serve);
-  for (const name of LIMIT_NAMES)
-    addNumber(
-      `${flagOf(name)} <n>`,
-      `the limit on ${LIMITS[name].subject}`,
-      rangeOf(name),
-      LIMITS[name].default,
-    );
+  for (const name of LIMIT_NAMES) {
+    const { subject, default: initial } = LIMITS[name];
+    command.option(`${flagOf(name)} <n>`, `the limit on ${subject}`, between(...rangeOf(name)), initial);
+  }
 }
 
 async function serve(flags: ServeFlags): Promise<void> {

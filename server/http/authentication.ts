@@ -10,16 +10,12 @@ import type { Quotas } from '../service/quotas.ts';
 
 export type Authenticate = (request: IncomingMessage) => Promise<Caller>;
 
-export function httpAuthentication(
-  authenticator: Authenticator,
-  quotas: Quotas,
-  audit: AuditLog,
-): Authenticate {
+export function httpAuthentication(tokens: Authenticator, quotas: Quotas, audit: AuditLog): Authenticate {
   return async (request) => {
     quotas.checkConnection(request.socket);
     try {
       refuseWebPages(request);
-      const caller = await authenticator.authenticate(presentedToken(request));
+      const caller = await tokens.authenticate(presentedToken(request));
       if (!caller.token) refuseForeignHost(request);
       return caller;
     } catch (error) {

@@ -118,14 +118,8 @@ export async function scratchGit(
   io: { input?: Iterable<string> | AsyncIterable<Buffer>; signal: AbortSignal },
 ): Promise<string> {
   const { PATH, SystemRoot } = process.env;
-  const env = {
-    PATH,
-    SystemRoot,
-    HOME: directory,
-    GIT_DIR: directory,
-    GIT_CONFIG_NOSYSTEM: '1',
-    LC_ALL: 'C',
-  };
+  const isolation = { HOME: directory, GIT_DIR: directory, GIT_CONFIG_NOSYSTEM: '1' };
+  const env = { PATH, SystemRoot, ...isolation, LC_ALL: 'C' };
   const git = new GitProcess([...SETTINGS, ...args], { cwd: directory, env, ...io, maxStderr: 500 });
   try {
     if (git.child.pid) setPriority(git.child.pid, NICENESS);

@@ -32,12 +32,8 @@ export class HttpTransport implements UpstreamTransport {
   async listRefs(prefix?: string): Promise<RefListing> {
     const { listServerRefs } = await import('isomorphic-git');
     const http = { request: (request: GitHttpRequest) => this.requestForLibrary(request) };
-    const refs = await listServerRefs({
-      http,
-      url: this.address.url,
-      prefix,
-      protocolVersion: prefix ? 2 : 1,
-    });
+    const protocolVersion = prefix ? 2 : 1;
+    const refs = await listServerRefs({ http, url: this.address.url, prefix, protocolVersion });
     for (const each of refs) each.ref = decodeNonAscii(each.ref);
     return { capabilities: this.capabilities, refs };
   }

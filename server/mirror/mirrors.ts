@@ -12,7 +12,7 @@ import type { Job, Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import { parseUpstream, type Address, type Protocol } from './address.ts';
 import { syncRefs } from './sync.ts';
-import { withUpstream } from './upstream.ts';
+import { withUpstream, type Upstream } from './upstream.ts';
 
 const CONCURRENT_SYNCS = 4;
 const DEFAULT_INTERVAL_SECONDS = 60;
@@ -113,11 +113,9 @@ export class Mirrors {
         const settings = await readSettings(meta, repository.knownId);
         const address = settings && this.parse(settings.upstream);
         if (!address || address.url !== snapshot.manifest.upstream) return;
-        await repository.whilePinned(snapshot, () =>
-          withUpstream(address, signal, (upstream) =>
-            syncRefs(this.pushes, { ...job, signal }, snapshot, upstream),
-          ),
-        );
+        const sync = (from: Upstream): Promise<void> =>
+          syncRefs(this.pushes, { ...job, signal }, snapshot, from);
+        await repository.whilePinned(snapshot, () => withUpstream(address, signal, sync));
         await recordSync(meta, repository, started);
       } catch (error) {
         if (!signal.aborted) await recordSync(meta, repository, started, DhtError.from(error).message);

@@ -4,13 +4,7 @@ import { printable, shown, toByteString, type ByteReader } from '../../shared/by
 import { DhtError } from '../../shared/errors.ts';
 import { hashAlgorithm, parseObjectId, type HashAlgorithm, type ObjectId } from '../../shared/git/object.ts';
 import { BRANCHES, TAGS, type RefName } from '../../shared/git/ref-name.ts';
-import {
-  BAND_DATA,
-  BAND_PROGRESS,
-  encodePackets,
-  FLUSH,
-  readPayload,
-} from '../../shared/protocol/pkt-line.ts';
+import * as pkt from '../../shared/protocol/pkt-line.ts';
 import type { Address, HttpAddress } from './address.ts';
 import { HttpTransport } from './http-transport.ts';
 import { openProcessTransport } from './process-transport.ts';
@@ -99,7 +93,7 @@ async function readUpstream(
     if (format) asked.push(`object-format=${format}`);
     const packets = wants.map((id, at) => `want ${id}${at === 0 ? ` ${asked.join(' ')}` : ''}`);
     try {
-      const request = encodePackets([...packets, FLUSH, ...haves.map((id) => `have ${id}`), 'done']);
+      const request = pkt.encodePackets([...packets, pkt.FLUSH, ...haves.map((id) => `have ${id}`), 'done']);
       yield* readSideBand(await transport.request(request), progress);
     } catch (error) {
       await fail(error);
@@ -110,14 +104,14 @@ async function readUpstream(
 
 async function* readSideBand(input: ByteReader, progress?: Progress): AsyncGenerator<Buffer> {
   for (;;) {
-    const payload = await readPayload(input);
-    if (payload === FLUSH) return;
+    const payload = await pkt.readPayload(input);
+    if (payload === pkt.FLUSH) return;
     if (!Buffer.isBuffer(payload)) throw new Error('its pack is cut short');
-    if (payload[0] === BAND_DATA) {
+    if (payload[0] === pkt.BAND_DATA) {
       // Once the pack has begun, the caller reports the bytes received instead.
       progress = undefined;
       yield payload.subarray(1);
-    } else if (payload[0] === BAND_PROGRESS) await progress?.('Waiting for the upstream to pack\r');
+    } else if (payload[0] === pkt.BAND_PROGRESS) await progress?.('Waiting for the upstream to pack\r');
     else if (!/^(ACK|NAK)/.test(toByteString(payload)))
       throw new Error(shown(toByteString(payload.subarray(0, 300))));
   }

@@ -119,13 +119,8 @@ export class PushProcessor {
     const inWorker = (): Promise<Ingested> => this.receiveInWorker(repository, request, reader.rest());
     if (await reader.fill(INLINE_PACK_BYTES)) return inWorker();
     if (reader.buffered.length === 0) return { pack: undefined, pending: [] };
-    const options = {
-      repository: await snapshot.objects(),
-      input: [reader.buffered],
-      limits: this.limits,
-      signal,
-    };
-    return ingestInMemory(options, inWorker);
+    const [objects, input] = [await snapshot.objects(), [reader.buffered]];
+    return ingestInMemory({ repository: objects, input, limits: this.limits, signal }, inWorker);
   }
 
   /** On failure it deletes what it has stored, because on a full disk other pushes need that space. */

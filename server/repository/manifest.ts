@@ -33,14 +33,9 @@ export function decodeManifest(bytes: Uint8Array, repository: string): Manifest 
 function toManifest(record: stored.Manifest): Manifest {
   const { name, epoch, objectFormat, version, tables, swaps, protectedRefs, upstream } = record;
   const { sweepEpoch, fencedEpoch, gcEpoch, oldestCursor } = record;
-  const content = {
-    version,
-    tables,
-    packs: record.packs.map(toPackRef),
-    retired: record.retired.map(toPackRef),
-  };
-  const maintenance = { sweepEpoch, fencedEpoch, gcEpoch, oldestCursor };
-  return { name, epoch, objectFormat, swaps, protectedRefs, upstream, ...content, ...maintenance };
+  const packs = { packs: record.packs.map(toPackRef), retired: record.retired.map(toPackRef) };
+  const epochs = { epoch, sweepEpoch, fencedEpoch, gcEpoch, oldestCursor };
+  return { name, objectFormat, version, tables, swaps, protectedRefs, upstream, ...packs, ...epochs };
 }
 
 function toPackRef({ index, bitmaps, version, objects, bytes, created }: stored.PackRef): PackRef {

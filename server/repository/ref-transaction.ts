@@ -76,11 +76,8 @@ export async function validateUpdates(
   const validated: ValidatedUpdate[] = [];
   for (const update of updates) {
     const twice = counts.get(update.name)! > 1;
-    validated.push(
-      twice
-        ? { ...update, refusal: 'the push names this ref twice' }
-        : await validate(objects, update, slice),
-    );
+    if (twice) validated.push({ ...update, refusal: 'the push names this ref twice' });
+    else validated.push(await validate(objects, update, slice));
     if (slice.due) await slice.yield();
   }
   return validated;
@@ -103,11 +100,8 @@ async function validate(
     return refuse(`a branch must name a commit, not a ${TYPE_NAMES[type]}`);
 
   const { target } = await objects.peel(position);
-  const value: RefValue = {
-    kind: 'id',
-    id: newId,
-    peeled: target === position ? undefined : objects.id(target),
-  };
+  const peeled = target === position ? undefined : objects.id(target);
+  const value: RefValue = { kind: 'id', id: newId, peeled };
   if (oldId === objects.hash.zero) return { ...update, value, forced: false };
   const old = objects.find(oldId);
   const forward =
@@ -149,11 +143,8 @@ export async function applyTransaction(
         refusals[index] = refusalOf(draft, update, transaction);
         if (refusals[index] !== undefined || oldId === newId) continue;
         undos.push(draft.refs.set({ name, updateIndex, value: update.value }));
-        logs.push({
-          name,
-          updateIndex,
-          entry: { oldId, newId, ...stamp, message: action + (update.forced ? FORCED : '') },
-        });
+        const message = action + (update.forced ? FORCED : '');
+        logs.push({ name, updateIndex, entry: { oldId, newId, ...stamp, message } });
         if (slice.due) await slice.yield();
       }
     }
@@ -165,11 +156,8 @@ export async function applyTransaction(
     const movesHead = head && draft.refs.get(head) && !isHead(draft, head);
     if (movesHead) draft.refs.set({ name: 'HEAD', updateIndex, value: { kind: 'symref', target: head } });
     else if (logs.length === 0) return refusals;
-    chooseDefaultBranch(
-      draft,
-      logs.map(({ name }) => name),
-      updateIndex,
-    );
+    const written = logs.map(({ name }) => name);
+    chooseDefaultBranch(draft, written, updateIndex);
   } catch (error) {
     rollBack();
     throw error;

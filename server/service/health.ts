@@ -66,11 +66,8 @@ export class Health {
       const { synced, problem } = await lastSync(meta, request.repository);
       report.mirror = { upstream, synced, problem };
     }
-    return {
-      ...report,
-      cursor: snapshot.cursor,
-      scrub: await lastScrub(meta, await request.repository.id()),
-    };
+    const scrub = await lastScrub(meta, await request.repository.id());
+    return { ...report, cursor: snapshot.cursor, scrub };
   }
 
   async listNodes(): Promise<NodeAddress[]> {

@@ -75,7 +75,7 @@ class UploadPack {
     const fetch = await this.validate(args);
     const waits = args.flags.has('wait-for-done');
     if (args.wants.length === 0 && !waits) return;
-    const packets: pkt.Packet[] = [];
+    let packets: pkt.Packet[] = [];
     if (!args.flags.has('done') && (args.haves.length > 0 || waits)) {
       await stream.writePackets(acknowledgments(fetch.haves));
       if (waits || !(await isReady(await snapshot.objects(), fetch, this.slice)))
@@ -83,12 +83,8 @@ class UploadPack {
       packets.push('ready', pkt.DELIMITER);
     }
     const deepening = await deepen(snapshot, fetch, this.slice);
-    const shallowInfo: pkt.Packet[] = [
-      'shallow-info',
-      ...(await this.shallowLines(deepening)),
-      pkt.DELIMITER,
-    ];
-    if (deepens(fetch) || args.shallows.length > 0) packets.push(...shallowInfo);
+    if (deepens(fetch) || args.shallows.length > 0)
+      packets = packets.concat('shallow-info', await this.shallowLines(deepening), pkt.DELIMITER);
     await stream.writePackets([...packets, 'packfile']);
     await this.sendPack(fetch, deepening, args.flags.add('side-band-64k'));
   }

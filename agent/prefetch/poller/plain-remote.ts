@@ -5,15 +5,7 @@ import { DhtError, type Reason } from '../../../shared/errors.ts';
 import { hashAlgorithm, type HashAlgorithm, type ObjectId } from '../../../shared/git/object.ts';
 import { isValidRefName, TAGS, type RefName } from '../../../shared/git/ref-name.ts';
 import { parseGitUrl, redactUrls, withoutCredentials } from '../../../shared/protocol/git-url.ts';
-import {
-  isTrusted,
-  NO_PROMPTS,
-  quietSsh,
-  readOnlyHelpers,
-  skipsHelpers,
-  untrustedLogin,
-  type Setting,
-} from '../../credentials/unattended.ts';
+import * as unattended from '../../credentials/unattended.ts';
 import type { GitConfig } from '../../git/config.ts';
 import { presentObjects } from '../../git/objects.ts';
 import { describePacks } from '../../git/packs.ts';
@@ -36,7 +28,7 @@ export interface RemoteContext {
   remote: Remote;
 }
 
-type Extras = { env?: NodeJS.ProcessEnv; settings?: Setting[] };
+type Extras = { env?: NodeJS.ProcessEnv; settings?: unattended.Setting[] };
 
 const NOISE =
   /^(remote: )?([A-Z][a-z]+ [a-z]+: +\d|Total \d)|^Please make sure you have|^and the repository exists/;
@@ -61,12 +53,12 @@ export async function runAgainstRemote(
   const location = ['-C', repository.path, `--git-dir=${repository.gitDir}`];
   const ssh =
     parseGitUrl(remote.url).transport === 'ssh'
-      ? await quietSsh(remote.url, config, location, options.signal)
+      ? await unattended.quietSsh(remote.url, config, location, options.signal)
       : 'false';
   // Unlike -c, the environment takes any key, and other users cannot read it.
-  const all = [...readOnlyHelpers(config), ...settings];
+  const all = [...unattended.readOnlyHelpers(config), ...settings];
   const env: NodeJS.ProcessEnv = {
-    ...NO_PROMPTS,
+    ...unattended.NO_PROMPTS,
     ...options.env,
     GIT_SSH_COMMAND: ssh,
     // The user's protocol.* settings decide.
@@ -89,15 +81,15 @@ function toError(stderr: string, { config, remote }: RemoteContext): DhtError {
     error(reason, `${cause}; ${fix}, then run "git dht prefetch"`);
   if (NO_PASSWORD.test(stderr)) {
     const cause = `authentication failed for ${url}`;
-    return skipsHelpers(config)
-      ? untrustedLogin(`${cause}; the agent does not run a credential helper that may prompt`, url)
+    return unattended.skipsHelpers(config)
+      ? unattended.untrustedLogin(`${cause}; the agent does not run a credential helper that may prompt`, url)
       : fixable('authentication-failed', cause, 'store valid credentials with a Git credential helper');
   }
   if (NO_KEY.test(stderr)) {
     const cause = `SSH authentication failed for ${url}: no key works without a prompt`;
-    return isTrusted(config)
+    return unattended.isTrusted(config)
       ? fixable('ssh-authentication-failed', cause, 'add one to your ssh-agent')
-      : untrustedLogin(`${cause}, and an ssh-agent is not used because it may prompt`, url);
+      : unattended.untrustedLogin(`${cause}, and an ssh-agent is not used because it may prompt`, url);
   }
   if (stderr.includes('Host key verification failed')) {
     const cause = `the host key of ${url} is unknown or has changed`;
@@ -173,7 +165,7 @@ type GitFetch = RemoteContext & RunOptions & { quarantine: Quarantine };
 /** Fetches what `wants` reach into the quarantine. Returns the size of all that the quarantine then holds. */
 export async function fetchWithGit(wants: ObjectId[], context: GitFetch): Promise<PackSizes> {
   const { config, remote, quarantine, signal, onProgress } = context;
-  const settings: Setting[] = [
+  const settings: unattended.Setting[] = [
     ['fetch.unpackLimit', '1'],
     [`remote.${remote.name}.followRemoteHEAD`, 'never'],
   ];

@@ -63,12 +63,8 @@ export async function planWithFilters(source: PushSource): Promise<PackPlan> {
     const wants = commits.filter((id) => walk.localOnly.has(id)).map((id) => graph.position(id));
     const haves = walk.frontier.map((id) => graph.position(id));
     const plan = await planDifference(graph, { wants, haves }, new TimeSlice(signal));
-    const {
-      strategy,
-      reason,
-      estimates,
-      query: { range },
-    } = plan;
+    const { strategy, reason, estimates } = plan;
+    const { range } = plan.query;
     const frontier = range.frontier.map((commit) => fromHex(graph.id(commit)));
     if (estimates[strategy.name] > MAX_TREE_READS) {
       const byGit = planGitWalk(source.tips, assumed, 'many trees have to be read, which Git does faster');

@@ -8,13 +8,7 @@ import { DhtError, hasCode } from '../../../shared/errors.ts';
 import { checkChunkKey, checkRange, isChunkKey } from '../chunk-store.ts';
 import type { ByteRange, ChunkStore, StoredFile } from '../chunk-store.ts';
 import { fixedEngine } from '../engine.ts';
-import {
-  checkLayout,
-  diskError,
-  isRunning,
-  makeDurableDirectory,
-  SharedDirectorySync,
-} from '../local-disk.ts';
+import * as disk from '../local-disk.ts';
 
 const LAYOUT = 1;
 /** A temporary file this old is abandoned, even if some process now has its writer's id. */
@@ -39,7 +33,7 @@ export class FileChunkStore implements ChunkStore {
   readonly engine = fixedEngine('files', 1);
   private readonly files: string;
   private readonly temporary: string;
-  private readonly directories = new SharedDirectorySync();
+  private readonly directories = new disk.SharedDirectorySync();
   private readonly syncedDirectories = new LRUCache<string, Promise<void>>({ max: 8192 });
   /** These bound the open files, and how many writes can queue in the thread pool ahead of a read. */
   private readonly writing = pLimit(16);
@@ -121,9 +115,9 @@ export class FileChunkStore implements ChunkStore {
   private async prepare(): Promise<void> {
     const layoutFile = join(this.directory, 'layout');
     const layout = await readFile(layoutFile, 'utf8').catch((error) => this.failUnlessAbsent(error));
-    if (layout !== undefined) checkLayout(layout, LAYOUT, this.directory);
+    if (layout !== undefined) disk.checkLayout(layout, LAYOUT, this.directory);
     await mkdir(this.temporary, { recursive: true });
-    await makeDurableDirectory(this.files);
+    await disk.makeDurableDirectory(this.files);
     await this.removeAbandoned();
     if (layout === undefined) await this.writeDurably(layoutFile, Buffer.from(`${LAYOUT}\n`));
     this.cleanupTimer = setInterval(() => void this.removeAbandoned().catch(() => {}), ABANDONED_MS).unref();
@@ -174,7 +168,7 @@ export class FileChunkStore implements ChunkStore {
       const path = join(this.temporary, name);
       const stats = await stat(path).catch((error) => this.failUnlessAbsent(error));
       const old = stats && Date.now() - stats.mtimeMs > ABANDONED_MS;
-      if (old || !isRunning(Number(writer))) await rm(path, { force: true });
+      if (old || !disk.isRunning(Number(writer))) await rm(path, { force: true });
     }
   }
 
@@ -183,7 +177,7 @@ export class FileChunkStore implements ChunkStore {
   }
 
   private fail(error: unknown): never {
-    throw diskError(error, this.directory);
+    throw disk.diskError(error, this.directory);
   }
 }
 

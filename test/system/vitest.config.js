@@ -2,4 +2,4 @@
 import { defineConfig } from 'vitest/config';
 import base from '../../vitest.config.js';
 
-export default defineConfig({ test: { ...base.test, include: ['test/ssh/*.test.ts'] } });
+export default defineConfig({ test: { ...base.test, include: ['test/system/*.test.ts'] } });
