@@ -1,4 +1,4 @@
-// The tests that need OpenSSH's client and server, which `npm test` must not depend on.
+// The tests that need OpenSSH's client and server or the `script` utility, which `npm test` must not depend on.
 import { defineConfig } from 'vitest/config';
 import base from '../../vitest.config.js';
 
