@@ -13,6 +13,13 @@ const OWN_GIT_START = {
   message: 'Start git through platform/spawn-git.ts.',
 };
 
+const AWAIT_IN_LOOP_HEADER = {
+  selector:
+    'ForOfStatement > .right AwaitExpression, ForOfStatement > AwaitExpression.right, ForStatement > :not(.body) AwaitExpression',
+  message: 'Await the value before the loop, and give it a name.',
+};
+const RESTRICTED = [BARE_ERROR_CODE, AWAIT_IN_LOOP_HEADER];
+
 export default ts.config(
   { ignores: ['dist', 'extension/dist', 'shared/generated', '.cache'] },
   js.configs.recommended,
@@ -25,8 +32,8 @@ export default ts.config(
     rules: {
       '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }],
       '@typescript-eslint/prefer-promise-reject-errors': 'off',
-      'no-restricted-syntax': ['error', BARE_ERROR_CODE, OWN_GIT_START],
+      'no-restricted-syntax': ['error', ...RESTRICTED, OWN_GIT_START],
     },
   },
-  { files: ['platform/spawn-git.ts'], rules: { 'no-restricted-syntax': ['error', BARE_ERROR_CODE] } },
+  { files: ['platform/spawn-git.ts'], rules: { 'no-restricted-syntax': ['error', ...RESTRICTED] } },
 );

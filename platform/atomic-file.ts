@@ -2,7 +2,7 @@
 import { renameSync, writeFileSync } from 'node:fs';
 import { rename, writeFile } from 'node:fs/promises';
 
-export interface AtomicWriteOptions {
+interface AtomicWriteOptions {
   mode?: number;
   /** Syncs the content to the disk before the rename, so that it also survives a power failure. */
   flush?: boolean;

@@ -57,7 +57,7 @@ const REASONS = {
 export type ErrorCode = keyof typeof REASONS;
 export type Reason = (typeof REASONS)[ErrorCode][number];
 /** The values that a message names, such as a URL or a limit. They may be a user's or a peer's text. */
-export type ErrorData = Record<string, string | number | boolean>;
+type ErrorData = Record<string, string | number | boolean>;
 
 /** The form in which an error crosses a socket or a thread. A peer of the first release sends no reason. */
 export interface Failure {

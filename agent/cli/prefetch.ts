@@ -147,7 +147,7 @@ function remoteLines(remote: RemoteStatus): string[] {
   return [`${remote.name}  ${remote.url}`, ...details.map(indented)];
 }
 
-export function repositoryLines(repository: RepositoryStatus): string[] {
+function repositoryLines(repository: RepositoryStatus): string[] {
   const { path, state, message, branches, remotes } = repository;
   const details = remotes.flatMap(remoteLines);
   if (branches.length > 0) details.unshift(`branches: ${branches.join(' ')}`);
@@ -156,7 +156,7 @@ export function repositoryLines(repository: RepositoryStatus): string[] {
 }
 
 /** A summary that changes only when the state or its message does. */
-export function stateLine({ path, state, message }: RepositoryStatus): string {
+function stateLine({ path, state, message }: RepositoryStatus): string {
   return `${path}: ${withMessage(state, message)}`;
 }
 
@@ -166,7 +166,7 @@ function movedLine({ source, oldId, newId }: MovedRef): string {
   return `${name}  ${oldId ? `${oldId.slice(0, 8)}..` : 'new at '}${newId.slice(0, 8)}`;
 }
 
-export function prefetchLines(result: PrefetchResult, label = result.remote): string[] {
+function prefetchLines(result: PrefetchResult, label = result.remote): string[] {
   const { moved, objects, bytes, milliseconds, problems } = result;
   if (moved.length + objects === 0) return [`${label}: ${problems.length ? 'no ref moved' : 'up to date'}`];
   const amounts = `${count(moved.length, 'ref')}, ${count(objects, 'object')}, ${size(bytes)}`;

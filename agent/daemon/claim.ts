@@ -13,7 +13,7 @@ import { hasCode } from '../../shared/errors.ts';
 import { checkSocketFolder, socketFolder, socketPath } from '../client/paths.ts';
 import { dial } from '../client/socket.ts';
 
-export interface Claim {
+interface Claim {
   /** Points the well-known socket path at this agent, and passes each new connection to `accept`. */
   publish(accept: (socket: Socket) => void): void;
   /** False if clients can no longer find this agent. */

@@ -114,8 +114,8 @@ export class Registry {
     const { gitDir } = repository;
     const { log } = this.options;
     const announceForcedUpstreams = async (result: PrefetchResult): Promise<void> => {
-      for (const forced of await forcedUpstreams(repository, result, signal))
-        emit({ type: 'upstreamForced', gitDir, ...forced });
+      const upstreams = await forcedUpstreams(repository, result, signal);
+      for (const forced of upstreams) emit({ type: 'upstreamForced', gitDir, ...forced });
     };
     const emit = (event: AgentEvent): void => {
       this.options.emit(event);

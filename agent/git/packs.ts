@@ -95,8 +95,9 @@ async function describe(folder: string, name: string): Promise<Omit<LocalPack, '
 
 /** The packs in a folder that have an index, newest first. */
 export async function describePacks(folder: string): Promise<Omit<LocalPack, 'prefetched'>[]> {
+  const files = await readdir(folder).catch(() => []);
   const packs = [];
-  for (const file of await readdir(folder).catch(() => [])) {
+  for (const file of files) {
     // A repack may remove it meanwhile.
     if (/^[^.].*\.idx$/.test(file)) packs.push(await describe(folder, file.slice(0, -4)).catch(() => []));
   }

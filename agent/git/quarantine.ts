@@ -87,12 +87,11 @@ export class Quarantine {
   /** Removes what a killed agent left. Returns the published packs whose .keep files it had not yet removed. */
   static async sweep(repository: Repository, home: string): Promise<string[]> {
     const { objectFolder, packFolder } = repository;
-    for (const name of await fs.readdir(objectFolder)) {
-      if (isLeftOver(name, folderPrefix(home))) await removeFolder(join(objectFolder, name));
-    }
+    const folders = (await fs.readdir(objectFolder)).filter((name) => isLeftOver(name, folderPrefix(home)));
+    for (const name of folders) await removeFolder(join(objectFolder, name));
     const recovered: string[] = [];
-    for (const file of await fs.readdir(packFolder).catch(() => [])) {
-      if (!file.endsWith('.keep')) continue;
+    const files = await fs.readdir(packFolder).catch(() => []);
+    for (const file of files.filter((name) => name.endsWith('.keep'))) {
       const message = await fs.readFile(join(packFolder, file), 'utf8').catch(() => '');
       if (!isLeftOver(message, keepPrefix(home))) continue;
       const pack = file.slice(0, -'.keep'.length);
@@ -160,8 +159,8 @@ export class Quarantine {
     let loose = '';
     const fanOut = (await fs.readdir(this.folder)).filter((name) => /^[0-9a-f]{2}$/.test(name));
     for (const start of fanOut) {
-      for (const rest of await fs.readdir(join(this.folder, start)))
-        if (/^[0-9a-f]+$/.test(rest)) loose += `${start}${rest}\n`;
+      const names = await fs.readdir(join(this.folder, start));
+      for (const rest of names) if (/^[0-9a-f]+$/.test(rest)) loose += `${start}${rest}\n`;
     }
     if (loose) {
       const options = { input: loose, env: this.env, signal };
@@ -169,7 +168,8 @@ export class Quarantine {
       for (const start of fanOut) await removeFolder(join(this.folder, start));
     }
     const packFolder = join(this.folder, 'pack');
-    for (const file of await fs.readdir(packFolder)) {
+    const files = await fs.readdir(packFolder);
+    for (const file of files) {
       const pack = /^(pack-[0-9a-f]+)\.pack$/.exec(file)?.[1];
       if (!pack) continue;
       await fs.writeFile(this.path(pack, 'keep'), `${keepMessage(this.home)}\n`);

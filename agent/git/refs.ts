@@ -45,9 +45,9 @@ export async function listRefs(repository: Repository, signal?: AbortSignal): Pr
   const known = knownTypes.get(repository.gitDir);
   const types = new Map(refs.map(([, id]) => [id, known?.get(id)]));
   const unknown = [...types].flatMap(([id, type]) => (type ? [] : id));
+  const answers = await batchCheck(repository, 'objecttype', unknown, { signal });
   // Git answers "ID missing" for an object that was deleted meanwhile.
-  for (const [at, type] of (await batchCheck(repository, 'objecttype', unknown, { signal })).entries())
-    if (!type.includes(' ')) types.set(unknown[at], type);
+  for (const [at, type] of answers.entries()) if (!type.includes(' ')) types.set(unknown[at], type);
   knownTypes.set(repository.gitDir, types);
   return new Map(
     refs.flatMap(([name, id]) => (types.get(id) ? [[name, { id, type: types.get(id)! }] as const] : [])),

@@ -163,7 +163,8 @@ export class IncomingBranches {
     const fresh = batch.filter((each) => !each.oldId && !this.measures.has(measureKey(each)));
     for (const trunk of new Set(fresh.flatMap((each) => each.trunk ?? []))) {
       const tips = fresh.filter((each) => each.trunk === trunk).map(({ newId }) => newId);
-      for (const { tip, base, commits } of await findForkPoints(this.repository, trunk, tips, this.signal))
+      const forkPoints = await findForkPoints(this.repository, trunk, tips, this.signal);
+      for (const { tip, base, commits } of forkPoints)
         this.measures.set(measureKey({ newId: tip, trunk }), Promise.resolve({ base, commits, dropped: 0 }));
     }
   }
@@ -188,14 +189,14 @@ export class IncomingBranches {
  * Git renames a loose ref into place, which changes its folder's time. Beyond MAX_PATHS folders, FETCH_HEAD still
  * reveals a fetch. `folders` are relative to `gitDir`, and need not exist.
  */
-export async function stampRefs(gitDir: string, folders: string[]): Promise<() => boolean> {
+async function stampRefs(gitDir: string, folders: string[]): Promise<() => boolean> {
   const paths = ['packed-refs', 'reftable/tables.list', 'FETCH_HEAD', 'HEAD', 'config', ...folders];
   const stamps = new Map<string, string>();
   for (const path of paths) {
     if (stamps.size >= MAX_PATHS) break;
     stamps.set(join(gitDir, path), stamp(join(gitDir, path)));
-    for (const entry of await readdir(join(gitDir, path), { withFileTypes: true }).catch(() => []))
-      if (entry.isDirectory()) paths.push(join(path, entry.name));
+    const entries = await readdir(join(gitDir, path), { withFileTypes: true }).catch(() => []);
+    for (const entry of entries) if (entry.isDirectory()) paths.push(join(path, entry.name));
   }
   return () => [...stamps].some(([path, before]) => stamp(path) !== before);
 }

@@ -36,7 +36,8 @@ export async function forcedUpstreams(
   signal: AbortSignal,
 ): Promise<ForcedUpstream[]> {
   const forced: ForcedUpstream[] = [];
-  for (const { branch, id, upstream, worktree } of await listCheckouts(repository, signal)) {
+  const checkouts = await listCheckouts(repository, signal);
+  for (const { branch, id, upstream, worktree } of checkouts) {
     const move = moved.find(({ ref }) => encodeText(ref) === prefetchName(upstream));
     if (!move?.newId || move.newId === id) continue;
     const args = ['rev-list', '--no-walk', '--ignore-missing', '--stdin'];

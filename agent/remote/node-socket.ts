@@ -113,7 +113,7 @@ export function openSocket(endpoint: Endpoint, options: SocketOptions): Promise<
 }
 
 /** Until `stop`, calls `onTick` twice a second while `needed`, with the number of ticks since the last `reset`. */
-export class Watchdog {
+class Watchdog {
   private timer: NodeJS.Timeout | undefined;
   private stopIdleCheck: (() => void) | undefined;
   private ticks = 0;

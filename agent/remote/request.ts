@@ -10,7 +10,7 @@ export interface RequestOptions {
   /** The timeout for connecting, and then for each frame. Without it, only a dead socket ends the wait. */
   silenceMs?: number;
   /** Called with each of the node's progress lines. */
-  onMessage?: (line: string) => void;
+  onMessage?: (line: string, receivedBytes: number) => void;
   onData?: (data: Buffer) => void;
 }
 
@@ -64,7 +64,7 @@ async function requestOnce(
     for await (const { reply, data } of boundedAnswer(call)) {
       timer?.refresh();
       if (data) onData?.(data);
-      else if (reply.progress) onMessage?.(reply.progress);
+      else if (reply.progress) onMessage?.(reply.progress, reply.receivedBytes);
       else last = reply;
     }
     return { reply: last, milliseconds: performance.now() - start };

@@ -40,21 +40,22 @@ async function fetchOnce(connection: Connection, round: FetchRound): Promise<wir
   const message = `the fetch timed out: the node went silent for ${silenceMs / 1000} s`;
   const data = { url: connection.displayUrl, timeoutMs: silenceMs };
   const timeOut = (): void => call.fail(new DhtError('timed-out', message, data));
-  const next = async (): Promise<Incoming | undefined> => {
+  async function* planAndData(): AsyncGenerator<Incoming, undefined> {
     for (;;) {
       const timer = setTimeout(timeOut, silenceMs);
       const item = await incoming.next().finally(() => clearTimeout(timer));
-      if (item.done) return undefined;
-      if (item.value.data || item.value.reply.fetch) return item.value;
-      if (item.value.reply.progress) onMessage?.(item.value.reply.progress);
+      if (item.done) return;
+      if (item.value.data || item.value.reply.fetch) yield item.value;
+      if (item.value.reply?.progress) onMessage?.(item.value.reply.progress);
     }
-  };
+  }
+  const items = planAndData();
   async function* pack(): AsyncGenerator<Buffer> {
-    for (let item = await next(); item; item = await next()) if (item.data) yield item.data;
+    for await (const { data } of items) if (data) yield data;
   }
 
   try {
-    const plan = (await next())?.reply?.fetch;
+    const plan = (await items.next()).value?.reply?.fetch;
     if (!plan) throw endedBefore('the plan of the fetch');
     exchange.wants = [...new Set([...exchange.wants, ...wants])];
     exchange.haves = haves;

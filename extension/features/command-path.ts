@@ -10,9 +10,9 @@ import { changeSetting, onSettingChange, setting } from '../model/settings.ts';
 import { warn } from '../ui/dialogs.ts';
 import { reportError } from '../ui/errors.ts';
 
-export const HELPER = 'git-remote-dht';
+const HELPER = 'git-remote-dht';
 
-export function searchPath(): string[] {
+function searchPath(): string[] {
   return (process.env.PATH ?? '').split(delimiter);
 }
 

@@ -27,7 +27,7 @@ export interface GitApi {
   getRepository(uri: vscode.Uri): GitRepository | null;
 }
 
-export interface GitExtension {
+interface GitExtension {
   readonly enabled: boolean;
   readonly onDidChangeEnablement: vscode.Event<boolean>;
   getAPI(version: 1): GitApi;

@@ -5,7 +5,7 @@ import { WorkspaceRepository } from './repository.ts';
 import { onSettingChange, setting } from './settings.ts';
 
 /** The value of the context key `gitDht.state`. The last three mean that a repository is registered. */
-export type WorkspaceState =
+type WorkspaceState =
   | 'off'
   | 'starting'
   | 'noRepository'

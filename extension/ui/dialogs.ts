@@ -31,7 +31,7 @@ export async function confirm(question: string, detail: string, button: string):
   return (await vscode.window.showWarningMessage(plainText(question), options, button)) === button;
 }
 
-export interface Choice<T> {
+interface Choice<T> {
   value: T;
   label: string;
   description?: string;
@@ -58,7 +58,7 @@ export async function pickUnlessOne<T>(prompt: string, choices: Choice<T>[]): Pr
   return choices.length === 1 ? choices[0].value : pick(prompt, choices);
 }
 
-export interface Question {
+interface Question {
   title: string;
   prompt: string;
   placeholder?: string;

@@ -1,7 +1,7 @@
 import { coalesce } from '../../shared/async/coalesce.ts';
 import { leaf, TreeElement, type Children, type Row, type TreeNode } from './tree-node.ts';
 
-export interface TreeObserver {
+interface TreeObserver {
   /** The row or the list of its children has changed. `gone` holds the descendants that were removed. */
   changed(element: TreeElement, gone: TreeElement[]): void;
   /** Returns the row to show in place of children that could not be listed. */

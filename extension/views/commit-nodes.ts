@@ -69,7 +69,7 @@ function fileNode(comparison: Comparison, file: ChangedFile): TreeNode {
 }
 
 /** The letters and colours that the Source Control view gives to changed files. */
-export const fileDecorations: vscode.FileDecorationProvider = {
+const fileDecorations: vscode.FileDecorationProvider = {
   provideFileDecoration({ scheme, fragment: change }) {
     if (scheme !== BLOB_SCHEME || !change) return undefined;
     const color = new vscode.ThemeColor(`gitDecoration.${change}ResourceForeground`);

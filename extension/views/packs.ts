@@ -108,7 +108,7 @@ function localPackNode({ name, bytes, objects, created, prefetched }: LocalPack)
   });
 }
 
-export function cacheNode({ bytes, limit }: CacheUse): TreeNode {
+function cacheNode({ bytes, limit }: CacheUse): TreeNode {
   return leaf('cache', {
     label: 'Local cache',
     description: limit === 0 && bytes === 0 ? 'turned off' : `${size(bytes)} of ${size(limit)}`,

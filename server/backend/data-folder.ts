@@ -20,7 +20,8 @@ export async function openDataFolder(directory: string): Promise<Stores> {
 export async function makeScratch(directory: string): Promise<string> {
   const root = join(directory, 'scratch');
   await makeFolder(root);
-  for (const name of await readdir(root)) {
+  const names = await readdir(root);
+  for (const name of names) {
     const owner = /^node-(\d+)-\w{6}$/.exec(name)?.[1];
     // In a container, a restarted node has the same process id as before.
     if (owner && (Number(owner) === process.pid || !isRunning(Number(owner))))

@@ -62,7 +62,8 @@ export async function markToDepth(
     budget.spend(level.length);
     const next: Position[] = [];
     for (const tree of level) {
-      for (const entry = new TreeCursor(await objects.readTree(tree), objects.hash.length); entry.next();) {
+      const entry = new TreeCursor(await objects.readTree(tree), objects.hash.length);
+      while (entry.next()) {
         if (!entry.isTree && !entry.isBlob) continue;
         const child = objects.locate(entry.data, entry.idStart);
         if (marked.add(child) && entry.isTree) next.push(child);

@@ -27,7 +27,8 @@ export async function isReady(
   if (haves.length === 0) return false;
   const wants = await knownCommits(objects, ids.wants);
   const unrelated = new Bitset();
-  for (const commit of (await commitRange(objects, wants, haves, slice)).commits.reverse()) {
+  const { commits } = await commitRange(objects, wants, haves, slice);
+  for (const commit of commits.reverse()) {
     if (objects.parents(commit).every((parent) => unrelated.has(parent))) unrelated.add(commit);
   }
   return !wants.some((want) => unrelated.has(want));

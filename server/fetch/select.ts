@@ -106,7 +106,9 @@ export async function selectObjects(
   for (const other of walk.others) selected.add(other);
   if (filter?.types.length) for (const commit of walk.commits) selected.add(commit);
   for (const { tag, target } of query.followed) {
-    if (selected.has(target)) for (const link of (await objects.peel(tag)).tags) selected.add(link);
+    if (!selected.has(target)) continue;
+    const { tags } = await objects.peel(tag);
+    for (const link of tags) selected.add(link);
   }
   return selection;
 }

@@ -168,7 +168,7 @@ function gitStream(request: IncomingMessage, response: ServerResponse): GitStrea
 }
 
 /** The decompressed body of a request. */
-export function requestBody(request: IncomingMessage): AsyncIterable<Buffer> {
+function requestBody(request: IncomingMessage): AsyncIterable<Buffer> {
   const encoding = printable(request.headers['content-encoding'] ?? 'identity');
   if (encoding === 'identity') return translateErrors(request);
   if (encoding === 'gzip' || encoding === 'x-gzip') return translateErrors(gunzipped(request));

@@ -112,7 +112,7 @@ async function copyObjects(
 }
 
 /** Runs git in a scratch repository, without the operator's configuration, and returns its output. */
-export async function scratchGit(
+async function scratchGit(
   directory: string,
   args: string[],
   io: { input?: Iterable<string> | AsyncIterable<Buffer>; signal: AbortSignal },

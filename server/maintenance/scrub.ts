@@ -76,7 +76,8 @@ export const verifyTask = defineTask(
     const none = { ...manifest, tables: [], packs: [], retired: [] };
     const parts = [...manifest.packs, ...manifest.retired].map((pack) => ({ ...none, packs: [pack] }));
     for (const part of [{ ...none, tables: manifest.tables }, ...parts]) {
-      for (const name of (await fileNames(storage, part).catch(record)) ?? []) {
+      const names = await fileNames(storage, part).catch(record);
+      for (const name of names ?? []) {
         const bytes = await storage.files.get(name).catch(record);
         findings.files++;
         findings.bytes += bytes?.length ?? 0;

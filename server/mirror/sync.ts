@@ -41,8 +41,11 @@ export async function syncRefs(
   async function* input(): AsyncGenerator<Buffer> {
     let [bytes, reported] = [0, 0];
     for await (const data of upstream.pack(wants, haves, progress)) {
-      if ((bytes += data.length) >= reported + PROGRESS_BYTES)
-        await progress?.(`Receiving objects: ${(reported = bytes)} bytes\r`);
+      bytes += data.length;
+      if (bytes >= reported + PROGRESS_BYTES) {
+        reported = bytes;
+        await progress?.(`Receiving objects: ${bytes} bytes\r`, bytes);
+      }
       yield data;
     }
   }
@@ -72,7 +75,8 @@ async function chooseHaves(
     (await knownCommits(objects, ids)).sort((a, b) => objects.time(b) - objects.time(a)).slice(0, count);
   const offered = new Set(await newest(tips, MAX_TIPS_OFFERED));
   const moved = moves.map(({ oldId }) => oldId);
-  for (const start of await newest(moved, MAX_MOVED_OFFERED)) {
+  const starts = await newest(moved, MAX_MOVED_OFFERED);
+  for (const start of starts) {
     let commit: number | undefined = start;
     for (let depth = 0; commit !== undefined && depth <= MAX_DEPTH; depth++) {
       if ((depth & (depth - 1)) === 0) offered.add(commit);

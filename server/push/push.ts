@@ -44,7 +44,7 @@ export interface PushOutcome {
 }
 
 /** A push whose pack has been accepted, and whose refs have not changed yet. */
-export interface ReceivedPush extends Omit<PushRequest, 'input'> {
+interface ReceivedPush extends Omit<PushRequest, 'input'> {
   updates: ValidatedUpdate[];
   pack: PackRef | undefined;
   /** The repository's objects and the pack's. */

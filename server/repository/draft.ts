@@ -116,7 +116,7 @@ export class Draft {
 }
 
 /** The refs of a `Draft`: a reftable stack with the uncommitted changes on top. */
-export class RefDraft {
+class RefDraft {
   readonly records = new Map<RefName, RefRecord>();
   /** The names that have been written, by each directory that they are in. */
   private readonly below = new Map<RefName, Set<RefName>>();

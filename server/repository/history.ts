@@ -101,7 +101,7 @@ function order(a: LogKey, b: LogKey): number {
   return b.updateIndex - a.updateIndex || byName(a, b);
 }
 
-export function updatesOf(
+function updatesOf(
   refs: ReftableStack,
   name: RefName,
   { from, count }: Omit<UpdateQuery, 'matches'>,

@@ -19,7 +19,7 @@ export interface Job {
   repository: Repository;
   signal: AbortSignal;
   /** Receives progress lines if a user asked for the job. Such a job waits for a lock that another node holds. */
-  progress?: (line: string) => Promise<void>;
+  progress?: (line: string, receivedBytes?: number) => Promise<void>;
 }
 
 /** What the client that asks for a job contributes to it. */

@@ -50,7 +50,8 @@ export async function sendRefs(snapshot: Snapshot, reader: RefReader): Promise<v
   };
   const slice = new TimeSlice(reader.signal);
   const refs: RefRecord[] = [];
-  for (const record of listRefs(await snapshot.refs(), reader.prefixes, since)) {
+  const records = listRefs(await snapshot.refs(), reader.prefixes, since);
+  for (const record of records) {
     if (refs.push(record) < REFS_PER_PAGE) continue;
     await reader.send({ ...header, refs: refs.splice(0), more: true });
     if (slice.due) await slice.yield();

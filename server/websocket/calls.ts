@@ -111,7 +111,10 @@ export function callHandlers(
 }
 
 function withProgress(call: Call): JobControl {
-  return { signal: call.signal, progress: (progress) => call.reply({ progress }) };
+  return {
+    signal: call.signal,
+    progress: (progress, receivedBytes) => call.reply({ progress, receivedBytes }),
+  };
 }
 
 async function* dataOf(call: Call): AsyncGenerator<Buffer> {

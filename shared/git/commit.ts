@@ -14,7 +14,7 @@ export interface Commit {
   time: number;
 }
 
-export interface Tag {
+interface Tag {
   object: ObjectId;
   type: ObjectType;
 }

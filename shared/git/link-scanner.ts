@@ -11,7 +11,7 @@ const IS_TREE = 1;
 const FLAGGED = 2;
 
 /** A visitor is called with the offsets of an entry's id and name in its tree, and whether the scan flagged it. */
-export type LinkVisitor = (idStart: number, isTree: boolean, nameStart: number, flagged: boolean) => void;
+type LinkVisitor = (idStart: number, isTree: boolean, nameStart: number, flagged: boolean) => void;
 
 export type Scan = (
   data: Buffer,

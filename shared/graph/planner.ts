@@ -28,7 +28,7 @@ export interface Plan {
   treesVisited: number;
 }
 
-export interface DifferenceRequest {
+interface DifferenceRequest {
   wants: readonly Position[];
   haves: readonly Position[];
   /** Commits whose parents are to be ignored. */
@@ -92,7 +92,7 @@ function explain(strategy: Strategy, { commits, frontier }: CommitRange, shape: 
  * Counts a small tree. A larger one is estimated from a few paths to its leaves, taking each directory
  * on a path to be typical of its level. The trees read grow with the depth alone.
  */
-export async function probeTreeShape(graph: ObjectGraph, root: Position): Promise<TreeShape> {
+async function probeTreeShape(graph: ObjectGraph, root: Position): Promise<TreeShape> {
   const listings = new Map<Position, Position[]>();
   const list = async (tree: Position): Promise<Position[]> => {
     if (!listings.has(tree)) listings.set(tree, await subdirectories(graph, tree));
@@ -115,7 +115,8 @@ export async function probeTreeShape(graph: ObjectGraph, root: Position): Promis
   const known = new Set([root, ...[...listings.values()].flat()]);
   for (const tree of known) {
     if (known.size > MAX_COUNTED) break;
-    for (const child of await list(tree)) known.add(child);
+    const children = await list(tree);
+    for (const child of children) known.add(child);
   }
   const counted = known.size <= MAX_COUNTED;
   return {
@@ -128,8 +129,7 @@ export async function probeTreeShape(graph: ObjectGraph, root: Position): Promis
 
 async function subdirectories(graph: ObjectGraph, tree: Position): Promise<Position[]> {
   const children: Position[] = [];
-  for (const entry = new TreeCursor(await graph.readTree(tree), graph.hash.length); entry.next();) {
-    if (entry.isTree) children.push(graph.locate(entry.data, entry.idStart));
-  }
+  const entry = new TreeCursor(await graph.readTree(tree), graph.hash.length);
+  while (entry.next()) if (entry.isTree) children.push(graph.locate(entry.data, entry.idStart));
   return children;
 }

@@ -61,9 +61,8 @@ export async function boundaryByRange(
   slice: TimeSlice,
 ): Promise<Boundary> {
   const allowed = new Bitset();
-  for (const commit of (await commitRange(graph, tips, limits.excluded, slice)).commits) {
-    if (!limits.isTooOld(commit)) allowed.add(commit);
-  }
+  const { commits } = await commitRange(graph, tips, limits.excluded, slice);
+  for (const commit of commits) if (!limits.isTooOld(commit)) allowed.add(commit);
   const seen = new Bitset();
   const pending = tips.filter((tip) => allowed.has(tip) && seen.add(tip));
   const advice = 'give an earlier date or another ref';

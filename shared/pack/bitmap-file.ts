@@ -4,7 +4,7 @@ import { sliceEwah } from './ewah.ts';
 
 const FULL_CLOSURE = 0x1;
 
-export interface BitmapEntry {
+interface BitmapEntry {
   /** The commit's rank among the pack's sorted ids. */
   commit: number;
   /** If not 0, the bitmap is `ewah` XOR the bitmap of the entry this many places earlier. */

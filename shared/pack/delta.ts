@@ -6,7 +6,7 @@ export const MIN_DELTA_BYTES = 4;
 export const MAX_DELTA_HEADER_BYTES = 16;
 const MAX_INSTRUCTION_BYTES = 128;
 
-export interface DeltaHeader {
+interface DeltaHeader {
   baseSize: number;
   resultSize: number;
   length: number;

@@ -3,7 +3,7 @@ import type { ObjectType } from '../git/object.ts';
 
 export const OFS_DELTA = 6;
 export const REF_DELTA = 7;
-export type EntryKind = ObjectType | typeof OFS_DELTA | typeof REF_DELTA;
+type EntryKind = ObjectType | typeof OFS_DELTA | typeof REF_DELTA;
 
 export const PACK_HEADER_BYTES = 12;
 /** No entry header is longer, its base included. */

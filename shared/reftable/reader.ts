@@ -48,7 +48,7 @@ export class Reftable {
 }
 
 /** Reads the refs or the logs of a table, through their index if they have one. */
-export class SectionReader<T> {
+class SectionReader<T> {
   private readonly bytes: Buffer;
 
   constructor(

@@ -96,7 +96,7 @@ function writeBlocks<T>(
 const DEFLATE_MARGIN = 16;
 
 /** A table that is being written. */
-export interface TableOutput {
+interface TableOutput {
   fields: FieldWriter;
   header: Header;
   headerBytes: number;
@@ -104,7 +104,7 @@ export interface TableOutput {
 }
 
 /** Appends one block to a table. */
-export class BlockWriter<T> {
+class BlockWriter<T> {
   private readonly position: number;
   private readonly bodyStart: number;
   private readonly limit: number;

@@ -79,7 +79,7 @@ function decodeFrame(message: Uint8Array): wire.Frame {
 }
 
 /** A reader that gives up on a message with too many fields. */
-export class CountingReader extends protobuf.BufferReader {
+class CountingReader extends protobuf.BufferReader {
   private fields = 0;
 
   constructor(message: Uint8Array) {

@@ -29,10 +29,10 @@ export function administrationMethods(
     { signal, onProgress }: CallContext,
   ): Promise<{ reply?: wire.Reply; url: string }> =>
     scopes.forOne(scope, async (connection) => {
-      const onMessage = (line: string): void => {
-        // The wire has progress only as text, and a mirror's sync ends its lines with a count.
-        const [phase, bytes] = message.mirror ? line.trim().split(/: (\d+) bytes$/) : [line.trim()];
-        onProgress({ phase, bytes: bytes ? Number(bytes) : undefined });
+      const onMessage = (line: string, receivedBytes: number): void => {
+        // A node of the first release gives the count only in its line.
+        const bytes = receivedBytes || Number(/^Receiving objects: (\d+) bytes/.exec(line)?.[1]);
+        onProgress(bytes ? { phase: 'Receiving objects', bytes } : { phase: line.trim() });
       };
       const { reply } = await request(connection, message, { signal, onMessage });
       return { reply, url: connection.displayUrl };

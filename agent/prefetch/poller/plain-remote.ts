@@ -42,7 +42,7 @@ const UNREACHABLE =
   /unable to (access|connect|look up)|Could not (resolve|read from remote)|Connection (refused|reset|closed|timed out)|hung up|early EOF|RPC failed/;
 
 /** Runs `git ARGS -- REMOTE`. Returns its output, and how long it took. */
-export async function runAgainstRemote(
+async function runAgainstRemote(
   target: RemoteContext,
   args: string[],
   { settings = [], ...options }: Omit<DetachedOptions, 'env'> & Extras,

@@ -122,7 +122,8 @@ export async function packObjectsInput(
     const root = graph.rootTree(commit);
     const directories = list(root, '') ? [{ tree: root, prefix: '' }] : [];
     for (const { tree, prefix } of directories) {
-      for (const entry = new TreeCursor(await graph.readTree(tree), graph.hash.length); entry.next();) {
+      const entry = new TreeCursor(await graph.readTree(tree), graph.hash.length);
+      while (entry.next()) {
         if (!entry.isTree && !entry.isBlob) continue;
         const child = graph.locate(entry.data, entry.idStart);
         if (!unlisted.has(child)) continue;

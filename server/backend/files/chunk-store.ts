@@ -162,7 +162,8 @@ export class FileChunkStore implements ChunkStore {
 
   /** Removes the temporary files of writers that died. */
   private async removeAbandoned(): Promise<void> {
-    for (const name of await readdir(this.temporary)) {
+    const names = await readdir(this.temporary);
+    for (const name of names) {
       const writer = /^(\d+)-[0-9a-f-]{36}$/.exec(name)?.[1];
       if (!writer) continue;
       const path = join(this.temporary, name);

@@ -30,7 +30,7 @@ const INLINE_INFLATED_BYTES = 16 * 1024 * 1024;
 /** Each thread checks at most two large packs at a time, which bounds its memory. */
 const limitLargePacks = pLimit(2);
 
-export interface IngestOptions extends Omit<IngestContext, 'pack'> {
+interface IngestOptions extends Omit<IngestContext, 'pack'> {
   input: Pieces;
   /** Git's `.bitmap` file for the pack. */
   bitmapFile?: Buffer;

@@ -67,6 +67,25 @@ test.each(['sha1', 'sha256'])(
   },
 );
 
+test("a mirror's first sync reports the bytes that it has received, as a field of its progress", async () => {
+  const box = sandbox();
+  const [host, node, agent] = [await plainHost(box), await watchedNode(box), new TestAgent(box)];
+  await host.push({ large: noise('large', 2_500_000) });
+  const { replies } = await (await wireClient(box, node.repo)).ask({ mirror: { upstream: host.url } });
+  const counted = replies.filter(({ receivedBytes }) => receivedBytes);
+  expect(counted.map(({ receivedBytes }) => receivedBytes >> 20)).toEqual([1, 2]);
+  // An agent of the first release reads the count from the line.
+  expect(counted[0].progress).toBe(`Receiving objects: ${counted[0].receivedBytes} bytes\r`);
+
+  const reported = [];
+  const params = { url: node.repo.replace(/\.git$/, '-2.git'), upstream: host.url };
+  await (
+    await agent.client()
+  ).call('mirrorRepository', params, { onProgress: (each) => reported.push(each) });
+  const receiving = reported.filter(({ phase }) => phase === 'Receiving objects');
+  expect(receiving.map(({ bytes }) => bytes >> 20)).toEqual([1, 2]);
+});
+
 test('one node polls, an idle poll lists only branches and tags, and another node takes over', async () => {
   const { box, host, node, client, reaches } = await mirrored(1);
   const nodes = [node, await watchedNode(box)];
