@@ -160,7 +160,7 @@ export class UploadPack {
 /** The agent has negotiated by itself, so it answers `ready` whatever git offered. */
 function sectionsBeforePack(args: FetchArguments, plan: wire.FetchPlan.$Properties): pkt.Packet[] {
   const { shallows, unshallows } = plan;
-  const ready: pkt.Packet[] = args.flags.has('done') ? [] : ['v2.acknowledgments', 'ready', pkt.DELIMITER];
+  const ready: pkt.Packet[] = args.flags.has('done') ? [] : ['acknowledgments', 'ready', pkt.DELIMITER];
   const shallow = args.depth + args.deepenSince + args.deepenNot.length + args.shallows.length > 0;
   const boundary = v2.shallowLines(shallows?.map(toHex) ?? [], unshallows?.map(toHex) ?? []);
   const shallowInfo: pkt.Packet[] = shallow ? ['shallow-info', ...boundary, pkt.DELIMITER] : [];
