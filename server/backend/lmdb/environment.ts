@@ -2,6 +2,7 @@ import { open, type RootDatabase } from 'lmdb';
 import { realpath } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { checkLayout, diskError, makeDurableDirectory, syncDirectory } from '../local-disk.ts';
+import { LockFile } from './lock-file.ts';
 import { LAYOUT, LmdbTables } from './tables.ts';
 
 /**
@@ -17,6 +18,7 @@ export class LmdbEnvironment {
 
   private readonly db: RootDatabase<Buffer, Buffer>;
   private readonly tables: LmdbTables;
+  private readonly lockFile: LockFile;
   private users = 0;
 
   private constructor(private readonly directory: string) {
@@ -31,6 +33,7 @@ export class LmdbEnvironment {
       eventTurnBatching: false,
     });
     this.tables = new LmdbTables(this.db);
+    this.lockFile = new LockFile(directory);
   }
 
   static async acquire(path: string): Promise<LmdbEnvironment> {
@@ -63,7 +66,10 @@ export class LmdbEnvironment {
   /** Applies all that `writer` does or, if it throws, nothing. Concurrent writes share a flush. */
   async write<T>(writer: (tables: LmdbTables) => T): Promise<T> {
     try {
-      const result = await this.db.childTransaction(() => ({ value: writer(this.tables) }));
+      const result = await this.db.childTransaction(() =>
+        this.lockFile.repair(this.db) ? undefined : { value: writer(this.tables) },
+      );
+      if (!result) return this.write(writer);
       for (const listener of this.committed) listener();
       return result.value;
     } catch (error) {
@@ -76,15 +82,17 @@ export class LmdbEnvironment {
     if (--this.users > 0) return;
     const { opened, closing } = LmdbEnvironment;
     opened.delete(this.directory);
-    const closed = this.db.close().finally(() => closing.delete(this.directory));
+    const closed = this.db.close().finally(() => {
+      this.lockFile.close();
+      closing.delete(this.directory);
+    });
     closing.set(this.directory, closed);
     await closed;
   }
 
   private async prepare(): Promise<void> {
-    const layout = (): string | undefined => this.read((tables) => tables.layout());
-    if (layout() === undefined) await this.write((tables) => tables.initialize());
-    checkLayout(layout() ?? '', LAYOUT, this.directory);
+    // This write also repairs the lock file, so that other processes do not go on reading an old commit.
+    checkLayout(await this.write((tables) => tables.initialize()), LAYOUT, this.directory);
     await syncDirectory(this.directory);
   }
 }

@@ -26,12 +26,10 @@ const NO_LEASE = '0000000000000000';
 export class LmdbTables {
   constructor(private readonly db: RootDatabase<Buffer, Buffer>) {}
 
-  layout(): string | undefined {
-    return this.db.getBinary(LAYOUT_KEY)?.toString();
-  }
-
-  initialize(): void {
-    if (this.layout() === undefined) this.db.putSync(LAYOUT_KEY, Buffer.from(String(LAYOUT)));
+  /** Records the layout version if the store is new. Returns the version that is recorded. */
+  initialize(): string {
+    if (!this.db.doesExist(LAYOUT_KEY)) this.db.putSync(LAYOUT_KEY, Buffer.from(String(LAYOUT)));
+    return String(this.db.getBinary(LAYOUT_KEY));
   }
 
   revision(): number {

@@ -38,6 +38,20 @@ test('loses no swap among processes that create the store together', async () =>
   expect(await text(await open(), 'left')).toBe('300');
 });
 
+test.each([1, 2, 3])(
+  'loses nothing when an opening process sets the last commit back by %i',
+  async (behind) => {
+    const { box, directory, open } = setUp();
+    const store = await open();
+    const keys = ['a', 'b', 'c', 'd', 'e', 'f'];
+    const write = (key: string) => store.transact({ expect: [], put: [{ key, value: Buffer.from(key) }] });
+    for (const key of keys.slice(0, 3)) await write(key);
+    expect(await startChild(box, 'setBack', directory, String(behind)).ended).toBe(0);
+    await Promise.all(keys.slice(3).map(write));
+    expect(await Promise.all(keys.map((key) => text(store, key)))).toEqual(keys);
+  },
+);
+
 test.each([false, true])('survives kill -9 of a writer (another process has it open: %s)', async (shared) => {
   const { box, directory, open } = setUp();
   if (shared) await open();

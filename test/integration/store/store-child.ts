@@ -1,5 +1,5 @@
 // Another process on a store's directory. Arguments: a job, the directory, and the job's own.
-import { writeSync } from 'node:fs';
+import { openSync, readFileSync, writeSync } from 'node:fs';
 import { FileChunkStore } from '../../../server/backend/files/chunk-store.ts';
 import { LmdbMetadataStore } from '../../../server/backend/lmdb/metadata-store.ts';
 import { noise } from '../../support/noise.ts';
@@ -32,6 +32,13 @@ const jobs = {
       await store.transact({ expect: [], put, delete: step.delete && [step.delete] });
     }
     await store.close();
+  },
+
+  /** Does to the lock file what LMDB does when other processes commit while it opens the store. */
+  setBack() {
+    const path = `${directory}/lock.mdb`;
+    const older = readFileSync(path).readBigUInt64LE(8) - BigInt(argument);
+    writeSync(openSync(path, 'r+'), BigUint64Array.of(older), 0, 8, 8);
   },
 
   async hold() {
