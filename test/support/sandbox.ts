@@ -22,7 +22,8 @@ export class Sandbox {
 
   constructor() {
     const config = '[user]\nname = Test\nemail = test@example.com\n[init]\ndefaultBranch = main\n';
-    writeFileSync(this.path('.gitconfig'), config);
+    // Newer versions of Git would leave their automatic maintenance running after the command has ended.
+    writeFileSync(this.path('.gitconfig'), `${config}[maintenance]\nautoDetach = false\n`);
   }
 
   path(...parts: string[]) {
