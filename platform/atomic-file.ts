@@ -1,6 +1,8 @@
 // Replaces a file so that a reader, or a crash, finds either the old content or the new.
-import { renameSync, writeFileSync } from 'node:fs';
-import { rename, writeFile } from 'node:fs/promises';
+import { constants, renameSync, writeFileSync } from 'node:fs';
+import { open, rename } from 'node:fs/promises';
+
+const { O_CREAT, O_DSYNC, O_TRUNC, O_WRONLY } = constants;
 
 interface AtomicWriteOptions {
   mode?: number;
@@ -12,10 +14,19 @@ interface AtomicWriteOptions {
 
 export async function writeAtomically(
   path: string,
-  content: Parameters<typeof writeFile>[1],
-  { temporary = `${path}.new`, ...options }: AtomicWriteOptions = {},
+  content: string | Uint8Array,
+  { temporary = `${path}.new`, mode, flush }: AtomicWriteOptions = {},
 ): Promise<void> {
-  await writeFile(temporary, content, options);
+  const bytes = typeof content === 'string' ? Buffer.from(content) : content;
+  // Linux can sync as part of the write, which saves a call. On macOS only fsync flushes the drive's cache.
+  const synced = flush && process.platform === 'linux' && bytes.length > 0;
+  const file = await open(temporary, O_WRONLY | O_CREAT | O_TRUNC | (synced ? O_DSYNC : 0), mode);
+  try {
+    for (let at = 0; at < bytes.length;) at += (await file.write(bytes, at)).bytesWritten;
+    if (flush && !synced) await file.sync();
+  } finally {
+    await file.close();
+  }
   await rename(temporary, path);
 }
 

@@ -7,9 +7,8 @@ export function localState({ local, localBytes, bytes }: PackInfo): string {
   const share = `${Math.floor((100 * localBytes) / bytes)}%`;
   if (local === 'downloading')
     return localBytes < bytes ? `downloading, ${share}` : 'downloaded, being checked';
-  return { absent: 'not on this machine', partial: `${share} on this machine`, complete: 'on this machine' }[
-    local
-  ];
+  if (local === 'partial') return `${share} on this machine`;
+  return local === 'complete' ? 'on this machine' : 'not on this machine';
 }
 
 export function clusterState({ cluster }: PackInfo): string | undefined {
@@ -27,7 +26,7 @@ export function latency(milliseconds: number): string {
 
 export function lagState({ lag }: NodeReport): string {
   if (lag === undefined) return 'repository not loaded';
-  return lag === 0 ? 'up to date' : `${lag} ${lag === 1 ? 'version' : 'versions'} behind`;
+  return lag === 0 ? 'up to date' : `${count(lag, 'version')} behind`;
 }
 
 export function replication({ copies, disks }: StoreReport): string {
@@ -41,7 +40,7 @@ export function replication({ copies, disks }: StoreReport): string {
 
 export function memberState({ role, lag }: NonNullable<StoreReport['members']>[number]): string {
   const state = role === 'leaderless' ? 'without a leader' : role;
-  return lag > 0 ? `${state}, ${lag} ${lag === 1 ? 'entry' : 'entries'} behind` : state;
+  return lag > 0 ? `${state}, ${count(lag, 'entry', 'entries')} behind` : state;
 }
 
 export function mirrorAge({ syncedAt }: MirrorReport): string {

@@ -45,13 +45,12 @@ async function copyDurably(from: string, to: string): Promise<void> {
 
 /** Adds advice to an error of git that only the agent's own limit or checks have caused. It matches git's words. */
 function withAdvice(error: unknown, checks: string[]): unknown {
-  const { message } = DhtError.from(error);
+  const failure = DhtError.from(error);
+  const { message } = failure;
   if (/attempting to allocate \d+ over limit/.test(message))
     return MAX_OBJECT.refusal("an object of the node's pack, or its table of objects, exceeds");
   if (!checks.includes(SAFE_TREES) || !message.includes('fsck error')) return error;
-  return DhtError.from(error).withMessage(
-    `${message}\nto accept such objects, set fetch.fsckObjects to false`,
-  );
+  return failure.withMessage(`${message}\nto accept such objects, set fetch.fsckObjects to false`);
 }
 
 /**

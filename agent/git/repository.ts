@@ -59,8 +59,7 @@ export class Repository {
 
   /** The commits whose parents a shallow clone lacks. */
   async shallows(): Promise<ObjectId[]> {
-    return fromLines(
-      (await readFile(join(this.gitDir, 'shallow'), 'latin1').catch(ignoring('ENOENT'))) ?? '',
-    );
+    const text = await readFile(join(this.gitDir, 'shallow'), 'latin1').catch(ignoring('ENOENT'));
+    return fromLines(text ?? '');
   }
 }

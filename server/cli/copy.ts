@@ -18,7 +18,7 @@ export function addCopy(program: Command): void {
           copyInstallation(from, to, (name) => console.error(printable(name))),
         ),
       );
-      const what = `${repositories} ${repositories === 1 ? 'repository' : 'repositories'}`;
+      const what = count(repositories, 'repository', 'repositories');
       console.log(`Copied and verified ${what}: ${count(files, 'stored file')}, ${size(bytes)}.`);
     });
 }

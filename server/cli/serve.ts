@@ -55,7 +55,7 @@ export function addServe(program: Command): void {
     .option('--tls-cert <file>', 'serve HTTPS with this PEM certificate chain')
     .option('--tls-key <file>', "the certificate's PEM key")
     .option('--audit-log <file>', 'append who did what to this file')
-    .option('--cache-mib <size>', 'memory for caches, in MiB', parseMebibytes, 576)
+    .option('--cache-mib <size>', 'memory for caches, in MiB', between(8, 9_999_999), 576)
     .option('--region <name>', 'where this node is, as health reports show it')
     .option(
       '--advertise <url>',
@@ -193,9 +193,4 @@ function parseProtocols(text: string): Protocol[] {
   const known = PROTOCOLS.filter((protocol) => names.includes(protocol));
   if (known.length === new Set(names).size) return known;
   throw new InvalidArgumentError(`Use some of ${PROTOCOLS.join()}, with commas, or '' for none.`);
-}
-
-function parseMebibytes(text: string): number {
-  if (/^\d{1,7}$/.test(text) && Number(text) >= 8) return Number(text);
-  throw new InvalidArgumentError('Use a whole number, 8 or more.');
 }

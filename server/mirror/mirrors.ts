@@ -131,9 +131,8 @@ export async function readSettings(meta: MetadataStore, id?: string): Promise<st
 }
 
 export async function lastSync(meta: MetadataStore, repository: Repository): Promise<stored.MirrorSync> {
-  return (
-    (await getRecord(meta, SYNCS + (await repository.id()), stored.MirrorSync)) ?? new stored.MirrorSync()
-  );
+  const key = SYNCS + (await repository.id());
+  return (await getRecord(meta, key, stored.MirrorSync)) ?? new stored.MirrorSync();
 }
 
 /** `started` is when the upstream was asked, in Unix seconds. Without a problem, the mirror was in sync at that time. */

@@ -101,9 +101,8 @@ export class ObservedHistory {
   async read(): Promise<HistoryFile | undefined> {
     const text = await readFile(this.path, 'utf8').catch(ignoring('ENOENT'));
     const { refs, updates } = parseJson<HistoryFile>(text) ?? {};
-    return Array.isArray(refs) && Array.isArray(updates)
-      ? { version: FORMAT_VERSION, refs, updates }
-      : undefined;
+    if (!Array.isArray(refs) || !Array.isArray(updates)) return undefined;
+    return { version: FORMAT_VERSION, refs, updates };
   }
 
   private async kindOf(
@@ -116,10 +115,8 @@ export class ObservedHistory {
   }
 
   private async subjects(ids: ObjectId[], signal: AbortSignal): Promise<Map<ObjectId, string>> {
-    if (ids.length === 0) return new Map();
-    const commits = await readSummaries(this.repository, ['--no-walk', '--missing=allow-any'], ids, {
-      signal,
-    });
+    const flags = ['--no-walk', '--missing=allow-any'];
+    const commits = ids.length > 0 ? await readSummaries(this.repository, flags, ids, { signal }) : [];
     return new Map(commits.map(({ id, subject }) => [id, subject]));
   }
 }

@@ -76,10 +76,8 @@ export class LocalGraph implements ObjectGraph {
     if (known) return known;
     const id = this.id(tree);
     const object = await this.history.objects.read(id);
-    if (object?.type !== 'tree')
-      throw new DhtError('incomplete-history', `this repository lacks the tree ${id}; run "git fsck"`, {
-        id,
-      });
+    const problem = `this repository lacks the tree ${id}; run "git fsck"`;
+    if (object?.type !== 'tree') throw new DhtError('incomplete-history', problem, { id });
     this.trees.set(tree, object.data);
     return object.data;
   }

@@ -1,11 +1,13 @@
 import '../../../shared/protobuf-runtime.ts';
+import { randomInt } from 'node:crypto';
 import { asBuffer } from '../../../shared/bytes.ts';
+import { ignoring } from '../../../shared/errors.ts';
 import { etcdserverpb as pb } from '../../../shared/generated/etcd.js';
 import type { Engine } from '../engine.ts';
+import { Leases } from '../leases.ts';
 import { checkMetadataKey, checkTimeToLive, checkTransaction } from '../metadata-store.ts';
 import type { Entry, Lease, Listener, MetadataStore, Transaction, Watch } from '../metadata-store.ts';
-import { RANGE, TXN, type EtcdAddress } from './connection.ts';
-import { EtcdLease } from './lease.ts';
+import { GRANT, KEEP_ALIVE, RANGE, REVOKE, TXN, type EtcdAddress } from './connection.ts';
 import { EtcdMembers } from './members.ts';
 import { EtcdWatcher } from './watcher.ts';
 
@@ -19,7 +21,7 @@ export class EtcdMetadataStore implements MetadataStore {
   readonly engine: Engine = { name: 'etcd', inspect: () => this.members.inspect() };
   private readonly members: EtcdMembers;
   private readonly watcher: EtcdWatcher;
-  private readonly leases = new Set<Lease>();
+  private readonly leases = new Leases();
 
   constructor(
     address: EtcdAddress,
@@ -76,16 +78,24 @@ export class EtcdMetadataStore implements MetadataStore {
 
   async lease(ttlSeconds: number): Promise<Lease> {
     checkTimeToLive(ttlSeconds);
-    const lease = await EtcdLease.grant(this.members, ttlSeconds);
-    this.leases.add(lease);
-    lease.ended.addEventListener('abort', () => this.leases.delete(lease));
-    return lease;
+    const { members } = this;
+    // An id of etcd's choice would not fit a number. Each attempt takes a new one, since a lost one may exist.
+    const { ID } = await members.retry((member, timeoutMs) =>
+      member.call(GRANT, { ID: randomInt(1, 2 ** 48), TTL: ttlSeconds }, timeoutMs),
+    );
+    return this.leases.hold({
+      id: String(ID),
+      ttlMs: ttlSeconds * 1000,
+      grantedAt: performance.now(),
+      renew: () =>
+        members.call(KEEP_ALIVE, { ID }).then(({ TTL }) => (TTL === 0 ? undefined : performance.now())),
+      revoke: () => members.call(REVOKE, { ID }).then(() => {}, ignoring('NOT_FOUND')),
+    });
   }
 
   async close(): Promise<void> {
     this.watcher.close();
-    // A lease that cannot be revoked expires.
-    await Promise.allSettled([...this.leases].map((lease) => lease.revoke()));
+    await this.leases.revokeAll();
     this.members.close();
   }
 

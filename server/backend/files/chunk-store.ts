@@ -1,9 +1,10 @@
 import { LRUCache } from 'lru-cache';
 import { randomUUID } from 'node:crypto';
-import { constants, fstatSync } from 'node:fs';
-import { mkdir, open, readdir, readFile, rename, rm, stat, unlink } from 'node:fs/promises';
+import { fstatSync } from 'node:fs';
+import { mkdir, open, readdir, readFile, rm, stat, unlink } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
 import pLimit from 'p-limit';
+import { writeAtomically } from '../../../platform/atomic-file.ts';
 import { DhtError, hasCode } from '../../../shared/errors.ts';
 import { checkChunkKey, checkRange, isChunkKey } from '../chunk-store.ts';
 import type { ByteRange, ChunkStore, StoredFile } from '../chunk-store.ts';
@@ -13,9 +14,6 @@ import * as disk from '../local-disk.ts';
 const LAYOUT = 1;
 /** A temporary file this old is abandoned, even if some process now has its writer's id. */
 const ABANDONED_MS = 60 * 60 * 1000;
-/** Linux can sync as part of the write, which saves a call. On macOS only fsync flushes the drive's cache. */
-const SYNCED_WRITE = process.platform === 'linux' ? constants.O_DSYNC : 0;
-const CREATE = constants.O_WRONLY | constants.O_CREAT | constants.O_EXCL | SYNCED_WRITE;
 const MAX_READ_BYTES = 1 << 30;
 const STAT_BATCH = 64;
 
@@ -141,8 +139,7 @@ export class FileChunkStore implements ChunkStore {
     await this.writing(async () => {
       const temporary = join(this.temporary, `${process.pid}-${randomUUID()}`);
       try {
-        await writeSynced(temporary, bytes);
-        await rename(temporary, path);
+        await writeAtomically(path, bytes, { temporary, flush: true });
       } catch (error) {
         await unlink(temporary).catch(() => {});
         // Windows will not replace a file that is being read. That is harmless if it has the same bytes.
@@ -179,16 +176,6 @@ export class FileChunkStore implements ChunkStore {
 
   private fail(error: unknown): never {
     throw disk.diskError(error, this.directory);
-  }
-}
-
-async function writeSynced(path: string, bytes: Uint8Array): Promise<void> {
-  const file = await open(path, CREATE);
-  try {
-    for (let at = 0; at < bytes.length;) at += (await file.write(bytes, at)).bytesWritten;
-    if (!SYNCED_WRITE || bytes.length === 0) await file.sync();
-  } finally {
-    await file.close();
   }
 }
 

@@ -1,5 +1,7 @@
+import { randomBytes } from 'node:crypto';
 import { DhtError } from '../../../shared/errors.ts';
 import { fixedEngine } from '../engine.ts';
+import { Leases } from '../leases.ts';
 import {
   checkMetadataKey,
   checkTimeToLive,
@@ -14,7 +16,6 @@ import {
   type Watch,
 } from '../metadata-store.ts';
 import { LmdbEnvironment } from './environment.ts';
-import { LmdbLease } from './lease.ts';
 import type { LmdbTables } from './tables.ts';
 
 /** How often a store with watchers looks for other processes' commits. One read serves all keys. */
@@ -24,7 +25,7 @@ const POLL_MS = 50;
 export class LmdbMetadataStore implements MetadataStore {
   readonly engine = fixedEngine('lmdb', 1);
   private readonly watchers = new Listeners();
-  private readonly leases = new Set<LmdbLease>();
+  private readonly leases = new Leases();
   private readonly writes = new Set<Promise<unknown>>();
   /** The revision up to which the watchers have been notified. */
   private notifiedRevision = 0;
@@ -72,10 +73,20 @@ export class LmdbMetadataStore implements MetadataStore {
 
   async lease(ttlSeconds: number): Promise<Lease> {
     checkTimeToLive(ttlSeconds);
-    const lease = await LmdbLease.grant(ttlSeconds * 1000, (writer) => this.write(writer));
-    this.leases.add(lease);
-    lease.ended.addEventListener('abort', () => this.leases.delete(lease));
-    return lease;
+    const [id, ttlMs] = [randomBytes(8).toString('hex'), ttlSeconds * 1000];
+    const extend = (tables: LmdbTables): number => {
+      const now = performance.now();
+      tables.putLease(id, ttlMs);
+      return now;
+    };
+    return this.leases.hold({
+      id,
+      ttlMs,
+      grantedAt: await this.write(extend),
+      renew: (ended) =>
+        this.write((tables) => (!ended.aborted && tables.hasLease(id) ? extend(tables) : undefined)),
+      revoke: () => this.write((tables) => tables.endLease(id)),
+    });
   }
 
   /** Revokes this store's leases and waits for its writes. */
@@ -87,8 +98,7 @@ export class LmdbMetadataStore implements MetadataStore {
     this.watchers.clear();
     clearInterval(this.poller);
     this.environment.committed.delete(this.notify);
-    // A lease that cannot be revoked expires.
-    await Promise.allSettled([...this.writes, ...[...this.leases].map((lease) => lease.revoke())]);
+    await Promise.allSettled([...this.writes, this.leases.revokeAll()]);
     await this.environment.release();
   }
 

@@ -18,13 +18,9 @@ test.each([writeAtomically, writeAtomicallySync])(
   },
 );
 
-test('a write that fails halfway keeps the old content', async () => {
+test('a write that fails keeps the old content', async () => {
   const path = sandbox().path('state');
   writeFileSync(path, 'old');
-  function* halfway() {
-    yield 'ne';
-    throw new Error('the source broke');
-  }
-  await expect(writeAtomically(path, halfway())).rejects.toThrow('the source broke');
+  await expect(writeAtomically(path, 'new', { temporary: `${path}/new` })).rejects.toThrow('ENOTDIR');
   expect(readFileSync(path, 'utf8')).toBe('old');
 });
