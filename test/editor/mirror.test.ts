@@ -23,7 +23,7 @@ test('Create Mirror asks for the token that the upstream wants, and prefetches t
 
   await editor.palette('Create Mirror');
   await editor.answer('repository to follow', host.url);
-  await editor.answer('The URL that the mirror', node.repo());
+  await editor.answer('The URL of the new mirror', node.repo());
   await editor.page.locator('.quick-input-widget input[type=password]').waitFor();
   await editor.answer('A token for', host.password);
   await editor.notification(`mirrors ${host.url}`).getByRole('button', { name: 'Prefetch work' }).click();

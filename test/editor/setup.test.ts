@@ -43,7 +43,7 @@ test('Connect to Cluster undoes a wrong URL, and Publish Repository creates the 
   expect(await box.git('local', 'remote')).toBe('');
 
   await editor.palette('Publish Repository');
-  await editor.answer('The URL that', node.repo('team/new'));
+  await editor.answer('The URL of the new repository', node.repo('team/new'));
   await editor.choose('All branches and tags');
   await sync.shows('local, Live');
   expect((await box.git('local', 'ls-remote', '--refs')).match(/refs\S+/g)).toEqual([
