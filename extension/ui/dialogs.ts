@@ -2,7 +2,7 @@
 import * as vscode from 'vscode';
 import type { CallOptions, Progress } from '../../agent/client/index.ts';
 import { size } from '../../shared/format.ts';
-import { plainLines, plainText } from './text.ts';
+import { joined, plainLines, plainText } from './text.ts';
 
 const STATUS_MS = 5000;
 
@@ -98,10 +98,10 @@ export async function withProgress<T>(
     let shown = 0;
     const onProgress = ({ phase, done = 0, total, bytes }: Progress): void => {
       const percent = total ? Math.floor((100 * done) / total) : undefined;
-      const parts = [phase, percent !== undefined && `${percent}%`, bytes && size(bytes)];
+      const message = joined(', ', phase, percent !== undefined && `${percent}%`, bytes && size(bytes));
       const increment = Math.max(0, (percent ?? 0) - shown);
       shown += increment;
-      bar.report({ message: plainText(parts.filter(Boolean).join(', ')), increment: increment || undefined });
+      bar.report({ message: plainText(message), increment: increment || undefined });
     };
     return work({ signal: aborter.signal, onProgress }).finally(() => void cancellation.dispose());
   });

@@ -2,7 +2,7 @@ import * as vscode from 'vscode';
 import { command } from './command.ts';
 import { describeError } from './errors.ts';
 import { noteForgotten, wasForgotten } from './forgotten-rows.ts';
-import { plainLines, plainText } from './text.ts';
+import { joined, plainLines, plainText } from './text.ts';
 import { TreeModel } from './tree-model.ts';
 import { ERROR, type Children, type Row, type TreeElement } from './tree-node.ts';
 
@@ -90,7 +90,7 @@ export class Tree implements vscode.TreeDataProvider<TreeElement>, vscode.Dispos
     if (element.parent?.lineage.some((above) => this.awaitsRedraw(above))) this.forget([element]);
     const { label, description, tooltip, icon, color, resource, context, expanded, spoken } = element.row;
     const { None, Collapsed, Expanded } = vscode.TreeItemCollapsibleState;
-    const summary = [label, description].filter(Boolean).join(', ');
+    const summary = joined(', ', label, description);
     return {
       id: element.id,
       label: plainText(label),

@@ -1,7 +1,7 @@
 // Reads and writes the records of stored.proto, each of which states its format version.
 import '../../shared/protobuf-runtime.ts';
 import { DhtError } from '../../shared/errors.ts';
-import type { MetadataStore } from './metadata-store.ts';
+import type { Entry, MetadataStore } from './metadata-store.ts';
 
 export * as stored from '../../shared/generated/stored.js';
 
@@ -35,13 +35,17 @@ export function decodeRecord<T>(type: Decoder<T>, bytes: Uint8Array, what: strin
   throw new DhtError('unsupported-format', message, { version: record.format, supported: FORMAT });
 }
 
+export function decodeEntry<T>(type: Decoder<T>, { key, value }: Entry): T {
+  return decodeRecord(type, value, `the record ${key}`);
+}
+
 export async function getRecord<T>(
   meta: MetadataStore,
   key: string,
   type: Decoder<T>,
 ): Promise<T | undefined> {
   const entry = await meta.get(key);
-  return entry && decodeRecord(type, entry.value, `the record ${key}`);
+  return entry && decodeEntry(type, entry);
 }
 
 /** Writes a record whatever the key holds now. */

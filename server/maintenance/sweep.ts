@@ -4,7 +4,7 @@ import type { StoredFile } from '../backend/chunk-store.ts';
 import type { Stores } from '../backend/installation.ts';
 import { holding, LOCKS, tryLock, waitForLock } from '../backend/locks.ts';
 import type { Entry, MetadataStore } from '../backend/metadata-store.ts';
-import { decodeRecord, stored } from '../backend/records.ts';
+import { decodeEntry, stored } from '../backend/records.ts';
 import { readRegistry } from '../membership/registry.ts';
 import { MIRRORS, SYNCS } from '../mirror/mirrors.ts';
 import { fileNames, type PackRef } from '../odb/stored-pack.ts';
@@ -139,9 +139,10 @@ export class DeletedRepositoryCleaner {
   }
 
   /** Frees the name. A first push that is still running expects the name, and so can no longer commit. */
-  private async cancelReservation(id: string, { key, value, revision }: Entry): Promise<void> {
+  private async cancelReservation(id: string, entry: Entry): Promise<void> {
     const { meta } = this;
-    const { name } = decodeRecord(stored.Reservation, value, `the record ${key}`);
+    const { key, revision } = entry;
+    const { name } = decodeEntry(stored.Reservation, entry);
     const named = await findName(meta, name);
     const own = named?.id === id ? [named] : [];
     await meta.transact({

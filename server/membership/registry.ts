@@ -1,5 +1,5 @@
 import type { MetadataStore } from '../backend/metadata-store.ts';
-import { decodeRecord, stored } from '../backend/records.ts';
+import { decodeEntry, stored } from '../backend/records.ts';
 
 /** Key prefixes of the nodes' records, and of the keys that exist for as long as their leases. */
 export const RECORDS = 'nodes/';
@@ -20,8 +20,9 @@ export async function readRegistry(meta: MetadataStore): Promise<Peer[]> {
   for await (const entry of meta.scan(RECORDS)) entries.push(entry);
   const alive = new Set<string>();
   for await (const { key } of meta.scan(ALIVE)) alive.add(key.slice(ALIVE.length));
-  for (const { key, value, revision } of entries) {
-    const record = decodeRecord(stored.NodeRecord, value, `the record ${key}`);
+  for (const entry of entries) {
+    const { key, revision } = entry;
+    const record = decodeEntry(stored.NodeRecord, entry);
     if (alive.has(record.locator)) peers.push({ record, state: record.draining ? 'draining' : 'up' });
     else if (!record.draining && Date.now() / 1000 - record.reported < SHOWN_AS_DOWN_SECONDS)
       peers.push({ record, state: 'down' });

@@ -4,7 +4,7 @@ import { coalesce } from '../../shared/async/coalesce.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { rankNodes } from '../../shared/identity/rendezvous.ts';
 import type { MetadataStore, Watch } from '../backend/metadata-store.ts';
-import { decodeRecord, stored, unixTime } from '../backend/records.ts';
+import { decodeEntry, stored, unixTime } from '../backend/records.ts';
 import { ALIVE, servingNodes } from '../membership/registry.ts';
 import { decodeManifest, manifestKey } from '../repository/manifest.ts';
 import type { Repositories } from '../repository/repository.ts';
@@ -34,12 +34,12 @@ export async function startPolling(polling: Polling, locator: string, stopping: 
     for await (const entry of meta.scan(MIRRORS)) entries.push(entry);
     const nodes = entries.length > 0 ? await servingNodes(meta) : [];
     const unwanted = new Set(polls.keys());
-    for (const { key, value, revision } of entries) {
-      const id = key.slice(MIRRORS.length);
-      const poll = `${id} ${revision}`;
+    for (const entry of entries) {
+      const id = entry.key.slice(MIRRORS.length);
+      const poll = `${id} ${entry.revision}`;
       if (rankNodes(nodes, id).at(0)?.locator !== locator || unwanted.delete(poll) || stopping.aborted)
         continue;
-      const settings = decodeRecord(stored.Mirror, value, `the record ${key}`);
+      const settings = decodeEntry(stored.Mirror, entry);
       const aborter = new AbortController();
       polls.set(poll, aborter);
       void keepPolling(polling, { id, settings }, aborter.signal);

@@ -1,7 +1,7 @@
 import { asBuffer, printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { Entry, MetadataStore } from '../backend/metadata-store.ts';
-import { decodeRecord, encodeRecord, stored } from '../backend/records.ts';
+import { decodeEntry, encodeRecord, stored } from '../backend/records.ts';
 
 /** Key prefix of the ids that are reserved for a name and have no manifest yet. */
 export const RESERVED = 'unborn/';
@@ -63,8 +63,8 @@ function decodeName(entry: Entry): NameEntry {
   return { ...entry, name: entry.key.slice(nameKey('').length), id: idOf(sequenceIn(entry)) };
 }
 
-function sequenceIn({ key, value }: Entry): number {
-  return decodeRecord(stored.RepositoryId, value, `the record ${key}`).sequence;
+function sequenceIn(entry: Entry): number {
+  return decodeEntry(stored.RepositoryId, entry).sequence;
 }
 
 /** The bits are reversed, so that repositories made one after another spread over the key space. */

@@ -1,7 +1,7 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { DhtError } from '../../../shared/errors.ts';
 import type { Entry, MetadataStore } from '../../backend/metadata-store.ts';
-import { decodeRecord, encodeRecord, stored, unixTime } from '../../backend/records.ts';
+import { decodeEntry, encodeRecord, stored, unixTime } from '../../backend/records.ts';
 
 /** This key is written with every change to the tokens, so that a node has one key to watch. It is never deleted. */
 export const ACCESS_KEY = 'access';
@@ -64,7 +64,7 @@ export async function revokeToken(meta: MetadataStore, id: string): Promise<Toke
   return token;
 }
 
-function decodeToken({ key, value }: Entry): Token {
-  const { name, hash, grants, created, expires } = decodeRecord(stored.Token, value, `the record ${key}`);
-  return { id: key.slice(PREFIX.length), name, hash, grants, created, expires };
+function decodeToken(entry: Entry): Token {
+  const { name, hash, grants, created, expires } = decodeEntry(stored.Token, entry);
+  return { id: entry.key.slice(PREFIX.length), name, hash, grants, created, expires };
 }

@@ -44,7 +44,7 @@ test.each([1, 2, 3])(
     const { box, directory, open } = setUp();
     const store = await open();
     const keys = ['a', 'b', 'c', 'd', 'e', 'f'];
-    const write = (key: string) => store.transact({ expect: [], put: [{ key, value: Buffer.from(key) }] });
+    const write = (key: string) => put(store, key, key);
     for (const key of keys.slice(0, 3)) await write(key);
     expect(await startChild(box, 'setBack', directory, String(behind)).ended).toBe(0);
     await Promise.all(keys.slice(3).map(write));
