@@ -129,8 +129,8 @@ async function assemble(
   // Maintenance.
   const sweeper = new Sweeper(stores, repositories.pins, policy);
   const scrubber = new Scrubber(meta, workers, answers, log);
-  const upkeep = { meta, workers, policy, sweeper, scrubber };
-  const scheduler = new MaintenanceScheduler(upkeep, log, stopping);
+  const maintenanceContext = { meta, workers, policy, sweeper, scrubber };
+  const scheduler = new MaintenanceScheduler(maintenanceContext, log, stopping);
 
   // Fetches, pushes and mirrors.
   const fetches = new FetchProcessor(workers, answers);
@@ -149,7 +149,7 @@ async function assemble(
   const receivePack = createReceivePack(pushes, limits);
   const transfers = new Transfers(fetches, pushes, limits);
   const admin = new Administration(meta, pushes, mirrors);
-  const maintenance = new ManualMaintenance(upkeep, scheduler);
+  const maintenance = new ManualMaintenance(maintenanceContext, scheduler);
 
   // Front ends. The node's key depends on its port, so the first requests may have to wait for the key.
   const server = await listen(options);

@@ -75,8 +75,12 @@ export class Journal implements OwnPacks {
   }
 
   private save(): void {
-    const remotes = { lastSuccess: [...this.successes], kinds: [...this.kinds] };
-    const contents: JournalFile = { version: JOURNAL_VERSION, packs: this.ownPacks, ...remotes };
+    const contents: JournalFile = {
+      version: JOURNAL_VERSION,
+      packs: this.ownPacks,
+      lastSuccess: [...this.successes],
+      kinds: [...this.kinds],
+    };
     tryWriteJson(this.path, contents);
   }
 }

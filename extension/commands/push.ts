@@ -41,8 +41,10 @@ function refsIn(stdout: string): { flag: string; name: string; summary: string }
 function failure({ stdout, stderr }: PushOutcome): DhtError {
   const refused = refsIn(stdout).filter(({ flag }) => flag === '!');
   const behind = refused.find(({ summary }) => /\((fetch first|non-fast-forward)\)/.test(summary));
-  const problem = `the remote's ${behind?.name} has commits that yours lacks; pull, then push again`;
-  if (behind) return new DhtError('non-fast-forward', problem);
+  if (behind) {
+    const message = `the remote's ${behind.name} has commits that yours lacks; pull, then push again`;
+    return new DhtError('non-fast-forward', message);
+  }
   if (/Authentication failed|could not read (Username|Password)/.test(stderr))
     return new DhtError('authentication-failed', 'authentication failed; sign in, then push again');
   // A hook may print its reason on either stream.

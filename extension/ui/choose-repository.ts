@@ -33,8 +33,12 @@ export async function chooseRepository(
   if (only && candidates.length === 0) return notify(only.otherwise);
   const { active } = workspace;
   candidates.sort((a, b) => Number(b === active) - Number(a === active));
-  const icon = 'repo';
-  const choices = candidates.map((value) => ({ value, label: value.name, description: value.path, icon }));
+  const choices = candidates.map((value) => ({
+    value,
+    label: value.name,
+    description: value.path,
+    icon: 'repo',
+  }));
   return pickUnlessOne('Choose a repository', choices);
 }
 

@@ -31,11 +31,22 @@ export function decodeManifest(bytes: Uint8Array, repository: string): Manifest 
 
 /** A decoded message keeps its defaults on its prototype, where copying would lose them. */
 function toManifest(record: stored.Manifest): Manifest {
-  const { name, epoch, objectFormat, version, tables, swaps, protectedRefs, upstream } = record;
-  const { sweepEpoch, fencedEpoch, gcEpoch, oldestCursor } = record;
-  const packs = { packs: record.packs.map(toPackRef), retired: record.retired.map(toPackRef) };
-  const epochs = { epoch, sweepEpoch, fencedEpoch, gcEpoch, oldestCursor };
-  return { name, objectFormat, version, tables, swaps, protectedRefs, upstream, ...packs, ...epochs };
+  return {
+    name: record.name,
+    epoch: record.epoch,
+    objectFormat: record.objectFormat,
+    version: record.version,
+    tables: record.tables,
+    packs: record.packs.map(toPackRef),
+    retired: record.retired.map(toPackRef),
+    swaps: record.swaps,
+    protectedRefs: record.protectedRefs,
+    upstream: record.upstream,
+    sweepEpoch: record.sweepEpoch,
+    fencedEpoch: record.fencedEpoch,
+    gcEpoch: record.gcEpoch,
+    oldestCursor: record.oldestCursor,
+  };
 }
 
 function toPackRef({ index, bitmaps, version, objects, bytes, created }: stored.PackRef): PackRef {

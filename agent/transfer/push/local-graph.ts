@@ -76,8 +76,10 @@ export class LocalGraph implements ObjectGraph {
     if (known) return known;
     const id = this.id(tree);
     const object = await this.history.objects.read(id);
-    const problem = `this repository lacks the tree ${id}; run "git fsck"`;
-    if (object?.type !== 'tree') throw new DhtError('incomplete-history', problem, { id });
+    if (object?.type !== 'tree') {
+      const message = `this repository lacks the tree ${id}; run "git fsck"`;
+      throw new DhtError('incomplete-history', message, { id });
+    }
     this.trees.set(tree, object.data);
     return object.data;
   }
