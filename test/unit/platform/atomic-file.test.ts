@@ -1,5 +1,6 @@
 import { closeSync, openSync, readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
-import { expect, test } from 'vitest';
+import { open } from 'node:fs/promises';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { writeAtomically, writeAtomicallySync } from '../../../platform/atomic-file.ts';
 import { sandbox } from '../../support/sandbox.ts';
 
@@ -18,9 +19,19 @@ test.each([writeAtomically, writeAtomicallySync])(
   },
 );
 
-test('a write that fails keeps the old content', async () => {
+test('a write that fails halfway keeps the old content', async () => {
   const path = sandbox().path('state');
   writeFileSync(path, 'old');
-  await expect(writeAtomically(path, 'new', { temporary: `${path}/new` })).rejects.toThrow('ENOTDIR');
+  const handle = await open(path);
+  await handle.close();
+  const prototype = Object.getPrototypeOf(handle);
+  const { write } = prototype;
+  const spy = vi.spyOn(prototype, 'write').mockRejectedValue(new Error('the disk broke'));
+  onTestFinished(() => spy.mockRestore());
+  spy.mockImplementationOnce(function (bytes) {
+    return write.call(this, bytes, 0, 2);
+  });
+  await expect(writeAtomically(path, 'new')).rejects.toThrow('the disk broke');
+  expect(readFileSync(`${path}.new`, 'utf8')).toBe('ne');
   expect(readFileSync(path, 'utf8')).toBe('old');
 });
