@@ -1,6 +1,7 @@
 // Replaces a file so that a reader, or a crash, finds either the old content or the new.
 import { constants, renameSync, writeFileSync } from 'node:fs';
 import { open, rename } from 'node:fs/promises';
+import { system } from './system.ts';
 
 const { O_CREAT, O_DSYNC, O_TRUNC, O_WRONLY } = constants;
 
@@ -18,8 +19,8 @@ export async function writeAtomically(
   { temporary = `${path}.new`, mode, flush }: AtomicWriteOptions = {},
 ): Promise<void> {
   const bytes = typeof content === 'string' ? Buffer.from(content) : content;
-  // Linux can sync as part of the write, which saves a call. On macOS only fsync flushes the drive's cache.
-  const synced = flush && process.platform === 'linux' && bytes.length > 0;
+  // Syncing as part of the write saves a call.
+  const synced = flush && system.hasDurableWrites && bytes.length > 0;
   const file = await open(temporary, O_WRONLY | O_CREAT | O_TRUNC | (synced ? O_DSYNC : 0), mode);
   try {
     for (let at = 0; at < bytes.length;) at += (await file.write(bytes, at)).bytesWritten;

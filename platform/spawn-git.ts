@@ -9,6 +9,8 @@ import {
 import { Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { DhtError, hasCode } from '../shared/errors.ts';
+import { endProcess, spawnProgram } from './processes.ts';
+import { system } from './system.ts';
 
 export interface GitProcessOptions {
   cwd?: string;
@@ -34,9 +36,8 @@ export interface GitResult {
   stderr: string;
 }
 
-const WINDOWS = process.platform === 'win32';
 /** Kills git's whole process group when our end of descriptor 3 closes, as it does even on SIGKILL. */
-const GUARDED_GIT = '(read -r _ <&3; kill -s KILL 0) >/dev/null 2>&1 & exec git "$@" 3<&-';
+const GUARDED_GIT = '(read -r _ <&3; kill -s KILL 0) >/dev/null 2>&1 & exec "$0" "$@" 3<&-';
 /** How long the programs of a guarded group get to close their pipes after they were killed. */
 const GUARDED_EXIT_MS = 5000;
 
@@ -47,7 +48,7 @@ export function spawnGit(
 ): ChildProcessWithoutNullStreams;
 export function spawnGit(args: string[], options: SpawnOptions): ChildProcess;
 export function spawnGit(args: string[], options: SpawnOptions = {}): ChildProcess {
-  return spawn('git', args, { windowsHide: true, ...options });
+  return spawnProgram('git', args, options);
 }
 
 /** Runs git to its end. An exit status other than 0 is not an error. */
@@ -71,12 +72,12 @@ export class GitProcess {
   constructor(args: string[], options: GitProcessOptions = {}) {
     const { cwd, env, stdio, group, input = '', signal, onStderr, maxStderr = 4000 } = options;
     signal?.throwIfAborted();
-    const detached = group !== undefined && !WINDOWS;
+    const detached = group !== undefined && system.hasProcessGroups;
     const common = { cwd, env, detached };
-    const child =
-      detached && group === 'guarded'
-        ? spawn('/bin/sh', ['-c', GUARDED_GIT, 'git', ...args], { ...common, stdio: Array(4).fill('pipe') })
-        : spawnGit(args, { ...common, stdio });
+    const guarded = detached && group === 'guarded' && system.findProgram('git', env);
+    const child = guarded
+      ? spawn('/bin/sh', ['-c', GUARDED_GIT, guarded, ...args], { ...common, stdio: Array(4).fill('pipe') })
+      : spawnGit(args, { ...common, stdio });
     this.child = child;
     this.group = group;
 
@@ -143,19 +144,8 @@ export class GitProcess {
 
   private kill(): void {
     const { child, group } = this;
-    if (!child.pid) return;
-    if (group === 'guarded') {
-      if (!WINDOWS) child.stdio[3]?.destroy();
-      else if (child.exitCode === null)
-        spawn('taskkill', ['/f', '/t', '/pid', `${child.pid}`], { windowsHide: true }).on('error', () => {});
-      return;
-    }
-    try {
-      if (group && !WINDOWS) process.kill(-child.pid);
-      else child.kill();
-    } catch {
-      // The whole group has ended already.
-    }
+    if (group === 'guarded' && system.hasProcessGroups) child.stdio[3]?.destroy();
+    else endProcess(child, { leadsGroup: group !== undefined });
   }
 
   /** A program that git started may outlive it and hold the other ends of the pipes open. */

@@ -1,10 +1,13 @@
 // The client's side of Git's smart HTTP protocol for `git-upload-pack`; see gitprotocol-http(5).
+import { ByteReader, printable } from '../../shared/bytes.ts';
 import { withoutCredentials } from '../../shared/protocol/git-url.ts';
 import { HttpClient, type HttpRequest, type HttpResponse, type NetworkSettings } from './client.ts';
 
 export const SERVICE_QUERY = '?service=git-upload-pack';
 const INFO_REFS = '/info/refs';
 const MAX_REDIRECTS = 5;
+const MAX_EXPLANATION_BYTES = 500;
+const EXPLANATION_TIMEOUT_MS = 2000;
 
 /**
  * Talks to one repository. Its owner calls `advertisement`, again after each `followRedirect`, then `post` as often as
@@ -64,4 +67,19 @@ export class SmartHttpClient {
 /** Whether a smart server sent `response`, rather than a dumb one, a sign-in page or a captive portal. */
 export function isSmartResponse({ headers }: HttpResponse, kind: 'advertisement' | 'result'): boolean {
   return headers['content-type']?.startsWith(`application/x-git-upload-pack-${kind}`) ?? false;
+}
+
+/** The start of a response in plain text, in which a server says what is wrong, as one line. It consumes the response. */
+export async function readExplanation(response: HttpResponse): Promise<string> {
+  if (!(response.headers['content-type'] ?? 'text/plain').startsWith('text/plain')) return '';
+  const body = new ByteReader(response);
+  const timer = setTimeout(() => response.destroy(), EXPLANATION_TIMEOUT_MS);
+  await body.fill(MAX_EXPLANATION_BYTES).catch(() => {});
+  clearTimeout(timer);
+  return printable(
+    body.buffered
+      .toString('utf8', 0, MAX_EXPLANATION_BYTES)
+      .trim()
+      .replace(/\s*\n\s*/g, ' '),
+  );
 }

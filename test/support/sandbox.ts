@@ -1,5 +1,5 @@
 import { spawn } from 'node:child_process';
-import { mkdirSync, mkdtempSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, mkdtempSync, realpathSync, rmSync, writeFileSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { delimiter, dirname, join } from 'node:path';
 import { onTestFinished } from 'vitest';
@@ -9,7 +9,7 @@ export const DIST = join(import.meta.dirname, '../../dist');
 
 /** A temporary folder with its own home, Git configuration and agent, and the built commands on PATH. */
 export class Sandbox {
-  readonly root = realpathSync(mkdtempSync(join(tmpdir(), 'git-dht-test-')));
+  readonly root = realpathSync.native(mkdtempSync(join(tmpdir(), 'git-dht-test-')));
   readonly env: Record<string, string | undefined> = {
     PATH: join(DIST, 'bin') + delimiter + process.env.PATH,
     HOME: this.root,
@@ -56,6 +56,7 @@ export class Sandbox {
 
   /** The same, more cheaply and without pipes. */
   quickGit(cwd: string, args: string[], { env, input }: RunOptions = {}) {
+    if (!existsSync('/bin/sh')) return this.tryGit(cwd, args, { env, input });
     return runInShell(this.path(cwd), ['git', ...args], { env: { ...this.env, ...env }, input });
   }
 
