@@ -19,14 +19,14 @@ const REASONS = {
     'repository-not-found', 'not-a-git-repository', 'not-registered', 'remote-not-found', 'update-not-found',
     'pattern-not-found', 'token-not-found', 'lease-ended', 'stored-file-not-found', 'pack-not-found',
     'source-empty', 'route-not-found', 'upstream-authentication-failed', 'upstream-repository-not-found',
-    'upstream-unavailable', 'ref-not-found',
+    'upstream-unavailable', 'upstream-rate-limited', 'ref-not-found', 'repository-renamed',
   ],
   MISSING_OBJECT: ['incomplete-history', 'object-not-found'],
   AMBIGUOUS: ['ambiguous-remote', 'ambiguous-id', 'ambiguous-ref'],
   CONFLICT: [
     'repository-exists', 'branch-exists', 'destination-in-use', 'pack-in-use', 'store-mismatch',
     'garbage-collected', 'repository-changed', 'mirror-refs-refused', 'non-fast-forward',
-    'ref-update-refused',
+    'ref-update-refused', 'similar-name', 'repository-busy',
   ],
   LIMIT: [
     'disk-full', 'out-of-memory', 'cache-full', 'too-many-calls', 'flow-control', 'endless-answer',
@@ -34,7 +34,7 @@ const REASONS = {
   ],
   UNSUPPORTED: [
     'not-a-cluster', 'unsupported-format', 'unsupported-version', 'unsupported-network-setting',
-    'shallow-boundary', 'nothing-to-prefetch', 'git-required', 'unsupported-request',
+    'shallow-boundary', 'nothing-to-prefetch', 'git-required', 'unsupported-request', 'websocket-blocked',
   ],
   UNAUTHENTICATED: [
     'signed-out', 'untrusted-login', 'ssh-authentication-failed', 'token-required', 'token-invalid',
@@ -43,12 +43,12 @@ const REASONS = {
   FORBIDDEN: [
     'mirror-is-read-only', 'protocol-not-allowed', 'webhook-secret-wrong', 'origin-not-allowed',
     'tokens-required', 'unsafe-ownership', 'host-key-unknown', 'node-identity-mismatch',
-    'proxy-authentication-failed', 'turned-off', 'access-denied',
+    'proxy-authentication-failed', 'turned-off', 'access-denied', 'upstream-not-allowed',
   ],
   UNAVAILABLE: [
     'node-stopping', 'agent-stopping', 'agent-not-running', 'git-not-found', 'proxy-failed', 'timed-out',
     'lease-lost', 'outcome-unknown', 'store-unavailable', 'cannot-listen', 'service-manager-failed',
-    'not-a-git-server', 'tls-failed', 'unreachable',
+    'not-a-git-server', 'tls-failed', 'unreachable', 'rate-limited',
   ],
   CANCELLED: ['client-left', 'cancelled'],
   INTERNAL: ['store-refused', 'git-failed', 'internal-error'],

@@ -11,7 +11,7 @@ const IS_TREE = 1;
 const FLAGGED = 2;
 
 /** A visitor is called with the offsets of an entry's id and name in its tree, and whether the scan flagged it. */
-type LinkVisitor = (idStart: number, isTree: boolean, nameStart: number, flagged: boolean) => void;
+export type LinkVisitor = (idStart: number, isTree: boolean, nameStart: number, flagged: boolean) => void;
 
 export type Scan = (
   data: Buffer,
@@ -21,6 +21,8 @@ export type Scan = (
 
 /** A tree whose links have all been visited. */
 interface Layout {
+  /** The caller's number for the tree. */
+  tree: number | undefined;
   view: DataView;
   idStarts: number[];
   /** Where the name starts, times four, plus FLAGGED and IS_TREE. */
@@ -45,11 +47,12 @@ export class LinkScanner {
     private readonly scan: Scan = scanTree,
   ) {}
 
-  visitNew(data: Buffer, visit: LinkVisitor): void {
+  /** If the caller numbers its trees, this returns the number of an earlier one that has all the skipped subtrees. */
+  visitNew(data: Buffer, visit: LinkVisitor, tree?: number): number | undefined {
     const view = viewOf(data);
     const known = this.layouts.get(data.length);
     const changed = known && this.changedIds(view, known);
-    if (!changed) return this.parse(data, visit);
+    if (!changed) return this.parse(data, visit, tree);
     for (const entry of changed) {
       const idStart = known.idStarts[entry];
       const detail = known.details[entry];
@@ -57,6 +60,9 @@ export class LinkScanner {
         known.view.setInt32(at, view.getInt32(at));
       visit(idStart, (detail & IS_TREE) !== 0, detail >>> 2, (detail & FLAGGED) !== 0);
     }
+    const earlier = known.tree;
+    known.tree = tree;
+    return earlier;
   }
 
   /** The entries whose ids differ, or undefined if anything else does. */
@@ -71,12 +77,13 @@ export class LinkScanner {
     }
   }
 
-  private parse(data: Buffer, visit: LinkVisitor): void {
+  private parse(data: Buffer, visit: LinkVisitor, tree: number | undefined): number | undefined {
     const { idLength, layouts } = this;
     const isKept = data.length >= MIN_TREE_BYTES;
     // The caller may reuse its buffer.
     const view = viewOf(isKept ? Buffer.from(data) : data);
-    const layout: Layout = { view, idStarts: [], details: [] };
+    const layout: Layout = { tree, view, idStarts: [], details: [] };
+    let skipsSubtree = false;
     const similar = isKept ? layouts.get(this.similarityKey(view)) : undefined;
     let next = 0;
     let misses = similar ? 0 : MAX_MISSES;
@@ -92,6 +99,7 @@ export class LinkScanner {
         for (let at = next; at < end; at++) {
           if (old.getInt32(idStarts[at]) !== view.getInt32(idStart) || (details[at] & 3) !== kind) continue;
           if (commonLength(view, nameStart, old, details[at] >>> 2, length) < length) continue;
+          skipsSubtree ||= isTree;
           next = at + 1;
           misses = 0;
           return;
@@ -100,6 +108,7 @@ export class LinkScanner {
       visit(idStart, isTree, nameStart, flagged);
     });
     if (isKept) layouts.set(data.length, layout).set(this.similarityKey(view), layout);
+    return skipsSubtree ? similar?.tree : undefined;
   }
 
   /** A negative number made of the start of the first name and the end of the last. */

@@ -4,6 +4,7 @@ import { bitmap } from './bitmap.ts';
 import { commitRange, type CommitRange } from './commit-range.ts';
 import { frontier } from './frontier.ts';
 import { cutAt, type ObjectGraph, type Position } from './object-graph.ts';
+import { shallowEdges } from './shallow.ts';
 import { sparse } from './sparse.ts';
 import type { Difference, DifferenceQuery, Strategy, TreeShape } from './strategy.ts';
 
@@ -13,9 +14,6 @@ export const STRATEGIES: readonly Strategy[] = [frontier, sparse, bitmap];
 const PROBES = 3;
 const MAX_DEPTH = 32;
 const MAX_COUNTED = 16;
-
-/** Across a shallow boundary the haves are not on the frontier, but their trees are still common. */
-const MAX_SHALLOW_EDGES = 8;
 
 export interface Plan {
   strategy: Strategy;
@@ -47,7 +45,9 @@ export async function planDifference(
   const range = await commitRange(cutAt(graph, boundary), wants, haves, slice);
   const shallow = boundary.size > 0;
   if (range.commits.some((commit) => boundary.has(commit))) {
-    range.frontier = [...new Set([...range.frontier, ...haves.slice(0, MAX_SHALLOW_EDGES)])];
+    range.frontier = [
+      ...new Set([...range.frontier, ...shallowEdges(graph, range.commits, boundary, haves)]),
+    ];
   }
   const query: DifferenceQuery = { graph, wants, haves, range, shallow, slice };
   const shape =

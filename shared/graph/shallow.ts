@@ -1,8 +1,11 @@
 import type { TimeSlice } from '../async/time-slice.ts';
 import { Bitset } from '../bitset.ts';
 import { DhtError } from '../errors.ts';
-import { commitRange } from './commit-range.ts';
+import { CommitQueue, commitRange } from './commit-range.ts';
 import type { CommitGraph, Position } from './object-graph.ts';
+
+const NEWEST_EDGES = 8;
+const MAX_EDGE_STEPS = 10_000;
 
 /** Where a shallow history ends. */
 export interface Boundary {
@@ -76,4 +79,35 @@ export async function boundaryByRange(
     pending.push(...parents.filter((parent) => allowed.has(parent) && seen.add(parent)));
   }
   return boundary;
+}
+
+/**
+ * The haves to compare with when the `sent` commits end at a shallow boundary. No have is a parent of those, but the
+ * trees of the haves are still common. Reading all of them could take long, so these are the ones nearest to the
+ * cut on either side of it, and the newest, which helps after a rebase.
+ */
+export function shallowEdges(
+  graph: CommitGraph,
+  sent: readonly Position[],
+  boundary: ReadonlySet<Position>,
+  haves: readonly Position[],
+): Position[] {
+  const [isSent, isHave] = [new Set(sent), new Set(haves)];
+  const edges = haves.filter(
+    (have) => boundary.has(have) && graph.parents(have).some((parent) => isSent.has(parent)),
+  );
+  const queue = new CommitQueue(graph);
+  for (const commit of haves.length > 0 ? sent : []) if (boundary.has(commit)) queue.push(commit);
+  for (
+    let steps = 0, commit = queue.pop();
+    commit !== undefined && steps < sent.length + MAX_EDGE_STEPS;
+    commit = queue.pop(), steps++
+  ) {
+    if (isHave.has(commit)) edges.push(commit);
+    else for (const parent of graph.parents(commit)) queue.push(parent);
+  }
+  return [
+    ...edges,
+    ...haves.toSorted((a, b) => graph.generation(b) - graph.generation(a)).slice(0, NEWEST_EDGES),
+  ];
 }

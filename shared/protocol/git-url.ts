@@ -77,7 +77,8 @@ export function sshLogin({ user, password, host }: GitUrl): string {
 
 /** `text` as a URL to send requests to, or undefined unless it is a valid HTTP or HTTPS URL. */
 export function parseHttpUrl(text: string): URL | undefined {
-  return /^https?:\/\//i.test(text) && URL.canParse(text) ? new URL(text) : undefined;
+  // The parser of Node would drop or change white space and backslashes, which git does not.
+  return /^https?:\/\/[^\s\\\p{Cc}]*$/iu.test(text) && URL.canParse(text) ? new URL(text) : undefined;
 }
 
 /** The URL without the `dht::` that makes git use our remote helper. */

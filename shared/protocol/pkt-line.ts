@@ -20,11 +20,15 @@ function lengthField(length: number): string {
   return length.toString(16).padStart(4, '0');
 }
 
-export function encodePackets(packets: readonly Packet[]): Buffer {
+/** Git sends these lines without a newline, and libgit2 refuses the first two with one. */
+const UNTERMINATED = /^(?:shallow|unshallow|ERR) /;
+
+export function encodePackets(packets: readonly Packet[], { newlines = true } = {}): Buffer {
   const encoded = packets.map((packet) => {
     if (typeof packet === 'number') return lengthField(packet);
     if (packet.length + 5 > MAX_PACKET) throw new DhtError('too-large', 'a line is too long for a packet');
-    return `${lengthField(packet.length + 5)}${packet}\n`;
+    const line = newlines && !UNTERMINATED.test(packet) ? `${packet}\n` : packet;
+    return lengthField(line.length + 4) + line;
   });
   return fromByteString(encoded.join(''));
 }

@@ -14,7 +14,8 @@ export function advertisement(hash: HashAlgorithm, extra: string[]): Packet[] {
 }
 
 export interface Command {
-  name: 'ls-refs' | 'fetch';
+  /** Only a node serves `object-info`. */
+  name: 'ls-refs' | 'fetch' | 'object-info';
   hash: HashAlgorithm;
   args: ByteString[];
 }
@@ -30,7 +31,7 @@ export async function readCommand(input: ByteReader, check?: SizeCheck): Promise
     head.end === DELIMITER ? await readSection(input, check) : { lines: [], end: head.end };
   if (end !== FLUSH) throw new DhtError('malformed-request', 'the request does not end with a flush packet');
   const name = value('command') ?? '';
-  if (name === 'ls-refs' || name === 'fetch') return { name, hash, args: lines };
+  if (name === 'ls-refs' || name === 'fetch' || name === 'object-info') return { name, hash, args: lines };
   throw new DhtError('unsupported-request', `"${shown(name)}" is not a command; use ls-refs or fetch`);
 }
 
