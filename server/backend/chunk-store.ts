@@ -29,6 +29,12 @@ export interface ChunkStore {
   /** Lists the files whose keys start with `prefix`, in key order. */
   list(prefix: string): AsyncIterable<StoredFile>;
 
+  /**
+   * Deletes for good what the store still keeps of deleted files under `prefix`, as a bucket with versioning does.
+   * Resolves to a warning if the store does not tell whether it keeps any.
+   */
+  eraseDeleted(prefix: string): Promise<string | undefined>;
+
   close(): Promise<void>;
 }
 
@@ -40,6 +46,11 @@ const WINDOWS_DEVICE = /^(con|prn|aux|nul|com\d|lpt\d)(\.|$)/;
 /** Whether every engine, on every system, can store a file under `key`. */
 export function isChunkKey(key: string): boolean {
   return key.length <= MAX_KEY_LENGTH && key.split('/').every((p) => PART.test(p) && !WINDOWS_DEVICE.test(p));
+}
+
+/** Whether any key can start with `prefix`, as far as its folders go. An engine may refuse to list any other. */
+export function isChunkPrefix(prefix: string): boolean {
+  return !prefix.includes('/') || isChunkKey(prefix.slice(0, prefix.lastIndexOf('/')));
 }
 
 export function checkChunkKey(key: string): void {
@@ -80,6 +91,10 @@ export class CountedChunkStore implements ChunkStore {
 
   list(prefix: string): AsyncIterable<StoredFile> {
     return this.store.list(prefix);
+  }
+
+  eraseDeleted(prefix: string): Promise<string | undefined> {
+    return this.store.eraseDeleted(prefix);
   }
 
   close(): Promise<void> {

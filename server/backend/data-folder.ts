@@ -1,11 +1,15 @@
-import { mkdir, mkdtemp, readdir, rm } from 'node:fs/promises';
+import { existsSync } from 'node:fs';
+import { mkdir, mkdtemp, rm, utimes } from 'node:fs/promises';
 import { join } from 'node:path';
 import { printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { FileChunkStore } from './files/chunk-store.ts';
 import type { Stores } from './installation.ts';
 import { LmdbMetadataStore } from './lmdb/metadata-store.ts';
-import { isRunning } from './local-disk.ts';
+import { OWNER, removeAbandoned } from './temporary-files.ts';
+
+/** How often a node shows that its scratch folder is still in use. */
+const RENEWAL_MS = 60_000;
 
 /** Opens the embedded stores in a folder, which several nodes of one machine may share. */
 export async function openDataFolder(directory: string): Promise<Stores> {
@@ -16,18 +20,27 @@ export async function openDataFolder(directory: string): Promise<Stores> {
   };
 }
 
-/** Creates this process's scratch folder in a data folder, and removes those that dead nodes left there. */
-export async function makeScratch(directory: string): Promise<string> {
+export function holdsStores(directory: string): boolean {
+  return existsSync(join(directory, 'meta'));
+}
+
+/** Lends `work` a scratch folder of its own in a data folder. Meanwhile it removes those that dead nodes have left. */
+export async function withScratch<T>(directory: string, work: (scratch: string) => Promise<T>): Promise<T> {
   const root = join(directory, 'scratch');
   await makeFolder(root);
-  const names = await readdir(root);
-  for (const name of names) {
-    const owner = /^node-(\d+)-\w{6}$/.exec(name)?.[1];
-    // In a container, a restarted node has the same process id as before.
-    if (owner && (Number(owner) === process.pid || !isRunning(Number(owner))))
-      await rm(join(root, name), { recursive: true, force: true });
+  await removeAbandoned(root);
+  const scratch = await mkdtemp(join(root, `${OWNER}-`));
+  const renew = async (): Promise<void> => {
+    await utimes(scratch, new Date(), new Date());
+    await removeAbandoned(root);
+  };
+  const timer = setInterval(() => void renew().catch(() => {}), RENEWAL_MS).unref();
+  try {
+    return await work(scratch);
+  } finally {
+    clearInterval(timer);
+    await rm(scratch, { recursive: true, force: true });
   }
-  return mkdtemp(join(root, `node-${process.pid}-`));
 }
 
 async function makeFolder(path: string): Promise<void> {

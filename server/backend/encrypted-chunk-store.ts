@@ -1,85 +1,27 @@
-import { createCipheriv, createDecipheriv, createHash, hkdfSync, randomBytes } from 'node:crypto';
-import { DhtError, type Reason } from '../../shared/errors.ts';
 import { checkRange, type ByteRange, type ChunkStore, type StoredFile } from './chunk-store.ts';
 import type { Engine } from './engine.ts';
+import { ENCRYPTION_OVERHEAD, type Keyring } from './keyring.ts';
 
-const CIPHER = 'aes-256-gcm';
-/** The last byte is the format's version. */
-const MAGIC = Buffer.from('GDHE\x01', 'latin1');
-const ID_END = MAGIC.length + 4;
-const HEADER_BYTES = ID_END + 32;
-const TAG_BYTES = 16;
-/** Each file is encrypted with a derived key of its own, so the nonce can be fixed however many files there are. */
-const NONCE = Buffer.alloc(12);
-
-export function isEncrypted(file: Buffer): boolean {
-  return file.subarray(0, MAGIC.length).equals(MAGIC);
-}
-
-/** Reads a file of 256-bit keys in hex, one on each line. `#` starts a comment. */
-export function parseKeys(text: string): Buffer[] {
-  const advice = 'each key is 64 hex digits on a line of its own, as from "openssl rand -hex 32"';
-  const keys = text.split(/\r\n?|\n/).flatMap((line, at) => {
-    const key = line.replace(/#.*/, '').trim();
-    if (key && !/^[0-9a-f]{64}$/i.test(key))
-      throw new DhtError('invalid-key-file', `line ${at + 1} of the key file is no key; ${advice}`, {
-        line: at + 1,
-      });
-    return key ? [Buffer.from(key, 'hex')] : [];
-  });
-  if (keys.length === 0) throw new DhtError('invalid-key-file', `the key file has no key; ${advice}`);
-  return keys;
-}
-
-/**
- * Encrypts another store's files with AES-256-GCM. A file holds the magic, the key's id, a random salt, the ciphertext
- * and the tag, which also covers the file's name in the store. The first key encrypts, and any of them decrypts.
- */
+/** Encrypts another store's files. */
 export class EncryptedChunkStore implements ChunkStore {
   readonly engine: Engine;
-  private readonly keys: { id: Buffer; secret: Buffer }[];
 
   constructor(
     private readonly inner: ChunkStore,
-    secrets: Buffer[],
+    private readonly keyring: Keyring,
   ) {
     this.engine = inner.engine;
-    this.keys = secrets.map((secret) => ({
-      id: createHash('sha256').update(secret).digest().subarray(0, 4),
-      secret,
-    }));
   }
 
   put(key: string, bytes: Uint8Array): Promise<void> {
-    const [{ id, secret }] = this.keys;
-    const header = Buffer.concat([MAGIC, id, randomBytes(HEADER_BYTES - ID_END)]);
-    const cipher = createCipheriv(CIPHER, deriveKey(secret, header), NONCE).setAAD(Buffer.from(key));
-    const parts = [header, cipher.update(bytes), cipher.final(), cipher.getAuthTag()];
-    return this.inner.put(key, Buffer.concat(parts));
+    return this.inner.put(key, this.keyring.encrypt(key, bytes));
   }
 
   /** Reads the whole file even for a range, since a part cannot be authenticated. */
   async get(key: string, range?: ByteRange): Promise<Buffer> {
     if (range) checkRange(range);
-    const file = await this.inner.get(key);
-    const fail = (reason: Reason, problem: string, cause?: unknown): DhtError =>
-      new DhtError(reason, `the stored file ${key} ${problem}`, { cause, key });
-    if (!isEncrypted(file))
-      throw fail('key-missing', 'is not encrypted; leave out the keys, or encrypt the store with "copy"');
-    const id = file.subarray(MAGIC.length, ID_END);
-    const secret = this.keys.find((each) => each.id.equals(id))?.secret;
-    if (!secret)
-      throw fail('key-missing', `needs the key with id ${id.toString('hex')}; add it to the key file`);
-    try {
-      const fileKey = deriveKey(secret, file.subarray(0, HEADER_BYTES));
-      const decipher = createDecipheriv(CIPHER, fileKey, NONCE, { authTagLength: TAG_BYTES });
-      decipher.setAAD(Buffer.from(key)).setAuthTag(file.subarray(-TAG_BYTES));
-      const bytes = decipher.update(file.subarray(HEADER_BYTES, -TAG_BYTES));
-      decipher.final();
-      return range ? bytes.subarray(range.offset, range.offset + range.length) : bytes;
-    } catch (cause) {
-      throw fail('damaged-stored-data', 'is damaged; restore it from a backup', cause);
-    }
+    const bytes = this.keyring.decrypt(key, await this.inner.get(key), 'stored file');
+    return range ? bytes.subarray(range.offset, range.offset + range.length) : bytes;
   }
 
   delete(key: string): Promise<void> {
@@ -88,15 +30,14 @@ export class EncryptedChunkStore implements ChunkStore {
 
   async *list(prefix: string): AsyncGenerator<StoredFile> {
     for await (const file of this.inner.list(prefix))
-      yield { ...file, size: file.size - HEADER_BYTES - TAG_BYTES };
+      yield { ...file, size: file.size - ENCRYPTION_OVERHEAD };
+  }
+
+  eraseDeleted(prefix: string): Promise<string | undefined> {
+    return this.inner.eraseDeleted(prefix);
   }
 
   close(): Promise<void> {
     return this.inner.close();
   }
-}
-
-/** The label is part of the stored format. */
-function deriveKey(secret: Buffer, header: Buffer): Buffer {
-  return Buffer.from(hkdfSync('sha256', secret, header, 'git-dht blob', 32));
 }

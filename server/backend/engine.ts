@@ -10,7 +10,8 @@ export interface Replication {
 /** One member of a consensus group, such as an etcd cluster. */
 export interface Member {
   name: string;
-  role: 'leader' | 'follower' | 'leaderless' | 'down';
+  /** An `unknown` member answers, but does not tell its state. */
+  role: 'leader' | 'follower' | 'leaderless' | 'down' | 'unknown';
   /** How many log entries it is behind. */
   lag: number;
 }

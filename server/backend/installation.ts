@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { DhtError, ignoring } from '../../shared/errors.ts';
 import type { ChunkStore } from './chunk-store.ts';
-import { isEncrypted } from './encrypted-chunk-store.ts';
+import { isEncrypted, type Keyring } from './keyring.ts';
 import type { MetadataStore } from './metadata-store.ts';
 import { decodeRecord, encodeRecord, stored } from './records.ts';
 
@@ -14,6 +14,8 @@ const mismatch = (problem: string): DhtError => new DhtError('store-mismatch', `
 export interface Stores {
   meta: MetadataStore;
   chunks: ChunkStore;
+  /** The keys with which `chunks` encrypts. They also encrypt the secrets in the metadata store. */
+  keyring?: Keyring;
 }
 
 /**

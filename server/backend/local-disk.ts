@@ -1,13 +1,14 @@
 // What the embedded stores and the scratch folders share: durable directories, layout versions and disk errors.
 import { mkdir, open } from 'node:fs/promises';
 import { dirname } from 'node:path';
+import { system } from '../../platform/system.ts';
 import { coalesce } from '../../shared/async/coalesce.ts';
 import { printable } from '../../shared/bytes.ts';
 import { DhtError, hasCode, ignoring } from '../../shared/errors.ts';
 
-/** Makes the names in a directory durable. Windows has no such call; NTFS journals them. */
+/** Makes the names in a directory durable. */
 export async function syncDirectory(directory: string): Promise<void> {
-  if (process.platform === 'win32') return;
+  if (!system.canSyncReadOnly) return;
   const handle = await open(directory, 'r');
   // A file system that cannot sync directories gives one of these codes.
   const synced = handle.sync().catch(ignoring('EINVAL', 'ENOTSUP'));
@@ -69,13 +70,4 @@ export function diskError(cause: unknown, path: string): DhtError {
     return new DhtError('store-unavailable', `the store in ${printable(path)} failed: ${detail}`, options);
   const message = `the disk that holds ${printable(path)} is full: free some space and try again`;
   return new DhtError('disk-full', message, options);
-}
-
-/** Whether a process has this id. Temporary files carry their writer's id, so that abandoned ones can be found. */
-export function isRunning(pid: number): boolean {
-  try {
-    return process.kill(pid, 0);
-  } catch (error) {
-    return hasCode(error, 'EPERM');
-  }
 }

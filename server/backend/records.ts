@@ -39,6 +39,15 @@ export function decodeEntry<T>(type: Decoder<T>, { key, value }: Entry): T {
   return decodeRecord(type, value, `the record ${key}`);
 }
 
+/** Runs `decode`, and returns the error of a damaged or newer record instead of throwing it, so that a scan can go on. */
+export function tryDecoding<T>(decode: () => T): T | DhtError {
+  try {
+    return decode();
+  } catch (error) {
+    return DhtError.from(error);
+  }
+}
+
 export async function getRecord<T>(
   meta: MetadataStore,
   key: string,

@@ -1,17 +1,19 @@
 import { InvalidArgumentError, Option, type Command } from 'commander';
 import { once } from 'node:events';
-import { readFile, rm } from 'node:fs/promises';
+import { readFile } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { createSecureContext } from 'node:tls';
 import pino, { type Logger } from 'pino';
 import { DhtError } from '../../shared/errors.ts';
-import { makeScratch } from '../backend/data-folder.ts';
+import { withScratch } from '../backend/data-folder.ts';
+import type { Stores } from '../backend/installation.ts';
 import { isLoopback } from '../http/authentication.ts';
 import { flagOf, LIMIT_NAMES, LIMITS, limitsFrom, rangeOf, type LimitName } from '../limits.ts';
 import { DAY_MS, DEFAULT_POLICY } from '../maintenance/policy.ts';
-import { PROTOCOLS, type Protocol } from '../mirror/address.ts';
+import { parseUpstreamPattern, PROTOCOLS, type Protocol, type UpstreamPattern } from '../mirror/address.ts';
 import { startNode, type NodeOptions } from '../node.ts';
-import { addStoreOptions, invalidSetting, withStores, type StoreFlags } from './stores.ts';
+import { refuseMistypedFolder } from './mistyped-folder.ts';
+import { addStoreOptions, checkStoreFlags, invalidSetting, withStores, type StoreFlags } from './stores.ts';
 
 const DEFAULT_LISTEN = '127.0.0.1:7410';
 const DRAIN_MS = 30_000;
@@ -29,6 +31,7 @@ interface ServeFlags extends StoreFlags, Record<LimitFlag, number> {
   advertise?: URL;
   cephMetrics?: string;
   mirrorProtocols: Protocol[];
+  mirrorUpstreams?: UpstreamPattern[];
   tlsCert?: string;
   tlsKey?: string;
   auditLog?: string;
@@ -72,6 +75,11 @@ export function addServe(program: Command): void {
         .argParser(parseProtocols)
         .default(['https', 'ssh'], 'https,ssh'),
     )
+    .option(
+      '--mirror-upstreams <list>',
+      'the only upstreams that may be mirrored, such as "https://github.com/team/*,git@host:*"; repeatable',
+      parseUpstreamPatterns,
+    )
     .action(serve);
   for (const name of LIMIT_NAMES) {
     const { subject, default: initial } = LIMITS[name];
@@ -84,15 +92,22 @@ async function serve(flags: ServeFlags): Promise<void> {
   const log = pino(pino.destination({ dest: process.stderr.fd, sync: true }));
   const tls = await readTls(flags);
   const audit = auditWriter(flags.auditLog, log);
-  if (!flags.data) throw invalidSetting('give --data a folder, for the embedded stores or for scratch space');
+  if (!flags.data && !flags.meta && !flags.chunks)
+    throw invalidSetting('give --data a folder for the embedded stores');
+  checkStoreFlags(flags);
+  if (!flags.data) throw invalidSetting("give --data a folder for this node's key and scratch space");
   const data = resolve(flags.data);
-  const scratch = await makeScratch(data);
-  await withStores(flags, async ({ meta, chunks }) => {
+  const onNew = (place: string, folder?: string): void => {
+    if (folder) refuseMistypedFolder(folder);
+    log.info(`${place} held no installation, so this is a new, empty one`);
+  };
+  await withStores(flags, onNew, (stores) => withScratch(data, (scratch) => run(stores, scratch)));
+
+  async function run(stores: Stores, scratch: string): Promise<void> {
     const workerFile = join(__dirname, '../lib/node-worker.js');
     const node = await startNode({
       ...listen,
-      meta,
-      chunks,
+      ...stores,
       scratch,
       workerFile,
       cacheBytes: cacheMib * 2 ** 20,
@@ -102,6 +117,7 @@ async function serve(flags: ServeFlags): Promise<void> {
       keyFolder: join(data, 'identity'),
       warming: true,
       mirrorProtocols: flags.mirrorProtocols,
+      mirrorUpstreams: flags.mirrorUpstreams,
       policy: {
         ...DEFAULT_POLICY,
         historyMs: flags.historyDays * DAY_MS,
@@ -126,7 +142,7 @@ async function serve(flags: ServeFlags): Promise<void> {
     setTimeout(() => stopDraining.abort(), DRAIN_MS).unref();
     if (signal === 'SIGTERM') await node.drain(stopDraining.signal);
     await node.close();
-  }).finally(() => rm(scratch, { recursive: true, force: true }));
+  }
 }
 
 async function readTls({ tlsCert, tlsKey }: ServeFlags): Promise<NodeOptions['tls']> {
@@ -186,6 +202,12 @@ function parseOrigin(text: string): URL {
   throw new InvalidArgumentError(
     'Use a host that agents can reach, and no path, such as https://git1.example.com:7410.',
   );
+}
+
+function parseUpstreamPatterns(text: string, earlier: UpstreamPattern[] = []): UpstreamPattern[] {
+  const patterns = (text.match(/[^\s,]+/g) ?? []).map(parseUpstreamPattern);
+  if (patterns.every((pattern) => pattern !== undefined)) return [...earlier, ...patterns];
+  throw new InvalidArgumentError('Use URLs such as https://HOST/TEAM/* or USER@HOST:TEAM/*, with commas.');
 }
 
 function parseProtocols(text: string): Protocol[] {

@@ -2,10 +2,11 @@ import type { Command } from 'commander';
 import { readFileSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { DhtError } from '../../shared/errors.ts';
-import { openDataFolder } from '../backend/data-folder.ts';
-import { EncryptedChunkStore, parseKeys } from '../backend/encrypted-chunk-store.ts';
+import { holdsStores, openDataFolder } from '../backend/data-folder.ts';
+import { EncryptedChunkStore } from '../backend/encrypted-chunk-store.ts';
 import type { EtcdAddress } from '../backend/etcd/connection.ts';
-import { checkInstallation, type Stores } from '../backend/installation.ts';
+import { checkInstallation, INSTALLATION_KEY, type Stores } from '../backend/installation.ts';
+import { Keyring, parseKeys } from '../backend/keyring.ts';
 import type { S3Address } from '../backend/s3/chunk-store.ts';
 
 export interface StoreFlags {
@@ -34,13 +35,46 @@ export function addStoreOptions(command: Command, side?: 'to'): Command {
   return command;
 }
 
+/**
+ * Is called if the stores hold no installation yet, before one is made. `place` describes them, and `data` is the folder
+ * of embedded ones.
+ */
+type OnNew = (place: string, data?: string) => void;
+
+export const refuseNew: OnNew = (place) => {
+  throw new DhtError('source-empty', `${place} has no repositories or tokens; check its address`);
+};
+
+/** Refuses flags that cannot work together. `side` is what their names start with. */
+export function checkStoreFlags({ data, meta, chunks, s3Endpoint }: StoreFlags, side = ''): void {
+  const [dataFlag, metaFlag, chunksFlag] = ['data', 'meta', 'chunks'].map((name) => `--${side}${name}`);
+  // If only one of the stores were shared, a manifest could name files that other nodes lack.
+  const advice = `a cluster needs both ${metaFlag} and ${chunksFlag}, and the embedded stores need neither`;
+  if (meta && !chunks) throw invalidSetting(`${metaFlag} is given without ${chunksFlag}; ${advice}`);
+  if (chunks && !meta) throw invalidSetting(`${chunksFlag} is given without ${metaFlag}; ${advice}`);
+  if (s3Endpoint !== undefined && !chunks)
+    throw invalidSetting(`--${side}s3-endpoint is given without ${chunksFlag}; ${advice}`);
+  if (!meta && (!data || meta !== undefined || chunks !== undefined))
+    throw invalidSetting(`give a folder with ${dataFlag}, or both ${metaFlag} and ${chunksFlag}`);
+}
+
 /** Opens the stores that the flags name, checks that they belong together, and closes them after `work`. */
-export async function withStores<T>(flags: StoreFlags, work: (stores: Stores) => Promise<T>): Promise<T> {
-  const keys =
-    flags.keys === undefined ? undefined : parseKeys(decodeKeyFile(readSetting(flags.keys, 'the key file')));
-  const { meta, chunks } = await openStores(flags);
+export async function withStores<T>(
+  flags: StoreFlags,
+  onNew: OnNew,
+  work: (stores: Stores) => Promise<T>,
+): Promise<T> {
+  checkStoreFlags(flags);
+  const keyring =
+    flags.keys === undefined
+      ? undefined
+      : new Keyring(parseKeys(decodeKeyFile(readSetting(flags.keys, 'the key file'))));
+  const folder = flags.meta ? undefined : resolve(flags.data!);
+  if (folder && !holdsStores(folder)) onNew(`the folder ${folder}`, folder);
+  const { meta, chunks } = await (folder ? openDataFolder(folder) : openClusterStores(flags));
   try {
-    const stores = { meta, chunks: keys ? new EncryptedChunkStore(chunks, keys) : chunks };
+    if (!folder && !(await meta.get(INSTALLATION_KEY))) onNew(flags.meta!);
+    const stores = { meta, chunks: keyring ? new EncryptedChunkStore(chunks, keyring) : chunks, keyring };
     await checkInstallation(stores);
     return await work(stores);
   } finally {
@@ -48,11 +82,7 @@ export async function withStores<T>(flags: StoreFlags, work: (stores: Stores) =>
   }
 }
 
-async function openStores({ data, meta, chunks, s3Endpoint }: StoreFlags): Promise<Stores> {
-  if (meta === undefined && chunks === undefined && s3Endpoint === undefined && data)
-    return openDataFolder(resolve(data));
-  // If only one of the stores were shared, a manifest could name files that other nodes lack.
-  if (!meta || !chunks) throw invalidSetting('give a folder with --data, or both --meta and --chunks');
+async function openClusterStores({ meta = '', chunks = '', s3Endpoint }: StoreFlags): Promise<Stores> {
   const [etcd, s3] = [parseEtcd(meta), parseS3(chunks, s3Endpoint)];
   // These are loaded here, so that an embedded node loads neither gRPC nor the S3 client.
   const { EtcdMetadataStore } = await import('../backend/etcd/metadata-store.ts');

@@ -2,7 +2,8 @@ import { InvalidArgumentError, type Command } from 'commander';
 import { printable } from '../../shared/bytes.ts';
 import { parseGrant } from '../service/access/grants.ts';
 import { createToken, listTokens, revokeToken, tokenId, type Token } from '../service/access/tokens.ts';
-import { addStoreOptions, invalidSetting, withStores, type StoreFlags } from './stores.ts';
+import { refuseMistypedFolder } from './mistyped-folder.ts';
+import { addStoreOptions, invalidSetting, refuseNew, withStores, type StoreFlags } from './stores.ts';
 
 const UNIT_SECONDS: Record<string, number> = { s: 1, m: 60, h: 3600, d: 86_400 };
 const MAX_NAME_LENGTH = 100;
@@ -23,7 +24,7 @@ export function addToken(program: Command): void {
       }
       const grants = given.map(parseGrant);
       const expires = flags.expires ? Math.ceil(Date.now() / 1000) + flags.expires : 0;
-      return withStores(flags, async ({ meta }) => {
+      return withStores(flags, announceNew, async ({ meta }) => {
         const text = await createToken(meta, { name, grants, expires });
         console.error(
           `Made the token ${tokenId(text)}. It is shown only now; give it to git as the password.`,
@@ -36,7 +37,7 @@ export function addToken(program: Command): void {
     .description('list the tokens, without their secrets')
     .option('--json', 'print JSON')
     .action((flags: StoreFlags & { json?: boolean }) =>
-      withStores(flags, async ({ meta }) => {
+      withStores(flags, refuseNew, async ({ meta }) => {
         const tokens = (await listTokens(meta)).map(listed);
         if (flags.json) return console.log(JSON.stringify({ tokens }));
         if (tokens.length === 0) console.log('There are no tokens.');
@@ -51,10 +52,19 @@ export function addToken(program: Command): void {
     .description('delete a token, and close the connections that use it')
     .argument('<id>', 'from "token list"')
     .action((id: string, flags: StoreFlags) =>
-      withStores(flags, async ({ meta }) =>
+      withStores(flags, refuseNew, async ({ meta }) =>
         console.log(printable(`Revoked ${id}, of ${(await revokeToken(meta, id)).name}.`)),
       ),
     );
+}
+
+/** A first token is often made before the first start, so a new installation is no error. */
+function announceNew(place: string, data?: string): void {
+  if (data) refuseMistypedFolder(data);
+  const advice = 'If you meant an existing one, check the flags: a node elsewhere does not know this token.';
+  console.error(
+    printable(`warning: ${place} held no installation, so this makes a new, empty one. ${advice}`),
+  );
 }
 
 type ListedToken = Pick<Token, 'id' | 'name' | 'grants'> & { created: string; expires?: string };

@@ -1,5 +1,6 @@
+import { DhtError } from '../../shared/errors.ts';
 import type { MetadataStore } from '../backend/metadata-store.ts';
-import { decodeEntry, stored } from '../backend/records.ts';
+import { decodeEntry, stored, tryDecoding } from '../backend/records.ts';
 
 /** Key prefixes of the nodes' records, and of the keys that exist for as long as their leases. */
 export const RECORDS = 'nodes/';
@@ -22,7 +23,12 @@ export async function readRegistry(meta: MetadataStore): Promise<Peer[]> {
   for await (const { key } of meta.scan(ALIVE)) alive.add(key.slice(ALIVE.length));
   for (const entry of entries) {
     const { key, revision } = entry;
-    const record = decodeEntry(stored.NodeRecord, entry);
+    const record = tryDecoding(() => decodeEntry(stored.NodeRecord, entry));
+    if (record instanceof DhtError) {
+      // A running node's record holds its pins, so it must not be ignored. That node soon writes it again.
+      if (alive.has(key.slice(RECORDS.length))) throw record;
+      continue;
+    }
     if (alive.has(record.locator)) peers.push({ record, state: record.draining ? 'draining' : 'up' });
     else if (!record.draining && Date.now() / 1000 - record.reported < SHOWN_AS_DOWN_SECONDS)
       peers.push({ record, state: 'down' });

@@ -109,7 +109,9 @@ export class EtcdConnection {
   private connect(): Client {
     if (this.closed) throw new DhtError('store-unavailable', 'the metadata store is closed');
     const target = this.endpoint.replace(/^https?:\/\//, '');
-    return (this.client ??= new Client(target, this.credentials, CHANNEL_OPTIONS));
+    // gRPC would also obey https_proxy and http_proxy, which are meant for mirrors' upstreams.
+    const options = { ...CHANNEL_OPTIONS, 'grpc.enable_http_proxy': process.env.grpc_proxy ? 1 : 0 };
+    return (this.client ??= new Client(target, this.credentials, options));
   }
 
   /** Concurrent calls share one sign-in. After a failure, the next call signs in again. */

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { hasCode } from '../../../shared/errors.ts';
+import { hasCode, hasReason } from '../../../shared/errors.ts';
 import type { Member, Replication } from '../engine.ts';
 import { EtcdConnection, READ_DEADLINE_MS, STATUS, type EtcdAddress, type Method } from './connection.ts';
 
@@ -55,13 +55,18 @@ export class EtcdMembers {
 
   /** Asks every member for its state. */
   async inspect(): Promise<Replication> {
+    // From 3.6.0 to 3.6.11, etcd tells its status only to root. A member that refuses is not down.
     const answers = await Promise.all(
-      this.members.map((member) => member.call(STATUS, {}, READ_DEADLINE_MS).catch(() => undefined)),
+      this.members.map((member) =>
+        member
+          .call(STATUS, {}, READ_DEADLINE_MS)
+          .catch((error) => (hasReason(error, 'store-refused') ? 'unknown' : 'down') as Member['role']),
+      ),
     );
-    const newest = Math.max(...answers.map((status) => status?.raftIndex ?? 0));
+    const newest = Math.max(...answers.map((status) => (typeof status === 'string' ? 0 : status.raftIndex)));
     const members = answers.map((status, at): Member => {
       const name = new URL(this.members[at].endpoint).host;
-      if (!status) return { name, role: 'down', lag: 0 };
+      if (typeof status === 'string') return { name, role: status, lag: 0 };
       const lag = newest - status.raftIndex;
       if (status.leader === 0) return { name, role: 'leaderless', lag };
       // Member ids are hashes, so they still differ when both are rounded to 53 bits.

@@ -1,19 +1,18 @@
 import { LRUCache } from 'lru-cache';
 import { randomUUID } from 'node:crypto';
 import { fstatSync } from 'node:fs';
-import { mkdir, open, readdir, readFile, rm, stat, unlink } from 'node:fs/promises';
+import { mkdir, open, readdir, readFile, stat, unlink } from 'node:fs/promises';
 import { dirname, join, resolve } from 'node:path';
 import pLimit from 'p-limit';
 import { writeAtomically } from '../../../platform/atomic-file.ts';
 import { DhtError, hasCode } from '../../../shared/errors.ts';
-import { checkChunkKey, checkRange, isChunkKey } from '../chunk-store.ts';
+import { checkChunkKey, checkRange, isChunkKey, isChunkPrefix } from '../chunk-store.ts';
 import type { ByteRange, ChunkStore, StoredFile } from '../chunk-store.ts';
 import { fixedEngine } from '../engine.ts';
 import * as disk from '../local-disk.ts';
+import { ABANDONED_MS, OWNER, removeAbandoned } from '../temporary-files.ts';
 
 const LAYOUT = 1;
-/** A temporary file this old is abandoned, even if some process now has its writer's id. */
-const ABANDONED_MS = 60 * 60 * 1000;
 const MAX_READ_BYTES = 1 << 30;
 const STAT_BATCH = 64;
 
@@ -22,7 +21,7 @@ const STAT_BATCH = 64;
  *
  *     layout            the version of this layout, in decimal
  *     blobs/KEY         each stored file
- *     tmp/PID-RANDOM    files that are being written
+ *     tmp/OWNER-RANDOM  files that are being written; temporary-files.ts names the owner
  *
  * Directories are never removed, so each is synced only once. From `open` until `close`, the store also removes
  * abandoned temporary files every hour.
@@ -57,7 +56,7 @@ export class FileChunkStore implements ChunkStore {
         await this.makeDirectory(dirname(path));
         return await this.writeDurably(path, bytes);
       } catch (error) {
-        // A node in another container cannot see this process, and may remove its temporary file as abandoned.
+        // A node of the first release in another container may remove this temporary file as abandoned.
         if (!hasCode(error, 'ENOENT') || attempt === 3) this.fail(error);
         this.syncedDirectories.clear();
         await mkdir(this.temporary).catch(() => {});
@@ -85,7 +84,7 @@ export class FileChunkStore implements ChunkStore {
 
   async *list(prefix: string): AsyncGenerator<StoredFile> {
     const parent = prefix.slice(0, prefix.lastIndexOf('/') + 1);
-    if (parent && !isChunkKey(parent.slice(0, -1))) return;
+    if (!isChunkPrefix(prefix)) return;
     const entries = await readdir(join(this.files, parent), { withFileTypes: true }).catch((error) =>
       this.failUnlessAbsent(error),
     );
@@ -105,6 +104,10 @@ export class FileChunkStore implements ChunkStore {
     }
   }
 
+  eraseDeleted(): Promise<undefined> {
+    return Promise.resolve(undefined);
+  }
+
   close(): Promise<void> {
     clearInterval(this.cleanupTimer);
     return Promise.resolve();
@@ -116,9 +119,12 @@ export class FileChunkStore implements ChunkStore {
     if (layout !== undefined) disk.checkLayout(layout, LAYOUT, this.directory);
     await mkdir(this.temporary, { recursive: true });
     await disk.makeDurableDirectory(this.files);
-    await this.removeAbandoned();
+    await removeAbandoned(this.temporary);
     if (layout === undefined) await this.writeDurably(layoutFile, Buffer.from(`${LAYOUT}\n`));
-    this.cleanupTimer = setInterval(() => void this.removeAbandoned().catch(() => {}), ABANDONED_MS).unref();
+    this.cleanupTimer = setInterval(
+      () => void removeAbandoned(this.temporary).catch(() => {}),
+      ABANDONED_MS,
+    ).unref();
   }
 
   /** Syncs the parents of a directory on its first use, as another process may have just made it. */
@@ -137,7 +143,7 @@ export class FileChunkStore implements ChunkStore {
 
   private async writeDurably(path: string, bytes: Uint8Array): Promise<void> {
     await this.writing(async () => {
-      const temporary = join(this.temporary, `${process.pid}-${randomUUID()}`);
+      const temporary = join(this.temporary, `${OWNER}-${randomUUID()}`);
       try {
         await writeAtomically(path, bytes, { temporary, flush: true });
       } catch (error) {
@@ -155,19 +161,6 @@ export class FileChunkStore implements ChunkStore {
     if (key.endsWith('/')) return undefined;
     const stats = await stat(join(this.files, key)).catch((error) => this.failUnlessAbsent(error));
     return stats && { key, size: stats.size, modified: stats.mtime };
-  }
-
-  /** Removes the temporary files of writers that died. */
-  private async removeAbandoned(): Promise<void> {
-    const names = await readdir(this.temporary);
-    for (const name of names) {
-      const writer = /^(\d+)-[0-9a-f-]{36}$/.exec(name)?.[1];
-      if (!writer) continue;
-      const path = join(this.temporary, name);
-      const stats = await stat(path).catch((error) => this.failUnlessAbsent(error));
-      const old = stats && Date.now() - stats.mtimeMs > ABANDONED_MS;
-      if (old || !disk.isRunning(Number(writer))) await rm(path, { force: true });
-    }
   }
 
   private failUnlessAbsent(error: unknown): undefined {

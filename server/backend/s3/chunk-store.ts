@@ -4,16 +4,19 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import pLimit from 'p-limit';
 import { Backoff } from '../../../shared/async/backoff.ts';
 import { asBuffer } from '../../../shared/bytes.ts';
-import { DhtError, type Reason } from '../../../shared/errors.ts';
-import { checkChunkKey, checkRange } from '../chunk-store.ts';
+import { DhtError, hasReason, ignoring } from '../../../shared/errors.ts';
+import { checkChunkKey, checkRange, isChunkPrefix } from '../chunk-store.ts';
 import type { ByteRange, ChunkStore, StoredFile } from '../chunk-store.ts';
 import { fixedEngine } from '../engine.ts';
+import { isThrottling, statusOf, storeWaitMs, translate } from './failures.ts';
 
 /** The deadline of one attempt. Ceph holds a request for some seconds while it replaces a failed OSD. */
 const DEADLINE_MS = 30_000;
 /** This is below the client's 50 sockets, so that no deadline runs while a request waits for one. */
 const CONCURRENT_REQUESTS = 48;
 const MAX_ATTEMPTS = 4;
+/** A store that asks for fewer requests is given this long to recover. */
+const THROTTLED_MS = 60_000;
 const RANGE_NOT_SATISFIABLE = 416;
 
 type Attempt<T> = (options: { abortSignal: AbortSignal }) => Promise<T>;
@@ -79,11 +82,31 @@ export class S3ChunkStore implements ChunkStore {
 
   async delete(key: string): Promise<void> {
     const object = this.object(key);
-    await this.send(key, (options) => this.client.send(new s3.DeleteObjectCommand(object), options));
+    await this.deleteObject(key, object);
+  }
+
+  async eraseDeleted(prefix: string): Promise<string | undefined> {
+    const { bucket: Bucket, prefix: root } = this.address;
+    let markers = {};
+    for (let more = true; more;) {
+      const command = new s3.ListObjectVersionsCommand({ Bucket, Prefix: root + prefix, ...markers });
+      const page = await this.send(prefix, (options) => this.client.send(command, options)).catch(
+        ignoringRefusal,
+      );
+      if (!page)
+        return `the bucket ${Bucket} does not list old versions; if it has versioning, allow s3:ListBucketVersions and purge again`;
+      // A delete marker holds no data, and deleting it first would bring the file back.
+      const old = (page.Versions ?? []).filter(({ IsLatest }) => !IsLatest);
+      await Promise.all(old.map((version) => this.deleteVersion(version)));
+      markers = { KeyMarker: page.NextKeyMarker, VersionIdMarker: page.NextVersionIdMarker };
+      more = page.IsTruncated ?? false;
+    }
+    return undefined;
   }
 
   async *list(prefix: string): AsyncGenerator<StoredFile> {
     const { bucket: Bucket, prefix: root } = this.address;
+    if (!isChunkPrefix(prefix)) return;
     let token: string | undefined;
     do {
       const input = { Bucket, Prefix: root + prefix, ContinuationToken: token };
@@ -101,6 +124,23 @@ export class S3ChunkStore implements ChunkStore {
     return Promise.resolve(this.client.destroy());
   }
 
+  private async deleteObject(key: string, input: s3.DeleteObjectCommandInput): Promise<void> {
+    // Google Cloud Storage answers 404 for an absent key, which a repeated request also meets.
+    await this.send(key, (options) => this.client.send(new s3.DeleteObjectCommand(input), options)).catch(
+      ignoring('NOT_FOUND'),
+    );
+  }
+
+  private async deleteVersion({ Key = '', VersionId }: s3.ObjectVersion): Promise<void> {
+    const { bucket } = this.address;
+    await this.deleteObject(Key, { Bucket: bucket, Key, VersionId }).catch((cause: unknown) => {
+      if (!hasReason(cause, 'store-refused')) throw cause;
+      const problem = `the bucket ${bucket} refuses to delete old versions, so it still holds the purged data`;
+      const advice = 'allow s3:DeleteObjectVersion or lift its object lock, and purge again';
+      throw new DhtError('store-refused', problem, { cause, bucket, advice });
+    });
+  }
+
   private object(key: string): { Bucket: string; Key: string } {
     checkChunkKey(key);
     return { Bucket: this.address.bucket, Key: this.address.prefix + key };
@@ -109,33 +149,21 @@ export class S3ChunkStore implements ChunkStore {
   /** Retries here and not in the SDK, which does not retry a response whose body breaks off. */
   private async send<T>(key: string, request: Attempt<T>): Promise<T> {
     const backoff = new Backoff(200, 3000);
+    const deadline = Date.now() + THROTTLED_MS;
     for (let attempt = 1; ; attempt++) {
       try {
         return await this.limit(() => request({ abortSignal: AbortSignal.timeout(DEADLINE_MS) }));
       } catch (cause) {
         const error = translate(cause, this.address.bucket, key);
-        if (error.code !== 'UNAVAILABLE' || attempt === MAX_ATTEMPTS) throw error;
+        const waitMs = Math.max(backoff.next(), storeWaitMs(cause));
+        const givesUp = isThrottling(cause) ? Date.now() + waitMs > deadline : attempt >= MAX_ATTEMPTS;
+        if (error.code !== 'UNAVAILABLE' || givesUp) throw error;
+        await sleep(waitMs);
       }
-      await sleep(backoff.next());
     }
   }
 }
 
-function translate(cause: unknown, bucket: string, key: string): DhtError {
-  const { name, message } = cause as Error;
-  const status = statusOf(cause);
-  const fail = (reason: Reason, text: string): DhtError => new DhtError(reason, text, { cause, bucket, key });
-  if (name === 'NoSuchBucket') return fail('store-refused', `the bucket ${bucket} does not exist; create it`);
-  if (status === 404) return fail('stored-file-not-found', `the chunk store has no ${key}`);
-  const isRefusal = status >= 300 && status < 500 && status !== 408 && status !== 429;
-  if (isRefusal || name === 'CredentialsProviderError') {
-    const advice = 'check AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY, AWS_REGION and its quota';
-    return fail('store-refused', `the bucket ${bucket} refused a request (${name}); ${advice}`);
-  }
-  const problem = `the bucket ${bucket} is out of reach (${message || name})`;
-  return fail('store-unavailable', `${problem}; check the S3 store`);
-}
-
-function statusOf(error: unknown): number {
-  return (error as Partial<s3.S3ServiceException>).$metadata?.httpStatusCode ?? 0;
+function ignoringRefusal(error: unknown): undefined {
+  if (!hasReason(error, 'store-refused')) throw error;
 }

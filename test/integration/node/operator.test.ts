@@ -1,4 +1,4 @@
-import { readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { TestAgent } from '../../support/agent.ts';
 import { issueCertificate } from '../../support/certificate.ts';
@@ -71,14 +71,44 @@ test('bad arguments are refused with their cause', async () => {
     [() => tokenCommand(box, 'create', 'ci', 'read:team/'), 'is not a grant'],
     [() => tokenCommand(box, 'create', 'read:a', 'read:b'), 'start with a name'],
     [() => tokenCommand(box, 'create', 'ci', 'read:*', '--expires', 'soon'), 'such as 90d'],
-    [() => tokenCommand(box, 'revoke', '123456789abc'), 'there is no token'],
+    [() => tokenCommand(box, 'revoke', '123456789abc'), 'has no repositories or tokens'],
+    [() => tokenCommand(box, 'list'), 'has no repositories or tokens'],
+    [() => serve('--chunks', 's3://bucket'), '--chunks is given without --meta'],
+    [
+      () => box.run('.', 'git-dht-node', ['serve', '--chunks', 's3://bucket']),
+      '--chunks is given without --meta',
+    ],
+    [() => serve('--meta', 'etcd://127.0.0.1:1'), '--meta is given without --chunks'],
+    [() => serve('--s3-endpoint', 'http://127.0.0.1:1'), '--s3-endpoint is given without --chunks'],
+    [() => serve('--mirror-upstreams', 'github.com/team'), 'Use URLs such as'],
     [() => serve('--tls-cert', '.gitconfig'), 'give both'],
     [() => serve('--tls-cert', '.gitconfig', '--tls-key', '.gitconfig'), 'cannot use the certificate'],
     [() => serve('--audit-log', 'absent/audit'), 'cannot open the audit log'],
   ];
   for (const [run, message] of cases)
     expect(await run()).toMatchObject({ status: 1, stderr: expect.stringContaining(message) });
-  expect((await tokenCommand(box, 'list')).stdout).toBe('There are no tokens.\n');
+  expect(existsSync(box.path('node-data'))).toBe(false);
+});
+
+test('a mistyped data folder makes no installation, and a new one is announced', async () => {
+  const box = sandbox();
+  const create = (folder: string) =>
+    box.run('.', 'git-dht-node', ['token', 'create', '--data', folder, 'me', 'admin:*']);
+  expect((await create('node-data')).stderr).toContain('makes a new, empty one');
+  expect((await create('node-data')).stderr).not.toContain('new');
+  expect((await tokenCommand(box, 'revoke', '123456789abc')).stderr).toContain('there is no token');
+  for (const typo of ['node-dta', 'node-daat', 'Node-Data', 'node_data', 'node-dataa']) {
+    expect(await create(typo)).toMatchObject({
+      status: 1,
+      stdout: '',
+      stderr: expect.stringContaining('node-data holds an'),
+    });
+    expect(existsSync(box.path(typo))).toBe(false);
+  }
+  expect((await create('node-data2')).status).toBe(0);
+  // The folder of a node on etcd has its key, and no stores.
+  mkdirSync(box.path('member/identity'), { recursive: true });
+  expect((await create('member')).stderr).toContain("give that node's --meta and --chunks");
 });
 
 test('SIGTERM lets a push finish, turns new work away, and does not wait for subscribers', async () => {

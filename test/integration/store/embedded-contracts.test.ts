@@ -1,3 +1,4 @@
+import { Keyring } from '../../../server/backend/keyring.ts';
 import { EncryptedChunkStore } from '../../../server/backend/encrypted-chunk-store.ts';
 import { FileChunkStore } from '../../../server/backend/files/chunk-store.ts';
 import { LmdbMetadataStore } from '../../../server/backend/lmdb/metadata-store.ts';
@@ -17,5 +18,6 @@ chunkStoreContract('A directory', async () => {
 
 chunkStoreContract('An encrypted directory', async () => {
   const directory = sandbox().path('chunks');
-  return async () => new EncryptedChunkStore(await FileChunkStore.open(directory), [Buffer.alloc(32, 7)]);
+  return async () =>
+    new EncryptedChunkStore(await FileChunkStore.open(directory), new Keyring([Buffer.alloc(32, 7)]));
 });

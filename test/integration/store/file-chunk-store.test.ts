@@ -4,6 +4,7 @@ import { readdirSync, rmSync, utimesSync, writeFileSync } from 'node:fs';
 import * as files from 'node:fs/promises';
 import { afterEach, expect, test, vi } from 'vitest';
 import { SharedDirectorySync } from '../../../server/backend/local-disk.ts';
+import { OWNER } from '../../../server/backend/temporary-files.ts';
 import { FileChunkStore } from '../../../server/backend/files/chunk-store.ts';
 import { noise } from '../../support/noise.ts';
 import { sandbox } from '../../support/sandbox.ts';
@@ -80,12 +81,21 @@ test('removes the temporary files of dead writers only, and opens without listin
   const { box, open, temporaries } = setUp();
   await open();
   const deadPid = spawnSync(process.execPath, ['--version']).pid;
-  const [live, old, dead] = [process.pid, process.pid, deadPid].map((pid) => `${pid}-${randomUUID()}`);
-  for (const name of [live, old, dead, 'notes']) writeFileSync(box.path('chunks/tmp', name), '');
+  const [container, , run] = OWNER.split('-');
+  const owners = [
+    OWNER,
+    OWNER,
+    `${container}-${deadPid}-${run}`,
+    `c${'0'.repeat(12)}-${deadPid}-${run}`,
+    deadPid,
+  ];
+  const [live, old, dead, otherContainer, firstRelease] = owners.map((owner) => `${owner}-${randomUUID()}`);
+  const kept = [live, otherContainer, firstRelease, 'notes'].sort();
+  for (const name of [old, dead, ...kept]) writeFileSync(box.path('chunks/tmp', name), '');
   utimesSync(box.path('chunks/tmp', old), 1, 1);
   vi.mocked(files.readdir).mockClear();
   await open();
-  expect(temporaries().sort()).toEqual([live, 'notes']);
+  expect(temporaries().sort()).toEqual(kept);
   expect(vi.mocked(files.readdir).mock.calls).toEqual([[box.path('chunks/tmp')]]);
 });
 
