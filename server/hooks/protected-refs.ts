@@ -1,7 +1,7 @@
-// A protected ref can be created and fast-forwarded, but neither forced nor deleted.
+// A protected ref can be created and fast-forwarded, but neither forced nor deleted. A protected tag never moves.
 import { encodeText, printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import { isValidRefName } from '../../shared/git/ref-name.ts';
+import { isValidRefName, TAGS } from '../../shared/git/ref-name.ts';
 import { matchesWildcard } from '../../shared/wildcard.ts';
 import type { PushCheck } from '../push/push.ts';
 import type { Repository } from '../repository/repository.ts';
@@ -9,8 +9,7 @@ import type { Snapshot } from '../repository/snapshot.ts';
 
 /** The patterns are in the manifest, which every request reads. */
 const MAX_PATTERNS = 64;
-const REFUSAL =
-  'the ref is protected, so it can only move forward; an admin can lift that with "git dht repo unprotect"';
+const ADVICE = 'an admin can lift that with "git dht repo unprotect"';
 
 /**
  * The check reads the patterns during the commit, so a ref that is protected while a push uploads is safe from that
@@ -18,10 +17,12 @@ const REFUSAL =
  */
 export const protectedRefsCheck: PushCheck = ({ mirroring }) => {
   if (mirroring) return undefined;
-  return ({ name, oldId, newId, value, forced }, { protectedRefs }) => {
-    const losesHistory = oldId !== newId && (forced || value.kind === 'deleted');
+  return ({ name, oldId, newId, value, forced }, { protectedRefs, base }) => {
     const matches = (pattern: string): boolean => matchesWildcard(encodeText(pattern), name);
-    return losesHistory && protectedRefs.some(matches) ? REFUSAL : undefined;
+    if (oldId === newId || oldId === base.hash.zero || !protectedRefs.some(matches)) return undefined;
+    if (name.startsWith(TAGS)) return `the tag is protected, so it cannot change; ${ADVICE}`;
+    const losesHistory = forced || value.kind === 'deleted';
+    return losesHistory ? `the ref is protected, so it can only move forward; ${ADVICE}` : undefined;
   };
 };
 

@@ -25,6 +25,8 @@ export class PackIndex {
   readonly commitFilter: BloomFilter;
   readonly tips: Uint32Array;
   readonly checksum: Buffer;
+  /** No tree of the pack has more levels of directories below it. */
+  readonly treeDepth: number;
 
   /** The commit graph. Commits come first in a pack, so these arrays are indexed by ordinal. */
   readonly times: Float64Array;
@@ -58,6 +60,7 @@ export class PackIndex {
     this.commitFilter = new BloomFilter(record.commits!.bits, record.commits!.hashes);
     this.tips = new Uint32Array(record.tips);
     this.checksum = asBuffer(record.checksum);
+    this.treeDepth = record.treeDepth;
     this.times = new Float64Array(record.times);
     this.generations = new Float64Array(record.generations);
     this.trees = new Uint32Array(record.trees);

@@ -1,5 +1,6 @@
 import { asBuffer } from '../../shared/bytes.ts';
 import { hashAlgorithm, type HashAlgorithm } from '../../shared/git/object.ts';
+import { PACK_HEADER_BYTES } from '../../shared/pack/entry.ts';
 import { decodeRecord, stored } from '../backend/records.ts';
 import { cacheKey, loadTable, type Storage } from './caches.ts';
 import { PackIndex } from './pack-index.ts';
@@ -21,6 +22,7 @@ export interface PackRef {
 /** A pack's index, and its chunks, which are read through the cache on demand. */
 export class StoredPack {
   private readonly keys: string[] = [];
+  private readonly chunkOffsets = [PACK_HEADER_BYTES];
 
   private constructor(
     readonly ref: PackRef,
@@ -49,6 +51,15 @@ export class StoredPack {
     return chunk;
   }
 
+  /** Where an entry starts in the pack as a file. */
+  async offsetOf(ordinal: number): Promise<number> {
+    const number = this.index.chunkOf(ordinal);
+    const { offsets } = await this.chunk(number);
+    for (let known = this.chunkOffsets.length; known <= number; known++)
+      this.chunkOffsets.push(this.chunkOffsets[known - 1] + this.index.chunks[known - 1].bytes);
+    return this.chunkOffsets[number] + offsets[ordinal - this.index.firstInChunk(number)];
+  }
+
   /** Yields the pack data of these chunks, and reads ahead. */
   async *stream(numbers: readonly number[]): AsyncGenerator<Buffer> {
     for (const [at, number] of numbers.entries()) {
@@ -75,7 +86,8 @@ export class Chunk {
   readonly fragments: readonly number[];
   /** Chunks worth reading ahead: the hinted ones, then those with delta bases, nearest first. */
   readonly related: readonly number[];
-  private readonly offsets: Uint32Array;
+  /** Where each entry starts in `data`. */
+  readonly offsets: Uint32Array;
   private readonly baseDistances: Uint32Array;
 
   constructor(bytes: Buffer) {

@@ -1,5 +1,6 @@
 import { TimeSlice } from '../../shared/async/time-slice.ts';
-import { ByteReader, type Pieces } from '../../shared/bytes.ts';
+import { ByteReader, shown, type Pieces } from '../../shared/bytes.ts';
+import { BRANCHES } from '../../shared/git/ref-name.ts';
 import { checkLimit, type Limits } from '../limits.ts';
 import { cachedFiles, withPending } from '../odb/caches.ts';
 import { hasAllLinks } from '../odb/link-check.ts';
@@ -7,6 +8,8 @@ import { ObjectDatabase } from '../odb/object-database.ts';
 import type { StoredFiles } from '../odb/stored-files.ts';
 import type { PackRef } from '../odb/stored-pack.ts';
 import { collected } from '../repository/commit-queue.ts';
+import { defaultBranch } from '../repository/default-branch.ts';
+import type { Draft } from '../repository/draft.ts';
 import {
   applyTransaction,
   refuseIfMirror,
@@ -19,9 +22,11 @@ import {
   type ValidatedUpdate,
 } from '../repository/ref-transaction.ts';
 import type { Repository } from '../repository/repository.ts';
+import { Retries } from '../repository/retries.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { Workers } from '../worker/workers.ts';
 import { ingestInMemory, ingestTask, INLINE_PACK_BYTES, type Ingested } from './ingest/ingest.ts';
+import { checkLateCollisions } from './late-collisions.ts';
 
 export interface PushRequest {
   /** The repository as the push found it, or an empty snapshot for the first push. */
@@ -41,6 +46,8 @@ export interface PushRequest {
 export interface PushOutcome {
   refusals: Refusals;
   snapshot: Snapshot;
+  /** Sentences for the pusher, about effects that they may not expect. */
+  notes: string[];
 }
 
 /** A push whose pack has been accepted, and whose refs have not changed yet. */
@@ -89,12 +96,16 @@ export class PushProcessor {
     const action = mirroring ? 'sync' : restoring ? `restore of version ${restoredVersion}` : 'push';
     const transaction = { updates, atomic, who, action, mirroring, checks };
     let connectedIn = seen;
+    let notes: string[] = [];
+    const retries = new Retries();
     for (;;) {
       const { result, snapshot } = await repository.queue.commit(seen, async (draft) => {
         draft.base.requireHash(seen.hash);
         if (draft.gcEpoch !== connectedIn.manifest.gcEpoch) return undefined;
         const before = draft.version;
+        if (pack) await checkLateCollisions(draft, { seen, objects }, this.workers, this.limits);
         const refusals = await applyTransaction(draft, transaction, new TimeSlice());
+        notes = draft.version > before ? notesOn(draft, before, updates) : [];
         if (pack && draft.version > before) {
           draft.packs = [...draft.packs, { ...pack, version: draft.version }];
           draft.pending.push(...pending);
@@ -103,11 +114,12 @@ export class PushProcessor {
       });
       if (result) {
         if (!restoring) this.hooks.afterPush(repository, snapshot);
-        return { refusals: result, snapshot };
+        return { refusals: result, snapshot, notes };
       }
       // The value to restore may have been purged from the history, even if its objects remain.
       if (restoring)
         throw collected('garbage collection ran during this restore; nothing was changed, try again');
+      await retries.wait();
       connectedIn = await repository.snapshot();
       await checkConnectivity(connectedIn, ingested, updates, signal);
     }
@@ -120,7 +132,8 @@ export class PushProcessor {
     if (await reader.fill(INLINE_PACK_BYTES)) return inWorker();
     if (reader.buffered.length === 0) return { pack: undefined, pending: [] };
     const [objects, input] = [await snapshot.objects(), [reader.buffered]];
-    return ingestInMemory({ repository: objects, input, limits: this.limits, signal }, inWorker);
+    const checks = { limits: this.limits, accepted: snapshot.manifest.acceptedObjects };
+    return ingestInMemory({ repository: objects, input, ...checks, signal }, inWorker);
   }
 
   /** On failure it deletes what it has stored, because on a full disk other pushes need that space. */
@@ -129,7 +142,7 @@ export class PushProcessor {
     { snapshot, signal }: PushRequest,
     input: AsyncIterable<Buffer>,
   ): Promise<Ingested> {
-    const { objectFormat, packs } = snapshot.manifest;
+    const { objectFormat, packs, acceptedObjects } = snapshot.manifest;
     const puts = new Map<string, Promise<void>>();
     const files: StoredFiles = {
       ...cachedFiles(snapshot.storage),
@@ -140,7 +153,7 @@ export class PushProcessor {
       },
     };
     try {
-      const task = { objectFormat, packs, limits: this.limits };
+      const task = { objectFormat, packs, limits: this.limits, accepted: acceptedObjects };
       return { pack: await this.workers.run(ingestTask, task, { files, input, signal }), pending: [] };
     } catch (error) {
       await Promise.allSettled(puts.values());
@@ -149,6 +162,23 @@ export class PushProcessor {
       throw error;
     }
   }
+}
+
+/** `before` is the version that the push was applied to. */
+function notesOn(draft: Draft, before: number, updates: RefUpdate[]): string[] {
+  const notes = before === 0 ? [`This push has created the new repository ${draft.base.manifest.name}.`] : [];
+  const head = defaultBranch(draft);
+  if (
+    head &&
+    !draft.refs.get(head) &&
+    updates.some(({ name }) => name.startsWith(BRANCHES) && draft.refs.get(name))
+  ) {
+    const advice = 'Push it, or choose another with "git dht repo set-head".';
+    notes.push(
+      `The default branch ${shown(head)} does not exist yet, so a clone checks out nothing. ${advice}`,
+    );
+  }
+  return notes;
 }
 
 function objectsWith(snapshot: Snapshot, { pack, pending }: Ingested): Promise<ObjectDatabase> {

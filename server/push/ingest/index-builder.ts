@@ -24,10 +24,11 @@ interface IndexSource {
   layout: Layout;
   written: WrittenChunks;
   repository: ObjectDatabase;
+  treeDepth: number;
 }
 
 export function buildIndex(source: IndexSource): NamedFile {
-  const { pack, checker, layout, written } = source;
+  const { pack, checker, layout, written, treeDepth } = source;
   const { entries, counts } = layout;
   const objects = BloomFilter.sized(entries.length, OBJECT_FILTER_BITS);
   const commits = BloomFilter.sized(Math.max(counts[0], MIN_FILTER_COMMITS), COMMIT_FILTER_BITS);
@@ -39,7 +40,17 @@ export function buildIndex(source: IndexSource): NamedFile {
     if (!checker.isLinked(id)) tips.push(ordinal);
   }
   const { chunks, deltas, checksum } = written;
-  const record = { chunks, counts, deltas, objects, commits, tips, checksum, ...sortedIds(source) };
+  const record = {
+    chunks,
+    counts,
+    deltas,
+    objects,
+    commits,
+    tips,
+    checksum,
+    treeDepth,
+    ...sortedIds(source),
+  };
   return namedFile('index', encodeRecord(stored.PackIndex, { ...record, ...commitGraph(source) }));
 }
 

@@ -2,7 +2,7 @@ import pLimit from 'p-limit';
 import { TimeSlice } from '../../../shared/async/time-slice.ts';
 import { asBuffer, type Pieces } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
-import { BLOB, type ObjectType } from '../../../shared/git/object.ts';
+import { BLOB, type ObjectId, type ObjectType } from '../../../shared/git/object.ts';
 import { isWhole } from '../../../shared/pack/entry.ts';
 import { PackScanner, type PackListener } from '../../../shared/pack/scanner.ts';
 import { unixTime } from '../../backend/records.ts';
@@ -46,19 +46,19 @@ export async function ingestPack(options: IngestOptions): Promise<PackRef | unde
   const { hash } = repository;
   const pack = new PushedPack(hash, options.newSpool());
   const context = { ...options, pack };
-  const checker = new ObjectChecker(pack, limits);
+  const checker = new ObjectChecker(context);
   try {
     const deferred: EntryNumber[] = [];
     await new PackScanner(options.input, hash, scanListener(context, checker, deferred), slice).run();
     if (pack.count === 0) return undefined;
     const inflated = pack.resultSizes.reduce((sum, size) => sum + size);
     checkLimit(limits, 'expansionMib', inflated - FREE_EXPANSION * pack.spool.length);
-    if (inflated > IN_MEMORY_BYTES) await limitLargePacks(check, context, checker, deferred);
-    else await check(context, checker, deferred);
+    const checkAll = (): Promise<number> => check(context, checker, deferred);
+    const treeDepth = await (inflated > IN_MEMORY_BYTES ? limitLargePacks(checkAll) : checkAll());
 
     const layout = planLayout(pack);
     const written = await writeChunks(pack, layout, { put, slice });
-    const source = { pack, checker, layout, written, repository };
+    const source = { pack, checker, layout, written, repository, treeDepth };
     const index = buildIndex(source);
     const bitmaps = options.bitmapFile && buildBitmaps(options.bitmapFile, source, index);
     await Promise.all([put(index), bitmaps && put(bitmaps)]);
@@ -75,7 +75,12 @@ export async function ingestPack(options: IngestOptions): Promise<PackRef | unde
   }
 }
 
-async function check(context: IngestContext, checker: ObjectChecker, deferred: EntryNumber[]): Promise<void> {
+/** Runs the checks that need the whole pack, and returns a bound on the depth of its trees. */
+async function check(
+  context: IngestContext,
+  checker: ObjectChecker,
+  deferred: EntryNumber[],
+): Promise<number> {
   const { pack, repository, slice } = context;
   const loader = new ObjectLoader(context);
   try {
@@ -87,7 +92,8 @@ async function check(context: IngestContext, checker: ObjectChecker, deferred: E
     }
     await new DeltaResolver(context, loader, checker).run();
     await checker.checkConnectivity(repository, slice);
-    await checker.checkTrees(loader, slice);
+    await checker.checkGitmodules(loader, slice);
+    return await checker.treeDepths.check(loader);
   } finally {
     loader.close();
   }
@@ -131,7 +137,7 @@ function scanListener(context: IngestContext, checker: ObjectChecker, deferred: 
 export const ingestTask = defineTask(
   'ingest',
   async (
-    task: PackSet & { bitmapFile?: Uint8Array; limits?: Limits },
+    task: PackSet & { bitmapFile?: Uint8Array; limits?: Limits; accepted?: readonly ObjectId[] },
     { storage, input, scratch, slice }: TaskContext<Storage>,
   ) =>
     ingestPack({
@@ -139,6 +145,7 @@ export const ingestTask = defineTask(
       input,
       bitmapFile: task.bitmapFile && asBuffer(task.bitmapFile),
       limits: task.limits,
+      accepted: task.accepted,
       newSpool: () => fileSpool(scratch),
       put: (file) => storage.files.put(file),
       budget: UNLIMITED,
@@ -152,7 +159,9 @@ export interface Ingested {
   pending: NamedFile[];
 }
 
-type SmallPack = Pick<IngestOptions, 'repository' | 'input' | 'limits'> & { signal: AbortSignal };
+type SmallPack = Pick<IngestOptions, 'repository' | 'input' | 'limits' | 'accepted'> & {
+  signal: AbortSignal;
+};
 
 /** Ingests a small pack on the event loop and stores nothing. If that is too much work, it calls `inWorker`. */
 export function ingestInMemory(options: SmallPack, inWorker: () => Promise<Ingested>): Promise<Ingested> {

@@ -1,14 +1,16 @@
 import type { TimeSlice } from '../../../shared/async/time-slice.ts';
-import { DhtError } from '../../../shared/errors.ts';
+import { DhtError, hasReason } from '../../../shared/errors.ts';
 import { checkHeader, parseCommit, parseTag } from '../../../shared/git/commit.ts';
 import { checkGitmodules, isGitmodules, MAX_GITMODULES_BYTES } from '../../../shared/git/gitmodules.ts';
-import { LinkScanner, type Scan } from '../../../shared/git/link-scanner.ts';
-import { BLOB, COMMIT, fromHex, TAG, TREE, TYPE_NAMES, type ObjectType } from '../../../shared/git/object.ts';
+import { LinkScanner, type LinkVisitor, type Scan } from '../../../shared/git/link-scanner.ts';
+import { BLOB, COMMIT, fromHex, TAG, TREE, TYPE_NAMES } from '../../../shared/git/object.ts';
+import type { ObjectId, ObjectType } from '../../../shared/git/object.ts';
 import { checkTree } from '../../../shared/git/tree-check.ts';
 import { checkLimit, type Limits } from '../../limits.ts';
 import type { ObjectDatabase } from '../../odb/object-database.ts';
-import type { ObjectLoader } from './object-loader.ts';
+import type { IngestContext, ObjectLoader } from './object-loader.ts';
 import { NONE, type EntryNumber, type IdNumber, type PushedPack } from './pushed-pack.ts';
+import { TreeDepths } from './tree-depths.ts';
 
 interface LinkedCommit {
   tree: IdNumber;
@@ -18,34 +20,38 @@ interface LinkedCommit {
 
 const flagGitmodules: Scan = (data, idLength, visit) =>
   checkTree(data, idLength, (entry, suspect) => visit(entry, suspect && isGitmodules(entry)));
-const flagNothing: Scan = (data, idLength, visit) => checkTree(data, idLength, (entry) => visit(entry));
 
 /**
  * Checks that a pack's objects are well formed and safe, and records what they link to. Call `add` for each
- * commit, tree and tag, then `checkConnectivity`, then `checkTrees`.
+ * commit, tree and tag, then `checkConnectivity`, then `checkGitmodules` and the check of `treeDepths`.
  */
 export class ObjectChecker {
   readonly commits = new Map<EntryNumber, LinkedCommit>();
   /** For each id number, the type that the links to it expect, or 0 if there are none. */
   private linkedAs = new Uint8Array(64);
-  private readonly trees: LinkScanner;
+  readonly treeDepths: TreeDepths;
+  private readonly pack: PushedPack;
+  /** Only a push has limits. */
+  private readonly limits: Limits | undefined;
+  private readonly accepted: ReadonlySet<ObjectId>;
+  /** A scanner skips what it has seen, so a tree that was not checked must not stand in for one that is to be. */
+  private readonly checkedTrees: LinkScanner;
+  private readonly uncheckedTrees: LinkScanner;
   private readonly gitmodules = new Set<IdNumber>();
-  /** For each subtree, the first tree that was seen to contain it. */
-  private readonly parentTrees = new Map<IdNumber, IdNumber>();
-
-  /** Only a push has `limits`. */
-  constructor(
-    private readonly pack: PushedPack,
-    private readonly limits: Limits | undefined,
-  ) {
-    this.trees = new LinkScanner(pack.hash.length, limits ? flagGitmodules : flagNothing);
+  constructor(context: IngestContext) {
+    ({ pack: this.pack, limits: this.limits } = context);
+    this.accepted = new Set(context.accepted);
+    this.treeDepths = new TreeDepths(context);
+    this.checkedTrees = new LinkScanner(this.pack.hash.length, flagGitmodules);
+    this.uncheckedTrees = new LinkScanner(this.pack.hash.length);
   }
 
   /** Checks the syntax of a commit, tree or tag whose entry has its id, and records its links. */
   add(entry: EntryNumber, type: ObjectType, data: Buffer): void {
     const { hash, ids, idOf } = this.pack;
+    const checked = this.isChecked(idOf[entry]);
     try {
-      if (this.limits && type !== TREE) checkHeader(data);
+      if (checked && type !== TREE) checkHeader(data);
       if (type === COMMIT) {
         const { tree, parents, time } = parseCommit(data, hash);
         this.commits.set(entry, {
@@ -57,11 +63,18 @@ export class ObjectChecker {
         const tag = parseTag(data, hash);
         this.link(fromHex(tag.object), 0, tag.type);
       } else {
-        this.trees.visitNew(data, (idStart, isTree, _, flagged) => {
+        const subtrees: IdNumber[] = [];
+        const visit: LinkVisitor = (idStart, isTree, _, flagged) => {
           const id = this.link(data, idStart, isTree ? TREE : BLOB);
           if (flagged) this.gitmodules.add(id);
-          if (isTree && this.limits && !this.parentTrees.has(id)) this.parentTrees.set(id, idOf[entry]);
-        });
+          if (isTree) subtrees.push(id);
+        };
+        const similar = (checked ? this.checkedTrees : this.uncheckedTrees).visitNew(
+          data,
+          visit,
+          idOf[entry],
+        );
+        this.treeDepths.add(idOf[entry], subtrees, similar);
       }
     } catch (error) {
       throw invalidObject(TYPE_NAMES[type], ids.id(idOf[entry]), error);
@@ -93,11 +106,10 @@ export class ObjectChecker {
     }
   }
 
-  /** Runs the checks that need more than one object: the depth of the trees, and each `.gitmodules` file. */
-  async checkTrees(loader: ObjectLoader, slice: TimeSlice): Promise<void> {
+  async checkGitmodules(loader: ObjectLoader, slice: TimeSlice): Promise<void> {
     const { pack } = this;
-    checkLimit(this.limits, 'treeDepth', maxDepth(this.parentTrees, pack.ids.size));
     for (const id of this.gitmodules) {
+      if (!this.isChecked(id)) continue;
       const entry = pack.entryOf(id);
       const data = await (entry === NONE ? loader.loadStored(id) : loader.loadEntry(entry));
       try {
@@ -111,6 +123,11 @@ export class ObjectChecker {
       loader.release(data);
       if (slice.due) await slice.yield();
     }
+  }
+
+  private isChecked(id: IdNumber): boolean {
+    const { limits, accepted, pack } = this;
+    return limits !== undefined && (accepted.size === 0 || !accepted.has(pack.ids.id(id)));
   }
 
   private link(raw: Buffer, at: number, type: ObjectType): IdNumber {
@@ -135,24 +152,9 @@ export class ObjectChecker {
 
 /** Names the object in an error that was found in it. */
 function invalidObject(kind: string, id: string, error: unknown): unknown {
-  return error instanceof DhtError
-    ? error.withMessage(`${kind} ${id} is invalid: ${error.message}`, { id })
-    : error;
-}
-
-function maxDepth(parents: Map<IdNumber, IdNumber>, idCount: number): number {
-  const depths = new Int32Array(idCount);
-  let max = 0;
-  for (const tree of parents.keys()) {
-    const path: IdNumber[] = [];
-    let above = tree;
-    for (; depths[above] === 0 && parents.has(above); above = parents.get(above)!) {
-      depths[above] = NONE;
-      path.push(above);
-    }
-    let depth = depths[above];
-    for (const below of path.reverse()) depths[below] = ++depth;
-    max = Math.max(max, depth);
-  }
-  return max;
+  if (!(error instanceof DhtError)) return error;
+  const advice = hasReason(error, 'unsafe-object')
+    ? `; an admin who trusts it can run "git dht repo accept URL ${id}"`
+    : '';
+  return error.withMessage(`${kind} ${id} is invalid: ${error.message}${advice}`, { id });
 }

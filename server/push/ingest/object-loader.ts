@@ -2,7 +2,7 @@ import { pipeline } from 'node:stream/promises';
 import { createDeflate, deflateSync } from 'node:zlib';
 import type { TimeSlice } from '../../../shared/async/time-slice.ts';
 import { ByteReader, piecesOf, type ByteSource, type Pieces } from '../../../shared/bytes.ts';
-import { BLOB, objectHasher, type ObjectType } from '../../../shared/git/object.ts';
+import { BLOB, objectHasher, type ObjectId, type ObjectType } from '../../../shared/git/object.ts';
 import type { Position } from '../../../shared/graph/object-graph.ts';
 import { applyDelta, applyDeltaInPieces } from '../../../shared/pack/delta.ts';
 import { inflateEntry, inflatePieces } from '../../../shared/pack/inflate.ts';
@@ -28,6 +28,8 @@ export interface IngestContext {
   newSpool: () => Spool;
   /** Only a push has limits. A repack has none, and also skips the checks for unsafe objects and hash collisions. */
   limits: Limits | undefined;
+  /** The ids of the objects that an admin has exempted from the checks for unsafe objects. */
+  accepted?: readonly ObjectId[];
   /** It counts inflated bytes. */
   budget: Budget;
   slice: TimeSlice;

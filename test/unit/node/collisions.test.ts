@@ -3,6 +3,10 @@ import { expect, test, vi } from 'vitest';
 import { Budget } from '../../../server/worker/budget.ts';
 import { BLOB } from '../../../shared/git/object.ts';
 import { encodeWholeHeader } from '../../../shared/pack/entry.ts';
+import { hold } from '../../integration/housekeeping/fixtures.ts';
+import { sandbox } from '../../support/sandbox.ts';
+import { watchedNode } from '../../support/watched-node.ts';
+import { wireClient } from '../../support/wire-client.ts';
 import { MemoryPacks } from '../../support/memory-packs.ts';
 import { appendingEntry, idOf, packOf, wholeEntry } from '../../support/packs.ts';
 
@@ -76,3 +80,25 @@ test('an object that comes again as it is stored is inflated only to be named', 
   await expect(again(otherwise)).rejects.toThrow();
   await repository.ingest(packOf([otherwise]));
 });
+
+test.each([
+  ['!', ['']],
+  ['?', COLLISION],
+])(
+  'a push of "text%s" is compared with a push that commits while it is being checked',
+  async (end, expected) => {
+    const box = sandbox();
+    const [slow, quick] = [await watchedNode(box), await watchedNode(box)];
+    const [first, second] = [await wireClient(box, slow.repo), await wireClient(box, quick.repo)];
+    const tag = (name: string) => [[`refs/tags/${name}`, '', idOf('blob', 'text!')]];
+    await first.ask({ create: {} });
+    const swap = hold(slow, 'meta.transact');
+    const pushing = first
+      .push(tag('slow'), packOf([whole(end)]))
+      .catch((error) => /already.*content/.exec(error.message)?.[0]);
+    await swap.reached;
+    expect(await second.push(tag('quick'), packOf([whole('!')]))).toEqual(['']);
+    swap.release();
+    expect(await pushing).toEqual(expected);
+  },
+);
