@@ -2,7 +2,13 @@ import type { GitHttpRequest, GitHttpResponse } from 'isomorphic-git';
 import { setImmediate } from 'node:timers/promises';
 import type { HttpResponse } from '../../platform/http/client.ts';
 import { basicAuthorization, environmentProxy } from '../../platform/http/proxy.ts';
-import { isSmartResponse, SERVICE_QUERY, SmartHttpClient } from '../../platform/http/smart-http.ts';
+import { rateLimitWaitMs } from '../../platform/http/rate-limit.ts';
+import {
+  isSmartResponse,
+  readExplanation,
+  SERVICE_QUERY,
+  SmartHttpClient,
+} from '../../platform/http/smart-http.ts';
 import { ByteReader, piecesOf, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { encodePackets, FLUSH, type Packet } from '../../shared/protocol/pkt-line.ts';
@@ -39,7 +45,7 @@ export class HttpTransport implements UpstreamTransport {
   }
 
   async request(body: Buffer, headers?: Headers): Promise<ByteReader> {
-    return bodyOf(await this.client.post(body, this.withCredentials(headers)), 'result');
+    return this.bodyOf(await this.client.post(body, this.withCredentials(headers)), 'result');
   }
 
   close(): void {
@@ -62,9 +68,11 @@ export class HttpTransport implements UpstreamTransport {
   /** Follows redirects, which git too does only for this first request. */
   private async advertisement(headers?: Headers): Promise<Packet[]> {
     const response = await this.client.advertisement(this.withCredentials(headers));
-    if (response.headers.location?.endsWith(SERVICE_QUERY) && this.client.followRedirect(response))
+    if (response.headers.location?.endsWith(SERVICE_QUERY) && this.client.followRedirect(response)) {
+      this.address.checkRedirect(this.client.url);
       return this.advertisement(headers);
-    const input = bodyOf(response, 'advertisement');
+    }
+    const input = await this.bodyOf(response, 'advertisement');
     // A section that names the service comes first. In version 2 it is optional.
     let lines = await readListing(input);
     if (lines[0] !== 'version 2') lines = await readListing(input);
@@ -84,6 +92,12 @@ export class HttpTransport implements UpstreamTransport {
     return [...lines, FLUSH];
   }
 
+  private async bodyOf(response: HttpResponse, kind: 'advertisement' | 'result'): Promise<ByteReader> {
+    if (response.statusCode === 200 && isSmartResponse(response, kind)) return new ByteReader(response);
+    // The body of any other success is a page, and not for whoever named the upstream to read.
+    throw refusalOf(response, response.statusCode! >= 400 ? await readExplanation(response) : '');
+  }
+
   /** The upstream's credentials go only to its own origin. A redirect may bring credentials for another. */
   private withCredentials(headers?: Headers): Headers {
     const { address, client } = this;
@@ -93,23 +107,31 @@ export class HttpTransport implements UpstreamTransport {
   }
 }
 
-function bodyOf(response: HttpResponse, kind: 'advertisement' | 'result'): ByteReader {
-  const { statusCode: status = 0 } = response;
-  if (status === 200 && isSmartResponse(response, kind)) return new ByteReader(response);
+function refusalOf({ statusCode: status = 0, headers }: HttpResponse, explanation: string): DhtError {
+  const says = explanation && ` ("${explanation}")`;
+  const retryAfterMs = rateLimitWaitMs(status, headers, explanation);
+  if (retryAfterMs !== undefined)
+    return new DhtError(
+      'upstream-rate-limited',
+      `it limits the rate of requests${says}, so the node waits as it asks`,
+      { status, retryAfterMs },
+    );
   const advice = 'run "git dht repo mirror" with the right URL and credentials';
   // The extension of the first release looks for "refuses the credentials" and "has no such repository".
   if (status === 401 || status === 403) {
-    const problem = 'it refuses the credentials, or needs some';
-    throw new DhtError('upstream-authentication-failed', problem, { status, advice });
+    const problem = `it refuses the credentials, or needs some${says}`;
+    return new DhtError('upstream-authentication-failed', problem, { status, advice });
   }
   if (status === 404)
-    throw new DhtError('upstream-repository-not-found', 'it has no such repository', { status, advice });
-  let problem = `it answers with HTTP status ${status}`;
+    return new DhtError('upstream-repository-not-found', `it has no such repository${says}`, {
+      status,
+      advice,
+    });
+  let problem = `it answers with HTTP status ${status}${says}`;
   if (status === 200)
     problem = 'it does not answer as a Git server with the smart HTTP protocol; check its URL';
-  else if (response.headers.location)
-    problem = 'it redirects to something that is not the repository; check its URL';
-  throw new DhtError('upstream-unavailable', problem, { status });
+  else if (headers.location) problem = 'it redirects to something that is not the repository; check its URL';
+  return new DhtError('upstream-unavailable', problem, { status });
 }
 
 /** A connection serves the next request only after the last response has been read to its end. */

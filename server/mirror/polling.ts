@@ -1,14 +1,15 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import { coalesce } from '../../shared/async/coalesce.ts';
-import { DhtError } from '../../shared/errors.ts';
+import { DhtError, hasReason } from '../../shared/errors.ts';
 import { rankNodes } from '../../shared/identity/rendezvous.ts';
-import type { MetadataStore, Watch } from '../backend/metadata-store.ts';
-import { decodeEntry, stored, unixTime } from '../backend/records.ts';
+import type { Entry, MetadataStore, Watch } from '../backend/metadata-store.ts';
+import { tryDecoding, unixTime } from '../backend/records.ts';
 import { ALIVE, servingNodes } from '../membership/registry.ts';
 import { decodeManifest, manifestKey } from '../repository/manifest.ts';
-import type { Repositories } from '../repository/repository.ts';
-import { MIRRORS, recordSync, type Mirrors } from './mirrors.ts';
+import type { Repositories, Repository } from '../repository/repository.ts';
+import type { Mirrors } from './mirrors.ts';
+import { MIRRORS } from './records.ts';
 import { fingerprint } from './upstream.ts';
 
 const RETRY_MS = 5000;
@@ -39,10 +40,9 @@ export async function startPolling(polling: Polling, locator: string, stopping: 
       const poll = `${id} ${entry.revision}`;
       if (rankNodes(nodes, id).at(0)?.locator !== locator || unwanted.delete(poll) || stopping.aborted)
         continue;
-      const settings = decodeEntry(stored.Mirror, entry);
       const aborter = new AbortController();
       polls.set(poll, aborter);
-      void keepPolling(polling, { id, settings }, aborter.signal);
+      void keepPolling(polling, { id, entry }, aborter.signal);
     }
     for (const poll of unwanted) {
       polls.get(poll)?.abort();
@@ -70,37 +70,42 @@ export async function startPolling(polling: Polling, locator: string, stopping: 
 
 async function keepPolling(
   { meta, repositories, mirrors, log }: Polling,
-  { id, settings }: { id: string; settings: stored.Mirror },
+  { id, entry }: { id: string; entry: Entry },
   signal: AbortSignal,
 ): Promise<void> {
-  const intervalMs = settings.intervalSeconds * 1000;
+  const settings = tryDecoding(() => mirrors.settings.decode(entry));
+  const intervalMs = settings instanceof DhtError ? RETRY_MS : settings.intervalSeconds * 1000;
   /** Fingerprint of the upstream's refs at the last good sync. */
   let synced: string | undefined;
   let lastProblem = '';
 
   async function poll(count: number): Promise<boolean> {
-    const entry = await meta.get(manifestKey(id));
-    if (!entry) return true;
-    const repository = repositories.open(decodeManifest(entry.value, id).name);
-    await repository.snapshot();
+    const manifest = await meta.get(manifestKey(id));
+    if (!manifest) return true;
+    const repository = repositories.open(decodeManifest(manifest.value, id).name);
+    if ((await mirrors.waitMs(repository)) > 0) return true;
     const started = unixTime();
-    const now = await fingerprintOf(settings.upstream);
+    const now = await fingerprintOf(repository);
     if (now && now === synced && count % POLLS_PER_SYNC > 0)
-      return recordSync(meta, repository, started).then(() => true);
+      return mirrors.recordUnchanged(repository, started).then(() => true);
     const succeeded = await mirrors.syncInBackground(repository);
     // If the upstream moved during the sync, it could later move back to `now` unnoticed.
-    synced = succeeded && now === (await fingerprintOf(settings.upstream)) ? now : undefined;
+    synced = succeeded && now === (await fingerprintOf(repository)) ? now : undefined;
     return succeeded;
   }
 
-  async function fingerprintOf(upstream: string): Promise<string | undefined> {
+  async function fingerprintOf(repository: Repository): Promise<string | undefined> {
+    // The sync reports settings that cannot be read.
+    if (settings instanceof DhtError) return undefined;
     try {
-      const address = mirrors.parse(upstream);
+      const address = mirrors.parse(settings.upstream);
       return 'path' in address ? undefined : await fingerprint(address, signal);
     } catch (error) {
-      // If the sync that follows succeeds, only the log can say why every poll is a full sync.
-      const { message } = DhtError.from(error);
-      if (!signal.aborted && message !== lastProblem)
+      const failure = DhtError.from(error);
+      const { message } = failure;
+      // Recording the wait keeps the sync from following. If it follows and succeeds, only the log can say why.
+      if (hasReason(failure, 'upstream-rate-limited')) await mirrors.record(repository, { failure });
+      else if (!signal.aborted && message !== lastProblem)
         log.warn({ err: error }, "cannot list the upstream's refs; syncing in full instead");
       lastProblem = message;
       return undefined;

@@ -1,6 +1,7 @@
-import { spawn, type ChildProcessWithoutNullStreams } from 'node:child_process';
+import type { ChildProcessWithoutNullStreams } from 'node:child_process';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { timedOut } from '../../platform/http/client.ts';
+import { endProcess, spawnProgram } from '../../platform/processes.ts';
 import { spawnGit } from '../../platform/spawn-git.ts';
 import { ByteReader } from '../../shared/bytes.ts';
 import type { ProcessAddress } from './address.ts';
@@ -14,12 +15,16 @@ export function openProcessTransport(address: ProcessAddress, signal: AbortSigna
   const child = startUploadPack(address);
   const closed = new Promise((resolve) => child.once('close', resolve));
   let stderr = '';
-  child.on('error', ({ message }) => (stderr ||= `${child.spawnfile} cannot be run: ${message}`));
+  child.on(
+    'error',
+    ({ code }: NodeJS.ErrnoException) =>
+      (stderr ||= `${child.spawnargs[0]} cannot be run (${code}); check the node's PATH`),
+  );
   child.stderr.on('data', (data: Buffer) => (stderr = (stderr + data.toString()).slice(-MAX_STDERR_LENGTH)));
   child.stdin.on('error', () => {});
   function close(): void {
     signal.removeEventListener('abort', close);
-    child.kill();
+    endProcess(child);
     child.stdin.end('0000');
   }
   signal.addEventListener('abort', close);
@@ -64,5 +69,8 @@ function startUploadPack(address: ProcessAddress): ChildProcessWithoutNullStream
   const quoted = `'${path.replace(/['!]/g, "'\\$&'")}'`;
   const args = ['-o', 'BatchMode=yes', ...(port ? ['-p', port] : []), host, `git-upload-pack ${quoted}`];
   const { GIT_SSH_COMMAND: ssh } = process.env;
-  return ssh ? spawn('sh', ['-c', `exec ${ssh} "$@"`, 'ssh', ...args], options) : spawn('ssh', args, options);
+  const child = ssh
+    ? spawnProgram('sh', ['-c', `exec ${ssh} "$@"`, 'ssh', ...args], options)
+    : spawnProgram('ssh', args, options);
+  return child as ChildProcessWithoutNullStreams;
 }

@@ -1,13 +1,15 @@
-import { shown } from '../../shared/bytes.ts';
-import { DhtError } from '../../shared/errors.ts';
-import type { ObjectId } from '../../shared/git/object.ts';
+import { DhtError, hasReason, type Reason } from '../../shared/errors.ts';
+import type { HashAlgorithm, ObjectId } from '../../shared/git/object.ts';
+import { BRANCHES, isValidRefName, type RefName } from '../../shared/git/ref-name.ts';
 import { knownCommits } from '../fetch/reachability.ts';
 import type { ObjectDatabase } from '../odb/object-database.ts';
 import type { PushProcessor } from '../push/push.ts';
 import type { RefUpdate } from '../repository/ref-transaction.ts';
 import type { Job } from '../repository/repository.ts';
 import { listRefs, type Snapshot } from '../repository/snapshot.ts';
-import { MIRRORED, type Upstream } from './upstream.ts';
+import type { Address } from './address.ts';
+import type { RefusedRefs } from './refused-refs.ts';
+import { MIRRORED, withUpstream, type Upstream } from './upstream.ts';
 
 const MAX_TIPS_OFFERED = 1000;
 const MAX_MOVED_OFFERED = 100;
@@ -15,31 +17,101 @@ const MAX_MOVED_OFFERED = 100;
 const MAX_DEPTH = 1024;
 const PROGRESS_BYTES = 2 ** 20;
 
-/** Makes a mirror's branches, tags and HEAD those of its upstream, by pushing what the upstream sends. */
-export async function syncRefs(
-  pushes: PushProcessor,
-  { repository, signal, progress }: Job,
-  seen: Snapshot,
-  upstream: Upstream,
-): Promise<void> {
-  const [refs, objects] = await Promise.all([seen.refs(), seen.objects()]);
+/** The search for the refs that lead to a refused object ends after this many failed downloads, or this many bytes. */
+const MAX_FAILURES = 64;
+const MAX_FAILED_BYTES = 1024 * 2 ** 20;
+/** These refusals are about what a history holds, so another part of it may pass. */
+const CONTENT_REASONS: Reason[] = [
+  'unsafe-object',
+  'malformed-object',
+  'hash-collision',
+  'incomplete-history',
+  'over-limit',
+  'too-large',
+];
+
+type SyncJob = Job & { pushes: PushProcessor; address: Address };
+
+/** A download whose pack was refused. */
+interface Failed {
+  updates: RefUpdate[];
+  head: RefName | undefined;
+  error: DhtError;
+  bytes: number;
+}
+
+/**
+ * Makes a mirror's branches, tags and HEAD those of its upstream. If the pack is refused, the refs are fetched in
+ * ever smaller groups, so that all follow but those that lead to the refused object. Those are added to `refused`.
+ */
+export async function syncRefs(job: SyncJob, refused: RefusedRefs): Promise<void> {
+  const groups: (Set<RefName> | 'all')[] = ['all'];
+  let [failures, failedBytes] = [0, 0];
+  for (const group of groups) {
+    // The snapshot is read before the upstream, so if a later sync commits first, these updates are refused.
+    const seen = await job.repository.snapshot();
+    const failed = await withUpstream(job.address, job.signal, async (upstream) => {
+      const updates = await differences(seen, upstream);
+      if (group === 'all') refused.keepOnly(updates, seen.manifest.acceptedObjects);
+      const chosen = updates.filter(({ name }) => (group === 'all' ? !refused.has(name) : group.has(name)));
+      return pushUpdates(job, seen, upstream, chosen, refused);
+    });
+    if (!failed) continue;
+    const { updates, error } = failed;
+    const searches =
+      ++failures < MAX_FAILURES &&
+      (failedBytes += failed.bytes) < Math.max(MAX_FAILED_BYTES, 3 * failed.bytes);
+    if (updates.length > 1 && searches) groups.push(...split(failed, seen.hash));
+    else for (const update of updates) refused.add(update, error.message, true);
+  }
+}
+
+/** Deletions go first, since they may make room for other names. The default branch has most of the history, and is next. */
+function split({ updates, head }: Failed, { zero }: HashAlgorithm): Set<RefName>[] {
+  const rank = ({ name, newId }: RefUpdate): number => (newId === zero ? 0 : name === head ? 1 : 2);
+  let parts = [0, 1, 2]
+    .map((wanted) => updates.filter((update) => rank(update) === wanted))
+    .filter(({ length }) => length > 0);
+  if (parts.length === 1) parts = [updates.slice(0, updates.length >> 1), updates.slice(updates.length >> 1)];
+  return parts.map((part) => new Set(part.map(({ name }) => name)));
+}
+
+async function tipsOf(snapshot: Snapshot): Promise<Map<RefName, ObjectId>> {
+  const tips = new Map<RefName, ObjectId>();
+  const records = listRefs(await snapshot.refs(), MIRRORED);
+  for (const { name, value } of records) if (value.kind === 'id') tips.set(name, value.id);
+  return tips;
+}
+
+async function differences(seen: Snapshot, upstream: Upstream): Promise<RefUpdate[]> {
   if (upstream.refs.size > 0) seen.requireHash(upstream.hash);
   const { zero } = seen.hash;
-  const ours = new Map<string, ObjectId>();
-  for (const { name, value } of listRefs(refs, MIRRORED)) if (value.kind === 'id') ours.set(name, value.id);
-  const updates = [...new Set([...upstream.refs.keys(), ...ours.keys()])]
+  const ours = await tipsOf(seen);
+  return [...new Set([...upstream.refs.keys(), ...ours.keys()])]
     .map((name) => ({ name, oldId: ours.get(name) ?? zero, newId: upstream.refs.get(name) ?? zero }))
     .filter(({ oldId, newId }) => oldId !== newId);
-  const head = upstream.head && upstream.refs.has(upstream.head) ? upstream.head : undefined;
+}
+
+/** Pushes what the upstream sends for `updates`. */
+async function pushUpdates(
+  { repository, signal, progress, pushes, address }: SyncJob,
+  seen: Snapshot,
+  upstream: Upstream,
+  updates: RefUpdate[],
+  refused: RefusedRefs,
+): Promise<Failed | undefined> {
+  const [refs, objects] = await Promise.all([seen.refs(), seen.objects()]);
+  const head =
+    upstream.head?.startsWith(BRANCHES) && isValidRefName(upstream.head) ? upstream.head : undefined;
   const current = refs.get('HEAD')?.value;
   if (updates.length === 0 && (!head || (current?.kind === 'symref' && current.target === head))) return;
 
   const wants = [...new Set(updates.map(({ newId }) => newId))].filter(
-    (id) => id !== zero && objects.find(id) === undefined,
+    (id) => id !== seen.hash.zero && objects.find(id) === undefined,
   );
-  const haves = await chooseHaves(objects, [...ours.values()], updates);
+  const haves = await chooseHaves(objects, [...(await tipsOf(seen)).values()], updates);
+  let [bytes, reported] = [0, 0];
   async function* input(): AsyncGenerator<Buffer> {
-    let [bytes, reported] = [0, 0];
     for await (const data of upstream.pack(wants, haves, progress)) {
       bytes += data.length;
       if (bytes >= reported + PROGRESS_BYTES) {
@@ -49,20 +121,17 @@ export async function syncRefs(
       yield data;
     }
   }
-  const { refusals } = await pushes.push(repository, {
-    snapshot: seen,
-    updates,
-    atomic: false,
-    who: { name: 'upstream', email: '' },
-    input: input(),
-    signal,
-    mirroring: { upstream: seen.manifest.upstream, head },
-  });
-  const refused = refusals.findIndex((refusal) => refusal !== undefined);
-  if (refused < 0) return;
-  const ref = shown(updates[refused].name);
-  const message = `${ref} cannot follow the upstream: ${refusals[refused]}`;
-  throw new DhtError('mirror-refs-refused', message, { ref });
+  try {
+    const who = { name: 'upstream', email: '' };
+    const mirroring = { upstream: address.url, head };
+    const push = { snapshot: seen, updates, atomic: false, who, input: input(), signal, mirroring };
+    const { refusals } = await pushes.push(repository, push);
+    for (const [at, refusal] of refusals.entries()) if (refusal) refused.add(updates[at], refusal, false);
+    return undefined;
+  } catch (error) {
+    if (!CONTENT_REASONS.some((reason) => hasReason(error, reason))) throw error;
+    return { updates, head, error: DhtError.from(error), bytes };
+  }
 }
 
 /** Chooses the newest tips, and ancestors at doubling distances of the tips that have moved. */

@@ -1,7 +1,7 @@
 // Reads a mirror's upstream: its refs, and a pack of the objects that the mirror lacks.
 import { createHash } from 'node:crypto';
 import { printable, shown, toByteString, type ByteReader } from '../../shared/bytes.ts';
-import { DhtError } from '../../shared/errors.ts';
+import { DhtError, hasReason } from '../../shared/errors.ts';
 import { hashAlgorithm, parseObjectId, type HashAlgorithm, type ObjectId } from '../../shared/git/object.ts';
 import { BRANCHES, TAGS, type RefName } from '../../shared/git/ref-name.ts';
 import * as pkt from '../../shared/protocol/pkt-line.ts';
@@ -12,7 +12,13 @@ import type { UpstreamTransport } from './transport.ts';
 
 /** The prefixes of the refs that a mirror follows. */
 export const MIRRORED = [BRANCHES, TAGS];
-const WANTED_CAPABILITIES = ['side-band-64k', 'thin-pack', 'ofs-delta'];
+/** Of each group, the first that the upstream offers is asked for. Azure DevOps refuses a client without multi_ack. */
+const WANTED_CAPABILITIES = [
+  ['multi_ack_detailed', 'multi_ack'],
+  ['side-band-64k', 'side-band'],
+  ['thin-pack'],
+  ['ofs-delta'],
+];
 
 type Progress = (line: string) => Promise<void>;
 
@@ -64,12 +70,13 @@ export async function fingerprint(address: HttpAddress, signal: AbortSignal): Pr
   }
 }
 
-/** The code is always NOT_FOUND. On UNAVAILABLE an agent would take this node for the faulty one. */
+/** The code is never UNAVAILABLE, on which an agent would take this node for the faulty one. */
 function unreadable({ url }: Address, error: unknown, stderr = ''): DhtError {
   const failure = DhtError.from(error);
   const detail = stderr || failure.message || String((error as NodeJS.ErrnoException).code);
   const message = printable(`cannot read the upstream ${url}: ${detail}`);
-  if (failure.code === 'NOT_FOUND') return failure.withMessage(message, { url });
+  if (failure.code === 'NOT_FOUND' || hasReason(failure, 'upstream-not-allowed'))
+    return failure.withMessage(message, { url });
   return new DhtError('upstream-unavailable', message, { url, cause: error });
 }
 
@@ -89,7 +96,9 @@ async function readUpstream(
 
   async function* pack(wants: ObjectId[], haves: ObjectId[], progress?: Progress): AsyncGenerator<Buffer> {
     if (wants.length === 0) return;
-    const asked = WANTED_CAPABILITIES.filter((each) => capabilities.includes(each));
+    const asked = WANTED_CAPABILITIES.flatMap(
+      (group) => group.find((each) => capabilities.includes(each)) ?? [],
+    );
     if (format) asked.push(`object-format=${format}`);
     const packets = wants.map((id, at) => `want ${id}${at === 0 ? ` ${asked.join(' ')}` : ''}`);
     try {

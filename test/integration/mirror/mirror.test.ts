@@ -184,7 +184,7 @@ test('with its credentials expired a mirror serves on, says how old it is, and s
 });
 
 test('an upstream is read as git reads it, and cannot be an option, a helper or a password in the open', () => {
-  const parse = (text: string) => parseUpstream(text, PROTOCOLS);
+  const parse = (text: string) => parseUpstream(text, { protocols: PROTOCOLS });
   expect(parse('git@example.com:team/a.git')).toMatchObject({
     protocol: 'ssh',
     host: 'git@example.com',

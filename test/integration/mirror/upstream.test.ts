@@ -18,13 +18,13 @@ const FIRST = `${ID} refs/heads/a\0side-band-64k`;
 
 /** What a sync reads, in protocol version 0. */
 const list = (url: string) =>
-  withUpstream(parseUpstream(url, PROTOCOLS), signal, async ({ hash, refs, head }) => ({
+  withUpstream(parseUpstream(url, { protocols: PROTOCOLS }), signal, async ({ hash, refs, head }) => ({
     hash: hash.name,
     refs,
     head,
   }));
 /** What a poll reads, in protocol version 2. */
-const poll = (url: string) => fingerprint(parseUpstream(url, PROTOCOLS), signal);
+const poll = (url: string) => fingerprint(parseUpstream(url, { protocols: PROTOCOLS }), signal);
 
 function answer(response, kind: string, packets) {
   return response

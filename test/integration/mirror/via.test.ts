@@ -77,3 +77,18 @@ test('an upstream of another form does not become a remote', async () => {
   );
   expect(await box.git('work', 'config', '--get-regexp', 'url|dhtvia')).toBe(`remote.origin.url ${node.url}`);
 });
+
+test.each([[[]], [['-o', 'home']]])(
+  "in the clone of a mirror, a filter such as Git LFS finds the upstream as the remote's URL (%j)",
+  async (flags) => {
+    const box = sandbox();
+    const [host, node, agent] = [await plainHost(box), await watchedNode(box), new TestAgent(box)];
+    await host.push({ '.gitattributes': 'large filter=url\n', large: 'pointer' });
+    await agent.call('mirrorRepository', { url: node.repo, upstream: host.url });
+    const key = `remote.${flags[1] ?? 'origin'}.url`;
+    host.intercept = (_, response) => response.writeHead(503).end();
+    await agent.dht('.', 'clone', ...flags, '-c', `filter.url.smudge=git config ${key}`, node.repo, 'work');
+    expect(readFileSync(box.path('work/large'), 'utf8')).toBe(`${host.url}\n`);
+    expect(await box.git('work', 'config', '--get-all', key)).toBe(host.url);
+  },
+);
