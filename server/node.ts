@@ -23,11 +23,12 @@ import { Scrubber } from './maintenance/scrub.ts';
 import { DeletedRepositoryCleaner, Sweeper } from './maintenance/sweep.ts';
 import { loadNodeKey, Membership } from './membership/membership.ts';
 import { startWarming } from './membership/warming.ts';
-import type { Protocol } from './mirror/address.ts';
+import type { Protocol, UpstreamPattern } from './mirror/address.ts';
 import { Mirrors } from './mirror/mirrors.ts';
 import { startPolling } from './mirror/polling.ts';
 import { Caches } from './odb/caches.ts';
 import { PushProcessor } from './push/push.ts';
+import { Problems } from './repository/problems.ts';
 import { Repositories } from './repository/repository.ts';
 import { Authenticator } from './service/access/authenticator.ts';
 import { Administration } from './service/administration.ts';
@@ -69,6 +70,8 @@ export interface NodeOptions extends Stores {
   policy: Policy;
   limits: Limits;
   mirrorProtocols: readonly Protocol[];
+  /** Patterns of the upstreams that may be mirrored. Without them, any may. */
+  mirrorUpstreams?: readonly UpstreamPattern[];
   /** The certificate chain and its key, in PEM. */
   tls?: { cert: Buffer; key: Buffer };
   audit: (line: string) => void;
@@ -126,10 +129,13 @@ async function assemble(
   onClose(() => workers.close());
   const repositories = new Repositories(stores, caches, workers);
 
+  const problems = await Problems.open(meta, log);
+  onClose(() => problems.close());
+
   // Maintenance.
   const sweeper = new Sweeper(stores, repositories.pins, policy);
-  const scrubber = new Scrubber(meta, workers, answers, log);
-  const maintenanceContext = { meta, workers, policy, sweeper, scrubber };
+  const scrubber = new Scrubber(meta, workers, answers, problems, log);
+  const maintenanceContext = { meta, workers, policy, sweeper, scrubber, problems };
   const scheduler = new MaintenanceScheduler(maintenanceContext, log, stopping);
 
   // Fetches, pushes and mirrors.
@@ -138,14 +144,16 @@ async function assemble(
     checks: [protectedRefsCheck],
     afterPush: (repository, snapshot) => scheduler.afterPush(repository, snapshot),
   });
-  const mirrors = new Mirrors(meta, pushes, options.mirrorProtocols, stopping);
+  const allowed = { protocols: options.mirrorProtocols, patterns: options.mirrorUpstreams };
+  const mirrors = new Mirrors({ meta, keyring: options.keyring, pushes, problems, allowed }, stopping);
+  await mirrors.settings.encryptAll();
 
   // Services.
   const quotas = new Quotas(limits);
   const audit = new AuditLog(options.audit);
-  const metrics = new Metrics(caches, chunks);
+  const metrics = new Metrics(caches, chunks, problems);
   const dispatcher = new Dispatcher(repositories, quotas, { audit, metrics, log, scrubber });
-  const uploadPack = createUploadPack({ fetches, mirrors, limits });
+  const uploadPack = createUploadPack({ fetches, problems, limits });
   const receivePack = createReceivePack(pushes, limits);
   const transfers = new Transfers(fetches, pushes, limits);
   const admin = new Administration(meta, pushes, mirrors);
@@ -159,10 +167,10 @@ async function assemble(
     const identity = { key, region, port, address: addressOf(options, port) };
     const membership = new Membership(identity, meta, { caches, repositories }, log);
     const chunkEngine = cephMetrics ? withCephMetrics(chunks.engine, cephMetrics) : chunks.engine;
-    const health = new Health(stores, chunkEngine, membership);
+    const health = new Health(stores, chunkEngine, membership, problems);
     const authenticate = httpAuthentication(authenticator, quotas, audit);
     const routed = { uploadPack, receivePack, admin, health, metrics, membership };
-    const handlers = callHandlers(transfers, admin, maintenance, health);
+    const handlers = callHandlers(transfers, admin, maintenance, health, problems);
     return {
       membership,
       http: new HttpFrontEnd(authenticate, dispatcher, routed),
@@ -184,8 +192,8 @@ async function assemble(
   await membership.join();
   const maintain = (name: string, signal: AbortSignal): Promise<void> =>
     scheduler.runPeriodicJobs({ repository: repositories.open(name), signal });
-  const cleaner = new DeletedRepositoryCleaner(meta, sweeper);
-  void runPeriodicMaintenance({ meta, roundMs: policy.roundMs, maintain, cleaner }, log, stopping);
+  const cleaner = new DeletedRepositoryCleaner(meta, sweeper, log);
+  void runPeriodicMaintenance({ meta, roundMs: policy.roundMs, maintain, cleaner, problems }, log, stopping);
   const polling = await startPolling({ meta, repositories, mirrors, log }, membership.locator, stopping);
   onClose(() => polling.close());
   if (options.warming) {

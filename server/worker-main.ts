@@ -1,5 +1,6 @@
 // The entry point of a node's worker threads.
 import { getPriority, setPriority } from 'node:os';
+import { system } from '../platform/system.ts';
 import { TimeSlice } from '../shared/async/time-slice.ts';
 import { asBuffer } from '../shared/bytes.ts';
 import { toFailure } from '../shared/errors.ts';
@@ -27,7 +28,7 @@ const TASK_CACHE_BYTES = 256 * 1024 * 1024;
 const NICENESS = 10;
 
 // Only on Linux does a thread have a priority of its own.
-if (process.platform === 'linux' && getPriority() < NICENESS) setPriority(NICENESS);
+if (system.hasThreadPriorities && getPriority() < NICENESS) setPriority(NICENESS);
 
 export default async function run({ name, argument, port, scratch }: TaskRequest): Promise<TaskOutcome> {
   const aborter = new AbortController();

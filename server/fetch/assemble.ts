@@ -83,7 +83,10 @@ class Assembler {
       if (entry instanceof Promise) entry = await entry;
       const encoding = this.reencode(position, entry);
       const fresh = encoding && (await encoding);
-      const header = this.header(position, fresh ?? { base: entry.base, size: entry.header.size });
+      const { base, size } = fresh ?? { base: entry.base, size: entry.header.size };
+      // go-git fails on some deltas that name a base in the same pack by its id, which Git never sends.
+      const copiedAt = base !== undefined && base < start ? await this.objects.packs[0].offsetOf(base) : 0;
+      const header = this.header(position, { base, size }, copiedAt);
       const data = fresh?.deflated ?? entry.bytes.subarray(entry.header.length);
       if (this.offsets instanceof Map) this.offsets.set(position, this.offset);
       else this.offsets[position] = this.offset;
@@ -117,9 +120,10 @@ class Assembler {
       : undefined;
   }
 
-  private header(position: Position, { base, size }: Omit<NewEntry, 'deflated'>): Buffer {
+  /** `copiedAt` is the base's offset if it was sent with the whole first pack, and otherwise 0. */
+  private header(position: Position, { base, size }: Omit<NewEntry, 'deflated'>, copiedAt: number): Buffer {
     if (base === undefined) return encodeWholeHeader(this.objects.type(position), size);
-    const start = this.offsets instanceof Map ? this.offsets.get(base) : this.offsets[base];
+    const start = copiedAt || (this.offsets instanceof Map ? this.offsets.get(base) : this.offsets[base]);
     return encodeDeltaHeader(
       size,
       start && this.options.offsetDeltas ? this.offset - start : this.objects.rawId(base),

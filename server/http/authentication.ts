@@ -15,7 +15,7 @@ export function httpAuthentication(tokens: Authenticator, quotas: Quotas, audit:
     quotas.checkConnection(request.socket);
     try {
       refuseWebPages(request);
-      const caller = await tokens.authenticate(presentedToken(request));
+      const caller = await tokens.authenticate(presentedCredentials(request));
       if (!caller.token) refuseForeignHost(request);
       return caller;
     } catch (error) {
@@ -32,12 +32,11 @@ export function isLoopback(host: string): boolean {
   return host.toLowerCase() === 'localhost' || host === '::1' || (isIPv4(host) && host.startsWith('127.'));
 }
 
-/** A bearer token, or the password of basic credentials, or their user name if they have no password. */
-function presentedToken({ headers }: IncomingMessage): string {
-  const [, scheme = '', value = ''] = /^(Basic|Bearer) +(\S+)$/i.exec(headers.authorization ?? '') ?? [];
-  if (scheme.toLowerCase() !== 'basic') return value;
-  const [name, password] = Buffer.from(value, 'base64').toString().split(':');
-  return password || name;
+/** The user name and password of basic credentials, or the value of any other Authorization header. */
+function presentedCredentials({ headers: { authorization = '' } }: IncomingMessage): string {
+  const basic = /^Basic +(\S+)$/i.exec(authorization)?.[1];
+  // Some clients send an empty user name and password when they have none.
+  return basic ? Buffer.from(basic, 'base64').toString().replace(/^:$/, '') : authorization;
 }
 
 /** Prevents cross-site request forgery: a browser sends a page's request anywhere, but names the page's origin. */

@@ -28,7 +28,7 @@ export function refusal(error: DhtError): { status: number; headers: OutgoingHtt
     'Content-Type': 'text/plain; charset=utf-8',
     'Content-Length': String(Buffer.byteLength(body)),
     ...(reason && { 'Git-Dht-Reason': reason }),
-    ...(tooMany && { Connection: 'close' }),
+    ...(tooMany && { Connection: 'close', 'Retry-After': '1' }),
     ...(code === 'UNAUTHENTICATED' && { 'WWW-Authenticate': 'Basic realm="Git DHT"' }),
   };
   return { status: tooMany ? 429 : STATUSES[code], headers, body };

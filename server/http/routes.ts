@@ -3,7 +3,7 @@ import { pipeline } from 'node:stream';
 import { finished } from 'node:stream/promises';
 import { createGunzip } from 'node:zlib';
 import { printable } from '../../shared/bytes.ts';
-import { DhtError } from '../../shared/errors.ts';
+import { DhtError, hasReason } from '../../shared/errors.ts';
 import { IDENTITY_ROUTE } from '../../shared/identity/proof.ts';
 import { FLUSH } from '../../shared/protocol/pkt-line.ts';
 import type { Membership } from '../membership/membership.ts';
@@ -78,6 +78,10 @@ export class HttpFrontEnd {
       } else if (url === '/-/live' || url === '/-/ready') {
         if (url === '/-/ready') await this.checkReady();
         response.setHeader('Content-Type', 'text/plain').end('ok\n');
+      } else if (request.headers['sec-websocket-key']) {
+        const message =
+          'this request for a WebSocket has lost its Upgrade header; have the proxy pass that on';
+        throw new DhtError('websocket-blocked', message);
       } else if (webhookPath) {
         await this.serveWebhook(repositoryName(webhookPath), request);
         response.writeHead(202, { 'Content-Type': 'text/plain' }).end('the mirror will sync\n');
@@ -85,8 +89,13 @@ export class HttpFrontEnd {
         await this.serveRoute(request, response);
       }
     } catch (error) {
-      const { status, headers, body } = refusal(DhtError.from(error));
+      const failure = DhtError.from(error);
+      const { status, headers, body } = refusal(failure);
       if (response.headersSent) response.destroy();
+      else if (hasReason(failure, 'repository-renamed'))
+        response
+          .writeHead(301, { ...headers, Location: renamedLocation(url, String(failure.data?.newName)) })
+          .end(body);
       else response.writeHead(status, headers).end(body);
     }
   }
@@ -123,7 +132,8 @@ export class HttpFrontEnd {
     const disconnect = (): void => void response.destroy();
     caller.signal.addEventListener('abort', disconnect);
     response.once('close', () => caller.signal.removeEventListener('abort', disconnect));
-    const info = { operation, name, caller, address: socket.remoteAddress };
+    // Git follows a redirect of its first request, and tells its user the new URL.
+    const info = { operation, name, caller, address: socket.remoteAddress, redirects: method === 'GET' };
     await this.dispatcher.dispatch(info, async (context) => {
       if (requestType && headers['content-type'] !== requestType)
         throw new DhtError('malformed-request', `the content type must be ${requestType}`);
@@ -133,6 +143,12 @@ export class HttpFrontEnd {
       await finished(response.end()).catch(() => {});
     });
   }
+}
+
+/** Where a request for `NAME/info/refs` now belongs. The URL is relative, so that it also holds under a proxy's path. */
+function renamedLocation(url: string, newName: string): string {
+  const [path] = url.split('?');
+  return `${'../'.repeat(path.split('/').length - 2)}${newName}.git/info/refs${url.slice(path.length)}`;
 }
 
 function gitRoutes(name: string, service: GitService, [advertise, serve]: Operation[]): Route[] {

@@ -1,11 +1,13 @@
 import { createReadStream } from 'node:fs';
-import { mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
+import { mkdtemp, readFile, rm } from 'node:fs/promises';
 import { setPriority } from 'node:os';
 import { join } from 'node:path';
+import { writeFirstRefs } from '../../platform/first-refs.ts';
 import { GitProcess } from '../../platform/spawn-git.ts';
 import { Bitset } from '../../shared/bitset.ts';
 import { printable } from '../../shared/bytes.ts';
 import { DhtError, hasReason, ignoring } from '../../shared/errors.ts';
+import { BRANCHES } from '../../shared/git/ref-name.ts';
 import { clonedRefs, listPacks } from '../fetch/cached-packs.ts';
 import type { PackRef } from '../odb/stored-pack.ts';
 import { ingestTask } from '../push/ingest/ingest.ts';
@@ -56,8 +58,11 @@ export async function buildCachedPack(
     const init = ['init', '--bare', '--template=', `--object-format=${objectFormat}`];
     await scratchGit(directory, init, { signal });
     await copyObjects(directory, snapshot, kept, signal);
-    const packedRefs = tips.map(({ name, id }) => `${id} ${name}\n`).join('');
-    await writeFile(join(directory, 'packed-refs'), packedRefs, 'latin1');
+    await writeFirstRefs(
+      directory,
+      tips.map(({ name, id }) => [name, id]),
+      (args, input) => scratchGit(directory, args, { input, signal }),
+    );
 
     await progress?.('Searching for deltas and building bitmaps\n');
     const flags = ['--all', '--write-bitmap-index', '--delta-base-offset', '--window-memory=256m', '--quiet'];
@@ -66,8 +71,13 @@ export async function buildCachedPack(
     const file = join(directory, `cached-${name}`);
 
     await progress?.('Checking and storing the cached pack\n');
-    // Tags of blobs alone give no bitmaps.
     const bitmapFile = await readFile(`${file}.bitmap`).catch(ignoring('ENOENT'));
+    // Tags of blobs alone give no bitmaps.
+    if (!bitmapFile && tips.some(({ name }) => name.startsWith(BRANCHES)))
+      throw new DhtError(
+        'git-failed',
+        'git pack-objects wrote no bitmaps on the node; check its version of git',
+      );
     const packFile = createReadStream(`${file}.pack`);
     const io = { files: snapshot.storage.files, input: packFile, signal };
     return await workers
@@ -115,7 +125,7 @@ async function copyObjects(
 async function scratchGit(
   directory: string,
   args: string[],
-  io: { input?: Iterable<string> | AsyncIterable<Buffer>; signal: AbortSignal },
+  io: { input?: Buffer | AsyncIterable<Buffer>; signal: AbortSignal },
 ): Promise<string> {
   const { PATH, SystemRoot } = process.env;
   const isolation = { HOME: directory, GIT_DIR: directory, GIT_CONFIG_NOSYSTEM: '1' };

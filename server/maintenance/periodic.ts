@@ -2,8 +2,9 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import type { Logger } from 'pino';
 import { holding, tryLock } from '../backend/locks.ts';
 import type { MetadataStore } from '../backend/metadata-store.ts';
-import { getRecord, putRecord, stored } from '../backend/records.ts';
+import { getRecord, putRecord, stored, tryDecoding } from '../backend/records.ts';
 import { decodeManifest, manifestKey } from '../repository/manifest.ts';
+import type { Problems } from '../repository/problems.ts';
 import type { DeletedRepositoryCleaner } from './sweep.ts';
 
 export const ROUND_KEY = 'round';
@@ -16,6 +17,7 @@ interface PeriodicMaintenance {
   roundMs: number;
   maintain: (name: string, signal: AbortSignal) => Promise<void>;
   cleaner: DeletedRepositoryCleaner;
+  problems: Problems;
 }
 
 /**
@@ -43,19 +45,24 @@ export async function runPeriodicMaintenance(
 }
 
 async function maintainDueSlices(maintenance: PeriodicMaintenance, signal: AbortSignal): Promise<void> {
-  const { meta, roundMs, maintain } = maintenance;
+  const { meta, roundMs, maintain, problems } = maintenance;
   const now = Date.now();
   let { slice, dueMs } = (await getRecord(meta, ROUND_KEY, stored.Round)) ?? { slice: 0, dueMs: now };
   // After a long stop at most one round is made up, and after the clock was set back at most one slice is delayed.
   dueMs = Math.min(Math.max(dueMs, now - roundMs), now + roundMs / SLICES);
   while (dueMs <= now) {
-    const names = [];
-    for await (const { key, value } of meta.scan(manifestKey(slice.toString(16).padStart(2, '0'))))
-      names.push(decodeManifest(value, key).name);
-    for (const name of names) await maintain(name, signal);
+    const entries = [];
+    for await (const entry of meta.scan(manifestKey(slice.toString(16).padStart(2, '0'))))
+      entries.push(entry);
+    for (const { key, value } of entries) {
+      const knownId = key.slice(manifestKey('').length);
+      const name = tryDecoding(() => decodeManifest(value, `the repository with the id ${knownId}`).name);
+      if (typeof name === 'string') await maintain(name, signal);
+      else await problems.report({ knownId, name: `(id ${knownId})` }, 'maintenance', name.message);
+    }
     slice = (slice + 1) % SLICES;
     dueMs += Math.ceil(roundMs / SLICES);
-    if (names.length === 0 && dueMs <= now) continue;
+    if (entries.length === 0 && dueMs <= now) continue;
     await putRecord(meta, ROUND_KEY, stored.Round, { slice, dueMs: Math.ceil(dueMs) });
   }
 }

@@ -1,6 +1,8 @@
 import pLimit from 'p-limit';
 import type { Logger } from 'pino';
 import { coalesce } from '../../shared/async/coalesce.ts';
+import { DhtError } from '../../shared/errors.ts';
+import type { Problems } from '../repository/problems.ts';
 import type { Job, Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import { isStale } from './cached-pack.ts';
@@ -17,7 +19,7 @@ const MAX_POSTPONEMENTS = 20;
 const PUSHES_PER_SWEEP = 50;
 const CONCURRENT_SWEEPS = 16;
 
-export type Maintenance = MaintenanceContext & { sweeper: Sweeper; scrubber: Scrubber };
+export type Maintenance = MaintenanceContext & { sweeper: Sweeper; scrubber: Scrubber; problems: Problems };
 
 interface PendingJobs {
   merge: () => Promise<void>;
@@ -64,7 +66,7 @@ export class MaintenanceScheduler {
     void pending.sweep();
   }
 
-  /** Runs all that is due once in each round. A failure is logged, and only a cancellation is thrown. */
+  /** Runs all that is due once in each round. A failure is reported, and only a cancellation is thrown. */
   async runPeriodicJobs(job: Job): Promise<void> {
     try {
       // A damaged repository is left as it is, so that it can be repaired.
@@ -73,11 +75,25 @@ export class MaintenanceScheduler {
         await expireHistory(this.context, job, []);
         await collectGarbage(this.context, job, 'if stale');
       });
+      await this.succeeded(job.repository);
       this.startSweep(job.repository);
     } catch (error) {
       job.signal.throwIfAborted();
-      this.log.warn({ repository: job.repository.name, err: error }, 'housekeeping failed');
+      await this.failed(job.repository, error);
     }
+  }
+
+  /** Ends the repository's maintenance problem, after a repack or a garbage collection has worked. */
+  succeeded(repository: Repository): Promise<void> {
+    return this.context.problems.report(repository, 'maintenance', undefined);
+  }
+
+  private async failed(repository: Repository, error: unknown): Promise<void> {
+    this.log.warn({ repository: repository.name, err: error }, 'housekeeping failed');
+    const { code, message } = DhtError.from(error);
+    // A job that lost a race or a store for a moment is simply run again later. Health reports show a failing store.
+    if (code === 'CONFLICT' || code === 'UNAVAILABLE' || repository.stale) return;
+    await this.context.problems.report(repository, 'maintenance', message).catch(() => {});
   }
 
   private runWhenIdle(repository: Repository): void {
@@ -88,6 +104,7 @@ export class MaintenanceScheduler {
         job.signal.throwIfAborted();
         const stale = await isStale(await repository.snapshot(), job.signal);
         const repacked = stale && (await collectGarbage(this.context, job, 'if stale')) !== undefined;
+        if (repacked) await this.succeeded(repository);
         if (repacked || pending.pushesSinceSweep >= PUSHES_PER_SWEEP) this.startSweep(repository);
       }),
     );
@@ -104,11 +121,10 @@ export class MaintenanceScheduler {
   }
 
   private async runAndLog(repository: Repository, work: (job: Job) => Promise<void>): Promise<void> {
-    const { stopping, log } = this;
+    const { stopping } = this;
     if (stopping.aborted) return;
-    await work({ repository, signal: stopping }).catch((error: unknown) => {
-      if (!stopping.aborted && !repository.stale)
-        log.warn({ repository: repository.name, err: error }, 'housekeeping failed');
+    await work({ repository, signal: stopping }).catch(async (error: unknown) => {
+      if (!stopping.aborted && !repository.stale) await this.failed(repository, error);
     });
   }
 

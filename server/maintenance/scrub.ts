@@ -1,11 +1,13 @@
 import type { Logger } from 'pino';
 import { DhtError } from '../../shared/errors.ts';
+import { count } from '../../shared/format.ts';
 import type { MetadataStore } from '../backend/metadata-store.ts';
 import { getRecord, putRecord, stored, unixTime } from '../backend/records.ts';
 import type { AnswerCache } from '../fetch/answer-cache.ts';
 import { loadStack, type Storage } from '../odb/caches.ts';
 import { checkLinks } from '../odb/link-check.ts';
 import { fileNames, type FileRefs } from '../odb/stored-pack.ts';
+import type { Problems } from '../repository/problems.ts';
 import type { Job, Repository } from '../repository/repository.ts';
 import { openObjects } from '../repository/snapshot.ts';
 import { defineTask, type TaskContext } from '../worker/task.ts';
@@ -22,6 +24,7 @@ export class Scrubber {
     private readonly meta: MetadataStore,
     private readonly workers: Workers,
     private readonly answers: AnswerCache,
+    private readonly problems: Problems,
     private readonly log: Logger,
   ) {}
 
@@ -45,6 +48,9 @@ export class Scrubber {
       problems: problems.slice(0, MAX_PROBLEMS_RECORDED),
     });
     await putRecord(this.meta, SCRUBS + (await repository.id()), stored.Scrub, record);
+    const summary =
+      problems.length > 0 ? `${count(problems.length, 'problem')}; the first: ${problems[0]}` : undefined;
+    await this.problems.report(repository, 'scrub', summary);
     return record;
   }
 

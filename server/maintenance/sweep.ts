@@ -1,15 +1,17 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import pLimit from 'p-limit';
+import type { Logger } from 'pino';
 import type { StoredFile } from '../backend/chunk-store.ts';
 import type { Stores } from '../backend/installation.ts';
 import { holding, LOCKS, tryLock, waitForLock } from '../backend/locks.ts';
 import type { Entry, MetadataStore } from '../backend/metadata-store.ts';
 import { decodeEntry, stored } from '../backend/records.ts';
 import { readRegistry } from '../membership/registry.ts';
-import { MIRRORS, SYNCS } from '../mirror/mirrors.ts';
+import { MIRRORS, SYNCS } from '../mirror/records.ts';
 import { fileNames, type PackRef } from '../odb/stored-pack.ts';
 import { DELETED, manifestKey } from '../repository/manifest.ts';
 import { findName, nameKey, RESERVED } from '../repository/name-index.ts';
+import { problemKeys } from '../repository/problems.ts';
 import type { Job, Pins } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { Policy } from './policy.ts';
@@ -80,6 +82,11 @@ export class Sweeper {
     await this.delete(await this.list(id), signal);
   }
 
+  /** Deletes for good what the chunk store keeps of a repository's deleted files. It may resolve to a warning. */
+  eraseDeleted(id: string): Promise<string | undefined> {
+    return this.stores.chunks.eraseDeleted(`${id}/`);
+  }
+
   /** Whether a copy is running, or any node runs work on the repository that began before `sweepEpoch`. */
   async isPinned(id: string, sweepEpoch = Infinity): Promise<boolean> {
     const { meta } = this.stores;
@@ -122,6 +129,7 @@ export class DeletedRepositoryCleaner {
   constructor(
     private readonly meta: MetadataStore,
     private readonly sweeper: Sweeper,
+    private readonly log: Logger,
   ) {}
 
   async run(signal: AbortSignal): Promise<void> {
@@ -133,8 +141,13 @@ export class DeletedRepositoryCleaner {
     for (const entry of due) {
       const id = entry.key.slice(entry.key.indexOf('/') + 1);
       if (await this.sweeper.isPinned(id)) continue;
-      if (entry.key.startsWith(RESERVED)) await this.cancelReservation(id, entry);
-      else await this.erase(id, signal);
+      const cleaning = entry.key.startsWith(RESERVED)
+        ? this.cancelReservation(id, entry)
+        : this.erase(id, signal);
+      await cleaning.catch((err: unknown) => {
+        signal.throwIfAborted();
+        this.log.warn({ key: entry.key, err }, 'housekeeping failed');
+      });
     }
   }
 
@@ -156,7 +169,7 @@ export class DeletedRepositoryCleaner {
     await this.sweeper.deleteAll(id, signal);
     await this.meta.transact({
       expect: [],
-      delete: [DELETED, SCRUBS, MIRRORS, SYNCS].map((prefix) => prefix + id),
+      delete: [...[DELETED, SCRUBS, MIRRORS, SYNCS].map((prefix) => prefix + id), ...problemKeys(id)],
     });
   }
 }

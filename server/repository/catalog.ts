@@ -1,10 +1,12 @@
 // Creating, listing, renaming and deleting repositories.
-import { DhtError } from '../../shared/errors.ts';
+import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { Entry, MetadataStore, Transaction } from '../backend/metadata-store.ts';
-import { decodeManifest, DELETED, encodeManifest, manifestKey } from './manifest.ts';
-import { findName, nameKey, scanNames, type NameEntry } from './name-index.ts';
-import { chooseDefaultBranch } from './ref-transaction.ts';
-import { noSuchRepository, type Repository } from './repository.ts';
+import { MAIN, setHead } from './default-branch.ts';
+import { decodeManifest, DELETED, encodeManifest, manifestKey, type Manifest } from './manifest.ts';
+import { decodeName, findName, findNewName, movedKey, nameKey, type NameEntry } from './name-index.ts';
+import { problemKeys } from './problems.ts';
+import { noSuchRepository, renamed, type Repository } from './repository.ts';
+import { Retries } from './retries.ts';
 import type { Snapshot } from './snapshot.ts';
 
 export interface RepositorySummary {
@@ -12,6 +14,8 @@ export interface RepositorySummary {
   objectFormat: string;
   version: number;
   bytes: number;
+  /** Why its records cannot be read. Only the name is known then. */
+  problem?: string;
 }
 
 function alreadyExists(repository: string): DhtError {
@@ -23,7 +27,7 @@ function alreadyExists(repository: string): DhtError {
 export async function createRepository(repository: Repository, seen: Snapshot): Promise<void> {
   await repository.queue.commit(seen, (draft) => {
     if (draft.version > 0) throw alreadyExists(repository.name);
-    chooseDefaultBranch(draft, [], ++draft.version);
+    setHead(draft, MAIN, ++draft.version);
   });
 }
 
@@ -32,18 +36,31 @@ export async function* listRepositories(
   prefix: string,
   isVisible: (name: string) => boolean,
 ): AsyncGenerator<RepositorySummary> {
-  for await (const { name, id } of scanNames(meta, prefix)) {
-    const entry = isVisible(name) ? await meta.get(manifestKey(id)) : undefined;
-    const manifest = entry && decodeManifest(entry.value, name);
-    if (manifest?.name !== name) continue;
-    const { objectFormat, version, packs } = manifest;
-    yield { name, objectFormat, version, bytes: packs.reduce((sum, pack) => sum + pack.bytes, 0) };
+  for await (const entry of meta.scan(nameKey(prefix))) {
+    const name = entry.key.slice(nameKey('').length);
+    if (!isVisible(name)) continue;
+    const manifest = await readManifest(meta, entry, name).catch((error: unknown) => {
+      if (!hasCode(error, 'CORRUPT') && !hasCode(error, 'UNSUPPORTED')) throw error;
+      return DhtError.from(error);
+    });
+    if (manifest instanceof DhtError)
+      yield { name, objectFormat: '', version: 0, bytes: 0, problem: manifest.message };
+    else if (manifest?.name === name) {
+      const { objectFormat, version, packs } = manifest;
+      yield { name, objectFormat, version, bytes: packs.reduce((sum, pack) => sum + pack.bytes, 0) };
+    }
   }
 }
 
-/** Files are stored under the id, so a rename is one transaction. A push under way to the old name fails. */
+async function readManifest(meta: MetadataStore, named: Entry, name: string): Promise<Manifest | undefined> {
+  const entry = await meta.get(manifestKey(decodeName(named).id));
+  return entry && decodeManifest(entry.value, name);
+}
+
+/** Files are stored under the id, so a rename is one transaction. A push under way to the old name fails, and later requests follow. */
 export async function renameRepository(meta: MetadataStore, name: string, newName: string): Promise<void> {
-  for (let done = false; !done;) {
+  const retries = new Retries();
+  for (;;) {
     const { named, entry, expect } = await readEntries(meta, name);
     // A name may be reserved by a first push that never finished.
     const reserved = await findName(meta, newName);
@@ -54,17 +71,22 @@ export async function renameRepository(meta: MetadataStore, name: string, newNam
     const put = [
       { key: nameKey(newName), value: named.value },
       { key: entry.key, value: manifest },
+      { key: movedKey(name), value: named.value },
     ];
-    done = (await meta.transact({ expect, put, delete: [nameKey(name)] })) !== undefined;
+    if (await meta.transact({ expect, put, delete: [nameKey(name), movedKey(newName)] })) return;
+    await retries.wait();
   }
 }
 
 /** Frees the name. The last manifest stays under `deleted/ID` until maintenance has deleted the stored files. */
 export async function deleteRepository(meta: MetadataStore, name: string): Promise<void> {
-  for (let done = false; !done;) {
+  const retries = new Retries();
+  for (;;) {
     const { named, entry, expect } = await readEntries(meta, name);
     const put = [{ key: DELETED + named.id, value: entry.value }];
-    done = (await meta.transact({ expect, put, delete: [nameKey(name), entry.key] })) !== undefined;
+    const keys = [nameKey(name), movedKey(name), entry.key, ...problemKeys(named.id)];
+    if (await meta.transact({ expect, put, delete: keys })) return;
+    await retries.wait();
   }
 }
 
@@ -77,7 +99,11 @@ interface Entries {
 async function readEntries(meta: MetadataStore, name: string): Promise<Entries> {
   const named = await findName(meta, name);
   const entry = named && (await meta.get(manifestKey(named.id)));
-  if (!named || !entry) throw noSuchRepository(name);
+  if (!named || !entry) {
+    // Deleting or renaming a repository needs its present name, so that an old script cannot hit the wrong one.
+    const newName = await findNewName(meta, name);
+    throw newName ? renamed(name, newName) : noSuchRepository(name);
+  }
   const expect = [
     { key: nameKey(name), revision: named.revision },
     { key: entry.key, revision: entry.revision },

@@ -1,12 +1,19 @@
 import { DhtError } from '../../shared/errors.ts';
 import { Reftable } from '../../shared/reftable/reader.ts';
+import type { Lock } from '../backend/locks.ts';
 import { cacheKey, loadTable, withPending, type Storage } from '../odb/caches.ts';
 import type { NamedFile } from '../odb/stored-files.ts';
 import { Chunk } from '../odb/stored-pack.ts';
 import type { Workers } from '../worker/workers.ts';
 import { Draft } from './draft.ts';
 import type { ManifestStore } from './manifest-store.ts';
+import { Retries } from './retries.ts';
 import { Snapshot } from './snapshot.ts';
+
+/** A node that has lost this many swaps in a row takes its turn, for which the others give way. */
+const LOSSES_BEFORE_TURN = 4;
+/** A node gives way only this long, since the one whose turn it is may have died. */
+const GIVE_WAY_MS = 2000;
 
 /** A change may be run again on a newer draft. If it throws, it must leave the draft as it was. */
 type Change<T> = (draft: Draft) => T | Promise<T>;
@@ -49,12 +56,7 @@ export class CommitQueue {
       const group = this.waiting;
       this.waiting = [];
       try {
-        const stored = new Set<string>();
-        while (!(await this.attempt(group, stored))) {
-          await this.manifests.read();
-          const problem = 'the repository was renamed or deleted meanwhile; check its URL';
-          if (this.manifests.stale) throw new DhtError('repository-changed', problem);
-        }
+        await this.commitGroup(group);
       } catch (error) {
         for (const { reject } of group) reject(error);
       }
@@ -62,8 +64,26 @@ export class CommitQueue {
     this.busy = false;
   }
 
-  /** Returns false if another node changed the manifest first. */
-  private async attempt(group: Waiting[], stored: Set<string>): Promise<boolean> {
+  /** Without turns, a busy node that is near the stores could keep a farther one from ever committing. */
+  private async commitGroup(group: Waiting[]): Promise<void> {
+    const stored = new Set<string>();
+    const retries = new Retries();
+    let turn: Lock | undefined;
+    try {
+      while (!(await this.attempt(group, stored, !turn && retries.elapsedMs < GIVE_WAY_MS))) {
+        await retries.wait();
+        if (retries.count >= LOSSES_BEFORE_TURN) turn ??= await this.manifests.tryTakeTurn();
+        await this.manifests.read();
+        const problem = 'the repository was renamed or deleted meanwhile; check its URL';
+        if (this.manifests.stale) throw new DhtError('repository-changed', problem);
+      }
+    } finally {
+      await turn?.release();
+    }
+  }
+
+  /** Returns false if another node changed the manifest first, or has taken its turn. */
+  private async attempt(group: Waiting[], stored: Set<string>, givesWay: boolean): Promise<boolean> {
     const { manifest, revision } = this.manifests.newest ?? group[0].seen;
     const base = new Snapshot(this.storage, manifest, revision);
     const draft = new Draft(base, await base.refs());
@@ -85,7 +105,7 @@ export class CommitQueue {
       const fresh = draft.pending.filter(({ name }) => !stored.has(name));
       await Promise.all(fresh.map((file) => this.store(file)));
       for (const { name } of fresh) stored.add(name);
-      const swapped = await this.manifests.swap(base, next);
+      const swapped = await this.manifests.swap(base, next, givesWay);
       if (!swapped) return false;
       snapshot = new Snapshot(this.storage, swapped.manifest, swapped.revision);
     }

@@ -34,6 +34,7 @@ const FIELDS = [
   'packs',
   'retired',
   'protectedRefs',
+  'acceptedObjects',
   'sweepEpoch',
   'fencedEpoch',
   'gcEpoch',
@@ -57,6 +58,7 @@ export class Draft {
   packs!: readonly PackRef[];
   retired!: readonly PackRef[];
   protectedRefs!: readonly string[];
+  acceptedObjects!: readonly string[];
   sweepEpoch!: number;
   fencedEpoch!: number;
   gcEpoch!: number;
@@ -123,9 +125,21 @@ class RefDraft {
 
   constructor(private readonly stack: ReftableStack) {}
 
+  record(name: RefName): RefRecord | undefined {
+    return this.records.get(name) ?? this.stack.get(name);
+  }
+
   get(name: RefName): RefValue | undefined {
-    const value = (this.records.get(name) ?? this.stack.get(name))?.value;
+    const value = this.record(name)?.value;
     return value?.kind === 'deleted' ? undefined : value;
+  }
+
+  /** Whether a ref other than HEAD still has the value that it got in `version`. */
+  hasRefFrom(version: number): boolean {
+    for (const records of [this.records.values(), this.stack.scan('refs/')])
+      for (const { name, updateIndex } of records)
+        if (updateIndex === version && name !== 'HEAD') return true;
+    return false;
   }
 
   /** Finds a ref that cannot exist beside `name`, because one would be the other's directory in a clone. */

@@ -1,6 +1,7 @@
 import { randomInt } from 'node:crypto';
 import { setTimeout } from 'node:timers/promises';
 import { DhtError, hasCode } from '../../shared/errors.ts';
+import { LOCKS, tryLock, type Lock } from '../backend/locks.ts';
 import type { MetadataStore, Watch } from '../backend/metadata-store.ts';
 import { decodeManifest, encodeManifest, manifestKey, type Manifest } from './manifest.ts';
 import { findName, RESERVED, reserveName, type NameEntry } from './name-index.ts';
@@ -8,6 +9,7 @@ import { findName, RESERVED, reserveName, type NameEntry } from './name-index.ts
 const REMEMBERED_SWAPS = 32;
 const SWAP_ATTEMPTS = 4;
 const RETRY_MS = 50;
+const TURNS = 'turn/';
 
 interface Revision {
   manifest: Manifest;
@@ -56,8 +58,17 @@ export class ManifestStore {
     return undefined;
   }
 
-  /** Replaces `base`, and resolves to undefined if another writer did so first. */
-  async swap(base: Revision, next: Manifest): Promise<Revision | undefined> {
+  /** Takes the lock for which other nodes' swaps give way, unless another node holds it. */
+  async tryTakeTurn(): Promise<Lock | undefined> {
+    return tryLock({
+      meta: this.meta,
+      name: TURNS + (await this.id()),
+      signal: new AbortController().signal,
+    });
+  }
+
+  /** Replaces `base`. Resolves to undefined if another writer did so first or, with `givesWay`, has taken its turn. */
+  async swap(base: Revision, next: Manifest, givesWay: boolean): Promise<Revision | undefined> {
     const named = await this.reserved();
     const key = manifestKey(named.id);
     const token = randomInt(1, 2 ** 48);
@@ -75,7 +86,12 @@ export class ManifestStore {
     // A retry is safe, because the expected revision lets at most one attempt apply.
     for (let attempt = 0; attempt < SWAP_ATTEMPTS; attempt++) {
       try {
-        const revision = await this.meta.transact(transaction);
+        // After an attempt with an unknown outcome, only a changed manifest shows that it cannot still apply.
+        const turn = givesWay && attempt === 0 ? [{ key: LOCKS + TURNS + named.id, revision: 0 }] : [];
+        const revision = await this.meta.transact({
+          ...transaction,
+          expect: [...transaction.expect, ...turn],
+        });
         if (revision !== undefined) return this.remember({ manifest, revision });
         if (attempt === 0) return undefined;
         const now = await this.read();

@@ -42,6 +42,7 @@ function toManifest(record: stored.Manifest): Manifest {
     swaps: record.swaps,
     protectedRefs: record.protectedRefs,
     upstream: record.upstream,
+    acceptedObjects: record.acceptedObjects,
     sweepEpoch: record.sweepEpoch,
     fencedEpoch: record.fencedEpoch,
     gcEpoch: record.gcEpoch,

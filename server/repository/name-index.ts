@@ -2,6 +2,8 @@ import { asBuffer, printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { Entry, MetadataStore } from '../backend/metadata-store.ts';
 import { decodeEntry, encodeRecord, stored } from '../backend/records.ts';
+import { decodeManifest, manifestKey } from './manifest.ts';
+import { Retries } from './retries.ts';
 
 /** Key prefix of the ids that are reserved for a name and have no manifest yet. */
 export const RESERVED = 'unborn/';
@@ -27,17 +29,26 @@ export function nameKey(name: string): string {
   return `names/${name}`;
 }
 
+/** The key that leads from a name to the repository which had it before it was renamed. */
+export function movedKey(oldName: string): string {
+  return `moved/${oldName}`;
+}
+
+/** The present name of the repository that was renamed from `oldName`, unless it has been deleted. */
+export async function findNewName(meta: MetadataStore, oldName: string): Promise<string | undefined> {
+  const moved = await meta.get(movedKey(oldName));
+  const entry = moved && (await meta.get(manifestKey(idOf(sequenceIn(moved)))));
+  return entry && decodeManifest(entry.value, oldName).name;
+}
+
 export async function findName(meta: MetadataStore, name: string): Promise<NameEntry | undefined> {
   const entry = await meta.get(nameKey(name));
   return entry && decodeName(entry);
 }
 
-export async function* scanNames(meta: MetadataStore, prefix: string): AsyncGenerator<NameEntry> {
-  for await (const entry of meta.scan(nameKey(prefix))) yield decodeName(entry);
-}
-
 /** Gives the name an id unless it has one. The repository exists only once it has a manifest too. */
 export async function reserveName(meta: MetadataStore, name: string): Promise<NameEntry> {
+  const retries = new Retries();
   for (;;) {
     const [existing, last] = await Promise.all([findName(meta, name), meta.get(LAST_ID_KEY)]);
     if (existing) return existing;
@@ -56,10 +67,11 @@ export async function reserveName(meta: MetadataStore, name: string): Promise<Na
       ],
     });
     if (revision !== undefined) return decodeName({ key, value, revision });
+    await retries.wait();
   }
 }
 
-function decodeName(entry: Entry): NameEntry {
+export function decodeName(entry: Entry): NameEntry {
   return { ...entry, name: entry.key.slice(nameKey('').length), id: idOf(sequenceIn(entry)) };
 }
 

@@ -7,6 +7,7 @@ import { reachesAll } from '../../shared/graph/commit-range.ts';
 import type { LogRecord, RefValue } from '../../shared/reftable/records.ts';
 import { unixTime } from '../backend/records.ts';
 import type { ObjectDatabase } from '../odb/object-database.ts';
+import { chooseDefaultBranch, defaultBranch, setHead } from './default-branch.ts';
 import type { Draft } from './draft.ts';
 
 /** Ends the log message of an update that was not a fast-forward. */
@@ -152,12 +153,10 @@ export async function applyTransaction(
       rollBack();
       return refusals.map((refusal) => refusal ?? 'atomic push failed, because another ref was refused');
     }
-    const head = mirroring?.head;
-    const movesHead = head && draft.refs.get(head) && !isHead(draft, head);
-    if (movesHead) draft.refs.set({ name: 'HEAD', updateIndex, value: { kind: 'symref', target: head } });
-    else if (logs.length === 0) return refusals;
     const written = logs.map(({ name }) => name);
-    chooseDefaultBranch(draft, written, updateIndex);
+    const head = mirroring?.head ?? chooseDefaultBranch(draft, written, mirroring !== undefined);
+    if (head !== defaultBranch(draft) && (mirroring || logs.length > 0)) setHead(draft, head, updateIndex);
+    else if (logs.length === 0) return refusals;
   } catch (error) {
     rollBack();
     throw error;
@@ -182,27 +181,12 @@ function refusalOf(draft: Draft, update: ValidUpdate, transaction: RefTransactio
     if (refusal !== undefined) return refusal;
   }
   if (newId === zero) {
-    return value && !mirroring && isHead(draft, name)
+    return value && !mirroring && name === defaultBranch(draft)
       ? 'this is the default branch; choose another first, with "git dht repo set-head"'
       : undefined;
   }
   const conflict = value ? undefined : refs.conflictWith(name);
   return conflict && `it cannot exist beside ${shown(conflict)}; delete that or choose another name`;
-}
-
-function isHead({ refs }: Draft, name: RefName): boolean {
-  const head = refs.get('HEAD');
-  return head?.kind === 'symref' && head.target === name;
-}
-
-/** Points HEAD at one of the `written` branches, unless it names a branch that exists. */
-export function chooseDefaultBranch({ refs }: Draft, written: RefName[], updateIndex: number): void {
-  const head = refs.get('HEAD');
-  if (head?.kind === 'symref' && refs.get(head.target)) return;
-  const branches = written.filter((name) => name.startsWith(BRANCHES) && refs.get(name));
-  const preferred = [`${BRANCHES}main`, `${BRANCHES}master`];
-  const target = preferred.find((name) => branches.includes(name)) ?? branches.at(0) ?? preferred[0];
-  refs.set({ name: 'HEAD', updateIndex, value: { kind: 'symref', target } });
 }
 
 function logText(text: string): ByteString {

@@ -10,6 +10,8 @@ import { CommitQueue } from './commit-queue.ts';
 import { ManifestFeed } from './manifest-feed.ts';
 import { ManifestStore } from './manifest-store.ts';
 import { emptyManifest } from './manifest.ts';
+import { findNewName } from './name-index.ts';
+import { findSimilarName } from './similar-names.ts';
 import { Snapshot } from './snapshot.ts';
 
 const OPEN_REPOSITORIES = 2000;
@@ -106,6 +108,11 @@ export function noSuchRepository(repository: string): DhtError {
   return new DhtError('repository-not-found', message, { repository });
 }
 
+export function renamed(repository: string, newName: string): DhtError {
+  const message = `the repository ${repository} was renamed to ${newName}; use its new URL`;
+  return new DhtError('repository-renamed', message, { repository, newName });
+}
+
 /**
  * A node's most recently used handles. A handle that was evicted stays correct beside a new one for the same name;
  * the two only do not group their commits.
@@ -114,13 +121,25 @@ export class Repositories {
   readonly pins = new Pins();
   private readonly handles: LRUCache<string, Repository>;
 
-  constructor(stores: Stores, caches: Caches, workers: Workers) {
+  constructor(
+    private readonly stores: Stores,
+    caches: Caches,
+    workers: Workers,
+  ) {
     const memoMethod = (name: string): Repository => new Repository(name, stores, caches, workers, this.pins);
     this.handles = new LRUCache({ max: OPEN_REPOSITORIES, memoMethod });
   }
 
   open(name: string): Repository {
     return this.handles.memo(name, { forceRefresh: this.handles.peek(name)?.stale });
+  }
+
+  renamedTo(oldName: string): Promise<string | undefined> {
+    return findNewName(this.stores.meta, oldName);
+  }
+
+  similarName(name: string, isVisible: (name: string) => boolean): Promise<string | undefined> {
+    return findSimilarName(this.stores.meta, name, isVisible);
   }
 
   /** The applied version of the `count` most recently used repositories, by name. */

@@ -1,14 +1,16 @@
 import { decodeText, shown } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { hashAlgorithm, type ObjectId } from '../../shared/git/object.ts';
-import { BRANCHES, type RefName } from '../../shared/git/ref-name.ts';
+import { BRANCHES, isValidRefName, type RefName } from '../../shared/git/ref-name.ts';
 import type { MetadataStore } from '../backend/metadata-store.ts';
+import { changeAcceptedObjects } from '../hooks/accepted-objects.ts';
 import { changeProtectedRefs } from '../hooks/protected-refs.ts';
-import { readSettings, type MirrorRequest, type Mirrors, type MirrorSettings } from '../mirror/mirrors.ts';
+import type { MirrorRequest, Mirrors, MirrorSettings } from '../mirror/mirrors.ts';
 import { withUpstream } from '../mirror/upstream.ts';
 import { verifyWebhook, type WebhookEvent } from '../mirror/webhook.ts';
 import type { PushProcessor } from '../push/push.ts';
 import * as catalog from '../repository/catalog.ts';
+import { setHead } from '../repository/default-branch.ts';
 import { repositoryName } from '../repository/name-index.ts';
 import { refuseIfMirror, type Identity } from '../repository/ref-transaction.ts';
 import type { JobControl } from '../repository/repository.ts';
@@ -37,7 +39,7 @@ export class Administration {
 
   async create(request: RequestContext, objectFormat: string): Promise<void> {
     const hash = hashAlgorithm(objectFormat || 'sha1');
-    const seen = (await request.find()) ?? request.repository.emptySnapshot(hash);
+    const seen = (await request.findExactly()) ?? request.repository.emptySnapshot(hash);
     await catalog.createRepository(request.repository, seen);
   }
 
@@ -56,15 +58,20 @@ export class Administration {
     return catalog.deleteRepository(this.meta, info.name);
   }
 
-  async setHead(request: RequestContext, target: RefName): Promise<void> {
+  /** A branch that does not exist is taken for a mistake, unless it is declared `unborn` or there is no other. */
+  async setHead(request: RequestContext, target: RefName, unborn: boolean): Promise<void> {
     const seen = await request.snapshot();
+    const ref = shown(target);
+    if (!target.startsWith(BRANCHES) || !isValidRefName(target))
+      throw new DhtError('ref-not-found', `${ref} cannot be a branch; give a name such as main`, { ref });
+    const [anyBranch] = (await seen.refs()).scan(BRANCHES);
     await request.repository.queue.commit(seen, (draft) => {
       refuseIfMirror(draft, 'choose the default branch there');
-      if (!target.startsWith(BRANCHES) || !draft.refs.get(target)) {
-        const ref = shown(target);
-        throw new DhtError('ref-not-found', `there is no branch ${ref}; push it first`, { ref });
-      }
-      draft.refs.set({ name: 'HEAD', updateIndex: ++draft.version, value: { kind: 'symref', target } });
+      if (anyBranch && !unborn && !draft.refs.get(target))
+        throw new DhtError('ref-not-found', `there is no branch ${ref}; push it first, or add --unborn`, {
+          ref,
+        });
+      setHead(draft, target, ++draft.version);
     });
     request.details.ref = decodeText(target);
   }
@@ -73,6 +80,16 @@ export class Administration {
   async protect(request: RequestContext, changes: { add: string[]; remove: string[] }): Promise<string[]> {
     const seen = await request.snapshot();
     return (request.details.patterns = [...(await changeProtectedRefs(request.repository, seen, changes))]);
+  }
+
+  /** Changes the objects that are exempt from the checks for unsafe objects, and returns them all. */
+  async accept(request: RequestContext, changes: { add: string[]; remove: string[] }): Promise<string[]> {
+    const seen = await request.snapshot();
+    const ids = await changeAcceptedObjects(request.repository, seen, changes);
+    Object.assign(request.details, { accepted: changes.add, unaccepted: changes.remove });
+    if (seen.manifest.upstream && changes.add.length > 0)
+      await this.mirrors.syncInBackground(request.repository);
+    return [...ids];
   }
 
   /** Sets a ref to its value at `version`, or to the value before if that update deleted it. */
@@ -113,7 +130,8 @@ export class Administration {
     }
     // The upstream is read first, so that nothing changes if it cannot be.
     const hash = await withUpstream(address, job.signal, (upstream) => Promise.resolve(upstream.hash));
-    const seen = await request.snapshotForPush(hash);
+    const seen = (await request.find()) ?? request.repository.emptySnapshot(hash);
+    seen.requireHash(hash);
     return this.mirrors.start({ ...job, repository: request.repository }, seen, given);
   }
 
@@ -124,7 +142,7 @@ export class Administration {
 
   /** Starts a mirror's sync, if the event's sender has the mirror's secret. */
   async webhook(request: RequestContext, event: WebhookEvent): Promise<void> {
-    const settings = (await request.find()) && (await readSettings(this.meta, request.repository.knownId));
+    const settings = (await request.find()) && (await this.mirrors.settings.read(request.repository.knownId));
     await verifyWebhook(event, settings?.webhookSecret);
     void this.mirrors.syncInBackground(request.repository);
   }

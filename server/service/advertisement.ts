@@ -11,19 +11,23 @@ import { listRefs, resolveRef, type Snapshot } from '../repository/snapshot.ts';
 import type { GitService, GitStream } from './git-stream.ts';
 
 const LINES_PER_WRITE = 4000;
+/** Git itself. Libraries also call themselves git, such as `git/1.0` and `git/2.0 (libgit2 1.9.0)`. */
+const REAL_GIT = /^git\/([2-9]|\d\d)\.\d+\./;
 const OUR_CAPABILITIES = [`agent=git-dht/${VERSION}`, `${CAPABILITY}=1`];
 const FETCH_CAPABILITIES =
-  'multi_ack_detailed no-done thin-pack side-band-64k ofs-delta shallow deepen-since deepen-not deepen-relative ' +
+  'multi_ack multi_ack_detailed no-done thin-pack side-band-64k ofs-delta shallow deepen-since deepen-not deepen-relative ' +
   'no-progress include-tag allow-tip-sha1-in-want allow-reachable-sha1-in-want filter';
 const PUSH_CAPABILITIES = 'report-status delete-refs side-band-64k quiet atomic ofs-delta push-options';
 
 export const advertiseFetch: GitService['advertise'] = async (request, stream, preamble = []) => {
   const snapshot = await request.snapshot();
   const format = `object-format=${snapshot.hash.name}`;
-  if (stream.isVersion2) return stream.writePackets(advertisement(snapshot.hash, OUR_CAPABILITIES));
+  if (stream.isVersion2)
+    return stream.writePackets(advertisement(snapshot.hash, [...OUR_CAPABILITIES, 'object-info']));
   const refs = await snapshot.refs();
   const head = refs.get('HEAD')?.value;
-  const symref = head?.kind === 'symref' ? [`symref=HEAD:${head.target}`] : [];
+  // Like Git, this version of the protocol does not name an unborn HEAD.
+  const symref = head?.kind === 'symref' && resolveRef(refs, head) ? [`symref=HEAD:${head.target}`] : [];
   function* lines(): Generator<ByteString> {
     for (const { name, value } of refs.scan()) {
       const resolved = resolveRef(refs, value);
@@ -38,17 +42,17 @@ export const advertiseFetch: GitService['advertise'] = async (request, stream, p
 };
 
 export const advertisePush: GitService['advertise'] = async (request, stream, preamble = []) => {
-  const snapshot = await request.find();
+  const snapshot = await request.findForPush();
   if (snapshot) refuseIfMirror(snapshot.manifest);
+  // Git's first push chooses the object format. Other clients refuse a choice, so they are offered only SHA-1.
+  const offersChoice = !snapshot && REAL_GIT.test(stream.transport.userAgent ?? '');
   const records = (await snapshot?.refs())?.scan('refs/') ?? [];
   function* lines(): Generator<ByteString> {
     // In a SHA-256 repository git 2.39 rejects a SHA-1 "capabilities^{}" line, but skips a have that it lacks.
-    // Other clients get the usual line, since a strict parser allows nothing else after the zero id.
-    if (!snapshot && stream.transport.userAgent?.startsWith('git/2.')) yield `${SHA1.zero} .have`;
+    if (offersChoice) yield `${SHA1.zero} .have`;
     for (const { name, value } of records) if (value.kind === 'id') yield `${value.id} ${name}`;
   }
-  // The first push chooses the object format.
-  const hashes = snapshot ? [snapshot.hash] : [SHA1, SHA256];
+  const hashes = offersChoice ? [SHA1, SHA256] : [snapshot?.hash ?? SHA1];
   const formats = hashes.map(({ name }) => `object-format=${name}`);
   const capabilities = [PUSH_CAPABILITIES, ...formats, ...OUR_CAPABILITIES];
   await stream.writePackets(preamble);

@@ -1,17 +1,21 @@
 import { createHash, randomUUID } from 'node:crypto';
 import pLimit from 'p-limit';
-import { DhtError } from '../../shared/errors.ts';
+import { asBuffer } from '../../shared/bytes.ts';
+import { DhtError, hasCode, hasReason } from '../../shared/errors.ts';
 import { checkInstallation, INSTALLATION_KEY, type Stores } from '../backend/installation.ts';
 import { holding, LOCKS, waitForLock } from '../backend/locks.ts';
+import { encodeRecord, stored, tryDecoding } from '../backend/records.ts';
 import { ROUND_KEY } from '../maintenance/periodic.ts';
 import { SCRUBS } from '../maintenance/scrub.ts';
 import { COPIES } from '../maintenance/sweep.ts';
 import { ALIVE, RECORDS } from '../membership/registry.ts';
-import { SYNCS } from '../mirror/mirrors.ts';
+import { MIRRORS, SettingsStore, SYNCS } from '../mirror/records.ts';
 import { Caches } from '../odb/caches.ts';
 import { filesUnder, type StoredFiles } from '../odb/stored-files.ts';
 import { fileNames } from '../odb/stored-pack.ts';
-import { decodeManifest, DELETED, encodeManifest, type Manifest } from '../repository/manifest.ts';
+import { decodeManifest, DELETED, encodeManifest, manifestKey } from '../repository/manifest.ts';
+import type { Manifest } from '../repository/manifest.ts';
+import { PROBLEMS } from '../repository/problems.ts';
 import { ACCESS_KEY } from './access/tokens.ts';
 
 const CONCURRENT_FILES = 8;
@@ -22,11 +26,14 @@ interface Copied {
   repositories: number;
   files: number;
   bytes: number;
+  /** For each repository that was left out because it is damaged, what is wrong. */
+  damaged: string[];
 }
 
 /**
  * Copies an installation as of one moment, even while it is in use; sweeps wait for the copy. Each stored file is
- * verified as it is read, and again after it is written. Unused files and deleted repositories are not copied.
+ * verified as it is read, and again after it is written. Unused files and deleted repositories are not copied,
+ * and a damaged repository is left out.
  */
 export async function copyInstallation(
   from: Stores,
@@ -48,39 +55,73 @@ async function copyAll(
   onRepository: (name: string) => void,
 ): Promise<Copied> {
   const entries = new Map<string, Uint8Array>();
-  const manifests = new Map<string, Manifest>();
-  for await (const { key, value } of from.meta.scan('')) {
-    if (isLocal(key)) continue;
-    entries.set(key, value);
-    const id = /^manifests\/(.*)/.exec(key)?.[1];
-    if (!id) continue;
-    const manifest = decodeManifest(value, id);
-    // The copy gets a new epoch, because the two will diverge and an agent must not confuse their versions.
-    const epoch = createHash('sha256').update(`${manifest.epoch} ${target}`).digest('hex').slice(0, 32);
-    manifests.set(id, manifest);
-    entries.set(key, encodeManifest({ ...manifest, epoch }));
-  }
+  for await (const { key, value } of from.meta.scan('')) if (!isLocal(key)) entries.set(key, value);
   // A mistyped source would otherwise pass for a backup.
   if (entries.size === 0)
     throw new DhtError('source-empty', 'the source has no repositories or tokens; check its address');
+  const copied: Copied = { repositories: 0, files: 0, bytes: 0, damaged: [] };
+  /** Runs a step for one repository. If that is damaged, its manifest is not copied, so the copy has no such repository. */
+  async function unlessDamaged(id: string, step: () => void | Promise<void>): Promise<void> {
+    try {
+      await step();
+    } catch (error) {
+      if (!hasCode(error, 'CORRUPT') && !hasReason(error, 'unsupported-format')) throw error;
+      copied.damaged.push(`${manifests.get(id)?.name ?? `id ${id}`}: ${DhtError.from(error).message}`);
+      manifests.delete(id);
+      for (const key of [manifestKey(id), MIRRORS + id]) entries.delete(key);
+    }
+  }
+
+  const manifests = new Map<string, Manifest>();
+  const [oldSettings, newSettings] = [new SettingsStore(from), new SettingsStore(to)];
+  for (const [key, value] of entries) {
+    const id = /^manifests\/(.*)/.exec(key)?.[1];
+    if (!id) continue;
+    await unlessDamaged(id, () => {
+      const manifest = decodeManifest(value, id);
+      // The copy gets a new epoch, because the two will diverge and an agent must not confuse their versions.
+      const epoch = createHash('sha256').update(`${manifest.epoch} ${target}`).digest('hex').slice(0, 32);
+      manifests.set(id, manifest);
+      entries.set(key, encodeManifest({ ...manifest, epoch }));
+    });
+  }
+  for (const [key, value] of entries) {
+    if (!key.startsWith(MIRRORS)) continue;
+    const settings = tryDecoding(() => oldSettings.decode({ key, value: asBuffer(value) }));
+    if (settings instanceof DhtError) {
+      copied.damaged.push(settings.message);
+      entries.delete(key);
+    } else entries.set(key, newSettings.encode(key, settings));
+  }
+
+  // An earlier, interrupted copy may have written some entries. Encrypting the same settings gives other bytes each time.
+  const comparable = (key: string, value: Uint8Array): Buffer =>
+    asBuffer(
+      key.startsWith(MIRRORS)
+        ? encodeRecord(stored.Mirror, newSettings.decode({ key, value: asBuffer(value) }))
+        : value,
+    );
   for await (const { key, value } of to.meta.scan('')) {
     if (isLocal(key)) continue;
     const wanted = entries.get(key);
-    if (!wanted || !value.equals(wanted))
+    if (!wanted || !comparable(key, value).equals(comparable(key, wanted)))
       throw new DhtError('destination-in-use', `the destination has other data (${key}); give an empty one`, {
         key,
       });
     entries.delete(key);
   }
 
-  const copied = { repositories: manifests.size, files: 0, bytes: 0 };
   for (const [id, manifest] of manifests) {
     onRepository(manifest.name);
     const [source, copy] = [from, to].map(({ chunks }) => filesUnder(chunks, () => Promise.resolve(id)));
-    const sizes = await copyFiles(source, copy, manifest);
-    copied.files += sizes.length;
-    copied.bytes += sizes.reduce((sum, bytes) => sum + bytes, 0);
+    await unlessDamaged(id, async () => {
+      const sizes = await copyFiles(source, copy, manifest);
+      copied.repositories++;
+      copied.files += sizes.length;
+      copied.bytes += sizes.reduce((sum, bytes) => sum + bytes, 0);
+    });
   }
+
   // The key that makes tokens required is written first, so that a partial copy is never open to all.
   const puts = [...entries]
     .map(([key, value]) => ({ key, value }))
@@ -96,7 +137,7 @@ async function copyAll(
 
 /** Whether a key is about these stores and their nodes, and means nothing elsewhere. */
 function isLocal(key: string): boolean {
-  const prefixes = [INSTALLATION_KEY, ROUND_KEY, RECORDS, ALIVE, LOCKS, SCRUBS, SYNCS, DELETED];
+  const prefixes = [INSTALLATION_KEY, ROUND_KEY, RECORDS, ALIVE, LOCKS, SCRUBS, SYNCS, PROBLEMS, DELETED];
   return prefixes.some((prefix) => key.startsWith(prefix));
 }
 

@@ -5,7 +5,8 @@ import { unixTime, type stored } from '../backend/records.ts';
 import { lastScrub } from '../maintenance/scrub.ts';
 import type { Membership } from '../membership/membership.ts';
 import { readRegistry, servingNodes, type Peer } from '../membership/registry.ts';
-import { lastSync } from '../mirror/mirrors.ts';
+import { lastSync } from '../mirror/records.ts';
+import type { Problems } from '../repository/problems.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import { ACCESS_KEY } from './access/tokens.ts';
 import type { RequestContext } from './request-context.ts';
@@ -25,7 +26,8 @@ interface HealthReport {
   metadata: StoreHealth;
   chunks: StoreHealth;
   scrub?: stored.Scrub;
-  mirror?: { upstream: string; synced: number; problem: string };
+  mirror?: { upstream: string; synced: number; problem: string; partial: boolean };
+  problems?: stored.Problem[];
 }
 
 export class Health {
@@ -34,6 +36,7 @@ export class Health {
     /** The chunk store's engine, with Ceph's metrics if the node was given them. */
     private readonly chunkEngine: Engine,
     private readonly membership: Membership,
+    private readonly problems: Problems,
   ) {}
 
   /** Reads both stores, bypassing the caches, and adds what the nodes last reported. */
@@ -63,11 +66,11 @@ export class Health {
     if (!snapshot) return report;
     const { upstream } = snapshot.manifest;
     if (upstream) {
-      const { synced, problem } = await lastSync(meta, request.repository);
-      report.mirror = { upstream, synced, problem };
+      const { synced, problem, partial } = await lastSync(meta, request.repository);
+      report.mirror = { upstream, synced, problem, partial };
     }
     const scrub = await lastScrub(meta, await request.repository.id());
-    return { ...report, cursor: snapshot.cursor, scrub };
+    return { ...report, cursor: snapshot.cursor, scrub, problems: this.problems.of(request.repository) };
   }
 
   async listNodes(): Promise<NodeAddress[]> {

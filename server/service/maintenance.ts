@@ -10,7 +10,7 @@ import type { Deleted } from '../maintenance/sweep.ts';
 import type { JobControl } from '../repository/repository.ts';
 import type { RequestContext } from './request-context.ts';
 
-type Collected = Deleted & { updates: number; objects?: number };
+type Collected = Deleted & { updates: number; objects?: number; warning?: string };
 
 /** The maintenance that an admin asks for. Each method resolves when its work is done. */
 export class ManualMaintenance {
@@ -24,6 +24,7 @@ export class ManualMaintenance {
       throw new DhtError('no-commits', 'the repository has no branch or tag to pack; push one first');
     const { repository } = request;
     await collectGarbage(this.context, { ...client, repository }, 'always');
+    await this.scheduler.succeeded(repository);
     this.scheduler.startSweep(repository);
     return listPacks(await repository.snapshot(), client.signal);
   }
@@ -42,7 +43,12 @@ export class ManualMaintenance {
     await repository.queue.commit(await repository.snapshot(), (draft) => {
       if (draft.retired.length > 0) draft.retired = [];
     });
-    return { updates, objects, ...(await this.context.sweeper.sweep(job)) };
+    const { sweeper } = this.context;
+    const deleted = await sweeper.sweep(job);
+    // Without a purge, a bucket's old versions are left to the operator, who may keep them as a backup.
+    const warning = purge.length > 0 ? await sweeper.eraseDeleted(await repository.id()) : undefined;
+    await this.scheduler.succeeded(repository);
+    return { updates, objects, ...deleted, warning };
   }
 
   async scrub(request: RequestContext, client: JobControl): Promise<stored.Scrub> {

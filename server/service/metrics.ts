@@ -1,6 +1,7 @@
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
 import type { CountedChunkStore } from '../backend/chunk-store.ts';
 import type { Caches } from '../odb/caches.ts';
+import type { Problems } from '../repository/problems.ts';
 import type { RequestContext } from './request-context.ts';
 
 /** Later repositories share the label OTHERS, which is no valid name, so that the number of series is bounded. */
@@ -15,7 +16,7 @@ export class Metrics {
   private readonly seconds;
   private readonly transfers;
 
-  constructor(caches: Caches, chunks: CountedChunkStore) {
+  constructor(caches: Caches, chunks: CountedChunkStore, problems: Problems) {
     const registers = [this.registry];
     this.requests = new Counter({
       name: 'git_dht_requests_total',
@@ -47,6 +48,17 @@ export class Metrics {
         },
       });
     }
+    const problemGauge: Gauge = new Gauge({
+      name: 'git_dht_repository_problems',
+      help: 'Repositories with a mirror that is stuck or refuses refs, failed maintenance, or damage.',
+      labelNames: ['repository', 'kind'],
+      registers,
+      collect() {
+        problemGauge.reset();
+        for (const [at, { repository, kind }] of problems.all.entries())
+          problemGauge.inc({ repository: at < MAX_REPOSITORY_LABELS ? repository : OTHERS, kind });
+      },
+    });
     const gauges: [string, string, () => number][] = [
       ['git_dht_cache_bytes', 'Stored data that is cached.', () => caches.bytes],
       ['git_dht_cache_capacity_bytes', 'The most that may be cached.', () => caches.capacity],

@@ -1,4 +1,5 @@
 // Reading refs, following their changes, and looking up objects.
+import pLimit from 'p-limit';
 import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
@@ -6,6 +7,7 @@ import { TYPE_NAMES } from '../../shared/git/object.ts';
 import type { RefName } from '../../shared/git/ref-name.ts';
 import type { RefRecord } from '../../shared/reftable/records.ts';
 import type { PackIndex } from '../odb/pack-index.ts';
+import type { Problems } from '../repository/problems.ts';
 import { listRefs, type Snapshot } from '../repository/snapshot.ts';
 import type { RequestContext } from './request-context.ts';
 
@@ -63,15 +65,38 @@ export async function sendRefs(snapshot: Snapshot, reader: RefReader): Promise<v
   await reader.send({ ...header, refs, filters });
 }
 
-/** Like `sendRefs`, and then sends each later change until the reader's signal aborts. */
-export async function subscribe(request: RequestContext, reader: RefReader): Promise<void> {
+/** Like `sendRefs`, and then answers again after each change of the refs or the problems, until the reader's signal aborts. */
+export async function subscribe(
+  request: RequestContext,
+  reader: RefReader,
+  problems: Problems,
+): Promise<void> {
   // This read fails for a repository that does not exist, before watching would reserve its name.
   await request.snapshot();
   request.unpin();
+  const { repository } = request;
+  const mutex = pLimit(1);
   let { since } = reader;
-  for await (const snapshot of request.repository.feed.follow(reader.signal)) {
-    await sendRefs(snapshot, { ...reader, since });
-    since = snapshot.cursor;
+  let revision = 0;
+  const send = (snapshot: Snapshot): Promise<void> =>
+    mutex(async () => {
+      if (snapshot.revision < revision) return;
+      await sendRefs(snapshot, { ...reader, since });
+      ({ cursor: since, revision } = snapshot);
+    });
+  // If this fails, so does the feed or the next answer.
+  const unwatch = problems.watch(
+    repository,
+    () =>
+      void repository
+        .snapshot()
+        .then(send)
+        .catch(() => {}),
+  );
+  try {
+    for await (const snapshot of repository.feed.follow(reader.signal)) await send(snapshot);
+  } finally {
+    unwatch();
   }
 }
 

@@ -50,6 +50,7 @@ async function receive(
     : new ByteReader(untilEndOfPack(stream.input, commands));
   let unpacked = 'ok';
   let refusals: Refusals;
+  let notes: string[] = [];
   try {
     const snapshot = await request.snapshotForPush(hash);
     const pushing = pushes.push(request.repository, {
@@ -60,7 +61,7 @@ async function receive(
       input: pack.rest(),
       signal: stream.signal,
     });
-    ({ refusals } = await (sideBand ? stream.withKeepalives(pushing) : pushing));
+    ({ refusals, notes } = await (sideBand ? stream.withKeepalives(pushing) : pushing));
     notePush(request, updates, refusals);
   } catch (error) {
     const failure = request.fail(error);
@@ -72,6 +73,8 @@ async function receive(
     await pack.discardRest();
   }
 
+  for (const note of sideBand ? notes : [])
+    await stream.write(pkt.encodeBand(pkt.BAND_PROGRESS, Buffer.from(`${note}\n`)));
   if (capabilities.includes('report-status')) {
     const results = refusals.map((refusal, index) => {
       const { name } = updates[index];

@@ -1,10 +1,10 @@
 import { DhtError } from '../../shared/errors.ts';
 import type { HashAlgorithm } from '../../shared/git/object.ts';
 import type { Identity } from '../repository/ref-transaction.ts';
-import { noSuchRepository, type Repositories, type Repository } from '../repository/repository.ts';
+import { noSuchRepository, renamed, type Repositories, type Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { Caller } from './access/caller.ts';
-import type { Operation } from './access/grants.ts';
+import { NEEDED_SCOPES, type Operation } from './access/grants.ts';
 
 /** What a front end has parsed from a request: who wants to do what, and to which repository. */
 export interface RequestInfo {
@@ -12,6 +12,8 @@ export interface RequestInfo {
   name: string;
   caller: Caller;
   address: string | undefined;
+  /** The front end redirects a request to a repository's old name. Otherwise such a request is served as it is. */
+  redirects?: boolean;
 }
 
 /**
@@ -38,7 +40,23 @@ export class RequestContext {
     return (this.handle ??= this.repositories.open(this.info.name));
   }
 
+  /** Reads the repository that has the request's name, or that had it before it was renamed. */
   async find(): Promise<Snapshot | undefined> {
+    const { info } = this;
+    const snapshot = await this.findExactly();
+    const newName = snapshot ? undefined : await this.repositories.renamedTo(info.name);
+    if (!newName) return snapshot;
+    const scope = NEEDED_SCOPES[info.operation];
+    if (scope !== 'none') info.caller.require(scope, newName);
+    if (info.redirects) throw renamed(info.name, newName);
+    this.details.oldName = info.name;
+    info.name = newName;
+    this.unpin();
+    this.handle = this.release = undefined;
+    return this.snapshot();
+  }
+
+  async findExactly(): Promise<Snapshot | undefined> {
     for (;;) {
       const snapshot = await this.repository.find();
       if (!this.repository.stale) {
@@ -60,9 +78,25 @@ export class RequestContext {
     return snapshot;
   }
 
+  /** Like `find`, but refuses a new name that looks like a mistake for an existing one. */
+  async findForPush(): Promise<Snapshot | undefined> {
+    const snapshot = await this.find();
+    const { name, caller } = this.info;
+    const similar = snapshot
+      ? undefined
+      : await this.repositories.similarName(name, (other) => caller.may('read', other));
+    if (!similar) return snapshot;
+    const advice = 'correct the URL, or run "git dht repo create" with it if you do want another repository';
+    throw new DhtError('similar-name', `there is no repository ${name}, but there is ${similar}`, {
+      repository: name,
+      similar,
+      advice,
+    });
+  }
+
   /** The current snapshot, or an empty one if this is the first push. */
   async snapshotForPush(hash: HashAlgorithm): Promise<Snapshot> {
-    const snapshot = (await this.find()) ?? this.repository.emptySnapshot(hash);
+    const snapshot = (await this.findForPush()) ?? this.repository.emptySnapshot(hash);
     snapshot.requireHash(hash);
     return snapshot;
   }

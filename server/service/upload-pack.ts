@@ -1,7 +1,7 @@
 import { TimeSlice } from '../../shared/async/time-slice.ts';
-import { fromByteString, type ByteString } from '../../shared/bytes.ts';
+import { fromByteString, shown, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import type { ObjectId } from '../../shared/git/object.ts';
+import { parseObjectId, type ObjectId } from '../../shared/git/object.ts';
 import { parseFetchArguments, type FetchArguments } from '../../shared/protocol/fetch-arguments.ts';
 import * as pkt from '../../shared/protocol/pkt-line.ts';
 import { acknowledgments, readCommand, shallowLines } from '../../shared/protocol/v2.ts';
@@ -9,7 +9,8 @@ import type { FetchProcessor, FetchRequest } from '../fetch/answer.ts';
 import { deepen, deepens, type Deepening } from '../fetch/deepen.ts';
 import { isReady } from '../fetch/reachability.ts';
 import { checkFetchSize, checkLimit, messageCheck, type Limits } from '../limits.ts';
-import type { Mirrors } from '../mirror/mirrors.ts';
+import { mirrorWarning } from '../mirror/records.ts';
+import type { Problems } from '../repository/problems.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import { advertiseFetch, lsRefs } from './advertisement.ts';
 import type { GitService, GitStream } from './git-stream.ts';
@@ -17,7 +18,7 @@ import type { RequestContext } from './request-context.ts';
 
 interface Dependencies {
   fetches: FetchProcessor;
-  mirrors: Mirrors;
+  problems: Problems;
   limits: Limits;
 }
 
@@ -66,8 +67,32 @@ class UploadPack {
     if (!command) return false;
     snapshot.requireHash(command.hash);
     if (command.name === 'ls-refs') await lsRefs(stream, snapshot, command.args);
+    else if (command.name === 'object-info') await this.objectInfo(command.args);
     else await this.fetchCommand(parseFetchArguments(command.args, snapshot.hash));
     return true;
+  }
+
+  /** Like Git, it answers with an empty size for an object that the repository lacks. */
+  private async objectInfo(args: ByteString[]): Promise<void> {
+    const objects = await this.snapshot.objects();
+    const withSize = args.includes('size');
+    const asked = args.filter((arg) => arg !== 'size');
+    checkLimit(this.dependencies.limits, 'wants', asked.length);
+    const lines = withSize && asked.length > 0 ? ['size'] : [];
+    for (const arg of asked) {
+      if (!arg.startsWith('oid '))
+        throw new DhtError(
+          'malformed-request',
+          `"${shown(arg.slice(0, 100))}" is not an argument of object-info`,
+        );
+      const id = parseObjectId(arg.slice('oid '.length), objects.hash);
+      const position = objects.find(id);
+      lines.push(
+        withSize ? `${id} ${position === undefined ? '' : await objects.reader.size(position)}` : id,
+      );
+      if (this.slice.due) await this.slice.yield();
+    }
+    await this.stream.write([pkt.encodePackets([...lines, pkt.FLUSH], { newlines: false })]);
   }
 
   private async fetchCommand(args: FetchArguments): Promise<void> {
@@ -136,14 +161,18 @@ class UploadPack {
   private async acknowledge(fetch: FetchRequest, common: ObjectId[], flags: Set<string>): Promise<boolean> {
     const detailed = flags.has('multi_ack_detailed');
     let sendsPack = flags.has('done');
-    // A client without multi_ack expects only one ACK, which an earlier round has sent.
-    if (!detailed && fetch.haves.length > common.length) return sendsPack;
+    if (!detailed && !flags.has('multi_ack')) {
+      // Such a client expects one ACK in all, for the first common commit, and a NAK only while there is none.
+      if (fetch.haves.length === common.length)
+        await this.stream.writePackets([common.length > 0 ? `ACK ${common[0]}` : 'NAK']);
+      return sendsPack;
+    }
     const last = fetch.haves.at(-1);
-    const acks = detailed ? common.map((id) => `ACK ${id} common`) : [];
+    const acks = common.map((id) => `ACK ${id} ${detailed ? 'common' : 'continue'}`);
     if (!sendsPack) {
       const ready = detailed && (await isReady(await this.snapshot.objects(), fetch, this.slice));
       if (ready) acks.push(`ACK ${last} ready`);
-      acks.push(detailed || !last ? 'NAK' : `ACK ${last}`);
+      acks.push('NAK');
       sendsPack = ready && flags.has('no-done');
     }
     if (sendsPack) acks.push(last ? `ACK ${last}` : 'NAK');
@@ -174,14 +203,14 @@ class UploadPack {
 
   private async sendPack(fetch: FetchRequest, deepening: Deepening, flags: Set<string>): Promise<void> {
     const { request, stream, snapshot } = this;
-    const { fetches, mirrors } = this.dependencies;
+    const { fetches, problems } = this.dependencies;
     const sideBand = flags.has('side-band-64k');
     this.stage = sideBand ? 'side-band' : 'raw';
     const progress = async (text: string): Promise<void> => {
       if (text && sideBand && !flags.has('no-progress'))
         await stream.write(pkt.encodeBand(pkt.BAND_PROGRESS, Buffer.from(text)));
     };
-    await progress(await mirrors.warning(request.repository, snapshot));
+    await progress(mirrorWarning(problems.of(request.repository)));
     const { signal } = stream;
     const answering = fetches.answer({ snapshot, request: fetch, deepening, signal, progress });
     const { pack } = await (sideBand ? stream.withKeepalives(answering) : answering);

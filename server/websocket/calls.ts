@@ -6,6 +6,7 @@ import type { Call } from '../../shared/rpc/call.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import { listPacks, readCachedChunk } from '../fetch/cached-packs.ts';
 import { readHistory } from '../repository/history.ts';
+import type { Problems } from '../repository/problems.ts';
 import type { JobControl } from '../repository/repository.ts';
 import type { Administration } from '../service/administration.ts';
 import type { Health } from '../service/health.ts';
@@ -32,10 +33,22 @@ export function callHandlers(
   admin: Administration,
   maintenance: ManualMaintenance,
   health: Health,
+  problems: Problems,
 ): CallHandlers {
+  const refReader = (call: Call, request: RequestContext, message: wire.RefsRequest): RefReader => ({
+    prefixes: message.prefixes.map(toByteString),
+    since: message.since,
+    filters: message.filters,
+    signal: call.signal,
+    send: (page) =>
+      call.reply({
+        refs: { ...page, refs: page.refs.map(encodeRef), problems: problems.of(request.repository) },
+      }),
+  });
   return {
-    refs: async (call, request, message) => sendRefs(await request.snapshot(), refReader(call, message)),
-    subscribe: (call, request, message) => subscribe(request, refReader(call, message)),
+    refs: async (call, request, message) =>
+      sendRefs(await request.snapshot(), refReader(call, request, message)),
+    subscribe: (call, request, message) => subscribe(request, refReader(call, request, message), problems),
     resolve: async (call, request, { prefix }) =>
       call.reply({ resolved: await resolveId(await request.snapshot(), prefix) }),
     async history(call, request, { name, pageToken, search, atMost, limit }) {
@@ -68,13 +81,15 @@ export function callHandlers(
       const result = await transfers.push(request, message, { input: dataOf(call), signal: call.signal });
       if ('unknownAssumed' in result) return call.reply({ push: result });
       const results = message.updates.map(({ name }, index) => ({ name, refusal: result.refusals[index] }));
-      await call.reply({ push: { results, cursor: result.snapshot.cursor } });
+      await call.reply({ push: { results, cursor: result.snapshot.cursor, notes: result.notes } });
     },
 
     create: (_, request, { objectFormat }) => admin.create(request, objectFormat),
     rename: (_, request, { newName }) => admin.rename(request, newName),
     delete: (_, request) => admin.delete(request),
-    setHead: (_, request, { branch }) => admin.setHead(request, toByteString(branch)),
+    setHead: (_, request, { branch, unborn }) => admin.setHead(request, toByteString(branch), unborn),
+    accept: async (call, request, message) =>
+      call.reply({ accepted: { ids: await admin.accept(request, message) } }),
     protect: async (call, request, message) =>
       call.reply({ protectedRefs: { patterns: await admin.protect(request, message) } }),
     async list(call, request, { prefix }) {
@@ -106,7 +121,8 @@ export function callHandlers(
     },
 
     health: async (call, request) => call.reply({ health: await health.report(request) }),
-    nodes: async (call) => call.reply({ nodes: { nodes: await health.listNodes() } }),
+    nodes: async (call, { info }) =>
+      call.reply({ nodes: { nodes: await health.listNodes(), repository: info.name } }),
   };
 }
 
@@ -119,16 +135,6 @@ function withProgress(call: Call): JobControl {
 
 async function* dataOf(call: Call): AsyncGenerator<Buffer> {
   for await (const { data } of call) if (data) yield data;
-}
-
-function refReader(call: Call, { prefixes, since, filters }: wire.RefsRequest): RefReader {
-  return {
-    prefixes: prefixes.map(toByteString),
-    since,
-    filters,
-    signal: call.signal,
-    send: (page) => call.reply({ refs: { ...page, refs: page.refs.map(encodeRef) } }),
-  };
 }
 
 function encodeRef({ name, value }: RefRecord): wire.Ref.$Properties {

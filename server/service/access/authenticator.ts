@@ -2,7 +2,7 @@ import { timingSafeEqual } from 'node:crypto';
 import { DhtError } from '../../../shared/errors.ts';
 import type { MetadataStore, Watch } from '../../backend/metadata-store.ts';
 import { Caller } from './caller.ts';
-import { ACCESS_KEY, hashToken, listTokens, readToken, tokenId } from './tokens.ts';
+import { ACCESS_KEY, findToken, hashToken, listTokens, readToken, tokenId } from './tokens.ts';
 
 const RETRY_MS = 1000;
 
@@ -40,12 +40,22 @@ export class Authenticator {
     return this.anonymous.signal.aborted;
   }
 
-  /** `text` is the token that the client presented, or the empty string. */
-  async authenticate(text: string): Promise<Caller> {
+  /** `presented` is what the client gave as its credentials, in which a token may be anywhere, or the empty string. */
+  async authenticate(presented: string): Promise<Caller> {
     await this.catchUp();
     if (!this.needsTokens) return this.anonymous;
     const advice = 'give it as the password, with any user name';
-    if (!text) throw new DhtError('token-required', 'this cluster needs a token', { advice });
+    if (!presented) throw new DhtError('token-required', 'this cluster needs a token', { advice });
+    const text = findToken(presented);
+    if (!tokenId(text)) {
+      const problem = text.includes('gdht_')
+        ? 'the token is cut short or altered'
+        : 'the password is not a token';
+      throw new DhtError(
+        'token-invalid',
+        `${problem}; give the whole of one, which is 82 characters from "gdht_" on`,
+      );
+    }
     const caller = await this.callerOf(text);
     if (!caller)
       throw new DhtError('token-invalid', 'the token is unknown or has been revoked; ask for a new one');

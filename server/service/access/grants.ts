@@ -56,6 +56,7 @@ export const NEEDED_SCOPES = {
   scrub: 'admin',
   setHead: 'admin',
   protect: 'admin',
+  accept: 'admin',
   // A rename needs the scope on the new name too.
   rename: 'admin',
   delete: 'admin',

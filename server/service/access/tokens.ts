@@ -1,7 +1,7 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { DhtError } from '../../../shared/errors.ts';
 import type { Entry, MetadataStore } from '../../backend/metadata-store.ts';
-import { decodeEntry, encodeRecord, stored, unixTime } from '../../backend/records.ts';
+import { decodeEntry, encodeRecord, stored, tryDecoding, unixTime } from '../../backend/records.ts';
 
 /** This key is written with every change to the tokens, so that a node has one key to watch. It is never deleted. */
 export const ACCESS_KEY = 'access';
@@ -21,6 +21,11 @@ export interface Token {
 /** A token is 256 random bits, so a fast hash is enough to keep it secret. */
 export function hashToken(text: string): Buffer {
   return createHash('sha256').update(text).digest();
+}
+
+/** Finds a token in what a client sent, whatever was pasted around it. Without one, it returns the text as it is. */
+export function findToken(text: string): string {
+  return /\bgdht_[0-9a-f]{12}_[0-9a-f]{64}\b/.exec(text)?.[0] ?? text;
 }
 
 /** The id within a token's text, which is no secret. */
@@ -64,7 +69,12 @@ export async function revokeToken(meta: MetadataStore, id: string): Promise<Toke
   return token;
 }
 
+/** A record that cannot be read becomes a token that nobody has, so that it can still be listed and revoked. */
 function decodeToken(entry: Entry): Token {
-  const { name, hash, grants, created, expires } = decodeEntry(stored.Token, entry);
+  const record = tryDecoding(() => decodeEntry(stored.Token, entry));
+  const { name, hash, grants, created, expires } =
+    record instanceof DhtError
+      ? new stored.Token({ name: `(${record.message})`, hash: Buffer.alloc(32) })
+      : record;
   return { id: entry.key.slice(PREFIX.length), name, hash, grants, created, expires };
 }

@@ -70,6 +70,7 @@ const MESSAGES = {
     scrub: 'admin',
     setHead: 'admin',
     protect: 'admin',
+    accept: 'admin',
     rename: 'admin',
     delete: 'admin',
   },

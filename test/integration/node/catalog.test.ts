@@ -6,7 +6,7 @@ import { published } from './fixtures.ts';
 
 const NOT_FOUND = { code: 'NOT_FOUND' };
 
-test('a rename copies nothing, ends subscriptions, and frees the name on every node', async () => {
+test('a rename copies nothing, ends subscriptions, and leads from the old name until that is created anew', async () => {
   const { box, node, client, first } = await published();
   const other = await watchedNode(box);
   const [old, renamed] = [
@@ -18,10 +18,12 @@ test('a rename copies nothing, ends subscriptions, and frees the name on every n
   const counts = await node.count(() => client.ask({ rename: { newName: 'new/name' } }));
   expect(counts).toEqual({ 'meta.get': 3, 'meta.transact': 1 });
   await expect(feed.next()).rejects.toMatchObject(NOT_FOUND);
-  await expect(old.refs()).rejects.toMatchObject(NOT_FOUND);
+  expect(await old.refs()).toEqual({ HEAD: 'refs/heads/main', 'refs/heads/main': first });
+  await expect(old.ask({ delete: {} })).rejects.toMatchObject({ reason: 'repository-renamed' });
 
+  await client.ask({ create: {} });
   await client.push([['refs/heads/fresh', '', first]], await gitPack(box, 'a', 'main'));
-  expect(await old.refs()).toEqual({ HEAD: 'refs/heads/fresh', 'refs/heads/fresh': first });
+  expect(await old.refs()).toEqual({ HEAD: 'refs/heads/main', 'refs/heads/fresh': first });
   expect(await renamed.refs()).toEqual({ HEAD: 'refs/heads/main', 'refs/heads/main': first });
   await expect(renamed.ask({ rename: { newName: 'team/project' } })).rejects.toMatchObject({
     code: 'CONFLICT',

@@ -151,5 +151,6 @@ test('the command refuses an address that is not loopback or is taken, and stops
     stderr: expect.stringContaining('choose another port'),
   });
   await node.stop();
-  expect([node.log, fs.readdirSync(box.path('node-data/scratch'))]).toEqual(['', []]);
+  expect(JSON.parse(node.log).msg).toContain('held no installation');
+  expect(fs.readdirSync(box.path('node-data/scratch'))).toEqual([]);
 });
