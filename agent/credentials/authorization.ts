@@ -1,40 +1,123 @@
-import { existsSync } from 'node:fs';
-import { devNull } from 'node:os';
+// Finds the credentials that git would send to a URL, in the order in which it would try them.
 import { unescape } from 'node:querystring';
-import { LinkedController } from '../../shared/async/signals.ts';
-import { fromByteString } from '../../shared/bytes.ts';
+import { hostOf } from '../../platform/http/proxy.ts';
+import { execGit } from '../../platform/spawn-git.ts';
+import { fromByteString, toByteString, type ByteString } from '../../shared/bytes.ts';
+import { withoutCredentials } from '../../shared/protocol/git-url.ts';
+import { GitConfig } from '../git/config.ts';
 import { Repository } from '../git/repository.ts';
-import { runGit } from '../git/run.ts';
+import { NO_REPOSITORY, runDetached } from '../git/run.ts';
+import { readNetrc } from './netrc.ts';
+import { NO_PROMPTS, readOnlyHelpers, skipsHelpers, untrustedLogin } from './unattended.ts';
 
 const HELPER_TIMEOUT_MS = 30_000;
 
-/**
- * The Authorization header that Git would send to `url` without asking the user: from the URL itself,
- * or from the credential helpers of the repository at `gitDir`.
- */
-export async function findAuthorization(
+export interface Credential {
+  /** The value of the Authorization header. */
+  authorization: string;
+  /** Is called when the server has accepted it. */
+  approve?: () => Promise<void>;
+}
+
+/** Yields credentials for `url`, and is resumed when the server has refused one. `gitDir` is the repository whose settings apply. */
+export type CredentialSource = (
   url: URL,
   gitDir: string | undefined,
   signal: AbortSignal,
-): Promise<string | undefined> {
-  if (url.password) return basic(Buffer.from(`${unescape(url.username)}:${unescape(url.password)}`));
-  const controller = new LinkedController(signal);
-  const timer = setTimeout(() => controller.abort(), HELPER_TIMEOUT_MS);
-  try {
-    if (gitDir && existsSync(gitDir)) await new Repository(gitDir).checkOwner();
-    const args = [`--git-dir=${gitDir ?? devNull}`, 'credential', 'fill'];
-    const answer = await runGit(args, { input: `url=${url.href}\n\n`, signal: controller.signal });
-    const field = (name: string): string => new RegExp(`^${name}=(.*)`, 'm').exec(answer)?.[1] ?? '';
-    return basic(fromByteString(`${field('username')}:${field('password')}`));
-  } catch {
-    // Git fails when no helper has an answer, because it may not prompt.
-    return undefined;
-  } finally {
-    clearTimeout(timer);
-    controller.unlink();
+) => AsyncGenerator<Credential, void>;
+
+/** For the background. It asks only the credential helpers that cannot prompt, and never changes what they store. */
+export const storedCredentials: CredentialSource = async function* (url, gitDir, signal) {
+  yield* writtenCredentials(url);
+  if (url.password) return;
+  const repository = await Repository.ifTrusted(gitDir);
+  const config = await GitConfig.read(repository);
+  const answer = await askHelpers(url, repository, config, signal);
+  if (answer) yield { authorization: authorizationIn(answer) };
+  else if (url.username) yield { authorization: basic(unescape(url.username), '') };
+  if (answer || !skipsHelpers(config)) return;
+  const shown = withoutCredentials(url);
+  throw untrustedLogin(
+    `authentication failed for ${shown}; the agent does not run a credential helper that may prompt`,
+    shown,
+  );
+};
+
+/** For one command in the user's own process. Like git it may prompt, and it has the helpers store or erase the answer. */
+export function promptedCredentials(): CredentialSource {
+  /** By origin, so that the sockets to several nodes share one prompt. */
+  const answers = new Map<string, Promise<ByteString | undefined>>();
+  const approved = new Set<ByteString>();
+  async function credential(
+    action: string,
+    input: ByteString,
+    signal: AbortSignal,
+  ): Promise<ByteString | undefined> {
+    const { status, stdout } = await execGit(['credential', action], {
+      input: fromByteString(`${input}\n`),
+      signal,
+    });
+    return status === 0 ? toByteString(stdout) : undefined;
   }
+  return async function* (url, _, signal) {
+    yield* writtenCredentials(url);
+    if (url.password) return;
+    if (url.username) yield { authorization: basic(unescape(url.username), '') };
+    if (!answers.has(url.origin)) answers.set(url.origin, credential('fill', `url=${url.href}\n`, signal));
+    const answer = await answers.get(url.origin);
+    if (!answer) return;
+    const approve = async (): Promise<void> => {
+      if (approved.has(answer)) return;
+      approved.add(answer);
+      await credential('approve', answer, signal);
+    };
+    yield { authorization: authorizationIn(answer), approve };
+    await credential('reject', answer, signal);
+  };
 }
 
-function basic(pair: Buffer): string {
-  return `Basic ${pair.toString('base64')}`;
+/** The Proxy-Authorization header for a proxy whose URL has a user. */
+export async function findProxyAuthorization(
+  url: URL,
+  repository: Repository | undefined,
+  signal: AbortSignal,
+): Promise<string | undefined> {
+  if (url.password) return basic(unescape(url.username), unescape(url.password));
+  const answer = await askHelpers(url, repository, await GitConfig.read(repository), signal);
+  return answer && authorizationIn(answer);
+}
+
+/** The password in the URL itself, or else the one in `.netrc`. */
+async function* writtenCredentials(url: URL): AsyncGenerator<Credential, void> {
+  const [login, password] = [url.username, url.password].map((part) => unescape(part));
+  const found = password ? { login, password } : await readNetrc(hostOf(url), login);
+  if (found) yield { authorization: basic(found.login, found.password) };
+}
+
+async function askHelpers(
+  url: URL,
+  repository: Repository | undefined,
+  config: GitConfig,
+  signal: AbortSignal,
+): Promise<ByteString | undefined> {
+  const args = [repository ? `--git-dir=${repository.gitDir}` : NO_REPOSITORY, 'credential', 'fill'];
+  const options = {
+    input: `url=${url.href}\n\n`,
+    env: NO_PROMPTS,
+    settings: readOnlyHelpers(config),
+    signal,
+  };
+  // Git fails when no helper has an answer, because it may not prompt.
+  const result = await runDetached(args, { ...options, silenceMs: HELPER_TIMEOUT_MS }).catch(() => undefined);
+  return result?.succeeded ? result.stdout : undefined;
+}
+
+/** `answer` is the output of `git credential fill`. */
+function authorizationIn(answer: ByteString): string {
+  const field = (name: string): string => new RegExp(`^${name}=(.*)`, 'm').exec(answer)?.[1] ?? '';
+  return `Basic ${btoa(`${field('username')}:${field('password')}`)}`;
+}
+
+function basic(user: string, password: string): string {
+  return `Basic ${Buffer.from(`${user}:${password}`).toString('base64')}`;
 }

@@ -3,11 +3,10 @@ import { isAbsolute } from 'node:path';
 import { DhtError } from '../../shared/errors.ts';
 import { shellQuoted } from '../../shared/format.ts';
 import { TRUST_LOGIN } from '../client/api.ts';
+import type { Setting } from '../client/environment.ts';
 import type { GitConfig } from '../git/config.ts';
 import { sshDestination } from '../git/remotes.ts';
 import { runDetached } from '../git/run.ts';
-
-export type Setting = [key: string, value: string];
 
 const TRUST_ADVICE = `If it never prompts, allow it with: git config ${TRUST_LOGIN} true`;
 

@@ -1,10 +1,10 @@
 import { statSync } from 'node:fs';
-import { devNull, homedir, userInfo } from 'node:os';
+import { homedir, userInfo } from 'node:os';
 import { join } from 'node:path';
 import { decodeText } from '../../shared/bytes.ts';
 import { hashAlgorithm, type HashAlgorithm } from '../../shared/git/object.ts';
 import type { Repository } from './repository.ts';
-import { runGit } from './run.ts';
+import { disableHook, NO_REPOSITORY, runGit } from './run.ts';
 
 /** A string that changes whenever the file does. */
 export function stamp(path: string): string {
@@ -32,7 +32,13 @@ export class GitConfig {
     if (repository) expected.push(join(repository.gitDir, 'config'));
     // The files are stamped before the read, so that a change during it is noticed.
     const stamps = new Map(expected.map((path) => [path, stamp(path)]));
-    const args = [`--git-dir=${repository?.gitDir ?? devNull}`, 'config', '--list', '--show-origin', '-z'];
+    const args = [
+      repository ? `--git-dir=${repository.gitDir}` : NO_REPOSITORY,
+      'config',
+      '--list',
+      '--show-origin',
+      '-z',
+    ];
     const fields = decodeText(await runGit(args)).split('\0');
     const entries: [string, string][] = [];
     for (let at = 0; at + 1 < fields.length; at += 2) {
@@ -40,6 +46,8 @@ export class GitConfig {
       if (file && !stamps.has(file)) stamps.set(file, stamp(file));
       const [, key, value = 'true'] = /^([^\n]*)(?:\n(.*))?$/s.exec(fields[at + 1])!;
       entries.push([key, value]);
+      const hook = /^hook\.(.+)\.event$/s.exec(key)?.[1];
+      if (hook) disableHook(hook);
     }
     return new GitConfig(entries, stamps);
   }
@@ -69,6 +77,11 @@ export class GitConfig {
 
   get hash(): HashAlgorithm {
     return hashAlgorithm(this.get('extensions.objectformat') ?? 'sha1');
+  }
+
+  /** Whether refs whose names differ only in case are stored in one file. */
+  get foldsRefNames(): boolean {
+    return (this.flag('core.ignorecase') ?? false) && this.get('extensions.refstorage') !== 'reftable';
   }
 
   /** Whether this is a partial clone, which may lack trees and blobs. */

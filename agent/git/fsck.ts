@@ -5,6 +5,9 @@ import { fromLines, runGit } from './run.ts';
 /** A placeholder for the flag that refuses only unsafe trees. That flag depends on the version of Git. */
 export const SAFE_TREES = 'safe-trees';
 
+/** The keys of the settings that `fsckChecks` reads. */
+export const FSCK_SETTING = /^(fetch|transfer)\.fsck/;
+
 /** The fsck messages about unsafe trees, which a node refuses too. */
 const UNSAFE = ['hasDot', 'hasDotdot', 'hasDotgit', 'fullPathname', 'emptyName', 'duplicateEntries'];
 /** Git does not allow these messages to be ignored. */

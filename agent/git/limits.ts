@@ -1,5 +1,6 @@
 // Limits on how much a node can make the agent hold in memory or write to disk. docs/agent.md lists them.
 import { statfs } from 'node:fs/promises';
+import { LinkedController } from '../../shared/async/signals.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { size } from '../../shared/format.ts';
 import type { Call, Incoming } from '../../shared/rpc/call.ts';
@@ -9,6 +10,7 @@ const MIB = 1024 * 1024;
 const MAX_REPLIES = 2 ** 16;
 const MAX_PROGRESS_LENGTH = 16 * MIB;
 const DISK_CHECK_BYTES = 16 * MIB;
+const DISK_CHECK_MS = 50;
 
 /** A size that the user can set in MiB, in the environment in which the agent starts. */
 class Limit {
@@ -54,6 +56,36 @@ export async function* boundedAnswer(call: Call): AsyncGenerator<Incoming> {
   }
 }
 
+/** Throws if the disk that holds `folder` is nearly full. `what` is about to be written there. */
+export async function checkFreeSpace(folder: string, what: string): Promise<void> {
+  // Some file systems do not support statfs, or report a size of zero.
+  const disk = await statfs(folder).catch(() => undefined);
+  if (disk?.blocks && disk.bavail * disk.bsize < MIN_FREE.bytes)
+    throw MIN_FREE.refusal(`${what} would leave the disk with less than`);
+}
+
+/** Runs `work`, in which git itself downloads a pack to `folder`, and aborts it when the disk is nearly full. */
+export async function whileSpaceLasts<T>(
+  folder: string,
+  signal: AbortSignal,
+  work: (signal: AbortSignal) => Promise<T>,
+): Promise<T> {
+  const aborter = new LinkedController(signal);
+  const check = (): Promise<void> => checkFreeSpace(folder, "the remote's pack");
+  const timer = setInterval(
+    () => void check().catch((error: unknown) => aborter.abort(error)),
+    DISK_CHECK_MS,
+  );
+  try {
+    const result = await work(aborter.signal);
+    await check();
+    return result;
+  } finally {
+    clearInterval(timer);
+    aborter.unlink();
+  }
+}
+
 /** Yields a pack that is being written below `folder`, and throws if it is too large or the disk is nearly full. */
 export async function* boundedPack(pack: AsyncIterable<Buffer>, folder: string): AsyncGenerator<Buffer> {
   let bytes = 0;
@@ -63,10 +95,7 @@ export async function* boundedPack(pack: AsyncIterable<Buffer>, folder: string):
     if (bytes > MAX_PACK.bytes) throw MAX_PACK.refusal("the node's pack exceeds");
     if (bytes - checkedAt >= DISK_CHECK_BYTES) {
       checkedAt = bytes;
-      // Some file systems do not support statfs, or report a size of zero.
-      const disk = await statfs(folder).catch(() => undefined);
-      if (disk?.blocks && disk.bavail * disk.bsize < MIN_FREE.bytes)
-        throw MIN_FREE.refusal("the node's pack would leave the disk with less than");
+      await checkFreeSpace(folder, "the node's pack");
     }
     yield part;
   }

@@ -148,3 +148,17 @@ export class ObjectReader {
     if (!(await this.answers.fill(bytes))) throw new DhtError('git-failed', 'git cat-file ended early');
   }
 }
+
+/** Those of the commits `ids` that no ref reaches, or that the repository lacks. */
+export async function unreachableCommits(
+  repository: Repository,
+  ids: ObjectId[],
+  signal: AbortSignal,
+): Promise<Set<ObjectId>> {
+  const present = await presentObjects(repository, ids, { signal });
+  const input = toLines(ids.filter((id) => present.has(id)));
+  const beyondRefs = new Set(
+    fromLines(await repository.git(['rev-list', '--stdin', '--not', '--all'], { input, signal })),
+  );
+  return new Set(ids.filter((id) => !present.has(id) || beyondRefs.has(id)));
+}

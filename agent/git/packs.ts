@@ -1,19 +1,23 @@
 // Lists a repository's packs, and merges the small ones that prefetches add, so that they never trigger `git gc --auto`.
-import { existsSync, statSync } from 'node:fs';
-import { open, readdir, readFile, rm, stat } from 'node:fs/promises';
+import { existsSync, readFileSync, statSync } from 'node:fs';
+import { open, readFile, rm, stat } from 'node:fs/promises';
+import { hostname } from 'node:os';
 import { join } from 'node:path';
+import { isRunning } from '../../platform/processes.ts';
 import { toByteString } from '../../shared/bytes.ts';
 import { PACK_HEADER_BYTES } from '../../shared/pack/entry.ts';
 import type { LocalPack } from '../client/packs-api.ts';
 import type { GitConfig } from './config.ts';
-import { PACK_FILES, Quarantine } from './quarantine.ts';
+import { checkFreeSpace } from './limits.ts';
+import { PACK_FILES, packNames } from './pack-files.ts';
+import { Quarantine } from './quarantine.ts';
 import type { Repository } from './repository.ts';
 
 /** Git's own threshold, gc.autoPackLimit, is 50 by default. */
 export const MAX_OWN_PACKS = 10;
 
 /** The age at which Git itself treats gc.pid as stale. */
-const GC_LOCK_MS = 12 * 3600_000;
+const STALE_LOCK_MS = 12 * 3600_000;
 
 /** The names of the packs that the agent has added. `mergeOwnPacks` updates the list. */
 export interface OwnPacks {
@@ -21,6 +25,21 @@ export interface OwnPacks {
 }
 
 const modifiedAt = (path: string): number => statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0;
+
+/** Whether `git gc` or `git maintenance` is at work. Like Git, it believes a gc.pid of this host only while that process runs. */
+export function isMaintenanceRunning({ gitDir, objectFolder }: Repository): boolean {
+  const isRecent = (path: string): boolean => Date.now() - modifiedAt(path) < STALE_LOCK_MS;
+  if (isRecent(join(objectFolder, 'maintenance.lock'))) return true;
+  const pidFile = join(gitDir, 'gc.pid');
+  try {
+    const [, pid, host] =
+      (isRecent(pidFile) && /^\s*(\d+)\s+(\S+)/.exec(readFileSync(pidFile, 'latin1'))) || [];
+    return pid !== undefined && (host !== hostname() || isRunning(Number(pid)));
+  } catch {
+    // The gc has just ended.
+    return false;
+  }
+}
 
 /** Chooses the smaller half of `packs`, and each further one that is at most twice the size of those chosen. */
 export function chooseMerge<T extends { size: number }>(packs: T[]): T[] {
@@ -37,7 +56,7 @@ export function chooseMerge<T extends { size: number }>(packs: T[]): T[] {
 
 /**
  * Replaces some of the agent's packs by one that holds every object they held. It leaves alone a pack
- * that has a .keep file or a bitmap, or may be in a multi-pack index, and does nothing while `git gc` runs.
+ * that has a .keep file or a bitmap, or may be in a multi-pack index, and does nothing while Git's own maintenance runs.
  */
 export async function mergeOwnPacks(
   repository: Repository,
@@ -45,7 +64,7 @@ export async function mergeOwnPacks(
   own: OwnPacks,
   { home, signal }: { home: string; signal: AbortSignal },
 ): Promise<void> {
-  const isGcRunning = (): boolean => Date.now() - modifiedAt(join(repository.gitDir, 'gc.pid')) < GC_LOCK_MS;
+  const isGcRunning = (): boolean => isMaintenanceRunning(repository);
   if (own.packs.length <= MAX_OWN_PACKS || isGcRunning() || config.flag('extensions.preciousobjects')) return;
 
   const file = (pack: string, kind: string): string => join(repository.packFolder, `${pack}.${kind}`);
@@ -67,6 +86,7 @@ export async function mergeOwnPacks(
       const input = toByteString(await readFile(file(pack, 'idx')));
       objects += (await repository.git(['show-index'], { input, signal })).replace(/^\d+ (\w+).*$/gm, '$1');
     }
+    await checkFreeSpace(repository.objectFolder, 'merging them');
     await Quarantine.use(repository, home, async (quarantine) => {
       const args = ['pack-objects', '--stdout', '--quiet', '--delta-base-offset', '--threads=1'];
       const packed = repository.stream(args, { input: objects, signal });
@@ -95,11 +115,9 @@ async function describe(folder: string, name: string): Promise<Omit<LocalPack, '
 
 /** The packs in a folder that have an index, newest first. */
 export async function describePacks(folder: string): Promise<Omit<LocalPack, 'prefetched'>[]> {
-  const files = await readdir(folder).catch(() => []);
+  const names = await packNames(folder).catch(() => []);
   const packs = [];
-  for (const file of files) {
-    // A repack may remove it meanwhile.
-    if (/^[^.].*\.idx$/.test(file)) packs.push(await describe(folder, file.slice(0, -4)).catch(() => []));
-  }
+  // A repack may remove one meanwhile.
+  for (const name of names) packs.push(await describe(folder, name).catch(() => []));
   return packs.flat().sort((a, b) => b.created - a.created);
 }

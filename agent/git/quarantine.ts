@@ -1,17 +1,16 @@
 import { randomBytes } from 'node:crypto';
-import { constants, existsSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import * as fs from 'node:fs/promises';
 import { join } from 'node:path';
+import { removeFolder } from '../../platform/remove-folder.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { Progress } from '../client/api.ts';
 import { pathKey } from '../client/paths.ts';
 import { resolveFsckFlags, SAFE_TREES } from './fsck.ts';
 import { boundedPack, MAX_OBJECT } from './limits.ts';
+import { copyDurably, PACK_FILES, packFileMode, packNames } from './pack-files.ts';
 import type { Repository } from './repository.ts';
 import { parseProgress } from './run.ts';
-
-/** The files of a pack, in the order in which they are published. Git sees a pack once it has an index. */
-export const PACK_FILES = ['keep', 'pack', 'promisor', 'rev', 'idx'];
 
 interface IndexOptions {
   /** Marks the pack as one whose missing objects a remote has promised. */
@@ -32,17 +31,6 @@ const keepMessage = (home: string): string => keepPrefix(home) + THIS_RUN;
 const isLeftOver = (text: string, prefix: string): boolean =>
   text.startsWith(prefix) && !text.startsWith(prefix + THIS_RUN);
 
-const removeFolder = (path: string): Promise<void> =>
-  fs.rm(path, { recursive: true, force: true, maxRetries: 5 });
-
-async function copyDurably(from: string, to: string): Promise<void> {
-  await fs.copyFile(from, to, constants.COPYFILE_FICLONE);
-  // Windows flushes only a file that is open for writing, and a pack is read-only.
-  if (process.platform === 'win32') return;
-  const file = await fs.open(to);
-  await file.sync().finally(() => file.close());
-}
-
 /** Adds advice to an error of git that only the agent's own limit or checks have caused. It matches git's words. */
 function withAdvice(error: unknown, checks: string[]): unknown {
   const failure = DhtError.from(error);
@@ -58,7 +46,8 @@ function withAdvice(error: unknown, checks: string[]): unknown {
  * Within `use`, add packs with `index` or an `adopt` method, `publish` them, and write the refs.
  */
 export class Quarantine {
-  private readonly indexed = new Set<string>();
+  /** The packs that are shared with the pack cache. */
+  private readonly adopted = new Set<string>();
   private readonly keeps: string[] = [];
 
   static async use<T>(
@@ -138,9 +127,7 @@ export class Quarantine {
     const env = { ...this.env, GIT_ALLOC_LIMIT: String(MAX_OBJECT.bytes) };
     const indexing = this.repository.git(args, { input: counted(), env, signal, onStderr, alsoSuccess });
     const output = await indexing.catch((error: unknown) => Promise.reject(withAdvice(error, checks)));
-    const name = `pack-${/\t([0-9a-f]+)/.exec(output)![1]}`;
-    this.indexed.add(name);
-    return name;
+    return `pack-${/\t([0-9a-f]+)/.exec(output)![1]}`;
   }
 
   /** Adds a pack that git has indexed elsewhere. Its files are hard-linked, or copied if that fails. */
@@ -149,10 +136,10 @@ export class Quarantine {
       const to = this.path(pack, kind);
       await fs.link(files[kind], to).catch(() => copyDurably(files[kind], to));
     }
-    this.indexed.add(pack);
+    this.adopted.add(pack);
   }
 
-  /** Adds what `git fetch` has written to the quarantine. Returns the folder of the packs. */
+  /** Packs what `git fetch` has written to the quarantine as loose objects. Returns the folder of the packs. */
   async adoptFetched(signal: AbortSignal): Promise<string> {
     // A server without the smart protocol sends loose objects.
     let loose = '';
@@ -166,32 +153,34 @@ export class Quarantine {
       await this.index(this.repository.stream(['pack-objects', '--stdout', '--quiet'], options), { signal });
       for (const start of fanOut) await removeFolder(join(this.folder, start));
     }
-    const packFolder = join(this.folder, 'pack');
-    const files = await fs.readdir(packFolder);
-    for (const file of files) {
-      const pack = /^(pack-[0-9a-f]+)\.pack$/.exec(file)?.[1];
-      if (!pack) continue;
-      await fs.writeFile(this.path(pack, 'keep'), `${keepMessage(this.home)}\n`);
-      this.indexed.add(pack);
-    }
-    return packFolder;
+    return join(this.folder, 'pack');
   }
 
   path(pack: string, kind: string): string {
     return join(this.folder, 'pack', `${pack}.${kind}`);
   }
 
-  /** Moves the packs into the repository and returns the new ones. Until `close`, .keep files protect them. */
+  /**
+   * Moves all packs into the repository and returns the new ones. Until `close`, .keep files protect them. Git may have
+   * written more than it was given: since 2.48 a partial clone's own objects that a new pack links to get a promisor
+   * pack, without which `git gc` deletes them.
+   */
   async publish(): Promise<string[]> {
     const { packFolder } = this.repository;
     if (!existsSync(packFolder)) await fs.mkdir(packFolder);
     const added: string[] = [];
-    for (const pack of this.indexed) {
+    const mode = await packFileMode(packFolder);
+    const packs = await packNames(join(this.folder, 'pack'));
+    for (const pack of packs) {
+      await fs.writeFile(this.path(pack, 'keep'), `${keepMessage(this.home)}\n`);
       for (const kind of PACK_FILES) {
         const from = this.path(pack, kind);
         const to = join(packFolder, `${pack}.${kind}`);
         // A pack's name is its checksum, so a file that is already there has the same content.
         if (!existsSync(from) || existsSync(to)) continue;
+        // The agent's umask is not the user's. Some file systems have no modes.
+        if (['pack', 'rev', 'idx'].includes(kind) && !this.adopted.has(pack))
+          await fs.chmod(from, mode).catch(() => {});
         await fs.rename(from, to);
         if (kind === 'keep') this.keeps.push(to);
         if (kind === 'idx') added.push(pack);

@@ -79,7 +79,7 @@ export interface Refspec {
   destination: ByteString;
 }
 
-function parseRefspec(text: ByteString): Refspec {
+export function parseRefspec(text: ByteString): Refspec {
   const [, sign, source, destination = ''] = /^([+^]?)([^:]*)(?::(.*))?$/s.exec(text)!;
   return { negative: sign === '^', source: source === '' || source === '@' ? 'HEAD' : source, destination };
 }

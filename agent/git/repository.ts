@@ -11,12 +11,23 @@ export class Repository {
   /** Finds the repository that holds `path`. All its worktrees give the same one. */
   static async locate(path: string): Promise<Repository> {
     const args = ['-C', path, 'rev-parse', '--path-format=absolute', '--git-common-dir'];
+    // With safe.bareRepository=explicit, git uses a bare repository only if it is named. A path to one names it.
+    if (new Repository(path).exists()) args.unshift('-c', 'safe.bareRepository=all');
     const output = await runGit(args).catch((error: Error) => {
       if (!hasCode(error, 'INTERNAL')) throw error;
       const problem = `cannot use ${path} as a Git repository: ${error.message.replace(/^.*?fatal: /, '')}`;
       throw new DhtError('not-a-git-repository', problem, { path });
     });
     return new Repository(await realpath(decodeText(output.slice(0, -1))));
+  }
+
+  /** Returns undefined for a repository that has been deleted or belongs to another user, whose configuration must be ignored. */
+  static async ifTrusted(gitDir: string | undefined): Promise<Repository | undefined> {
+    const repository = gitDir === undefined ? undefined : new Repository(gitDir);
+    return repository?.checkOwner().then(
+      () => repository,
+      () => undefined,
+    );
   }
 
   constructor(readonly gitDir: string) {}

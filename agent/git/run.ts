@@ -1,10 +1,11 @@
-// Runs git on the agent's behalf: without hooks, prompts or the variables of the command that started the agent.
-import { devNull } from 'node:os';
+// Runs git on the agent's behalf: without hooks, prompts or the variables that tie a command to one repository.
 import { GitProcess, type GitProcessOptions } from '../../platform/spawn-git.ts';
+import { system } from '../../platform/system.ts';
 import { fromByteString, toByteString, type ByteString } from '../../shared/bytes.ts';
 import { DhtError, hasReason } from '../../shared/errors.ts';
 import type { Progress } from '../client/api.ts';
-import { backgroundEnvironment, NO_PASSWORD_PROMPTS } from '../client/environment.ts';
+import { foregroundEnvironment, noPasswordPrompts, settingVariables } from '../client/environment.ts';
+import type { Setting } from '../client/environment.ts';
 import { MAX_REFS } from './limits.ts';
 
 export interface GitOptions {
@@ -12,17 +13,24 @@ export interface GitOptions {
   signal?: AbortSignal;
   env?: NodeJS.ProcessEnv;
   onStderr?: (text: string) => void;
+  /** Git settings for this command alone. */
+  settings?: Setting[];
   /** An exit status besides 0 that means success. */
   alsoSuccess?: number;
 }
 
 /** The agent must not cause a hook, a file system monitor or a prompt to run. */
-const UNATTENDED = [`core.hooksPath=${devNull}`, 'core.fsmonitor=false', 'credential.interactive=false'];
+const UNATTENDED = [
+  `core.hooksPath=${system.absentPath}`,
+  'core.fsmonitor=false',
+  'credential.interactive=false',
+];
+/** The hooks that any configuration has named. Since Git 2.54 such a hook runs whatever core.hooksPath says. */
+const configuredHooks = new Set<string>();
 
 const ENVIRONMENT = {
-  ...backgroundEnvironment(),
   GIT_OPTIONAL_LOCKS: '0',
-  ...NO_PASSWORD_PROMPTS,
+  ...noPasswordPrompts(),
   GIT_NO_REPLACE_OBJECTS: '1',
   // A partial clone must not fetch missing objects by itself. Only newer versions of Git know the first variable.
   GIT_NO_LAZY_FETCH: '1',
@@ -31,12 +39,25 @@ const ENVIRONMENT = {
   LANGUAGE: 'en',
 };
 
+/** It is read at the first command, by when the agent has dropped the variables of whatever started it. */
+let inherited: NodeJS.ProcessEnv | undefined;
+
 const PROGRESS_LINE = /^[\w ]+: +\d+% \(|^completed with /;
 
-/** Starts git with the agent's settings and environment, to which `options.env` adds. */
-function startGit(args: string[], options: GitProcessOptions): GitProcess {
-  const settings = UNATTENDED.flatMap((setting) => ['-c', setting]);
-  return new GitProcess([...settings, ...args], { ...options, env: { ...ENVIRONMENT, ...options.env } });
+/** Keeps the hook `hook.NAME.*` from running in any later command. Git has no setting that turns off all such hooks. */
+export function disableHook(name: string): void {
+  configuredHooks.add(name);
+}
+
+/** The argument that gives git no repository, whatever folder it runs in. */
+export const NO_REPOSITORY = `--git-dir=${system.absentPath}`;
+
+/** Starts git with the agent's settings and environment, to which `options` add. */
+function startGit(args: string[], options: GitProcessOptions & Pick<GitOptions, 'settings'>): GitProcess {
+  const env = { ...(inherited ??= foregroundEnvironment()), ...ENVIRONMENT, ...options.env };
+  const hooks = [...configuredHooks].map((name): Setting => [`hook.${name}.enabled`, 'false']);
+  Object.assign(env, settingVariables([...hooks, ...(options.settings ?? [])], env));
+  return new GitProcess([...UNATTENDED.flatMap((setting) => ['-c', setting]), ...args], { ...options, env });
 }
 
 /**
@@ -44,9 +65,9 @@ function startGit(args: string[], options: GitProcessOptions): GitProcess {
  * ends. If the agent is killed, git meets the end of its input or a broken pipe, and exits by itself.
  */
 export async function* streamGit(args: string[], options: GitOptions = {}): AsyncGenerator<Buffer> {
-  const { input, signal, env, onStderr, alsoSuccess } = options;
+  const { input, signal, env, settings, onStderr, alsoSuccess } = options;
   const bytes = typeof input === 'string' ? fromByteString(input) : input;
-  const git = startGit(args, { input: bytes, signal, env, onStderr });
+  const git = startGit(args, { input: bytes, signal, env, settings, onStderr });
   try {
     yield* git.output();
   } catch (error) {
@@ -68,7 +89,8 @@ export async function runGit(args: string[], options?: GitOptions): Promise<Byte
   return toByteString(Buffer.concat(parts));
 }
 
-export interface DetachedOptions extends Pick<GitOptions, 'onStderr'> {
+export interface DetachedOptions
+  extends Pick<GitOptions, 'onStderr' | 'settings'>, Pick<GitProcessOptions, 'maxStderr'> {
   env: NodeJS.ProcessEnv;
   signal: AbortSignal;
   /** Git is stopped after this long without output. */

@@ -9,6 +9,7 @@ import type { wire } from '../../shared/rpc/messages.ts';
 import type { ScrubReport } from '../client/administration-api.ts';
 import type { HealthReport, MirrorReport, NodeReport, StoreReport } from '../client/health-api.ts';
 import type { Poller } from '../prefetch/poller/poller.ts';
+import { readProblems } from '../remote/cluster-refs.ts';
 import { isCredentialFailure, type Connection, type KnownNode } from '../remote/connection.ts';
 import { endedBefore, request } from '../remote/request.ts';
 
@@ -99,7 +100,12 @@ export function readHealth(
       `The last scrub found ${count(scrub.problemCount, 'problem')}. The first: ${scrub.problems[0]}.`,
     );
   const age = mirror?.syncedAt ? `last in sync ${ago(mirror.syncedAt)}` : 'never in sync';
-  if (mirror?.problem) problems.push(`The mirror serves what it has, and was ${age} (${mirror.problem}).`);
+  if (mirror?.partial) problems.push(`In this mirror, ${mirror.problem}.`);
+  else if (mirror?.problem)
+    problems.push(`The mirror serves what it has, and was ${age} (${mirror.problem}).`);
+  // The mirror and the scrub have fields of their own, which a node of the first release also sends.
+  for (const { kind, message } of readProblems(health.problems))
+    if (kind === 'maintenance') problems.push(`The repository's maintenance has failed (${message}).`);
   for (const { name, state, locator } of nodes) {
     const reason = known.find((node) => node.locator === locator)?.down;
     const status = reason ? `down or out of reach (${reason})` : 'down';
@@ -171,8 +177,13 @@ export function readScrub({ time, blobs, bytes, problemCount, problems }: wire.S
   return { time: time * 1000, blobs, bytes, problemCount, problems };
 }
 
-function readMirror({ upstream, synced, problem }: wire.MirrorState): MirrorReport {
-  return { upstream, syncedAt: synced * 1000 || undefined, problem: problem || undefined };
+function readMirror({ upstream, synced, problem, partial }: wire.MirrorState): MirrorReport {
+  return {
+    upstream,
+    syncedAt: synced * 1000 || undefined,
+    problem: problem || undefined,
+    ...(partial && { partial }),
+  };
 }
 
 function readStore(store: wire.StoreHealth): StoreReport {

@@ -8,8 +8,7 @@ import { decodeText, encodeText } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { configQuoted } from '../../shared/format.ts';
 import { clusterUrl } from '../../shared/protocol/git-url.ts';
-import { findAuthorization } from '../credentials/authorization.ts';
-import { skipsHelpers } from '../credentials/unattended.ts';
+import { findProxyAuthorization } from '../credentials/authorization.ts';
 import { GitConfig } from '../git/config.ts';
 import { readRemotes } from '../git/remotes.ts';
 import { Repository } from '../git/repository.ts';
@@ -35,7 +34,7 @@ const configs = new LRUCache<string, { config: GitConfig; http: GitConfig }>({ m
 
 /** The settings for `url` in the repository at `gitDir`. Fails with UNSUPPORTED if only Git itself can honour them. */
 export async function readNetwork(url: URL, signal: AbortSignal, gitDir?: string): Promise<Network> {
-  const repository = await trustedRepository(gitDir);
+  const repository = await Repository.ifTrusted(gitDir);
   const key = `${repository?.gitDir} ${url.href}`;
   let settings = configs.get(key);
   if (!settings || settings.config.isStale()) {
@@ -58,9 +57,8 @@ export async function readNetwork(url: URL, signal: AbortSignal, gitDir?: string
   const address =
     (remote && config.get(`remote.${remote.name}.proxy`)) ?? http.get('proxy') ?? proxyVariable(url, env);
   const proxy = address ? parseProxy(address) : undefined;
-  // This runs in the background for every HTTP remote, so no credential helper may run that could prompt.
-  if (proxy?.url.password || (proxy?.url.username && !skipsHelpers(config)))
-    proxy.authorization = await findAuthorization(proxy.url, repository?.gitDir, signal);
+  if (proxy?.url.username || proxy?.url.password)
+    proxy.authorization = await findProxyAuthorization(proxy.url, repository, signal);
   const noProxy = env.no_proxy ?? env.NO_PROXY ?? '';
   const verify = env.GIT_SSL_NO_VERIFY === undefined && (http.flag('sslverify') ?? true);
   const serverFiles = {
@@ -81,15 +79,6 @@ export async function readNetwork(url: URL, signal: AbortSignal, gitDir?: string
     verify,
     headers: parseHeaders(http.all('extraheader')),
   };
-}
-
-/** The configuration of a repository that has been deleted, or that belongs to another user, is ignored. */
-async function trustedRepository(gitDir: string | undefined): Promise<Repository | undefined> {
-  const repository = gitDir === undefined ? undefined : new Repository(gitDir);
-  return repository?.checkOwner().then(
-    () => repository,
-    () => undefined,
-  );
 }
 
 /**

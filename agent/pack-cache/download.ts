@@ -1,5 +1,6 @@
 import { createReadStream } from 'node:fs';
-import { open, rename, rm } from 'node:fs/promises';
+import { open, rename, rm, truncate } from 'node:fs/promises';
+import { removeFolder } from '../../platform/remove-folder.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { Progress } from '../client/api.ts';
 import { GitConfig } from '../git/config.ts';
@@ -67,7 +68,8 @@ async function downloadFrom(ordinal: number, offset: number, job: Download): Pro
     }
   }
   try {
-    await partial.truncate(offset);
+    // Windows cannot truncate through a handle that appends.
+    await truncate(path, offset);
     if (offset > 0) onProgress({ phase: 'Resuming the cached pack', bytes: offset });
     const init = ['init', '--quiet', '--bare', '--template=', `--object-format=${hash.name}`];
     await runGit([...init, '--', scratch.gitDir], { signal });
@@ -89,7 +91,7 @@ async function downloadFrom(ordinal: number, offset: number, job: Download): Pro
   } finally {
     await treeCheck?.close();
     await partial.close();
-    await rm(scratch.gitDir, { recursive: true, force: true, maxRetries: 5 });
+    await removeFolder(scratch.gitDir);
   }
   await rm(path, { force: true });
 }

@@ -3,11 +3,12 @@ import { isDeepStrictEqual } from 'node:util';
 import { throttle } from '../../shared/async/coalesce.ts';
 import { untilAborted } from '../../shared/async/signals.ts';
 import { DhtError } from '../../shared/errors.ts';
+import type { Progress } from '../client/api.ts';
 import type { CacheUse, PackInfo, RepositoryPacks } from '../client/packs-api.ts';
 import type { Connection } from '../remote/connection.ts';
 import type { PackCache } from './cache.ts';
 import type { CacheEntry } from './entry.ts';
-import { listPacks, type ListedPack, type Listing, type PackMetadata } from './listing.ts';
+import { listPacks, repack, type ListedPack, type Listing, type PackMetadata } from './listing.ts';
 
 const LISTING_GAP_MS = 1000;
 const EVENT_GAP_MS = 300;
@@ -36,17 +37,27 @@ export function describeEntry(entry: CacheEntry): PackInfo {
 }
 
 /** Combines the cluster's list, or the failure to get it, with this machine's packs. */
-export function reportPacks(url: string, answer: Listing | DhtError, cache: PackCache): RepositoryPacks {
-  const local = cache.list().filter(({ metadata }) => metadata.url === url);
+export function reportPacks(url: string, answer: Listing | DhtError, cache?: PackCache): RepositoryPacks {
+  const local = cache?.list().filter(({ metadata }) => metadata.url === url) ?? [];
   if (answer instanceof DhtError) {
     const { message: problem, reason, data } = answer;
     return { url, problem, reason, data, packs: local.map(describeEntry) };
   }
-  const listed = answer.cached.map((pack) => describeListed(pack, cache.get(pack.metadata.id)));
+  const listed = answer.cached.map((pack) => describeListed(pack, cache?.get(pack.metadata.id)));
   const replaced = local
     .filter(({ metadata }) => !listed.some(({ id }) => id === metadata.id))
     .map((entry) => describePack(entry.metadata, 'replaced', entry));
   return { url, stored: answer.stored, packs: [...listed, ...replaced] };
+}
+
+/** Has the cluster build a new cached pack, and reports the packs then. */
+export async function repackAndReport(
+  connection: Connection,
+  { signal, onProgress }: { signal: AbortSignal; onProgress: (progress: Progress) => void },
+  cache?: PackCache,
+): Promise<RepositoryPacks> {
+  const onMessage = (line: string): void => onProgress({ phase: line.trim() });
+  return reportPacks(connection.displayUrl, await repack(connection, { signal, onMessage }), cache);
 }
 
 /** Reports a repository's packs now and after each change in the cluster or in the cache, until `signal` aborts. */

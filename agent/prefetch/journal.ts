@@ -1,4 +1,4 @@
-import { rmSync } from 'node:fs';
+import { existsSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { pathKey } from '../client/paths.ts';
 import type { OwnPacks } from '../git/packs.ts';
@@ -70,8 +70,11 @@ export class Journal implements OwnPacks {
     this.save();
   }
 
-  discard(): void {
+  /** Returns whether there was a file. */
+  discard(): boolean {
+    const existed = existsSync(this.path);
     rmSync(this.path, { force: true });
+    return existed;
   }
 
   private save(): void {

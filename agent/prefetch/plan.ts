@@ -52,7 +52,7 @@ export function branchFilter(patterns: readonly string[]): (ref: RefName) => boo
 }
 
 /** The refspecs that have a destination, rewritten as `git fetch --prefetch` does. */
-function prefetchRefspecs({ refspecs }: Remote): Refspec[] {
+export function prefetchRefspecs({ refspecs }: Remote): Refspec[] {
   return refspecs
     .filter(({ negative, source, destination }) => !negative && destination && !source.startsWith(TAGS))
     .map((refspec) => ({
@@ -98,19 +98,26 @@ function mapRefs(input: PlanInput, report: (ref: RefName, message: string) => vo
     else report(source, 'a refspec names it, but the remote has no such ref');
   }
 
+  // A file system that folds case lists `feature/two` as `Feature/two` if it has that folder, so the listed name is used.
+  const fold = (name: RefName): string => (ignoreCase ? decodeText(name).normalize().toLowerCase() : name);
+  const listedAs = new Map(ignoreCase ? [...local.keys()].map((name) => [fold(name), name]) : []);
   const sources = new Map<RefName, RefName>();
-  const taken = new Map<string, RefName>();
+  const [files, folders] = [new Map<string, RefName>(), new Map<string, RefName>()];
   // If two refs collide, the one that exists already is kept.
-  for (const [name, source] of pairs.sort(([a], [b]) => Number(local.has(b)) - Number(local.has(a)))) {
-    if (isExcluded(remote, source) || !selected(source) || sources.get(name) === source) continue;
-    const key = ignoreCase ? decodeText(name).normalize().toLowerCase() : name;
-    const colliding = taken.get(key);
+  const rank = (name: RefName): number => (local.has(name) ? 0 : listedAs.has(fold(name)) ? 1 : 2);
+  for (const [name, source] of pairs.sort(([a], [b]) => rank(a) - rank(b))) {
+    const key = fold(name);
+    if (isExcluded(remote, source) || !selected(source) || files.get(key) === source) continue;
+    const above = ignoreCase ? [...key.matchAll(/\//g)].map(({ index }) => key.slice(0, index)) : [];
+    const colliding =
+      files.get(key) ?? folders.get(key) ?? above.map((folder) => files.get(folder)).find(Boolean);
     if (colliding) report(source, `it would be stored in the same place as ${decodeText(colliding)}`);
     else if (!isValidRefName(name))
       report(source, `a refspec maps it to the invalid name ${decodeText(name)}`);
     else {
-      taken.set(key, source);
-      sources.set(name, source);
+      files.set(key, source);
+      for (const folder of above) folders.set(folder, source);
+      sources.set(local.has(name) ? name : (listedAs.get(key) ?? name), source);
     }
   }
   return sources;

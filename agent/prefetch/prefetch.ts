@@ -3,8 +3,10 @@ import type { LimitFunction } from 'p-limit';
 import { decodeText } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object.ts';
+import { BRANCHES, type RefName } from '../../shared/git/ref-name.ts';
 import type { MovedRef, PrefetchResult, Progress, RefProblem } from '../client/api.ts';
 import type { GitConfig } from '../git/config.ts';
+import { checkFreeSpace } from '../git/limits.ts';
 import { checkBranches, findGap, presentObjects } from '../git/objects.ts';
 import { Quarantine } from '../git/quarantine.ts';
 import { listRefs, trackingName, updateRefs, type LocalRefs } from '../git/refs.ts';
@@ -14,8 +16,9 @@ import type { ClusterRefs } from '../remote/cluster-refs.ts';
 import type { Settings } from '../state/registrations.ts';
 import { newExchange, type Exchange } from '../transfer/exchange.ts';
 import type { Journal } from './journal.ts';
-import { planPrefetch, type Plan } from './plan.ts';
+import { planPrefetch, type Plan, type PlannedChange } from './plan.ts';
 import { FETCHES } from './slots.ts';
+import { REFLOG_MESSAGE, unlistedPrefetchRefs, whyNoRefs } from './stray-refs.ts';
 
 /** The repository that prefetches write to, which all its remotes share. */
 export interface Destination {
@@ -24,6 +27,10 @@ export interface Destination {
   journal: Journal;
   /** The mutex for writing the repository's packs, which the caller of `prefetch` must hold. */
   exclusively: LimitFunction;
+  /** Prefetches what `changes` need in submodules. Returns why a ref must not move yet, for each that must not. */
+  prepareSubmodules(job: PrefetchJob, changes: PlannedChange[]): Promise<Map<RefName, string>>;
+  /** By remote, the commits that were last downloaded for refs which are not written. */
+  unnamedTips: Map<string, ObjectId[]>;
 }
 
 /** The user's settings for a repository, and its Git configuration. A change of either makes a new object. */
@@ -36,18 +43,20 @@ export interface RunOptions {
   onProgress?: (progress: Progress) => void;
 }
 
-type PrefetchJob = Destination & PrefetchSettings & RunOptions & { remote: Remote };
+export type PrefetchJob = Destination & PrefetchSettings & RunOptions & { remote: Remote };
 
 export interface DownloadStep {
   plan: Plan;
   local: LocalRefs;
   /** The old values of the refs that will move. */
   previous: ObjectId[];
+  /** Commits from earlier prefetches that no ref names. */
+  unnamed: ObjectId[];
   quarantine: Quarantine;
   exchange: Exchange;
 }
 
-interface Source {
+export interface Source {
   /** The URL, without credentials. */
   url: string;
   refs: ClusterRefs;
@@ -59,7 +68,7 @@ interface Source {
 export interface PrefetchOutcome {
   result: PrefetchResult;
   exchange: Exchange;
-  /** Whether git refused to write a ref, as when it is locked. A later attempt may succeed. */
+  /** Whether a ref was not written, because it is locked or a submodule is not ready. A later attempt may succeed. */
   refused: boolean;
 }
 
@@ -79,16 +88,25 @@ export async function prefetch(job: PrefetchJob, source: Source): Promise<Prefet
   const exchange = newExchange(url, 'fetch', 'prefetch');
   const local = await listRefs(repository, signal);
   const others = readRemotes(config).filter(({ name }) => name !== remote.name);
-  const ignoreCase = config.flag('core.ignorecase') ?? false;
-  const plan = planPrefetch({ remote, others, listed, local, branches, ignoreCase });
+  const plan = planPrefetch({ remote, others, listed, local, branches, ignoreCase: config.foldsRefNames });
+  const writesRefs = whyNoRefs(config) === undefined;
   const refusals = await withObjects(job, source, { plan, local, exchange }, async () => {
     await source.beforeRefs?.(plan, local);
-    return updateRefs(repository, plan.changes, 'git dht: prefetch');
+    if (!writesRefs) {
+      job.unnamedTips.set(
+        remote.name,
+        plan.changes.flatMap(({ source, newId }) => (source.startsWith(BRANCHES) && newId) || []),
+      );
+      return updateRefs(repository, unlistedPrefetchRefs(remote, local, listed), REFLOG_MESSAGE);
+    }
+    const waiting = await job.prepareSubmodules(job, plan.changes);
+    const ready = plan.changes.filter(({ name }) => !waiting.has(name));
+    return new Map([...waiting, ...(await updateRefs(repository, ready, REFLOG_MESSAGE))]);
   });
 
   const moved: MovedRef[] = [];
   const refused: RefProblem[] = [];
-  for (const { name, source, oldId, newId } of plan.changes) {
+  for (const { name, source, oldId, newId } of writesRefs ? plan.changes : []) {
     if (refusals.has(name)) refused.push({ ref: decodeText(source), message: refusals.get(name)! });
     else moved.push({ ref: decodeText(name), source: decodeText(source), oldId, newId });
   }
@@ -107,7 +125,7 @@ export async function prefetch(job: PrefetchJob, source: Source): Promise<Prefet
 async function withObjects<T>(
   job: PrefetchJob,
   source: Source,
-  { plan, local, exchange }: Omit<DownloadStep, 'previous' | 'quarantine'>,
+  { plan, local, exchange }: Omit<DownloadStep, 'previous' | 'unnamed' | 'quarantine'>,
   work: () => Promise<T>,
 ): Promise<T> {
   const { repository, config, home, journal, signal } = job;
@@ -127,21 +145,26 @@ async function withObjects<T>(
   if (absent.length === 0 && !(await findGap(repository, config, needed, { signal })))
     return checkTypes().then(work);
 
+  await checkFreeSpace(repository.objectFolder, 'a prefetch');
+  const unnamed = [
+    ...(await presentObjects(repository, job.unnamedTips.get(job.remote.name) ?? [], { signal })),
+  ];
   return Quarantine.use(repository, home, async (quarantine) => {
     const previous = plan.changes.flatMap(
       ({ name, oldId }) => oldId ?? local.get(trackingName(name))?.id ?? [],
     );
-    const attempt = async (wants: ObjectId[]): Promise<string | undefined> => {
+    const attempt = async (wants: ObjectId[], unnamed: ObjectId[]): Promise<string | undefined> => {
       await FETCHES.use(signal, () =>
-        source.download(wants, { plan, local, previous, quarantine, exchange }),
+        source.download(wants, { plan, local, previous, unnamed, quarantine, exchange }),
       );
       // The pack's history ends at or below these commits, so a check that stops there is about as long as the pack.
       const stops = [...exchange.haves, ...exchange.localOnlyTips].filter((id) => reachable.has(id));
       return findGap(repository, config, needed, { signal, env: quarantine.env, tips: stops });
     };
-    let gap = await attempt(absent.length > 0 ? absent : needed);
+    let gap = await attempt(absent.length > 0 ? absent : needed, unnamed);
     // An object that was already here may have lacked its history.
-    if (gap && absent.length > 0 && absent.length < needed.length) gap = await attempt(needed);
+    if (gap && (unnamed.length > 0 || (absent.length > 0 && absent.length < needed.length)))
+      gap = await attempt(needed, []);
     const problem = 'the fetched history is incomplete, so no ref was moved';
     if (gap) throw new DhtError('incomplete-history', `${problem}: ${gap}`, { url: source.url });
     await checkTypes(quarantine.env);

@@ -1,4 +1,4 @@
-import { hasCode, type ErrorCode } from '../../shared/errors.ts';
+import { DhtError, hasCode, hasReason, type ErrorCode } from '../../shared/errors.ts';
 import { clusterUrl } from '../../shared/protocol/git-url.ts';
 import type { PrefetchResult, RemoteStatus } from '../client/api.ts';
 import { skipsHelpers } from '../credentials/unattended.ts';
@@ -6,14 +6,18 @@ import { canPoll, type Remote } from '../git/remotes.ts';
 import type { Connection } from '../remote/connection.ts';
 import { isCluster } from '../remote/discovery.ts';
 import type { ConnectionPool } from '../remote/pool.ts';
-import { listRemote } from './poller/plain-remote.ts';
+import { MirrorWatcher } from './mirror-watcher.ts';
+import { listRemote, RATE_LIMITS } from './poller/plain-remote.ts';
 import { Poller } from './poller/poller.ts';
 import type { Destination, PrefetchSettings, RunOptions } from './prefetch.ts';
+import { whyNoRefs } from './stray-refs.ts';
 import { Subscriber, type SubscriberListener } from './subscriber.ts';
-import type { RemoteWatcher } from './watcher.ts';
+import { withWarnings, type RemoteWatcher } from './watcher.ts';
 
 /** How long until a plain HTTP server is asked again whether it has become a cluster. */
 const REDISCOVER_MS = 86_400_000;
+/** How long until a cluster that is polled is tried with a connection again. */
+const RECONNECT_MS = 600_000;
 /** The failures of a connection that git may not have, since it knows other settings and ways to authenticate. */
 const WORTH_TRYING_GIT: ErrorCode[] = ['UNAVAILABLE', 'UNAUTHENTICATED', 'FORBIDDEN', 'NOT_FOUND'];
 
@@ -28,7 +32,7 @@ const WORTH_TRYING_GIT: ErrorCode[] = ['UNAVAILABLE', 'UNAUTHENTICATED', 'FORBID
  *     cluster          plain            the server says that it is no cluster
  *     assumed-plain    plain            a poll has succeeded, and the server then does not say that it is a cluster
  *     assumed-plain    assumed-cluster  the server says that it is a cluster, which it is asked after each poll
- *     plain            assumed-cluster  the same, but it is asked once a day
+ *     plain            assumed-cluster  the same, but it is asked once a day, or every ten minutes after an `obstacle`
  *
  * `never-polled` is final. It is for a remote that has a mirror, or that git cannot poll.
  */
@@ -48,6 +52,8 @@ export class RemotePrefetcher implements RemoteWatcher {
   private gitTriedAfter: ErrorCode | undefined;
   private probedContact: Poller['contact'];
   private rediscoverAt = Date.now() + REDISCOVER_MS;
+  /** Why the agent has no connection, if the remote is polled although it is a cluster. */
+  private obstacle: DhtError | undefined;
 
   constructor(
     readonly remote: Remote,
@@ -66,6 +72,11 @@ export class RemotePrefetcher implements RemoteWatcher {
     return this.watcher instanceof Poller ? this.watcher : undefined;
   }
 
+  /** The poller of the remote, or of the host that stands in for its mirror. */
+  get anyPoller(): Poller | undefined {
+    return this.watcher instanceof MirrorWatcher ? this.watcher.fallback : this.poller;
+  }
+
   configure(settings: PrefetchSettings): void {
     this.settings = settings;
     this.watcher.configure(settings);
@@ -73,7 +84,8 @@ export class RemotePrefetcher implements RemoteWatcher {
 
   /** Starts a poll or a probe, if one is due. */
   tick(): void {
-    const { poller } = this;
+    const { poller, watcher } = this;
+    if (watcher instanceof MirrorWatcher) watcher.tick();
     if (!poller || this.probe) return;
     poller.tick();
     // The server may be a cluster that was down, or lacked the repository, before the last poll.
@@ -83,6 +95,7 @@ export class RemotePrefetcher implements RemoteWatcher {
   }
 
   async reconnect(): Promise<void> {
+    if (this.obstacle && !this.probe) this.probeForCluster();
     await this.probe;
     const { watcher } = this;
     this.gitTriedAfter = undefined;
@@ -100,7 +113,8 @@ export class RemotePrefetcher implements RemoteWatcher {
     } catch (error) {
       options.signal.throwIfAborted();
       // While the repository is paused, there is no subscription to find this out.
-      if (this.state === 'assumed-cluster' && hasCode(error, 'UNSUPPORTED')) this.enter('plain');
+      if (this.state === 'assumed-cluster' && hasCode(error, 'UNSUPPORTED'))
+        this.enterPlainAfter(DhtError.from(error));
       await this.probe;
       if (this.watcher === watcher) throw error;
       return this.watcher.prefetchNow(options);
@@ -108,7 +122,11 @@ export class RemotePrefetcher implements RemoteWatcher {
   }
 
   status(): RemoteStatus {
-    return this.watcher.status();
+    const noRefs = whyNoRefs(this.settings.config);
+    return withWarnings(this.watcher.status(), [
+      ...(this.obstacle ? [{ kind: 'polled-cluster', message: this.obstacle.message }] : []),
+      ...(noRefs ? [{ kind: 'no-refs', message: noRefs }] : []),
+    ]);
   }
 
   async close(): Promise<void> {
@@ -120,7 +138,7 @@ export class RemotePrefetcher implements RemoteWatcher {
     const { remote, settings } = this;
     if (remote.via || !canPoll(remote, settings.config)) return 'never-polled';
     if (!clusterUrl(remote.url)) return 'plain';
-    // A connection runs every credential helper. If one may prompt, the server must first say that it is a cluster.
+    // If the agent cannot sign in, a connection's refusal would not tell which kind of server this is.
     const assumed = skipsHelpers(settings.config) ? 'assumed-plain' : 'assumed-cluster';
     return this.destination.journal.kind(remote) ?? assumed;
   }
@@ -128,16 +146,20 @@ export class RemotePrefetcher implements RemoteWatcher {
   private createWatcher(): RemoteWatcher {
     const { remote, settings, destination, pool, listener } = this;
     if (isPolled(this.state)) return new Poller(remote, settings, destination, listener);
+    if (remote.via && canPoll(remote, settings.config))
+      return new MirrorWatcher(remote, settings, destination, pool, listener);
     const onConnection = (connection: Connection): void => this.onConnection(connection);
     return new Subscriber(remote, settings, destination, pool, { ...listener, onConnection });
   }
 
   /** Records the new state, and replaces the watcher if that state needs the other kind. */
-  private enter(state: State): void {
+  private enter(state: State, obstacle?: DhtError): void {
     if (this.closing.signal.aborted) return;
     const before = this.state;
     this.state = state;
-    const confirmed = state === 'cluster' || state === 'plain' ? state : undefined;
+    this.obstacle = obstacle;
+    if (obstacle) this.rediscoverAt = Date.now() + RECONNECT_MS;
+    const confirmed = state === 'cluster' || (state === 'plain' && !obstacle) ? state : undefined;
     this.destination.journal.recordKind(this.remote, confirmed);
     if (isPolled(state) === isPolled(before)) return;
     this.previousClosed = this.watcher.close();
@@ -147,11 +169,16 @@ export class RemotePrefetcher implements RemoteWatcher {
     this.listener.onStatusChange();
   }
 
+  private enterPlainAfter(failure: DhtError): void {
+    this.enter('plain', hasReason(failure, 'websocket-blocked') ? failure : undefined);
+  }
+
   private onConnection(connection: Connection): void {
     const { live, failure } = connection;
     if (this.state === 'never-polled') return;
     if (live) return this.enter('cluster');
-    if (failure?.code === 'UNSUPPORTED') return this.enter('plain');
+    if (failure?.code === 'UNSUPPORTED') return this.enterPlainAfter(failure);
+    if (hasReason(failure, 'rate-limited')) return;
     if (this.state !== 'assumed-cluster' || !failure || !WORTH_TRYING_GIT.includes(failure.code)) return;
     if (this.probe || this.gitTriedAfter === failure.code) return;
     this.gitTriedAfter = failure.code;
@@ -171,18 +198,24 @@ export class RemotePrefetcher implements RemoteWatcher {
     // The server may be a cluster that has just come up. The first retry may join an attempt from before that.
     await connection.retry();
     await connection.retry();
-    if (!connection.live) this.enter('plain');
+    const { live, failure, url } = connection;
+    if (!live)
+      this.enter(
+        'plain',
+        (await isCluster(url, closing.signal, destination.repository.gitDir)) ? failure : undefined,
+      );
   }
 
   private probeForCluster(): void {
-    this.rediscoverAt = Date.now() + REDISCOVER_MS;
+    if (RATE_LIMITS.remainingMs(this.remote.url) > 0) return;
+    this.rediscoverAt = Date.now() + (this.obstacle ? RECONNECT_MS : REDISCOVER_MS);
     const contact = (this.probedContact = this.poller?.contact);
     const url = clusterUrl(this.remote.url);
     if (!url) return;
     this.startProbe(
       isCluster(url, this.closing.signal, this.destination.repository.gitDir).then((found) => {
         if (found) this.enter('assumed-cluster');
-        else if (contact && !contact.failure) this.enter('plain');
+        else if (contact && !contact.failure) this.enter('plain', this.obstacle);
       }),
     );
   }

@@ -5,17 +5,17 @@ import { DhtError, toFailure } from '../../shared/errors.ts';
 import type { AgentEvent, RemoteState, RepositoryStatus, Result } from '../client/api.ts';
 import { GitConfig } from '../git/config.ts';
 import { mergeOwnPacks } from '../git/packs.ts';
-import { Quarantine } from '../git/quarantine.ts';
 import { readRemotes, type Remote } from '../git/remotes.ts';
 import type { Repository } from '../git/repository.ts';
 import type { ConnectionPool } from '../remote/pool.ts';
 import type { Settings } from '../state/registrations.ts';
 import type { ExchangeLog } from '../transfer/exchange.ts';
-import { Journal } from './journal.ts';
 import { discardObservedHistory } from './poller/observed-history.ts';
 import type { Poller } from './poller/poller.ts';
 import type { Destination, PrefetchOutcome, PrefetchSettings, RunOptions } from './prefetch.ts';
 import { RemotePrefetcher } from './remote-prefetcher.ts';
+import { removeOrphanedRefs } from './stray-refs.ts';
+import { newDestination, recover } from './submodules.ts';
 
 export interface PrefetcherOptions {
   home: string;
@@ -56,9 +56,7 @@ export class RepositoryPrefetcher {
     public settings: Settings,
     private readonly options: PrefetcherOptions,
   ) {
-    const { home } = options;
-    const journal = new Journal(home, repository.gitDir);
-    this.destination = { repository, home, journal, exclusively: pLimit(1) };
+    this.destination = newDestination(repository, options.home);
   }
 
   /** Aborts at `close`. */
@@ -68,6 +66,11 @@ export class RepositoryPrefetcher {
 
   get pollers(): Poller[] {
     return this.remotes.flatMap(({ poller }) => poller ?? []);
+  }
+
+  /** These include the pollers of hosts that stand in for a mirror. */
+  get allPollers(): Poller[] {
+    return this.remotes.flatMap(({ anyPoller }) => anyPoller ?? []);
   }
 
   /** Applies changes of the settings and the Git configuration. It starts no process unless one changed, or a poll is due. */
@@ -147,19 +150,16 @@ export class RepositoryPrefetcher {
   }
 
   private async reload(): Promise<void> {
-    const { repository, journal, home } = this.destination;
-    if (!this.recovered) {
-      // An agent that was killed may have left quarantines, and packs that the journal does not list.
-      const kept = await Quarantine.sweep(repository, home);
-      if (kept.length > 0) journal.packs = [...journal.packs, ...kept];
-      this.recovered = true;
-    }
+    const { repository } = this;
+    if (!this.recovered) await recover(this.destination);
+    this.recovered = true;
     const config = this.config?.isStale() === false ? this.config : await GitConfig.read(repository);
     this.unreadable = undefined;
     if (config === this.config && this.applied === this.settings) return;
     this.applied = this.settings;
     const settings = { ...this.settings, config };
     if (config !== this.config) this.updateRemotes(settings);
+    if (!settings.paused) this.inBackground('refs not removed', () => removeOrphanedRefs(repository, config));
     for (const remote of this.remotes) remote.configure(settings);
   }
 
@@ -208,20 +208,24 @@ export class RepositoryPrefetcher {
     const { gitDir, path } = this.repository;
     const { exchanges, log, emit } = this.options;
     if (exchange.roundTrips > 0) exchanges.record(gitDir, exchange);
-    if (exchange.roundTrips + objects > 0) void this.destination.exclusively(() => this.mergePacks());
+    if (exchange.roundTrips + objects > 0) this.mergePacks();
     if (moved.length + objects === 0) return;
     log(`${path} ${remote}: refs ${moved.length}, objects ${objects}, bytes ${bytes}, ${milliseconds} ms`);
     emit({ type: 'prefetched', gitDir, ...result });
   }
 
-  private async mergePacks(): Promise<void> {
+  private mergePacks(): void {
     const { repository, journal, home } = this.destination;
-    const { config, signal } = this;
-    try {
-      if (config) await mergeOwnPacks(repository, config, journal, { home, signal });
-    } catch (error) {
-      if (!signal.aborted)
-        this.options.log(`${repository.path}: packs not merged: ${DhtError.from(error).message}`);
-    }
+    this.inBackground('packs not merged', async () => {
+      if (this.config) await mergeOwnPacks(repository, this.config, journal, { home, signal: this.signal });
+    });
+  }
+
+  /** Runs `work` when no prefetch does. If it fails, the log says that with `consequence`. */
+  private inBackground(consequence: string, work: () => Promise<void>): void {
+    this.destination.exclusively(work).catch((error: unknown) => {
+      if (!this.signal.aborted)
+        this.options.log(`${this.repository.path}: ${consequence}: ${DhtError.from(error).message}`);
+    });
   }
 }

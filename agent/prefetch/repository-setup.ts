@@ -6,9 +6,12 @@ import { clusterUrl, notClusterUrl, withoutCredentials } from '../../shared/prot
 import { GitConfig } from '../git/config.ts';
 import { readRemotes, rewriteUrl, type Remote } from '../git/remotes.ts';
 import type { Repository } from '../git/repository.ts';
+import { allSubmodules } from '../git/submodules.ts';
 import { mismatch } from '../git/upstream-url.ts';
 import type { ConnectionPool } from '../remote/pool.ts';
+import { Journal } from './journal.ts';
 import { checkObjectFormat } from './prefetch.ts';
+import { fetchesPrefetchRefs } from './stray-refs.ts';
 
 /** Checks the mirror at `via`, and makes it the source of a remote's prefetches. Returns a warning if it mirrors another URL. */
 export async function setVia(
@@ -33,13 +36,27 @@ export async function setVia(
 }
 
 /** Removes the settings and refs that registering added to a repository. The objects are left to `git gc`. */
-export async function cleanUpRepository(repository: Repository): Promise<void> {
+export async function cleanUpRepository(repository: Repository, home: string): Promise<void> {
   const config = await GitConfig.read(repository);
   const keys = new Set(config.entries.map(([key]) => key).filter((key) => /^remote\..+\.dhtvia$/.test(key)));
   // Git exits with 5 for a key that comes from another file.
   for (const key of keys) await repository.git(['config', '--unset-all', '--', key], { alsoSuccess: 5 });
-  // `git maintenance` prefetches into the same refs, and still needs them.
-  if (config.all('maintenance.repo').includes(repository.path)) return;
+  await removePrefetchRefs(repository, config);
+  // The journal of a submodule shows that the agent has prefetched into it.
+  const submodules = await allSubmodules(repository);
+  for (const submodule of submodules) {
+    if (!new Journal(home, submodule.gitDir).discard()) continue;
+    await removePrefetchRefs(submodule, await GitConfig.read(submodule));
+  }
+}
+
+async function removePrefetchRefs(repository: Repository, config: GitConfig): Promise<void> {
+  // `git maintenance` prefetches into the same refs, and still needs them. A fetch may also have stored them.
+  if (
+    config.all('maintenance.repo').includes(repository.path) ||
+    readRemotes(config).some(fetchesPrefetchRefs)
+  )
+    return;
   const input = await repository.git(['for-each-ref', '--format=delete %(refname)', 'refs/prefetch/']);
   if (input) await repository.git(['update-ref', '--no-deref', '--stdin'], { input });
   await rmdir(join(repository.gitDir, 'refs/prefetch')).catch(() => {});

@@ -8,7 +8,7 @@ import type { Connection } from '../remote/connection.ts';
 import type { ConnectionPool, Lease } from '../remote/pool.ts';
 import { download } from '../transfer/negotiation/fetch.ts';
 import { prefetch, type Destination, type PrefetchSettings, type RunOptions } from './prefetch.ts';
-import { Attempts, PAUSED_BY_USER, remoteChanged, stateAfter } from './watcher.ts';
+import { Attempts, PAUSED_BY_USER, remoteChanged, stateAfter, withWarnings } from './watcher.ts';
 import type { RemoteWatcher, WatcherListener, WatcherState } from './watcher.ts';
 
 export interface SubscriberListener extends WatcherListener {
@@ -16,6 +16,8 @@ export interface SubscriberListener extends WatcherListener {
   onConnection(connection: Connection): void;
   /** Is awaited before each prefetch that nobody asked for, and may configure or close the subscriber. */
   beforePrefetch(): Promise<void>;
+  /** While this returns true, something else prefetches the remote, and the subscriber only watches. */
+  isRelieved?(): boolean;
 }
 
 /**
@@ -76,7 +78,8 @@ export class Subscriber implements RemoteWatcher {
   }
 
   status(): RemoteStatus {
-    return { ...this.attempts.status(), ...this.state() };
+    const warnings = this.lease?.connection.live ? this.lease.connection.refs?.problems : undefined;
+    return withWarnings({ ...this.attempts.status(), ...this.state() }, warnings ?? []);
   }
 
   close(): void {
@@ -128,7 +131,7 @@ export class Subscriber implements RemoteWatcher {
       this.queued = false;
       const connection = this.lease?.connection;
       // The status reports a failure.
-      if (connection?.live) await this.run(connection).catch(() => {});
+      if (connection?.live && !this.listener.isRelieved?.()) await this.run(connection).catch(() => {});
     });
   }
 
@@ -143,7 +146,12 @@ export class Subscriber implements RemoteWatcher {
       const outcome = await prefetch(job, {
         url: connection.displayUrl,
         refs: connection.refs!,
-        download: (wants, step) => download(wants, { ...job, ...step, connection }),
+        download(wants, step) {
+          // A commit without a ref is listed under its id.
+          const unnamed = step.unnamed.map((id) => [id, { id, type: 'commit' }] as const);
+          const local = unnamed.length > 0 ? new Map([...step.local, ...unnamed]) : step.local;
+          return download(wants, { ...job, ...step, local, connection });
+        },
       });
       this.attempts.succeeded(outcome.result);
       this.cancelRetry();

@@ -1,7 +1,7 @@
 // What the subscriber and the poller have in common.
 import { DhtError, toFailure } from '../../shared/errors.ts';
 import { withoutCredentials } from '../../shared/protocol/git-url.ts';
-import type { Failure, PrefetchResult, RefProblem, RemoteStatus } from '../client/api.ts';
+import type { Failure, PrefetchResult, RefProblem, RemoteStatus, Warning } from '../client/api.ts';
 import type { Remote } from '../git/remotes.ts';
 import { isCredentialFailure } from '../remote/connection.ts';
 import type { Journal } from './journal.ts';
@@ -33,7 +33,14 @@ export interface WatcherListener {
   onStatusChange(): void;
 }
 
-export type WatcherState = Pick<RemoteStatus, 'state' | 'pausedBy' | 'message' | 'reason' | 'data'>;
+export function withWarnings(status: RemoteStatus, more: readonly Warning[]): RemoteStatus {
+  return more.length > 0 ? { ...status, warnings: [...(status.warnings ?? []), ...more] } : status;
+}
+
+export type WatcherState = Pick<
+  RemoteStatus,
+  'state' | 'pausedBy' | 'untrusted' | 'message' | 'reason' | 'data'
+>;
 
 export const PAUSED_BY_USER: WatcherState = { state: 'paused', pausedBy: 'user', message: 'paused by you' };
 
@@ -45,7 +52,13 @@ export function remoteChanged({ name: remote }: Remote): DhtError {
 
 export function stateAfter(failure: DhtError): WatcherState {
   const { code, ...cause } = toFailure(failure);
-  if (isCredentialFailure(failure)) return { state: 'paused', pausedBy: 'credentials', ...cause };
+  if (isCredentialFailure(failure))
+    return {
+      state: 'paused',
+      pausedBy: 'credentials',
+      untrusted: cause.reason === 'untrusted-login',
+      ...cause,
+    };
   return { state: code === 'NOT_FOUND' ? 'missing' : code === 'UNAVAILABLE' ? 'offline' : 'error', ...cause };
 }
 

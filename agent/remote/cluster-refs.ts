@@ -1,3 +1,4 @@
+import { isDeepStrictEqual } from 'node:util';
 import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { toByteString, type ByteString } from '../../shared/bytes.ts';
 import { hashAlgorithm, parseObjectId, toHex } from '../../shared/git/object.ts';
@@ -5,6 +6,7 @@ import type { HashAlgorithm, ObjectId } from '../../shared/git/object.ts';
 import { isValidRefName, MAX_REF_NAME_BYTES, type RefName } from '../../shared/git/ref-name.ts';
 import type { Call } from '../../shared/rpc/call.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
+import type { Warning } from '../client/api.ts';
 import { endlessAnswer, MAX_REFS } from '../git/limits.ts';
 import type { CommitFilters } from './commit-filters.ts';
 import { RefMap, type ClusterRef } from './ref-map.ts';
@@ -13,7 +15,8 @@ import { RefMap, type ClusterRef } from './ref-map.ts';
 const REF_BYTES = 256;
 /** How many of a listing's invalid ref names are kept for the status. */
 export const MAX_INVALID = 10;
-const MAX_UPSTREAM_LENGTH = 2000;
+const MAX_TEXT_LENGTH = 2000;
+const MAX_PROBLEMS = 16;
 const MAX_OTHER_FRAMES = 2 ** 16;
 
 /** A repository's refs in the cluster at one version. Their names are valid, and so safe to pass to git. */
@@ -51,6 +54,8 @@ export class ClusterRefs {
     readonly bytes: number,
     /** If the repository is a mirror, its upstream's URL as the node states it. */
     readonly upstream = '',
+    /** What the cluster says is wrong with the repository. */
+    readonly problems: readonly Warning[] = [],
   ) {}
 
   /** The object that a ref names, following a symbolic ref. */
@@ -62,6 +67,14 @@ export class ClusterRefs {
   isOlderThan(other: ClusterRefs): boolean {
     return this.cursor.epoch === other.cursor.epoch && this.cursor.version < other.cursor.version;
   }
+}
+
+export function readProblems(problems: wire.Problem.$Properties[]): Warning[] {
+  return problems.slice(0, MAX_PROBLEMS).map(({ kind, message, since }) => ({
+    kind: (kind ?? '').slice(0, 64),
+    message: (message ?? '').slice(0, MAX_TEXT_LENGTH),
+    since: (since ?? 0) * 1000 || undefined,
+  }));
 }
 
 const memoryOf = (name: RefName, ref?: ClusterRef): number =>
@@ -77,6 +90,7 @@ class RefsBuilder {
   private readonly invalid: Set<ByteString>;
   private received = 0;
   private upstream = '';
+  private problems: Warning[] = [];
 
   constructor(
     base: ClusterRefs | undefined,
@@ -95,7 +109,8 @@ class RefsBuilder {
     const id = (raw?: Uint8Array): ObjectId | undefined =>
       raw?.length ? parseObjectId(toHex(raw), this.hash) : undefined;
     checkRefsLimit((this.received += REF_BYTES));
-    if (page.upstream) this.upstream = page.upstream.slice(0, MAX_UPSTREAM_LENGTH);
+    if (page.upstream) this.upstream = page.upstream.slice(0, MAX_TEXT_LENGTH);
+    this.problems = readProblems(page.problems ?? []);
     for (const ref of page.refs ?? []) {
       const [name, symref] = [text(ref.name), text(ref.symref)];
       const direct = ref.id?.length ? { id: id(ref.id), peeled: id(ref.peeled) } : undefined;
@@ -109,7 +124,8 @@ class RefsBuilder {
 
   result(): ClusterRefs {
     const { base, cursor, changes } = this;
-    if (cursor.version === base?.cursor.version && changes.size === 0 && this.upstream === base.upstream)
+    const isSameVersion = cursor.version === base?.cursor.version && changes.size === 0;
+    if (isSameVersion && this.upstream === base.upstream && isDeepStrictEqual(this.problems, base.problems))
       return base;
     const before = base?.refs ?? RefMap.of(new Map());
     let bytes = base?.bytes ?? 0;
@@ -118,7 +134,15 @@ class RefsBuilder {
       if (value) bytes += memoryOf(name, value);
     }
     checkRefsLimit(bytes);
-    return new ClusterRefs(cursor, this.hash, before.with(changes), [...this.invalid], bytes, this.upstream);
+    return new ClusterRefs(
+      cursor,
+      this.hash,
+      before.with(changes),
+      [...this.invalid],
+      bytes,
+      this.upstream,
+      this.problems,
+    );
   }
 }
 

@@ -1,9 +1,11 @@
+import { retryAfterMs } from '../../platform/http/rate-limit.ts';
 import { Backoff } from '../../shared/async/backoff.ts';
 import { abortable } from '../../shared/async/signals.ts';
-import { DhtError, hasCode } from '../../shared/errors.ts';
+import { DhtError, hasCode, hasReason } from '../../shared/errors.ts';
 import { withoutCredentials } from '../../shared/protocol/git-url.ts';
 import type { Call } from '../../shared/rpc/call.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
+import { storedCredentials } from '../credentials/authorization.ts';
 import { boundedAnswer } from '../git/limits.ts';
 import { ClusterRefs } from './cluster-refs.ts';
 import { CommitFilters } from './commit-filters.ts';
@@ -15,6 +17,7 @@ import { Router } from './router.ts';
 const PING_MS = 10_000;
 /** How long until a plain Git server is asked again whether it has become a cluster. */
 const REDISCOVER_MS = 3600_000;
+const DENIED_RETRY_MS = 60_000;
 /** A subscription that lasted this long shows that the node has recovered. */
 const STABLE_MS = 5000;
 /** How often one operation may move to another node. If all of those fail too, the nodes are hardly the cause. */
@@ -29,6 +32,11 @@ export interface KnownNode extends Omit<NodeRoute, 'down'> {
 
 export function isCredentialFailure(error: DhtError | undefined): boolean {
   return error?.code === 'UNAUTHENTICATED' || error?.code === 'FORBIDDEN';
+}
+
+/** Hosts and firewalls also answer 403 for a while only. Unlike a wrong password, another attempt locks no account. */
+export function mayPass(error: DhtError | undefined): boolean {
+  return hasReason(error, 'access-denied');
 }
 
 /**
@@ -59,8 +67,9 @@ export class Connection {
     readonly url: URL,
     pingMs = PING_MS,
     private readonly table = new NodeTable(url.origin),
+    credentials = storedCredentials,
   ) {
-    this.router = new Router(url, table, pingMs, () => this.nodeList.onNewPrimary());
+    this.router = new Router(url, table, pingMs, credentials, () => this.nodeList.onNewPrimary());
     this.nodeList = new NodeListRefresher(this.router);
   }
 
@@ -240,7 +249,7 @@ export class Connection {
     throw new DhtError('unreachable', 'the node ended the subscription');
   }
 
-  /** Waits for the next attempt. Refused credentials are tried again only when someone asks. */
+  /** Waits for the next attempt. Wrong credentials are tried again only when someone asks. */
   private waitBeforeRetry(failure: DhtError, backoff: Backoff): Promise<void> {
     if (this.closed) return Promise.resolve();
     return new Promise((resolve) => {
@@ -249,8 +258,10 @@ export class Connection {
         this.wake = undefined;
         resolve();
       };
-      const delay = failure.code === 'UNSUPPORTED' ? REDISCOVER_MS : backoff.next();
-      const timer = isCredentialFailure(failure) ? undefined : setTimeout(wake, delay);
+      let delay = Math.max(backoff.next(), retryAfterMs(failure));
+      if (failure.code === 'UNSUPPORTED') delay = REDISCOVER_MS;
+      if (mayPass(failure)) delay = DENIED_RETRY_MS;
+      const timer = isCredentialFailure(failure) && !mayPass(failure) ? undefined : setTimeout(wake, delay);
       this.wake = wake;
     });
   }

@@ -1,17 +1,16 @@
 // Finds out over smart HTTP whether a URL is a cluster, and turns a server's refusals into errors.
-import type { HttpClient, HttpResponse } from '../../platform/http/client.ts';
-import { isSmartResponse, SmartHttpClient } from '../../platform/http/smart-http.ts';
-import { ByteReader, printable } from '../../shared/bytes.ts';
+import { HttpClient, type HttpResponse } from '../../platform/http/client.ts';
+import { rateLimitWaitMs } from '../../platform/http/rate-limit.ts';
+import { isSmartResponse, readExplanation, SmartHttpClient } from '../../platform/http/smart-http.ts';
+import { ByteReader } from '../../shared/bytes.ts';
 import { DhtError, hasCode, hasReason, type Reason } from '../../shared/errors.ts';
 import { withoutCredentials } from '../../shared/protocol/git-url.ts';
 import { readPacket } from '../../shared/protocol/pkt-line.ts';
 import { CAPABILITY } from '../../shared/protocol/v2.ts';
-import { findAuthorization } from '../credentials/authorization.ts';
+import { storedCredentials, type Credential } from '../credentials/authorization.ts';
 import { readNetwork, type Network } from '../network/settings.ts';
 
 export const CONNECT_TIMEOUT_MS = 20_000;
-const MAX_EXPLANATION_BYTES = 500;
-const EXPLANATION_TIMEOUT_MS = 2000;
 const MAX_CAPABILITY_LINES = 100;
 const UNTRUSTED_AUTHORITY = /SELF_SIGNED|UNABLE_TO_(GET_ISSUER|VERIFY_LEAF)/;
 /** The failures to connect that keep their reason, and with it their code, when they are wrapped. */
@@ -39,21 +38,24 @@ export async function discover(
   gitDir: string | undefined,
   network: Network,
   signal: AbortSignal,
+  credentials = storedCredentials,
 ): Promise<Endpoint> {
   const client = discoveryClient(start, network, signal);
-  let authorization: string | undefined;
+  let untried: AsyncIterator<Credential, void> | undefined;
+  let credential: Credential | void = undefined;
   for (;;) {
     const target = client.url;
     const url = withoutCredentials(target);
-    const headers = { ...(authorization && { authorization }) };
+    const headers = { ...(credential && { authorization: credential.authorization }) };
     const response = await requestAdvertisement(client, { ...headers, ...network.headers });
     try {
       const status = response.statusCode;
+      if (status === 200 || status === 404) await credential?.approve?.();
       if (status === 200) await checkCapability(url, response);
       if (status === 200 || status === 404) return { url, headers, network, missing: status === 404 };
-      if (status === 401 && !authorization) {
-        authorization = await findAuthorization(target, gitDir, signal);
-        if (authorization) continue;
+      if (status === 401) {
+        credential = (await (untried ??= credentials(target, gitDir, signal)).next()).value;
+        if (credential) continue;
       }
       if (!client.followRedirect(response)) throw await readRefusal(url, response);
       // Credentials do not follow a redirect to another origin.
@@ -61,7 +63,7 @@ export async function discover(
       const { username = '', password = '' } = sameOrigin ? target : {};
       Object.assign(client.url, { username, password });
       if (sameOrigin) continue;
-      authorization = undefined;
+      untried = credential = undefined;
       const kept = Object.entries(network.headers).filter(([name]) => !/^(authorization|cookie)$/.test(name));
       network = { ...network, headers: Object.fromEntries(kept) };
     } finally {
@@ -86,6 +88,30 @@ export async function isCluster(target: URL, signal: AbortSignal, gitDir?: strin
   } finally {
     client?.close();
   }
+}
+
+/**
+ * The URL of the cluster that `url` leads into. A proxy may serve a cluster under a path, and then only a node's
+ * own route tells which part of `url` that is. The longest path is tried first, so no other application is asked.
+ */
+export async function findClusterRoot(url: URL, signal: AbortSignal, gitDir?: string): Promise<URL> {
+  const network = await readNetwork(url, signal, gitDir);
+  const options = { headers: network.headers, timeoutMs: CONNECT_TIMEOUT_MS, signal, forward: true };
+  for (const parts = url.pathname.split('/').filter(Boolean); parts.length > 0; parts.pop()) {
+    const client = new HttpClient(network, url);
+    const root = `/${parts.join('/')}/`;
+    try {
+      const response = await client.request(`${root}-/live`, options);
+      if (response.statusCode === 200 && (await readExplanation(response)) === 'ok')
+        return new URL(root, url);
+    } catch {
+      // The connection that follows says what is wrong, or reaches another node.
+      break;
+    } finally {
+      client.close();
+    }
+  }
+  return new URL('/', url);
 }
 
 function discoveryClient(url: URL, network: Network, signal: AbortSignal): SmartHttpClient {
@@ -134,21 +160,19 @@ export async function readRefusal(
   response: HttpResponse,
   status = response.statusCode ?? 0,
 ): Promise<DhtError> {
-  const error = refusal(url, status, await readExplanation(response));
+  const explanation = await readExplanation(response);
+  const waitMs = rateLimitWaitMs(status, response.headers, explanation);
+  if (waitMs !== undefined) return rateLimited(url, waitMs, explanation);
+  const error = refusal(url, status, explanation);
   // The status decides the code, since a node of the first release sends no reason. Every 401 has the same remedy.
   const stated = new DhtError(response.headers['git-dht-reason'] as Reason, '');
   if (stated.reason && stated.code === error.code && status !== 401) error.reason = stated.reason;
   return error;
 }
 
-/** The first line of a response in plain text, in which a node says what is wrong. It consumes the response. */
-async function readExplanation(response: HttpResponse): Promise<string> {
-  if (!response.headers['content-type']?.startsWith('text/plain')) return '';
-  const body = new ByteReader(response);
-  const timer = setTimeout(() => response.destroy(), EXPLANATION_TIMEOUT_MS);
-  await body.fill(MAX_EXPLANATION_BYTES).catch(() => {});
-  clearTimeout(timer);
-  return printable(body.buffered.toString('utf8', 0, MAX_EXPLANATION_BYTES).trim().split(/\r?\n/, 1)[0]);
+export function rateLimited(url: string, retryAfterMs: number, explanation: string): DhtError {
+  const message = `${url} limits the rate of requests${explanation && ` (${explanation})`}; the agent waits as it asks`;
+  return new DhtError('rate-limited', message, { url, retryAfterMs });
 }
 
 /** The error for an HTTP status with which the server at `url` refused a request. */

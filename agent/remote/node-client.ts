@@ -3,7 +3,7 @@ import { withoutCredentials } from '../../shared/protocol/git-url.ts';
 import type { Call } from '../../shared/rpc/call.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import type { Multiplexer } from '../../shared/rpc/multiplexer.ts';
-import { findAuthorization } from '../credentials/authorization.ts';
+import type { CredentialSource } from '../credentials/authorization.ts';
 import type { Network } from '../network/settings.ts';
 import { CONNECT_TIMEOUT_MS, discover, refusal, type Endpoint } from './discovery.ts';
 import { openSocket } from './node-socket.ts';
@@ -25,6 +25,7 @@ export interface NodeClientContext {
   /** The repository whose credential helpers are asked. */
   gitDir: string | undefined;
   needsCredentials: boolean;
+  readonly credentials: CredentialSource;
   /** Reads Git's current network settings for the remote's URL. */
   network(signal: AbortSignal): Promise<Network>;
   /** Whether another node could take over. Only then is it worth detecting a silent node quickly. */
@@ -109,7 +110,13 @@ export class NodeClient {
   private async dialSeed(): Promise<Multiplexer> {
     const { context } = this;
     const { signal } = this.aborter;
-    const endpoint = await discover(context.url, context.gitDir, await context.network(signal), signal);
+    const endpoint = await discover(
+      context.url,
+      context.gitDir,
+      await context.network(signal),
+      signal,
+      context.credentials,
+    );
     this.redirected = endpoint.url !== withoutCredentials(context.url);
     context.needsCredentials = 'authorization' in endpoint.headers;
     return this.upgrade(endpoint);
@@ -119,20 +126,21 @@ export class NodeClient {
     const { context } = this;
     const { signal } = this.aborter;
     const network = await context.network(signal);
+    const untried = context.credentials(context.url, context.gitDir, signal);
     for (let withCredentials = context.needsCredentials; ; withCredentials = true) {
-      const authorization = withCredentials
-        ? await findAuthorization(context.url, context.gitDir, signal)
-        : undefined;
+      const credential = withCredentials ? (await untried.next()).value : undefined;
       const connection = new PinnedConnection(node, network);
       try {
         await connection.prove(CONNECT_TIMEOUT_MS, signal);
-        const headers = { ...(authorization && { authorization }) };
+        const headers = { ...(credential && { authorization: credential.authorization }) };
         const url = node.origin + context.url.pathname;
-        return await this.upgrade({ url, headers, missing: false, network, connection });
+        const multiplexer = await this.upgrade({ url, headers, missing: false, network, connection });
+        await credential?.approve?.();
+        return multiplexer;
       } catch (error) {
         if (!hasCode(error, 'UNAUTHENTICATED')) throw error;
         // The user has to store credentials for the remote's URL, not for the node's.
-        if (withCredentials) throw refusal(withoutCredentials(context.url), 401);
+        if (withCredentials && !credential) throw refusal(withoutCredentials(context.url), 401);
         context.needsCredentials = true;
       } finally {
         connection.close();

@@ -74,13 +74,16 @@ export class NodeListRefresher {
     route.askedAt = Date.now();
     const call = client.open({ nodes: {} });
     const timer = setTimeout(() => call.cancel(), TIMEOUT_MS).unref();
-    let list: wire.NodeAddress[] | undefined;
+    let answer: wire.NodeList | undefined;
     try {
-      for await (const { reply } of call) if (reply?.nodes) list = reply.nodes.nodes;
+      for await (const { reply } of call) if (reply?.nodes) answer = reply.nodes;
     } finally {
       clearTimeout(timer);
     }
-    if (!list) return;
+    if (!answer) return;
+    // Behind a proxy that changes the path, the remote's path would name another repository on the nodes themselves.
+    const isRewritten = answer.repository !== '' && answer.repository !== router.repositoryName;
+    const list = isRewritten ? [] : answer.nodes;
     const measured = table.update(list, route);
     const locator = list.find(({ answering }) => answering)?.locator;
     const same = table.nodes.find((node) => node.locator === locator && node.origin === route.origin);

@@ -1,6 +1,6 @@
 import type { Socket } from 'node:net';
 import WebSocket from 'ws';
-import { HttpClient, timedOut, USER_AGENT } from '../../platform/http/client.ts';
+import { HttpClient, timedOut, USER_AGENT, type HttpResponse } from '../../platform/http/client.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { MAX_MESSAGE_BYTES, SUBPROTOCOL } from '../../shared/rpc/messages.ts';
 import { Multiplexer } from '../../shared/rpc/multiplexer.ts';
@@ -59,8 +59,9 @@ export function openSocket(endpoint: Endpoint, options: SocketOptions): Promise<
     socket.on('upgrade', (response) => (transport = response.socket));
     socket.on('unexpected-response', (_, response) => {
       const { statusCode = 0 } = response;
+      if (isUpgradeBlocked(response, missing)) return fail(webSocketBlocked(url, statusCode));
       // A host without the repository may not be a cluster at all, and may refuse the upgrade in any way.
-      const status = missing && statusCode !== 401 && statusCode < 500 ? 404 : statusCode;
+      const status = missing && ![401, 429].includes(statusCode) && statusCode < 500 ? 404 : statusCode;
       void readRefusal(url, response, status).then(fail);
     });
     socket.on('error', (error) => fail(unreachable(url, error)));
@@ -110,6 +111,22 @@ export function openSocket(endpoint: Endpoint, options: SocketOptions): Promise<
       calls.close(failure);
     });
   });
+}
+
+/** Whether a proxy has refused the upgrade or dropped its headers. Unless `missing`, a cluster has just answered here. */
+function isUpgradeBlocked({ statusCode = 0, headers }: HttpResponse, missing: boolean): boolean {
+  const reason = headers['git-dht-reason'];
+  if (reason || missing) return reason === 'websocket-blocked';
+  // A node of the first release sends no reason, but explains each refusal in plain text.
+  if (statusCode === 400 || statusCode === 403)
+    return !headers['content-type']?.startsWith('text/plain') && !headers['retry-after'];
+  return statusCode < 400 || [404, 405, 426, 501].includes(statusCode);
+}
+
+function webSocketBlocked(url: string, status: number): DhtError {
+  const advice = 'have the proxy pass on the Upgrade and Connection headers, over HTTP/1.1';
+  const problem = `${url} is a cluster, but a proxy on the way does not let WebSocket connections through`;
+  return new DhtError('websocket-blocked', problem, { url, status, advice });
 }
 
 /** Until `stop`, calls `onTick` twice a second while `needed`, with the number of ticks since the last `reset`. */

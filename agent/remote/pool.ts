@@ -1,5 +1,6 @@
 import { join } from 'node:path';
 import { pathKey } from '../client/paths.ts';
+import { storedCredentials } from '../credentials/authorization.ts';
 import { Connection } from './connection.ts';
 import { NodeTable } from './node-table.ts';
 
@@ -27,12 +28,13 @@ export class ConnectionPool {
   constructor(
     private readonly home: string,
     private readonly log: (line: string) => void,
+    private readonly credentials = storedCredentials,
   ) {}
 
   /** `gitDir` is the repository whose credential helpers should be asked. */
   acquire(url: URL, gitDir?: string): Lease {
     const entry = this.entries.get(url.href) ?? {
-      connection: new Connection(url, undefined, this.nodeTable(url)),
+      connection: new Connection(url, undefined, this.nodeTable(url), this.credentials),
       users: 0,
     };
     const { connection } = entry;

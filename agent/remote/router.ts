@@ -1,6 +1,7 @@
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import { repositoryName } from '../../shared/protocol/git-url.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
+import type { CredentialSource } from '../credentials/authorization.ts';
 import { readNetwork, type Network } from '../network/settings.ts';
 import { NodeClient, type NodeClientContext } from './node-client.ts';
 import type { NodeTable } from './node-table.ts';
@@ -37,6 +38,7 @@ export class Router implements NodeClientContext {
     readonly url: URL,
     readonly table: NodeTable,
     readonly pingMs: number,
+    readonly credentials: CredentialSource,
     private readonly onNewPrimary: () => void,
   ) {
     this.unwatch = table.watch(() => this.rebalance());

@@ -1,4 +1,4 @@
-import { fork, type ChildProcess } from 'node:child_process';
+import { spawn, type ChildProcess } from 'node:child_process';
 import { join } from 'node:path';
 import type { HashAlgorithm } from '../../../shared/git/object.ts';
 
@@ -17,10 +17,11 @@ export class TreeCheckProcess {
   private readonly ended: Promise<string | undefined>;
 
   constructor(path: string, hash: HashAlgorithm, signal: AbortSignal) {
-    const child = fork(join(__dirname, 'tree-proof.js'), [path, String(hash.length)], {
+    // The garbage collector's threads would take their time from git.
+    const args = ['--single-threaded-gc', join(__dirname, 'tree-proof.js'), path, String(hash.length)];
+    const child = spawn(process.execPath, args, {
+      windowsHide: true,
       env: { ...process.env, ELECTRON_RUN_AS_NODE: '1' },
-      // The garbage collector's threads would take their time from git.
-      execArgv: ['--single-threaded-gc'],
       stdio: ['ignore', 'ignore', 'pipe', 'ipc'],
       signal,
     });

@@ -1,25 +1,31 @@
 // Runs `git ls-remote` and `git fetch` against a plain remote without any prompt, and gives their failures a reason.
 import { createHash } from 'node:crypto';
+import { RateLimits, rateLimitWaitMs } from '../../../platform/http/rate-limit.ts';
 import type { ByteString } from '../../../shared/bytes.ts';
 import { DhtError, type Reason } from '../../../shared/errors.ts';
 import { hashAlgorithm, type HashAlgorithm, type ObjectId } from '../../../shared/git/object.ts';
 import { isValidRefName, TAGS, type RefName } from '../../../shared/git/ref-name.ts';
 import { parseGitUrl, redactUrls, withoutCredentials } from '../../../shared/protocol/git-url.ts';
+import type { Setting } from '../../client/environment.ts';
 import * as unattended from '../../credentials/unattended.ts';
 import type { GitConfig } from '../../git/config.ts';
+import { whileSpaceLasts } from '../../git/limits.ts';
 import { presentObjects } from '../../git/objects.ts';
 import { describePacks } from '../../git/packs.ts';
 import type { Quarantine } from '../../git/quarantine.ts';
-import type { Remote } from '../../git/remotes.ts';
+import { canPoll, readRemotes, type Remote } from '../../git/remotes.ts';
 import type { Repository } from '../../git/repository.ts';
 import { fromLines, parseProgress, runDetached, toLines, type DetachedOptions } from '../../git/run.ts';
 import { ClusterRefs, MAX_INVALID } from '../../remote/cluster-refs.ts';
+import { rateLimited } from '../../remote/discovery.ts';
 import { RefMap, type ClusterRef } from '../../remote/ref-map.ts';
-import type { DownloadStep, RunOptions } from '../prefetch.ts';
+import type { DownloadStep, PrefetchJob, RunOptions, Source } from '../prefetch.ts';
 import { POLLS } from '../slots.ts';
 
 const LIST_TIMEOUT_MS = 60_000;
 const FETCH_TIMEOUT_MS = 300_000;
+/** Each is an argument, and Windows allows a command line of 32,767 characters. */
+const MAX_UNNAMED_TIPS = 200;
 
 /** One remote of a repository, and the configuration that it was read from. */
 export interface RemoteContext {
@@ -28,7 +34,12 @@ export interface RemoteContext {
   remote: Remote;
 }
 
-type Extras = { env?: NodeJS.ProcessEnv; settings?: unattended.Setting[] };
+/** The hosts that have asked this machine for a wait. Only a prefetch that the user asks for goes to one. */
+export const RATE_LIMITS = new RateLimits();
+
+/** Git shows a response's headers only in its trace, which leaves out credentials. */
+const TRACE = { GIT_TRACE_CURL: '2', GIT_TRACE_CURL_NO_DATA: '1', GIT_TRACE_BARE: '1' };
+const TRACE_LINE = /(== Info:|=> Send header|<= Recv header).*\n?/g;
 
 const NOISE =
   /^(remote: )?([A-Z][a-z]+ [a-z]+: +\d|Total \d)|^Please make sure you have|^and the repository exists/;
@@ -36,46 +47,74 @@ const NO_PASSWORD =
   /Authentication failed|could not read (Username|Password)|unable to get password|error: 401/;
 const NO_KEY = /Permission denied \(|Too many authentication failures/;
 const DENIED = /returned error: 403/;
-const NO_REPOSITORY =
+const NOT_FOUND =
   /repository (.* )?not found|does not appear to be a git repository|could not be found|not exported/i;
 const UNREACHABLE =
   /unable to (access|connect|look up)|Could not (resolve|read from remote)|Connection (refused|reset|closed|timed out)|hung up|early EOF|RPC failed/;
+
+interface RemoteRun extends Omit<DetachedOptions, 'env'> {
+  env?: NodeJS.ProcessEnv;
+  /** The remotes from which git may also fetch the objects that a partial clone lacks. */
+  promisors?: Remote[];
+}
 
 /** Runs `git ARGS -- REMOTE`. Returns its output, and how long it took. */
 async function runAgainstRemote(
   target: RemoteContext,
   args: string[],
-  { settings = [], ...options }: Omit<DetachedOptions, 'env'> & Extras,
+  { promisors = [], ...options }: RemoteRun,
 ): Promise<{ output: ByteString; milliseconds: number }> {
   const { repository, config, remote } = target;
   await repository.checkOwner();
   // A remote's path may be relative.
   const location = ['-C', repository.path, `--git-dir=${repository.gitDir}`];
-  const ssh =
-    parseGitUrl(remote.url).transport === 'ssh'
-      ? await unattended.quietSsh(remote.url, config, location, options.signal)
-      : 'false';
-  // Unlike -c, the environment takes any key, and other users cannot read it.
-  const all = [...unattended.readOnlyHelpers(config), ...settings];
+  let ssh = 'false';
+  for (const { url } of [...promisors, remote])
+    if (parseGitUrl(url).transport === 'ssh')
+      ssh = await unattended.quietSsh(url, config, location, options.signal);
+  const settings = [...unattended.readOnlyHelpers(config), ...(options.settings ?? [])];
   const env: NodeJS.ProcessEnv = {
     ...unattended.NO_PROMPTS,
     ...options.env,
     GIT_SSH_COMMAND: ssh,
     // The user's protocol.* settings decide.
     GIT_ALLOW_PROTOCOL: undefined,
-    GIT_CONFIG_COUNT: String(all.length),
+    ...TRACE,
+    ...(promisors.length > 0 && { GIT_NO_LAZY_FETCH: undefined }),
   };
-  for (const [at, [key, value]] of all.entries())
-    Object.assign(env, { [`GIT_CONFIG_KEY_${at}`]: key, [`GIT_CONFIG_VALUE_${at}`]: value });
   const started = performance.now();
   const command = [...location, ...args, '--', remote.name];
-  const { succeeded, stdout, stderr } = await runDetached(command, { ...options, env });
-  if (!succeeded) throw toError(stderr, target);
+  const { succeeded, stdout, stderr } = await runDetached(command, {
+    ...options,
+    env,
+    settings,
+    maxStderr: 64 * 1024,
+  });
+  if (!succeeded) {
+    const error = toError(stderr, target);
+    RATE_LIMITS.note(remote.url, error);
+    throw error;
+  }
   return { output: stdout, milliseconds: Math.round(performance.now() - started) };
 }
 
-function toError(stderr: string, { config, remote }: RemoteContext): DhtError {
+/** The status and headers of the last response in git's trace. */
+function lastResponse(trace: string): { status: number; headers: Record<string, string> } {
+  const lines = [...trace.matchAll(/<= Recv header: (.*)/g)].map(([, line]) => line);
+  const [statusLine = '', ...fields] = lines.slice(lines.findLastIndex((line) => line.startsWith('HTTP/')));
+  const headers = fields.map(
+    (field) => [field.split(':')[0].toLowerCase(), field.slice(field.indexOf(':') + 1)] as const,
+  );
+  return { status: Number(statusLine.split(' ')[1]), headers: Object.fromEntries(headers) };
+}
+
+function toError(traced: string, { config, remote }: RemoteContext): DhtError {
   const url = withoutCredentials(remote.url);
+  const stderr = traced.replace(TRACE_LINE, '');
+  const { status, headers } = lastResponse(traced);
+  const explanation = /^remote: (.{0,200})/m.exec(stderr)?.[1].trim() ?? '';
+  const waitMs = rateLimitWaitMs(status, headers, explanation);
+  if (waitMs !== undefined) return rateLimited(url, waitMs, explanation);
   const error = (reason: Reason, message: string): DhtError => new DhtError(reason, message, { url });
   const fixable = (reason: Reason, cause: string, fix: string): DhtError =>
     error(reason, `${cause}; ${fix}, then run "git dht prefetch"`);
@@ -103,21 +142,19 @@ function toError(stderr: string, { config, remote }: RemoteContext): DhtError {
       .map((line) => redactUrls(line.replace(/^(fatal|error): /, '')))
       .join('; ') || 'git gave no reason';
   if (DENIED.test(stderr)) return error('access-denied', `${url} denies access: ${cause}`);
-  if (NO_REPOSITORY.test(stderr))
+  if (NOT_FOUND.test(stderr))
     return error('repository-not-found', `there is no repository at ${url}, or you may not read it`);
   if (UNREACHABLE.test(stderr)) return error('unreachable', `cannot reach ${url}: ${cause}`);
   return error('git-failed', `git could not fetch from ${url}: ${cause}`);
 }
 
-/** With these flags, and object ids as its refspecs, `git fetch` writes objects and nothing else. */
+/** With these flags, the settings of `fetchWithGit`, and object ids as its refspecs, `git fetch` writes objects and nothing else. */
 const OBJECTS_ONLY = [
   '--refmap=',
   '--no-tags',
   '--no-prune',
   '--no-write-fetch-head',
-  '--no-write-commit-graph',
   '--no-recurse-submodules',
-  '--no-auto-gc',
 ];
 
 /** The output of `git ls-remote` for a plain remote. */
@@ -160,27 +197,44 @@ export function parseListing({ output }: Listing, hash: HashAlgorithm): ClusterR
 }
 
 type PackSizes = { objects: number; bytes: number };
-type GitFetch = RemoteContext & RunOptions & { quarantine: Quarantine };
+type GitFetch = RemoteContext & RunOptions & { quarantine: Quarantine; unnamed?: ObjectId[] };
 
 /** Fetches what `wants` reach into the quarantine. Returns the size of all that the quarantine then holds. */
 export async function fetchWithGit(wants: ObjectId[], context: GitFetch): Promise<PackSizes> {
-  const { config, remote, quarantine, signal, onProgress } = context;
-  const settings: unattended.Setting[] = [
+  const { repository, config, remote, quarantine, unnamed = [], signal, onProgress } = context;
+  const settings: Setting[] = [
     ['fetch.unpackLimit', '1'],
     [`remote.${remote.name}.followRemoteHEAD`, 'never'],
+    // These also hold for a fetch that this one starts, which must not maintain the quarantine.
+    ['maintenance.auto', 'false'],
+    ['gc.auto', '0'],
+    ['fetch.writeCommitGraph', 'false'],
   ];
+  // Git always asks for a thin pack, whose delta bases a partial clone may have to fetch first.
+  const promisors = readRemotes(config).filter(({ promisor }) => promisor);
   // Fetching a bundle would write refs under refs/bundles/.
   if (config.get('fetch.bundleuri')) settings.push(['fetch.bundleURI', '']);
-  await runAgainstRemote(context, ['fetch', ...OBJECTS_ONLY, '--progress', '--stdin'], {
-    settings,
-    input: toLines(wants),
-    env: quarantine.env,
-    signal,
-    silenceMs: FETCH_TIMEOUT_MS,
-    onStderr(text) {
-      for (const progress of parseProgress(text)) onProgress?.(progress);
-    },
-  });
+  const tips = unnamed.length > 0 ? [...unnamed.slice(0, MAX_UNNAMED_TIPS), 'refs/*'] : [];
+  const args = [
+    'fetch',
+    ...OBJECTS_ONLY,
+    ...tips.map((tip) => `--negotiation-tip=${tip}`),
+    '--progress',
+    '--stdin',
+  ];
+  await whileSpaceLasts(repository.objectFolder, signal, (signal) =>
+    runAgainstRemote(context, args, {
+      settings,
+      promisors: promisors.every((each) => canPoll(each, config)) ? promisors : [],
+      input: toLines(wants),
+      env: quarantine.env,
+      signal,
+      silenceMs: FETCH_TIMEOUT_MS,
+      onStderr(text) {
+        for (const progress of parseProgress(text)) onProgress?.(progress);
+      },
+    }),
+  );
   const packs = await describePacks(await quarantine.adoptFetched(signal));
   return {
     objects: packs.reduce((sum, { objects }) => sum + objects, 0),
@@ -188,8 +242,14 @@ export async function fetchWithGit(wants: ObjectId[], context: GitFetch): Promis
   };
 }
 
-/** Downloads for a prefetch: first `wants`, then the annotated tags that turn out to point into their history. */
-export async function downloadWithGit(wants: ObjectId[], context: GitFetch & DownloadStep): Promise<void> {
+/** The source of a prefetch that downloads with git. `refs` are those that the remote has just listed. */
+export function gitSource(job: PrefetchJob, refs: ClusterRefs): Source {
+  const download: Source['download'] = (wants, step) => downloadWithGit(wants, { ...job, ...step });
+  return { url: withoutCredentials(job.remote.url), refs, download };
+}
+
+/** Downloads first `wants`, then the annotated tags that turn out to point into their history. */
+async function downloadWithGit(wants: ObjectId[], context: GitFetch & DownloadStep): Promise<void> {
   const { repository, plan, quarantine, exchange, signal } = context;
   let total = await fetchWithGit(wants, context);
   const ids = plan.tags.flatMap(({ id, follows }) => (follows ? [id, follows] : []));

@@ -8,13 +8,14 @@ import type { PrefetchResult, RemoteStatus } from '../../client/api.ts';
 import type { LocalPack } from '../../client/packs-api.ts';
 import { describePacks } from '../../git/packs.ts';
 import type { Remote } from '../../git/remotes.ts';
-import { isCredentialFailure } from '../../remote/connection.ts';
+import { isCredentialFailure, mayPass } from '../../remote/connection.ts';
+import { rateLimited } from '../../remote/discovery.ts';
 import { prefetch, type Destination, type PrefetchSettings, type RunOptions } from '../prefetch.ts';
 import { Attempts, PAUSED_BY_USER, remoteChanged, stateAfter } from '../watcher.ts';
 import type { RemoteWatcher, WatcherListener, WatcherState } from '../watcher.ts';
 import { ACTIVE_POLL_MS, MIN_POLL_GAP_MS, pollInterval, readActivity } from './interval.ts';
 import { ObservedHistory } from './observed-history.ts';
-import { downloadWithGit, listRemote, parseListing } from './plain-remote.ts';
+import { gitSource, listRemote, parseListing, RATE_LIMITS } from './plain-remote.ts';
 import type { Listing, RemoteContext } from './plain-remote.ts';
 
 const ACTIVITY_CHECK_MS = 10_000;
@@ -64,9 +65,11 @@ export class Poller implements RemoteWatcher {
     return { repository: this.destination.repository, config: this.settings.config, remote: this.remote };
   }
 
-  /** Whether the regular polls are off. Refused credentials are sent again only when someone asks. */
+  /** Whether the regular polls are off. Wrong credentials are sent again only when someone asks. */
   get suspended(): boolean {
-    return this.closed || this.settings.paused || isCredentialFailure(this.failure);
+    return (
+      this.closed || this.settings.paused || (isCredentialFailure(this.failure) && !mayPass(this.failure))
+    );
   }
 
   get intervalMs(): number {
@@ -108,7 +111,7 @@ export class Poller implements RemoteWatcher {
 
   /** Joins a poll that is still waiting for its listing, so that a refused password is not sent twice. */
   async reconnect(): Promise<void> {
-    if (this.closed || this.settings.paused) return;
+    if (this.closed || this.settings.paused || this.awaitsRateLimit()) return;
     if (this.pendingPolls > 0 && this.contact && this.contact.at >= this.polledAt) {
       // The remote has answered, and a download is under way.
       this.pollRequested = true;
@@ -125,7 +128,7 @@ export class Poller implements RemoteWatcher {
 
   /** Updates `contact`, unless the remote has refused the credentials. */
   async measure(signal: AbortSignal): Promise<void> {
-    if (isCredentialFailure(this.failure)) return;
+    if (isCredentialFailure(this.failure) || this.awaitsRateLimit()) return;
     if (this.suspended) await this.list(signal).catch(() => signal.throwIfAborted());
     else await abortable(this.reconnect(), signal);
   }
@@ -159,11 +162,10 @@ export class Poller implements RemoteWatcher {
     await this.mutex(() => {});
   }
 
-  private state(): WatcherState & Pick<RemoteStatus, 'untrusted'> {
+  private state(): WatcherState {
     if (this.settings.paused) return PAUSED_BY_USER;
     if (!this.failure) return { state: this.contact ? 'live' : 'connecting' };
-    const state = stateAfter(this.failure);
-    return state.pausedBy ? { ...state, untrusted: state.reason === 'untrusted-login' } : state;
+    return stateAfter(this.failure);
   }
 
   private cancelPolls(): void {
@@ -171,7 +173,17 @@ export class Poller implements RemoteWatcher {
     this.stopping = new AbortController();
   }
 
+  /** If the host has asked for a wait, this requests a poll for when that is over. */
+  private awaitsRateLimit(): boolean {
+    const waitMs = RATE_LIMITS.remainingMs(this.remote.url);
+    if (waitMs === 0) return false;
+    this.pollRequested = true;
+    this.failure ??= rateLimited(withoutCredentials(this.remote.url), waitMs, '');
+    return true;
+  }
+
   private pollSoon(): void {
+    if (this.awaitsRateLimit()) return;
     // The status reports a failure.
     if (this.pendingPolls === 0) this.poll().catch(() => {});
     else this.pollRequested = true;
@@ -206,6 +218,7 @@ export class Poller implements RemoteWatcher {
         this.failures++;
         this.polledAt = Date.now();
         this.attempts.failed(error);
+        this.awaitsRateLimit();
       }
       throw error;
     } finally {
@@ -237,9 +250,7 @@ export class Poller implements RemoteWatcher {
     const refs = parseListing(listing, settings.config.hash);
     this.digest = undefined;
     const outcome = await prefetch(job, {
-      url: withoutCredentials(this.remote.url),
-      refs,
-      download: (wants, step) => downloadWithGit(wants, { ...job, ...step }),
+      ...gitSource(job, refs),
       beforeRefs: (plan, local) => this.history.record(refs, plan.changes, local, options.signal),
     });
     if (!outcome.refused && settings === this.settings) this.digest = listing.digest;

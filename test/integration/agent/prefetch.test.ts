@@ -55,6 +55,8 @@ test('it writes only packs and refs/prefetch/, runs no hook, and works during a 
       .map(({ parentPath, name }) => [name, readFileSync(`${parentPath}/${name}`, 'hex')]);
   const before = snapshot();
   await agent.reaches('work', await push());
+  // This waits until the prefetch has removed its temporary folder.
+  await agent.dht('work', 'prefetch');
   expect(snapshot()).toEqual(before);
 });
 

@@ -28,3 +28,36 @@ test('branch patterns match as the same regular expression would', () => {
   });
   fc.assert(property, { seed: 1, numRuns: 1000 });
 });
+
+test('where the file system folds case, a ref that is listed in another case stays as it is', async () => {
+  const [remote] = readRemotes(
+    new GitConfig([
+      ['remote.origin.url', 'url'],
+      ['remote.origin.fetch', '+refs/heads/*:refs/remotes/origin/*'],
+    ]),
+  );
+  const [old, moved] = ['ab'.repeat(20), 'cd'.repeat(20)];
+  const stored = (name: string) => `refs/prefetch/remotes/origin/${name}`;
+  const local = new Map(
+    ['Feature/one', 'Feature/two', 'Fix'].map((name) => [stored(name), { id: old, type: 'commit' }]),
+  );
+  async function plan(branches: Record<string, string>) {
+    const refs = Object.entries(branches).map(([name, id]) => ({
+      name: Buffer.from(`refs/heads/${name}`),
+      id: Buffer.from(id, 'hex'),
+    }));
+    const reply = { refs: { objectFormat: 'sha1', complete: true, refs } };
+    const { value: listed } = await ClusterRefs.read(Object.assign([{ reply }], { cancel() {} })).next();
+    return planPrefetch({ remote, others: [], listed, local, branches: [], ignoreCase: true });
+  }
+  const same = { 'Feature/one': old, 'feature/two': old, Fix: old };
+  expect(await plan(same)).toMatchObject({ changes: [], problems: [] });
+  expect((await plan({ ...same, 'feature/two': moved })).changes).toEqual([
+    { name: stored('Feature/two'), source: 'refs/heads/feature/two', oldId: old, newId: moved },
+  ]);
+  const { changes, problems } = await plan({ ...same, 'fix/typo': old, FEATURE: old });
+  expect([changes, problems.map(({ ref }) => ref).sort()]).toEqual([
+    [],
+    ['refs/heads/FEATURE', 'refs/heads/fix/typo'],
+  ]);
+});
