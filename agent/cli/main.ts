@@ -15,6 +15,8 @@ import { addClone, addExplain, addPush } from './transfer.ts';
 const program = new Command('git dht')
   .description('Keep Git repositories current with a Git DHT cluster.')
   .version(VERSION)
+  // Options after a command are that command's, such as those that `clone` and `push` pass on to git.
+  .enablePositionalOptions()
   .showHelpAfterError('(add -h for usage)');
 
 // The help lists the commands in this order.

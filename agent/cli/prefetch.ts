@@ -5,6 +5,7 @@ import { DhtError } from '../../shared/errors.ts';
 import { ago, count, size } from '../../shared/format.ts';
 import type { AgentClient } from '../client/agent-client.ts';
 import type { MovedRef, PrefetchResult, RemoteStatus, RepositoryStatus, Result } from '../client/api.ts';
+import { warningText } from '../commands/status-text.ts';
 import { fail, note, print, printJson } from './output.ts';
 import { callAgent, callWithProgress, repositoryPath, withAgent } from './session.ts';
 
@@ -134,13 +135,17 @@ const indented = (line: string): string => `  ${line}`;
 function remoteLines(remote: RemoteStatus): string[] {
   const { lastSuccess, lastFailure } = remote;
   const details = [withMessage(remote.state, remote.message)];
-  if (remote.plain && remote.state === 'live') details[0] += ' (not a cluster, so it is polled)';
+  const { warnings = [] } = remote;
+  const isCluster = warnings.some(({ kind }) => kind === 'polled-cluster');
+  if (remote.plain && remote.state === 'live' && !isCluster)
+    details[0] += ' (not a cluster, so it is polled)';
   if (remote.state !== 'ignored') {
     details.push(lastSuccess === undefined ? 'never prefetched' : `last prefetched ${ago(lastSuccess)}`);
     if (lastFailure && remote.outcome === 'failed') {
       const newMessage = lastFailure.message === remote.message ? undefined : lastFailure.message;
       details.push(withMessage(`last failed ${ago(lastFailure.at)}`, newMessage));
     }
+    details.push(...warnings.map((warning) => `warning: ${warningText(warning)}`));
     details.push(...truncatedList(remote.problems, ({ ref, message }) => `${ref}: ${message}`));
   }
   if (remote.via) details.unshift(`via ${remote.via}`);

@@ -3,22 +3,28 @@ import { InvalidArgumentError, type Command } from 'commander';
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { text } from 'node:stream/consumers';
-import { DhtError } from '../../shared/errors.ts';
+import { DhtError, hasReason } from '../../shared/errors.ts';
 import { count, size } from '../../shared/format.ts';
 import { parseGitUrl, parseHttpUrl } from '../../shared/protocol/git-url.ts';
-import { withPassword } from '../commands/sign-in.ts';
-import { print, printJson } from './output.ts';
+import { BITBUCKET_USERS, needsUserName, withPassword } from '../commands/sign-in.ts';
+import type { callClusterNow } from './cluster-call.ts';
+import { fail, print, printJson } from './output.ts';
 import { repositoryPackLines } from './packs.ts';
-import { callAgent, callWithProgress, scopeOf, TARGET_HELP } from './session.ts';
+import { scopeOf, TARGET_HELP } from './session.ts';
 
 type GcFlags = { purgeHistory?: string[]; yes?: boolean };
 
 const needsConfirmation = (risk: string): DhtError =>
   new DhtError('confirmation-required', `${risk}; add --yes`);
 
+/** Administration needs no agent. Its code is loaded late, so that the other commands start sooner. */
+const callCluster: typeof callClusterNow = async (...args) =>
+  (await import('./cluster-call.ts')).callClusterNow(...args);
+
 export function addRepo(program: Command): void {
   const repo = program.command('repo').description('administer a repository in the cluster');
   addCatalog(repo);
+  addAccept(repo);
   addMirror(repo);
   addMaintenance(repo);
 }
@@ -31,7 +37,7 @@ function addCatalog(repo: Command): void {
     .argument('<url>')
     .option('--object-format <hash>', 'sha1 or sha256', 'sha1')
     .action(async (target: string, { objectFormat }: { objectFormat: string }) => {
-      const { url } = await callAgent('createRepository', { ...scopeOf(target), objectFormat });
+      const { url } = await callCluster('createRepository', { ...scopeOf(target), objectFormat });
       print(`Created ${url}`);
     });
 
@@ -41,20 +47,21 @@ function addCatalog(repo: Command): void {
     .argument('<url>', 'the URL of the cluster, or of a team such as https://HOST/TEAM')
     .option('--json', 'print JSON')
     .action(async (url: string, { json }: { json?: boolean }) => {
-      const { repositories } = await callAgent('listRepositories', { url });
+      const { repositories } = await callCluster('listRepositories', { url });
       if (json) return printJson({ repositories });
       if (repositories.length === 0) print('There is no repository here that you may read.');
-      for (const each of repositories) print(`${each.url}  ${size(each.bytes)}`);
+      for (const each of repositories)
+        print(`${each.url}  ${each.problem ? `unreadable: ${each.problem}` : size(each.bytes)}`);
     });
 
   repo
     .command('rename')
-    .description('give a repository another name; the old URL stops working')
+    .description('give a repository another name; the old URL leads to it until that name is used again')
     .argument('<url>', TARGET_HELP)
     .argument('<name>', 'the new name, such as team/name')
     .action(async (target: string, name: string) => {
-      const { url } = await callAgent('renameRepository', { ...scopeOf(target), name });
-      print(`Renamed. In each clone, run: git remote set-url origin ${url}`);
+      const { url } = await callCluster('renameRepository', { ...scopeOf(target), name });
+      print(`Renamed to ${url}. The old URL leads there until its name is used again.`);
     });
 
   repo
@@ -64,7 +71,7 @@ function addCatalog(repo: Command): void {
     .option('--yes', 'confirm the deletion')
     .action(async (url: string, { yes }: { yes?: boolean }) => {
       if (!yes) throw needsConfirmation('this deletes the repository for everyone, and no command undoes it');
-      print(`Deleted ${(await callAgent('deleteRepository', { url })).url}`);
+      print(`Deleted ${(await callCluster('deleteRepository', { url })).url}`);
     });
 
   repo
@@ -72,8 +79,9 @@ function addCatalog(repo: Command): void {
     .description('choose the branch that a clone checks out')
     .argument('<url>', TARGET_HELP)
     .argument('<branch>')
-    .action(async (target: string, branch: string) => {
-      const { head } = await callAgent('setHead', { ...scopeOf(target), branch });
+    .option('--unborn', 'allow a branch that does not exist yet, although others do')
+    .action(async (target: string, branch: string, { unborn }: { unborn?: boolean }) => {
+      const { head } = await callCluster('setHead', { ...scopeOf(target), branch, unborn });
       print(`HEAD now points at ${head}.`);
     });
 
@@ -88,13 +96,30 @@ function addCatalog(repo: Command): void {
       .argument('<url>', TARGET_HELP)
       .argument(argument, 'such as main, "release/*" or "refs/tags/*"')
       .action(async (target: string, given: string[]) => {
-        const { patterns } = await callAgent('protectRefs', { ...scopeOf(target), [change]: given });
+        const { patterns } = await callCluster('protectRefs', { ...scopeOf(target), [change]: given });
         print(...(patterns.length > 0 ? patterns : ['No ref is protected.']));
       });
   }
 }
 
+function addAccept(repo: Command): void {
+  repo
+    .command('accept')
+    .description('let pushes and syncs bring old objects that are refused as unsafe, or list those')
+    .argument('<url>', TARGET_HELP)
+    .argument('[id...]', 'the full ids, as the refusal names them')
+    .option('--remove', 'refuse these objects again, unless they are stored by now')
+    .action(async (target: string, given: string[], { remove }: { remove?: boolean }) => {
+      const { ids } = await callCluster('acceptObjects', {
+        ...scopeOf(target),
+        [remove ? 'remove' : 'add']: given,
+      });
+      print(...(ids.length > 0 ? ids : ['No object is exempt from the checks.']));
+    });
+}
+
 interface MirrorFlags {
+  user?: string;
   interval?: number;
   passwordStdin?: boolean;
   stop?: boolean;
@@ -108,6 +133,7 @@ function addMirror(repo: Command): void {
     .argument('[upstream]', 'an HTTPS or SSH URL, which the node must be able to read')
     .option('--interval <seconds>', 'the time between polls; 60 by default', parseSeconds)
     .option('--password-stdin', "read the upstream's password or token from standard input")
+    .option('--user <name>', "the user name that goes with it, if the upstream's URL has none")
     .option('--stop', 'stop following, and accept pushes from now on')
     .action(mirror);
 }
@@ -117,11 +143,20 @@ async function mirror(target: string, given: string | undefined, flags: MirrorFl
     throw new DhtError('invalid-argument', "give either the upstream's URL or --stop");
   const scope = scopeOf(target);
   if (!given)
-    return print(`${(await callAgent('stopMirror', scope)).url} is no longer a mirror, and takes pushes.`);
+    return print(`${(await callCluster('stopMirror', scope)).url} is no longer a mirror, and takes pushes.`);
   let upstream = existsSync(given) ? resolve(given) : given;
-  if (flags.passwordStdin) upstream = await withPipedPassword(given);
+  if (flags.passwordStdin) upstream = await withPipedPassword(given, flags.user);
+  else if (flags.user !== undefined) throw new DhtError('invalid-argument', '--user needs --password-stdin');
   const intervalSeconds = flags.interval;
-  const made = await callWithProgress('mirrorRepository', { ...scope, upstream, intervalSeconds });
+  const params = { ...scope, upstream, intervalSeconds, allowRefused: true };
+  const made = await callCluster('mirrorRepository', params).catch((error: unknown) => {
+    const guessedUser = flags.passwordStdin && flags.user === undefined && !new URL(given).username;
+    if (!guessedUser || !hasReason(error, 'upstream-authentication-failed')) throw error;
+    const failure = DhtError.from(error);
+    throw failure.withMessage(
+      `${failure.message}\nthe user name was "git"; if the host checks that, give --user`,
+    );
+  });
   print(
     `${made.url} mirrors ${made.upstream}, and polls it every ${count(made.intervalSeconds, 'second')}.`,
     `In each clone, run: git dht register --via ${made.url}`,
@@ -129,19 +164,22 @@ async function mirror(target: string, given: string | undefined, flags: MirrorFl
     `  URL:    ${made.webhook.url}`,
     `  Secret: ${made.webhook.secret}`,
   );
+  if (made.refused) fail(`${made.refused}\nthe other refs follow`);
 }
 
-async function withPipedPassword(upstream: string): Promise<string> {
+async function withPipedPassword(upstream: string, user: string | undefined): Promise<string> {
   const problem = '--password-stdin needs an HTTPS URL; over SSH the node uses its own key';
   if (parseGitUrl(upstream).transport !== 'http' || !parseHttpUrl(upstream))
     throw new DhtError('invalid-argument', problem);
+  if (user === undefined && needsUserName(upstream))
+    throw new DhtError('invalid-argument', `give --user: ${BITBUCKET_USERS}`);
   const password = (await text(process.stdin)).trim();
   if (!password) throw new DhtError('invalid-argument', 'standard input has no password; pipe it in');
-  return withPassword(upstream, password);
+  return withPassword(upstream, password, user);
 }
 
 function parseSeconds(given: string): number {
-  if (/^[1-9]\d{0,4}$/.test(given)) return Number(given);
+  if (/^[1-9]\d{0,4}$/.test(given) && Number(given) <= 86_400) return Number(given);
   throw new InvalidArgumentError('Use a whole number of seconds, from 1 to 86400.');
 }
 
@@ -153,7 +191,7 @@ function addMaintenance(repo: Command): void {
     .argument('<url>', TARGET_HELP)
     .option('--progress', 'show progress even without a terminal')
     .action(async (target: string, { progress }: { progress?: boolean }) => {
-      const packs = await callWithProgress('repack', scopeOf(target), progress);
+      const packs = await callCluster('repack', scopeOf(target), progress);
       print(...repositoryPackLines(packs));
     });
 
@@ -166,9 +204,13 @@ function addMaintenance(repo: Command): void {
     .action(async (target: string, { purgeHistory: purge, yes }: GcFlags) => {
       if (purge && !yes)
         throw needsConfirmation('after a purge the old values of those refs cannot be restored');
-      const { updates, objects, blobs, bytes } = await callWithProgress('gc', { ...scopeOf(target), purge });
+      const { updates, objects, blobs, bytes, warning } = await callCluster('gc', {
+        ...scopeOf(target),
+        purge,
+      });
       print(`Forgot ${count(updates, 'ref update')} and dropped ${count(objects, 'object')}.`);
       print(`Deleted ${count(blobs, 'stored file')}, ${size(bytes)}.`);
+      if (warning) fail(`the purged data may still be stored: ${warning}`);
     });
 
   repo
@@ -176,7 +218,7 @@ function addMaintenance(repo: Command): void {
     .description('verify every stored file and every link between objects, and wait for the result')
     .argument('<url>', TARGET_HELP)
     .action(async (target: string) => {
-      const { blobs, bytes, problemCount, problems } = await callWithProgress('scrub', scopeOf(target));
+      const { blobs, bytes, problemCount, problems } = await callCluster('scrub', scopeOf(target));
       if (problemCount === 0) return print(`No damage in ${count(blobs, 'stored file')}, ${size(bytes)}.`);
       print(...problems);
       const message = `the scrub found ${count(problemCount, 'problem')}; the node's log has them all`;

@@ -9,6 +9,8 @@ import { withProgress } from './output.ts';
 /** Relative to the bundle, which is in dist/bin. */
 export const DAEMON_PATH = join(__dirname, '../lib/agent.js');
 
+const ENDING_SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
+
 export const TARGET_HELP = "a URL or a remote's name";
 export const OPTIONAL_TARGET_HELP = `${TARGET_HELP}; by default this repository's remotes, or outside a repository, all`;
 
@@ -29,20 +31,24 @@ export async function scopeOrDefault(target: string | undefined): Promise<Scope>
   return result?.status === 0 ? { path: repositoryPath() } : {};
 }
 
-/** Runs `work` with the agent, starting it if needed. A first Ctrl-C aborts `signal`; a second ends the command. */
+/** Runs `work` with the agent, starting it if needed. */
 export async function withAgent<T>(
   work: (client: AgentClient, signal: AbortSignal) => Promise<T>,
   { deliberate = false } = {},
 ): Promise<T> {
   const client = await AgentClient.startOrJoin({ daemonPath: DAEMON_PATH, deliberate });
+  return interruptible((signal) => work(client, signal)).finally(() => client.close());
+}
+
+/** Runs `work`. A first Ctrl-C aborts `signal`; a second ends the command. */
+export async function interruptible<T>(work: (signal: AbortSignal) => Promise<T>): Promise<T> {
   const interruption = new AbortController();
   const interrupt = (): void => interruption.abort();
-  process.once('SIGINT', interrupt);
+  for (const name of ENDING_SIGNALS) process.once(name, interrupt);
   try {
-    return await work(client, interruption.signal);
+    return await work(interruption.signal);
   } finally {
-    process.off('SIGINT', interrupt);
-    client.close();
+    for (const name of ENDING_SIGNALS) process.off(name, interrupt);
   }
 }
 

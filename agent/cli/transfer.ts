@@ -1,45 +1,66 @@
 // The commands clone, push and explain.
 import type { Command } from 'commander';
-import { join, resolve } from 'node:path';
+import { join } from 'node:path';
+import { DhtError } from '../../shared/errors.ts';
 import { ago, size } from '../../shared/format.ts';
+import { AgentClient } from '../client/agent-client.ts';
 import type { ExchangeReport } from '../client/explain-api.ts';
-import { cloneRepository, mirrorNote } from '../commands/clone.ts';
+import { parseCloneArguments } from '../commands/clone-arguments.ts';
+import { mirrorNote, requestSeed, runClone } from '../commands/clone.ts';
 import { exchangeFacts, exchangeTitle, NO_EXCHANGE, roundTripsNote } from '../commands/explain-text.ts';
 import { runPush } from '../commands/push.ts';
-import { defaultCloneFolder } from '../git/clone-target.ts';
 import { note, print, printJson, withProgress } from './output.ts';
-import { callAgent, repositoryPath, withAgent } from './session.ts';
-
-interface CloneFlags {
-  bare?: boolean;
-  quiet?: boolean;
-  progress?: boolean;
-}
+import { callAgent, DAEMON_PATH, interruptible, repositoryPath } from './session.ts';
 
 export function addClone(program: Command): void {
   program
     .command('clone')
-    .description('clone a repository and register it')
+    .description('run git clone, from the cached pack where it can, and register the clone')
     .argument('<url>')
     .argument('[folder]')
     .option('--bare', 'make a bare repository')
     .option('-q, --quiet', 'print only warnings and errors')
     .option('--progress', 'show progress even without a terminal')
-    .action((url: string, given: string | undefined, { bare = false, quiet, progress }: CloneFlags) =>
-      withAgent(async (client, signal) => {
-        const folder = given ?? defaultCloneFolder(url, bare);
-        if (!quiet) note(`Cloning into ${bare ? 'bare repository ' : ''}'${folder}'...`);
-        const params = { url, path: resolve(folder), bare };
-        const { empty, head, mirror } = await withProgress(
-          (onProgress) => cloneRepository(client, params, { signal, onProgress, terminal: true }),
-          progress ?? (!quiet && process.stderr.isTTY),
-        );
-        if (mirror) note(mirror.remote ? mirrorNote(mirror) : `warning: ${mirrorNote(mirror)}`);
-        if (empty) note('warning: the repository is empty');
-        else if (!head && !bare)
-          note("warning: the remote's HEAD names no branch, so nothing is checked out");
-      }),
-    );
+    .allowUnknownOption()
+    .allowExcessArguments()
+    .addHelpText('after', '\nEvery other option of git clone works too.')
+    .action(() => interruptible((signal) => clone(typedArguments('clone'), signal)));
+}
+
+async function clone(args: string[], signal: AbortSignal): Promise<void> {
+  const parsed = parseCloneArguments(args);
+  const warn = (message: string): void => note(`warning: ${message}`);
+  const client = await AgentClient.startOrJoin({ daemonPath: DAEMON_PATH, signal }).catch(
+    (error: unknown) => {
+      signal.throwIfAborted();
+      warn(`the clone will not be prefetched, because ${DhtError.from(error).message}`);
+      return undefined;
+    },
+  );
+  try {
+    const showsProgress = parsed.progress ?? (!parsed.quiet && process.stderr.isTTY);
+    const seed =
+      client &&
+      (await withProgress(
+        (onProgress) => requestSeed(client, parsed, { signal, onProgress }),
+        showsProgress,
+      ));
+    const { status, result } = await runClone(client, parsed, seed, {
+      signal,
+      terminal: true,
+      onWarning: warn,
+    });
+    const mirror = result?.mirror;
+    if (mirror) note(mirror.remote ? mirrorNote(mirror) : `warning: ${mirrorNote(mirror)}`);
+    process.exitCode = status;
+  } finally {
+    client?.close();
+  }
+}
+
+/** The arguments of a command as they were typed, because parsing would drop a "--". */
+function typedArguments(command: string): string[] {
+  return process.argv.slice(process.argv.indexOf(command, 2) + 1);
 }
 
 export function addPush(program: Command): void {
@@ -50,8 +71,7 @@ export function addPush(program: Command): void {
     .allowUnknownOption()
     .allowExcessArguments()
     .action(async () => {
-      // The arguments are taken as typed, because parsing would drop a "--".
-      const args = process.argv.slice(process.argv.indexOf('push', 2) + 1);
+      const args = typedArguments('push');
       // Ctrl-C reaches git too. This process must outlive git to remove its temporary files.
       process.once('SIGINT', () => {});
       const helperPath = join(__dirname, 'git-remote-dht');

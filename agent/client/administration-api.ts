@@ -7,6 +7,8 @@ export interface ClusterRepository {
   objectFormat: string;
   version: number;
   bytes: number;
+  /** Why the cluster cannot read the repository's records. Only `name` and `url` are known then. */
+  problem?: string;
 }
 
 export interface MirrorSettings {
@@ -15,6 +17,8 @@ export interface MirrorSettings {
   upstream: string;
   intervalSeconds: number;
   webhook: { url: string; secret: string };
+  /** With `allowRefused`: which refs cannot follow the upstream, and why. */
+  refused?: string;
 }
 
 export interface ScrubReport {
@@ -30,9 +34,11 @@ export interface ScrubReport {
 export interface CatalogMethods {
   /**
    * Makes a new or empty repository follow `upstream`, whose URL may hold credentials, or changes a mirror's
-   * settings. It returns when a sync has ended.
+   * settings. It returns when a sync has ended. If some refs cannot follow it fails, unless `allowRefused` is set.
    */
-  mirrorRepository(params: Scope & { upstream: string; intervalSeconds?: number }): MirrorSettings;
+  mirrorRepository(
+    params: Scope & { upstream: string; intervalSeconds?: number; allowRefused?: boolean },
+  ): MirrorSettings;
   /** Makes a mirror an ordinary repository, which takes pushes. */
   stopMirror(params: Scope): { url: string };
   /** `objectFormat` is `sha1` or `sha256`. */
@@ -42,10 +48,12 @@ export interface CatalogMethods {
   /** `name` is such as `team/name`. Returns the new URL. */
   renameRepository(params: Scope & { name: string }): { url: string };
   deleteRepository(params: Scope): { url: string };
-  /** Chooses the branch that a clone checks out. Returns its full name. */
-  setHead(params: Scope & { branch: string }): { head: string };
+  /** Chooses the branch that a clone checks out, and returns its full name. It must exist, unless it is `unborn` or there is no other. */
+  setHead(params: Scope & { branch: string; unborn?: boolean }): { head: string };
   /** A pattern is a branch name or a full ref name, in which `*` matches anything. Returns all patterns as full names. */
   protectRefs(params: Scope & { add?: string[]; remove?: string[] }): { patterns: string[] };
+  /** Exempts objects, by their full ids, from the checks for unsafe objects. Returns all that are exempt. */
+  acceptObjects(params: Scope & { add?: string[]; remove?: string[] }): { ids: string[] };
 }
 
 export interface HousekeepingMethods {
@@ -58,6 +66,8 @@ export interface HousekeepingMethods {
     objects: number;
     blobs: number;
     bytes: number;
+    /** After a purge: why the chunk store may still hold old versions of the deleted files. */
+    warning?: string;
   };
   /** Damage is a result, not an error. */
   scrub(params: Scope): ScrubReport;

@@ -46,15 +46,27 @@ export interface RefProblem {
   message: string;
 }
 
+/** Something that the user should know about a remote, although it may be `live`. */
+export interface Warning {
+  /**
+   * The cluster reports `mirror`, `mirror-refs`, `maintenance` and `scrub`. The agent adds `mirror-down` while it polls
+   * the host instead, `polled-cluster` if it cannot subscribe, and `no-refs` if it downloads only objects.
+   */
+  kind: string;
+  message: string;
+  /** When it began. For `mirror` that is when the mirror was last in sync, if ever. */
+  since?: number;
+}
+
 /** If `message` comes from an error, `reason` and `data` are that error's. */
 export interface RemoteStatus extends Pick<Failure, 'reason' | 'data'> {
   name: string;
   /** The URL, without credentials. */
   url: string;
-  /** The mirror that it is prefetched from, without credentials. The state is that of the mirror. */
+  /** The mirror that it is prefetched from, without credentials. The state is the mirror's, unless the host stands in. */
   via?: string;
   state: RemoteState;
-  /** True if the remote is not a cluster, so that the agent polls it with git. */
+  /** True if the agent polls the remote with git: it is not a cluster, or a warning says why. */
   plain?: boolean;
   pausedBy?: 'user' | 'credentials';
   /** True if the agent skipped an authentication method that may prompt. The Git setting TRUST_LOGIN allows those. */
@@ -66,6 +78,8 @@ export interface RemoteStatus extends Pick<Failure, 'reason' | 'data'> {
   lastSuccess?: number;
   lastFailure?: Failure;
   problems: RefProblem[];
+  /** Absent if there are none. */
+  warnings?: Warning[];
 }
 
 /** If `message` comes from an error, `reason` and `data` are that error's. */
@@ -113,6 +127,16 @@ export interface CloneResult {
   mirror?: { upstream: string; remote?: string };
 }
 
+export interface CloneSeed {
+  gitDir: string;
+  /** The values of the cluster's branches and tags. */
+  tips: string[];
+  /** Empty unless the repository is a mirror. */
+  upstream: string;
+  /** True if the URL's own host does not answer, and other nodes have served the seed. */
+  hostIsDown: boolean;
+}
+
 export type NoParams = Record<string, never>;
 
 export interface PlainMethods {
@@ -125,8 +149,11 @@ export interface RepositoryMethods {
   subscribe(params: NoParams): { repositories: RepositoryStatus[] };
   /** Returns the status of all repositories, or of the one at `path`. */
   status(params: Partial<InRepository>): { repositories: RepositoryStatus[] };
-  /** Fails with UNSUPPORTED if there is no remote to prefetch from. Registering twice does no harm. */
-  register(params: InRepository): RepositoryStatus;
+  /**
+   * Fails with UNSUPPORTED if there is no remote to prefetch from. Registering twice does no harm. If a `seed` has
+   * served the repository's clone, `explain` then describes that download.
+   */
+  register(params: InRepository & { seed?: string }): RepositoryStatus;
   /** Registers, with `remote` (by default `origin`) prefetched from the mirror at `via`, which must answer. */
   registerVia(
     params: InRepository & { via: string; remote?: string },
@@ -139,7 +166,12 @@ export interface RepositoryMethods {
   setBranches(params: InRepository & { branches: string[] }): RepositoryStatus;
   /** Prefetches now, even while paused. */
   prefetch(params: InRepository): { results: PrefetchResult[]; failures: (Failure & { remote: string })[] };
-  /** Clones without a checkout. Use `cloneRepository`, which adds the checkout. */
+  /**
+   * Puts all that a clone of `url` needs into a new bare repository, from the cached pack where it can, for `git clone`
+   * to borrow from. `settings` are the caller's for checking objects. The caller deletes the repository.
+   */
+  seedClone(params: { url: string; settings?: [key: string, value: string][] }): CloneSeed;
+  /** Clones in the agent, with its environment and without a checkout. Use `cloneRepository`, which runs `git clone`. */
   clone(params: { url: string; path: string; bare: boolean }): CloneResult;
 }
 

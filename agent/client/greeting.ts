@@ -31,7 +31,7 @@ export function versionError(agentVersion: string, problem: string): DhtError {
   return new DhtError('unsupported-version', message, { agentVersion, advice });
 }
 
-export function writeLine(socket: Socket, line: Greeting | Welcome): void {
+export function writeLine(socket: Socket, line: object): void {
   socket.write(`${JSON.stringify(line)}\n`);
 }
 
@@ -51,7 +51,7 @@ export async function readLine(socket: Socket): Promise<unknown> {
       if (end + 1 < bytes.length) socket.unshift(bytes.subarray(end + 1));
       resolve(bytes.subarray(0, end));
     };
-    socket.on('data', onData).on('close', onClose);
+    socket.on('data', onData).on('close', onClose).resume();
   });
   try {
     return JSON.parse(line.toString());

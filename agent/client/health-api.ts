@@ -34,7 +34,7 @@ export interface StoreReport {
   /** How long one read by the node took. */
   latencyMs: number;
   problem?: string;
-  /** The members of etcd. `role` is `leader`, `follower`, `leaderless` or `down`, and `lag` counts Raft entries. */
+  /** The members of etcd. `role` is `leader`, `follower`, `leaderless`, `down` or `unknown`, and `lag` counts Raft entries. */
   members?: { name: string; role: string; lag: number }[];
   /** Ceph's OSDs, if the node was given its metrics. */
   disks?: { up: number; total: number; degradedObjects: number };
@@ -47,6 +47,8 @@ export interface MirrorReport {
   syncedAt?: number;
   /** Why the last attempt failed. */
   problem?: string;
+  /** True if `problem` is about some refs only, and the others were in sync at `syncedAt`. */
+  partial?: boolean;
 }
 
 export interface PlainHealth {

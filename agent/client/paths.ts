@@ -3,7 +3,9 @@ import { lstatSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { homedir } from 'node:os';
 import { join, resolve } from 'node:path';
+import { system } from '../../platform/system.ts';
 import { DhtError } from '../../shared/errors.ts';
+import { latestPipe } from './named-pipe.ts';
 
 /** The shortest limit on a socket's path is 104 bytes, and the names in the folder take up to 24. */
 const MAX_SOCKET_FOLDER_BYTES = 78;
@@ -30,14 +32,14 @@ export function socketFolder(home: string): string {
   return `/tmp/git-dht-${process.getuid?.()}-${pathKey(home)}`;
 }
 
+/** On Windows this is the named pipe of the agent that started last, which asks for a proof of its secret. */
 export function socketPath(home: string): string {
-  if (process.platform === 'win32') return `\\\\.\\pipe\\git-dht-${pathKey(home.toLowerCase())}`;
+  if (system.pipePrefix) return latestPipe(home)?.path ?? system.absentPath;
   return join(socketFolder(home), 'agent.sock');
 }
 
 /** Refuses a socket folder that another user could have made or could enter. */
 export function checkSocketFolder(home: string): void {
-  if (process.platform === 'win32') return;
   const folder = socketFolder(home);
   const stats = lstatSync(folder, { throwIfNoEntry: false });
   if (!stats || (stats.isDirectory() && stats.uid === process.getuid?.() && !(stats.mode & 0o077))) return;

@@ -1,9 +1,12 @@
 // Connects to the agent's socket in any mode, and starts the agent. It loads no library, so that commands start fast.
-import { connect, type Socket } from 'node:net';
+import type { Socket } from 'node:net';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { system } from '../../platform/system.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
+import { dial } from './dial.ts';
 import { backgroundEnvironment } from './environment.ts';
 import { API_VERSION, readLine, writeLine, type Welcome } from './greeting.ts';
+import { dialPipe, latestPipe } from './named-pipe.ts';
 import { agentHome, checkSocketFolder, logPath, socketPath } from './paths.ts';
 
 /** The daemon's exit status when another agent holds its home. */
@@ -33,19 +36,10 @@ export interface AgentSocket {
 /** The mode, and any fields that it needs. */
 type Hello = { mode: string; [field: string]: unknown };
 
-/** Returns undefined if nothing listens at `path`. It waits for a listener whose backlog is full. */
-export async function dial(path: string): Promise<Socket | undefined> {
-  for (;;) {
-    try {
-      return await new Promise<Socket>((resolve, reject) => {
-        const socket: Socket = connect(path, () => resolve(socket)).on('error', reject);
-      });
-    } catch (error) {
-      if (['ENOENT', 'ECONNREFUSED', 'ECONNRESET', 'ENOTSOCK'].some((code) => hasCode(error, code))) return;
-      if (!hasCode(error, 'EAGAIN')) throw error;
-      await sleep(50);
-    }
-  }
+function dialAgent(home: string): Promise<Socket | undefined> {
+  if (system.pipePrefix) return dialPipe(latestPipe(home));
+  checkSocketFolder(home);
+  return dial(socketPath(home));
 }
 
 /** Returns undefined if no agent runs. */
@@ -54,8 +48,7 @@ export async function joinSocket(
   options: JoinOptions = {},
 ): Promise<AgentSocket | undefined> {
   const { home = agentHome(), signal } = options;
-  checkSocketFolder(home);
-  const socket = await dial(socketPath(home));
+  const socket = await dialAgent(home);
   if (!socket) return undefined;
   const disconnect = (): void => void socket.destroy();
   signal?.addEventListener('abort', disconnect);

@@ -1,62 +1,81 @@
-// The part of a clone that runs in the user's own process: the checkout, and `git clone` where the agent cannot clone.
+// Runs the user's own `git clone`, so that every option, setting, prompt and hook is Git's. For a whole clone of a
+// cluster the agent first makes a seed: a bare repository with the cached pack and what is newer. Git borrows from that
+// and so has nothing to download, and afterwards the clone gets the seed's packs.
 import type { StdioOptions } from 'node:child_process';
 import { realpath } from 'node:fs/promises';
-import { execGit, type GitProcessOptions, type GitResult } from '../../platform/spawn-git.ts';
-import { DhtError, hasCode } from '../../shared/errors.ts';
+import { delimiter, join, resolve } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { removeFolder } from '../../platform/remove-folder.ts';
+import { execGit, GitProcess } from '../../platform/spawn-git.ts';
+import { DhtError, ignoring, type Reason } from '../../shared/errors.ts';
+import { configQuoted } from '../../shared/format.ts';
 import { clusterUrl, redactUrls } from '../../shared/protocol/git-url.ts';
 import type { AgentClient, CallOptions } from '../client/agent-client.ts';
-import type { CloneResult, Params } from '../client/api.ts';
-import { foregroundEnvironment } from '../client/environment.ts';
+import type { CloneResult, CloneSeed, Params } from '../client/api.ts';
+import { foregroundEnvironment, settingVariables, type Setting } from '../client/environment.ts';
 import { checkCloneTarget } from '../git/clone-target.ts';
-import { parseProgress } from '../git/run.ts';
+import { GitConfig } from '../git/config.ts';
+import { FSCK_SETTING } from '../git/fsck.ts';
+import { sharePacks } from '../git/pack-files.ts';
+import { rewriteUrl } from '../git/remotes.ts';
+import { Repository } from '../git/repository.ts';
+import { parseProgress, toLines } from '../git/run.ts';
 import { isFitForRemote } from '../git/upstream-url.ts';
+import { parseCloneArguments, type CloneArguments } from './clone-arguments.ts';
+
+/** The exit status that a shell shows after Ctrl-C. */
+const INTERRUPTED = 130;
 
 export interface CloneOptions extends CallOptions {
-  /** Lets the checkout's filters and hooks use this process's terminal. */
+  /** Gives git this process's terminal and all of its environment, instead of collecting its output. */
   terminal?: boolean;
+  /** Is told when the clone works but is not prefetched. Without it, that is an error. */
+  onWarning?: (message: string) => void;
 }
 
-/** Has the agent clone, then checks out in this process, so that filters and hooks get the user's environment. */
+interface CloneOutcome {
+  status: number;
+  /** The end of git's standard error, unless it went to the terminal. */
+  stderr: string;
+  /** Absent if git has made no repository. */
+  result?: CloneResult;
+}
+
+/** Clones and registers a repository. It throws if git fails. */
 export async function cloneRepository(
   client: AgentClient,
-  params: Params<'clone'>,
+  { url, path, bare }: Params<'clone'>,
   options: CloneOptions = {},
 ): Promise<CloneResult> {
-  const undo = await checkCloneTarget(params.path);
-  let started = false;
-  let result: CloneResult;
-  try {
-    result = await client.call('clone', params, {
-      signal: options.signal,
-      onProgress(progress) {
-        started = true;
-        options.onProgress?.(progress);
-      },
+  const undo = await checkCloneTarget(path);
+  const flags = [...(options.terminal ? [] : ['--progress']), ...(bare ? ['--bare'] : [])];
+  const parsed = parseCloneArguments([...flags, '--', url, path]);
+  const { status, stderr, result } = await runClone(
+    client,
+    parsed,
+    await requestSeed(client, parsed, options),
+    options,
+  );
+  if (status === 0 && result) return result;
+  // On Windows a git that is stopped cannot clean up.
+  if (!result) await undo();
+  if (options.signal?.aborted) throw new DhtError('cancelled', 'the clone was cancelled');
+  const lines = stderr
+    .split(/\s*[\r\n]/)
+    .filter((line) => line && !/^Cloning into|: +\d+%? ?[(,]/.test(line));
+  const cause = redactUrls(lines.slice(-6).join('\n'));
+  if (result)
+    throw new DhtError('git-failed', `${path} was cloned, but its checkout failed\n${cause}`.trim(), {
+      path,
     });
-  } catch (error) {
-    // Git itself clones what the agent does not support. On a terminal it can also prompt for a missing password.
-    const canPrompt = options.terminal === true && process.stdin.isTTY;
-    if (!started && (hasCode(error, 'UNSUPPORTED') || (canPrompt && hasCode(error, 'UNAUTHENTICATED')))) {
-      const cloned = await cloneWithGit(client, params, options);
-      if (hasCode(error, 'UNAUTHENTICATED'))
-        cloned.mirror = await pointAtUpstream(client, params, options.signal);
-      return cloned;
-    }
-    // The agent reports progress only once it has claimed the folder, and cleans up by itself unless it has died.
-    if (started && !client.connected) await undo();
-    throw error;
-  }
-  if (params.bare || !result.head) return result;
+  throw new DhtError(reasonIn(stderr), `git clone failed: ${cause}`);
+}
 
-  const stdio: StdioOptions = options.terminal ? 'inherit' : ['ignore', 'ignore', 'pipe'];
-  const io = { stdio, signal: options.signal };
-  const retry = 'git restore --source=HEAD --staged --worktree :/';
-  const checkout = ['read-tree', '--reset', '-u', 'HEAD'];
-  await runInClone(params.path, checkout, `its checkout failed; retry there with: ${retry}`, io);
-  const hookArguments = ['0'.repeat(result.head.length), result.head, '1'];
-  const hook = ['hook', 'run', '--ignore-missing', 'post-checkout', '--', ...hookArguments];
-  await runInClone(params.path, hook, 'its post-checkout hook failed', io);
-  return result;
+function reasonIn(stderr: string): Reason {
+  if (/Authentication failed|could not read (Username|Password)/.test(stderr)) return 'authentication-failed';
+  if (/returned error: 403/.test(stderr)) return 'access-denied';
+  if (/repository .* not found/.test(stderr)) return 'repository-not-found';
+  return /unable to access/.test(stderr) ? 'unreachable' : 'git-failed';
 }
 
 /** Tells the user where the remote of a mirror's clone points. */
@@ -66,81 +85,156 @@ export function mirrorNote({ upstream, remote }: NonNullable<CloneResult['mirror
     : `This is a mirror of ${upstream}, which is not an HTTPS or SSH URL. The remote is the mirror, which takes no pushes.`;
 }
 
-/** Clones with git itself, in this process, where git may prompt for credentials. Then registers the clone. */
-async function cloneWithGit(
+/** Asks the agent for a seed. Whatever keeps it from making one, git may still succeed, or will name the cause itself. */
+export async function requestSeed(
   client: AgentClient,
-  { url, path, bare }: Params<'clone'>,
-  { terminal, signal, onProgress }: CloneOptions,
-): Promise<CloneResult> {
-  const env = { ...foregroundEnvironment(), LANGUAGE: 'en', ...(!terminal && { GIT_TERMINAL_PROMPT: '0' }) };
-  // After an abort, git removes the folder before it exits.
-  const { status, stderr } = await tryGit(
-    ['clone', '--progress', ...(bare ? ['--bare'] : []), '--', url, path],
-    {
-      env,
-      stdio: [terminal ? 'inherit' : 'ignore', 'ignore', 'pipe'],
-      signal,
-      onStderr: (text) => parseProgress(text).forEach((progress) => onProgress?.(progress)),
-    },
-  );
-  if (status !== 0) {
-    if (signal?.aborted) throw new DhtError('cancelled', 'the clone was cancelled');
-    const lines = stderr
-      .split(/\s*[\r\n]/)
-      .filter((line) => line && !/^Cloning into|: +\d+%? ?[(,]/.test(line));
-    const cause = redactUrls(lines.slice(-6).join('\n'));
-    const reason = /Authentication failed|could not read Username/.test(stderr)
-      ? 'authentication-failed'
-      : 'git-failed';
-    throw new DhtError(reason, `git clone failed: ${cause}`);
+  { url, folder, seedable }: CloneArguments,
+  options: CallOptions,
+): Promise<CloneSeed | undefined> {
+  if (!seedable || url === undefined || folder === undefined) return undefined;
+  try {
+    await checkCloneTarget(folder);
+    const config = await GitConfig.read();
+    const source = rewriteUrl(url, config);
+    const settings = config.entries.filter(([key]) => FSCK_SETTING.test(key));
+    return clusterUrl(source) && (await client.call('seedClone', { url: source, settings }, options));
+  } catch {
+    if (options.signal?.aborted) throw new DhtError('cancelled', 'the clone was cancelled');
+    return undefined;
   }
-
-  // The new repository must not inherit the settings of a deleted one that was registered at this path.
-  await client.call('unregister', { path: await realpath(path) }).catch(() => {});
-  const { gitDir } = await client.call('register', { path }, { signal }).catch((cause: unknown) => {
-    const error = DhtError.from(cause);
-    throw error.withMessage(`${path} was cloned, but is not prefetched: ${error.message}`);
-  });
-  const head = await tryGit([`--git-dir=${gitDir}`, 'rev-parse', '--verify', '--quiet', 'HEAD'], { env });
-  const empty = stderr.includes('cloned an empty repository');
-  return { gitDir, head: head.stdout.toString().trim() || undefined, empty };
 }
 
-/** If git itself has cloned a mirror, points the remote at the mirror's upstream, as the agent's own clone would. */
-async function pointAtUpstream(
+/** Runs `git clone`, removes the seed, and registers the clone if there is an agent. */
+export async function runClone(
+  client: AgentClient | undefined,
+  parsed: CloneArguments,
+  seed: CloneSeed | undefined,
+  options: CloneOptions,
+): Promise<CloneOutcome> {
+  const { url, folder } = parsed;
+  let outcome: CloneOutcome;
+  let clone: Repository | undefined;
+  try {
+    // A repository in a folder that was in use is not this command's.
+    const isFree = folder !== undefined && (await checkCloneTarget(folder).then(Boolean, () => false));
+    outcome = await runGitClone(parsed, seed, options);
+    // A failed checkout or hook leaves the repository, which then needs its objects all the same.
+    clone = isFree ? await findClone(folder) : undefined;
+    if (clone && seed) await takeObjects(clone, seed);
+  } finally {
+    if (seed) await removeFolder(seed.gitDir);
+  }
+  if (!clone || url === undefined) return outcome;
+  const [head, anyRef] = await Promise.all([
+    clone.git(['rev-parse', '--verify', '--quiet', 'HEAD'], { alsoSuccess: 1 }),
+    clone.git(['for-each-ref', '--count=1']),
+  ]).catch(() => ['', '']);
+  const result: CloneResult = {
+    gitDir: clone.gitDir,
+    head: head.trim() || undefined,
+    empty: !head && !anyRef,
+  };
+  if (!client || options.signal?.aborted) return { ...outcome, result };
+  try {
+    result.mirror = await register(client, clone, url, seed, options.signal);
+  } catch (cause) {
+    const error = DhtError.from(cause);
+    const message = `${folder} was cloned, but is not prefetched: ${error.message}`;
+    if (!options.onWarning) throw error.withMessage(message);
+    options.onWarning(message);
+  }
+  return { ...outcome, result };
+}
+
+async function runGitClone(
+  parsed: CloneArguments,
+  seed: CloneSeed | undefined,
+  { terminal, signal, onProgress }: CloneOptions,
+): Promise<CloneOutcome> {
+  const env: NodeJS.ProcessEnv = terminal
+    ? { ...process.env }
+    : { ...foregroundEnvironment(), LANGUAGE: 'en', GIT_TERMINAL_PROMPT: '0' };
+  if (seed) {
+    // Unlike --reference, this leaves nothing in the clone, and does not apply to its submodules.
+    const borrowed = [configQuoted(join(seed.gitDir, 'objects')), env.GIT_ALTERNATE_OBJECT_DIRECTORIES ?? []];
+    env.GIT_ALTERNATE_OBJECT_DIRECTORIES = borrowed.flat().join(delimiter);
+    Object.assign(env, settingVariables(await settingsForSeed(parsed, seed), env));
+  }
+  if (signal?.aborted) return { status: INTERRUPTED, stderr: '' };
+  const stdio: StdioOptions = terminal ? 'inherit' : ['ignore', 'ignore', 'pipe'];
+  const git = new GitProcess(['clone', ...parsed.args], {
+    env,
+    stdio,
+    signal,
+    onStderr: (text) => parseProgress(text).forEach((progress) => onProgress?.(progress)),
+  });
+  // After an abort, git removes an unfinished clone before it exits.
+  const status = await git.wait().catch(ignoring('CANCELLED'));
+  return { status: status ?? INTERRUPTED, stderr: git.stderr };
+}
+
+/** The settings that hold while `git clone` runs with a seed. */
+async function settingsForSeed(
+  { url = '', remote, withSubmodules }: CloneArguments,
+  seed: CloneSeed,
+): Promise<Setting[]> {
+  const settings: Setting[] = [];
+  // Git knows no other node of the cluster, so with the URL's host down it is given the seed in its place.
+  if (seed.hostIsDown) settings.push([`url.${pathToFileURL(seed.gitDir).href}.insteadOf`, url]);
+  // A submodule's clone would take the second URL for its own remote's.
+  if (!seed.upstream || withSubmodules) return settings;
+  const config = await GitConfig.read();
+  const mirror = clusterUrl(rewriteUrl(url, config));
+  // Git fetches from a remote's first URL. Git LFS takes the last, and only a mirror's upstream has its files.
+  if (mirror && isFitForRemote(seed.upstream, mirror))
+    settings.push([
+      `remote.${remote ?? config.get('clone.defaultremotename') ?? 'origin'}.url`,
+      seed.upstream,
+    ]);
+  return settings;
+}
+
+/** The repository that git has made in `folder`, which is bare or has a work tree. */
+async function findClone(folder: string): Promise<Repository | undefined> {
+  for (const candidate of [join(folder, '.git'), folder]) {
+    const { status, stdout } = await execGit(['rev-parse', '--resolve-git-dir', resolve(candidate)]);
+    if (status === 0) return new Repository(await realpath(stdout.toString().replace(/\n$/, '')));
+  }
+  return undefined;
+}
+
+/** Makes the clone independent of the seed, without giving it any history that `git clone` would not have. */
+async function takeObjects(clone: Repository, seed: CloneSeed): Promise<void> {
+  const source = new Repository(seed.gitDir);
+  const env = { GIT_ALTERNATE_OBJECT_DIRECTORIES: configQuoted(source.objectFolder) };
+  // The clone may lack a branch of the seed, because of a push meanwhile or a setting that only git has seen.
+  const args = ['rev-list', '--objects', '--filter=tree:0', '--max-count=1', '--stdin', '--not', '--all'];
+  const extra = await clone.git(args, { input: toLines(seed.tips), env }).catch(() => 'unknown');
+  if (extra) await clone.git(['repack', '-a', '-d', '-q'], { env });
+  else await sharePacks(source.packFolder, clone.packFolder);
+}
+
+/** Registers the clone. If `url` is a mirror, the remote is pointed at its upstream and prefetched through it. */
+async function register(
   client: AgentClient,
-  { url, path }: Params<'clone'>,
+  clone: Repository,
+  url: string,
+  seed: CloneSeed | undefined,
   signal?: AbortSignal,
 ): Promise<CloneResult['mirror']> {
-  const remote = (await client.call('status', { path })).repositories[0].remotes.at(0);
-  const address = remote && !remote.plain && clusterUrl(remote.url);
-  if (!remote || !address) return undefined;
-  const { upstream } = await client
-    .call('checkConnection', { url: remote.url, path }, { signal })
-    .catch(() => ({ upstream: '' }));
+  const path = clone.gitDir;
+  // The new repository must not inherit the settings of a deleted one that was registered at this path.
+  await client.call('unregister', { path }).catch(() => {});
+  const remote = (await client.call('register', { path, seed: seed?.gitDir }, { signal })).remotes.at(0);
+  const address = remote?.state === 'live' && !remote.plain && !remote.via && clusterUrl(remote.url);
+  if (!address) return undefined;
+  const { upstream } =
+    seed ??
+    (await client
+      .call('checkConnection', { url: remote.url, path }, { signal })
+      .catch(() => ({ upstream: '' })));
   if (!isFitForRemote(upstream, address)) return upstream ? { upstream } : undefined;
-  for (const [key, value] of Object.entries({ dhtVia: url, url: upstream })) {
-    const setting = `remote.${remote.name}.${key}`;
-    await runInClone(path, ['config', '--', setting, value], `${setting} could not be set`);
-  }
+  for (const [key, value] of Object.entries({ dhtVia: url, url: upstream }))
+    await clone.git(['config', '--', `remote.${remote.name}.${key}`, value]);
   return { upstream, remote: remote.name };
-}
-
-/** Runs git in the new clone. If git fails, the error says that `path` was cloned, but `failure`. */
-async function runInClone(
-  path: string,
-  args: string[],
-  failure: string,
-  options?: GitProcessOptions,
-): Promise<void> {
-  const { status, stderr } = await tryGit(args, { cwd: path, env: foregroundEnvironment(), ...options });
-  if (status === 0) return;
-  const message = `${path} was cloned, but ${failure}\n${stderr.slice(-2000)}`.trim();
-  throw new DhtError(options?.signal?.aborted ? 'cancelled' : 'git-failed', message, { path });
-}
-
-/** Treats a git that was aborted or could not start like one that failed. */
-function tryGit(args: string[], options: GitProcessOptions): Promise<GitResult> {
-  const failed = ({ message }: Error): GitResult => ({ status: null, stdout: Buffer.of(), stderr: message });
-  return execGit(args, options).catch(failed);
 }

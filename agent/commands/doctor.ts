@@ -1,13 +1,14 @@
 // The checks of `git dht doctor`: what is installed on this machine, and whether remotes can be reached and read.
 import { execGit, GitProcess } from '../../platform/spawn-git.ts';
-import { DhtError, type Failure } from '../../shared/errors.ts';
+import { DhtError, hasReason, type Failure } from '../../shared/errors.ts';
 import { clusterUrl, withoutCredentials } from '../../shared/protocol/git-url.ts';
 import { VERSION } from '../../shared/version.ts';
 import type { AgentClient } from '../client/agent-client.ts';
-import type { AgentInfo, RepositoryStatus } from '../client/api.ts';
-import { networkDigests, NO_PASSWORD_PROMPTS } from '../client/environment.ts';
+import { TRUST_LOGIN, type AgentInfo, type RepositoryStatus } from '../client/api.ts';
+import { networkDigests, noPasswordPrompts } from '../client/environment.ts';
 import { sourceUrl, type Remote } from '../git/remotes.ts';
 import { mismatch } from '../git/upstream-url.ts';
+import { warningText } from './status-text.ts';
 
 /** The reason and data of the error behind a finding, if there is one. */
 type Cause = Pick<Failure, 'reason' | 'data'>;
@@ -32,6 +33,13 @@ const GIT_TIMEOUT_MS = 30_000;
 const RESTART = 'run "git dht agent stop", then "git dht agent start"';
 const CHANGE_MIRROR = 'run "git dht register --via URL" with the URL of a mirror of this remote';
 const STORE_TOKEN = 'set a Git credential helper, and run "git fetch" once to store a valid token';
+const WARNING_FIXES: Record<string, string> = {
+  mirror: 'ask an admin to run "git dht repo mirror" again, with the right URL and credentials',
+  'mirror-refs': 'fetch those refs from the host, or ask an admin to remove the cause',
+  maintenance: 'ask an admin to remove the cause, and to run "git dht repo repack"',
+  scrub: 'ask the operator to restore the damaged files from a backup',
+  'no-refs': 'use an ordinary clone to see what is incoming',
+};
 /** What git and ssh print when they cannot authenticate. */
 const AUTHENTICATION_FAILED =
   /Authentication failed|could not read (Username|Password)|Permission denied|error: 40[137]|Host key/i;
@@ -96,6 +104,12 @@ export function checkRegistration(path: string, status: RepositoryStatus | undef
       findings.push(
         problem('repository', `${remote.name} is not prefetched: ${remote.message}`, fix, remote),
       );
+    for (const each of remote.warnings ?? []) {
+      // The checks of the connection find the causes of the others.
+      if (!Object.hasOwn(WARNING_FIXES, each.kind)) continue;
+      const check = each.kind.startsWith('mirror') ? 'mirror' : 'repository';
+      findings.push(warning(check, `${remote.name}: ${warningText(each)}`, WARNING_FIXES[each.kind]));
+    }
     const first = remote.problems.at(0);
     if (first) findings.push(warning('repository', `${first.ref}: ${first.message}`, fix));
   }
@@ -139,6 +153,7 @@ async function checkCluster(
   } catch (error) {
     signal.throwIfAborted();
     const failure = DhtError.from(error);
+    if (hasReason(failure, 'websocket-blocked')) return [{ ...connectionProblem(failure), state: 'warning' }];
     return failure.code === 'UNSUPPORTED' ? undefined : [connectionProblem(failure)];
   }
 }
@@ -149,7 +164,9 @@ function connectionProblem(failure: Failure): Finding {
   const advice = reason ? data?.advice?.toString() : /^.*; (.*)$/s.exec(message)?.[1];
   const cause = advice ? message.replace(`; ${advice}`, '') : message;
   if (code === 'UNAUTHENTICATED' || code === 'FORBIDDEN') {
-    const fix = reason === 'authentication-failed' ? STORE_TOKEN : 'ask for a token that may read it';
+    let fix = reason === 'authentication-failed' ? STORE_TOKEN : 'ask for a token that may read it';
+    if (reason === 'untrusted-login')
+      fix = `store the token with a helper that never prompts, or set ${TRUST_LOGIN}`;
     return problem('credentials', cause, advice ?? fix, failure);
   }
   const fix =
@@ -163,7 +180,7 @@ async function checkWithGit(target: string, url: string, { path, signal }: Check
   const name = withoutCredentials(url);
   const git = new GitProcess(['ls-remote', '--', target, 'HEAD'], {
     cwd: path,
-    env: { ...process.env, ...NO_PASSWORD_PROMPTS, SSH_ASKPASS_REQUIRE: 'never', LANGUAGE: 'en' },
+    env: { ...process.env, ...noPasswordPrompts(), SSH_ASKPASS_REQUIRE: 'never', LANGUAGE: 'en' },
     stdio: ['ignore', 'ignore', 'pipe'],
     // Like the agent's git, this one has no terminal, so ssh cannot prompt.
     group: 'own',

@@ -2,9 +2,10 @@
 import { mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises';
 import { delimiter, join } from 'node:path';
 import { execGit, GitProcess } from '../../platform/spawn-git.ts';
+import { system } from '../../platform/system.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { configQuoted, shellQuoted } from '../../shared/format.ts';
-import { foregroundEnvironment } from '../client/environment.ts';
+import { foregroundEnvironment, settingVariables } from '../client/environment.ts';
 import { agentHome } from '../client/paths.ts';
 import { SOLE_SOURCE_VARIABLE, soleSource } from '../git/sole-source.ts';
 
@@ -53,15 +54,13 @@ export async function runPush(args: string[], options: PushOptions): Promise<Pus
     await writeFile(join(folder, 'config'), routingConfig(remotes, keys, args));
     await writeFile(join(folder, 'git-remote-dht'), launcher(options.helperPath), { mode: 0o700 });
     // The includeIf condition keeps the routing from applying to submodules, or to repositories that a hook enters.
-    const index = Number(env.GIT_CONFIG_COUNT) || 0;
-    const pathName = Object.keys(env).find((name) => name.toUpperCase() === 'PATH') ?? 'PATH';
+    const condition = `includeIf.gitdir:${gitDir.replace(/[*?[\\]/g, '\\$&')}.path`;
+    const pathName = system.pathVariable(env);
     return await push(args, options, {
       ...env,
       [pathName]: folder + delimiter + process.env.PATH,
       [SOLE_SOURCE_VARIABLE]: source,
-      GIT_CONFIG_COUNT: String(index + 1),
-      [`GIT_CONFIG_KEY_${index}`]: `includeIf.gitdir:${gitDir.replace(/[*?[\\]/g, '\\$&')}.path`,
-      [`GIT_CONFIG_VALUE_${index}`]: join(folder, 'config'),
+      ...settingVariables([[condition, join(folder, 'config')]], env),
     });
   } finally {
     await rm(folder, { recursive: true, force: true });

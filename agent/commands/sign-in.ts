@@ -2,7 +2,7 @@
 import { execGit } from '../../platform/spawn-git.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { withoutDhtPrefix } from '../../shared/protocol/git-url.ts';
-import { foregroundEnvironment, NO_PASSWORD_PROMPTS } from '../client/environment.ts';
+import { foregroundEnvironment, noPasswordPrompts } from '../client/environment.ts';
 
 interface Account {
   /** A folder whose Git configuration applies. */
@@ -17,7 +17,7 @@ async function git(cwd: string, args: string[], input?: string): Promise<string>
   const failed = (cause: string): never => {
     throw new DhtError('git-failed', `git ${args[0]} failed: ${cause}`, { command: args[0] });
   };
-  const env = { ...foregroundEnvironment(), ...NO_PASSWORD_PROMPTS };
+  const env = { ...foregroundEnvironment(), ...noPasswordPrompts() };
   const { status, stdout, stderr } = await execGit(args, { cwd, env, input }).catch((error: Error) =>
     failed(error.message),
   );
@@ -29,11 +29,20 @@ export function httpUrl(url: string): URL {
   return new URL(withoutDhtPrefix(url));
 }
 
-/** Adds a password to the URL of a mirror's upstream, so that the node can authenticate there. */
-export function withPassword(upstream: string, password: string): string {
+export const BITBUCKET_USERS =
+  "Bitbucket wants x-token-auth with an access token, and otherwise the account's name";
+
+/** Whether the host of an upstream's URL checks the user name that comes with a token, and the URL has none. */
+export function needsUserName(upstream: string): boolean {
+  const { username, hostname } = new URL(upstream);
+  return !username && /(^|\.)bitbucket\./.test(hostname);
+}
+
+/** Adds a password to the URL of a mirror's upstream, so that the node can authenticate there. The URL's own user stays. */
+export function withPassword(upstream: string, password: string, user = 'git'): string {
   const url = new URL(upstream);
-  // Hosts that take a token as the password accept any user name with it.
-  url.username ||= 'git';
+  // Most hosts that take a token as the password accept any user name with it.
+  url.username ||= encodeURIComponent(user);
   url.password = encodeURIComponent(password);
   return url.href;
 }

@@ -1,5 +1,6 @@
 // The words for packs, health and history that the command line and the editor share.
 import { ago, count } from '../../shared/format.ts';
+import type { Warning } from '../client/api.ts';
 import type { MirrorReport, NodeReport, StoreReport } from '../client/health-api.ts';
 import type { PackInfo } from '../client/packs-api.ts';
 
@@ -39,12 +40,38 @@ export function replication({ copies, disks }: StoreReport): string {
 }
 
 export function memberState({ role, lag }: NonNullable<StoreReport['members']>[number]): string {
-  const state = role === 'leaderless' ? 'without a leader' : role;
+  const state =
+    { leaderless: 'without a leader', unknown: 'answers, but does not tell its role' }[role] ?? role;
   return lag > 0 ? `${state}, ${count(lag, 'entry', 'entries')} behind` : state;
 }
 
 export function mirrorAge({ syncedAt }: MirrorReport): string {
   return syncedAt ? `last in sync ${ago(syncedAt)}` : 'never in sync';
+}
+
+const WARNING_TITLES: Record<string, string> = {
+  mirror: 'The mirror is stale',
+  'mirror-refs': 'The mirror refuses some refs',
+  'mirror-down': 'The mirror is down',
+  maintenance: 'Maintenance has failed',
+  scrub: 'A scrub has found damage',
+  'polled-cluster': 'The cluster is polled',
+  'no-refs': 'Only objects are prefetched',
+};
+
+const WARNING_EFFECTS = new Map([
+  ['mirror-down', ', so the host is polled'],
+  ['polled-cluster', ', so pushes arrive late'],
+]);
+
+/** What a warning is about, in words that fit a row of the editor. */
+export function warningTitle({ kind }: Warning): string {
+  return Object.hasOwn(WARNING_TITLES, kind) ? WARNING_TITLES[kind] : 'The cluster reports a problem';
+}
+
+export function warningText(warning: Warning): string {
+  const age = warning.kind === 'mirror' ? ` (${mirrorAge({ upstream: '', syncedAt: warning.since })})` : '';
+  return `${warningTitle(warning)}${age}${WARNING_EFFECTS.get(warning.kind) ?? ''}: ${warning.message}`;
 }
 
 export function pollPace(intervalMs: number | undefined): string {

@@ -1,91 +1,147 @@
 // The lock that lets only one agent serve a home.
 //
 // Removing a stale socket and binding a new one is a race: a second process can remove the winner's socket. So each
-// starting agent listens on a socket of its own, and then creates the next numbered symlink to it, its claim, which
+// starting agent listens on a socket of its own, and then creates the next numbered link to it, its claim, which
 // only one process can do. It may try only when the highest claim refuses connections, which a live process never
 // does, however slow it is. The highest claim is never removed.
 import { randomBytes } from 'node:crypto';
 import { once } from 'node:events';
-import { existsSync, mkdirSync, readdirSync, readlinkSync, renameSync, rmSync, symlinkSync } from 'node:fs';
-import { createServer, type Server, type Socket } from 'node:net';
+import {
+  existsSync,
+  linkSync,
+  mkdirSync,
+  readlinkSync,
+  renameSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
+import { createServer, type Socket } from 'node:net';
 import { join } from 'node:path';
+import { system } from '../../platform/system.ts';
 import { hasCode } from '../../shared/errors.ts';
+import { claimsIn, dial } from '../client/dial.ts';
+import { checkClient, dialPipe, latestPipe, newPipe, pipeFolder, readPipe } from '../client/named-pipe.ts';
 import { checkSocketFolder, socketFolder, socketPath } from '../client/paths.ts';
-import { dial } from '../client/socket.ts';
 
 interface Claim {
-  /** Points the well-known socket path at this agent, and passes each new connection to `accept`. */
+  /** Lets clients find this agent, and passes each new connection to `accept`. */
   publish(accept: (socket: Socket) => void): void;
   /** False if clients can no longer find this agent. */
   held(): boolean;
   release(): void;
 }
 
+/** What a claim is made of. */
+interface Endpoint {
+  folder: string;
+  /** Where this agent listens. */
+  path: string;
+  /** Fails with EEXIST if the claim exists. */
+  create(claim: string): void;
+  dial(claim: string): Promise<Socket | undefined>;
+  remove(claim: string): void;
+  admits(socket: Socket): boolean | Promise<boolean>;
+  publish(): void;
+  isPublished(): boolean;
+}
+
 /** Returns undefined if another agent holds the home. */
-export async function claimSocket(home: string): Promise<Claim | undefined> {
-  const refuse = (socket: Socket): void => void socket.destroy();
-  const server = createServer().on('connection', refuse);
-  const startAccepting = (accept: (socket: Socket) => void): Server =>
-    server.off('connection', refuse).on('connection', accept);
+export async function claimSocket(home: string, pipePrefix = system.pipePrefix): Promise<Claim | undefined> {
+  const endpoint = pipePrefix ? namedPipe(home, pipePrefix) : unixSocket(home);
+  let accept = (socket: Socket): void => void socket.destroy();
+  const onConnection = async (socket: Socket): Promise<void> => {
+    // Each error is followed by a close.
+    socket.on('error', () => {});
+    if (await endpoint.admits(socket)) accept(socket);
+    else socket.destroy();
+  };
+  const server = createServer((socket) => void onConnection(socket));
   const release = (): void => void server.close();
-
-  if (process.platform === 'win32') {
-    // A named pipe has one owner, and goes when its owner does.
-    try {
-      await once(server.listen(socketPath(home)), 'listening');
-    } catch (error) {
-      if (hasCode(error, 'EADDRINUSE')) return undefined;
-      throw error;
-    }
-    return { publish: startAccepting, held: () => true, release };
-  }
-
-  const folder = socketFolder(home);
-  mkdirSync(folder, { recursive: true, mode: 0o700 });
-  checkSocketFolder(home);
-  const own = `${randomBytes(6).toString('hex')}.sock`;
-  await once(server.listen(join(folder, own)), 'listening');
-  if (!(await takeNextClaim(folder, own))) {
+  await once(server.listen(endpoint.path), 'listening');
+  if (!(await takeNextClaim(endpoint))) {
     release();
     return undefined;
   }
   return {
-    publish(accept) {
-      startAccepting(accept);
-      const link = join(folder, `${own}.link`);
-      symlinkSync(own, link);
-      renameSync(link, socketPath(home));
+    publish(serve) {
+      accept = serve;
+      endpoint.publish();
     },
-    held: () => existsSync(home) && existsSync(socketPath(home)) && existsSync(join(folder, own)),
+    held: () => existsSync(home) && endpoint.isPublished(),
     release,
   };
 }
 
-function claimsIn(folder: string): number[] {
-  return readdirSync(folder).flatMap((name) => (/^claim\.\d+$/.test(name) ? [Number(name.slice(6))] : []));
+/** A claim is a symbolic link to a socket in a private folder, and so is the path that clients know. */
+function unixSocket(home: string): Endpoint {
+  const folder = socketFolder(home);
+  mkdirSync(folder, { recursive: true, mode: 0o700 });
+  checkSocketFolder(home);
+  const own = `${randomBytes(6).toString('hex')}.sock`;
+  const path = join(folder, own);
+  return {
+    folder,
+    path,
+    create: (claim) => symlinkSync(own, claim),
+    dial,
+    remove(claim) {
+      const socket = readlinkSync(claim);
+      if (socket !== own) rmSync(join(folder, socket), { force: true });
+      rmSync(claim, { force: true });
+    },
+    admits: () => true,
+    publish() {
+      symlinkSync(own, `${path}.link`);
+      renameSync(`${path}.link`, socketPath(home));
+    },
+    isPublished: () => existsSync(socketPath(home)) && existsSync(path),
+  };
 }
 
-async function takeNextClaim(folder: string, own: string): Promise<boolean> {
-  const path = (claim: number): string => join(folder, `claim.${claim}`);
+/** A claim is a file with a pipe's name and secret. Clients read the highest. */
+function namedPipe(home: string, prefix: string): Endpoint {
+  const folder = pipeFolder(home);
+  mkdirSync(folder, { recursive: true, mode: 0o700 });
+  const pipe = newPipe(prefix);
+  return {
+    folder,
+    path: pipe.path,
+    create(claim) {
+      // A link appears with its whole content, and fails if the name is taken.
+      const temporary = join(folder, `${randomBytes(6).toString('hex')}.new`);
+      writeFileSync(temporary, JSON.stringify(pipe), { mode: 0o600 });
+      try {
+        linkSync(temporary, claim);
+      } finally {
+        rmSync(temporary);
+      }
+    },
+    dial: (claim) => dialPipe(readPipe(claim)),
+    remove: (claim) => rmSync(claim, { force: true }),
+    admits: (socket) => checkClient(socket, pipe),
+    publish() {},
+    isPublished: () => latestPipe(home)?.path === pipe.path,
+  };
+}
+
+async function takeNextClaim(endpoint: Endpoint): Promise<boolean> {
+  const path = (claim: number): string => join(endpoint.folder, `claim.${claim}`);
   for (;;) {
-    const highest = Math.max(0, ...claimsIn(folder));
-    const holder = await dial(path(highest));
+    const highest = Math.max(0, ...claimsIn(endpoint.folder));
+    const holder = await endpoint.dial(path(highest));
     holder?.destroy();
     if (holder) return false;
     try {
-      symlinkSync(own, path(highest + 1));
+      endpoint.create(path(highest + 1));
     } catch (error) {
       if (hasCode(error, 'EEXIST')) continue;
       throw error;
     }
-    const claims = claimsIn(folder);
+    const claims = claimsIn(endpoint.folder);
     // This process was so slow that others had already used its number and removed that claim.
     if (Math.max(...claims) > highest + 1) continue;
-    for (const old of claims.filter((claim) => claim <= highest)) {
-      const socket = readlinkSync(path(old));
-      if (socket !== own) rmSync(join(folder, socket), { force: true });
-      rmSync(path(old), { force: true });
-    }
+    for (const old of claims.filter((claim) => claim <= highest)) endpoint.remove(path(old));
     return true;
   }
 }

@@ -3,10 +3,12 @@
 import { EventEmitter } from 'node:events';
 import { mkdirSync } from 'node:fs';
 import { parse } from 'node:path';
+import { system } from '../../platform/system.ts';
 import { printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { VERSION } from '../../shared/version.ts';
 import type { AgentEvent } from '../client/api.ts';
+import { enterBackground } from '../client/environment.ts';
 import { agentHome, logPath } from '../client/paths.ts';
 import { ALREADY_RUNNING } from '../client/socket.ts';
 import { MachinePacks } from '../pack-cache/machine-packs.ts';
@@ -23,12 +25,13 @@ import { packMethods } from './methods/packs.ts';
 import { repositoryMethods } from './methods/repositories.ts';
 import { Registry } from './registry.ts';
 import { ScopeResolver } from './scope-resolver.ts';
-import { ClientTasks, serveClient } from './session.ts';
+import { ClientTasks, serveClient, whenUnused } from './session.ts';
 
 const CLAIM_CHECK_MS = 2000;
 const STOP_TIMEOUT_MS = 10_000;
 
 async function run(): Promise<void> {
+  enterBackground();
   const home = agentHome();
   mkdirSync(home, { recursive: true, mode: 0o700 });
   // Otherwise the agent would keep the folder that it was started in from being removed or unmounted.
@@ -68,7 +71,13 @@ async function run(): Promise<void> {
     ...administrationMethods(scopes, pool),
   };
   const helperHost = { pool, exchanges, log, perform: tasks.perform.bind(tasks) };
-  claim.publish((socket) => void serveClient(socket, { handlers, events, log, tasks }, helperHost));
+  const onClient = system.blocksEditorUpdate
+    ? whenUnused(() => requestStop('the editor has closed'))
+    : undefined;
+  claim.publish((socket) => {
+    onClient?.(socket);
+    void serveClient(socket, { handlers, events, log, tasks }, helperHost);
+  });
 
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => requestStop(signal));
   setInterval(() => claim.held() || requestStop('its socket was removed'), CLAIM_CHECK_MS);

@@ -101,7 +101,7 @@ export class Registry {
     const turns = size > ALWAYS_REFRESHED ? Math.ceil(size / REFRESHED_AT_ONCE) : 1;
     const round = this.rounds++;
     for (const [at, entry] of [...this.entries.values()].entries()) {
-      const inUse = entry.incoming.watched || entry.prefetcher.pollers.some(({ active }) => active);
+      const inUse = entry.incoming.watched || entry.prefetcher.allPollers.some(({ active }) => active);
       if (inUse || (at + round) % turns === 0) void refresh(entry);
     }
   }

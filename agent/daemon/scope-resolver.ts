@@ -30,6 +30,16 @@ export async function resolveUrl(url: string): Promise<URL> {
   return requireClusterUrl(rewriteUrl(String(url), await GitConfig.read()));
 }
 
+/** The repository that a scope names by its URL, or as a remote of a local one. That needs no registration. */
+export async function namedTarget({ url, path, remote }: Scope): Promise<Target> {
+  if (url !== undefined) return { url: await resolveUrl(url) };
+  const repository = await repositoryAt(path);
+  const named = readRemotes(await GitConfig.read(repository)).find(({ name }) => name === remote);
+  if (named) return { url: requireClusterUrl(sourceUrl(named)), gitDir: repository.gitDir };
+  const message = `${repository.path} has no remote "${remote}"; give a remote or a URL`;
+  throw new DhtError('remote-not-found', message, { path: repository.path, remote });
+}
+
 function requireClusterUrl(text: string): URL {
   const url = clusterUrl(text);
   if (url) return url;
@@ -121,14 +131,8 @@ export class ScopeResolver {
   }
 
   private async clustersIn({ url, path, remote }: Scope): Promise<Target[]> {
-    if (url !== undefined) return [{ url: await resolveUrl(url) }];
-    if (path !== undefined && remote !== undefined) {
-      const repository = await repositoryAt(path);
-      const named = readRemotes(await GitConfig.read(repository)).find(({ name }) => name === remote);
-      if (named) return [{ url: requireClusterUrl(sourceUrl(named)), gitDir: repository.gitDir }];
-      const message = `${repository.path} has no remote "${remote}"; give a remote or a URL`;
-      throw new DhtError('remote-not-found', message, { path: repository.path, remote });
-    }
+    if (url !== undefined || (path !== undefined && remote !== undefined))
+      return [await namedTarget({ url, path, remote })];
     const repositories =
       path === undefined
         ? this.registry.prefetchers.map(({ repository }) => repository).filter((each) => each.exists())

@@ -14,6 +14,8 @@ import type { CallContext, Handlers } from './methods/handler.ts';
 
 /** A client that has this many notifications waiting has stopped reading. */
 const MAX_UNSENT = 10_000;
+/** A window that reloads is back within this time. */
+const UNUSED_MS = 3000;
 
 interface ApiHost {
   handlers: Handlers;
@@ -95,6 +97,16 @@ function serveApi(socket: Socket, { handlers, events, log, tasks }: ApiHost, gre
   });
   rpc.listen();
   socket.resume();
+}
+
+/** Returns a function that is given each client's socket. `unused` is called once none has been open for `graceMs`. */
+export function whenUnused(unused: () => void, graceMs = UNUSED_MS): (socket: Socket) => void {
+  let clients = 0;
+  const timer = setTimeout(() => clients === 0 && unused(), graceMs);
+  return (socket) => {
+    clients++;
+    socket.once('close', () => --clients === 0 && timer.refresh());
+  };
 }
 
 const stopping = (): DhtError => new DhtError('agent-stopping', 'the agent is stopping; try again');

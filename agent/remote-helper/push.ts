@@ -1,5 +1,5 @@
 import pLimit from 'p-limit';
-import { decodeText, shown, type ByteString } from '../../shared/bytes.ts';
+import { decodeText, printable, shown, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { configQuoted } from '../../shared/format.ts';
 import type { ObjectId } from '../../shared/git/object.ts';
@@ -65,6 +65,7 @@ export async function pushBatch(context: Context, request: PushRequest): Promise
         updates,
         atomic,
         exchanges: agent.exchanges,
+        onNote: (note) => channel.writeStderr(`remote: ${printable(note)}\n`),
         options: options.all('push-option').map(decodeText),
         onMessage: options.flag('progress') ? (text) => channel.writeStderr(text) : undefined,
       });

@@ -47,7 +47,9 @@ export class UploadPack {
         const command = await v2.readCommand(channel.input);
         if (!command) break;
         if (command.name === 'ls-refs') await this.lsRefs(command.args);
-        else await this.fetch(parseFetchArguments(command.args, this.refs.hash));
+        else if (command.name === 'fetch')
+          await this.fetch(parseFetchArguments(command.args, this.refs.hash));
+        else throw new DhtError('unsupported-request', `the agent does not serve ${command.name}`);
       }
       return 0;
     } catch (error) {

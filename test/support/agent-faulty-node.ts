@@ -1,3 +1,4 @@
+import { spawn } from 'node:child_process';
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import { WebSocketServer } from 'ws';
@@ -30,6 +31,7 @@ export class FaultyNode {
   extraRefs: Record<string, string> = {};
   /** What it claims to be a mirror of. */
   upstream = '';
+  servesGit = true;
   requests = 0;
   fetches = 0;
 
@@ -50,9 +52,11 @@ export class FaultyNode {
         return void response
           .writeHead(301, { location: request.url!.replace('moved', 'team/project') })
           .end();
-      if (!admits(request)) return void response.writeHead(401).end();
+      if (!admits(request))
+        return void response.writeHead(401, { 'www-authenticate': 'Basic realm="git"' }).end();
+      if (request.method === 'POST') return this.uploadPack(request, response);
       response.writeHead(200, { 'content-type': 'application/x-git-upload-pack-advertisement' });
-      response.end(encodePackets(['version 2', this.capability, FLUSH]));
+      response.end(encodePackets(['version 2', this.capability, 'ls-refs', 'fetch', FLUSH]));
     });
     server.on('upgrade', (request, socket, head) => {
       if (!admits(request)) return void socket.end('HTTP/1.1 401 Unauthorized\r\n\r\n');
@@ -97,6 +101,15 @@ export class FaultyNode {
   goSilent() {
     for (const peer of this.sockets.clients) peer.pause();
     this.subscriptions.clear();
+  }
+
+  /** Git itself is served correctly, or not at all. */
+  private uploadPack(request, response) {
+    if (!this.servesGit) return void response.writeHead(500).end();
+    const env = { ...this.box.env, GIT_PROTOCOL: 'version=2' };
+    const git = spawn('git', ['upload-pack', '--stateless-rpc', this.box.path(this.repo)], { env });
+    request.pipe(git.stdin.on('error', () => {}));
+    git.stdout.pipe(response.writeHead(200, { 'content-type': 'application/x-git-upload-pack-result' }));
   }
 
   private async serve(call, request) {

@@ -3,6 +3,8 @@ import { spawnSync } from 'node:child_process';
 import { existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { homedir } from 'node:os';
 import { dirname, join } from 'node:path';
+import { programPath } from '../../../platform/processes.ts';
+import { system } from '../../../platform/system.ts';
 import { DhtError, hasCode } from '../../../shared/errors.ts';
 import { backgroundEnvironment, NETWORK_VARIABLE } from '../../client/environment.ts';
 import { agentHome, pathKey } from '../../client/paths.ts';
@@ -19,7 +21,7 @@ function definition(daemon: string): ServiceDefinition {
     // Git sets GIT_EXEC_PATH for its subcommands, to a folder that an upgrade may remove.
     .filter(([name]) => name !== 'GIT_SSL_NO_VERIFY' && name !== 'GIT_EXEC_PATH');
   const { XDG_CONFIG_HOME, USERDOMAIN, USERNAME } = process.env;
-  return define(process.platform, {
+  return define(system.platform, {
     name: home === join(homedir(), '.git-dht') ? 'git-dht' : `git-dht-${pathKey(home)}`,
     node: process.execPath,
     daemon,
@@ -35,8 +37,7 @@ function definition(daemon: string): ServiceDefinition {
 /** Returns the file that the service manager reads. If the manager fails, the files are restored. */
 export function enableAtLogin(daemon: string): string {
   const needsNode = "on Windows this needs Node; install Git DHT's commands as its README says";
-  if (process.platform === 'win32' && process.versions.electron)
-    throw new DhtError('unsupported-request', needsNode);
+  if (system.blocksEditorUpdate) throw new DhtError('unsupported-request', needsNode);
   const { files, enable } = definition(daemon);
   const before = files.map(([path]) => (existsSync(path) ? readFileSync(path) : undefined));
   try {
@@ -67,7 +68,7 @@ export function disableAtLogin(daemon: string): boolean {
 
 function runServiceManager([command, ...args]: string[], advice: string): void {
   const options = { encoding: 'utf8', timeout: MANAGER_TIMEOUT_MS, windowsHide: true } as const;
-  const { status, stderr, error } = spawnSync(command, args, options);
+  const { status, stderr, error } = spawnSync(programPath(command), args, options);
   if (status === 0) return;
   const cause = hasCode(error, 'ENOENT')
     ? 'it is not installed'

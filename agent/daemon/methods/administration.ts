@@ -2,13 +2,14 @@
 import { decodeText, encodeText, fromByteString } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import { BRANCHES } from '../../../shared/git/ref-name.ts';
-import { repositoryName } from '../../../shared/protocol/git-url.ts';
+import { repositoryName, withoutCredentials } from '../../../shared/protocol/git-url.ts';
 import type { wire } from '../../../shared/rpc/messages.ts';
 import type { CatalogMethods, HousekeepingMethods } from '../../client/administration-api.ts';
 import type { Result } from '../../client/api.ts';
 import type { Scope } from '../../client/cluster-api.ts';
 import { readScrub } from '../../inspect/health.ts';
 import type { Connection } from '../../remote/connection.ts';
+import { findClusterRoot } from '../../remote/discovery.ts';
 import type { ConnectionPool } from '../../remote/pool.ts';
 import { endedBefore, request } from '../../remote/request.ts';
 import { resolveUrl, type ScopeResolver } from '../scope-resolver.ts';
@@ -18,8 +19,10 @@ const MAX_LIST_BYTES = 16 * 1024 * 1024;
 
 const fullName = (pattern: string): string => (pattern.startsWith('refs/') ? pattern : BRANCHES + pattern);
 
+const urlIn = (root: URL, name: string): string => `${withoutCredentials(root)}${name}.git`;
+
 export function administrationMethods(
-  scopes: ScopeResolver,
+  scopes: Pick<ScopeResolver, 'forOne'>,
   pool: ConnectionPool,
 ): Handlers<keyof CatalogMethods | keyof HousekeepingMethods> {
   /** Sends `message` about the one repository that `scope` selects. Returns the reply and the repository's URL. */
@@ -46,8 +49,9 @@ export function administrationMethods(
     stopMirror: async (scope, call) => ({ url: (await send(scope, { mirror: {} }, call)).url }),
 
     async listRepositories({ url }, { signal }) {
-      const { origin, pathname, href } = await resolveUrl(url);
-      const prefix = repositoryName(pathname);
+      const given = await resolveUrl(url);
+      const root = await findClusterRoot(given, signal);
+      const prefix = repositoryName(given.pathname.slice(root.pathname.length));
       const list = async (connection: Connection): Promise<Result<'listRepositories'>> => {
         const repositories = [];
         const call = await connection.open({ list: { prefix } }, signal);
@@ -57,24 +61,34 @@ export function administrationMethods(
             const message = 'the list of repositories exceeds 16 MiB; ask for a path such as /team';
             throw new DhtError('too-large', message, { limit: MAX_LIST_BYTES });
           }
-          for (const { name, objectFormat, version, bytes } of reply?.list?.repositories ?? [])
+          for (const { name, objectFormat, version, bytes, problem } of reply?.list?.repositories ?? [])
             if (!prefix || `${name}/`.startsWith(`${prefix}/`))
-              repositories.push({ name, url: `${origin}/${name}.git`, objectFormat, version, bytes });
+              repositories.push({
+                name,
+                url: urlIn(root, name),
+                objectFormat,
+                version,
+                bytes,
+                ...(problem && { problem }),
+              });
         }
         return { repositories };
       };
-      return pool.use(new URL('/', href), undefined, (root) => root.withFailover(() => list(root)));
+      return pool.use(root, undefined, (connection) => connection.withFailover(() => list(connection)));
     },
 
     async renameRepository({ name, ...scope }, call) {
-      const { url } = await send(scope, { rename: { newName: name } }, call);
-      return { url: `${new URL(url).origin}/${repositoryName(name)}.git` };
+      return scopes.forOne(scope, async (connection) => {
+        await request(connection, { rename: { newName: name } }, { signal: call.signal });
+        const root = await findClusterRoot(connection.url, call.signal, connection.gitDir);
+        return { url: urlIn(root, repositoryName(name)) };
+      });
     },
 
-    async setHead({ branch, ...scope }, call) {
+    async setHead({ branch, unborn, ...scope }, call) {
       if (typeof branch !== 'string' || !branch) throw invalidParameter('branch', 'the name of a branch');
       const head = encodeText(branch.startsWith(BRANCHES) ? branch : BRANCHES + branch);
-      await send(scope, { setHead: { branch: fromByteString(head) } }, call);
+      await send(scope, { setHead: { branch: fromByteString(head), unborn } }, call);
       return { head: decodeText(head) };
     },
 
@@ -84,19 +98,26 @@ export function administrationMethods(
       return { patterns: reply?.protectedRefs?.patterns ?? [] };
     },
 
-    async mirrorRepository({ upstream, intervalSeconds, ...scope }, call) {
+    async acceptObjects({ add, remove, ...scope }, call) {
+      const { reply } = await send(scope, { accept: { add, remove } }, call);
+      return { ids: reply?.accepted?.ids ?? [] };
+    },
+
+    async mirrorRepository({ upstream, intervalSeconds, allowRefused, ...scope }, call) {
       if (!upstream) throw invalidParameter('upstream', 'the URL of the repository to mirror');
-      const { reply, url } = await send(scope, { mirror: { upstream, intervalSeconds } }, call);
+      const { reply, url } = await send(scope, { mirror: { upstream, intervalSeconds, allowRefused } }, call);
       if (!reply?.mirror) throw endedBefore('the result');
       const webhook = { url: `${url.replace(/\/$/, '')}/webhook`, secret: reply.mirror.webhookSecret };
-      return { url, upstream: reply.mirror.upstream, intervalSeconds: reply.mirror.intervalSeconds, webhook };
+      const { refused } = reply.mirror;
+      const settings = { upstream: reply.mirror.upstream, intervalSeconds: reply.mirror.intervalSeconds };
+      return { url, ...settings, webhook, ...(refused && { refused }) };
     },
 
     async gc({ purge = [], ...scope }, call) {
       const { reply } = await send(scope, { gc: { purge: purge.map(fullName) } }, call);
       if (!reply?.gc) throw endedBefore('the result');
-      const { updates, objects, blobs, bytes } = reply.gc;
-      return { updates, objects, blobs, bytes };
+      const { updates, objects, blobs, bytes, warning } = reply.gc;
+      return { updates, objects, blobs, bytes, ...(warning && { warning }) };
     },
 
     async scrub(scope, call) {

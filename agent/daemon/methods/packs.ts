@@ -2,9 +2,9 @@ import { DhtError } from '../../../shared/errors.ts';
 import type { AgentEvent } from '../../client/api.ts';
 import type { PackMethods, RepositoryPacks } from '../../client/packs-api.ts';
 import { isCacheLimit } from '../../pack-cache/cache.ts';
-import { listPacks, repack } from '../../pack-cache/listing.ts';
+import { listPacks } from '../../pack-cache/listing.ts';
 import type { MachinePacks } from '../../pack-cache/machine-packs.ts';
-import { describeEntry, reportPacks, watchPacks } from '../../pack-cache/report.ts';
+import { describeEntry, repackAndReport, reportPacks, watchPacks } from '../../pack-cache/report.ts';
 import type { Poller } from '../../prefetch/poller/poller.ts';
 import { isUnnamedPlainRemote, type ScopeResolver } from '../scope-resolver.ts';
 import { invalidParameter, type Handlers } from './handler.ts';
@@ -66,11 +66,7 @@ export function packMethods(
     },
 
     repack: (scope, { signal, onProgress }) =>
-      scopes.forOne(scope, async (connection) => {
-        const onMessage = (line: string): void => onProgress({ phase: line.trim() });
-        const listing = await repack(connection, { signal, onMessage });
-        return reportPacks(connection.displayUrl, listing, cache);
-      }),
+      scopes.forOne(scope, (connection) => repackAndReport(connection, { signal, onProgress }, cache)),
 
     async watchPacks(scope, { signal, subscribe }) {
       subscribe();

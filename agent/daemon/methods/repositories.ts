@@ -1,13 +1,19 @@
 // The methods that clone, register and prefetch repositories.
+import { LRUCache } from 'lru-cache';
 import { DhtError } from '../../../shared/errors.ts';
 import type { PlainMethods, RepositoryMethods } from '../../client/api.ts';
+import { FSCK_SETTING } from '../../git/fsck.ts';
 import type { MachinePacks } from '../../pack-cache/machine-packs.ts';
 import { cleanUpRepository, setVia } from '../../prefetch/repository-setup.ts';
 import type { ConnectionPool } from '../../remote/pool.ts';
 import { clone } from '../../transfer/clone/clone.ts';
-import type { ExchangeLog } from '../../transfer/exchange.ts';
+import { makeSeed } from '../../transfer/clone/seed.ts';
+import type { Exchange, ExchangeLog } from '../../transfer/exchange.ts';
 import type { Registry } from '../registry.ts';
 import { absolutePath, invalidParameter, repositoryAt, type Handlers } from './handler.ts';
+
+/** The download behind each seed, until its clone is registered. A clone that fails never is. */
+const seedExchanges = new LRUCache<string, Exchange>({ max: 16 });
 
 export const repositoryMethods = (
   home: string,
@@ -40,8 +46,19 @@ export const repositoryMethods = (
     return clone({ url, path: absolutePath(path), bare }, context);
   },
 
-  async register({ path }, { signal }) {
+  async seedClone({ url, settings = [] }, { signal, onProgress }) {
+    if (typeof url !== 'string') throw invalidParameter('url', 'a string');
+    if (!Array.isArray(settings) || !settings.every((setting) => FSCK_SETTING.test(String(setting[0]))))
+      throw invalidParameter('settings', 'a list of fetch.fsck and transfer.fsck settings');
+    const { exchange, ...seed } = await makeSeed(url, settings, { home, pool, packs, signal, onProgress });
+    seedExchanges.set(seed.gitDir, exchange);
+    return seed;
+  },
+
+  async register({ path, seed = '' }, { signal }) {
     const repository = await repositoryAt(path);
+    const exchange = seedExchanges.get(seed);
+    if (exchange && seedExchanges.delete(seed)) exchanges.record(repository.gitDir, exchange);
     const known = registry.get(repository.gitDir);
     const prefetcher = registry.add(repository);
     await prefetcher.reconnect(signal);
@@ -67,7 +84,7 @@ export const repositoryMethods = (
     await registry.remove(prefetcher);
     exchanges.discard(repository.gitDir);
     try {
-      if (repository.exists()) await cleanUpRepository(repository);
+      if (repository.exists()) await cleanUpRepository(repository, home);
     } catch (cause) {
       const error = DhtError.from(cause);
       const summary = `${repository.path} is unregistered, but not cleaned up; remove the cause, then register and unregister it again`;
@@ -97,7 +114,7 @@ export const repositoryMethods = (
 
   async attend({ path, returned }) {
     const { prefetcher } = await registry.find(absolutePath(path));
-    for (const poller of prefetcher.pollers) poller.noteActivity(returned === true);
+    for (const poller of prefetcher.allPollers) poller.noteActivity(returned === true);
     return null;
   },
 });

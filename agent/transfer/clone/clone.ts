@@ -18,7 +18,7 @@ import { newExchange, type Exchange } from '../exchange.ts';
 import { getCloneObjects } from './objects.ts';
 import { clonedRefs, writeCloneRefs, type CloneLayout } from './refs.ts';
 
-interface CloneContext {
+export interface CloneContext {
   home: string;
   pool: ConnectionPool;
   packs: MachinePacks;

@@ -1,16 +1,13 @@
 // Gives a new repository the refs, reflogs and configuration that `git clone` would.
-import { join } from 'node:path';
-import { writeAtomically } from '../../../platform/atomic-file.ts';
-import { decodeText, fromByteString, shown } from '../../../shared/bytes.ts';
+import { writeFirstRefs } from '../../../platform/first-refs.ts';
+import { decodeText, shown, toByteString } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import type { ObjectId } from '../../../shared/git/object.ts';
 import { BRANCHES, type RefName } from '../../../shared/git/ref-name.ts';
 import { withoutCredentials } from '../../../shared/protocol/git-url.ts';
 import type { GitConfig } from '../../git/config.ts';
-import { transact } from '../../git/refs.ts';
 import { trackingPrefix } from '../../git/remotes.ts';
 import type { Repository } from '../../git/repository.ts';
-import { toLines } from '../../git/run.ts';
 import type { ClusterRefs } from '../../remote/cluster-refs.ts';
 
 export interface CloneLayout {
@@ -24,7 +21,11 @@ export interface CloneLayout {
 }
 
 /** The branches and tags of the cluster, by their local names. */
-export function clonedRefs({ remote, bare, cluster }: CloneLayout): Map<RefName, ObjectId> {
+export function clonedRefs({
+  remote,
+  bare,
+  cluster,
+}: Pick<CloneLayout, 'remote' | 'bare' | 'cluster'>): Map<RefName, ObjectId> {
   const refs = new Map<RefName, ObjectId>();
   for (const name of cluster.refs.keys()) {
     const id = cluster.resolve(name);
@@ -51,7 +52,9 @@ export async function writeCloneRefs(
   await set(`remote.${remote}.url`, upstream ?? url);
   if (upstream) await set(`remote.${remote}.dhtVia`, url);
   if (!bare) await set(`remote.${remote}.fetch`, `+refs/heads/*:refs/remotes/${remote}/*`);
-  await writeInitialRefs(repository, config, clonedRefs(layout), reason);
+  await writeFirstRefs(repository.gitDir, [...clonedRefs(layout)], (args, input) =>
+    repository.git(args, { input: toByteString(input) }),
+  );
 
   const target = cluster.refs.get('HEAD')?.symref;
   if (target?.startsWith(BRANCHES)) await repository.git(['symbolic-ref', 'HEAD', decodeText(target)]);
@@ -71,21 +74,4 @@ export async function writeCloneRefs(
   await set(`branch.${branch}.merge`, BRANCHES + branch);
   if (/^(always|remote)$/.test(config.get('branch.autosetuprebase') ?? ''))
     await set(`branch.${branch}.rebase`, 'true');
-}
-
-/** Writes `packed-refs` where it can, since a file for each ref is slow and folds case on some file systems. */
-async function writeInitialRefs(
-  repository: Repository,
-  config: GitConfig,
-  refs: Map<RefName, ObjectId>,
-  reason: string,
-): Promise<void> {
-  if (refs.size === 0) return;
-  if ((config.get('extensions.refstorage') ?? 'files') !== 'files') {
-    const creations = [...refs].map(([name, newId]) => ({ name, newId }));
-    return transact(repository, creations, reason);
-  }
-  const lines = [...refs.keys()].sort().map((name) => `${refs.get(name)} ${name}`);
-  const content = fromByteString(toLines(['# pack-refs with: sorted ', ...lines]));
-  await writeAtomically(join(repository.gitDir, 'packed-refs'), content, { flush: true });
 }

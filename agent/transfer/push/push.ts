@@ -29,6 +29,8 @@ interface PushJob extends SendContext {
   atomic?: boolean;
   /** The values of `git push --push-option`. */
   options?: string[];
+  /** Called with each sentence that the node has for the user. */
+  onNote?: (note: string) => void;
 }
 
 /**
@@ -76,6 +78,7 @@ export async function pushUpdates(job: PushJob): Promise<PushedRef[]> {
     if (answer.unknownAssumed?.length) continue;
     if (answer.results?.length !== updates.length)
       throw new DhtError('malformed-answer', 'the node did not answer for each pushed ref');
+    for (const note of answer.notes ?? []) job.onNote?.(note);
     const results = answer.results.map(({ refusal }, at) => ({
       name: updates[at].name,
       refusal: refusal || undefined,

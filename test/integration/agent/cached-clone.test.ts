@@ -83,8 +83,8 @@ test.each(['sha1', 'sha256'] as const)(
 test.each(['cancelled', 'killed'])('a clone that is %s resumes', async (how) => {
   const { box, agent, valve, clone, packs, aborter, ending, cachePath, id } = await heldClone();
   if (how === 'killed') await agent.kill();
-  else aborter.abort();
-  expect(await ending).toBe(how === 'killed' ? 'UNAVAILABLE' : 'CANCELLED');
+  aborter.abort();
+  expect(await ending).toBe('CANCELLED');
   expect(existsSync(box.path('first'))).toBe(false);
   valve.drop();
   valve.allow(Infinity);
@@ -106,19 +106,21 @@ test('a clone outlasts a dropped connection, a restart of the node and a cache t
   expect(await packs()).toMatchObject([{ local: 'absent' }]);
 });
 
-test('a clone into the place of a deleted one, which is still registered, keeps its private folder', async () => {
+test('a clone into the place of a deleted one, which is still registered, is registered anew', async () => {
   const { box, agent, valve, ending } = await heldClone(async ({ box, agent, node }) => {
     await box.git('.', 'init', '-q', '--bare', 'first');
     await box.git('first', 'remote', 'add', 'origin', node.repo());
     await agent.dht('first', 'register');
+    await agent.dht('first', 'pause');
     await agent.dht('.', 'agent', 'stop');
     rmSync(box.path('first'), { recursive: true });
   });
-  await expect.poll(() => agent.dht('.', 'status')).toContain('no remote to prefetch from');
-  expect(readdirSync(box.path('first/objects')).join()).toContain('tmp_objdir');
+  await expect.poll(() => agent.dht('.', 'status')).toContain('deleted or moved');
   valve.allow(Infinity);
   expect(await ending).toBe('cloned');
   expect(valve.passed).toBeLessThan(25 * MIB);
+  expect(await agent.dht('.', 'status')).not.toMatch(/paused|missing/);
+  await box.git('first', 'fsck', '--connectivity-only');
 });
 
 test('partial data that was damaged is refused, and the download starts over', async () => {

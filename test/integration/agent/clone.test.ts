@@ -72,10 +72,10 @@ test("it names the folder, shows progress, and runs filters and hooks in the cal
 test('it refuses a folder in use, a missing repository and a wrong path, and makes nothing', async () => {
   const { box, node, agent, url } = await project();
   const complaint = async (...args) => (await agent.tryDht('.', 'clone', ...args)).stderr;
-  expect(await complaint(url, 'source')).toMatch(/not an empty folder/);
-  expect(await complaint(url, '.gitconfig')).toMatch(/not an empty folder/);
-  expect(await complaint(node.repo('team/none'), 'new')).toMatch(/error: .*team\/none/);
-  expect(await complaint(box.path('nowhere'), 'new')).toMatch(/git clone failed: .*does not exist/);
+  expect(await complaint(url, 'source')).toMatch(/not an empty directory/);
+  expect(await complaint(url, '.gitconfig')).toMatch(/not an empty directory/);
+  expect(await complaint(node.repo('team/none'), 'new')).toMatch(/there is no repository team\/none/);
+  expect(await complaint(box.path('nowhere'), 'new')).toMatch(/does not exist/);
   expect(existsSync(box.path('new'))).toBe(false);
   await box.git('source', 'fsck');
 });

@@ -116,8 +116,10 @@ test('the next agent clears what a killed one left, and only that', async () => 
   expect(existsSync(pack('pack-aa.pack'))).toBe(false);
 });
 
-test.each(['cancelled', 'refused', 'killed'])('a clone that is %s leaves nothing', async (ending) => {
-  const { box, node, agent } = await setUp();
+/** Has a node break off its pack, after which the clone is cancelled, the pack ends or the agent is killed. */
+async function interrupted(ending: string) {
+  const setup = await setUp();
+  const { box, node, agent } = setup;
   const aborter = new AbortController();
   node.sendPack = async (call, pack) => {
     await call.write(pack.subarray(0, 40));
@@ -126,25 +128,42 @@ test.each(['cancelled', 'refused', 'killed'])('a clone that is %s leaves nothing
     else await agent.kill();
     if (!call.signal.aborted) await once(call.signal, 'abort');
   };
-  const params = { url: node.url, path: box.path('work'), bare: false };
-  await expect(
-    cloneRepository(await agent.client(), params, { signal: aborter.signal }),
-  ).rejects.toMatchObject({
-    code: { cancelled: 'CANCELLED', refused: 'INTERNAL', killed: 'UNAVAILABLE' }[ending],
-  });
+  return { ...setup, params: { url: node.url, path: box.path('work'), bare: false }, signal: aborter.signal };
+}
+
+test.each([
+  ['cancelled', 'CANCELLED'],
+  ['refused', 'INTERNAL'],
+  ['killed', 'INTERNAL'],
+])('a clone whose download is %s, and that git cannot make either, leaves nothing', async (ending, code) => {
+  const { node, agent, params, signal } = await interrupted(ending);
+  node.servesGit = false;
+  await expect(cloneRepository(await agent.client(), params, { signal })).rejects.toMatchObject({ code });
   expect(existsSync(params.path)).toBe(false);
   expect(await agent.call('status')).toEqual({ repositories: [] });
+  if (ending !== 'killed') expect(readdirSync(`${agent.home}/seeds`)).toEqual([]);
+});
+
+test.each(['refused', 'killed'])('git makes a clone whose download is %s', async (ending) => {
+  const { box, agent, params, first } = await interrupted(ending);
+  const { status, stderr } = await agent.tryDht('.', 'clone', '-q', params.url, 'work');
+  expect([status, /not prefetched/.test(stderr)]).toEqual([0, ending === 'killed']);
+  expect(await box.git('work', 'rev-parse', 'HEAD')).toBe(first);
+  await box.git('work', 'fsck', '--full');
 });
 
 test.each([
   ['its tree', (id) => `${id}\n`],
   ['its tip', () => ''],
-])('a clone without %s is refused', async (_, objects) => {
+])("the agent's pack without %s gets into no clone", async (_, objects) => {
   const { box, node, agent, first } = await setUp();
   const pack = await box.gitBytes('source', ['pack-objects', '--stdout'], { input: objects(first) });
   node.sendPack = (call) => call.write(pack);
-  expect((await agent.tryDht('.', 'clone', node.url, 'work')).stderr).toMatch(/expected object|lacks/);
+  const params = { url: node.url, path: box.path('work'), bare: false };
+  await expect(agent.call('clone', params)).rejects.toThrow(/expected object|lacks/);
   expect(existsSync(box.path('work'))).toBe(false);
+  await agent.dht('.', 'clone', node.url, 'work');
+  await box.git('work', 'fsck', '--full');
 });
 
 test('fetch.fsckObjects keeps a malformed commit out', async () => {
@@ -161,12 +180,14 @@ test('fetch.fsckObjects keeps a malformed commit out', async () => {
   await agent.reaches('work', id, 'odd');
 });
 
-test('a failed clone keeps an empty folder that was there, and removes the parents that it made', async () => {
+test('a clone that fails in the agent keeps an empty folder that was there, and removes the parents that it made', async () => {
   const { box, node, agent } = await setUp();
   node.sendPack = async () => {};
   mkdirSync(box.path('empty'));
-  expect((await agent.tryDht('.', 'clone', node.url, 'empty')).status).toBe(1);
-  expect((await agent.tryDht('.', 'clone', node.url, 'empty/a/b')).status).toBe(1);
+  for (const folder of ['empty', 'empty/a/b'])
+    await expect(
+      agent.call('clone', { url: node.url, path: box.path(folder), bare: false }),
+    ).rejects.toThrow();
   expect(readdirSync(box.path('empty'))).toEqual([]);
 });
 
@@ -196,15 +217,13 @@ test('without valid credentials the agent pauses, never prompts, and goes on whe
 });
 
 test('a password in the URL is used, also after a redirect, and never shown', async () => {
-  const { node, agent, first } = await setUp();
+  const { box, node, agent, push } = await setUp();
   node.authorization = `Basic ${btoa('me:s@cret')}`;
-  await agent.dht(
-    '.',
-    'clone',
-    node.url.replace('//', '//me:s%40cret@').replace('team/project', 'moved'),
-    'work',
-  );
-  await agent.reaches('work', first);
+  const url = node.url.replace('//', '//me:s%40cret@');
+  await agent.dht('.', 'clone', url, 'work');
+  await box.git('work', 'remote', 'set-url', 'origin', url.replace('team/project', 'moved'));
+  await expect.poll(async () => (await agent.remote('work')).url).toContain('moved');
+  await agent.reaches('work', await push());
   const shown = (await agent.dht('.', 'status', '--json')) + readFileSync(`${agent.home}/agent.log`, 'utf8');
   expect(shown).not.toContain('cret');
 });

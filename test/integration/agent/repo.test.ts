@@ -7,8 +7,9 @@ test('repositories are created, listed, renamed, protected and deleted', async (
   const names = async (path = '') =>
     JSON.parse(await repo('list', '--json', node.url + path)).repositories.map(({ name }) => name);
   await repo('create', '--object-format', 'sha256', node.repo('team2/empty'));
-  await agent.dht('.', 'clone', node.repo('team2/empty'), 'empty');
-  expect(await box.git('empty', 'rev-parse', '--show-object-format')).toBe('sha256');
+  expect(JSON.parse(await repo('list', '--json', `${node.url}/team2`)).repositories).toMatchObject([
+    { objectFormat: 'sha256' },
+  ]);
   expect([await names(), await names('/team')]).toEqual([['team/project', 'team2/empty'], ['team/project']]);
 
   expect(await repo('protect', url, 'main', 'refs/tags/*')).toBe('refs/heads/main\nrefs/tags/*');
@@ -21,6 +22,8 @@ test('repositories are created, listed, renamed, protected and deleted', async (
   expect(await repo('rename', url, 'team/renamed.git')).toContain(node.repo('team/renamed'));
   await repo('delete', '--yes', node.repo('team2/empty'));
   expect(await repo('list', node.url)).toMatch(/^\S+\/team\/renamed.git {2}\d+ bytes$/);
+  // None of that has needed the agent.
+  expect((await agent.tryDht('.', 'agent', 'status')).status).toBe(1);
 });
 
 test('mistakes are refused with their cause, and change nothing', async () => {

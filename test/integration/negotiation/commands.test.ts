@@ -135,8 +135,8 @@ test("a bad URL is refused in the node's words, and a push outside a repository 
   const reason = (await (await fetch(`${url}/info/refs?service=git-upload-pack`)).text()).trim();
   expect(reason).toMatch(/name/);
   expect(await agent.tryDht('.', 'clone', url, 'work')).toMatchObject({
-    status: 1,
-    stderr: expect.stringContaining(`error: ${url}: ${reason}\n`),
+    status: 128,
+    stderr: expect.stringContaining(`remote: ${reason}\n`),
   });
   expect((await agent.tryDht('.', 'push')).stderr).toMatch(/^error: not a git repository/);
 });

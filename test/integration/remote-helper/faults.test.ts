@@ -93,7 +93,8 @@ test("a server that is no cluster, or wants a prompt, gets Git's own helper", as
   const { box, node } = await faulty();
   const list = () => box.tryGit('.', ['ls-remote', `dht::${node.url}`]);
   node.capability = 'agent=plain';
-  expect((await list()).stderr).toBe("fatal: server doesn't support 'ls-refs'\n");
+  expect(await list()).toMatchObject({ status: 0, stdout: expect.stringContaining('\trefs/heads/main\n') });
+  expect(node.connections).toBe(0);
   node.authorization = 'Basic unknown';
   expect((await list()).stderr).toMatch(/could not read Username.*prompts disabled/);
 });

@@ -43,7 +43,9 @@ export async function twins() {
         text
           .replaceAll('dht::', '')
           .replaceAll(`${side}/project`, 'project')
-          .replace(/^POST .*\n/gm, '');
+          .replace(/^POST .*\n/gm, '')
+          // Git pads a server's lines.
+          .replace(/^(remote: .*?) +$/gm, '$1');
       return { status, stdout: neutral(stdout), stderr: neutral(stderr) };
     });
   }
