@@ -1,6 +1,7 @@
 import { homedir } from 'node:os';
 import * as vscode from 'vscode';
 import { withPassword, type MirrorSettings } from '../../agent/client/index.ts';
+import { BITBUCKET_USERS, needsUserName } from '../../agent/commands/sign-in.ts';
 import { DhtError, hasReason } from '../../shared/errors.ts';
 import {
   clusterUrl,
@@ -16,6 +17,7 @@ import { askUrl, TOKEN_IN_URL } from '../ui/ask-url.ts';
 import { command } from '../ui/command.ts';
 import { ask, inform, showStatus, warn, withProgress } from '../ui/dialogs.ts';
 import { reportError } from '../ui/errors.ts';
+import { sentence } from '../ui/text.ts';
 import { askCredentials } from './sign-in.ts';
 
 const TITLE = 'Create Mirror';
@@ -46,13 +48,23 @@ function remotesOf({ worktrees }: WorkspaceRepository): { name: string; url: str
 }
 
 async function withToken(upstream: string): Promise<string | undefined> {
+  const notEmpty = (text: string): string | undefined => (text ? undefined : 'This cannot be empty');
+  const user = needsUserName(upstream)
+    ? await ask({
+        title: TITLE,
+        prompt: `The user name. ${BITBUCKET_USERS}.`,
+        value: 'x-token-auth',
+        check: notEmpty,
+      })
+    : 'git';
+  if (!user) return undefined;
   const token = await ask({
     title: TITLE,
     prompt: `A token for ${new URL(upstream).host} that can only read. The cluster keeps it.`,
     password: true,
-    check: (text) => (text ? undefined : 'This cannot be empty'),
+    check: notEmpty,
   });
-  return token ? withPassword(upstream, token) : undefined;
+  return token ? withPassword(upstream, token, user) : undefined;
 }
 
 /**
@@ -66,7 +78,7 @@ async function create(
 ): Promise<MirrorSettings | undefined> {
   let signedIn = false;
   for (let upstream: string | undefined = given; upstream;) {
-    const params = { url, upstream };
+    const params = { url, upstream, allowRefused: true };
     try {
       return await withProgress({ title: `Mirroring ${given}` }, (options) =>
         agent.call('mirrorRepository', params, options),
@@ -123,6 +135,7 @@ async function mirror(feature: FeatureContext): Promise<void> {
   });
   const url = upstream && (await askUrl(TITLE, 'The URL of the new mirror on the cluster'));
   const made = upstream && url && (await create(agent, url, upstream));
+  if (made && made.refused) void warn(`${sentence(made.refused)} The other refs follow.`);
   if (made) offerNextSteps(feature, made, upstream).catch(reportError);
 }
 

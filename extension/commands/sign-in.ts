@@ -1,6 +1,7 @@
 import type * as vscode from 'vscode';
 import { TRUST_LOGIN, type RemoteStatus } from '../../agent/client/api.ts';
 import * as credentials from '../../agent/commands/sign-in.ts';
+import { system } from '../../platform/system.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { clusterUrl } from '../../shared/protocol/git-url.ts';
 import type { FeatureContext } from '../feature.ts';
@@ -12,7 +13,7 @@ import { ask, confirm, notify, pick, pickUnlessOne, showStatus } from '../ui/dia
 const HELPERS = [
   { value: 'cache --timeout=86400', label: 'In memory', detail: 'For a day, or until this machine restarts' },
   { value: 'store', label: 'On disk', detail: 'Unencrypted, in a file that only you can read' },
-].filter(({ value }) => process.platform !== 'win32' || value === 'store');
+].filter(({ value }) => system.hasCredentialCache || value === 'store');
 
 function isHttp({ url, via = url }: { url: string; via?: string }): boolean {
   return clusterUrl(via) !== undefined;

@@ -1,4 +1,5 @@
 // The words and icons for a repository's condition, in the Sync view and in the status bar.
+import { warningText } from '../../agent/commands/status-text.ts';
 import type { Condition, WorkspaceRepository } from '../model/repository.ts';
 import { formatTime, sentence } from '../ui/text.ts';
 import { ERROR, WARNING } from '../ui/tree-node.ts';
@@ -51,10 +52,15 @@ const PLAIN_APPEARANCES: Partial<Record<Condition, Partial<Appearance>>> = {
   missing: { advice: 'The remote has no such repository' },
 };
 
-export function appearanceOf({ condition, plain }: WorkspaceRepository): Appearance {
+export function appearanceOf({ condition, plain, remotes }: WorkspaceRepository): Appearance {
   // A newer agent may know more states.
   const appearance = APPEARANCES[condition] ?? { word: condition, icon: 'question' };
-  return plain ? { ...appearance, ...PLAIN_APPEARANCES[condition] } : appearance;
+  const warned = condition === 'live' && remotes.some(({ warnings }) => warnings?.length);
+  return {
+    ...appearance,
+    ...(plain && PLAIN_APPEARANCES[condition]),
+    ...(warned && { icon: 'warning', color: WARNING }),
+  };
 }
 
 export function lastSynced({ lastSuccess }: WorkspaceRepository): string {
@@ -63,14 +69,16 @@ export function lastSynced({ lastSuccess }: WorkspaceRepository): string {
 
 /** Describes each remote, with its last success and its last failure, for a tooltip. */
 export function details(repository: WorkspaceRepository): string {
-  const remotes = repository.remotes.map(({ name, url, via, outcome, lastSuccess, lastFailure }) => {
-    const lines = [
-      `${name}: ${url}${via ? `, via ${via}` : ''}`,
-      lastSuccess ? `Last synced ${formatTime(lastSuccess)}` : 'Never synced',
-    ];
-    if (outcome === 'failed' && lastFailure)
-      lines.push(`Failed ${formatTime(lastFailure.at)}: ${sentence(lastFailure.message)}`);
-    return lines.join('\n');
-  });
+  const remotes = repository.remotes.map(
+    ({ name, url, via, outcome, lastSuccess, lastFailure, warnings = [] }) => {
+      const lines = [
+        `${name}: ${url}${via ? `, via ${via}` : ''}`,
+        lastSuccess ? `Last synced ${formatTime(lastSuccess)}` : 'Never synced',
+      ];
+      if (outcome === 'failed' && lastFailure)
+        lines.push(`Failed ${formatTime(lastFailure.at)}: ${sentence(lastFailure.message)}`);
+      return [...lines, ...warnings.map((warning) => sentence(warningText(warning)))].join('\n');
+    },
+  );
   return [`${repository.name}: ${appearanceOf(repository).word}`, ...remotes].join('\n\n');
 }

@@ -1,4 +1,5 @@
 import type { IncomingBranch } from '../../agent/client/index.ts';
+import { warningText, warningTitle } from '../../agent/commands/status-text.ts';
 import { count } from '../../shared/format.ts';
 import type { AgentConnection } from '../model/agent-connection.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
@@ -42,10 +43,19 @@ function problemNodes(repository: WorkspaceRepository): TreeNode[] {
       leaf(`problem ${name} ${index}`, { label: ref, description: sentence(message), ...warning }),
     ),
   );
-  if (!advice) return refs;
+  const warnings = repository.remotes.flatMap(({ name, warnings = [] }) =>
+    warnings.map((each) =>
+      leaf(`warning ${name} ${each.kind}`, {
+        label: warningTitle(each),
+        tooltip: sentence(warningText(each)),
+        ...warning,
+      }),
+    ),
+  );
+  if (!advice) return [...warnings, ...refs];
   const tooltip = sentence(repository.status?.message ?? advice);
   const row = { label: advice, tooltip, icon: 'info', color, context: `advice ${repository.condition}` };
-  return [{ ...leaf('advice', row), repository }, ...refs];
+  return [{ ...leaf('advice', row), repository }, ...warnings, ...refs];
 }
 
 function branchNode(

@@ -5,15 +5,17 @@ import { sandbox } from '../support/sandbox.ts';
 import { plainHost } from '../support/upstream.ts';
 import { withEditor } from './harness/index.ts';
 
+async function mirrorParts() {
+  const box = sandbox();
+  const [host, node] = await Promise.all([
+    plainHost(box),
+    startNodeProcess(box, '--mirror-protocols', 'http'),
+  ]);
+  return { box, host, node, agent: new TestAgent(box) };
+}
+
 test('Create Mirror asks for the token that the upstream wants, and prefetches through the mirror', async () => {
-  const { box, agent, editor, host, node } = await withEditor(async () => {
-    const box = sandbox();
-    const [host, node] = await Promise.all([
-      plainHost(box),
-      startNodeProcess(box, '--mirror-protocols', 'http'),
-    ]);
-    return { box, host, node, agent: new TestAgent(box) };
-  });
+  const { box, agent, editor, host, node } = await withEditor(mirrorParts);
   await box.git('.', 'clone', '-q', host.url, 'work');
   await host.push({ a: '1' });
   host.password = 'p@ss/word';
@@ -29,4 +31,19 @@ test('Create Mirror asks for the token that the upstream wants, and prefetches t
   await editor.notification(`mirrors ${host.url}`).getByRole('button', { name: 'Prefetch work' }).click();
   await sync.shows('origin/main, 1 commit');
   expect(await agent.remote('work')).toMatchObject({ url: host.url, via: node.repo() });
+});
+
+test('Sync says that a mirror is down, and goes on showing what is pushed to the host', async () => {
+  const { box, agent, editor, host, node } = await withEditor(mirrorParts);
+  await box.git('.', 'clone', '-q', host.url, 'work');
+  await agent.dht('work', 'repo', 'mirror', node.repo(), host.url);
+  await agent.dht('work', 'register', '--via', node.repo());
+  editor.open(box.path('work'));
+  const sync = await editor.view('Sync');
+  await sync.shows('work, Live');
+
+  await host.push({ a: '1' });
+  await node.stop();
+  await sync.shows('origin/main, 1 commit');
+  await expect.poll(() => sync.text()).toContain('The mirror is down');
 });
