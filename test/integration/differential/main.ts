@@ -1,10 +1,13 @@
-// npm run test:differential -- [--operations COUNT] [--seed TEXT] [--from EPISODE]
+// npm run test:differential -- [--of server|prefetch|clone] [--operations COUNT] [--seed TEXT] [--from EPISODE]
 import { parseArgs } from 'node:util';
 import { Sandbox } from '../../support/sandbox.ts';
+import { runClones } from '../invisible/clones.ts';
+import { runInvisible } from '../invisible/run.ts';
 import { runDifferential } from './run.ts';
 
 const { values } = parseArgs({
   options: {
+    of: { type: 'string', default: 'server' },
     operations: { type: 'string', default: '10000' },
     seed: { type: 'string', default: String(Date.now()) },
     from: { type: 'string', default: '0' },
@@ -13,6 +16,9 @@ const { values } = parseArgs({
 const [operations, from] = [values.operations, values.from].map(Number);
 if (!(operations > 0 && from >= 0)) throw new Error('--operations and --from take a number');
 
+const run = { server: runDifferential, prefetch: runInvisible, clone: runClones }[values.of];
+if (!run) throw new Error('--of takes server, prefetch or clone');
+
 const stopper = new AbortController();
 process.once('SIGTERM', () => stopper.abort());
 const box = new Sandbox();
@@ -20,7 +26,7 @@ const started = Date.now();
 const seconds = () => Math.round((Date.now() - started) / 1000);
 let shown = 0;
 try {
-  const { differences, ...report } = await runDifferential(box, {
+  const { differences, ...report } = await run(box, {
     seed: values.seed,
     operations,
     from,
