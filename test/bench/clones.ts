@@ -25,6 +25,7 @@ export async function clones({ box, runs, dht, git, node, discard }: Stage) {
 
   const of = await inTurns(Math.min(runs, 3), {
     git: clone(git, ['clone']),
+    borrowing: clone(git, ['clone', '--reference', box.path(SERVED)]),
     stock: clone(node, ['clone']),
     async first() {
       await box.tryGit('.', ['dht', 'agent', 'stop']);
@@ -38,7 +39,12 @@ export async function clones({ box, runs, dht, git, node, discard }: Stage) {
   printRow('First `git dht clone`', 's', of('first', 'seconds'), of('git', 'seconds'));
   printRow('Its server CPU', 's', of('first', 'cpu'), of('git', 'cpu'));
   printRow('Its pack', 'bytes', of('first', 'bytes'), of('git', 'bytes'));
-  printRow('Second `git dht clone` on one machine', 's', of('second', 'seconds'), of('git', 'seconds'));
+  printRow(
+    'Second `git dht clone`, beside `git clone --reference`',
+    's',
+    of('second', 'seconds'),
+    of('borrowing', 'seconds'),
+  );
   printRow('Stock `git clone`', 's', of('stock', 'seconds'), of('git', 'seconds'));
   printRow('Its server CPU', 's', of('stock', 'cpu'), of('git', 'cpu'));
 }

@@ -42,6 +42,12 @@ export async function serving(stage: Stage): Promise<Row[]> {
       }
     },
   });
+  /** The two requests with which git begins a fetch or a clone. */
+  const listRefs = (side: Side) => async () => {
+    await advertisement(side.near(), 'git-upload-pack');
+    const refs = await listOverHttp(side.near(), ['HEAD', 'refs/heads/', 'refs/tags/']);
+    assert(Buffer.concat(refs).includes(`${line[0]} refs/heads/${branch}\n`));
+  };
   const sizes = (): Row => ['Its packs', 'bytes', bytes.get(node)!.splice(0), bytes.get(git)!.splice(0)];
   const times = <T>(length: number, item: (at: number) => T) => Array.from({ length }, (_, at) => item(at));
 
@@ -58,11 +64,7 @@ export async function serving(stage: Stage): Promise<Row[]> {
     round(side, Array(STORM_CLIENTS).fill(behind(run, MERGES_BEHIND))),
   );
   await add(stage, 'The same, each listing the refs first', STORM_CLIENTS, (side, run) =>
-    round(side, Array(STORM_CLIENTS).fill(behind(runs + 1 + run, MERGES_BEHIND)), async () => {
-      await advertisement(side.near(), 'git-upload-pack');
-      const refs = await listOverHttp(side.near(), ['HEAD', 'refs/heads/', 'refs/tags/']);
-      assert(Buffer.concat(refs).includes(`${line[0]} refs/heads/${branch}\n`));
-    }),
+    round(side, Array(STORM_CLIENTS).fill(behind(runs + 1 + run, MERGES_BEHIND)), listRefs(side)),
   );
   await add(stage, 'Fetches of one tip, each from a different commit', CLIENTS, (side, run) =>
     round(
@@ -78,8 +80,8 @@ export async function serving(stage: Stage): Promise<Row[]> {
       ),
     ),
   );
-  await add(stage, '`--depth 1` clones of one tip', CLIENTS, (side) =>
-    round(side, Array(SHALLOW_CLONES).fill({ want: line[0] })),
+  await add(stage, '`--depth 1` clones of one tip, each listing the refs first', CLIENTS, (side) =>
+    round(side, Array(SHALLOW_CLONES).fill({ want: line[0] }), listRefs(side)),
   );
 
   const first = (side: Side) => async (run: number) => {
