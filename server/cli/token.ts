@@ -37,7 +37,7 @@ export function addToken(program: Command): void {
     .description('list the tokens, without their secrets')
     .option('--json', 'print JSON')
     .action((flags: StoreFlags & { json?: boolean }) =>
-      withStores(flags, refuseNew, async ({ meta }) => {
+      withStores(flags, announceNew, async ({ meta }) => {
         const tokens = (await listTokens(meta)).map(listed);
         if (flags.json) return console.log(JSON.stringify({ tokens }));
         if (tokens.length === 0) console.log('There are no tokens.');
@@ -61,7 +61,7 @@ export function addToken(program: Command): void {
 /** A first token is often made before the first start, so a new installation is no error. */
 function announceNew(place: string, data?: string): void {
   if (data) refuseMistypedFolder(data);
-  const advice = 'If you meant an existing one, check the flags: a node elsewhere does not know this token.';
+  const advice = 'If you meant an existing one, check the flags: each installation has its own tokens.';
   console.error(
     printable(`warning: ${place} held no installation, so this makes a new, empty one. ${advice}`),
   );

@@ -72,7 +72,7 @@ test('bad arguments are refused with their cause', async () => {
     [() => tokenCommand(box, 'create', 'read:a', 'read:b'), 'start with a name'],
     [() => tokenCommand(box, 'create', 'ci', 'read:*', '--expires', 'soon'), 'such as 90d'],
     [() => tokenCommand(box, 'revoke', '123456789abc'), 'has no repositories or tokens'],
-    [() => tokenCommand(box, 'list'), 'has no repositories or tokens'],
+    [() => tokenCommand(box, 'revoke', '123456789abc'), 'has no repositories or tokens'],
     [() => serve('--chunks', 's3://bucket'), '--chunks is given without --meta'],
     [
       () => box.run('.', 'git-dht-node', ['serve', '--chunks', 's3://bucket']),
@@ -106,6 +106,11 @@ test('a mistyped data folder makes no installation, and a new one is announced',
     expect(existsSync(box.path(typo))).toBe(false);
   }
   expect((await create('node-data2')).status).toBe(0);
+  expect(await box.run('.', 'git-dht-node', ['token', 'list', '--json', '--data', 'fresh'])).toMatchObject({
+    status: 0,
+    stdout: '{"tokens":[]}\n',
+    stderr: expect.stringContaining('makes a new, empty one'),
+  });
   // The folder of a node on etcd has its key, and no stores.
   mkdirSync(box.path('member/identity'), { recursive: true });
   expect((await create('member')).stderr).toContain("give that node's --meta and --chunks");
