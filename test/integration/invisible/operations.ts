@@ -168,7 +168,8 @@ export const USER: Operations = {
   ],
   'fetch to a depth': [
     1,
-    oneOf('fetch --no-tags --deepen=1', 'fetch --no-tags --depth=2', 'fetch --unshallow'),
+    // Without --tags, only the prefetched clone would follow a tag that is below the new boundary.
+    oneOf('fetch --tags --deepen=1', 'fetch --tags --depth=2', 'fetch --unshallow'),
   ],
   pull: [
     6,
