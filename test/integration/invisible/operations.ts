@@ -149,7 +149,8 @@ async function changeWorktree(episode: Episode) {
     episode.worktree = 'linked';
     await episode.both(['sparse-checkout', 'add', 'vendor']);
   }
-  // Git has not fetched into this worktree's submodule while the user was in the other.
+  // Git has neither cloned nor fetched this worktree's submodule while the user was in the other.
+  await episode.both(['submodule', 'update']);
   await episode.both(['submodule', 'foreach', 'git fetch']);
 }
 
