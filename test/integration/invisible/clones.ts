@@ -144,7 +144,8 @@ async function describe(box: Sandbox) {
     const facts = [
       ...(await git('for-each-ref', '--format=%(refname) %(objectname) %(symref) %(upstream)')),
       ...(await git('symbolic-ref', 'HEAD')),
-      ...(await git('log', '-g', '--all', '--exclude=refs/prefetch/*', '--format=%gD %H %gs')),
+      // Git orders the entries of several reflogs by the second in which they were written.
+      ...(await git('log', '-g', '--exclude=refs/prefetch/*', '--all', '--format=%gD %H %gs')).sort(),
       ...(await git('cat-file', '--batch-all-objects', '--batch-check')),
       ...(await git('ls-files', '--stage', '-t')),
       ...['config', 'shallow', 'objects/info/alternates'].flatMap(read),
@@ -210,10 +211,16 @@ export async function runClones(box: Sandbox, { seed, operations, from = 0, sign
     }
 
     const [stock, ours] = [await clone('clone'), await clone('dht', 'clone')];
+    // Some builds of git send a user name without a password only in their first request, which a seed makes enough.
+    const seedHelps =
+      way === 'a token as the user name' &&
+      ours.status === 0 &&
+      stock.stderr.includes('could not read Username');
     try {
-      if (stock.status !== ours.status)
+      if (seedHelps) report.deliberate[way] = (report.deliberate[way] ?? 0) + 1;
+      else if (stock.status !== ours.status)
         throw new Error(`git exited with ${stock.status}, and git dht with ${ours.status}`);
-      requireSame('The clones', stock.facts, ours.facts);
+      else requireSame('The clones', stock.facts, ours.facts);
       if (ours.status === 0 && ours.registered !== 1) throw new Error('the clone is not registered');
       const seeds = existsSync(join(agent.home, 'seeds')) ? readdirSync(join(agent.home, 'seeds')) : [];
       if (seeds.length > 0) throw new Error('a seed is left');
