@@ -57,6 +57,8 @@ test('a partial clone is prefetched from a fork whose deltas are on blobs that i
 test.each(KINDS)('no hook runs for a prefetch from a %s, nor for unregistering', async (kind) => {
   const { box, agent, push, registered } = await hosted(kind);
   await registered();
+  // A prefetch that had begun would not know the hooks yet.
+  await agent.dht('work', 'pause');
   const id = await push();
   for (const [scope, name] of [
     ['--global', 'all'],
