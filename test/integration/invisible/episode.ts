@@ -114,15 +114,15 @@ export class Episode {
     );
   }
 
+  /** What the remote has for `branch` now, or the empty string. The teammate fetches it. */
+  async remoteTip(branch: string) {
+    await this.teammate('team', 'fetch', '-q', '--prune', 'origin');
+    return this.teammate('team', 'for-each-ref', '--format=%(objectname)', `refs/remotes/origin/${branch}`);
+  }
+
   /** Both clones push to one remote, so the first one's push is undone before the second. */
   async bothPush(args: string[], branch: string) {
-    await this.teammate('team', 'fetch', '-q', '--prune', 'origin');
-    const before = await this.teammate(
-      'team',
-      'for-each-ref',
-      '--format=%(objectname)',
-      `refs/remotes/origin/${branch}`,
-    );
+    const before = await this.remoteTip(branch);
     await this.both(args, this.worktree, () =>
       this.box.quickGit(`${this.name}/team`, ['push', '-qf', 'origin', `${before}:refs/heads/${branch}`]),
     );

@@ -9,13 +9,7 @@ const words = (command: string) => command.split(' ').filter(Boolean);
 
 /** Has the teammate check out what the remote has for `branch`, or `main` if it has no such branch. */
 async function startFrom(episode: Episode, branch: string) {
-  await episode.teammate('team', 'fetch', '-q', '--prune', 'origin');
-  const tip = await episode.teammate(
-    'team',
-    'for-each-ref',
-    '--format=%(objectname)',
-    `refs/remotes/origin/${branch}`,
-  );
+  const tip = await episode.remoteTip(branch);
   await episode.teammate('team', 'checkout', '-qf', '--detach', tip || 'origin/main');
 }
 
