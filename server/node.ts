@@ -16,6 +16,7 @@ import { protectedRefsCheck } from './hooks/protected-refs.ts';
 import { httpAuthentication, isLoopback } from './http/authentication.ts';
 import { HttpFrontEnd } from './http/routes.ts';
 import type { Limits } from './limits.ts';
+import { MaintenanceJobs } from './maintenance/jobs.ts';
 import { runPeriodicMaintenance } from './maintenance/periodic.ts';
 import type { Policy } from './maintenance/policy.ts';
 import { MaintenanceScheduler } from './maintenance/scheduler.ts';
@@ -135,8 +136,8 @@ async function assemble(
   // Maintenance.
   const sweeper = new Sweeper(stores, repositories.pins, policy);
   const scrubber = new Scrubber(meta, workers, answers, problems, log);
-  const maintenanceContext = { meta, workers, policy, sweeper, scrubber, problems };
-  const scheduler = new MaintenanceScheduler(maintenanceContext, log, stopping);
+  const jobs = new MaintenanceJobs({ meta, workers, policy, sweeper, scrubber, problems });
+  const scheduler = new MaintenanceScheduler(jobs, policy, log, stopping);
 
   // Fetches, pushes and mirrors.
   const fetches = new FetchProcessor(workers, answers);
@@ -157,7 +158,7 @@ async function assemble(
   const receivePack = createReceivePack(pushes, limits);
   const transfers = new Transfers(fetches, pushes, limits);
   const admin = new Administration(meta, pushes, mirrors);
-  const maintenance = new ManualMaintenance(maintenanceContext, scheduler);
+  const maintenance = new ManualMaintenance(jobs, sweeper, scheduler);
 
   // Front ends. The node's key depends on its port, so the first requests may have to wait for the key.
   const server = await listen(options);

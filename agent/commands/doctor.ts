@@ -36,7 +36,8 @@ const STORE_TOKEN = 'set a Git credential helper, and run "git fetch" once to st
 const WARNING_FIXES: Record<string, string> = {
   mirror: 'ask an admin to run "git dht repo mirror" again, with the right URL and credentials',
   'mirror-refs': 'fetch those refs from the host, or ask an admin to remove the cause',
-  maintenance: 'ask an admin to remove the cause, and to run "git dht repo repack"',
+  maintenance:
+    'ask an admin to remove the cause, and to run the job again with "git dht repo repack", "gc" or "scrub"',
   scrub: 'ask the operator to restore the damaged files from a backup',
   'no-refs': 'use an ordinary clone to see what is incoming',
 };

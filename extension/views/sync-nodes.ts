@@ -44,8 +44,8 @@ function problemNodes(repository: WorkspaceRepository): TreeNode[] {
     ),
   );
   const warnings = repository.remotes.flatMap(({ name, warnings = [] }) =>
-    warnings.map((each) =>
-      leaf(`warning ${name} ${each.kind}`, {
+    warnings.map((each, index) =>
+      leaf(`warning ${name} ${index}`, {
         label: warningTitle(each),
         tooltip: sentence(warningText(each)),
         ...warning,

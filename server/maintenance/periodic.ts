@@ -58,7 +58,7 @@ async function maintainDueSlices(maintenance: PeriodicMaintenance, signal: Abort
       const knownId = key.slice(manifestKey('').length);
       const name = tryDecoding(() => decodeManifest(value, `the repository with the id ${knownId}`).name);
       if (typeof name === 'string') await maintain(name, signal);
-      else await problems.report({ knownId, name: `(id ${knownId})` }, 'maintenance', name.message);
+      else await problems.reportJob({ knownId, name: `(id ${knownId})` }, 'scrub', name.message);
     }
     slice = (slice + 1) % SLICES;
     dueMs += Math.ceil(roundMs / SLICES);

@@ -40,15 +40,17 @@ export class Sweeper {
    * come into use only through work that began before the listing. The first swap raises the sweep epoch, which tells
    * that work from later work. The second fences it, so that what is left of it cannot commit. Safety therefore
    * depends on no clock and on no lease; the waits only keep running requests from failing.
+   *
+   * If another sweep is running, a job that a client follows waits for it, and any other resolves to undefined.
    */
-  async sweep(job: Job): Promise<Deleted> {
+  async sweep(job: Job): Promise<Deleted | undefined> {
     const { repository, progress } = job;
     const { queue } = repository;
     await repository.snapshot();
     const id = await repository.id();
     const claim = { meta: this.stores.meta, name: `sweep/${id}`, signal: job.signal };
     const lock = await (progress ? waitForLock(claim) : tryLock(claim));
-    if (!lock) return { files: 0, bytes: 0 };
+    if (!lock) return undefined;
     return holding(lock, async (signal) => {
       const listed = await this.list(id);
       const unusedBy = async ({ storage, manifest }: Snapshot): Promise<StoredFile[]> => {

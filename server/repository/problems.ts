@@ -7,8 +7,11 @@ import { decodeEntry, putRecord, stored, tryDecoding, unixTime } from '../backen
 
 export const PROBLEMS = 'problems/';
 /** wire.proto explains them. */
-const KINDS = ['mirror', 'mirror-refs', 'maintenance', 'scrub'] as const;
+const KINDS = ['mirror', 'mirror-refs', 'scrub'] as const;
 export type ProblemKind = (typeof KINDS)[number];
+/** The kind "maintenance" has a record for each job, so that a job which works does not hide one which fails. */
+const JOBS = ['merge', 'repack', 'expiry', 'sweep', 'scrub'] as const;
+export type MaintenanceJob = (typeof JOBS)[number];
 const MAX_MESSAGE_LENGTH = 2000;
 const RETRY_MS = 5000;
 
@@ -18,10 +21,17 @@ interface Subject {
   name: string;
 }
 
+interface Report {
+  kind: string;
+  message: string | undefined;
+  since?: number;
+}
+
 const keyOf = (id: string | undefined, kind: string): string => `${PROBLEMS}${id}.${kind}`;
+const jobKeyOf = (id: string | undefined, job: string): string => keyOf(id, `maintenance.${job}`);
 
 export function problemKeys(id: string | undefined): string[] {
-  return KINDS.map((kind) => keyOf(id, kind));
+  return [...KINDS.map((kind) => keyOf(id, kind)), ...JOBS.map((job) => jobKeyOf(id, job))];
 }
 
 /**
@@ -63,13 +73,23 @@ export class Problems {
   }
 
   /** Records and logs a problem, or without a `message` its end. It does nothing if that is known already. */
-  async report(
-    { knownId, name }: Subject,
-    kind: ProblemKind,
-    message: string | undefined,
-    since?: number,
-  ): Promise<void> {
-    const key = keyOf(knownId, kind);
+  report(subject: Subject, kind: ProblemKind, message: string | undefined, since?: number): Promise<void> {
+    return this.record(keyOf(subject.knownId, kind), subject, { kind, message, since });
+  }
+
+  /** Like `report`, for the failure of a maintenance job. */
+  reportJob(subject: Subject, job: MaintenanceJob, failure: string | undefined): Promise<void> {
+    const message = failure === undefined ? undefined : `${job}: ${failure}`;
+    return this.record(jobKeyOf(subject.knownId, job), subject, { kind: 'maintenance', message });
+  }
+
+  async close(): Promise<void> {
+    const { storeWatch } = this;
+    this.storeWatch = undefined;
+    await storeWatch?.close();
+  }
+
+  private async record(key: string, { name }: Subject, { kind, message, since }: Report): Promise<void> {
     const known = this.records.get(key);
     const problem = message?.slice(0, MAX_MESSAGE_LENGTH);
     if (problem === known?.message && (!known || known.repository === name)) return;
@@ -82,12 +102,6 @@ export class Problems {
       await this.meta.transact({ expect: [], delete: [key] });
     }
     await this.reload();
-  }
-
-  async close(): Promise<void> {
-    const { storeWatch } = this;
-    this.storeWatch = undefined;
-    await storeWatch?.close();
   }
 
   private reloadInBackground(): void {

@@ -3,19 +3,19 @@ import { DhtError } from '../../shared/errors.ts';
 import type { stored } from '../backend/records.ts';
 import { clonedRefs, listPacks, type PackList } from '../fetch/cached-packs.ts';
 import { checkRefPattern } from '../hooks/protected-refs.ts';
-import { collectGarbage } from '../maintenance/gc.ts';
-import { expireHistory } from '../maintenance/retention.ts';
-import type { Maintenance, MaintenanceScheduler } from '../maintenance/scheduler.ts';
-import type { Deleted } from '../maintenance/sweep.ts';
+import type { MaintenanceJobs } from '../maintenance/jobs.ts';
+import type { MaintenanceScheduler } from '../maintenance/scheduler.ts';
+import type { Deleted, Sweeper } from '../maintenance/sweep.ts';
 import type { JobControl } from '../repository/repository.ts';
 import type { RequestContext } from './request-context.ts';
 
-type Collected = Deleted & { updates: number; objects?: number; warning?: string };
+type Collected = Partial<Deleted> & { updates: number; objects?: number; warning?: string };
 
 /** The maintenance that an admin asks for. Each method resolves when its work is done. */
 export class ManualMaintenance {
   constructor(
-    private readonly context: Maintenance,
+    private readonly jobs: MaintenanceJobs,
+    private readonly sweeper: Sweeper,
     private readonly scheduler: MaintenanceScheduler,
   ) {}
 
@@ -23,9 +23,8 @@ export class ManualMaintenance {
     if ((await clonedRefs(await request.snapshot())).length === 0)
       throw new DhtError('no-commits', 'the repository has no branch or tag to pack; push one first');
     const { repository } = request;
-    await collectGarbage(this.context, { ...client, repository }, 'always');
-    await this.scheduler.succeeded(repository);
-    this.scheduler.startSweep(repository);
+    await this.jobs.collect({ ...client, repository }, 'always');
+    this.scheduler.afterCollection(repository);
     return listPacks(await repository.snapshot(), client.signal);
   }
 
@@ -38,21 +37,19 @@ export class ManualMaintenance {
     if (purge.length > 0) request.details.purge = purge;
     const { repository } = request;
     const job = { ...client, repository };
-    const updates = await expireHistory(this.context, job, purge.map(encodeText));
-    const objects = await collectGarbage(this.context, job, 'for garbage');
+    const updates = await this.jobs.expire(job, purge.map(encodeText));
+    const objects = await this.jobs.collect(job, 'for garbage');
     await repository.queue.commit(await repository.snapshot(), (draft) => {
       if (draft.retired.length > 0) draft.retired = [];
     });
-    const { sweeper } = this.context;
-    const deleted = await sweeper.sweep(job);
+    const deleted = await this.jobs.sweep(job);
     // Without a purge, a bucket's old versions are left to the operator, who may keep them as a backup.
-    const warning = purge.length > 0 ? await sweeper.eraseDeleted(await repository.id()) : undefined;
-    await this.scheduler.succeeded(repository);
+    const warning = purge.length > 0 ? await this.sweeper.eraseDeleted(await repository.id()) : undefined;
     return { updates, objects, ...deleted, warning };
   }
 
   async scrub(request: RequestContext, client: JobControl): Promise<stored.Scrub> {
     await request.snapshot();
-    return this.context.scrubber.scrub({ ...client, repository: request.repository });
+    return this.jobs.scrub({ ...client, repository: request.repository });
   }
 }

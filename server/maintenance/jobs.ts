@@ -1,0 +1,95 @@
+import type { ByteString } from '../../shared/bytes.ts';
+import { DhtError } from '../../shared/errors.ts';
+import type { stored } from '../backend/records.ts';
+import type { MaintenanceJob, Problems } from '../repository/problems.ts';
+import type { Job } from '../repository/repository.ts';
+import { isStale } from './cached-pack.ts';
+import { collectGarbage, type Repack } from './gc.ts';
+import type { MaintenanceContext } from './policy.ts';
+import { expireHistory } from './retention.ts';
+import { mergeSmallPacks, mergeStart } from './rewrite.ts';
+import type { Scrubber } from './scrub.ts';
+import type { Deleted, Sweeper } from './sweep.ts';
+
+type Dependencies = MaintenanceContext & { sweeper: Sweeper; scrubber: Scrubber; problems: Problems };
+
+/**
+ * Runs the maintenance jobs, for the scheduler and for admins. A job that fails is a problem of the repository until
+ * that same job works, on any node. The failure is thrown as well.
+ */
+export class MaintenanceJobs {
+  constructor(private readonly dependencies: Dependencies) {}
+
+  /** Merges the newest packs if that is due. */
+  async merge(job: Job): Promise<void> {
+    await this.reportingFailure('merge', job, async () => {
+      const { packs } = (await job.repository.snapshot()).manifest;
+      if (mergeStart(packs) !== undefined) await mergeSmallPacks(this.dependencies, job);
+    });
+    await this.worked('merge', job);
+  }
+
+  /** Resolves to the number of dropped objects, or to undefined if another node is at this job. */
+  async collect(job: Job, repack: Repack): Promise<number | undefined> {
+    const dropped = await this.reportingFailure('repack', job, () =>
+      collectGarbage(this.dependencies, job, repack),
+    );
+    if (dropped === undefined) return undefined;
+    // A collection that leaves the cached pack stale has not tried the repack that may have failed.
+    if (repack !== 'for garbage' || !(await isStale(await job.repository.snapshot(), job.signal)))
+      await this.worked('repack', job);
+    return dropped;
+  }
+
+  /** Resolves to whether the cached pack was stale and this node has rebuilt it. */
+  async repackIfStale(job: Job): Promise<boolean> {
+    const stale = await this.reportingFailure('repack', job, async () =>
+      isStale(await job.repository.snapshot(), job.signal),
+    );
+    return stale && (await this.collect(job, 'if stale')) !== undefined;
+  }
+
+  /** Resolves to the number of ref updates that were dropped. */
+  async expire(job: Job, purge: ByteString[]): Promise<number> {
+    const updates = await this.reportingFailure('expiry', job, () =>
+      expireHistory(this.dependencies, job, purge),
+    );
+    await this.worked('expiry', job);
+    return updates;
+  }
+
+  /** Resolves to undefined if another node is at this job. */
+  async sweep(job: Job): Promise<Deleted | undefined> {
+    const deleted = await this.reportingFailure('sweep', job, () => this.dependencies.sweeper.sweep(job));
+    if (deleted) await this.worked('sweep', job);
+    return deleted;
+  }
+
+  /** Damage is no failure of this job. The scrubber reports it as a problem of its own kind. */
+  async scrub(job: Job): Promise<stored.Scrub> {
+    const report = await this.reportingFailure('scrub', job, () => this.dependencies.scrubber.scrub(job));
+    await this.worked('scrub', job);
+    return report;
+  }
+
+  private worked(name: MaintenanceJob, { repository }: Job): Promise<void> {
+    return this.dependencies.problems.reportJob(repository, name, undefined);
+  }
+
+  private async reportingFailure<T>(
+    name: MaintenanceJob,
+    { repository, signal }: Job,
+    work: () => Promise<T>,
+  ): Promise<T> {
+    try {
+      return await work();
+    } catch (error) {
+      const { code, message } = DhtError.from(error);
+      // A job that lost a race or a store for a moment is simply run again later. Health reports show a failing store.
+      const isPassing = code === 'CONFLICT' || code === 'UNAVAILABLE';
+      if (!isPassing && !signal.aborted && !repository.stale)
+        await this.dependencies.problems.reportJob(repository, name, message).catch(() => {});
+      throw error;
+    }
+  }
+}
