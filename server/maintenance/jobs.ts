@@ -84,10 +84,11 @@ export class MaintenanceJobs {
     try {
       return await work();
     } catch (error) {
-      const { code, message } = DhtError.from(error);
+      const { code, reason, message } = DhtError.from(error);
       // A job that lost a race or a store for a moment is simply run again later. Health reports show a failing store.
       const isPassing = code === 'CONFLICT' || code === 'UNAVAILABLE';
-      if (!isPassing && !signal.aborted && !repository.stale)
+      const isGone = repository.stale || reason === 'repository-not-found';
+      if (!isPassing && !isGone && !signal.aborted)
         await this.dependencies.problems.reportJob(repository, name, message).catch(() => {});
       throw error;
     }

@@ -2,7 +2,9 @@
 import { expect, test } from 'vitest';
 import { waitForLock } from '../../../server/backend/locks.ts';
 import { gitPack } from '../../support/packs.ts';
+import { watchedNode } from '../../support/watched-node.ts';
 import { published } from '../node/fixtures.ts';
+import { hold } from './fixtures.ts';
 
 const ENDED = "a repository's problem has ended";
 
@@ -84,4 +86,17 @@ test('a round makes up for a merge that has failed', async () => {
   delete node.intercept['chunks.put'];
   await expect.poll(problems).toEqual([]);
   expect((await client.ask({ packs: {} })).packs.packs).toBe(2);
+});
+
+test('a repository that is deleted as a round reaches it leaves no problem behind', async () => {
+  const { box, node, client } = await setUp();
+  const rounding = await watchedNode(box, { policy: { roundMs: 256 } });
+  const opening = hold(rounding, 'meta.get', (key) => key === 'names/team/project');
+  await opening.reached;
+  await client.ask({ delete: {} });
+  opening.release();
+  await expect
+    .poll(() => rounding.logged)
+    .toContainEqual(expect.objectContaining({ msg: 'housekeeping failed' }));
+  expect((await node.contents()).filter((key) => key.startsWith('problems/'))).toEqual([]);
 });
