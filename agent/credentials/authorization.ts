@@ -1,6 +1,6 @@
 // Finds the credentials that git would send to a URL, in the order in which it would try them.
 import { unescape } from 'node:querystring';
-import { hostOf } from '../../platform/http/proxy.ts';
+import { basicAuthorization, basicHeader, hostOf } from '../../platform/http/proxy.ts';
 import { execGit } from '../../platform/spawn-git.ts';
 import { fromByteString, toByteString, type ByteString } from '../../shared/bytes.ts';
 import { withoutCredentials } from '../../shared/protocol/git-url.ts';
@@ -34,7 +34,7 @@ export const storedCredentials: CredentialSource = async function* (url, gitDir,
   const config = await GitConfig.read(repository);
   const answer = await askHelpers(url, repository, config, signal);
   if (answer) yield { authorization: authorizationIn(answer) };
-  else if (url.username) yield { authorization: basic(unescape(url.username), '') };
+  else if (url.username) yield { authorization: basicAuthorization(url) };
   if (answer || !skipsHelpers(config)) return;
   const shown = withoutCredentials(url);
   throw untrustedLogin(
@@ -62,7 +62,7 @@ export function promptedCredentials(): CredentialSource {
   return async function* (url, _, signal) {
     yield* writtenCredentials(url);
     if (url.password) return;
-    if (url.username) yield { authorization: basic(unescape(url.username), '') };
+    if (url.username) yield { authorization: basicAuthorization(url) };
     if (!answers.has(url.origin)) answers.set(url.origin, credential('fill', `url=${url.href}\n`, signal));
     const answer = await answers.get(url.origin);
     if (!answer) return;
@@ -82,7 +82,7 @@ export async function findProxyAuthorization(
   repository: Repository | undefined,
   signal: AbortSignal,
 ): Promise<string | undefined> {
-  if (url.password) return basic(unescape(url.username), unescape(url.password));
+  if (url.password) return basicAuthorization(url);
   const answer = await askHelpers(url, repository, await GitConfig.read(repository), signal);
   return answer && authorizationIn(answer);
 }
@@ -91,7 +91,7 @@ export async function findProxyAuthorization(
 async function* writtenCredentials(url: URL): AsyncGenerator<Credential, void> {
   const [login, password] = [url.username, url.password].map((part) => unescape(part));
   const found = password ? { login, password } : await readNetrc(hostOf(url), login);
-  if (found) yield { authorization: basic(found.login, found.password) };
+  if (found) yield { authorization: basicHeader(found.login, found.password) };
 }
 
 async function askHelpers(
@@ -116,8 +116,4 @@ async function askHelpers(
 function authorizationIn(answer: ByteString): string {
   const field = (name: string): string => new RegExp(`^${name}=(.*)`, 'm').exec(answer)?.[1] ?? '';
   return `Basic ${btoa(`${field('username')}:${field('password')}`)}`;
-}
-
-function basic(user: string, password: string): string {
-  return `Basic ${Buffer.from(`${user}:${password}`).toString('base64')}`;
 }

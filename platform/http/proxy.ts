@@ -1,6 +1,7 @@
 // Chooses the proxy for a URL. The agent follows the rules of Git and curl, so that it goes the way that the user's
 // git goes. A node follows those of Node's libraries, which differ in their variables, defaults and `no_proxy`.
 import { BlockList, isIP } from 'node:net';
+import { unescape } from 'node:querystring';
 import { DhtError } from '../../shared/errors.ts';
 
 export interface Proxy {
@@ -27,10 +28,16 @@ export function portOf({ port, protocol }: URL): number {
   return Number(port || (protocol === 'https:' ? 443 : 80));
 }
 
-/** The Authorization header for the user and password in `url`, or nothing if it has neither. */
+export function basicHeader(user: string, password: string): string {
+  return `Basic ${Buffer.from(`${user}:${password}`).toString('base64')}`;
+}
+
+/**
+ * The Authorization header for the user and password in `url`, or nothing if it has neither. As in Git, a "%" that
+ * begins no escape stands for itself.
+ */
 export function basicAuthorization({ username, password }: URL): string {
-  const credentials = Buffer.from([username, password].map(decodeURIComponent).join(':'));
-  return username || password ? `Basic ${credentials.toString('base64')}` : '';
+  return username || password ? basicHeader(unescape(username), unescape(password)) : '';
 }
 
 /** The variable that Git takes its proxy from. It ignores `HTTP_PROXY`, which a web server lets its clients set. */

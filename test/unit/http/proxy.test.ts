@@ -33,3 +33,12 @@ test("a node's no_proxy names hosts exactly, unless an entry starts with a dot o
   const bypasses = (no_proxy: string) => !chosen('https://git.example.com', { all_proxy: 'proxy', no_proxy });
   expect([...matching, ...others].filter(bypasses)).toEqual(matching);
 });
+
+test.each([
+  ['me:p%40ss', 'me:p@ss'],
+  ['me:100%', 'me:100%'],
+  ['m%C3%A9', 'mé:'],
+])('the credentials %s in a URL are sent as %s', (written, sent) => {
+  const proxy = environmentProxy(new URL('https://host'), { https_proxy: `http://${written}@proxy` });
+  expect(proxy.authorization).toBe(`Basic ${Buffer.from(sent).toString('base64')}`);
+});
