@@ -1,6 +1,7 @@
 // Runs the user's own `git push`, so that every option, default and hook is Git's, with the agent as its transport.
-import { mkdir, mkdtemp, rm, writeFile } from 'node:fs/promises';
+import { mkdir, mkdtemp, writeFile } from 'node:fs/promises';
 import { delimiter, join } from 'node:path';
+import { removeFolder } from '../../platform/remove-folder.ts';
 import { execGit, GitProcess } from '../../platform/spawn-git.ts';
 import { system } from '../../platform/system.ts';
 import { DhtError } from '../../shared/errors.ts';
@@ -63,7 +64,7 @@ export async function runPush(args: string[], options: PushOptions): Promise<Pus
       ...settingVariables([[condition, join(folder, 'config')]], env),
     });
   } finally {
-    await rm(folder, { recursive: true, force: true });
+    await removeFolder(folder);
   }
 }
 

@@ -1,8 +1,8 @@
 import { randomUUID } from 'node:crypto';
 import { EventEmitter } from 'node:events';
 import { existsSync, readdirSync, renameSync } from 'node:fs';
-import { rm } from 'node:fs/promises';
 import { join } from 'node:path';
+import { removeFolder } from '../../platform/remove-folder.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { CacheUse } from '../client/packs-api.ts';
 import { readJson, writeJson } from '../state/json-file.ts';
@@ -160,7 +160,7 @@ export class PackCache {
   private discard(path: string): void {
     const trash = this.scratchPath();
     if (existsSync(path)) renameSync(path, trash);
-    rm(trash, { recursive: true, force: true, maxRetries: 5 }).catch((error: unknown) =>
+    removeFolder(trash).catch((error: unknown) =>
       this.log(`${trash} was not removed: ${DhtError.from(error).message}`),
     );
   }

@@ -1,6 +1,7 @@
 import { existsSync } from 'node:fs';
-import { mkdir, mkdtemp, rm, utimes } from 'node:fs/promises';
+import { mkdir, mkdtemp, utimes } from 'node:fs/promises';
 import { join } from 'node:path';
+import { removeFolder } from '../../platform/remove-folder.ts';
 import { printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { FileChunkStore } from './files/chunk-store.ts';
@@ -39,7 +40,7 @@ export async function withScratch<T>(directory: string, work: (scratch: string) 
     return await work(scratch);
   } finally {
     clearInterval(timer);
-    await rm(scratch, { recursive: true, force: true });
+    await removeFolder(scratch);
   }
 }
 

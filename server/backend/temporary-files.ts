@@ -2,10 +2,11 @@
 // several containers may share a data folder, and a process id means nothing outside its own container.
 import { createHash, randomBytes } from 'node:crypto';
 import { readlinkSync } from 'node:fs';
-import { lstat, readdir, rm } from 'node:fs/promises';
+import { lstat, readdir } from 'node:fs/promises';
 import { hostname } from 'node:os';
 import { join } from 'node:path';
 import { isRunning } from '../../platform/processes.ts';
+import { removeFolder } from '../../platform/remove-folder.ts';
 import { ignoring } from '../../shared/errors.ts';
 
 /** Whatever has not been modified for this long is abandoned, whoever owns it. */
@@ -40,6 +41,6 @@ export async function removeAbandoned(folder: string): Promise<void> {
     if (!stats || (name.startsWith(OWNER) && stats.isDirectory())) continue;
     const alive = Number(pid) === process.pid ? name.startsWith(OWNER) : isRunning(Number(pid));
     if ((container === CONTAINER && !alive) || Date.now() - stats.mtimeMs > ABANDONED_MS)
-      await rm(path, { recursive: true, force: true });
+      await removeFolder(path);
   }
 }

@@ -1,8 +1,9 @@
 import { createReadStream } from 'node:fs';
-import { mkdtemp, readFile, rm } from 'node:fs/promises';
+import { mkdtemp, readFile } from 'node:fs/promises';
 import { setPriority } from 'node:os';
 import { join } from 'node:path';
 import { writeFirstRefs } from '../../platform/first-refs.ts';
+import { removeFolder } from '../../platform/remove-folder.ts';
 import { GitProcess } from '../../platform/spawn-git.ts';
 import { Bitset } from '../../shared/bitset.ts';
 import { printable } from '../../shared/bytes.ts';
@@ -84,7 +85,7 @@ export async function buildCachedPack(
       .run(ingestTask, { objectFormat, packs: [], bitmapFile }, io)
       .finally(() => packFile.destroy());
   } finally {
-    await rm(directory, { recursive: true, force: true });
+    await removeFolder(directory);
   }
 }
 

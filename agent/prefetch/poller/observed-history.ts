@@ -1,6 +1,7 @@
-import { mkdir, readFile, rm } from 'node:fs/promises';
+import { mkdir, readFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { writeAtomically } from '../../../platform/atomic-file.ts';
+import { removeFolder } from '../../../platform/remove-folder.ts';
 import { decodeText } from '../../../shared/bytes.ts';
 import { ignoring } from '../../../shared/errors.ts';
 import type { ObjectId } from '../../../shared/git/object.ts';
@@ -29,7 +30,7 @@ interface HistoryFile {
 const folderOf = (home: string, { gitDir }: Repository): string => join(home, 'observed', pathKey(gitDir));
 
 export function discardObservedHistory(home: string, repository: Repository): Promise<void> {
-  return rm(folderOf(home, repository), { recursive: true, force: true });
+  return removeFolder(folderOf(home, repository));
 }
 
 /**
