@@ -7,8 +7,9 @@ import { delimiter, join, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { removeFolder } from '../../platform/remove-folder.ts';
 import { execGit, GitProcess } from '../../platform/spawn-git.ts';
-import { DhtError, ignoring, type Reason } from '../../shared/errors.ts';
+import { DhtError, ignoring } from '../../shared/errors.ts';
 import { configQuoted } from '../../shared/format.ts';
+import { gitFailureIn } from '../../shared/git/failure.ts';
 import { clusterUrl, redactUrls } from '../../shared/protocol/git-url.ts';
 import type { AgentClient, CallOptions } from '../client/agent-client.ts';
 import type { CloneResult, CloneSeed, Params } from '../client/api.ts';
@@ -68,14 +69,12 @@ export async function cloneRepository(
     throw new DhtError('git-failed', `${path} was cloned, but its checkout failed\n${cause}`.trim(), {
       path,
     });
-  throw new DhtError(reasonIn(stderr), `git clone failed: ${cause}`);
-}
-
-function reasonIn(stderr: string): Reason {
-  if (/Authentication failed|could not read (Username|Password)/.test(stderr)) return 'authentication-failed';
-  if (/returned error: 403/.test(stderr)) return 'access-denied';
-  if (/repository .* not found/.test(stderr)) return 'repository-not-found';
-  return /unable to access/.test(stderr) ? 'unreachable' : 'git-failed';
+  const reason = gitFailureIn(stderr);
+  // Callers answer a failed authentication by asking for a token, which is of no use to ssh.
+  throw new DhtError(
+    reason === 'ssh-authentication-failed' ? 'git-failed' : reason,
+    `git clone failed: ${cause}`,
+  );
 }
 
 /** Tells the user where the remote of a mirror's clone points. */

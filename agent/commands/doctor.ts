@@ -1,6 +1,7 @@
 // The checks of `git dht doctor`: what is installed on this machine, and whether remotes can be reached and read.
 import { execGit, GitProcess } from '../../platform/spawn-git.ts';
 import { DhtError, hasReason, type Failure } from '../../shared/errors.ts';
+import { gitFailureIn, type GitFailure } from '../../shared/git/failure.ts';
 import { clusterUrl, withoutCredentials } from '../../shared/protocol/git-url.ts';
 import { VERSION } from '../../shared/version.ts';
 import type { AgentClient } from '../client/agent-client.ts';
@@ -41,9 +42,12 @@ const WARNING_FIXES: Record<string, string> = {
   scrub: 'ask the operator to restore the damaged files from a backup',
   'no-refs': 'use an ordinary clone to see what is incoming',
 };
-/** What git and ssh print when they cannot authenticate. */
-const AUTHENTICATION_FAILED =
-  /Authentication failed|could not read (Username|Password)|Permission denied|error: 40[137]|Host key/i;
+const REFUSALS: GitFailure[] = [
+  'authentication-failed',
+  'ssh-authentication-failed',
+  'host-key-unknown',
+  'access-denied',
+];
 
 const ok = (check: string, message: string): Finding => ({ check, state: 'ok', message });
 
@@ -193,7 +197,7 @@ async function checkWithGit(target: string, url: string, { path, signal }: Check
   if (signal.aborted) throw new DhtError('cancelled', 'the check was cancelled');
   if (git.child.exitCode === 0) return reachable(name, 'Git');
   const lines = git.stderr.split(/[\r\n]+/).filter((line) => line && !/^(warning|hint):/i.test(line));
-  const refusal = lines.find((line) => AUTHENTICATION_FAILED.test(line));
+  const refusal = lines.find((line) => REFUSALS.includes(gitFailureIn(line)));
   const cause = `${name}: ${withoutCredentials(refusal ?? lines.at(0) ?? 'it does not answer').replace(/^fatal: /, '')}`;
   if (!refusal) return [problem('connection', cause, 'check the URL, the network and any proxy')];
   const fix = clusterUrl(url)

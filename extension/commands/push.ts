@@ -1,6 +1,7 @@
 import type * as vscode from 'vscode';
 import { runPush, type Progress, type PushOutcome } from '../../agent/client/index.ts';
 import { DhtError } from '../../shared/errors.ts';
+import { gitFailureIn } from '../../shared/git/failure.ts';
 import { BRANCHES } from '../../shared/git/ref-name.ts';
 import type { FeatureContext } from '../feature.ts';
 import type { GitRepository } from '../model/git-extension.ts';
@@ -45,7 +46,7 @@ function failure({ stdout, stderr }: PushOutcome): DhtError {
     const message = `the remote's ${behind.name} has commits that yours lacks; pull, then push again`;
     return new DhtError('non-fast-forward', message);
   }
-  if (/Authentication failed|could not read (Username|Password)/.test(stderr))
+  if (gitFailureIn(stderr) === 'authentication-failed')
     return new DhtError('authentication-failed', 'authentication failed; sign in, then push again');
   // A hook may print its reason on either stream.
   const output = [

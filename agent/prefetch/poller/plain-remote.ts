@@ -2,7 +2,8 @@
 import { createHash } from 'node:crypto';
 import { RateLimits, rateLimitWaitMs } from '../../../platform/http/rate-limit.ts';
 import type { ByteString } from '../../../shared/bytes.ts';
-import { DhtError, type Reason } from '../../../shared/errors.ts';
+import { DhtError } from '../../../shared/errors.ts';
+import { gitFailureIn } from '../../../shared/git/failure.ts';
 import { hashAlgorithm, type HashAlgorithm, type ObjectId } from '../../../shared/git/object.ts';
 import { isValidRefName, TAGS, type RefName } from '../../../shared/git/ref-name.ts';
 import { parseGitUrl, redactUrls, withoutCredentials } from '../../../shared/protocol/git-url.ts';
@@ -43,14 +44,6 @@ const TRACE_LINE = /(== Info:|=> Send header|<= Recv header).*\n?/g;
 
 const NOISE =
   /^(remote: )?([A-Z][a-z]+ [a-z]+: +\d|Total \d)|^Please make sure you have|^and the repository exists/;
-const NO_PASSWORD =
-  /Authentication failed|could not read (Username|Password)|unable to get password|error: 401/;
-const NO_KEY = /Permission denied \(|Too many authentication failures/;
-const DENIED = /returned error: 403/;
-const NOT_FOUND =
-  /repository (.* )?not found|does not appear to be a git repository|could not be found|not exported/i;
-const UNREACHABLE =
-  /unable to (access|connect|look up)|Could not (resolve|read from remote)|Connection (refused|reset|closed|timed out)|hung up|early EOF|RPC failed/;
 
 interface RemoteRun extends Omit<DetachedOptions, 'env'> {
   env?: NodeJS.ProcessEnv;
@@ -115,24 +108,25 @@ function toError(traced: string, { config, remote }: RemoteContext): DhtError {
   const explanation = /^remote: (.{0,200})/m.exec(stderr)?.[1].trim() ?? '';
   const waitMs = rateLimitWaitMs(status, headers, explanation);
   if (waitMs !== undefined) return rateLimited(url, waitMs, explanation);
-  const error = (reason: Reason, message: string): DhtError => new DhtError(reason, message, { url });
-  const fixable = (reason: Reason, cause: string, fix: string): DhtError =>
-    error(reason, `${cause}; ${fix}, then run "git dht prefetch"`);
-  if (NO_PASSWORD.test(stderr)) {
+  const reason = gitFailureIn(stderr);
+  const error = (message: string): DhtError => new DhtError(reason, message, { url });
+  const fixable = (cause: string, fix: string): DhtError =>
+    error(`${cause}; ${fix}, then run "git dht prefetch"`);
+  if (reason === 'authentication-failed') {
     const cause = `authentication failed for ${url}`;
     return unattended.skipsHelpers(config)
       ? unattended.untrustedLogin(`${cause}; the agent does not run a credential helper that may prompt`, url)
-      : fixable('authentication-failed', cause, 'store valid credentials with a Git credential helper');
+      : fixable(cause, 'store valid credentials with a Git credential helper');
   }
-  if (NO_KEY.test(stderr)) {
+  if (reason === 'ssh-authentication-failed') {
     const cause = `SSH authentication failed for ${url}: no key works without a prompt`;
     return unattended.isTrusted(config)
-      ? fixable('ssh-authentication-failed', cause, 'add one to your ssh-agent')
+      ? fixable(cause, 'add one to your ssh-agent')
       : unattended.untrustedLogin(`${cause}, and an ssh-agent is not used because it may prompt`, url);
   }
-  if (stderr.includes('Host key verification failed')) {
+  if (reason === 'host-key-unknown') {
     const cause = `the host key of ${url} is unknown or has changed`;
-    return fixable('host-key-unknown', cause, 'check it with "git fetch"');
+    return fixable(cause, 'check it with "git fetch"');
   }
 
   const lines = stderr.split(/\s*[\r\n]\s*/).filter((line) => line && !NOISE.test(line));
@@ -141,11 +135,11 @@ function toError(traced: string, { config, remote }: RemoteContext): DhtError {
       .slice(-4)
       .map((line) => redactUrls(line.replace(/^(fatal|error): /, '')))
       .join('; ') || 'git gave no reason';
-  if (DENIED.test(stderr)) return error('access-denied', `${url} denies access: ${cause}`);
-  if (NOT_FOUND.test(stderr))
-    return error('repository-not-found', `there is no repository at ${url}, or you may not read it`);
-  if (UNREACHABLE.test(stderr)) return error('unreachable', `cannot reach ${url}: ${cause}`);
-  return error('git-failed', `git could not fetch from ${url}: ${cause}`);
+  if (reason === 'access-denied') return error(`${url} denies access: ${cause}`);
+  if (reason === 'repository-not-found')
+    return error(`there is no repository at ${url}, or you may not read it`);
+  if (reason === 'unreachable') return error(`cannot reach ${url}: ${cause}`);
+  return error(`git could not fetch from ${url}: ${cause}`);
 }
 
 /** With these flags, the settings of `fetchWithGit`, and object ids as its refspecs, `git fetch` writes objects and nothing else. */
