@@ -133,8 +133,8 @@ async function interrupted(ending: string) {
 
 test.each([
   ['cancelled', 'CANCELLED'],
-  ['refused', 'INTERNAL'],
-  ['killed', 'INTERNAL'],
+  ['refused', 'UNAVAILABLE'],
+  ['killed', 'UNAVAILABLE'],
 ])('a clone whose download is %s, and that git cannot make either, leaves nothing', async (ending, code) => {
   const { node, agent, params, signal } = await interrupted(ending);
   node.servesGit = false;
