@@ -13,7 +13,7 @@ import { canPoll, readRemotes } from '../git/remotes.ts';
 import type { Repository } from '../git/repository.ts';
 import { fromLines, toLines } from '../git/run.ts';
 import { changedGitlinks, findSubmodules, worktreesWithSubmodules } from '../git/submodules.ts';
-import { isCredentialFailure, mayPass } from '../remote/connection.ts';
+import { stopsRetries } from '../remote/connection.ts';
 import { rateLimited } from '../remote/discovery.ts';
 import { Journal } from './journal.ts';
 import type { PlannedChange } from './plan.ts';
@@ -149,7 +149,7 @@ class SubmodulePrefetcher {
     if (!options.onProgress && refusal) throw refusal;
     submodule.refusal = undefined;
     const listing = await listRemote(target, signal).catch((error: DhtError) => {
-      if (isCredentialFailure(error) && !mayPass(error)) submodule.refusal = error;
+      if (stopsRetries(error)) submodule.refusal = error;
       throw error;
     });
     await removeOrphanedRefs(repository, config);

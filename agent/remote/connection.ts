@@ -35,8 +35,13 @@ export function isCredentialFailure(error: DhtError | undefined): boolean {
 }
 
 /** Hosts and firewalls also answer 403 for a while only. Unlike a wrong password, another attempt locks no account. */
-export function mayPass(error: DhtError | undefined): boolean {
+function mayPass(error: DhtError | undefined): boolean {
   return hasReason(error, 'access-denied');
+}
+
+/** Whether the credentials are wrong, so that they are sent again only when someone asks. */
+export function stopsRetries(error: DhtError | undefined): boolean {
+  return isCredentialFailure(error) && !mayPass(error);
 }
 
 /**
@@ -261,7 +266,7 @@ export class Connection {
       let delay = Math.max(backoff.next(), retryAfterMs(failure));
       if (failure.code === 'UNSUPPORTED') delay = REDISCOVER_MS;
       if (mayPass(failure)) delay = DENIED_RETRY_MS;
-      const timer = isCredentialFailure(failure) && !mayPass(failure) ? undefined : setTimeout(wake, delay);
+      const timer = stopsRetries(failure) ? undefined : setTimeout(wake, delay);
       this.wake = wake;
     });
   }

@@ -8,7 +8,7 @@ import type { PrefetchResult, RemoteStatus } from '../../client/api.ts';
 import type { LocalPack } from '../../client/packs-api.ts';
 import { describePacks } from '../../git/packs.ts';
 import type { Remote } from '../../git/remotes.ts';
-import { isCredentialFailure, mayPass } from '../../remote/connection.ts';
+import { isCredentialFailure, stopsRetries } from '../../remote/connection.ts';
 import { rateLimited } from '../../remote/discovery.ts';
 import { prefetch, type Destination, type PrefetchSettings, type RunOptions } from '../prefetch.ts';
 import { Attempts, PAUSED_BY_USER, remoteChanged, stateAfter } from '../watcher.ts';
@@ -67,9 +67,7 @@ export class Poller implements RemoteWatcher {
 
   /** Whether the regular polls are off. Wrong credentials are sent again only when someone asks. */
   get suspended(): boolean {
-    return (
-      this.closed || this.settings.paused || (isCredentialFailure(this.failure) && !mayPass(this.failure))
-    );
+    return this.closed || this.settings.paused || stopsRetries(this.failure);
   }
 
   get intervalMs(): number {
