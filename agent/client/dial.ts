@@ -1,5 +1,6 @@
 import { existsSync, readdirSync } from 'node:fs';
 import { connect, type Socket } from 'node:net';
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { hasCode } from '../../shared/errors.ts';
 
@@ -22,4 +23,13 @@ export async function dial(path: string): Promise<Socket | undefined> {
 export function claimsIn(folder: string): number[] {
   const names = existsSync(folder) ? readdirSync(folder) : [];
   return names.flatMap((name) => (/^claim\.\d+$/.test(name) ? [Number(name.slice('claim.'.length))] : []));
+}
+
+/** The number of the newest claim in a folder, or 0 if it has none. */
+export function highestClaim(folder: string): number {
+  return Math.max(0, ...claimsIn(folder));
+}
+
+export function claimPath(folder: string, claim: number): string {
+  return join(folder, `claim.${claim}`);
 }

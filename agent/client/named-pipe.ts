@@ -7,7 +7,7 @@ import { createRequire } from 'node:module';
 import type { Socket } from 'node:net';
 import { join } from 'node:path';
 import { isRunning } from '../../platform/processes.ts';
-import { claimsIn, dial } from './dial.ts';
+import { claimPath, dial, highestClaim } from './dial.ts';
 import { readLine, writeLine } from './greeting.ts';
 
 const VERSION = 1;
@@ -56,7 +56,7 @@ export function readPipe(claim: string): Pipe | undefined {
 /** The pipe of the agent that started last, which may have ended. */
 export function latestPipe(home: string): Pipe | undefined {
   const folder = pipeFolder(home);
-  return readPipe(join(folder, `claim.${Math.max(0, ...claimsIn(folder))}`));
+  return readPipe(claimPath(folder, highestClaim(folder)));
 }
 
 /** Returns undefined unless the agent that made `pipe` answers there. */

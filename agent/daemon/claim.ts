@@ -20,7 +20,7 @@ import { createServer, type Socket } from 'node:net';
 import { join } from 'node:path';
 import { system } from '../../platform/system.ts';
 import { hasCode } from '../../shared/errors.ts';
-import { claimsIn, dial } from '../client/dial.ts';
+import { claimPath, claimsIn, dial, highestClaim } from '../client/dial.ts';
 import { checkClient, dialPipe, latestPipe, newPipe, pipeFolder, readPipe } from '../client/named-pipe.ts';
 import { checkSocketFolder, socketFolder, socketPath } from '../client/paths.ts';
 
@@ -126,9 +126,9 @@ function namedPipe(home: string, prefix: string): Endpoint {
 }
 
 async function takeNextClaim(endpoint: Endpoint): Promise<boolean> {
-  const path = (claim: number): string => join(endpoint.folder, `claim.${claim}`);
+  const path = (claim: number): string => claimPath(endpoint.folder, claim);
   for (;;) {
-    const highest = Math.max(0, ...claimsIn(endpoint.folder));
+    const highest = highestClaim(endpoint.folder);
     const holder = await endpoint.dial(path(highest));
     holder?.destroy();
     if (holder) return false;
