@@ -101,6 +101,17 @@ export class PackIndex {
     }
   }
 
+  /** For each of `count` objects from rank `start` on, its raw id and then its ordinal as 32 bits, little-endian. */
+  sortedRecords(start: number, count: number): Buffer {
+    const { length } = this.hash;
+    const records = Buffer.allocUnsafe(count * (length + 4));
+    for (let rank = start, at = 0; rank < start + count; rank++, at += length + 4) {
+      this.ids.copy(records, at, rank * length, (rank + 1) * length);
+      records.writeUInt32LE(this.ordinals[rank], at + length);
+    }
+    return records;
+  }
+
   ordinalAtRank(rank: number): number {
     return this.ordinals[rank];
   }
