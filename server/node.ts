@@ -8,6 +8,7 @@ import { printable } from '../shared/bytes.ts';
 import { DhtError } from '../shared/errors.ts';
 import { toMultiaddr } from '../shared/identity/address.ts';
 import { CountedChunkStore } from './backend/chunk-store.ts';
+import { DiskCache } from './backend/disk-cache.ts';
 import type { Stores } from './backend/installation.ts';
 import { withCephMetrics } from './backend/s3/ceph-metrics.ts';
 import { AnswerCache } from './fetch/answer-cache.ts';
@@ -16,6 +17,7 @@ import { protectedRefsCheck } from './hooks/protected-refs.ts';
 import { httpAuthentication, isLoopback } from './http/authentication.ts';
 import { HttpFrontEnd } from './http/routes.ts';
 import type { Limits } from './limits.ts';
+import { keepDiskCachePruned, upgradeOldIndexes } from './maintenance/background.ts';
 import { MaintenanceJobs } from './maintenance/jobs.ts';
 import { runPeriodicMaintenance } from './maintenance/periodic.ts';
 import type { Policy } from './maintenance/policy.ts';
@@ -28,9 +30,10 @@ import type { Protocol, UpstreamPattern } from './mirror/address.ts';
 import { Mirrors } from './mirror/mirrors.ts';
 import { startPolling } from './mirror/polling.ts';
 import { Caches } from './odb/caches.ts';
+import { PageCache } from './odb/page-cache.ts';
 import { PushProcessor } from './push/push.ts';
 import { Problems } from './repository/problems.ts';
-import { Repositories } from './repository/repository.ts';
+import { Pins, Repositories } from './repository/repository.ts';
 import { Authenticator } from './service/access/authenticator.ts';
 import { Administration } from './service/administration.ts';
 import { AuditLog } from './service/audit-log.ts';
@@ -45,21 +48,30 @@ import { Transfers } from './service/transfers.ts';
 import { createUploadPack } from './service/upload-pack.ts';
 import { callHandlers } from './websocket/calls.ts';
 import { WebSocketFrontEnd } from './websocket/endpoint.ts';
+import type { MemoryPlan } from './worker/memory.ts';
 import { Workers } from './worker/workers.ts';
 
 /** Longer than clients stay idle between the requests of one fetch or push. */
 const KEEP_ALIVE_MS = 75_000;
-/** The share of the cache's memory that holds answers to fetches. */
-const ANSWERS_SHARE = 0.125;
+/** How the memory for caches is divided. The main thread has the tables, objects and derived values. */
+const CACHE_SHARES = {
+  pages: 0.66,
+  tables: 0.11,
+  answers: 0.085,
+  fetchThreads: 0.115,
+  objects: 0.015,
+  derived: 0.015,
+};
 
-export interface NodeOptions extends Stores {
+export interface NodeOptions extends Stores, MemoryPlan {
   host: string;
   port: number;
   /** A folder of the node's own, for packs that are being checked or rebuilt. */
   scratch: string;
   /** The bundle of worker-main.ts. */
   workerFile: string;
-  cacheBytes: number;
+  /** Where a node with a remote chunk store keeps copies of stored files, and how many bytes of them. */
+  diskCache?: { folder: string; bytes: number };
   region: string;
   /** Where agents can reach this node, and no other. Port 0 means the one that it listens on. */
   advertise?: URL;
@@ -81,6 +93,7 @@ export interface NodeOptions extends Stores {
 
 interface RunningNode {
   url: string;
+  caches: Caches;
   /** What another transport needs to serve git. */
   git: Record<'uploadPack' | 'receivePack', GitService> & {
     authenticator: Authenticator;
@@ -109,7 +122,7 @@ async function assemble(
   options: NodeOptions,
   onClose: (stop: () => unknown) => void,
 ): Promise<Omit<RunningNode, 'close'>> {
-  const { host, meta, cacheBytes, cephMetrics, region, policy, limits, tls, log } = options;
+  const { host, meta, keyring, diskCache, cephMetrics, region, policy, limits, tls, log } = options;
   const stopper = new AbortController();
   const stopping = stopper.signal;
   setMaxListeners(0, stopping);
@@ -123,19 +136,34 @@ async function assemble(
 
   // Storage.
   const chunks = new CountedChunkStore(options.chunks);
-  const stores = { meta, chunks };
-  const caches = new Caches(cacheBytes * (1 - ANSWERS_SHARE));
-  const answers = new AnswerCache(Math.ceil(cacheBytes * ANSWERS_SHARE));
-  const workers = new Workers(options.workerFile, options.scratch);
+  const share = (name: keyof typeof CACHE_SHARES): number =>
+    Math.ceil(options.cacheBytes * CACHE_SHARES[name]);
+  const pages = PageCache.create(share('pages'));
+  const caches = new Caches(pages, {
+    tables: share('tables'),
+    objects: share('objects'),
+    derived: share('derived'),
+  });
+  const answers = new AnswerCache(share('answers'));
+  const pins = new Pins();
+  const disk =
+    diskCache &&
+    (await DiskCache.open({
+      ...diskCache,
+      keyring,
+      isInUse: (id) => pins.has(id),
+      onLocalFileRemoved: () => pages.advance('localFiles'),
+    }));
+  const stores = { meta, chunks, disk };
+  const workers = new Workers({ ...options, pageCache: pages.memory, cacheBytes: share('fetchThreads') });
   onClose(() => workers.close());
-  const repositories = new Repositories(stores, caches, workers);
-
+  const repositories = new Repositories({ ...stores, caches, workers, pins });
   const problems = await Problems.open(meta, log);
   onClose(() => problems.close());
 
   // Maintenance.
-  const sweeper = new Sweeper(stores, repositories.pins, policy);
-  const scrubber = new Scrubber(meta, workers, answers, problems, log);
+  const sweeper = new Sweeper(stores, pins, policy);
+  const scrubber = new Scrubber(meta, workers, { answers, disk }, problems, log);
   const jobs = new MaintenanceJobs({ meta, workers, policy, sweeper, scrubber, problems });
   const scheduler = new MaintenanceScheduler(jobs, policy, log, stopping);
 
@@ -146,13 +174,13 @@ async function assemble(
     afterPush: (repository, snapshot) => scheduler.afterPush(repository, snapshot),
   });
   const allowed = { protocols: options.mirrorProtocols, patterns: options.mirrorUpstreams };
-  const mirrors = new Mirrors({ meta, keyring: options.keyring, pushes, problems, allowed }, stopping);
+  const mirrors = new Mirrors({ meta, keyring, pushes, problems, allowed }, stopping);
   await mirrors.settings.encryptAll();
 
   // Services.
   const quotas = new Quotas(limits);
   const audit = new AuditLog(options.audit);
-  const metrics = new Metrics(caches, chunks, problems);
+  const metrics = new Metrics({ caches, chunks, disk, workers, problems });
   const dispatcher = new Dispatcher(repositories, quotas, { audit, metrics, log, scrubber });
   const uploadPack = createUploadPack({ fetches, problems, limits });
   const receivePack = createReceivePack(pushes, limits);
@@ -195,6 +223,12 @@ async function assemble(
     scheduler.runPeriodicJobs({ repository: repositories.open(name), signal });
   const cleaner = new DeletedRepositoryCleaner(meta, sweeper, log);
   void runPeriodicMaintenance({ meta, roundMs: policy.roundMs, maintain, cleaner, problems }, log, stopping);
+  upgradeOldIndexes(meta, (name) => scheduler.upgradeIndexes(repositories.open(name))).catch(
+    (err: unknown) => {
+      if (!stopping.aborted) log.warn({ err }, 'old indexes are left to the next round');
+    },
+  );
+  if (disk) void keepDiskCachePruned({ disk, chunks, everyMs: policy.pruneMs }, log, stopping);
   const polling = await startPolling({ meta, repositories, mirrors, log }, membership.locator, stopping);
   onClose(() => polling.close());
   if (options.warming) {
@@ -203,6 +237,7 @@ async function assemble(
   }
   return {
     url: `${tls ? 'https' : 'http'}://${host.includes(':') ? `[${host}]` : host}:${port}`,
+    caches,
     git: { authenticator, dispatcher, uploadPack, receivePack },
     async drain(signal) {
       void membership.drain();

@@ -1,6 +1,7 @@
 import { printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { Engine } from './engine.ts';
+import type { LocalFile } from './local-file.ts';
 
 export interface ByteRange {
   offset: number;
@@ -23,6 +24,8 @@ export interface ChunkStore {
   /** Fails with NOT_FOUND for an absent key. A range is cut off at the end of the file. */
   get(key: string, range?: ByteRange): Promise<Buffer>;
 
+  /** Where the file is, if the store is on this machine's disk. Fails with NOT_FOUND for an absent key. */
+  localFile(key: string): Promise<LocalFile | undefined>;
   /** Succeeds also if the key is absent. */
   delete(key: string): Promise<void>;
 
@@ -83,6 +86,10 @@ export class CountedChunkStore implements ChunkStore {
   get(key: string, range?: ByteRange): Promise<Buffer> {
     this.reads++;
     return this.store.get(key, range);
+  }
+
+  localFile(key: string): Promise<LocalFile | undefined> {
+    return this.store.localFile(key);
   }
 
   delete(key: string): Promise<void> {

@@ -1,6 +1,8 @@
+import { open } from 'node:fs/promises';
 import { checkRange, type ByteRange, type ChunkStore, type StoredFile } from './chunk-store.ts';
 import type { Engine } from './engine.ts';
-import { ENCRYPTION_OVERHEAD, type Keyring } from './keyring.ts';
+import { ENCRYPTION_HEADER_BYTES, ENCRYPTION_OVERHEAD, type Keyring } from './keyring.ts';
+import type { LocalFile } from './local-file.ts';
 
 /** Encrypts another store's files. */
 export class EncryptedChunkStore implements ChunkStore {
@@ -24,6 +26,11 @@ export class EncryptedChunkStore implements ChunkStore {
     return range ? bytes.subarray(range.offset, range.offset + range.length) : bytes;
   }
 
+  async localFile(key: string): Promise<LocalFile | undefined> {
+    const file = await this.inner.localFile(key);
+    return file && encryptedLocalFile(key, file, this.keyring);
+  }
+
   delete(key: string): Promise<void> {
     return this.inner.delete(key);
   }
@@ -40,4 +47,17 @@ export class EncryptedChunkStore implements ChunkStore {
   close(): Promise<void> {
     return this.inner.close();
   }
+}
+
+/** Adds to an encrypted file the key with which its parts are read. */
+export async function encryptedLocalFile(
+  key: string,
+  { path }: LocalFile,
+  keyring: Keyring,
+): Promise<LocalFile> {
+  const file = await open(path);
+  const header = Buffer.alloc(ENCRYPTION_HEADER_BYTES);
+  await file.read(header, 0, header.length, 0).finally(() => file.close());
+  // The key is copied out of Node's shared pool, all of which would be cloned with it.
+  return { path, key: new Uint8Array(keyring.ownKey(key, header, 'stored file')) };
 }

@@ -6,6 +6,8 @@ import type { Entry, MetadataStore } from './metadata-store.ts';
 export * as stored from '../../shared/generated/stored.js';
 
 export const FORMAT = 1;
+/** The format of pack indexes and bitmaps. They are also read in format 1. */
+export const PAGED_FORMAT = 2;
 
 type Decoder<T> = { decode(bytes: Uint8Array): T & { format: number } };
 export type Encoder<T> = { encode(record: T): { finish(): Uint8Array } };
@@ -19,20 +21,20 @@ export function damagedRecord(what: string, cause?: unknown): DhtError {
   return new DhtError('damaged-stored-data', `${what} is damaged; restore it from a backup`, { cause });
 }
 
-export function encodeRecord<T>(type: Encoder<T>, fields: NoInfer<T>): Uint8Array {
-  return type.encode({ ...fields, format: FORMAT }).finish();
+export function encodeRecord<T>(type: Encoder<T>, fields: NoInfer<T>, format = FORMAT): Uint8Array {
+  return type.encode({ ...fields, format }).finish();
 }
 
-export function decodeRecord<T>(type: Decoder<T>, bytes: Uint8Array, what: string): T {
+export function decodeRecord<T>(type: Decoder<T>, bytes: Uint8Array, what: string, newest = FORMAT): T {
   let record;
   try {
     record = type.decode(bytes);
   } catch (cause) {
     throw damagedRecord(what, cause);
   }
-  if (record.format === FORMAT) return record;
-  const message = `${what} has format ${record.format}, and this node reads format ${FORMAT}; upgrade the node`;
-  throw new DhtError('unsupported-format', message, { version: record.format, supported: FORMAT });
+  if (record.format >= FORMAT && record.format <= newest) return record;
+  const message = `${what} has format ${record.format}, and this node reads format ${newest}; upgrade the node`;
+  throw new DhtError('unsupported-format', message, { version: record.format, supported: newest });
 }
 
 export function decodeEntry<T>(type: Decoder<T>, { key, value }: Entry): T {

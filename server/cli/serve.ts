@@ -8,10 +8,11 @@ import { DhtError } from '../../shared/errors.ts';
 import { withScratch } from '../backend/data-folder.ts';
 import type { Stores } from '../backend/installation.ts';
 import { isLoopback } from '../http/authentication.ts';
-import { flagOf, LIMIT_NAMES, LIMITS, limitsFrom, rangeOf, type LimitName } from '../limits.ts';
+import { flagOf, LIMIT_NAMES, LIMITS, limitsFrom, MIB, rangeOf, type LimitName } from '../limits.ts';
 import { DAY_MS, DEFAULT_POLICY } from '../maintenance/policy.ts';
 import { parseUpstreamPattern, PROTOCOLS, type Protocol, type UpstreamPattern } from '../mirror/address.ts';
 import { startNode, type NodeOptions } from '../node.ts';
+import { DEFAULT_MEMORY_MIB, MIN_MEMORY_MIB, planMemory } from '../worker/memory.ts';
 import { refuseMistypedFolder } from './mistyped-folder.ts';
 import { addStoreOptions, checkStoreFlags, invalidSetting, withStores, type StoreFlags } from './stores.ts';
 
@@ -26,7 +27,9 @@ interface ServeFlags extends StoreFlags, Record<LimitFlag, number> {
   quietSeconds: number;
   roundDays: number;
   listen: { host: string; port: number };
-  cacheMib: number;
+  memoryMib?: number;
+  cacheMib?: number;
+  diskCacheMib: number;
   region?: string;
   advertise?: URL;
   cephMetrics?: string;
@@ -58,7 +61,22 @@ export function addServe(program: Command): void {
     .option('--tls-cert <file>', 'serve HTTPS with this PEM certificate chain')
     .option('--tls-key <file>', "the certificate's PEM key")
     .option('--audit-log <file>', 'append who did what to this file')
-    .option('--cache-mib <size>', 'memory for caches, in MiB', between(8, 9_999_999), 576)
+    .option(
+      '--memory-mib <size>',
+      `all of the node's memory, in MiB (default: ${DEFAULT_MEMORY_MIB})`,
+      between(MIN_MEMORY_MIB, 9_999_999),
+    )
+    .option(
+      '--cache-mib <size>',
+      'how much of it is for caches; alone, it changes the total',
+      between(8, 9_999_999),
+    )
+    .option(
+      '--disk-cache-mib <size>',
+      'space in the data folder for copies of what is in S3',
+      between(64, 999_999_999),
+      10_240,
+    )
     .option('--region <name>', 'where this node is, as health reports show it')
     .option(
       '--advertise <url>',
@@ -88,7 +106,8 @@ export function addServe(program: Command): void {
 }
 
 async function serve(flags: ServeFlags): Promise<void> {
-  const { listen, cacheMib, advertise, cephMetrics, region = '' } = flags;
+  const { listen, advertise, cephMetrics, region = '' } = flags;
+  const memory = planMemory(flags);
   const log = pino(pino.destination({ dest: process.stderr.fd, sync: true }));
   const tls = await readTls(flags);
   const audit = auditWriter(flags.auditLog, log);
@@ -110,7 +129,8 @@ async function serve(flags: ServeFlags): Promise<void> {
       ...stores,
       scratch,
       workerFile,
-      cacheBytes: cacheMib * 2 ** 20,
+      ...memory,
+      diskCache: flags.chunks ? { folder: join(data, 'cache'), bytes: flags.diskCacheMib * MIB } : undefined,
       region,
       advertise,
       cephMetrics,

@@ -21,7 +21,7 @@ export const invalidSetting = (message: string, path?: string): DhtError =>
   new DhtError('invalid-setting', message, { path });
 
 const OPTIONS = [
-  ['data <folder>', 'the embedded stores; beside --meta, only scratch space'],
+  ['data <folder>', 'the embedded stores; beside --meta, only scratch space and a cache'],
   ['meta <url>', 'etcd://HOST:PORT,...[/PREFIX], or etcds:// for TLS'],
   ['chunks <url>', 's3://BUCKET[/PREFIX]'],
   ['s3-endpoint <url>', 'for an S3 store other than Amazon, such as Ceph'],

@@ -1,11 +1,10 @@
 import { LRUCache } from 'lru-cache';
-import type { ExplainedSelection } from './select.ts';
+import { selectionBytes, type Explanation, type Selection } from './select.ts';
 
-export interface CachedAnswer {
-  selection: ExplainedSelection;
-  /** The whole pack, if it is small enough to keep. */
-  pack: Buffer | undefined;
-}
+/** The whole pack if it is small enough to keep, and otherwise the objects to assemble it from. */
+export type CachedAnswer = { objects: number; explanation: Explanation } & (
+  { pack: Buffer; selection?: undefined } | { pack?: undefined; selection: Selection }
+);
 
 interface Running {
   result: Promise<CachedAnswer>;
@@ -21,8 +20,8 @@ export class AnswerCache {
   private readonly finished: LRUCache<string, CachedAnswer>;
   private readonly running = new Map<string, Running>();
 
-  constructor(bytes: number) {
-    this.finished = new LRUCache({ maxSize: bytes, sizeCalculation: sizeOf });
+  constructor(readonly capacity: number) {
+    this.finished = new LRUCache({ maxSize: capacity, sizeCalculation: sizeOf });
   }
 
   /** The work stops when the last client that waits for it has left. */
@@ -30,10 +29,10 @@ export class AnswerCache {
     key: string,
     compute: (signal: AbortSignal) => Promise<CachedAnswer>,
     signal: AbortSignal,
-  ): Promise<CachedAnswer & { shared: boolean }> {
+  ): Promise<{ answer: CachedAnswer; shared: boolean }> {
     signal.throwIfAborted();
     const finished = this.finished.get(key);
-    if (finished) return { ...finished, shared: true };
+    if (finished) return { answer: finished, shared: true };
     const shared = this.running.has(key);
     const running = this.running.get(key) ?? this.start(key, compute);
     const leave = (): void => {
@@ -46,7 +45,7 @@ export class AnswerCache {
     try {
       const computed = await running.result;
       signal.throwIfAborted();
-      return { ...computed, shared };
+      return { answer: computed, shared };
     } finally {
       signal.removeEventListener('abort', leave);
       if (this.running.get(key) === running) this.running.delete(key);
@@ -69,8 +68,6 @@ export class AnswerCache {
   }
 }
 
-function sizeOf({ selection: { objects, common, predecessors }, pack }: CachedAnswer): number {
-  return (
-    16_384 + objects.words.byteLength + common.words.byteLength + predecessors.size * 48 + (pack?.length ?? 0)
-  );
+function sizeOf({ selection, pack }: CachedAnswer): number {
+  return 16_384 + (pack ? pack.length : selectionBytes(selection));
 }

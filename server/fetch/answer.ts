@@ -1,25 +1,28 @@
 import { createHash } from 'node:crypto';
-import { TimeSlice } from '../../shared/async/time-slice.ts';
-import { Bitset } from '../../shared/bitset.ts';
-import type { Pieces } from '../../shared/bytes.ts';
+import pLimit, { type LimitFunction } from 'p-limit';
+import { abortable } from '../../shared/async/signals.ts';
+import { asBuffer, type Pieces } from '../../shared/bytes.ts';
 import type { ObjectId } from '../../shared/git/object.ts';
+import { MIB } from '../limits.ts';
 import { cachedFiles } from '../odb/caches.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
-import { withinBudget } from '../worker/budget.ts';
 import type { Workers } from '../worker/workers.ts';
 import type { AnswerCache, CachedAnswer } from './answer-cache.ts';
-import { assemblePack, type PackOptions } from './assemble.ts';
+import type { PackOptions } from './assemble.ts';
 import type { Deepening, DeepenRequest } from './deepen.ts';
 import { parseFilter } from './filter.ts';
 import { knownCommits } from './reachability.ts';
-import { selectObjects, selectTask } from './select.ts';
-import type { ExplainedSelection, Explanation, Query } from './select.ts';
+import { reviveSelection, type Explanation, type Query } from './select.ts';
+import { answerTask, STREAM_BYTES, streamPack, type AnswerRequest } from './tasks.ts';
 
-/** A walk that is expected to read more trees goes to a worker. */
-const INLINE_TREE_READS = 4000;
+/** An answer within these bounds is computed without a reservation of memory. */
+const SMALL = { treeReads: 4000, objects: 5000, bytes: MIB };
+const SMALL_FETCHES_PER_THREAD = 8;
+/** What a longer walk reserves. */
+const WALK_BYTES = 12 * MIB;
 /** Larger packs are assembled for each client, from the cached selection. */
-const MAX_CACHED_OBJECTS = 20_000;
-const MAX_CACHED_BYTES = 24 * 1024 * 1024;
+const MAX_CACHED_OBJECTS = 250_000;
+const MAX_CACHED_BYTES = 24 * MIB;
 
 export interface FetchRequest extends DeepenRequest, PackOptions {
   haves: ObjectId[];
@@ -43,10 +46,16 @@ interface Fetch {
 
 /** Makes the pack for a fetch whose negotiation is over, whichever protocol carried it. */
 export class FetchProcessor {
+  private readonly limitSmall: LimitFunction;
+  /** For each answer that is being sent, the number of its clients and the reservation that they share. */
+  private readonly sending = new Map<CachedAnswer, { clients: number; release: Promise<() => void> }>();
+
   constructor(
     private readonly workers: Workers,
     private readonly cache: AnswerCache,
-  ) {}
+  ) {
+    this.limitSmall = pLimit(workers.fetches.threads * SMALL_FETCHES_PER_THREAD);
+  }
 
   async answer(fetch: Fetch): Promise<Answer> {
     const { snapshot, request, deepening, signal, progress } = fetch;
@@ -69,47 +78,73 @@ export class FetchProcessor {
     const identity = JSON.stringify([snapshot.identity, query, options, request.includeTags]);
     const compute = async (shared: AbortSignal): Promise<CachedAnswer> => {
       const followed = request.includeTags ? await snapshot.annotatedTags() : [];
-      const selection = await this.select(snapshot, { ...query, followed }, shared);
-      const small = selection.objects.count() <= MAX_CACHED_OBJECTS;
-      const pack = small
-        ? await bufferIfSmall(assemblePack(objects, selection, options, new TimeSlice(shared)))
-        : undefined;
-      return { selection, pack };
+      return this.compute(snapshot, { ...query, followed }, options, shared);
     };
     const key = createHash('sha256').update(identity).digest('base64');
-    const { selection, pack, shared } = await this.cache.get(key, compute, signal);
-    const count = selection.objects.count();
-    await progress?.(`Choosing objects: ${count} (${selection.explanation.strategy}), done.\n`);
+    const { answer, shared } = await this.cache.get(key, compute, signal);
+    const { objects: count, explanation, pack } = answer;
+    await progress?.(`Choosing objects: ${count} (${explanation.strategy}), done.\n`);
     return {
       objects: count,
-      explanation: { ...selection.explanation, cachedAnswer: shared },
-      pack: pack ? [pack] : assemblePack(objects, selection, options, new TimeSlice(signal)),
+      explanation: { ...explanation, cachedAnswer: shared },
+      pack: pack && pack.length <= STREAM_BYTES ? [pack] : this.send(snapshot, answer, options, signal),
     };
   }
 
-  private select(snapshot: Snapshot, query: Query, signal: AbortSignal): Promise<ExplainedSelection> {
-    return withinBudget(
-      INLINE_TREE_READS,
-      async (budget) => selectObjects(await snapshot.objects(), query, budget, new TimeSlice(signal)),
-      async () => {
-        const { objectFormat, packs } = snapshot.manifest;
-        const io = { files: cachedFiles(snapshot.storage), signal };
-        const cloned = await this.workers.run(selectTask, { objectFormat, packs, query }, io);
-        return { ...cloned, objects: Bitset.revive(cloned.objects), common: Bitset.revive(cloned.common) };
-      },
-    );
-  }
-}
+  /** Most fetches are small, and take one task. Each further task first reserves the memory that it needs. */
+  private async compute(
+    snapshot: Snapshot,
+    query: Query,
+    options: PackOptions,
+    signal: AbortSignal,
+  ): Promise<CachedAnswer> {
+    const { fetches, fetchMemory } = this.workers;
+    const { objectFormat, packs } = snapshot.manifest;
+    const io = { files: cachedFiles(snapshot.storage), signal };
+    async function run(
+      from: AnswerRequest['from'],
+      max: AnswerRequest['max'],
+    ): Promise<CachedAnswer | undefined> {
+      const cloned = await fetches.run(answerTask, { objectFormat, packs, from, options, max }, io);
+      if (cloned?.pack) return { ...cloned, pack: asBuffer(cloned.pack) };
+      return cloned && { ...cloned, selection: reviveSelection(cloned.selection) };
+    }
 
-async function bufferIfSmall(pack: AsyncIterable<Buffer>): Promise<Buffer | undefined> {
-  const parts: Buffer[] = [];
-  let bytes = 0;
-  for await (const part of pack) {
-    bytes += part.length;
-    if (bytes > MAX_CACHED_BYTES) return undefined;
-    parts.push(part);
+    const selected =
+      (await this.limitSmall(() => run({ query }, SMALL))) ??
+      (await fetchMemory.use(WALK_BYTES, signal, () => run({ query }, { ...SMALL, treeReads: Infinity })))!;
+    if (selected.pack || selected.objects > MAX_CACHED_OBJECTS) return selected;
+    const bytes = Math.min(MAX_CACHED_BYTES, this.cache.capacity / 2, fetchMemory.maxReservation / 2);
+    return (await fetchMemory.use(bytes, signal, () =>
+      run(selected, { treeReads: 0, objects: Infinity, bytes }),
+    ))!;
   }
-  return Buffer.concat(parts, bytes);
+
+  /** The cache may drop an answer that slow clients still hold, so sending it reserves its memory. */
+  private async *send(
+    snapshot: Snapshot,
+    answer: CachedAnswer,
+    options: PackOptions,
+    signal: AbortSignal,
+  ): AsyncGenerator<Buffer> {
+    if (!answer.pack)
+      return yield* streamPack(this.workers, snapshot, { selection: answer.selection, options }, signal);
+    const shared = this.sending.get(answer) ?? {
+      clients: 0,
+      release: this.workers.fetchMemory.reserve(answer.pack.length),
+    };
+    this.sending.set(answer, shared);
+    shared.clients++;
+    try {
+      await abortable(shared.release, signal);
+      yield answer.pack;
+    } finally {
+      if (--shared.clients === 0) {
+        this.sending.delete(answer);
+        void shared.release.then((release) => release());
+      }
+    }
+  }
 }
 
 function sortedSet(positions: number[]): number[] {

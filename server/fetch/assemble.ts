@@ -1,5 +1,6 @@
 import { createHash } from 'node:crypto';
 import type { TimeSlice } from '../../shared/async/time-slice.ts';
+import { Column, ColumnMemory, findFromEnd, WideColumn } from '../../shared/column.ts';
 import type { Position } from '../../shared/graph/object-graph.ts';
 import {
   encodeDeltaHeader,
@@ -9,10 +10,10 @@ import {
 } from '../../shared/pack/entry.ts';
 import type { ObjectDatabase } from '../odb/object-database.ts';
 import type { StoredEntry } from '../odb/object-reader.ts';
+import { STREAMED_BYTES, type StoredPack } from '../odb/stored-pack.ts';
 import { Redelta, type NewEntry } from './redelta.ts';
 import type { Selection } from './select.ts';
 
-const BATCH_BYTES = 256 * 1024;
 /** In a larger pack, no new deltas are tried for objects that are stored whole. */
 const MAX_OBJECTS_TO_DELTIFY = 5000;
 
@@ -23,23 +24,38 @@ export interface PackOptions {
   offsetDeltas: boolean;
 }
 
-/** Streams the selected objects as a pack, copying their stored bytes wherever the client can use them. */
+/** The first pack, if all of it is selected and it can be sent as it is stored. */
+export function verbatimPack(
+  objects: ObjectDatabase,
+  selection: Selection,
+  options: PackOptions,
+): StoredPack | undefined {
+  const first = objects.packs.at(0);
+  return first && options.offsetDeltas && selection.objects.nextAbsent(0) >= first.index.objects
+    ? first
+    : undefined;
+}
+
+/**
+ * Streams the selected objects as a pack, copying their stored bytes wherever the client can use them. `memory` holds
+ * the offsets of the entries.
+ */
 export async function* assemblePack(
   objects: ObjectDatabase,
   selection: Selection,
   options: PackOptions,
   slice: TimeSlice,
+  memory = new ColumnMemory(),
 ): AsyncGenerator<Buffer> {
   const count = selection.objects.count();
   const header = encodePackHeader(count);
   yield header;
 
-  const first = objects.packs.at(0);
-  const verbatim = first && options.offsetDeltas && selection.objects.nextAbsent(0) >= first.index.objects;
-  const asStored = verbatim && count === first.index.objects;
+  const first = verbatimPack(objects, selection, options);
+  const asStored = count === first?.index.objects;
   const checksum = asStored ? undefined : createHash(objects.hash.name).update(header);
-  const assembler = new Assembler(objects, selection, options, count);
-  if (verbatim) {
+  const assembler = new Assembler(objects, selection, options, count, memory);
+  if (first) {
     for await (const data of first.stream([...first.index.chunks.keys()])) {
       checksum?.update(data);
       assembler.offset += data.length;
@@ -47,7 +63,7 @@ export async function* assemblePack(
       if (slice.due) await slice.yield();
     }
   }
-  for await (const data of assembler.entriesFrom(verbatim ? first.index.objects : 0, slice)) {
+  for await (const data of assembler.entriesFrom(first?.index.objects ?? 0, slice)) {
     checksum?.update(data);
     yield data;
   }
@@ -57,8 +73,9 @@ export async function* assemblePack(
 /** Writes the entries of one pack, and tracks their offsets for offset deltas. */
 class Assembler {
   offset = PACK_HEADER_BYTES;
-  /** Where the objects written so far start. */
-  private readonly offsets: Map<Position, number> | Float64Array;
+  /** The objects written so far, and where each starts. */
+  private readonly written: Column;
+  private readonly offsets: WideColumn;
   private readonly redelta: Redelta;
   private readonly deltifies: boolean;
 
@@ -67,8 +84,10 @@ class Assembler {
     private readonly selection: Selection,
     private readonly options: PackOptions,
     count: number,
+    memory: ColumnMemory,
   ) {
-    this.offsets = count > objects.size / 16 ? new Float64Array(objects.size) : new Map();
+    this.written = new Column(memory);
+    this.offsets = new WideColumn(memory);
     this.redelta = new Redelta(objects, (base) => this.isUsable(base));
     this.deltifies = count <= MAX_OBJECTS_TO_DELTIFY;
   }
@@ -88,13 +107,13 @@ class Assembler {
       const copiedAt = base !== undefined && base < start ? await this.objects.packs[0].offsetOf(base) : 0;
       const header = this.header(position, { base, size }, copiedAt);
       const data = fresh?.deflated ?? entry.bytes.subarray(entry.header.length);
-      if (this.offsets instanceof Map) this.offsets.set(position, this.offset);
-      else this.offsets[position] = this.offset;
+      this.written.push(position);
+      this.offsets.push(this.offset);
       batch.push(header, data);
       this.offset += header.length + data.length;
 
       const fragments = fresh ? [] : entry.fragments;
-      if (fragments.length > 0 || this.offset - batchStart >= BATCH_BYTES) {
+      if (fragments.length > 0 || this.offset - batchStart >= STREAMED_BYTES) {
         yield Buffer.concat(batch);
         for await (const fragment of entry.pack.stream(fragments)) {
           this.offset += fragment.length;
@@ -123,7 +142,8 @@ class Assembler {
   /** `copiedAt` is the base's offset if it was sent with the whole first pack, and otherwise 0. */
   private header(position: Position, { base, size }: Omit<NewEntry, 'deflated'>, copiedAt: number): Buffer {
     if (base === undefined) return encodeWholeHeader(this.objects.type(position), size);
-    const start = copiedAt || (this.offsets instanceof Map ? this.offsets.get(base) : this.offsets[base]);
+    const isWritten = !copiedAt && this.selection.objects.has(base);
+    const start = isWritten ? this.offsets.get(findFromEnd(this.written, base)) : copiedAt;
     return encodeDeltaHeader(
       size,
       start && this.options.offsetDeltas ? this.offset - start : this.objects.rawId(base),

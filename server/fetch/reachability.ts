@@ -64,7 +64,7 @@ export async function objectsOfPacks(
   end: number,
   slice: TimeSlice,
 ): Promise<Bitset> {
-  const content = new Bitset(objects.size);
+  const content = new Bitset();
   content.addRange(objects.starts[start], objects.starts[end]);
   for (let pack = Math.max(start, 1); pack < end; pack++) {
     for (let ordinal = 0; ordinal < objects.packs[pack].index.objects; ordinal++) {

@@ -7,11 +7,8 @@ import { planDifference, runPlan, type Plan } from '../../shared/graph/planner.t
 import { sparse } from '../../shared/graph/sparse.ts';
 import type { Difference } from '../../shared/graph/strategy.ts';
 import { markCommits, markTrees } from '../../shared/graph/tree-walk.ts';
-import type { Storage } from '../odb/caches.ts';
 import type { ObjectDatabase } from '../odb/object-database.ts';
-import { openObjects, type AnnotatedTag, type PackSet } from '../repository/snapshot.ts';
-import { UNLIMITED, type Budget } from '../worker/budget.ts';
-import { defineTask, type TaskContext } from '../worker/task.ts';
+import type { Budget } from '../worker/budget.ts';
 import { applyFilter, markToDepth, type Filter } from './filter.ts';
 import { allCommits, countWholePacks, objectsOfPacks } from './reachability.ts';
 
@@ -19,6 +16,7 @@ const FRONTIER_SHOWN = 100;
 const CHEAP_TREE_READS = 100;
 /** A guess at the trees that a commit changes, for a walk that was not planned. */
 const TREES_PER_COMMIT = 3;
+const COMMITS_PER_TREE_READ = 50;
 
 export interface Query {
   /** The wanted objects, of any type. */
@@ -28,8 +26,8 @@ export interface Query {
   /** Commits whose parents are to be ignored. */
   boundary: Position[];
   filter?: Filter;
-  /** Annotated tags to add if their target is sent. */
-  followed: AnnotatedTag[];
+  /** Annotated tags to add if their target is sent. Each is followed by its target. */
+  followed: ArrayLike<Position>;
   /** The client's objects may be delta bases, so predecessors are worth finding. */
   thin: boolean;
 }
@@ -53,7 +51,17 @@ export interface Explanation {
   frontier?: Buffer[];
 }
 
-export interface ExplainedSelection extends Selection {
+/** Rebuilds a selection that came from another thread. */
+export function reviveSelection({ objects, common, predecessors }: Selection): Selection {
+  return { objects: Bitset.revive(objects), common: Bitset.revive(common), predecessors };
+}
+
+/** Roughly the memory that a selection takes. */
+export function selectionBytes({ objects, common, predecessors }: Selection): number {
+  return objects.bytes + common.bytes + predecessors.size * 48;
+}
+
+interface ExplainedSelection extends Selection {
   explanation: Explanation;
 }
 
@@ -67,12 +75,6 @@ interface Walk {
   budget: Budget;
   slice: TimeSlice;
 }
-
-export const selectTask = defineTask(
-  'select',
-  async (task: PackSet & { query: Query }, { storage, slice }: TaskContext<Storage>) =>
-    selectObjects(await openObjects(storage, task), task.query, UNLIMITED, slice),
-);
 
 /** Chooses the objects that answer a fetch. */
 export async function selectObjects(
@@ -105,20 +107,27 @@ export async function selectObjects(
   if (filter) await applyFilter(objects, selected, filter, slice);
   for (const other of walk.others) selected.add(other);
   if (filter?.types.length) for (const commit of walk.commits) selected.add(commit);
-  for (const { tag, target } of query.followed) {
-    if (!selected.has(target)) continue;
+  for (const tag of tagsOn(selected, query)) {
     const { tags } = await objects.peel(tag);
     for (const link of tags) selected.add(link);
   }
   return selection;
 }
 
+/** The followed tags whose targets are among `targets`. */
+function tagsOn(targets: Bitset, { followed }: Query): Position[] {
+  const tags = [];
+  for (let at = 0; at < followed.length; at += 2) if (targets.has(followed[at + 1])) tags.push(followed[at]);
+  return tags;
+}
+
 /** Answers a clone with the oldest packs as they are stored, and walks only the commits that they lack. */
 async function fromWholePacks(walk: Walk): Promise<ExplainedSelection | undefined> {
   const { objects, query, others, budget, slice } = walk;
   if (query.haves.length > 0 || query.boundary.length > 0) return undefined;
+  budget.spend((objects.packs.at(0)?.index.commits ?? 0) / COMMITS_PER_TREE_READ);
   const commits = await allCommits(objects, walk.commits, slice);
-  const followed = new Set(query.followed.filter(({ target }) => commits.has(target)).map(({ tag }) => tag));
+  const followed = new Set(tagsOn(commits, query));
   const packs = countWholePacks(objects, (tip) => commits.has(tip) || others.has(tip) || followed.has(tip));
   if (packs === 0) return undefined;
 
@@ -173,6 +182,5 @@ async function toDepth(walk: Walk, depth: number): Promise<ExplainedSelection> {
 }
 
 function shownFrontier(objects: ObjectDatabase, frontier: readonly Position[]): Buffer[] {
-  // The ids are copied, because a view would keep the whole index alive and be cloned with it.
-  return frontier.slice(0, FRONTIER_SHOWN).map((commit) => Buffer.from(objects.rawId(commit)));
+  return frontier.slice(0, FRONTIER_SHOWN).map((commit) => objects.rawId(commit));
 }

@@ -1,147 +1,117 @@
-import { createReadStream } from 'node:fs';
-import { mkdtemp, readFile } from 'node:fs/promises';
-import { setPriority } from 'node:os';
-import { join } from 'node:path';
-import { writeFirstRefs } from '../../platform/first-refs.ts';
-import { removeFolder } from '../../platform/remove-folder.ts';
-import { GitProcess } from '../../platform/spawn-git.ts';
+// Decides when the cached pack is rebuilt and what it holds, and builds it.
 import { Bitset } from '../../shared/bitset.ts';
-import { printable } from '../../shared/bytes.ts';
-import { DhtError, hasReason, ignoring } from '../../shared/errors.ts';
-import { BRANCHES } from '../../shared/git/ref-name.ts';
+import { DhtError } from '../../shared/errors.ts';
+import type { ObjectId } from '../../shared/git/object.ts';
+import { TAGS, type RefName } from '../../shared/git/ref-name.ts';
 import { clonedRefs, listPacks } from '../fetch/cached-packs.ts';
+import { MIB } from '../limits.ts';
+import { cachedFiles } from '../odb/caches.ts';
+import { bytesIn, objectsIn } from '../odb/object-database.ts';
 import type { PackRef } from '../odb/stored-pack.ts';
-import { ingestTask } from '../push/ingest/ingest.ts';
 import type { Job } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
-import type { Workers } from '../worker/workers.ts';
-import { thinPack } from './rewrite.ts';
+import { buildBitmaps } from './bitmaps.ts';
+import { repackWithGit, suitsGit } from './git-repack.ts';
+import { MIN_OBJECTS, WALK_JOB_BYTES, type MaintenanceContext, type Policy } from './policy.ts';
+import { markTask } from './retention.ts';
+import { rewritePack } from './rewrite.ts';
 
-/** Fewer objects than this are quick to walk and to send without a cached pack. */
-const MIN_OBJECTS = 1000;
+/** A cached pack of more bytes is large, however few objects it has. */
+const LARGE_BYTES = 256 * MIB;
+/** The cached pack is stale once pushes have added this share of its objects. */
 const STALE_SHARE = 0.05;
+const LARGE_STALE_SHARE = 0.25;
 /** A branch that is forced all day must not keep a node repacking. */
 const REPACK_GAP_SECONDS = 3600;
-/** Up to this many objects, git searches for all deltas again instead of reusing them. */
-const MAX_OBJECTS_TO_SEARCH = 100_000;
-/** Larger objects are mostly binaries, for which that search is slow and finds little. */
-const MAX_AVERAGE_BYTES_TO_SEARCH = 16 * 1024;
-/** Requests come first, but a busy node must still get its repacks done. */
-const NICENESS = 4;
-/** Nothing outlives the job, so nothing is synced. A large file is streamed instead of being tried as a delta. */
-const SETTINGS = ['-c', 'core.fsync=none', '-c', 'core.bigFileThreshold=64m'];
 
-/** Whether the cached pack lacks bitmaps or much of the repository, or can no longer serve a clone. */
-export async function isStale(snapshot: Snapshot, signal: AbortSignal): Promise<boolean> {
+function isLarge(packs: readonly PackRef[], { largeObjects }: Policy): boolean {
+  return objectsIn(packs) > largeObjects || bytesIn(packs) > LARGE_BYTES;
+}
+
+/** Whether the cached pack lacks much of the repository, can no longer serve a clone, or is small and as it was pushed. */
+export async function isStale(snapshot: Snapshot, policy: Policy, signal: AbortSignal): Promise<boolean> {
   const { packs } = snapshot.manifest;
   if (objectsIn(packs) < MIN_OBJECTS || (await clonedRefs(snapshot)).length === 0) return false;
   const [cached] = packs;
   const newer = objectsIn(packs.filter(({ version }) => version > cached.version));
-  if (newer >= Math.max(MIN_OBJECTS, cached.objects * STALE_SHARE)) return true;
-  if (!cached.bitmaps) return (await snapshot.objects()).packs[0].index.times.length > 0;
-  if (Date.now() / 1000 - cached.created < REPACK_GAP_SECONDS) return false;
+  if (
+    newer >=
+    Math.max(MIN_OBJECTS, cached.objects * (isLarge([cached], policy) ? LARGE_STALE_SHARE : STALE_SHARE))
+  )
+    return true;
+  const isAsPushed = packs.every(({ bitmaps }) => !bitmaps);
+  if (isAsPushed && !isLarge([cached], policy)) return (await snapshot.objects()).packs[0].index.commits > 0;
+  if (!isAsPushed && Date.now() / 1000 - cached.created < REPACK_GAP_SECONDS) return false;
   return !(await listPacks(snapshot, signal)).cached?.[0].servesClones;
 }
 
-/** Has git pack what the branches and tags reach, with bitmaps. `kept` must hold at least those objects. */
-export async function buildCachedPack(
-  workers: Workers,
-  { progress, signal }: Job,
-  snapshot: Snapshot,
-  kept: Bitset,
-): Promise<PackRef | undefined> {
-  const tips = await clonedRefs(snapshot);
-  if (tips.length === 0) return undefined;
-  const { objectFormat } = snapshot.manifest;
-  const directory = await mkdtemp(join(workers.scratch, 'repack-'));
-  try {
-    await progress?.(`Reading ${kept.count()} objects\n`);
-    const init = ['init', '--bare', '--template=', `--object-format=${objectFormat}`];
-    await scratchGit(directory, init, { signal });
-    await copyObjects(directory, snapshot, kept, signal);
-    await writeFirstRefs(
-      directory,
-      tips.map(({ name, id }) => [name, id]),
-      (args, input) => scratchGit(directory, args, { input, signal }),
-    );
+type Tip = { name: RefName; id: ObjectId };
 
-    await progress?.('Searching for deltas and building bitmaps\n');
-    const flags = ['--all', '--write-bitmap-index', '--delta-base-offset', '--window-memory=256m', '--quiet'];
-    if (isQuickToSearch(snapshot.manifest.packs)) flags.push('--no-reuse-delta');
-    const name = await scratchGit(directory, ['pack-objects', ...flags, 'cached'], { signal });
-    const file = join(directory, `cached-${name}`);
-
-    await progress?.('Checking and storing the cached pack\n');
-    const bitmapFile = await readFile(`${file}.bitmap`).catch(ignoring('ENOENT'));
-    // Tags of blobs alone give no bitmaps.
-    if (!bitmapFile && tips.some(({ name }) => name.startsWith(BRANCHES)))
-      throw new DhtError(
-        'git-failed',
-        'git pack-objects wrote no bitmaps on the node; check its version of git',
-      );
-    const packFile = createReadStream(`${file}.pack`);
-    const io = { files: snapshot.storage.files, input: packFile, signal };
-    return await workers
-      .run(ingestTask, { objectFormat, packs: [], bitmapFile }, io)
-      .finally(() => packFile.destroy());
-  } finally {
-    await removeFolder(directory);
-  }
-}
-
-function isQuickToSearch(packs: readonly PackRef[]): boolean {
-  const bytes = packs.reduce((sum, pack) => sum + pack.bytes, 0);
-  return objectsIn(packs) <= MAX_OBJECTS_TO_SEARCH && bytes < objectsIn(packs) * MAX_AVERAGE_BYTES_TO_SEARCH;
-}
-
-function objectsIn(packs: readonly PackRef[]): number {
-  return packs.reduce((sum, { objects }) => sum + objects, 0);
+/** The branches and tags, with the default branch first. */
+export async function clonedTips(snapshot: Snapshot): Promise<Tip[]> {
+  const head = (await snapshot.refs()).get('HEAD')?.value;
+  const isDefault = ({ name }: Tip): number => Number(head?.kind === 'symref' && head.target === name);
+  return (await clonedRefs(snapshot)).sort((a, b) => isDefault(b) - isDefault(a));
 }
 
 /**
- * Copies the objects into the scratch repository. Git tries no delta between two objects that one pack holds whole.
- * In a large repository, whose old deltas are reused, the objects of later pushes are therefore unpacked.
+ * Builds a cached pack with bitmaps, and returns it with the positions that its objects have in the snapshot. `kept` must
+ * hold at least what the branches and tags reach.
  */
-async function copyObjects(
-  directory: string,
+export async function buildCachedPack(
+  context: MaintenanceContext,
+  job: Job,
   snapshot: Snapshot,
   kept: Bitset,
-  signal: AbortSignal,
-): Promise<void> {
-  const objects = await snapshot.objects();
-  const feed = (args: string[], selected: Bitset, common: Bitset): Promise<string> =>
-    scratchGit(directory, args, { input: thinPack(objects, selected, common, signal), signal });
-  const [old, pushed] = [new Bitset(objects.size), new Bitset(objects.size)];
-  for (const position of kept) (position < objects.starts[1] ? old : pushed).add(position);
-  const { packs } = snapshot.manifest;
-  if (isQuickToSearch(packs) || !isQuickToSearch(packs.slice(1))) {
-    await feed(['index-pack', '--stdin'], kept, new Bitset());
+): Promise<{ pack: PackRef; objects: Bitset } | undefined> {
+  const { workers, policy } = context;
+  const { progress, signal } = job;
+  const { tips, objects } = await chooseContent(context, snapshot, signal);
+  if (tips.length === 0) return undefined;
+  let pack;
+  if (!isLarge(snapshot.manifest.packs, policy) && suitsGit(snapshot.manifest.packs, workers)) {
+    pack = await repackWithGit(workers, job, snapshot, { tips, kept });
   } else {
-    await feed(['index-pack', '--stdin'], old, new Bitset());
-    await feed(['unpack-objects', '-q'], pushed, old);
+    await progress?.(`Copying ${objects.count()} objects with their deltas to a new cached pack\n`);
+    pack = await rewritePack(workers, { snapshot, objects, earlier: [], inEarlier: new Bitset(), signal });
   }
+  if (pack?.objects !== objects.count())
+    throw new DhtError(
+      'internal-error',
+      'the new cached pack is not what its tips reach, so the old packs were kept',
+    );
+  await progress?.('Building bitmaps\n');
+  const bitmaps = await buildBitmaps(
+    workers,
+    snapshot,
+    { packs: [pack], tips: tips.map(({ id }) => id) },
+    signal,
+  );
+  return { pack: { ...pack, bitmaps }, objects };
 }
 
-/** Runs git in a scratch repository, without the operator's configuration, and returns its output. */
-async function scratchGit(
-  directory: string,
-  args: string[],
-  io: { input?: Buffer | AsyncIterable<Buffer>; signal: AbortSignal },
-): Promise<string> {
-  const { PATH, SystemRoot } = process.env;
-  const isolation = { HOME: directory, GIT_DIR: directory, GIT_CONFIG_NOSYSTEM: '1' };
-  const env = { PATH, SystemRoot, ...isolation, LC_ALL: 'C' };
-  const git = new GitProcess([...SETTINGS, ...args], { cwd: directory, env, ...io, maxStderr: 500 });
-  try {
-    if (git.child.pid) setPriority(git.child.pid, NICENESS);
-  } catch {
-    // Git has ended already, or runs at the node's own priority.
+/**
+ * Chooses the refs whose history the cached pack is to hold. Other branches are rebased and deleted every day, which
+ * would make the pack stale. So a large one holds only the default branch and the tags, if those reach most objects.
+ */
+async function chooseContent(
+  { workers, policy }: MaintenanceContext,
+  snapshot: Snapshot,
+  signal: AbortSignal,
+): Promise<{ tips: Tip[]; objects: Bitset }> {
+  const { objectFormat, packs } = snapshot.manifest;
+  const io = { files: cachedFiles(snapshot.storage), signal, bytes: WALK_JOB_BYTES };
+  async function reachedBy(tips: Tip[]): Promise<{ tips: Tip[]; objects: Bitset }> {
+    const marks = await workers.run(
+      markTask,
+      { objectFormat, packs, from: { ids: tips.map(({ id }) => id) } },
+      io,
+    );
+    return { tips, objects: Bitset.revive(marks.reached) };
   }
-  const { status, stdout, stderr } = await git.result().catch((error: unknown) => {
-    io.signal.throwIfAborted();
-    if (!hasReason(error, 'git-not-found')) throw error;
-    throw new DhtError('git-required', "a repack needs git on the node's PATH; install it there");
-  });
-  if (status === 0) return stdout.toString().trim();
-  throw new DhtError('git-failed', `git ${args[0]} failed on the node: ${printable(stderr.trim())}`);
+  const all = await reachedBy(await clonedTips(snapshot));
+  const lasting = all.tips.filter(({ name }, at) => at === 0 || name.startsWith(TAGS));
+  if (!isLarge(packs, policy) || lasting.length === all.tips.length) return all;
+  const some = await reachedBy(lasting);
+  return some.objects.count() > all.objects.count() / 2 ? some : all;
 }

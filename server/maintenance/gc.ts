@@ -4,12 +4,12 @@ import { DhtError, hasCode } from '../../shared/errors.ts';
 import { holding, tryLock, waitForLock, type Lock } from '../backend/locks.ts';
 import type { MetadataStore } from '../backend/metadata-store.ts';
 import { objectsOfPacks } from '../fetch/reachability.ts';
+import { cachedFiles } from '../odb/caches.ts';
 import { ObjectDatabase } from '../odb/object-database.ts';
 import type { Job } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
-import type { Workers } from '../worker/workers.ts';
 import { buildCachedPack, isStale } from './cached-pack.ts';
-import type { MaintenanceContext } from './policy.ts';
+import { WALK_JOB_BYTES, type MaintenanceContext } from './policy.ts';
 import { markTask } from './retention.ts';
 import { replacePacks, rewritePack } from './rewrite.ts';
 
@@ -23,18 +23,18 @@ export type Repack = 'always' | 'if stale' | 'for garbage';
  * many it dropped, or undefined if another node is at this job already.
  */
 export async function collectGarbage(
-  { meta, workers }: MaintenanceContext,
+  context: MaintenanceContext,
   job: Job,
   repack: Repack,
 ): Promise<number | undefined> {
   const { repository } = job;
   for (let attempt = 1; ; attempt++) {
-    const claim = await lockPacks(meta, job);
+    const claim = await lockPacks(context.meta, job);
     if (!claim) return undefined;
     const { lock, snapshot } = claim;
     try {
       return await holding(lock, (signal) =>
-        repository.whilePinned(snapshot, () => rebuild(workers, { ...job, signal }, snapshot, repack)),
+        repository.whilePinned(snapshot, () => rebuild(context, { ...job, signal }, snapshot, repack)),
       );
     } catch (error) {
       if (attempt === ATTEMPTS || !hasCode(error, 'CONFLICT')) throw error;
@@ -43,7 +43,7 @@ export async function collectGarbage(
 }
 
 /** The lock's note says how many packs it covers. Those that are pushed later can be merged meanwhile. */
-async function lockPacks(
+export async function lockPacks(
   meta: MetadataStore,
   { repository, signal, progress }: Job,
 ): Promise<{ lock: Lock; snapshot: Snapshot } | undefined> {
@@ -62,17 +62,23 @@ async function lockPacks(
   }
 }
 
-async function rebuild(workers: Workers, job: Job, snapshot: Snapshot, when: Repack): Promise<number> {
+async function rebuild(
+  context: MaintenanceContext,
+  job: Job,
+  snapshot: Snapshot,
+  when: Repack,
+): Promise<number> {
+  const { workers, policy } = context;
   const { repository, signal, progress } = job;
   const { objectFormat, packs, tables } = snapshot.manifest;
   if (packs.length === 0) return 0;
   // Staleness is checked under the lock, because another node may just have repacked.
-  const repack = when === 'always' || (when === 'if stale' && (await isStale(snapshot, signal)));
+  const repack = when === 'always' || (when === 'if stale' && (await isStale(snapshot, policy, signal)));
   const slice = new TimeSlice(signal);
   const objects = await snapshot.objects();
-  const io = { files: snapshot.storage.files, signal };
+  const io = { files: cachedFiles(snapshot.storage), signal, bytes: WALK_JOB_BYTES };
   await progress?.('Finding what the refs and their history reach\n');
-  const marks = await workers.run(markTask, { objectFormat, packs, tables }, io);
+  const marks = await workers.run(markTask, { objectFormat, packs, from: { tables } }, io);
   const kept = Bitset.revive(marks.reached);
   const garbage = await objectsOfPacks(objects, 0, packs.length, slice);
   garbage.deleteAll(kept);
@@ -80,14 +86,10 @@ async function rebuild(workers: Workers, job: Job, snapshot: Snapshot, when: Rep
   if (dropped === 0 && !repack) return 0;
 
   const start = repack || garbage.next(0) < objects.starts[1] ? 0 : 1;
-  const first = start === 0 ? await buildCachedPack(workers, job, snapshot, kept) : packs[0];
-  const earlier = first ? [first] : [];
-  const inEarlier = new Bitset(objects.size);
-  const cached = await ObjectDatabase.open(snapshot.storage, snapshot.hash, earlier);
-  for (let position = 0; position < cached.size; position++) {
-    inEarlier.add(objects.locate(cached.rawId(position), 0));
-    if (position % 1024 === 0 && slice.due) await slice.yield();
-  }
+  const cached = start === 0 ? await buildCachedPack(context, job, snapshot, kept) : undefined;
+  const earlier = cached ? [cached.pack] : packs.slice(0, start);
+  const inEarlier = cached?.objects ?? new Bitset();
+  inEarlier.addRange(0, objects.starts[start]);
   kept.deleteAll(inEarlier);
   if (kept.count() > 0) await progress?.(`Packing the ${kept.count()} objects that the cached pack lacks\n`);
   const rest = await rewritePack(workers, { snapshot, objects: kept, earlier, inEarlier, signal });

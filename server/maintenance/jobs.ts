@@ -5,6 +5,7 @@ import type { MaintenanceJob, Problems } from '../repository/problems.ts';
 import type { Job } from '../repository/repository.ts';
 import { isStale } from './cached-pack.ts';
 import { collectGarbage, type Repack } from './gc.ts';
+import { updateIndexes } from './indexes.ts';
 import type { MaintenanceContext } from './policy.ts';
 import { expireHistory } from './retention.ts';
 import { mergeSmallPacks, mergeStart } from './rewrite.ts';
@@ -20,13 +21,16 @@ type Dependencies = MaintenanceContext & { sweeper: Sweeper; scrubber: Scrubber;
 export class MaintenanceJobs {
   constructor(private readonly dependencies: Dependencies) {}
 
-  /** Merges the newest packs if that is due. */
-  async merge(job: Job): Promise<void> {
-    await this.reportingFailure('merge', job, async () => {
+  /** Merges the newest packs if that is due, and resolves to whether it was. */
+  async merge(job: Job): Promise<boolean> {
+    const isDue = await this.reportingFailure('merge', job, async () => {
       const { packs } = (await job.repository.snapshot()).manifest;
-      if (mergeStart(packs) !== undefined) await mergeSmallPacks(this.dependencies, job);
+      if (mergeStart(packs) === undefined) return false;
+      await mergeSmallPacks(this.dependencies, job);
+      return true;
     });
     await this.worked('merge', job);
+    return isDue;
   }
 
   /** Resolves to the number of dropped objects, or to undefined if another node is at this job. */
@@ -36,7 +40,10 @@ export class MaintenanceJobs {
     );
     if (dropped === undefined) return undefined;
     // A collection that leaves the cached pack stale has not tried the repack that may have failed.
-    if (repack !== 'for garbage' || !(await isStale(await job.repository.snapshot(), job.signal)))
+    if (
+      repack !== 'for garbage' ||
+      !(await isStale(await job.repository.snapshot(), this.dependencies.policy, job.signal))
+    )
       await this.worked('repack', job);
     return dropped;
   }
@@ -44,9 +51,18 @@ export class MaintenanceJobs {
   /** Resolves to whether the cached pack was stale and this node has rebuilt it. */
   async repackIfStale(job: Job): Promise<boolean> {
     const stale = await this.reportingFailure('repack', job, async () =>
-      isStale(await job.repository.snapshot(), job.signal),
+      isStale(await job.repository.snapshot(), this.dependencies.policy, job.signal),
     );
     return stale && (await this.collect(job, 'if stale')) !== undefined;
+  }
+
+  /** Converts old indexes and adds bitmaps, where that is due. Resolves to whether stored files were replaced. */
+  async updateIndexes(job: Job): Promise<boolean> {
+    const replaced = await this.reportingFailure('indexing', job, () =>
+      updateIndexes(this.dependencies, job),
+    );
+    await this.worked('indexing', job);
+    return replaced;
   }
 
   /** Resolves to the number of ref updates that were dropped. */

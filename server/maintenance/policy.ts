@@ -1,4 +1,5 @@
 import type { MetadataStore } from '../backend/metadata-store.ts';
+import { MIB } from '../limits.ts';
 import type { Workers } from '../worker/workers.ts';
 
 /** When a node maintains its repositories, and what it keeps. All nodes of a cluster should have the same policy. */
@@ -13,6 +14,10 @@ export interface Policy {
   roundMs: number;
   /** A replaced cached pack is kept this long, so that its downloads can finish. */
   retiredMs: number;
+  /** A cached pack with more objects is large, and is rebuilt as rarely as possible. */
+  largeObjects: number;
+  /** A node's disk cache keeps a deleted file for at most this long. */
+  pruneMs: number;
   /** How long a sweep waits for the nodes to report their pins. */
   graceMs: number;
 }
@@ -32,5 +37,12 @@ export const DEFAULT_POLICY: Policy = {
   quietMs: 30_000,
   roundMs: 7 * DAY_MS,
   retiredMs: 3_600_000,
+  largeObjects: 100_000,
+  pruneMs: 3_600_000,
   graceMs: 4000,
 };
+
+/** The memory that a job reserves to walk a repository's history. */
+export const WALK_JOB_BYTES = 40 * MIB;
+/** Fewer objects than this are quick to walk and to send without a cached pack or bitmaps. */
+export const MIN_OBJECTS = 1000;

@@ -16,7 +16,7 @@ import type { Job } from '../repository/repository.ts';
 import { openObjects, type PackSet } from '../repository/snapshot.ts';
 import { UNLIMITED } from '../worker/budget.ts';
 import { defineTask, type TaskContext } from '../worker/task.ts';
-import type { MaintenanceContext } from './policy.ts';
+import { WALK_JOB_BYTES, type MaintenanceContext } from './policy.ts';
 
 const PURGED = 'purge of older values';
 
@@ -31,7 +31,11 @@ export async function expireHistory(
   const { tables, version } = seen.manifest;
   return repository.whilePinned(seen, async () => {
     const retention = { since: (Date.now() - policy.historyMs) / 1000, values: policy.historyValues, purge };
-    const expiry = await workers.run(expireTask, { tables, retention }, { files: storage.files, signal });
+    const expiry = await workers.run(
+      expireTask,
+      { tables, retention },
+      { files: storage.files, signal, bytes: WALK_JOB_BYTES },
+    );
     if (!expiry) return 0;
     const file = namedFile('ref', expiry.table);
     await storage.files.put(file);
@@ -126,14 +130,17 @@ export function* roots(stack: ReftableStack): Generator<ObjectId> {
     for (const id of entry ? [entry.oldId, entry.newId] : []) if (id !== zero) yield id;
 }
 
-/** Finds the roots, and all objects that they reach. */
+/** Finds the roots and all objects that they reach. `from` gives the roots, or a stack of reftables that has them. */
 export const markTask = defineTask(
   'mark',
-  async (task: PackSet & { tables: readonly string[] }, { storage, slice }: TaskContext<Storage>) => {
+  async (
+    task: PackSet & { from: { tables: readonly string[] } | { ids: ObjectId[] } },
+    { storage, slice }: TaskContext<Storage>,
+  ) => {
     const objects = await openObjects(storage, task);
-    const stack = await loadStack(storage, task.tables);
-    const wants = new Bitset(objects.size);
-    for (const id of roots(stack)) wants.add(objects.require(id));
+    const ids = 'ids' in task.from ? task.from.ids : roots(await loadStack(storage, task.from.tables));
+    const wants = new Bitset();
+    for (const id of ids) wants.add(objects.require(id));
     const query = { wants: [...wants], haves: [], boundary: [], followed: [], thin: false };
     return { roots: wants, reached: (await selectObjects(objects, query, UNLIMITED, slice)).objects };
   },

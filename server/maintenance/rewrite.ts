@@ -5,12 +5,14 @@ import { holding, LOCKS, waitForLock } from '../backend/locks.ts';
 import { unixTime } from '../backend/records.ts';
 import { assemblePack } from '../fetch/assemble.ts';
 import { objectsOfPacks } from '../fetch/reachability.ts';
+import { streamPack } from '../fetch/tasks.ts';
 import { cachedFiles, withPending } from '../odb/caches.ts';
 import { hasAllLinks } from '../odb/link-check.ts';
 import { ObjectDatabase } from '../odb/object-database.ts';
 import type { NamedFile } from '../odb/stored-files.ts';
 import type { PackRef } from '../odb/stored-pack.ts';
-import { ingestInMemory, ingestTask, INLINE_PACK_BYTES, type Ingested } from '../push/ingest/ingest.ts';
+import { ingestInWorker } from '../push/ingest/in-worker.ts';
+import { ingestInMemory, INLINE_PACK_BYTES, type Ingested } from '../push/ingest/ingest.ts';
 import { collected } from '../repository/commit-queue.ts';
 import type { Draft } from '../repository/draft.ts';
 import type { Job, Repository } from '../repository/repository.ts';
@@ -22,6 +24,8 @@ const MAX_RETIRED_PACKS = 2;
 /** Fewer packs than this are not worth merging. */
 const MIN_PACKS_TO_MERGE = 16;
 
+const THIN = { thin: true, offsetDeltas: true };
+
 interface Rewrite {
   snapshot: Snapshot;
   /** What the new pack is to hold. */
@@ -32,33 +36,37 @@ interface Rewrite {
   signal: AbortSignal;
 }
 
-/** Streams `selected` as a pack whose deltas may have their bases in `common`. */
+/** Streams the objects as a pack whose deltas may have their bases among the earlier ones. */
 export function thinPack(
-  objects: ObjectDatabase,
-  selected: Bitset,
-  common: Bitset,
-  signal: AbortSignal,
+  workers: Workers,
+  { snapshot, objects, inEarlier, signal }: Omit<Rewrite, 'earlier'>,
 ): AsyncIterable<Buffer> {
-  const selection = { objects: selected, common, predecessors: new Map<number, number>() };
-  return assemblePack(objects, selection, { thin: true, offsetDeltas: true }, new TimeSlice(signal));
+  const selection = { objects, common: inEarlier, predecessors: new Map<number, number>() };
+  return streamPack(workers, snapshot, { selection, options: THIN }, signal);
 }
 
 /** Stores objects again as one pack. It passes all the checks of a push. */
-export async function rewritePack(workers: Workers, rewrite: Rewrite): Promise<PackRef | undefined> {
-  const { snapshot, objects, inEarlier, signal } = rewrite;
-  const input = thinPack(await snapshot.objects(), objects, inEarlier, signal);
-  const task = { objectFormat: snapshot.manifest.objectFormat, packs: rewrite.earlier };
-  return workers.run(ingestTask, task, { files: cachedFiles(snapshot.storage), input, signal });
+export function rewritePack(workers: Workers, rewrite: Rewrite): Promise<PackRef | undefined> {
+  const { snapshot, earlier, signal } = rewrite;
+  const storage = { ...snapshot.storage, files: cachedFiles(snapshot.storage) };
+  const request = { objectFormat: snapshot.manifest.objectFormat, packs: earlier };
+  return ingestInWorker(workers, storage, request, { input: thinPack(workers, rewrite), signal });
 }
 
-/** Like `rewritePack`, for objects that take `bytes` now. A small pack is quicker to write than a worker's indexes are to load. */
+/** Like `rewritePack`, for objects that take `bytes` now. A small pack is quicker to write than a worker is to start. */
 async function rewriteSmallPack(workers: Workers, rewrite: Rewrite, bytes: number): Promise<Ingested> {
-  const { snapshot, objects, inEarlier, signal } = rewrite;
+  const { snapshot, signal } = rewrite;
   const inWorker = (): Promise<Ingested> =>
     rewritePack(workers, rewrite).then((pack) => ({ pack, pending: [] }));
   if (bytes > INLINE_PACK_BYTES) return inWorker();
   const earlier = await ObjectDatabase.open(snapshot.storage, snapshot.hash, rewrite.earlier);
-  const input = thinPack(await snapshot.objects(), objects, inEarlier, signal);
+  // Waiting for memory here would keep a small push from its turn on the event loop.
+  const selection = {
+    objects: rewrite.objects,
+    common: rewrite.inEarlier,
+    predecessors: new Map<number, number>(),
+  };
+  const input = assemblePack(await snapshot.objects(), selection, THIN, new TimeSlice(signal));
   return ingestInMemory({ repository: earlier, input, limits: undefined, signal }, inWorker);
 }
 
@@ -79,18 +87,24 @@ export async function replacePacks(repository: Repository, seen: Snapshot, swap:
   const { version } = old[old.length - 1];
   const fresh = [...old.slice(0, start), ...swap.packs.map((pack) => ({ ...pack, version }))];
   await repository.queue.commit(seen, async (draft) => {
-    if (old.some((pack, place) => draft.packs[place]?.index !== pack.index))
-      throw collected('the repository was repacked meanwhile; try again');
-    const packs = [...fresh, ...draft.packs.slice(old.length)];
+    requireSamePacks(draft, old);
+    // The positions of the later packs change, so their bitmaps no longer hold.
+    const packs = [...fresh, ...draft.packs.slice(old.length).map((pack) => ({ ...pack, bitmaps: '' }))];
     const since = { firstPack: fresh.length, version: seen.manifest.version };
     if (drops && !(await isConnected(draft, packs, since)))
       throw collected('a push has meanwhile brought collected objects back into use; try again');
     draft.packs = packs;
     draft.pending.push(...(swap.pending ?? []));
     if (drops) draft.gcEpoch++;
-    const retiring = { ...old[0], created: unixTime() };
+    const retiring = { ...old[0], bitmaps: '', created: unixTime() };
     if (start === 0) draft.retired = [retiring, ...draft.retired].slice(0, MAX_RETIRED_PACKS);
   });
+}
+
+/** Fails with CONFLICT unless the draft's packs still start with `packs`. */
+export function requireSamePacks(draft: Draft, packs: readonly PackRef[]): void {
+  if (packs.some((pack, place) => draft.packs[place]?.index !== pack.index))
+    throw collected('the repository was repacked meanwhile; try again');
 }
 
 /** Whether the packs from `firstPack` on, and the updates after `version`, find all that they need in `packs`. */

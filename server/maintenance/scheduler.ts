@@ -41,21 +41,22 @@ export class MaintenanceScheduler {
 
   afterPush(repository: Repository, { manifest }: Snapshot): void {
     const pending = this.pendingFor(repository);
-    const { quietMs } = this.policy;
     pending.pushesSinceSweep++;
     if (mergeStart(manifest.packs) !== undefined) void pending.merge();
-    if (!pending.idle)
-      pending.idle = {
-        timer: setTimeout(() => this.runWhenIdle(repository), quietMs).unref(),
-        since: Date.now(),
-      };
-    else if (Date.now() - pending.idle.since < quietMs * MAX_POSTPONEMENTS) pending.idle.timer.refresh();
+    this.waitForIdle(repository);
   }
 
   /** Starts the jobs that follow a repack or a garbage collection: a merge if one is due, and a sweep. */
   afterCollection(repository: Repository): void {
     void this.pendingFor(repository).merge();
     this.startSweep(repository);
+  }
+
+  /** Converts a repository's old indexes now, since each request is slow until then. */
+  upgradeIndexes(repository: Repository): Promise<void> {
+    return this.runAndLog(repository, async (job) => {
+      if (await this.longJobs(() => this.jobs.updateIndexes(job))) this.startSweep(repository);
+    });
   }
 
   /** Runs all that is due once in each round. A failure is logged, and only a cancellation is thrown. */
@@ -67,6 +68,7 @@ export class MaintenanceScheduler {
       await this.longJobs(async () => {
         await jobs.expire(job, []);
         await jobs.collect(job, 'if stale');
+        await jobs.updateIndexes(job);
       });
       this.afterCollection(job.repository);
     } catch (error) {
@@ -82,14 +84,32 @@ export class MaintenanceScheduler {
     void pending.sweep();
   }
 
+  private async merge(job: Job): Promise<void> {
+    // A merged pack has no bitmaps.
+    if (await this.jobs.merge(job)) this.waitForIdle(job.repository);
+  }
+
+  private waitForIdle(repository: Repository): void {
+    const pending = this.pendingFor(repository);
+    const { quietMs } = this.policy;
+    if (!pending.idle)
+      pending.idle = {
+        timer: setTimeout(() => this.runWhenIdle(repository), quietMs).unref(),
+        since: Date.now(),
+      };
+    else if (Date.now() - pending.idle.since < quietMs * MAX_POSTPONEMENTS) pending.idle.timer.refresh();
+  }
+
   private runWhenIdle(repository: Repository): void {
     const pending = this.pendingFor(repository);
     pending.idle = undefined;
     void this.runAndLog(repository, (job) =>
       this.longJobs(async () => {
         job.signal.throwIfAborted();
-        if (await this.jobs.repackIfStale(job)) this.afterCollection(repository);
-        else if (pending.pushesSinceSweep >= PUSHES_PER_SWEEP) this.startSweep(repository);
+        const repacked = await this.jobs.repackIfStale(job);
+        if (repacked) this.afterCollection(repository);
+        const replaced = await this.jobs.updateIndexes(job);
+        if (replaced || pending.pushesSinceSweep >= PUSHES_PER_SWEEP) this.startSweep(repository);
       }),
     );
   }
@@ -117,7 +137,7 @@ export class MaintenanceScheduler {
 
   private pendingFor(repository: Repository): PendingJobs {
     const pending = this.pending.get(repository) ?? {
-      merge: coalesce(() => this.runAndLog(repository, (job) => this.jobs.merge(job))),
+      merge: coalesce(() => this.runAndLog(repository, (job) => this.merge(job))),
       sweep: coalesce(() => this.runAndLog(repository, (job) => this.sweep(job))),
       pushesSinceSweep: 0,
     };

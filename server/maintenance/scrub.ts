@@ -1,17 +1,21 @@
+import { basename } from 'node:path';
 import type { Logger } from 'pino';
 import { DhtError } from '../../shared/errors.ts';
 import { count } from '../../shared/format.ts';
+import type { DiskCache } from '../backend/disk-cache.ts';
 import type { MetadataStore } from '../backend/metadata-store.ts';
 import { getRecord, putRecord, stored, unixTime } from '../backend/records.ts';
 import type { AnswerCache } from '../fetch/answer-cache.ts';
 import { loadStack, type Storage } from '../odb/caches.ts';
 import { checkLinks } from '../odb/link-check.ts';
+import { isIntact } from '../odb/stored-files.ts';
 import { fileNames, type FileRefs } from '../odb/stored-pack.ts';
 import type { Problems } from '../repository/problems.ts';
 import type { Job, Repository } from '../repository/repository.ts';
 import { openObjects } from '../repository/snapshot.ts';
 import { defineTask, type TaskContext } from '../worker/task.ts';
 import type { Workers } from '../worker/workers.ts';
+import { WALK_JOB_BYTES } from './policy.ts';
 import { roots } from './retention.ts';
 
 export const SCRUBS = 'scrubs/';
@@ -20,10 +24,12 @@ const MAX_PROBLEMS_RECORDED = 20;
 
 /** Finds damage in a repository's stored files, and in this node's cached copies of them. */
 export class Scrubber {
+  private readonly scrubbing = new Map<Repository, Promise<void>>();
+
   constructor(
     private readonly meta: MetadataStore,
     private readonly workers: Workers,
-    private readonly answers: AnswerCache,
+    private readonly caches: { answers: AnswerCache; disk: DiskCache | undefined },
     private readonly problems: Problems,
     private readonly log: Logger,
   ) {}
@@ -33,16 +39,21 @@ export class Scrubber {
     const snapshot = await repository.snapshot();
     await progress?.('Reading every stored file and following every link\n');
     const { objectFormat, packs, retired, tables } = snapshot.manifest;
-    const io = { files: repository.storage.files, signal };
-    const { problems, files, bytes } = await repository.whilePinned(snapshot, () =>
+    await this.scrubCaches(repository);
+    const files = { ...repository.storage.files, get: (name: string) => repository.originals.get(name) };
+    const io = { files, signal, bytes: WALK_JOB_BYTES };
+    const {
+      problems,
+      files: blobs,
+      bytes,
+    } = await repository.whilePinned(snapshot, () =>
       this.workers.run(verifyTask, { objectFormat, packs, retired, tables }, io),
     );
     for (const problem of problems)
       this.log.error({ repository: repository.name, problem }, 'scrub found damage');
-    await this.scrubCaches(repository);
     const record = new stored.Scrub({
       time: unixTime(),
-      blobs: files,
+      blobs,
       bytes,
       problemCount: problems.length,
       problems: problems.slice(0, MAX_PROBLEMS_RECORDED),
@@ -54,13 +65,30 @@ export class Scrubber {
     return record;
   }
 
-  /** Drops the cached files that have changed in memory, and all that may have been computed from them. */
-  async scrubCaches({ name, storage: { caches } }: Repository): Promise<void> {
-    const damaged = [...(await caches.chunks.dropDamaged(name)), ...(await caches.tables.dropDamaged(name))];
-    if (damaged.length === 0) return;
-    this.log.error({ blobs: damaged }, "cached files were damaged in memory; check the machine's RAM");
+  /** Drops the cached data that has changed in memory or on the disk, and all that may have been computed from it. */
+  scrubCaches(repository: Repository): Promise<void> {
+    // Many requests may meet the same damage.
+    const running =
+      this.scrubbing.get(repository) ??
+      this.dropDamaged(repository).finally(() => this.scrubbing.delete(repository));
+    this.scrubbing.set(repository, running);
+    return running;
+  }
+
+  private async dropDamaged({ name, knownId, storage: { caches } }: Repository): Promise<void> {
+    const { answers, disk } = this.caches;
+    // The other files of the disk cache are verified whole at each read.
+    for (const key of disk?.pageKeys(`${knownId}/`) ?? []) {
+      const bytes = await disk!.get(key);
+      if (!bytes || isIntact({ name: basename(key), bytes })) continue;
+      this.log.error({ blobs: [key] }, "a file of the disk cache was damaged; check the machine's disk");
+      await disk!.delete(key);
+    }
+    const [pages, blobs] = [await caches.pages.dropDamaged(), await caches.tables.dropDamaged(name)];
+    if (pages + blobs.length === 0) return;
+    this.log.error({ blobs, pages }, "cached files were damaged in memory; check the machine's RAM");
     caches.dropDerived();
-    this.answers.clear();
+    answers.clear();
   }
 }
 
@@ -68,7 +96,7 @@ export async function lastScrub(meta: MetadataStore, id: string): Promise<stored
   return getRecord(meta, SCRUBS + id, stored.Scrub);
 }
 
-/** Reads every stored file of a manifest, and then follows every link. A worker has empty caches, so all is read. */
+/** Reads every stored file of a manifest, and then follows every link. The first step uses no cache. */
 export const verifyTask = defineTask(
   'verify',
   async (manifest: FileRefs, { storage, slice }: TaskContext<Storage>) => {
@@ -82,7 +110,7 @@ export const verifyTask = defineTask(
     const none = { ...manifest, tables: [], packs: [], retired: [] };
     const parts = [...manifest.packs, ...manifest.retired].map((pack) => ({ ...none, packs: [pack] }));
     for (const part of [{ ...none, tables: manifest.tables }, ...parts]) {
-      const names = await fileNames(storage, part).catch(record);
+      const names = await fileNames(storage.files, part).catch(record);
       for (const name of names ?? []) {
         const bytes = await storage.files.get(name).catch(record);
         findings.files++;

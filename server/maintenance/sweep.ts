@@ -2,12 +2,14 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import pLimit from 'p-limit';
 import type { Logger } from 'pino';
 import type { StoredFile } from '../backend/chunk-store.ts';
+import type { DiskCache } from '../backend/disk-cache.ts';
 import type { Stores } from '../backend/installation.ts';
 import { holding, LOCKS, tryLock, waitForLock } from '../backend/locks.ts';
 import type { Entry, MetadataStore } from '../backend/metadata-store.ts';
 import { decodeEntry, stored } from '../backend/records.ts';
 import { readRegistry } from '../membership/registry.ts';
 import { MIRRORS, SYNCS } from '../mirror/records.ts';
+import { cachedFiles } from '../odb/caches.ts';
 import { fileNames, type PackRef } from '../odb/stored-pack.ts';
 import { DELETED, manifestKey } from '../repository/manifest.ts';
 import { findName, nameKey, RESERVED } from '../repository/name-index.ts';
@@ -30,7 +32,7 @@ export interface Deleted {
 /** Deletes stored files that are no longer in use. */
 export class Sweeper {
   constructor(
-    private readonly stores: Stores,
+    private readonly stores: Stores & { disk: DiskCache | undefined },
     private readonly pins: Pins,
     private readonly policy: Policy,
   ) {}
@@ -54,7 +56,7 @@ export class Sweeper {
     return holding(lock, async (signal) => {
       const listed = await this.list(id);
       const unusedBy = async ({ storage, manifest }: Snapshot): Promise<StoredFile[]> => {
-        const named = await fileNames(storage, manifest);
+        const named = await fileNames(cachedFiles(storage), manifest);
         return listed.filter(({ key }) => !named.has(key.slice(id.length + 1)));
       };
       const hasExpired = ({ created }: PackRef): boolean =>
@@ -115,6 +117,7 @@ export class Sweeper {
     const remove = async ({ key }: StoredFile): Promise<void> => {
       signal.throwIfAborted();
       await this.stores.chunks.delete(key);
+      await this.stores.disk?.delete(key);
     };
     await limit.map(files, remove).finally(() => limit.clearQueue());
     return { files: files.length, bytes: files.reduce((sum, { size }) => sum + size, 0) };

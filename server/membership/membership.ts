@@ -68,8 +68,8 @@ export class Membership {
       draining: this.draining,
       cacheBytes: caches.bytes,
       cacheCapacity: caches.capacity,
-      cacheHits: caches.chunks.hits + caches.tables.hits,
-      cacheMisses: caches.chunks.misses + caches.tables.misses,
+      cacheHits: caches.pages.counter('hits'),
+      cacheMisses: caches.pages.counter('misses'),
       pins: repositories.pins.earliest,
       appliedVersions: repositories.appliedVersions(REPORTED_REPOSITORIES),
     });

@@ -7,7 +7,7 @@ import { decodeManifest, manifestKey } from '../repository/manifest.ts';
 import type { Repositories, Repository } from '../repository/repository.ts';
 import { ALIVE, servingNodes } from './registry.ts';
 
-/** One push may take this much of the chunk cache before anyone has asked for it. */
+/** One push may take this much of the page cache before anyone has asked for it. */
 const CACHE_SHARE = 0.125;
 const CONCURRENT_REPOSITORIES = 4;
 
@@ -56,9 +56,9 @@ async function load(repository: Repository): Promise<void> {
   const snapshot = await repository.find();
   if (!snapshot) return;
   const [{ packs }] = await Promise.all([snapshot.objects(), snapshot.refs()]);
-  let room = repository.storage.caches.chunks.capacity * CACHE_SHARE;
+  let room = repository.storage.caches.pages.capacity * CACHE_SHARE;
   for (const pack of packs.toReversed()) {
     if ((room -= pack.ref.bytes) < 0) return;
-    for (const number of pack.index.chunks.keys()) await pack.chunk(number);
+    for (const number of pack.index.chunks.keys()) await pack.warm(number);
   }
 }

@@ -28,11 +28,10 @@ export class MultiPackIndex {
     return this.findRaw(fromHex(id), 0);
   }
 
-  /** Finds the raw id at `at`. It asks each pack's Bloom filter before its index. */
-  findRaw(raw: Uint8Array, at: number, firstPack = 0): Position | undefined {
-    for (let pack = firstPack; pack < this.packs.length; pack++) {
-      const { index } = this.packs[pack];
-      const ordinal = index.objectFilter.mayHave(raw, at) ? index.find(raw, at) : -1;
+  /** Finds the raw id at `at`. */
+  findRaw(raw: Uint8Array, at: number): Position | undefined {
+    for (let pack = 0; pack < this.packs.length; pack++) {
+      const ordinal = this.packs[pack].index.find(raw, at);
       if (ordinal >= 0) return this.starts[pack] + ordinal;
     }
     return undefined;
@@ -46,9 +45,7 @@ export class MultiPackIndex {
 
   /** Finds a raw id that stored data refers to, so that a missing object means damage. */
   locate(raw: Buffer, at: number): Position {
-    // The object exists, most likely in the first pack, whose filter would only cost time.
-    const ordinal = this.packs[0].index.find(raw, at);
-    const position = ordinal >= 0 ? ordinal : this.findRaw(raw, at, 1);
+    const position = this.findRaw(raw, at);
     if (position !== undefined) return position;
     const id = raw.toString('hex', at, at + this.hash.length);
     throw new DhtError('damaged-stored-data', `the stored object ${id} is lost`, { id });
@@ -93,16 +90,16 @@ export class MultiPackIndex {
 
   generation(commit: Position): number {
     const pack = this.packOf(commit);
-    return this.packs[pack].index.generations[commit - this.starts[pack]];
+    return this.packs[pack].index.generation(commit - this.starts[pack]);
   }
 
   time(commit: Position): number {
     const pack = this.packOf(commit);
-    return this.packs[pack].index.times[commit - this.starts[pack]];
+    return this.packs[pack].index.time(commit - this.starts[pack]);
   }
 
   rootTree(commit: Position): Position {
     const pack = this.packOf(commit);
-    return this.follow(pack, this.packs[pack].index.trees[commit - this.starts[pack]]);
+    return this.follow(pack, this.packs[pack].index.tree(commit - this.starts[pack]));
   }
 }

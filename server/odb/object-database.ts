@@ -1,10 +1,7 @@
-import { Bitset } from '../../shared/bitset.ts';
-import { asBuffer } from '../../shared/bytes.ts';
 import { parseTag } from '../../shared/git/commit.ts';
 import { TAG, type HashAlgorithm } from '../../shared/git/object.ts';
-import type { ObjectGraph, Position, ReachabilityBitmaps } from '../../shared/graph/object-graph.ts';
-import { sliceEwah, xorEwah } from '../../shared/pack/ewah.ts';
-import { damagedRecord, decodeRecord, stored } from '../backend/records.ts';
+import type { ObjectGraph, Position } from '../../shared/graph/object-graph.ts';
+import { readBitmaps, RepositoryBitmaps, type BitmapList } from './bitmaps.ts';
 import { loadTable, type Storage } from './caches.ts';
 import { MultiPackIndex } from './multi-pack-index.ts';
 import { ObjectReader } from './object-reader.ts';
@@ -17,7 +14,7 @@ export class ObjectDatabase extends MultiPackIndex implements ObjectGraph {
   private constructor(
     hash: HashAlgorithm,
     packs: readonly StoredPack[],
-    readonly bitmaps: PackBitmaps | undefined,
+    readonly bitmaps: RepositoryBitmaps | undefined,
     storage: Storage,
   ) {
     super(hash, packs);
@@ -29,13 +26,18 @@ export class ObjectDatabase extends MultiPackIndex implements ObjectGraph {
     hash: HashAlgorithm,
     refs: readonly PackRef[],
   ): Promise<ObjectDatabase> {
-    const first = refs.at(0);
-    const [packs, bitmaps] = await Promise.all([
+    async function openBitmaps(name: string): Promise<BitmapList> {
+      const { list, pages } = await loadTable(storage, name, (bytes) =>
+        readBitmaps(bytes, storage.caches.pages),
+      );
+      await pages.locate(storage.files);
+      return list;
+    }
+    const [packs, lists] = await Promise.all([
       Promise.all(refs.map((ref) => StoredPack.open(storage, ref, hash))),
-      first?.bitmaps
-        ? loadTable(storage, first.bitmaps, (bytes) => new PackBitmaps(bytes, first.objects))
-        : undefined,
+      Promise.all(refs.filter((ref) => ref.bitmaps).map((ref) => openBitmaps(ref.bitmaps))),
     ]);
+    const bitmaps = lists.length > 0 ? new RepositoryBitmaps(lists, objectsWithBitmaps(refs)) : undefined;
     return new ObjectDatabase(hash, packs, bitmaps, storage);
   }
 
@@ -55,38 +57,15 @@ export class ObjectDatabase extends MultiPackIndex implements ObjectGraph {
   }
 }
 
-/** The bitmaps of a repository's first pack, whose ordinals are also positions. */
-export class PackBitmaps implements ReachabilityBitmaps {
-  private readonly entries: { ewah: Buffer; xorOffset: number }[];
-  private readonly indexes: Map<Position, number>;
+export function objectsIn(packs: readonly PackRef[]): number {
+  return packs.reduce((sum, { objects }) => sum + objects, 0);
+}
 
-  constructor(
-    bytes: Buffer,
-    readonly objects: number,
-  ) {
-    const { bitmaps } = decodeRecord(stored.Bitmaps, bytes, "a pack's bitmaps");
-    if (bitmaps.some(({ commit, xorOffset }, index) => commit >= objects || xorOffset > index))
-      throw damagedRecord('a bitmap');
-    this.entries = bitmaps.map(({ ewah, xorOffset }) => ({ ewah: sliceEwah(asBuffer(ewah), 0), xorOffset }));
-    this.indexes = new Map(bitmaps.map(({ commit }, index) => [commit, index]));
-  }
+/** The number of objects in the packs up to the last that has bitmaps. */
+export function objectsWithBitmaps(packs: readonly PackRef[]): number {
+  return objectsIn(packs.slice(0, packs.findLastIndex(({ bitmaps }) => bitmaps) + 1));
+}
 
-  get count(): number {
-    return this.entries.length;
-  }
-
-  has(commit: Position): boolean {
-    return this.indexes.has(commit);
-  }
-
-  addReachable(commit: Position, target: Bitset): void {
-    const reachable = new Bitset(this.objects);
-    for (let index = this.indexes.get(commit)!; ;) {
-      const { ewah, xorOffset } = this.entries[index];
-      xorEwah(ewah, reachable);
-      if (xorOffset === 0) break;
-      index -= xorOffset;
-    }
-    target.addAll(reachable);
-  }
+export function bytesIn(packs: readonly PackRef[]): number {
+  return packs.reduce((sum, { bytes }) => sum + bytes, 0);
 }

@@ -6,7 +6,7 @@ import { decodeEntryHeader, REF_DELTA, type EntryHeader } from '../../shared/pac
 import { inflateEntry } from '../../shared/pack/inflate.ts';
 import type { CachedObject, Caches } from './caches.ts';
 import type { MultiPackIndex } from './multi-pack-index.ts';
-import type { Chunk, StoredPack } from './stored-pack.ts';
+import type { RawEntry, StoredPack } from './stored-pack.ts';
 
 /** The largest object that is held in memory, as deltas and their bases are. Git deltifies none larger. */
 const MAX_OBJECT_BYTES = 512 * 1024 * 1024;
@@ -34,29 +34,17 @@ export class ObjectReader {
     const packNumber = objects.packOf(position);
     const pack = objects.packs[packNumber];
     const ordinal = position - objects.starts[packNumber];
-    const chunkNumber = pack.index.chunkOf(ordinal);
-    const decode = (chunk: Chunk): StoredEntry => {
-      const number = ordinal - pack.index.firstInChunk(chunkNumber);
-      const bytes = chunk.entry(number);
-      const header = decodeEntryHeader(bytes, 0, objects.hash.length);
-      const distance = chunk.baseDistance(number);
-      let base: Position | undefined;
-      if (distance > 0) base = objects.follow(packNumber, ordinal - distance);
-      else if (header.kind === REF_DELTA) base = objects.locate(bytes, header.length - objects.hash.length);
-      return { header, bytes, fragments: chunk.fragments, pack, base };
-    };
-    const chunk = pack.cachedChunk(chunkNumber);
-    return chunk ? decode(chunk) : pack.chunkWithRelated(chunkNumber).then(decode);
+    const raw = pack.entry(ordinal);
+    return raw instanceof Promise
+      ? raw.then((loaded) => this.decode(packNumber, ordinal, loaded))
+      : this.decode(packNumber, ordinal, raw);
   }
 
   /** The raw id of the entry's base, if it is a delta on an object that an older pack should hold. */
   async thinBase(position: Position): Promise<Buffer | undefined> {
     const { hash, packs, starts } = this.objects;
     const packNumber = this.objects.packOf(position);
-    const pack = packs[packNumber];
-    const ordinal = position - starts[packNumber];
-    const chunkNumber = pack.index.chunkOf(ordinal);
-    const bytes = (await pack.chunk(chunkNumber)).entry(ordinal - pack.index.firstInChunk(chunkNumber));
+    const { bytes } = await packs[packNumber].entry(position - starts[packNumber]);
     const { kind, length } = decodeEntryHeader(bytes, 0, hash.length);
     return kind === REF_DELTA ? bytes.subarray(length - hash.length, length) : undefined;
   }
@@ -68,7 +56,8 @@ export class ObjectReader {
     for (let next: Position | undefined = position; next !== undefined;) {
       object = this.caches.objects.get(this.cacheKey(next));
       if (object) break;
-      const entry: StoredEntry = await this.entry(next);
+      let entry = this.entry(next);
+      if (entry instanceof Promise) entry = await entry;
       chain.push({ position: next, entry });
       next = entry.base;
     }
@@ -76,7 +65,8 @@ export class ObjectReader {
     const slice = chain.length > 2 ? new TimeSlice() : undefined;
     for (const link of chain.reverse()) {
       if (slice?.due) await slice.yield();
-      const inflated = await inflate(link.entry);
+      let inflated = inflate(link.entry);
+      if (inflated instanceof Promise) inflated = await inflated;
       object = object
         ? { type, data: applyDelta(object.data, inflated, MAX_OBJECT_BYTES), depth: object.depth + 1 }
         : { type, data: inflated, depth: 0 };
@@ -93,22 +83,41 @@ export class ObjectReader {
     return entry.base === undefined ? entry.header.size : decodeDeltaHeader(await inflate(entry)).resultSize;
   }
 
-  /** A number that is unique to the object in this process, whichever snapshot gave its position. */
+  /** A number that is unique to the object in this thread, whichever snapshot gave its position. */
   cacheKey(position: Position): number {
     const { objects } = this;
     const pack = objects.packOf(position);
     return objects.packs[pack].index.firstSerial + (position - objects.starts[pack]);
   }
+
+  private decode(
+    packNumber: number,
+    ordinal: number,
+    { bytes, baseDistance, fragments }: RawEntry,
+  ): StoredEntry {
+    const { objects } = this;
+    const header = decodeEntryHeader(bytes, 0, objects.hash.length);
+    let base: Position | undefined;
+    if (baseDistance > 0) base = objects.follow(packNumber, ordinal - baseDistance);
+    else if (header.kind === REF_DELTA) base = objects.locate(bytes, header.length - objects.hash.length);
+    return { header, bytes, fragments, pack: objects.packs[packNumber], base };
+  }
 }
 
-async function inflate({ header, bytes, fragments, pack }: StoredEntry): Promise<Buffer> {
+/** Returns a promise only if the entry has fragments. */
+function inflate(entry: StoredEntry): Buffer | Promise<Buffer> {
+  const { header, bytes, fragments } = entry;
   if (header.size > MAX_OBJECT_BYTES) {
     const message = `an object of ${header.size} bytes is too large to be a delta's base`;
     throw new DhtError('too-large', message, { size: header.size, limit: MAX_OBJECT_BYTES });
   }
-  const first = bytes.subarray(header.length);
-  if (fragments.length === 0) return inflateEntry(first, header.size);
-  const parts = [first];
+  return fragments.length === 0
+    ? inflateEntry(bytes.subarray(header.length), header.size)
+    : inflateFragments(entry);
+}
+
+async function inflateFragments({ header, bytes, fragments, pack }: StoredEntry): Promise<Buffer> {
+  const parts = [bytes.subarray(header.length)];
   for await (const part of pack.stream(fragments)) parts.push(part);
   return inflateEntry(Buffer.concat(parts), header.size);
 }

@@ -1,17 +1,24 @@
-import { asBuffer } from '../../shared/bytes.ts';
-import { hashAlgorithm, type HashAlgorithm } from '../../shared/git/object.ts';
+import type { BloomFilter } from '../../shared/bloom-filter.ts';
+import type { HashAlgorithm } from '../../shared/git/object.ts';
 import { PACK_HEADER_BYTES } from '../../shared/pack/entry.ts';
-import { decodeRecord, stored } from '../backend/records.ts';
-import { cacheKey, loadTable, type Storage } from './caches.ts';
-import { PackIndex } from './pack-index.ts';
-import { runningTotals } from './ranges.ts';
+import { decodeBitmaps } from './bitmaps.ts';
+import { loadTable, type Storage } from './caches.ts';
+import { Chunk, dataStart } from './chunk.ts';
+import { decodeIndex, PackIndex } from './pack-index.ts';
+import type { PageCache } from './page-cache.ts';
+import type { StoredFiles } from './stored-files.ts';
 
 /** How many chunks are read before they are needed. */
 const READ_AHEAD = 4;
-export const CHUNK_BYTES = 1024 * 1024;
+/** A stream holds no more than this while it waits for its reader. */
+export const STREAMED_BYTES = 128 * 1024;
+const NO_FRAGMENTS: readonly number[] = [];
+/** An entry's offset, its base's distance, and the next entry's offset. */
+const place = new Int32Array(3);
 
 export interface PackRef {
   index: string;
+  indexFormat: number;
   bitmaps: string;
   version: number;
   objects: number;
@@ -19,93 +26,136 @@ export interface PackRef {
   created: number;
 }
 
-/** A pack's index, and its chunks, which are read through the cache on demand. */
+/** An entry as it is stored. */
+export interface RawEntry {
+  /** The header and the deflated data, as far as they are in the first chunk. */
+  bytes: Buffer;
+  /** Where it starts in that chunk's data. */
+  offset: number;
+  /** How many entries earlier its delta base is, or 0 if it has no base in this pack. */
+  baseDistance: number;
+  /** The chunks that hold the rest. */
+  fragments: readonly number[];
+}
+
+/** A pack's index, and its chunks, which are read through the page cache on demand. */
 export class StoredPack {
-  private readonly keys: string[] = [];
   private readonly chunkOffsets = [PACK_HEADER_BYTES];
+  private readonly cache: PageCache;
+  /** The chunk that was counted last, so that a run of reads from one chunk is one hit. */
+  private counted = -1;
 
   private constructor(
     readonly ref: PackRef,
     readonly index: PackIndex,
     private readonly storage: Storage,
-  ) {}
+  ) {
+    this.cache = storage.caches.pages;
+  }
 
   static async open(storage: Storage, ref: PackRef, hash: HashAlgorithm): Promise<StoredPack> {
-    const index = await loadTable(storage, ref.index, (bytes) => new PackIndex(bytes, hash));
+    const index = await loadTable(storage, ref.index, (bytes) =>
+      PackIndex.decode(bytes, hash, storage.caches.pages),
+    );
+    await index.pages.locate(storage.files);
     return new StoredPack(ref, index, storage);
   }
 
-  cachedChunk(number: number): Chunk | undefined {
-    return this.storage.caches.chunks.peek(this.key(number));
+  /** All subscribers that arrive at about the same time share one copy. */
+  commitFilter(): BloomFilter {
+    const { caches } = this.storage;
+    const key = `filter ${this.ref.index}`;
+    const known = caches.recall<BloomFilter>(key);
+    if (known) return known;
+    const filter = this.index.readCommitFilter();
+    return caches.keep(key, filter, filter.bits.length);
   }
 
-  chunk(number: number): Promise<Chunk> {
-    const read = (): Promise<Buffer> => this.storage.files.get(this.index.chunks[number].name);
-    return this.storage.caches.chunks.load(this.key(number), read, (bytes) => new Chunk(bytes));
+  /** Returns a promise only if the chunk must be loaded. It then reads ahead the chunks that a walk is likely to need. */
+  entry(ordinal: number): RawEntry | Promise<RawEntry> {
+    const { index, cache } = this;
+    const number = index.chunkOf(ordinal);
+    const { key, entries } = index.chunks[number];
+    const inChunk = ordinal - index.firstInChunk(number);
+    const fragments = entries === 1 ? this.fragmentsAfter(number) : NO_FRAGMENTS;
+    if (cache.readWords(key, 2 * inChunk, 3, place)) {
+      const offset = place[0];
+      const bytes = Buffer.allocUnsafe(place[2] - offset);
+      if (cache.readBytes(key, dataStart(entries) + offset, bytes)) {
+        this.countHit(number);
+        return { bytes, offset, baseDistance: place[1], fragments };
+      }
+    }
+    return this.load(number).then(({ cached, data, related }) => {
+      for (const other of related.slice(0, READ_AHEAD)) this.prefetch(other);
+      const [offset, baseDistance, end] = [0, 4, 8].map((at) => cached.readUInt32LE(8 * inChunk + at));
+      // The entry is copied, or whoever keeps it would keep the whole chunk.
+      return { bytes: Buffer.from(data.subarray(offset, end)), offset, baseDistance, fragments };
+    });
   }
 
-  /** Loads a chunk, and starts to read the chunks that a walk is likely to need next. */
-  async chunkWithRelated(number: number): Promise<Chunk> {
-    const chunk = await this.chunk(number);
-    for (const related of chunk.related.slice(0, READ_AHEAD)) this.prefetch(related);
-    return chunk;
+  async chunk(number: number): Promise<Chunk> {
+    const { key, entries, bytes } = this.index.chunks[number];
+    if (this.isCached(number)) {
+      const cached = Buffer.allocUnsafe(dataStart(entries) + bytes);
+      this.countHit(number);
+      if (this.cache.readBytes(key, 0, cached)) return new Chunk(cached, entries);
+    }
+    return this.load(number);
+  }
+
+  /** Brings a chunk into the cache. */
+  async warm(number: number): Promise<void> {
+    if (!this.isCached(number)) await this.load(number);
   }
 
   /** Where an entry starts in the pack as a file. */
   async offsetOf(ordinal: number): Promise<number> {
     const number = this.index.chunkOf(ordinal);
-    const { offsets } = await this.chunk(number);
     for (let known = this.chunkOffsets.length; known <= number; known++)
       this.chunkOffsets.push(this.chunkOffsets[known - 1] + this.index.chunks[known - 1].bytes);
-    return this.chunkOffsets[number] + offsets[ordinal - this.index.firstInChunk(number)];
+    return this.chunkOffsets[number] + (await this.entry(ordinal)).offset;
   }
 
-  /** Yields the pack data of these chunks, and reads ahead. */
+  /** Yields the pack data of these chunks in pieces, and reads ahead into the cache. */
   async *stream(numbers: readonly number[]): AsyncGenerator<Buffer> {
     for (const [at, number] of numbers.entries()) {
-      const chunk = this.chunk(number);
-      for (const next of numbers.slice(at + 1, at + 1 + READ_AHEAD)) this.prefetch(next);
-      yield (await chunk).data;
+      for (const next of numbers.slice(at, at + 1 + READ_AHEAD)) this.prefetch(next);
+      const { key, entries, bytes } = this.index.chunks[number];
+      for (let start = 0; start < bytes; start += STREAMED_BYTES) {
+        const piece = Buffer.allocUnsafe(Math.min(STREAMED_BYTES, bytes - start));
+        if (this.cache.readBytes(key, dataStart(entries) + start, piece)) this.countHit(number);
+        else await this.load(number).then(({ data }) => data.copy(piece, 0, start));
+        yield piece;
+      }
     }
+  }
+
+  /** The chunks in which no entry starts continue the entry before them. */
+  private fragmentsAfter(number: number): readonly number[] {
+    const fragments = [];
+    for (let next = number + 1; this.index.chunks.at(next)?.entries === 0; next++) fragments.push(next);
+    return fragments;
+  }
+
+  private isCached(number: number): boolean {
+    const { key, entries, bytes } = this.index.chunks[number];
+    return this.cache.has(key, dataStart(entries) + bytes);
+  }
+
+  private load(number: number): Promise<Chunk> {
+    this.counted = number;
+    return this.storage.caches.loadChunk(this.index.chunks[number].name, this.storage.files);
   }
 
   private prefetch(number: number): void {
     // If the chunk is needed, the read is repeated and its error is reported then.
-    this.chunk(number).catch(() => {});
+    this.warm(number).catch(() => {});
   }
 
-  private key(number: number): string {
-    return (this.keys[number] ??= cacheKey(this.storage, this.index.chunks[number].name));
-  }
-}
-
-/** About a mebibyte of a pack, with its local index. Entries are numbered from 0 within it. */
-export class Chunk {
-  readonly data: Buffer;
-  /** If its only entry is larger than a chunk, these chunks hold the rest. */
-  readonly fragments: readonly number[];
-  /** Chunks worth reading ahead: the hinted ones, then those with delta bases, nearest first. */
-  readonly related: readonly number[];
-  /** Where each entry starts in `data`. */
-  readonly offsets: Uint32Array;
-  private readonly baseDistances: Uint32Array;
-
-  constructor(bytes: Buffer) {
-    const record = decodeRecord(stored.Chunk, bytes, 'a chunk');
-    this.data = asBuffer(record.data);
-    this.fragments = record.fragments;
-    this.related = [...record.prefetch, ...record.baseChunks.toReversed()];
-    this.offsets = runningTotals(record.lengths);
-    this.baseDistances = Uint32Array.from(record.baseDistances);
-  }
-
-  entry(number: number): Buffer {
-    return this.data.subarray(this.offsets[number], this.offsets[number + 1]);
-  }
-
-  /** How many entries before this entry its delta base is, or 0 if it has no base in this pack. */
-  baseDistance(number: number): number {
-    return this.baseDistances[number];
+  private countHit(number: number): void {
+    if (number !== this.counted) this.cache.count('hits');
+    this.counted = number;
   }
 }
 
@@ -117,13 +167,14 @@ export interface FileRefs {
   tables: readonly string[];
 }
 
-/** Lists every stored file that a manifest refers to, directly or through a pack index. */
-export async function fileNames(storage: Storage, manifest: FileRefs): Promise<Set<string>> {
+/** Lists every stored file that a manifest refers to, directly or through an index or bitmaps. It reads no pages. */
+export async function fileNames(files: Pick<StoredFiles, 'get'>, manifest: FileRefs): Promise<Set<string>> {
   const names = new Set(manifest.tables);
   for (const ref of [...manifest.packs, ...manifest.retired]) {
-    const { index } = await StoredPack.open(storage, ref, hashAlgorithm(manifest.objectFormat));
-    for (const name of [ref.index, ref.bitmaps, ...index.chunks.map((chunk) => chunk.name)])
-      if (name) names.add(name);
+    const index = decodeIndex(await files.get(ref.index));
+    const bitmaps = ref.bitmaps ? decodeBitmaps(await files.get(ref.bitmaps)) : undefined;
+    const parts = [index.chunks, index.pages?.files ?? [], bitmaps?.pages?.files ?? []].flat();
+    for (const name of [ref.index, ref.bitmaps, ...parts.map((part) => part.name)]) if (name) names.add(name);
   }
   return names;
 }

@@ -10,7 +10,8 @@ import { ObjectDatabase } from '../odb/object-database.ts';
 import type { Draft } from '../repository/draft.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { Workers } from '../worker/workers.ts';
-import { ingestInMemory, ingestTask } from './ingest/ingest.ts';
+import { ingestInWorker } from './ingest/in-worker.ts';
+import { ingestInMemory } from './ingest/ingest.ts';
 
 interface Pushed {
   seen: Snapshot;
@@ -51,6 +52,9 @@ export async function checkLateCollisions(
   await ingestInMemory({ repository, input: input(), ...checks, signal }, async () => {
     const task = { objectFormat: manifest.objectFormat, packs: draft.packs, ...checks };
     const files = { ...cachedFiles(storage), put: () => Promise.resolve() };
-    return { pack: await workers.run(ingestTask, task, { files, input: input(), signal }), pending: [] };
+    return {
+      pack: await ingestInWorker(workers, { ...storage, files }, task, { input: input(), signal }),
+      pending: [],
+    };
   });
 }

@@ -25,7 +25,8 @@ import type { Repository } from '../repository/repository.ts';
 import { Retries } from '../repository/retries.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { Workers } from '../worker/workers.ts';
-import { ingestInMemory, ingestTask, INLINE_PACK_BYTES, type Ingested } from './ingest/ingest.ts';
+import { ingestInWorker } from './ingest/in-worker.ts';
+import { ingestInMemory, INLINE_PACK_BYTES, type Ingested } from './ingest/ingest.ts';
 import { checkLateCollisions } from './late-collisions.ts';
 
 export interface PushRequest {
@@ -153,8 +154,9 @@ export class PushProcessor {
       },
     };
     try {
-      const task = { objectFormat, packs, limits: this.limits, accepted: acceptedObjects };
-      return { pack: await this.workers.run(ingestTask, task, { files, input, signal }), pending: [] };
+      const request = { objectFormat, packs, limits: this.limits, accepted: acceptedObjects };
+      const storage = { ...snapshot.storage, files };
+      return { pack: await ingestInWorker(this.workers, storage, request, { input, signal }), pending: [] };
     } catch (error) {
       await Promise.allSettled(puts.values());
       // A sweep finds any files that cannot be deleted now.

@@ -1,9 +1,8 @@
 import { DhtError } from '../../shared/errors.ts';
 import { Reftable } from '../../shared/reftable/reader.ts';
 import type { Lock } from '../backend/locks.ts';
-import { cacheKey, loadTable, withPending, type Storage } from '../odb/caches.ts';
+import { loadTable, withPending, type Storage } from '../odb/caches.ts';
 import type { NamedFile } from '../odb/stored-files.ts';
-import { Chunk } from '../odb/stored-pack.ts';
 import type { Workers } from '../worker/workers.ts';
 import { Draft } from './draft.ts';
 import type { ManifestStore } from './manifest-store.ts';
@@ -120,8 +119,7 @@ export class CommitQueue {
     if (file.name.endsWith('.ref')) {
       await loadTable(withPending(storage, [file]), file.name, (bytes) => new Reftable(bytes));
     } else if (file.name.endsWith('.chunk')) {
-      const read = (): Promise<Buffer> => Promise.resolve(file.bytes);
-      await storage.caches.chunks.load(cacheKey(storage, file.name), read, (bytes) => new Chunk(bytes));
+      storage.caches.keepChunk(file);
     }
   }
 }

@@ -6,6 +6,7 @@ import { Reftable } from '../../shared/reftable/reader.ts';
 import type { LogRecord, RefRecord, RefValue } from '../../shared/reftable/records.ts';
 import type { ReftableStack } from '../../shared/reftable/stack.ts';
 import { writeReftable, type TableContents } from '../../shared/reftable/writer.ts';
+import { MIB } from '../limits.ts';
 import { loadStack, withPending, type Storage } from '../odb/caches.ts';
 import { namedFile, type NamedFile } from '../odb/stored-files.ts';
 import type { PackRef } from '../odb/stored-pack.ts';
@@ -17,6 +18,8 @@ import type { Snapshot } from './snapshot.ts';
 /** Larger reftables are written and merged in a worker. */
 const INLINE_RECORDS = 2000;
 const INLINE_TABLE_BYTES = 96 * 1024;
+/** A commit waits for these jobs, so they reserve too little to queue behind large ones. */
+const TABLE_JOB_BYTES = 4 * MIB;
 
 export const writeTableTask = defineTask('writeTable', (table: TableContents) =>
   Promise.resolve(writeReftable({ ...table, hash: hashAlgorithm(table.hash.name) })),
@@ -92,7 +95,10 @@ export class Draft {
       const files = withPending(storage, [...this.pending, table]).files;
       const merged =
         sizes.slice(start).reduce((sum, size) => sum + size) > INLINE_TABLE_BYTES
-          ? await workers.run(compactTablesTask, [...names.slice(start), table.name], { files })
+          ? await workers.run(compactTablesTask, [...names.slice(start), table.name], {
+              files,
+              bytes: TABLE_JOB_BYTES,
+            })
           : compact([...tables.slice(start), new Reftable(table.bytes)]);
       table = namedFile('ref', merged);
     }
@@ -109,7 +115,7 @@ export class Draft {
       logs: this.logs.sort((a, b) => byName(a, b) || b.updateIndex - a.updateIndex),
     };
     const large = contents.logs.length > INLINE_RECORDS;
-    const io = { files: this.base.storage.files };
+    const io = { files: this.base.storage.files, bytes: TABLE_JOB_BYTES };
     return namedFile(
       'ref',
       large ? await workers.run(writeTableTask, contents, io) : writeReftable(contents),

@@ -50,6 +50,14 @@ function toManifest(record: stored.Manifest): Manifest {
   };
 }
 
-function toPackRef({ index, bitmaps, version, objects, bytes, created }: stored.PackRef): PackRef {
-  return { index, bitmaps, version, objects, bytes, created };
+function toPackRef({
+  index,
+  indexFormat,
+  bitmaps,
+  version,
+  objects,
+  bytes,
+  created,
+}: stored.PackRef): PackRef {
+  return { index, indexFormat, bitmaps, version, objects, bytes, created };
 }

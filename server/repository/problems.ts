@@ -10,7 +10,7 @@ export const PROBLEMS = 'problems/';
 const KINDS = ['mirror', 'mirror-refs', 'scrub'] as const;
 export type ProblemKind = (typeof KINDS)[number];
 /** The kind "maintenance" has a record for each job, so that a job which works does not hide one which fails. */
-const JOBS = ['merge', 'repack', 'expiry', 'sweep', 'scrub'] as const;
+const JOBS = ['merge', 'repack', 'indexing', 'expiry', 'sweep', 'scrub'] as const;
 export type MaintenanceJob = (typeof JOBS)[number];
 const MAX_MESSAGE_LENGTH = 2000;
 const RETRY_MS = 5000;

@@ -1,10 +1,10 @@
 import { LRUCache } from 'lru-cache';
 import { DhtError } from '../../shared/errors.ts';
 import type { HashAlgorithm } from '../../shared/git/object.ts';
-import type { ChunkStore } from '../backend/chunk-store.ts';
+import type { DiskCache } from '../backend/disk-cache.ts';
 import type { Stores } from '../backend/installation.ts';
 import type { Caches, Storage } from '../odb/caches.ts';
-import { filesUnder } from '../odb/stored-files.ts';
+import { filesUnder, type StoredFiles } from '../odb/stored-files.ts';
 import type { Workers } from '../worker/workers.ts';
 import { CommitQueue } from './commit-queue.ts';
 import { ManifestFeed } from './manifest-feed.ts';
@@ -27,27 +27,35 @@ export interface Job {
 /** What the client that asks for a job contributes to it. */
 export type JobControl = Omit<Job, 'repository'>;
 
+/** What all repositories of a node share. */
+interface SharedParts extends Stores {
+  /** Only a node with a remote chunk store has one. */
+  disk: DiskCache | undefined;
+  caches: Caches;
+  workers: Workers;
+  pins: Pins;
+}
+
 /**
  * A node's handle on a repository name, whether or not a repository has that name yet. It reads snapshots and
  * commits changes. Once the repository is renamed or deleted the handle is `stale`, and the name must be opened again.
  */
 export class Repository {
   readonly storage: Storage;
+  /** The stored files as the chunk store has them, without the disk cache. */
+  readonly originals: StoredFiles;
   readonly queue: CommitQueue;
   readonly feed: ManifestFeed;
   private readonly manifests: ManifestStore;
-  private readonly chunks: ChunkStore;
 
   constructor(
     readonly name: string,
-    { meta, chunks }: Stores,
-    caches: Caches,
-    workers: Workers,
-    private readonly pins: Pins,
+    private readonly shared: SharedParts,
   ) {
-    this.chunks = chunks;
+    const { meta, chunks, disk, caches, workers } = shared;
     this.manifests = new ManifestStore(meta, name);
-    this.storage = { files: filesUnder(chunks, () => this.id()), caches, scope: name };
+    this.storage = { files: filesUnder(chunks, () => this.id(), disk), caches, scope: name };
+    this.originals = filesUnder(chunks, () => this.id());
     this.queue = new CommitQueue(this.manifests, this.storage, workers);
     this.feed = new ManifestFeed(this.manifests, () => this.snapshot());
   }
@@ -88,7 +96,7 @@ export class Repository {
 
   /** Keeps sweeps from deleting the snapshot's files, and any new ones, until the returned function is called. */
   pin(snapshot: Snapshot | undefined): () => void {
-    return this.pins.hold(this, snapshot?.manifest.sweepEpoch ?? 0);
+    return this.shared.pins.hold(this, snapshot?.manifest.sweepEpoch ?? 0);
   }
 
   async whilePinned<T>(snapshot: Snapshot, work: () => Promise<T>): Promise<T> {
@@ -99,7 +107,10 @@ export class Repository {
   /** Deletes stored files that no manifest has ever named. */
   async discardFiles(names: Iterable<string>): Promise<void> {
     const id = this.knownId;
-    if (id) for (const name of names) await this.chunks.delete(`${id}/${name}`);
+    const { chunks, disk } = this.shared;
+    if (id)
+      for (const name of names)
+        await Promise.all([chunks, disk].map(async (store) => store?.delete(`${id}/${name}`)));
   }
 }
 
@@ -118,15 +129,12 @@ export function renamed(repository: string, newName: string): DhtError {
  * the two only do not group their commits.
  */
 export class Repositories {
-  readonly pins = new Pins();
+  readonly pins: Pins;
   private readonly handles: LRUCache<string, Repository>;
 
-  constructor(
-    private readonly stores: Stores,
-    caches: Caches,
-    workers: Workers,
-  ) {
-    const memoMethod = (name: string): Repository => new Repository(name, stores, caches, workers, this.pins);
+  constructor(private readonly shared: SharedParts) {
+    this.pins = shared.pins;
+    const memoMethod = (name: string): Repository => new Repository(name, shared);
     this.handles = new LRUCache({ max: OPEN_REPOSITORIES, memoMethod });
   }
 
@@ -135,11 +143,11 @@ export class Repositories {
   }
 
   renamedTo(oldName: string): Promise<string | undefined> {
-    return findNewName(this.stores.meta, oldName);
+    return findNewName(this.shared.meta, oldName);
   }
 
   similarName(name: string, isVisible: (name: string) => boolean): Promise<string | undefined> {
-    return findSimilarName(this.stores.meta, name, isVisible);
+    return findSimilarName(this.shared.meta, name, isVisible);
   }
 
   /** The applied version of the `count` most recently used repositories, by name. */
@@ -164,6 +172,11 @@ export class Pins {
     const pin = { repository, sweepEpoch };
     this.held.add(pin);
     return () => void this.held.delete(pin);
+  }
+
+  has(id: string): boolean {
+    for (const { repository } of this.held) if (repository.knownId === id) return true;
+    return false;
   }
 
   /** The earliest sweep epoch from which running work started, by repository id. */

@@ -2,20 +2,11 @@ import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { hashAlgorithm, type HashAlgorithm } from '../../shared/git/object.ts';
 import { TAGS, type RefName } from '../../shared/git/ref-name.ts';
-import type { Position } from '../../shared/graph/object-graph.ts';
 import type { RefRecord, RefValue } from '../../shared/reftable/records.ts';
 import type { ReftableStack } from '../../shared/reftable/stack.ts';
 import { loadStack, type Storage } from '../odb/caches.ts';
 import { ObjectDatabase } from '../odb/object-database.ts';
 import type { Manifest } from './manifest.ts';
-
-/** The memory that one AnnotatedTag takes. */
-const TAG_BYTES = 48;
-
-export interface AnnotatedTag {
-  tag: Position;
-  target: Position;
-}
 
 /** The part of a manifest that a worker needs to read objects. */
 export type PackSet = Pick<Manifest, 'objectFormat' | 'packs'>;
@@ -64,21 +55,22 @@ export class Snapshot {
     return (this.database ??= ObjectDatabase.open(this.storage, this.hash, this.manifest.packs));
   }
 
-  async annotatedTags(): Promise<AnnotatedTag[]> {
+  /** The position of each annotated tag, followed by that of the object that it leads to. */
+  async annotatedTags(): Promise<Uint32Array> {
     const { caches } = this.storage;
     const key = `tags ${this.identity}`;
-    const known = caches.recall<AnnotatedTag[]>(key);
+    const known = caches.recall<Uint32Array>(key);
     if (known) return known;
     const [refs, objects] = await Promise.all([this.refs(), this.objects()]);
     const slice = new TimeSlice();
     const tags = [];
     for (const { value } of refs.scan(TAGS)) {
       if (value.kind === 'id' && value.peeled) {
-        tags.push({ tag: objects.require(value.id), target: objects.require(value.peeled) });
+        tags.push(objects.require(value.id), objects.require(value.peeled));
       }
       if (slice.due) await slice.yield();
     }
-    return caches.keep(key, tags, tags.length * TAG_BYTES);
+    return caches.keep(key, Uint32Array.from(tags), 4 * tags.length);
   }
 }
 

@@ -10,7 +10,6 @@ import { SCRUBS } from '../maintenance/scrub.ts';
 import { COPIES } from '../maintenance/sweep.ts';
 import { ALIVE, RECORDS } from '../membership/registry.ts';
 import { MIRRORS, SettingsStore, SYNCS } from '../mirror/records.ts';
-import { Caches } from '../odb/caches.ts';
 import { filesUnder, type StoredFiles } from '../odb/stored-files.ts';
 import { fileNames } from '../odb/stored-pack.ts';
 import { decodeManifest, DELETED, encodeManifest, manifestKey } from '../repository/manifest.ts';
@@ -143,7 +142,7 @@ function isLocal(key: string): boolean {
 
 /** Returns the size of each file. */
 async function copyFiles(source: StoredFiles, target: StoredFiles, manifest: Manifest): Promise<number[]> {
-  const names = await fileNames({ files: source, caches: new Caches(2 ** 20), scope: '' }, manifest);
+  const names = await fileNames(source, manifest);
   const limit = pLimit(CONCURRENT_FILES);
   const copy = async (name: string): Promise<Buffer> => {
     await target.put({ name, bytes: await source.get(name) });

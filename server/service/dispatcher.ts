@@ -62,11 +62,11 @@ export class Dispatcher {
     if (this.running > 0) await once(this.events, 'idle', { signal }).catch(() => {});
   }
 
-  private onFailure(request: RequestContext, { code }: DhtError, err: unknown): void {
+  private onFailure(request: RequestContext, { code, reason }: DhtError, err: unknown): void {
     const { operation, name } = request.info;
     const { log, scrubber } = this.observers;
-    // The damage may be in this node's memory only, and then the next attempt succeeds.
-    if (code === 'CORRUPT' && NEEDED_SCOPES[operation] === 'read')
+    // The damage may be in this node's caches only, and then the next attempt succeeds.
+    if (code === 'CORRUPT' && (NEEDED_SCOPES[operation] === 'read' || reason === 'damaged-stored-data'))
       void scrubber.scrubCaches(request.repository);
     if (['INTERNAL', 'UNAVAILABLE', 'CORRUPT', 'LIMIT'].includes(code))
       log[code === 'INTERNAL' ? 'error' : 'warn']({ repository: name, err }, 'a request failed');

@@ -72,7 +72,8 @@ export class GitStream {
   async withKeepalives<T>(work: Promise<T>): Promise<T> {
     const { output, isReading = () => true } = this.transport;
     const timer = setInterval(() => {
-      if (isReading()) output.write(Buffer.concat(encodeBand(BAND_DATA, Buffer.alloc(0))));
+      if (isReading() && !output.writableNeedDrain)
+        output.write(Buffer.concat(encodeBand(BAND_DATA, Buffer.alloc(0))));
     }, KEEPALIVE_MS);
     return work.finally(() => clearInterval(timer));
   }

@@ -1,12 +1,22 @@
 import { Counter, Gauge, Histogram, Registry } from 'prom-client';
 import type { CountedChunkStore } from '../backend/chunk-store.ts';
+import type { DiskCache } from '../backend/disk-cache.ts';
 import type { Caches } from '../odb/caches.ts';
 import type { Problems } from '../repository/problems.ts';
+import type { Workers } from '../worker/workers.ts';
 import type { RequestContext } from './request-context.ts';
 
 /** Later repositories share the label OTHERS, which is no valid name, so that the number of series is bounded. */
 export const MAX_REPOSITORY_LABELS = 200;
 const OTHERS = '(other)';
+
+interface Observed {
+  caches: Caches;
+  chunks: CountedChunkStore;
+  disk: DiskCache | undefined;
+  workers: Workers;
+  problems: Problems;
+}
 
 /** A node's Prometheus metrics, counted since it started. */
 export class Metrics {
@@ -16,7 +26,7 @@ export class Metrics {
   private readonly seconds;
   private readonly transfers;
 
-  constructor(caches: Caches, chunks: CountedChunkStore, problems: Problems) {
+  constructor({ caches, chunks, disk, workers, problems }: Observed) {
     const registers = [this.registry];
     this.requests = new Counter({
       name: 'git_dht_requests_total',
@@ -37,14 +47,23 @@ export class Metrics {
       labelNames: ['repository', 'kind'],
       registers,
     });
-    for (const kind of ['reads', 'writes'] as const) {
+    const counters: [string, string, () => number][] = [
+      ['git_dht_chunk_store_reads_total', "The node's reads of the chunk store.", () => chunks.reads],
+      ['git_dht_chunk_store_writes_total', "The node's writes of the chunk store.", () => chunks.writes],
+      [
+        'git_dht_page_reads_total',
+        "Pages of indexes and bitmaps that were read from the node's disk.",
+        () => caches.pages.counter('pageReads'),
+      ],
+    ];
+    for (const [name, help, read] of counters) {
       const counter: Counter = new Counter({
-        name: `git_dht_chunk_store_${kind}_total`,
-        help: `The node's ${kind} of the chunk store.`,
+        name,
+        help,
         registers,
         collect() {
           counter.reset();
-          counter.inc(chunks[kind]);
+          counter.inc(read());
         },
       });
     }
@@ -59,9 +78,25 @@ export class Metrics {
           problemGauge.inc({ repository: at < MAX_REPOSITORY_LABELS ? repository : OTHERS, kind });
       },
     });
+    const { jobMemory, fetchMemory } = workers;
     const gauges: [string, string, () => number][] = [
       ['git_dht_cache_bytes', 'Stored data that is cached.', () => caches.bytes],
       ['git_dht_cache_capacity_bytes', 'The most that may be cached.', () => caches.capacity],
+      [
+        'git_dht_disk_cache_bytes',
+        "Stored files that are cached on the node's disk.",
+        () => disk?.bytes ?? 0,
+      ],
+      [
+        'git_dht_memory_reserved_bytes',
+        'Memory that running work has reserved.',
+        () => jobMemory.reserved + fetchMemory.reserved,
+      ],
+      [
+        'git_dht_memory_waiting',
+        'Requests and jobs that wait for memory.',
+        () => jobMemory.waiting + fetchMemory.waiting,
+      ],
       ['process_resident_memory_bytes', 'Resident memory.', () => process.memoryUsage.rss()],
     ];
     for (const [name, help, read] of gauges) {

@@ -1,12 +1,12 @@
 // Reading refs, following their changes, and looking up objects.
 import pLimit from 'p-limit';
 import { TimeSlice } from '../../shared/async/time-slice.ts';
+import type { BloomFilter } from '../../shared/bloom-filter.ts';
 import { printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { TYPE_NAMES } from '../../shared/git/object.ts';
 import type { RefName } from '../../shared/git/ref-name.ts';
 import type { RefRecord } from '../../shared/reftable/records.ts';
-import type { PackIndex } from '../odb/pack-index.ts';
 import type { Problems } from '../repository/problems.ts';
 import { listRefs, type Snapshot } from '../repository/snapshot.ts';
 import type { RequestContext } from './request-context.ts';
@@ -31,7 +31,7 @@ interface RefPage {
   complete: boolean;
   filtersComplete: boolean;
   refs: RefRecord[];
-  filters?: PackIndex['commitFilter'][];
+  filters?: BloomFilter[];
   /** Another page of the same snapshot follows. */
   more?: boolean;
 }
@@ -59,9 +59,7 @@ export async function sendRefs(snapshot: Snapshot, reader: RefReader): Promise<v
     if (slice.due) await slice.yield();
   }
   const packs = reader.filters ? (await snapshot.objects()).packs : [];
-  const filters = packs
-    .filter(({ ref }) => ref.version > (since ?? 0))
-    .map(({ index }) => index.commitFilter);
+  const filters = packs.filter(({ ref }) => ref.version > (since ?? 0)).map((pack) => pack.commitFilter());
   await reader.send({ ...header, refs, filters });
 }
 

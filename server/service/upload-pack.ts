@@ -212,11 +212,13 @@ class UploadPack {
     };
     await progress(mirrorWarning(problems.of(request.repository)));
     const { signal } = stream;
-    const answering = fetches.answer({ snapshot, request: fetch, deepening, signal, progress });
-    const { pack } = await (sideBand ? stream.withKeepalives(answering) : answering);
-    request.transfer = 'fetch';
-    for await (const data of pack)
-      await stream.write(sideBand ? pkt.encodeBand(pkt.BAND_DATA, data) : [data]);
+    async function send(): Promise<void> {
+      const { pack } = await fetches.answer({ snapshot, request: fetch, deepening, signal, progress });
+      request.transfer = 'fetch';
+      for await (const data of pack)
+        await stream.write(sideBand ? pkt.encodeBand(pkt.BAND_DATA, data) : [data]);
+    }
+    await (sideBand ? stream.withKeepalives(send()) : send());
     if (sideBand) await stream.writePackets([pkt.FLUSH]);
   }
 }

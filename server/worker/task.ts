@@ -6,8 +6,11 @@ import { DhtError, toFailure, type Failure } from '../../shared/errors.ts';
 /** What a worker thread gives a task. `Storage` is the object database's view of a repository's stored files. */
 export interface TaskContext<Storage> {
   storage: Storage;
-  input: AsyncIterable<Buffer>;
+  /** Passes on a piece of the task's output, and resolves when there is room for the next. */
+  write: Host['write'];
   scratch: string;
+  /** The bytes of memory that a job may use, its caches included. */
+  reserved: number;
   slice: TimeSlice;
 }
 
@@ -25,12 +28,21 @@ export function defineTask<Argument, Result, Storage>(
   return { name, run };
 }
 
+/** What a thread is given when it starts. */
+export interface ThreadSetup {
+  scratch: string;
+  /** The memory of the node's page cache. */
+  pageCache: SharedArrayBuffer;
+  /** Only a fetch thread has this. */
+  fetchCacheBytes?: number;
+}
+
 export interface TaskRequest {
   name: string;
   argument: unknown;
   /** The port on which the main thread offers a `Host`. The task is cancelled when it closes. */
   port: MessagePort;
-  scratch: string;
+  reserved: number;
 }
 
 export type TaskOutcome = { result: unknown; failure?: undefined } | { failure: Failure };
@@ -39,8 +51,8 @@ export type TaskOutcome = { result: unknown; failure?: undefined } | { failure: 
 export interface Host {
   get(name: string): Promise<Uint8Array>;
   put(name: string, bytes: Uint8Array): Promise<void>;
-  /** The next piece of the task's input, or undefined at its end. */
-  pull(): Promise<Uint8Array | undefined>;
+  locate(names: readonly string[]): Promise<{ path: string; key?: Uint8Array }[]>;
+  write(bytes: Uint8Array): Promise<void>;
 }
 
 /** Offers `local` on the port and returns what the other end offers. Closing the port fails pending calls. */

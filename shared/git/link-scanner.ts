@@ -4,7 +4,9 @@ import { TreeCursor } from './tree.ts';
 
 /** A smaller tree is quicker to read than to compare. */
 const MIN_TREE_BYTES = 256;
-const REMEMBERED_BYTES = 32 * 1024 * 1024;
+const REMEMBERED_BYTES = 8 * 1024 * 1024;
+/** The memory that a layout takes for each entry, beyond the tree's bytes. */
+const LAYOUT_BYTES = 16;
 /** After this many entries in a row that another tree lacks, the two are taken to be unrelated. */
 const MAX_MISSES = 32;
 const IS_TREE = 1;
@@ -27,6 +29,7 @@ interface Layout {
   idStarts: number[];
   /** Where the name starts, times four, plus FLAGGED and IS_TREE. */
   details: number[];
+  subtrees: number;
 }
 
 /**
@@ -36,33 +39,37 @@ interface Layout {
  */
 export class LinkScanner {
   /** By length, and by `similarityKey`. */
-  private readonly layouts = new LRUCache<number, Layout>({
-    maxSize: REMEMBERED_BYTES,
-    sizeCalculation: ({ view }) => view.byteLength,
-  });
+  private readonly layouts: LRUCache<number, Layout>;
 
   /** `scan` may check names and modes, since it sees every arrangement of them. */
   constructor(
     private readonly idLength: number,
     private readonly scan: Scan = scanTree,
-  ) {}
+    rememberedBytes = REMEMBERED_BYTES,
+  ) {
+    const sizeCalculation = ({ view, idStarts }: Layout): number =>
+      view.byteLength + idStarts.length * LAYOUT_BYTES;
+    this.layouts = new LRUCache({ maxSize: Math.ceil(rememberedBytes), sizeCalculation });
+  }
 
-  /** If the caller numbers its trees, this returns the number of an earlier one that has all the skipped subtrees. */
+  /** If the caller numbers its trees and a subtree was skipped, this returns an earlier tree that has all skipped ones. */
   visitNew(data: Buffer, visit: LinkVisitor, tree?: number): number | undefined {
     const view = viewOf(data);
     const known = this.layouts.get(data.length);
     const changed = known && this.changedIds(view, known);
     if (!changed) return this.parse(data, visit, tree);
+    let skippedSubtrees = known.subtrees;
     for (const entry of changed) {
       const idStart = known.idStarts[entry];
       const detail = known.details[entry];
+      skippedSubtrees -= detail & IS_TREE;
       for (let at = idStart; at < idStart + this.idLength; at += 4)
         known.view.setInt32(at, view.getInt32(at));
       visit(idStart, (detail & IS_TREE) !== 0, detail >>> 2, (detail & FLAGGED) !== 0);
     }
     const earlier = known.tree;
     known.tree = tree;
-    return earlier;
+    return skippedSubtrees > 0 ? earlier : undefined;
   }
 
   /** The entries whose ids differ, or undefined if anything else does. */
@@ -82,7 +89,7 @@ export class LinkScanner {
     const isKept = data.length >= MIN_TREE_BYTES;
     // The caller may reuse its buffer.
     const view = viewOf(isKept ? Buffer.from(data) : data);
-    const layout: Layout = { tree, view, idStarts: [], details: [] };
+    const layout: Layout = { tree, view, idStarts: [], details: [], subtrees: 0 };
     let skipsSubtree = false;
     const similar = isKept ? layouts.get(this.similarityKey(view)) : undefined;
     let next = 0;
@@ -91,6 +98,7 @@ export class LinkScanner {
       if (!isTree && !isBlob) return;
       const kind = (flagged ? FLAGGED : 0) + (isTree ? IS_TREE : 0);
       layout.idStarts.push(idStart);
+      if (isTree) layout.subtrees++;
       layout.details.push(nameStart * 4 + kind);
       if (misses < MAX_MISSES) {
         const { view: old, idStarts, details } = similar!;

@@ -1,6 +1,6 @@
 // EWAH, the run-length encoding in Git's bitmap files. A marker word gives a run of equal 64-bit words
 // and the number of literal words after it. Words are big-endian; a Bitset holds each as two halves.
-import type { Bitset } from '../bitset.ts';
+import { Bitset } from '../bitset.ts';
 import { viewOf } from '../bytes.ts';
 import { DhtError } from '../errors.ts';
 
@@ -15,14 +15,17 @@ export function sliceEwah(bytes: Buffer, at: number): Buffer {
   return bytes.subarray(at, end);
 }
 
-/** Flips each bit of `target` that is set in `ewah`. They must all fit its present capacity. */
-export function xorEwah(ewah: Buffer, { words }: Bitset): void {
+/** Flips each bit of `target` that is set in `ewah`. They must all be below `size`, rounded up to 32. */
+export function xorEwah(ewah: Buffer, target: Bitset, size: number): void {
   const view = viewOf(ewah);
   const end = ewah.length - 4;
+  const halves = Math.ceil(size / 32);
   let half = 0;
   const flip = (bits: number): void => {
-    if (half < words.length) words[half] ^= bits;
-    else if (bits !== 0) throw damaged();
+    if (bits !== 0) {
+      if (half >= halves) throw damaged();
+      target.xorWord(half, bits);
+    }
     half++;
   };
   for (let at = 8; at < end;) {
@@ -40,9 +43,10 @@ export function xorEwah(ewah: Buffer, { words }: Bitset): void {
   }
 }
 
-export function encodeEwah({ words }: Bitset): Buffer {
-  const count = Math.ceil(words.length / 2);
-  const half = (at: number): number => (at < words.length ? words[at] : 0);
+/** Encodes `bits` XOR `base`, whose members are all below `size`. */
+export function encodeEwah(bits: Bitset, size: number, base = new Bitset()): Buffer {
+  const count = Math.ceil(size / 64);
+  const half = (at: number): number => bits.word(at) ^ base.word(at);
   const isFilled = (word: number, fill: number): boolean =>
     half(word * 2) === fill && half(word * 2 + 1) === fill;
   const out = Buffer.alloc(12 + (count + 1) * 8);

@@ -40,7 +40,7 @@ export interface PackListener {
   header(header: EntryHeader): void;
   entry(entry: ScannedEntry): void;
   /** The pack's bytes before its checksum, in order and in batches. */
-  bytes(bytes: Buffer): void;
+  bytes?(bytes: Buffer): void;
 }
 
 /** Reads a pack as a stream: finds its entries, names the whole objects and verifies the checksum. */
@@ -144,6 +144,6 @@ export class PackScanner {
     this.batch = [];
     this.flushed = this.offset;
     this.checksum.update(bytes);
-    this.listener.bytes(bytes);
+    this.listener.bytes?.(bytes);
   }
 }

@@ -6,7 +6,10 @@ import { randomHistory } from '../support/history.ts';
 import { NodeProcess } from '../support/node-process.ts';
 import { noise } from '../support/noise.ts';
 import { sandbox } from '../support/sandbox.ts';
-import { expectMirror } from '../integration/node/fixtures.ts';
+import { packOf } from '../support/packs.ts';
+import { WideHistory } from '../support/wide-history.ts';
+import { wireClient } from '../support/wire-client.ts';
+import { expectMirror, metric } from '../integration/node/fixtures.ts';
 import { cluster } from './cluster.ts';
 import { untilItWorks } from './servers.ts';
 
@@ -33,6 +36,23 @@ test('three nodes serve one repository, also after one is wiped', async () => {
   await nodes[1].stop('SIGKILL');
   rmSync(nodes[1].data, { recursive: true });
   await expectMirror(box, (await nodes[1].start()).repo(), 'source');
+});
+
+test('a node that is started again answers its first fetch from its disk cache', async () => {
+  const { box, start } = await cluster();
+  const [writer, reader] = await start(2);
+  const history = new WideHistory('restart');
+  const pack = packOf(history.commit(1000));
+  await (await wireClient(box, writer.repo())).push([['refs/heads/main', '', history.tip]], pack);
+  const clone = (name: string) => box.git('.', 'clone', '-q', '--depth', '3', reader.repo(), name);
+  const reads = () => metric(reader, 'git_dht_chunk_store_reads_total');
+  await clone('first');
+  expect(await reads()).toBeGreaterThan(0);
+
+  await reader.stop('SIGKILL');
+  await reader.start();
+  await clone('second');
+  expect([await box.git('second', 'rev-parse', 'HEAD'), await reads()]).toEqual([history.tip, 0]);
 });
 
 test('pushes and prefetches go on while each member in turn is frozen, and stop with a reason without a quorum', async () => {

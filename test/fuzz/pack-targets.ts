@@ -1,22 +1,23 @@
 import assert from 'node:assert/strict';
 import { deflateSync } from 'node:zlib';
 import { TreeChecker } from '../../agent/pack-cache/tree-proof/proof.ts';
-import { FORMAT, stored } from '../../server/backend/records.ts';
+import { FORMAT, PAGED_FORMAT, stored } from '../../server/backend/records.ts';
+import { readBitmaps } from '../../server/odb/bitmaps.ts';
 import { checkLinks } from '../../server/odb/link-check.ts';
-import { PackBitmaps } from '../../server/odb/object-database.ts';
 import { PackIndex } from '../../server/odb/pack-index.ts';
+import { PageCache } from '../../server/odb/page-cache.ts';
 import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { Bitset } from '../../shared/bitset.ts';
 import { checkGitmodules } from '../../shared/git/gitmodules.ts';
 import { digest, SHA1, TYPE_NAMES } from '../../shared/git/object.ts';
 import { checkTree } from '../../shared/git/tree-check.ts';
-import { readBitmapFile } from '../../shared/pack/bitmap-file.ts';
 import { encodeDelta } from '../../shared/pack/delta-encoder.ts';
 import { applyDelta, applyDeltaInPieces, decodeDeltaHeader } from '../../shared/pack/delta.ts';
 import { encodeDeltaHeader } from '../../shared/pack/entry.ts';
 import { encodeEwah, xorEwah } from '../../shared/pack/ewah.ts';
 import { MemoryPacks } from '../support/memory-packs.ts';
 import { noise } from '../support/noise.ts';
+import { oldIndexOf } from '../support/old-index.ts';
 import { appendingEntry, commitOf, idOf, packOf, treeOf, wholeEntry } from '../support/packs.ts';
 import type { Target } from './run.ts';
 
@@ -67,16 +68,41 @@ async function ingestAndRead(...packs: Buffer[]) {
 }
 
 const bitsOf = (...ranges: number[][]) => {
-  const bits = new Bitset(1024);
+  const bits = new Bitset();
   for (const [start, end] of ranges) bits.addRange(start, end);
-  return encodeEwah(bits);
+  return encodeEwah(bits, 1024);
 };
 const EWAHS = [bitsOf([0, 300], [700, 705]), bitsOf([3, 4], [500, 1024]), bitsOf()];
 
 function checkBits(bits: Bitset) {
-  const again = new Bitset(1024);
-  xorEwah(encodeEwah(bits), again);
+  const again = new Bitset();
+  xorEwah(encodeEwah(bits, 1024), again, 1024);
   assert.deepEqual([...again], [...bits]);
+}
+
+const PAGES = PageCache.create(0);
+
+async function twoIndexes() {
+  const repository = new MemoryPacks();
+  await repository.ingest(SAMPLE.pack);
+  await repository.ingest(packOf([wholeEntry('commit', commitOf(idOf('tree', root), SAMPLE.second))]));
+  const { packs } = await repository.objects();
+  return packs.map((pack) => ({ pack, record: repository.files.get(pack.ref.index)! }));
+}
+
+/** Reads all that an index says, and returns what its lookups of its own ids give. */
+async function readIndex(bytes: Buffer) {
+  const index = await PackIndex.decode(bytes, SHA1, PAGES);
+  const found = [];
+  for (let ordinal = 0; ordinal < index.objects; ordinal++) {
+    found.push(index.find(index.rawId(ordinal), 0));
+    assert(index.type(ordinal) in TYPE_NAMES && index.chunks[index.chunkOf(ordinal)]);
+    if (TYPE_NAMES[index.type(ordinal)] !== 'commit') continue;
+    assert(Number.isFinite(index.time(ordinal) + index.generation(ordinal)));
+    for (const link of [index.tree(ordinal), ...index.parents(ordinal)])
+      assert.equal(index.rawId(link).length, 20);
+  }
+  return { index, found };
 }
 
 export const PACK_TARGETS: Record<string, () => Target | Promise<Target>> = {
@@ -127,57 +153,30 @@ export const PACK_TARGETS: Record<string, () => Target | Promise<Target>> = {
     };
   },
 
-  async index() {
-    const repository = new MemoryPacks();
-    await repository.ingest(SAMPLE.pack);
-    await repository.ingest(packOf([wholeEntry('commit', commitOf(idOf('tree', root), SAMPLE.second))]));
-    return {
-      samples: repository.packs.map(({ index }) => repository.files.get(index)!),
-      check(bytes) {
-        const index = new PackIndex(bytes, SHA1);
-        for (let ordinal = 0; ordinal < index.objects; ordinal++) {
-          assert.equal(index.find(index.rawId(ordinal), 0), ordinal);
-          assert(index.type(ordinal) in TYPE_NAMES && index.chunks[index.chunkOf(ordinal)]);
-          if (TYPE_NAMES[index.type(ordinal)] !== 'commit') continue;
-          assert(index.times[ordinal] >= 0 && index.generations[ordinal] >= 0);
-          for (const link of [index.trees[ordinal], ...index.parents(ordinal)])
-            assert.equal(index.rawId(link).length, 20);
-        }
-        for (const tip of index.tips) assert(tip < index.objects);
-      },
-    };
-  },
+  // An index of format 2 is never checked as a whole, so a wrong one must only stay within its bounds.
+  index: async () => ({ samples: (await twoIndexes()).map(({ record }) => record), check: readIndex }),
 
-  bitmapFile: () => ({
-    samples: [
-      Buffer.concat([
-        Buffer.from('BITM\0\x01\0\x01\0\0\0\x03'),
-        Buffer.alloc(20),
-        ...Array(4).fill(EWAHS[2]),
-        ...EWAHS.flatMap((ewah, i) => [Buffer.of(0, 0, 0, i, i, 0), ewah]),
-      ]),
-    ],
-    check(bytes) {
-      const bits = new Bitset(1024);
-      for (const { ewah } of readBitmapFile(bytes, SHA1)) xorEwah(ewah, bits);
-      checkBits(bits);
+  oldIndex: async () => ({
+    samples: (await twoIndexes()).map(({ pack, record }) => oldIndexOf(pack, record)),
+    async check(bytes) {
+      const { index, found } = await readIndex(bytes);
+      assert.deepEqual(found, [...found.keys()]);
+      for (const tip of index.tips) assert(tip < index.objects);
     },
   }),
 
   storedBitmaps: () => ({
     samples: [
-      Buffer.from(
-        stored.Bitmaps.encode({
-          format: FORMAT,
-          bitmaps: EWAHS.map((ewah, i) => ({ commit: i, xorOffset: i, ewah })),
-        }).finish(),
-      ),
-    ],
+      { format: FORMAT, bitmaps: EWAHS.map((ewah, i) => ({ commit: i, xorOffset: i, ewah })) },
+      {
+        format: PAGED_FORMAT,
+        bitmaps: EWAHS.map((ewah, i) => ({ commit: i, xorOffset: i, words: ewah.length / 4 })),
+        pages: { words: Buffer.concat(EWAHS).length / 4, inline: Buffer.concat(EWAHS) },
+      },
+    ].map((record) => Buffer.from(stored.Bitmaps.encode(record).finish())),
     check(bytes) {
-      const bitmaps = new PackBitmaps(bytes, 1024);
-      const bits = new Bitset(1024);
-      for (const commit of [0, 1, 2]) if (bitmaps.has(commit)) bitmaps.addReachable(commit, bits);
-      checkBits(bits);
+      const { list } = readBitmaps(bytes, PAGES);
+      for (const commit of [0, 1, 2]) if (list.has(commit)) checkBits(list.read(commit, 1024));
     },
   }),
 };

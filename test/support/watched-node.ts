@@ -5,6 +5,7 @@ import { DAY_MS, DEFAULT_POLICY } from '../../server/maintenance/policy.ts';
 import type { Stores } from '../../server/backend/installation.ts';
 import { startNode } from '../../server/node.ts';
 import { DEFAULT_LIMITS } from './limits.ts';
+import { planMemory } from '../../server/worker/memory.ts';
 import { DIST, type Sandbox } from './sandbox.ts';
 
 const folders = new WeakMap<Sandbox, Promise<Stores>>();
@@ -51,14 +52,14 @@ export async function watchedNode(box: Sandbox, options = {}) {
     });
   const logged: { msg: string }[] = [];
   const audited: Record<string, unknown>[] = [];
-  const { url, close, git } = await startNode({
+  const { url, close, git, caches } = await startNode({
     host: '127.0.0.1',
     port: 0,
     meta: watch(folder.meta, 'meta'),
     chunks: watch(folder.chunks, 'chunks'),
     scratch: box.root,
     workerFile: join(DIST, 'lib/node-worker.js'),
-    cacheBytes: 256 * 2 ** 20,
+    ...planMemory({ cacheMib: 256 }, 2),
     keyFolder: box.path('node-data/identity'),
     warming: false,
     mirrorProtocols: ['http', 'file'],
@@ -75,6 +76,7 @@ export async function watchedNode(box: Sandbox, options = {}) {
     url,
     close,
     git,
+    caches,
     repo: `${url}/team/project.git`,
     folder,
     intercept,

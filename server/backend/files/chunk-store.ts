@@ -10,6 +10,7 @@ import { checkChunkKey, checkRange, isChunkKey, isChunkPrefix } from '../chunk-s
 import type { ByteRange, ChunkStore, StoredFile } from '../chunk-store.ts';
 import { fixedEngine } from '../engine.ts';
 import * as disk from '../local-disk.ts';
+import type { LocalFile } from '../local-file.ts';
 import { ABANDONED_MS, OWNER, removeAbandoned } from '../temporary-files.ts';
 
 const LAYOUT = 1;
@@ -70,10 +71,15 @@ export class FileChunkStore implements ChunkStore {
     try {
       return await this.reading(readRange, join(this.files, key), range);
     } catch (error) {
-      if (isAbsent(error))
-        throw new DhtError('stored-file-not-found', `the chunk store has no ${key}`, { key });
+      if (isAbsent(error)) throw notFound(key);
       this.fail(error);
     }
+  }
+
+  async localFile(key: string): Promise<LocalFile> {
+    checkChunkKey(key);
+    if (!(await this.statFile(key))) throw notFound(key);
+    return { path: join(this.files, key) };
   }
 
   /** The deletion is not synced. After a power cut the file may be back, and the next sweep deletes it again. */
@@ -190,6 +196,10 @@ async function readRange(path: string, range: ByteRange = { offset: 0, length: I
     // Closing cannot change what was read, so the caller need not wait for it.
     file.close().catch(() => {});
   }
+}
+
+function notFound(key: string): DhtError {
+  return new DhtError('stored-file-not-found', `the chunk store has no ${key}`, { key });
 }
 
 function isAbsent(error: unknown): boolean {

@@ -80,6 +80,10 @@ export class S3ChunkStore implements ChunkStore {
     });
   }
 
+  localFile(): Promise<undefined> {
+    return Promise.resolve(undefined);
+  }
+
   async delete(key: string): Promise<void> {
     const object = this.object(key);
     await this.deleteObject(key, object);

@@ -1,6 +1,7 @@
 import { createHash, randomBytes, type Hash } from 'node:crypto';
 import type { TimeSlice } from '../../../shared/async/time-slice.ts';
-import type { HashAlgorithm, ObjectType } from '../../../shared/git/object.ts';
+import { Column, WideColumn } from '../../../shared/column.ts';
+import type { HashAlgorithm } from '../../../shared/git/object.ts';
 import {
   encodeDeltaHeader,
   encodePackHeader,
@@ -8,21 +9,21 @@ import {
   PACK_HEADER_BYTES,
 } from '../../../shared/pack/entry.ts';
 import { encodeRecord, stored } from '../../backend/records.ts';
+import { CHUNK_BYTES } from '../../odb/chunk.ts';
 import { TYPE_ORDER } from '../../odb/pack-index.ts';
 import { lastAtMost } from '../../odb/ranges.ts';
 import { namedFile, type NamedFile } from '../../odb/stored-files.ts';
-import { CHUNK_BYTES } from '../../odb/stored-pack.ts';
+import { GrowingBuffer } from '../../worker/spool.ts';
 import { NONE, type EntryNumber, type PushedPack } from './pushed-pack.ts';
-import { GrowingBuffer } from './spool.ts';
 
-const CONCURRENT_PUTS = 8;
+const CONCURRENT_PUTS = 4;
 
 /** The order in which a pack is stored. */
 export interface Layout {
   /** The entry at each ordinal. */
-  entries: EntryNumber[];
+  entries: Column;
   /** The ordinal of each entry. It is NONE for a duplicate, which is left out. */
-  ordinals: Int32Array;
+  ordinals: Column;
   /** The number of objects of each type, in TYPE_ORDER. */
   counts: number[];
 }
@@ -36,20 +37,22 @@ export interface WrittenChunks {
 }
 
 /** Groups the entries by type and puts bases before deltas. Otherwise it keeps the sender's order. */
-export function planLayout(pack: PushedPack): Layout {
-  const entries: EntryNumber[] = [];
-  const ordinals = new Int32Array(pack.count).fill(NONE);
-  const counts = TYPE_ORDER.map((type) => {
+export async function planLayout(pack: PushedPack, slice: TimeSlice): Promise<Layout> {
+  const entries = new Column(pack.memory);
+  const ordinals = new Column(pack.memory, NONE);
+  const counts = [];
+  for (const type of TYPE_ORDER) {
     const before = entries.length;
     for (let entry = 0; entry < pack.count; entry++) {
-      if (pack.types[entry] !== type || pack.entryOf(pack.idOf[entry]) !== entry) continue;
+      if (entry % 1024 === 1023 && slice.due) await slice.yield();
+      if (pack.typeOf(entry) !== type || pack.entryOf(pack.idOf.get(entry)) !== entry) continue;
       const chain: EntryNumber[] = [];
-      for (let next = entry; next !== NONE && ordinals[next] === NONE; next = pack.baseOf(next))
+      for (let next = entry; next !== NONE && ordinals.get(next) === NONE; next = pack.baseOf(next))
         chain.push(next);
-      for (const next of chain.reverse()) ordinals[next] = entries.push(next) - 1;
+      for (const next of chain.reverse()) ordinals.set(next, entries.push(next));
     }
-    return entries.length - before;
-  });
+    counts.push(entries.length - before);
+  }
   return { entries, ordinals, counts };
 }
 
@@ -60,23 +63,24 @@ export async function writeChunks(
   { put, slice }: { put: (file: NamedFile) => Promise<void>; slice: TimeSlice },
 ): Promise<WrittenChunks> {
   const writer = new ChunkWriter(pack.hash, entries.length, put);
-  const offsets = new Float64Array(entries.length);
+  const offsets = new WideColumn(pack.memory);
   const isLarge = pack.spool.length > CHUNK_BYTES;
   let deltas = 0;
-  for (const [ordinal, entry] of entries.entries()) {
-    const type = pack.types[entry] as ObjectType;
-    if (isLarge && type !== pack.types[entries[ordinal - 1]]) await writer.endChunk();
-    offsets[ordinal] = writer.offset;
-    const size = pack.sizes[entry];
-    const start = pack.dataStarts[entry];
-    const base = pack.baseOf(entry) === NONE ? undefined : ordinals[pack.baseOf(entry)];
+  for (let ordinal = 0; ordinal < entries.length; ordinal++) {
+    const entry = entries.get(ordinal);
+    const type = pack.typeOf(entry);
+    if (isLarge && ordinal > 0 && type !== pack.typeOf(entries.get(ordinal - 1))) await writer.endChunk();
+    offsets.set(ordinal, writer.offset);
+    const size = pack.sizes.get(entry);
+    const start = pack.dataStarts.get(entry);
+    const base = pack.baseOf(entry) === NONE ? undefined : ordinals.get(pack.baseOf(entry));
     let header: Buffer;
-    if (base !== undefined) header = encodeDeltaHeader(size, writer.offset - offsets[base]);
-    else if (pack.thin.has(entry)) header = encodeDeltaHeader(size, pack.rawId(pack.baseIds[entry]));
+    if (base !== undefined) header = encodeDeltaHeader(size, writer.offset - offsets.get(base));
+    else if (pack.isThin(entry)) header = encodeDeltaHeader(size, pack.rawId(pack.baseIds.get(entry)));
     else header = encodeWholeHeader(type, size);
-    if (pack.baseIds[entry] !== NONE) deltas++;
+    if (pack.baseIds.get(entry) !== NONE) deltas++;
     const read = (from: number, to: number): Buffer => pack.spool.subarray(start + from, start + to);
-    await writer.add({ header, dataLength: pack.ends[entry] - start, read, base });
+    await writer.add({ header, dataLength: pack.ends.get(entry) - start, read, base });
     if (slice.due) await slice.yield();
   }
   const checksum = await writer.finish();

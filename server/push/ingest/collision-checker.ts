@@ -15,13 +15,13 @@ export class CollisionChecker {
   /** The entry must have its id, and its base must be checked. Returns a promise only if the id is already known. */
   check(entry: EntryNumber, data?: ByteSource): Promise<void> | undefined {
     const { pack, repository } = this.context;
-    const id = pack.idOf[entry];
+    const id = pack.idOf.get(entry);
     const first = pack.entryOf(id);
     if (first !== entry) {
-      if (pack.types[first] !== pack.types[entry]) throw this.collision(entry);
+      if (pack.typeOf(first) !== pack.typeOf(entry)) throw this.collision(entry);
       return this.compare(entry, data, this.loader.loadEntry(first));
     }
-    const position = repository.findRaw(pack.ids.raw, id * pack.hash.length);
+    const position = repository.size > 0 ? repository.findRaw(pack.rawId(id), 0) : undefined;
     return position === undefined ? undefined : this.compareWithStored(entry, data, position);
   }
 
@@ -31,16 +31,16 @@ export class CollisionChecker {
     position: Position,
   ): Promise<void> {
     const { pack, repository, slice } = this.context;
-    if (repository.type(position) !== pack.types[entry]) throw this.collision(entry);
+    if (repository.type(position) !== pack.typeOf(entry)) throw this.collision(entry);
     // Git reuses packed data, so an object that is pushed again can mostly be compared without inflating it.
     const stored = await repository.reader.entry(position);
-    const base = pack.baseIds[entry];
+    const base = pack.baseIds.get(entry);
     const sameBase =
       stored.base === undefined
         ? base === NONE
         : base !== NONE && repository.rawId(stored.base).equals(pack.rawId(base));
     if (sameBase && (await areEqual(deflatedData(stored), pack.deflated(entry), slice))) return;
-    await this.compare(entry, data, this.loader.loadStored(pack.idOf[entry]));
+    await this.compare(entry, data, this.loader.loadStored(pack.idOf.get(entry)));
   }
 
   private async compare(
@@ -58,7 +58,7 @@ export class CollisionChecker {
 
   private collision(entry: EntryNumber): DhtError {
     const { ids, idOf } = this.context.pack;
-    const id = ids.id(idOf[entry]);
+    const id = ids.id(idOf.get(entry));
     const problem = `object ${id} already exists with other content, which is a hash collision`;
     return new DhtError('hash-collision', `${problem}; find out where each came from`, { id });
   }

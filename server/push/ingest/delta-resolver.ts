@@ -1,4 +1,5 @@
 import type { ByteSource } from '../../../shared/bytes.ts';
+import { Column } from '../../../shared/column.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import { BLOB, objectHasher, type ObjectType } from '../../../shared/git/object.ts';
 import { checkLimit, MIB } from '../../limits.ts';
@@ -11,8 +12,6 @@ import { NONE, type EntryNumber, type IdNumber } from './pushed-pack.ts';
 const MAX_THIN_DEPTH = 50;
 /** Nothing larger is stored as a delta or as the base of one, so no reader has to hold it in memory. */
 const MAX_DELTIFIED_BYTES = 64 * MIB;
-/** Beyond this many bytes, bases with unresolved deltas are dropped, and built again when they are needed. */
-const HELD_BYTES = 96 * MIB;
 /** How many bytes in a spool count as one in memory. */
 const SPOOL_DISCOUNT = 32;
 
@@ -30,10 +29,12 @@ interface Base {
 
 /** Computes the id of every delta of a scanned pack, depth first from each base and without recursion. It runs once. */
 export class DeltaResolver {
-  /** Linked lists of the offset deltas on each entry: its last delta, and for each delta the one before it. */
-  private readonly lastDeltas: Int32Array;
-  private readonly earlierDeltas: Int32Array;
-  private readonly refDeltas = new Map<IdNumber, EntryNumber[]>();
+  /** Linked lists of unresolved deltas: the first on each entry, the first on each id, and the one after each delta. */
+  private readonly firstOffsetDeltas: Column;
+  private readonly firstRefDeltas: Column;
+  private readonly nextDeltas: Column;
+  /** The ids that ref deltas name as their bases. */
+  private readonly namedBases: Column;
   private readonly collisions: CollisionChecker | undefined;
 
   constructor(
@@ -41,41 +42,47 @@ export class DeltaResolver {
     private readonly loader: ObjectLoader,
     private readonly checker: ObjectChecker,
   ) {
-    this.lastDeltas = new Int32Array(context.pack.count).fill(NONE);
-    this.earlierDeltas = new Int32Array(context.pack.count);
+    const { memory } = context.pack;
+    this.firstOffsetDeltas = new Column(memory, NONE);
+    this.firstRefDeltas = new Column(memory, NONE);
+    this.nextDeltas = new Column(memory, NONE);
+    this.namedBases = new Column(memory);
     this.collisions = context.limits && new CollisionChecker(context, loader);
   }
 
   async run(): Promise<void> {
     const { pack, repository, slice } = this.context;
-    const whole: EntryNumber[] = [];
-    for (let entry = 0; entry < pack.count; entry++) {
-      const base = pack.baseEntries[entry];
-      const baseId = pack.baseIds[entry];
-      if (base !== NONE) {
-        this.earlierDeltas[entry] = this.lastDeltas[base];
-        this.lastDeltas[base] = entry;
-      } else if (baseId === NONE) whole.push(entry);
-      else if (this.refDeltas.has(baseId)) this.refDeltas.get(baseId)!.push(entry);
-      else this.refDeltas.set(baseId, [entry]);
+    const { namedBases, firstRefDeltas } = this;
+    for (let entry = pack.count - 1; entry >= 0; entry--) {
+      if (pack.wasSentWhole(entry)) continue;
+      const baseEntry = pack.baseEntries.get(entry);
+      const firstDeltas = baseEntry === NONE ? firstRefDeltas : this.firstOffsetDeltas;
+      const base = baseEntry === NONE ? pack.baseIds.get(entry) : baseEntry;
+      if (baseEntry === NONE && firstDeltas.get(base) === NONE) namedBases.push(base);
+      this.nextDeltas.set(entry, firstDeltas.get(base));
+      firstDeltas.set(base, entry);
     }
-    for (const entry of whole) {
+
+    for (let entry = 0; entry < pack.count; entry++) {
+      if (!pack.wasSentWhole(entry)) continue;
       await this.collisions?.check(entry);
       const base = this.baseFor(entry, undefined, 0);
-      if (base.deltas.length > 0) await this.descend(base, pack.types[entry] as ObjectType);
+      if (base.deltas.length > 0) await this.descend(base, pack.typeOf(entry));
       if (slice.due) await slice.yield();
     }
-    for (const [id, deltas] of this.refDeltas) {
-      const position = repository.findRaw(pack.rawId(id), 0);
+    for (let place = namedBases.length - 1; place >= 0; place--) {
+      const id = namedBases.get(place);
+      const position = firstRefDeltas.get(id) === NONE ? undefined : repository.findRaw(pack.rawId(id), 0);
       if (position === undefined) continue;
-      this.refDeltas.delete(id);
+      const deltas = this.takeRefDeltas(id).reverse();
       const { data, depth } = await this.loader.loadAt(position);
-      for (const delta of deltas) pack.thin.add(delta);
+      for (const delta of deltas) pack.markThin(delta);
       const base = { id, entry: NONE, data, deltas, depth: 0, atMaxDepth: depth >= MAX_THIN_DEPTH };
       await this.descend(base, repository.type(position));
     }
-    for (const id of this.refDeltas.keys()) {
-      const base = pack.ids.id(id);
+    for (let place = namedBases.length - 1; place >= 0; place--) {
+      if (firstRefDeltas.get(namedBases.get(place)) === NONE) continue;
+      const base = pack.ids.id(namedBases.get(place));
       const message = `missing object ${base}, which is a delta's base`;
       throw new DhtError('incomplete-history', message, { id: base });
     }
@@ -83,7 +90,7 @@ export class DeltaResolver {
 
   private async descend(root: Base, type: ObjectType): Promise<void> {
     const { loader } = this;
-    const { slice } = this.context;
+    const { slice, contentBytes } = this.context;
     const stack = [root];
     let held = weight(root.data);
     const drop = (base: Base): void => {
@@ -103,7 +110,8 @@ export class DeltaResolver {
       const next = this.baseFor(entry, data, base.depth + 1);
       if (next.deltas.length > 0) {
         held += weight(data);
-        for (let i = 0; held > HELD_BYTES && i < stack.length; i++) drop(stack[i]);
+        // Bases with unresolved deltas that are dropped here are built again when they are needed.
+        for (let i = 0; held > contentBytes / 2 && i < stack.length; i++) drop(stack[i]);
         stack.push(next);
       } else loader.release(data);
       if (slice.due) await slice.yield();
@@ -119,28 +127,36 @@ export class DeltaResolver {
     const { loader } = this;
     const { pack, limits } = this.context;
     checkLimit(limits, 'deltaDepth', base.depth + 1);
-    if (type !== BLOB) checkLimit(limits, 'treeMib', pack.resultSizes[entry]);
+    if (type !== BLOB) checkLimit(limits, 'treeMib', pack.resultSizes.get(entry));
     const data = await loader.applyDelta(from, entry);
-    pack.baseIds[entry] = base.id;
+    pack.baseIds.set(entry, base.id);
     const id = Buffer.isBuffer(data)
       ? objectHasher(pack.hash, type, data.length).update(data).digest()
       : await loader.computeId(type, data);
     const isNew = pack.assignId(entry, id, type);
     await this.collisions?.check(entry, data);
     if (isNew && type !== BLOB) this.checker.add(entry, type, data.subarray(0, data.length));
-    const isLarge = Math.max(from.length, data.length, pack.sizes[entry]) > MAX_DELTIFIED_BYTES;
+    const isLarge = Math.max(from.length, data.length, pack.sizes.get(entry)) > MAX_DELTIFIED_BYTES;
     if (isNew && (isLarge || base.atMaxDepth)) await loader.storeWhole(entry, data);
     return data;
   }
 
   /** Collects the unresolved deltas on an entry whose id is known. */
   private baseFor(entry: EntryNumber, data: ByteSource | undefined, depth: number): Base {
-    const id = this.context.pack.idOf[entry];
-    const deltas = this.refDeltas.get(id) ?? [];
-    this.refDeltas.delete(id);
-    for (let delta = this.lastDeltas[entry]; delta !== NONE; delta = this.earlierDeltas[delta])
-      deltas.push(delta);
-    return { id, entry, data, deltas, depth };
+    const id = this.context.pack.idOf.get(entry);
+    const deltas = this.listFrom(this.firstOffsetDeltas.get(entry), this.takeRefDeltas(id));
+    return { id, entry, data, deltas: deltas.reverse(), depth };
+  }
+
+  private takeRefDeltas(id: IdNumber): EntryNumber[] {
+    const first = this.namedBases.length > 0 ? this.firstRefDeltas.get(id) : NONE;
+    if (first !== NONE) this.firstRefDeltas.set(id, NONE);
+    return this.listFrom(first, []);
+  }
+
+  private listFrom(first: EntryNumber, list: EntryNumber[]): EntryNumber[] {
+    for (let delta = first; delta !== NONE; delta = this.nextDeltas.get(delta)) list.push(delta);
+    return list;
   }
 }
 

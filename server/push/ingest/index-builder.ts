@@ -1,22 +1,12 @@
-import { Bitset } from '../../../shared/bitset.ts';
-import { BloomFilter } from '../../../shared/bloom-filter.ts';
+// Gathers what a pushed pack's index is to say: its sorted ids, its commit graph and its tips.
+import type { TimeSlice } from '../../../shared/async/time-slice.ts';
+import { Column, WideColumn } from '../../../shared/column.ts';
 import { generationOf } from '../../../shared/graph/object-graph.ts';
-import { readBitmapFile } from '../../../shared/pack/bitmap-file.ts';
-import { encodeEwah, xorEwah } from '../../../shared/pack/ewah.ts';
-import { encodeRecord, stored } from '../../backend/records.ts';
+import { bucketOf, fanOutBits, type IndexContent, type IndexedCommit } from '../../odb/index-writer.ts';
 import type { ObjectDatabase } from '../../odb/object-database.ts';
-import { bucketOf, PackIndex } from '../../odb/pack-index.ts';
-import { namedFile, type NamedFile } from '../../odb/stored-files.ts';
 import type { Layout, WrittenChunks } from './chunk-writer.ts';
 import type { ObjectChecker } from './object-checker.ts';
 import { NONE, type IdNumber, type PushedPack } from './pushed-pack.ts';
-
-/** This gives under 1% false positives. */
-const OBJECT_FILTER_BITS = 10;
-/** This gives about one in 100,000, because an agent tests thousands of commits against many filters. */
-const COMMIT_FILTER_BITS = 24;
-/** In a smaller filter, two ids too often have all their probes in common. */
-const MIN_FILTER_COMMITS = 64;
 
 interface IndexSource {
   pack: PushedPack;
@@ -25,100 +15,103 @@ interface IndexSource {
   written: WrittenChunks;
   repository: ObjectDatabase;
   treeDepth: number;
+  slice: TimeSlice;
 }
 
-export function buildIndex(source: IndexSource): NamedFile {
+export async function indexContent(source: IndexSource): Promise<IndexContent> {
   const { pack, checker, layout, written, treeDepth } = source;
   const { entries, counts } = layout;
-  const objects = BloomFilter.sized(entries.length, OBJECT_FILTER_BITS);
-  const commits = BloomFilter.sized(Math.max(counts[0], MIN_FILTER_COMMITS), COMMIT_FILTER_BITS);
-  const tips: number[] = [];
-  for (const [ordinal, entry] of entries.entries()) {
-    const id = pack.idOf[entry];
-    objects.add(pack.ids.raw, id * pack.hash.length);
-    if (ordinal < counts[0]) commits.add(pack.ids.raw, id * pack.hash.length);
-    if (!checker.isLinked(id)) tips.push(ordinal);
-  }
   const { chunks, deltas, checksum } = written;
-  const record = {
-    chunks,
-    counts,
-    deltas,
-    objects,
-    commits,
-    tips,
-    checksum,
-    treeDepth,
-    ...sortedIds(source),
-  };
-  return namedFile('index', encodeRecord(stored.PackIndex, { ...record, ...commitGraph(source) }));
-}
+  /** The id's number for each link. The commit graph adds the external ones. */
+  const ids = new Column(pack.memory);
+  for (let ordinal = 0; ordinal < entries.length; ordinal++) ids.push(pack.idOf.get(entries.get(ordinal)));
+  const { ordinals, ranks } = await sortIds(source, ids);
+  const commit = await commitGraph(source, ids);
 
-function sortedIds({ pack, layout: { entries } }: IndexSource): stored.PackIndex.$Properties {
-  const { raw } = pack.ids;
-  const { length } = pack.hash;
-  const starts = entries.map((entry) => pack.idOf[entry] * length);
-  const ordinals = [...entries.keys()].sort((a, b) => {
-    let same = 0;
-    while (same < length - 1 && raw[starts[a] + same] === raw[starts[b] + same]) same++;
-    return raw[starts[a] + same] - raw[starts[b] + same];
-  });
-  // Each bucket gets a few ids.
-  const bits = Math.min(24, Math.max(0, 30 - Math.clz32(entries.length)));
-  const fanOut = new Array<number>(2 ** bits).fill(0);
-  const ids = Buffer.alloc(entries.length * length);
-  for (const [rank, ordinal] of ordinals.entries()) {
-    raw.copy(ids, rank * length, starts[ordinal], starts[ordinal] + length);
-    fanOut[bucketOf(raw, starts[ordinal], bits)]++;
-  }
-  return { ids, ordinals, fanOut };
-}
-
-function commitGraph({ pack, checker, layout, repository }: IndexSource): stored.PackIndex.$Properties {
-  const objects = layout.entries.length;
-  const external: IdNumber[] = [];
-  const linkTo = (id: IdNumber): number => {
-    const entry = pack.entryOf(id);
-    return entry === NONE ? objects + external.push(id) - 1 : layout.ordinals[entry];
-  };
-  const commits = layout.entries.slice(0, layout.counts[0]).map((entry) => checker.commits.get(entry)!);
-  const trees = commits.map(({ tree }) => linkTo(tree));
-  const parents = commits.map((commit) => commit.parents.map(linkTo));
-
-  const generations = new Array<number>(commits.length).fill(0);
-  const generation = (link: number): number =>
-    link < objects
-      ? generations[link]
-      : repository.generation(repository.locate(pack.rawId(external[link - objects]), 0));
-  const pending = [...commits.keys()];
-  for (let commit = pending.at(-1); commit !== undefined; commit = pending.at(-1)) {
-    const waiting = parents[commit].filter((link) => generation(link) === 0);
-    for (const parent of waiting) pending.push(parent);
-    if (waiting.length > 0) continue;
-    generations[commit] = generationOf(commits[commit].time, parents[commit].map(generation));
-    pending.pop();
+  function* tips(): Generator<number> {
+    for (let ordinal = 0; ordinal < entries.length; ordinal++)
+      if (!checker.isLinked(ids.get(ordinal))) yield ordinal;
   }
   return {
-    times: commits.map(({ time }) => time),
-    generations,
-    trees,
-    parentCounts: parents.map(({ length }) => length),
-    parents: parents.flat(),
-    external: Buffer.concat(external.map((id) => pack.rawId(id))),
+    summary: { chunks, counts, deltas, checksum, treeDepth },
+    ordinalAt: (rank) => ordinals.get(rank),
+    rankOf: (ordinal) => ranks.get(ordinal),
+    idWord: (link, at) => pack.ids.word(ids.get(link), at),
+    commit,
+    external: ids.length - entries.length,
+    tips: tips(),
   };
 }
 
-/** Renumbers the bitmaps that Git wrote for a pack, from its order of objects to the stored one. */
-export function buildBitmaps(file: Buffer, { pack, layout }: IndexSource, indexFile: NamedFile): NamedFile {
-  const index = new PackIndex(indexFile.bytes, pack.hash);
-  // Renumbering commutes with XOR, so each entry is converted as it stands.
-  const bitmaps = readBitmapFile(file, pack.hash).map(({ commit, xorOffset, ewah }) => {
-    const original = new Bitset(index.objects);
-    const renumbered = new Bitset(index.objects);
-    xorEwah(ewah, original);
-    for (let bit = original.next(0); bit >= 0; bit = original.next(bit + 1))
-      renumbered.add(layout.ordinals[bit]);
-    return { commit: index.ordinalAtRank(commit), xorOffset, ewah: encodeEwah(renumbered) };
-  });
-  return namedFile('bitmaps', encodeRecord(stored.Bitmaps, { bitmaps }));
+/** Sorts the ids into buckets by their first bits, and then each bucket by itself. */
+async function sortIds(
+  { pack, slice }: IndexSource,
+  ids: Column,
+): Promise<{ ordinals: Column; ranks: Column }> {
+  const count = ids.length;
+  const bits = fanOutBits(count);
+  const wordOf = (ordinal: number, at: number): number => pack.ids.word(ids.get(ordinal), at) >>> 0;
+  const [ordinals, ranks] = [new Column(pack.memory), new Column(pack.memory)];
+  /** The next free rank of each bucket, which in the end is where the bucket ends. */
+  const next = new Uint32Array(2 ** bits + 1);
+  for (let ordinal = 0; ordinal < count; ordinal++) {
+    next[1 + bucketOf(wordOf(ordinal, 0), bits)]++;
+    if (ordinal % 1024 === 1023 && slice.due) await slice.yield();
+  }
+  for (let bucket = 1; bucket < next.length; bucket++) next[bucket] += next[bucket - 1];
+  for (let ordinal = 0; ordinal < count; ordinal++) {
+    ordinals.set(next[bucketOf(wordOf(ordinal, 0), bits)]++, ordinal);
+    if (ordinal % 1024 === 1023 && slice.due) await slice.yield();
+  }
+
+  function byId(a: number, b: number): number {
+    let at = 0;
+    while (at < pack.hash.length / 4 - 1 && wordOf(a, at) === wordOf(b, at)) at++;
+    return wordOf(a, at) - wordOf(b, at);
+  }
+  for (let bucket = 0, rank = 0; rank < count; bucket++) {
+    const members = [];
+    for (let at = rank; at < next[bucket]; at++) members.push(ordinals.get(at));
+    for (const ordinal of members.sort(byId)) {
+      ordinals.set(rank, ordinal);
+      ranks.set(ordinal, rank++);
+    }
+    if (bucket % 128 === 127 && slice.due) await slice.yield();
+  }
+  return { ordinals, ranks };
+}
+
+/** Computes the generations, and adds to `ids` those of older packs that the commits link to. */
+async function commitGraph(source: IndexSource, ids: Column): Promise<IndexContent['commit']> {
+  const { pack, checker, layout, repository, slice } = source;
+  const objects = layout.entries.length;
+  const externalLinks = new Column(pack.memory, NONE);
+  const generations = new WideColumn(pack.memory);
+  function linkTo(id: IdNumber): number {
+    const entry = pack.entryOf(id);
+    if (entry !== NONE) return layout.ordinals.get(entry);
+    if (externalLinks.get(id) === NONE) externalLinks.set(id, ids.push(id));
+    return externalLinks.get(id);
+  }
+  function commit(ordinal: number): IndexedCommit {
+    const { tree, parents, time } = checker.commit(layout.entries.get(ordinal));
+    return { tree: linkTo(tree), parents: parents.map(linkTo), time, generation: generations.get(ordinal) };
+  }
+  const generation = (link: number): number =>
+    link < objects
+      ? generations.get(link)
+      : repository.generation(repository.locate(pack.rawId(ids.get(link)), 0));
+
+  // Git sends the newest commits first, so from the end most parents are done before their children.
+  for (let last = layout.counts[0] - 1; last >= 0; last--) {
+    for (const pending = [last]; pending.length > 0;) {
+      const ordinal = pending[pending.length - 1];
+      const { parents, time } = commit(ordinal);
+      const ofParents = parents.map(generation);
+      if (!ofParents.includes(0)) generations.set(pending.pop()!, generationOf(time, ofParents));
+      for (const [at, parent] of parents.entries()) if (ofParents[at] === 0) pending.push(parent);
+      if (slice.due) await slice.yield();
+    }
+  }
+  return commit;
 }

@@ -1,25 +1,25 @@
 import pLimit from 'p-limit';
 import { TimeSlice } from '../../../shared/async/time-slice.ts';
-import { asBuffer, type Pieces } from '../../../shared/bytes.ts';
+import { piecesOf, type Pieces } from '../../../shared/bytes.ts';
+import { ColumnMemory } from '../../../shared/column.ts';
 import { DhtError } from '../../../shared/errors.ts';
-import { BLOB, type ObjectId, type ObjectType } from '../../../shared/git/object.ts';
+import { BLOB, type ObjectType } from '../../../shared/git/object.ts';
 import { isWhole } from '../../../shared/pack/entry.ts';
 import { PackScanner, type PackListener } from '../../../shared/pack/scanner.ts';
-import { unixTime } from '../../backend/records.ts';
-import { checkLimit, FREE_EXPANSION, MIB, type Limits } from '../../limits.ts';
-import type { Storage } from '../../odb/caches.ts';
-import type { NamedFile } from '../../odb/stored-files.ts';
+import { PAGED_FORMAT, unixTime } from '../../backend/records.ts';
+import { checkLimit, FREE_EXPANSION, MIB } from '../../limits.ts';
+import { writeIndex } from '../../odb/index-writer.ts';
+import { PageWriter } from '../../odb/page-writer.ts';
+import { namedFile, type NamedFile } from '../../odb/stored-files.ts';
 import type { PackRef } from '../../odb/stored-pack.ts';
-import { openObjects, type PackSet } from '../../repository/snapshot.ts';
-import { UNLIMITED, withinBudget } from '../../worker/budget.ts';
-import { defineTask, type TaskContext } from '../../worker/task.ts';
+import { withinBudget, type Budget } from '../../worker/budget.ts';
+import { memorySpool, type Spool } from '../../worker/spool.ts';
 import { planLayout, writeChunks } from './chunk-writer.ts';
 import { DeltaResolver } from './delta-resolver.ts';
-import { buildBitmaps, buildIndex } from './index-builder.ts';
+import { indexContent } from './index-builder.ts';
 import { ObjectChecker } from './object-checker.ts';
-import { IN_MEMORY_BYTES, ObjectLoader, type IngestContext } from './object-loader.ts';
+import { ObjectLoader, type IngestContext } from './object-loader.ts';
 import { PushedPack, type EntryNumber } from './pushed-pack.ts';
-import { fileSpool, memorySpool } from './spool.ts';
 
 /** What each entry takes from the budget, beyond its size. */
 const ENTRY_COST = 8192;
@@ -27,14 +27,19 @@ const ENTRY_COST = 8192;
 export const INLINE_PACK_BYTES = 256 * 1024;
 const INLINE_INFLATED_BYTES = 16 * 1024 * 1024;
 
-/** Each thread checks at most two large packs at a time, which bounds its memory. */
-const limitLargePacks = pLimit(2);
+/** The event loop checks this many packs at a time, which bounds their memory. */
+const limitInline = pLimit(4);
+/** No entry takes fewer bytes of a pack. */
+export const MIN_ENTRY_BYTES = 9;
 
 interface IngestOptions extends Omit<IngestContext, 'pack'> {
-  input: Pieces;
-  /** Git's `.bitmap` file for the pack. */
-  bitmapFile?: Buffer;
+  /** Holds the whole pack. */
+  spool: Spool;
+  /** For what is known of each object. */
+  memory: ColumnMemory;
   put: (file: NamedFile) => Promise<void>;
+  /** Whether a long index goes to files of pages. Those can be read only once they are stored. */
+  paged: boolean;
 }
 
 /**
@@ -42,37 +47,40 @@ interface IngestOptions extends Omit<IngestContext, 'pack'> {
  * An empty pack gives undefined.
  */
 export async function ingestPack(options: IngestOptions): Promise<PackRef | undefined> {
-  const { repository, limits, put, slice } = options;
+  const { repository, spool, limits, put, slice } = options;
   const { hash } = repository;
-  const pack = new PushedPack(hash, options.newSpool());
+  const keptDeltas = options.newSpool();
+  const pack = new PushedPack(hash, spool, keptDeltas, options.memory);
   const context = { ...options, pack };
   const checker = new ObjectChecker(context);
+  let treeDepth;
   try {
     const deferred: EntryNumber[] = [];
-    await new PackScanner(options.input, hash, scanListener(context, checker, deferred), slice).run();
+    await new PackScanner(piecesOf(spool), hash, scanListener(context, checker, deferred), slice).run();
     if (pack.count === 0) return undefined;
-    const inflated = pack.resultSizes.reduce((sum, size) => sum + size);
-    checkLimit(limits, 'expansionMib', inflated - FREE_EXPANSION * pack.spool.length);
-    const checkAll = (): Promise<number> => check(context, checker, deferred);
-    const treeDepth = await (inflated > IN_MEMORY_BYTES ? limitLargePacks(checkAll) : checkAll());
-
-    const layout = planLayout(pack);
-    const written = await writeChunks(pack, layout, { put, slice });
-    const source = { pack, checker, layout, written, repository, treeDepth };
-    const index = buildIndex(source);
-    const bitmaps = options.bitmapFile && buildBitmaps(options.bitmapFile, source, index);
-    await Promise.all([put(index), bitmaps && put(bitmaps)]);
-    return {
-      index: index.name,
-      bitmaps: bitmaps?.name ?? '',
-      version: 0,
-      objects: layout.entries.length,
-      bytes: written.bytes,
-      created: unixTime(),
-    };
+    checkLimit(limits, 'expansionMib', pack.inflatedBytes - FREE_EXPANSION * spool.length);
+    treeDepth = await check(context, checker, deferred);
   } finally {
-    pack.spool.close();
+    keptDeltas.close();
   }
+
+  const layout = await planLayout(pack, slice);
+  const written = await writeChunks(pack, layout, { put, slice });
+  const content = await indexContent({ pack, checker, layout, written, repository, treeDepth, slice });
+  const index = namedFile(
+    'index',
+    await writeIndex(content, hash, new PageWriter(options.paged ? put : undefined), slice),
+  );
+  await put(index);
+  return {
+    index: index.name,
+    indexFormat: PAGED_FORMAT,
+    bitmaps: '',
+    version: 0,
+    objects: layout.entries.length,
+    bytes: written.bytes,
+    created: unixTime(),
+  };
 }
 
 /** Runs the checks that need the whole pack, and returns a bound on the depth of its trees. */
@@ -86,7 +94,7 @@ async function check(
   try {
     for (const entry of deferred) {
       const data = await loader.loadEntry(entry);
-      checker.add(entry, pack.types[entry] as ObjectType, data.subarray(0, data.length));
+      checker.add(entry, pack.typeOf(entry), data.subarray(0, data.length));
       loader.release(data);
       if (slice.due) await slice.yield();
     }
@@ -99,13 +107,14 @@ async function check(
   }
 }
 
-/** Adds to `deferred` the commits, trees and tags that are too large to hold in memory during a slow upload. */
+/** Adds to `deferred` the commits, trees and tags that are so large that the scan does not keep their content. */
 function scanListener(context: IngestContext, checker: ObjectChecker, deferred: EntryNumber[]): PackListener {
   const { pack, limits, budget } = context;
   return {
     begin(objects) {
       checkLimit(limits, 'objects', objects);
       budget.spend(objects * ENTRY_COST);
+      pack.ids.reserve(Math.min(objects, pack.spool.length / MIN_ENTRY_BYTES));
     },
     header({ kind, size }) {
       checkLimit(limits, 'objectMib', size);
@@ -114,7 +123,7 @@ function scanListener(context: IngestContext, checker: ObjectChecker, deferred: 
     },
     entry(scanned) {
       const entry = pack.add(scanned);
-      checkLimit(limits, 'objectMib', pack.resultSizes[entry]);
+      checkLimit(limits, 'objectMib', pack.resultSizes.get(entry));
       // Readers size their memory by an entry's content, and no compressor pads like this.
       const { offset, end, header } = scanned;
       if (limits && end - offset > 2 * header.size + MIB) {
@@ -126,32 +135,8 @@ function scanListener(context: IngestContext, checker: ObjectChecker, deferred: 
       if (scanned.data) checker.add(entry, type, scanned.data);
       else deferred.push(entry);
     },
-    bytes(bytes) {
-      checkLimit(limits, 'packMib', pack.spool.length + bytes.length);
-      pack.spool.append(bytes);
-    },
   };
 }
-
-/** Checks and stores the pack in the task's input. It may link to the objects in `packs`. */
-export const ingestTask = defineTask(
-  'ingest',
-  async (
-    task: PackSet & { bitmapFile?: Uint8Array; limits?: Limits; accepted?: readonly ObjectId[] },
-    { storage, input, scratch, slice }: TaskContext<Storage>,
-  ) =>
-    ingestPack({
-      repository: await openObjects(storage, task),
-      input,
-      bitmapFile: task.bitmapFile && asBuffer(task.bitmapFile),
-      limits: task.limits,
-      accepted: task.accepted,
-      newSpool: () => fileSpool(scratch),
-      put: (file) => storage.files.put(file),
-      budget: UNLIMITED,
-      slice,
-    }),
-);
 
 export interface Ingested {
   pack: PackRef | undefined;
@@ -159,18 +144,32 @@ export interface Ingested {
   pending: NamedFile[];
 }
 
-type SmallPack = Pick<IngestOptions, 'repository' | 'input' | 'limits' | 'accepted'> & {
+type SmallPack = Pick<IngestOptions, 'repository' | 'limits' | 'accepted'> & {
+  input: Pieces;
   signal: AbortSignal;
 };
 
 /** Ingests a small pack on the event loop and stores nothing. If that is too much work, it calls `inWorker`. */
 export function ingestInMemory(options: SmallPack, inWorker: () => Promise<Ingested>): Promise<Ingested> {
-  const pending: NamedFile[] = [];
-  const put = (file: NamedFile): Promise<void> => Promise.resolve(void pending.push(file));
-  const [newSpool, slice] = [memorySpool, new TimeSlice(options.signal)];
-  return withinBudget(
-    INLINE_INFLATED_BYTES,
-    async (budget) => ({ pack: await ingestPack({ ...options, newSpool, put, budget, slice }), pending }),
-    inWorker,
-  );
+  async function inMemory(budget: Budget): Promise<Ingested> {
+    const spool = memorySpool();
+    for await (const piece of options.input) {
+      budget.spend(piece.length);
+      spool.append(piece);
+    }
+    const pending: NamedFile[] = [];
+    const pack = await ingestPack({
+      ...options,
+      spool,
+      newSpool: memorySpool,
+      memory: new ColumnMemory(),
+      contentBytes: 4 * INLINE_INFLATED_BYTES,
+      put: (file) => Promise.resolve(void pending.push(file)),
+      paged: false,
+      budget,
+      slice: new TimeSlice(options.signal),
+    });
+    return { pack, pending };
+  }
+  return withinBudget(INLINE_INFLATED_BYTES, (budget) => limitInline(inMemory, budget), inWorker);
 }

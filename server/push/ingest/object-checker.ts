@@ -1,4 +1,5 @@
 import type { TimeSlice } from '../../../shared/async/time-slice.ts';
+import { Column, WideColumn } from '../../../shared/column.ts';
 import { DhtError, hasReason } from '../../../shared/errors.ts';
 import { checkHeader, parseCommit, parseTag } from '../../../shared/git/commit.ts';
 import { checkGitmodules, isGitmodules, MAX_GITMODULES_BYTES } from '../../../shared/git/gitmodules.ts';
@@ -26,9 +27,11 @@ const flagGitmodules: Scan = (data, idLength, visit) =>
  * commit, tree and tag, then `checkConnectivity`, then `checkGitmodules` and the check of `treeDepths`.
  */
 export class ObjectChecker {
-  readonly commits = new Map<EntryNumber, LinkedCommit>();
+  /** Where each commit's entry has its record in `commitRecords`: its date, tree, number of parents, and those. */
+  private readonly commitStarts: Column;
+  private readonly commitRecords: WideColumn;
   /** For each id number, the type that the links to it expect, or 0 if there are none. */
-  private linkedAs = new Uint8Array(64);
+  private readonly linkedAs: Column;
   readonly treeDepths: TreeDepths;
   private readonly pack: PushedPack;
   /** Only a push has limits. */
@@ -40,25 +43,29 @@ export class ObjectChecker {
   private readonly gitmodules = new Set<IdNumber>();
   constructor(context: IngestContext) {
     ({ pack: this.pack, limits: this.limits } = context);
+    const { memory, hash } = this.pack;
+    this.commitStarts = new Column(memory);
+    this.commitRecords = new WideColumn(memory);
+    this.linkedAs = new Column(memory);
     this.accepted = new Set(context.accepted);
     this.treeDepths = new TreeDepths(context);
-    this.checkedTrees = new LinkScanner(this.pack.hash.length, flagGitmodules);
-    this.uncheckedTrees = new LinkScanner(this.pack.hash.length);
+    this.checkedTrees = new LinkScanner(hash.length, flagGitmodules, context.contentBytes / 8);
+    this.uncheckedTrees = new LinkScanner(hash.length, undefined, context.contentBytes / 8);
   }
 
   /** Checks the syntax of a commit, tree or tag whose entry has its id, and records its links. */
   add(entry: EntryNumber, type: ObjectType, data: Buffer): void {
     const { hash, ids, idOf } = this.pack;
-    const checked = this.isChecked(idOf[entry]);
+    const checked = this.isChecked(idOf.get(entry));
     try {
       if (checked && type !== TREE) checkHeader(data);
       if (type === COMMIT) {
         const { tree, parents, time } = parseCommit(data, hash);
-        this.commits.set(entry, {
-          tree: this.link(fromHex(tree), 0, TREE),
-          parents: parents.map((parent) => this.link(fromHex(parent), 0, COMMIT)),
-          time,
-        });
+        const { commitRecords } = this;
+        this.commitStarts.set(entry, commitRecords.push(time));
+        commitRecords.push(this.link(fromHex(tree), 0, TREE));
+        commitRecords.push(parents.length);
+        for (const parent of parents) commitRecords.push(this.link(fromHex(parent), 0, COMMIT));
       } else if (type === TAG) {
         const tag = parseTag(data, hash);
         this.link(fromHex(tag.object), 0, tag.type);
@@ -72,18 +79,28 @@ export class ObjectChecker {
         const similar = (checked ? this.checkedTrees : this.uncheckedTrees).visitNew(
           data,
           visit,
-          idOf[entry],
+          idOf.get(entry),
         );
-        this.treeDepths.add(idOf[entry], subtrees, similar);
+        this.treeDepths.add(idOf.get(entry), subtrees, similar);
       }
     } catch (error) {
-      throw invalidObject(TYPE_NAMES[type], ids.id(idOf[entry]), error);
+      throw invalidObject(TYPE_NAMES[type], ids.id(idOf.get(entry)), error);
     }
     checkLimit(this.limits, 'objects', ids.size);
   }
 
+  /** What `add` has recorded of a commit. */
+  commit(entry: EntryNumber): LinkedCommit {
+    const { commitRecords } = this;
+    const start = this.commitStarts.get(entry);
+    const parents = [];
+    for (let at = start + 3, end = at + commitRecords.get(start + 2); at < end; at++)
+      parents.push(commitRecords.get(at));
+    return { time: commitRecords.get(start), tree: commitRecords.get(start + 1), parents };
+  }
+
   isLinked(id: IdNumber): boolean {
-    return this.linkedAs[id] > 0;
+    return this.linkedAs.get(id) > 0;
   }
 
   /** Every stored object has its whole history, so no walk is needed if each link is in the pack or the repository. */
@@ -91,7 +108,7 @@ export class ObjectChecker {
     const { pack } = this;
     for (let id = 0; id < pack.ids.size; id++) {
       if (!this.isLinked(id)) continue;
-      const expected = this.linkedAs[id] as ObjectType;
+      const expected = this.linkedAs.get(id) as ObjectType;
       const entry = pack.entryOf(id);
       const position = entry === NONE ? repository.findRaw(pack.rawId(id), 0) : NONE;
       if (position === undefined) {
@@ -100,7 +117,7 @@ export class ObjectChecker {
         const message = `missing ${TYPE_NAMES[expected]} ${data.id}, which the pushed history needs${advice}`;
         throw new DhtError('incomplete-history', message, data);
       }
-      const actual = entry === NONE ? repository.type(position) : (pack.types[entry] as ObjectType);
+      const actual = entry === NONE ? repository.type(position) : pack.typeOf(entry);
       if (actual !== expected) throw this.typeMismatch(id, expected, actual);
       if (id % 1024 === 0 && slice.due) await slice.yield();
     }
@@ -132,13 +149,8 @@ export class ObjectChecker {
 
   private link(raw: Buffer, at: number, type: ObjectType): IdNumber {
     const id = this.pack.ids.intern(raw, at);
-    if (id >= this.linkedAs.length) {
-      const grown = new Uint8Array(id * 2);
-      grown.set(this.linkedAs);
-      this.linkedAs = grown;
-    }
-    const earlier = this.linkedAs[id] as ObjectType | 0;
-    if (earlier === 0) this.linkedAs[id] = type;
+    const earlier = this.linkedAs.get(id) as ObjectType | 0;
+    if (earlier === 0) this.linkedAs.set(id, type);
     else if (earlier !== type) throw this.typeMismatch(id, type, earlier);
     return id;
   }

@@ -10,16 +10,13 @@ import { checkLimit, FREE_EXPANSION, MIB, type Limits } from '../../limits.ts';
 import type { ObjectDatabase } from '../../odb/object-database.ts';
 import type { StoredEntry } from '../../odb/object-reader.ts';
 import type { Budget } from '../../worker/budget.ts';
+import type { Spool } from '../../worker/spool.ts';
 import { NONE, type EntryNumber, type IdNumber, type PushedPack } from './pushed-pack.ts';
-import type { Spool } from './spool.ts';
 
-/** Larger content is kept in a spool. */
-export const IN_MEMORY_BYTES = 16 * MIB;
 /** The cost of applying a delta a second time, in bytes, beyond the size of its result. */
 const REBUILD_COST = 16 * 1024;
 /** Node pools smaller buffers itself. */
 const MIN_BYTES = 4096;
-const MAX_FREE_BYTES = 16 * 1024 * 1024;
 
 export interface IngestContext {
   pack: PushedPack;
@@ -30,6 +27,8 @@ export interface IngestContext {
   limits: Limits | undefined;
   /** The ids of the objects that an admin has exempted from the checks for unsafe objects. */
   accepted?: readonly ObjectId[];
+  /** The bytes of memory for the content of objects. Delta bases get half of it, and no one object more than a quarter. */
+  contentBytes: number;
   /** It counts inflated bytes. */
   budget: Budget;
   slice: TimeSlice;
@@ -41,10 +40,14 @@ export interface IngestContext {
  */
 export class ObjectLoader {
   private readonly spools = new Set<ByteSource>();
-  private readonly pool = new BufferPool();
+  private readonly pool: BufferPool;
+  /** Larger content is kept in a spool. */
+  private readonly inMemoryBytes: number;
   private expansion: number;
 
   constructor(private readonly context: IngestContext) {
+    this.pool = new BufferPool(context.contentBytes / 8);
+    this.inMemoryBytes = context.contentBytes / 4;
     this.expansion = -FREE_EXPANSION * context.pack.spool.length;
   }
 
@@ -54,7 +57,9 @@ export class ObjectLoader {
     const chain = [entry];
     for (let base = pack.baseOf(entry); base !== NONE; base = pack.baseOf(base)) chain.push(base);
     const root = chain[chain.length - 1];
-    let data = await (pack.thin.has(root) ? this.loadStored(pack.baseIds[root]) : this.inflate(chain.pop()!));
+    let data = await (pack.isThin(root)
+      ? this.loadStored(pack.baseIds.get(root))
+      : this.inflate(chain.pop()!));
     for (const delta of chain.reverse()) {
       const base = data;
       this.spend(REBUILD_COST);
@@ -76,16 +81,16 @@ export class ObjectLoader {
     const size = await reader.size(position);
     this.spend(size);
     const entry = await reader.entry(position);
-    if (size <= IN_MEMORY_BYTES || entry.base !== undefined) return reader.read(position);
+    if (size <= this.inMemoryBytes || entry.base !== undefined) return reader.read(position);
     return { data: await this.inflateToSpool(deflatedData(entry), size), depth: 0 };
   }
 
   /** Applies a delta. It returns a promise only if the base, the delta or the result needs a spool. */
   applyDelta(base: ByteSource, entry: EntryNumber): ByteSource | Promise<ByteSource> {
     const { pack } = this.context;
-    const size = pack.resultSizes[entry];
+    const size = pack.resultSizes.get(entry);
     this.spend(size);
-    if (!Buffer.isBuffer(base) || Math.max(size, pack.sizes[entry]) > IN_MEMORY_BYTES)
+    if (!Buffer.isBuffer(base) || Math.max(size, pack.sizes.get(entry)) > this.inMemoryBytes)
       return this.applyToSpool(base, entry);
     return applyDelta(base, pack.keptDelta(entry) ?? this.inflateSmall(entry), size, this.pool.take);
   }
@@ -104,7 +109,7 @@ export class ObjectLoader {
   async storeWhole(entry: EntryNumber, data: ByteSource): Promise<void> {
     const { pack, slice } = this.context;
     const start = pack.spool.length;
-    if (Buffer.isBuffer(data) || pack.types[entry] !== BLOB) {
+    if (Buffer.isBuffer(data) || pack.typeOf(entry) !== BLOB) {
       pack.spool.append(deflateSync(data.subarray(0, data.length)));
     } else {
       await pipeline(piecesOf(data), createDeflate({ level: 1, chunkSize: MIB }), async (deflated) => {
@@ -134,14 +139,14 @@ export class ObjectLoader {
 
   private inflateSmall(entry: EntryNumber): Buffer {
     const { spool, dataStarts, ends, sizes } = this.context.pack;
-    return inflateEntry(spool.subarray(dataStarts[entry], ends[entry]), sizes[entry]);
+    return inflateEntry(spool.subarray(dataStarts.get(entry), ends.get(entry)), sizes.get(entry));
   }
 
   private async inflate(entry: EntryNumber): Promise<ByteSource> {
     const { pack } = this.context;
-    const size = pack.sizes[entry];
+    const size = pack.sizes.get(entry);
     this.spend(size);
-    return size > IN_MEMORY_BYTES
+    return size > this.inMemoryBytes
       ? this.inflateToSpool(pack.deflated(entry), size)
       : this.inflateSmall(entry);
   }
@@ -181,6 +186,8 @@ export class BufferPool {
   private readonly inUse = new Map<object, Buffer>();
   private freeBytes = 0;
 
+  constructor(private readonly maxFreeBytes: number) {}
+
   readonly take = (length: number): Buffer => {
     if (length < MIN_BYTES) return Buffer.allocUnsafe(length);
     const power = 32 - Math.clz32(length - 1);
@@ -197,7 +204,7 @@ export class BufferPool {
     const whole = this.inUse.get(part);
     if (!whole) return;
     this.inUse.delete(part);
-    if (this.freeBytes + whole.length > MAX_FREE_BYTES) return;
+    if (this.freeBytes + whole.length > this.maxFreeBytes) return;
     this.freeBytes += whole.length;
     (this.free[31 - Math.clz32(whole.length)] ??= []).push(whole);
   }

@@ -1,4 +1,5 @@
 // Limits how deep directories nest. A tree's depth is the number of levels of directories below it.
+import { Column } from '../../../shared/column.ts';
 import { TreeCursor } from '../../../shared/git/tree.ts';
 import { checkLimit } from '../../limits.ts';
 import type { IngestContext, ObjectLoader } from './object-loader.ts';
@@ -19,44 +20,48 @@ const IN_PROGRESS = -2;
  * whose bound is over the limit is walked.
  */
 export class TreeDepths {
-  private readonly trees: IdNumber[] = [];
+  private readonly trees: Column;
   /** By a tree's id number: where its links start in `links`. */
-  private readonly starts: number[] = [];
+  private readonly starts: Column;
   /** For each tree: how many subtrees have changed, the similar tree or NONE, and those subtrees. */
-  private readonly links: number[] = [];
+  private readonly links: Column;
   private readonly exact = new Map<Tree, number>();
 
-  constructor(private readonly context: IngestContext) {}
+  constructor(private readonly context: IngestContext) {
+    const { memory } = context.pack;
+    this.trees = new Column(memory);
+    this.starts = new Column(memory, NONE);
+    this.links = new Column(memory);
+  }
 
   /** All subtrees of `tree` are among `changed`, or are subtrees of `similar`. */
   add(tree: IdNumber, changed: IdNumber[], similar: IdNumber = NONE): void {
     if (changed.length === 0 && similar === NONE) return;
     this.trees.push(tree);
-    while (this.starts.length <= tree) this.starts.push(NONE);
-    this.starts[tree] = this.links.length;
-    this.links.push(changed.length, similar);
+    this.starts.set(tree, this.links.push(changed.length));
+    this.links.push(similar);
     for (const subtree of changed) this.links.push(subtree);
   }
 
   /** Throws if a tree is too deep. Returns a bound on the depth of all the pack's trees. */
   async check(loader: ObjectLoader): Promise<number> {
     const { pack, limits, slice } = this.context;
-    const bounds = new Int32Array(pack.ids.size).fill(UNKNOWN);
+    const bounds = new Column(pack.memory, UNKNOWN);
     let deepest = 0;
-    for (const root of this.trees) {
-      for (const stack = [root]; stack.length > 0;) {
+    for (let place = 0; place < this.trees.length; place++) {
+      for (const stack = [this.trees.get(place)]; stack.length > 0;) {
         const tree = stack[stack.length - 1];
-        if (bounds[tree] === UNKNOWN) {
-          bounds[tree] = IN_PROGRESS;
-          for (const link of this.linksOf(tree)) if (bounds[link] === UNKNOWN) stack.push(link);
+        if (bounds.get(tree) === UNKNOWN) {
+          bounds.set(tree, IN_PROGRESS);
+          for (const link of this.linksOf(tree)) if (bounds.get(link) === UNKNOWN) stack.push(link);
           continue;
         }
         stack.pop();
-        if (bounds[tree] !== IN_PROGRESS) continue;
+        if (bounds.get(tree) !== IN_PROGRESS) continue;
         const bound = this.boundOf(tree, bounds);
         const suffices = bound !== undefined && bound <= (limits?.treeDepth ?? Infinity);
-        bounds[tree] = suffices ? bound : await this.exactDepth(tree, loader);
-        deepest = Math.max(deepest, bounds[tree]);
+        bounds.set(tree, suffices ? bound : await this.exactDepth(tree, loader));
+        deepest = Math.max(deepest, bounds.get(tree));
       }
       if (slice.due) await slice.yield();
     }
@@ -65,22 +70,26 @@ export class TreeDepths {
 
   /** The similar tree, if there is one, and the changed subtrees. */
   private linksOf(tree: IdNumber): IdNumber[] {
-    const start = this.starts[tree] ?? NONE;
-    if (start === NONE) return [];
-    return this.links.slice(start + (this.links[start + 1] === NONE ? 2 : 1), start + 2 + this.links[start]);
+    const { links } = this;
+    const start = this.starts.get(tree);
+    const linked: IdNumber[] = [];
+    if (start === NONE) return linked;
+    for (let at = start + 1, end = start + 2 + links.get(start); at < end; at++)
+      if (links.get(at) !== NONE) linked.push(links.get(at));
+    return linked;
   }
 
   /** Returns undefined if the links form a circle, as when a directory is similar to one that contains it. */
-  private boundOf(tree: IdNumber, bounds: Int32Array): number | undefined {
+  private boundOf(tree: IdNumber, bounds: Column): number | undefined {
     const { pack, repository } = this.context;
     if (pack.entryOf(tree) === NONE)
       return repository.packs[repository.packOf(repository.locate(pack.rawId(tree), 0))].index.treeDepth;
     const links = this.linksOf(tree);
     let bound = 0;
     for (const [at, link] of links.entries()) {
-      if (bounds[link] < 0) return undefined;
-      const isSimilar = at === 0 && this.links[this.starts[tree] + 1] !== NONE;
-      bound = Math.max(bound, bounds[link] + (isSimilar ? 0 : 1));
+      if (bounds.get(link) < 0) return undefined;
+      const isSimilar = at === 0 && this.links.get(this.starts.get(tree) + 1) !== NONE;
+      bound = Math.max(bound, bounds.get(link) + (isSimilar ? 0 : 1));
     }
     return bound;
   }

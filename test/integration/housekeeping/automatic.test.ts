@@ -1,5 +1,6 @@
 import { readFileSync, rmSync, writeFileSync, readdirSync } from 'node:fs';
 import { expect, test } from 'vitest';
+import { stored } from '../../../server/backend/records.ts';
 import { TestAgent } from '../../support/agent.ts';
 import { noise } from '../../support/noise.ts';
 import { gitPack } from '../../support/packs.ts';
@@ -99,8 +100,29 @@ test('a blob that is damaged on its way or in the cache is read again', async ()
   const client = await wireClient(box, cold.repo);
   const { data } = await client.fetch([first]);
   expect(reads).toHaveLength(2);
-  reads[1][100] ^= 1;
+  const memory = Buffer.from(cold.caches.pages.memory);
+  memory[memory.indexOf(reads[1].subarray(60, 100))] ^= 1;
   await expectSound(client);
   expect(cold.logged).toMatchObject([{ msg: expect.stringContaining('damaged in memory') }]);
   expect((await client.fetch([first], [], { thin: true })).data).toEqual(data);
+});
+
+test('while one node is busy with a slice of the round, another takes the others, and finishes what the first leaves', async () => {
+  const { box, node } = await published();
+  for (const name of ['second', 'third'])
+    await box.git('a', 'push', '-q', `${node.url}/team/${name}.git`, 'main');
+  const put = [{ key: 'round', value: stored.Round.encode({ format: 1, slice: 0, dueMs: 1 }).finish() }];
+  await node.folder.meta.transact({ expect: [], put });
+  const scrubbed = async () => {
+    const ids = [];
+    for await (const { key } of node.folder.meta.scan('scrubs/')) ids.push(key.slice('scrubs/'.length));
+    return ids;
+  };
+  const policy = { roundMs: 256_000, graceMs: 0 };
+  const busy = await watchedNode(box, { policy });
+  await hold(busy, 'chunks.get').reached;
+  await watchedNode(box, { policy });
+  await expect.poll(scrubbed).toEqual(['80000000', 'c0000000']);
+  await busy.close();
+  await expect.poll(scrubbed).toEqual(['40000000', '80000000', 'c0000000']);
 });

@@ -1,5 +1,8 @@
 import { readdirSync } from 'node:fs';
 import { expect } from 'vitest';
+import { stored } from '../../../server/backend/records.ts';
+import { packOf } from '../../support/packs.ts';
+import { WideHistory } from '../../support/wide-history.ts';
 import { listRefs } from '../../support/history.ts';
 import { sandbox, type Sandbox } from '../../support/sandbox.ts';
 import { watchedNode } from '../../support/watched-node.ts';
@@ -37,4 +40,27 @@ export async function expectMirror(box: Sandbox, url: string, source: string) {
   const reachable = await box.git(source, 'rev-list', '--all', '--objects', '--no-object-names');
   expect(await objectIds(box, clone)).toEqual(reachable.split('\n').sort());
   return clone;
+}
+
+/** A node whose main branch has a generated history of `commits` commits, with five objects each. */
+export async function withHistory(commits: number, options?: Parameters<typeof watchedNode>[1]) {
+  const box = sandbox();
+  const node = await watchedNode(box, options);
+  const client = await wireClient(box, node.repo);
+  const history = new WideHistory('history');
+  /** Pushes more commits to main. */
+  async function push(count: number, through = client) {
+    const old = history.tip ?? '';
+    const pack = packOf(history.commit(count));
+    expect(await through.push([['refs/heads/main', old, history.tip]], pack)).toEqual(['']);
+  }
+  await push(commits);
+  const manifest = async () =>
+    stored.Manifest.decode((await node.folder.meta.get('manifests/80000000'))!.value);
+  return { box, node, client, history, push, manifest };
+}
+
+export async function metric({ url }, name: string) {
+  const text = await (await fetch(`${url}/-/metrics`)).text();
+  return Number(new RegExp(`^${name} (.*)$`, 'm').exec(text)![1]);
 }

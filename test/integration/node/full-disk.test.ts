@@ -1,16 +1,12 @@
-import { writeFileSync } from 'node:fs';
+import { writeFile } from 'node:fs';
 import { expect, test, vi } from 'vitest';
-import { fileSpool } from '../../../server/push/ingest/spool.ts';
 import { diskError } from '../../../server/backend/local-disk.ts';
-import { MemoryPacks } from '../../support/memory-packs.ts';
 import { noise } from '../../support/noise.ts';
-import { packOf, wholeEntry } from '../../support/packs.ts';
-import { sandbox } from '../../support/sandbox.ts';
 import { expectMirror, published } from './fixtures.ts';
 
 vi.mock('node:fs', async (original) => {
   const real = await original();
-  return { ...real, writeFileSync: vi.fn(real.writeFileSync) };
+  return { ...real, writeFile: vi.fn(real.writeFile) };
 });
 
 const noSpace = () => Object.assign(new Error('write'), { code: 'ENOSPC' });
@@ -42,15 +38,14 @@ test.each([
 );
 
 test('a full scratch folder is named, and nothing is stored', async () => {
-  const { root } = sandbox();
-  const repository = new MemoryPacks();
-  const ingest = () =>
-    repository.ingest(packOf([wholeEntry('blob', 'text')]), { newSpool: () => fileSpool(root) });
-  vi.mocked(writeFileSync).mockImplementationOnce(() => {
-    throw noSpace();
-  });
-  await expect(ingest()).rejects.toThrow(`the disk that holds ${root} is full`);
-  expect(repository.files.size).toBe(0);
-  await ingest();
-  expect(repository.packs).toHaveLength(1);
+  const { box, node } = await published();
+  await box.commit('a', { large: noise('large', 400_000) });
+  const before = await node.contents();
+  vi.mocked(writeFile).mockImplementationOnce((_, __, done) => done(noSpace()));
+  expect((await box.tryGit('a', ['push', 'origin', 'main'])).stderr).toContain(
+    `the disk that holds ${box.root} is full`,
+  );
+  expect(await node.contents()).toEqual(before);
+  await box.git('a', 'push', 'origin', 'main');
+  await expectMirror(box, node.repo, 'a');
 });

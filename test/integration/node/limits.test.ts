@@ -66,19 +66,26 @@ test.each([
   expect(await push(limit)).toEqual(['']);
 });
 
-test('a declared count or size is refused before the rest of the pack has come', async () => {
-  const { client } = await published();
-  const starts = {
-    '--max-objects': [encodePackHeader(2 ** 31)],
-    '--max-object-mib': [encodePackHeader(1), encodeWholeHeader(3, 2 ** 40)],
-    '--max-tree-mib': [encodePackHeader(1), encodeWholeHeader(2, 2 ** 30)],
-  };
-  for (const [flag, start] of Object.entries(starts)) {
+test("a pack's declared count, and its size, are refused before the rest of it has come", async () => {
+  const { client } = await published({ limits: { packMib: 1 } });
+  for (const [flag, objects] of Object.entries({ '--max-objects': 2 ** 31, '--max-pack-mib': 1 })) {
     const call = client.calls.open({ push: {} });
-    await call.write(Buffer.concat(start, MIB));
+    await call.write(Buffer.concat([encodePackHeader(objects)], MIB + 1));
     await call.over;
     expect(call.signal.reason.message).toContain(flag);
   }
+});
+
+test("an object's declared size is refused before its data is read", async () => {
+  const { client } = await published();
+  const headers = {
+    '--max-object-mib': encodeWholeHeader(3, 2 ** 40),
+    '--max-tree-mib': encodeWholeHeader(2, 2 ** 30),
+  };
+  for (const [flag, header] of Object.entries(headers))
+    await expect(client.push(TAG_BLOCK, Buffer.concat([encodePackHeader(1), header], MIB))).rejects.toThrow(
+      flag,
+    );
 });
 
 test('what was accepted is repacked under any limits', async () => {

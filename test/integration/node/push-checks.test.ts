@@ -1,9 +1,9 @@
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { protectedRefsCheck } from '../../../server/hooks/protected-refs.ts';
-import { Caches } from '../../../server/odb/caches.ts';
 import { PushProcessor, type PushCheck } from '../../../server/push/push.ts';
-import { Repositories } from '../../../server/repository/repository.ts';
+import { Pins, Repositories } from '../../../server/repository/repository.ts';
+import { planMemory } from '../../../server/worker/memory.ts';
 import { Workers } from '../../../server/worker/workers.ts';
 import { DEFAULT_LIMITS } from '../../support/limits.ts';
 import { DIST } from '../../support/sandbox.ts';
@@ -15,9 +15,15 @@ const ZERO = '0'.repeat(40);
 async function setUp() {
   const { box, node, first, client } = await published();
   await box.git('a', 'push', '-q', 'origin', 'main:a', 'main:b');
-  const workers = new Workers(join(DIST, 'lib/node-worker.js'), box.root);
+  const { caches, folder } = node;
+  const workers = new Workers({
+    ...planMemory({}),
+    workerFile: join(DIST, 'lib/node-worker.js'),
+    scratch: box.root,
+    pageCache: caches.pages.memory,
+  });
   box.defer(() => workers.close());
-  const repository = new Repositories(node.folder, new Caches(2 ** 24), workers).open('team/project');
+  const repository = new Repositories({ ...folder, caches, workers, pins: new Pins() }).open('team/project');
   async function remove(branches: string[], checks: PushCheck[], atomic = false) {
     const pushes = new PushProcessor(workers, DEFAULT_LIMITS, { checks, afterPush() {} });
     const { refusals } = await pushes.push(repository, {

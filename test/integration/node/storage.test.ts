@@ -2,7 +2,7 @@ import { readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { stored } from '../../../server/backend/records.ts';
-import { CHUNK_BYTES } from '../../../server/odb/stored-pack.ts';
+import { CHUNK_BYTES } from '../../../server/odb/chunk.ts';
 import { noise } from '../../support/noise.ts';
 import { watchedNode } from '../../support/watched-node.ts';
 import { wireClient } from '../../support/wire-client.ts';

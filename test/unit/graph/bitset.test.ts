@@ -2,16 +2,26 @@ import { expect, test } from 'vitest';
 import { Bitset } from '../../../shared/bitset.ts';
 import { Random } from '../../support/random.ts';
 
+test('a few members take little memory, however large they are', () => {
+  const bits = new Bitset();
+  for (const bit of [5, 4_000_000, 12_000_000]) bits.add(bit);
+  expect(bits.bytes).toBeLessThan(20_000);
+  expect([...Bitset.revive(structuredClone(bits))]).toEqual([5, 4_000_000, 12_000_000]);
+});
+
 test('a Bitset behaves as a Set of integers', () => {
   const random = new Random(1);
   for (let round = 0; round < 100; round++) {
-    const sets = [0, random.below(200)].map((capacity) => ({
-      bits: new Bitset(capacity),
+    const sets = [0, 1].map(() => ({
+      bits: new Bitset(),
       model: new Set<number>(),
     }));
     for (let step = 0; step < 30; step++) {
       const [{ bits, model }, other] = random.sample(sets, 2);
-      const bit = random.chance(0.5) ? random.below(300) : 32 * random.below(9) + random.pick([0, 31]);
+      // The members lie around the edges of words and of blocks.
+      const near = random.pick([0, 4000, 12_200, 2 ** 25 - 96]);
+      const bit =
+        near + (random.chance(0.5) ? random.below(300) : 32 * random.below(9) + random.pick([0, 31]));
       const length = random.below(130);
       random.pick([
         () => (expect(bits.add(bit)).toBe(!model.has(bit)), model.add(bit)),

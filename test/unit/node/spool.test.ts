@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { BufferPool } from '../../../server/push/ingest/object-loader.ts';
-import { fileSpool } from '../../../server/push/ingest/spool.ts';
+import { fileSpool } from '../../../server/worker/spool.ts';
 import { noise } from '../../support/noise.ts';
 import { Random } from '../../support/random.ts';
 import { sandbox } from '../../support/sandbox.ts';
@@ -20,7 +20,7 @@ test('a file spool gives back any range while it grows, and what it gave stays a
 });
 
 test('a pool lends a buffer again only after it came back, however often that is said', () => {
-  const pool = new BufferPool();
+  const pool = new BufferPool(2 ** 20);
   const first = pool.take(5000);
   expect(pool.take(5000).buffer).not.toBe(first.buffer);
   pool.release(first);

@@ -34,6 +34,14 @@ test('a tree that lists every level first does not hide how deep they nest', asy
   );
 });
 
+test('directories that have the same names at each level do not inflate the bound', async () => {
+  const repository = new MemoryPacks();
+  const trees = [];
+  for (let version = 0; version < 50; version++) trees.push(...chain(2, tree([], `${version}`)).reverse());
+  await repository.ingest(packOf([blob, ...trees.map(({ entry }) => entry)]));
+  expect((await repository.objects()).packs[0].index.treeDepth).toBe(2);
+});
+
 test('the depth of several pushes adds up', async () => {
   const repository = new MemoryPacks();
   const levels = chain(LIMIT + 1);
