@@ -1,4 +1,5 @@
-// What Linux says of a process.
+// What Linux says of a process, and the cores on which it runs.
+import { execFileSync } from 'node:child_process';
 import { readdirSync, readFileSync } from 'node:fs';
 
 const TICKS_PER_SECOND = 100;
@@ -20,7 +21,7 @@ export function mebibytes(pid: number, field: 'VmRSS' | 'VmHWM') {
 }
 
 /** A process may end while it is being read. */
-function unlessGone<T>(read: () => T, otherwise: T) {
+export function unlessGone<T>(read: () => T, otherwise: T) {
   try {
     return read();
   } catch {
@@ -50,4 +51,33 @@ export async function peakMebibytes(pids: () => number[], everyMs: number, work:
   const timer = setInterval(sample, everyMs);
   await work().finally(() => clearInterval(timer));
   return Math.round(sample() / 1024);
+}
+
+/** The CPU time of a process and of all its descendants, running or ended. */
+export function treeCpuSeconds(pid: number) {
+  const times = [pid, ...descendants(pid)].map((each) =>
+    unlessGone(() => cpuSeconds(each), { own: 0, children: 0 }),
+  );
+  return times.reduce((sum, { own, children }) => sum + own + children, 0);
+}
+
+/** The numbers of the cores that this process may use. */
+export function allowedCores() {
+  const ranges = /Cpus_allowed_list:\s*(\S+)/.exec(proc(process.pid, 'status'))![1].split(',');
+  return ranges.flatMap((range) => {
+    const [first, last = first] = range.split('-').map(Number);
+    return Array.from({ length: last - first + 1 }, (_, at) => first + at);
+  });
+}
+
+/** A process that `start` spawns before it returns inherits `cores`, so it never sees more of them. */
+export function onCores<T>(cores: number[], start: () => T) {
+  const before = allowedCores();
+  const taskset = (list: number[]) => execFileSync('taskset', ['-pc', list.join(), String(process.pid)]);
+  taskset(cores);
+  try {
+    return start();
+  } finally {
+    taskset(before);
+  }
 }
