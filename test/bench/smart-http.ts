@@ -11,43 +11,39 @@ const agent = new Agent({ keepAlive: true, timeout: 4000 });
 /** An answer as it came, so that reading it can be left until after the timing. */
 export type Answer = Buffer[];
 
-/** Copying an answer into a `room` that was used before costs the client far less than keeping new memory. */
-async function send(url: string, type?: string, body?: Buffer, room?: Buffer): Promise<Answer> {
+async function send(url: string, type?: string, body?: Buffer): Promise<Answer> {
   const headers = { 'git-protocol': 'version=2', ...(type && { 'content-type': type }) };
   const method = body ? 'POST' : 'GET';
   const [response] = await once(request(url, { method, headers, agent }).end(body), 'response');
   const parts = [];
-  let filled = 0;
-  response.on('data', (part) => {
-    if (room && parts.length === 0 && filled + part.length <= room.length) filled += part.copy(room, filled);
-    else parts.push(part);
-  });
+  response.on('data', (part) => parts.push(part));
   await once(response, 'end');
   assert.equal(response.statusCode, 200);
-  return room ? [room.subarray(0, filled), ...parts] : parts;
+  return parts;
 }
 
-const post = (url: string, service: string, body: Buffer, room?: Buffer) =>
-  send(`${url}/${service}`, `application/x-${service}-request`, body, room);
+const post = (url: string, service: string, body: Buffer) =>
+  send(`${url}/${service}`, `application/x-${service}-request`, body);
 
-const command = (url: string, name: string, args: string[], room?: Buffer) =>
-  post(url, 'git-upload-pack', encodePackets([`command=${name}`, DELIMITER, ...args, FLUSH]), room);
+const command = (name: string, args: string[]) =>
+  encodePackets([`command=${name}`, DELIMITER, ...args, FLUSH]);
+
+export const listRequest = (prefixes: string[]) =>
+  command('ls-refs', ['peel', 'symrefs', ...prefixes.map((prefix) => `ref-prefix ${prefix}`)]);
+
+export const fetchRequest = (args: string[]) =>
+  command('fetch', ['thin-pack', 'ofs-delta', 'include-tag', 'no-progress', ...args, 'done']);
 
 export function advertisement(url: string, service: 'git-upload-pack' | 'git-receive-pack') {
   return send(`${url}/info/refs?service=${service}`);
 }
 
 export function listOverHttp(url: string, prefixes: string[]) {
-  return command(url, 'ls-refs', ['peel', 'symrefs', ...prefixes.map((prefix) => `ref-prefix ${prefix}`)]);
+  return post(url, 'git-upload-pack', listRequest(prefixes));
 }
 
-export function fetchOverHttp(url: string, args: string[], room?: Buffer) {
-  return command(
-    url,
-    'fetch',
-    ['thin-pack', 'ofs-delta', 'include-tag', 'no-progress', ...args, 'done'],
-    room,
-  );
+export function fetchOverHttp(url: string, args: string[]) {
+  return post(url, 'git-upload-pack', fetchRequest(args));
 }
 
 /** The pack in an answer, whose checksum must be right. */
@@ -69,10 +65,17 @@ export function packIn(answer: Answer) {
   return pack;
 }
 
-/** Each update is a ref, its old id and its new one. */
-export async function pushOverHttp(url: string, updates: string[][], pack: Buffer) {
+/** Each update is a ref, its old id and its new one. `receivePack` takes the request and gives the report. */
+export async function pushBy(
+  receivePack: (body: Buffer) => Promise<Buffer>,
+  updates: string[][],
+  pack: Buffer,
+) {
   const lines = updates.map(([ref, from, to], at) => `${from} ${to} ${ref}${at ? '' : '\0report-status'}`);
-  const body = Buffer.concat([encodePackets([...lines, FLUSH]), pack]);
-  const report = Buffer.concat(await post(url, 'git-receive-pack', body)).toString();
+  const report = (await receivePack(Buffer.concat([encodePackets([...lines, FLUSH]), pack]))).toString();
   assert.equal(report.match(/^[0-9a-f]{4}ok refs\//gm)?.length, updates.length, report.slice(0, 500));
+}
+
+export function pushOverHttp(url: string, updates: string[][], pack: Buffer) {
+  return pushBy(async (body) => Buffer.concat(await post(url, 'git-receive-pack', body)), updates, pack);
 }
