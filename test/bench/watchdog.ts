@@ -1,0 +1,31 @@
+import { fork } from 'node:child_process';
+import { once } from 'node:events';
+import { join } from 'node:path';
+import { timed, type Row } from './report.ts';
+
+/**
+ * Sums the resident memory of a process and its descendants every 20 ms while `work` runs. `alone` is the kernel's
+ * peak for the process since it started. Over `capMebibytes`, the processes are killed and this throws.
+ */
+export async function watchMemory(pid: number, work: () => Promise<unknown>, capMebibytes = Infinity) {
+  const watchdog = fork(join(import.meta.dirname, 'watchdog-process.ts'), [pid, capMebibytes].map(String));
+  await once(watchdog, 'message');
+  const [outcome] = await Promise.allSettled([timed(work)]);
+  watchdog.send('report');
+  const [peak] = await once(watchdog, 'message');
+  watchdog.disconnect();
+  if (peak.withChildren > capMebibytes)
+    throw new Error(`the node was killed at ${peak.withChildren} MiB, over the cap of ${capMebibytes} MiB`);
+  if (outcome.status === 'rejected') throw outcome.reason;
+  return { ...(peak as Record<'alone' | 'withChildren' | 'longestGapMs', number>), seconds: outcome.value };
+}
+
+/** The time of `work`, and the peak memory of a node that has just started. */
+export async function memoryRows(pid: number, title: string, work: () => Promise<unknown>): Promise<Row[]> {
+  const { seconds, alone, withChildren } = await watchMemory(pid, work);
+  return [
+    [title, 's', [seconds]],
+    [`${title}: the node's peak memory`, 'MiB', [alone]],
+    [`${title}: the same with its child processes`, 'MiB', [withChildren]],
+  ];
+}
