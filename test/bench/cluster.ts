@@ -38,11 +38,12 @@ async function storeReads({ url }: NodeProcess) {
 
 /** Each is the first request to a node that has just started. Git's page cache is warm. */
 async function coldFetches({ box, runs, git }: Stage, server: NodeProcess): Promise<Row[]> {
-  const [want, near, far] = (await box.git(SERVED, 'rev-parse', 'HEAD', 'HEAD~10', 'HEAD~1000')).split('\n');
+  const line = (await box.git(SERVED, 'rev-list', '--first-parent', '-1001', 'HEAD')).split('\n');
+  const [want, near, far] = [line[0], line[10], line.at(-1)];
   const rows: Row[] = [];
   for (const [work, range] of Object.entries({
     'A cold fetch, 10 merges behind': { want, have: near },
-    'A cold fetch, 1,000 merges behind': { want, have: far },
+    [`A cold fetch, ${(line.length - 1).toLocaleString('en')} merges behind`]: { want, have: far },
     'A cold `--depth 1` clone': { want },
   })) {
     const measure = async (url: string) => {

@@ -2,10 +2,12 @@
 import { writeFileSync } from 'node:fs';
 import { indexPack, packOf } from '../support/packs.ts';
 import { Sandbox } from '../support/sandbox.ts';
+import { prepare } from './corpus.ts';
 import { firstPush } from './first-push.ts';
-import { pushProject, repackProject } from './load.ts';
+import { loadNode } from './load.ts';
 import { Project } from './project.ts';
 import { printHeading, printRow, printTable, type Row } from './report.ts';
+import { withServers } from './servers.ts';
 import { serving } from './serving.ts';
 import { smallPushRate } from './small-pushes.ts';
 import { serveCopy, setStage, type Stage } from './stage.ts';
@@ -17,15 +19,16 @@ async function mainRows(box: Sandbox, commits: number, runs: number): Promise<Ro
   await box.git('.', 'init', '-q', '--bare', 'generated');
   await indexPack(box, 'generated', packOf(Array.from({ length: commits }, () => project.commit()).flat()));
   writeFileSync(box.path('generated/refs/heads/main'), `${project.tip}\n`);
-  await serveCopy(box, box.path('generated'));
+  const source = { name: 'generated', path: box.path('generated'), repacked: false };
+  const prepared = await prepare(box, source, box.path('kept'));
+  await serveCopy(box, prepared.repo);
   const stage = await setStage(box, runs);
   const pushed = await firstPush(stage, { probed: false });
   await stage.wipe();
   return [
     ...pushed,
-    ...(await pushProject(stage)),
-    ...(await repackProject(stage)),
-    ...(await serving(stage)),
+    ...(await loadNode(stage, prepared)),
+    ...(await withServers(stage, prepared, serving)),
     ...(await smallPushRate(stage, 'Small durable pushes')),
   ];
 }

@@ -1,32 +1,54 @@
-// Gives the node the repository that git serves, as it would be after housekeeping.
-import { mebibytes } from './processes.ts';
-import { timed, type Row } from './report.ts';
+// Gives the node the repository that git serves, as it would be after housekeeping, and keeps a copy of its data.
+import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { copyFiles, type Prepared } from './corpus.ts';
+import type { Row } from './report.ts';
 import { SERVED, type Stage } from './stage.ts';
 import { bytesIn } from './stored-bytes.ts';
+import { memoryRows } from './watchdog.ts';
 
-function storedBytes({ box, server }: Stage, when: string): Row {
-  return [`Stored bytes ${when}`, 'bytes', [bytesIn(server.data)], [bytesIn(box.path(SERVED))]];
+export const keptData = ({ folder }: Prepared) => join(folder, 'node-data');
+/** Says when and by which commit the data was loaded. It is written last, so it marks the copy as whole. */
+const keptNote = ({ folder }: Prepared) => join(folder, 'node-data.txt');
+
+/** Says where the kept data comes from, if there is any. */
+export function keptDataOrigin(prepared: Prepared) {
+  return existsSync(keptNote(prepared)) ? readFileSync(keptNote(prepared), 'utf8') : undefined;
 }
 
-export async function pushProject(stage: Stage): Promise<Row[]> {
-  const { box, dht, node, branch } = stage;
-  await box.git(SERVED, 'push', '-q', '--mirror', node.near());
+/** Needs an empty node. It is started again after each step, so that none is charged with the memory of another. */
+export async function loadNode(
+  { box, dht, node, server, branch }: Stage,
+  prepared: Prepared,
+): Promise<Row[]> {
+  const rows: Row[] = [];
+  const stored = (when: string) =>
+    rows.push([`Stored bytes ${when}`, 'bytes', [bytesIn(server.data)], [bytesIn(box.path(SERVED))]]);
+  async function stop() {
+    await dht('.', 'agent', 'stop');
+    await server.stop();
+  }
+
+  const push = () => box.git(SERVED, 'push', '-q', '--mirror', node.near());
+  rows.push(...(await memoryRows(server.pid!, 'The first push', push)));
   await dht('.', 'repo', 'set-head', node.near(), branch);
-  return [storedBytes(stage, 'after the first push')];
-}
+  stored('after the first push');
+  await stop();
 
-/** The node is then started again, so that no row is charged with the memory of another. */
-export async function repackProject(stage: Stage): Promise<Row[]> {
-  const { dht, node, server } = stage;
-  const seconds = await timed(() => dht('.', 'repo', 'repack', node.near()));
-  const rows: Row[] = [
-    ['A repack', 's', [seconds]],
-    ["The node's peak memory so far, without its `git` processes", 'MiB', [mebibytes(server.pid!, 'VmHWM')]],
-    storedBytes(stage, 'in the hour for which the replaced pack is kept'),
-  ];
-  await dht('.', 'repo', 'gc', node.near());
-  await dht('.', 'agent', 'stop');
-  await server.stop();
   await server.start();
-  return [...rows, storedBytes(stage, 'after that, with bitmaps')];
+  rows.push(
+    ...(await memoryRows(server.pid!, 'The first repack', () => dht('.', 'repo', 'repack', node.near()))),
+  );
+  stored('in the hour for which the replaced pack is kept');
+  await dht('.', 'repo', 'gc', node.near());
+  await stop();
+  stored('after that, with bitmaps');
+
+  rmSync(keptNote(prepared), { force: true });
+  await copyFiles(box, server.data, keptData(prepared));
+  const commit = await box.tryGit('.', ['-C', import.meta.dirname, 'describe', '--always', '--dirty']);
+  const build = commit.stdout.trim() || 'an unknown commit';
+  writeFileSync(keptNote(prepared), `loaded at ${new Date().toISOString()} by ${build}`);
+  await server.start();
+  return rows;
 }

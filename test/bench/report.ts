@@ -7,29 +7,52 @@ export function percentile99(values: number[]) {
   return values.toSorted((a, b) => a - b)[Math.ceil(values.length * 0.99) - 1];
 }
 
-const figure = (value: number) =>
+export const figure = (value: number) =>
   Number.isInteger(value) || value >= 100 ? Math.round(value).toLocaleString('en') : value.toPrecision(3);
 
-function summary(values: number[], unit: string) {
+export function spread(values: number[], unit: string) {
   const [least, most] = [Math.min(...values), Math.max(...values)];
   return `${figure(median(values))} ${unit}${least === most ? '' : ` (${figure(least)} to ${figure(most)})`}`;
 }
 
+/** `git` is absent where it has nothing to compare. `peers` names the better of several, and gives the others. */
+export type Row = [work: string, unit: string, ours: number[], git?: number[], peers?: string];
+
+/** All that has been printed, for the summary. */
+export const printedTables: { title: string; other: string; rows: Row[] }[] = [];
+
 export function printHeading(title: string, other = 'git', own = 'Git DHT') {
+  printedTables.push({ title, other, rows: [] });
   console.log(`\n### ${title}\n\n| Work | ${own} | ${other} | Ratio |\n| --- | --- | --- | --- |`);
 }
 
-/** `git` is absent where it has nothing to compare. */
-export type Row = [work: string, unit: string, ours: number[], git?: number[]];
-
-/** Prints a row of medians, with the range of the runs. */
-export function printRow(...[work, unit, ours, git]: Row) {
-  const compared = git ? `${summary(git, unit)} | ${figure(median(ours) / median(git))}` : ' | ';
-  console.log(`| ${work} | ${summary(ours, unit)} | ${compared} |`);
+/** The cells of medians, with the range of the runs, and of their ratio. */
+export function cellsOf([, unit, ours, git, peers]: Row) {
+  if (!git) return `${spread(ours, unit)} | |`;
+  const theirs = `${spread(git, unit)}${peers ? `, ${peers}` : ''}`;
+  return `${spread(ours, unit)} | ${theirs} | ${figure(median(ours) / median(git))}`;
 }
 
-export function printTable(title: string, rows: Row[]) {
-  printHeading(title);
+export function printRow(...row: Row) {
+  printedTables.at(-1)!.rows.push(row);
+  console.log(`| ${row[0]} | ${cellsOf(row)} |`);
+}
+
+/** More is better of a rate, and less of all else. */
+export const isRate = (unit: string) => unit === 'a second';
+
+/** A row whose baseline is the peer with the best median. */
+export function besideBest(work: string, unit: string, ours: number[], peers: Record<string, number[]>): Row {
+  const ranked = Object.entries(peers).sort(
+    ([, a], [, b]) => (median(a) - median(b)) * (isRate(unit) ? -1 : 1),
+  );
+  const [[name, best], ...others] = ranked;
+  const rest = others.map(([other, values]) => `${other} ${figure(median(values))}`);
+  return [work, unit, ours, best, [name, ...rest].join('; ')];
+}
+
+export function printTable(title: string, rows: Row[], other?: string) {
+  printHeading(title, other);
   for (const row of rows) printRow(...row);
 }
 

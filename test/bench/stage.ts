@@ -5,6 +5,7 @@ import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { startNodeProcess } from '../support/node-process.ts';
 import type { Sandbox } from '../support/sandbox.ts';
+import { linkFiles } from './corpus.ts';
 import { latencyProxy } from './latency-proxy.ts';
 import { cpuSeconds, descendants } from './processes.ts';
 
@@ -20,20 +21,24 @@ export async function configureServed(box: Sandbox, repo: string) {
   await box.git(repo, 'config', 'receive.autogc', 'false');
 }
 
-/** Gives git's server the branches and tags of `source`, with a bitmap and a commit-graph. */
-export async function serveCopy(box: Sandbox, source: string) {
-  await box.git('.', 'clone', '-q', '--bare', '--no-local', '--', source, SERVED);
-  await box.git(SERVED, 'repack', '-adbq');
-  await box.git(SERVED, 'rev-list', '--test-bitmap', 'HEAD');
-  await box.git(SERVED, 'commit-graph', 'write', '--reachable');
+/** Gives git's server a copy of a repacked repository. */
+export async function serveCopy(box: Sandbox, repacked: string) {
+  await linkFiles(box, repacked, SERVED);
   await configureServed(box, SERVED);
+}
+
+/** Starts `git http-backend` for the folder of `SERVED`. */
+export async function startGitProcess(box: Sandbox) {
+  const git = fork(join(import.meta.dirname, 'git-process.ts'), [box.path('served')], { env: box.env });
+  box.defer(() => git.kill());
+  const [url] = await once(git, 'message');
+  return { url, pid: git.pid! };
 }
 
 /** Starts both servers, each with a latency proxy. */
 export async function setStage(box: Sandbox, runs: number) {
   const server = await startNodeProcess(box);
-  const git = fork(join(import.meta.dirname, 'git-process.ts'), [box.path('served')], { env: box.env });
-  box.defer(() => git.kill());
+  const git = await startGitProcess(box);
   const dht = (cwd: string, ...args: string[]) => box.git(cwd, 'dht', ...args);
   box.defer(() => box.tryGit('.', ['dht', 'agent', 'stop']));
   const side = async (url: string, pids: () => number[], cpu: () => number) => {
@@ -55,9 +60,9 @@ export async function setStage(box: Sandbox, runs: number) {
     server,
     // Git is charged neither the time nor the memory of its front end.
     git: await side(
-      (await once(git, 'message'))[0],
-      () => descendants(git.pid!),
-      () => cpuSeconds(git.pid!).children,
+      git.url,
+      () => descendants(git.pid),
+      () => cpuSeconds(git.pid).children,
     ),
     node: await side(
       server.url,
