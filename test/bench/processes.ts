@@ -1,5 +1,5 @@
 // What Linux says of a process, and the cores on which it runs.
-import { execFileSync } from 'node:child_process';
+import { execFileSync, type ChildProcess } from 'node:child_process';
 import { readdirSync, readFileSync } from 'node:fs';
 
 const TICKS_PER_SECOND = 100;
@@ -80,4 +80,12 @@ export function onCores<T>(cores: number[], start: () => T) {
   } finally {
     taskset(before);
   }
+}
+
+/** The next message of a forked process. It fails if the process ends without one. */
+export function nextMessage<T>(child: ChildProcess) {
+  return new Promise<T>((resolve, reject) => {
+    const fail = () => reject(new Error(`${child.spawnargs.join(' ')} ended without an answer`));
+    child.once('message', resolve).once('error', fail).once('exit', fail);
+  });
 }

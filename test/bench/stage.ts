@@ -1,13 +1,12 @@
 import assert from 'node:assert/strict';
 import { fork } from 'node:child_process';
-import { once } from 'node:events';
 import { rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { startNodeProcess } from '../support/node-process.ts';
 import type { Sandbox } from '../support/sandbox.ts';
 import { linkFiles } from './corpus.ts';
 import { latencyProxy } from './latency-proxy.ts';
-import { cpuSeconds, descendants } from './processes.ts';
+import { cpuSeconds, descendants, nextMessage } from './processes.ts';
 
 export const ROUND_TRIP_MS = 80;
 export const SERVED = 'served/project.git';
@@ -31,8 +30,7 @@ export async function serveCopy(box: Sandbox, repacked: string) {
 export async function startGitProcess(box: Sandbox) {
   const git = fork(join(import.meta.dirname, 'git-process.ts'), [box.path('served')], { env: box.env });
   box.defer(() => git.kill());
-  const [url] = await once(git, 'message');
-  return { url, pid: git.pid! };
+  return { url: await nextMessage<string>(git), pid: git.pid! };
 }
 
 /** Starts both servers, each with a latency proxy. */

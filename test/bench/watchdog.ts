@@ -1,6 +1,6 @@
 import { fork } from 'node:child_process';
-import { once } from 'node:events';
 import { join } from 'node:path';
+import { nextMessage } from './processes.ts';
 import { timed, type Row } from './report.ts';
 
 /**
@@ -9,15 +9,15 @@ import { timed, type Row } from './report.ts';
  */
 export async function watchMemory(pid: number, work: () => Promise<unknown>, capMebibytes = Infinity) {
   const watchdog = fork(join(import.meta.dirname, 'watchdog-process.ts'), [pid, capMebibytes].map(String));
-  await once(watchdog, 'message');
+  await nextMessage(watchdog);
   const [outcome] = await Promise.allSettled([timed(work)]);
   watchdog.send('report');
-  const [peak] = await once(watchdog, 'message');
+  const peak = await nextMessage<Record<'alone' | 'withChildren' | 'longestGapMs', number>>(watchdog);
   watchdog.disconnect();
   if (peak.withChildren > capMebibytes)
     throw new Error(`the node was killed at ${peak.withChildren} MiB, over the cap of ${capMebibytes} MiB`);
   if (outcome.status === 'rejected') throw outcome.reason;
-  return { ...(peak as Record<'alone' | 'withChildren' | 'longestGapMs', number>), seconds: outcome.value };
+  return { ...peak, seconds: outcome.value };
 }
 
 /** The time of `work`, and the peak memory of a node that has just started. */
