@@ -87,7 +87,7 @@ export interface NodeOptions extends Stores, MemoryPlan {
   mirrorUpstreams?: readonly UpstreamPattern[];
   /** The certificate chain and its key, in PEM. */
   tls?: { cert: Buffer; key: Buffer };
-  audit: (line: string) => void;
+  audit?: (line: string) => void;
   log: Logger;
 }
 

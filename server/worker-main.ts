@@ -15,7 +15,7 @@ import { PageCache } from './odb/page-cache.ts';
 import type { StoredFiles } from './odb/stored-files.ts';
 import { ingestTask } from './push/ingest/in-worker.ts';
 import { compactTablesTask, writeTableTask } from './repository/draft.ts';
-import { connect } from './worker/task.ts';
+import { CANCELLED, connect } from './worker/task.ts';
 import type { Host, Task, TaskOutcome, TaskRequest, ThreadSetup } from './worker/task.ts';
 
 const TASKS: Task<never, unknown, Storage>[] = [
@@ -58,7 +58,7 @@ function cachesFor(reserved: number): Caches {
 
 export default async function run({ name, argument, port, reserved }: TaskRequest): Promise<TaskOutcome> {
   const aborter = new AbortController();
-  port.once('close', () => aborter.abort());
+  port.once('close', () => aborter.abort(CANCELLED));
   const host = connect<Host>(port, {});
   const files: StoredFiles = {
     get: async (file) => asBuffer(await host.get(file)),

@@ -179,7 +179,7 @@ async function readTls({ tlsCert, tlsKey }: ServeFlags): Promise<NodeOptions['tl
 }
 
 function auditWriter(file: string | undefined, log: Logger): NodeOptions['audit'] {
-  if (file === undefined) return () => {};
+  if (file === undefined) return undefined;
   try {
     const stream = pino.destination({
       dest: resolve(file),

@@ -3,10 +3,10 @@ import type { TimeSlice } from '../../shared/async/time-slice.ts';
 import { Column, ColumnMemory, findFromEnd, WideColumn } from '../../shared/column.ts';
 import type { Position } from '../../shared/graph/object-graph.ts';
 import {
-  encodeDeltaHeader,
   encodePackHeader,
-  encodeWholeHeader,
+  MAX_ENTRY_HEADER_BYTES,
   PACK_HEADER_BYTES,
+  writeEntryHeader,
 } from '../../shared/pack/entry.ts';
 import type { ObjectDatabase } from '../odb/object-database.ts';
 import type { StoredEntry } from '../odb/object-reader.ts';
@@ -14,6 +14,8 @@ import { STREAMED_BYTES, type StoredPack } from '../odb/stored-pack.ts';
 import { Redelta, type NewEntry } from './redelta.ts';
 import type { Selection } from './select.ts';
 
+const FIRST_READ_BYTES = 1024;
+const FIRST_BATCH_BYTES = 2048;
 /** In a larger pack, no new deltas are tried for objects that are stored whole. */
 const MAX_OBJECTS_TO_DELTIFY = 5000;
 
@@ -95,36 +97,34 @@ class Assembler {
   /** Writes in the order of positions, which puts each base before its deltas and reads each chunk once. */
   async *entriesFrom(start: Position, slice: TimeSlice): AsyncGenerator<Buffer> {
     const selected = this.selection.objects;
-    let batch: Buffer[] = [];
-    let batchStart = this.offset;
+    const batch = new Batch();
     for (let position = selected.next(start); position >= 0; position = selected.next(position + 1)) {
-      let entry = this.objects.reader.entry(position);
+      // A long entry may be replaced by a delta, so at first only its start is read.
+      let entry = this.objects.reader.entry(position, this.deltifies ? FIRST_READ_BYTES : Infinity);
       if (entry instanceof Promise) entry = await entry;
       const encoding = this.reencode(position, entry);
       const fresh = encoding && (await encoding);
+      if (!fresh && entry.bytes.length < entry.length) entry = await this.objects.reader.entry(position);
       const { base, size } = fresh ?? { base: entry.base, size: entry.header.size };
       // go-git fails on some deltas that name a base in the same pack by its id, which Git never sends.
       const copiedAt = base !== undefined && base < start ? await this.objects.packs[0].offsetOf(base) : 0;
-      const header = this.header(position, { base, size }, copiedAt);
-      const data = fresh?.deflated ?? entry.bytes.subarray(entry.header.length);
+      const sentBase = base === undefined ? undefined : this.referenceTo(base, copiedAt);
       this.written.push(position);
       this.offsets.push(this.offset);
-      batch.push(header, data);
-      this.offset += header.length + data.length;
+      const data = fresh?.deflated ?? entry.bytes.subarray(entry.header.length);
+      this.offset += batch.add({ type: this.objects.type(position), size, base: sentBase }, data);
 
       const fragments = fresh ? [] : entry.fragments;
-      if (fragments.length > 0 || this.offset - batchStart >= STREAMED_BYTES) {
-        yield Buffer.concat(batch);
+      if (fragments.length > 0 || batch.length >= STREAMED_BYTES) {
+        yield batch.take();
         for await (const fragment of entry.pack.stream(fragments)) {
           this.offset += fragment.length;
           yield fragment;
         }
-        batch = [];
-        batchStart = this.offset;
       }
-      if (slice.due) await slice.yield();
+      if ((encoding || this.written.length % 64 === 0) && slice.due) await slice.yield();
     }
-    if (batch.length > 0) yield Buffer.concat(batch);
+    if (batch.length > 0) yield batch.take();
   }
 
   private reencode(position: Position, entry: StoredEntry): Promise<NewEntry | undefined> | undefined {
@@ -139,18 +139,44 @@ class Assembler {
       : undefined;
   }
 
-  /** `copiedAt` is the base's offset if it was sent with the whole first pack, and otherwise 0. */
-  private header(position: Position, { base, size }: Omit<NewEntry, 'deflated'>, copiedAt: number): Buffer {
-    if (base === undefined) return encodeWholeHeader(this.objects.type(position), size);
+  /** A base's distance or raw id. `copiedAt` is its offset if it was sent with the whole first pack, and otherwise 0. */
+  private referenceTo(base: Position, copiedAt: number): number | Buffer {
     const isWritten = !copiedAt && this.selection.objects.has(base);
     const start = isWritten ? this.offsets.get(findFromEnd(this.written, base)) : copiedAt;
-    return encodeDeltaHeader(
-      size,
-      start && this.options.offsetDeltas ? this.offset - start : this.objects.rawId(base),
-    );
+    return start && this.options.offsetDeltas ? this.offset - start : this.objects.rawId(base);
   }
 
   private isUsable(base: Position): boolean {
     return this.selection.objects.has(base) || (this.options.thin && this.selection.common.has(base));
+  }
+}
+
+/** Gathers entries in one buffer, which grows as they come. */
+class Batch {
+  length = 0;
+  private buffer = Buffer.allocUnsafe(FIRST_BATCH_BYTES);
+
+  /** Returns the entry's length. */
+  add(header: Parameters<typeof writeEntryHeader>[2], data: Buffer): number {
+    const start = this.length;
+    const needed = start + MAX_ENTRY_HEADER_BYTES + data.length;
+    if (needed > this.buffer.length) {
+      const grown = Buffer.allocUnsafe(
+        Math.max(needed, Math.min(4 * needed, STREAMED_BYTES + FIRST_BATCH_BYTES)),
+      );
+      this.buffer.copy(grown, 0, 0, start);
+      this.buffer = grown;
+    }
+    const dataStart = writeEntryHeader(this.buffer, start, header);
+    this.buffer.set(data, dataStart);
+    this.length = dataStart + data.length;
+    return this.length - start;
+  }
+
+  take(): Buffer {
+    const taken = this.buffer.subarray(0, this.length);
+    this.buffer = Buffer.alloc(0);
+    this.length = 0;
+    return taken;
   }
 }

@@ -2,6 +2,7 @@ import { promisify } from 'node:util';
 import { deflate, deflateSync } from 'node:zlib';
 import type { Position } from '../../shared/graph/object-graph.ts';
 import { encodeDelta } from '../../shared/pack/delta-encoder.ts';
+import { MAX_ENTRY_HEADER_BYTES } from '../../shared/pack/entry.ts';
 import type { ObjectDatabase } from '../odb/object-database.ts';
 import type { StoredEntry } from '../odb/object-reader.ts';
 
@@ -46,7 +47,7 @@ export class Redelta {
   ): Promise<NewEntry | undefined> {
     let ancestor = entry.base!;
     while (!this.isUsable(ancestor)) {
-      const { base } = await this.objects.reader.entry(ancestor);
+      const { base } = await this.objects.reader.entry(ancestor, MAX_ENTRY_HEADER_BYTES);
       if (base === undefined) break;
       ancestor = base;
     }
@@ -63,7 +64,7 @@ export class Redelta {
   async deltify(position: Position, entry: StoredEntry, base: Position): Promise<NewEntry | undefined> {
     if (entry.header.size > MAX_DELTA_BYTES) return undefined;
     const delta = await this.encode(position, [base], 'none');
-    return delta && delta.deflated.length + this.objects.hash.length < entry.bytes.length ? delta : undefined;
+    return delta && delta.deflated.length + this.objects.hash.length < entry.length ? delta : undefined;
   }
 
   /** Encodes a delta on the best of `candidates`. It is cached, because similar fetches need the same deltas. */

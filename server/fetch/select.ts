@@ -3,9 +3,7 @@ import { Bitset } from '../../shared/bitset.ts';
 import { COMMIT, TREE } from '../../shared/git/object.ts';
 import { commitRange } from '../../shared/graph/commit-range.ts';
 import { cutAt, type Position } from '../../shared/graph/object-graph.ts';
-import { planDifference, runPlan, type Plan } from '../../shared/graph/planner.ts';
-import { sparse } from '../../shared/graph/sparse.ts';
-import type { Difference } from '../../shared/graph/strategy.ts';
+import { planDifference, runPlan } from '../../shared/graph/planner.ts';
 import { markCommits, markTrees } from '../../shared/graph/tree-walk.ts';
 import type { ObjectDatabase } from '../odb/object-database.ts';
 import type { Budget } from '../worker/budget.ts';
@@ -13,7 +11,6 @@ import { applyFilter, markToDepth, type Filter } from './filter.ts';
 import { allCommits, countWholePacks, objectsOfPacks } from './reachability.ts';
 
 const FRONTIER_SHOWN = 100;
-const CHEAP_TREE_READS = 100;
 /** A guess at the trees that a commit changes, for a walk that was not planned. */
 const TREES_PER_COMMIT = 3;
 const COMMITS_PER_TREE_READ = 50;
@@ -143,26 +140,15 @@ async function fromWholePacks(walk: Walk): Promise<ExplainedSelection | undefine
 }
 
 async function byPlan({ objects, query, commits, budget, slice }: Walk): Promise<ExplainedSelection> {
-  const request = { wants: commits, haves: query.haves, boundary: new Set(query.boundary) };
+  const request = { wants: commits, haves: query.haves, boundary: new Set(query.boundary), thin: query.thin };
   const plan = await planDifference(objects, request, slice);
   const { strategy, reason, estimates } = plan;
   budget.spend(estimates[strategy.name] ?? 0);
   const found = await runPlan(plan);
-  const paired = query.thin ? await findPredecessors(plan) : undefined;
-  const { objects: selected, common, commitsVisited } = found;
-  const treesVisited = found.treesVisited + (paired?.treesVisited ?? 0);
+  const { objects: selected, common, predecessors, commitsVisited, treesVisited } = found;
   const frontier = shownFrontier(objects, plan.query.range.frontier);
   const explanation = { strategy: strategy.name, reason, estimates, commitsVisited, treesVisited, frontier };
-  return { objects: selected, common, predecessors: (paired ?? found).predecessors, explanation };
-}
-
-/**
- * Only the sparse walk finds the client's version of a file, without which the newest would be sent whole.
- * So where it is cheap, it runs after any other strategy.
- */
-function findPredecessors({ strategy, estimates, query }: Plan): Promise<Difference> | undefined {
-  const helps = strategy !== sparse && query.range.frontier.length > 0;
-  return helps && estimates.sparse <= CHEAP_TREE_READS ? sparse.run(query) : undefined;
+  return { objects: selected, common, predecessors, explanation };
 }
 
 async function toDepth(walk: Walk, depth: number): Promise<ExplainedSelection> {

@@ -21,7 +21,7 @@ import type { Workers } from '../worker/workers.ts';
 import { WALK_JOB_BYTES } from './policy.ts';
 
 /** Along a branch, the distance between two commits with bitmaps is this share of their distance from its tip. */
-const SPACING_SHARE = 1 / 16;
+const SPACING_SHARE = 1 / 8;
 /** Reading a bitmap takes longer in a larger repository, so for this many objects they are one more commit apart. */
 const OBJECTS_PER_SPACING = 100_000;
 /** Besides the default branch, this many of the newest branches and tags get a bitmap. */

@@ -1,8 +1,9 @@
 import { parseTag } from '../../shared/git/commit.ts';
 import { TAG, type HashAlgorithm } from '../../shared/git/object.ts';
-import type { ObjectGraph, Position } from '../../shared/graph/object-graph.ts';
+import type { Memo, ObjectGraph, Position } from '../../shared/graph/object-graph.ts';
 import { readBitmaps, RepositoryBitmaps, type BitmapList } from './bitmaps.ts';
 import { loadTable, type Storage } from './caches.ts';
+import { GraphMemo } from './graph-memo.ts';
 import { MultiPackIndex } from './multi-pack-index.ts';
 import { ObjectReader } from './object-reader.ts';
 import { StoredPack, type PackRef } from './stored-pack.ts';
@@ -10,6 +11,7 @@ import { StoredPack, type PackRef } from './stored-pack.ts';
 /** The objects of a list of packs. It never changes once it is open, and needs no closing. */
 export class ObjectDatabase extends MultiPackIndex implements ObjectGraph {
   readonly reader: ObjectReader;
+  readonly memo: Memo;
 
   private constructor(
     hash: HashAlgorithm,
@@ -19,6 +21,7 @@ export class ObjectDatabase extends MultiPackIndex implements ObjectGraph {
   ) {
     super(hash, packs);
     this.reader = new ObjectReader(this, storage.caches);
+    this.memo = new GraphMemo(this, storage.caches);
   }
 
   static async open(

@@ -2,7 +2,8 @@ import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { Position } from '../../shared/graph/object-graph.ts';
 import { applyDelta, decodeDeltaHeader } from '../../shared/pack/delta.ts';
-import { decodeEntryHeader, REF_DELTA, type EntryHeader } from '../../shared/pack/entry.ts';
+import { decodeEntryHeader, MAX_ENTRY_HEADER_BYTES, REF_DELTA } from '../../shared/pack/entry.ts';
+import type { EntryHeader } from '../../shared/pack/entry.ts';
 import { inflateEntry } from '../../shared/pack/inflate.ts';
 import type { CachedObject, Caches } from './caches.ts';
 import type { MultiPackIndex } from './multi-pack-index.ts';
@@ -13,8 +14,10 @@ const MAX_OBJECT_BYTES = 512 * 1024 * 1024;
 
 export interface StoredEntry {
   header: EntryHeader;
-  /** The header and the deflated data, as far as they are in the first chunk. */
+  /** The header and the deflated data, as far as they are in the first chunk and were asked for. */
   bytes: Buffer;
+  /** How many bytes are in the first chunk. */
+  length: number;
   /** The chunks of `pack` that hold the rest. */
   fragments: readonly number[];
   pack: StoredPack;
@@ -29,12 +32,12 @@ export class ObjectReader {
   ) {}
 
   /** Returns a promise only if the chunk must be loaded, so that hot loops need not await each object. */
-  entry(position: Position): StoredEntry | Promise<StoredEntry> {
+  entry(position: Position, maxBytes = Infinity): StoredEntry | Promise<StoredEntry> {
     const { objects } = this;
     const packNumber = objects.packOf(position);
     const pack = objects.packs[packNumber];
     const ordinal = position - objects.starts[packNumber];
-    const raw = pack.entry(ordinal);
+    const raw = pack.entry(ordinal, maxBytes);
     return raw instanceof Promise
       ? raw.then((loaded) => this.decode(packNumber, ordinal, loaded))
       : this.decode(packNumber, ordinal, raw);
@@ -44,7 +47,7 @@ export class ObjectReader {
   async thinBase(position: Position): Promise<Buffer | undefined> {
     const { hash, packs, starts } = this.objects;
     const packNumber = this.objects.packOf(position);
-    const { bytes } = await packs[packNumber].entry(position - starts[packNumber]);
+    const { bytes } = await packs[packNumber].entry(position - starts[packNumber], MAX_ENTRY_HEADER_BYTES);
     const { kind, length } = decodeEntryHeader(bytes, 0, hash.length);
     return kind === REF_DELTA ? bytes.subarray(length - hash.length, length) : undefined;
   }
@@ -79,8 +82,10 @@ export class ObjectReader {
   async size(position: Position): Promise<number> {
     const cached = this.caches.objects.get(this.cacheKey(position));
     if (cached) return cached.data.length;
-    const entry = await this.entry(position);
-    return entry.base === undefined ? entry.header.size : decodeDeltaHeader(await inflate(entry)).resultSize;
+    const { base, header } = await this.entry(position, MAX_ENTRY_HEADER_BYTES);
+    return base === undefined
+      ? header.size
+      : decodeDeltaHeader(await inflate(await this.entry(position))).resultSize;
   }
 
   /** A number that is unique to the object in this thread, whichever snapshot gave its position. */
@@ -93,14 +98,14 @@ export class ObjectReader {
   private decode(
     packNumber: number,
     ordinal: number,
-    { bytes, baseDistance, fragments }: RawEntry,
+    { bytes, length, baseDistance, fragments }: RawEntry,
   ): StoredEntry {
     const { objects } = this;
     const header = decodeEntryHeader(bytes, 0, objects.hash.length);
     let base: Position | undefined;
     if (baseDistance > 0) base = objects.follow(packNumber, ordinal - baseDistance);
     else if (header.kind === REF_DELTA) base = objects.locate(bytes, header.length - objects.hash.length);
-    return { header, bytes, fragments, pack: objects.packs[packNumber], base };
+    return { header, bytes, length, fragments, pack: objects.packs[packNumber], base };
   }
 }
 

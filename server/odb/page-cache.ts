@@ -7,8 +7,11 @@ export const PAGE_BYTES = PAGE_WORDS * 4;
 /** A page can be in any of this many slots, which are its set. The slots of one way are adjacent in memory. */
 const WAYS = 16;
 const MAX_LENT_WAYS = 13;
-/** A slot's page, the two parts of its key, its stamp, its checksum, its mark of use, and a share of its set's hand. */
-const SLOT_BYTES = PAGE_BYTES + 8 + 4 + 4 + 4 + 2;
+/** A slot's details are adjacent, because a read needs them all: its stamp, its mark of use, and its file's key. */
+const DETAIL_WORDS = 4;
+const [USED, FILE_HIGH, FILE_LOW] = [1, 2, 3];
+/** A slot's page, details, address and checksum, and a share of its set's hand. */
+const SLOT_BYTES = PAGE_BYTES + 4 * DETAIL_WORDS + 4 + 4 + 1;
 /** Node 20 has no larger typed array. */
 const MAX_BYTES = 2 ** 32 - 1;
 const COUNTERS = ['hits', 'misses', 'pageReads'] as const;
@@ -19,15 +22,14 @@ const SHORT_COPY = 48;
 
 /** Identifies a stored file by the start of its hash. Its pages have consecutive addresses, none of which is 0. */
 export interface FileKey {
-  file: number;
+  high: number;
+  low: number;
   address: number;
 }
 
 export function fileKey(name: string): FileKey {
-  const [file, address] = [name.slice(0, 13), name.slice(13, 21)].map((digits) =>
-    Number.parseInt(digits, 16),
-  );
-  return { file, address: 1 + (address >>> 2) };
+  const [high, low, address] = [0, 8, 16].map((at) => Number.parseInt(name.slice(at, at + 8), 16));
+  return { high: high | 0, low: low | 0, address: 1 + (address >>> 3) };
 }
 
 /**
@@ -42,11 +44,9 @@ export class PageCache {
   private readonly sets: number;
   private readonly bytes: Uint8Array;
   private readonly words: Int32Array;
-  private readonly files: Float64Array;
   private readonly addresses: Int32Array;
-  private readonly stamps: Int32Array;
+  private readonly details: Int32Array;
   private readonly checksums: Int32Array;
-  private readonly used: Uint8Array;
   private readonly hands: Uint8Array;
   private readonly counters: Float64Array;
   private readonly epochs: Int32Array;
@@ -70,11 +70,9 @@ export class PageCache {
     this.words = new Int32Array(memory, next(this.capacity), slots * PAGE_WORDS);
     this.counters = new Float64Array(memory, next(HEADER_BYTES / 2), COUNTERS.length);
     this.epochs = new Int32Array(memory, next(HEADER_BYTES / 2), EPOCHS.length);
-    this.files = new Float64Array(memory, next(8 * slots), slots);
     this.addresses = new Int32Array(memory, next(4 * slots), slots);
-    this.stamps = new Int32Array(memory, next(4 * slots), slots);
+    this.details = new Int32Array(memory, next(4 * DETAIL_WORDS * slots), DETAIL_WORDS * slots);
     this.checksums = new Int32Array(memory, next(4 * slots), slots);
-    this.used = new Uint8Array(memory, next(slots), slots);
     this.hands = new Uint8Array(memory, next(this.sets), this.sets);
   }
 
@@ -132,10 +130,11 @@ export class PageCache {
       const slot = this.find(key, page) < 0 ? this.lockVictim((key.address + page) % this.sets) : -1;
       if (slot < 0) continue;
       this.bytes.set(bytes.subarray(at, at + PAGE_BYTES), this.frameOf(slot) * PAGE_BYTES);
-      this.files[slot] = key.file;
+      this.details[slot * DETAIL_WORDS + FILE_HIGH] = key.high;
+      this.details[slot * DETAIL_WORDS + FILE_LOW] = key.low;
       this.addresses[slot] = key.address + page;
       this.checksums[slot] = this.checksumOf(slot);
-      this.used[slot] = 1;
+      this.details[slot * DETAIL_WORDS + USED] = 1;
       this.unlock(slot);
     }
   }
@@ -197,21 +196,25 @@ export class PageCache {
       if (length > SHORT_COPY) target.set(source.subarray(from, from + length), at + done);
       else for (let i = 0; i < length; i++) target[at + done + i] = source[from + i];
       // Unlike a load, this also keeps the processor from moving the copy past the check.
-      if (Atomics.compareExchange(this.stamps, slot, this.stamp, this.stamp) !== this.stamp) return false;
+      if (Atomics.compareExchange(this.details, slot * DETAIL_WORDS, this.stamp, this.stamp) !== this.stamp)
+        return false;
       done += length;
     }
     return true;
   }
 
   /** The slot that holds a page, or -1. */
-  private find({ file, address: first }: FileKey, page: number): number {
-    const { addresses } = this;
+  private find({ high, low, address: first }: FileKey, page: number): number {
+    const { addresses, details } = this;
     const address = first + page;
     for (let slot = (address % this.sets) * WAYS, end = slot + WAYS; slot < end; slot++) {
       if (addresses[slot] !== address) continue;
-      this.stamp = Atomics.load(this.stamps, slot);
-      if (this.stamp & 1 || addresses[slot] !== address || this.files[slot] !== file) continue;
-      if (this.used[slot] === 0) this.used[slot] = 1;
+      const at = slot * DETAIL_WORDS;
+      this.stamp = Atomics.load(details, at);
+      const isSame =
+        addresses[slot] === address && details[at + FILE_HIGH] === high && details[at + FILE_LOW] === low;
+      if (this.stamp & 1 || !isSame) continue;
+      details[at + USED] = 1;
       return slot;
     }
     return -1;
@@ -224,19 +227,22 @@ export class PageCache {
       if (this.addresses[slot] === 0 && this.lock(slot)) return slot;
     for (let step = 0; step < 2 * WAYS; step++) {
       const slot = first + (this.hands[set]++ % WAYS);
-      if (this.used[slot] !== 0) this.used[slot] = 0;
+      if (this.details[slot * DETAIL_WORDS + USED] !== 0) this.details[slot * DETAIL_WORDS + USED] = 0;
       else if (this.lock(slot)) return slot;
     }
     return -1;
   }
 
   private lock(slot: number): boolean {
-    const stamp = this.stamps[slot];
-    return (stamp & 1) === 0 && Atomics.compareExchange(this.stamps, slot, stamp, stamp + 1) === stamp;
+    const stamp = this.details[slot * DETAIL_WORDS];
+    return (
+      (stamp & 1) === 0 &&
+      Atomics.compareExchange(this.details, slot * DETAIL_WORDS, stamp, stamp + 1) === stamp
+    );
   }
 
   private unlock(slot: number): void {
-    Atomics.add(this.stamps, slot, 1);
+    Atomics.add(this.details, slot * DETAIL_WORDS, 1);
   }
 
   private frameOf(slot: number): number {

@@ -28,10 +28,11 @@ export interface PackRef {
 
 /** An entry as it is stored. */
 export interface RawEntry {
-  /** The header and the deflated data, as far as they are in the first chunk. */
+  /** The header and the deflated data, as far as they are in the first chunk and were asked for. */
   bytes: Buffer;
-  /** Where it starts in that chunk's data. */
+  /** Where it starts in that chunk's data, and how long it is there. */
   offset: number;
+  length: number;
   /** How many entries earlier its delta base is, or 0 if it has no base in this pack. */
   baseDistance: number;
   /** The chunks that hold the rest. */
@@ -72,7 +73,7 @@ export class StoredPack {
   }
 
   /** Returns a promise only if the chunk must be loaded. It then reads ahead the chunks that a walk is likely to need. */
-  entry(ordinal: number): RawEntry | Promise<RawEntry> {
+  entry(ordinal: number, maxBytes = Infinity): RawEntry | Promise<RawEntry> {
     const { index, cache } = this;
     const number = index.chunkOf(ordinal);
     const { key, entries } = index.chunks[number];
@@ -80,17 +81,19 @@ export class StoredPack {
     const fragments = entries === 1 ? this.fragmentsAfter(number) : NO_FRAGMENTS;
     if (cache.readWords(key, 2 * inChunk, 3, place)) {
       const offset = place[0];
-      const bytes = Buffer.allocUnsafe(place[2] - offset);
+      const length = place[2] - offset;
+      const bytes = Buffer.allocUnsafe(Math.min(length, maxBytes));
       if (cache.readBytes(key, dataStart(entries) + offset, bytes)) {
         this.countHit(number);
-        return { bytes, offset, baseDistance: place[1], fragments };
+        return { bytes, offset, length, baseDistance: place[1], fragments };
       }
     }
     return this.load(number).then(({ cached, data, related }) => {
       for (const other of related.slice(0, READ_AHEAD)) this.prefetch(other);
       const [offset, baseDistance, end] = [0, 4, 8].map((at) => cached.readUInt32LE(8 * inChunk + at));
       // The entry is copied, or whoever keeps it would keep the whole chunk.
-      return { bytes: Buffer.from(data.subarray(offset, end)), offset, baseDistance, fragments };
+      const bytes = Buffer.from(data.subarray(offset, Math.min(end, offset + maxBytes)));
+      return { bytes, offset, length: end - offset, baseDistance, fragments };
     });
   }
 
@@ -114,7 +117,7 @@ export class StoredPack {
     const number = this.index.chunkOf(ordinal);
     for (let known = this.chunkOffsets.length; known <= number; known++)
       this.chunkOffsets.push(this.chunkOffsets[known - 1] + this.index.chunks[known - 1].bytes);
-    return this.chunkOffsets[number] + (await this.entry(ordinal)).offset;
+    return this.chunkOffsets[number] + (await this.entry(ordinal, 0)).offset;
   }
 
   /** Yields the pack data of these chunks in pieces, and reads ahead into the cache. */

@@ -93,7 +93,7 @@ async function writeLines(
   let key = cacheAs && `refs ${cacheAs.snapshot.identity} ${cacheAs.query}`;
   const known = key && caches?.recall<Buffer>(key);
   if (known) return stream.write([known]);
-  const slice = new TimeSlice(stream.signal);
+  const slice = new TimeSlice(stream);
   const batch: Packet[] = [];
   for (const line of lines) {
     if (batch.push(line) < LINES_PER_WRITE) continue;

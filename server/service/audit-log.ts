@@ -12,11 +12,12 @@ const MAX_REFS_LISTED = 100;
 
 /** Records who did what to which repository, as one line of JSON for each request. */
 export class AuditLog {
-  constructor(private readonly write: (line: string) => void) {}
+  /** Without `write`, nothing is recorded. */
+  constructor(private readonly write?: (line: string) => void) {}
 
   recordRequest({ info, details, transfer, failure }: RequestContext): void {
     const { operation, name, caller, address } = info;
-    if (!failure && ROUTINE.includes(operation)) return;
+    if (!this.write || (!failure && ROUTINE.includes(operation))) return;
     this.record({
       who: caller.token?.name ?? 'anonymous',
       token: caller.token?.id,
@@ -34,7 +35,7 @@ export class AuditLog {
   }
 
   private record(fields: object): void {
-    this.write(`${JSON.stringify({ format: FORMAT, time: new Date().toISOString(), ...fields })}\n`);
+    this.write?.(`${JSON.stringify({ format: FORMAT, time: new Date().toISOString(), ...fields })}\n`);
   }
 }
 

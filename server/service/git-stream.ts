@@ -6,6 +6,9 @@ import { BAND_DATA, encodeBand, encodePackets, type Packet } from '../../shared/
 import type { RequestContext } from './request-context.ts';
 
 const KEEPALIVE_MS = 5000;
+/** A writer waits for the client once this much is unsent. A shorter answer thus leaves in one system call. */
+const MAX_UNSENT_BYTES = 120 * 1024;
+const CLIENT_LEFT = new DhtError('client-left', 'the client left');
 
 /**
  * `git-upload-pack` or `git-receive-pack`. A stateless transport calls one method for each of its requests. A stateful
@@ -34,16 +37,28 @@ interface Transport {
 /** The bytes to and from one Git client. A front end creates it, and it lasts until the output closes. */
 export class GitStream {
   readonly input: ByteReader;
-  private readonly aborter = new AbortController();
+  /** Most requests end without anybody asking for the signal, which takes long to make. */
+  private aborter: AbortController | undefined;
+  private closed = false;
+  private corked = false;
 
   constructor(readonly transport: Transport) {
     this.input = new ByteReader(transport.input);
-    transport.output.once('close', () => this.aborter.abort(new DhtError('client-left', 'the client left')));
+    transport.output.once('close', () => {
+      this.closed = true;
+      this.aborter?.abort(CLIENT_LEFT);
+    });
   }
 
   /** Aborted when the client disconnects. */
   get signal(): AbortSignal {
+    this.aborter ??= new AbortController();
+    if (this.closed) this.aborter.abort(CLIENT_LEFT);
     return this.aborter.signal;
+  }
+
+  throwIfAborted(): void {
+    if (this.closed) throw CLIENT_LEFT;
   }
 
   get isVersion2(): boolean {
@@ -53,10 +68,11 @@ export class GitStream {
   /** Resolves when the output has room for more. */
   async write(parts: readonly Buffer[]): Promise<void> {
     const { output } = this.transport;
-    const { signal } = this;
-    signal.throwIfAborted();
+    this.throwIfAborted();
+    if (!this.corked) this.corkForThisTurn();
     for (const part of parts) output.write(part);
-    if (output.writableNeedDrain) await once(output, 'drain', { signal });
+    if (output.writableLength > MAX_UNSENT_BYTES && output.writableNeedDrain)
+      await once(output, 'drain', { signal: this.signal });
   }
 
   writePackets(packets: readonly Packet[]): Promise<void> {
@@ -76,5 +92,16 @@ export class GitStream {
         output.write(Buffer.concat(encodeBand(BAND_DATA, Buffer.alloc(0))));
     }, KEEPALIVE_MS);
     return work.finally(() => clearInterval(timer));
+  }
+
+  /** Gathers all that is written in this turn of the event loop. Ending the output sends it at once. */
+  private corkForThisTurn(): void {
+    const { output } = this.transport;
+    this.corked = true;
+    output.cork();
+    setImmediate(() => {
+      this.corked = false;
+      if (!output.writableEnded) output.uncork();
+    });
   }
 }

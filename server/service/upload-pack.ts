@@ -43,7 +43,7 @@ class UploadPack {
     private readonly stream: GitStream,
     private readonly snapshot: Snapshot,
   ) {
-    this.slice = new TimeSlice(stream.signal);
+    this.slice = new TimeSlice(stream);
   }
 
   async run(): Promise<boolean> {

@@ -55,6 +55,9 @@ export interface Host {
   write(bytes: Uint8Array): Promise<void>;
 }
 
+/** Every task ends with this, so it is made only once. */
+export const CANCELLED = new DhtError('cancelled', 'the request was cancelled');
+
 /** Offers `local` on the port and returns what the other end offers. Closing the port fails pending calls. */
 export function connect<Remote extends object>(
   port: MessagePort,
@@ -69,6 +72,6 @@ export function connect<Remote extends object>(
       message.e ? { ...message, e: DhtError.received(message.e) } : message,
     timeout: -1,
   });
-  port.once('close', () => remote.$close(new DhtError('cancelled', 'the request was cancelled')));
+  port.once('close', () => remote.$close(CANCELLED));
   return remote;
 }

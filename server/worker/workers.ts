@@ -83,7 +83,8 @@ class ThreadPool {
     this.pool = new Piscina({
       filename,
       workerData,
-      minThreads: 0,
+      // No fetch should wait for the first thread to start.
+      minThreads: workerData.fetchCacheBytes ? 1 : 0,
       maxThreads: threads,
       // A task may spend its time waiting for a store or a reader, and must not block other tasks meanwhile.
       concurrentTasksPerWorker: 2 ** 20,

@@ -6,7 +6,7 @@ const SLICE_MS = 4;
 export class TimeSlice {
   private deadline = performance.now() + SLICE_MS;
 
-  constructor(private readonly signal?: AbortSignal) {}
+  constructor(private readonly signal?: Pick<AbortSignal, 'throwIfAborted'>) {}
 
   /** Use as `if (slice.due) await slice.yield()`. */
   get due(): boolean {

@@ -9,7 +9,8 @@ export class TreeCursor {
   nameStart = 0;
   /** The name ends one byte earlier, at its NUL. */
   idStart = 0;
-  private end = 0;
+  /** Where the next entry starts. It may be set to the start of any entry. */
+  end = 0;
 
   constructor(
     readonly data: Buffer,

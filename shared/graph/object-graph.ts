@@ -18,6 +18,12 @@ export interface ReachabilityBitmaps {
   addReachable(commit: Position, target: Bitset): void;
 }
 
+/** Keeps results for later walks. A result may name positions, and must depend only on its `kind` and what `objects` reach. */
+export interface Memo {
+  recall<T extends object>(kind: string, objects: readonly Position[]): T | undefined;
+  keep(kind: string, objects: readonly Position[], result: object, bytes: number): void;
+}
+
 /** What the walks need of a repository. The node and the agent each supply one. */
 export interface ObjectGraph extends CommitGraph {
   readonly hash: HashAlgorithm;
@@ -26,6 +32,7 @@ export interface ObjectGraph extends CommitGraph {
   /** The position of the raw id at `at` in a tree that was read from this graph. */
   locate(tree: Buffer, at: number): Position;
   readTree(tree: Position): Promise<Buffer>;
+  readonly memo?: Memo;
 }
 
 /** The commit's date, raised above its parents' generations where a clock was wrong. */

@@ -14,6 +14,9 @@ export const STRATEGIES: readonly Strategy[] = [frontier, sparse, bitmap];
 const PROBES = 3;
 const MAX_DEPTH = 32;
 const MAX_COUNTED = 16;
+const MAX_TINY_BYTES = 4096;
+/** Up to this cost in tree reads, a thin pack is worth the sparse walk, whatever the others would cost. */
+const CHEAP_TREE_READS = 2000;
 
 export interface Plan {
   strategy: Strategy;
@@ -22,6 +25,8 @@ export interface Plan {
   /** The estimated cost of each candidate strategy, in tree reads. */
   estimates: Record<string, number>;
   query: DifferenceQuery;
+  /** The sparse walk is to find the predecessors, also if another strategy chooses the objects. */
+  wantsBases: boolean;
   /** Trees read to make the plan. */
   treesVisited: number;
 }
@@ -31,6 +36,8 @@ interface DifferenceRequest {
   haves: readonly Position[];
   /** Commits whose parents are to be ignored. */
   boundary?: ReadonlySet<Position>;
+  /** The pack may have deltas on common objects. Only the sparse walk finds the client's version of each file. */
+  thin?: boolean;
   /** The strategies to choose from, which are all three by default. */
   strategies?: readonly Strategy[];
 }
@@ -41,7 +48,7 @@ export async function planDifference(
   request: DifferenceRequest,
   slice: TimeSlice,
 ): Promise<Plan> {
-  const { wants, haves, boundary = new Set<Position>(), strategies = STRATEGIES } = request;
+  const { wants, haves, boundary = new Set<Position>() } = request;
   const range = await commitRange(cutAt(graph, boundary), wants, haves, slice);
   const shallow = boundary.size > 0;
   if (range.commits.some((commit) => boundary.has(commit))) {
@@ -53,8 +60,13 @@ export async function planDifference(
   const shape =
     range.commits.length > 0
       ? await probeTreeShape(graph, graph.rootTree(range.commits[0]))
-      : { trees: 0, counted: true, depth: 1, treesVisited: 0 };
+      : { trees: 0, counted: true, tiny: true, depth: 1, treesVisited: 0 };
 
+  const wantsBases =
+    Boolean(request.thin) &&
+    range.frontier.length > 0 &&
+    sparse.estimate(query, shape, Infinity) <= CHEAP_TREE_READS;
+  const strategies = request.strategies ?? (wantsBases && !shape.tiny ? [sparse] : STRATEGIES);
   const estimates: Record<string, number> = {};
   let best = { strategy: strategies[0], cost: Infinity };
   for (const strategy of strategies) {
@@ -66,12 +78,17 @@ export async function planDifference(
   const bitmapsStale =
     graph.bitmaps !== undefined && !shallow && strategies.includes(bitmap) && strategy !== bitmap;
   const reason = explain(strategy, range, shape) + (bitmapsStale ? '; no bitmap is near enough to help' : '');
-  return { strategy, reason, estimates, query, treesVisited: shape.treesVisited };
+  return { strategy, reason, estimates, query, wantsBases, treesVisited: shape.treesVisited };
 }
 
 /** Runs a plan. The counts include what planning visited. */
-export async function runPlan({ strategy, query, treesVisited }: Plan): Promise<Difference> {
+export async function runPlan({ strategy, query, wantsBases, treesVisited }: Plan): Promise<Difference> {
   const difference = await strategy.run(query);
+  if (wantsBases && strategy !== sparse) {
+    const paired = await sparse.run(query);
+    difference.predecessors = paired.predecessors;
+    difference.treesVisited += paired.treesVisited;
+  }
   difference.commitsVisited += query.range.visited;
   difference.treesVisited += treesVisited;
   return difference;
@@ -88,14 +105,27 @@ function explain(strategy: Strategy, { commits, frontier }: CommitRange, shape: 
   return `${range} in a tree of ${tree}, which is cheap to read whole`;
 }
 
+async function probeTreeShape(graph: ObjectGraph, root: Position): Promise<TreeShape> {
+  const known = graph.memo?.recall<TreeShape>('shape', [root]);
+  if (known) return { ...known, treesVisited: 0 };
+  const shape = await measureTreeShape(graph, root);
+  graph.memo?.keep('shape', [root], shape, 0);
+  return shape;
+}
+
 /**
  * Counts a small tree. A larger one is estimated from a few paths to its leaves, taking each directory
  * on a path to be typical of its level. The trees read grow with the depth alone.
  */
-async function probeTreeShape(graph: ObjectGraph, root: Position): Promise<TreeShape> {
+async function measureTreeShape(graph: ObjectGraph, root: Position): Promise<TreeShape> {
   const listings = new Map<Position, Position[]>();
+  let bytes = 0;
   const list = async (tree: Position): Promise<Position[]> => {
-    if (!listings.has(tree)) listings.set(tree, await subdirectories(graph, tree));
+    if (!listings.has(tree)) {
+      const data = await graph.readTree(tree);
+      bytes += data.length;
+      listings.set(tree, subdirectories(graph, data));
+    }
     return listings.get(tree)!;
   };
 
@@ -122,14 +152,15 @@ async function probeTreeShape(graph: ObjectGraph, root: Position): Promise<TreeS
   return {
     trees: counted ? known.size : Math.max(known.size, Math.round(trees / PROBES)),
     counted,
+    tiny: counted && bytes <= MAX_TINY_BYTES,
     depth: depth / PROBES,
     treesVisited: listings.size,
   };
 }
 
-async function subdirectories(graph: ObjectGraph, tree: Position): Promise<Position[]> {
+function subdirectories(graph: ObjectGraph, tree: Buffer): Position[] {
   const children: Position[] = [];
-  const entry = new TreeCursor(await graph.readTree(tree), graph.hash.length);
+  const entry = new TreeCursor(tree, graph.hash.length);
   while (entry.next()) if (entry.isTree) children.push(graph.locate(entry.data, entry.idStart));
   return children;
 }

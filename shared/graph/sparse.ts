@@ -1,6 +1,6 @@
 import { Bitset } from '../bitset.ts';
 import type { ByteString } from '../bytes.ts';
-import { LinkScanner } from '../git/link-scanner.ts';
+import { diffTrees } from '../git/tree-diff.ts';
 import { TreeCursor } from '../git/tree.ts';
 import type { Position } from './object-graph.ts';
 import type { Difference, DifferenceQuery, Strategy } from './strategy.ts';
@@ -10,13 +10,32 @@ const PATH_OVERHEAD = 1.25;
 /** This strategy may resend a directory that was copied, so it is chosen only if it is cheaper by this much. */
 const MARGIN = 16;
 
-/** The versions of one path: those in new commits, and those in the frontier. */
+/** Roughly the memory of one remembered `Link`. */
+const LINK_BYTES = 120;
+const FILTER_BYTES = 4096;
+const EMPTY_TREE = Buffer.alloc(0);
+
+/** The versions of one path: those in new commits, oldest first, and those in the frontier. */
 interface Versions {
   wanted: Position[];
   common: Set<Position>;
 }
 
-/** Goes down the new and the frontier's trees together, and enters only directories with a new version. */
+/** An entry of a tree. */
+interface Link {
+  name: ByteString;
+  isTree: boolean;
+  object: Position;
+  /** The start of the object's id. */
+  idWord: number;
+}
+
+type Changes = Record<'removed' | 'added', Link[]>;
+
+/**
+ * Goes down the new and the frontier's trees together, and enters only directories with a new version. It compares each
+ * version with the one before, and looks up only the entries that differ, so a wide directory costs little.
+ */
 export const sparse: Strategy = {
   name: 'sparse',
 
@@ -40,6 +59,12 @@ class SparseWalk {
     treesVisited: 0,
   };
 
+  /** One common version of each directory that was entered. Most of their entries were never looked up. */
+  private readonly commonTrees: { tree: Position; idWords: Int32Array }[] = [];
+  /** The `idWord` of each object that was selected, and whether a new directory was among the last. */
+  private readonly selectedIds = new Set<number>();
+  private hasNewDirectory = false;
+
   constructor(private readonly query: DifferenceQuery) {}
 
   async run(): Promise<Difference> {
@@ -51,15 +76,17 @@ class SparseWalk {
       common.add(graph.rootTree(commit));
       root.common.add(graph.rootTree(commit));
     }
-    for (const commit of range.commits) {
+    for (const commit of range.commits.toReversed()) {
+      const tree = graph.rootTree(commit);
       objects.add(commit);
-      if (objects.add(graph.rootTree(commit))) root.wanted.push(graph.rootTree(commit));
+      if (objects.add(tree)) root.wanted.push(tree);
     }
     // Breadth first, so that a directory which moved down is known to be common before it is entered.
     for (let level = [root]; level.length > 0;) {
       const next: Versions[][] = [];
       for (const directory of level) next.push(await this.visit(directory));
       level = next.flat();
+      if (this.hasNewDirectory || level.length === 0) await this.findCopies();
     }
     objects.deleteAll(common);
     return this.found;
@@ -67,53 +94,117 @@ class SparseWalk {
 
   /** Returns the subdirectories that have a new version. */
   private async visit(directory: Versions): Promise<Versions[]> {
-    const { graph } = this.query;
     const { objects, common } = this.found;
     const wanted = directory.wanted.filter((tree) => !common.has(tree));
     if (wanted.length === 0) return [];
     this.record(directory);
-
-    // A link that is skipped here was in an earlier version, so it is already common or selected.
-    const scanner = new LinkScanner(graph.hash.length);
-    const commonDirectories = new Map<ByteString, Set<Position>>();
-    let newestCommon: Buffer | undefined;
-    for (const tree of directory.common) {
-      const data = await this.read(tree);
-      newestCommon ??= data;
-      scanner.visitNew(data, (idStart, isTree, nameStart) => {
-        const child = graph.locate(data, idStart);
-        common.add(child);
-        if (!isTree) return;
-        const name = data.toString('latin1', nameStart, idStart - 1);
-        commonDirectories.set(name, (commonDirectories.get(name) ?? new Set<Position>()).add(child));
-      });
+    const [directories, files] = [new Map<ByteString, Versions>(), new Map<ByteString, Versions>()];
+    function versionsOf({ name, isTree }: Link): Versions {
+      const siblings = isTree ? directories : files;
+      const versions = siblings.get(name) ?? { wanted: [], common: new Set() };
+      siblings.set(name, versions);
+      return versions;
+    }
+    function addCommon(link: Link): void {
+      common.add(link.object);
+      versionsOf(link).common.add(link.object);
     }
 
-    const directories = new Map<ByteString, Versions>();
-    const files = new Map<ByteString, Versions>();
-    for (const tree of wanted) {
-      const data = await this.read(tree);
-      scanner.visitNew(data, (idStart, isTree, nameStart) => {
-        const child = graph.locate(data, idStart);
-        if (common.has(child) || !objects.add(child)) return;
-        const name = data.toString('latin1', nameStart, idStart - 1);
-        const siblings = isTree ? directories : files;
-        const versions = siblings.get(name) ?? {
-          wanted: [],
-          common: (isTree && commonDirectories.get(name)) || new Set<Position>(),
-        };
-        versions.wanted.push(child);
-        siblings.set(name, versions);
-      });
-    }
-
-    if (newestCommon && files.size > 0) {
-      for (const entry = new TreeCursor(newestCommon, graph.hash.length); entry.next();) {
-        if (entry.isBlob) files.get(entry.name)?.common.add(graph.locate(entry.data, entry.idStart));
+    const trees = new Map<Position, Buffer>();
+    const [newestCommon, ...olderCommon]: Position[] = [...directory.common];
+    if (directory.common.size > 0)
+      this.commonTrees.push({ tree: newestCommon, idWords: await this.idWordsOf(newestCommon, trees) });
+    // An entry that goes without having come in a new version was in the common one.
+    const addedHere = new Set<Position>();
+    for (const [at, tree] of wanted.entries()) {
+      const { removed, added } = await this.changes(at > 0 ? wanted[at - 1] : newestCommon, tree, trees);
+      for (const link of removed) if (!addedHere.has(link.object)) addCommon(link);
+      for (const link of added) {
+        addedHere.add(link.object);
+        if (common.has(link.object) || !objects.add(link.object)) continue;
+        if (this.commonTrees.length > 0) this.selectedIds.add(link.idWord);
+        versionsOf(link).wanted.push(link.object);
       }
     }
+    for (const [at, tree] of olderCommon.entries())
+      (await this.changes(at > 0 ? olderCommon[at - 1] : newestCommon, tree, trees)).added.forEach(addCommon);
+
     for (const file of files.values()) this.record(file);
-    return [...directories.values()];
+    const changed = [...directories.values()].filter((versions) => versions.wanted.length > 0);
+    this.hasNewDirectory ||= changed.some((versions) => versions.common.size === 0);
+    return changed;
+  }
+
+  /** Fetches from different commits compare mostly the same trees, so the result is remembered. */
+  private async changes(
+    older: Position | undefined,
+    newer: Position,
+    trees: Map<Position, Buffer>,
+  ): Promise<Changes> {
+    const { graph, slice } = this.query;
+    const known = older === undefined ? undefined : graph.memo?.recall<Changes>('changes', [older, newer]);
+    if (known) return known;
+    const changes: Changes = { removed: [], added: [] };
+    const addTo =
+      (links: Link[]) =>
+      (entry: TreeCursor): void => {
+        const { data, idStart, isTree } = entry;
+        if (!isTree && !entry.isBlob) return;
+        links.push({
+          name: entry.name,
+          isTree,
+          object: graph.locate(data, idStart),
+          idWord: idWordAt(data, idStart),
+        });
+      };
+    const olderData = older === undefined ? EMPTY_TREE : await this.read(older, trees);
+    const visitors = { removed: addTo(changes.removed), added: addTo(changes.added) };
+    diffTrees(olderData, await this.read(newer, trees), graph.hash.length, visitors);
+    if (older !== undefined) {
+      graph.memo?.keep(
+        'changes',
+        [older, newer],
+        changes,
+        (changes.removed.length + changes.added.length) * LINK_BYTES,
+      );
+      // Only the first and the last version are compared again.
+      if (trees.size > 2) trees.delete(older);
+    }
+    if (slice.due) await slice.yield();
+    return changes;
+  }
+
+  /** Marks as common each selected object that is also an unchanged entry of a directory that was entered. */
+  private async findCopies(): Promise<void> {
+    const { graph, slice } = this.query;
+    // Nearly all words fail this test, which is far quicker than asking the set.
+    const mayBeSelected = new Uint8Array(FILTER_BYTES);
+    for (const word of this.selectedIds) mayBeSelected[word & (FILTER_BYTES - 1)] = 1;
+    for (const { tree, idWords } of this.commonTrees) {
+      let isFound = false;
+      for (let at = 0; at < idWords.length && !isFound; at++)
+        isFound = mayBeSelected[idWords[at] & (FILTER_BYTES - 1)] === 1 && this.selectedIds.has(idWords[at]);
+      if (!isFound) continue;
+      const data = await this.read(tree, new Map());
+      for (const entry = new TreeCursor(data, graph.hash.length); entry.next();) {
+        if (!this.selectedIds.has(idWordAt(data, entry.idStart)) || !(entry.isTree || entry.isBlob)) continue;
+        this.found.common.add(graph.locate(data, entry.idStart));
+      }
+      if (slice.due) await slice.yield();
+    }
+    this.hasNewDirectory = false;
+  }
+
+  private async idWordsOf(tree: Position, trees: Map<Position, Buffer>): Promise<Int32Array> {
+    const { graph } = this.query;
+    const known = graph.memo?.recall<Int32Array>('ids', [tree]);
+    if (known) return known;
+    const words = [];
+    for (const entry = new TreeCursor(await this.read(tree, trees), graph.hash.length); entry.next();)
+      words.push(idWordAt(entry.data, entry.idStart));
+    const idWords = new Int32Array(words);
+    graph.memo?.keep('ids', [tree], idWords, idWords.byteLength);
+    return idWords;
   }
 
   private record({ wanted, common: [predecessor] }: Versions): void {
@@ -121,10 +212,15 @@ class SparseWalk {
       for (const object of wanted) this.found.predecessors.set(object, predecessor);
   }
 
-  private async read(tree: Position): Promise<Buffer> {
-    const { graph, slice } = this.query;
-    if (slice.due) await slice.yield();
-    this.found.treesVisited++;
-    return graph.readTree(tree);
+  private async read(tree: Position, trees: Map<Position, Buffer>): Promise<Buffer> {
+    if (!trees.has(tree)) this.found.treesVisited++;
+    const data = trees.get(tree) ?? (await this.query.graph.readTree(tree));
+    trees.set(tree, data);
+    return data;
   }
+}
+
+/** It has 30 bits, so that the runtime stores it as a small integer. */
+function idWordAt(tree: Buffer, at: number): number {
+  return tree.readInt32LE(at) >> 2;
 }

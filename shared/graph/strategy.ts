@@ -35,6 +35,8 @@ export interface TreeShape {
   counted: boolean;
   /** Directories on a typical path, the root included, and so the trees that a small commit changes. */
   depth: number;
+  /** All directories were counted, and have so few entries that any strategy is cheap. */
+  tiny: boolean;
   /** The trees that were read for this estimate. */
   treesVisited: number;
 }

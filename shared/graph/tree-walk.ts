@@ -1,5 +1,5 @@
 import type { TimeSlice } from '../async/time-slice.ts';
-import type { Bitset } from '../bitset.ts';
+import { Bitset } from '../bitset.ts';
 import { LinkScanner } from '../git/link-scanner.ts';
 import type { ObjectGraph, Position } from './object-graph.ts';
 
@@ -14,18 +14,24 @@ export async function markTrees(
   slice: TimeSlice,
   scanner = new LinkScanner(graph.hash.length),
 ): Promise<number> {
+  const pending = new Bitset();
+  for (const root of roots) if (marked.add(root)) pending.add(root);
   let read = 0;
-  for (const root of roots) {
-    const pending = marked.add(root) ? [root] : [];
-    for (let tree = pending.pop(); tree !== undefined; tree = pending.pop()) {
-      const data = await graph.readTree(tree);
-      read++;
-      scanner.visitNew(data, (idStart, isTree) => {
-        const child = graph.locate(data, idStart);
-        if (marked.add(child) && isTree) pending.push(child);
-      });
-      if (slice.due) await slice.yield();
-    }
+  // In the order of positions, the versions of a directory follow each other and their delta bases. Each is then quick
+  // to build, and differs from the last in few links.
+  for (let from = 0; ;) {
+    const tree = pending.next(from);
+    if (tree < 0 && from === 0) break;
+    from = tree + 1;
+    if (tree < 0) continue;
+    pending.delete(tree);
+    const data = await graph.readTree(tree);
+    read++;
+    scanner.visitNew(data, (idStart, isTree) => {
+      const child = graph.locate(data, idStart);
+      if (marked.add(child) && isTree) pending.add(child);
+    });
+    if (slice.due) await slice.yield();
   }
   return read;
 }

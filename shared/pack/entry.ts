@@ -1,5 +1,5 @@
 import { DhtError } from '../errors.ts';
-import type { ObjectType } from '../git/object.ts';
+import { BLOB, type ObjectType } from '../git/object.ts';
 
 export const OFS_DELTA = 6;
 export const REF_DELTA = 7;
@@ -68,25 +68,43 @@ export function decodeEntryHeader(bytes: Uint8Array, start: number, idLength: nu
   return { kind: kind as EntryKind, size, length: at - start, distance };
 }
 
+/**
+ * Writes an entry's header at `start`, and returns where it ends. For a delta, `base` is a distance back in the pack or
+ * a raw id, and `type` is not used.
+ */
+export function writeEntryHeader(
+  out: Buffer,
+  start: number,
+  { type, size, base }: { type: ObjectType; size: number; base?: number | Uint8Array },
+): number {
+  const kind = base === undefined ? type : typeof base === 'number' ? OFS_DELTA : REF_DELTA;
+  let at = start;
+  out[at++] = (kind << 4) | (size % 16);
+  for (let rest = Math.floor(size / 16); rest > 0; rest = Math.floor(rest / 128)) {
+    out[at - 1] |= 0x80;
+    out[at++] = rest % 128;
+  }
+  if (base === undefined) return at;
+  if (typeof base !== 'number') {
+    out.set(base, at);
+    return at + base.length;
+  }
+  // A distance is written with its highest digit first.
+  let end = at + 1;
+  for (let rest = Math.floor(base / 128); rest > 0; rest = Math.floor((rest - 1) / 128)) end++;
+  out[end - 1] = base % 128;
+  for (let rest = Math.floor(base / 128), digit = end - 2; rest > 0; rest = Math.floor(rest / 128))
+    out[digit--] = 0x80 | (--rest % 128);
+  return end;
+}
+
 export function encodeWholeHeader(type: ObjectType, size: number): Buffer {
-  return Buffer.from(kindAndSize(type, size));
+  const header = Buffer.allocUnsafe(MAX_ENTRY_HEADER_BYTES);
+  return header.subarray(0, writeEntryHeader(header, 0, { type, size }));
 }
 
 /** `base` is a distance back in the pack, or a raw id. */
 export function encodeDeltaHeader(size: number, base: number | Uint8Array): Buffer {
-  if (typeof base !== 'number') return Buffer.from([...kindAndSize(REF_DELTA, size), ...base]);
-  const distance = [base % 128];
-  for (let rest = Math.floor(base / 128); rest > 0; rest = Math.floor(rest / 128)) {
-    distance.unshift(0x80 | (--rest % 128));
-  }
-  return Buffer.from(kindAndSize(OFS_DELTA, size).concat(distance));
-}
-
-function kindAndSize(kind: EntryKind, size: number): number[] {
-  const bytes = [(kind << 4) | (size % 16)];
-  for (let rest = Math.floor(size / 16); rest > 0; rest = Math.floor(rest / 128)) {
-    bytes[bytes.length - 1] |= 0x80;
-    bytes.push(rest % 128);
-  }
-  return bytes;
+  const header = Buffer.allocUnsafe(MAX_ENTRY_HEADER_BYTES);
+  return header.subarray(0, writeEntryHeader(header, 0, { type: BLOB, size, base }));
 }

@@ -2,6 +2,7 @@ import { inflateSync } from 'node:zlib';
 import { Z_BUF_ERROR, Z_NO_FLUSH, Z_OK, Z_STREAM_END, zlibInflate, zlibInflateInit, ZStream } from 'pako';
 import type { ByteReader } from '../bytes.ts';
 import { DhtError, hasCode } from '../errors.ts';
+import { reusedInflater, type InflateInto } from './zlib-handle.ts';
 
 const PIECE_BYTES = 256 * 1024;
 
@@ -24,19 +25,35 @@ export function likelyDeflatedBytes(size: number): number {
   return size + Math.floor(size / 8) + 64;
 }
 
+/** Inflates through Node's public interface, which works in every version. */
+export const inflateWithNewStream: InflateInto = (input, output) => {
+  const options = { info: true, chunkSize: Math.max(64, output.length), maxOutputLength: output.length };
+  const { buffer, engine } = inflateSync(input, options) as unknown as {
+    buffer: Buffer;
+    engine: { bytesWritten: number };
+  };
+  return { produced: buffer.copy(output), consumed: engine.bytesWritten };
+};
+
+let fastest: InflateInto | undefined;
+
 /** Inflates the stream at the start of `input` to exactly `size` bytes. Undefined if `input` ends first. */
-export function inflatePrefix(input: Uint8Array, size: number): Inflated | undefined {
-  let result: { buffer: Buffer; engine: { bytesWritten: number } };
+export function inflatePrefix(
+  input: Uint8Array,
+  size: number,
+  inflate = (fastest ??= reusedInflater() ?? inflateWithNewStream),
+): Inflated | undefined {
+  // The spare byte shows a stream that is too long.
+  const output = Buffer.allocUnsafe(size + 1);
+  let result;
   try {
-    // With one spare byte zlib sees the end of the stream without a second output buffer.
-    const options = { info: true, chunkSize: Math.max(64, size + 1), maxOutputLength: size + 1 };
-    result = inflateSync(input, options) as unknown as typeof result;
+    result = inflate(input, output);
   } catch (error) {
     if (hasCode(error, 'Z_BUF_ERROR')) return undefined;
     throw hasCode(error, 'ERR_BUFFER_TOO_LARGE') ? wrongSize(size) : damaged(DhtError.from(error).message);
   }
-  if (result.buffer.length !== size) throw wrongSize(size);
-  return { data: result.buffer, consumed: result.engine.bytesWritten };
+  if (result.produced !== size) throw wrongSize(size);
+  return { data: output.subarray(0, size), consumed: result.consumed };
 }
 
 export function inflateEntry(input: Uint8Array, size: number): Buffer {

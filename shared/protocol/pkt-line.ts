@@ -59,14 +59,14 @@ export async function readPacket(input: ByteReader): Promise<Packet | undefined>
 
 /** Like `readPacket`, but returns the payload as bytes and keeps its newline. */
 export async function readPayload(input: ByteReader): Promise<Buffer | Marker | undefined> {
-  await input.fill(4);
+  if (input.buffered.length < 4) await input.fill(4);
   if (input.buffered.length === 0) return undefined;
   const field = input.take(4).toString('latin1');
   const length = /^[0-9a-f]{4}$/i.test(field) ? Number.parseInt(field, 16) : -1;
   if (length === FLUSH || length === DELIMITER || length === RESPONSE_END) return length;
   if (length < 4 || length > MAX_PACKET)
     throw new DhtError('malformed-request', `"${shown(field)}" is not a pkt-line length`);
-  if (!(await input.fill(length - 4)))
+  if (input.buffered.length < length - 4 && !(await input.fill(length - 4)))
     throw new DhtError('malformed-request', 'the request ends inside a pkt-line');
   return input.take(length - 4);
 }

@@ -5,7 +5,7 @@ import { expect, test } from 'vitest';
 import { PAGE_BYTES, PAGE_WORDS, PageCache } from '../../../server/odb/page-cache.ts';
 import { noise } from '../../support/noise.ts';
 
-const keyOf = (file: number) => ({ file, address: 1 + file * 1000 });
+const keyOf = (file: number) => ({ high: file, low: 0, address: 1 + file * 1000 });
 const { signal } = new AbortController();
 
 test('any range of a cached file is read back, and no other file is', () => {
@@ -24,7 +24,7 @@ test('any range of a cached file is read back, and no other file is', () => {
       bytes.subarray(start, start + length),
     ]);
   }
-  expect(cache.readBytes({ ...keyOf(1), file: 2 }, 0, Buffer.alloc(1))).toBe(false);
+  expect(cache.readBytes({ ...keyOf(1), low: 2 }, 0, Buffer.alloc(1))).toBe(false);
   expect([cache.has(keyOf(1), bytes.length), cache.has(keyOf(1), 5 * PAGE_BYTES)]).toEqual([true, false]);
 });
 
@@ -64,7 +64,7 @@ test('a reader never sees a page that another thread is replacing', async () => 
     const cache = new PageCache(workerData);
     const pages = Array.from({ length: ${FILES} }, (_, file) => new Uint8Array(new Int32Array(${PAGE_WORDS}).fill(file).buffer));
     parentPort.postMessage('started');
-    for (let at = 0; ; at = (at + 1) % ${FILES}) cache.write({ file: at, address: 1 + at * 1000 }, 0, pages[at]);`;
+    for (let at = 0; ; at = (at + 1) % ${FILES}) cache.write({ high: at, low: 0, address: 1 + at * 1000 }, 0, pages[at]);`;
   const stdin = { contents, resolveDir: import.meta.dirname };
   const [{ text }] = buildSync({ stdin, bundle: true, platform: 'node', write: false }).outputFiles;
   const cache = PageCache.create(0);
