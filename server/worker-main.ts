@@ -7,6 +7,7 @@ import { asBuffer } from '../shared/bytes.ts';
 import { hasCode, toFailure } from '../shared/errors.ts';
 import { answerTask, assembleTask } from './fetch/tasks.ts';
 import { bitmapsTask } from './maintenance/bitmaps.ts';
+import { checkoutTask } from './maintenance/checkout.ts';
 import { upgradeIndexTask } from './maintenance/indexes.ts';
 import { expireTask, markTask } from './maintenance/retention.ts';
 import { verifyTask } from './maintenance/scrub.ts';
@@ -26,6 +27,7 @@ const TASKS: Task<never, unknown, Storage>[] = [
   compactTablesTask,
   expireTask,
   markTask,
+  checkoutTask,
   verifyTask,
   bitmapsTask,
   upgradeIndexTask,

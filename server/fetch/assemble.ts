@@ -33,7 +33,10 @@ export function verbatimPack(
   options: PackOptions,
 ): StoredPack | undefined {
   const first = objects.packs.at(0);
-  return first && options.offsetDeltas && selection.objects.nextAbsent(0) >= first.index.objects
+  return first &&
+    options.offsetDeltas &&
+    !selection.selfContained &&
+    selection.objects.nextAbsent(0) >= first.index.objects
     ? first
     : undefined;
 }
@@ -128,8 +131,10 @@ class Assembler {
   }
 
   private reencode(position: Position, entry: StoredEntry): Promise<NewEntry | undefined> | undefined {
+    const { predecessors, selfContained, objects: selected } = this.selection;
+    if (entry.base !== undefined && selfContained?.has(position) && !selfContained.has(entry.base))
+      return this.redelta.whole(position);
     if (entry.base !== undefined && this.isUsable(entry.base)) return undefined;
-    const { predecessors, objects: selected } = this.selection;
     let predecessor = this.options.thin ? predecessors.get(position) : undefined;
     // A predecessor that is sent too might itself be a delta on this object.
     if (predecessor !== undefined && selected.has(predecessor)) predecessor = undefined;

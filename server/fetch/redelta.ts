@@ -9,6 +9,8 @@ import type { StoredEntry } from '../odb/object-reader.ts';
 /** Outside these sizes a new delta saves too little, or takes too long. */
 const MIN_DELTA_BYTES = 64;
 const MAX_DELTA_BYTES = 2 * 1024 * 1024;
+/** A delta of at most this share of its object's size is taken to be the smaller, also when deflated. */
+const SURE_DELTA_SHARE = 1 / 8;
 /** More than this is deflated on the thread pool. */
 const INLINE_DEFLATE_BYTES = 64 * 1024;
 
@@ -60,6 +62,10 @@ export class Redelta {
     return this.encode(position, candidates, 'whole');
   }
 
+  async whole(position: Position): Promise<NewEntry> {
+    return { base: undefined, ...(await deflated((await this.objects.reader.read(position)).data)) };
+  }
+
   /** Encodes a whole object as a delta on the client's version, if that is smaller. */
   async deltify(position: Position, entry: StoredEntry, base: Position): Promise<NewEntry | undefined> {
     if (entry.header.size > MAX_DELTA_BYTES) return undefined;
@@ -80,9 +86,17 @@ export class Redelta {
     if (!encoding) {
       const { data } = await reader.read(position);
       const best = await this.bestDelta(data, bases);
-      const content = best || fallback === 'whole' ? await deflated(best?.delta ?? data) : undefined;
-      encoding = { baseIndex: best ? bases.indexOf(best.base) : -1, content };
-      reader.caches.keep(key, encoding, content?.deflated.length ?? 0);
+      encoding = {
+        baseIndex: best ? bases.indexOf(best.base) : -1,
+        content: best && (await deflated(best.delta)),
+      };
+      // A long delta may deflate less well than the object itself.
+      if (fallback === 'whole' && (!best || best.delta.length > data.length * SURE_DELTA_SHARE)) {
+        const content = await deflated(data);
+        if (content.deflated.length <= (encoding.content?.deflated.length ?? Infinity))
+          encoding = { baseIndex: -1, content };
+      }
+      reader.caches.keep(key, encoding, encoding.content?.deflated.length ?? 0);
     }
     const { baseIndex, content } = encoding;
     return content && { base: baseIndex < 0 ? undefined : bases[baseIndex], ...content };
@@ -106,7 +120,10 @@ export class Redelta {
 }
 
 async function deflated(data: Buffer): Promise<Content> {
-  const made = data.length > INLINE_DEFLATE_BYTES ? await promisify(deflate)(data) : deflateSync(data);
+  const made =
+    data.length > INLINE_DEFLATE_BYTES
+      ? await promisify(deflate)(data)
+      : deflateSync(data, { chunkSize: data.length + 64 });
   // The result is copied, or the cache would hold on to zlib's larger buffer.
   const own = Buffer.allocUnsafeSlow(made.length);
   made.copy(own);

@@ -35,6 +35,8 @@ export interface Selection {
   common: Bitset;
   /** Maps a sent object to the client's version of the same path. */
   predecessors: ReadonlyMap<Position, Position>;
+  /** Objects that may be deltas only on each other. */
+  selfContained?: Bitset;
 }
 
 /** How the objects were chosen, for `git dht explain`. docs/negotiation.md describes the strategies. */
@@ -49,8 +51,13 @@ export interface Explanation {
 }
 
 /** Rebuilds a selection that came from another thread. */
-export function reviveSelection({ objects, common, predecessors }: Selection): Selection {
-  return { objects: Bitset.revive(objects), common: Bitset.revive(common), predecessors };
+export function reviveSelection({ objects, common, predecessors, selfContained }: Selection): Selection {
+  return {
+    selfContained: selfContained && Bitset.revive(selfContained),
+    objects: Bitset.revive(objects),
+    common: Bitset.revive(common),
+    predecessors,
+  };
 }
 
 /** Roughly the memory that a selection takes. */

@@ -29,11 +29,11 @@ const MAX_TIPS = 32;
 /** A reader decodes at most this many bitmaps to get one. */
 const MAX_XOR_CHAIN = 8;
 
-/** Builds bitmaps for the last of `packs`, and returns the name of their stored file. */
+/** Builds bitmaps for the pack at `place`, which like all later ones has none, and returns the name of their stored file. */
 export function buildBitmaps(
   workers: Workers,
   { storage, manifest: { objectFormat } }: Snapshot,
-  task: { packs: readonly PackRef[]; tips: ObjectId[] },
+  task: { packs: readonly PackRef[]; place: number; tips: ObjectId[] },
   signal: AbortSignal,
 ): Promise<string> {
   return workers.run(
@@ -43,19 +43,19 @@ export function buildBitmaps(
   );
 }
 
-/** Only commits in the packs that have no bitmaps after them are chosen. The first of `tips` is the default branch. */
+/** It chooses commits that are newer than the packs with bitmaps. The first of `tips` is the default branch. */
 export const bitmapsTask = defineTask(
   'bitmaps',
-  async (task: PackSet & { tips: ObjectId[] }, { storage, scratch, slice }: TaskContext<Storage>) => {
+  async (
+    task: PackSet & { place: number; tips: ObjectId[] },
+    { storage, scratch, slice }: TaskContext<Storage>,
+  ) => {
     const objects = await openObjects(storage, task);
-    const commits = chooseCommits(
-      objects,
-      await knownCommits(objects, task.tips),
-      objectsWithBitmaps(task.packs),
-    );
+    const range = { start: objectsWithBitmaps(task.packs), end: objects.starts[task.place + 1] };
+    const commits = chooseCommits(objects, await knownCommits(objects, task.tips), range);
     const encoded = fileSpool(scratch);
     try {
-      const list = await computeBitmaps(objects, commits, encoded, slice);
+      const list = await computeBitmaps(objects, { commits, size: range.end }, encoded, slice);
       const out = new PageWriter((file) => storage.files.put(file));
       for (const piece of piecesOf(encoded)) {
         out.addBytes(piece);
@@ -71,13 +71,18 @@ export const bitmapsTask = defineTask(
   },
 );
 
-/** Chooses among the commits from the position `start` on, and returns the oldest first. */
-function chooseCommits(objects: ObjectDatabase, tips: Position[], start: Position): Position[] {
+/** Chooses among the commits from the position `start` up to `end`, and returns the oldest first. */
+function chooseCommits(
+  objects: ObjectDatabase,
+  tips: Position[],
+  { start, end }: Record<'start' | 'end', Position>,
+): Position[] {
   const newestFirst = (a: Position, b: Position): number => objects.generation(b) - objects.generation(a);
-  const candidates = tips.filter((tip) => tip >= start);
+  const candidates = tips.filter((tip) => tip >= start && tip < end);
   const chosen = new Set(candidates.toSorted(newestFirst).slice(0, MAX_TIPS));
   // Clients have commits of the default branch, and each of its first parents reaches all that was merged before.
-  let commit: Position | undefined = candidates.at(0);
+  let commit = tips.at(0);
+  while (commit !== undefined && commit >= end) commit = objects.parents(commit).at(0);
   for (let distance = 0, next = 0; commit !== undefined && commit >= start; distance++) {
     if (distance >= next) {
       chosen.add(commit);
@@ -91,7 +96,7 @@ function chooseCommits(objects: ObjectDatabase, tips: Position[], start: Positio
 /** Each commit's walk ends at the bitmaps that were made before it. The bitmaps are appended to `encoded`. */
 async function computeBitmaps(
   objects: ObjectDatabase,
-  commits: Position[],
+  { commits, size }: { commits: Position[]; size: number },
   encoded: Spool,
   slice: TimeSlice,
 ): Promise<BitmapList> {
@@ -102,10 +107,7 @@ async function computeBitmaps(
   for (const commit of commits) {
     const reached = new Bitset();
     await addReachable(objects, bitmaps, { tips: [commit], reached }, slice);
-    const [whole, difference] = [
-      encodeEwah(reached, objects.size),
-      encodeEwah(reached, objects.size, previous),
-    ];
+    const [whole, difference] = [encodeEwah(reached, size), encodeEwah(reached, size, previous)];
     chain = chain + 1 < MAX_XOR_CHAIN && difference.length < whole.length ? chain + 1 : 0;
     const ewah = chain > 0 ? difference : whole;
     encoded.append(ewah);

@@ -11,6 +11,7 @@ import type { PackRef } from '../odb/stored-pack.ts';
 import type { Job } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import { buildBitmaps } from './bitmaps.ts';
+import { findCheckout } from './checkout.ts';
 import { repackWithGit, suitsGit } from './git-repack.ts';
 import { MIN_OBJECTS, WALK_JOB_BYTES, type MaintenanceContext, type Policy } from './policy.ts';
 import { markTask } from './retention.ts';
@@ -28,8 +29,15 @@ function isLarge(packs: readonly PackRef[], { largeObjects }: Policy): boolean {
   return objectsIn(packs) > largeObjects || bytesIn(packs) > LARGE_BYTES;
 }
 
-/** Whether the cached pack lacks much of the repository, can no longer serve a clone, or is small and as it was pushed. */
-export async function isStale(snapshot: Snapshot, policy: Policy, signal: AbortSignal): Promise<boolean> {
+/**
+ * Whether the cached pack lacks much of the repository, or can no longer serve a clone. A pack that is as it was pushed
+ * is also stale if it is small, or slow for shallow clones.
+ */
+export async function isStale(
+  snapshot: Snapshot,
+  { policy, workers }: MaintenanceContext,
+  signal: AbortSignal,
+): Promise<boolean> {
   const { packs } = snapshot.manifest;
   if (objectsIn(packs) < MIN_OBJECTS || (await clonedRefs(snapshot)).length === 0) return false;
   const [cached] = packs;
@@ -42,7 +50,9 @@ export async function isStale(snapshot: Snapshot, policy: Policy, signal: AbortS
   const isAsPushed = packs.every(({ bitmaps }) => !bitmaps);
   if (isAsPushed && !isLarge([cached], policy)) return (await snapshot.objects()).packs[0].index.commits > 0;
   if (!isAsPushed && Date.now() / 1000 - cached.created < REPACK_GAP_SECONDS) return false;
-  return !(await listPacks(snapshot, signal)).cached?.[0].servesClones;
+  if (!(await listPacks(snapshot, signal)).cached?.[0].servesClones) return true;
+  const [tip] = await clonedTips(snapshot);
+  return isAsPushed && (await findCheckout(workers, snapshot, tip.id, signal)).isBadlyStored;
 }
 
 type Tip = { name: RefName; id: ObjectId };
@@ -73,7 +83,15 @@ export async function buildCachedPack(
     pack = await repackWithGit(workers, job, snapshot, { tips, kept });
   } else {
     await progress?.(`Copying ${objects.count()} objects with their deltas to a new cached pack\n`);
-    pack = await rewritePack(workers, { snapshot, objects, earlier: [], inEarlier: new Bitset(), signal });
+    const selfContained = (await findCheckout(workers, snapshot, tips[0].id, signal)).objects;
+    pack = await rewritePack(workers, {
+      snapshot,
+      objects,
+      selfContained,
+      earlier: [],
+      inEarlier: new Bitset(),
+      signal,
+    });
   }
   if (pack?.objects !== objects.count())
     throw new DhtError(
@@ -84,7 +102,7 @@ export async function buildCachedPack(
   const bitmaps = await buildBitmaps(
     workers,
     snapshot,
-    { packs: [pack], tips: tips.map(({ id }) => id) },
+    { packs: [pack], place: 0, tips: tips.map(({ id }) => id) },
     signal,
   );
   return { pack: { ...pack, bitmaps }, objects };

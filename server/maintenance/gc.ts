@@ -68,12 +68,12 @@ async function rebuild(
   snapshot: Snapshot,
   when: Repack,
 ): Promise<number> {
-  const { workers, policy } = context;
+  const { workers } = context;
   const { repository, signal, progress } = job;
   const { objectFormat, packs, tables } = snapshot.manifest;
   if (packs.length === 0) return 0;
   // Staleness is checked under the lock, because another node may just have repacked.
-  const repack = when === 'always' || (when === 'if stale' && (await isStale(snapshot, policy, signal)));
+  const repack = when === 'always' || (when === 'if stale' && (await isStale(snapshot, context, signal)));
   const slice = new TimeSlice(signal);
   const objects = await snapshot.objects();
   const io = { files: cachedFiles(snapshot.storage), signal, bytes: WALK_JOB_BYTES };

@@ -5,7 +5,7 @@ import { PAGED_FORMAT } from '../backend/records.ts';
 import { MIB } from '../limits.ts';
 import type { Storage } from '../odb/caches.ts';
 import { writeIndex } from '../odb/index-writer.ts';
-import { objectsIn, objectsWithBitmaps } from '../odb/object-database.ts';
+import { objectsIn } from '../odb/object-database.ts';
 import { oldIndexContent } from '../odb/old-index.ts';
 import { decodeIndex } from '../odb/pack-index.ts';
 import { PageWriter } from '../odb/page-writer.ts';
@@ -48,15 +48,21 @@ export function hasLargeOldIndex(packs: readonly PackRef[]): boolean {
   return packs.some((pack) => isOld(pack) && pack.objects >= URGENT_OBJECTS);
 }
 
-function needsBitmaps(packs: readonly PackRef[]): boolean {
-  return objectsIn(packs) - objectsWithBitmaps(packs) >= MIN_OBJECTS;
+/**
+ * The place of the next pack that is to get bitmaps, or -1. Each pack with enough objects gets its own, because a merge
+ * of the smaller ones after it drops theirs.
+ */
+function nextForBitmaps(packs: readonly PackRef[]): number {
+  const start = packs.findLastIndex(({ bitmaps }) => bitmaps) + 1;
+  const large = packs.findIndex(({ objects }, place) => place >= start && objects >= MIN_OBJECTS);
+  return large < 0 && objectsIn(packs.slice(start)) >= MIN_OBJECTS ? packs.length - 1 : large;
 }
 
 /** Does what is due, and resolves to whether that has replaced stored files. It does nothing during a repack. */
 export async function updateIndexes({ meta, workers }: MaintenanceContext, job: Job): Promise<boolean> {
   const { repository } = job;
   const seen = (await repository.snapshot()).manifest.packs;
-  const claim = seen.some(isOld) || needsBitmaps(seen) ? await lockPacks(meta, job) : undefined;
+  const claim = seen.some(isOld) || nextForBitmaps(seen) >= 0 ? await lockPacks(meta, job) : undefined;
   if (!claim) return false;
   const { lock, snapshot } = claim;
   const { objectFormat, packs: old } = snapshot.manifest;
@@ -75,11 +81,14 @@ export async function updateIndexes({ meta, workers }: MaintenanceContext, job: 
         bitmaps: index === pack.index ? pack.bitmaps : '',
       };
     }
-    if (old.some(isOld)) await commit(old, [...packs]);
-    if (needsBitmaps(packs)) {
-      const tips = (await clonedTips(snapshot)).map(({ id }) => id);
-      const bitmaps = await buildBitmaps(workers, snapshot, { packs, tips }, signal);
-      await commit(packs, packs.with(-1, { ...packs[packs.length - 1], bitmaps }));
+    if (old.some(isOld)) await commit(old, packs);
+    const tips = (await clonedTips(snapshot)).map(({ id }) => id);
+    for (let place = nextForBitmaps(packs); place >= 0; place = nextForBitmaps(packs)) {
+      packs[place] = {
+        ...packs[place],
+        bitmaps: await buildBitmaps(workers, snapshot, { packs, place, tips }, signal),
+      };
+      await commit(packs, packs);
     }
     return old.some(isOld);
   }

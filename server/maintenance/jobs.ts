@@ -42,7 +42,7 @@ export class MaintenanceJobs {
     // A collection that leaves the cached pack stale has not tried the repack that may have failed.
     if (
       repack !== 'for garbage' ||
-      !(await isStale(await job.repository.snapshot(), this.dependencies.policy, job.signal))
+      !(await isStale(await job.repository.snapshot(), this.dependencies, job.signal))
     )
       await this.worked('repack', job);
     return dropped;
@@ -51,7 +51,7 @@ export class MaintenanceJobs {
   /** Resolves to whether the cached pack was stale and this node has rebuilt it. */
   async repackIfStale(job: Job): Promise<boolean> {
     const stale = await this.reportingFailure('repack', job, async () =>
-      isStale(await job.repository.snapshot(), this.dependencies.policy, job.signal),
+      isStale(await job.repository.snapshot(), this.dependencies, job.signal),
     );
     return stale && (await this.collect(job, 'if stale')) !== undefined;
   }

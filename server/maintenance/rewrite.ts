@@ -5,6 +5,7 @@ import { holding, LOCKS, waitForLock } from '../backend/locks.ts';
 import { unixTime } from '../backend/records.ts';
 import { assemblePack } from '../fetch/assemble.ts';
 import { objectsOfPacks } from '../fetch/reachability.ts';
+import type { Selection } from '../fetch/select.ts';
 import { streamPack } from '../fetch/tasks.ts';
 import { cachedFiles, withPending } from '../odb/caches.ts';
 import { hasAllLinks } from '../odb/link-check.ts';
@@ -30,6 +31,7 @@ interface Rewrite {
   snapshot: Snapshot;
   /** What the new pack is to hold. */
   objects: Bitset;
+  selfContained?: Selection['selfContained'];
   /** The packs that will precede it, and the positions in the snapshot of what they hold. */
   earlier: readonly PackRef[];
   inEarlier: Bitset;
@@ -39,9 +41,9 @@ interface Rewrite {
 /** Streams the objects as a pack whose deltas may have their bases among the earlier ones. */
 export function thinPack(
   workers: Workers,
-  { snapshot, objects, inEarlier, signal }: Omit<Rewrite, 'earlier'>,
+  { snapshot, objects, inEarlier, selfContained, signal }: Omit<Rewrite, 'earlier'>,
 ): AsyncIterable<Buffer> {
-  const selection = { objects, common: inEarlier, predecessors: new Map<number, number>() };
+  const selection = { objects, selfContained, common: inEarlier, predecessors: new Map<number, number>() };
   return streamPack(workers, snapshot, { selection, options: THIN }, signal);
 }
 

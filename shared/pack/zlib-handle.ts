@@ -3,7 +3,7 @@
 import { constants, createInflate } from 'node:zlib';
 
 /** The newest version of Node with which this was tested. A later one could have changed the handle. */
-const NEWEST_NODE = 25;
+const NEWEST_NODE = 26;
 
 interface Handle {
   onerror: (message: string, errno: number, code: string) => void;

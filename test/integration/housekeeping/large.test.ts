@@ -5,7 +5,16 @@ import { ObjectDatabase } from '../../../server/odb/object-database.ts';
 import { filesUnder, namedFile } from '../../../server/odb/stored-files.ts';
 import { SHA1 } from '../../../shared/git/object.ts';
 import { oldIndexOf } from '../../support/old-index.ts';
-import { indexPack, packOf } from '../../support/packs.ts';
+import {
+  appendingEntry,
+  commitOf,
+  idOf,
+  indexPack,
+  packOf,
+  treeOf,
+  wholeEntry,
+} from '../../support/packs.ts';
+import { sandbox } from '../../support/sandbox.ts';
 import { watchedNode } from '../../support/watched-node.ts';
 import { hex, wireClient } from '../../support/wire-client.ts';
 import { withHistory } from '../node/fixtures.ts';
@@ -91,4 +100,27 @@ test('a node reads a large index of format 1, and converts it when it starts', a
   expect(await fetch(other)).toEqual(before);
   expect((await other.ask({ packs: {} })).packs.cached[0].version).toBe(version);
   await expectSound(other);
+});
+
+test('a large pack whose newest files are deltas on old ones is rebuilt, so that shallow clones can copy them', async () => {
+  const box = sandbox();
+  const node = await watchedNode(box, EAGER);
+  const client = await wireClient(box, node.repo);
+  const names = Array.from({ length: 1100 }, (_, at) => `${1000 + at}`);
+  const [old, newest] = ['', '!'].map((suffix) =>
+    treeOf(...names.map((name) => ['100644', name, idOf('blob', name + suffix)])),
+  );
+  const first = commitOf(idOf('tree', old));
+  const second = commitOf(idOf('tree', newest), idOf('commit', first));
+  const entries = [
+    ...[second, first].map((commit) => wholeEntry('commit', commit)),
+    ...[newest, old].map((tree) => wholeEntry('tree', tree)),
+    ...names.flatMap((name) => [wholeEntry('blob', name), appendingEntry(idOf('blob', name), name, '!')]),
+  ];
+  await client.push([['refs/heads/main', '', idOf('commit', second)]], packOf(entries));
+  await expect
+    .poll(async () => (await client.ask({ packs: {} })).packs.cached[0])
+    .toMatchObject({ deltas: 0, bitmaps: 2 });
+  await box.git('.', 'clone', '-q', node.repo, 'clone');
+  await box.git('clone', 'fsck');
 });

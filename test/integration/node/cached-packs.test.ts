@@ -69,7 +69,7 @@ test.each([
       const [want, have, clone] = [commits[89 - i * 5], commits[i * 11], `clone-${i}`];
       await box.git('.', 'init', '-q', `--object-format=${hash}`, clone);
       await indexPack(box, clone, (await client.fetch([have])).data);
-      const { fetch, data } = await client.fetch([want], [have], { thin: true });
+      const { fetch, data } = await client.fetch([want], [have], { thin: i % 2 === 1 });
       await indexPack(box, clone, data);
       const [held, wanted] = [await reach(have), await reach(want)];
       expect(await objectIds(box, clone)).toEqual([...new Set([...held, ...wanted])].sort());

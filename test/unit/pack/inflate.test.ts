@@ -7,6 +7,7 @@ import { Random } from '../../support/random.ts';
 test("a reused zlib stream gives the results and errors of Node's public interface", () => {
   const random = new Random('inflate');
   const inflaters = [reusedInflater(), inflateWithNewStream];
+  expect(inflaters[0] !== undefined).toBe(Number.parseInt(process.versions.node) <= 26);
   const outcomes = new Set();
   for (let round = 0; round < 2000; round++) {
     const content = Buffer.from(random.bytes(random.pick([0, 1, 40, 3000])).toString('hex'));
