@@ -1,3 +1,4 @@
+import { constants } from 'node:buffer';
 import { setImmediate } from 'node:timers/promises';
 import pLimit from 'p-limit';
 import { TimeSlice } from '../../shared/async/time-slice.ts';
@@ -12,8 +13,8 @@ const DETAIL_WORDS = 4;
 const [USED, FILE_HIGH, FILE_LOW] = [1, 2, 3];
 /** A slot's page, details, address and checksum, and a share of its set's hand. */
 const SLOT_BYTES = PAGE_BYTES + 4 * DETAIL_WORDS + 4 + 4 + 1;
-/** Node 20 has no larger typed array. */
-const MAX_BYTES = 2 ** 32 - 1;
+/** No typed array is larger. In Node 20 that is 4 GiB. */
+const MAX_BYTES = constants.MAX_LENGTH;
 const COUNTERS = ['hits', 'misses', 'pageReads'] as const;
 const EPOCHS = ['localFiles', 'contents'] as const;
 const HEADER_BYTES = 64;
