@@ -24,7 +24,7 @@ const LAYERS = {
     ...['push/', 'fetch/'],
     'repository/',
     'odb/',
-    ...['backend/', 'worker/', 'limits\\.ts'],
+    ...['worker/', 'backend/', 'limits\\.ts'],
   ],
   agent: [
     'client/index\\.ts',

@@ -127,8 +127,10 @@ export class FetchProcessor {
     options: PackOptions,
     signal: AbortSignal,
   ): AsyncGenerator<Buffer> {
-    if (!answer.pack)
-      return yield* streamPack(this.workers, snapshot, { selection: answer.selection, options }, signal);
+    if (!answer.pack) {
+      yield* streamPack(this.workers, snapshot, { selection: answer.selection, options }, signal);
+      return;
+    }
     const shared = this.sending.get(answer) ?? {
       clients: 0,
       release: this.workers.fetchMemory.reserve(answer.pack.length),

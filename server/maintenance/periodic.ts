@@ -96,7 +96,8 @@ async function maintainSlice(
   slice: number,
   signal: AbortSignal,
 ): Promise<void> {
-  for (const { key, value } of await manifestsIn(meta, slice)) {
+  const entries = await manifestsIn(meta, slice);
+  for (const { key, value } of entries) {
     const knownId = key.slice(manifestKey('').length);
     const name = tryDecoding(() => decodeManifest(value, `the repository with the id ${knownId}`).name);
     if (typeof name === 'string') await maintain(name, signal);

@@ -200,7 +200,8 @@ class SparseWalk {
     const known = graph.memo?.recall<Int32Array>('ids', [tree]);
     if (known) return known;
     const words = [];
-    for (const entry = new TreeCursor(await this.read(tree, trees), graph.hash.length); entry.next();)
+    const data = await this.read(tree, trees);
+    for (const entry = new TreeCursor(data, graph.hash.length); entry.next();)
       words.push(idWordAt(entry.data, entry.idStart));
     const idWords = new Int32Array(words);
     graph.memo?.keep('ids', [tree], idWords, idWords.byteLength);
