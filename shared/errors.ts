@@ -12,7 +12,7 @@ const REASONS = {
   CORRUPT: [
     'scrub-found-damage', 'key-missing', 'damaged-stored-data', 'damaged-state-file', 'hash-collision',
     'unsafe-object', 'damaged-cached-pack', 'damaged-pack', 'damaged-reftable', 'malformed-object',
-    'malformed-answer',
+    'malformed-answer', 'verification-failed',
   ],
   // An upstream's failures are not UNAVAILABLE, because that code makes an agent fail over to another node.
   NOT_FOUND: [
