@@ -2,9 +2,12 @@ import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object.ts';
 import { BRANCHES, TAGS, type RefName } from '../../shared/git/ref-name.ts';
-import { StoredPack } from '../odb/stored-pack.ts';
+import { StoredPack, type Chunk } from '../odb/stored-pack.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import { allCommits, countWholePacks, knownCommits } from './reachability.ts';
+
+/** This bounds the memory and the time of one request for part of an index. */
+const MAX_INDEX_RECORDS = 65_536;
 
 /** A pack that holds exactly what its tips reach. docs/cached-packs.md describes how agents download it. */
 interface CachedPack {
@@ -68,16 +71,34 @@ export async function listPacks(snapshot: Snapshot, signal: AbortSignal): Promis
   return { ...totals, cached: [cached] };
 }
 
-/** Reads one chunk of the cached pack, or of one that was replaced recently. */
-export async function readCachedChunk(snapshot: Snapshot, version: string, ordinal: number): Promise<Buffer> {
+/** Opens the cached pack of this version, which may be one that was replaced recently. */
+async function openCachedPack(snapshot: Snapshot, version: string): Promise<StoredPack> {
   const { packs, retired } = snapshot.manifest;
   for (const ref of [...packs.slice(0, 1), ...retired]) {
     const pack = await StoredPack.open(snapshot.storage, ref, snapshot.hash);
-    if (pack.index.names.version !== version) continue;
-    const { length } = pack.index.chunks;
-    if (ordinal < length) return (await pack.chunk(ordinal)).data;
-    const message = `the pack has ${length} chunks, and none numbered ${ordinal}`;
-    throw new DhtError('invalid-argument', message, { chunks: length, ordinal });
+    if (pack.index.names.version === version) return pack;
   }
   throw new DhtError('pack-not-found', 'that cached pack has been replaced; list the packs again');
+}
+
+export async function readCachedChunk(snapshot: Snapshot, version: string, ordinal: number): Promise<Chunk> {
+  const pack = await openCachedPack(snapshot, version);
+  const { length } = pack.index.chunks;
+  if (ordinal < length) return pack.chunk(ordinal);
+  const message = `the pack has ${length} chunks, and none numbered ${ordinal}`;
+  throw new DhtError('invalid-argument', message, { chunks: length, ordinal });
+}
+
+/** Reads `count` of a cached pack's sorted ids, each with its ordinal. */
+export async function readCachedIndex(
+  snapshot: Snapshot,
+  version: string,
+  start: number,
+  count: number,
+): Promise<Buffer> {
+  const { index } = await openCachedPack(snapshot, version);
+  const { objects } = index;
+  if (count <= MAX_INDEX_RECORDS && start + count <= objects) return index.sortedRecords(start, count);
+  const message = `cannot send ${count} ids from number ${start} on: the pack has ${objects}, and one request gets at most ${MAX_INDEX_RECORDS}`;
+  throw new DhtError('invalid-argument', message, { objects, start, count });
 }

@@ -40,6 +40,7 @@ export const NEEDED_SCOPES = {
   history: 'read',
   packs: 'read',
   chunk: 'read',
+  packIndex: 'read',
   health: 'read',
   nodes: 'read',
   push: 'write',

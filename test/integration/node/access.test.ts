@@ -59,6 +59,7 @@ const MESSAGES = {
     history: 'read',
     packs: 'read',
     chunk: 'read',
+    packIndex: 'read',
     health: 'read',
     nodes: 'read',
   },

@@ -1,7 +1,9 @@
+import { readFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { encodePackHeader } from '../../../shared/pack/entry.ts';
 import { randomHistory } from '../../support/history.ts';
 import { noise } from '../../support/noise.ts';
+import { encodeIds, encodeStarts, listEntries } from '../../support/pack-entries.ts';
 import { gitPack, indexPack } from '../../support/packs.ts';
 import { sandbox } from '../../support/sandbox.ts';
 import { watchedNode } from '../../support/watched-node.ts';
@@ -31,6 +33,26 @@ test('a first push is the cached pack, and a clone is that as stored plus what i
   expect(data.subarray(12, file.length - 20)).toEqual(file.subarray(12, -20));
   await box.git('.', 'init', '-q', 'b');
   await indexPack(box, 'b', data);
+});
+
+test("the starts of a cached pack's entries and its ids are those that git finds", async () => {
+  const { box, client } = await published();
+  const [pack] = (await client.ask({ packs: {} })).packs.cached;
+  const input = await download(client, pack);
+  await box.gitBytes('a', ['index-pack', '--stdin', box.path('cached.pack')], { input });
+  const entries = await listEntries(box, 'a', readFileSync(box.path('cached.idx')));
+  const packVersion = pack.version;
+  expect((await client.ask({ chunk: { packVersion } })).replies).toEqual([]);
+  const { chunkEntries } = await client.ask({ chunk: { packVersion, entries: true } });
+  const inFirstChunk = entries.filter(({ offset }) => offset < 12 + pack.chunkSizes[0]);
+  expect(hex(chunkEntries.starts)).toBe(hex(encodeStarts(inFirstChunk, 12)));
+
+  const ids = (start, count) => client.ask({ packIndex: { packVersion, start, count } });
+  expect((await ids(1, 3)).data).toEqual(encodeIds(entries.slice(1)));
+  await expect(ids(1, 4)).rejects.toMatchObject({ reason: 'invalid-argument' });
+  await expect(client.ask({ packIndex: { packVersion: 'other' } })).rejects.toMatchObject({
+    code: 'NOT_FOUND',
+  });
 });
 
 test('a clone never gets what was force-pushed away', async () => {
