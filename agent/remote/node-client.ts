@@ -11,7 +11,7 @@ import { PinnedConnection } from './pinned-connection.ts';
 import { isNode, type NodeRoute, type Route } from './route.ts';
 
 /** These requests change nothing, so they can be repeated on another node. */
-const READS = 'refs subscribe fetch resolve history packs chunk health list nodes'.split(' ');
+const READS = 'refs subscribe fetch resolve history packs chunk packIndex health list nodes'.split(' ');
 
 export function isRead(request: wire.Request.$Properties): boolean {
   return READS.some((kind) => kind in request);
