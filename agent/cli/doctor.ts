@@ -39,10 +39,11 @@ async function runChecks(
       report(...doctor.checkAgent(await client.call('info', {}), !running));
       const context = { client, path, signal };
       if (url !== undefined) return report(...(await doctor.checkUrl(rewriteUrl(url, config), context)));
-      if (!repository) return;
       const { repositories } = await client.call('status', {});
+      if (!repository) return report(...repositories.flatMap(doctor.checkVerification));
       const status = repositories.find(({ gitDir }) => gitDir === repository.gitDir);
       report(...doctor.checkRegistration(repository.path, status));
+      if (status) report(...doctor.checkVerification(status));
       for (const remote of remotes) report(...(await doctor.checkRemote(remote, context)));
     });
   } catch (error) {

@@ -5,7 +5,7 @@ import { DhtError } from '../../shared/errors.ts';
 import { ago, count, size } from '../../shared/format.ts';
 import type { AgentClient } from '../client/agent-client.ts';
 import type { MovedRef, PrefetchResult, RemoteStatus, RepositoryStatus, Result } from '../client/api.ts';
-import { warningText } from '../commands/status-text.ts';
+import { AFTER_FAILED_VERIFICATION, verificationText, warningText } from '../commands/status-text.ts';
 import { fail, note, print, printJson } from './output.ts';
 import { callAgent, callWithProgress, repositoryPath, withAgent } from './session.ts';
 
@@ -109,6 +109,13 @@ async function printEvents(client: AgentClient, json: boolean): Promise<void> {
       const before = known.get(event.repository.gitDir);
       known.set(event.repository.gitDir, event.repository);
       if (!before || stateLine(before) !== stateLine(event.repository)) print(stateLine(event.repository));
+      const { path, verification } = event.repository;
+      if (verification?.state !== before?.verification?.state)
+        print(
+          ...(verification ? verificationLines(event.repository) : ['verified']).map(
+            (line) => `${path}: ${line}`,
+          ),
+        );
       return;
     }
     if (!('gitDir' in event)) return;
@@ -135,7 +142,8 @@ const indented = (line: string): string => `  ${line}`;
 function remoteLines(remote: RemoteStatus): string[] {
   const { lastSuccess, lastFailure } = remote;
   const details = [withMessage(remote.state, remote.message)];
-  const { warnings = [] } = remote;
+  // A failed verification is shown as an error of the whole repository.
+  const warnings = remote.warnings?.filter(({ kind }) => kind !== 'verification-failed') ?? [];
   const isCluster = warnings.some(({ kind }) => kind === 'polled-cluster');
   if (remote.plain && remote.state === 'live' && !isCluster)
     details[0] += ' (not a cluster, so it is polled)';
@@ -152,10 +160,17 @@ function remoteLines(remote: RemoteStatus): string[] {
   return [`${remote.name}  ${remote.url}`, ...details.map(indented)];
 }
 
+function verificationLines({ verification }: RepositoryStatus): string[] {
+  if (!verification) return [];
+  const text = verificationText(verification).replaceAll('\n', '; ');
+  return verification.state === 'failed' ? [`error: ${text}`, `fix: ${AFTER_FAILED_VERIFICATION}`] : [text];
+}
+
 function repositoryLines(repository: RepositoryStatus): string[] {
   const { path, state, message, branches, remotes } = repository;
   const details = remotes.flatMap(remoteLines);
   if (branches.length > 0) details.unshift(`branches: ${branches.join(' ')}`);
+  details.unshift(...verificationLines(repository));
   const heading = `${path}: ${withMessage(state, remotes.length > 0 ? undefined : message)}`;
   return [heading, ...details.map(indented)];
 }

@@ -21,6 +21,10 @@ export function addClone(program: Command): void {
     .option('--bare', 'make a bare repository')
     .option('-q, --quiet', 'print only warnings and errors')
     .option('--progress', 'show progress even without a terminal')
+    .option(
+      '--verify <when>',
+      "first (the default), or later: trust the node's index until git has checked it",
+    )
     .allowUnknownOption()
     .allowExcessArguments()
     .addHelpText('after', '\nEvery other option of git clone works too.')
@@ -52,6 +56,8 @@ async function clone(args: string[], signal: AbortSignal): Promise<void> {
     });
     const mirror = result?.mirror;
     if (mirror) note(mirror.remote ? mirrorNote(mirror) : `warning: ${mirrorNote(mirror)}`);
+    if (result?.unverified && !parsed.quiet)
+      note('Git is verifying the whole history in the background; see "git dht status".');
     process.exitCode = status;
   } finally {
     client?.close();

@@ -50,7 +50,8 @@ export interface RefProblem {
 export interface Warning {
   /**
    * The cluster reports `mirror`, `mirror-refs`, `maintenance` and `scrub`. The agent adds `mirror-down` while it polls
-   * the host instead, `polled-cluster` if it cannot subscribe, and `no-refs` if it downloads only objects.
+   * the host instead, `polled-cluster` if it cannot subscribe, `no-refs` if it downloads only objects, and
+   * `verification-failed` if git has refused the pack of a clone with `--verify=later`.
    */
   kind: string;
   message: string;
@@ -82,6 +83,15 @@ export interface RemoteStatus extends Pick<Failure, 'reason' | 'data'> {
   warnings?: Warning[];
 }
 
+/** The state of a clone that was made with `--verify=later`, until git has accepted its pack. */
+export interface Verification extends Pick<Failure, 'reason'> {
+  state: 'pending' | 'failed';
+  /** When the pack was downloaded. */
+  since: number;
+  /** Why it has failed; or, while it is pending, why the last attempt came to no result. */
+  message?: string;
+}
+
 /** If `message` comes from an error, `reason` and `data` are that error's. */
 export interface RepositoryStatus extends Pick<Failure, 'reason' | 'data'> {
   /** The common Git directory, which identifies the repository. */
@@ -96,6 +106,8 @@ export interface RepositoryStatus extends Pick<Failure, 'reason' | 'data'> {
   /** Patterns of the branches to prefetch: `*` matches anything, and `!` excludes. An empty list selects all. */
   branches: string[];
   remotes: RemoteStatus[];
+  /** If it has failed, the first remote also has the warning `verification-failed`. */
+  verification?: Verification;
 }
 
 export interface MovedRef {
@@ -125,6 +137,8 @@ export interface CloneResult {
   empty: boolean;
   /** For a clone of a mirror, its upstream and the remote that points there. An unsafe URL gets no remote. */
   mirror?: { upstream: string; remote?: string };
+  /** True if git has yet to verify the clone's pack. The repository's status then has `verification`. */
+  unverified?: boolean;
 }
 
 export interface CloneSeed {
@@ -135,7 +149,12 @@ export interface CloneSeed {
   upstream: string;
   /** True if the URL's own host does not answer, and other nodes have served the seed. */
   hostIsDown: boolean;
+  /** Present if git has yet to verify the pack. `id` is for `register`, and the files of `checkout` are verified. */
+  unverified?: { id: string; checkout?: string };
 }
+
+/** Whether git verifies a clone's cached pack before the clone is made, or afterwards in the background. */
+export type VerifyMode = 'first' | 'later';
 
 export type NoParams = Record<string, never>;
 
@@ -151,9 +170,9 @@ export interface RepositoryMethods {
   status(params: Partial<InRepository>): { repositories: RepositoryStatus[] };
   /**
    * Fails with UNSUPPORTED if there is no remote to prefetch from. Registering twice does no harm. If a `seed` has
-   * served the repository's clone, `explain` then describes that download.
+   * served the repository's clone, `explain` then describes that download. `unverified` is the id that the seed had.
    */
-  register(params: InRepository & { seed?: string }): RepositoryStatus;
+  register(params: InRepository & { seed?: string; unverified?: string }): RepositoryStatus;
   /** Registers, with `remote` (by default `origin`) prefetched from the mirror at `via`, which must answer. */
   registerVia(
     params: InRepository & { via: string; remote?: string },
@@ -168,9 +187,15 @@ export interface RepositoryMethods {
   prefetch(params: InRepository): { results: PrefetchResult[]; failures: (Failure & { remote: string })[] };
   /**
    * Puts all that a clone of `url` needs into a new bare repository, from the cached pack where it can, for `git clone`
-   * to borrow from. `settings` are the caller's for checking objects. The caller deletes the repository.
+   * to borrow from. `settings` are the caller's for checking objects. The caller deletes the repository. With
+   * `verify: 'later'`, only the tips are verified, and the files of `checkout`: `HEAD`, or a branch's or tag's short name.
    */
-  seedClone(params: { url: string; settings?: [key: string, value: string][] }): CloneSeed;
+  seedClone(params: {
+    url: string;
+    settings?: [key: string, value: string][];
+    verify?: VerifyMode;
+    checkout?: string;
+  }): CloneSeed;
   /** Clones in the agent, with its environment and without a checkout. Use `cloneRepository`, which runs `git clone`. */
   clone(params: { url: string; path: string; bare: boolean }): CloneResult;
 }

@@ -1,4 +1,6 @@
 // Reads as much of the arguments of `git clone` as it takes to find the clone, and to tell whether a seed can serve it.
+import { DhtError } from '../../shared/errors.ts';
+import type { VerifyMode } from '../client/api.ts';
 import { defaultCloneFolder } from '../git/clone-target.ts';
 
 /** The long options that take the next argument as their value. Git accepts any unambiguous start of a name. */
@@ -25,20 +27,33 @@ const SHORT: Record<string, string> = {
 const STEERING_SETTING = /^(url|remote|fetch|transfer|include|includeif|clone|protocol|http|credential)\./i;
 
 export interface CloneArguments {
-  /** As they were typed. */
+  /** As they were typed, but without `--verify`, which git does not know. */
   args: string[];
   /** Absent if git will only print its usage or an error. */
   url?: string;
   folder?: string;
   /** The value of `--origin`. */
   remote?: string;
+  /** The branch or tag to check out, or `HEAD`. Absent for a bare clone. */
+  checkout?: string;
+  /** The value of `--verify`. */
+  verify?: VerifyMode;
+  /** The values of `--config`. */
+  settings: string[];
   withSubmodules: boolean;
   quiet: boolean;
   progress?: boolean;
   seedable: boolean;
 }
 
-export function parseCloneArguments(args: string[]): CloneArguments {
+export function isVerifyMode(value: unknown): value is VerifyMode {
+  return value === 'first' || value === 'later';
+}
+
+/** Throws only for a wrong value of `--verify`. Every other mistake is left to git. */
+export function parseCloneArguments(given: string[]): CloneArguments {
+  const args = [...given];
+  let verify: VerifyMode | undefined;
   const options: [name: string, value?: string][] = [];
   const positional: string[] = [];
   for (let at = 0; at < args.length; at++) {
@@ -46,6 +61,14 @@ export function parseCloneArguments(args: string[]): CloneArguments {
     if (arg === '--' || arg === '--end-of-options') {
       positional.push(...args.slice(at + 1));
       break;
+    } else if (/^--verify(=|$)/.test(arg)) {
+      const [flag, next] = args.splice(at--, arg.includes('=') ? 1 : 2);
+      const value = next ?? flag.slice('--verify='.length);
+      if (!isVerifyMode(value))
+        throw new DhtError('invalid-argument', `--verify must be "first" or "later", not "${value}"`, {
+          value,
+        });
+      verify = value;
     } else if (arg.startsWith('--')) {
       const [, typed, value] = /^--([^=]*)(?:=(.*))?$/s.exec(arg)!;
       const known = [...WITH_VALUE, ...SEEDABLE];
@@ -67,8 +90,12 @@ export function parseCloneArguments(args: string[]): CloneArguments {
   const seedable = options.every(
     ([name, value = '']) => SEEDABLE.includes(name) && !(name === 'config' && STEERING_SETTING.test(value)),
   );
+  const bare = Boolean(flag('bare') || flag('mirror'));
   const parsed = {
     args,
+    checkout: bare ? undefined : (options.findLast(([name]) => name === 'branch')?.[1] ?? 'HEAD'),
+    verify,
+    settings: options.flatMap(([name, value = '']) => (name === 'config' ? value : [])),
     remote: options.findLast(([name]) => name === 'origin')?.[1],
     withSubmodules: Boolean(flag('recurse-submodules') || flag('recursive')),
     quiet: flag('quiet') ?? false,
@@ -78,11 +105,7 @@ export function parseCloneArguments(args: string[]): CloneArguments {
   const [url, folder] = positional;
   if (url === undefined || positional.length > 2) return parsed;
   try {
-    return {
-      ...parsed,
-      url,
-      folder: folder ?? defaultCloneFolder(url, Boolean(flag('bare') || flag('mirror'))),
-    };
+    return { ...parsed, url, folder: folder ?? defaultCloneFolder(url, bare) };
   } catch {
     return parsed;
   }

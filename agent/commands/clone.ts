@@ -7,22 +7,26 @@ import { delimiter, join, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { removeFolder } from '../../platform/remove-folder.ts';
 import { execGit, GitProcess } from '../../platform/spawn-git.ts';
-import { DhtError, ignoring } from '../../shared/errors.ts';
+import { decodeText } from '../../shared/bytes.ts';
+import { DhtError, hasReason, ignoring } from '../../shared/errors.ts';
 import { configQuoted } from '../../shared/format.ts';
 import { gitFailureIn } from '../../shared/git/failure.ts';
-import { clusterUrl, redactUrls } from '../../shared/protocol/git-url.ts';
+import type { ObjectId } from '../../shared/git/object.ts';
+import { clusterUrl, redactUrls, withoutCredentials } from '../../shared/protocol/git-url.ts';
 import type { AgentClient, CallOptions } from '../client/agent-client.ts';
-import type { CloneResult, CloneSeed, Params } from '../client/api.ts';
+import type { CloneResult, CloneSeed, Params, VerifyMode } from '../client/api.ts';
 import { foregroundEnvironment, settingVariables, type Setting } from '../client/environment.ts';
 import { checkCloneTarget } from '../git/clone-target.ts';
 import { GitConfig } from '../git/config.ts';
 import { FSCK_SETTING } from '../git/fsck.ts';
+import { batchCheck } from '../git/objects.ts';
 import { sharePacks } from '../git/pack-files.ts';
+import { rehashCheckout } from '../git/rehash.ts';
 import { rewriteUrl } from '../git/remotes.ts';
 import { Repository } from '../git/repository.ts';
-import { parseProgress, toLines } from '../git/run.ts';
+import { NO_REPOSITORY, parseProgress, runGit, toLines } from '../git/run.ts';
 import { isFitForRemote } from '../git/upstream-url.ts';
-import { parseCloneArguments, type CloneArguments } from './clone-arguments.ts';
+import { isVerifyMode, parseCloneArguments, type CloneArguments } from './clone-arguments.ts';
 
 /** The exit status that a shell shows after Ctrl-C. */
 const INTERRUPTED = 130;
@@ -87,20 +91,40 @@ export function mirrorNote({ upstream, remote }: NonNullable<CloneResult['mirror
 /** Asks the agent for a seed. Whatever keeps it from making one, git may still succeed, or will name the cause itself. */
 export async function requestSeed(
   client: AgentClient,
-  { url, folder, seedable }: CloneArguments,
+  parsed: CloneArguments,
   options: CallOptions,
 ): Promise<CloneSeed | undefined> {
+  const { url, folder, seedable, checkout } = parsed;
   if (!seedable || url === undefined || folder === undefined) return undefined;
   try {
     await checkCloneTarget(folder);
     const config = await GitConfig.read();
     const source = rewriteUrl(url, config);
+    const address = clusterUrl(source);
+    if (!address) return undefined;
     const settings = config.entries.filter(([key]) => FSCK_SETTING.test(key));
-    return clusterUrl(source) && (await client.call('seedClone', { url: source, settings }, options));
-  } catch {
+    const verify = parsed.verify ?? (await configuredVerifyMode(address, config, parsed.settings));
+    return await client.call('seedClone', { url: source, settings, verify, checkout }, options);
+  } catch (error) {
     if (options.signal?.aborted) throw new DhtError('cancelled', 'the clone was cancelled');
+    if (hasReason(error, 'invalid-setting')) throw error;
     return undefined;
   }
+}
+
+/** The value of `dht.<url>.verify`. `forClone` are the values of `--config`, which count as they do for git's own settings. */
+async function configuredVerifyMode(url: URL, config: GitConfig, forClone: string[]): Promise<VerifyMode> {
+  const own = forClone.filter((setting) => /^dht\./i.test(setting));
+  if (own.length === 0 && !config.entries.some(([key]) => /^dht\.(.*\.)?verify$/s.test(key))) return 'first';
+  // Other users can read a program's arguments, and git does not match the password.
+  const { href } = Object.assign(new URL(url), { password: '' });
+  const query = ['config', '-z', '--get-urlmatch', 'dht.verify', href];
+  const args = [NO_REPOSITORY, ...own.flatMap((setting) => ['-c', setting]), ...query];
+  const output = await runGit(args, { alsoSuccess: 1 });
+  const value = output ? decodeText(output.slice(0, -1)) : 'first';
+  if (isVerifyMode(value)) return value;
+  const problem = `the Git setting dht.verify is "${value}" for ${withoutCredentials(url)}`;
+  throw new DhtError('invalid-setting', problem, { value, advice: 'set it to "first" or "later"' });
 }
 
 /** Runs `git clone`, removes the seed, and registers the clone if there is an agent. */
@@ -133,16 +157,46 @@ export async function runClone(
     head: head.trim() || undefined,
     empty: !head && !anyRef,
   };
-  if (!client || options.signal?.aborted) return { ...outcome, result };
+  if (seed?.unverified) result.unverified = true;
+  // Only a registered clone can be told that its pack has failed, so even an interrupted one is registered then.
+  const signal = result.unverified ? undefined : options.signal;
+  if (!client || signal?.aborted) return { ...outcome, result };
   try {
-    result.mirror = await register(client, clone, url, seed, options.signal);
+    result.mirror = await register(client, clone, url, seed, signal);
   } catch (cause) {
     const error = DhtError.from(cause);
-    const message = `${folder} was cloned, but is not prefetched: ${error.message}`;
+    const unverified = result.unverified ? '\nits objects are not all verified; run "git fsck" in it' : '';
+    const message = `${folder} was cloned, but is not prefetched: ${error.message}${unverified}`;
     if (!options.onWarning) throw error.withMessage(message);
     options.onWarning(message);
+    delete result.unverified;
   }
+  if (seed?.unverified && parsed.checkout !== undefined && result.head)
+    await verifyCheckout(clone, result.head, seed.unverified.checkout, options.signal);
   return { ...outcome, result };
+}
+
+/** The agent has verified the files of `expected`. After a push meanwhile, git has checked out another `head`. */
+async function verifyCheckout(
+  clone: Repository,
+  head: ObjectId,
+  expected: ObjectId | undefined,
+  signal?: AbortSignal,
+): Promise<void> {
+  if (head === expected) return;
+  const [peeled] = await batchCheck(clone, 'objectname', expected ? [`${expected}^{commit}`] : []);
+  if (head === peeled) return;
+  try {
+    await rehashCheckout(clone, head, { signal });
+  } catch (error) {
+    if (signal?.aborted) throw new DhtError('cancelled', 'the clone was cancelled');
+    const { path } = clone;
+    const problem = `${path} was cloned, but its files have failed verification: ${DhtError.from(error).message}`;
+    throw new DhtError('verification-failed', problem, {
+      path,
+      advice: 'delete it, and clone again with --verify=first',
+    });
+  }
 }
 
 async function runGitClone(
@@ -224,7 +278,8 @@ async function register(
   const path = clone.gitDir;
   // The new repository must not inherit the settings of a deleted one that was registered at this path.
   await client.call('unregister', { path }).catch(() => {});
-  const remote = (await client.call('register', { path, seed: seed?.gitDir }, { signal })).remotes.at(0);
+  const params = { path, seed: seed?.gitDir, unverified: seed?.unverified?.id };
+  const remote = (await client.call('register', params, { signal })).remotes.at(0);
   const address = remote?.state === 'live' && !remote.plain && !remote.via && clusterUrl(remote.url);
   if (!address) return undefined;
   const { upstream } =

@@ -9,13 +9,13 @@ import { TRUST_LOGIN, type AgentInfo, type RepositoryStatus } from '../client/ap
 import { networkDigests, noPasswordPrompts } from '../client/environment.ts';
 import { sourceUrl, type Remote } from '../git/remotes.ts';
 import { mismatch } from '../git/upstream-url.ts';
-import { warningText } from './status-text.ts';
+import { AFTER_FAILED_VERIFICATION, verificationText, warningText } from './status-text.ts';
 
 /** The reason and data of the error behind a finding, if there is one. */
 type Cause = Pick<Failure, 'reason' | 'data'>;
 
 export interface Finding extends Cause {
-  /** What was checked: `git`, `helper`, `agent`, `repository`, `connection`, `credentials` or `mirror`. */
+  /** What was checked: `git`, `helper`, `agent`, `repository`, `verification`, `connection`, `credentials` or `mirror`. */
   check: string;
   state: 'ok' | 'warning' | 'problem';
   message: string;
@@ -119,6 +119,18 @@ export function checkRegistration(path: string, status: RepositoryStatus | undef
     if (first) findings.push(warning('repository', `${first.ref}: ${first.message}`, fix));
   }
   return findings;
+}
+
+/** A clone that git has verified has no finding. */
+export function checkVerification({ path, verification }: RepositoryStatus): Finding[] {
+  if (!verification) return [];
+  const message = `${path}: ${verificationText(verification)}`;
+  if (verification.state === 'failed')
+    return [problem('verification', message, AFTER_FAILED_VERIFICATION, verification)];
+  const fix = verification.message
+    ? `remove the cause; to try again at once, ${RESTART}`
+    : 'leave the agent running';
+  return [warning('verification', message, fix)];
 }
 
 export async function checkRemote(remote: Remote, context: CheckContext): Promise<Finding[]> {

@@ -1,6 +1,6 @@
 // The words for packs, health and history that the command line and the editor share.
 import { ago, count } from '../../shared/format.ts';
-import type { Warning } from '../client/api.ts';
+import type { Verification, Warning } from '../client/api.ts';
 import type { MirrorReport, NodeReport, StoreReport } from '../client/health-api.ts';
 import type { PackInfo } from '../client/packs-api.ts';
 
@@ -57,11 +57,13 @@ const WARNING_TITLES: Record<string, string> = {
   scrub: 'A scrub has found damage',
   'polled-cluster': 'The cluster is polled',
   'no-refs': 'Only objects are prefetched',
+  'verification-failed': 'The clone has failed verification',
 };
 
 const WARNING_EFFECTS = new Map([
   ['mirror-down', ', so the host is polled'],
   ['polled-cluster', ', so pushes arrive late'],
+  ['verification-failed', ', so delete it and clone again'],
 ]);
 
 /** What a warning is about, in words that fit a row of the editor. */
@@ -73,6 +75,15 @@ export function warningText(warning: Warning): string {
   const age = warning.kind === 'mirror' ? ` (${mirrorAge({ upstream: '', syncedAt: warning.since })})` : '';
   return `${warningTitle(warning)}${age}${WARNING_EFFECTS.get(warning.kind) ?? ''}: ${warning.message}`;
 }
+
+export function verificationText({ state, since, message }: Verification): string {
+  if (state === 'failed') return `verification failed, so this clone may hold wrong objects: ${message}`;
+  const obstacle = message ? `; it will be tried again, because ${message}` : '';
+  return `verification pending: git has not yet checked all that was cloned ${ago(since)}${obstacle}`;
+}
+
+export const AFTER_FAILED_VERIFICATION =
+  'copy your own work out of the clone, run "git dht unregister" in it, delete it, and clone again with --verify=first; tell the node\'s operator';
 
 export function pollPace(intervalMs: number | undefined): string {
   if (intervalMs === undefined) return 'stopped';

@@ -59,7 +59,7 @@ async function run(): Promise<void> {
   const pool = new ConnectionPool(home, write);
   const exchanges = new ExchangeLog(home, emit);
   const packs = new MachinePacks(home, pool, write);
-  const registry = new Registry({ home, pool, exchanges, log: write, emit });
+  const registry = new Registry({ home, pool, exchanges, log: write, emit }, packs.verifier);
   const scopes = new ScopeResolver(registry, pool);
   const handlers = {
     ...agentMethods(home, pool, requestStop),
@@ -86,7 +86,7 @@ async function run(): Promise<void> {
 
   log.write(`stopping: ${await stopRequested}`);
   setTimeout(() => process.exit(1), STOP_TIMEOUT_MS);
-  await Promise.allSettled([tasks.close(), registry.close()]);
+  await Promise.allSettled([tasks.close(), registry.close(), packs.verifier.close()]);
   pool.close();
   claim.release();
   process.exit(0);

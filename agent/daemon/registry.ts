@@ -3,6 +3,7 @@ import type { AgentEvent, PrefetchResult, RepositoryStatus } from '../client/api
 import { Repository } from '../git/repository.ts';
 import { IncomingBranches } from '../inspect/incoming.ts';
 import { forcedUpstreams } from '../inspect/upstreams.ts';
+import type { BackgroundVerifier } from '../pack-cache/unverified/verifier.ts';
 import { RepositoryPrefetcher, type PrefetcherOptions } from '../prefetch/repository-prefetcher.ts';
 import { readState, writeState, type Registration, type Settings } from '../state/registrations.ts';
 
@@ -26,7 +27,14 @@ export class Registry {
   private readonly timer: NodeJS.Timeout;
   private rounds = 0;
 
-  constructor(private readonly options: PrefetcherOptions) {
+  constructor(
+    private readonly options: PrefetcherOptions,
+    private readonly verifier: BackgroundVerifier,
+  ) {
+    verifier.events.on('change', (gitDir) => {
+      const prefetcher = this.get(gitDir);
+      if (prefetcher) options.emit({ type: 'status', repository: this.statusOf(prefetcher) });
+    });
     for (const { gitDir, ...settings } of readState(options.home))
       this.start(new Repository(gitDir), settings);
     this.timer = setInterval(() => this.refreshSome(), REFRESH_MS);
@@ -41,7 +49,11 @@ export class Registry {
   }
 
   statuses(): RepositoryStatus[] {
-    return this.prefetchers.map((prefetcher) => prefetcher.status());
+    return this.prefetchers.map((prefetcher) => this.statusOf(prefetcher));
+  }
+
+  statusOf(prefetcher: RepositoryPrefetcher): RepositoryStatus {
+    return this.withVerification(prefetcher.status());
   }
 
   async refresh(): Promise<void> {
@@ -77,6 +89,7 @@ export class Registry {
     this.options.log(`${path}: unregistered`);
     this.options.emit({ type: 'unregistered', gitDir });
     await prefetcher.discard();
+    this.verifier.detach(gitDir);
   }
 
   /** Changes the settings of the repository that holds `path`. */
@@ -106,6 +119,18 @@ export class Registry {
     }
   }
 
+  private withVerification(status: RepositoryStatus): RepositoryStatus {
+    const verification = this.verifier.statusOf(status.gitDir);
+    if (!verification) return status;
+    if (verification.state === 'pending') return { ...status, verification };
+    // The editor and older clients show a remote's warnings.
+    const warning = { kind: 'verification-failed', message: verification.message ?? '' };
+    const remotes = status.remotes.map((remote, at) =>
+      at === 0 ? { ...remote, warnings: [warning, ...(remote.warnings ?? [])] } : remote,
+    );
+    return { ...status, remotes, verification };
+  }
+
   private registrations(): Registration[] {
     return this.prefetchers.map(({ repository, settings }) => ({ gitDir: repository.gitDir, ...settings }));
   }
@@ -118,7 +143,8 @@ export class Registry {
       for (const forced of upstreams) emit({ type: 'upstreamForced', gitDir, ...forced });
     };
     const emit = (event: AgentEvent): void => {
-      this.options.emit(event);
+      const isStatus = event.type === 'status';
+      this.options.emit(isStatus ? { ...event, repository: this.withVerification(event.repository) } : event);
       if (event.type !== 'prefetched' || event.moved.length === 0) return;
       incoming.changed();
       announceForcedUpstreams(event).catch((error: unknown) => {

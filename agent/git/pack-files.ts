@@ -8,6 +8,9 @@ import { ignoring } from '../../shared/errors.ts';
 /** The files of a pack, in the order in which they are published. Git sees a pack once it has an index. */
 export const PACK_FILES = ['keep', 'pack', 'promisor', 'rev', 'idx'];
 
+/** Where a pack and its index are. */
+export type PackPaths = Record<'pack' | 'idx', string>;
+
 /** The names of the packs in a folder that have an index, such as `pack-1a2b…`. */
 export async function packNames(folder: string): Promise<string[]> {
   const files = await fs.readdir(folder).catch(ignoring('ENOENT'));
@@ -19,12 +22,16 @@ export async function packFileMode(packFolder: string): Promise<number> {
   return (await fs.stat(packFolder)).mode & 0o444;
 }
 
-export async function copyDurably(from: string, to: string): Promise<void> {
+async function copyDurably(from: string, to: string): Promise<void> {
   await fs.copyFile(from, to, constants.COPYFILE_FICLONE);
   // A pack is read-only.
   if (!system.canSyncReadOnly) return;
   const file = await fs.open(to);
   await file.sync().finally(() => file.close());
+}
+
+export function linkOrCopy(from: string, to: string): Promise<void> {
+  return fs.link(from, to).catch(() => copyDurably(from, to));
 }
 
 /** Gives the folder `to` the packs of `from`. A file is hard-linked if it has the mode and group that it would get there. */

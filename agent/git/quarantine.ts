@@ -4,13 +4,14 @@ import * as fs from 'node:fs/promises';
 import { join } from 'node:path';
 import { removeFolder } from '../../platform/remove-folder.ts';
 import { DhtError } from '../../shared/errors.ts';
+import type { HashAlgorithm } from '../../shared/git/object.ts';
 import type { Progress } from '../client/api.ts';
 import { pathKey } from '../client/paths.ts';
 import { resolveFsckFlags, SAFE_TREES } from './fsck.ts';
 import { boundedPack, MAX_OBJECT } from './limits.ts';
-import { copyDurably, PACK_FILES, packFileMode, packNames } from './pack-files.ts';
-import type { Repository } from './repository.ts';
-import { parseProgress } from './run.ts';
+import { linkOrCopy, PACK_FILES, packFileMode, packNames, type PackPaths } from './pack-files.ts';
+import { Repository } from './repository.ts';
+import { parseProgress, runGit } from './run.ts';
 
 interface IndexOptions {
   /** Marks the pack as one whose missing objects a remote has promised. */
@@ -72,6 +73,19 @@ export class Quarantine {
     return new Quarantine(repository, home, folder);
   }
 
+  /** Opens one in a new bare repository at `path`. Git can check that a pack is self-contained only where no other object is. */
+  static async openEmpty(
+    path: string,
+    hash: HashAlgorithm,
+    home: string,
+    signal: AbortSignal,
+  ): Promise<Quarantine> {
+    await runGit(['init', '--quiet', '--bare', '--template=', `--object-format=${hash.name}`, '--', path], {
+      signal,
+    });
+    return Quarantine.open(new Repository(path), home);
+  }
+
   /** Removes what a killed agent left. Returns the published packs whose .keep files it had not yet removed. */
   static async sweep(repository: Repository, home: string): Promise<string[]> {
     const { objectFolder, packFolder } = repository;
@@ -107,6 +121,8 @@ export class Quarantine {
     const { promisor, connected, checks = [], signal, onProgress } = options;
     const flags = await resolveFsckFlags(checks);
     const args = ['index-pack', '--stdin', '--fix-thin', `--keep=${keepMessage(this.home)}`, ...flags];
+    // The agent reads and compares indexes, so pack.indexVersion must not apply.
+    args.push('--index-version=2');
     if (promisor) args.push('--promisor');
     if (connected) args.push('--check-self-contained-and-connected');
     if (onProgress) args.push('-v');
@@ -131,11 +147,8 @@ export class Quarantine {
   }
 
   /** Adds a pack that git has indexed elsewhere. Its files are hard-linked, or copied if that fails. */
-  async adopt(pack: string, files: { pack: string; idx: string }): Promise<void> {
-    for (const kind of ['pack', 'idx'] as const) {
-      const to = this.path(pack, kind);
-      await fs.link(files[kind], to).catch(() => copyDurably(files[kind], to));
-    }
+  async adopt(pack: string, files: PackPaths): Promise<void> {
+    for (const kind of ['pack', 'idx'] as const) await linkOrCopy(files[kind], this.path(pack, kind));
     this.adopted.add(pack);
   }
 

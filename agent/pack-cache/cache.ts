@@ -94,7 +94,7 @@ export class PackCache {
   }
 
   /** Runs `work` with the pack's entry, which is not evicted meanwhile. Fails with LIMIT if a new one cannot fit. */
-  async hold<T>(metadata: PackMetadata, work: (entry: CacheEntry) => Promise<T>): Promise<T> {
+  async hold<T>(metadata: PackMetadata, work: (entry: CacheEntry) => T | Promise<T>): Promise<T> {
     const { id } = metadata;
     const entry =
       this.get(id) ?? new CacheEntry(join(this.root, id), metadata, { pinned: false, lastUsed: 0 });

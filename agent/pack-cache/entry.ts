@@ -2,9 +2,9 @@ import { createHash } from 'node:crypto';
 import { existsSync, rmSync, statSync } from 'node:fs';
 import { open } from 'node:fs/promises';
 import { basename, join } from 'node:path';
-import { isObjectId, toHex, type HashAlgorithm } from '../../shared/git/object.ts';
+import { toHex, type HashAlgorithm } from '../../shared/git/object.ts';
 import { readJson, writeJson } from '../state/json-file.ts';
-import { hashOf, type PackMetadata } from './listing.ts';
+import { hashOf, isPackMetadata, type PackMetadata } from './listing.ts';
 
 const READ_BYTES = 1024 * 1024;
 
@@ -30,15 +30,8 @@ export class CacheEntry {
   /** Returns undefined if the folder is not a valid entry. */
   static load(folder: string): CacheEntry | undefined {
     const { facts: metadata, state } = readJson<EntryFile>(join(folder, 'entry.json')) ?? {};
-    if (!metadata || !state || metadata.id !== basename(folder)) return undefined;
-    const { url, name, checksum, tips, bytes, objects, deltas, chunks, created } = metadata;
-    const valid =
-      [url, name, checksum].every((text) => typeof text === 'string') &&
-      [bytes, objects, deltas, chunks, created, state.lastUsed].every(Number.isFinite) &&
-      Array.isArray(state.checks ?? []) &&
-      Array.isArray(tips) &&
-      [checksum, ...tips].every((id) => typeof id === 'string' && isObjectId(id, hashOf(metadata)));
-    if (!valid) return undefined;
+    if (!isPackMetadata(metadata) || metadata.id !== basename(folder)) return undefined;
+    if (!state || !Number.isFinite(state.lastUsed) || !Array.isArray(state.checks ?? [])) return undefined;
     const entry = new CacheEntry(folder, metadata, state);
     // A crash may have come between the steps that complete it.
     for (const kind of entry.complete ? (['partial'] as const) : (['pack', 'idx'] as const))

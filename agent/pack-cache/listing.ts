@@ -1,6 +1,6 @@
 // Reads a node's list of cached packs. Only its form is checked here; git verifies a pack when it is downloaded.
 import { DhtError } from '../../shared/errors.ts';
-import { parseObjectId, SHA1, SHA256, toHex } from '../../shared/git/object.ts';
+import { isObjectId, parseObjectId, SHA1, SHA256, toHex } from '../../shared/git/object.ts';
 import type { HashAlgorithm, ObjectId } from '../../shared/git/object.ts';
 import { PACK_HEADER_BYTES } from '../../shared/pack/entry.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
@@ -40,6 +40,18 @@ export interface Listing {
 
 export function hashOf({ checksum }: Pick<PackMetadata, 'checksum'>): HashAlgorithm {
   return checksum.length === SHA256.length * 2 ? SHA256 : SHA1;
+}
+
+/** Checks a description that was read from a file. */
+export function isPackMetadata(value: Partial<PackMetadata> | null | undefined): value is PackMetadata {
+  const { id, url, name, checksum, tips, bytes, objects, deltas, chunks, created } = value ?? {};
+  return (
+    typeof checksum === 'string' &&
+    [id, url, name].every((text) => typeof text === 'string') &&
+    [bytes, objects, deltas, chunks, created].every(Number.isFinite) &&
+    Array.isArray(tips) &&
+    [checksum, ...tips].every((each) => typeof each === 'string' && isObjectId(each, hashOf({ checksum })))
+  );
 }
 
 export async function listPacks(connection: Connection, signal: AbortSignal): Promise<Listing> {

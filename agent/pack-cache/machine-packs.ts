@@ -1,7 +1,9 @@
+import { renameSync } from 'node:fs';
 import { abortable } from '../../shared/async/signals.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { Progress } from '../client/api.ts';
 import type { PackInfo } from '../client/packs-api.ts';
+import type { PackPaths } from '../git/pack-files.ts';
 import type { Connection } from '../remote/connection.ts';
 import type { ConnectionPool } from '../remote/pool.ts';
 import { PackCache } from './cache.ts';
@@ -9,6 +11,8 @@ import { download, type DownloadObserver } from './download.ts';
 import type { CacheEntry } from './entry.ts';
 import { listPacks, type ListedPack } from './listing.ts';
 import { describeListed } from './report.ts';
+import type { Claim } from './unverified/pack.ts';
+import { BackgroundVerifier } from './unverified/verifier.ts';
 
 /** How often a download starts over because the cluster has replaced the pack. */
 export const MAX_RESTARTS = 2;
@@ -30,6 +34,7 @@ interface SharedDownload {
  */
 export class MachinePacks {
   readonly cache: PackCache;
+  readonly verifier: BackgroundVerifier;
   private readonly downloads = new Map<CacheEntry, SharedDownload>();
 
   constructor(
@@ -38,6 +43,11 @@ export class MachinePacks {
     readonly log: (line: string) => void,
   ) {
     this.cache = new PackCache(home, log);
+    this.verifier = new BackgroundVerifier({
+      home,
+      log,
+      onVerified: (claim, paths) => this.adopt(claim, paths),
+    });
   }
 
   /** Runs `work` while the pack is complete in the cache. Fails with NOT_FOUND if the cluster has replaced it. */
@@ -76,6 +86,21 @@ export class MachinePacks {
         if (!hasCode(error, 'NOT_FOUND') || restarts === MAX_RESTARTS) throw error;
       }
     }
+  }
+
+  /** Moves a pack that git has verified into the cache, unless that has it or a newer one. Fails with LIMIT if it cannot fit. */
+  private async adopt({ metadata, checks }: Claim, paths: PackPaths): Promise<void> {
+    const isAsNew = ({ complete, downloading, metadata: other }: CacheEntry): boolean =>
+      (complete || downloading) &&
+      other.url === metadata.url &&
+      (other.id === metadata.id || other.created > metadata.created);
+    if (this.cache.list().some(isAsNew)) return;
+    await this.cache.hold(metadata, (entry) => {
+      entry.clear();
+      for (const kind of ['pack', 'idx'] as const) renameSync(paths[kind], entry.path(kind));
+      entry.update({ checks });
+      this.evictOlderPacks(entry, () => true);
+    });
   }
 
   /** Resolves when `entry`, which the caller holds, is complete. */

@@ -30,7 +30,7 @@ export const repositoryMethods = (
   async status({ path }) {
     await registry.refresh();
     if (path === undefined) return { repositories: registry.statuses() };
-    return { repositories: [(await registry.find(absolutePath(path))).prefetcher.status()] };
+    return { repositories: [registry.statusOf((await registry.find(absolutePath(path))).prefetcher)] };
   },
 
   async clone({ url, path, bare }, { signal, onProgress }) {
@@ -46,23 +46,30 @@ export const repositoryMethods = (
     return clone({ url, path: absolutePath(path), bare }, context);
   },
 
-  async seedClone({ url, settings = [] }, { signal, onProgress }) {
+  async seedClone({ url, settings = [], verify = 'first', checkout }, { signal, onProgress }) {
     if (typeof url !== 'string') throw invalidParameter('url', 'a string');
     if (!Array.isArray(settings) || !settings.every((setting) => FSCK_SETTING.test(String(setting[0]))))
       throw invalidParameter('settings', 'a list of fetch.fsck and transfer.fsck settings');
-    const { exchange, ...seed } = await makeSeed(url, settings, { home, pool, packs, signal, onProgress });
+    if (!['first', 'later'].includes(verify)) throw invalidParameter('verify', '"first" or "later"');
+    if (typeof (checkout ?? '') !== 'string') throw invalidParameter('checkout', 'a string');
+    const context = { home, pool, packs, signal, onProgress };
+    const { exchange, ...seed } = await makeSeed(
+      { url, settings, verify, checkout: checkout ?? undefined },
+      context,
+    );
     seedExchanges.set(seed.gitDir, exchange);
     return seed;
   },
 
-  async register({ path, seed = '' }, { signal }) {
+  async register({ path, seed = '', unverified = '' }, { signal }) {
     const repository = await repositoryAt(path);
     const exchange = seedExchanges.get(seed);
     if (exchange && seedExchanges.delete(seed)) exchanges.record(repository.gitDir, exchange);
     const known = registry.get(repository.gitDir);
     const prefetcher = registry.add(repository);
+    packs.verifier.attach(unverified, repository.gitDir);
     await prefetcher.reconnect(signal);
-    const status = prefetcher.status();
+    const status = registry.statusOf(prefetcher);
     if (status.state !== 'ignored') return status;
     const error = prefetcher.nothingToPrefetch();
     if (!known) await registry.remove(prefetcher);
@@ -75,7 +82,7 @@ export const repositoryMethods = (
     const warning = await setVia(repository, { via, remote }, { pool, signal });
     const prefetcher = registry.add(repository);
     await prefetcher.reconnect(signal);
-    return { ...prefetcher.status(), warning };
+    return { ...registry.statusOf(prefetcher), warning };
   },
 
   async unregister({ path }) {
@@ -93,18 +100,19 @@ export const repositoryMethods = (
     return { path: repository.path };
   },
 
-  pause: async ({ path }) => (await registry.configure(absolutePath(path), { paused: true })).status(),
+  pause: async ({ path }) =>
+    registry.statusOf(await registry.configure(absolutePath(path), { paused: true })),
 
   async resume({ path }, { signal }) {
     const prefetcher = await registry.configure(absolutePath(path), { paused: false });
     await prefetcher.reconnect(signal);
-    return prefetcher.status();
+    return registry.statusOf(prefetcher);
   },
 
   async setBranches({ path, branches }) {
     if (!Array.isArray(branches) || !branches.every((pattern) => typeof pattern === 'string' && pattern))
       throw invalidParameter('branches', 'a list of patterns, none of them empty');
-    return (await registry.configure(absolutePath(path), { branches })).status();
+    return registry.statusOf(await registry.configure(absolutePath(path), { branches }));
   },
 
   async prefetch({ path }, { signal, onProgress }) {

@@ -7,11 +7,13 @@ import type { Progress } from '../../client/api.ts';
 import { fsckChecks } from '../../git/fsck.ts';
 import { presentObjects } from '../../git/objects.ts';
 import { Quarantine } from '../../git/quarantine.ts';
+import { rehashCheckout, rehashTips } from '../../git/rehash.ts';
 import { toLines } from '../../git/run.ts';
 import { streamChunks } from '../../pack-cache/chunks.ts';
 import type { CacheEntry } from '../../pack-cache/entry.ts';
 import { hashOf, listPacks, type ListedPack, type PackMetadata } from '../../pack-cache/listing.ts';
 import { MAX_RESTARTS, type MachinePacks } from '../../pack-cache/machine-packs.ts';
+import { downloadUnverified } from '../../pack-cache/unverified/download.ts';
 import type { Exchange, TransferContext } from '../exchange.ts';
 import { fetchPack } from '../fetch-pack.ts';
 
@@ -25,15 +27,23 @@ interface CloneJob extends TransferContext {
   home: string;
   signal: AbortSignal;
   onProgress: (progress: Progress) => void;
+  /** Lets git verify the cached pack later. `checkout` is the commit or tag whose files are verified now. */
+  verifyLater?: { checkout?: ObjectId };
+}
+
+/** `unverified` is the pack's id for the background verifier, if git has yet to verify it. */
+interface CloneObjects {
+  unverified?: string;
 }
 
 /** Puts all objects that the wants reach into a new, empty repository, with their connectivity checked. */
-export async function getCloneObjects(job: CloneJob): Promise<void> {
+export async function getCloneObjects(job: CloneJob): Promise<CloneObjects> {
   const { connection, packs, signal } = job;
   job.exchange.wants = job.wants;
   for (let restarts = 0; restarts <= MAX_RESTARTS; restarts++) {
     try {
-      if (await fromCachedPack((await listPacks(connection, signal)).cached, job)) return;
+      const objects = await fromCachedPack((await listPacks(connection, signal)).cached, job);
+      if (objects) return objects;
       break;
     } catch (error) {
       const { code, message } = DhtError.from(error);
@@ -42,20 +52,23 @@ export async function getCloneObjects(job: CloneJob): Promise<void> {
       if (code !== 'NOT_FOUND') break;
     }
   }
-  await CloneAttempt.run(job, (attempt) => attempt.fetchMissing([]).then(() => true));
+  await CloneAttempt.run(job, (attempt) => attempt.fetchMissing([]));
+  return {};
 }
 
-/** Returns false if no cached pack is suitable. */
-async function fromCachedPack(listed: ListedPack[], job: CloneJob): Promise<boolean> {
+/** Returns undefined if no cached pack is suitable. */
+async function fromCachedPack(listed: ListedPack[], job: CloneJob): Promise<CloneObjects | undefined> {
   const { packs, config, exchange } = job;
   const current = listed.find(
     ({ metadata, servesClones }) => servesClones && hashOf(metadata) === config.hash,
   );
   const replaced = findReplacedPack(listed, current, job);
-  if (replaced && (await fromReplacedPack(replaced.metadata, job))) return true;
-  if (!current) return false;
+  if (replaced && (await fromReplacedPack(replaced.metadata, job))) return {};
+  if (!current) return undefined;
+  const unverified = job.verifyLater && (await fromUnverifiedPack(current, job));
+  if (unverified) return { unverified };
 
-  return CloneAttempt.run(job, async (attempt) => {
+  await CloneAttempt.run(job, async (attempt) => {
     const onReceived = (bytes: number): unknown => (exchange.bytesReceived += bytes);
     try {
       await packs.use(current, { ...job, onReceived }, (entry) => attempt.takeFromCache(entry));
@@ -64,8 +77,24 @@ async function fromCachedPack(listed: ListedPack[], job: CloneJob): Promise<bool
       await attempt.takeFromCluster(current);
     }
     await attempt.fetchMissing(current.metadata.tips);
-    return true;
   });
+  return {};
+}
+
+/** Returns the pack's id for the background verifier, or undefined if git is to verify the pack first after all. */
+async function fromUnverifiedPack(pack: ListedPack, job: CloneJob): Promise<string | undefined> {
+  const { packs, connection, signal } = job;
+  if (packs.cache.get(pack.metadata.id)?.complete) return undefined;
+  try {
+    if (packs.verifier.hasRefused(pack.metadata))
+      throw new DhtError('verification-failed', 'it has failed its verification before');
+    return await CloneAttempt.run(job, (attempt) => attempt.fillUnverified(pack));
+  } catch (error) {
+    const { code, message } = DhtError.from(error);
+    if (signal.aborted || code === 'NOT_FOUND' || FINAL_CODES.includes(code)) throw error;
+    packs.log(`${connection.displayUrl}: a clone verifies the cached pack first after all: ${message}`);
+    return undefined;
+  }
 }
 
 /** A pack in the local cache that the cluster has replaced, if it may save more than it leaves to fetch. */
@@ -107,12 +136,12 @@ function fromReplacedPack(metadata: PackMetadata, job: CloneJob): Promise<boolea
  * pack's connectivity while it indexes it, so an object that is present has its whole history and no walk is needed.
  */
 class CloneAttempt {
-  /** The objects enter the repository only if `work` returns true. */
-  static run(job: CloneJob, work: (attempt: CloneAttempt) => Promise<boolean>): Promise<boolean> {
+  /** The objects enter the repository unless `work` returns false. */
+  static run<T>(job: CloneJob, work: (attempt: CloneAttempt) => Promise<T>): Promise<T> {
     return Quarantine.use(job.repository, job.home, async (quarantine) => {
-      const succeeded = await work(new CloneAttempt(job, quarantine));
-      if (succeeded) await quarantine.publish();
-      return succeeded;
+      const outcome = await work(new CloneAttempt(job, quarantine));
+      if (outcome !== false) await quarantine.publish();
+      return outcome;
     });
   }
 
@@ -139,6 +168,29 @@ class CloneAttempt {
     await this.index(streamChunks(connection, pack, 0, signal));
     exchange.bytesReceived += pack.metadata.bytes;
     this.record(pack.metadata, "The clone began with the cluster's cached pack.");
+  }
+
+  /** The whole attempt, with the node's word for the ids in its pack. Returns the pack's id for the background verifier. */
+  async fillUnverified(pack: ListedPack): Promise<string> {
+    const { job, quarantine } = this;
+    const { repository, config, wants, exchange, packs, verifyLater, signal, onProgress } = job;
+    const { metadata } = pack;
+    const name = `pack-${metadata.checksum}`;
+    const paths = { pack: quarantine.path(name, 'pack'), idx: quarantine.path(name, 'idx') };
+    const onReceived = (bytes: number): unknown => (exchange.bytesReceived += bytes);
+    const index = await downloadUnverified(paths, { ...job, pack, onReceived });
+    this.record(
+      metadata,
+      "The clone began with the cluster's cached pack, and left it to be verified later.",
+    );
+    await this.fetchMissing(metadata.tips);
+
+    onProgress({ phase: 'Checking the tips and the files to check out' });
+    const checks = fsckChecks(config);
+    const options = { signal, env: quarantine.env, checksTrees: checks.length > 0 };
+    await rehashTips(repository, wants, options);
+    if (verifyLater?.checkout) await rehashCheckout(repository, verifyLater.checkout, options);
+    return packs.verifier.add({ metadata, index, checks }, paths);
   }
 
   /** Fetches the wants that are still missing. Of the cached pack's `tips`, only those that it really has are haves. */

@@ -3,15 +3,16 @@ import { mkdir, mkdtemp, readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { writeFirstRefs } from '../../../platform/first-refs.ts';
 import { removeFolder } from '../../../platform/remove-folder.ts';
-import { decodeText, toByteString } from '../../../shared/bytes.ts';
+import { decodeText, encodeText, toByteString } from '../../../shared/bytes.ts';
 import { ignoring } from '../../../shared/errors.ts';
-import { BRANCHES } from '../../../shared/git/ref-name.ts';
+import type { ObjectId } from '../../../shared/git/object.ts';
+import { BRANCHES, TAGS } from '../../../shared/git/ref-name.ts';
 import { clusterUrl, notClusterUrl } from '../../../shared/protocol/git-url.ts';
-import type { CloneSeed } from '../../client/api.ts';
-import type { Setting } from '../../client/environment.ts';
+import type { CloneSeed, Params } from '../../client/api.ts';
 import { GitConfig } from '../../git/config.ts';
 import { Repository } from '../../git/repository.ts';
 import { runGit } from '../../git/run.ts';
+import type { ClusterRefs } from '../../remote/cluster-refs.ts';
 import { isCluster } from '../../remote/discovery.ts';
 import { newExchange, type Exchange } from '../exchange.ts';
 import type { CloneContext } from './clone.ts';
@@ -23,8 +24,7 @@ const ABANDONED_MS = 86_400_000;
 
 /** Does the work of the method `seedClone`. On failure nothing is left. */
 export async function makeSeed(
-  url: string,
-  settings: Setting[],
+  { url, settings = [], verify, checkout: name }: Params<'seedClone'>,
   context: Omit<CloneContext, 'register'>,
 ): Promise<CloneSeed & { exchange: Exchange }> {
   const { home, pool, signal } = context;
@@ -43,8 +43,10 @@ export async function makeSeed(
       );
       const config = new GitConfig([...settings, ['extensions.objectformat', cluster.hash.name]]);
       const exchange = newExchange(connection.displayUrl);
-      if (tips.length > 0)
-        await getCloneObjects({ ...context, repository, config, connection, wants: tips, exchange });
+      const checkout = name === undefined ? undefined : resolveCheckout(cluster, name);
+      const verifyLater = verify === 'later' ? { checkout } : undefined;
+      const job = { ...context, repository, config, connection, wants: tips, exchange, verifyLater };
+      const id = tips.length > 0 ? (await getCloneObjects(job)).unverified : undefined;
       // Git takes the refs of a repository that it borrows from as complete, and does not ask for them.
       await writeFirstRefs(gitDir, [...refs], (args, input) =>
         repository.git(args, { input: toByteString(input), signal }),
@@ -57,12 +59,19 @@ export async function makeSeed(
         .some(({ inUse, origin }) => inUse && origin !== address.origin);
       const hostIsDown = usesOtherNode && !(await isCluster(address, signal));
       signal.throwIfAborted();
-      return { gitDir, tips, upstream: cluster.upstream, hostIsDown, exchange };
+      const unverified = id === undefined ? undefined : { id, checkout };
+      return { gitDir, tips, upstream: cluster.upstream, hostIsDown, unverified, exchange };
     } catch (error) {
       await removeFolder(gitDir);
       throw error;
     }
   });
+}
+
+/** What `git clone --branch NAME` checks out, or for `HEAD`, a clone without that option. */
+function resolveCheckout(cluster: ClusterRefs, name: string): ObjectId | undefined {
+  if (name === 'HEAD') return cluster.resolve(name);
+  return cluster.resolve(BRANCHES + encodeText(name)) ?? cluster.resolve(TAGS + encodeText(name));
 }
 
 async function newFolder(parent: string): Promise<string> {

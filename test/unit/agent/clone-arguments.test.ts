@@ -25,6 +25,20 @@ test.each([
   expect(parseCloneArguments(line.split(' '))).toMatchObject({ url: 'URL', seedable });
 });
 
+test.each([
+  ['--verify=later -q URL', '-q URL', 'later'],
+  ['URL --verify later --verify=first DIR', 'URL DIR', 'first'],
+  ['-b --verify=later URL', '-b --verify=later URL', undefined],
+  ['-- URL --verify=later', '-- URL --verify=later', undefined],
+])('of "%s", git is given "%s"', (line, forGit, verify) => {
+  const expected = { args: forGit.split(' '), url: 'URL', seedable: true, verify };
+  expect(parseCloneArguments(line.split(' '))).toMatchObject(expected);
+});
+
+test.each(['URL --verify', '--verify URL', '--verify= URL'])('"%s" is refused', (line) => {
+  expect(() => parseCloneArguments(line.split(' '))).toThrow(/must be "first" or "later"/);
+});
+
 test.each(['a.git', 'a.git/', 'a/.git', 'a.b.git//', 'two  words.git', 'a@b.git'])(
   'the folder for %s is the one that git chooses',
   async (name) => {
