@@ -28,12 +28,11 @@ const BUNDLES = {
   ...EXECUTABLES,
   ...LAZY_PACKAGES,
   'lib/agent.js': 'agent/daemon/main.ts',
-  'lib/tree-proof.js': 'agent/pack-cache/tree-proof/main.ts',
   'lib/node-worker.js': 'server/worker-main.ts',
 };
 const EXTENSION = '../extension/dist/lib/extension.js';
 /** The files of dist/ that are copied into the extension. None of them needs a native module. */
-const COPIED_TO_EXTENSION = ['lib/agent.js', 'lib/tree-proof.js', 'bin/git-dht', 'bin/git-remote-dht'];
+const COPIED_TO_EXTENSION = ['lib/agent.js', 'bin/git-dht', 'bin/git-remote-dht'];
 /**
  * No bundle contains these. lmdb is native, piscina and gRPC load their own files by path, and the editor provides
  * vscode. The last three are optional: ws and debug use them only if they are installed.

@@ -121,7 +121,7 @@ export class Quarantine {
     const { promisor, connected, checks = [], signal, onProgress } = options;
     const flags = await resolveFsckFlags(checks);
     const args = ['index-pack', '--stdin', '--fix-thin', `--keep=${keepMessage(this.home)}`, ...flags];
-    // The agent reads and compares indexes, so pack.indexVersion must not apply.
+    // The agent compares a node's index with git's, so pack.indexVersion must not apply.
     args.push('--index-version=2');
     if (promisor) args.push('--promisor');
     if (connected) args.push('--check-self-contained-and-connected');

@@ -4,16 +4,14 @@ import { removeFolder } from '../../platform/remove-folder.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { Progress } from '../client/api.ts';
 import { GitConfig } from '../git/config.ts';
-import { fsckChecks, SAFE_TREES } from '../git/fsck.ts';
+import { fsckChecks } from '../git/fsck.ts';
 import { Quarantine } from '../git/quarantine.ts';
 import { Repository } from '../git/repository.ts';
-import { runGit } from '../git/run.ts';
 import type { Connection } from '../remote/connection.ts';
 import type { PackCache } from './cache.ts';
 import { resumePoint, streamChunks } from './chunks.ts';
 import type { CacheEntry } from './entry.ts';
 import { hashOf, type ListedPack } from './listing.ts';
-import { TreeCheckProcess } from './tree-proof/prover.ts';
 
 const READ_BYTES = 1024 * 1024;
 
@@ -30,7 +28,6 @@ interface Download extends DownloadObserver {
   pack: ListedPack;
   connection: Connection;
   home: string;
-  log: (line: string) => void;
 }
 
 /** Downloads and indexes a pack, resuming from what the entry has. After an interruption it can be resumed again. */
@@ -51,18 +48,14 @@ export async function download(job: Download): Promise<void> {
 }
 
 async function downloadFrom(ordinal: number, offset: number, job: Download): Promise<void> {
-  const { cache, entry, pack, connection, home, signal, onProgress, onReceived, log } = job;
+  const { cache, entry, pack, connection, home, signal, onProgress, onReceived } = job;
   const path = entry.path('partial');
-  const hash = hashOf(pack.metadata);
   const partial = await open(path, 'a', 0o600);
-  // Git can check that a pack is self-contained only in a repository without other objects.
-  const scratch = new Repository(cache.scratchPath());
-  let treeCheck: TreeCheckProcess | undefined;
+  const scratch = cache.scratchPath();
   async function* file(): AsyncGenerator<Buffer> {
     if (offset > 0) yield* createReadStream(path, { end: offset - 1, highWaterMark: READ_BYTES });
     for await (const part of streamChunks(connection, pack, ordinal, signal)) {
       await partial.appendFile(part);
-      treeCheck?.notifyGrown();
       onReceived?.(part.length);
       yield part;
     }
@@ -71,27 +64,16 @@ async function downloadFrom(ordinal: number, offset: number, job: Download): Pro
     // Windows cannot truncate through a handle that appends.
     await truncate(path, offset);
     if (offset > 0) onProgress({ phase: 'Resuming the cached pack', bytes: offset });
-    const init = ['init', '--quiet', '--bare', '--template=', `--object-format=${hash.name}`];
-    await runGit([...init, '--', scratch.gitDir], { signal });
-    const checks = fsckChecks(await GitConfig.read(scratch));
-    if (checks.includes(SAFE_TREES)) treeCheck = new TreeCheckProcess(path, hash, signal);
-    const quarantine = await Quarantine.open(scratch, home);
-    const options = { connected: true, signal, onProgress };
-    const name = await quarantine.index(file(), { ...options, checks: treeCheck ? [] : checks });
+    const quarantine = await Quarantine.openEmpty(scratch, hashOf(pack.metadata), home, signal);
+    const checks = fsckChecks(await GitConfig.read(new Repository(scratch)));
+    const name = await quarantine.index(file(), { connected: true, checks, signal, onProgress });
     if (name !== `pack-${pack.metadata.checksum}`)
       throw new DhtError('damaged-cached-pack', 'the cached pack is not the one that the node listed');
-    const failure = await treeCheck?.finish(quarantine.path(name, 'idx'));
-    if (failure !== undefined) {
-      signal.throwIfAborted();
-      log(`pack ${pack.metadata.id} is left to git's check of its trees: ${failure}`);
-      await quarantine.index(createReadStream(path, { highWaterMark: READ_BYTES }), { ...options, checks });
-    }
     for (const kind of ['pack', 'idx'] as const) await rename(quarantine.path(name, kind), entry.path(kind));
     entry.update({ checks });
   } finally {
-    await treeCheck?.close();
     await partial.close();
-    await removeFolder(scratch.gitDir);
+    await removeFolder(scratch);
   }
   await rm(path, { force: true });
 }

@@ -125,7 +125,7 @@ export class MachinePacks {
   }
 
   private start(entry: CacheEntry, pack: ListedPack, { url }: Connection): SharedDownload {
-    const { cache, pool, home, log } = this;
+    const { cache, pool, home } = this;
     const waiters = new Set<Waiter>();
     const aborter = new AbortController();
     const onProgress = (progress: Progress): void => waiters.forEach((waiter) => waiter.onProgress(progress));
@@ -133,7 +133,7 @@ export class MachinePacks {
       for (const waiter of waiters) waiter.onReceived?.(bytes);
       cache.changed();
     };
-    const job = { cache, entry, pack, home, signal: aborter.signal, onProgress, onReceived, log };
+    const job = { cache, entry, pack, home, signal: aborter.signal, onProgress, onReceived };
     entry.downloading = true;
     this.evictOlderPacks(entry, (other) => !other.complete);
     cache.changed();

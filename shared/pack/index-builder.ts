@@ -1,8 +1,14 @@
+// Git's pack index, version 2: a fan-out, then the ids, checksums, offsets and large offsets of the entries.
 import crc32 from 'crc-32';
 import { viewOf } from '../bytes.ts';
 import { DhtError } from '../errors.ts';
 import { OFS_DELTA, PACK_HEADER_BYTES } from './entry.ts';
-import { FAN_OUT_START, IDS_START, INDEX_SIGNATURE, IS_LARGE } from './index-file.ts';
+
+const INDEX_SIGNATURE = '\xfftOc\0\0\0\x02';
+const FAN_OUT_START = INDEX_SIGNATURE.length;
+const IDS_START = FAN_OUT_START + 256 * 4;
+/** Marks an offset as the number of a large one. */
+const IS_LARGE = 2 ** 31;
 
 /** Bytes that belong at a position of the index file. */
 export interface IndexPart {

@@ -1,6 +1,4 @@
 import assert from 'node:assert/strict';
-import { deflateSync } from 'node:zlib';
-import { TreeChecker } from '../../agent/pack-cache/tree-proof/proof.ts';
 import { FORMAT, PAGED_FORMAT, stored } from '../../server/backend/records.ts';
 import { readBitmaps } from '../../server/odb/bitmaps.ts';
 import { checkLinks } from '../../server/odb/link-check.ts';
@@ -10,10 +8,8 @@ import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { Bitset } from '../../shared/bitset.ts';
 import { checkGitmodules } from '../../shared/git/gitmodules.ts';
 import { digest, SHA1, TYPE_NAMES } from '../../shared/git/object.ts';
-import { checkTree } from '../../shared/git/tree-check.ts';
 import { encodeDelta } from '../../shared/pack/delta-encoder.ts';
 import { applyDelta, applyDeltaInPieces, decodeDeltaHeader } from '../../shared/pack/delta.ts';
-import { encodeDeltaHeader } from '../../shared/pack/entry.ts';
 import { encodeEwah, xorEwah } from '../../shared/pack/ewah.ts';
 import { MemoryPacks } from '../support/memory-packs.ts';
 import { noise } from '../support/noise.ts';
@@ -136,19 +132,6 @@ export const PACK_TARGETS: Record<string, () => Target | Promise<Target>> = {
         }
         assert.equal(result.length, decodeDeltaHeader(delta).resultSize);
         assert.doesNotThrow(() => assert(result.equals(inPieces())));
-      },
-    };
-  },
-
-  treeProof() {
-    const base = wholeEntry('tree', root);
-    const renamed = Buffer.from(root.toString('latin1').replace('.gitmodules', '.giu'), 'latin1');
-    return {
-      samples: [root, renamed].map((target) => encodeDelta(root, target, 1000)!),
-      check(delta) {
-        const entry = Buffer.concat([encodeDeltaHeader(delta.length, base.length), deflateSync(delta)]);
-        new TreeChecker(packOf([base, entry]), 20).conclude([]);
-        assert.doesNotThrow(() => checkTree(applyDelta(root, delta, 2 ** 26), 20, () => {}));
       },
     };
   },

@@ -3,8 +3,6 @@ import { expect, test } from 'vitest';
 import { cloneRepository } from '../../../agent/client/index.ts';
 import { FaultyNode } from '../../support/agent-faulty-node.ts';
 import { TestAgent } from '../../support/agent.ts';
-import { randomHistory } from '../../support/history.ts';
-import { startNodeProcess } from '../../support/node-process.ts';
 import { sandbox } from '../../support/sandbox.ts';
 import { MIB, packedProject } from './packed-project.ts';
 
@@ -58,25 +56,6 @@ test.each(['sha1', 'sha256'])(
     await expect.poll(() => readdirSync(cachePath())).toEqual([]);
     await expectSound('second');
     await box.git('first', 'fsck', '--full');
-  },
-);
-
-test.each(['sha1', 'sha256'] as const)(
-  'the trees of a pushed or repacked pack are proved without a second indexing (%s)',
-  async (hash) => {
-    const box = sandbox();
-    const node = await startNodeProcess(box);
-    const agent = new TestAgent(box);
-    await randomHistory(box, 'source', { seed: 7, hash });
-    await box.git('source', 'push', '-q', '--mirror', node.repo());
-    for (const folder of ['pushed', 'repacked']) {
-      await agent.dht('.', 'clone', '--bare', node.repo(), folder);
-      const [{ packs }] = (await agent.call('packs', { url: node.repo() })).repositories;
-      expect(packs).toMatchObject([{ local: 'complete' }]);
-      await agent.dht('.', 'packs', 'evict', '--all');
-      await agent.dht('.', 'repo', 'repack', node.repo());
-    }
-    expect(readFileSync(`${agent.home}/agent.log`, 'utf8')).not.toContain("left to git's check");
   },
 );
 

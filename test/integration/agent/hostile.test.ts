@@ -6,8 +6,8 @@ import { BLOB, COMMIT } from '../../../shared/git/object.ts';
 import { encodePackHeader, encodeWholeHeader } from '../../../shared/pack/entry.ts';
 import { FaultyNode } from '../../support/agent-faulty-node.ts';
 import { TestAgent } from '../../support/agent.ts';
-import { readObjects, writeObject } from '../../support/git-objects.ts';
-import { gitPack, packOf, wholeEntry } from '../../support/packs.ts';
+import { writeObject } from '../../support/git-objects.ts';
+import { gitPack } from '../../support/packs.ts';
 import { Sandbox } from '../../support/sandbox.ts';
 import { raw } from '../../support/wire-client.ts';
 
@@ -102,25 +102,6 @@ test.each([
   listCachedPack(await gitPack(box, 'source', id), id);
   await expectRefused(cause);
   expect(agentLog()).toMatch(RegExp(`gave up the cached pack.*${cause.source}`));
-});
-
-test('a cached pack with its blobs first is checked by git, and refused only if it is unsafe', async () => {
-  async function listBlobsFirst(name: string) {
-    const id = await offer([name]);
-    const objects = (await readObjects(box, 'source')).sort((a, b) => a.type.localeCompare(b.type));
-    const reached = await box.git('source', 'rev-list', '--objects', id);
-    const held = objects.filter((object) => reached.includes(object.id));
-    listCachedPack(packOf(held.map(({ type, data }) => wholeEntry(type, data))), id);
-  }
-  await listBlobsFirst('harmless');
-  const before = agentLog().length;
-  await clone('blobs-first');
-  await client.call('unregister', { path: box.path('blobs-first') });
-  expect(agentLog().slice(before)).toContain("left to git's check of its trees: its blobs are not last");
-  expect(agentLog().slice(before)).not.toContain('gave up');
-  await agent.dht('.', 'packs', 'evict', '--all');
-  await listBlobsFirst('.git');
-  await expectRefused(/hasDotgit/);
 });
 
 test('oddities are accepted unless transfer.fsckObjects is on, and unsafe trees only if it is off', async () => {
