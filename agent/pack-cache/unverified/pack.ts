@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { createReadStream, existsSync } from 'node:fs';
+import { createReadStream, existsSync, rmSync } from 'node:fs';
 import { mkdtemp, open } from 'node:fs/promises';
 import { basename, join } from 'node:path';
 import { removeFolder } from '../../../platform/remove-folder.ts';
@@ -35,6 +35,10 @@ interface State {
 const isTextList = (value: unknown): value is string[] =>
   Array.isArray(value) && value.every((item) => typeof item === 'string');
 
+export function recordPath(folder: string): string {
+  return join(folder, 'record.json');
+}
+
 /** Clones that have the same claim share one verification. */
 export function claimId({ metadata, index, checks }: Claim): string {
   return createHash('sha256')
@@ -50,7 +54,7 @@ export class UnverifiedPack {
 
   /** Returns undefined if the folder has no valid record. */
   static load(folder: string): UnverifiedPack | undefined {
-    const { claim, state } = readJson<{ claim: Claim; state: State }>(join(folder, 'record.json')) ?? {};
+    const { claim, state } = readJson<{ claim: Claim; state: State }>(recordPath(folder)) ?? {};
     if (!claim || !state) return undefined;
     const valid =
       isPackMetadata(claim.metadata) &&
@@ -76,7 +80,11 @@ export class UnverifiedPack {
   /** The change holds for this run of the agent even if it cannot be written. */
   update(change: Partial<State>): void {
     this.state = { ...this.state, ...change };
-    writeJson(join(this.folder, 'record.json'), { claim: this.claim, state: this.state });
+    writeJson(recordPath(this.folder), { claim: this.claim, state: this.state });
+  }
+
+  removeRecord(): void {
+    rmSync(recordPath(this.folder), { force: true });
   }
 
   /**

@@ -9,7 +9,7 @@ import { DhtError, hasCode } from '../../../shared/errors.ts';
 import type { Verification } from '../../client/api.ts';
 import { linkOrCopy, type PackPaths } from '../../git/pack-files.ts';
 import type { PackMetadata } from '../listing.ts';
-import { claimId, UnverifiedPack, type Claim } from './pack.ts';
+import { claimId, recordPath, UnverifiedPack, type Claim } from './pack.ts';
 
 /** Git waits this long for a clone's checkout, which should have the machine to itself. */
 const REGISTRATION_MS = 60_000;
@@ -43,12 +43,8 @@ export class BackgroundVerifier {
   constructor(private readonly options: VerifierOptions) {
     this.root = join(options.home, 'unverified', 'v1');
     try {
-      for (const name of existsSync(this.root) ? readdirSync(this.root) : []) {
-        const pack = UnverifiedPack.load(join(this.root, name));
-        if (pack) this.packs.set(name, pack);
-        else this.discard(join(this.root, name));
-        if (pack && pack.state.refusal === undefined) this.schedule(pack, 0);
-      }
+      for (const name of existsSync(this.root) ? readdirSync(this.root) : [])
+        this.load(join(this.root, name));
       this.forgetOldRefusals();
     } catch (error) {
       options.log(`the unverified packs cannot be read: ${DhtError.from(error).message}`);
@@ -115,6 +111,20 @@ export class BackgroundVerifier {
     await this.queue(() => {});
   }
 
+  private load(folder: string): void {
+    const pack = UnverifiedPack.load(folder);
+    if (pack) {
+      this.packs.set(pack.id, pack);
+      if (pack.state.refusal === undefined) this.schedule(pack, 0);
+      return;
+    }
+    if (existsSync(recordPath(folder)))
+      this.options.log(
+        `error: ${recordPath(folder)} is damaged; run "git fsck" in each clone that was made with --verify=later`,
+      );
+    this.discard(folder);
+  }
+
   private schedule(pack: UnverifiedPack, delayMs: number): void {
     const start = (): void => {
       this.timers.delete(pack);
@@ -144,6 +154,8 @@ export class BackgroundVerifier {
 
   private async accept(pack: UnverifiedPack, name: string): Promise<void> {
     const { log, onVerified } = this.options;
+    // The record goes first, because after a crash a record without its pack would count as a failure.
+    pack.removeRecord();
     await onVerified(pack.claim, pack.paths).catch((error: unknown) => {
       if (!hasCode(error, 'LIMIT')) log(`${name} is not cached: ${DhtError.from(error).message}`);
     });
@@ -166,9 +178,7 @@ export class BackgroundVerifier {
     }
   }
 
-  /** The record goes first, because a record without its pack counts as a failure. */
   private forget(pack: UnverifiedPack): void {
-    rmSync(join(pack.folder, 'record.json'), { force: true });
     rmSync(pack.folder, { recursive: true, force: true, maxRetries: 5 });
     this.packs.delete(pack.id);
   }

@@ -120,6 +120,20 @@ test('a git that is killed leaves the verification pending', async () => {
   await verified(agent, 'work');
 });
 
+test.each([
+  ['pack', (path) => rmSync(path), /has failed its verification.*was deleted/],
+  ['record.json', (path) => writeFileSync(path, '{'), /record\.json is damaged; run "git fsck"/],
+])('the loss of a pending %s is reported', async (file, damage, report) => {
+  const { box, agent, url } = await packedProject(1);
+  const { dht, hold } = await interceptGit(box);
+  hold();
+  await dht('clone', LATER, url, 'work');
+  await agent.dht('.', 'agent', 'stop');
+  damage(join(agent.home, 'unverified/v1', recordsOf(agent)[0], file));
+  await agent.dht('.', 'agent', 'start');
+  await expect.poll(() => logOf(agent)).toMatch(report);
+});
+
 test('dht.<url>.verify is matched as git matches URLs, and the flag overrides it', async () => {
   const { box, agent, url } = await packedProject(1);
   await agent.dht('.', 'packs', 'limit', '0');
