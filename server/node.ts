@@ -184,7 +184,7 @@ async function assemble(
   const dispatcher = new Dispatcher(repositories, quotas, { audit, metrics, log, scrubber });
   const uploadPack = createUploadPack({ fetches, problems, limits });
   const receivePack = createReceivePack(pushes, limits);
-  const transfers = new Transfers(fetches, pushes, limits);
+  const transfers = new Transfers(fetches, pushes, limits, workers.fetchMemory);
   const admin = new Administration(meta, pushes, mirrors);
   const maintenance = new ManualMaintenance(jobs, sweeper, scheduler);
 

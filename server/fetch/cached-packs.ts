@@ -1,12 +1,13 @@
 import { TimeSlice } from '../../shared/async/time-slice.ts';
+import type { Pieces } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object.ts';
 import { BRANCHES, TAGS, type RefName } from '../../shared/git/ref-name.ts';
-import { StoredPack, type Chunk } from '../odb/stored-pack.ts';
+import { StoredPack, STREAMED_BYTES } from '../odb/stored-pack.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import { allCommits, countWholePacks, knownCommits } from './reachability.ts';
 
-/** This bounds the memory and the time of one request for part of an index. */
+/** This bounds the time of one request for part of an index. */
 const MAX_INDEX_RECORDS = 65_536;
 
 /** A pack that holds exactly what its tips reach. docs/cached-packs.md describes how agents download it. */
@@ -81,24 +82,35 @@ async function openCachedPack(snapshot: Snapshot, version: string): Promise<Stor
   throw new DhtError('pack-not-found', 'that cached pack has been replaced; list the packs again');
 }
 
-export async function readCachedChunk(snapshot: Snapshot, version: string, ordinal: number): Promise<Chunk> {
-  const pack = await openCachedPack(snapshot, version);
+/** One chunk's data, and with `withStarts` where each of its entries starts. */
+export async function openCachedChunk(
+  snapshot: Snapshot,
+  { packVersion, ordinal, entries: withStarts }: { packVersion: string; ordinal: number; entries: boolean },
+): Promise<{ data: Pieces; starts?: Buffer }> {
+  const pack = await openCachedPack(snapshot, packVersion);
   const { length } = pack.index.chunks;
-  if (ordinal < length) return pack.chunk(ordinal);
+  if (ordinal < length)
+    return {
+      data: pack.stream([ordinal]),
+      starts: withStarts ? (await pack.chunk(ordinal)).starts() : undefined,
+    };
   const message = `the pack has ${length} chunks, and none numbered ${ordinal}`;
   throw new DhtError('invalid-argument', message, { chunks: length, ordinal });
 }
 
-/** Reads `count` of a cached pack's sorted ids, each with its ordinal. */
-export async function readCachedIndex(
+/** Yields `count` of a cached pack's sorted ids, each with its ordinal. */
+export async function* readCachedIndex(
   snapshot: Snapshot,
-  version: string,
-  start: number,
-  count: number,
-): Promise<Buffer> {
-  const { index } = await openCachedPack(snapshot, version);
+  { packVersion, start, count }: { packVersion: string; start: number; count: number },
+): AsyncGenerator<Buffer> {
+  const { index } = await openCachedPack(snapshot, packVersion);
   const { objects } = index;
-  if (count <= MAX_INDEX_RECORDS && start + count <= objects) return index.sortedRecords(start, count);
-  const message = `cannot send ${count} ids from number ${start} on: the pack has ${objects}, and one request gets at most ${MAX_INDEX_RECORDS}`;
-  throw new DhtError('invalid-argument', message, { objects, start, count });
+  if (count > MAX_INDEX_RECORDS || start + count > objects) {
+    const problem = `cannot send ${count} ids from number ${start} on: the pack has ${objects}`;
+    const message = `${problem}, and one request gets at most ${MAX_INDEX_RECORDS}`;
+    throw new DhtError('invalid-argument', message, { objects, start, count });
+  }
+  const perPiece = Math.floor(STREAMED_BYTES / (snapshot.hash.length + 4));
+  for (let done = 0; done < count; done += perPiece)
+    yield index.sortedRecords(start + done, Math.min(perPiece, count - done));
 }

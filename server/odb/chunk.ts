@@ -49,8 +49,11 @@ export class Chunk {
     this.data = cached.subarray(dataStart(entries));
   }
 
-  /** Where each entry starts in `data`, and then where the last one ends. */
-  get offsets(): Uint32Array {
-    return Uint32Array.from({ length: this.entries + 1 }, (_, entry) => this.cached.readUInt32LE(8 * entry));
+  /** Where each entry starts in `data`, as little-endian words. */
+  starts(): Buffer {
+    const starts = Buffer.allocUnsafe(4 * this.entries);
+    for (let entry = 0; entry < this.entries; entry++)
+      starts.writeUInt32LE(this.cached.readUInt32LE(8 * entry), 4 * entry);
+    return starts;
   }
 }

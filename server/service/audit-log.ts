@@ -6,7 +6,7 @@ import type { RequestContext } from './request-context.ts';
 
 const FORMAT = 1;
 /** These are recorded only if they fail, because a timer or one user action makes many of them. */
-const ROUTINE: readonly Operation[] = ['chunk', 'health', 'metrics'];
+const ROUTINE: readonly Operation[] = ['chunk', 'packIndex', 'health', 'metrics'];
 /** A line lists only so many of a push's refs. The ref history has them all. */
 const MAX_REFS_LISTED = 100;
 

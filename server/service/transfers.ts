@@ -6,9 +6,11 @@ import type { Answer, FetchProcessor, FetchRequest } from '../fetch/answer.ts';
 import { deepen } from '../fetch/deepen.ts';
 import { checkFetchSize, checkLimit, type Limits } from '../limits.ts';
 import type { ObjectDatabase } from '../odb/object-database.ts';
+import { STREAMED_BYTES } from '../odb/stored-pack.ts';
 import type { PushOutcome, PushProcessor, PushRequest } from '../push/push.ts';
 import type { Identity } from '../repository/ref-transaction.ts';
 import type { JobControl } from '../repository/repository.ts';
+import type { MemoryBudget } from '../worker/memory.ts';
 import { notePush } from './audit-log.ts';
 import type { RequestContext } from './request-context.ts';
 
@@ -43,7 +45,13 @@ export class Transfers {
     private readonly fetches: FetchProcessor,
     private readonly pushes: PushProcessor,
     private readonly limits: Limits,
+    private readonly memory: MemoryBudget,
   ) {}
+
+  /** Runs `send` once there is memory to stream a part of a cached pack. An agent asks for several at a time. */
+  withMemoryForPart(signal: AbortSignal, send: () => Promise<void>): Promise<void> {
+    return this.memory.use(STREAMED_BYTES, signal, send);
+  }
 
   async fetch(request: RequestContext, args: AgentFetch, control: JobControl): Promise<FetchResult> {
     checkFetchSize(this.limits, args);

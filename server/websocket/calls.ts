@@ -1,10 +1,10 @@
 // Maps each request of wire.proto to a service, and the service's result to replies.
-import { fromByteString, toByteString, viewOf } from '../../shared/bytes.ts';
+import { fromByteString, toByteString } from '../../shared/bytes.ts';
 import { fromHex } from '../../shared/git/object.ts';
 import type { RefRecord } from '../../shared/reftable/records.ts';
 import type { Call } from '../../shared/rpc/call.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
-import { listPacks, readCachedChunk, readCachedIndex } from '../fetch/cached-packs.ts';
+import { listPacks, openCachedChunk, readCachedIndex } from '../fetch/cached-packs.ts';
 import { readHistory } from '../repository/history.ts';
 import type { Problems } from '../repository/problems.ts';
 import type { JobControl } from '../repository/repository.ts';
@@ -64,13 +64,16 @@ export function callHandlers(
     },
     packs: async (call, request) =>
       call.reply({ packs: await listPacks(await request.snapshot(), call.signal) }),
-    async chunk(call, request, { packVersion, ordinal, entries }) {
-      const { data, offsets } = await readCachedChunk(await request.snapshot(), packVersion, ordinal);
-      if (entries) await call.reply({ chunkEntries: { starts: encodeStarts(offsets) } });
-      await call.write(data);
-    },
-    packIndex: async (call, request, { packVersion, start, count }) =>
-      call.write(await readCachedIndex(await request.snapshot(), packVersion, start, count)),
+    chunk: (call, request, message) =>
+      transfers.withMemoryForPart(call.signal, async () => {
+        const { data, starts } = await openCachedChunk(await request.snapshot(), message);
+        if (starts) await call.reply({ chunkEntries: { starts } });
+        for await (const piece of data) await call.write(piece);
+      }),
+    packIndex: (call, request, message) =>
+      transfers.withMemoryForPart(call.signal, async () => {
+        for await (const piece of readCachedIndex(await request.snapshot(), message)) await call.write(piece);
+      }),
 
     async fetch(call, request, message) {
       const client = message.progress ? withProgress(call) : { signal: call.signal };
@@ -140,14 +143,6 @@ function withProgress(call: Call): JobControl {
 
 async function* dataOf(call: Call): AsyncGenerator<Buffer> {
   for await (const { data } of call) if (data) yield data;
-}
-
-/** The last of a chunk's `offsets` is the end of its last entry, and is not sent. */
-function encodeStarts(offsets: Uint32Array): Buffer {
-  const starts = Buffer.allocUnsafe(4 * (offsets.length - 1));
-  const view = viewOf(starts);
-  for (let entry = 0; entry < offsets.length - 1; entry++) view.setUint32(4 * entry, offsets[entry], true);
-  return starts;
 }
 
 function encodeRef({ name, value }: RefRecord): wire.Ref.$Properties {

@@ -19,8 +19,10 @@ const MAX_OPEN_CALLS = 256;
 /** A peer is pinged this often, and dropped once it has sent nothing for this many pings. */
 const PING_MS = 30_000;
 const MISSED_PINGS = 4;
-/** With this much unsent, a connection's calls wait. With four times as much, it is no longer read. */
-const CONGESTED_BYTES = 4 * MIB;
+/** With this much unsent, a connection's calls wait. The system's buffer of the socket keeps the network busy. */
+const CONGESTED_BYTES = 256 * 1024;
+/** With this much unsent, it is no longer read. */
+const MAX_UNSENT_BYTES = 16 * MIB;
 const GOING_AWAY = 1001;
 const PROTOCOL_ERROR = 1002;
 
@@ -132,7 +134,7 @@ export class WebSocketFrontEnd {
     socket.on('data', () => {
       missed = 0;
       // Failures and pongs need no credit, so a peer that never reads could pile them up.
-      if (socket.writableLength > 4 * CONGESTED_BYTES) connection.pause();
+      if (socket.writableLength > MAX_UNSENT_BYTES) connection.pause();
     });
     socket.on('drain', () => {
       if (connection.isPaused) connection.resume();
