@@ -1,5 +1,7 @@
 // The rows on three etcd members and a Ceph with three OSDs, all on this machine.
 import assert from 'node:assert/strict';
+import { rmSync } from 'node:fs';
+import { join } from 'node:path';
 import startCeph from '../cluster/ceph.ts';
 import { startEtcd } from '../cluster/etcd.ts';
 import { storeFlags } from '../cluster/store-flags.ts';
@@ -36,7 +38,7 @@ async function storeReads({ url }: NodeProcess) {
   return Number(/^git_dht_chunk_store_reads_total (\d+)$/m.exec(metrics)![1]);
 }
 
-/** Each is the first request to a node that has just started. Git's page cache is warm. */
+/** Each is the first request to a node that has just started, without its disk cache and with it. Git's page cache is warm. */
 async function coldFetches({ box, runs, git }: Stage, server: NodeProcess): Promise<Row[]> {
   const line = (await box.git(SERVED, 'rev-list', '--first-parent', '-1001', 'HEAD')).split('\n');
   const [want, near, far] = [line[0], line[10], line.at(-1)];
@@ -53,23 +55,35 @@ async function coldFetches({ box, runs, git }: Stage, server: NodeProcess): Prom
       await checkPacks(box, range, [pack]);
       return { seconds, objects: pack.readUInt32BE(8), reads: 0, memory: 0 };
     };
+    async function afterStart() {
+      await server.start();
+      const before = await storeReads(server);
+      const sample = await measure(server.repo('project'));
+      sample.reads = (await storeReads(server)) - before;
+      sample.memory = mebibytes(server.pid!, 'VmHWM');
+      await server.stop();
+      return sample;
+    }
     const of = await inTurns(Math.min(runs, 3), {
       git: () => measure(git.near()),
-      async ours() {
-        await server.start();
-        const before = await storeReads(server);
-        const sample = await measure(server.repo('project'));
-        sample.reads = (await storeReads(server)) - before;
-        sample.memory = mebibytes(server.pid!, 'VmHWM');
-        await server.stop();
-        return sample;
+      ours() {
+        rmSync(join(server.data, 'cache'), { recursive: true, force: true });
+        return afterStart();
       },
+      restarted: afterStart,
     });
     rows.push(
       [work, 's', of('ours', 'seconds'), of('git', 'seconds')],
       ['Its pack', 'objects', of('ours', 'objects'), of('git', 'objects')],
       ['Its reads of the chunk store', 'reads', of('ours', 'reads')],
       ['Its peak memory', 'MiB', of('ours', 'memory')],
+      [
+        'The same after a restart, with the disk cache',
+        's',
+        of('restarted', 'seconds'),
+        of('git', 'seconds'),
+      ],
+      ['Its reads of the chunk store', 'reads', of('restarted', 'reads')],
     );
   }
   return rows;

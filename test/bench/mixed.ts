@@ -24,11 +24,6 @@ interface Clients {
   step(client: number): Promise<unknown>;
 }
 
-async function budgetFlags({ box }: Servers) {
-  const { stdout } = await box.run('.', 'git-dht-node', ['serve', '--help']);
-  return stdout.includes('--memory-mib') ? ['--memory-mib', String(BUDGET_MIB)] : [];
-}
-
 /** Runs all clients until the time is up or one fails, and gives the milliseconds of each step by its kind. */
 async function runClients(kinds: Record<string, Clients>) {
   const times = Object.fromEntries(Object.keys(kinds).map((kind) => [kind, [] as number[]]));
@@ -49,9 +44,9 @@ async function runClients(kinds: Record<string, Clients>) {
 
 export async function mixed(servers: Servers): Promise<Row[]> {
   const { box, commits, branch, line, check } = servers;
-  const flags = await budgetFlags(servers);
+  const flags = ['--memory-mib', String(BUDGET_MIB)];
   console.log(
-    `\nThe node runs ${flags.length > 0 ? `with ${flags.join(' ')}` : 'without --memory-mib, which it does not know'}. ` +
+    `\nThe node runs with ${flags.join(' ')}. ` +
       `The cap of ${CAP_MIB} MiB is a watchdog, not a cgroup: every 20 ms it sums the resident memory of the node ` +
       'and its children, and kills them over the cap.',
   );
