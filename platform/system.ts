@@ -105,6 +105,11 @@ export class System {
     return this.platform === 'linux';
   }
 
+  /** macOS reports a change in a folder late, and on Windows a watch keeps the folders above it from being renamed. */
+  get hasPromptFolderWatches(): boolean {
+    return this.platform === 'linux';
+  }
+
   /** Git's `cache` credential helper needs Unix sockets, which Git for Windows lacks. */
   get hasCredentialCache(): boolean {
     return !this.windows;

@@ -4,7 +4,8 @@ import { join } from 'node:path';
 import { decodeText } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object.ts';
-import type { RefName } from '../../shared/git/ref-name.ts';
+import { isValidRefName, type RefName } from '../../shared/git/ref-name.ts';
+import type { Setting } from '../client/environment.ts';
 import { batchCheck } from './objects.ts';
 import type { Repository } from './repository.ts';
 import { fromLines, toLines } from './run.ts';
@@ -51,6 +52,27 @@ export async function listRefs(repository: Repository, signal?: AbortSignal): Pr
   knownTypes.set(repository.gitDir, types);
   return new Map(
     refs.flatMap(([name, id]) => (types.get(id) ? [[name, { id, type: types.get(id)! }] as const] : [])),
+  );
+}
+
+/**
+ * Those of `names` that exist. Unlike a listing, it reads no other ref of their folders. Returns undefined if git could
+ * take one of the names for something else, such as the output of `git describe`.
+ */
+export async function readRefs(
+  repository: Repository,
+  names: RefName[],
+  signal?: AbortSignal,
+): Promise<LocalRefs | undefined> {
+  if (names.some((name) => !isValidRefName(name) || /-g[0-9a-f]{4,}$/i.test(name))) return undefined;
+  const args = ['cat-file', '--buffer', '--batch-check=%(objectname) %(objecttype)'];
+  const settings: Setting[] = [['core.warnAmbiguousRefs', 'false']];
+  const answers = fromLines(await repository.git(args, { input: toLines(names), settings, signal }));
+  return new Map(
+    answers.flatMap((answer, at) => {
+      const [id, type] = answer.split(' ');
+      return type === 'missing' ? [] : [[names[at], { id, type }] as const];
+    }),
   );
 }
 

@@ -16,6 +16,7 @@ import type { ClusterRefs } from '../remote/cluster-refs.ts';
 import type { Settings } from '../state/registrations.ts';
 import { newExchange, type Exchange } from '../transfer/exchange.ts';
 import type { Journal } from './journal.ts';
+import type { PartialPlans } from './partial-plan.ts';
 import { planPrefetch, type Plan, type PlannedChange } from './plan.ts';
 import { FETCHES } from './slots.ts';
 import { REFLOG_MESSAGE, unlistedPrefetchRefs, whyNoRefs } from './stray-refs.ts';
@@ -60,6 +61,7 @@ export interface Source {
   /** The URL, without credentials. */
   url: string;
   refs: ClusterRefs;
+  partialPlans?: PartialPlans;
   download(wants: ObjectId[], step: DownloadStep): Promise<void>;
   /** Runs when all objects are in the repository, before any ref moves. */
   beforeRefs?(plan: Plan, local: LocalRefs): Promise<void>;
@@ -83,26 +85,32 @@ export function checkObjectFormat({ hash, refs }: ClusterRefs, config: GitConfig
 /** Updates one remote's refs under refs/prefetch/ to match `source.refs`. */
 export async function prefetch(job: PrefetchJob, source: Source): Promise<PrefetchOutcome> {
   const { repository, config, remote, branches, signal } = job;
-  const { url, refs: listed } = source;
-  checkObjectFormat(listed, config, url);
+  const { url, partialPlans } = source;
+  checkObjectFormat(source.refs, config, url);
   const exchange = newExchange(url, 'fetch', 'prefetch');
-  const local = await listRefs(repository, signal);
+  const partial = await partialPlans?.select(job, source.refs);
+  const { listed, local } = partial ?? { listed: source.refs, local: await listRefs(repository, signal) };
   const others = readRemotes(config).filter(({ name }) => name !== remote.name);
   const plan = planPrefetch({ remote, others, listed, local, branches, ignoreCase: config.foldsRefNames });
   const writesRefs = whyNoRefs(config) === undefined;
-  const refusals = await withObjects(job, source, { plan, local, exchange }, async () => {
-    await source.beforeRefs?.(plan, local);
-    if (!writesRefs) {
-      job.unnamedTips.set(
-        remote.name,
-        plan.changes.flatMap(({ source, newId }) => (source.startsWith(BRANCHES) && newId) || []),
-      );
-      return updateRefs(repository, unlistedPrefetchRefs(remote, local, listed), REFLOG_MESSAGE);
-    }
-    const waiting = await job.prepareSubmodules(job, plan.changes);
-    const ready = plan.changes.filter(({ name }) => !waiting.has(name));
-    return new Map([...waiting, ...(await updateRefs(repository, ready, REFLOG_MESSAGE))]);
-  });
+  const refusals = await withObjects(
+    job,
+    source,
+    { plan, local, exchange, isPartial: Boolean(partial) },
+    async () => {
+      await source.beforeRefs?.(plan, local);
+      if (!writesRefs) {
+        job.unnamedTips.set(
+          remote.name,
+          plan.changes.flatMap(({ source, newId }) => (source.startsWith(BRANCHES) && newId) || []),
+        );
+        return updateRefs(repository, unlistedPrefetchRefs(remote, local, listed), REFLOG_MESSAGE);
+      }
+      const waiting = await job.prepareSubmodules(job, plan.changes);
+      const ready = plan.changes.filter(({ name }) => !waiting.has(name));
+      return new Map([...waiting, ...(await updateRefs(repository, ready, REFLOG_MESSAGE))]);
+    },
+  );
 
   const moved: MovedRef[] = [];
   const refused: RefProblem[] = [];
@@ -118,6 +126,7 @@ export async function prefetch(job: PrefetchJob, source: Source): Promise<Prefet
     bytes: exchange.bytesReceived,
     milliseconds: Date.now() - exchange.at,
   };
+  if (writesRefs && refused.length === 0) partialPlans?.succeeded(job, source.refs, result, local.size);
   return { result, exchange, refused: refused.length > 0 };
 }
 
@@ -125,7 +134,12 @@ export async function prefetch(job: PrefetchJob, source: Source): Promise<Prefet
 async function withObjects<T>(
   job: PrefetchJob,
   source: Source,
-  { plan, local, exchange }: Omit<DownloadStep, 'previous' | 'unnamed' | 'quarantine'>,
+  {
+    plan,
+    local,
+    exchange,
+    isPartial,
+  }: Pick<DownloadStep, 'plan' | 'local' | 'exchange'> & { isPartial: boolean },
   work: () => Promise<T>,
 ): Promise<T> {
   const { repository, config, home, journal, signal } = job;
@@ -142,7 +156,8 @@ async function withObjects<T>(
   const branches = plan.changes.map(({ source, newId }) => [source, newId] as const);
   const checkTypes = (env?: NodeJS.ProcessEnv): Promise<void> =>
     checkBranches(repository, branches, { signal, env });
-  if (absent.length === 0 && !(await findGap(repository, config, needed, { signal })))
+  const known = isPartial ? [...reachable] : undefined;
+  if (absent.length === 0 && !(await findGap(repository, config, needed, { signal, tips: known })))
     return checkTypes().then(work);
 
   await checkFreeSpace(repository.objectFolder, 'a prefetch');

@@ -1,12 +1,14 @@
 import { Backoff } from '../../shared/async/backoff.ts';
 import { abortable, LinkedController } from '../../shared/async/signals.ts';
 import { DhtError } from '../../shared/errors.ts';
-import { clusterUrl } from '../../shared/protocol/git-url.ts';
+import { clusterUrl, parseGitUrl } from '../../shared/protocol/git-url.ts';
 import type { PrefetchResult, RemoteStatus } from '../client/api.ts';
+import { watchFetches } from '../git/fetch-watch.ts';
 import { sourceUrl, type Remote } from '../git/remotes.ts';
 import type { Connection } from '../remote/connection.ts';
 import type { ConnectionPool, Lease } from '../remote/pool.ts';
 import { download } from '../transfer/negotiation/fetch.ts';
+import { PartialPlans } from './partial-plan.ts';
 import { prefetch, type Destination, type PrefetchSettings, type RunOptions } from './prefetch.ts';
 import { Attempts, PAUSED_BY_USER, remoteChanged, stateAfter, withWarnings } from './watcher.ts';
 import type { RemoteWatcher, WatcherListener, WatcherState } from './watcher.ts';
@@ -30,8 +32,10 @@ export class Subscriber implements RemoteWatcher {
   private readonly attempts: Attempts;
   private readonly backoff = new Backoff(1000, 300_000);
   private readonly runs = new Set<AbortController>();
+  private readonly partialPlans = new PartialPlans();
   private lease: Lease | undefined;
   private unwatch: (() => void) | undefined;
+  private unwatchFetches: (() => void) | undefined;
   private retryTimer: NodeJS.Timeout | undefined;
   private queued = false;
   private closed = false;
@@ -54,6 +58,10 @@ export class Subscriber implements RemoteWatcher {
       this.lease = this.pool.acquire(this.url, this.destination.repository.gitDir);
       const { connection } = this.lease;
       this.unwatch = connection.watch(() => this.onChange(connection));
+      if (!this.remote.via && parseGitUrl(this.remote.url).helper === 'dht')
+        this.unwatchFetches = watchFetches(this.destination.repository.gitDir, () => {
+          if (connection.live) connection.earlyRefs.expectHelper();
+        });
     }
     if (this.lease) this.onChange(this.lease.connection);
   }
@@ -107,6 +115,7 @@ export class Subscriber implements RemoteWatcher {
     for (const run of this.runs) run.abort(new DhtError('cancelled', 'the prefetch was stopped'));
     this.cancelRetry();
     this.unwatch?.();
+    this.unwatchFetches?.();
     this.lease?.release();
     this.lease = undefined;
   }
@@ -114,6 +123,8 @@ export class Subscriber implements RemoteWatcher {
   private onChange(connection: Connection): void {
     this.listener.onConnection(connection);
     if (this.closed) return;
+    // Until the subscription is of use again, something else may move the refs.
+    if (connection.failure || this.listener.isRelieved?.()) this.partialPlans.reset();
     if (connection.failure && connection.failure.code !== 'UNSUPPORTED') {
       this.cancelRetry();
       this.attempts.failed(connection.failure);
@@ -138,6 +149,8 @@ export class Subscriber implements RemoteWatcher {
   private async run(connection: Connection, options?: RunOptions): Promise<PrefetchResult> {
     if (this.closed) throw remoteChanged(this.remote);
     options?.signal.throwIfAborted();
+    // A prefetch that the user asks for checks every ref.
+    if (options) this.partialPlans.reset();
     const aborter = new LinkedController(options?.signal);
     const { signal } = aborter;
     this.runs.add(aborter);
@@ -146,6 +159,7 @@ export class Subscriber implements RemoteWatcher {
       const outcome = await prefetch(job, {
         url: connection.displayUrl,
         refs: connection.refs!,
+        partialPlans: this.partialPlans,
         download(wants, step) {
           // A commit without a ref is listed under its id.
           const unnamed = step.unnamed.map((id) => [id, { id, type: 'commit' }] as const);

@@ -9,6 +9,8 @@ export interface Invocation {
   soleSource?: string;
   /** An absolute path. Absent outside a repository. */
   gitDir?: string;
+  /** How long the helper has been running, in milliseconds. */
+  ageMs?: number;
   remote: string;
   url: string;
 }

@@ -41,6 +41,7 @@ async function run([remote, url = '']: string[]): Promise<number> {
     remote,
     url,
     soleSource: process.env[SOLE_SOURCE_VARIABLE],
+    ageMs: process.uptime() * 1000,
   };
   const daemonPath = join(__dirname, '../lib/agent.js');
   const greeted = await startOrJoinSocket({ mode: MODE, ...invocation }, { daemonPath }).catch(

@@ -1,6 +1,7 @@
 import { readFile, realpath } from 'node:fs/promises';
 import type { Socket } from 'node:net';
 import { isAbsolute, join, resolve } from 'node:path';
+import { abortable } from '../../shared/async/signals.ts';
 import type { ByteString } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import { clusterUrl, notClusterUrl, withoutCredentials } from '../../shared/protocol/git-url.ts';
@@ -36,7 +37,9 @@ export function serveRemoteHelper(socket: Socket, agent: HelperHost, greeting: G
 }
 
 async function serve(agent: HelperHost, channel: Channel, greeting: Greeting): Promise<Outcome> {
-  const { gitDir, url: address, soleSource } = greeting as Partial<Invocation>;
+  const { gitDir, url: address, soleSource, ageMs } = greeting as Partial<Invocation>;
+  // The greeting took some time to arrive, so the helper started no later than this.
+  const startedAt = performance.now() - (typeof ageMs === 'number' ? ageMs : 0);
   if (gitDir !== undefined && !isAbsolute(gitDir))
     throw new DhtError('malformed-request', 'the Git directory must be absolute');
   const url = clusterUrl(String(address));
@@ -45,7 +48,7 @@ async function serve(agent: HelperHost, channel: Channel, greeting: Greeting): P
   const log = (event: string): void =>
     agent.log.write(`git-remote-dht: ${event} (${withoutCredentials(url)})`);
   return agent.pool.use(url, local?.repository.gitDir, (connection) =>
-    new Session({ agent, channel, connection, local, log }, soleSource).run(),
+    new Session({ agent, channel, connection, local, log }, soleSource, startedAt).run(),
   );
 }
 
@@ -71,9 +74,11 @@ class Session {
   constructor(
     private readonly context: Context,
     private readonly soleSource: string | undefined,
+    startedAt: number,
   ) {
     if (this.subscribedRefs()) return;
-    this.earlyRefs = this.currentRefs();
+    const underWay = context.connection.earlyRefs.take(startedAt);
+    this.earlyRefs = underWay ? abortable(underWay, context.channel.signal) : this.currentRefs();
     this.earlyRefs.catch(() => {});
   }
 

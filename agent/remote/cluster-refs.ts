@@ -64,6 +64,14 @@ export class ClusterRefs {
     return ref?.symref ? this.refs.get(ref.symref)?.id : ref?.id;
   }
 
+  /** A listing that has only `names`, and the targets of the symbolic refs among them. */
+  only(names: readonly RefName[]): ClusterRefs {
+    const { cursor, hash, refs, invalid, bytes, upstream, problems } = this;
+    const all = [...names, ...names.flatMap((name) => refs.get(name)?.symref ?? [])];
+    const chosen = new Map(all.filter((name) => refs.has(name)).map((name) => [name, refs.get(name)!]));
+    return new ClusterRefs(cursor, hash, RefMap.of(chosen), invalid, bytes, upstream, problems);
+  }
+
   isOlderThan(other: ClusterRefs): boolean {
     return this.cursor.epoch === other.cursor.epoch && this.cursor.version < other.cursor.version;
   }

@@ -9,6 +9,7 @@ import { storedCredentials } from '../credentials/authorization.ts';
 import { boundedAnswer } from '../git/limits.ts';
 import { ClusterRefs } from './cluster-refs.ts';
 import { CommitFilters } from './commit-filters.ts';
+import { EarlyRefs } from './early-refs.ts';
 import { NodeListRefresher } from './node-list-refresher.ts';
 import { NodeTable } from './node-table.ts';
 import type { NodeRoute } from './route.ts';
@@ -53,6 +54,7 @@ export class Connection {
   refs: ClusterRefs | undefined;
   /** The filters cover the commits that `refs` reach. */
   readonly filters = new CommitFilters();
+  readonly earlyRefs = new EarlyRefs(() => this.currentRefs());
   live = false;
   /** The cluster last answered that the repository does not exist, whatever `refs` still holds. */
   repositoryMissing = false;
@@ -183,6 +185,7 @@ export class Connection {
 
   close(): void {
     this.closed = true;
+    this.earlyRefs.cancel();
     this.nodeList.close();
     this.router.close(new DhtError('cancelled', 'the connection was closed'));
     this.wake?.();

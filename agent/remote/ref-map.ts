@@ -97,6 +97,20 @@ export class RefMap {
     return this.entries();
   }
 
+  /** The names that only one of the two maps has, or that they give different values. */
+  differencesFrom(other: RefMap): RefName[] {
+    const candidates = new Set([...this.changes.keys(), ...other.changes.keys()]);
+    if (this.base !== other.base) {
+      const [ours, theirs] = [this.base.refs, other.base.refs];
+      for (const [name, ref] of ours) if (theirs.get(name) !== ref) candidates.add(name);
+      for (const name of theirs.keys()) if (!ours.has(name)) candidates.add(name);
+    }
+    return [...candidates].filter((name) => {
+      const [ours, theirs] = [this.get(name), other.get(name)];
+      return ours?.id !== theirs?.id || ours?.symref !== theirs?.symref;
+    });
+  }
+
   /** Whether a ref names the object, directly or through a tag. */
   isTip(id: ObjectId): boolean {
     return (this.base.tips.get(id) ?? 0) + (this.changedTips.get(id) ?? 0) > 0;

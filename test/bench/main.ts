@@ -17,7 +17,7 @@ import { manyAgents } from './many-agents.ts';
 import { manyRefs } from './many-refs.ts';
 import { manyRepositories } from './many-repositories.ts';
 import { mixed } from './mixed.ts';
-import { prefetches } from './prefetches.ts';
+import { manyBranches, prefetches } from './prefetches.ts';
 import { pushes, wideTrees } from './pushes.ts';
 import { printedTables, printTable, type Row } from './report.ts';
 import { withServers, type Servers } from './servers.ts';
@@ -46,6 +46,7 @@ const GROUPS = {
   generated: {
     trees: wideTrees,
     refs: manyRefs,
+    branches: manyBranches,
     repositories: manyRepositories,
     growth,
   },

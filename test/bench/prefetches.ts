@@ -1,17 +1,15 @@
+// How long a push by stock git takes to reach another clone's refs/prefetch/.
 import { AgentClient } from '../../agent/client/index.ts';
 import type { Developer } from './developer.ts';
-import { printHeading, printRow } from './report.ts';
+import { printHeading, printRow, timed } from './report.ts';
 import type { Stage } from './stage.ts';
 
 const PUSHES = 25;
+const BRANCHES = 50_000;
 
-/** How long a push by stock git takes to reach another clone's refs/prefetch/. */
-export async function prefetches({ box, dht, node, verify, discard }: Stage, { old, copy }: Developer) {
-  await copy('clean', node.near());
-  await box.git('work', 'remote', 'set-branches', 'origin', 'live');
-  await dht('work', 'register');
-  await box.run('.', 'cp', ['-al', 'clean', 'pusher']);
-  await box.git('pusher', 'checkout', '-qf', '-b', 'live', old);
+/** Commits to the branch `live` of the clone `pusher`, and pushes that to `url`, where the clone `work` is registered. */
+async function timePrefetches({ box, verify, discard }: Stage, url: string, title: string) {
+  const base = await box.git('pusher', 'rev-parse', 'HEAD');
   const agent = (await AgentClient.join({ home: box.env.GIT_DHT_HOME }))!;
   await agent.call('subscribe', {});
 
@@ -27,15 +25,49 @@ export async function prefetches({ box, dht, node, verify, discard }: Stage, { o
       });
     });
     const start = performance.now();
-    await box.git('pusher', 'push', '-q', node.near(), 'live');
+    await box.git('pusher', 'push', '-q', url, 'live');
     const end = performance.now();
     fromStart.push(Math.round((await arrival) - start));
     fromEnd.push(Math.round((await arrival) - end));
-    await verify('work', 'refs/prefetch/remotes/origin/live', id, old);
+    await verify('work', 'refs/prefetch/remotes/origin/live', id, base);
   }
   agent.close();
   await Promise.all(['work', 'pusher'].map(discard));
-  printHeading("A push reaches a registered clone's `refs/prefetch/`, on loopback");
+  printHeading(title);
   printRow('From the start of `git push`', 'ms', fromStart);
   printRow('From its end', 'ms', fromEnd);
+}
+
+export async function prefetches(stage: Stage, { old, copy }: Developer) {
+  const { box, dht, node } = stage;
+  await copy('clean', node.near());
+  await box.git('work', 'remote', 'set-branches', 'origin', 'live');
+  await dht('work', 'register');
+  await box.run('.', 'cp', ['-al', 'clean', 'pusher']);
+  await box.git('pusher', 'checkout', '-qf', '-b', 'live', old);
+  await timePrefetches(
+    stage,
+    node.near(),
+    "A push reaches a registered clone's `refs/prefetch/`, on loopback",
+  );
+}
+
+/** Each branch has a commit of its own, and the registered clone follows them all. */
+export async function manyBranches(stage: Stage) {
+  const { box, dht, node } = stage;
+  const url = node.near('branches');
+  const commit = (branch: string, at: number) =>
+    `commit refs/heads/${branch}\nmark :${at + 1}\ncommitter Developer <developer@example.com> ${1_700_000_000 + at} +0000\n` +
+    `data 0\n${at > 0 ? 'from :1\n' : ''}M 100644 inline file.txt\ndata <<END\n${at}\nEND\n\n`;
+  const names = ['main', ...Array.from({ length: BRANCHES }, (_, at) => `topic-${at}`)];
+  await box.git('.', 'init', '-q', '--bare', 'branches.git');
+  await box.gitBytes('branches.git', ['fast-import', '--quiet'], { input: names.map(commit).join('') });
+  await box.git('branches.git', 'pack-refs', '--all');
+  await box.git('branches.git', 'push', '-q', '--mirror', url);
+  await box.git('.', 'clone', '-q', url, 'work');
+  await box.git('.', 'clone', '-q', url, 'pusher');
+  await box.git('pusher', 'checkout', '-q', '-b', 'live');
+  const first = await timed(() => dht('work', 'register').then(() => dht('work', 'prefetch')));
+  await timePrefetches(stage, url, `A push is prefetched, with ${BRANCHES.toLocaleString('en')} branches`);
+  printRow('Registering the clone, and prefetching every branch', 's', [first]);
 }

@@ -26,6 +26,11 @@ test('every version agrees with a plain map, across small changes and their merg
       );
     }
     const tips = new Set([...model.values()].flatMap(Object.values));
+    const other = random.pick(versions);
+    const differing = [...new Set([...model.keys(), ...other.model.keys()])].filter(
+      (each) => model.get(each)?.id !== other.model.get(each)?.id,
+    );
+    expect(map.differencesFrom(other.map).sort()).toEqual(differing.sort());
     expect(map.tips().sort().join()).toBe([...tips].sort().join());
   }
 });

@@ -98,6 +98,7 @@ test.each([
   ['canSyncReadOnly', true, true, false],
   ['hasDurableWrites', true, false, false],
   ['hasThreadPriorities', true, false, false],
+  ['hasPromptFolderWatches', true, false, false],
   ['hasCredentialCache', true, true, false],
   ['blocksEditorUpdate', false, false, true],
   ['pipePrefix', undefined, undefined, '\\\\.\\pipe\\'],
