@@ -2,6 +2,7 @@
 import { AgentClient } from '../../agent/client/index.ts';
 import type { Developer } from './developer.ts';
 import { printHeading, printRow, timed } from './report.ts';
+import { pushOverHttp, ZERO } from './smart-http.ts';
 import type { Stage } from './stage.ts';
 
 const PUSHES = 25;
@@ -62,8 +63,14 @@ export async function manyBranches(stage: Stage) {
   const names = ['main', ...Array.from({ length: BRANCHES }, (_, at) => `topic-${at}`)];
   await box.git('.', 'init', '-q', '--bare', 'branches.git');
   await box.gitBytes('branches.git', ['fast-import', '--quiet'], { input: names.map(commit).join('') });
-  await box.git('branches.git', 'pack-refs', '--all');
-  await box.git('branches.git', 'push', '-q', '--mirror', url);
+  // `git push` compares each of its refspecs with each ref, which would take over ten minutes here.
+  const listing = await box.git('branches.git', 'for-each-ref', `--format=%(refname) ${ZERO} %(objectname)`);
+  const pack = await box.gitBytes('branches.git', ['pack-objects', '-q', '--all', '--stdout'], { input: '' });
+  await pushOverHttp(
+    url,
+    listing.split('\n').map((line) => line.split(' ')),
+    pack,
+  );
   await box.git('.', 'clone', '-q', url, 'work');
   await box.git('.', 'clone', '-q', url, 'pusher');
   await box.git('pusher', 'checkout', '-q', '-b', 'live');
