@@ -19,6 +19,8 @@ export async function developerClones({ box, branch }: Stage) {
     ...tags.split('\n').filter(Boolean),
   ].map((line) => line.split(' '));
   await box.git('.', 'init', '-q', '-b', branch, 'clean');
+  // Nobody waits for git's automatic maintenance, but the sandbox would run it as part of the timed command.
+  await box.git('clean', 'config', 'maintenance.auto', 'false');
   const input = refs.map(([id]) => `${id}\n`).join('');
   await box.gitBytes(
     SERVED,
