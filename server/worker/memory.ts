@@ -1,4 +1,4 @@
-// Divides a node's memory budget, and makes work wait for its share. docs/node.md describes the shares.
+// Divides a node's memory budget, and makes work wait for its share. docs/memory.md describes the shares.
 import { availableParallelism } from 'node:os';
 import { DhtError } from '../../shared/errors.ts';
 import { MIB } from '../limits.ts';

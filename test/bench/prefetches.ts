@@ -40,11 +40,13 @@ async function timePrefetches({ box, verify, discard }: Stage, url: string, titl
 }
 
 export async function prefetches(stage: Stage, { old, copy }: Developer) {
-  const { box, dht, node } = stage;
+  const { box, dht, node, branch } = stage;
   await copy('clean', node.near());
   await box.git('work', 'remote', 'set-branches', 'origin', 'live');
   await dht('work', 'register');
   await box.run('.', 'cp', ['-al', 'clean', 'pusher']);
+  // A client that holds none of the server's tips would push the whole history again.
+  await box.git('pusher', 'fetch', '-q', node.near(), branch);
   await box.git('pusher', 'checkout', '-qf', '-b', 'live', old);
   await timePrefetches(
     stage,

@@ -86,6 +86,7 @@ export class DeltaResolver {
       const message = `missing object ${base}, which is a delta's base`;
       throw new DhtError('incomplete-history', message, { id: base });
     }
+    await this.collisions?.compareWithStored();
   }
 
   private async descend(root: Base, type: ObjectType): Promise<void> {

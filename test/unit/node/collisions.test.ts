@@ -1,5 +1,6 @@
 import { deflateSync } from 'node:zlib';
 import { expect, test, vi } from 'vitest';
+import { PageCache } from '../../../server/odb/page-cache.ts';
 import { Budget } from '../../../server/worker/budget.ts';
 import { BLOB } from '../../../shared/git/object.ts';
 import { encodeWholeHeader } from '../../../shared/pack/entry.ts';
@@ -8,6 +9,7 @@ import { sandbox } from '../../support/sandbox.ts';
 import { watchedNode } from '../../support/watched-node.ts';
 import { wireClient } from '../../support/wire-client.ts';
 import { MemoryPacks } from '../../support/memory-packs.ts';
+import { noise } from '../../support/noise.ts';
 import { appendingEntry, idOf, packOf, wholeEntry } from '../../support/packs.ts';
 
 // A broken hash, for which a final "?" is a "!", and an empty tree is an empty blob.
@@ -79,6 +81,28 @@ test('an object that comes again as it is stored is inflated only to be named', 
   ]);
   await expect(again(otherwise)).rejects.toThrow();
   await repository.ingest(packOf([otherwise]));
+});
+
+test('a delta is compared with a stored object that has another base', async () => {
+  const repository = new MemoryPacks();
+  await repository.ingest(packOf([base, delta('!')]));
+  const onOther = (end: string) => [
+    wholeEntry('blob', 'te'),
+    appendingEntry(idOf('blob', 'te'), 'te', `xt${end}`),
+  ];
+  await expect(repository.ingest(packOf(onOther('?')))).rejects.toThrow(COLLISION);
+  await repository.ingest(packOf(onOther('!')));
+});
+
+test('a pack that comes again in another order reads each stored chunk once, though the cache holds few', async () => {
+  const repository = new MemoryPacks(undefined, PageCache.create(8 * 2 ** 20));
+  const entries = Array.from({ length: 600 }, (_, at) => wholeEntry('blob', noise(`blob ${at}`, 40_000)));
+  await repository.ingest(packOf(entries));
+  const { chunks } = (await repository.objects()).packs[0].index;
+  const before = repository.pages.counter('misses');
+  await repository.ingest(packOf(entries.map((_, at) => entries[(at * 131) % entries.length])));
+  // One more miss is for the index.
+  expect(repository.pages.counter('misses') - before).toBe(chunks.length + 1);
 });
 
 test.each([
