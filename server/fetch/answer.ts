@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto';
 import pLimit, { type LimitFunction } from 'p-limit';
 import { abortable } from '../../shared/async/signals.ts';
+import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { asBuffer, type Pieces } from '../../shared/bytes.ts';
 import type { ObjectId } from '../../shared/git/object.ts';
 import { MIB } from '../limits.ts';
@@ -11,10 +12,13 @@ import type { AnswerCache, CachedAnswer } from './answer-cache.ts';
 import type { PackOptions } from './assemble.ts';
 import type { Deepening, DeepenRequest } from './deepen.ts';
 import { parseFilter } from './filter.ts';
-import { knownCommits } from './reachability.ts';
+import { isJustAhead, knownCommits } from './reachability.ts';
 import { reviveSelection, type Explanation, type Query } from './select.ts';
-import { answerTask, STREAM_BYTES, streamPack, type AnswerRequest } from './tasks.ts';
+import { answerTask, computeAnswer, STREAM_BYTES, streamPack, type AnswerRequest } from './tasks.ts';
 
+/** The event loop answers a fetch of this many commits itself, if it is within these bounds and no other is computed. */
+const TINY_COMMITS = 4;
+const TINY = { treeReads: 200, objects: 100, bytes: 64 * 1024 };
 /** An answer within these bounds is computed without a reservation of memory. */
 const SMALL = { treeReads: 4000, objects: 5000, bytes: MIB };
 const SMALL_FETCHES_PER_THREAD = 8;
@@ -110,8 +114,16 @@ export class FetchProcessor {
       return cloned && { ...cloned, selection: reviveSelection(cloned.selection) };
     }
 
+    const small = async (): Promise<CachedAnswer | undefined> => {
+      // Passing a task to a thread and back takes longer than a tiny fetch. Under load, the threads add their cores.
+      const objects = await snapshot.objects();
+      const isTiny = this.limitSmall.activeCount === 1 && isJustAhead(objects, query, TINY_COMMITS);
+      const request = { from: { query }, options, max: TINY };
+      const tiny = isTiny ? await computeAnswer(objects, request, new TimeSlice(signal)) : undefined;
+      return tiny?.pack ? tiny : run({ query }, SMALL);
+    };
     const selected =
-      (await this.limitSmall(() => run({ query }, SMALL))) ??
+      (await this.limitSmall(small)) ??
       (await fetchMemory.use(WALK_BYTES, signal, () => run({ query }, { ...SMALL, treeReads: Infinity })))!;
     if (selected.pack || selected.objects > MAX_CACHED_OBJECTS) return selected;
     const bytes = Math.min(MAX_CACHED_BYTES, this.cache.capacity / 2, fetchMemory.maxReservation / 2);

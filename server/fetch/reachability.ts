@@ -34,6 +34,22 @@ export async function isReady(
   return !wants.some((want) => unrelated.has(want));
 }
 
+/** Whether the wants are commits from which every path meets a have within `maxCommits` commits in all. */
+export function isJustAhead(
+  objects: ObjectDatabase,
+  { wants, haves }: { wants: readonly Position[]; haves: readonly Position[] },
+  maxCommits: number,
+): boolean {
+  const ahead = new Set(wants);
+  for (const commit of ahead) {
+    if (ahead.size > maxCommits || objects.type(commit) !== COMMIT) return false;
+    const parents = objects.parents(commit);
+    if (parents.length === 0) return false;
+    for (const parent of parents) if (!haves.includes(parent)) ahead.add(parent);
+  }
+  return true;
+}
+
 /** Every commit that `tips` reach. */
 export async function allCommits(
   objects: ObjectDatabase,

@@ -1,6 +1,7 @@
 // The work of a fetch that runs on the fetch threads.
 import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { cachedFiles, type Storage } from '../odb/caches.ts';
+import type { ObjectDatabase } from '../odb/object-database.ts';
 import { STREAMED_BYTES } from '../odb/stored-pack.ts';
 import { openObjects, type PackSet, type Snapshot } from '../repository/snapshot.ts';
 import { withinBudget } from '../worker/budget.ts';
@@ -19,7 +20,7 @@ const MAX_INLINE_ENTRIES = 5000;
 export const STREAM_BYTES = 2 * STREAMED_BYTES;
 const WORKER_STREAM_BYTES = 5 * STREAMED_BYTES + OFFSETS_BYTES;
 
-export interface AnswerRequest extends PackSet {
+export interface AnswerRequest {
   /** What to choose the objects by, or the answer so far. */
   from: { query: Query } | (CachedAnswer & { selection: Selection });
   options: PackOptions;
@@ -29,29 +30,32 @@ export interface AnswerRequest extends PackSet {
 
 export const answerTask = defineTask(
   'answer',
-  async (
-    { from, options, max, ...packs }: AnswerRequest,
-    { storage, slice }: TaskContext<Storage>,
-  ): Promise<CachedAnswer | undefined> => {
-    const objects = await openObjects(storage, packs);
-    const selected =
-      'query' in from
-        ? await withinBudget(
-            max.treeReads,
-            (budget) => selectObjects(objects, from.query, budget, slice),
-            () => Promise.resolve(undefined),
-          )
-        : { ...reviveSelection(from.selection), explanation: from.explanation };
-    if (!selected) return undefined;
-    const { explanation, ...selection } = selected;
-    const summary = { objects: selection.objects.count(), explanation };
-    const mayFit =
-      summary.objects <= max.objects &&
-      (verbatimPack(objects, selection, options)?.ref.bytes ?? 0) <= max.bytes;
-    const pack = mayFit && (await bufferUpTo(max.bytes, assemblePack(objects, selection, options, slice)));
-    return pack ? { ...summary, pack } : { ...summary, selection };
-  },
+  async (task: PackSet & AnswerRequest, { storage, slice }: TaskContext<Storage>) =>
+    computeAnswer(await openObjects(storage, task), task, slice),
 );
+
+export async function computeAnswer(
+  objects: ObjectDatabase,
+  { from, options, max }: AnswerRequest,
+  slice: TimeSlice,
+): Promise<CachedAnswer | undefined> {
+  const selected =
+    'query' in from
+      ? await withinBudget(
+          max.treeReads,
+          (budget) => selectObjects(objects, from.query, budget, slice),
+          () => Promise.resolve(undefined),
+        )
+      : { ...reviveSelection(from.selection), explanation: from.explanation };
+  if (!selected) return undefined;
+  const { explanation, ...selection } = selected;
+  const summary = { objects: selection.objects.count(), explanation };
+  const mayFit =
+    summary.objects <= max.objects &&
+    (verbatimPack(objects, selection, options)?.ref.bytes ?? 0) <= max.bytes;
+  const pack = mayFit && (await bufferUpTo(max.bytes, assemblePack(objects, selection, options, slice)));
+  return pack ? { ...summary, pack } : { ...summary, selection };
+}
 
 export const assembleTask = defineTask(
   'assemble',
