@@ -161,14 +161,14 @@ async function assemble(
   const problems = await Problems.open(meta, log);
   onClose(() => problems.close());
 
-  // Maintenance.
+  // Maintenance and fetches.
   const sweeper = new Sweeper(stores, pins, policy);
   const scrubber = new Scrubber(meta, workers, { answers, disk }, problems, log);
-  const jobs = new MaintenanceJobs({ meta, workers, policy, sweeper, scrubber, problems });
+  const fetches = new FetchProcessor(workers, answers);
+  const jobs = new MaintenanceJobs({ meta, workers, policy, sweeper, scrubber, problems, fetches });
   const scheduler = new MaintenanceScheduler(jobs, policy, log, stopping);
 
-  // Fetches, pushes and mirrors.
-  const fetches = new FetchProcessor(workers, answers);
+  // Pushes and mirrors.
   const pushes = new PushProcessor(workers, limits, {
     checks: [protectedRefsCheck],
     afterPush: (repository, snapshot) => scheduler.afterPush(repository, snapshot),

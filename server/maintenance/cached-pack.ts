@@ -25,7 +25,7 @@ const LARGE_STALE_SHARE = 0.25;
 /** A branch that is forced all day must not keep a node repacking. */
 const REPACK_GAP_SECONDS = 3600;
 
-function isLarge(packs: readonly PackRef[], { largeObjects }: Policy): boolean {
+export function isLarge(packs: readonly PackRef[], { largeObjects }: Policy): boolean {
   return objectsIn(packs) > largeObjects || bytesIn(packs) > LARGE_BYTES;
 }
 

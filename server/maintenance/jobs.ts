@@ -1,18 +1,25 @@
 import type { ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { stored } from '../backend/records.ts';
+import type { FetchProcessor } from '../fetch/answer.ts';
 import type { MaintenanceJob, Problems } from '../repository/problems.ts';
 import type { Job } from '../repository/repository.ts';
 import { isStale } from './cached-pack.ts';
 import { collectGarbage, type Repack } from './gc.ts';
 import { updateIndexes } from './indexes.ts';
 import type { MaintenanceContext } from './policy.ts';
+import { rehearseShallowClone } from './rehearsal.ts';
 import { expireHistory } from './retention.ts';
 import { mergeSmallPacks, mergeStart } from './rewrite.ts';
 import type { Scrubber } from './scrub.ts';
 import type { Deleted, Sweeper } from './sweep.ts';
 
-type Dependencies = MaintenanceContext & { sweeper: Sweeper; scrubber: Scrubber; problems: Problems };
+interface Dependencies extends MaintenanceContext {
+  sweeper: Sweeper;
+  scrubber: Scrubber;
+  problems: Problems;
+  fetches: FetchProcessor;
+}
 
 /**
  * Runs the maintenance jobs, for the scheduler and for admins. A job that fails is a problem of the repository until
@@ -35,9 +42,13 @@ export class MaintenanceJobs {
 
   /** Resolves to the number of dropped objects, or to undefined if another node is at this job. */
   async collect(job: Job, repack: Repack): Promise<number | undefined> {
-    const dropped = await this.reportingFailure('repack', job, () =>
-      collectGarbage(this.dependencies, job, repack),
-    );
+    const dropped = await this.reportingFailure('repack', job, async () => {
+      const before = await job.repository.snapshot();
+      const count = await collectGarbage(this.dependencies, job, repack);
+      // The repack has worked whatever happens to this, and a real clone reports its own failure.
+      if (count !== undefined) await rehearseShallowClone(this.dependencies, job, before).catch(() => {});
+      return count;
+    });
     if (dropped === undefined) return undefined;
     // A collection that leaves the cached pack stale has not tried the repack that may have failed.
     if (

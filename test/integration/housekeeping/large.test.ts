@@ -61,6 +61,19 @@ test('deleting a branch leaves the cached pack of a large repository in use', as
   expect((await client.ask({ packs: {} })).packs.cached[0].servesClones).toBe(true);
 });
 
+test.each([
+  [2000, true],
+  [20_000, false],
+])(
+  'a repack ends with a shallow clone only if the pack is large (over %i objects)',
+  async (largeObjects, expected) => {
+    const { client, history } = await withHistory(600, { policy: { largeObjects } });
+    await client.ask({ repack: {} });
+    const { fetch } = await client.fetch([history.tip], [], { depth: 1, thin: true, includeTags: true });
+    expect([fetch.objects, fetch.explanation.cachedAnswer]).toEqual([586, expected]);
+  },
+);
+
 test('a merge drops the bitmaps of the packs that it renumbers, and new ones follow', async () => {
   const { box, node, client, history, push, manifest } = await withHistory(2000, EAGER);
   await push(250);
