@@ -11,6 +11,7 @@ import type { Repository } from './repository.ts';
 import { fromLines, toLines, type GitOptions } from './run.ts';
 
 const MAX_SUBJECT = 200;
+const MAX_QUICK_PACK_BYTES = 4 * 1024 * 1024;
 
 /** Returns those of `ids` that the repository holds, with or without their history. */
 export async function presentObjects(
@@ -96,6 +97,30 @@ export async function findGap(
   } catch (error) {
     if (!hasCode(error, 'INTERNAL')) throw error;
     return DhtError.from(error).message;
+  }
+}
+
+/**
+ * A quicker proof than `findGap` that `ids` have their whole history, for a few objects beyond `tips`. `git rev-list`
+ * reads every directory of the tips, and `git pack-objects --sparse` only those that have changed. False proves nothing.
+ */
+export async function packsQuickly(
+  repository: Repository,
+  ids: ObjectId[],
+  { tips, ...options }: GitOptions & { tips: ObjectId[] },
+): Promise<boolean> {
+  const flags =
+    '--revs --sparse --no-use-bitmap-index --window=0 --compression=0 --delta-base-offset --quiet --stdout';
+  const input = toLines([...ids, ...tips.map((tip) => `^${tip}`)]);
+  let bytes = 0;
+  try {
+    // A directory that has moved is packed whole, which may take longer than the full check.
+    for await (const piece of repository.stream(['pack-objects', ...flags.split(' ')], { ...options, input }))
+      if ((bytes += piece.length) > MAX_QUICK_PACK_BYTES) return false;
+    return true;
+  } catch (error) {
+    if (!hasCode(error, 'INTERNAL')) throw error;
+    return false;
   }
 }
 

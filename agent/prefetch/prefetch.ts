@@ -7,7 +7,7 @@ import { BRANCHES, type RefName } from '../../shared/git/ref-name.ts';
 import type { MovedRef, PrefetchResult, Progress, RefProblem } from '../client/api.ts';
 import type { GitConfig } from '../git/config.ts';
 import { checkFreeSpace } from '../git/limits.ts';
-import { checkBranches, findGap, presentObjects } from '../git/objects.ts';
+import { checkBranches, findGap, packsQuickly, presentObjects } from '../git/objects.ts';
 import { Quarantine } from '../git/quarantine.ts';
 import { listRefs, trackingName, updateRefs, type LocalRefs } from '../git/refs.ts';
 import { readRemotes, type Remote } from '../git/remotes.ts';
@@ -20,6 +20,9 @@ import type { PartialPlans } from './partial-plan.ts';
 import { planPrefetch, type Plan, type PlannedChange } from './plan.ts';
 import { FETCHES } from './slots.ts';
 import { REFLOG_MESSAGE, unlistedPrefetchRefs, whyNoRefs } from './stray-refs.ts';
+
+/** A download of up to this many objects is first checked in the quicker way. */
+const FEW_OBJECTS = 1000;
 
 /** The repository that prefetches write to, which all its remotes share. */
 export interface Destination {
@@ -174,7 +177,10 @@ async function withObjects<T>(
       );
       // The pack's history ends at or below these commits, so a check that stops there is about as long as the pack.
       const stops = [...exchange.haves, ...exchange.localOnlyTips].filter((id) => reachable.has(id));
-      return findGap(repository, config, needed, { signal, env: quarantine.env, tips: stops });
+      const options = { signal, env: quarantine.env, tips: stops };
+      const isSmall = exchange.objects <= FEW_OBJECTS && stops.length > 0 && !config.partial;
+      if (isSmall && (await packsQuickly(repository, needed, options))) return undefined;
+      return findGap(repository, config, needed, options);
     };
     let gap = await attempt(absent.length > 0 ? absent : needed, unnamed);
     // An object that was already here may have lacked its history.
