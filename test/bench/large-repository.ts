@@ -11,6 +11,7 @@ import { memoryRows } from './watchdog.ts';
 
 const WARM_UP_COMMITS = 5;
 const COMMITS_IN_RUN = 7;
+const COMMITS_BEFORE_REPACK = 20;
 const CONCURRENT_PUSHES = [12, 100];
 export const LARGE_PUSH_BYTES = 400_000;
 
@@ -23,8 +24,8 @@ export async function readBack({ check }: Servers, url: string, updates: string[
   await check.finish();
 }
 
-export async function largeRepository(servers: Servers): Promise<Row[]> {
-  const { box, runs, commits, branch, line } = servers;
+async function withNewCommits(servers: Servers) {
+  const { box, commits, branch, line } = servers;
   const peers = await servers.startPeers();
   const node = await servers.startNode(2);
   await linkFiles(box, servers.prepared.repo, 'pusher');
@@ -74,7 +75,14 @@ export async function largeRepository(servers: Servers): Promise<Row[]> {
     return rows;
   }
 
-  const oneCommit = ({ id, parent }: Commit) => ({ want: id, have: parent });
+  return { node, pushAndFetch, firstClones, concurrentPushes };
+}
+
+const oneCommit = ({ id, parent }: Commit) => ({ want: id, have: parent });
+
+export async function largeRepository(servers: Servers): Promise<Row[]> {
+  const { runs } = servers;
+  const { pushAndFetch, firstClones, concurrentPushes } = await withNewCommits(servers);
   await pushAndFetch(WARM_UP_COMMITS, oneCommit);
   const { of, row } = await pushAndFetch(runs * COMMITS_IN_RUN, oneCommit);
   const rows: Row[] = [
@@ -89,12 +97,19 @@ export async function largeRepository(servers: Servers): Promise<Row[]> {
     ],
     ...(await firstClones('The first `--depth 1` clone of a new tip', runs)),
   ];
-
-  await node.restart();
-  box.defer(() => box.tryGit('.', ['dht', 'agent', 'stop']));
-  const repack = () => box.git('.', 'dht', 'repo', 'repack', node.url);
-  rows.push(...(await memoryRows(node.process.pid!, 'A repack after those pushes', repack)));
-  rows.push(...(await firstClones('The first `--depth 1` clone of a new tip after that repack', 1)));
   for (const count of CONCURRENT_PUSHES) rows.push(...(await concurrentPushes(count)));
   return rows;
+}
+
+export async function repack(servers: Servers): Promise<Row[]> {
+  const { box } = servers;
+  const { node, pushAndFetch, firstClones } = await withNewCommits(servers);
+  await pushAndFetch(COMMITS_BEFORE_REPACK, oneCommit);
+  await node.restart();
+  box.defer(() => box.tryGit('.', ['dht', 'agent', 'stop']));
+  const work = () => box.git('.', 'dht', 'repo', 'repack', node.url);
+  return [
+    ...(await memoryRows(node.process.pid!, 'A repack after some pushes', work)),
+    ...(await firstClones('The first `--depth 1` clone of a new tip after that repack', 1)),
+  ];
 }

@@ -11,7 +11,7 @@ import { fetches } from './fetches.ts';
 import { firstPush } from './first-push.ts';
 import { giteaVersion } from './gitea.ts';
 import { growth } from './growth.ts';
-import { largeRepository } from './large-repository.ts';
+import { largeRepository, repack } from './large-repository.ts';
 import { keptData, keptDataOrigin, loadNode } from './load.ts';
 import { manyAgents } from './many-agents.ts';
 import { manyRefs } from './many-refs.ts';
@@ -65,11 +65,12 @@ const GROUPS = {
   loadedData: {
     serving: onOwnServers('Whole fetches, on the server', serving),
     large: onOwnServers('One new commit, and memory', largeRepository),
+    repack: onOwnServers('A repack', repack),
     mixed: onOwnServers('A mixed load under a memory cap', mixed, 'No peer'),
   },
 };
 const NAMES = Object.values(GROUPS).flatMap(Object.keys);
-const NEED_GITEA = ['serving', 'large', 'growth'];
+const NEED_GITEA = ['serving', 'large', 'repack', 'growth'];
 
 const USAGE = `usage: npm run bench -- PATH... [--repacked PATH]... [--runs N] [--only GROUP,...] [--keep FOLDER [--reload]]
   PATH             a SHA-1 repository, of which the branches and tags are copied and fully repacked
