@@ -260,7 +260,7 @@ exec '${git}' "$@"
   await start();
   for (const after of [false, true]) {
     if (after) writeFileSync(box.path('after'), '');
-    for (const stage of ['index-pack', '--objects --quiet', 'update-ref']) {
+    for (const stage of ['index-pack', 'pack-objects --revs', 'update-ref']) {
       const client = await agent.client();
       await client.call('prefetch', { path: box.path('work') });
       writeFileSync(box.path('stage'), stage);
