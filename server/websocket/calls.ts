@@ -72,7 +72,8 @@ export function callHandlers(
       }),
     packIndex: (call, request, message) =>
       transfers.withMemoryForPart(call.signal, async () => {
-        for await (const piece of readCachedIndex(await request.snapshot(), message)) await call.write(piece);
+        const snapshot = await request.snapshot();
+        for await (const piece of readCachedIndex(snapshot, message)) await call.write(piece);
       }),
 
     async fetch(call, request, message) {
