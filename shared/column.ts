@@ -69,6 +69,12 @@ export class ColumnMemory {
     return (table.starts[page] = start);
   }
 
+  /** Takes the frames from its columns, which are not used again, and keeps them for later ones. */
+  clear(): void {
+    for (const [frame, table] of this.owners.entries()) table.starts[this.pages[frame]] = ABSENT;
+    this.owners.length = 0;
+  }
+
   private newFrame(): number {
     const frame = this.owners.length;
     if (frame < this.changed.length) return frame;
@@ -94,6 +100,21 @@ export class ColumnMemory {
 
   private bytesOf(frame: number): Uint8Array {
     return new Uint8Array(this.words.buffer, this.words.byteOffset + frame * PAGE_BYTES, PAGE_BYTES);
+  }
+}
+
+/** Memories that have been used before. Even a tiny piece of work takes a page for each of its columns. */
+const spareMemories: ColumnMemory[] = [];
+const MAX_SPARE_BYTES = 64 * PAGE_BYTES;
+
+/** Lends `work` a memory without a bound. The caller limits how many run at once, since as many memories are kept. */
+export async function withSpareMemory<T>(work: (memory: ColumnMemory) => Promise<T>): Promise<T> {
+  const memory = spareMemories.pop() ?? new ColumnMemory();
+  try {
+    return await work(memory);
+  } finally {
+    memory.clear();
+    if (memory.words.byteLength <= MAX_SPARE_BYTES) spareMemories.push(memory);
   }
 }
 

@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { spillingMemory } from '../../server/worker/spool.ts';
-import { Column, ColumnMemory, findFromEnd, WideColumn } from '../../shared/column.ts';
+import { Column, ColumnMemory, findFromEnd, WideColumn, withSpareMemory } from '../../shared/column.ts';
 import { Random } from '../support/random.ts';
 import { sandbox } from '../support/sandbox.ts';
 
@@ -38,4 +38,31 @@ test('a search from the end finds each value of an ascending column, and no othe
   expect(sought.map((value) => findFromEnd(column, value))).toEqual(
     sought.map((value) => (value % 2 === 1 && value < 6000 ? (value - 1) / 2 : -1)),
   );
+});
+
+/** Fills `pages` pages of a new column with sevens, and reports what it held before. */
+function fillColumn(memory: ColumnMemory, pages: number) {
+  const column = new Column(memory);
+  const before = new Set(Array.from({ length: pages * 1024 }, (_, at) => column.get(at)));
+  for (let at = 0; at < pages * 1024; at++) column.set(at, 7);
+  return Promise.resolve({ column, words: memory.words, before: [...before] });
+}
+
+test('small pieces of work allocate their memory once, and see nothing of one another', async () => {
+  const first = await withSpareMemory((memory) => fillColumn(memory, 30));
+  await expect(withSpareMemory(() => Promise.reject(new Error('refused')))).rejects.toThrow('refused');
+  await withSpareMemory(async (memory) => {
+    const second = await fillColumn(memory, 30);
+    expect(second.words).toBe(first.words);
+    expect(second.before).toEqual([0]);
+    first.column.set(0, 9);
+    expect(second.column.get(0)).toBe(7);
+    await withSpareMemory((other) => Promise.resolve(expect(other).not.toBe(memory)));
+  });
+});
+
+test('a memory that has grown large is not kept', async () => {
+  const large = await withSpareMemory((memory) => fillColumn(memory, 100));
+  const next = await withSpareMemory((memory) => fillColumn(memory, 1));
+  expect(next.words.length).toBeLessThan(large.words.length);
 });

@@ -1,7 +1,7 @@
 import pLimit from 'p-limit';
 import { TimeSlice } from '../../../shared/async/time-slice.ts';
 import { piecesOf, type Pieces } from '../../../shared/bytes.ts';
-import { ColumnMemory } from '../../../shared/column.ts';
+import { withSpareMemory, type ColumnMemory } from '../../../shared/column.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import { BLOB, type ObjectType } from '../../../shared/git/object.ts';
 import { isWhole } from '../../../shared/pack/entry.ts';
@@ -151,7 +151,7 @@ type SmallPack = Pick<IngestOptions, 'repository' | 'limits' | 'accepted'> & {
 
 /** Ingests a small pack on the event loop and stores nothing. If that is too much work, it calls `inWorker`. */
 export function ingestInMemory(options: SmallPack, inWorker: () => Promise<Ingested>): Promise<Ingested> {
-  async function inMemory(budget: Budget): Promise<Ingested> {
+  async function inMemory(budget: Budget, memory: ColumnMemory): Promise<Ingested> {
     const spool = memorySpool();
     for await (const piece of options.input) {
       budget.spend(piece.length);
@@ -162,7 +162,7 @@ export function ingestInMemory(options: SmallPack, inWorker: () => Promise<Inges
       ...options,
       spool,
       newSpool: memorySpool,
-      memory: new ColumnMemory(),
+      memory,
       contentBytes: 4 * INLINE_INFLATED_BYTES,
       put: (file) => Promise.resolve(void pending.push(file)),
       paged: false,
@@ -171,5 +171,7 @@ export function ingestInMemory(options: SmallPack, inWorker: () => Promise<Inges
     });
     return { pack, pending };
   }
-  return withinBudget(INLINE_INFLATED_BYTES, (budget) => limitInline(inMemory, budget), inWorker);
+  const inTurn = (budget: Budget): Promise<Ingested> =>
+    limitInline(() => withSpareMemory((memory) => inMemory(budget, memory)));
+  return withinBudget(INLINE_INFLATED_BYTES, inTurn, inWorker);
 }
