@@ -70,7 +70,8 @@ async function ageing(box: Sandbox) {
   await box.git('.', 'clone', '-q', '--bare', old.url, 'aged-clone.git');
   await box.git('aged-clone.git', 'fsck', '--connectivity-only');
   assert.equal(await box.git('aged-clone.git', 'rev-parse', 'main'), old.project.tip);
-  assert.equal(node.log, '');
+  // Pino's levels below 40 are only information.
+  assert.equal(node.log.replace(/^{"level":[1-3]0,.*\n/gm, ''), '');
   await node.stop();
 }
 
