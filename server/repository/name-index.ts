@@ -1,3 +1,4 @@
+import pLimit, { type LimitFunction } from 'p-limit';
 import { asBuffer, printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { Entry, MetadataStore } from '../backend/metadata-store.ts';
@@ -46,8 +47,20 @@ export async function findName(meta: MetadataStore, name: string): Promise<NameE
   return entry && decodeName(entry);
 }
 
+/**
+ * All new repositories take their ids from one counter. A node's reservations wait in order, because one that had lost a
+ * race would back off and keep losing to newer ones.
+ */
+const reservations = new WeakMap<MetadataStore, LimitFunction>();
+
 /** Gives the name an id unless it has one. The repository exists only once it has a manifest too. */
-export async function reserveName(meta: MetadataStore, name: string): Promise<NameEntry> {
+export function reserveName(meta: MetadataStore, name: string): Promise<NameEntry> {
+  const inTurn = reservations.get(meta) ?? pLimit(1);
+  reservations.set(meta, inTurn);
+  return inTurn(reserve, meta, name);
+}
+
+async function reserve(meta: MetadataStore, name: string): Promise<NameEntry> {
   const retries = new Retries();
   for (;;) {
     const [existing, last] = await Promise.all([findName(meta, name), meta.get(LAST_ID_KEY)]);
