@@ -38,8 +38,8 @@ export interface MetadataStore {
 
   get(key: string): Promise<Entry | undefined>;
 
-  /** Lists the entries whose keys start with `prefix`, in key order. */
-  scan(prefix: string): AsyncIterable<Entry>;
+  /** Lists the entries whose keys start with `prefix`, in key order. With a positive `limit`, it reads only so many. */
+  scan(prefix: string, limit?: number): AsyncIterable<Entry>;
 
   /**
    * Resolves to the new revision once it is durable, or to undefined if an expectation failed.

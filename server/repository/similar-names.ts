@@ -29,8 +29,8 @@ export async function findSimilarName(
 
   async function search(prefix: string): Promise<string[]> {
     const names: string[] = [];
-    for await (const { key } of meta.scan(nameKey(prefix)))
-      if (names.push(key.slice(nameKey('').length)) > FEW_NAMES) break;
+    for await (const { key } of meta.scan(nameKey(prefix), FEW_NAMES + 1))
+      names.push(key.slice(nameKey('').length));
     const next = wanted.at(prefix.length);
     if (names.length <= FEW_NAMES || next === undefined) return names;
     const spellings = next === '-' ? SEPARATORS : [...new Set([next, next.toUpperCase()])];

@@ -38,12 +38,14 @@ export class EtcdMetadataStore implements MetadataStore {
   }
 
   /** All pages are read at one revision, so a scan must end before etcd compacts that revision. */
-  async *scan(prefix: string): AsyncGenerator<Entry> {
-    const request: pb.RangeRequest.$Properties = { ...this.rangeOf(prefix), limit: PAGE_ENTRIES };
-    for (;;) {
+  async *scan(prefix: string, limit = Infinity): AsyncGenerator<Entry> {
+    const request: pb.RangeRequest.$Properties = this.rangeOf(prefix);
+    for (let left = limit; left > 0;) {
+      request.limit = Math.min(left, PAGE_ENTRIES);
       const { kvs, more, header } = await this.members.call(RANGE, request);
       for (const kv of kvs) yield this.entry(kv);
       if (!more) return;
+      left -= kvs.length;
       request.revision ??= header.revision;
       request.key = Buffer.concat([kvs[kvs.length - 1].key, Buffer.of(0)]);
     }

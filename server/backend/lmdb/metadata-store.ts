@@ -51,9 +51,9 @@ export class LmdbMetadataStore implements MetadataStore {
   }
 
   /** Yields one snapshot, so a slow consumer holds no LMDB reader open. */
-  async *scan(prefix: string): AsyncGenerator<Entry> {
+  async *scan(prefix: string, limit?: number): AsyncGenerator<Entry> {
     if (Buffer.byteLength(prefix) <= MAX_KEY_BYTES)
-      yield* await this.read((tables) => tables.entries(prefix));
+      yield* await this.read((tables) => tables.entries(prefix, limit));
   }
 
   async transact(transaction: Transaction): Promise<number | undefined> {

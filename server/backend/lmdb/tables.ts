@@ -48,8 +48,8 @@ export class LmdbTables {
     return record?.toString('latin1', 8, 8 + NO_LEASE.length) === NO_LEASE ? toEntry(key, record) : undefined;
   }
 
-  entries(prefix: string): Entry[] {
-    return this.range(`e${prefix}`).map(({ key, value }) => toEntry(key.slice(1), value));
+  entries(prefix: string, limit?: number): Entry[] {
+    return this.range(`e${prefix}`, limit).map(({ key, value }) => toEntry(key.slice(1), value));
   }
 
   /** The keys written after `revision`, or undefined if the log no longer reaches back to it. */
@@ -112,11 +112,14 @@ export class LmdbTables {
     return true;
   }
 
-  private range(prefix: string): { key: string; value: Buffer }[] {
+  private range(prefix: string, limit?: number): { key: string; value: Buffer }[] {
     const start = Buffer.from(prefix);
     // UTF-8 never holds the byte 0xff.
     const end = Buffer.concat([start, Buffer.of(0xff)]);
-    return Array.from(this.db.getRange({ start, end }), ({ key, value }) => ({ key: key.toString(), value }));
+    return Array.from(this.db.getRange({ start, end, limit }), ({ key, value }) => ({
+      key: key.toString(),
+      value,
+    }));
   }
 }
 

@@ -23,9 +23,9 @@ export async function increment(store: MetadataStore, key: string) {
   }
 }
 
-async function scan(store: MetadataStore, prefix: string) {
+async function scan(store: MetadataStore, prefix: string, limit?: number) {
   const entries = [];
-  for await (const entry of store.scan(prefix)) entries.push(entry);
+  for await (const entry of store.scan(prefix, limit)) entries.push(entry);
   return entries;
 }
 
@@ -126,13 +126,15 @@ export function metadataStoreContract(name: string, engine: MetadataEngine) {
       expect(await scan(store, 'q')).toEqual([]);
     });
 
-    test('scans more entries than fit one page', async () => {
+    test('scans more entries than fit one page, up to a limit if one is given', async () => {
       const { store } = await clients();
       const keys = Array.from({ length: 2500 }, (_, index) => `k${index}`).sort();
       for (let at = 0; at < keys.length; at += 100) {
         await store.transact({ expect: [], put: keys.slice(at, at + 100).map((key) => ({ key, value })) });
       }
       expect((await scan(store, 'k')).map((entry) => entry.key)).toEqual(keys);
+      for (const limit of [1, 500, 501, 3000])
+        expect((await scan(store, 'k', limit)).map((entry) => entry.key)).toEqual(keys.slice(0, limit));
     });
 
     test('refuses bad keys and a key written twice, and applies nothing', async () => {

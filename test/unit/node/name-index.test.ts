@@ -1,6 +1,8 @@
-import { expect, test, vi } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { openDataFolder } from '../../../server/backend/data-folder.ts';
-import { reserveName } from '../../../server/repository/name-index.ts';
+import { LmdbTables } from '../../../server/backend/lmdb/tables.ts';
+import { nameKey, reserveName } from '../../../server/repository/name-index.ts';
+import { findSimilarName } from '../../../server/repository/similar-names.ts';
 import { sandbox } from '../../support/sandbox.ts';
 
 async function store() {
@@ -24,4 +26,19 @@ test('a reservation that fails does not stop the next one', async () => {
   transact.mockRejectedValueOnce(new Error('the store is down'));
   const outcomes = await Promise.allSettled(['first', 'second'].map((name) => reserveName(meta, name)));
   expect(outcomes).toMatchObject([{ status: 'rejected' }, { value: { name: 'second' } }]);
+});
+
+test('the search for a similar name reads few of many names', async () => {
+  const { meta } = await store();
+  const keys = Array.from({ length: 2000 }, (_, number) => nameKey(`team/${number}`));
+  for (let at = 0; at < keys.length; at += 100) {
+    const put = keys.slice(at, at + 100).map((key) => ({ key, value: Buffer.alloc(0) }));
+    await meta.transact({ expect: [], put });
+  }
+  const entries = vi.spyOn(LmdbTables.prototype, 'entries');
+  onTestFinished(() => entries.mockRestore());
+  expect(await findSimilarName(meta, 'team/1234x', () => true)).toBeUndefined();
+  const read = entries.mock.results.flatMap(({ value }) => value).length;
+  expect(read).toBeGreaterThan(0);
+  expect(read).toBeLessThan(400);
 });
