@@ -43,6 +43,8 @@ const LAYERS = {
     'notices/',
     'features/',
     'commands/',
+    'forecast/',
+    'ref-graph/',
     'explain/',
     'views/',
     'ui/',
