@@ -6,11 +6,12 @@ import {
   type SpawnOptions,
   type StdioOptions,
 } from 'node:child_process';
+import { isAbsolute } from 'node:path';
 import { Readable } from 'node:stream';
 import { pipeline } from 'node:stream/promises';
 import { DhtError, hasCode } from '../shared/errors.ts';
-import { endProcess, spawnProgram } from './processes.ts';
-import { system } from './system.ts';
+import { endProcess, programPath } from './processes.ts';
+import { system, THIS_MACHINE } from './system.ts';
 
 export interface GitProcessOptions {
   cwd?: string;
@@ -41,6 +42,19 @@ const GUARDED_GIT = '(read -r _ <&3; kill -s KILL 0) >/dev/null 2>&1 & exec "$0"
 /** How long the programs of a guarded group get to close their pipes after they were killed. */
 const GUARDED_EXIT_MS = 5000;
 
+let chosenGit = process.env.GIT_DHT_GIT;
+
+/** Makes this process run the git at `path`, such as an editor's. PATH is searched only while no program is there. */
+export function chooseGit(path: string | undefined): void {
+  chosenGit = path;
+}
+
+/** The absolute path of the git that this process runs, if there is one. */
+export function findGit(env?: NodeJS.ProcessEnv): string | undefined {
+  if (chosenGit && isAbsolute(chosenGit) && THIS_MACHINE.isProgram(chosenGit)) return chosenGit;
+  return system.findProgram('git', env);
+}
+
 /** Only starts git, for a caller that holds a conversation with it. All others use `GitProcess` or `execGit`. */
 export function spawnGit(
   args: string[],
@@ -48,7 +62,8 @@ export function spawnGit(
 ): ChildProcessWithoutNullStreams;
 export function spawnGit(args: string[], options: SpawnOptions): ChildProcess;
 export function spawnGit(args: string[], options: SpawnOptions = {}): ChildProcess {
-  return spawnProgram('git', args, options);
+  const program = findGit(options.env) ?? programPath('git', options.env);
+  return spawn(program, args, { windowsHide: true, argv0: 'git', ...options });
 }
 
 /** Runs git to its end. An exit status other than 0 is not an error. */
@@ -74,7 +89,7 @@ export class GitProcess {
     signal?.throwIfAborted();
     const detached = group !== undefined && system.hasProcessGroups;
     const common = { cwd, env, detached };
-    const guarded = detached && group === 'guarded' && system.findProgram('git', env);
+    const guarded = detached && group === 'guarded' && findGit(env);
     const child = guarded
       ? spawn('/bin/sh', ['-c', GUARDED_GIT, guarded, ...args], { ...common, stdio: Array(4).fill('pipe') })
       : spawnGit(args, { ...common, stdio });

@@ -35,6 +35,7 @@ const REASONS = {
   UNSUPPORTED: [
     'not-a-cluster', 'unsupported-format', 'unsupported-version', 'unsupported-network-setting',
     'shallow-boundary', 'nothing-to-prefetch', 'git-required', 'unsupported-request', 'websocket-blocked',
+    'git-too-old',
   ],
   UNAUTHENTICATED: [
     'signed-out', 'untrusted-login', 'ssh-authentication-failed', 'token-required', 'token-invalid',

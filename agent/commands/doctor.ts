@@ -9,6 +9,7 @@ import { TRUST_LOGIN, type AgentInfo, type RepositoryStatus } from '../client/ap
 import { networkDigests, noPasswordPrompts } from '../client/environment.ts';
 import { sourceUrl, type Remote } from '../git/remotes.ts';
 import { mismatch } from '../git/upstream-url.ts';
+import { parseGitVersion } from './git-version.ts';
 import { AFTER_FAILED_VERIFICATION, verificationText, warningText } from './status-text.ts';
 
 /** The reason and data of the error behind a finding, if there is one. */
@@ -66,12 +67,10 @@ async function gitOutput(command: string): Promise<string> {
 }
 
 export async function checkGit(): Promise<Finding> {
-  const [version, major, minor] = /^git version (\d+)\.(\d+)\S*/.exec(await gitOutput('--version')) ?? [];
+  const { version, supported } = parseGitVersion(await gitOutput('--version')) ?? {};
   const fix = 'install Git 2.39 or later, and put it on PATH';
   if (!version) return problem('git', 'git does not run', fix);
-  return Number(major) * 1000 + Number(minor) >= 2039
-    ? ok('git', version)
-    : problem('git', `${version} is too old`, fix);
+  return supported ? ok('git', version) : problem('git', `${version} is too old`, fix);
 }
 
 /** Checks the remote helper, which is `needed` only by a `dht::` remote. */

@@ -12,6 +12,8 @@ export class WorkspaceRepository {
   worktrees: GitRepository[] = [];
   /** The remotes that could be prefetched. They are looked up only while the repository is not registered. */
   offered: string[] | undefined;
+  /** Why its remotes could not be looked up. */
+  failure: unknown;
   /** A command is about to register the repository, so the first-run notice must not offer that too. */
   connecting = false;
 
@@ -55,6 +57,11 @@ export class WorkspaceRepository {
     // A private remote elsewhere also refuses the agent, and must not hide a cluster that works.
     const others = this.remotes.filter(({ pausedBy, lastSuccess }) => !pausedBy || lastSuccess);
     return others.length === 0 || others.some(({ pausedBy }) => pausedBy) ? 'signedOut' : others[0].state;
+  }
+
+  /** Whether a remote waits for the user to allow a login that may prompt, such as by an ssh-agent. */
+  get needsTrust(): boolean {
+    return this.remotes.some(({ untrusted }) => untrusted);
   }
 
   get lastSuccess(): number | undefined {

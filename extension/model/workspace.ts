@@ -1,4 +1,8 @@
+import { basename } from 'node:path';
 import * as vscode from 'vscode';
+import { blameOldGit } from '../../agent/commands/git-version.ts';
+import { chooseGit } from '../../platform/spawn-git.ts';
+import { DhtError } from '../../shared/errors.ts';
 import type { AgentConnection } from './agent-connection.ts';
 import { gitExtension, type GitApi, type GitRepository } from './git-extension.ts';
 import { WorkspaceRepository } from './repository.ts';
@@ -10,11 +14,21 @@ type WorkspaceState =
   | 'starting'
   | 'noRepository'
   | 'agentDown'
+  | 'failed'
   | 'noRemote'
   | 'notPrefetching'
   | 'signedOut'
   | 'offline'
   | 'ready';
+
+/** A repository that is open in the editor, and that Git DHT cannot read. */
+export interface WorkspaceFailure {
+  name: string;
+  error: unknown;
+}
+
+const NO_GIT =
+  "the editor's Git extension is turned off or has found no git; turn it on, or install Git 2.39 or later, or name it in the setting git.path, and then reload the window";
 
 /**
  * The repositories of this window, with their status in the agent. After `start`, it lists them again whenever the
@@ -34,6 +48,7 @@ export class Workspace implements vscode.Disposable {
   ];
   private readonly watched = new Map<string, vscode.Disposable>();
   private readonly gitDirs = new Map<string, string>();
+  private unidentified: WorkspaceFailure[] = [];
   private git: GitApi | undefined;
   private searching = true;
   private scans = Promise.resolve();
@@ -58,6 +73,7 @@ export class Workspace implements vscode.Disposable {
         const repository = this.find(event.type === 'status' ? event.repository.gitDir : event.gitDir);
         if (repository) this.changed(repository);
       }),
+      this.onDidChangeWorktree(() => void this.retry()),
       onSettingChange('enabled', () => this.connect()),
       vscode.window.onDidChangeActiveTextEditor(() => this.followEditor()),
     );
@@ -70,6 +86,15 @@ export class Workspace implements vscode.Disposable {
   /** The repositories that the agent prefetches. */
   get registered(): WorkspaceRepository[] {
     return setting('enabled') ? this.repositories.filter(({ status }) => status) : [];
+  }
+
+  /** What could not be read, and why. `onDidChange` follows each change. */
+  get failures(): WorkspaceFailure[] {
+    if (!setting('enabled') || this.searching) return [];
+    if (!this.git && vscode.workspace.workspaceFolders?.length)
+      return [{ name: 'Git', error: new DhtError('git-required', NO_GIT) }];
+    const unread = this.repositories.filter(({ failure, status }) => failure && !status);
+    return [...this.unidentified, ...unread.map(({ name, failure }) => ({ name, error: failure }))];
   }
 
   /** The worktrees that the editor has found, whether or not the agent is up. */
@@ -93,9 +118,10 @@ export class Workspace implements vscode.Disposable {
       return shared ?? 'ready';
     }
     if (this.searching || this.git?.state === 'uninitialized') return 'starting';
-    if (this.worktrees.length === 0) return 'noRepository';
+    if (this.worktrees.length === 0) return this.failures.length > 0 ? 'failed' : 'noRepository';
     if (agent.state === 'down') return 'agentDown';
     if (agent.state === 'starting' || this.pendingScans > 0) return 'starting';
+    if (this.failures.length > 0) return 'failed';
     return repositories.some(({ offered }) => offered?.length) ? 'notPrefetching' : 'noRemote';
   }
 
@@ -111,6 +137,12 @@ export class Workspace implements vscode.Disposable {
   /** Resolves when `repositories` has caught up with the editor and the agent. */
   settled(): Promise<void> {
     return this.scans;
+  }
+
+  /** Tries again to identify the worktrees that have failed, since the user may have removed the cause. */
+  retry(): Promise<void> {
+    if (this.unidentified.length > 0) this.rescan();
+    return this.settled();
   }
 
   changed(repository?: WorkspaceRepository): void {
@@ -130,6 +162,7 @@ export class Workspace implements vscode.Disposable {
     const adopt = (): void => {
       if (this.git || !extension?.enabled) return;
       this.git = extension.getAPI(1);
+      chooseGit(this.git.git.path);
       this.subscriptions.push(
         this.git.onDidChangeState(() => this.rescan()),
         this.git.onDidOpenRepository((worktree) => {
@@ -178,10 +211,18 @@ export class Workspace implements vscode.Disposable {
 
   private async scan(): Promise<void> {
     const groups = new Map<string, GitRepository[]>();
+    const unidentified: WorkspaceFailure[] = [];
     for (const worktree of this.agent.state === 'up' ? this.worktrees : []) {
-      const gitDir = await this.identify(worktree.rootUri.fsPath);
-      if (gitDir) groups.set(gitDir, [...(groups.get(gitDir) ?? []), worktree]);
+      const path = worktree.rootUri.fsPath;
+      try {
+        const gitDir = await this.identify(path);
+        groups.set(gitDir, [...(groups.get(gitDir) ?? []), worktree]);
+      } catch (error) {
+        if (this.agent.state === 'up')
+          unidentified.push({ name: basename(path), error: await blameOldGit(error) });
+      }
     }
+    this.unidentified = unidentified;
     this.repositories = [...groups]
       .map(([gitDir, worktrees]) =>
         Object.assign(this.find(gitDir) ?? new WorkspaceRepository(gitDir, this.agent), { worktrees }),
@@ -189,10 +230,9 @@ export class Workspace implements vscode.Disposable {
       .sort((a, b) => a.name.localeCompare(b.name));
   }
 
-  private async identify(path: string): Promise<string | undefined> {
-    const gitDir =
-      this.gitDirs.get(path) ?? (await this.agent.call('locate', { path }).catch(() => undefined))?.gitDir;
-    if (gitDir) this.gitDirs.set(path, gitDir);
+  private async identify(path: string): Promise<string> {
+    const gitDir = this.gitDirs.get(path) ?? (await this.agent.call('locate', { path })).gitDir;
+    this.gitDirs.set(path, gitDir);
     return gitDir;
   }
 
