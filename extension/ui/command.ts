@@ -1,7 +1,7 @@
 import * as vscode from 'vscode';
+import { notify } from './dialogs.ts';
 import { reportError } from './errors.ts';
-import { recoverRow } from './forgotten-rows.ts';
-import { TreeElement } from './tree-node.ts';
+import { TreeElement } from './tree-element.ts';
 
 /** Registers a command whose failure is reported. When it is run on a row, it is given the row's node. */
 export function command<T>(id: string, run: (argument?: T) => unknown): vscode.Disposable {
@@ -14,10 +14,9 @@ export function command<T>(id: string, run: (argument?: T) => unknown): vscode.D
   });
 }
 
-/** Registers a command that needs a row, and gets it even if the editor has lost it in a redraw. */
+/** Registers a command that needs a row. The editor gives it none if the row was removed while its menu was open. */
 export function rowCommand<T>(id: string, run: (row: T) => unknown): vscode.Disposable {
-  return command<T>(id, async (given) => {
-    const row = given ?? ((await recoverRow(id))?.node as T | undefined);
-    if (row) await run(row);
-  });
+  return command<T>(id, (row) =>
+    row ? run(row) : notify('That row is no longer in the view, so nothing was done.'),
+  );
 }

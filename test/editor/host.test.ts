@@ -17,7 +17,8 @@ test('the extension-host suite passes in code-server', async () => {
 test('nothing runs until the workspace is trusted', async () => {
   const { box, url } = await project();
   await box.git('.', 'clone', '-q', url, 'work');
-  const server = await startCodeServer(box, inject('editor').extensions, []);
+  const { codeServer, extensions } = inject('editor');
+  const server = await startCodeServer(box, codeServer, extensions, []);
   const page = await newWindow(box, `${server}?folder=${box.path('work')}`);
   await page.getByRole('button', { name: "No, I don't trust" }).click({ timeout: 90_000 });
   await page.locator('.statusbar-item', { hasText: 'Restricted Mode' }).click();

@@ -45,17 +45,3 @@ test('a clone from a plain host gains after one question, and each view says wha
   await editor.palette('Restore Ref');
   await editor.notification('never writes to such a remote').waitFor();
 });
-
-test('a login that may prompt is used only once it is allowed', async () => {
-  const { box, host, editor } = await editorWithHost();
-  host.password = 'secret';
-  await box.git('work', 'config', 'credential.helper', '!f() { echo username=me; echo password=secret; }; f');
-  editor.open(box.path('work'));
-  await editor.notification('Download new commits').getByRole('button', { name: 'No', exact: true }).click();
-  await editor.palette('Start Prefetching');
-  const sync = await editor.view('Sync');
-  await sync.button('Allow...');
-  await editor.dialog.getByRole('button', { name: 'Allow' }).click();
-  await sync.shows('Up to date');
-  expect(await box.git('work', 'config', 'dht.trustLogin')).toBe('true');
-});

@@ -2,10 +2,12 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { editorProject } from './harness/index.ts';
 
-test('no expansion, click or Enter is lost while the rows are redrawn again and again', async () => {
+test('no expansion, click, Enter or menu item is lost while the rows are refreshed again and again', async () => {
   const { box, agent, editor, opened } = await editorProject();
   const sync = await opened();
   const names = Array.from({ length: 60 }, (_, index) => `file-${100 + index}`);
+  const ids = [];
+  for (const name of ['Alpha', 'Beta']) ids.push(await box.commit('source', { [name]: '' }, name));
   await box.commit('source', Object.fromEntries(names.map((name) => [name, name])), 'Add files');
   await box.git('source', 'push', '-q', 'origin', 'main');
   await sync.shows('origin/main');
@@ -20,12 +22,18 @@ test('no expansion, click or Enter is lost while the rows are redrawn again and 
     }
   })();
   try {
-    await sync.expand('origin/main', 'Add files');
-    for (const name of names.slice(0, 8)) {
+    await sync.expand('origin/main');
+    for (let turn = 0; turn < 6; turn++) {
+      await sync.menu(turn % 2 ? /^Beta/ : /^Alpha/, 'Copy Commit ID');
+      await expect.poll(() => editor.clipboard()).toBe(ids[turn % 2]);
+    }
+    await sync.expand('Add files');
+    for (const name of names.slice(0, 4)) {
       await sync.row(name).click();
       await expect.poll(() => editor.tabs()).toEqual([expect.stringContaining(name)]);
     }
-    await editor.page.keyboard.press('End');
+    await expect.poll(() => sync.lastRow()).toMatch(/^Alpha/);
+    for (let up = 0; up < 2; up++) await editor.page.keyboard.press('ArrowUp');
     await sync.shows('Show more, 50 of 60');
     await editor.page.keyboard.press('Enter');
     await expect
@@ -38,22 +46,20 @@ test('no expansion, click or Enter is lost while the rows are redrawn again and 
   }
 });
 
-test('a menu item finds a row that the editor has forgotten, and asks if it could be one of several', async () => {
+test('an open menu keeps its row while others come, and does nothing once the row has gone', async () => {
   const { box, editor, opened, push } = await editorProject();
   const sync = await opened();
-  const clipboard = () => editor.page.evaluate(() => navigator.clipboard.readText());
-  const fetch = async () => {
-    await box.git('work', 'fetch', '-q');
-    await sync.pane.getByText('Up to date').waitFor();
-  };
-  const only = await push('one');
-  await sync.menu('origin/one', 'Copy Commit ID', fetch);
-  await expect.poll(clipboard).toBe(only);
+  const one = await push('one');
+  await sync.menu('origin/one', 'Copy Commit ID', async () => {
+    await push('two');
+    await sync.pane.getByText('origin/two').waitFor();
+  });
+  await expect.poll(() => editor.clipboard()).toBe(one);
 
-  await push('two');
-  const third = await push('three');
-  await sync.shows('origin/two');
-  await sync.menu('origin/three', 'Copy Commit ID', fetch);
-  await editor.choose('origin/three');
-  await expect.poll(clipboard).toBe(third);
+  await sync.menu('origin/two', 'Copy Commit ID', async () => {
+    await box.git('source', 'push', '-q', 'origin', ':two');
+    await sync.pane.getByText('origin/two').waitFor({ state: 'detached' });
+  });
+  await editor.notification('That row is no longer in the view').waitFor();
+  expect(await editor.clipboard()).toBe(one);
 });

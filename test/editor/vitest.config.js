@@ -14,8 +14,7 @@ export default ({ mode }) => ({
     globalSetup: mode === 'desktop' ? [] : 'test/editor/harness/launch.ts',
     fileParallelism: false,
     isolate: false,
-    // The editor and the browser have races of their own. The report names each test that needed this.
-    retry: 1,
+    provide: { editorVersion: mode === 'newest' ? 'newest' : 'oldest' },
     maxWorkers: 1,
     expect: { ...base.test.expect, poll: { timeout: 30_000, interval: 100 } },
   },

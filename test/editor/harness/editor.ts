@@ -198,6 +198,10 @@ export class Editor {
     return this.page.locator('.monaco-dialog-box');
   }
 
+  clipboard() {
+    return this.page.evaluate(() => navigator.clipboard.readText());
+  }
+
   async statusBar() {
     return read(await this.page.locator('.statusbar-item').allInnerTexts()).filter(Boolean);
   }

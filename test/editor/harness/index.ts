@@ -40,9 +40,7 @@ export async function withEditor<T extends { box: Sandbox; agent: TestAgent }>(m
   parts.box.env.GIT_DHT_HOME = home;
   await parts.agent.client();
   onTestFinished(async ({ task }) => {
-    // The report leaves out the error of a test that passes when it is retried.
-    if (task.result?.state === 'fail')
-      console.error(`${task.result.errors?.at(-1)?.stack}\nSee ${await editor.screenshot(task.name)}`);
+    if (task.result?.state === 'fail') console.error(`See ${await editor.screenshot(task.name)}`);
     await editor.reset();
   });
   return { ...parts, editor };

@@ -5,7 +5,7 @@ import { delimiter, join } from 'node:path';
 import { chromium } from 'playwright-core';
 import { AgentClient } from '../../../agent/client/index.ts';
 import { DIST, Sandbox } from '../../support/sandbox.ts';
-import { installExtension, startCodeServer } from './code-server.ts';
+import { findCodeServer, installExtension, startCodeServer, type CodeServer } from './code-server.ts';
 
 function findChromium() {
   const paths = process.env.PATH!.split(delimiter).map((folder) => join(folder, 'chromium'));
@@ -14,12 +14,12 @@ function findChromium() {
   throw new Error('the editor tests need chromium: install it, or set CHROMIUM to its path');
 }
 
-async function launch(box: Sandbox) {
+async function launch(box: Sandbox, codeServer: CodeServer) {
   const vsix = box.path('git-dht.vsix');
   execFileSync(process.execPath, [join(DIST, '../scripts/package.js'), vsix]);
   box.defer(async () => (await AgentClient.join({ home: box.env.GIT_DHT_HOME }))?.stopAgent());
-  const extensions = await installExtension(box, vsix);
-  const url = await startCodeServer(box, extensions, ['--disable-workspace-trust']);
+  const extensions = await installExtension(box, codeServer, vsix);
+  const url = await startCodeServer(box, codeServer, extensions, ['--disable-workspace-trust']);
 
   // Tests change the other folders. A change of the first would restart the extension host.
   mkdirSync(box.path('notes'));
@@ -46,13 +46,14 @@ async function launch(box: Sandbox) {
   await page.getByRole('tab', { name: 'Git DHT' }).click({ timeout: 120_000 });
   await page.getByRole('button', { name: 'Clone Repository' }).waitFor({ timeout: 120_000 });
   const [port] = readFileSync(box.path('chromium/DevToolsActivePort'), 'utf8').split('\n');
-  return { root: box.root, url, extensions, devtools: `http://127.0.0.1:${port}` };
+  return { root: box.root, url, codeServer, extensions, devtools: `http://127.0.0.1:${port}` };
 }
 
-export default async function setup({ provide }) {
+export default async function setup(project) {
+  const codeServer = findCodeServer(project.getProvidedContext().editorVersion);
   const box = new Sandbox();
   try {
-    provide('editor', await launch(box));
+    project.provide('editor', await launch(box, codeServer));
   } catch (error) {
     await box.dispose();
     throw error;
