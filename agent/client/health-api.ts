@@ -4,6 +4,12 @@ import type { ScrubReport } from './administration-api.ts';
 import type { Scope } from './cluster-api.ts';
 import type { CacheUse } from './packs-api.ts';
 
+/** One measurement. It has no value if there was no answer. */
+export interface Sample {
+  at: number;
+  value?: number;
+}
+
 export interface NodeReport {
   /** The host and port, if the node did not answer. */
   name: string;
@@ -22,6 +28,9 @@ export interface NodeReport {
   latencyMs?: number;
   /** Versions of the repository that the node had not read yet. Absent if it had read none. */
   lag?: number;
+  /** The latest measurements since the agent started, oldest first. */
+  latencySamples?: Sample[];
+  lagSamples?: Sample[];
   cache?: CacheUse & { hits: number; misses: number };
 }
 
@@ -55,6 +64,8 @@ export interface PlainHealth {
   transport: string;
   /** How long git took to connect, authenticate and list the refs. Absent if it failed. */
   latencyMs?: number;
+  /** The latencies of the latest polls since the agent started, oldest first. */
+  latencySamples?: Sample[];
   /** The current interval between polls. Absent while the remote is not polled. */
   intervalMs?: number;
 }

@@ -12,7 +12,7 @@ import { CommitFilters } from './commit-filters.ts';
 import { EarlyRefs } from './early-refs.ts';
 import { NodeListRefresher } from './node-list-refresher.ts';
 import { NodeTable } from './node-table.ts';
-import type { NodeRoute } from './route.ts';
+import type { NodeRoute, Route } from './route.ts';
 import { Router } from './router.ts';
 
 const PING_MS = 10_000;
@@ -97,6 +97,11 @@ export class Connection {
   /** Whether the agent knows of a node that could take over from the one in use. */
   get canFailOver(): boolean {
     return this.table.hasAlternativeTo(this.router.primary?.route);
+  }
+
+  /** The node in use, or the seed while the agent does not know which node that leads to. */
+  get route(): Route | undefined {
+    return this.router.primary?.route;
   }
 
   /** The nodes that advertise an address. A node that was delisted a short while ago counts if it is down or in use. */

@@ -9,6 +9,7 @@ import { CONNECT_TIMEOUT_MS, discover, refusal, type Endpoint } from './discover
 import { openSocket } from './node-socket.ts';
 import { PinnedConnection } from './pinned-connection.ts';
 import { isNode, type NodeRoute, type Route } from './route.ts';
+import { addSample } from './samples.ts';
 
 /** These requests change nothing, so they can be repeated on another node. */
 const READS = 'refs subscribe fetch resolve history packs chunk packIndex health list nodes'.split(' ');
@@ -155,6 +156,11 @@ export class NodeClient {
       signal: this.aborter.signal,
       watchClosely: () => context.canFailOver(this),
       onHeard: () => (this.lastByteAt = performance.now()),
+      onRoundTrip: (milliseconds) => {
+        // All repositories of a host share the route, and one sample for each round of pings is enough.
+        const samples = (this.route.roundTrips ??= []);
+        if (Date.now() - (samples.at(-1)?.at ?? 0) > context.pingMs / 2) addSample(samples, milliseconds);
+      },
       onSilence: () => context.onSilence(this),
       onClose: (failure) => {
         if (this.closed) return;

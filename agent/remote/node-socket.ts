@@ -26,6 +26,8 @@ interface SocketOptions {
   watchClosely: () => boolean;
   /** Called whenever bytes arrive. */
   onHeard: () => void;
+  /** Called with the round trip of each regular ping. */
+  onRoundTrip: (milliseconds: number) => void;
   /** Called at each tick while a closely watched node has not answered a ping. */
   onSilence: () => void;
 }
@@ -33,7 +35,7 @@ interface SocketOptions {
 /** Opens a WebSocket to a node. */
 export function openSocket(endpoint: Endpoint, options: SocketOptions): Promise<Multiplexer> {
   const { url, headers, missing, network, connection = new HttpClient(network, new URL(url)) } = endpoint;
-  const { pingMs, signal, onClose, watchClosely, onHeard, onSilence } = options;
+  const { pingMs, signal, onClose, watchClosely, onHeard, onRoundTrip, onSilence } = options;
   signal.throwIfAborted();
   const socket = new WebSocket(url.replace(/^http/, 'ws'), SUBPROTOCOL, {
     headers: { 'user-agent': USER_AGENT, ...headers, ...network.headers },
@@ -79,11 +81,17 @@ export function openSocket(endpoint: Endpoint, options: SocketOptions): Promise<
       // Any byte counts, because on a slow link a pong waits behind megabytes of pack.
       let bytesRead = -1;
       let silent = 0;
+      let pingedAt: number | undefined;
       stopPinging = every(pingMs, () => {
         silent = transport.bytesRead === bytesRead ? silent + 1 : 0;
         bytesRead = transport.bytesRead;
         if (silent >= SILENT_PINGS) fail(new DhtError('timed-out', `${url} has stopped answering`, { url }));
         else socket.ping();
+        pingedAt ??= performance.now();
+      });
+      socket.on('pong', () => {
+        if (pingedAt !== undefined) onRoundTrip(performance.now() - pingedAt);
+        pingedAt = undefined;
       });
       watchdog = new Watchdog(watchClosely, (ticks) => {
         if (ticks === TICKS_TO_PING) socket.ping();

@@ -7,6 +7,7 @@ import { DIRECT } from '../network/settings.ts';
 import { readJson, tryWriteJson } from '../state/json-file.ts';
 import { PinnedConnection, probe } from './pinned-connection.ts';
 import { inCooldown, isNode, type ListedNode, type NodeRoute, type Route } from './route.ts';
+import { addSample } from './samples.ts';
 
 const MAX_NODES = 256;
 const LATENCY_SAMPLES = 4;
@@ -179,6 +180,7 @@ export class NodeTable {
       const connection = new PinnedConnection(node, this.network);
       node.latencyMs = await probe(connection, LATENCY_SAMPLES, PROBE_TIMEOUT_MS, signal);
       node.measuredAt = Date.now();
+      addSample((node.roundTrips ??= []), node.latencyMs);
       this.save();
       if (down && node.down === down) this.markUp(node);
     } catch (error) {

@@ -1,6 +1,7 @@
 // A route is an address at which the agent can reach a cluster: one of its nodes, or the seed. The seed is the
 // host in the remote's URL, which may be a load balancer.
 import { rankNodes, warmNodes } from '../../shared/identity/rendezvous.ts';
+import type { Sample } from '../client/health-api.ts';
 
 /** A node that has failed is avoided for at least this long. */
 export const COOLDOWN_MS = 10_000;
@@ -16,6 +17,8 @@ export interface Route {
   down?: { message: string; since: number; selfReported: boolean };
   /** When it was last asked for the cluster's node list. */
   askedAt: number;
+  /** The round trips of the latest pings and latency probes. */
+  roundTrips?: Sample[];
 }
 
 /** A node as the cluster lists it, with the latency that the agent has measured. */

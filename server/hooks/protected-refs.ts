@@ -1,7 +1,7 @@
 // A protected ref can be created and fast-forwarded, but neither forced nor deleted. A protected tag never moves.
 import { encodeText, printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import { isValidRefName, TAGS } from '../../shared/git/ref-name.ts';
+import { isValidRefName, TAGS, type RefName } from '../../shared/git/ref-name.ts';
 import { matchesWildcard } from '../../shared/wildcard.ts';
 import type { PushCheck } from '../push/push.ts';
 import type { Repository } from '../repository/repository.ts';
@@ -18,13 +18,16 @@ const ADVICE = 'an admin can lift that with "git dht repo unprotect"';
 export const protectedRefsCheck: PushCheck = ({ mirroring }) => {
   if (mirroring) return undefined;
   return ({ name, oldId, newId, value, forced }, { protectedRefs, base }) => {
-    const matches = (pattern: string): boolean => matchesWildcard(encodeText(pattern), name);
-    if (oldId === newId || oldId === base.hash.zero || !protectedRefs.some(matches)) return undefined;
+    if (oldId === newId || oldId === base.hash.zero || !isProtected(name, protectedRefs)) return undefined;
     if (name.startsWith(TAGS)) return `the tag is protected, so it cannot change; ${ADVICE}`;
     const losesHistory = forced || value.kind === 'deleted';
     return losesHistory ? `the ref is protected, so it can only move forward; ${ADVICE}` : undefined;
   };
 };
+
+export function isProtected(name: RefName, patterns: readonly string[]): boolean {
+  return patterns.some((pattern) => matchesWildcard(encodeText(pattern), name));
+}
 
 export function checkRefPattern(text: string): void {
   if (isValidRefName(encodeText(text).replace(/\*$/, 'x/x').replaceAll('*', 'x'))) return;

@@ -5,6 +5,7 @@ import type { RefRecord } from '../../shared/reftable/records.ts';
 import type { Call } from '../../shared/rpc/call.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import { listPacks, openCachedChunk, readCachedIndex } from '../fetch/cached-packs.ts';
+import { isProtected } from '../hooks/protected-refs.ts';
 import { readHistory } from '../repository/history.ts';
 import type { Problems } from '../repository/problems.ts';
 import type { JobControl } from '../repository/repository.ts';
@@ -53,14 +54,17 @@ export function callHandlers(
       call.reply({ resolved: await resolveId(await request.snapshot(), prefix) }),
     async history(call, request, { name, pageToken, search, atMost, limit }) {
       const query = { name: toByteString(name), pageToken: toByteString(pageToken), search, atMost, limit };
-      const page = await readHistory(await request.snapshot(), query);
+      const snapshot = await request.snapshot();
+      const page = await readHistory(snapshot, query);
       const entries = page.entries.map((entry) => ({
         ...entry,
         name: fromByteString(entry.name),
         oldId: fromHex(entry.oldId ?? ''),
         newId: fromHex(entry.newId ?? ''),
+        protected: isProtected(entry.name, snapshot.manifest.protectedRefs),
       }));
-      await call.reply({ history: { entries, nextPageToken: fromByteString(page.nextPageToken) } });
+      const readOnly = !request.info.caller.may('write', request.info.name);
+      await call.reply({ history: { entries, nextPageToken: fromByteString(page.nextPageToken), readOnly } });
     },
     packs: async (call, request) =>
       call.reply({ packs: await listPacks(await request.snapshot(), call.signal) }),

@@ -5,11 +5,13 @@ import { abortable, LinkedController, untilAborted } from '../../../shared/async
 import { DhtError } from '../../../shared/errors.ts';
 import { parseGitUrl, withoutCredentials } from '../../../shared/protocol/git-url.ts';
 import type { PrefetchResult, RemoteStatus } from '../../client/api.ts';
+import type { Sample } from '../../client/health-api.ts';
 import type { LocalPack } from '../../client/packs-api.ts';
 import { describePacks } from '../../git/packs.ts';
 import type { Remote } from '../../git/remotes.ts';
 import { isCredentialFailure, stopsRetries } from '../../remote/connection.ts';
 import { rateLimited } from '../../remote/discovery.ts';
+import { addSample } from '../../remote/samples.ts';
 import { prefetch, type Destination, type PrefetchSettings, type RunOptions } from '../prefetch.ts';
 import { Attempts, PAUSED_BY_USER, remoteChanged, stateAfter } from '../watcher.ts';
 import type { RemoteWatcher, WatcherListener, WatcherState } from '../watcher.ts';
@@ -30,6 +32,8 @@ export class Poller implements RemoteWatcher {
   readonly history: ObservedHistory;
   /** When the remote was last asked for its refs, and how long that took or why it failed. */
   contact: { at: number; milliseconds?: number; failure?: DhtError } | undefined;
+  /** How long the latest listings took. */
+  readonly latencies: Sample[] = [];
 
   /** `polled` follows each listing of the refs, and the end of each poll. */
   private readonly events = new EventEmitter<{ polled: [] }>().setMaxListeners(0);
@@ -235,9 +239,12 @@ export class Poller implements RemoteWatcher {
     try {
       const listing = await listRemote(this.target, signal);
       this.contact = { at: Date.now(), milliseconds: listing.milliseconds };
+      addSample(this.latencies, listing.milliseconds);
       return listing;
     } catch (error) {
-      if (!signal.aborted) this.contact = { at: Date.now(), failure: DhtError.from(error) };
+      if (signal.aborted) throw error;
+      this.contact = { at: Date.now(), failure: DhtError.from(error) };
+      addSample(this.latencies, undefined);
       throw error;
     }
   }
