@@ -15,7 +15,12 @@ export interface RefUpdateRecord {
   action: string;
   /** The subject of the new value, or of the old one if the ref was deleted. */
   subject: string;
+  /** True if the ref is protected now, so that it can only be created or move forward. */
+  protected?: boolean;
 }
+
+/** Why no ref of a remote can be restored: it is not a cluster, it is a mirror, or the token may only read. */
+export type ReadOnlyReason = 'plain' | 'mirror' | 'token';
 
 export interface RestorePlan {
   /** The full name. */
@@ -40,7 +45,14 @@ export interface HistoryMethods {
     nextPage?: string;
     /** True if the remote is not a cluster, so that these are only the changes that the agent has seen. */
     observed?: boolean;
+    /** Why `restore` would be refused for every ref, or false. An agent of the first release leaves it out. */
+    readOnly?: ReadOnlyReason | false;
   };
+  /**
+   * For each of `ids` that is or names a commit, those of `ids` that it reaches, itself included. Their objects are
+   * downloaded if need be, and an id whose objects cannot be had is left out.
+   */
+  ancestry(params: InCluster & { ids: string[] }): { ancestors: Record<string, string[]> };
   /** Returns what `restore` would change. */
   planRestore(params: InCluster & { ref: string; version: number }): RestorePlan;
   /**

@@ -12,6 +12,7 @@ import type { Poller } from '../prefetch/poller/poller.ts';
 import { readProblems } from '../remote/cluster-refs.ts';
 import { isCredentialFailure, type Connection, type KnownNode } from '../remote/connection.ts';
 import { endedBefore, request } from '../remote/request.ts';
+import { recordOutage, withSamples } from './health-samples.ts';
 
 /** On a slow link the answer may wait behind a download. The socket's pings find a dead node sooner. */
 const SILENCE_MS = 60_000;
@@ -30,7 +31,8 @@ export async function measureHealth(connection: Connection, signal: AbortSignal)
   const { reply, milliseconds } = await request(connection, { health: {} }, options);
   if (!reply?.health) throw endedBefore('its health');
   if (reply.health.nodes.some(({ address }) => address)) await abortable(connection.refreshNodes(), signal);
-  return readHealth(connection.displayUrl, reply.health, milliseconds, connection.knownNodes());
+  const report = readHealth(connection.displayUrl, reply.health, milliseconds, connection.knownNodes());
+  return withSamples(connection, report);
 }
 
 /** Reports health now, after pushes and changes of the connection or the nodes, and on a timer, until `signal` aborts. */
@@ -46,7 +48,9 @@ export async function watchHealth(
       failure && (isCredentialFailure(failure) || failure.code === 'UNSUPPORTED')
         ? failedHealth(url, failure)
         : await measureHealth(connection, signal).catch((error) => failedHealth(url, DhtError.from(error)));
-    if (!signal.aborted) emit(report);
+    if (signal.aborted) return;
+    if (report.state === 'down') recordOutage(connection);
+    emit(report);
   });
   const unwatch = connection.watch(measure);
   const unwatchNodes = connection.watchNodes(measure);
@@ -168,6 +172,7 @@ export function plainHealth(poller: Poller): HealthReport {
     plain: {
       transport: parseGitUrl(poller.remote.url).transport!,
       latencyMs: milliseconds,
+      latencySamples: poller.latencies,
       intervalMs: poller.suspended ? undefined : Math.round(poller.intervalMs),
     },
   };

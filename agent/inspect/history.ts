@@ -22,6 +22,8 @@ export type ClusterContext = RemoteContext & { connection: Connection; signal: A
 
 export async function readHistory(params: Params<'history'>, context: ClusterContext): Promise<Page> {
   const { ref, search, limit, page = '' } = params;
+  // Only the listing of the refs says whether the repository is a mirror.
+  if (!context.connection.refs) await context.connection.currentRefs(context.signal);
   const name = Buffer.from(ref === undefined ? '' : (await latestUpdate(ref, context)).ref);
   return readPage({ name, search, limit, pageToken: Buffer.from(page, 'base64url') }, context);
 }
@@ -74,7 +76,9 @@ async function readPage(history: wire.HistoryRequest.$Properties, context: Clust
   if (!reply?.history) throw endedBefore('the history');
   const { entries, nextPageToken } = reply.history;
   const nextPage = nextPageToken.length > 0 ? asBuffer(nextPageToken).toString('base64url') : undefined;
-  return { updates: entries.map(toRecord), nextPage };
+  const isMirror = Boolean(context.remote.via || connection.refs?.upstream);
+  const readOnly = isMirror ? 'mirror' : reply.history.readOnly && 'token';
+  return { updates: entries.map(toRecord), nextPage, readOnly };
 }
 
 function toRecord(entry: wire.HistoryEntry): RefUpdateRecord {
@@ -90,6 +94,7 @@ function toRecord(entry: wire.HistoryEntry): RefUpdateRecord {
     at: time * 1000,
     action,
     subject,
+    ...(entry.protected && { protected: true }),
   };
 }
 
@@ -145,5 +150,10 @@ export async function readObservedHistory(
   if (start < 0) throw new DhtError('invalid-page-token', 'the page token is invalid or expired; omit it');
   const end = start + Math.max(1, Math.min(limit, MAX_OBSERVED_PAGE));
   const next = matching.at(end);
-  return { updates: matching.slice(start, end), nextPage: next && token(next), observed: true };
+  return {
+    updates: matching.slice(start, end),
+    nextPage: next && token(next),
+    observed: true,
+    readOnly: 'plain',
+  };
 }

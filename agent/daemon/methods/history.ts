@@ -1,21 +1,21 @@
 import { DhtError } from '../../../shared/errors.ts';
 import type { InCluster } from '../../client/cluster-api.ts';
 import type { HistoryMethods } from '../../client/history-api.ts';
+import { readAncestry } from '../../inspect/ancestry.ts';
 import * as history from '../../inspect/history.ts';
 import { createBranch, withOldValues, type OldValueContext } from '../../inspect/old-values.ts';
 import type { ScopeResolver } from '../scope-resolver.ts';
 import type { CallContext, Handlers } from './handler.ts';
 
 export function historyMethods(scopes: ScopeResolver, home: string): Handlers<keyof HistoryMethods> {
-  async function withRemote(
+  async function withRemote<T>(
     params: InCluster,
     { signal, onProgress }: CallContext,
-    work: (context: OldValueContext) => Promise<void>,
-  ): Promise<null> {
+    work: (context: OldValueContext) => Promise<T>,
+  ): Promise<T> {
     const poller = await scopes.poller(params);
-    if (poller) await work({ ...poller.target, home, signal, onProgress });
-    else await scopes.withCluster(params, signal, (context) => work({ ...context, home, onProgress }));
-    return null;
+    if (poller) return work({ ...poller.target, home, signal, onProgress });
+    return scopes.withCluster(params, signal, (context) => work({ ...context, home, onProgress }));
   }
 
   async function withWritableRemote<T>(
@@ -49,8 +49,9 @@ export function historyMethods(scopes: ScopeResolver, home: string): Handlers<ke
     restore: (params, call) =>
       withWritableRemote(params, call, (context) => history.restore(params, context)),
     downloadObjects: (params, call) =>
-      withRemote(params, call, (context) => withOldValues(params.ids, context)),
+      withRemote(params, call, (context) => withOldValues(params.ids, context)).then(() => null),
     createBranch: (params, call) =>
-      withRemote(params, call, (context) => createBranch(params.branch, params.id, context)),
+      withRemote(params, call, (context) => createBranch(params.branch, params.id, context)).then(() => null),
+    ancestry: (params, call) => withRemote(params, call, (context) => readAncestry(params.ids, context)),
   };
 }

@@ -1,11 +1,12 @@
 import { expect, test } from 'vitest';
-import { readHealth } from '../../../agent/inspect/health.ts';
+import { measureHealth, readHealth } from '../../../agent/inspect/health.ts';
+import { Connection } from '../../../agent/remote/connection.ts';
 import { wire } from '../../../shared/rpc/messages.ts';
 import { FaultyNode } from '../../support/agent-faulty-node.ts';
 import { TestAgent } from '../../support/agent.ts';
 import { sandbox } from '../../support/sandbox.ts';
 import { watchedNode } from '../../support/watched-node.ts';
-import { project } from './project.ts';
+import { plainProject, project } from './project.ts';
 
 test('it shows the node and both stores, and a node that is down is a result', async () => {
   const { box, node, agent, url } = await project();
@@ -92,4 +93,30 @@ test("a slow store is not counted as the network's latency", () => {
     nodes: [{ latencyMs: 80, lag: undefined }],
     problems: ['The metadata store is slow: a read took 3.0 s.'],
   });
+});
+
+test("a node's latency is sampled by the pings of an idle connection, and its lag by each measurement", async () => {
+  const { box, url } = await project();
+  const connection = new Connection(new URL(url), 20);
+  box.defer(() => connection.close());
+  await connection.connect();
+  const measure = async () => (await measureHealth(connection, new AbortController().signal)).nodes[0];
+  await expect.poll(() => connection.route?.roundTrips?.length).toBe(60);
+  const { latencySamples, lagSamples } = await measure();
+  expect(latencySamples).toHaveLength(60);
+  expect(latencySamples).toEqual(latencySamples.toSorted((a, b) => a.at - b.at));
+  expect(lagSamples).toMatchObject([{ value: 0 }]);
+  expect((await measure()).lagSamples).toMatchObject([{ value: 0 }, { value: 0 }]);
+});
+
+test('each poll of a plain remote is a sample, and one that fails has no value', async () => {
+  const { host, call, registered } = await plainProject();
+  await registered();
+  host.status = 500;
+  expect((await call('prefetch')).failures).toHaveLength(1);
+  host.status = 0;
+  const { latencySamples } = (await call('health')).repositories[0].plain;
+  expect(latencySamples.map(({ value }) => (value > 0 ? 'answer' : 'none')).join()).toMatch(
+    /^(answer,)+(none,)+answer/,
+  );
 });

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { project } from './project.ts';
+import { plainProject, project } from './project.ts';
 
 /** `topic` is made (version 2), advanced (3), rewritten (4) and deleted (5). */
 async function eventful() {
@@ -121,4 +121,61 @@ test('a local branch is made at a value that this clone never had', async () => 
   await agent.call('downloadObjects', { path: box.path('work'), ids: [rewritten] });
   await box.git('work', 'rev-list', '--objects', rewritten);
   expect(agent.litter('work')).toEqual([]);
+});
+
+test('ancestry equals what git says of each pair, for values that the clone has never had', async () => {
+  const { box, agent, first, created, advanced, rewritten } = await eventful();
+  await box.git('source', 'tag', '-am', 'A tag', 'v1', created);
+  await box.git('source', 'push', '-q', 'origin', 'v1');
+  await box.git(
+    '.',
+    'clone',
+    '-q',
+    '--no-tags',
+    await box.git('source', 'remote', 'get-url', 'origin'),
+    'work',
+  );
+  const ids = [rewritten, advanced, await box.git('source', 'rev-parse', 'v1'), created, first];
+  const expected = Object.fromEntries(ids.map((id) => [id, []]));
+  for (const id of ids) {
+    for (const other of ids) {
+      const { status } = await box.tryGit('source', ['merge-base', '--is-ancestor', other, id]);
+      if (status === 0) expected[id].push(other);
+    }
+  }
+  expect(await agent.call('ancestry', { path: box.path('work'), ids })).toEqual({ ancestors: expected });
+});
+
+test('ancestry leaves out a value that a plain remote cannot send, and relates no unrelated histories', async () => {
+  const { box, call, registered } = await plainProject();
+  await registered();
+  const tip = await box.git('work', 'rev-parse', 'HEAD');
+  const root = await box.git('work', 'commit-tree', '-m', 'Another root', 'HEAD^{tree}');
+  const ids = [tip, root, 'f'.repeat(40), await box.git('work', 'rev-parse', 'HEAD^{tree}')];
+  expect(await call('ancestry', { ids })).toEqual({ ancestors: { [tip]: [tip], [root]: [root] } });
+  expect(await call('history')).toMatchObject({ readOnly: 'plain' });
+});
+
+test('history says which restores would be refused: of a protected ref, and with a token that only reads', async () => {
+  const { box, agent, node, url, push } = await project();
+  await push('topic');
+  await agent.dht('.', 'repo', 'protect', url, 'main');
+  const history = () => agent.call('history', { path: box.path('source') });
+  const { readOnly, updates } = await history();
+  expect(readOnly).toBe(false);
+  expect(updates.map((update) => [update.ref, update.protected])).toEqual([
+    ['refs/heads/topic', undefined],
+    ['refs/heads/main', true],
+  ]);
+
+  const { stdout } = await box.run('.', 'git-dht-node', [
+    'token',
+    'create',
+    '--data',
+    node.data,
+    'me',
+    'read:*',
+  ]);
+  await box.git('source', 'remote', 'set-url', 'origin', url.replace('//', `//me:${stdout.trim()}@`));
+  await expect.poll(history).toMatchObject({ readOnly: 'token' });
 });
