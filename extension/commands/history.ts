@@ -2,14 +2,22 @@ import type * as vscode from 'vscode';
 import { shortRef } from '../../agent/client/index.ts';
 import type { FeatureContext } from '../feature.ts';
 import type { AgentConnection } from '../model/agent-connection.ts';
-import { listRefs, listUpdates } from '../model/ref-history.ts';
-import type { WorkspaceRepository } from '../model/repository.ts';
+import {
+  canRestore,
+  listRefs,
+  listUpdates,
+  paramsOf,
+  readOnlyReason,
+  valueOf,
+} from '../model/ref-history.ts';
+import type { HistoryScope } from '../model/ref-history.ts';
+import { registerRefGraph } from '../ref-graph/panel.ts';
 import { chooseRepository } from '../ui/choose-repository.ts';
 import { command, rowCommand } from '../ui/command.ts';
-import { ask, confirm, notify, pick, showStatus, withProgress } from '../ui/dialogs.ts';
+import { ask, confirm, notify, pick, pickUnlessOne, showStatus, withProgress } from '../ui/dialogs.ts';
 import { openChanges } from '../ui/diff.ts';
 import { shortId } from '../ui/text.ts';
-import { describeUpdate, type UpdateNode } from '../views/history-nodes.ts';
+import { describeUpdate, whyReadOnly, type UpdateNode } from '../views/history-nodes.ts';
 import { HISTORY_VIEW } from '../views/history.ts';
 
 const CHOICES = 200;
@@ -17,12 +25,12 @@ const CHOICES = 200;
 /** Asks for confirmation, and then restores the ref only if it still has the value that the question showed. */
 async function restore(
   { agent }: FeatureContext,
-  repository: WorkspaceRepository,
+  scope: HistoryScope,
   ref: string,
   version: number,
 ): Promise<void> {
-  const { path } = repository;
-  const { current, restored } = await agent.call('planRestore', { path, ref, version });
+  const { repository, remote } = scope;
+  const { current, restored } = await agent.call('planRestore', { ...paramsOf(scope), ref, version });
   const name = shortRef(ref);
   const value = ({ id, subject }: typeof restored): string => `${shortId(id)} ${subject}`.trim();
   if (current?.id === restored.id) return notify(`${name} is already at ${value(restored)}`);
@@ -30,55 +38,74 @@ async function restore(
     `Now: ${current ? value(current) : 'deleted'}`,
     `Restored: ${value(restored)}`,
     '',
-    `This changes ${name} in the cluster, for everyone. Your local branches stay as they are.`,
+    `This changes ${name} on ${remote}, for everyone. Your local branches stay as they are.`,
     ...(current ? ['The present value stays in the history, and can be restored in turn.'] : []),
   ];
-  if (!(await confirm(`Restore ${name} of ${repository.name}?`, detail.join('\n'), 'Restore'))) return;
-  await agent.call('restore', { path, ref, version, expectedId: current?.id });
-  showStatus(`Restored ${name} to ${shortId(restored.id)}`);
+  if (!(await confirm(`Restore ${name} on ${remote} of ${repository.name}?`, detail.join('\n'), 'Restore')))
+    return;
+  await agent.call('restore', { ...paramsOf(scope), ref, version, expectedId: current?.id });
+  showStatus(`Restored ${name} on ${remote} to ${shortId(restored.id)}`);
+}
+
+/** Asks for one of the remotes that may accept a restore. If there is none, it says why. */
+async function chooseRemote(feature: FeatureContext): Promise<HistoryScope | undefined> {
+  const repository = await chooseRepository(feature);
+  if (!repository) return undefined;
+  const { remotes } = repository;
+  if (remotes.length === 0)
+    return notify(`${repository.name} has no remote that is prefetched. Add one first.`);
+  const writable = remotes.filter((remote) => !readOnlyReason(remote));
+  if (writable.length === 0) return notify(whyReadOnly(remotes[0].name, readOnlyReason(remotes[0])!));
+  const choices = writable.map(({ name, url }) => ({
+    value: { repository, remote: name },
+    label: name,
+    description: url,
+    icon: 'cloud',
+  }));
+  return pickUnlessOne('Choose the remote of the ref to restore', choices);
 }
 
 async function chooseRef(
   agent: AgentConnection,
-  repository: WorkspaceRepository,
+  scope: HistoryScope,
   search = '',
 ): Promise<string | undefined> {
-  const { refs, total } = await listRefs(agent, repository, { search, limit: CHOICES });
+  const { refs, omitted, readOnly } = await listRefs(agent, scope, { search, limit: CHOICES });
+  if (readOnly) return notify(whyReadOnly(scope.remote, readOnly));
   const choices = refs.map(({ ref, latest }) => ({
     value: ref,
     label: shortRef(ref),
     description: latest && describeUpdate(latest),
   }));
-  const description = `${refs.length} of ${total} are listed`;
+  const description = `${refs.length} of ${refs.length + omitted} are listed`;
   const others = { value: '', label: 'Search all refs...', description, icon: 'search' };
-  const ref = await pick('Choose the ref to restore', [...choices, others]);
+  const ref = await pick(`Choose the ref to restore on ${scope.remote}`, [...choices, others]);
   if (ref !== '') return ref;
   const prompt = 'Part of the name of the ref, even a deleted one';
   const text = await ask({ title: 'Restore Ref', prompt, value: search });
-  return text === undefined ? undefined : chooseRef(agent, repository, text);
+  return text === undefined ? undefined : chooseRef(agent, scope, text);
 }
 
 async function chooseAndRestore(feature: FeatureContext): Promise<void> {
-  const repository = await chooseRepository(feature);
-  if (repository?.plain) {
-    const advice = 'In Ref History, use Create Local Branch on the old value, and push that yourself.';
-    return notify(
-      `${repository.name} is not on a cluster, and the agent never writes to such a remote. ${advice}`,
-    );
-  }
-  const ref = repository && (await chooseRef(feature.agent, repository));
+  const scope = await chooseRemote(feature);
+  const ref = scope && (await chooseRef(feature.agent, scope));
   if (!ref) return;
-  const updates = await listUpdates(feature.agent, repository, { ref, limit: CHOICES });
-  const earlier = updates.filter(({ newId }, at) => at > 0 || !newId);
-  if (earlier.length === 0) return notify(`${shortRef(ref)} has never had another value.`);
+  const name = shortRef(ref);
+  const history = await listUpdates(feature.agent, scope, { ref, limit: CHOICES });
+  const earlier = history.updates.filter((update) => canRestore(update, history));
+  if (earlier.length === 0) {
+    return history.updates.at(0)?.protected
+      ? notify(`${name} is protected on ${scope.remote}, so it cannot be moved back. An admin can lift that.`)
+      : notify(`The history of ${name} has no other value.`);
+  }
   const choices = earlier.map((update) => ({
     value: update.version,
     label: update.subject || `Version ${update.version}`,
-    description: shortId((update.newId ?? update.oldId)!),
+    description: shortId(valueOf(update)),
     detail: describeUpdate(update),
   }));
-  const version = await pick(`Choose the value to give ${shortRef(ref)}`, choices);
-  if (version !== undefined) await restore(feature, repository, ref, version);
+  const version = await pick(`Choose the value to give ${name} on ${scope.remote}`, choices);
+  if (version !== undefined) await restore(feature, scope, ref, version);
 }
 
 async function createBranch({ agent, workspace }: FeatureContext, node: UpdateNode): Promise<void> {
@@ -90,7 +117,7 @@ async function createBranch({ agent, workspace }: FeatureContext, node: UpdateNo
   });
   if (!branch) return;
   await withProgress({ title: 'Creating the branch', viewId: HISTORY_VIEW }, (options) =>
-    agent.call('createBranch', { path: repository.path, branch, id: comparison.to }, options),
+    agent.call('createBranch', { ...paramsOf(node), branch, id: comparison.to }, options),
   );
   await workspace.worktreeOf(repository).status();
   showStatus(`Created the branch ${branch}`);
@@ -99,17 +126,22 @@ async function createBranch({ agent, workspace }: FeatureContext, node: UpdateNo
 export function registerHistoryCommands(feature: FeatureContext): vscode.Disposable[] {
   return [
     command('gitDht.restoreRef', () => chooseAndRestore(feature)),
-    rowCommand('gitDht.restoreUpdate', ({ repository, update }: UpdateNode) =>
-      restore(feature, repository, update.ref, update.version),
+    rowCommand('gitDht.restoreUpdate', (node: UpdateNode) =>
+      restore(feature, node, node.update.ref, node.update.version),
     ),
-    rowCommand('gitDht.undoUpdate', ({ repository, update, place }: UpdateNode) =>
-      restore(feature, repository, update.ref, place.previous!.version),
+    rowCommand('gitDht.undoUpdate', (node: UpdateNode) =>
+      restore(feature, node, node.update.ref, node.previous!.version),
     ),
     rowCommand('gitDht.createBranch', (node: UpdateNode) => createBranch(feature, node)),
     rowCommand('gitDht.openUpdateChanges', async (node: UpdateNode) => {
       await withProgress({ title: 'Downloading', viewId: HISTORY_VIEW }, () => node.download());
       const { ref, version } = node.update;
-      await openChanges(feature.agent, node.comparison, `${shortRef(ref)}, version ${version}`);
+      await openChanges(
+        feature.agent,
+        node.comparison,
+        `${node.remote}/${shortRef(ref)}, version ${version}`,
+      );
     }),
+    ...registerRefGraph(feature),
   ];
 }

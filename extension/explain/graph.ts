@@ -1,10 +1,7 @@
-import type { CommitRole, ExchangeGraph, ExchangeReport, GraphCommit } from '../../agent/client/index.ts';
+import type { CommitRole, ExchangeGraph, ExchangeReport } from '../../agent/client/index.ts';
 import { shortId } from '../ui/text.ts';
+import { countLanes, drawRow, LANE, layOut, MIDDLE, ROW_HEIGHT } from './lanes.ts';
 import { html, type Markup } from './markup.ts';
-
-const LANE = 18;
-export const ROW_HEIGHT = 26;
-const MIDDLE = ROW_HEIGHT / 2;
 
 /** A commit is drawn by the first of these roles that it has. Each role has its own shape as well as a colour. */
 const ROLES: CommitRole[] = ['want', 'sent', 'frontier', 'have', 'skipped'];
@@ -28,29 +25,13 @@ function shape(role: CommitRole, x: number): Markup {
   return role === 'want' ? html`<circle class="node ring" cx="${x}" cy="${MIDDLE}" r="7" />${dot}` : dot;
 }
 
-function picture({ commit, lane, arriving, leaving, passing, cut }: Row, lanes: number): Markup {
-  const x = (at: number): number => (at + 0.5) * LANE;
-  const edges = [
-    ...passing.map((at) => `M${x(at)} 0V${ROW_HEIGHT}`),
-    ...arriving.map((at) => `M${x(at)} 0Q${x(at)} ${MIDDLE} ${x(lane)} ${MIDDLE}`),
-    ...leaving.map((at) => `M${x(lane)} ${MIDDLE}Q${x(at)} ${MIDDLE} ${x(at)} ${ROW_HEIGHT}`),
-  ];
-  const stub = `M${x(lane)} ${MIDDLE}l${leaving.length > 0 ? LANE / 2 : 0} ${MIDDLE - 2}`;
-  const role = ROLES.find((each) => commit.roles.includes(each)) ?? 'have';
-  return html`<svg width="${lanes * LANE}" height="${ROW_HEIGHT}" aria-hidden="true">
-    <path class="edge" d="${edges.join('')}" />
-    ${cut && html`<path class="edge cut" d="${stub}" />`} ${shape(role, x(lane))}
-  </svg>`;
-}
-
 /** The commits as a table whose first column is the drawing, with a legend. */
 export function drawGraph({ commits, more }: ExchangeGraph, kind: ExchangeReport['kind']): Markup {
   if (commits.length === 0)
     return html`<p>This exchange has no commits to draw, or the repository no longer has them.</p>`;
   const words = describe(kind);
   const rows = layOut(commits);
-  const used = rows.flatMap((row) => [row.lane, ...row.arriving, ...row.leaving, ...row.passing]);
-  const lanes = 1 + Math.max(...used);
+  const lanes = countLanes(rows);
   const legend = ROLES.filter((role) => commits.some(({ roles }) => roles.includes(role))).map(
     (role) =>
       html`<li>
@@ -61,9 +42,12 @@ export function drawGraph({ commits, more }: ExchangeGraph, kind: ExchangeReport
   const body = rows.map((row) => {
     const { id, parents, subject, roles } = row.commit;
     const names = ROLES.filter((role) => roles.includes(role)).map((role) => words[role][0]);
+    const role = ROLES.find((each) => roles.includes(each)) ?? 'have';
     const ancestry = parents.length > 0 ? `child of ${parents.map(shortId).join(' and ')}` : 'no parent';
     return html`<tr>
-      <td class="lanes">${picture(row, lanes)}<span class="spoken">${ancestry}</span></td>
+      <td class="lanes">
+        ${drawRow(row, lanes, (x) => shape(role, x))}<span class="spoken">${ancestry}</span>
+      </td>
       <th scope="row"><code title="${id}">${shortId(id)}</code></th>
       <td>${names.join(', ')}</td>
       <td class="subject" title="${subject}"><bdi>${subject}</bdi></td>
@@ -88,41 +72,4 @@ export function drawGraph({ commits, more }: ExchangeGraph, kind: ExchangeReport
       </table>
     </div>
     ${omitted.length > 0 && html`<p class="quiet">There are more ${new Intl.ListFormat('en').format(omitted)} commits than are drawn. A dotted line leads to a parent that is left out.</p>`}`;
-}
-
-/** One row of a drawn graph. Lanes are numbered from the left. */
-export interface Row {
-  commit: GraphCommit;
-  lane: number;
-  /** Lanes that come from above and end in this commit. */
-  arriving: number[];
-  /** Lanes that leave it for its parents. */
-  leaving: number[];
-  passing: number[];
-  /** It has a parent that is not drawn. */
-  cut: boolean;
-}
-
-/** Gives each commit a lane. Children must come before their parents. */
-export function layOut(commits: GraphCommit[]): Row[] {
-  const drawn = new Set(commits.map(({ id }) => id));
-  /** The commit that each lane leads to. */
-  const lanes: (string | undefined)[] = [];
-  const leadingTo = (test: (id: string) => boolean): number[] =>
-    lanes.flatMap((id, lane) => (id && test(id) ? [lane] : []));
-  const free = (): number => [...lanes, undefined].indexOf(undefined);
-
-  return commits.map((commit) => {
-    const arriving = leadingTo((id) => id === commit.id);
-    const passing = leadingTo((id) => id !== commit.id);
-    const lane = arriving.at(0) ?? free();
-    for (const ended of arriving) lanes[ended] = undefined;
-    const parents = commit.parents.filter((parent) => drawn.has(parent));
-    const leaving = parents.map((parent, at) => {
-      const next = at === 0 ? lane : lanes.includes(parent) ? lanes.indexOf(parent) : free();
-      lanes[next] = parent;
-      return next;
-    });
-    return { commit, lane, arriving, leaving, passing, cut: parents.length < commit.parents.length };
-  });
 }

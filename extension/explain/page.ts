@@ -1,6 +1,6 @@
-// The webview's frame. It loads nothing, and only its own style and script may run.
+// The frame of a webview. It loads nothing, and only its own style and script may run.
 import { randomBytes } from 'node:crypto';
-import { ROW_HEIGHT } from './graph.ts';
+import { ROW_HEIGHT } from './lanes.ts';
 
 const STYLE = `
 body { max-width: 960px; padding: 8px 24px 32px; color: var(--vscode-foreground); line-height: 1.5; }
@@ -54,7 +54,8 @@ addEventListener('message', ({ data: { content, summary } }) => {
 acquireVsCodeApi().postMessage('ready');
 `;
 
-export function emptyPage(): string {
+/** `title` and `style` go into the page as they are, so they must not hold a user's text. */
+export function emptyPage(title = 'Explain Sync', style = ''): string {
   const nonce = randomBytes(16).toString('hex');
   const policy = `default-src 'none'; base-uri 'none'; form-action 'none'; style-src 'nonce-${nonce}'; script-src 'nonce-${nonce}'`;
   return `<!DOCTYPE html>
@@ -62,8 +63,8 @@ export function emptyPage(): string {
 <head>
 <meta charset="utf-8">
 <meta http-equiv="Content-Security-Policy" content="${policy}">
-<title>Explain Sync</title>
-<style nonce="${nonce}">${STYLE}</style>
+<title>${title}</title>
+<style nonce="${nonce}">${STYLE}${style}</style>
 </head>
 <body><main></main><div class="spoken" role="status"></div><script nonce="${nonce}">${SCRIPT}</script></body>
 </html>`;

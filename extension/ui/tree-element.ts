@@ -49,6 +49,12 @@ export class TreeElement {
     return this.children!;
   }
 
+  /** Like `listChildren`, but from a listing that begins after this call. */
+  async currentChildren(): Promise<TreeElement[]> {
+    if (this.firstListing) await this.list();
+    return this.listChildren();
+  }
+
   /** Lists the children again in the background. A slow listing delays only the rows below it. */
   update(): void {
     if (this.firstListing) void this.list();

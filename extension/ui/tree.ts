@@ -4,7 +4,7 @@ import { command } from './command.ts';
 import { RowLookup, runLookups } from './row-lookup.ts';
 import { joined, plainLines, plainText } from './text.ts';
 import { TreeElement, type TreeObserver } from './tree-element.ts';
-import type { ListChildren } from './tree-node.ts';
+import type { ListChildren, TreeNode } from './tree-node.ts';
 
 type Element = TreeElement | RowLookup;
 
@@ -50,6 +50,19 @@ export class Tree implements vscode.TreeDataProvider<Element>, vscode.Disposable
   setMessage(message: string | undefined): void {
     const text = plainText(message ?? '');
     if (text !== this.view.message) this.view.message = text;
+  }
+
+  /** Lists the rows again, follows the first that `matches` on each level, and selects and expands the last one. */
+  async reveal(matches: (node: TreeNode, depth: number) => boolean): Promise<void> {
+    let element = this.root;
+    for (let depth = 0; ; depth++) {
+      const next = (await element.currentChildren()).find(({ node }) => matches(node, depth));
+      if (!next) break;
+      element = next;
+    }
+    await this.refresh();
+    if (element !== this.root && element.isInTree)
+      await this.view.reveal(element, { expand: true, focus: true });
   }
 
   getParent(element: Element): vscode.ProviderResult<TreeElement> {

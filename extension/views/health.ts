@@ -5,9 +5,10 @@ import { count, size } from '../../shared/format.ts';
 import type { FeatureContext } from '../feature.ts';
 import { ClusterWatch, type WatchedRemote } from '../model/cluster-watch.ts';
 import { command } from '../ui/command.ts';
-import { formatTime, joined, plainText, sentence } from '../ui/text.ts';
+import { formatTime, joined, sentence } from '../ui/text.ts';
 import { ERROR, leaf, WARNING, type Row, type TreeNode } from '../ui/tree-node.ts';
 import { Tree } from '../ui/tree.ts';
+import { lagNodes, latencyNodes } from './sample-nodes.ts';
 import { factNodes, followWatch, pendingNode } from './watched-tree.ts';
 
 export function registerHealthView({ agent, workspace }: FeatureContext): vscode.Disposable[] {
@@ -26,7 +27,7 @@ export function registerHealthView({ agent, workspace }: FeatureContext): vscode
         sources.length > 1 ? `${name}: ${problem}` : problem,
       ),
     );
-    tree.view.message = plainText(problems.join(' ')) || undefined;
+    tree.setMessage(problems.join(' '));
   }
 
   return [
@@ -77,12 +78,14 @@ function clusterNode({ key, name, repository }: WatchedRemote<'health'>, report:
 function partNodes(report: HealthReport): TreeNode[] {
   const { nodes, metadata, chunks, scrub, mirror, plain, url, measuredAt } = report;
   if (plain) {
-    return factNodes({
-      Remote: url,
-      Latency: plain.latencyMs !== undefined && `${words.latency(plain.latencyMs)} to list its refs`,
-      Checked: formatTime(measuredAt),
-      Polling: words.pollPace(plain.intervalMs),
-    });
+    return [
+      ...latencyNodes(plain, 'The time that git takes to list the refs'),
+      ...factNodes({
+        Checked: formatTime(measuredAt),
+        Polling: words.pollPace(plain.intervalMs),
+        Remote: url,
+      }),
+    ];
   }
   // The nodes are sorted by name, so that the order stays the same when one fails or takes over.
   const sorted = nodes.toSorted((a, b) => a.name.localeCompare(b.name, undefined, { numeric: true }));
@@ -91,8 +94,7 @@ function partNodes(report: HealthReport): TreeNode[] {
 }
 
 function replicaNode(node: NodeReport): TreeNode {
-  const { name, locator, address, state, inUse, region, latencyMs, lag, cache, softwareVersion, startedAt } =
-    node;
+  const { name, locator, address, state, inUse, region, lag, cache, softwareVersion, startedAt } = node;
   const { word, color } = NODE_APPEARANCES[state] ?? { word: state };
   const serving = state === 'up' || state === 'draining';
   const lagging = serving && lag && words.lagState(node);
@@ -113,12 +115,11 @@ function replicaNode(node: NodeReport): TreeNode {
     // The key changes when a node takes over, so that the editor draws its row expanded.
     key: `${inUse ? 'used' : 'spare'} ${locator ?? name}`,
     row: () => row,
-    children: () =>
-      factNodes({
-        Latency: latencyMs !== undefined && words.latency(latencyMs),
-        Lag: words.lagState(node),
-        Cache: cache && `${size(cache.bytes)} of ${size(cache.limit)}`,
-      }),
+    children: () => [
+      ...latencyNodes(node, 'One round trip from this machine'),
+      ...lagNodes(node),
+      ...factNodes({ Cache: cache && `${size(cache.bytes)} of ${size(cache.limit)}` }),
+    ],
   };
 }
 

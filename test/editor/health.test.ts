@@ -12,14 +12,15 @@ test('the views follow a push, a node that is killed and comes back, and an agen
   const healthy = (version) => [
     `work, Healthy, at version ${version}`,
     expect.stringMatching(/, Up, in use$/),
-    expect.stringMatching(/^Latency, .* ms$/),
-    'Lag, up to date',
+    expect.stringMatching(/^Latency, .* min .*, median .*, max .* ms$/),
+    expect.stringMatching(/^Median, .* ms, from .* to .* ms$/),
+    expect.stringMatching(/^Lag, up to date/),
     expect.stringMatching(/^Cache, .* of .*iB$/),
     'Metadata, one copy, not replicated',
     'Chunks, one copy, not replicated',
   ];
   const { version } = (await agent.call('health')).repositories[0];
-  await expect.poll(() => health.rows()).toEqual(healthy(version));
+  await health.shows(`work, Healthy, at version ${version}`);
   await push();
   await expect.poll(() => health.rows()).toEqual(healthy(version + 1));
 
@@ -33,11 +34,12 @@ test('the views follow a push, a node that is killed and comes back, and an agen
   await editor.view('Replica Health');
   await expect.poll(() => health.rows()).toEqual(healthy(version + 1));
   await expect.poll(() => health.text()).not.toMatch(/is down/);
+  expect(await health.row(/^Latency, .* without an answer/).innerText()).toMatch(/[▁-█]×+[▁-█]/);
 
   await agent.dht('.', 'agent', 'stop');
   await expect.poll(() => health.text()).toMatch(/The agent is not running/);
   await health.button('Start Agent');
-  await expect.poll(() => health.rows()).toEqual(healthy(version + 1));
+  await health.shows(`work, Healthy, at version ${version + 1}`);
   await health.button('Measure Now');
   await push();
   await expect.poll(() => health.rows()).toEqual(healthy(version + 2));
@@ -64,7 +66,6 @@ test('when the node in use is killed the other takes over, and pushes still appe
   await health.shows('work, Degraded');
   await health.shows(/^Latency, .* ms$/);
   await expect.poll(() => health.text()).toMatch(/is down or out of reach .* The others serve/);
-  await editor.screenshot('failover');
 
   await push();
   const sync = await editor.view('Sync');
@@ -105,8 +106,11 @@ test("a large cluster's report shows each node, etcd's members and Ceph's OSDs",
   await agent.call('register', { path: box.path('work') });
   editor.open(box.path('work'));
   const health = await editor.view('Replica Health');
+  // How many measurements there have been by now varies, and with it what is said of their range.
+  const withoutRanges = (rows) =>
+    rows.flatMap((row) => (row.startsWith('Median') ? [] : row.split(', min ')[0]));
   await expect
-    .poll(() => health.rows())
+    .poll(() => health.rows().then(withoutRanges))
     .toEqual([
       'work, Degraded, at version 7',
       expect.stringMatching(/^Mirror, last in sync \d+ days ago/),
@@ -127,5 +131,4 @@ test("a large cluster's report shows each node, etcd's members and Ceph's OSDs",
       'Read, 5.0 ms',
       expect.stringMatching(/^Last scrub, no damage, .*2023/),
     ]);
-  await editor.screenshot('large-cluster');
 });

@@ -29,14 +29,14 @@ test('a clone from a plain host gains after one question, and each view says wha
   await editor.notification('origin/main was force-pushed').waitFor();
   const health = await editor.view('Replica Health');
   await health.shows('work, Reachable');
-  await health.shows(/^Latency, \d+/);
+  await health.shows(/^Latency, \d+.*, median \d+/);
   await (await editor.view('Cached Packs')).shows(/^Pack \w+, .*prefetched/);
   const history = await editor.view('Ref History');
   await history.expand('main, force-pushed, seen');
-  await editor.screenshot('plain');
   expect(await history.text()).toContain('only the changes that the agent has observed');
   await history.expand(/^Force-pushed,/);
   await history.shows(/^Work,/);
+  expect(await history.actions(/^Force-pushed,/)).toEqual(['Open Changes']);
   await history.menu(/^Pushed,/, 'Create Local Branch');
   await editor.answer('Create Branch', 'rescued');
   await expect

@@ -87,6 +87,13 @@ export class View {
     await this.row(name).getByRole('button', { name: button }).click();
   }
 
+  /** The names of a row's inline buttons. */
+  async actions(name: Text) {
+    await this.shows(name);
+    const buttons = this.row(name).locator('.action-label');
+    return buttons.evaluateAll((all) => all.map((button) => button.getAttribute('aria-label')));
+  }
+
   /** Chooses from a row's context menu, after `meanwhile` has run with the menu open. */
   async menu(name: Text, item: string, meanwhile = async () => {}) {
     const page = this.pane.page();
@@ -153,17 +160,11 @@ export class Editor {
     return this.quickOpen(path, basename(path));
   }
 
-  /** An editor that opens late takes the focus, which closes the palette. Then this opens it again. */
   private async quickOpen(text: string, label: Text) {
-    for (let attempt = 1; ; attempt++) {
-      await this.page.keyboard.press('F1');
-      try {
-        await this.input.fill(text, { timeout: 10_000 });
-        return await this.choose(label);
-      } catch (error) {
-        if (attempt === 2 || (await this.input.isVisible())) throw error;
-      }
-    }
+    await this.page.keyboard.press('F1');
+    await appears(this.input);
+    await this.input.fill(text);
+    await this.choose(label);
   }
 
   get input() {

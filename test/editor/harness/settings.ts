@@ -5,6 +5,8 @@ export const SETTINGS = {
   'workbench.tips.enabled': false,
   'workbench.reduceMotion': 'on',
   'workbench.welcomePage.walkthroughs.openOnInstall': false,
+  // An editor that opens late takes the focus, which would close the palette.
+  'workbench.quickOpen.closeOnFocusLost': false,
   'window.commandCenter': false,
   'workbench.secondarySideBar.defaultVisibility': 'hidden',
   'workbench.enableExperiments': false,

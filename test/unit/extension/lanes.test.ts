@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { layOut } from '../../../extension/explain/graph.ts';
+import { layOut } from '../../../extension/explain/lanes.ts';
 import { Random } from '../../support/random.ts';
 
 test.each([1, 2, 3, 4, 5])('in random graph %i every line leads from a commit to its parent', (seed) => {
