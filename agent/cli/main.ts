@@ -10,6 +10,7 @@ import { fail } from './output.ts';
 import { addPacks } from './packs.ts';
 import { addPrefetchCommands } from './prefetch.ts';
 import { addRepo } from './repo.ts';
+import { addTeamCommands } from './team.ts';
 import { addClone, addExplain, addPush } from './transfer.ts';
 
 const program = new Command('git dht')
@@ -22,6 +23,7 @@ const program = new Command('git dht')
 // The help lists the commands in this order.
 addClone(program);
 addPrefetchCommands(program);
+addTeamCommands(program);
 addPush(program);
 addExplain(program);
 addHistoryCommands(program);

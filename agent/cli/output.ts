@@ -45,3 +45,14 @@ export async function withProgress<T>(
     if (lastPhase !== undefined) process.stderr.write('\n');
   }
 }
+
+/** Pads the cells of each row so that they line up. */
+export function columns(rows: string[][]): string[] {
+  const widths = rows[0].map((_, column) => Math.max(...rows.map((row) => row[column].length)));
+  return rows.map((row) =>
+    row
+      .map((cell, column) => cell.padEnd(widths[column]))
+      .join('  ')
+      .trimEnd(),
+  );
+}

@@ -1,11 +1,8 @@
 // The part of the API that reads a user's repository. Ids are full object ids in hexadecimal.
-import type { InRepository } from './cluster-api.ts';
+import type { InRepository, Page } from './cluster-api.ts';
+import type { TeamEvent, TeamMethods } from './team-api.ts';
 
-export interface Page {
-  /** How many entries to leave out first. */
-  skip?: number;
-  limit: number;
-}
+export type { Page };
 
 /** A branch that the agent has prefetched, and that the next `git fetch` will move or create. */
 export interface IncomingBranch {
@@ -55,15 +52,15 @@ export interface FileContent {
 }
 
 /** Each fails with MISSING_OBJECT if an id is not on this machine. Only `incomingBranches` needs a registered repository. */
-export interface BrowseMethods {
+export interface BrowseMethods extends TeamMethods {
   /** The identity of the repository at `path`. */
   locate(params: InRepository): { gitDir: string };
   /** Lists the remotes that are clusters, and the others that can be polled. It sends no credentials and changes nothing. */
   clusterRemotes(params: InRepository): { remotes: string[]; plain?: string[] };
   /** Lists the upstreams of checked-out branches first, then the newest. An `incoming` event follows the next change. */
   incomingBranches(params: InRepository & Page): { branches: IncomingBranch[]; total: number };
-  /** The commits of `from..to`, newest first. */
-  commits(params: InRepository & Page & { from?: string; to: string }): {
+  /** The commits of `from..to` that none of `exclude` reach, newest first. */
+  commits(params: InRepository & Page & { from?: string; to: string; exclude?: string[] }): {
     commits: CommitSummary[];
     more: boolean;
   };
@@ -92,5 +89,7 @@ export interface ForcedUpstream {
 }
 
 export type BrowseEvent =
-  /** The last answer of `incomingBranches` may be out of date. */
-  { type: 'incoming'; gitDir: string } | ({ type: 'upstreamForced'; gitDir: string } & ForcedUpstream);
+  | TeamEvent
+  /** The last answer of `incoming`, `conflicts` or `incomingBranches` may be out of date. */
+  | { type: 'incoming'; gitDir: string }
+  | ({ type: 'upstreamForced'; gitDir: string } & ForcedUpstream);

@@ -20,3 +20,9 @@ export interface Scope {
   /** With `path`, selects only this remote. */
   remote?: string;
 }
+
+export interface Page {
+  /** How many entries to leave out first. */
+  skip?: number;
+  limit: number;
+}

@@ -1,11 +1,14 @@
+import { rmSync } from 'node:fs';
 import { DhtError } from '../../shared/errors.ts';
 import type { AgentEvent, PrefetchResult, RepositoryStatus } from '../client/api.ts';
 import { Repository } from '../git/repository.ts';
-import { IncomingBranches } from '../inspect/incoming.ts';
+import { scratchFolder } from '../git/scratch.ts';
+import { UnfetchedBranches } from '../inspect/unfetched.ts';
 import { forcedUpstreams } from '../inspect/upstreams.ts';
 import type { BackgroundVerifier } from '../pack-cache/unverified/verifier.ts';
 import { RepositoryPrefetcher, type PrefetcherOptions } from '../prefetch/repository-prefetcher.ts';
 import { readState, writeState, type Registration, type Settings } from '../state/registrations.ts';
+import { Teams } from './teams.ts';
 
 /** How often the agent looks for changed configuration and vanished repositories. It costs a few stat calls. */
 const REFRESH_MS = 2000;
@@ -15,7 +18,7 @@ const REFRESHED_AT_ONCE = 4;
 
 interface Entry {
   prefetcher: RepositoryPrefetcher;
-  incoming: IncomingBranches;
+  unfetched: UnfetchedBranches;
 }
 
 /**
@@ -23,6 +26,7 @@ interface Entry {
  * until `close`. Each change is on disk before it takes effect.
  */
 export class Registry {
+  readonly teams: Teams;
   private readonly entries = new Map<string, Entry>();
   private readonly timer: NodeJS.Timeout;
   private rounds = 0;
@@ -31,6 +35,9 @@ export class Registry {
     private readonly options: PrefetcherOptions,
     private readonly verifier: BackgroundVerifier,
   ) {
+    // An agent that was killed may have left a scratch repository, which holds the user's unsaved text.
+    rmSync(scratchFolder(options.home), { recursive: true, force: true });
+    this.teams = new Teams({ ...options, statusOf: (gitDir) => this.get(gitDir)?.status() });
     verifier.events.on('change', (gitDir) => {
       const prefetcher = this.get(gitDir);
       if (prefetcher) options.emit({ type: 'status', repository: this.statusOf(prefetcher) });
@@ -38,6 +45,10 @@ export class Registry {
     for (const { gitDir, ...settings } of readState(options.home))
       this.start(new Repository(gitDir), settings);
     this.timer = setInterval(() => this.refreshSome(), REFRESH_MS);
+  }
+
+  get home(): string {
+    return this.options.home;
   }
 
   get prefetchers(): RepositoryPrefetcher[] {
@@ -57,7 +68,7 @@ export class Registry {
   }
 
   async refresh(): Promise<void> {
-    await Promise.all([...this.entries.values()].map(refresh));
+    await Promise.all([...this.entries.values()].map((entry) => this.refreshEntry(entry)));
   }
 
   /** Finds the registered repository that holds `path`, or that was there before it vanished. */
@@ -89,6 +100,7 @@ export class Registry {
     this.options.log(`${path}: unregistered`);
     this.options.emit({ type: 'unregistered', gitDir });
     await prefetcher.discard();
+    this.teams.discard(prefetcher.repository);
     this.verifier.detach(gitDir);
   }
 
@@ -114,9 +126,18 @@ export class Registry {
     const turns = size > ALWAYS_REFRESHED ? Math.ceil(size / REFRESHED_AT_ONCE) : 1;
     const round = this.rounds++;
     for (const [at, entry] of [...this.entries.values()].entries()) {
-      const inUse = entry.incoming.watched || entry.prefetcher.allPollers.some(({ active }) => active);
-      if (inUse || (at + round) % turns === 0) void refresh(entry);
+      const isWatched =
+        entry.unfetched.watched || this.teams.peek(entry.prefetcher.repository.gitDir)?.watched;
+      const inUse = isWatched || entry.prefetcher.allPollers.some(({ active }) => active);
+      if (inUse || (at + round) % turns === 0) void this.refreshEntry(entry);
     }
+  }
+
+  private async refreshEntry({ prefetcher, unfetched }: Entry): Promise<void> {
+    await prefetcher.refresh();
+    if (prefetcher.signal.aborted) return;
+    unfetched.check();
+    this.teams.peek(prefetcher.repository.gitDir)?.check();
   }
 
   private withVerification(status: RepositoryStatus): RepositoryStatus {
@@ -142,26 +163,27 @@ export class Registry {
       const upstreams = await forcedUpstreams(repository, result, signal);
       for (const forced of upstreams) emit({ type: 'upstreamForced', gitDir, ...forced });
     };
+    const logFailure = (consequence: string) => (error: unknown) => {
+      if (!signal.aborted) log(`${repository.path}: ${consequence}: ${DhtError.from(error).message}`);
+    };
     const emit = (event: AgentEvent): void => {
       const isStatus = event.type === 'status';
       this.options.emit(isStatus ? { ...event, repository: this.withVerification(event.repository) } : event);
+      if (isStatus) this.teams.noteStatus(event.repository);
       if (event.type !== 'prefetched' || event.moved.length === 0) return;
-      incoming.changed();
-      announceForcedUpstreams(event).catch((error: unknown) => {
-        if (!signal.aborted)
-          log(`${repository.path}: upstreams not checked: ${DhtError.from(error).message}`);
-      });
+      unfetched.changed();
+      this.teams.peek(gitDir)?.changed();
+      announceForcedUpstreams(event).catch(logFailure('upstreams not checked'));
+      if (prefetcher.config)
+        this.teams
+          .record(repository, prefetcher.config, event, signal)
+          .catch(logFailure('pushes not recorded'));
     };
     const prefetcher = new RepositoryPrefetcher(repository, settings, { ...this.options, emit });
     const { signal } = prefetcher;
-    const incoming = new IncomingBranches(repository, signal, () => emit({ type: 'incoming', gitDir }));
-    this.entries.set(gitDir, { prefetcher, incoming });
+    const unfetched = new UnfetchedBranches(repository, signal, () => emit({ type: 'incoming', gitDir }));
+    this.entries.set(gitDir, { prefetcher, unfetched });
     void prefetcher.refresh();
     return prefetcher;
   }
-}
-
-async function refresh({ prefetcher, incoming }: Entry): Promise<void> {
-  await prefetcher.refresh();
-  if (!prefetcher.signal.aborted) incoming.check();
 }

@@ -151,13 +151,13 @@ export class ObjectReader {
   }
 
   /** Returns undefined if the repository lacks the object. Concurrent reads are pipelined. */
-  read(id: ObjectId): Promise<LocalObject | undefined> {
-    this.requests.write(`${id}\n`);
+  read(name: ObjectId | `${ObjectId}:${ByteString}`): Promise<LocalObject | undefined> {
+    this.requests.write(`${name}\n`, 'latin1');
     return this.mutex(async () => {
       const { answers } = this;
       while (!answers.buffered.includes('\n')) await this.fill(answers.buffered.length + 1);
       const header = answers.take(answers.buffered.indexOf('\n') + 1);
-      const [, type, size] = header.toString('latin1').split(' ');
+      const [, type, size] = /^\w+ (\w+) (\d+)\n$/.exec(header.toString('latin1')) ?? [];
       if (size === undefined) return undefined;
       await this.fill(Number(size) + 1);
       return { type, data: answers.take(Number(size) + 1).subarray(0, -1) };

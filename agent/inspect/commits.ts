@@ -20,12 +20,13 @@ export interface Range {
 
 export async function listCommits(
   repository: Repository,
-  { from, to, skip = 0, limit }: Range & Page,
+  { from, to, exclude = [], skip = 0, limit }: Range & Page & { exclude?: ObjectId[] },
   signal: AbortSignal,
 ): Promise<Result<'commits'>> {
   const format = `--format=${FIELDS.map((field) => `${field}%x00`).join('')}`;
   const args = ['rev-list', '--no-commit-header', '--encoding=UTF-8', format];
-  args.push(`--skip=${skip}`, `--max-count=${limit + 1}`, to, ...(from ? [`^${from}`] : []), '--');
+  const excluded = [...(from ? [from] : []), ...exclude].map((id) => `^${id}`);
+  args.push(`--skip=${skip}`, `--max-count=${limit + 1}`, to, ...excluded, '--');
   const fields = decodeText(await repository.git(args, { signal })).split('\0');
   const commits = Array.from({ length: Math.floor(fields.length / FIELDS.length) }, (_, index) => {
     const start = index * FIELDS.length;

@@ -3,6 +3,7 @@ import type { ObjectId } from '../../shared/git/object.ts';
 import type { RefName } from '../../shared/git/ref-name.ts';
 import type { PrefetchResult } from '../client/api.ts';
 import type { ForcedUpstream } from '../client/browse-api.ts';
+import { ownPushes } from '../git/reflog.ts';
 import { prefetchName } from '../git/refs.ts';
 import type { Repository } from '../git/repository.ts';
 import { fromLines } from '../git/run.ts';
@@ -43,7 +44,9 @@ export async function forcedUpstreams(
     const args = ['rev-list', '--no-walk', '--ignore-missing', '--stdin'];
     const fetched = (await repository.git(args, { input: `${upstream}\n`, signal })).trim();
     const { source, oldId = fetched, newId } = move;
-    if (!oldId || fetched === newId) continue;
+    if (!oldId || oldId === newId) continue;
+    // A fetch that came before this prefetch must not hide the force push.
+    if (fetched === newId && (await ownPushes(repository, [upstream], signal))(upstream, newId)) continue;
     const { dropped } = await countMove(repository, { from: oldId, to: newId }, signal);
     const names = { branch: shortName(branch), upstream: shortName(upstream) };
     if (dropped > 0) forced.push({ worktree, ...names, remote, source, oldId, newId, dropped });

@@ -22,7 +22,7 @@ test.each(['sha1', 'sha256'])('lists what a fetch would move, and says when it h
   await agent.reaches('work', topic, 'deep/er/topic');
   const branches = [
     { remote: 'origin', name: 'origin/main', oldId: first, newId: main, base: first, commits: 1, dropped: 0 },
-    { remote: 'origin', name: 'origin/deep/er/topic', newId: topic, base: first, commits: 2, dropped: 0 },
+    { remote: 'origin', name: 'origin/deep/er/topic', newId: topic, base: main, commits: 1, dropped: 0 },
   ];
   expect(await call('incomingBranches')).toEqual({ branches, total: 2 });
   expect(await call('incomingBranches', { skip: 1, limit: 1 })).toEqual({

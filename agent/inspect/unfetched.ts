@@ -1,21 +1,19 @@
-import { readdir } from 'node:fs/promises';
-import { join } from 'node:path';
 import pLimit from 'p-limit';
 import { decodeText } from '../../shared/bytes.ts';
 import type { ObjectId } from '../../shared/git/object.ts';
 import type { RefName } from '../../shared/git/ref-name.ts';
 import type { Result } from '../client/api.ts';
 import type { IncomingBranch, Page } from '../client/browse-api.ts';
-import { stamp } from '../git/config.ts';
+import type { GitConfig } from '../git/config.ts';
 import { mergeBase } from '../git/objects.ts';
+import { stampRefs } from '../git/ref-stamps.ts';
 import { prefetchName, trackingName } from '../git/refs.ts';
-import { matchPattern, trackingPrefix, type Remote } from '../git/remotes.ts';
+import { matchPattern, readRemotes, trackingPrefix } from '../git/remotes.ts';
 import type { Repository } from '../git/repository.ts';
 import { fromLines, toLines } from '../git/run.ts';
 import { countMove, findForkPoints } from './commits.ts';
+import { defaultBranchCandidates } from './team/remote-branches.ts';
 import { listCheckouts, shortName } from './upstreams.ts';
-
-const MAX_PATHS = 1000;
 
 /** A prefetched ref that differs from its remote-tracking ref. */
 interface Candidate {
@@ -23,7 +21,7 @@ interface Candidate {
   tracking: RefName;
   oldId?: ObjectId;
   newId: ObjectId;
-  /** The remote's default branch, as last fetched. */
+  /** The remote's default branch. */
   trunk?: ObjectId;
 }
 
@@ -46,7 +44,7 @@ function measureKey({ oldId, newId, trunk }: Pick<Candidate, 'oldId' | 'newId' |
  * Lists the branches of one repository that `git fetch` would move without a download. It does nothing until `page`
  * is called. It then caches the listing until refs move, calls `onChange` once, and waits for the next `page`.
  */
-export class IncomingBranches {
+export class UnfetchedBranches {
   private listing: Listing | undefined;
   private readonly measures = new Map<string, Promise<Divergence>>();
   private readonly processLimit = pLimit(4);
@@ -74,9 +72,9 @@ export class IncomingBranches {
     this.onChange();
   }
 
-  async page(remotes: Remote[], { skip = 0, limit }: Page): Promise<Result<'incomingBranches'>> {
+  async page(config: GitConfig, { skip = 0, limit }: Page): Promise<Result<'incomingBranches'>> {
     this.check();
-    const listing = (this.listing ??= this.list(remotes));
+    const listing = (this.listing ??= this.list(config));
     const candidates = await listing.candidates.catch((error: unknown) => {
       if (this.listing === listing) this.listing = undefined;
       throw error;
@@ -93,8 +91,8 @@ export class IncomingBranches {
     return { branches: branches.slice(skip), total: branches.length + candidates.length - seen };
   }
 
-  private list(remotes: Remote[]): Listing {
-    const destinations = remotes.flatMap(({ name, refspecs }) =>
+  private list(config: GitConfig): Listing {
+    const destinations = readRemotes(config).flatMap(({ name, refspecs }) =>
       refspecs
         .filter(({ destination }) => destination.startsWith('refs/'))
         .map(({ destination }) => ({ remote: name, destination })),
@@ -106,9 +104,20 @@ export class IncomingBranches {
       listing.started = true;
       listing.isStale = await stampRefs(this.repository.gitDir, folders);
       if (folders.length === 0) return [];
-      const args = ['for-each-ref', '--format=%(refname) %(objectname)', '--', ...folders];
+      const args = ['for-each-ref', '--format=%(refname) %(objectname) %(symref)', '--', ...folders];
       const lines = fromLines(await this.repository.git(args, { signal: this.signal }));
-      const refs = new Map(lines.map((line) => line.split(' ') as [RefName, ObjectId]));
+      const records = lines.map((line) => line.split(' '));
+      const refs = new Map(records.map(([name, id]) => [name, id]));
+      const trunks = new Map(
+        destinations.map(({ remote }) => {
+          const head = records.find(([name]) => name === `${trackingPrefix(remote)}HEAD`)?.[2];
+          const names = defaultBranchCandidates(remote, config, head).flatMap((name) => [
+            prefetchName(name),
+            name,
+          ]);
+          return [remote, names.map((name) => refs.get(name)).find(Boolean)];
+        }),
+      );
       const found: Candidate[] = [];
       for (const [name, newId] of refs) {
         const tracking = trackingName(name);
@@ -118,9 +127,7 @@ export class IncomingBranches {
           ({ destination }) => matchPattern(destination, tracking) !== undefined,
         );
         if (!match) continue;
-        const trunks = ['HEAD', 'main', 'master'].map((branch) => trackingPrefix(match.remote) + branch);
-        const trunk = trunks.map((ref) => refs.get(ref)).find(Boolean);
-        found.push({ remote: match.remote, tracking, oldId, newId, trunk });
+        found.push({ remote: match.remote, tracking, oldId, newId, trunk: trunks.get(match.remote) });
       }
       return this.order(found);
     };
@@ -182,21 +189,4 @@ export class IncomingBranches {
     measure.catch(() => measures.delete(key));
     return measure;
   }
-}
-
-/**
- * Returns a function that tells from file times whether refs may have moved since this call, without starting git.
- * Git renames a loose ref into place, which changes its folder's time. Beyond MAX_PATHS folders, FETCH_HEAD still
- * reveals a fetch. `folders` are relative to `gitDir`, and need not exist.
- */
-async function stampRefs(gitDir: string, folders: string[]): Promise<() => boolean> {
-  const paths = ['packed-refs', 'reftable/tables.list', 'FETCH_HEAD', 'HEAD', 'config', ...folders];
-  const stamps = new Map<string, string>();
-  for (const path of paths) {
-    if (stamps.size >= MAX_PATHS) break;
-    stamps.set(join(gitDir, path), stamp(join(gitDir, path)));
-    const entries = await readdir(join(gitDir, path), { withFileTypes: true }).catch(() => []);
-    for (const entry of entries) if (entry.isDirectory()) paths.push(join(path, entry.name));
-  }
-  return () => [...stamps].some(([path, before]) => stamp(path) !== before);
 }
