@@ -63,3 +63,25 @@ test('an open menu keeps its row while others come, and does nothing once the ro
   await editor.notification('That row is no longer in the view').waitFor();
   expect(await editor.clipboard()).toBe(one);
 });
+
+test("a row's button gets its row even in the middle of a refresh", async () => {
+  const { editor, opened, push } = await editorProject();
+  await opened();
+  const history = await editor.view('Ref History');
+  await history.action('main', 'Show Graph');
+  // The mouse is too slow to be sure of hitting the few milliseconds in which the editor has forgotten the row.
+  const timer = await history.pane.evaluate((pane) =>
+    setInterval(() => pane.querySelector('[aria-label^="main,"] .action-label')?.click(), 5),
+  );
+  try {
+    for (const branch of ['one', 'two', 'three']) {
+      await push(branch);
+      await history.shows(branch);
+    }
+  } finally {
+    await editor.page.evaluate((id) => clearInterval(id), timer);
+  }
+  // A burst of notifications goes under the bell.
+  expect(await editor.page.locator('.notification-toast, .codicon-bell-dot').count()).toBe(0);
+  expect(await editor.tabs()).toEqual(['Graph: origin/main']);
+});

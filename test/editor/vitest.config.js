@@ -16,6 +16,6 @@ export default ({ mode }) => ({
     isolate: false,
     provide: { editorVersion: mode === 'newest' ? 'newest' : 'oldest' },
     maxWorkers: 1,
-    expect: { ...base.test.expect, poll: { timeout: 30_000, interval: 100 } },
+    expect: { ...base.test.expect, poll: { timeout: 30_000, interval: 50 } },
   },
 });

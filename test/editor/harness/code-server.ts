@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { DIST, type Sandbox } from '../../support/sandbox.ts';
 import { installCodeServer } from './install.js';
-import { SETTINGS } from './settings.ts';
+import { KEYS, SETTINGS } from './settings.ts';
 
 /** An installed code-server: the Node that runs it, and its entry script. */
 export interface CodeServer {
@@ -49,6 +49,8 @@ export async function startCodeServer(
   for (const folder of ['data/User', 'data/Machine']) mkdirSync(box.path(folder), { recursive: true });
   writeFileSync(box.path('data/Machine/settings.json'), '{}');
   writeFileSync(box.path('data/User/settings.json'), JSON.stringify(SETTINGS));
+  const keybindings = Object.entries(KEYS).map(([command, key]) => ({ command, key }));
+  writeFileSync(box.path('data/User/keybindings.json'), JSON.stringify(keybindings));
 
   const args = argumentsOf(box, codeServer, extensions);
   args.push('--auth', 'none', '--bind-addr', '127.0.0.1:0', '--disable-telemetry', '--disable-update-check');

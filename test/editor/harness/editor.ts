@@ -3,6 +3,7 @@ import { basename, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Locator, Page } from 'playwright-core';
 import { DIST } from '../../support/sandbox.ts';
+import { KEYS } from './settings.ts';
 
 type Text = string | RegExp;
 
@@ -10,12 +11,14 @@ type Text = string | RegExp;
 const read = (texts: string[]) =>
   texts.map((text) => text.replaceAll('\u200b', '').replace(/\s+/g, ' ').trim());
 
-/** Waits until it is visible. Playwright's own wait soon looks only twice a second. */
-async function appears(locator: Locator) {
-  for (const until = Date.now() + 3000; Date.now() < until; await sleep(60))
-    if (await locator.isVisible()) return;
-  await locator.waitFor();
+/** Waits until it is visible or hidden. Playwright's own wait soon looks only twice a second. */
+async function becomes(state: 'visible' | 'hidden', locator: Locator) {
+  for (const until = Date.now() + 3000; Date.now() < until; await sleep(40))
+    if ((await locator.isVisible()) === (state === 'visible')) return;
+  await locator.waitFor({ state });
 }
+
+const appears = (locator: Locator) => becomes('visible', locator);
 
 /**
  * The editor shows at most three toasts in 800 ms, and files any more under the bell. Only a test is that quick,
@@ -132,17 +135,26 @@ export class Editor {
 
   /** Expands the view with this title and collapses the others, unless they are to be kept. */
   async view(title: string, { keepOthers = false } = {}) {
-    const panes = this.page.locator('.sidebar .pane');
     const header = this.page.locator('.pane-header .title', { hasText: title });
-    const pane = panes.filter({ has: header });
-    await pane.waitFor();
+    const pane = this.page.locator('.sidebar .pane').filter({ has: header });
+    await appears(pane);
     this.visited.add(title);
-    for (const each of await panes.locator('.pane-header:visible').all()) {
-      const wanted = (await each.locator('.title').textContent())!.includes(title);
-      const expanded = (await each.getAttribute('aria-expanded')) === 'true';
-      if (wanted ? !expanded : expanded && !keepOthers) await each.locator('.twisty-container').click();
-    }
+    await this.expandViews([title], keepOthers);
     return new View(pane);
+  }
+
+  /** It clicks the headers from within the page, which is much quicker than with the mouse. */
+  private expandViews(titles: string[], keepOthers = false) {
+    return this.page.locator('.sidebar .pane-header:visible').evaluateAll(
+      (headers, { titles, keepOthers }) => {
+        for (const header of headers) {
+          const wanted = titles.some((title) => header.querySelector('.title').textContent.includes(title));
+          const expanded = header.getAttribute('aria-expanded') === 'true';
+          if (wanted ? !expanded : expanded && !keepOthers) header.click();
+        }
+      },
+      { titles, keepOthers },
+    );
   }
 
   /** Runs "Git DHT: `title`" from the palette. Write the title as a literal: a test looks for each. */
@@ -173,12 +185,14 @@ export class Editor {
 
   /** Clicks the entry of the open quick pick that has this label. */
   async choose(label: Text) {
-    await this.page.locator('.quick-input-list .label-name:visible', { hasText: label }).first().click();
+    const entry = this.page.locator('.quick-input-list .label-name:visible', { hasText: label }).first();
+    await appears(entry);
+    await entry.click();
   }
 
   /** Waits for the input box that shows `prompt`, and answers it. */
   async answer(prompt: Text, text: string) {
-    await this.page.locator('.quick-input-widget:visible', { hasText: prompt }).waitFor();
+    await appears(this.page.locator('.quick-input-widget:visible', { hasText: prompt }));
     await this.input.fill(text);
     await roomForToasts(this.page);
     await this.input.press('Enter');
@@ -231,20 +245,25 @@ export class Editor {
 
   /** Back to a window with no repository, editor or notification. */
   async reset() {
-    await this.page.keyboard.press('Escape');
-    if ((await this.tabs()).length > 0) await this.builtIn('View: Close All Editors');
+    const { page } = this;
+    const tab = page.locator('.activitybar').getByRole('tab', { name: 'Git DHT' });
+    // Keys reach a webview late, and a terminal keeps them.
+    await page.evaluate(() => document.querySelector('.statusbar').focus());
+    await page.keyboard.press('Escape');
+    await page.keyboard.press(KEYS['workbench.action.closeQuickOpen']);
+    await page.keyboard.press(KEYS['workbench.action.closeAllEditors']);
     // The Git extension keeps a repository for as long as one of its files is shown.
-    await this.page.locator('.tabs-container .tab').first().waitFor({ state: 'detached' });
+    await becomes('hidden', page.locator('.tabs-container .tab').first());
     this.settings();
     this.open();
-    const tab = this.page.locator('.activitybar').getByRole('tab', { name: 'Git DHT' });
     if ((await tab.getAttribute('aria-selected')) !== 'true') await tab.click();
     // A hidden view keeps its rows until it is shown again.
-    for (const title of [...this.visited].reverse().filter((each) => each !== 'Sync'))
-      await (await this.view(title)).row('').waitFor({ state: 'hidden' });
-    const sync = await this.view('Sync');
+    await appears(page.locator('.sidebar .pane-header', { hasText: 'Sync' }));
+    await this.expandViews([...this.visited, 'Sync']);
+    await appears(page.locator('.sidebar').getByRole('button', { name: 'Clone Repository' }).first());
+    await becomes('hidden', page.locator('.sidebar .monaco-list-rows [role=treeitem]:visible').first());
+    await this.expandViews(['Sync']);
     this.visited.clear();
-    await appears(sync.pane.getByRole('button', { name: 'Clone Repository' }));
-    if ((await this.notifications()).length > 0) await this.builtIn('Notifications: Clear All Notifications');
+    await page.keyboard.press(KEYS['notifications.clearAll']);
   }
 }

@@ -22,3 +22,10 @@ export const SETTINGS = {
   'git.detectWorktrees': false,
   'remote.autoForwardPorts': false,
 };
+
+/** The keys of the commands that run after each test. A key is much quicker than the palette. */
+export const KEYS = {
+  'workbench.action.closeQuickOpen': 'Alt+F7',
+  'workbench.action.closeAllEditors': 'Alt+F9',
+  'notifications.clearAll': 'Alt+F10',
+};
