@@ -31,6 +31,10 @@ const BUNDLES = {
   'lib/node-worker.js': 'server/worker-main.ts',
 };
 const EXTENSION = '../extension/dist/lib/extension.js';
+const EXTENSION_BUNDLES = {
+  [EXTENSION]: 'extension/main.ts',
+  '../extension/dist/lib/uninstall.js': 'agent/daemon/uninstall.ts',
+};
 /** The files of dist/ that are copied into the extension. None of them needs a native module. */
 const COPIED_TO_EXTENSION = ['lib/agent.js', 'bin/git-dht', 'bin/git-remote-dht'];
 /**
@@ -105,7 +109,7 @@ function licenceNotice(folder) {
 mkdirSync('shared/generated', { recursive: true });
 for (const schema of SCHEMAS) await generateProtobuf(schema);
 for (const folder of ['dist', 'extension/dist']) rmSync(folder, { recursive: true, force: true });
-const entries = Object.entries({ ...BUNDLES, [EXTENSION]: 'extension/main.ts' });
+const entries = Object.entries({ ...BUNDLES, ...EXTENSION_BUNDLES });
 const contained = new Map(
   await Promise.all(entries.map(async (entry) => [entry[0], await bundle(...entry)])),
 );
@@ -113,7 +117,7 @@ for (const [output, folders] of contained) refuseDevPackages(output, folders);
 for (const output of COPIED_TO_EXTENSION) cpSync(join('dist', output), join('extension/dist', output));
 for (const [folder, outputs] of [
   ['dist', Object.keys(BUNDLES)],
-  ['extension/dist', [...COPIED_TO_EXTENSION, EXTENSION]],
+  ['extension/dist', [...COPIED_TO_EXTENSION, ...Object.keys(EXTENSION_BUNDLES)]],
 ]) {
   writeFileSync(join(folder, 'package.json'), '{ "type": "commonjs" }\n');
   const packages = [...new Set(outputs.flatMap((output) => contained.get(output)))].sort();

@@ -5,12 +5,13 @@ import { AgentClient } from '../client/agent-client.ts';
 import type { AgentInfo } from '../client/api.ts';
 import { disableAtLogin, enableAtLogin } from '../commands/autostart/install.ts';
 import { print, printJson } from './output.ts';
-import { callAgent, DAEMON_PATH, withAgent } from './session.ts';
+import { DAEMON_PATH, withAgent } from './session.ts';
 
 const NOT_RUNNING = 'The agent is not running.';
 
-function printInfo({ pid, version, startedAt, log }: AgentInfo): void {
+function printInfo({ pid, version, startedAt, log, stopsWithEditor }: AgentInfo): void {
   print(`The agent is running: pid ${pid}, version ${version}, started ${ago(startedAt)}.`, `Log: ${log}`);
+  if (stopsWithEditor) print('The editor has started it, and it stops when the editor closes.');
 }
 
 export function addAgent(program: Command): void {
@@ -20,7 +21,7 @@ export function addAgent(program: Command): void {
     .command('start')
     .description('start the agent unless it is running')
     .action(() =>
-      withAgent(async (client) => printInfo(await client.call('info', {})), { deliberate: true }),
+      withAgent(async (client) => printInfo(await client.call('info', {})), { deliberate: true, keep: true }),
     );
 
   agent
@@ -28,7 +29,7 @@ export function addAgent(program: Command): void {
     .description('start the agent now and at each login')
     .action(async () => {
       print(`The agent will start at login: ${enableAtLogin(DAEMON_PATH)}`);
-      printInfo(await callAgent('info', {}));
+      printInfo(await withAgent((client) => client.call('info', {}), { keep: true }));
     });
 
   agent
@@ -63,7 +64,9 @@ export function addAgent(program: Command): void {
   agent
     .command('run')
     .description('run the agent in the foreground, as under a service manager')
-    .action(() => {
+    .action(async () => {
+      // If the editor's agent holds the home, this one cannot start, so that one must stay.
+      (await AgentClient.join({ keep: true }))?.close();
       createRequire(DAEMON_PATH)(DAEMON_PATH);
     });
 }

@@ -34,9 +34,9 @@ export async function scopeOrDefault(target: string | undefined): Promise<Scope>
 /** Runs `work` with the agent, starting it if needed. */
 export async function withAgent<T>(
   work: (client: AgentClient, signal: AbortSignal) => Promise<T>,
-  { deliberate = false } = {},
+  { deliberate = false, keep = false } = {},
 ): Promise<T> {
-  const client = await AgentClient.startOrJoin({ daemonPath: DAEMON_PATH, deliberate });
+  const client = await AgentClient.startOrJoin({ daemonPath: DAEMON_PATH, deliberate, keep });
   return interruptible((signal) => work(client, signal)).finally(() => client.close());
 }
 

@@ -7,7 +7,13 @@ import { AgentClient } from '../client/agent-client.ts';
 import type { ExchangeReport } from '../client/explain-api.ts';
 import { parseCloneArguments } from '../commands/clone-arguments.ts';
 import { mirrorNote, requestSeed, runClone } from '../commands/clone.ts';
-import { exchangeFacts, exchangeTitle, NO_EXCHANGE, roundTripsNote } from '../commands/explain-text.ts';
+import {
+  exchangeFacts,
+  exchangeTitle,
+  NEGOTIATED_BY_GIT,
+  NO_EXCHANGE,
+  roundTripsNote,
+} from '../commands/explain-text.ts';
 import { runPush } from '../commands/push.ts';
 import { note, print, printJson, withProgress } from './output.ts';
 import { callAgent, DAEMON_PATH, interruptible, repositoryPath } from './session.ts';
@@ -99,6 +105,9 @@ export function addExplain(program: Command): void {
 
 function exchangeLines(exchange: ExchangeReport): string[] {
   const { at, milliseconds, roundTrips, objects, bytesSent, bytesReceived } = exchange;
+  const title = `${exchangeTitle(exchange)}, ${ago(at)}, in ${milliseconds} ms`;
+  if (exchange.negotiatedByGit)
+    return [title, `  Objects  ${objects}`, `  Stored   ${size(bytesReceived)}`, NEGOTIATED_BY_GIT];
   const facts = [
     ['Round trips', `${roundTrips} ${roundTripsNote(exchange)}`.trim()],
     ['Objects', String(objects)],
@@ -106,8 +115,5 @@ function exchangeLines(exchange: ExchangeReport): string[] {
     ...exchangeFacts(exchange),
   ];
   const width = Math.max(...facts.map(([label]) => label.length));
-  return [
-    `${exchangeTitle(exchange)}, ${ago(at)}, in ${milliseconds} ms`,
-    ...facts.map(([label, text]) => `  ${label.padEnd(width)}  ${text}`),
-  ];
+  return [title, ...facts.map(([label, text]) => `  ${label.padEnd(width)}  ${text}`)];
 }

@@ -20,6 +20,8 @@ export interface AgentInfo {
   startedAt: number;
   /** A digest of each proxy and TLS variable that the agent was started with. */
   network?: Record<string, string>;
+  /** True if the agent will stop soon after its last client has left, because only the editor uses it. */
+  stopsWithEditor?: boolean;
 }
 
 export type RemoteState =
@@ -158,6 +160,11 @@ export type VerifyMode = 'first' | 'later';
 
 export type NoParams = Record<string, never>;
 
+/** The extension sets `byEditor`, so that its uninstall unregisters the repository, unless another client also registers it. */
+export interface Registering extends InRepository {
+  byEditor?: boolean;
+}
+
 export interface PlainMethods {
   /** Reports that the user is working in a repository, so that its plain remotes are polled often; with `returned`, also now. */
   attend(params: { path: string; returned?: boolean }): null;
@@ -172,10 +179,10 @@ export interface RepositoryMethods {
    * Fails with UNSUPPORTED if there is no remote to prefetch from. Registering twice does no harm. If a `seed` has
    * served the repository's clone, `explain` then describes that download. `unverified` is the id that the seed had.
    */
-  register(params: InRepository & { seed?: string; unverified?: string }): RepositoryStatus;
+  register(params: Registering & { seed?: string; unverified?: string }): RepositoryStatus;
   /** Registers, with `remote` (by default `origin`) prefetched from the mirror at `via`, which must answer. */
   registerVia(
-    params: InRepository & { via: string; remote?: string },
+    params: Registering & { via: string; remote?: string },
   ): RepositoryStatus & { warning?: string };
   /** Stops prefetching, and removes the prefetched refs and the mirrors' settings. */
   unregister(params: InRepository): { path: string };
@@ -219,6 +226,8 @@ export interface Methods
     proxy?: string;
     unverified: boolean;
   };
+  /** Asks the server at `url` whether it is a cluster. It sends no credentials. */
+  isCluster(params: { url: string }): { cluster: boolean };
   /** Closes the connections to the server of `url`, and so drops its token. Erase that from Git's helpers first. */
   forgetCredentials(params: { url: string }): null;
 }

@@ -35,6 +35,11 @@ export interface ExchangeReport {
   milliseconds: number;
   /** The URL, without credentials. */
   url: string;
+  /**
+   * True for a prefetch from a plain remote, which `git fetch` does. Of the counts only `objects` is then known, and
+   * `bytesReceived`, which is the size of the stored pack. The others are 0, and the graph is empty.
+   */
+  negotiatedByGit?: boolean;
   roundTrips: number;
   objects: number;
   bytesSent: number;

@@ -13,6 +13,12 @@ export interface Greeting {
   version: number;
   /** Asks for a `Failure` as the `data` of each JSON-RPC error. Without it, that is the error's code alone. */
   reasons?: boolean;
+  /** Asks an agent that the editor has started to go on after the editor closes. */
+  keep?: boolean;
+  /** The editor's git, which an agent that the editor has started runs from then on. */
+  git?: string;
+  /** The client's SSH_AUTH_SOCK, which the agent adds to the ssh-agents that it knows. */
+  sshAuthSock?: string;
   [field: string]: unknown;
 }
 

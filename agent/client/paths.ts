@@ -26,6 +26,11 @@ export function logPath(home: string): string {
   return join(home, 'agent.log');
 }
 
+/** This file exists from Stop Agent in the editor until an agent starts. Meanwhile no editor starts one by itself. */
+export function stoppedPath(home: string): string {
+  return join(home, 'stopped');
+}
+
 export function socketFolder(home: string): string {
   const folder = join(home, 'run');
   if (Buffer.byteLength(folder) <= MAX_SOCKET_FOLDER_BYTES) return folder;

@@ -36,6 +36,8 @@ export interface CloneOptions extends CallOptions {
   terminal?: boolean;
   /** Is told when the clone works but is not prefetched. Without it, that is an error. */
   onWarning?: (message: string) => void;
+  /** True in the editor, whose uninstall then unregisters the clone. */
+  byEditor?: boolean;
 }
 
 interface CloneOutcome {
@@ -162,7 +164,7 @@ export async function runClone(
   const signal = result.unverified ? undefined : options.signal;
   if (!client || signal?.aborted) return { ...outcome, result };
   try {
-    result.mirror = await register(client, clone, url, seed, signal);
+    result.mirror = await register(client, clone, url, seed, { signal, byEditor: options.byEditor });
   } catch (cause) {
     const error = DhtError.from(cause);
     const unverified = result.unverified ? '\nits objects are not all verified; run "git fsck" in it' : '';
@@ -273,12 +275,12 @@ async function register(
   clone: Repository,
   url: string,
   seed: CloneSeed | undefined,
-  signal?: AbortSignal,
+  { signal, byEditor }: CloneOptions,
 ): Promise<CloneResult['mirror']> {
   const path = clone.gitDir;
   // The new repository must not inherit the settings of a deleted one that was registered at this path.
   await client.call('unregister', { path }).catch(() => {});
-  const params = { path, seed: seed?.gitDir, unverified: seed?.unverified?.id };
+  const params = { path, seed: seed?.gitDir, unverified: seed?.unverified?.id, byEditor };
   const remote = (await client.call('register', params, { signal })).remotes.at(0);
   const address = remote?.state === 'live' && !remote.plain && !remote.via && clusterUrl(remote.url);
   if (!address) return undefined;

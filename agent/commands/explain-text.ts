@@ -3,6 +3,9 @@ import type { ExchangeReport, PlanReport } from '../client/explain-api.ts';
 
 export const NO_EXCHANGE = 'The agent has not yet fetched into this repository or pushed from it.';
 
+export const NEGOTIATED_BY_GIT =
+  'Git negotiated this prefetch with the remote by itself, so its round trips, bytes sent and plan were not measured.';
+
 const grouped = (amount: number): string => amount.toLocaleString('en-US');
 const count = (amount: number, noun: string): string =>
   `${grouped(amount)} ${noun}${amount === 1 ? '' : 's'}`;

@@ -8,6 +8,7 @@ import { DhtError } from '../../shared/errors.ts';
 import { configQuoted, shellQuoted } from '../../shared/format.ts';
 import { foregroundEnvironment, settingVariables } from '../client/environment.ts';
 import { agentHome } from '../client/paths.ts';
+import { FOR_EDITOR } from '../client/socket.ts';
 import { SOLE_SOURCE_VARIABLE, soleSource } from '../git/sole-source.ts';
 
 /** An HTTP URL that can be written to a configuration file, where a line break would start another setting. */
@@ -21,6 +22,8 @@ export interface PushOptions {
   helperPath: string;
   /** Gives git this process's terminal and all of its environment, instead of collecting its output. */
   terminal?: boolean;
+  /** True in the editor, so that an agent which the push starts stops with the editor. */
+  byEditor?: boolean;
   signal?: AbortSignal;
   onStderr?: (text: string) => void;
 }
@@ -53,7 +56,11 @@ export async function runPush(args: string[], options: PushOptions): Promise<Pus
   const folder = await mkdtemp(join(scratch, 'push-'));
   try {
     await writeFile(join(folder, 'config'), routingConfig(remotes, keys, args));
-    await writeFile(join(folder, 'git-remote-dht'), launcher(options.helperPath), { mode: 0o700 });
+    await writeFile(
+      join(folder, 'git-remote-dht'),
+      launcher(options.helperPath, { forEditor: options.byEditor }),
+      { mode: 0o700 },
+    );
     // The includeIf condition keeps the routing from applying to submodules, or to repositories that a hook enters.
     const condition = `includeIf.gitdir:${gitDir.replace(/[*?[\\]/g, '\\$&')}.path`;
     const pathName = system.pathVariable(env);
@@ -107,7 +114,11 @@ async function push(args: string[], options: PushOptions, env: NodeJS.ProcessEnv
   }
 }
 
+/** The commands for which the extension writes launchers. */
+export const LAUNCHERS = ['git-remote-dht', 'git-dht'];
+
 /** A shell script that runs `script` with this process's executable. In an editor, Node may not be installed. */
-export function launcher(script: string): string {
-  return `#!/bin/sh\nELECTRON_RUN_AS_NODE=1 exec ${shellQuoted(process.execPath)} ${shellQuoted(script)} "$@"\n`;
+export function launcher(script: string, { forEditor = false } = {}): string {
+  const variables = `ELECTRON_RUN_AS_NODE=1${forEditor ? ` ${FOR_EDITOR}=1` : ''}`;
+  return `#!/bin/sh\n${variables} exec ${shellQuoted(process.execPath)} ${shellQuoted(script)} "$@"\n`;
 }

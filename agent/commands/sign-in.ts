@@ -1,7 +1,7 @@
 // Stores and erases credentials in Git's own helpers, from which both Git and the agent read them.
 import { execGit } from '../../platform/spawn-git.ts';
 import { DhtError } from '../../shared/errors.ts';
-import { withoutDhtPrefix } from '../../shared/protocol/git-url.ts';
+import { clusterUrl, withoutDhtPrefix } from '../../shared/protocol/git-url.ts';
 import { foregroundEnvironment, noPasswordPrompts } from '../client/environment.ts';
 
 interface Account {
@@ -15,7 +15,8 @@ const MAX_ACCOUNTS = 20;
 
 async function git(cwd: string, args: string[], input?: string): Promise<string> {
   const failed = (cause: string): never => {
-    throw new DhtError('git-failed', `git ${args[0]} failed: ${cause}`, { command: args[0] });
+    const command = args[args[0] === '-c' ? 2 : 0];
+    throw new DhtError('git-failed', `git ${command} failed: ${cause}`, { command });
   };
   const env = { ...foregroundEnvironment(), ...noPasswordPrompts() };
   const { status, stdout, stderr } = await execGit(args, { cwd, env, input }).catch((error: Error) =>
@@ -52,17 +53,50 @@ export async function hasCredentialHelper({ cwd, url }: Account): Promise<boolea
   return (await git(cwd, args).catch(() => '')) !== '';
 }
 
-/** Sets the helper in the user's configuration, for this server only. */
-export async function setCredentialHelper({ cwd, url }: Account, helper: string): Promise<void> {
-  await git(cwd, ['config', '--global', '--add', `credential.${httpUrl(url).origin}.helper`, helper]);
+/** Sets the helper in the user's configuration, for this server only. Returns the key that it has set. */
+export async function setCredentialHelper({ cwd, url }: Account, helper: string): Promise<string> {
+  const key = `credential.${httpUrl(url).origin}.helper`;
+  await git(cwd, ['config', '--global', '--add', key, helper]);
+  return key;
 }
 
-export async function storeCredentials(account: Account, username: string, password: string): Promise<void> {
-  const { cwd, url } = account;
+function describeLogin({ url }: Account, username: string, password: string): string {
   if (/[\0\r\n]/.test(username + password))
     throw new DhtError('invalid-argument', 'a user name or token cannot contain a line break');
-  const input = `url=${httpUrl(url).href}\nusername=${username}\npassword=${password}\n\n`;
-  await git(cwd, ['credential', 'approve'], input);
+  return `url=${httpUrl(url).href}\nusername=${username}\npassword=${password}\n\n`;
+}
+
+/** Gives a token to the configured helpers, and to `newHelper`, which need not be configured yet. */
+export async function storeCredentials(
+  account: Account,
+  username: string,
+  password: string,
+  newHelper?: string,
+): Promise<void> {
+  const helper = newHelper ? ['-c', `credential.helper=${newHelper}`] : [];
+  await git(account.cwd, [...helper, 'credential', 'approve'], describeLogin(account, username, password));
+}
+
+/** Has the helpers erase a token that the server has refused, as git does. */
+export async function rejectCredentials(account: Account, username: string, password: string): Promise<void> {
+  await git(account.cwd, ['credential', 'reject'], describeLogin(account, username, password));
+}
+
+/** Says why git and the agent would not send a token that was just stored. It is undefined if they would. */
+export async function whyTokenIsUnused({ cwd, url }: Account, password: string): Promise<string | undefined> {
+  const { href, host, pathname } = httpUrl(url);
+  const remotes = await git(cwd, ['config', '--get-regexp', '^remote\\..*\\.(url|dhtvia)$']).catch(() => '');
+  const written = remotes.split('\n').map((line) => clusterUrl(line.slice(line.indexOf(' ') + 1)));
+  if (written.some((each) => each?.password && each.host === host && each.pathname === pathname))
+    return `the remote's URL holds another password for ${host}; remove it from the URL`;
+  const header = await git(cwd, ['config', '--get-urlmatch', 'http.extraHeader', href]).catch(() => '');
+  if (/^authorization:/i.test(header))
+    return `the Git setting http.extraHeader signs in to ${host} instead; remove it`;
+  const answer = await git(cwd, ['credential', 'fill'], `url=${href}\n\n`).catch(() => '');
+  if (answer.split('\n').includes(`password=${password}`)) return undefined;
+  return answer
+    ? `a Git credential helper answers with another token for ${host}; sign out, then sign in again`
+    : `Git's credential helper did not keep it; check the Git setting credential.helper`;
 }
 
 /** Erases the stored credentials for a remote, or for its mirror if it has one. Returns false if there were none. */

@@ -1,20 +1,23 @@
 // The agent's entry point, which creates its parts and hands each what it needs. With --background it prints one
 // line when it listens, and then writes only to its log.
 import { EventEmitter } from 'node:events';
-import { mkdirSync } from 'node:fs';
+import { mkdirSync, rmSync } from 'node:fs';
 import { parse } from 'node:path';
-import { system } from '../../platform/system.ts';
 import { printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { VERSION } from '../../shared/version.ts';
 import type { AgentEvent } from '../client/api.ts';
 import { enterBackground } from '../client/environment.ts';
-import { agentHome, logPath } from '../client/paths.ts';
+import type { Greeting } from '../client/greeting.ts';
+import { agentHome, logPath, stoppedPath } from '../client/paths.ts';
 import { ALREADY_RUNNING } from '../client/socket.ts';
+import { SSH_AGENTS } from '../credentials/ssh-agents.ts';
 import { MachinePacks } from '../pack-cache/machine-packs.ts';
 import { ConnectionPool } from '../remote/pool.ts';
+import { Owners } from '../state/owners.ts';
 import { ExchangeLog } from '../transfer/exchange.ts';
 import { claimSocket } from './claim.ts';
+import { Lifetime } from './lifetime.ts';
 import { Log } from './log.ts';
 import { administrationMethods } from './methods/administration.ts';
 import { agentMethods } from './methods/agent.ts';
@@ -25,7 +28,7 @@ import { packMethods } from './methods/packs.ts';
 import { repositoryMethods } from './methods/repositories.ts';
 import { Registry } from './registry.ts';
 import { ScopeResolver } from './scope-resolver.ts';
-import { ClientTasks, serveClient, whenUnused } from './session.ts';
+import { ClientTasks, serveClient } from './session.ts';
 
 const CLAIM_CHECK_MS = 2000;
 const STOP_TIMEOUT_MS = 10_000;
@@ -46,6 +49,7 @@ async function run(): Promise<void> {
     process.exit(ALREADY_RUNNING);
   }
 
+  rmSync(stoppedPath(home), { force: true });
   const log = new Log(logPath(home), process.argv.includes('--background') ? undefined : process.stderr);
   process.on('unhandledRejection', (error) => log.error(error));
   process.on('uncaughtExceptionMonitor', (error) => log.error(error));
@@ -61,9 +65,14 @@ async function run(): Promise<void> {
   const packs = new MachinePacks(home, pool, write);
   const registry = new Registry({ home, pool, exchanges, log: write, emit }, packs.verifier);
   const scopes = new ScopeResolver(registry, pool);
+  const owners = new Owners(
+    home,
+    registry.prefetchers.map(({ repository }) => repository.gitDir),
+  );
+  const lifetime = new Lifetime(owners, requestStop);
   const handlers = {
-    ...agentMethods(home, pool, requestStop),
-    ...repositoryMethods(home, registry, pool, packs, exchanges),
+    ...agentMethods(home, pool, lifetime, requestStop),
+    ...repositoryMethods(home, registry, owners, pool, packs, exchanges),
     ...browseMethods(registry, exchanges),
     ...packMethods(scopes, packs, emit),
     ...healthMethods(scopes, emit),
@@ -71,12 +80,13 @@ async function run(): Promise<void> {
     ...administrationMethods(scopes, pool),
   };
   const helperHost = { pool, exchanges, log, perform: tasks.perform.bind(tasks) };
-  const onClient = system.blocksEditorUpdate
-    ? whenUnused(() => requestStop('the editor has closed'))
-    : undefined;
+  const onGreeting = (greeting: Greeting): void => {
+    lifetime.onGreeting(greeting);
+    SSH_AGENTS.add(greeting.sshAuthSock);
+  };
   claim.publish((socket) => {
-    onClient?.(socket);
-    void serveClient(socket, { handlers, events, log, tasks }, helperHost);
+    lifetime.onClient(socket);
+    void serveClient(socket, { handlers, events, log, tasks, onGreeting }, helperHost);
   });
 
   for (const signal of ['SIGINT', 'SIGTERM', 'SIGHUP']) process.on(signal, () => requestStop(signal));

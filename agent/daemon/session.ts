@@ -14,7 +14,7 @@ import type { CallContext, Handlers } from './methods/handler.ts';
 
 /** A client that has this many notifications waiting has stopped reading. */
 const MAX_UNSENT = 10_000;
-/** A window that reloads is back within this time. */
+/** The wait where the agent would delay an update of the editor. A window that reloads is mostly back by then. */
 const UNUSED_MS = 3000;
 
 interface ApiHost {
@@ -22,6 +22,7 @@ interface ApiHost {
   events: EventEmitter<{ event: [AgentEvent] }>;
   log: Log;
   tasks: ClientTasks;
+  onGreeting: (greeting: Greeting) => void;
 }
 
 /** Reads a client's greeting, and serves the API or the remote helper's protocol, as the greeting asks. */
@@ -38,6 +39,7 @@ export async function serveClient(socket: Socket, api: ApiHost, helper: HelperHo
     // The API is open to every version, so that any client can at least stop this agent.
     if (greeting?.mode !== 'api' && (greeting?.mode !== HELPER_MODE || greeting.version !== API_VERSION))
       throw versionError(VERSION, 'cannot serve this command');
+    api.onGreeting(greeting);
     writeLine(socket, welcome);
     if (greeting.mode === 'api') serveApi(socket, api, greeting);
     else serveRemoteHelper(socket, helper, greeting);

@@ -72,7 +72,7 @@ export async function* streamGit(args: string[], options: GitOptions = {}): Asyn
     yield* git.output();
   } catch (error) {
     if (!hasReason(error, 'git-not-found')) throw error;
-    throw new DhtError('git-not-found', "git is not on the agent's PATH");
+    throw new DhtError('git-not-found', "git is not on the agent's PATH; install Git 2.39 or later");
   }
   const { exitCode, signalCode } = git.child;
   if (exitCode === 0 || exitCode === alsoSuccess) return;

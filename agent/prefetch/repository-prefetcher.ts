@@ -207,7 +207,7 @@ export class RepositoryPrefetcher {
     const { remote, moved, objects, bytes, milliseconds } = result;
     const { gitDir, path } = this.repository;
     const { exchanges, log, emit } = this.options;
-    if (exchange.roundTrips > 0) exchanges.record(gitDir, exchange);
+    if (exchange.roundTrips > 0 || exchange.negotiatedByGit) exchanges.record(gitDir, exchange);
     if (exchange.roundTrips + objects > 0) this.mergePacks();
     if (moved.length + objects === 0) return;
     log(`${path} ${remote}: refs ${moved.length}, objects ${objects}, bytes ${bytes}, ${milliseconds} ms`);

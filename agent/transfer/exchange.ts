@@ -46,6 +46,8 @@ export interface Exchange {
   /** The local tips that the cluster lacks, according to the filters. */
   localOnlyTips: ObjectId[];
   filter?: FilterReport;
+  /** True if `git fetch` has done the exchange, which then has only `objects` and `bytesReceived`. */
+  negotiatedByGit?: boolean;
   roundTrips: number;
   objects: number;
   bytesSent: number;

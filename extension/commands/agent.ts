@@ -1,4 +1,4 @@
-// Starts and restarts the agent, and shows its log.
+// Starts, stops and restarts the agent, and shows its log.
 import { existsSync } from 'node:fs';
 import * as vscode from 'vscode';
 import { agentHome, logPath } from '../../agent/client/index.ts';
@@ -23,6 +23,9 @@ export function registerAgentCommands({ agent }: FeatureContext): vscode.Disposa
     command('gitDht.restartAgent', async () => {
       await agent.restart();
       showStatus('The Git DHT agent has restarted');
+    }),
+    command('gitDht.stopAgent', async () => {
+      showStatus((await agent.stop()) ? 'The Git DHT agent has stopped' : 'The Git DHT agent is not running');
     }),
     command('gitDht.turnOn', () => changeSetting('enabled', true)),
   ];

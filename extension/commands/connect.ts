@@ -1,4 +1,5 @@
 import type * as vscode from 'vscode';
+import { blameOldGit } from '../../agent/commands/git-version.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { BRANCHES } from '../../shared/git/ref-name.ts';
 import type { FeatureContext } from '../feature.ts';
@@ -8,6 +9,8 @@ import { askUrl } from '../ui/ask-url.ts';
 import { chooseRepository, type Requirement } from '../ui/choose-repository.ts';
 import { command } from '../ui/command.ts';
 import { ask, pick, showStatus, withProgress } from '../ui/dialogs.ts';
+import { isOnGitHub, needsPrompt, withSignIn } from './login.ts';
+import { pushFailure, pushInEditor, pushWithProgress } from './push.ts';
 
 interface NewRemote {
   name: string;
@@ -62,7 +65,7 @@ async function register(
 ): Promise<void> {
   const { repositories: before } = await agent.call('status', {});
   const status = await withProgress({ title: 'Connecting to the cluster' }, (options) =>
-    agent.call('register', { path }, options),
+    agent.call('register', { path, byEditor: true }, options),
   );
   const { state, message, plain, url } = status.remotes.find(({ name }) => name === remote) ?? {};
   if (!(plain && clusterOnly) && state !== 'ignored' && state !== 'missing' && state !== 'offline') return;
@@ -75,8 +78,10 @@ async function register(
 /** Prefetches from the remotes that the repository has, of whatever kind. */
 async function start({ agent }: FeatureContext, { path, name }: WorkspaceRepository): Promise<void> {
   await withProgress({ title: 'Contacting the remote' }, (options) =>
-    agent.call('register', { path }, options),
-  );
+    agent.call('register', { path, byEditor: true }, options),
+  ).catch(async (error: unknown) => {
+    throw await blameOldGit(error);
+  });
   showStatus(`${name} is prefetched from now on`);
 }
 
@@ -108,19 +113,30 @@ async function publish(feature: FeatureContext, repository: WorkspaceRepository)
     { value: ['refs/heads/*', 'refs/tags/*'], label: 'All branches and tags', icon: 'repo' },
   ]);
   if (!others) return;
-  const push = (refs: string, setUpstream = false): Promise<void> =>
-    worktree.push(remote.name, `${refs}:${refs}`, setUpstream);
-  await withProgress({ title: `Publishing ${repository.name}`, cancellable: false }, async () => {
-    await withRemote(worktree, remote, () => push(BRANCHES + branch, !upstream));
-    for (const refs of others) await push(refs);
-  });
+  const title = `Publishing ${repository.name}`;
+  const push = (refs: string[], setUpstream = false): Promise<void> =>
+    withSignIn({ cwd: worktree.rootUri.fsPath, url: remote.url }, async () => {
+      const refspecs = refs.map((each) => `${each}:${each}`);
+      const args = [...(setUpstream ? ['--set-upstream'] : []), '--', remote.name, ...refspecs];
+      const outcome = await pushWithProgress(feature, worktree, title, args);
+      if (outcome.status === 0) return;
+      // The editor signs in to GitHub by itself. Any other token is stored, so that the next push and the agent have it.
+      if (!isOnGitHub(remote.url) || !needsPrompt(outcome.stderr)) throw pushFailure(outcome);
+      for (const refspec of refspecs)
+        await pushInEditor(title, () => worktree.push(remote.name, refspec, setUpstream));
+    });
+  // The branch goes first and alone, so that it becomes the default branch, and only it gets an upstream.
+  await withRemote(worktree, remote, () => push([BRANCHES + branch], !upstream));
+  if (others.length > 0) await push(others);
   await register(feature, repository.path, remote.name, { clusterOnly: false });
   showStatus(`Published ${repository.name}`);
 }
 
 async function disconnect(feature: FeatureContext, row: unknown): Promise<void> {
   const repository = await chooseRepository(feature, row);
-  if (repository) await feature.agent.call('unregister', { path: repository.path });
+  if (!repository) return;
+  await feature.agent.call('unregister', { path: repository.path });
+  showStatus(`${repository.name} is no longer prefetched`);
 }
 
 export function registerConnectCommands(feature: FeatureContext): vscode.Disposable[] {
@@ -133,8 +149,11 @@ export function registerConnectCommands(feature: FeatureContext): vscode.Disposa
       await step(feature, repository).finally(() => (repository.connecting = false));
     };
   const otherwise = 'Every repository here is prefetched already.';
+  // A repository without a remote must not hide the error of another.
+  const test = ({ status, offered, failure }: WorkspaceRepository): boolean =>
+    !status && (feature.workspace.failures.length === 0 || offered?.length !== 0 || failure !== undefined);
   return [
-    command('gitDht.start', setUp(start, { test: ({ status }) => !status, otherwise })),
+    command('gitDht.start', setUp(start, { test, otherwise })),
     command('gitDht.connect', setUp(connect)),
     command('gitDht.publish', setUp(publish)),
     command('gitDht.disconnect', (row) => disconnect(feature, row)),

@@ -1,6 +1,7 @@
 import { homedir } from 'node:os';
 import * as vscode from 'vscode';
 import { withPassword, type MirrorSettings } from '../../agent/client/index.ts';
+import { recordSetting } from '../../agent/commands/editor-record.ts';
 import { BITBUCKET_USERS, needsUserName } from '../../agent/commands/sign-in.ts';
 import { DhtError, hasReason } from '../../shared/errors.ts';
 import {
@@ -14,13 +15,15 @@ import type { FeatureContext } from '../feature.ts';
 import type { AgentConnection } from '../model/agent-connection.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import { askUrl, TOKEN_IN_URL } from '../ui/ask-url.ts';
+import { chooseRepository } from '../ui/choose-repository.ts';
 import { command } from '../ui/command.ts';
-import { ask, inform, showStatus, warn, withProgress } from '../ui/dialogs.ts';
+import { ask, inform, pickUnlessOne, showStatus, warn, withProgress } from '../ui/dialogs.ts';
 import { reportError } from '../ui/errors.ts';
 import { sentence } from '../ui/text.ts';
-import { askCredentials } from './sign-in.ts';
+import { withSignIn } from './login.ts';
 
 const TITLE = 'Create Mirror';
+const JOIN_TITLE = 'Prefetch Through Mirror';
 
 /** Whether a token may help. A host may answer that a private repository does not exist. */
 function upstreamNeedsToken(error: DhtError): boolean {
@@ -68,7 +71,7 @@ async function withToken(upstream: string): Promise<string | undefined> {
 }
 
 /**
- * Creates the mirror. It asks at most once for the cluster's credentials and once for the upstream's, and returns
+ * Creates the mirror. It asks for the cluster's credentials if it wants some, and once for the upstream's. It returns
  * undefined if the user cancels.
  */
 async function create(
@@ -76,24 +79,69 @@ async function create(
   url: string,
   given: string,
 ): Promise<MirrorSettings | undefined> {
-  let signedIn = false;
   for (let upstream: string | undefined = given; upstream;) {
     const params = { url, upstream, allowRefused: true };
     try {
-      return await withProgress({ title: `Mirroring ${given}` }, (options) =>
-        agent.call('mirrorRepository', params, options),
+      return await withSignIn({ cwd: homedir(), url }, () =>
+        withProgress({ title: `Mirroring ${given}` }, (options) =>
+          agent.call('mirrorRepository', params, options),
+        ),
       );
     } catch (error) {
       const failure = DhtError.from(error);
-      if (failure.code === 'UNAUTHENTICATED' && !signedIn) {
-        if (!(await askCredentials(homedir(), url))) return undefined;
-        signedIn = true;
-      } else if (upstream === given && parseHttpUrl(given) && upstreamNeedsToken(failure)) {
-        upstream = await withToken(given);
-      } else throw error;
+      if (upstream !== given || !parseHttpUrl(given) || !upstreamNeedsToken(failure)) throw error;
+      upstream = await withToken(given);
     }
   }
   return undefined;
+}
+
+/** Registers the repository, with `remote` prefetched from the mirror at `via`. */
+async function prefetchThrough(
+  agent: AgentConnection,
+  { gitDir, path, name }: WorkspaceRepository,
+  via: string,
+  remote?: string,
+): Promise<void> {
+  const { warning, remotes } = await withSignIn({ cwd: path, url: via }, () =>
+    withProgress({ title: 'Connecting to the mirror' }, (options) =>
+      agent.call('registerVia', { path, via, remote, byEditor: true }, options),
+    ),
+  );
+  // An uninstall removes this setting even from a repository that the command line has registered.
+  const chosen = remote ?? (remotes.length === 1 ? remotes[0].name : 'origin');
+  recordSetting({ gitDir, key: `remote.${chosen}.dhtVia`, value: via });
+  if (warning) void warn(`${warning}.`);
+  else showStatus(`${name} is prefetched through the mirror`);
+}
+
+async function joinMirror(feature: FeatureContext, row: unknown): Promise<void> {
+  const repository = await chooseRepository(feature, row, { unregistered: true });
+  if (!repository) return;
+  await repository.worktrees[0].status();
+  const choices = remotesOf(repository).map((value) => ({
+    value,
+    label: value.name,
+    description: value.url,
+  }));
+  if (choices.length === 0)
+    throw new DhtError(
+      'no-suitable-remote',
+      `${repository.name} has no remote that a mirror could follow; add one first`,
+    );
+  const remote = await pickUnlessOne('Choose the remote that the mirror follows', choices);
+  const via = remote && (await askUrl(JOIN_TITLE, `The URL of the mirror of ${remote.url}`));
+  if (!remote || !via) return;
+  repository.connecting = true;
+  try {
+    await prefetchThrough(feature.agent, repository, via, remote.name);
+  } catch (error) {
+    if (!hasReason(error, 'repository-not-found')) throw error;
+    const problem = `there is no mirror at ${via}, or you may not read it`;
+    throw new DhtError('repository-not-found', problem, { advice: 'check the URL, or use Create Mirror' });
+  } finally {
+    repository.connecting = false;
+  }
 }
 
 async function offerNextSteps(
@@ -113,12 +161,7 @@ async function offerNextSteps(
     await vscode.env.clipboard.writeText(`URL: ${mirror.webhook.url}\nSecret: ${mirror.webhook.secret}\n`);
     showStatus("Copied the webhook's URL and secret");
   } else if (chosen && repository) {
-    const params = { path: repository.path, via: mirror.url, remote: matches(repository) };
-    const { warning } = await withProgress({ title: 'Connecting to the mirror' }, (options) =>
-      agent.call('registerVia', params, options),
-    );
-    if (warning) void warn(`${warning}.`);
-    else showStatus(`${repository.name} is prefetched through the mirror`);
+    await prefetchThrough(agent, repository, mirror.url, matches(repository));
   }
 }
 
@@ -140,5 +183,8 @@ async function mirror(feature: FeatureContext): Promise<void> {
 }
 
 export function registerMirror(feature: FeatureContext): vscode.Disposable[] {
-  return [command('gitDht.mirror', () => mirror(feature))];
+  return [
+    command('gitDht.mirror', () => mirror(feature)),
+    command('gitDht.joinMirror', (row) => joinMirror(feature, row)),
+  ];
 }

@@ -1,5 +1,6 @@
 import * as vscode from 'vscode';
 import { coalesce } from '../../shared/async/coalesce.ts';
+import { parseGitUrl } from '../../shared/protocol/git-url.ts';
 import type { FeatureContext } from '../feature.ts';
 import type { AgentConnection } from '../model/agent-connection.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
@@ -27,8 +28,9 @@ class ExplainPanel {
 
   constructor(
     private readonly agent: AgentConnection,
-    { gitDir, name, path }: WorkspaceRepository,
+    private readonly repository: WorkspaceRepository,
   ) {
+    const { gitDir, name, path } = repository;
     this.name = name;
     this.path = path;
     const options = {
@@ -57,7 +59,10 @@ class ExplainPanel {
     if (agent.state !== 'up')
       return notice(name, agent.state === 'down' ? AGENT_DOWN : 'The agent is starting.');
     try {
-      return describeExchange(name, await agent.call('explain', { path }));
+      const usesHelper = this.repository.worktrees[0].state.remotes.some(
+        ({ fetchUrl = '' }) => parseGitUrl(fetchUrl).helper === 'dht',
+      );
+      return describeExchange(name, await agent.call('explain', { path }), usesHelper);
     } catch (error) {
       return notice(name, describeError(error));
     }

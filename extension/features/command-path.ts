@@ -2,13 +2,14 @@ import { existsSync } from 'node:fs';
 import { mkdir } from 'node:fs/promises';
 import { delimiter, join } from 'node:path';
 import type * as vscode from 'vscode';
-import { launcher } from '../../agent/client/index.ts';
+import { launcher, LAUNCHERS } from '../../agent/commands/push.ts';
 import { writeAtomically } from '../../platform/atomic-file.ts';
 import { parseGitUrl } from '../../shared/protocol/git-url.ts';
 import type { FeatureContext } from '../feature.ts';
 import { changeSetting, onSettingChange, setting } from '../model/settings.ts';
 import { warn } from '../ui/dialogs.ts';
 import { reportError } from '../ui/errors.ts';
+import { launcherFolder, noteInstallation } from './installation.ts';
 
 const HELPER = 'git-remote-dht';
 
@@ -17,8 +18,8 @@ function searchPath(): string[] {
 }
 
 /** Puts the extension's own `git dht` and remote helper on PATH, while `gitDht.addCommandsToPath` is set. */
-export function registerCommandPath({ context }: FeatureContext): vscode.Disposable[] {
-  const folder = join(context.globalStorageUri.fsPath, 'bin');
+export function registerCommandPath({ context, agent }: FeatureContext): vscode.Disposable[] {
+  const folder = launcherFolder(context);
   const terminals = context.environmentVariableCollection;
 
   /** The Git extension runs in this process and so sees its PATH. Our folder goes last, after the user's commands. */
@@ -32,15 +33,25 @@ export function registerCommandPath({ context }: FeatureContext): vscode.Disposa
     terminals.append('PATH', delimiter + folder);
     // The launchers are written at each start, because the paths of the editor and the extension change with their versions.
     await mkdir(folder, { recursive: true });
-    for (const name of [HELPER, 'git-dht']) {
-      const script = launcher(context.asAbsolutePath(`dist/bin/${name}`));
+    for (const name of LAUNCHERS) {
+      const script = launcher(context.asAbsolutePath(`dist/bin/${name}`), { forEditor: name === HELPER });
       const temporary = join(folder, `.${name}.${process.pid}`);
       await writeAtomically(join(folder, name), script, { mode: 0o755, temporary });
     }
+    noteInstallation(context);
   }
 
   applySetting().catch(reportError);
-  return [onSettingChange('addCommandsToPath', () => void applySetting().catch(reportError))];
+  const firstUse = agent.onDidChange(() => {
+    if (agent.state !== 'up') return;
+    firstUse.dispose();
+    try {
+      noteInstallation(context);
+    } catch (error) {
+      reportError(error);
+    }
+  });
+  return [firstUse, onSettingChange('addCommandsToPath', () => void applySetting().catch(reportError))];
 }
 
 /** Git cannot use a `dht::` remote without its helper. This notice offers the extension's copy. */

@@ -1,9 +1,12 @@
-import { watch, type FSWatcher } from 'node:fs';
+import { existsSync, mkdirSync, rmSync, watch, writeFileSync, type FSWatcher } from 'node:fs';
 import * as vscode from 'vscode';
 import { AgentClient, type CallOptions } from '../../agent/client/agent-client.ts';
 import type { AgentEvent, Method, Params, RepositoryStatus, Result } from '../../agent/client/api.ts';
-import { agentHome } from '../../agent/client/paths.ts';
+import { agentHome, stoppedPath } from '../../agent/client/paths.ts';
+import type { JoinOptions } from '../../agent/client/socket.ts';
+import { findGit } from '../../platform/spawn-git.ts';
 import { DhtError } from '../../shared/errors.ts';
+import { gitExtension } from './git-extension.ts';
 import { setting } from './settings.ts';
 
 function requireEnabled(): void {
@@ -51,18 +54,39 @@ export class AgentConnection implements vscode.Disposable {
   /** Connects to the agent, and starts it if it is not running. A command calls this first. */
   async start(): Promise<AgentClient> {
     requireEnabled();
-    return this.current ?? this.launch(false);
+    if (this.current) return this.current;
+    rmSync(stoppedPath(agentHome()), { force: true });
+    return this.launch(false);
+  }
+
+  /** Like `start`, for a start that the user has not asked for. After `stop`, in any window, it only joins. */
+  async startUnlessStopped(): Promise<void> {
+    if (this.current) return;
+    // A failure to start is recorded, and the views show it.
+    await (existsSync(stoppedPath(agentHome())) ? this.join() : this.launch(false).catch(() => {}));
+  }
+
+  /** Stops the agent until a command starts it. Returns false if none was running. */
+  async stop(): Promise<boolean> {
+    const home = agentHome();
+    await this.attempts;
+    mkdirSync(home, { recursive: true, mode: 0o700 });
+    writeFileSync(stoppedPath(home), '');
+    const client = await this.anyAgent();
+    await client?.stopAgent();
+    return client !== undefined;
   }
 
   /** Replaces the running agent, of whatever version, with the one in this extension. */
   async restart(): Promise<void> {
     requireEnabled();
+    rmSync(stoppedPath(agentHome()), { force: true });
     await this.launch(true);
   }
 
   /** Connects to the agent if one is running, and otherwise as soon as one starts. */
   async join(): Promise<void> {
-    await this.attempt(() => AgentClient.join({ signal: this.closing.signal })).catch(() => {});
+    await this.attempt((options) => AgentClient.join(options)).catch(() => {});
   }
 
   dispose(): void {
@@ -75,25 +99,38 @@ export class AgentConnection implements vscode.Disposable {
 
   private async launch(replace: boolean): Promise<AgentClient> {
     const { daemonPath } = this;
-    const { signal } = this.closing;
     this.starts++;
     this.changes.fire();
     try {
-      if (replace) await (this.current ?? (await AgentClient.join({ signal })))?.stopAgent();
-      return (await this.attempt(() => AgentClient.startOrJoin({ daemonPath, signal })))!;
+      const old = replace ? await this.anyAgent() : undefined;
+      // An agent that was to outlive the editor is replaced by one that does.
+      const keep = (await old?.call('info', {}).catch(() => undefined))?.stopsWithEditor === false;
+      await old?.stopAgent();
+      const client = await this.attempt((options) => AgentClient.startOrJoin({ ...options, daemonPath }));
+      if (keep) (await AgentClient.join({ keep }))?.close();
+      return client!;
     } finally {
       this.starts--;
       this.changes.fire();
     }
   }
 
+  /** A connection to the running agent, even if it cannot serve this extension. */
+  private async anyAgent(): Promise<AgentClient | undefined> {
+    return this.current ?? AgentClient.join({ signal: this.closing.signal });
+  }
+
   /** Connects through `open` unless an earlier attempt has succeeded. Attempts run one at a time. */
-  private attempt(open: () => Promise<AgentClient | undefined>): Promise<AgentClient | undefined> {
+  private attempt(
+    open: (options: JoinOptions) => Promise<AgentClient | undefined>,
+  ): Promise<AgentClient | undefined> {
     const attempt = this.attempts.then(async () => {
       if (this.current?.connected) return this.current;
       this.watchHome();
       try {
-        const client = await open();
+        // A command may have activated this extension before the Git extension has found its git.
+        await gitExtension().catch(() => {});
+        const client = await open({ signal: this.closing.signal, editor: { git: findGit() } });
         if (client) await this.adopt(client);
         return client;
       } catch (error) {

@@ -121,8 +121,8 @@ export class Workspace implements vscode.Disposable {
     if (this.worktrees.length === 0) return this.failures.length > 0 ? 'failed' : 'noRepository';
     if (agent.state === 'down') return 'agentDown';
     if (agent.state === 'starting' || this.pendingScans > 0) return 'starting';
-    if (this.failures.length > 0) return 'failed';
-    return repositories.some(({ offered }) => offered?.length) ? 'notPrefetching' : 'noRemote';
+    if (repositories.some(({ offered, failure }) => offered?.length && !failure)) return 'notPrefetching';
+    return this.failures.length > 0 ? 'failed' : 'noRemote';
   }
 
   find(gitDir: string): WorkspaceRepository | undefined {
@@ -194,8 +194,7 @@ export class Workspace implements vscode.Disposable {
 
   /** A window without a repository starts no agent. */
   private connect(): void {
-    // The connection records a failure to start, and the views show it.
-    if (this.worktrees.length > 0 && setting('enabled')) this.agent.start().catch(() => {});
+    if (this.worktrees.length > 0 && setting('enabled')) void this.agent.startUnlessStopped();
     else void this.agent.join();
     this.rescan();
   }

@@ -1,13 +1,25 @@
 import type * as vscode from 'vscode';
+import type { RepositoryStatus } from '../../agent/client/api.ts';
+import { blameOldGit } from '../../agent/commands/git-version.ts';
+import { undecidedLogin } from '../../agent/commands/trust-login.ts';
+import { isEditorClone } from '../commands/clone.ts';
+import { allowLogins, ASKED_ABOUT_LOGINS, loginQuestion } from '../commands/login.ts';
 import type { FeatureContext } from '../feature.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import { changeSetting, onSettingChange, setting } from '../model/settings.ts';
 import { inform } from '../ui/dialogs.ts';
 import { reportError } from '../ui/errors.ts';
+import { joined } from '../ui/text.ts';
 
-/** Finds the repositories that have a remote but are not registered, and offers once to prefetch each. */
-export function registerFirstRun({ context, agent, workspace }: FeatureContext): vscode.Disposable[] {
+/**
+ * Finds the repositories that have a remote but are not registered, and offers once to prefetch each. It also asks,
+ * once for all repositories, whether the agent may use a login that may prompt: as a part of the offer if it can.
+ */
+export function registerFirstRun(feature: FeatureContext): vscode.Disposable[] {
+  const { context, agent, workspace } = feature;
   const probed = new WeakMap<WorkspaceRepository, string>();
+  /** The repositories whose offer has included the question about logins, and is being carried out. */
+  const consenting = new Set<WorkspaceRepository>();
 
   /** Records that the repository has been seen, and returns whether this was the first time. */
   function markSeen({ gitDir }: WorkspaceRepository): boolean {
@@ -17,33 +29,77 @@ export function registerFirstRun({ context, agent, workspace }: FeatureContext):
     return true;
   }
 
+  async function askAboutLogins(): Promise<void> {
+    if (consenting.size > 0 || context.globalState.get(ASKED_ABOUT_LOGINS)) return;
+    void context.globalState.update(ASKED_ABOUT_LOGINS, true);
+    if ((await inform(`To prefetch, ${loginQuestion()}`, 'Allow', 'No')) === 'Allow')
+      await allowLogins(feature);
+  }
+
+  /** Looks up the repository's remotes. Returns whether one is on a cluster, or undefined if there is no answer. */
+  async function probe(repository: WorkspaceRepository): Promise<boolean | undefined> {
+    const urls = JSON.stringify(repository.worktrees[0].state.remotes);
+    if (probed.get(repository) === urls) return undefined;
+    probed.set(repository, urls);
+    try {
+      const { remotes, plain = [] } = await agent.call('clusterRemotes', { path: repository.path });
+      // If the remotes have changed meanwhile, a later call is probing them.
+      if (probed.get(repository) !== urls) return undefined;
+      repository.offered = [...remotes, ...plain];
+      repository.failure = undefined;
+      return remotes.length > 0;
+    } catch (error) {
+      if (agent.state === 'up') repository.failure = await blameOldGit(error);
+      return undefined;
+    } finally {
+      workspace.changed(repository);
+    }
+  }
+
+  async function offer(repository: WorkspaceRepository, onCluster: boolean): Promise<void> {
+    const { gitDir, path, name } = repository;
+    const register = async (): Promise<RepositoryStatus> =>
+      (await agent.start()).call('register', { path, byEditor: true });
+    if (setting('newRepositories') === 'prefetch' || isEditorClone(context, repository)) {
+      await register();
+      return;
+    }
+    const means = await undecidedLogin(gitDir);
+    const question = onCluster
+      ? `${name} is on a Git DHT cluster. Download each push in the background?`
+      : `Download new commits of ${name} in the background, so that a fetch has nothing to wait for?`;
+    const text = joined(
+      ' ',
+      question,
+      'Your branches and files stay as they are.',
+      means && `If needed, ${loginQuestion(means)}`,
+    );
+    const answer = await inform(text, 'Prefetch', 'Always', 'No');
+    if (!answer || answer === 'No') return;
+    if (means) consenting.add(repository);
+    try {
+      if (answer === 'Always') await changeSetting('newRepositories', 'prefetch');
+      const { remotes } = await register();
+      // The consent is recorded only if it is needed, since a key file works without it.
+      if (means && remotes.some(({ untrusted }) => untrusted)) await allowLogins(feature, [gitDir]);
+    } finally {
+      consenting.delete(repository);
+    }
+  }
+
   async function consider(repository: WorkspaceRepository): Promise<void> {
     if (repository.status) {
       // A repository that the user unregisters later must not be offered again.
       markSeen(repository);
+      repository.failure = undefined;
+      if (repository.needsTrust && setting('enabled')) await askAboutLogins();
       return;
     }
-    const policy = setting('newRepositories');
-    const urls = JSON.stringify(repository.worktrees[0].state.remotes);
-    if (!setting('enabled') || policy === 'ignore' || probed.get(repository) === urls) return;
-    probed.set(repository, urls);
-    const { path, name } = repository;
-    const { remotes = [], plain = [] } =
-      (await agent.call('clusterRemotes', { path }).catch(() => undefined)) ?? {};
-    // If the remotes have changed meanwhile, a later call is probing them.
-    if (probed.get(repository) !== urls) return;
-    repository.offered = [...remotes, ...plain];
-    workspace.changed(repository);
-    const isCandidate = repository.offered.length > 0 && !repository.status && !repository.connecting;
-    if (!isCandidate || !markSeen(repository)) return;
-    const offer =
-      remotes.length > 0
-        ? `${name} is on a Git DHT cluster. Download each push in the background?`
-        : `Download new commits of ${name} in the background, so that a fetch has nothing to wait for?`;
-    const question = `${offer} Your branches and files stay as they are.`;
-    const answer = policy === 'prefetch' ? 'Prefetch' : await inform(question, 'Prefetch', 'Always', 'No');
-    if (answer === 'Always') await changeSetting('newRepositories', 'prefetch');
-    if (answer && answer !== 'No') await (await agent.start()).call('register', { path });
+    if (!setting('enabled') || setting('newRepositories') === 'ignore') return;
+    const onCluster = await probe(repository);
+    const { offered, status, connecting } = repository;
+    if (onCluster === undefined || !offered?.length || status || connecting) return;
+    if (markSeen(repository)) await offer(repository, onCluster);
   }
 
   const considerAll = (): void => {
@@ -51,7 +107,11 @@ export function registerFirstRun({ context, agent, workspace }: FeatureContext):
   };
   return [
     workspace.onDidChange(considerAll),
-    workspace.onDidChangeWorktree(considerAll),
+    workspace.onDidChangeWorktree(() => {
+      // The user may have removed the cause of a failure.
+      for (const repository of workspace.repositories) if (repository.failure) probed.delete(repository);
+      considerAll();
+    }),
     onSettingChange('newRepositories', considerAll),
   ];
 }

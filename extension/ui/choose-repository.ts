@@ -1,4 +1,5 @@
 import * as vscode from 'vscode';
+import { DhtError } from '../../shared/errors.ts';
 import type { FeatureContext } from '../feature.ts';
 import { WorkspaceRepository } from '../model/repository.ts';
 import { inform, notify, pickUnlessOne } from './dialogs.ts';
@@ -19,17 +20,25 @@ export async function chooseRepository(
   row?: unknown,
   { unregistered, only }: Requirement = {},
 ): Promise<WorkspaceRepository | undefined> {
-  if (workspace.worktrees.length === 0)
+  const throwFailure = (): void => {
+    const failure = workspace.failures.at(0);
+    if (failure) throw DhtError.from(failure.error);
+  };
+  if (workspace.worktrees.length === 0) {
+    throwFailure();
     return suggest('No Git repository is open in this window.', 'Clone', 'gitDht.clone');
+  }
   await agent.start();
-  await workspace.settled();
+  await workspace.retry();
   const { repository } = (row ?? {}) as { repository?: unknown };
   if (repository instanceof WorkspaceRepository) return repository;
 
   const known = unregistered ? workspace.repositories : workspace.registered;
+  const candidates = known.filter((each) => only?.test(each) ?? true);
+  // The repository that the user means may be one that cannot be read.
+  if (known.length === 0 || (unregistered && candidates.length === 0)) throwFailure();
   if (known.length === 0)
     return suggest('No repository here is prefetched.', 'Start Prefetching', 'gitDht.start');
-  const candidates = known.filter((each) => only?.test(each) ?? true);
   if (only && candidates.length === 0) return notify(only.otherwise);
   const { active } = workspace;
   candidates.sort((a, b) => Number(b === active) - Number(a === active));

@@ -1,5 +1,5 @@
 import * as vscode from 'vscode';
-import { DhtError, hasReason } from '../../shared/errors.ts';
+import { DhtError, hasReason, type Failure } from '../../shared/errors.ts';
 import { plainText, sentence } from './text.ts';
 
 /** Returns the part of the message that says how to restart the agent in a terminal. The editor has a button instead. */
@@ -10,6 +10,32 @@ function restartAdvice({ reason, message, data }: DhtError): string | undefined 
   return isAboutAgent && typeof data?.advice === 'string' ? data.advice : undefined;
 }
 
+/** The agent words these failures for a terminal. Each has one wording and one remedy in the editor. */
+const LOGIN_FAILURES = new Map<string | undefined, (remote: string) => string>([
+  [
+    'untrusted-login',
+    (remote) =>
+      `${remote} needs your ssh-agent or credential helper, which Git DHT uses in the background only if you allow that, for all repositories`,
+  ],
+  [
+    'ssh-authentication-failed',
+    (remote) =>
+      `SSH authentication failed for ${remote}, because no key works without a prompt; add your key to your ssh-agent, then try again`,
+  ],
+  [
+    'host-key-unknown',
+    (remote) => `the host key of ${remote} is unknown or has changed; fetch once to check it, then try again`,
+  ],
+]);
+/** A clause of advice that names a command, with what follows it on its line. */
+const TERMINAL_ADVICE = /(?:, then|;)[^;,\n]*"git (?:dht|remote add)\b.*/g;
+
+/** Says in a sentence why the agent has failed, without advice that needs a terminal. It takes a status too. */
+export function describeFailure({ message = '', reason, data }: Partial<Failure>): string {
+  const worded = LOGIN_FAILURES.get(reason)?.(typeof data?.url === 'string' ? data.url : 'the remote');
+  return sentence(worded ?? message.replace(TERMINAL_ADVICE, '').trim());
+}
+
 /** Says in a sentence why something failed. The result has not been escaped for display. */
 export function describeError(cause: unknown): string {
   // The Git extension's errors hold Git's own message in `stderr`.
@@ -17,12 +43,15 @@ export function describeError(cause: unknown): string {
   if (typeof stderr === 'string' && stderr.trim()) return sentence(stderr.trim());
   const error = DhtError.from(cause);
   const advice = restartAdvice(error);
-  return sentence((advice ? error.message.replace(`; ${advice}`, '') : error.message).trim());
+  return describeFailure(advice ? error.withMessage(error.message.replace(`; ${advice}`, '')) : error);
 }
 
 function remedy(error: DhtError): { title: string; command: string } {
   if (hasReason(error, 'turned-off')) return { title: 'Turn On', command: 'gitDht.turnOn' };
   if (restartAdvice(error)) return { title: 'Restart Agent', command: 'gitDht.restartAgent' };
+  if (hasReason(error, 'untrusted-login')) return { title: 'Allow', command: 'gitDht.allowLogin' };
+  if (LOGIN_FAILURES.has(error.reason)) return { title: 'Try Again', command: 'gitDht.prefetch' };
+  if (hasReason(error, 'not-registered')) return { title: 'Start Prefetching', command: 'gitDht.start' };
   if (error.code === 'UNAUTHENTICATED') return { title: 'Sign In', command: 'gitDht.signIn' };
   return { title: 'Show Log', command: 'gitDht.showLog' };
 }

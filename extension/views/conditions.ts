@@ -1,6 +1,7 @@
 // The words and icons for a repository's condition, in the Sync view and in the status bar.
 import { warningText } from '../../agent/commands/status-text.ts';
 import type { Condition, WorkspaceRepository } from '../model/repository.ts';
+import { describeFailure } from '../ui/errors.ts';
 import { formatTime, sentence } from '../ui/text.ts';
 import { ERROR, WARNING } from '../ui/tree-node.ts';
 
@@ -52,13 +53,23 @@ const PLAIN_APPEARANCES: Partial<Record<Condition, Partial<Appearance>>> = {
   missing: { advice: 'The remote has no such repository' },
 };
 
-export function appearanceOf({ condition, plain, remotes }: WorkspaceRepository): Appearance {
+/** The words for a login that a token does not mend. */
+function loginAppearance({ needsTrust, remotes }: WorkspaceRepository): Partial<Appearance> | undefined {
+  if (needsTrust) return { word: 'Needs your consent', advice: 'Allow your ssh-agent or credential helper' };
+  const has = (wanted: string): boolean => remotes.some(({ reason }) => reason === wanted);
+  if (has('ssh-authentication-failed')) return { advice: 'Add your key to your ssh-agent' };
+  return has('host-key-unknown') ? { advice: 'Fetch once to check the host key' } : undefined;
+}
+
+export function appearanceOf(repository: WorkspaceRepository): Appearance {
+  const { condition, plain, remotes } = repository;
   // A newer agent may know more states.
   const appearance = APPEARANCES[condition] ?? { word: condition, icon: 'question' };
   const warned = condition === 'live' && remotes.some(({ warnings }) => warnings?.length);
   return {
     ...appearance,
     ...(plain && PLAIN_APPEARANCES[condition]),
+    ...(condition === 'signedOut' && loginAppearance(repository)),
     ...(warned && { icon: 'warning', color: WARNING }),
   };
 }
@@ -76,7 +87,7 @@ export function details(repository: WorkspaceRepository): string {
         lastSuccess ? `Last synced ${formatTime(lastSuccess)}` : 'Never synced',
       ];
       if (outcome === 'failed' && lastFailure)
-        lines.push(`Failed ${formatTime(lastFailure.at)}: ${sentence(lastFailure.message)}`);
+        lines.push(`Failed ${formatTime(lastFailure.at)}: ${describeFailure(lastFailure)}`);
       return [...lines, ...warnings.map((warning) => sentence(warningText(warning)))].join('\n');
     },
   );

@@ -10,7 +10,7 @@ export function registerStateContext({ workspace }: FeatureContext): vscode.Disp
       'gitDht.state': state,
       'gitDht.connected': registered.length > 0,
       'gitDht.plain': registered.length > 0 && registered.every(({ plain }) => plain),
-      'gitDht.untrusted': registered.some(({ remotes }) => remotes.some(({ untrusted }) => untrusted)),
+      'gitDht.untrusted': registered.some(({ needsTrust }) => needsTrust),
       'gitDht.synced': registered.some(({ lastSuccess }) => lastSuccess),
     };
     for (const [key, value] of Object.entries(keys)) {

@@ -5,9 +5,13 @@ import { clusterUrl } from '../../../shared/protocol/git-url.ts';
 import { VERSION } from '../../../shared/version.ts';
 import { networkDigests } from '../../client/environment.ts';
 import { logPath } from '../../client/paths.ts';
+import { GitConfig } from '../../git/config.ts';
+import { rewriteUrl } from '../../git/remotes.ts';
 import { readNetwork } from '../../network/settings.ts';
 import { Connection } from '../../remote/connection.ts';
+import { isCluster } from '../../remote/discovery.ts';
 import type { ConnectionPool } from '../../remote/pool.ts';
+import type { Lifetime } from '../lifetime.ts';
 import { invalidParameter, repositoryAt, type Handlers } from './handler.ts';
 
 const startedAt = Date.now();
@@ -15,11 +19,21 @@ const startedAt = Date.now();
 export const agentMethods = (
   home: string,
   pool: ConnectionPool,
+  lifetime: Lifetime,
   requestStop: (cause: string) => void,
-): Handlers<'info' | 'stop' | 'checkConnection' | 'forgetCredentials'> => ({
+): Handlers<'info' | 'stop' | 'checkConnection' | 'isCluster' | 'forgetCredentials'> => ({
   info() {
     const log = logPath(home);
-    return { version: VERSION, pid: process.pid, home, log, startedAt, network: networkDigests() };
+    const { stopsWithEditor } = lifetime;
+    return {
+      version: VERSION,
+      pid: process.pid,
+      home,
+      log,
+      startedAt,
+      network: networkDigests(),
+      stopsWithEditor,
+    };
   },
 
   stop() {
@@ -42,6 +56,12 @@ export const agentMethods = (
     } finally {
       connection.close();
     }
+  },
+
+  async isCluster({ url }, { signal }) {
+    if (typeof url !== 'string') throw invalidParameter('url', 'a string');
+    const address = clusterUrl(rewriteUrl(url, await GitConfig.read()));
+    return { cluster: address !== undefined && (await isCluster(address, signal)) };
   },
 
   forgetCredentials({ url }) {

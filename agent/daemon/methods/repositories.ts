@@ -6,6 +6,7 @@ import { FSCK_SETTING } from '../../git/fsck.ts';
 import type { MachinePacks } from '../../pack-cache/machine-packs.ts';
 import { cleanUpRepository, setVia } from '../../prefetch/repository-setup.ts';
 import type { ConnectionPool } from '../../remote/pool.ts';
+import type { Owner, Owners } from '../../state/owners.ts';
 import { clone } from '../../transfer/clone/clone.ts';
 import { makeSeed } from '../../transfer/clone/seed.ts';
 import type { Exchange, ExchangeLog } from '../../transfer/exchange.ts';
@@ -15,9 +16,12 @@ import { absolutePath, invalidParameter, repositoryAt, type Handlers } from './h
 /** The download behind each seed, until its clone is registered. A clone that fails never is. */
 const seedExchanges = new LRUCache<string, Exchange>({ max: 16 });
 
+const ownerOf = (byEditor: unknown): Owner => (byEditor === true ? 'editor' : 'command-line');
+
 export const repositoryMethods = (
   home: string,
   registry: Registry,
+  owners: Owners,
   pool: ConnectionPool,
   packs: MachinePacks,
   exchanges: ExchangeLog,
@@ -40,6 +44,7 @@ export const repositoryMethods = (
       const deleted = registry.get(repository.gitDir);
       if (deleted) await registry.remove(deleted);
       registry.add(repository);
+      owners.record(repository.gitDir, 'command-line', true);
       exchanges.record(repository.gitDir, exchange);
     };
     const context = { home, pool, packs, signal, onProgress, register };
@@ -61,26 +66,32 @@ export const repositoryMethods = (
     return seed;
   },
 
-  async register({ path, seed = '', unverified = '' }, { signal }) {
+  async register({ path, seed = '', unverified = '', byEditor }, { signal }) {
     const repository = await repositoryAt(path);
     const exchange = seedExchanges.get(seed);
     if (exchange && seedExchanges.delete(seed)) exchanges.record(repository.gitDir, exchange);
     const known = registry.get(repository.gitDir);
     const prefetcher = registry.add(repository);
+    owners.record(repository.gitDir, ownerOf(byEditor), !known);
     packs.verifier.attach(unverified, repository.gitDir);
     await prefetcher.reconnect(signal);
     const status = registry.statusOf(prefetcher);
     if (status.state !== 'ignored') return status;
     const error = prefetcher.nothingToPrefetch();
-    if (!known) await registry.remove(prefetcher);
+    if (!known) {
+      await registry.remove(prefetcher);
+      owners.forget(repository.gitDir);
+    }
     throw error;
   },
 
-  async registerVia({ path, via, remote }, { signal }) {
+  async registerVia({ path, via, remote, byEditor }, { signal }) {
     if (typeof via !== 'string') throw invalidParameter('via', 'a string');
     const repository = await repositoryAt(path);
     const warning = await setVia(repository, { via, remote }, { pool, signal });
+    const known = registry.get(repository.gitDir);
     const prefetcher = registry.add(repository);
+    owners.record(repository.gitDir, ownerOf(byEditor), !known);
     await prefetcher.reconnect(signal);
     return { ...registry.statusOf(prefetcher), warning };
   },
@@ -89,6 +100,7 @@ export const repositoryMethods = (
     const { prefetcher } = await registry.find(absolutePath(path));
     const { repository } = prefetcher;
     await registry.remove(prefetcher);
+    owners.forget(repository.gitDir);
     exchanges.discard(repository.gitDir);
     try {
       if (repository.exists()) await cleanUpRepository(repository, home);

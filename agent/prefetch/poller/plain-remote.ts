@@ -8,6 +8,7 @@ import { hashAlgorithm, type HashAlgorithm, type ObjectId } from '../../../share
 import { isValidRefName, TAGS, type RefName } from '../../../shared/git/ref-name.ts';
 import { parseGitUrl, redactUrls, withoutCredentials } from '../../../shared/protocol/git-url.ts';
 import type { Setting } from '../../client/environment.ts';
+import { SSH_AGENTS } from '../../credentials/ssh-agents.ts';
 import * as unattended from '../../credentials/unattended.ts';
 import type { GitConfig } from '../../git/config.ts';
 import { whileSpaceLasts } from '../../git/limits.ts';
@@ -52,7 +53,18 @@ interface RemoteRun extends Omit<DetachedOptions, 'env'> {
 }
 
 /** Runs `git ARGS -- REMOTE`. Returns its output, and how long it took. */
-async function runAgainstRemote(
+function runAgainstRemote(
+  target: RemoteContext,
+  args: string[],
+  options: RemoteRun,
+): ReturnType<typeof runOnce> {
+  if (!unattended.isTrusted(target.config)) return runOnce(target, args, options);
+  return SSH_AGENTS.use((socket) =>
+    runOnce(target, args, { ...options, env: { ...options.env, SSH_AUTH_SOCK: socket } }),
+  );
+}
+
+async function runOnce(
   target: RemoteContext,
   args: string[],
   { promisors = [], ...options }: RemoteRun,
@@ -252,6 +264,7 @@ async function downloadWithGit(wants: ObjectId[], context: GitFetch & DownloadSt
     follows && present.has(follows) && !present.has(id) ? id : [],
   );
   if (tags.length > 0) total = await fetchWithGit(tags, context);
+  exchange.negotiatedByGit = true;
   exchange.objects = total.objects;
   exchange.bytesReceived = total.bytes;
 }

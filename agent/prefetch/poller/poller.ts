@@ -2,11 +2,12 @@ import { EventEmitter, once } from 'node:events';
 import pLimit from 'p-limit';
 import { throttle } from '../../../shared/async/coalesce.ts';
 import { abortable, LinkedController, untilAborted } from '../../../shared/async/signals.ts';
-import { DhtError } from '../../../shared/errors.ts';
+import { DhtError, hasReason } from '../../../shared/errors.ts';
 import { parseGitUrl, withoutCredentials } from '../../../shared/protocol/git-url.ts';
 import type { PrefetchResult, RemoteStatus } from '../../client/api.ts';
 import type { Sample } from '../../client/health-api.ts';
 import type { LocalPack } from '../../client/packs-api.ts';
+import { SSH_AGENTS } from '../../credentials/ssh-agents.ts';
 import { describePacks } from '../../git/packs.ts';
 import type { Remote } from '../../git/remotes.ts';
 import { isCredentialFailure, stopsRetries } from '../../remote/connection.ts';
@@ -52,6 +53,8 @@ export class Poller implements RemoteWatcher {
   private editorActiveAt = 0;
   /** Whether the next poll is due after the minimum gap instead of the usual interval. */
   private pollRequested = false;
+  /** The ssh-agents that the last poll could use. */
+  private sshAgents: string[] = [];
   private closed = false;
 
   constructor(
@@ -97,10 +100,7 @@ export class Poller implements RemoteWatcher {
     if (Math.abs(now - this.activity.readAt) >= ACTIVITY_CHECK_MS)
       this.activity = { ...readActivity(this.destination.repository.gitDir), readAt: now };
     const waitMs = this.pollRequested ? MIN_POLL_GAP_MS : this.intervalMs * this.jitter;
-    // After a refusal, the user's own fetch may have stored a new password. It changes nothing about an SSH key.
-    const due = this.suspended
-      ? this.activity.fetchedAt > this.polledAt && parseGitUrl(this.remote.url).transport === 'http'
-      : Math.abs(now - this.polledAt) >= waitMs;
+    const due = this.suspended ? this.loginMayHaveChanged() : Math.abs(now - this.polledAt) >= waitMs;
     if (due) this.pollSoon();
   }
 
@@ -170,6 +170,13 @@ export class Poller implements RemoteWatcher {
     return stateAfter(this.failure);
   }
 
+  /** After a refusal, a new ssh-agent may have the key, or the user's own fetch may have stored a new password. */
+  private loginMayHaveChanged(): boolean {
+    if (hasReason(this.failure, 'ssh-authentication-failed'))
+      return SSH_AGENTS.identities().some((identity) => !this.sshAgents.includes(identity));
+    return this.activity.fetchedAt > this.polledAt && parseGitUrl(this.remote.url).transport === 'http';
+  }
+
   private cancelPolls(): void {
     this.stopping.abort(new DhtError('cancelled', 'the prefetch was stopped'));
     this.stopping = new AbortController();
@@ -199,6 +206,7 @@ export class Poller implements RemoteWatcher {
       return await this.mutex(async () => {
         this.polledAt = Date.now();
         this.pollRequested = false;
+        this.sshAgents = SSH_AGENTS.identities();
         const listingFailure = this.contact?.failure;
         const listing = await this.list(signal);
         if (this.failure === listingFailure) this.failure = undefined;
