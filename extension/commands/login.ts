@@ -26,6 +26,8 @@ interface Account {
 interface Login {
   username: string;
   token: string;
+  /** Why the server will not get this token. It is looked up at once, because git erases a login that is refused. */
+  obstacle?: string;
 }
 
 function required<T>(answer: T | undefined): T {
@@ -48,9 +50,7 @@ async function askToken(account: Account, refused?: Login): Promise<Login> {
   // The agent tries again as soon as the setting changes, so the token must be there first.
   await credentials.storeCredentials(account, username, token, helper);
   if (helper) recordSetting({ key: await credentials.setCredentialHelper(account, helper), value: helper });
-  const obstacle = await credentials.whyTokenIsUnused(account, token);
-  if (obstacle) throw new DhtError('invalid-setting', `the token was not tried, because ${obstacle}`);
-  return { username, token };
+  return { username, token, obstacle: await credentials.whyTokenIsUnused(account, token) };
 }
 
 export function wantsToken(error: unknown): boolean {
@@ -70,6 +70,7 @@ export async function withNewToken<T>(account: Account, work: () => Promise<T>):
     } catch (error) {
       if (!wantsToken(error)) throw error;
     }
+    if (login.obstacle) throw new DhtError('invalid-setting', `the token was not sent, because ${login.obstacle}`);
     await credentials.rejectCredentials(account, login.username, login.token);
     login = await askToken(account, login);
   }

@@ -34,6 +34,7 @@ test('a dead agent is shown, rejoined when it starts elsewhere, and explained wh
   await editor.palette('Restart Agent');
   await expect.poll(() => editor.statusBar()).toContain('The Git DHT agent has restarted');
   expect((await agent.call('info')).pid).not.toBe(pid);
+  expect((await agent.call('info')).stopsWithEditor).toBe(false);
 
   await agent.kill();
   const state = join(agent.home, 'state.json');
@@ -43,6 +44,25 @@ test('a dead agent is shown, rejoined when it starts elsewhere, and explained wh
   rmSync(state);
   await sync.button('Start Agent');
   await expect.poll(() => sync.text()).toContain('Start Prefetching');
+});
+
+test('after Stop Agent only the user starts it, and Stop Prefetching removes the prefetched refs', async () => {
+  const { box, agent, editor, opened } = await editorProject();
+  const sync = await opened();
+  await editor.palette('Stop Agent');
+  await expect.poll(() => editor.statusBar()).toContain('The Git DHT agent has stopped');
+  // Opening a repository would otherwise start it.
+  await editor.reset();
+  editor.open(box.path('work'));
+  await expect.poll(() => sync.text()).toContain('The agent is not running');
+  expect((await agent.tryDht('.', 'agent', 'status')).status).toBe(1);
+  await sync.button('Start Agent');
+  await sync.shows('work, Live');
+
+  await editor.palette('Stop Prefetching');
+  await expect.poll(() => editor.statusBar()).toContain('work is no longer prefetched');
+  expect(await agent.prefetched('work')).toEqual({});
+  expect((await agent.call('info')).stopsWithEditor).toBe(true);
 });
 
 test('an older agent is joined, and replaced when the user agrees', async () => {

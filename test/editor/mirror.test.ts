@@ -33,14 +33,20 @@ test('Create Mirror asks for the token that the upstream wants, and prefetches t
   expect(await agent.remote('work')).toMatchObject({ url: host.url, via: node.repo() });
 });
 
-test('Sync says that a mirror is down, and goes on showing what is pushed to the host', async () => {
+test('a clone joins a mirror; Sync says when that is down, and goes on showing what is pushed to the host', async () => {
   const { box, agent, editor, host, node } = await withEditor(mirrorParts);
   await box.git('.', 'clone', '-q', host.url, 'work');
   await agent.dht('work', 'repo', 'mirror', node.repo(), host.url);
-  await agent.dht('work', 'register', '--via', node.repo());
   editor.open(box.path('work'));
+  await editor.notification('Download new commits').getByRole('button', { name: 'No', exact: true }).click();
+  await editor.palette('Prefetch Through Mirror');
+  await editor.answer('The URL of the mirror', node.repo('team/absent'));
+  await editor.notification(/There is no mirror at .* use Create Mirror/).waitFor();
+  await editor.palette('Prefetch Through Mirror');
+  await editor.answer('The URL of the mirror', node.repo());
   const sync = await editor.view('Sync');
   await sync.shows('work, Live');
+  expect(await agent.remote('work')).toMatchObject({ url: host.url, via: node.repo() });
 
   await host.push({ a: '1' });
   await node.stop();

@@ -1,4 +1,4 @@
-import { existsSync } from 'node:fs';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { FaultyNode } from '../support/agent-faulty-node.ts';
 import { editorProject } from './harness/index.ts';
@@ -60,6 +60,22 @@ test('Connect to Cluster undoes a wrong URL, and Publish Repository creates the 
   await sync.shows('team/main, new branch');
 });
 
+test('a repository that cannot be read shows the error, and works once that is mended', async () => {
+  const { box, editor, url } = await editorProject();
+  await box.git('.', 'clone', '-q', url, 'work');
+  // Only the agent reads this file.
+  const config = readFileSync(box.path('.gitconfig'));
+  writeFileSync(box.path('.gitconfig'), '[broken');
+  editor.open(box.path('work'));
+  const sync = await editor.view('Sync');
+  await expect.poll(() => sync.text()).toMatch(/cannot read the repository|bad config line/);
+  await editor.palette('Start Prefetching');
+  await editor.notification(/Cannot use .* bad config line/).waitFor();
+  writeFileSync(box.path('.gitconfig'), config);
+  await editor.palette('Start Prefetching');
+  await sync.shows('work, Live');
+});
+
 test('Clone starts the agent, and its clone is live', async () => {
   const { box, agent, editor, url } = await editorProject();
   await (await agent.client()).stopAgent();
@@ -92,11 +108,19 @@ test('the offline and signed-out states each have their way out', async () => {
   await editor.answer('User name', 'developer');
   await editor.answer('Access token', 'wrong');
   await editor.choose('On disk');
-  await editor.notification('refused this token').waitFor();
+  await editor.page.locator('.quick-input-widget:visible', { hasText: 'refused this token' }).waitFor();
+  await editor.input.press('Escape');
+
+  // This header would be sent in place of any token, so the token is not blamed.
+  await box.git('work', 'config', 'http.extraHeader', `Authorization: Basic ${btoa('old:old')}`);
   await editor.palette('Sign In');
   await editor.answer('User name', 'developer');
   await editor.answer('Access token', 'right');
+  await editor.notification('The token was not sent, because the Git setting http.extraHeader').waitFor();
+  await box.git('work', 'config', '--unset', 'http.extraHeader');
+  await editor.palette('Prefetch Now');
   await expect.poll(() => sync.rows()).toContain('Up to date');
+  expect(await editor.notification('refused this token').count()).toBe(0);
 });
 
 test('a dht:: remote without its helper is reported, and the fix lets the editor fetch', async () => {
