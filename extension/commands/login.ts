@@ -70,7 +70,8 @@ export async function withNewToken<T>(account: Account, work: () => Promise<T>):
     } catch (error) {
       if (!wantsToken(error)) throw error;
     }
-    if (login.obstacle) throw new DhtError('invalid-setting', `the token was not sent, because ${login.obstacle}`);
+    if (login.obstacle)
+      throw new DhtError('invalid-setting', `the token was not sent, because ${login.obstacle}`);
     await credentials.rejectCredentials(account, login.username, login.token);
     login = await askToken(account, login);
   }

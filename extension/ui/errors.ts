@@ -20,11 +20,12 @@ const LOGIN_FAILURES = new Map<string | undefined, (remote: string) => string>([
   [
     'ssh-authentication-failed',
     (remote) =>
-      `SSH authentication failed for ${remote}, because no key works without a prompt; add your key to your ssh-agent, then try again`,
+      `SSH authentication failed for ${remote}, because no key works without a prompt; add your key to your ssh-agent, then sign in again`,
   ],
   [
     'host-key-unknown',
-    (remote) => `the host key of ${remote} is unknown or has changed; fetch once to check it, then try again`,
+    (remote) =>
+      `the host key of ${remote} is unknown or has changed; fetch once to check it, then sign in again`,
   ],
 ]);
 /** A clause of advice that names a command, with what follows it on its line. */
@@ -50,9 +51,9 @@ function remedy(error: DhtError): { title: string; command: string } {
   if (hasReason(error, 'turned-off')) return { title: 'Turn On', command: 'gitDht.turnOn' };
   if (restartAdvice(error)) return { title: 'Restart Agent', command: 'gitDht.restartAgent' };
   if (hasReason(error, 'untrusted-login')) return { title: 'Allow', command: 'gitDht.allowLogin' };
-  if (LOGIN_FAILURES.has(error.reason)) return { title: 'Try Again', command: 'gitDht.prefetch' };
   if (hasReason(error, 'not-registered')) return { title: 'Start Prefetching', command: 'gitDht.start' };
-  if (error.code === 'UNAUTHENTICATED') return { title: 'Sign In', command: 'gitDht.signIn' };
+  if (error.code === 'UNAUTHENTICATED' || LOGIN_FAILURES.has(error.reason))
+    return { title: 'Sign In', command: 'gitDht.signIn' };
   return { title: 'Show Log', command: 'gitDht.showLog' };
 }
 

@@ -87,7 +87,9 @@ test("Clone and Push use the editor's own sign-in for a host that wants one", as
   await editor.answer('The folder', box.path('project'));
   await signIn();
   await editor.dialog.getByRole('button', { name: 'Add to Workspace' }).click();
-  await expect.poll(async () => (await agent.call('status')).repositories).toMatchObject([{ path: box.path('project') }]);
+  await expect
+    .poll(async () => (await agent.call('status')).repositories)
+    .toMatchObject([{ path: box.path('project') }]);
   await expect.poll(async () => (await editor.view('Sync')).text()).toContain('Sign In');
 
   const id = await box.commit('project', { mine: 'file' });
@@ -118,6 +120,9 @@ test('Publish Repository asks for the token once, and again only if it is refuse
   await editor.answer('Access token', token);
   await sync.shows('source, Live');
   const withToken = node.repo('team/new').replace('//', `//developer:${token}@`);
-  expect((await box.git('.', 'ls-remote', '--refs', withToken)).match(/refs\S+/g)).toEqual(['refs/heads/main', 'refs/tags/v1']);
+  expect((await box.git('.', 'ls-remote', '--refs', withToken)).match(/refs\S+/g)).toEqual([
+    'refs/heads/main',
+    'refs/tags/v1',
+  ]);
   expect(await editor.notification('token').count()).toBe(0);
 });

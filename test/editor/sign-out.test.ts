@@ -28,9 +28,9 @@ test('Sign Out erases the token and ends its connections, and Sign In catches up
     /[Aa]uthentication failed/,
   );
   const history = await editor.view('Ref History');
-  await expect.poll(() => history.text()).toContain('needs an access token');
+  await expect.poll(() => history.text()).toContain('once the remote accepts the login');
 
-  await history.button('Sign In');
+  await editor.palette('Sign In');
   await editor.answer('User name', 'developer');
   await editor.answer('Access token', token);
   await (await editor.view('Sync')).shows('origin/main, 1 commit');

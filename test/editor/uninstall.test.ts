@@ -22,8 +22,14 @@ test('an editor with only git.path prefetches, takes its agent with it, and clea
   vi.stubEnv('PATH', box.path('bin'));
   // Without a shell the editor cannot take another PATH from a profile.
   box.env.SHELL = programPath('false', { PATH: '/usr/bin:/bin' });
-  const url = await startCodeServer(box, codeServer, extensions, ['--disable-workspace-trust']).finally(() => vi.unstubAllEnvs());
-  const settings = { 'git.path': git, 'gitDht.newRepositories': 'prefetch', 'gitDht.addCommandsToPath': true };
+  const url = await startCodeServer(box, codeServer, extensions, ['--disable-workspace-trust']).finally(() =>
+    vi.unstubAllEnvs(),
+  );
+  const settings = {
+    'git.path': git,
+    'gitDht.newRepositories': 'prefetch',
+    'gitDht.addCommandsToPath': true,
+  };
   writeFileSync(box.path('data/Machine/settings.json'), JSON.stringify(settings));
   const window = await newWindow(box, `${url}?folder=${box.path('work')}`);
   await agent.reaches('work', id);
@@ -31,10 +37,17 @@ test('an editor with only git.path prefetches, takes its agent with it, and clea
   await expect.poll(() => existsSync(launcher)).toBe(true);
 
   await window.close();
-  await expect.poll(() => readFileSync(box.path('agent-home/agent.log'), 'utf8')).toContain('stopping: the editor has closed');
+  await expect
+    .poll(() => readFileSync(box.path('agent-home/agent.log'), 'utf8'))
+    .toContain('stopping: the editor has closed');
   expect(await agent.prefetched('work')).not.toEqual({});
   const folders = ['--user-data-dir', box.path('data'), '--extensions-dir', extensions];
-  const removal = await box.run('.', codeServer.node, [codeServer.entry, ...folders, '--uninstall-extension', 'git-dht.git-dht']);
+  const removal = await box.run('.', codeServer.node, [
+    codeServer.entry,
+    ...folders,
+    '--uninstall-extension',
+    'git-dht.git-dht',
+  ]);
   expect(removal.stdout).toContain('successfully uninstalled');
   // The editor marks the extension as removed when it next starts, and runs the hook by the start after that.
   const start = async () => fetch(await startCodeServer(box, codeServer, extensions, []));
