@@ -1,5 +1,7 @@
 import type * as vscode from 'vscode';
 import type { AgentConnection } from './model/agent-connection.ts';
+import type { Forecasts } from './model/forecasts.ts';
+import type { SilencedBranches } from './model/silenced-branches.ts';
 import type { Workspace } from './model/workspace.ts';
 
 /** What each feature is given when the extension is activated. */
@@ -7,6 +9,8 @@ export interface FeatureContext {
   context: vscode.ExtensionContext;
   agent: AgentConnection;
   workspace: Workspace;
+  forecasts: Forecasts;
+  silenced: SilencedBranches;
 }
 
 /** Registers a view or a group of commands, and returns its subscriptions for the extension to dispose of. */

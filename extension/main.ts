@@ -7,16 +7,27 @@ import { registerMirror } from './commands/mirror.ts';
 import { registerPacks } from './commands/packs.ts';
 import { registerPrefetchCommands } from './commands/prefetch.ts';
 import { registerPush } from './commands/push.ts';
+import { registerRowActions } from './commands/row-actions.ts';
 import { registerSignInCommands } from './commands/sign-in.ts';
+import { registerUnread } from './commands/unread.ts';
 import { registerExplain } from './explain/panel.ts';
 import type { Feature, FeatureContext } from './feature.ts';
 import { registerCacheSize, registerSettings } from './features/apply-settings.ts';
 import { registerCommandPath, registerHelperNotice } from './features/command-path.ts';
 import { registerUserActivity } from './features/user-activity.ts';
+import { registerFileBadges } from './forecast/file-badges.ts';
+import { registerLineMarks } from './forecast/line-marks.ts';
+import { registerThreeWayDiff } from './forecast/three-way.ts';
+import { registerWhoElse } from './forecast/who-else.ts';
 import { AgentConnection } from './model/agent-connection.ts';
+import { Forecasts } from './model/forecasts.ts';
+import { SilencedBranches } from './model/silenced-branches.ts';
 import { Workspace } from './model/workspace.ts';
+import { registerConflictNotice } from './notices/conflict.ts';
 import { registerFirstRun } from './notices/first-run.ts';
 import { registerForcePushNotice } from './notices/force-push.ts';
+import { registerMemoryFiles } from './ui/memory-files.ts';
+import { registerActivityView } from './views/activity.ts';
 import { registerChangeCommands } from './views/commit-nodes.ts';
 import { registerHealthView } from './views/health.ts';
 import { registerHistoryView } from './views/history.ts';
@@ -44,6 +55,15 @@ const features: Feature[] = [
   registerPush,
   registerExplain,
   registerSyncView,
+  registerActivityView,
+  registerUnread,
+  registerRowActions,
+  registerMemoryFiles,
+  registerLineMarks,
+  registerFileBadges,
+  registerThreeWayDiff,
+  registerWhoElse,
+  registerConflictNotice,
   registerHealthView,
   registerPacks,
   registerCacheSize,
@@ -55,7 +75,15 @@ const features: Feature[] = [
 export function activate(context: vscode.ExtensionContext): void {
   const agent = new AgentConnection(context.asAbsolutePath('dist/lib/agent.js'));
   const workspace = new Workspace(agent);
-  const feature: FeatureContext = { context, agent, workspace };
-  context.subscriptions.push(agent, workspace, ...features.flatMap((register) => register(feature)));
+  const forecasts = new Forecasts(agent, workspace);
+  const silenced = new SilencedBranches(context.globalState);
+  const feature: FeatureContext = { context, agent, workspace, forecasts, silenced };
+  context.subscriptions.push(
+    agent,
+    workspace,
+    forecasts,
+    silenced,
+    ...features.flatMap((register) => register(feature)),
+  );
   workspace.start();
 }

@@ -64,8 +64,8 @@ export interface BrowseMethods extends TeamMethods {
     commits: CommitSummary[];
     more: boolean;
   };
-  /** Lists the files that differ between two commits. Without `from`, all the files of `to` are added. */
-  changedFiles(params: InRepository & Page & { from?: string; to: string }): {
+  /** Lists the files that differ between two commits. Without `from`, all the files of `to` are added. `file` selects one. */
+  changedFiles(params: InRepository & Page & { from?: string; to: string; file?: string }): {
     files: ChangedFile[];
     total: number;
   };

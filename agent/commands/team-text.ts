@@ -14,8 +14,13 @@ const KINDS: Record<string, string> = {
   submodule: 'the sides move the submodule to different commits',
 };
 
+/** Unlike `ago`, it does not count seconds, so it stays true for a minute. */
+export function recently(time: number): string {
+  return Date.now() - time < 60_000 ? 'just now' : ago(time);
+}
+
 export function whoAndWhen({ author, at }: CommitBrief): string {
-  return `${author}, ${ago(at)}`;
+  return `${author}, ${recently(at)}`;
 }
 
 function lineNumbers({ line, lines }: ConflictRegion): string {

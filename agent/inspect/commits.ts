@@ -76,7 +76,7 @@ export async function findForkPoints(
 
 export async function listChangedFiles(
   repository: Repository,
-  { from, to, skip = 0, limit }: Range & Page,
+  { from, to, file, skip = 0, limit }: Range & Page & { file?: string },
   signal: AbortSignal,
 ): Promise<Result<'changedFiles'>> {
   // Finding renames reads blobs, which a partial clone may lack.
@@ -91,6 +91,7 @@ export async function listChangedFiles(
     const [oldMode, newMode, oldId, newId, status] = fields[at++].slice(1).split(' ');
     const oldPath = fields[at++];
     const newPath = status.startsWith('R') ? fields[at++] : oldPath;
+    if (file !== undefined && ![oldPath, newPath].map(decodeText).includes(file)) continue;
     files.push({ before: version(oldMode, oldId, oldPath), after: version(newMode, newId, newPath) });
   }
   return { files: files.slice(skip, skip + limit), total: files.length };

@@ -40,8 +40,7 @@ export function registerPrefetchCommands(feature: FeatureContext): vscode.Dispos
     rowCommand('gitDht.fetch', ({ repository, branch: { remote } }: BranchNode) =>
       withProgress({ title: 'Fetching', viewId: SYNC_VIEW }, async () => {
         await feature.workspace.worktreeOf(repository).fetch({ remote });
-        // Asking for the status makes the agent read the refs again at once.
-        await feature.agent.call('status', { path: repository.path });
+        showStatus(`Fetched ${remote}`);
       }),
     ),
   ];

@@ -6,6 +6,8 @@ interface Settings {
   branches: string[];
   cacheSize: number;
   newRepositories: 'ask' | 'prefetch' | 'ignore';
+  'forecast.enabled': boolean;
+  'notices.conflicts': boolean;
   'notices.forcePush': boolean;
 }
 

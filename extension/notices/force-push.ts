@@ -1,12 +1,13 @@
 import type * as vscode from 'vscode';
 import type { ForcedUpstream } from '../../agent/client/index.ts';
+import { rewriteSummary } from '../../agent/commands/team-text.ts';
 import { count } from '../../shared/format.ts';
 import type { FeatureContext } from '../feature.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
 import { changeSetting, setting } from '../model/settings.ts';
 import { warn } from '../ui/dialogs.ts';
-import { openChanges } from '../ui/diff.ts';
 import { reportError } from '../ui/errors.ts';
+import { openRewrite } from '../views/rewrite-nodes.ts';
 
 export function registerForcePushNotice({ agent, workspace }: FeatureContext): vscode.Disposable[] {
   /** The upstream branches whose notice is still open. */
@@ -18,15 +19,18 @@ export function registerForcePushNotice({ agent, workspace }: FeatureContext): v
     const current = repository.worktrees.some(({ state }) => state.HEAD?.name === branch);
     if (!current || open.has(key) || !setting('enabled') || !setting('notices.forcePush')) return;
     open.add(key);
+    const rewrite = { path: repository.path, name: upstream, oldId, newId };
+    // An older agent cannot compare the two sides.
+    const diff = await agent.call('rangeDiff', rewrite).catch(() => undefined);
+    const change = diff ? rewriteSummary(diff) : `${count(dropped, 'commit')} dropped`;
     const chosen = await warn(
-      `${upstream} was force-pushed in ${repository.name}, dropping ${count(dropped, 'commit')}. Your branch ${branch} is unchanged.`,
+      `${upstream} was force-pushed in ${repository.name}: ${change}. Your branch ${branch} is unchanged.`,
       'Show Changes',
       "Don't Show Again",
     );
     open.delete(key);
     if (chosen === "Don't Show Again") await changeSetting('notices.forcePush', false);
-    const comparison = { path: repository.path, from: oldId, to: newId };
-    if (chosen === 'Show Changes') await openChanges(agent, comparison, `Force push to ${upstream}`);
+    if (chosen === 'Show Changes') await openRewrite(agent, rewrite, diff);
   }
 
   return [

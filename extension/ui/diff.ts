@@ -1,9 +1,11 @@
+import { existsSync, statSync } from 'node:fs';
 import { posix } from 'node:path';
 import * as vscode from 'vscode';
-import type { ChangedFile, FileVersion } from '../../agent/client/index.ts';
+import type { ChangedFile, FileVersion, TeamBranch } from '../../agent/client/index.ts';
 import { size } from '../../shared/format.ts';
 import type { AgentConnection } from '../model/agent-connection.ts';
 import { notify } from './dialogs.ts';
+import { FLAT_FILE_SYSTEM, refuse } from './memory-files.ts';
 import { plainText, shortId } from './text.ts';
 
 export const BLOB_SCHEME = 'git-dht';
@@ -16,6 +18,10 @@ export interface Comparison {
   path: string;
   from?: string;
   to: string;
+  /** The commits that these reach are not listed between the two. */
+  exclude?: string[];
+  /** The URL of the remote that has these commits, if it has web pages. */
+  host?: string;
 }
 
 function blobUri(repository: string, path: string, version?: FileVersion): vscode.Uri {
@@ -35,29 +41,65 @@ export async function openFileDiff({ path, from, to }: Comparison, file: Changed
 }
 
 /** Opens all the differences in one editor. */
-export async function openChanges(agent: AgentConnection, range: Comparison, title: string): Promise<void> {
+export function openChanges(agent: AgentConnection, range: Comparison, title: string): Promise<void> {
+  return openFiles(agent, range, title, ({ before, after }) =>
+    [after ?? before, before, after].map((version) => version && blobUri(range.path, version.path, version)),
+  );
+}
+
+/** `sides` gives for each file the URI that names it, and those of its left and right side. */
+async function openFiles(
+  agent: AgentConnection,
+  range: Comparison,
+  title: string,
+  sides: (file: ChangedFile) => (vscode.Uri | undefined)[],
+): Promise<void> {
   const { path, from, to } = range;
   const client = await agent.start();
   const { files, total } = await client.call('changedFiles', { path, from, to, limit: MAX_FILES_AT_ONCE });
   if (total === 0) return notify(`${title} changes no files.`);
-  const resources = files.map((file) =>
-    [file.after ?? file.before, file.before, file.after].map(
-      (version) => version && blobUri(path, version.path, version),
-    ),
-  );
   const part = total > files.length ? `, first ${files.length} of ${total} files` : '';
-  await vscode.commands.executeCommand('vscode.changes', plainText(title + part), resources);
+  await vscode.commands.executeCommand('vscode.changes', plainText(title + part), files.map(sides));
 }
 
-function refuse(uri: vscode.Uri): never {
-  throw vscode.FileSystemError.NoPermissions(uri);
+/** Opens what a branch's own commits have done to one file. */
+export async function openTheirChange(
+  agent: AgentConnection,
+  path: string,
+  { name, bases, tip }: TeamBranch,
+  file: string,
+): Promise<void> {
+  const comparison = { path, from: bases.at(0), to: tip.id };
+  const { files } = await agent.call('changedFiles', { ...comparison, file, limit: 1 });
+  if (files.length === 0) return notify(`${name} does not change ${file}.`);
+  await openFileDiff(comparison, files[0]);
+}
+
+/** Opens each file that `range` changes, beside the user's own in the work tree at `root`. */
+export async function compareWithMine(
+  agent: AgentConnection,
+  range: Comparison,
+  root: vscode.Uri,
+  name: string,
+): Promise<void> {
+  await openFiles(agent, range, `${name} ↔ yours`, ({ before, after }) => {
+    const mine = [after, before]
+      .flatMap((side) => (side ? vscode.Uri.joinPath(root, side.path) : []))
+      .find(isFile);
+    // A side that does not exist is shown as an empty file, since the editor needs one of the two.
+    const theirs = blobUri(range.path, (after ?? before)!.path, after);
+    return [mine ?? theirs, theirs, mine];
+  });
+}
+
+function isFile({ fsPath }: vscode.Uri): boolean {
+  return existsSync(fsPath) && statSync(fsPath).isFile();
 }
 
 /** Serves the sides of a diff as bytes, so that the editor treats encodings, images and binary files as usual. */
 export function blobFileSystem(agent: AgentConnection): vscode.FileSystemProvider {
   return {
-    onDidChangeFile: () => vscode.Disposable.from(),
-    watch: () => vscode.Disposable.from(),
+    ...FLAT_FILE_SYSTEM,
     stat: () => ({ type: vscode.FileType.File, ctime: 0, mtime: 0, size: 0 }),
     async readFile(uri) {
       const { repository, id, mode } = JSON.parse(uri.query) as Partial<FileVersion> & { repository: string };
@@ -67,10 +109,6 @@ export function blobFileSystem(agent: AgentConnection): vscode.FileSystemProvide
       if (content.base64 !== undefined) return Buffer.from(content.base64, 'base64');
       return Buffer.from(`This file of ${size(content.size)} is too large to show. Use: git show ${id}\n`);
     },
-    readDirectory: () => [],
-    createDirectory: refuse,
     writeFile: refuse,
-    delete: refuse,
-    rename: refuse,
   };
 }

@@ -40,3 +40,13 @@ export function formatTime(time: number): string {
 export function shortId(id: string): string {
   return id.slice(0, 8);
 }
+
+export function capitalized(text: string): string {
+  return text.replace(/^./, (first) => first.toUpperCase());
+}
+
+/** Such as "a", "a and b", or "a, b and 3 more". */
+export function namedFew(names: string[]): string {
+  if (names.length <= 2) return names.join(' and ');
+  return `${names[0]}, ${names[1]} and ${names.length === 3 ? names[2] : `${names.length - 2} more`}`;
+}

@@ -1,8 +1,10 @@
 import { posix } from 'node:path';
 import * as vscode from 'vscode';
 import type { ChangedFile, CommitSummary } from '../../agent/client/index.ts';
+import { webUrl } from '../../agent/commands/web-url.ts';
 import type { FeatureContext } from '../feature.ts';
 import type { AgentConnection } from '../model/agent-connection.ts';
+import type { WorkspaceRepository } from '../model/repository.ts';
 import { rowCommand } from '../ui/command.ts';
 import { showStatus } from '../ui/dialogs.ts';
 import { BLOB_SCHEME, blobFileSystem, filePath, openChanges, openFileDiff } from '../ui/diff.ts';
@@ -10,9 +12,21 @@ import type { Comparison } from '../ui/diff.ts';
 import { formatTime, joined, shortId } from '../ui/text.ts';
 import { leaf, type Children, type Row, type TreeNode } from '../ui/tree-node.ts';
 
-/** A row whose context has the word `changes` gets Open Changes, and one with `id` gets Copy Commit ID. */
+/**
+ * The words of a row's context choose its commands: `changes` for Open Changes, `id` for Copy Commit ID, `target` for
+ * checking out, merging and the like, `pickable` for Cherry-Pick, and `hosted` for Open on Host.
+ */
 export interface ChangesNode extends TreeNode {
   readonly comparison: Comparison;
+  /** The remote's branch whose newest value `comparison.to` is, if the row stands for that. */
+  readonly branch?: { name: string; source: string };
+}
+
+/** The URL of a remote, if it has web pages. A cluster has none, but the host that it mirrors has. */
+export function hostOf({ remotes }: WorkspaceRepository, remote: string): string | undefined {
+  const { url = '', plain, via, warnings } = remotes.find(({ name }) => name === remote) ?? {};
+  const isHost = via || (plain && !warnings?.some(({ kind }) => kind === 'polled-cluster'));
+  return isHost && webUrl(url, '') ? url : undefined;
 }
 
 /** The fields of a node whose children depend only on `comparison`. */
@@ -26,9 +40,9 @@ export async function commitNodes(
   range: Comparison,
   limit: number,
 ): Promise<Children> {
-  const { path, from, to } = range;
-  const { commits, more } = await agent.call('commits', { path, from, to, limit });
-  return { nodes: commits.map((commit) => commitNode(agent, path, commit)), more };
+  const { path, from, to, exclude } = range;
+  const { commits, more } = await agent.call('commits', { path, from, to, exclude, limit });
+  return { nodes: commits.map((commit) => commitNode(agent, range, commit)), more };
 }
 
 /** The files that differ between two commits. */
@@ -39,15 +53,22 @@ async function fileNodes(agent: AgentConnection, comparison: Comparison, limit: 
   return { nodes: files.map((file) => fileNode(comparison, file)), more: total > files.length, total };
 }
 
-function commitNode(agent: AgentConnection, path: string, commit: CommitSummary): ChangesNode {
+/** `look` replaces parts of the usual row. */
+export function commitNode(
+  agent: AgentConnection,
+  { path, host }: Pick<Comparison, 'path' | 'host'>,
+  commit: CommitSummary,
+  look: Partial<Row> = {},
+): ChangesNode {
   const { id, parents, author, email, at, subject, body } = commit;
-  const comparison = { path, from: parents.at(0), to: id };
+  const comparison = { path, from: parents.at(0), to: id, host };
   const row = (): Row => ({
     label: subject || shortId(id),
     description: `${author}, ${formatTime(at)}`,
     tooltip: joined('\n\n', `${shortId(id)}, ${author} <${email}>, ${formatTime(at)}`, subject, body),
     icon: parents.length > 1 ? 'git-merge' : 'git-commit',
-    context: 'commit changes id',
+    context: joined(' ', 'commit changes id target', parents.length < 2 && 'pickable', host && 'hosted'),
+    ...look,
   });
   return { ...comparing(id, comparison), row, children: (limit) => fileNodes(agent, comparison, limit) };
 }

@@ -1,6 +1,8 @@
 import * as vscode from 'vscode';
+import { count } from '../../shared/format.ts';
 import type { FeatureContext } from '../feature.ts';
-import { plainLines, plainText } from '../ui/text.ts';
+import { allConflicts, movesBranches } from '../model/forecasts.ts';
+import { joined, plainLines, plainText } from '../ui/text.ts';
 import { appearanceOf, details } from './conditions.ts';
 import { SYNC_VIEW } from './sync.ts';
 
@@ -8,7 +10,7 @@ import { SYNC_VIEW } from './sync.ts';
 const PRIORITY = 9000;
 
 /** Shows the repository of the active editor. The item is hidden if that repository is not prefetched. */
-export function registerStatusBar({ agent, workspace }: FeatureContext): vscode.Disposable[] {
+export function registerStatusBar({ agent, workspace, forecasts }: FeatureContext): vscode.Disposable[] {
   const item = vscode.window.createStatusBarItem('status', vscode.StatusBarAlignment.Left, PRIORITY);
   item.name = 'Git DHT';
   item.command = `${SYNC_VIEW}.focus`;
@@ -29,14 +31,27 @@ export function registerStatusBar({ agent, workspace }: FeatureContext): vscode.
     if (state === 'agentDown' && wasConnected) return show('circle-slash', 'Agent stopped', stopped);
     if (state !== 'starting') wasConnected = registered.length > 0;
     if (!active || !registered.includes(active)) return item.hide();
-    const waiting =
-      active.condition === 'live'
-        ? await agent.call('incomingBranches', { path: active.gitDir, limit: 1 }).catch(() => undefined)
-        : undefined;
+    const path = workspace.worktreeOf(active).rootUri.fsPath;
+    const incoming = await agent.call('incoming', { path, limit: 1 }).catch(() => undefined);
     if (turn !== draws) return;
+    const upstream = incoming?.branches.find(({ role }) => role === 'upstream');
+    const forecast = forecasts.at(path);
+    const files = new Set(forecast && allConflicts(forecast).map(({ conflict }) => conflict.file)).size;
     const { icon, word } = appearanceOf(active);
-    const label = waiting?.total ? `${waiting.total.toLocaleString()} prefetched` : word;
-    show(icon, repositories.length > 1 ? `${active.name}: ${label}` : label, details(active));
+    const news = joined(
+      ', ',
+      files && count(files, 'conflict'),
+      upstream && `${upstream.commits.toLocaleString()} incoming`,
+    );
+    // The counts alone would pass for current ones.
+    const label = active.condition === 'live' ? news || word : joined(', ', word, news);
+    const tooltip = joined(
+      '\n\n',
+      files && `${count(files, 'file')} would conflict with what teammates have pushed.`,
+      upstream && `${upstream.name} has ${count(upstream.commits, 'commit')} that your branch lacks.`,
+      details(active),
+    );
+    show(files ? 'warning' : icon, repositories.length > 1 ? `${active.name}: ${label}` : label, tooltip);
   }
 
   const redraw = (): void => void draw();
@@ -44,8 +59,8 @@ export function registerStatusBar({ agent, workspace }: FeatureContext): vscode.
     item,
     workspace.onDidChange(redraw),
     workspace.onDidChangeActive(redraw),
-    agent.onEvent(
-      (event) => event.type === 'incoming' && event.gitDir === workspace.active?.gitDir && redraw(),
-    ),
+    workspace.onDidChangeWorktree(redraw),
+    forecasts.onDidChange(redraw),
+    agent.onEvent((event) => movesBranches(event, workspace.active?.gitDir) && redraw()),
   ];
 }

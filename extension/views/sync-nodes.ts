@@ -1,16 +1,26 @@
-import type { IncomingBranch } from '../../agent/client/index.ts';
+import * as vscode from 'vscode';
+import type { Incoming, TeamBranch } from '../../agent/client/index.ts';
 import { warningText, warningTitle } from '../../agent/commands/status-text.ts';
+import { recently, whoAndWhen } from '../../agent/commands/team-text.ts';
+import { hasCode } from '../../shared/errors.ts';
 import { count } from '../../shared/format.ts';
+import type { FeatureContext } from '../feature.ts';
 import type { AgentConnection } from '../model/agent-connection.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
-import { joined, sentence, shortId } from '../ui/text.ts';
-import { leaf, WARNING, type Children, type Row, type TreeNode } from '../ui/tree-node.ts';
-import { commitNodes, comparing, type ChangesNode } from './commit-nodes.ts';
+import { describeError, describeFailure } from '../ui/errors.ts';
+import { joined, sentence } from '../ui/text.ts';
+import { ERROR, leaf, WARNING, type Children, type Row, type TreeNode } from '../ui/tree-node.ts';
+import { pushNode } from './activity-nodes.ts';
+import { commitNodes, comparing, hostOf, type ChangesNode } from './commit-nodes.ts';
 import { appearanceOf, details, lastSynced } from './conditions.ts';
+import { forecastNodes } from './conflict-nodes.ts';
 
-export type BranchNode = ChangesNode & { repository: WorkspaceRepository; branch: IncomingBranch };
+export type BranchNode = ChangesNode & { repository: WorkspaceRepository; branch: TeamBranch };
 
-export function repositoryNode(agent: AgentConnection, repository: WorkspaceRepository): TreeNode {
+const ROLES = { upstream: 'your upstream', default: 'the default branch', topic: '' };
+
+export function repositoryNode(feature: FeatureContext, repository: WorkspaceRepository): TreeNode {
+  const { agent, workspace, forecasts } = feature;
   function row(): Row {
     const { word, icon, color } = appearanceOf(repository);
     return {
@@ -24,15 +34,54 @@ export function repositoryNode(agent: AgentConnection, repository: WorkspaceRepo
     };
   }
   async function children(limit: number): Promise<Children> {
-    const { branches, total } = await agent.call('incomingBranches', { path: repository.gitDir, limit });
-    const incoming = branches.map((branch) => branchNode(agent, repository, branch));
-    const nodes = [...problemNodes(repository), ...incoming];
-    if (nodes.length > 0) return { nodes, more: total > branches.length, total };
-    const live = repository.condition === 'live' && repository.lastSuccess;
-    const empty = live ? { label: 'Up to date', icon: 'check' } : { label: 'Nothing waiting', icon: 'dash' };
-    return [leaf('none', empty)];
+    const path = workspace.worktreeOf(repository).rootUri.fsPath;
+    let incoming: Incoming;
+    try {
+      incoming = await agent.call('incoming', { path, limit });
+    } catch (error) {
+      return [...problemNodes(repository), failureNode('incoming', 'Cannot list the branches', error)];
+    }
+    const { branches, total, forced } = incoming;
+    const look = forced && {
+      label: `${forced.name} was force-pushed`,
+      description: recently(forced.at),
+      icon: 'repo-force-push',
+    };
+    const nodes = [
+      ...problemNodes(repository),
+      ...forecastNodes(feature, forecasts.at(path)),
+      ...(forced
+        ? [pushNode(agent, repository, { ...forced, unread: false }, { ...look, spoken: undefined })]
+        : []),
+      ...upToDateNodes(repository, incoming),
+      ...branches.map((branch) => branchNode(agent, repository, path, branch)),
+    ];
+    return { nodes, more: total > branches.length, total };
   }
   return { key: repository.gitDir, repository, row, children };
+}
+
+/** An agent that is older than the extension lacks a method, which a click on the row remedies. */
+export function failureNode(key: string, label: string, error: unknown): TreeNode {
+  if (!hasCode(error, 'UNSUPPORTED') || !(error as { data?: { agentVersion?: unknown } }).data?.agentVersion)
+    return leaf(key, { label, description: describeError(error), icon: 'error', color: ERROR });
+  const row = {
+    label: 'Restart the agent',
+    description: 'it is older than this extension',
+    icon: 'debug-restart',
+  };
+  return { ...leaf(key, row), open: () => vscode.commands.executeCommand('gitDht.restartAgent') };
+}
+
+function upToDateNodes(
+  repository: WorkspaceRepository,
+  { branch = 'HEAD', branches, forced }: Incoming,
+): TreeNode[] {
+  if (forced || branches.some(({ role }) => role !== 'topic') || appearanceOf(repository).advice) return [];
+  if (repository.condition !== 'live' || !repository.lastSuccess)
+    return branches.length > 0 ? [] : [leaf('none', { label: 'Nothing waiting', icon: 'dash' })];
+  const tooltip = `${branch} has every commit of its upstream and of the default branch.`;
+  return [leaf('none', { label: 'Up to date', tooltip, icon: 'check' })];
 }
 
 function problemNodes(repository: WorkspaceRepository): TreeNode[] {
@@ -53,31 +102,37 @@ function problemNodes(repository: WorkspaceRepository): TreeNode[] {
     ),
   );
   if (!advice) return [...warnings, ...refs];
-  const tooltip = sentence(repository.status?.message ?? advice);
-  const row = { label: advice, tooltip, icon: 'info', color, context: `advice ${repository.condition}` };
-  return [{ ...leaf('advice', row), repository }, ...warnings, ...refs];
+  const { status, needsTrust, condition } = repository;
+  const tooltip = status?.message ? describeFailure(status) : sentence(advice);
+  const context = `advice ${needsTrust && condition === 'signedOut' ? 'untrusted' : condition}`;
+  return [
+    { ...leaf('advice', { label: advice, tooltip, icon: 'info', color, context }), repository },
+    ...warnings,
+    ...refs,
+  ];
 }
 
 function branchNode(
   agent: AgentConnection,
   repository: WorkspaceRepository,
-  branch: IncomingBranch,
+  path: string,
+  branch: TeamBranch,
 ): BranchNode {
-  const { name, oldId, newId, base, commits, dropped } = branch;
-  const comparison = { path: repository.path, from: base, to: newId };
-  const kind = !oldId ? 'new branch' : dropped > 0 && 'force-pushed';
-  const gained = commits && count(commits, 'commit');
-  const description = joined(', ', kind, gained, dropped && `${dropped} dropped`);
-  const move = `${oldId ? `moves it from ${shortId(oldId)} to` : 'creates it at'} ${shortId(newId)}`;
+  const { remote, name, role, tip, bases, commits, fetched } = branch;
+  const host = hostOf(repository, remote);
+  const comparison = { path, from: bases.at(0), to: tip.id, exclude: bases, host };
   const row = (): Row => ({
     label: name,
-    description,
-    tooltip: `${name}: ${description}\nAlready downloaded. A fetch ${move}.`,
-    icon: dropped > 0 ? 'repo-force-push' : 'git-branch',
-    color: dropped > 0 ? WARNING : undefined,
-    context: 'incoming changes id',
+    description: joined(', ', count(commits, 'commit'), role === 'topic' && whoAndWhen(tip)),
+    tooltip: joined(
+      '\n',
+      `${joined(', ', name, ROLES[role])}: ${count(commits, 'commit')} that your branch lacks`,
+      `${whoAndWhen(tip)}: ${tip.subject}`,
+      !fetched && 'It is downloaded, but not fetched yet.',
+    ),
+    icon: role === 'topic' ? 'git-branch' : 'arrow-down',
+    context: joined(' ', 'incoming changes id target', host && 'hosted', !fetched && 'unfetched'),
   });
-  const children = (limit: number): Children | Promise<Children> =>
-    commits > 0 ? commitNodes(agent, comparison, limit) : [leaf('none', { label: 'No commits of its own' })];
+  const children = (limit: number): Promise<Children> => commitNodes(agent, comparison, limit);
   return { ...comparing(`branch ${name}`, comparison), repository, branch, row, children };
 }

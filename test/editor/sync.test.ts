@@ -1,18 +1,23 @@
 import { expect, test } from 'vitest';
 import { editorProject } from './harness/index.ts';
 
-test('a push appears by itself, opens as a diff, and goes when git fetches it', async () => {
+test('a push appears by itself, opens as a diff, survives a fetch, and goes when it is merged', async () => {
   const { box, editor, opened } = await editorProject();
   const sync = await opened();
   await expect.poll(() => sync.rows()).toContain('Up to date');
 
-  await box.commit('source', { 'src/greeting.txt': 'hello there\n' }, 'Greet');
+  const id = await box.commit('source', { 'src/greeting.txt': 'hello there\n' }, 'Greet');
   await box.git('source', 'push', '-q', 'origin', 'main');
   await sync.expand('origin/main, 1 commit', 'Greet, Test');
   await sync.row('src/greeting.txt, added').click();
   await expect.poll(() => editor.editorText()).toContain('hello there');
 
-  await box.git('work', 'fetch', '-q');
+  await sync.action('origin/main', 'Fetch');
+  await expect.poll(() => sync.actions('origin/main, 1 commit')).toEqual(['Open Changes']);
+  expect(await box.git('work', 'rev-parse', 'origin/main')).toBe(id);
+  await expect.poll(() => editor.statusBar()).toContain('1 incoming');
+
+  await box.git('work', 'merge', '-q');
   await expect
     .poll(() => sync.rows())
     .toEqual([expect.stringMatching(/^work, Live, last synced/), 'Up to date']);
@@ -25,7 +30,7 @@ test('names and messages with markup stay text', async () => {
   await box.git('source', 'config', 'user.name', '$(flame) `Developer`');
   await box.commit('source', { '$(gear).md': 'text\n' }, `${subject}\n\n# Heading`);
   await box.git('source', 'push', '-q', 'origin', 'main:$(star)');
-  await sync.expand('new branch', 'bold');
+  await sync.expand('origin/$', 'bold');
   await sync.shows('added');
   const text = await sync.text();
   for (const part of ['$(bug)', 'origin/$(star)', subject, '$(flame) `Developer`', '$(gear).md'])
@@ -62,28 +67,30 @@ test('the view follows the node down and up again, and keeps the last success', 
   await node.start();
   await push();
   await sync.shows('work, Live');
-  await expect.poll(() => editor.statusBar()).toContain('1 prefetched');
+  await expect.poll(() => editor.statusBar()).toContain('1 incoming');
 });
 
-test("a force push of the upstream gives one notice, and the row's buttons show and fetch it", async () => {
+test('a force push of the upstream gives one notice, which shows the change', async () => {
   const { box, editor, opened } = await editorProject();
   const sync = await opened();
   await box.git('source', 'checkout', '-q', '--orphan', 'rewritten');
   const id = await box.commit('source', { 'new.txt': 'rewritten history\n' });
   await box.git('source', 'push', '-qf', 'origin', 'HEAD:main');
-  const row = 'origin/main, force-pushed, 1 commit, 1 dropped';
+  const row = 'origin/main, 1 commit';
   await expect.poll(() => sync.rows()).toContain(row);
   await expect
     .poll(() => editor.notifications())
-    .toEqual(['origin/main was force-pushed in work, dropping 1 commit. Your branch main is unchanged.']);
+    .toEqual([
+      'origin/main was force-pushed in work: 1 commit dropped, 1 added. Your branch main is unchanged.',
+    ]);
   await editor.notification('force-pushed').getByRole('button', { name: 'Show Changes' }).click();
   await expect.poll(() => editor.editorText()).toContain('rewritten history');
 
   await sync.menu(row, 'Copy Commit ID');
   await expect.poll(() => editor.page.evaluate(() => navigator.clipboard.readText())).toBe(id);
-  await sync.action(row, 'Fetch');
+  await sync.shows('origin/main was force-pushed');
+  await box.git('work', 'reset', '-q', '--hard', id);
   await sync.shows('Up to date');
-  expect(await box.git('work', 'rev-parse', 'origin/main')).toBe(id);
 });
 
 test('many branches come in pages, by keyboard', async () => {
@@ -94,7 +101,7 @@ test('many branches come in pages, by keyboard', async () => {
   await sync.shows(/^change, /);
   await expect.poll(() => sync.lastRow()).toBe('Show more, 50 of 60');
   await editor.page.keyboard.press('Enter');
-  await expect.poll(() => sync.lastRow()).toBe('origin/topic/159, new branch, 1 commit');
+  await expect.poll(() => sync.lastRow()).toMatch(/^origin\/topic\/159, 1 commit, Test/);
 });
 
 test('worktrees count as one repository, and the status bar follows the active editor', async () => {

@@ -81,10 +81,33 @@ export function conflictsIn(file: ByteString[], { lines, conflicts }: Resolution
       ? Math.min(after.start + line - before.start, after.end)
       : after.end + line - before.end;
   };
-  return conflicts.map(({ start, end }) => ({
-    start: place(start),
-    end: Math.min(file.length, end > start ? place(end - 1) + 1 : place(start)),
-  }));
+  let searchFrom = 0;
+  return conflicts.map(({ start, end }) => {
+    // Where lines repeat, the comparison may align the files in another way than the merge has.
+    const found = nearestOccurrence(file, lines.slice(start, end), place(start), searchFrom);
+    const range =
+      found === undefined
+        ? { start: place(start), end: Math.min(file.length, place(end - 1) + 1) }
+        : { start: found, end: found + end - start };
+    searchFrom = range.end;
+    return range;
+  });
+}
+
+/** The place of `sought` in `file` that is closest to the line `near`, and not before the line `from`. */
+function nearestOccurrence(
+  file: ByteString[],
+  sought: ByteString[],
+  near: number,
+  from: number,
+): number | undefined {
+  const isAt = (start: number): boolean =>
+    start >= from && sought.every((line, at) => file[start + at] === line);
+  for (let distance = 0; distance <= file.length; distance++) {
+    if (isAt(near + distance)) return near + distance;
+    if (isAt(near - distance)) return near - distance;
+  }
+  return undefined;
 }
 
 /** Returns a test of whether some lines of `file` differ from `base`, or lie next to a difference. */

@@ -41,8 +41,14 @@ export async function replay(box: Sandbox, client: AgentClient, [ours, theirs]: 
   await git('update-ref', 'refs/remotes/origin/main', bases[0]);
   await git('update-ref', 'refs/remotes/origin/theirs', theirs);
   await git('branch', '-q', `--set-upstream-to=origin/${mode === 'upstream' ? 'theirs' : 'main'}`);
-  if (mode === 'uncommitted') await git('reset', '-q', '--soft', bases[0]);
-  if (mode === 'uncommitted') await git('reset', '-q', '--intent-to-add');
+  if (mode === 'uncommitted') {
+    await git('reset', '-q', '--intent-to-add', bases[0]);
+    // A submodule that is not checked out can only be moved in the index.
+    const submodules = (await git('ls-tree', '-r', ours)).match(/^160000 .*/gm) ?? [];
+    await box.gitBytes('work', ['update-index', '--index-info'], {
+      input: submodules.map((line) => `${line}\n`).join(''),
+    });
+  }
 
   const { branches, skipped } = await client.call('conflicts', { path: box.path('work') });
   const { conflicts = [], problem } = branches.find(({ name }) => name === 'origin/theirs') ?? {};
@@ -60,7 +66,7 @@ export async function replay(box: Sandbox, client: AgentClient, [ours, theirs]: 
     );
   }
 
-  await git('checkout', '-qf', '-B', 'mine', ours);
+  await git('reset', '-q', ours);
   const merge = await box.quickGit('work', ['merge', '--no-commit', '--no-ff', theirs]);
   const actual = {};
   const unmerged = (await git('ls-files', '-z', '--unmerged')).split('\0').filter(Boolean);

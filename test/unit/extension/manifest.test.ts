@@ -19,7 +19,7 @@ test('an editor test runs each palette command', () => {
 });
 
 test('the manual names each palette command and setting', () => {
-  const manual = read('docs/extension.md');
+  const manual = ['', '-setup', '-views'].map((part) => read(`docs/extension${part}.md`)).join();
   expect(
     [...palette, ...Object.keys(configuration.properties)].filter((name) => !manual.includes(name)),
   ).toEqual([]);
