@@ -47,6 +47,8 @@ export interface RepositoryPacks extends Pick<Failure, 'reason' | 'data'> {
   problem?: string;
   /** All that the cluster stores for the repository, cached or not. */
   stored?: { packs: number; bytes: number };
+  /** True if the token lacks the scope that a repack needs. */
+  repackDenied?: boolean;
   /** The cluster's packs, then those that only this machine has. */
   packs: PackInfo[];
   /** For a plain remote, which has no cached packs: the repository's own, newest first. */

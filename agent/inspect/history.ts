@@ -22,8 +22,6 @@ export type ClusterContext = RemoteContext & { connection: Connection; signal: A
 
 export async function readHistory(params: Params<'history'>, context: ClusterContext): Promise<Page> {
   const { ref, search, limit, page = '' } = params;
-  // Only the listing of the refs says whether the repository is a mirror.
-  if (!context.connection.refs) await context.connection.currentRefs(context.signal);
   const name = Buffer.from(ref === undefined ? '' : (await latestUpdate(ref, context)).ref);
   return readPage({ name, search, limit, pageToken: Buffer.from(page, 'base64url') }, context);
 }
@@ -76,7 +74,8 @@ async function readPage(history: wire.HistoryRequest.$Properties, context: Clust
   if (!reply?.history) throw endedBefore('the history');
   const { entries, nextPageToken } = reply.history;
   const nextPage = nextPageToken.length > 0 ? asBuffer(nextPageToken).toString('base64url') : undefined;
-  const isMirror = Boolean(context.remote.via || connection.refs?.upstream);
+  // A node of the first release says only in its listing of the refs that the repository is a mirror.
+  const isMirror = Boolean(reply.history.mirror || context.remote.via || connection.refs?.upstream);
   const readOnly = isMirror ? 'mirror' : reply.history.readOnly && 'token';
   return { updates: entries.map(toRecord), nextPage, readOnly };
 }

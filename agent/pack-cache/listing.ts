@@ -36,6 +36,7 @@ export interface ListedPack {
 export interface Listing {
   cached: ListedPack[];
   stored: { packs: number; bytes: number };
+  repackDenied: boolean;
 }
 
 export function hashOf({ checksum }: Pick<PackMetadata, 'checksum'>): HashAlgorithm {
@@ -66,8 +67,12 @@ export async function repack(connection: Connection, options: RequestOptions): P
 
 function readListing(connection: Connection, reply: wire.Reply | undefined): Listing {
   if (!reply?.packs) throw endedBefore('the list of packs');
-  const { cached, packs, bytes } = reply.packs;
-  return { cached: cached.map((pack) => readPack(connection.displayUrl, pack)), stored: { packs, bytes } };
+  const { cached, packs, bytes, repackDenied } = reply.packs;
+  return {
+    cached: cached.map((pack) => readPack(connection.displayUrl, pack)),
+    stored: { packs, bytes },
+    repackDenied,
+  };
 }
 
 function readPack(url: string, pack: wire.CachedPack): ListedPack {

@@ -47,7 +47,8 @@ export function reportPacks(url: string, answer: Listing | DhtError, cache?: Pac
   const replaced = local
     .filter(({ metadata }) => !listed.some(({ id }) => id === metadata.id))
     .map((entry) => describePack(entry.metadata, 'replaced', entry));
-  return { url, stored: answer.stored, packs: [...listed, ...replaced] };
+  const { stored, repackDenied } = answer;
+  return { url, stored, packs: [...listed, ...replaced], ...(repackDenied && { repackDenied }) };
 }
 
 /** Has the cluster build a new cached pack, and reports the packs then. */

@@ -45,7 +45,8 @@ function packsNode(source: PacksNode['source'], report: RepositoryPacks, tasks: 
   return { key, source, row, children };
 }
 
-function describePacks({ url, problem, stored, local }: RepositoryPacks, phase?: string): Partial<Row> {
+function describePacks(report: RepositoryPacks, phase?: string): Partial<Row> {
+  const { url, problem, stored, local, repackDenied } = report;
   if (local) {
     const description = `${size(local.reduce((sum, { bytes }) => sum + bytes, 0))} in ${count(local.length, 'local pack')}`;
     const tooltip = `${url} is not a cluster, so it has no cached pack. These are the repository's own packs.`;
@@ -58,14 +59,21 @@ function describePacks({ url, problem, stored, local }: RepositoryPacks, phase?:
   }
   const description = `${size(stored.bytes)} in the cluster`;
   const tooltip = `${url}\nThe cluster stores ${size(stored.bytes)} in ${count(stored.packs, 'pack')}.`;
-  return { description, tooltip, icon: 'repo', context: stored.packs > 0 ? 'packs repack' : 'packs' };
+  return {
+    description,
+    tooltip,
+    icon: 'repo',
+    context: stored.packs > 0 && !repackDenied ? 'packs repack' : 'packs',
+  };
 }
 
 function packNode(source: PacksNode['source'], pack: PackInfo, tasks: PackTasks): PackNode {
   const { id, bytes, local, pinned, cluster, objects, deltas, chunks, tips, created } = pack;
   function row(): Row {
     const hasTask = tasks.phase(id) !== undefined;
-    const description = pinned && local === 'complete' ? 'pinned' : localState(pack);
+    const fits = local === 'complete' || bytes <= (source.latest?.cache.limit ?? Infinity);
+    const state = pinned && local === 'complete' ? 'pinned' : localState(pack);
+    const description = fits ? state : 'does not fit in the cache';
     const states = [description, clusterState(pack) ?? 'the cluster was not reached'].map(sentence);
     const resting = pinned ? 'pinned' : local === 'complete' ? 'package' : 'cloud';
     return {
@@ -74,7 +82,7 @@ function packNode(source: PacksNode['source'], pack: PackInfo, tasks: PackTasks)
       tooltip: [`Pack ${id}, ${size(bytes)}`, ...states].join('\n'),
       icon: hasTask || local === 'downloading' ? 'loading~spin' : resting,
       color: cluster === 'stale' ? WARNING : undefined,
-      context: joined(' ', 'pack', hasTask ? 'cancel' : actionsOf(pack)),
+      context: joined(' ', 'pack', hasTask ? 'cancel' : actionsOf(pack, fits)),
       expanded: cluster !== 'replaced',
     };
   }
@@ -91,9 +99,10 @@ function packNode(source: PacksNode['source'], pack: PackInfo, tasks: PackTasks)
 }
 
 /** The words by which the manifest chooses the row's buttons. */
-function actionsOf({ local, pinned, cluster }: PackInfo): string {
+function actionsOf({ local, pinned, cluster }: PackInfo, fits: boolean): string {
   if (local === 'downloading') return '';
-  const download = local !== 'complete' && (cluster === 'current' || cluster === 'stale') && 'download';
+  const download =
+    fits && local !== 'complete' && (cluster === 'current' || cluster === 'stale') && 'download';
   const keep = pinned ? 'unpin' : local === 'complete' && 'pin';
   return joined(' ', download, keep, local !== 'absent' && !pinned && 'evict');
 }

@@ -63,11 +63,17 @@ export function callHandlers(
         newId: fromHex(entry.newId ?? ''),
         protected: isProtected(entry.name, snapshot.manifest.protectedRefs),
       }));
+      const mirror = snapshot.manifest.upstream !== '';
       const readOnly = !request.info.caller.may('write', request.info.name);
-      await call.reply({ history: { entries, nextPageToken: fromByteString(page.nextPageToken), readOnly } });
+      await call.reply({
+        history: { entries, nextPageToken: fromByteString(page.nextPageToken), readOnly, mirror },
+      });
     },
-    packs: async (call, request) =>
-      call.reply({ packs: await listPacks(await request.snapshot(), call.signal) }),
+    async packs(call, request) {
+      const packs = await listPacks(await request.snapshot(), call.signal);
+      const repackDenied = !request.info.caller.may('admin', request.info.name);
+      await call.reply({ packs: { ...packs, repackDenied } });
+    },
     chunk: (call, request, message) =>
       transfers.withMemoryForPart(call.signal, async () => {
         const { data, starts } = await openCachedChunk(await request.snapshot(), message);

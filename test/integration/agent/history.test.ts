@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { startNodeProcess } from '../../support/node-process.ts';
 import { plainProject, project } from './project.ts';
 
 /** `topic` is made (version 2), advanced (3), rewritten (4) and deleted (5). */
@@ -156,7 +157,7 @@ test('ancestry leaves out a value that a plain remote cannot send, and relates n
   expect(await call('history')).toMatchObject({ readOnly: 'plain' });
 });
 
-test('history says which restores would be refused: of a protected ref, and with a token that only reads', async () => {
+test('history says which restores would be refused, and the list of packs whether a repack would', async () => {
   const { box, agent, node, url, push } = await project();
   await push('topic');
   await agent.dht('.', 'repo', 'protect', url, 'main');
@@ -178,4 +179,14 @@ test('history says which restores would be refused: of a protected ref, and with
   ]);
   await box.git('source', 'remote', 'set-url', 'origin', url.replace('//', `//me:${stdout.trim()}@`));
   await expect.poll(history).toMatchObject({ readOnly: 'token' });
+  const { repositories } = await agent.call('packs', { path: box.path('source') });
+  expect(repositories).toMatchObject([{ repackDenied: true }]);
+});
+
+test('history says that a repository is a mirror, even in a clone that is not registered', async () => {
+  const { box, host, agent, call } = await plainProject();
+  const node = await startNodeProcess(box, '--mirror-protocols', 'http');
+  await agent.dht('.', 'repo', 'mirror', node.repo(), host.url);
+  await box.git('.', 'clone', '-q', node.repo(), 'work');
+  expect(await call('history')).toMatchObject({ readOnly: 'mirror' });
 });
