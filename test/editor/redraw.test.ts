@@ -32,9 +32,9 @@ test('no expansion, click, Enter or menu item is lost while the rows are refresh
       await sync.row(name).click();
       await expect.poll(() => editor.tabs()).toEqual([expect.stringContaining(name)]);
     }
-    await expect.poll(() => sync.lastRow()).toMatch(/^Alpha/);
-    for (let up = 0; up < 2; up++) await editor.page.keyboard.press('ArrowUp');
-    await sync.shows('Show more, 50 of 60');
+    const focused = () => sync.pane.locator('.monaco-list-row.focused').getAttribute('aria-label');
+    await editor.page.keyboard.press('End');
+    await expect.poll(() => editor.page.keyboard.press('ArrowUp').then(focused)).toBe('Show more, 50 of 60');
     await editor.page.keyboard.press('Enter');
     await expect
       .poll(() => editor.page.keyboard.press('End').then(() => sync.rows()))
