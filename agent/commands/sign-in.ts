@@ -53,11 +53,14 @@ export async function hasCredentialHelper({ cwd, url }: Account): Promise<boolea
   return (await git(cwd, args).catch(() => '')) !== '';
 }
 
-/** Sets the helper in the user's configuration, for this server only. Returns the key that it has set. */
-export async function setCredentialHelper({ cwd, url }: Account, helper: string): Promise<string> {
-  const key = `credential.${httpUrl(url).origin}.helper`;
-  await git(cwd, ['config', '--global', '--add', key, helper]);
-  return key;
+/** The Git setting that names a credential helper for the server of `url` only. */
+export function helperKey(url: string): string {
+  return `credential.${httpUrl(url).origin}.helper`;
+}
+
+/** Sets the helper in the user's configuration, for this server only. */
+export async function setCredentialHelper({ cwd, url }: Account, helper: string): Promise<void> {
+  await git(cwd, ['config', '--global', '--add', helperKey(url), helper]);
 }
 
 function describeLogin({ url }: Account, username: string, password: string): string {

@@ -49,7 +49,10 @@ async function askToken(account: Account, refused?: Login): Promise<Login> {
     : required(await pick(where, HELPERS));
   // The agent tries again as soon as the setting changes, so the token must be there first.
   await credentials.storeCredentials(account, username, token, helper);
-  if (helper) recordSetting({ key: await credentials.setCredentialHelper(account, helper), value: helper });
+  if (helper) {
+    await credentials.setCredentialHelper(account, helper);
+    recordSetting({ key: credentials.helperKey(account.url), value: helper });
+  }
   return { username, token, obstacle: await credentials.whyTokenIsUnused(account, token) };
 }
 

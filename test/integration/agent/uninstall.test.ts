@@ -2,7 +2,7 @@ import { cpSync, existsSync, mkdirSync, readFileSync, rmSync, writeFileSync } fr
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import { recordInstallation, recordSetting } from '../../../agent/commands/editor-record.ts';
-import { setCredentialHelper, storeCredentials } from '../../../agent/commands/sign-in.ts';
+import { helperKey, setCredentialHelper, storeCredentials } from '../../../agent/commands/sign-in.ts';
 import { asUser, editorClient } from '../../support/editor-client.ts';
 import { DIST, sandbox, type Sandbox } from '../../support/sandbox.ts';
 import { plainProject } from './project.ts';
@@ -54,7 +54,8 @@ test.each(['running', 'stopped'])(
     await asUser(box, async () => {
       recordSetting({ key: 'dht.trustLogin', value: 'true' });
       await storeCredentials(account, 'me', 'secret', 'store');
-      recordSetting({ key: await setCredentialHelper(account, 'store'), value: 'store' });
+      await setCredentialHelper(account, 'store');
+      recordSetting({ key: helperKey(host.url), value: 'store' });
     });
     expect(readFileSync(box.path('.git-credentials'), 'utf8')).toContain('secret');
     expect(await agent.prefetched('work')).not.toEqual({});
