@@ -3,7 +3,7 @@ import { InvalidArgumentError, type Command } from 'commander';
 import { DhtError } from '../../shared/errors.ts';
 import type { RefUpdateRecord, RestorePlan } from '../client/history-api.ts';
 import { OBSERVED_NOTE, shortRef } from '../commands/status-text.ts';
-import { note, print, printJson } from './output.ts';
+import { columns, note, print, printJson } from './output.ts';
 import { callAgent, repositoryPath, withAgent } from './session.ts';
 
 interface HistoryFlags {
@@ -79,10 +79,7 @@ function updateTable(updates: RefUpdateRecord[]): string[] {
     update.who.name || '-',
     ['push', 'observed'].includes(update.action) ? update.subject : `(${update.action}) ${update.subject}`,
   ]);
-  rows.unshift(['VERSION', 'TIME', 'REF', 'CHANGE', 'BY', 'SUBJECT']);
-  const widths = rows[0].map((_, column) => Math.max(...rows.map((row) => row[column].length)));
-  const padded = rows.map((row) => row.map((cell, column) => cell.padEnd(widths[column])));
-  return padded.map((row) => row.join('  ').trimEnd());
+  return columns([['VERSION', 'TIME', 'REF', 'CHANGE', 'BY', 'SUBJECT'], ...rows]);
 }
 
 function describeChange({ kind, oldId = '', newId = '' }: RefUpdateRecord): string {

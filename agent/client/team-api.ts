@@ -100,8 +100,8 @@ export interface ForecastParams extends InRepository {
   saved?: string[];
 }
 
-/** A side is absent if it has no such file, or one of over 16 MiB. */
-export type ConflictVersions = Partial<Record<'base' | 'ours' | 'theirs', { base64: string }>>;
+/** `merged` is the result with the user's side of each conflict. A side is absent if it has no such file, or one of over 16 MiB. */
+export type ConflictVersions = Partial<Record<'base' | 'ours' | 'theirs' | 'merged', { base64: string }>>;
 
 /** A change of a remote's branch that the agent has seen. It may stand for several pushes between two polls. */
 export interface Push {

@@ -29,8 +29,9 @@ async function open({ agent }: FeatureContext, { worktree, branch, conflict }: C
     name: branch.name,
     unmerged,
   });
-  // The result is a copy too, so that nothing that the user tries out here reaches the work tree.
-  const [base, ours, theirs, output] = [versions.base, versions.ours, versions.theirs, versions.base].map(
+  // The result is a copy too, so that nothing that the user tries out here reaches the work tree. It starts
+  // with the user's side of each conflict, because the editor asks before it closes an unresolved one.
+  const [base, ours, theirs, output] = [versions.base, versions.ours, versions.theirs, versions.merged].map(
     (side) => memoryFile(file, Buffer.from(side?.base64 ?? '', 'base64')),
   );
   const title = plainText(`${posix.basename(file)} (${branch.name} ↔ yours)`);

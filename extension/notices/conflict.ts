@@ -69,6 +69,7 @@ export function registerConflictNotice({
     };
   return [
     forecasts.onDidChange(check),
+    silenced.onDidChange(check),
     rowCommand('gitDht.silenceBranch', setSilenced(true)),
     rowCommand('gitDht.unsilenceBranch', setSilenced(false)),
   ];

@@ -105,7 +105,8 @@ export function blobFileSystem(agent: AgentConnection): vscode.FileSystemProvide
       const { repository, id, mode } = JSON.parse(uri.query) as Partial<FileVersion> & { repository: string };
       if (!id) return new Uint8Array();
       if (mode === SUBMODULE_MODE) return Buffer.from(`Subproject commit ${id}\n`);
-      const content = await (await agent.start()).call('fileContent', { path: repository, id });
+      await agent.startUnlessStopped();
+      const content = await agent.call('fileContent', { path: repository, id });
       if (content.base64 !== undefined) return Buffer.from(content.base64, 'base64');
       return Buffer.from(`This file of ${size(content.size)} is too large to show. Use: git show ${id}\n`);
     },

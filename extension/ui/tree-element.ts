@@ -66,9 +66,9 @@ export class TreeElement {
       const children = (await node.children?.(limit)) ?? [];
       this.failed = false;
       if (Array.isArray(children)) return children;
-      const { nodes, more, total } = children;
+      const { nodes, more, total, listed = nodes.length } = children;
       if (!more) return nodes;
-      const description = total === undefined ? undefined : `${nodes.length} of ${total.toLocaleString()}`;
+      const description = total === undefined ? undefined : `${listed} of ${total.toLocaleString()}`;
       const next = leaf('\0more', { label: 'Show more', description, icon: 'ellipsis' });
       return [...nodes, { ...next, open: () => this.extend(limit * 2) }];
     } catch (error) {

@@ -23,8 +23,8 @@ export interface Row {
   spoken?: string;
 }
 
-/** With `more`, a last row offers the next page. */
-export type Children = TreeNode[] | { nodes: TreeNode[]; more: boolean; total?: number };
+/** With `more`, a last row offers the next page. `listed` is how many of `total` are here, if other nodes are too. */
+export type Children = TreeNode[] | { nodes: TreeNode[]; more: boolean; total?: number; listed?: number };
 
 export interface TreeNode {
   /** The key is unique among siblings and the same in each listing, so that selection and expansion are kept. */

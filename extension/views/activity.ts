@@ -60,8 +60,8 @@ export function registerActivityView({ agent, workspace }: FeatureContext): vsco
 
   const updateBadge = coalesce(async () => {
     const value = (await summaries()).reduce((sum, each) => sum + (each?.unread ?? 0), 0);
-    if (value !== (tree.view.badge?.value ?? 0))
-      tree.view.badge = { value, tooltip: count(value, 'unread push', 'unread pushes') };
+    tree.view.badge =
+      value > 0 ? { value, tooltip: count(value, 'unread push', 'unread pushes') } : undefined;
   });
 
   function update(): void {
@@ -79,6 +79,11 @@ export function registerActivityView({ agent, workspace }: FeatureContext): vsco
     tree.update();
   }
 
+  async function showFiltered(change: Filter): Promise<void> {
+    setFilter({ ...filter, ...change });
+    await vscode.commands.executeCommand(`${ACTIVITY_VIEW}.focus`);
+  }
+
   async function filterByAuthor(): Promise<void> {
     const authors = new Set((await summaries()).flatMap((each) => each?.authors ?? []));
     if (authors.size === 0) return notify('No pushes have been seen yet.');
@@ -86,7 +91,7 @@ export function registerActivityView({ agent, workspace }: FeatureContext): vsco
       'Show the pushes with commits by',
       [...authors].map((value) => ({ value, label: value })),
     );
-    if (author) setFilter({ ...filter, author });
+    if (author) await showFiltered({ author });
   }
 
   async function filterByPath(): Promise<void> {
@@ -98,7 +103,7 @@ export function registerActivityView({ agent, workspace }: FeatureContext): vsco
       value: filter.file ?? active,
     });
     const parts = answer?.split(/[/\\]/).filter((part) => part && part !== '.');
-    if (parts) setFilter({ ...filter, file: parts.join('/') || undefined });
+    if (parts) await showFiltered({ file: parts.join('/') || undefined });
   }
 
   const markRead = ({ repository, push }: PushNode): Promise<null> =>

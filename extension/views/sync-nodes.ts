@@ -56,7 +56,7 @@ export function repositoryNode(feature: FeatureContext, repository: WorkspaceRep
       ...upToDateNodes(repository, incoming),
       ...branches.map((branch) => branchNode(agent, repository, path, branch)),
     ];
-    return { nodes, more: total > branches.length, total };
+    return { nodes, more: total > branches.length, total, listed: branches.length };
   }
   return { key: repository.gitDir, repository, row, children };
 }

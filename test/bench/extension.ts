@@ -9,6 +9,7 @@ import { median, timed } from './report.ts';
 
 const REFS = Number(process.env.REFS ?? 50_000);
 const RUNS = 3;
+const NOW = Math.floor(Date.now() / 1000);
 const LONG = { timeout: 600_000 };
 
 function report(work: string, milliseconds: number[]) {
@@ -64,7 +65,7 @@ test('activation', LONG, async () => {
 /** Creates the branches in one request, because `git push` takes minutes to match so many refspecs. */
 async function createBranches(box, url: string) {
   const commit = (index: number) =>
-    `commit refs/heads/scratch\nmark :${index + 1}\ncommitter Developer <developer@example.com> ${1e9 + index} +0000\ndata 0\nfrom refs/heads/main\n\n`;
+    `commit refs/heads/scratch\nmark :${index + 1}\ncommitter Developer <developer@example.com> ${NOW - index} +0000\ndata 0\nfrom refs/heads/main\n\n`;
   const input = Array.from({ length: REFS }, (_, index) => commit(index)).join('');
   await box.gitBytes('source', ['fast-import', '--quiet', '--export-marks=../marks'], { input });
   const ids = readFileSync(box.path('marks'), 'utf8').match(/[0-9a-f]{40}/g)!;
@@ -88,9 +89,7 @@ test('many refs', LONG, async () => {
   const sync = await opened();
   await createBranches(box, url);
   await measure(`${REFS} new branches, from the end of the push to the view`, 1, () =>
-    editor.page
-      .locator('.statusbar-item', { hasText: `${REFS.toLocaleString('en')} prefetched` })
-      .waitFor(LONG),
+    sync.row('origin/team-').waitFor(LONG),
   );
 
   await agent.call('prefetch', { path: box.path('work') });

@@ -41,12 +41,17 @@ for (const path of positionals.map((each) => resolve(each))) {
       .entries()) {
       const result = await replay(box, client, parents, MODES[at % MODES.length]);
       if (!result) continue;
-      const { forecast, actual, fails, problem } = result;
+      const { forecast, actual, fails, problem, skipped } = result;
       totals.merges++;
       totals.conflicting += Number(fails);
       totals.files += Object.keys(actual).length;
       totals.regions += Object.values(actual).flat().length;
-      if (isDeepStrictEqual(forecast, actual) && !problem && Object.keys(forecast).length > 0 === fails)
+      if (
+        isDeepStrictEqual(forecast, actual) &&
+        !problem &&
+        skipped.length === 0 &&
+        Object.keys(forecast).length > 0 === fails
+      )
         continue;
       totals.differing++;
       process.exitCode = 1;

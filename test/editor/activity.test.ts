@@ -13,16 +13,11 @@ test('the feed marks unread pushes, filters them, and shows what changed since I
   const [topic, main] = ['topic, Developer, just now, new branch', 'main, Writer, just now, 1 commit'];
   await expect.poll(() => activity.rows()).toEqual([`${topic}, unread`, `${main}, unread`]);
 
-  async function filter(by: string) {
-    await activity.button('More Actions');
-    await editor.page.getByRole('menuitem', { name: by }).hover();
-    await editor.page.keyboard.press('Enter');
-  }
-  await filter('Filter by Author');
+  await editor.palette('Filter Pushes by Author');
   await editor.choose('Writer');
   await expect.poll(() => activity.rows()).toEqual([`${main}, unread`]);
   await activity.button('Clear Filters');
-  await filter('Filter by Path');
+  await editor.palette('Filter Pushes by Path');
   await editor.answer('Filter by Path', './src/');
   await expect.poll(() => activity.rows()).toEqual([`${topic}, unread`]);
   await activity.expand(topic);
@@ -72,21 +67,22 @@ test('a force push says what it really changed, and a dropped commit becomes a b
 });
 
 test('rows are acted on offline, with a question where work could be lost', async () => {
-  const { box, host, editor, sync, git, push, first } = await editorWithTeam();
+  const { agent, box, editor, sync, git, push, first } = await editorWithTeam();
   const picked = await push('fix', { fix: '' }, { from: first, message: 'Fix it' });
   await push('feature', { 'src/list.txt': numbered({ 1: 'their first line' }) }, { from: first });
   await push('main', { news: '' }, { message: 'News' });
   await box.commit('work', { mine: '' }, 'Mine');
   const log = () => git('log', '--first-parent', '--format=%s', `${first}..`);
 
+  // The agent is paused, so nothing contacts this host.
+  await agent.call('pause', { path: box.path('work') });
+  await git('remote', 'set-url', 'origin', 'git@github.example.test:team/project.git');
+  await agent.status('work');
+  await sync.shows('work, Paused');
   await sync.expand('origin/fix');
-  const [popup] = await Promise.all([
-    editor.page.context().waitForEvent('page'),
-    sync.menu('Fix it', 'Open on Host'),
-  ]);
-  await expect.poll(() => host.requests.join()).toContain(`GET /project/commit/${picked}`);
-  await popup.close();
-  host.status = 503;
+  await sync.menu('origin/fix', 'Open on Host');
+  await editor.dialog.getByText('https://github.example.test/team/project/tree/fix').waitFor();
+  await editor.dialog.getByRole('button', { name: 'Cancel' }).click();
 
   await sync.menu('Fix it', 'Cherry-Pick');
   await expect.poll(() => editor.statusBar()).toContain(`Cherry-picked ${picked.slice(0, 8)}`);

@@ -50,7 +50,7 @@ test('an unsaved edit that would conflict is marked, explained, and opens as a t
     '',
   ]);
 
-  await editor.builtIn('View: Revert and Close Editor');
+  await editor.builtIn('View: Close Editor');
   await page.locator('.merge-editor').waitFor({ state: 'hidden' });
   await editor.builtIn('File: Revert File');
   await expect.poll(() => markedLines(editor)).toEqual([]);

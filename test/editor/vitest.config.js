@@ -3,6 +3,7 @@ import base from '../../vitest.config.js';
 const SUITES = {
   screenshots: 'test/editor/screenshots.ts',
   bench: 'test/bench/extension.ts',
+  forecast: 'test/bench/forecast.ts',
   desktop: 'test/editor/host/desktop.ts',
 };
 

@@ -1,6 +1,6 @@
 // Finds the lines of each side that a merge has put between conflict markers.
 import { diffArrays } from 'diff';
-import { toByteString, type ByteString } from '../../../shared/bytes.ts';
+import { fromByteString, toByteString, type ByteString } from '../../../shared/bytes.ts';
 import { MARKER_LENGTH } from '../../git/scratch.ts';
 
 /** A comparison of two files takes at most this long. After that, all between their common ends counts as changed. */
@@ -45,6 +45,12 @@ export function resolveBothWays(merged: Buffer): { ours: Resolution; theirs: Res
     } else for (const { lines } of sides) lines.push(line);
   }
   return { ours, theirs };
+}
+
+/** The merged file with our side of each conflict, and with its line ends. */
+export function keepOurs(merged: Buffer): Buffer {
+  const conflict = new RegExp(`^${OURS}.*\\r?\\n([^]*?)^${SEPARATOR}\\r?\\n[^]*?^${THEIRS}.*\\r?\\n`, 'gm');
+  return fromByteString(toByteString(merged).replace(conflict, '$1'));
 }
 
 function editsBetween(before: ByteString[], after: ByteString[]): Edit[] {

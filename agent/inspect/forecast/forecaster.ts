@@ -14,6 +14,7 @@ import { ChangeSet } from '../team/change-set.ts';
 import type { Comparison, Team, UnmergedBranch } from '../team/team.ts';
 import { describeConflicts, withoutSideName, type Sides, type Tools } from './attribution.ts';
 import { MovedFiles, relevantFiles } from './candidates.ts';
+import { keepOurs } from './conflict-lines.ts';
 import { LastChanges } from './last-change.ts';
 import { scanWorktree, type Scan } from './uncommitted.ts';
 import { commitWork } from './work-commit.ts';
@@ -95,7 +96,7 @@ export class Forecaster {
     const branch = comparison.branches.find(({ summary }) => summary.name === name);
     const gone = new DhtError('ref-not-found', `${unmerged} no longer conflicts with ${name}`, { ref: name });
     if (!branch || !comparison.head.id) throw gone;
-    return this.withWork(worktree, comparison, edits, signal, async ({ scratch, work }) => {
+    return this.withWork(worktree, comparison, edits, signal, async ({ scratch, objects, work }) => {
       const [merge] = await mergeAll(scratch, [[work, branch.commits.tip]], signal);
       if (merge instanceof DhtError) throw merge;
       const entry = merge.unmerged.find(({ path }) => decodeText(withoutSideName(path)) === unmerged);
@@ -111,6 +112,12 @@ export class Forecaster {
             : await readBlob(scratch, id, signal);
         if (base64 !== undefined) versions[side] = { base64 };
       }
+      const merged =
+        versions.ours &&
+        versions.theirs &&
+        !entry.path.includes('\n') &&
+        (await objects.read(`${merge.tree}:${entry.path}`));
+      if (merged) versions.merged = { base64: keepOurs(merged.data).toString('base64') };
       return versions;
     });
   }

@@ -18,7 +18,7 @@ import { DELETED, type DirtyFile } from './uncommitted.ts';
 
 const MAX_FILE_BYTES = 16 * 1024 * 1024;
 const MAX_TOTAL_BYTES = 64 * 1024 * 1024;
-const MAX_FILES = 2000;
+export const MAX_FILES = 2000;
 /** Windows allows a command line of 32,767 characters. */
 const PATHS_AT_ONCE = 100;
 const SYMLINK = '120000';

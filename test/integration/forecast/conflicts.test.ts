@@ -33,6 +33,7 @@ test.each(['sha1', 'sha256'])(
     const versions = await call('conflictVersions', { name: 'origin/topic', unmerged: 'a' });
     expect([versions.base, versions.ours].map(({ base64 }) => atob(base64))).toEqual([numbered(), mine]);
     expect(atob(versions.theirs.base64)).toContain('theirs');
+    expect(atob(versions.merged.base64)).toBe(`new first line\n${mine}`);
     await expect(call('conflictVersions', { name: 'origin/quiet', unmerged: 'a' })).rejects.toMatchObject({
       code: 'NOT_FOUND',
     });

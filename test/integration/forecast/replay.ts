@@ -1,6 +1,7 @@
 // Replays one merge twice: as the agent's forecast, and as a real `git merge` in a work tree, which is the oracle.
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import type { AgentClient } from '../../../agent/client/index.ts';
+import { MAX_FILES } from '../../../agent/inspect/forecast/work-commit.ts';
 import type { Sandbox } from '../../support/sandbox.ts';
 
 /** How the two sides are put to the agent: as a branch and its upstream, as two topics, or with our side uncommitted. */
@@ -35,14 +36,26 @@ export async function replay(box: Sandbox, client: AgentClient, [ours, theirs]: 
     (await box.quickGit('work', ['merge-base', '--all', ours, theirs])).stdout.match(/\w+/g) ?? [];
   if (bases.length === 0) return undefined;
   // Only a branch's upstream can have several merge bases with it and none with a default branch.
-  const mode = bases.length > 1 ? 'upstream' : wanted;
+  let mode = bases.length > 1 ? 'upstream' : wanted;
+  // The forecast reads a limited number of uncommitted files, and says so if there are more.
+  const changed =
+    mode === 'uncommitted' ? await git('diff', '--name-only', '--no-renames', bases[0], ours) : '';
+  if (changed.split('\n').length > MAX_FILES) mode = 'topic';
   await git('checkout', '-qf', '-B', 'mine', ours);
   await git('clean', '-qfdx');
   await git('update-ref', 'refs/remotes/origin/main', bases[0]);
   await git('update-ref', 'refs/remotes/origin/theirs', theirs);
   await git('branch', '-q', `--set-upstream-to=origin/${mode === 'upstream' ? 'theirs' : 'main'}`);
   if (mode === 'uncommitted') {
-    await git('reset', '-q', '--intent-to-add', bases[0]);
+    await git('reset', '-q', bases[0]);
+    const ignored = await box.gitBytes('work', [
+      'ls-files',
+      '-z',
+      '--others',
+      '--ignored',
+      '--exclude-standard',
+    ]);
+    await box.gitBytes('work', ['update-index', '--add', '-z', '--stdin'], { input: ignored });
     // A submodule that is not checked out can only be moved in the index.
     const submodules = (await git('ls-tree', '-r', ours)).match(/^160000 .*/gm) ?? [];
     await box.gitBytes('work', ['update-index', '--index-info'], {
