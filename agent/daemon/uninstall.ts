@@ -17,6 +17,7 @@ import {
 import { LAUNCHERS } from '../commands/push.ts';
 import { Repository } from '../git/repository.ts';
 import { NO_REPOSITORY, runGit } from '../git/run.ts';
+import { ActivityLog } from '../inspect/team/activity-log.ts';
 import { Journal } from '../prefetch/journal.ts';
 import { discardObservedHistory } from '../prefetch/poller/observed-history.ts';
 import { cleanUpRepository } from '../prefetch/repository-setup.ts';
@@ -61,6 +62,7 @@ async function unregisterWithoutAgent(gitDir: string): Promise<void> {
   owners.forget(gitDir);
   new Journal(home, gitDir).discard();
   new ExchangeLog(home, () => {}).discard(gitDir);
+  new ActivityLog(home, gitDir, () => {}).discard();
   await discardObservedHistory(home, repository);
   if (repository.exists()) await cleanUpRepository(repository, home);
 }

@@ -1,4 +1,5 @@
 // Runs git's real merge without an index or a work tree, and parses what it reports.
+import { availableParallelism } from 'node:os';
 import type { ByteString } from '../../shared/bytes.ts';
 import { DhtError, hasReason } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object.ts';
@@ -24,6 +25,9 @@ export interface Merge {
 
 export type MergePair = [ours: ObjectId, theirs: ObjectId];
 
+/** Each process reads the history and the trees anew, so a few merges are quicker in one. */
+const MIN_BATCH = 25;
+const MAX_PROCESSES = 4;
 const STAGES = ['base', 'ours', 'theirs'] as const;
 
 /** Merges each pair of commits. Where git fails, as for a blob that a partial clone lacks, the result is its error. */
@@ -32,7 +36,18 @@ export async function mergeAll(
   pairs: MergePair[],
   signal: AbortSignal,
 ): Promise<(Merge | DhtError)[]> {
-  if (pairs.length === 0) return [];
+  const size = Math.max(MIN_BATCH, Math.ceil(pairs.length / Math.min(availableParallelism(), MAX_PROCESSES)));
+  const batches = Array.from({ length: Math.ceil(pairs.length / size) }, (_, at) =>
+    pairs.slice(at * size, (at + 1) * size),
+  );
+  return (await Promise.all(batches.map((batch) => mergeBatch(scratch, batch, signal)))).flat();
+}
+
+async function mergeBatch(
+  scratch: ScratchRepository,
+  pairs: MergePair[],
+  signal: AbortSignal,
+): Promise<(Merge | DhtError)[]> {
   try {
     const input = toLines(pairs.map((pair) => pair.join(' ')));
     const fields = (await scratch.git(['merge-tree', '--stdin', '--messages'], { input, signal })).split(
@@ -44,8 +59,8 @@ export async function mergeAll(
     if (!hasReason(error, 'git-failed')) throw error;
     if (pairs.length === 1) return [DhtError.from(error)];
     // Git stops at the first merge that fails, so the others are tried without it.
-    const first = await mergeAll(scratch, pairs.slice(0, pairs.length >> 1), signal);
-    return [...first, ...(await mergeAll(scratch, pairs.slice(pairs.length >> 1), signal))];
+    const first = await mergeBatch(scratch, pairs.slice(0, pairs.length >> 1), signal);
+    return [...first, ...(await mergeBatch(scratch, pairs.slice(pairs.length >> 1), signal))];
   }
 }
 

@@ -8,7 +8,7 @@ import type { GitRepository } from './git-extension.ts';
 import type { WorkspaceRepository } from './repository.ts';
 
 /** The agent is asked when the user has not typed for this long. */
-const TYPING_PAUSE_MS = 150;
+const TYPING_PAUSE_MS = 100;
 const MAX_UNSAVED_CHARACTERS = 16 * 1024 * 1024;
 
 /** The path of `uri` from the top of the work tree at `root`, if it is in it. */

@@ -40,26 +40,26 @@ export async function openFileDiff({ path, from, to }: Comparison, file: Changed
   await vscode.commands.executeCommand('vscode.diff', ...sides, plainText(title), { preserveFocus: true });
 }
 
-/** Opens all the differences in one editor. */
-export function openChanges(agent: AgentConnection, range: Comparison, title: string): Promise<void> {
-  return openFiles(agent, range, title, ({ before, after }) =>
-    [after ?? before, before, after].map((version) => version && blobUri(range.path, version.path, version)),
-  );
-}
-
-/** `sides` gives for each file the URI that names it, and those of its left and right side. */
-async function openFiles(
+/** Lists the files of `range`. The title that it returns says so if there are more than one editor shows. */
+async function listFiles(
   agent: AgentConnection,
-  range: Comparison,
+  { path, from, to }: Comparison,
   title: string,
-  sides: (file: ChangedFile) => (vscode.Uri | undefined)[],
-): Promise<void> {
-  const { path, from, to } = range;
+): Promise<{ files: ChangedFile[]; title: string }> {
   const client = await agent.start();
   const { files, total } = await client.call('changedFiles', { path, from, to, limit: MAX_FILES_AT_ONCE });
-  if (total === 0) return notify(`${title} changes no files.`);
+  if (total === 0) notify(`${title} changes no files.`);
   const part = total > files.length ? `, first ${files.length} of ${total} files` : '';
-  await vscode.commands.executeCommand('vscode.changes', plainText(title + part), files.map(sides));
+  return { files, title: plainText(title + part) };
+}
+
+/** Opens all the differences in one editor. */
+export async function openChanges(agent: AgentConnection, range: Comparison, name: string): Promise<void> {
+  const { files, title } = await listFiles(agent, range, name);
+  const resources = files.map(({ before, after }) =>
+    [after ?? before, before, after].map((version) => version && blobUri(range.path, version.path, version)),
+  );
+  if (files.length > 0) await vscode.commands.executeCommand('vscode.changes', title, resources);
 }
 
 /** Opens what a branch's own commits have done to one file. */
@@ -82,14 +82,19 @@ export async function compareWithMine(
   root: vscode.Uri,
   name: string,
 ): Promise<void> {
-  await openFiles(agent, range, `${name} ↔ yours`, ({ before, after }) => {
-    const mine = [after, before]
-      .flatMap((side) => (side ? vscode.Uri.joinPath(root, side.path) : []))
-      .find(isFile);
-    // A side that does not exist is shown as an empty file, since the editor needs one of the two.
-    const theirs = blobUri(range.path, (after ?? before)!.path, after);
-    return [mine ?? theirs, theirs, mine];
+  const { files, title } = await listFiles(agent, range, `${name} ↔ yours`);
+  const resources = files.map((file) => {
+    const places = [file.after, file.before].flatMap((side) =>
+      side ? vscode.Uri.joinPath(root, side.path) : [],
+    );
+    // A side that does not exist is shown as an empty file.
+    const mine = places.find(isFile) ?? blobUri(range.path, filePath(file));
+    return [mine, blobUri(range.path, filePath(file), file.after), mine];
   });
+  if (files.length === 1) {
+    const fileTitle = `${plainText(posix.basename(filePath(files[0])))} (${title})`;
+    await vscode.commands.executeCommand('vscode.diff', ...resources[0].slice(1), fileTitle);
+  } else if (files.length > 1) await vscode.commands.executeCommand('vscode.changes', title, resources);
 }
 
 function isFile({ fsPath }: vscode.Uri): boolean {

@@ -133,7 +133,9 @@ export class Forecaster {
       signal,
     );
     const branches: Result<'fileActivity'>['branches'] = [];
-    for (const branch of all.filter((_, at) => changes[at].files.has(path)))
+    const changing = all.filter((_, at) => changes[at].files.has(path));
+    await this.lastChanges.prepare(changing, signal);
+    for (const branch of changing)
       branches.push({ ...branch.summary, commit: await this.lastChanges.ofFile(branch, path, signal) });
     return { branches };
   }
@@ -226,6 +228,10 @@ export class Forecaster {
     const merges = await mergeAll(
       scratch,
       due.map(({ sides }) => [work, sides.branch.commits.tip]),
+      signal,
+    );
+    await this.lastChanges.prepare(
+      due.map(({ sides }) => sides.branch),
       signal,
     );
     await Promise.all(

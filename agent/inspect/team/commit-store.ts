@@ -9,6 +9,7 @@ import { ChangeSet } from './change-set.ts';
 const MAX_SUBJECT = 200;
 /** One walk lists at most this many commits. A tip with more is counted by git instead. */
 const MAX_WALK = 20_000;
+const MAX_LISTED = 50;
 
 export interface Commit extends CommitBrief {
   parents: ObjectId[];
@@ -23,6 +24,8 @@ export interface OwnCommits {
   count: number;
   /** Each author's address in lower case, with the name. */
   authors: Map<string, string>;
+  /** The commits themselves, with the newest first, unless there are more than MAX_LISTED. */
+  list?: Commit[];
 }
 
 export function brief({ id, author, email, at, subject }: CommitBrief): CommitBrief {
@@ -32,7 +35,10 @@ export function brief({ id, author, email, at, subject }: CommitBrief): CommitBr
 /** Reads commits, ranges and changes of one repository, many with each process. It caches them by their ids. */
 export class CommitStore {
   private readonly commits = new LRUCache<ObjectId, Commit>({ maxSize: 100_000, sizeCalculation: () => 1 });
-  private readonly ranges = new LRUCache<string, OwnCommits>({ maxSize: 10_000, sizeCalculation: () => 1 });
+  private readonly ranges = new LRUCache<string, OwnCommits>({
+    maxSize: 50_000,
+    sizeCalculation: ({ list = [] }) => 1 + list.length,
+  });
   private readonly changeSets = new LRUCache<string, ChangeSet>({
     maxSize: 300_000,
     sizeCalculation: ({ files }) => files.size + 10,
@@ -137,6 +143,8 @@ export class CommitStore {
         range.count = Number(counted);
       }
       if (!isComplete || range.bases.length > 1) range.bases = await this.mergeBases(tip, stops, signal);
+      if (range.count <= MAX_LISTED)
+        range.list = [...reached].flatMap((id) => commits.get(id) ?? []).sort((a, b) => b.at - a.at);
       ranges.push(range);
     }
     return ranges;

@@ -70,23 +70,29 @@ test('a conflict with the default branch alone is not mine, and mine with it is 
   expect(await forecast()).toEqual(['origin/main a 25', 'origin/newer ~a', 'origin/older ~a']);
 });
 
-test('the conflict names the author of the lines, not of the newest commit', async () => {
-  const { call, push, write } = await team();
-  await push('main', { a: numbered({ 5: 'theirs' }) }, { by: 'Maintainer' });
-  await push('main', { a: numbered({ 5: 'theirs', 20: 'later' }) }, { by: 'Designer' });
-  await push('main', { c: '' }, { by: 'Tester' });
-  write('a', numbered({ 5: 'mine' }));
-  expect((await call('conflicts')).branches).toMatchObject([
-    {
-      role: 'upstream',
-      conflicts: [{ commit: { author: 'Designer' }, regions: [{ commit: { author: 'Maintainer' } }] }],
-    },
-  ]);
-  expect((await call('fileActivity', { file: 'a' })).branches).toMatchObject([
-    { name: 'origin/main', commit: { author: 'Designer' } },
-  ]);
-  expect((await call('fileActivity', { file: 'b' })).branches).toEqual([]);
-});
+test.each([0, 60])(
+  'the conflict names the author of the lines, not of the newest commit (%i more)',
+  async (more) => {
+    const { box, call, other, push, write } = await team();
+    await push('main', { a: numbered({ 5: 'theirs' }) }, { by: 'Maintainer' });
+    await push('main', { a: numbered({ 5: 'theirs', 20: 'later' }) }, { by: 'Designer' });
+    const empty = `commit refs/heads/main\ncommitter Tester <> now\ndata 0\n`;
+    const input = `reset refs/heads/main\nfrom ${await other.git('rev-parse', 'main')}\n${empty.repeat(more)}`;
+    await box.gitBytes('source', ['fast-import', '--quiet', '--date-format=now'], { input });
+    await push('main', { c: '' }, { by: 'Tester' });
+    write('a', numbered({ 5: 'mine' }));
+    expect((await call('conflicts')).branches).toMatchObject([
+      {
+        role: 'upstream',
+        conflicts: [{ commit: { author: 'Designer' }, regions: [{ commit: { author: 'Maintainer' } }] }],
+      },
+    ]);
+    expect((await call('fileActivity', { file: 'a' })).branches).toMatchObject([
+      { name: 'origin/main', commit: { author: 'Designer' } },
+    ]);
+    expect((await call('fileActivity', { file: 'b' })).branches).toEqual([]);
+  },
+);
 
 test('renames are followed: theirs, mine, and one on the default branch between us', async () => {
   const { git, other, push, write, forecast, first } = await team();
