@@ -25,7 +25,7 @@ export interface TeamBranch {
   fetched: boolean;
   /**
    * Its merge bases with the current branch and, for a topic, with the upstream and the default branches too.
-   * Its own commits are those that no base reaches. A branch with an unrelated history has no base.
+   * Its own commits are those that no base reaches. An upstream or default branch with an unrelated history has no base.
    */
   bases: string[];
   commits: number;

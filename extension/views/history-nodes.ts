@@ -8,7 +8,8 @@ import type { HistoryScope, ListedRef, RefUpdates } from '../model/ref-history.t
 import type { Comparison } from '../ui/diff.ts';
 import { formatTime, joined, shortId } from '../ui/text.ts';
 import { ERROR, leaf, WARNING, type Children, type Row, type TreeNode } from '../ui/tree-node.ts';
-import { commitNodes, comparing, type ChangesNode } from './commit-nodes.ts';
+import { commitNodes, comparing, hostOf, type ChangesNode } from './commit-nodes.ts';
+import { rewriteNodes } from './rewrite-nodes.ts';
 
 /** The row of a remote, or of a folder or a ref with the `refs` that it stands for. */
 export type HistoryNode = TreeNode & HistoryScope & { refs?: ListedRef[] };
@@ -192,9 +193,16 @@ function updateNode(
     agent.call('downloadObjects', { ...paramsOf(scope), ids: from ? [from, to] : [to] });
   async function children(limit: number): Promise<Children> {
     await download();
-    if (kind !== 'forced') return commitNodes(agent, { path, from, to }, limit);
-    const added = rangeNode(agent, 'Added', 'diff-added', { path, from, to });
-    return [added, rangeNode(agent, 'Dropped', 'diff-removed', { path, from: to, to: from! })];
+    const host = hostOf(scope.repository, scope.remote);
+    if (kind !== 'forced') return commitNodes(agent, { path, from, to, host }, limit);
+    const rewrite = { path, name: `${scope.remote}/${shortRef(update.ref)}`, oldId: from!, newId: to };
+    // An older agent cannot compare the two sides.
+    const nodes = update.ref.startsWith(BRANCHES) ? await rewriteNodes(agent, rewrite).catch(() => []) : [];
+    return [
+      ...nodes.slice(0, 1),
+      rangeNode(agent, 'Added', 'diff-added', { path, from, to, host }),
+      rangeNode(agent, 'Dropped', 'diff-removed', { path, from: to, to: from!, host }),
+    ];
   }
   return {
     ...comparing(String(version), { path, from, to }),

@@ -39,7 +39,7 @@ export async function openRewrite(
   );
 }
 
-/** `host` is the URL of the remote, if it has web pages. */
+/** The first node sums the others up. `host` is the URL of the remote, if it has web pages. */
 export async function rewriteNodes(
   agent: AgentConnection,
   rewrite: Rewrite,

@@ -1,6 +1,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { numbered } from '../integration/forecast/team.ts';
+import { editorProject } from './harness/index.ts';
 import { appendTo, lineOf, markedLines } from './harness/marks.ts';
 import { editorWithTeam } from './team.ts';
 
@@ -96,4 +97,12 @@ test('a push marks the saved file that is open, gives one notice, and can be sil
     .locator('.explorer-folders-view [aria-label*="Would conflict"]')
     .first()
     .waitFor({ state: 'detached' });
+});
+
+test("the extension's page opens with its picture", async () => {
+  const { editor } = await editorProject();
+  await editor.builtIn('Extensions: Show Installed Extensions');
+  await editor.page.locator('.extension-list-item', { hasText: 'Git DHT' }).first().click();
+  const picture = editor.webview.getByRole('img', { name: 'A line of an unsaved file is marked' });
+  await expect.poll(() => picture.evaluate((image) => image.naturalWidth)).toBeGreaterThan(1000);
 });

@@ -24,6 +24,7 @@ test('a force push stands out, shows what it dropped as text, and is undone from
       'main',
       'topic',
       'Force-pushed by anonymous',
+      '1 commit dropped',
       'Added commits',
       'Overwrite',
       'Dropped commits',

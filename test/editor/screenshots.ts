@@ -4,8 +4,9 @@ import { expect, inject, test } from 'vitest';
 import { addCommits } from '../integration/negotiation/client.ts';
 import { noise } from '../support/noise.ts';
 import { DIST } from '../support/sandbox.ts';
-import { Editor, type View } from './harness/editor.ts';
+import { Editor } from './harness/editor.ts';
 import { editorProject, newWindow } from './harness/index.ts';
+import { lineOf, markedLines } from './harness/marks.ts';
 
 const CART = `import type { Item } from './item';
 
@@ -25,9 +26,12 @@ export class Cart {
   }
 }
 `;
-const DISCOUNTED_CART = CART.replace("item';", "item';\nimport { discount } from './discount';")
-  .replace('item.price', 'item.price * item.quantity')
-  .replace('return sum', 'return sum - discount(this.items)');
+const DISCOUNTED_CART = CART.replace("item';", "item';\nimport { discount } from './discount';").replace(
+  'return sum',
+  'return sum - discount(this.items)',
+);
+
+const DISCOUNT = 'export const discount = (items: unknown[]) => items.length;\n';
 
 /** Clones a repository, and then has a team push to it. */
 async function teamAtWork({ box, agent, node }) {
@@ -40,7 +44,10 @@ async function teamAtWork({ box, agent, node }) {
   const push = (...refspecs: string[]) => agent.dht('team', 'push', '-q', url, ...refspecs);
   await box.git('.', 'init', '-q', 'team');
   await commit('Designer', 'Add the product photos', { 'assets/photos.bin': noise('photos', 12_000_000) });
-  await commit('Developer', 'Add the cart', { 'src/cart.ts': CART });
+  await commit('Developer', 'Add the cart', {
+    'src/cart.ts': CART,
+    'src/item.ts': 'export interface Item {\n  price: number;\n  quantity: number;\n}\n',
+  });
   const base = await commit('Developer', 'Add the checkout page', { 'src/checkout.ts': 'export {};\n' });
   await commit('Developer', 'Try a search box', { 'src/search.ts': 'export {};\n' });
   await push(`${base}:refs/heads/main`);
@@ -55,14 +62,19 @@ async function teamAtWork({ box, agent, node }) {
   await push('+HEAD:refs/heads/search', `${base}:refs/heads/release/2.4`);
   await agent.reaches('storefront', search, 'search');
 
-  await box.git('team', 'checkout', '-q', '-b', 'discounts', base);
-  const files = { 'src/cart.ts': DISCOUNTED_CART, 'src/discount.ts': 'export {};\n' };
-  await commit('Developer', 'Apply discounts to the cart', files);
   await box.git('team', 'checkout', '-q', '-B', 'main', base);
   await commit('Maintainer', 'Document the checkout', { 'docs/checkout.md': '# Checkout\n' });
-  await box.git('team', 'merge', '-q', '-m', 'Merge the discounts', 'discounts');
+  const main = await commit('Designer', 'Restyle the receipt', { 'src/receipt.css': 'p {}\n' });
   await push('main');
-  await agent.reaches('storefront', await box.git('team', 'rev-parse', 'main'));
+  await agent.reaches('storefront', main);
+
+  await box.git('team', 'checkout', '-q', '-b', 'discounts');
+  await commit('Developer', 'Add discount codes', { 'src/discount.ts': DISCOUNT });
+  const discounts = await commit('Developer', 'Apply discounts to the cart', {
+    'src/cart.ts': DISCOUNTED_CART,
+  });
+  await push('discounts');
+  await agent.reaches('storefront', discounts, 'discounts');
 }
 
 test('screenshots', { timeout: 600_000 }, async () => {
@@ -70,24 +82,19 @@ test('screenshots', { timeout: 600_000 }, async () => {
   await teamAtWork(parts);
   const { url, root } = inject('editor');
   const page = await newWindow(parts.box, `${url}?folder=${parts.box.path('storefront')}`, {
-    viewport: { width: 1280, height: 600 },
+    viewport: { width: 1100, height: 560 },
     deviceScaleFactor: 1.5,
   });
   const editor = new Editor(page, root);
 
-  async function drag(from: [number, number], to: [number, number]) {
-    await page.mouse.move(...from);
-    await page.mouse.down();
-    await page.mouse.move(...to, { steps: 4 });
-    await page.mouse.up();
-  }
-
-  async function capture(name: string, { webview = false } = {}) {
+  async function capture(name: string, { webview = false, prepare = async () => {} } = {}) {
     for (const theme of ['Light', 'Dark']) {
       editor.settings({
         'workbench.colorTheme': `Default ${theme} Modern`,
         'window.title': '${rootName}',
         'breadcrumbs.enabled': false,
+        'editor.lightbulb.enabled': 'off',
+        'editor.hover.above': false,
       });
       await page.locator(`.monaco-workbench.${theme === 'Dark' ? 'vs-dark' : 'vs'}`).waitFor();
       if (webview) await editor.webview.locator(`body.vscode-${theme.toLowerCase()}`).waitFor();
@@ -98,31 +105,39 @@ test('screenshots', { timeout: 600_000 }, async () => {
         .locator('.statusbar .codicon-modifier-spin:visible')
         .first()
         .waitFor({ state: 'hidden', timeout: 120_000 });
+      await prepare();
+      await page.waitForTimeout(500);
       await page.screenshot({ path: join(DIST, `../docs/images/${name}-${theme.toLowerCase()}.png`) });
     }
   }
 
   await page.getByRole('tab', { name: 'Git DHT' }).click({ timeout: 120_000 });
   const sync = await editor.view('Sync');
-  const sidebar = (await page.locator('.part.sidebar').boundingBox())!;
-  await drag([sidebar.x + sidebar.width, 300], [470, 300]);
-  await sync.expand('origin/main', 'Apply discounts');
-  await sync.row('src/cart.ts').click();
-  await expect.poll(() => editor.editorText()).toContain('item.quantity');
+  await editor.view('Activity', { keepOthers: true });
+  await editor.openFile(parts.box.path('storefront/src/cart.ts'));
   await page.locator('.statusbar-item', { hasText: 'TypeScript' }).waitFor();
-  await capture('sync');
+  await lineOf(editor, 'return sum;').click();
+  for (const key of ['End', 'ArrowLeft']) await page.keyboard.press(key);
+  await page.keyboard.type(' * 1.19');
+  await expect.poll(() => markedLines(editor)).not.toEqual([]);
+  await editor.notification('would conflict').waitFor();
+  await editor.builtIn('Notifications: Clear All Notifications');
+  await sync.shows('cart.ts, origin/discounts');
+  await capture('forecast', {
+    async prepare() {
+      await lineOf(editor, 'return sum * 1.19;').click();
+      await page.keyboard.press('End');
+      await editor.builtIn('Show or Focus Hover');
+      await page.getByText('Open Three-Way Diff').waitFor();
+    },
+  });
 
-  await sync.row('origin/main').click();
-  await editor.builtIn('View: Close All Editors');
+  await editor.builtIn('View: Revert and Close Editor');
   await page.setViewportSize({ width: 1280, height: 900 });
-  const views: View[] = [];
-  for (const title of ['Replica Health', 'Cached Packs', 'Ref History'])
-    views.push(await editor.view(title, { keepOthers: true }));
-  const tops = [190, 395, 635];
-  for (const index of [0, 1, 2, 1, 0])
-    await drag([200, (await views[index].pane.boundingBox())!.y], [200, tops[index]]);
-  await views[2].expand('search');
+  const history = await editor.view('Ref History');
+  for (const title of ['Replica Health', 'Cached Packs']) await editor.view(title, { keepOthers: true });
+  await history.expand('search');
   await editor.palette('Explain Sync');
-  await editor.webview.getByRole('row', { name: 'Merge the discounts' }).waitFor();
+  await editor.webview.getByRole('row', { name: 'Apply discounts' }).waitFor();
   await capture('views', { webview: true });
 });

@@ -175,12 +175,13 @@ export class Team {
       [...mine, ...trunks.map(({ id }) => id)],
       signal,
     );
-    const unmerged = ranges.filter(({ count, bases }) => count > 0 && bases.length > 0);
-    const topics = unmerged.map((range) => ({ ...range, at: tips.get(range.tip)!.at }));
+    // A topic with an unrelated history, such as gh-pages, is never merged.
+    const unmerged = new Set(ranges.filter(({ count, bases }) => count > 0 && bases.length > 0));
+    const topics = [...unmerged].map((range) => ({ ...range, at: tips.get(range.tip)!.at }));
     const source = { home: this.options.home, repository: this.repository, config };
     const squashed = await this.squashMerges.find(topics, defaults, source, signal);
     for (const [at, branch] of active.entries())
-      if (ranges[at].count > 0 && !squashed.has(branch.id))
+      if (unmerged.has(ranges[at]) && !squashed.has(branch.id))
         branches.push(describe(branch, 'topic', ranges[at]));
 
     const workBases = head.id ? await this.findWorkBases(head.id, defaults, upstream?.id, email, signal) : [];
