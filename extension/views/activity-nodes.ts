@@ -26,7 +26,11 @@ export function pushNode(
   function row(): Row {
     // With one remote its name says nothing, and the view is narrow.
     const label = repository.remotes.length > 1 ? name : name.replace(`${remote}/`, '');
-    const description = joined(', ', by?.name, recently(at), pushSummary(push));
+    const facts = [by?.name, recently(at)];
+    const description =
+      kind === 'forced'
+        ? joined(', ', pushSummary(push), ...facts)
+        : joined(', ', ...facts, pushSummary(push));
     const who = by && `${by.name} <${by.email}>`;
     return {
       label,

@@ -58,7 +58,7 @@ test('a force push says what it really changed, and a dropped commit becomes a b
   const dropped = await other.git('rev-parse', 'topic');
   await push('topic', { three: 'something else\n' }, { from: 'topic~1', message: 'Three' });
   const activity = await editor.view('Activity');
-  await activity.expand(/force-pushed, unread/);
+  await activity.expand('topic, force-pushed, Developer, just now, unread');
   await activity.shows('1 commit dropped, 1 added');
   await activity.menu('Two, dropped', 'Create Branch Here');
   await editor.answer('Create Branch', 'rescued');
