@@ -150,8 +150,8 @@ export class ObjectReader {
     this.answers = new ByteReader(this.output);
   }
 
-  /** Returns undefined if the repository lacks the object. Concurrent reads are pipelined. */
-  read(name: ObjectId | `${ObjectId}:${ByteString}`): Promise<LocalObject | undefined> {
+  /** `name` is an id or `TREE:PATH`. Returns undefined if the repository lacks the object. Concurrent reads are pipelined. */
+  read(name: ByteString): Promise<LocalObject | undefined> {
     this.requests.write(`${name}\n`, 'latin1');
     return this.mutex(async () => {
       const { answers } = this;

@@ -58,7 +58,9 @@ test('a force push says what it really changed, and a dropped commit becomes a b
   const dropped = await other.git('rev-parse', 'topic');
   await push('topic', { three: 'something else\n' }, { from: 'topic~1', message: 'Three' });
   const activity = await editor.view('Activity');
-  await activity.expand('topic, force-pushed, Developer, just now, unread');
+  const forced = 'topic, force-pushed, Developer, just now, unread';
+  await expect.poll(async () => (await activity.rows()).slice(0, 2)).toEqual([forced, forced]);
+  await activity.expand(forced);
   await activity.shows('1 commit dropped, 1 added');
   await activity.menu('Two, dropped', 'Create Branch Here');
   await editor.answer('Create Branch', 'rescued');

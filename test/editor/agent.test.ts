@@ -88,7 +88,7 @@ test('the settings narrow the branches, silence the notice, and turn it all off 
   await push('main', 'wip/one');
   await expect
     .poll(async () => (await sync.rows()).slice(1))
-    .toEqual([expect.stringContaining('origin/main, force-pushed')]);
+    .toEqual(['origin/main was force-pushed, just now', 'origin/main, 1 commit']);
 
   editor.settings({ 'gitDht.enabled': false, 'gitDht.notices.forcePush': false });
   await expect.poll(async () => (await agent.status('work')).paused).toBe(true);

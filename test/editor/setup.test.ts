@@ -57,7 +57,7 @@ test('Connect to Cluster undoes a wrong URL, and Publish Repository creates the 
   await editor.palette('Connect to Cluster');
   await editor.answer('The URL of local', node.repo());
   await editor.answer('A name for the new remote', 'team');
-  await sync.shows('team/main, new branch');
+  await sync.shows('team/main, 1 commit');
 });
 
 test('a repository that cannot be read shows the error, and works once that is mended', async () => {
