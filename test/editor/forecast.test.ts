@@ -101,10 +101,10 @@ test('a push marks the saved file that is open, gives one notice, and can be sil
 
 test("the extension's page opens with its picture", async () => {
   const { editor } = await editorProject();
-  await editor.builtIn('Extensions: Show Installed Extensions');
+  await editor.page.locator('.activitybar').getByRole('tab', { name: 'Extensions' }).click();
   await editor.page.locator('.extension-list-item', { hasText: 'Git DHT' }).first().click();
   const picture = editor.webview.getByRole('img', { name: 'A line of an unsaved file is marked' });
-  await picture.waitFor();
+  await expect.poll(() => editor.webview.locator('p').first().getByRole('img').count()).toBe(1);
   // Newer editors load only pictures with an HTTPS address, and show this one's text instead.
   if (inject('editorVersion') === 'oldest')
     await expect.poll(() => picture.evaluate((image) => image.naturalWidth)).toBeGreaterThan(1000);
