@@ -78,6 +78,8 @@ async function bundle(output, entry) {
     banner: output in EXECUTABLES ? { js: '#!/usr/bin/env node' } : {},
     // The source map is for the debugger. The .vsix leaves it out.
     sourcemap: output === EXTENSION,
+    // Reading the bundle is much of the extension's activation time.
+    minify: output === EXTENSION,
     metafile: true,
     logLevel: 'warning',
   });

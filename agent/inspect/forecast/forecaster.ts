@@ -60,7 +60,9 @@ export class Forecaster {
   }
 
   async scan(worktree: Worktree, signal: AbortSignal): Promise<Scan> {
-    const scan = worktree.root ? await scanWorktree(worktree, signal) : { head: '', files: new Map() };
+    const scan = worktree.root
+      ? await scanWorktree(worktree, signal)
+      : { head: '', files: new Map(), filters: [] };
     this.scans.set(worktree.gitDir, scan);
     return scan;
   }
@@ -150,13 +152,14 @@ export class Forecaster {
   ): Promise<T> {
     const { repository, root } = worktree;
     const known = saved && this.scans.get(worktree.gitDir);
-    const { files: dirty } = known && known.head === head.id ? known : await this.scan(worktree, signal);
+    const { files: dirty, filters } =
+      known && known.head === head.id ? known : await this.scan(worktree, signal);
     return ScratchRepository.use({ home: this.home, repository, config, root }, async (scratch) => {
       const objects = new ObjectReader(scratch, signal);
       const tools = { scratch, objects, lastChanges: this.lastChanges, signal };
       try {
         const { id, skipped } = root
-          ? await commitWork({ root, head: head.id!, dirty, saved: saved ?? [], unsaved }, tools)
+          ? await commitWork({ root, head: head.id!, dirty, filters, saved: saved ?? [], unsaved }, tools)
           : { id: head.id!, skipped: [] };
         return await use({ ...tools, work: id, skipped });
       } finally {

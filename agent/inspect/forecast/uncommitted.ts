@@ -18,6 +18,8 @@ export interface DirtyFile {
 export interface Scan {
   head: ObjectId;
   files: Map<ByteString, DirtyFile>;
+  /** The filters that have a program for storing a file. An attribute that names any other has no effect. */
+  filters: string[];
 }
 
 /** `git status` runs a file's clean filter if its time has changed, so each configured filter is emptied. */
@@ -32,7 +34,8 @@ export async function scanWorktree(worktree: Worktree, signal: AbortSignal): Pro
     '--porcelain=v2 -z --branch --no-ahead-behind --untracked-files=all --no-renames --ignore-submodules=dirty';
   const settings = await withoutFilters(worktree, signal);
   const records = (await worktree.git(['status', ...flags.split(' ')], { signal, settings })).split('\0');
-  const scan: Scan = { head: '', files: new Map() };
+  const filters = settings.flatMap(([key]) => /^filter\.(.+)\.(?:clean|process)$/s.exec(key)?.[1] ?? []);
+  const scan: Scan = { head: '', files: new Map(), filters };
   for (const record of records) {
     if (record.startsWith('# branch.oid ')) scan.head = record.slice('# branch.oid '.length);
     // A nested repository is listed as a folder.

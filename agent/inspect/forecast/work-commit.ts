@@ -29,6 +29,8 @@ export interface Work {
   head: ObjectId;
   /** The files that differed from HEAD at the last scan. */
   dirty: ReadonlyMap<ByteString, DirtyFile>;
+  /** The names of the configured filters. */
+  filters: string[];
   /** Other files that may have changed since. */
   saved: ByteString[];
   unsaved: ReadonlyMap<ByteString, Buffer>;
@@ -57,6 +59,7 @@ export async function commitWork(work: Work, tools: Tools): Promise<{ id: Object
   const files = all.slice(0, MAX_FILES);
   const attributes = await readAttributes(
     files.map(([path]) => path),
+    work.filters,
     tools,
   );
 
@@ -149,6 +152,7 @@ async function trackedFiles(
 /** For each path, those of its attributes that change its stored form other than by line ends. */
 async function readAttributes(
   paths: ByteString[],
+  filters: string[],
   { scratch, signal }: Tools,
 ): Promise<Map<ByteString, string[]>> {
   const args = ['check-attr', '-z', '--stdin', 'filter', 'ident', 'working-tree-encoding'];
@@ -158,7 +162,9 @@ async function readAttributes(
   const attributes = new Map<ByteString, string[]>();
   for (let at = 0; at + 2 < fields.length; at += 3) {
     const [path, name, value] = fields.slice(at, at + 3);
-    if (value !== 'unspecified' && value !== 'unset')
+    if (
+      name === 'filter' ? filters.includes(decodeText(value)) : value !== 'unspecified' && value !== 'unset'
+    )
       attributes.set(path, [...(attributes.get(path) ?? []), name]);
   }
   return attributes;

@@ -152,7 +152,8 @@ test("merged, squash-merged, rebased, deleted and stale branches and the user's 
 
 test('it runs no program that the repository names, and changes nothing in it', async () => {
   const { box, agent, call, git, push, write, forecast } = await team();
-  const attributes = '* merge=custom diff=custom\nb filter=custom\nCHANGES merge=union\n';
+  const attributes =
+    '* merge=custom diff=custom\na filter=unconfigured\nb filter=custom\nCHANGES merge=union\n';
   await push('main', { '.gitattributes': attributes, CHANGES: 'one\n' });
   await git('pull', '-q');
   await push(
