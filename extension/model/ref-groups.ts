@@ -14,7 +14,10 @@ export interface RefGroup {
 
 export type RefEntry = ListedRef | RefGroup;
 
-const byName = new Intl.Collator('en', { numeric: true }).compare;
+/** Making a collator takes about 10 ms, which activation must not pay. */
+let collator: Intl.Collator | undefined;
+const byName = (a: string, b: string): number =>
+  (collator ??= new Intl.Collator('en', { numeric: true })).compare(a, b);
 
 /** Gives the branches, with those that are `pinned` outside any folder, then tags, other refs and deleted ones. */
 export function groupRefs(refs: ListedRef[], pinned: (string | undefined)[] = []): RefEntry[] {
