@@ -81,7 +81,10 @@ test('rows are acted on offline, with a question where work could be lost', asyn
   await git('remote', 'set-url', 'origin', 'git@github.example.test:team/project.git');
   await agent.status('work');
   await sync.shows('work, Paused');
+  // The rows must have stopped moving before a menu is opened on one.
+  await sync.shows('origin/main, 1 commit');
   await sync.expand('origin/fix');
+  await sync.shows('Fix it');
   await sync.menu('origin/fix', 'Open on Host');
   await editor.dialog.getByText('https://github.example.test/team/project/tree/fix').waitFor();
   await editor.dialog.getByRole('button', { name: 'Cancel' }).click();
