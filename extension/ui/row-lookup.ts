@@ -39,9 +39,7 @@ export class RowLookup {
 }
 
 /** Runs lookups in turn, after the editor's pending promises and before its next message from the window. */
-export function runLookups(lookups: RowLookup[]): void {
-  async function runAll(): Promise<void> {
-    for (const lookup of lookups) await lookup.run();
-  }
-  queueMicrotask(() => process.nextTick(() => void runAll()));
+export async function runLookups(lookups: RowLookup[]): Promise<void> {
+  await new Promise((resolve) => queueMicrotask(() => process.nextTick(resolve)));
+  for (const lookup of lookups) await lookup.run();
 }

@@ -21,7 +21,7 @@ export class Tree implements vscode.TreeDataProvider<Element>, vscode.Disposable
   private readonly items = new WeakMap<TreeElement, vscode.TreeItem>();
   private readonly openers = new Map<TreeElement, { id: string; registration: vscode.Disposable }>();
   private pending = { changed: new Set<TreeElement>(), removed: [] as TreeElement[] };
-  private refreshing: (typeof this.pending & { lookups: RowLookup[] }) | undefined;
+  private message = '';
   private outdated = false;
 
   readonly onDidChangeTreeData = this.changes.event;
@@ -46,10 +46,10 @@ export class Tree implements vscode.TreeDataProvider<Element>, vscode.Disposable
     if (!this.outdated) this.root.update();
   }
 
-  /** Shows a text above the rows. Each assignment to `view.message` delays the next refresh, even of the same text. */
+  /** Shows a text above the rows. Do not assign `view.message`, which makes the editor put off the next refresh. */
   setMessage(message: string | undefined): void {
-    const text = plainText(message ?? '');
-    if (text !== this.view.message) this.view.message = text;
+    this.message = plainText(message ?? '');
+    if (this.message !== this.view.message) void this.refresh();
   }
 
   /** Lists the rows again, follows the first that `matches` on each level, and selects and expands the last one. */
@@ -71,7 +71,6 @@ export class Tree implements vscode.TreeDataProvider<Element>, vscode.Disposable
   }
 
   async getChildren(element = this.root): Promise<TreeElement[]> {
-    if (element === this.root) this.lookUpRowsIfRefreshed(element);
     const item = this.items.get(element);
     const children = await element.listChildren();
     if (this.items.get(element) === item) return children;
@@ -83,7 +82,6 @@ export class Tree implements vscode.TreeDataProvider<Element>, vscode.Disposable
 
   getTreeItem(element: Element): vscode.TreeItem {
     if (element instanceof RowLookup) throw new Error('a lookup is not a row');
-    this.lookUpRowsIfRefreshed(element);
     const { label, description, tooltip, icon, color, resource, context, expanded, spoken } = element.row;
     const { None, Collapsed, Expanded } = vscode.TreeItemCollapsibleState;
     const summary = joined(', ', label, description);
@@ -110,32 +108,37 @@ export class Tree implements vscode.TreeDataProvider<Element>, vscode.Disposable
     for (const { registration } of this.openers.values()) registration.dispose();
   }
 
-  /** Reports the pending changes as one, after the editor has finished the refresh before. */
+  /** Reports the message, and then the pending changes as one. */
   private readonly refresh = coalesce(async () => {
+    // The listing that has found the first change reports the others meanwhile.
     await new RowLookup(this.view, this.root).ready;
-    for (const element of this.refreshing?.removed ?? []) {
-      this.openers.get(element)?.registration.dispose();
-      this.openers.delete(element);
+    if (this.message !== this.view.message) {
+      this.view.message = this.message;
+      await this.untilQuiet();
     }
     const { changed, removed } = this.pending;
     if (changed.size === 0) return;
     this.pending = { changed: new Set(), removed: [] };
-    const whole = changed.has(this.root);
-    const parents = [...new Set([...changed].flatMap(({ subtree }) => subtree))].filter(
-      (each) => each.children,
-    );
-    const prepare = (): RowLookup[] => parents.map((parent) => new RowLookup(this.view, parent));
-    // The editor refreshes the whole view without calling the provider first, and usually at once.
-    const [immediate, lookups] = [whole ? prepare() : [], prepare()];
-    await Promise.all([...immediate, ...lookups].map(({ ready }) => ready));
-    this.refreshing = { changed: whole ? new Set([this.root]) : changed, removed, lookups };
-    this.changes.fire(whole ? undefined : [...changed]);
-    runLookups(immediate);
+    const lookups = [...new Set([...changed].flatMap(({ subtree }) => subtree))]
+      .filter(({ children }) => children)
+      .map((parent) => new RowLookup(this.view, parent));
+    await Promise.all(lookups.map(({ ready }) => ready));
+    this.changes.fire(changed.has(this.root) ? undefined : [...changed]);
+    await runLookups(lookups);
+    await this.untilQuiet();
+    for (const element of removed) {
+      this.openers.get(element)?.registration.dispose();
+      this.openers.delete(element);
+    }
   });
 
-  /** The editor asks about a changed element right after it has forgotten the rows below. */
-  private lookUpRowsIfRefreshed(element: TreeElement): void {
-    if (this.refreshing?.changed.has(element)) runLookups(this.refreshing.lookups.splice(0));
+  /**
+   * The editor puts off a report that closely follows another, and the lookups would then run before it forgets the
+   * rows. So this makes a report that changes nothing, since the root is no row, and waits until that has been handled.
+   */
+  private untilQuiet(): Promise<void> {
+    this.changes.fire([this.root]);
+    return new RowLookup(this.view, this.root).ready;
   }
 
   /** Gives each row a command of its own, because the editor drops a command's arguments with the row's old item. */
