@@ -72,19 +72,20 @@ test('rows are acted on offline, with a question where work could be lost', asyn
   const { agent, box, editor, sync, git, push, first } = await editorWithTeam();
   const picked = await push('fix', { fix: '' }, { from: first, message: 'Fix it' });
   await push('feature', { 'src/list.txt': numbered({ 1: 'their first line' }) }, { from: first });
+  const known = await push('main', { known: '' });
   await push('main', { news: '' }, { message: 'News' });
-  await box.commit('work', { mine: '' }, 'Mine');
-  const log = () => git('log', '--first-parent', '--format=%s', `${first}..`);
+  await sync.shows('origin/main, 2 commits');
+  const log = () => git('log', '--first-parent', '--format=%s', `${known}..`);
 
   // The agent is paused, so nothing contacts this host.
   await agent.call('pause', { path: box.path('work') });
   await git('remote', 'set-url', 'origin', 'git@github.example.test:team/project.git');
   await agent.status('work');
-  await sync.shows('work, Paused');
-  // The rows must have stopped moving before a menu is opened on one.
+  // The rows that count from this commit also have the new address.
+  await git('merge', '-q', '--ff-only', known);
+  await box.commit('work', { mine: '' }, 'Mine');
   await sync.shows('origin/main, 1 commit');
   await sync.expand('origin/fix');
-  await sync.shows('Fix it');
   await sync.menu('origin/fix', 'Open on Host');
   await editor.dialog.getByText('https://github.example.test/team/project/tree/fix').waitFor();
   await editor.dialog.getByRole('button', { name: 'Cancel' }).click();

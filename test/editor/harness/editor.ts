@@ -100,7 +100,17 @@ export class View {
   /** Chooses from a row's context menu, after `meanwhile` has run with the menu open. */
   async menu(name: Text, item: string, meanwhile = async () => {}) {
     const page = this.pane.page();
-    await this.row(name).click({ button: 'right' });
+    // The editor gives the focus back to a view that has it when a refresh ends, which closes a menu. It notices a loss
+    // of the focus only in a timer, so the view must have lost it before the menu opens, and a real click would regain it.
+    await this.shows(name);
+    await page.evaluate(() => {
+      document.querySelector('.statusbar').focus();
+      return new Promise((resolve) => setTimeout(resolve));
+    });
+    await this.row(name).evaluate((row) => {
+      const { x, y } = row.getBoundingClientRect();
+      row.dispatchEvent(new MouseEvent('contextmenu', { bubbles: true, button: 2, clientX: x, clientY: y }));
+    });
     await page.getByRole('menuitem', { name: item }).hover();
     await meanwhile();
     await page.keyboard.press('Enter');
@@ -243,6 +253,15 @@ export class Editor {
     return path;
   }
 
+  /** Sends the command's key past the focus, which a webview may take at any time, and lose the key while it loads. */
+  private shortcut(command: keyof typeof KEYS) {
+    const key = KEYS[command].replace('Alt+', '');
+    const keyCode = 111 + Number(key.slice(1));
+    return this.page
+      .locator('.statusbar')
+      .dispatchEvent('keydown', { key, code: key, keyCode, altKey: true });
+  }
+
   /** Back to a window with no repository, editor or notification. */
   async reset() {
     const { page } = this;
@@ -250,8 +269,8 @@ export class Editor {
     // Keys reach a webview late, and a terminal keeps them.
     await page.evaluate(() => document.querySelector('.statusbar').focus());
     await page.keyboard.press('Escape');
-    await page.keyboard.press(KEYS['workbench.action.closeQuickOpen']);
-    await page.keyboard.press(KEYS['workbench.action.closeAllEditors']);
+    await this.shortcut('workbench.action.closeQuickOpen');
+    await this.shortcut('workbench.action.closeAllEditors');
     // The Git extension keeps a repository for as long as one of its files is shown.
     await becomes('hidden', page.locator('.tabs-container .tab').first());
     this.settings();
@@ -264,6 +283,6 @@ export class Editor {
     await becomes('hidden', page.locator('.sidebar .monaco-list-rows [role=treeitem]:visible').first());
     await this.expandViews(['Sync']);
     this.visited.clear();
-    await page.keyboard.press(KEYS['notifications.clearAll']);
+    await this.shortcut('notifications.clearAll');
   }
 }
