@@ -1,6 +1,7 @@
 import type { CommitRole, ExchangeGraph, ExchangeReport } from '../../agent/client/index.ts';
 import { shortId } from '../ui/text.ts';
-import { countLanes, drawRow, LANE, layOut, MIDDLE, ROW_HEIGHT } from './lanes.ts';
+import { graphTable } from './graph-table.ts';
+import { countLanes, drawRow, layOut, MIDDLE } from './lanes.ts';
 import { html, type Markup } from './markup.ts';
 
 /** A commit is drawn by the first of these roles that it has. Each role has its own shape as well as a colour. */
@@ -32,13 +33,11 @@ export function drawGraph({ commits, more }: ExchangeGraph, kind: ExchangeReport
   const words = describe(kind);
   const rows = layOut(commits);
   const lanes = countLanes(rows);
-  const legend = ROLES.filter((role) => commits.some(({ roles }) => roles.includes(role))).map(
-    (role) =>
-      html`<li>
-        <svg width="${LANE}" height="${ROW_HEIGHT}" aria-hidden="true">${shape(role, LANE / 2)}</svg>
-        <span><b>${words[role][0]}:</b> ${words[role][1]}</span>
-      </li>`,
-  );
+  const legend = ROLES.filter((role) => commits.some(({ roles }) => roles.includes(role))).map((role) => ({
+    name: words[role][0],
+    meaning: words[role][1],
+    shape: (x: number) => shape(role, x),
+  }));
   const body = rows.map((row) => {
     const { id, parents, subject, roles } = row.commit;
     const names = ROLES.filter((role) => roles.includes(role)).map((role) => words[role][0]);
@@ -56,20 +55,6 @@ export function drawGraph({ commits, more }: ExchangeGraph, kind: ExchangeReport
   const omitted = [more.sent && 'sent', more.skipped && 'skipped', more.haves && 'common'].filter(
     (word) => word !== false,
   );
-  return html`<ul class="legend" aria-label="Legend">
-      ${legend}
-    </ul>
-    <div id="graph" role="region" aria-labelledby="commits" tabindex="0">
-      <table aria-labelledby="commits">
-        <thead>
-          <tr>
-            ${['Graph', 'Commit', 'Role', 'Subject'].map((name) => html`<th scope="col">${name}</th>`)}
-          </tr>
-        </thead>
-        <tbody>
-          ${body}
-        </tbody>
-      </table>
-    </div>
-    ${omitted.length > 0 && html`<p class="quiet">There are more ${new Intl.ListFormat('en').format(omitted)} commits than are drawn. A dotted line leads to a parent that is left out.</p>`}`;
+  return html`${graphTable('Commits', legend, ['Graph', 'Commit', 'Role', 'Subject'], body)}
+  ${omitted.length > 0 && html`<p class="quiet">There are more ${new Intl.ListFormat('en').format(omitted)} commits than are drawn. A dotted line leads to a parent that is left out.</p>`}`;
 }

@@ -75,7 +75,7 @@ export function describeExchange(
     <dl class="figures">${figures}</dl>
     <h2>Plan</h2>
     <dl class="facts">${facts}</dl>
-    <h2 id="commits">Commits</h2>
+    <h2>Commits</h2>
     ${drawGraph(graph, exchange.kind)}
     <p class="quiet">${scope}</p>`;
   return { content, summary };

@@ -1,5 +1,6 @@
 import type { RefUpdateRecord } from '../../agent/client/index.ts';
-import { countLanes, drawRow, LANE, layOut, MIDDLE, ROW_HEIGHT } from '../explain/lanes.ts';
+import { graphTable } from '../explain/graph-table.ts';
+import { countLanes, drawRow, layOut, MIDDLE } from '../explain/lanes.ts';
 import { html, type Markup } from '../explain/markup.ts';
 import { valueOf } from '../model/ref-history.ts';
 import { formatTime, shortId } from '../ui/text.ts';
@@ -61,13 +62,7 @@ export function drawValues(values: RefValue[]): Markup {
   const used = new Set(values.flatMap(marksOf));
   const legend = (Object.keys(MARKS) as Mark[])
     .filter((mark) => used.has(mark))
-    .map(
-      (mark) =>
-        html`<li>
-          <svg width="${LANE}" height="${ROW_HEIGHT}" aria-hidden="true">${shape(mark, LANE / 2)}</svg>
-          <span><b>${mark}:</b> ${MARKS[mark]}</span>
-        </li>`,
-    );
+    .map((mark) => ({ name: mark, meaning: MARKS[mark], shape: (x: number) => shape(mark, x) }));
   const body = rows.map((row) => {
     const value = row.commit;
     const { update, basis } = value;
@@ -81,19 +76,5 @@ export function drawValues(values: RefValue[]): Markup {
       ${update ? cells(update, value, withAuthor) : base}
     </tr>`;
   });
-  return html`<ul class="legend" aria-label="Legend">
-      ${legend}
-    </ul>
-    <div id="graph" role="region" aria-label="Updates" tabindex="0">
-      <table aria-label="Updates">
-        <thead>
-          <tr>
-            ${columns.map((name) => html`<th scope="col">${name}</th>`)}
-          </tr>
-        </thead>
-        <tbody>
-          ${body}
-        </tbody>
-      </table>
-    </div>`;
+  return graphTable('Updates', legend, columns, body);
 }
