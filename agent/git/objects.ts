@@ -38,6 +38,16 @@ export async function batchCheck(
   return fromLines(await repository.git(args, { ...options, input: toLines(names) }));
 }
 
+/** Resolves revisions to object ids, and leaves out those that name no object. */
+export async function resolveNames(
+  repository: Repository,
+  names: ByteString[],
+  options: GitOptions,
+): Promise<Map<ByteString, ObjectId>> {
+  const answers = await batchCheck(repository, 'objectname', names, options);
+  return new Map(names.flatMap((name, at) => (/^[0-9a-f]+$/.test(answers[at]) ? [[name, answers[at]]] : [])));
+}
+
 /** The parents and shortened subjects of the commits that `git rev-list FLAGS` lists. Missing `revisions` are skipped. */
 export async function readSummaries(
   repository: Repository,

@@ -2,15 +2,13 @@ import pLimit from 'p-limit';
 import { decodeText, printable, shown, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { configQuoted } from '../../shared/format.ts';
-import type { ObjectId } from '../../shared/git/object.ts';
 import { TAGS, type RefName } from '../../shared/git/ref-name.ts';
 import { clusterUrl } from '../../shared/protocol/git-url.ts';
 import { messageLine } from '../../shared/protocol/pkt-line.ts';
 import { GitConfig } from '../git/config.ts';
-import { batchCheck, presentObjects } from '../git/objects.ts';
+import { presentObjects, resolveNames } from '../git/objects.ts';
 import { readRemotes } from '../git/remotes.ts';
 import type { Repository } from '../git/repository.ts';
-import type { GitOptions } from '../git/run.ts';
 import type { ClusterRefs } from '../remote/cluster-refs.ts';
 import { isCredentialFailure } from '../remote/connection.ts';
 import { checkWriteAccess, pushUpdates, type PushUpdate } from '../transfer/push/push.ts';
@@ -160,14 +158,4 @@ function splitAtLastColon(text: ByteString): [ByteString, ByteString] {
   const colon = text.lastIndexOf(':');
   if (colon < 0) throw new DhtError('malformed-request', `"${shown(text)}" lacks a colon`);
   return [text.slice(0, colon), text.slice(colon + 1)];
-}
-
-/** Resolves revisions to object ids, and leaves out those that name no object. */
-async function resolveNames(
-  repository: Repository,
-  names: ByteString[],
-  options: GitOptions,
-): Promise<Map<ByteString, ObjectId>> {
-  const answers = await batchCheck(repository, 'objectname', names, options);
-  return new Map(names.flatMap((name, at) => (/^[0-9a-f]+$/.test(answers[at]) ? [[name, answers[at]]] : [])));
 }

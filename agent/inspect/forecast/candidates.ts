@@ -2,7 +2,7 @@
 import { LRUCache } from 'lru-cache';
 import type { ByteString } from '../../../shared/bytes.ts';
 import type { ObjectId } from '../../../shared/git/object.ts';
-import { batchCheck } from '../../git/objects.ts';
+import { resolveNames } from '../../git/objects.ts';
 import type { ScratchRepository } from '../../git/scratch.ts';
 import type { ChangeSet, FileChange } from '../team/change-set.ts';
 import type { Sides } from './attribution.ts';
@@ -43,17 +43,12 @@ export class MovedFiles {
     const paths = [...new Set(unknown.flatMap(({ theirs }) => olderFiles(theirs)))].filter(
       (path) => !/[\r\n]/.test(path),
     );
-    const answers = await batchCheck(
-      scratch,
-      'objectname',
-      paths.map((path) => `${workBase}:${path}`),
-      { signal },
-    );
-    const present = new Set(paths.filter((_, at) => !answers[at].includes(' ')));
+    const nameOf = (path: ByteString): ByteString => `${workBase}:${path}`;
+    const present = await resolveNames(scratch, paths.map(nameOf), { signal });
     for (const sides of unknown)
       this.results.set(
         key(sides),
-        olderFiles(sides.theirs).some((path) => !present.has(path)),
+        olderFiles(sides.theirs).some((path) => !present.has(nameOf(path))),
       );
     return new Set(indirect.filter((sides) => this.results.get(key(sides))));
   }
