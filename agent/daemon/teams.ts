@@ -7,6 +7,7 @@ import { Forecaster } from '../inspect/forecast/forecaster.ts';
 import { ActivityLog } from '../inspect/team/activity-log.ts';
 import { describePushes } from '../inspect/team/pushes.ts';
 import { Team } from '../inspect/team/team.ts';
+import { branchFilter } from '../prefetch/plan.ts';
 
 /** The caches of this many repositories are kept, each until it has not been used for IDLE_MS. */
 const MAX_KEPT = 32;
@@ -31,8 +32,11 @@ interface TeamsOptions {
 /** Makes each repository's `TeamState` when it is first needed, and records the pushes that prefetches reveal. */
 export class Teams {
   private readonly recordMutex = pLimit(1);
-  /** By repository and remote, when it became live and when it was last prefetched. */
-  private readonly contacts = new Map<string, { liveSince?: number; lastSuccess?: number }>();
+  /** By repository and remote, when it became live, when it was last prefetched, and with which branch patterns. */
+  private readonly contacts = new Map<
+    string,
+    { liveSince?: number; lastSuccess?: number; branches?: string[] }
+  >();
   private readonly states = new LRUCache<string, TeamState>({
     max: MAX_KEPT,
     ttl: IDLE_MS,
@@ -65,12 +69,13 @@ export class Teams {
   }
 
   /** Must be given each status of a registered repository. */
-  noteStatus({ gitDir, remotes }: RepositoryStatus): void {
+  noteStatus({ gitDir, remotes, branches }: RepositoryStatus): void {
     for (const { name, state, plain, lastSuccess } of remotes) {
       const key = `${gitDir} ${name}`;
-      const liveSince =
-        state === 'live' && !plain ? (this.contacts.get(key)?.liveSince ?? Date.now()) : undefined;
-      this.contacts.set(key, { liveSince, lastSuccess });
+      const before = this.contacts.get(key);
+      const liveSince = state === 'live' && !plain ? (before?.liveSince ?? Date.now()) : undefined;
+      const isUnchanged = before && before.lastSuccess === lastSuccess;
+      this.contacts.set(key, { liveSince, lastSuccess, branches: isUnchanged ? before.branches : branches });
     }
   }
 
@@ -81,14 +86,20 @@ export class Teams {
     result: PrefetchResult,
     signal: AbortSignal,
   ): Promise<void> {
-    const { liveSince = Infinity, lastSuccess } =
-      this.contacts.get(`${repository.gitDir} ${result.remote}`) ?? {};
+    const {
+      liveSince = Infinity,
+      lastSuccess,
+      branches = [],
+    } = this.contacts.get(`${repository.gitDir} ${result.remote}`) ?? {};
     const since = lastSuccess && Date.now() - liveSince > CATCH_UP_MS ? Date.now() : lastSuccess;
+    const isSelected = branchFilter(this.options.statusOf(repository.gitDir)?.branches ?? []);
     return this.recordMutex(async () => {
       const pushes = await describePushes(result, {
         store: this.of(repository).team.store,
         config,
         since,
+        isSelected,
+        wasSelected: branchFilter(branches),
         signal,
       });
       signal.throwIfAborted();

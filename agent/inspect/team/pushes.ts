@@ -1,11 +1,11 @@
 // Describes the branches that a prefetch has moved as pushes, for the activity log.
-import type { ByteString } from '../../../shared/bytes.ts';
+import { encodeText, type ByteString } from '../../../shared/bytes.ts';
 import type { ObjectId } from '../../../shared/git/object.ts';
 import type { RefName } from '../../../shared/git/ref-name.ts';
 import type { PrefetchResult } from '../../client/api.ts';
 import type { Push } from '../../client/team-api.ts';
 import type { GitConfig } from '../../git/config.ts';
-import { batchCheck } from '../../git/objects.ts';
+import { resolveNames } from '../../git/objects.ts';
 import { ownPushes } from '../../git/reflog.ts';
 import { prefetchName } from '../../git/refs.ts';
 import { readRemotes, trackingPrefix } from '../../git/remotes.ts';
@@ -22,6 +22,9 @@ export interface PrefetchContext {
   config: GitConfig;
   /** The pushes were made between this time and now. It is absent for a remote's first prefetch. */
   since?: number;
+  /** Whether the user's branch patterns cover a ref of the remote, and whether they did at the prefetch before. */
+  isSelected: (source: RefName) => boolean;
+  wasSelected: (source: RefName) => boolean;
   signal: AbortSignal;
 }
 
@@ -38,9 +41,9 @@ async function defaultTips({ store, config, signal }: PrefetchContext): Promise<
       head.startsWith(trackingPrefix(remote)) ? head : undefined,
     );
     const lookups = names.flatMap((name) => [prefetchName(name), name]);
-    const answers = await batchCheck(repository, 'objectname', lookups, { signal });
-    const found = answers.findIndex((answer) => !answer.includes(' '));
-    if (found >= 0) tips.set(names[found >> 1], answers[found]);
+    const ids = await resolveNames(repository, lookups, { signal });
+    const found = names.find((name) => ids.has(prefetchName(name)) || ids.has(name));
+    if (found) tips.set(found, ids.get(prefetchName(found)) ?? ids.get(found)!);
   }
   return tips;
 }
@@ -49,20 +52,16 @@ export async function describePushes(
   { remote, moved }: PrefetchResult,
   context: PrefetchContext,
 ): Promise<Omit<Push, 'number'>[]> {
-  const { store, config, since, signal } = context;
+  const { store, config, since, isSelected, wasSelected, signal } = context;
   const now = Date.now();
   let moves = moved.flatMap(({ ref, ...move }) =>
-    trackingOf(ref) ? { ...move, tracking: trackingOf(ref)! } : [],
+    trackingOf(ref) && isSelected(encodeText(move.source)) ? { ...move, tracking: trackingOf(ref)! } : [],
   );
   // A ref that is prefetched for the first time is measured from the user's last fetch.
-  if (since === undefined) {
-    const names = moves.map(({ tracking }) => tracking);
-    const fetched = await batchCheck(store.repository, 'objectname', names, { signal });
-    moves = moves.map((move, at) => ({
-      ...move,
-      oldId: move.oldId ?? (fetched[at].includes(' ') ? undefined : fetched[at]),
-    }));
-  }
+  const isFirst = (source: string): boolean => since === undefined || !wasSelected(encodeText(source));
+  const names = moves.flatMap(({ tracking, source }) => (isFirst(source) ? tracking : []));
+  const fetched = await resolveNames(store.repository, names, { signal });
+  moves = moves.map((move) => ({ ...move, oldId: move.oldId ?? fetched.get(move.tracking) }));
   moves = moves.filter(({ oldId, newId }) => oldId !== newId);
   if (moves.length === 0) return [];
   const tips = await store.read(
@@ -124,7 +123,7 @@ export async function describePushes(
       bases: added.bases.toSorted((a, b) => Number(a === oldId) - Number(b === oldId)),
       commits: added.count,
       dropped,
-      unread: !isOwn && since !== undefined,
+      unread: !isOwn && !isFirst(source),
     });
   }
   return pushes;

@@ -131,6 +131,27 @@ test('the feed lists pushes with their authors, filters them, and remembers what
   expect((await again('activity')).unread).toBe(1);
 });
 
+test('a change of the branch patterns is neither a deletion nor a new push', async () => {
+  const { call, git, other, push, first } = await team();
+  const feed = async () =>
+    (await call('activity')).pushes.map(
+      ({ name, kind, unread }) => `${name} ${kind}${unread ? ' unread' : ''}`,
+    );
+  // No regular poll runs while the patterns change.
+  await call('pause');
+  await push('known', { known: '' }, { from: first });
+  await git('fetch', '-q');
+  await call('setBranches', { branches: ['main'] });
+  await call('prefetch');
+  await other.push('unseen', { unseen: '' }, { from: first });
+  await call('setBranches', { branches: [] });
+  await call('prefetch');
+  await push('main', { news: '' });
+  await expect
+    .poll(feed)
+    .toEqual(['origin/main advanced unread', 'origin/unseen created', 'origin/known created unread']);
+});
+
 test('it works on a repository that is not registered, and on one without commits', async () => {
   const { box, agent, other } = await team();
   await box.git('.', 'init', '-q', 'empty');
