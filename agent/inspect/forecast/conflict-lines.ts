@@ -5,7 +5,9 @@ import { MARKER_LENGTH } from '../../git/scratch.ts';
 
 /** A comparison of two files takes at most this long. After that, all between their common ends counts as changed. */
 const DIFF_TIMEOUT_MS = 100;
-const [OURS, SEPARATOR, THEIRS] = ['<', '=', '>'].map((sign) => sign.repeat(MARKER_LENGTH));
+/** Where a renamed file meets another, a side may hold the longer markers of an earlier merge. Those are text here. */
+const [OURS, THEIRS] = ['<', '>'].map((sign) => `${sign.repeat(MARKER_LENGTH)} `);
+const SEPARATOR = '='.repeat(MARKER_LENGTH);
 
 /** The lines from `start` up to but not including `end`, counted from 0. */
 export interface LineRange {
