@@ -8,6 +8,7 @@ import type { ExchangeEvent, ExplainMethods } from './explain-api.ts';
 import type { HealthMethods, HealthReport } from './health-api.ts';
 import type { HistoryMethods } from './history-api.ts';
 import type { CacheUse, PackMethods, RepositoryPacks } from './packs-api.ts';
+import type { TeamMethods } from './team-api.ts';
 
 /** The Git setting by which a user says that their credential helpers and SSH set-up never prompt. */
 export const TRUST_LOGIN = 'dht.trustLogin';
@@ -211,6 +212,7 @@ export interface Methods
   extends
     RepositoryMethods,
     BrowseMethods,
+    TeamMethods,
     PackMethods,
     HealthMethods,
     ExplainMethods,

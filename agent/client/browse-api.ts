@@ -1,6 +1,6 @@
 // The part of the API that reads a user's repository. Ids are full object ids in hexadecimal.
 import type { InRepository, Page } from './cluster-api.ts';
-import type { TeamEvent, TeamMethods } from './team-api.ts';
+import type { TeamEvent } from './team-api.ts';
 
 export type { Page };
 
@@ -52,7 +52,7 @@ export interface FileContent {
 }
 
 /** Each fails with MISSING_OBJECT if an id is not on this machine. Only `incomingBranches` needs a registered repository. */
-export interface BrowseMethods extends TeamMethods {
+export interface BrowseMethods {
   /** The identity of the repository at `path`. */
   locate(params: InRepository): { gitDir: string };
   /** Lists the remotes that are clusters, and the others that can be polled. It sends no credentials and changes nothing. */
@@ -69,7 +69,7 @@ export interface BrowseMethods extends TeamMethods {
     files: ChangedFile[];
     total: number;
   };
-  /** `id` is that of a FileVersion. */
+  /** `id` is that of a FileVersion. A partial clone downloads it, if it is being prefetched. */
   fileContent(params: InRepository & { id: string }): FileContent;
 }
 

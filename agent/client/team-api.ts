@@ -1,4 +1,5 @@
-// The part of the API that compares the remotes' branches with the user's work. It reads only this machine.
+// The part of the API that compares the remotes' branches with the user's work. It reads only this machine, unless
+// a partial clone lacks a file's contents.
 // A file is named by its path from the top of the work tree, with forward slashes.
 import type { InRepository, Page } from './cluster-api.ts';
 
@@ -98,6 +99,11 @@ export interface ForecastParams extends InRepository {
    * differed from HEAD at the last scan.
    */
   saved?: string[];
+  /**
+   * If true, the answer does not wait for the files that a partial clone has to download. Their merges have a `problem`,
+   * and an `incoming` event follows the download.
+   */
+  immediate?: boolean;
 }
 
 /** `merged` is the result with the user's side of each conflict. A side is absent if it has no such file, or one of over 16 MiB. */
@@ -163,6 +169,8 @@ export interface RangeDiff {
   text: string;
   /** True if a side has too many commits to pair them. The newest are then listed as dropped and added. */
   tooLarge?: boolean;
+  /** True if a partial clone could not get the commits' files. All commits are then listed as dropped and added. */
+  notDownloaded?: boolean;
 }
 
 /** `path` selects the worktree. All but the last three also work in a repository that is not registered. */

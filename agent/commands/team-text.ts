@@ -39,9 +39,10 @@ export function conflictPlace({ kind, regions }: FileConflict): string {
 }
 
 /** Such as "only a rebase" or "1 commit changed, 2 dropped". */
-export function rewriteSummary({ onlyRebased, entries, tooLarge }: RangeDiff): string {
+export function rewriteSummary({ onlyRebased, entries, tooLarge, notDownloaded }: RangeDiff): string {
   if (onlyRebased) return 'only a rebase';
   if (tooLarge) return 'too many commits to compare';
+  if (notDownloaded) return 'its files are not downloaded, so they cannot be compared';
   const amounts = (['changed', 'dropped', 'added'] as const)
     .map((word) => ({ word, amount: entries.filter(({ change }) => change === word).length }))
     .filter(({ amount }) => amount > 0);

@@ -26,6 +26,7 @@ import { healthMethods } from './methods/health.ts';
 import { historyMethods } from './methods/history.ts';
 import { packMethods } from './methods/packs.ts';
 import { repositoryMethods } from './methods/repositories.ts';
+import { teamMethods } from './methods/team.ts';
 import { Registry } from './registry.ts';
 import { ScopeResolver } from './scope-resolver.ts';
 import { ClientTasks, serveClient } from './session.ts';
@@ -74,6 +75,7 @@ async function run(): Promise<void> {
     ...agentMethods(home, pool, lifetime, requestStop),
     ...repositoryMethods(home, registry, owners, pool, packs, exchanges),
     ...browseMethods(registry, exchanges),
+    ...teamMethods(registry, home),
     ...packMethods(scopes, packs, emit),
     ...healthMethods(scopes, emit),
     ...historyMethods(scopes, home),

@@ -6,6 +6,7 @@ import { scratchFolder } from '../git/scratch.ts';
 import { UnfetchedBranches } from '../inspect/unfetched.ts';
 import { forcedUpstreams } from '../inspect/upstreams.ts';
 import type { BackgroundVerifier } from '../pack-cache/unverified/verifier.ts';
+import type { ObtainBlobs } from '../prefetch/missing-blobs.ts';
 import { RepositoryPrefetcher, type PrefetcherOptions } from '../prefetch/repository-prefetcher.ts';
 import { readState, writeState, type Registration, type Settings } from '../state/registrations.ts';
 import { Teams } from './teams.ts';
@@ -47,16 +48,17 @@ export class Registry {
     this.timer = setInterval(() => this.refreshSome(), REFRESH_MS);
   }
 
-  get home(): string {
-    return this.options.home;
-  }
-
   get prefetchers(): RepositoryPrefetcher[] {
     return [...this.entries.values()].map(({ prefetcher }) => prefetcher);
   }
 
   get(gitDir: string): RepositoryPrefetcher | undefined {
     return this.entries.get(gitDir)?.prefetcher;
+  }
+
+  /** Nothing is downloaded into a repository that is not registered. */
+  blobSource({ gitDir }: Repository): ObtainBlobs {
+    return async (groups, signal) => (await this.get(gitDir)?.missingBlobs.obtain(groups, signal)) ?? false;
   }
 
   statuses(): RepositoryStatus[] {
@@ -181,7 +183,12 @@ export class Registry {
     };
     const prefetcher = new RepositoryPrefetcher(repository, settings, { ...this.options, emit });
     const { signal } = prefetcher;
-    const unfetched = new UnfetchedBranches(repository, signal, () => emit({ type: 'incoming', gitDir }));
+    const unfetched = new UnfetchedBranches(
+      repository,
+      () => this.teams.of(repository).team.store,
+      signal,
+      () => emit({ type: 'incoming', gitDir }),
+    );
     this.entries.set(gitDir, { prefetcher, unfetched });
     void prefetcher.refresh();
     return prefetcher;

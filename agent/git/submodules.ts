@@ -7,7 +7,7 @@ import type { ObjectId } from '../../shared/git/object.ts';
 import { Repository } from './repository.ts';
 import { toLines } from './run.ts';
 
-const GITLINK_MODE = '160000';
+export const GITLINK_MODE = '160000';
 
 /** A change of a submodule's commit to `id`, which the superproject's `commit` makes. */
 export interface Gitlink {

@@ -5,11 +5,9 @@ import type { Result } from '../client/api.ts';
 import type { ChangedFile, FileContent, FileVersion, Page } from '../client/browse-api.ts';
 import { GitConfig } from '../git/config.ts';
 import type { Repository } from '../git/repository.ts';
-import { fromLines, toLines } from '../git/run.ts';
 
 const MAX_SUBJECT = 500;
 const MAX_BODY = 4000;
-const MAX_FORK_COMMITS = 5000;
 const FIELDS = ['%H', '%P', '%an', '%ae', '%at', '%s', '%b'];
 const MAX_CONTENT_BYTES = 16 * 1024 * 1024;
 
@@ -47,31 +45,12 @@ export async function listCommits(
 /** Counts the commits that a ref gains and loses when it moves from one id to the other. */
 export async function countMove(
   repository: Repository,
-  { from, to }: Range,
+  { from, to }: Required<Range>,
   signal?: AbortSignal,
 ): Promise<{ commits: number; dropped: number }> {
-  const args = ['rev-list', '--count', '--left-right', from ? `${from}...${to}` : to, '--'];
+  const args = ['rev-list', '--count', '--left-right', `${from}...${to}`, '--'];
   const [dropped, commits] = (await repository.git(args, { signal })).split('\t').map(Number);
   return { commits, dropped };
-}
-
-/** Finds with one process where each of `tips` forks from `trunk`. It omits a tip that has no single, nearby fork point. */
-export async function findForkPoints(
-  repository: Repository,
-  trunk: ObjectId,
-  tips: ObjectId[],
-  signal: AbortSignal,
-): Promise<{ tip: ObjectId; base: ObjectId; commits: number }[]> {
-  const args = ['rev-list', '--parents', `--max-count=${MAX_FORK_COMMITS}`, '--stdin'];
-  const lines = fromLines(await repository.git(args, { input: toLines([...tips, `^${trunk}`]), signal }));
-  if (lines.length === MAX_FORK_COMMITS) return [];
-  const parents = new Map(lines.map((line) => line.split(' ')).map(([id, ...rest]) => [id, rest]));
-  return tips.flatMap((tip) => {
-    const reached = new Set([tip]);
-    for (const id of reached) for (const parent of parents.get(id) ?? []) reached.add(parent);
-    const bases = [...reached].filter((id) => !parents.has(id));
-    return bases.length === 1 ? [{ tip, base: bases[0], commits: reached.size - 1 }] : [];
-  });
 }
 
 export async function listChangedFiles(

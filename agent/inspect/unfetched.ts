@@ -5,13 +5,13 @@ import type { RefName } from '../../shared/git/ref-name.ts';
 import type { Result } from '../client/api.ts';
 import type { IncomingBranch, Page } from '../client/browse-api.ts';
 import type { GitConfig } from '../git/config.ts';
-import { mergeBase } from '../git/objects.ts';
 import { stampRefs } from '../git/ref-stamps.ts';
 import { prefetchName, trackingName } from '../git/refs.ts';
 import { matchPattern, readRemotes, trackingPrefix } from '../git/remotes.ts';
 import type { Repository } from '../git/repository.ts';
 import { fromLines, toLines } from '../git/run.ts';
-import { countMove, findForkPoints } from './commits.ts';
+import { countMove } from './commits.ts';
+import type { CommitStore } from './team/commit-store.ts';
 import { defaultBranchCandidates } from './team/remote-branches.ts';
 import { listCheckouts, shortName } from './upstreams.ts';
 
@@ -36,10 +36,6 @@ type Divergence = Pick<IncomingBranch, 'base' | 'commits' | 'dropped'>;
 
 const MAX_MEASURES = 5000;
 
-function measureKey({ oldId, newId, trunk }: Pick<Candidate, 'oldId' | 'newId' | 'trunk'>): string {
-  return `${oldId ?? `new ${trunk}`} ${newId}`;
-}
-
 /**
  * Lists the branches of one repository that `git fetch` would move without a download. It does nothing until `page`
  * is called. It then caches the listing until refs move, calls `onChange` once, and waits for the next `page`.
@@ -52,6 +48,7 @@ export class UnfetchedBranches {
 
   constructor(
     private readonly repository: Repository,
+    private readonly store: () => CommitStore,
     private readonly signal: AbortSignal,
     private readonly onChange: () => void,
   ) {}
@@ -85,7 +82,7 @@ export class UnfetchedBranches {
     while (seen < candidates.length && branches.length < skip + limit) {
       const batch = candidates.slice(seen, seen + skip + limit - branches.length);
       seen += batch.length;
-      await this.measureNewBranches(batch);
+      await this.walkNewBranches(batch);
       branches.push(...(await Promise.all(batch.map((candidate) => this.describe(candidate)))).flat());
     }
     return { branches: branches.slice(skip), total: branches.length + candidates.length - seen };
@@ -165,26 +162,28 @@ export class UnfetchedBranches {
     return (await this.processLimit(() => this.repository.git(args, options))).includes(newId);
   }
 
-  /** Fills the cache for many new branches at once. `measure` would take two processes for each. */
-  private async measureNewBranches(batch: Candidate[]): Promise<void> {
-    const fresh = batch.filter((each) => !each.oldId && !this.measures.has(measureKey(each)));
-    for (const trunk of new Set(fresh.flatMap((each) => each.trunk ?? []))) {
+  /** One walk serves all new branches of a remote, and `measure` then finds each in the store's cache. */
+  private async walkNewBranches(batch: Candidate[]): Promise<void> {
+    const fresh = batch.filter(({ oldId }) => !oldId);
+    for (const trunk of new Set(fresh.map((each) => each.trunk))) {
       const tips = fresh.filter((each) => each.trunk === trunk).map(({ newId }) => newId);
-      const forkPoints = await findForkPoints(this.repository, trunk, tips, this.signal);
-      for (const { tip, base, commits } of forkPoints)
-        this.measures.set(measureKey({ newId: tip, trunk }), Promise.resolve({ base, commits, dropped: 0 }));
+      await this.store().own(tips, trunk ? [trunk] : [], this.signal);
     }
   }
 
-  private measure({ oldId, newId, trunk }: Candidate): Promise<Divergence> {
+  private async measure({ oldId, newId, trunk }: Candidate): Promise<Divergence> {
     const { repository, signal, measures } = this;
-    const key = measureKey({ oldId, newId, trunk });
+    if (!oldId) {
+      const [{ bases, count }] = await this.store().own([newId], trunk ? [trunk] : [], signal);
+      return { base: bases.at(0), commits: count, dropped: 0 };
+    }
+    const key = `${oldId} ${newId}`;
     let measure = measures.get(key);
     if (measure) return measure;
-    measure = this.processLimit(async () => {
-      const base = oldId ?? (trunk && (await mergeBase(repository, [trunk, newId], signal)));
-      return { base, ...(await countMove(repository, { from: base, to: newId }, signal)) };
-    });
+    measure = this.processLimit(async () => ({
+      base: oldId,
+      ...(await countMove(repository, { from: oldId, to: newId }, signal)),
+    }));
     measures.set(key, measure);
     measure.catch(() => measures.delete(key));
     return measure;

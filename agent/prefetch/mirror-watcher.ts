@@ -1,6 +1,8 @@
 import { abortable } from '../../shared/async/signals.ts';
 import { hasCode } from '../../shared/errors.ts';
+import type { ObjectId } from '../../shared/git/object.ts';
 import type { PrefetchResult, RemoteStatus } from '../client/api.ts';
+import type { Quarantine } from '../git/quarantine.ts';
 import type { Remote } from '../git/remotes.ts';
 import type { Connection } from '../remote/connection.ts';
 import type { ConnectionPool } from '../remote/pool.ts';
@@ -68,6 +70,10 @@ export class MirrorWatcher implements RemoteWatcher {
     const result = await this.startFallback().prefetchNow(options);
     // Nothing else would tell a user who has just signed in that the mirror still refuses them.
     return pausedBy === 'credentials' ? this.subscriber.prefetchNow(options) : result;
+  }
+
+  downloadBlobs(ids: ObjectId[], quarantine: Quarantine, signal: AbortSignal): Promise<void> {
+    return (this.fallback ?? this.subscriber).downloadBlobs(ids, quarantine, signal);
   }
 
   status(): RemoteStatus {

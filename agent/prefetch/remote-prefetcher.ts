@@ -1,7 +1,9 @@
 import { DhtError, hasCode, hasReason, type ErrorCode } from '../../shared/errors.ts';
+import type { ObjectId } from '../../shared/git/object.ts';
 import { clusterUrl } from '../../shared/protocol/git-url.ts';
 import type { PrefetchResult, RemoteStatus } from '../client/api.ts';
 import { skipsHelpers } from '../credentials/unattended.ts';
+import type { Quarantine } from '../git/quarantine.ts';
 import { canPoll, type Remote } from '../git/remotes.ts';
 import type { Connection } from '../remote/connection.ts';
 import { isCluster } from '../remote/discovery.ts';
@@ -119,6 +121,10 @@ export class RemotePrefetcher implements RemoteWatcher {
       if (this.watcher === watcher) throw error;
       return this.watcher.prefetchNow(options);
     }
+  }
+
+  downloadBlobs(ids: ObjectId[], quarantine: Quarantine, signal: AbortSignal): Promise<void> {
+    return this.watcher.downloadBlobs(ids, quarantine, signal);
   }
 
   status(): RemoteStatus {

@@ -10,6 +10,7 @@ import type { Repository } from '../git/repository.ts';
 import type { ConnectionPool } from '../remote/pool.ts';
 import type { Settings } from '../state/registrations.ts';
 import type { ExchangeLog } from '../transfer/exchange.ts';
+import { MissingBlobs } from './missing-blobs.ts';
 import { discardObservedHistory } from './poller/observed-history.ts';
 import type { Poller } from './poller/poller.ts';
 import type { Destination, PrefetchOutcome, PrefetchSettings, RunOptions } from './prefetch.ts';
@@ -40,6 +41,7 @@ const REREAD_AFTER_ERROR_MS = 5000;
 export class RepositoryPrefetcher {
   /** Absent while the repository cannot be read. */
   config: GitConfig | undefined;
+  readonly missingBlobs: MissingBlobs;
 
   private readonly destination: Destination;
   private readonly refreshMutex = pLimit(1);
@@ -57,6 +59,15 @@ export class RepositoryPrefetcher {
     private readonly options: PrefetcherOptions,
   ) {
     this.destination = newDestination(repository, options.home);
+    this.missingBlobs = new MissingBlobs(this.destination, {
+      sources: () => this.remotes.filter((each) => each.remote.promisor && each.status().state === 'live'),
+      onDownloaded: (count) => {
+        options.log(`${repository.path}: missing blobs ${count}`);
+        this.mergePacks();
+      },
+      onFailure: ({ message }) => options.log(`${repository.path}: blobs not downloaded: ${message}`),
+      signal: this.signal,
+    });
   }
 
   /** Aborts at `close`. */

@@ -1,13 +1,15 @@
 import { Backoff } from '../../shared/async/backoff.ts';
 import { abortable, LinkedController } from '../../shared/async/signals.ts';
 import { DhtError } from '../../shared/errors.ts';
+import type { ObjectId } from '../../shared/git/object.ts';
 import { clusterUrl, parseGitUrl } from '../../shared/protocol/git-url.ts';
 import type { PrefetchResult, RemoteStatus } from '../client/api.ts';
 import { watchFetches } from '../git/fetch-watch.ts';
+import type { Quarantine } from '../git/quarantine.ts';
 import { sourceUrl, type Remote } from '../git/remotes.ts';
 import type { Connection } from '../remote/connection.ts';
 import type { ConnectionPool, Lease } from '../remote/pool.ts';
-import { download } from '../transfer/negotiation/fetch.ts';
+import { download, downloadBlobs } from '../transfer/negotiation/fetch.ts';
 import { PartialPlans } from './partial-plan.ts';
 import { prefetch, type Destination, type PrefetchSettings, type RunOptions } from './prefetch.ts';
 import { Attempts, PAUSED_BY_USER, remoteChanged, stateAfter, withWarnings } from './watcher.ts';
@@ -83,6 +85,13 @@ export class Subscriber implements RemoteWatcher {
       const run = exclusively(() => this.run(connection, options));
       return abortable(run, signal);
     });
+  }
+
+  async downloadBlobs(ids: ObjectId[], quarantine: Quarantine, signal: AbortSignal): Promise<void> {
+    if (!this.lease) throw remoteChanged(this.remote);
+    const { repository } = this.destination;
+    const { connection } = this.lease;
+    await downloadBlobs(ids, quarantine, { repository, config: this.settings.config, connection, signal });
   }
 
   status(): RemoteStatus {

@@ -1,7 +1,9 @@
 // What the subscriber and the poller have in common.
 import { DhtError, toFailure } from '../../shared/errors.ts';
+import type { ObjectId } from '../../shared/git/object.ts';
 import { withoutCredentials } from '../../shared/protocol/git-url.ts';
 import type { Failure, PrefetchResult, RefProblem, RemoteStatus, Warning } from '../client/api.ts';
+import type { Quarantine } from '../git/quarantine.ts';
 import type { Remote } from '../git/remotes.ts';
 import { isCredentialFailure } from '../remote/connection.ts';
 import type { Journal } from './journal.ts';
@@ -20,6 +22,8 @@ export interface RemoteWatcher {
   reconnect(): Promise<void>;
   /** Prefetches the remote's current refs, even while the repository is paused. */
   prefetchNow(options: RunOptions): Promise<PrefetchResult>;
+  /** Downloads blobs that a partial clone lacks. It must be called only while the state is `live`. */
+  downloadBlobs(ids: ObjectId[], quarantine: Quarantine, signal: AbortSignal): Promise<void>;
   status(): RemoteStatus;
   /** Cancels the running prefetch. */
   close(): Promise<void> | void;

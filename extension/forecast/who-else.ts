@@ -3,7 +3,7 @@ import { posix } from 'node:path';
 import * as vscode from 'vscode';
 import { whoAndWhen } from '../../agent/commands/team-text.ts';
 import type { FeatureContext } from '../feature.ts';
-import { pathIn } from '../model/worktree-forecast.ts';
+import { innermost, pathIn } from '../model/worktree-forecast.ts';
 import { command } from '../ui/command.ts';
 import { notify, pick } from '../ui/dialogs.ts';
 import { openTheirChange } from '../ui/diff.ts';
@@ -12,10 +12,7 @@ import { nameOf, OPEN_CONFLICT } from './three-way.ts';
 
 async function whoElse({ agent, workspace, forecasts }: FeatureContext, given?: vscode.Uri): Promise<void> {
   const uri = given ?? vscode.window.activeTextEditor?.document.uri;
-  const roots = workspace.worktrees
-    .map(({ rootUri }) => rootUri)
-    .sort((a, b) => b.fsPath.length - a.fsPath.length);
-  const root = uri && roots.find((each) => pathIn(each, uri) !== undefined);
+  const root = uri && innermost(workspace.worktrees, ({ rootUri }) => rootUri, uri)?.rootUri;
   if (!root) return notify('Open a file of a Git repository first.');
   const [path, file] = [root.fsPath, pathIn(root, uri)!];
   const { branches } = await (await agent.start()).call('fileActivity', { path, file });

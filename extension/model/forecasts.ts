@@ -3,7 +3,7 @@ import type { AgentEvent, BranchForecast, FileConflict } from '../../agent/clien
 import type { AgentConnection } from './agent-connection.ts';
 import { onSettingChange, setting } from './settings.ts';
 import type { Workspace } from './workspace.ts';
-import { WorktreeForecast } from './worktree-forecast.ts';
+import { innermost, WorktreeForecast } from './worktree-forecast.ts';
 
 /** One file's conflict with one branch. */
 export interface Conflict {
@@ -46,8 +46,7 @@ export class Forecasts implements vscode.Disposable {
 
   /** The innermost worktree that holds `uri`. */
   find(uri: vscode.Uri): WorktreeForecast | undefined {
-    const holders = this.worktrees.filter((each) => each.fileOf(uri) !== undefined);
-    return holders.sort((a, b) => b.root.fsPath.length - a.root.fsPath.length).at(0);
+    return innermost(this.worktrees, ({ root }) => root, uri);
   }
 
   at(root: string): WorktreeForecast | undefined {
@@ -75,6 +74,7 @@ export class Forecasts implements vscode.Disposable {
           ) ?? new WorktreeForecast(this.agent, repository, worktree, () => this.changes.fire()),
       ),
     );
+    for (const each of this.worktrees) each.noteStatus();
     const gone = before.filter((each) => !this.worktrees.includes(each));
     for (const each of gone) each.dispose();
     if (gone.length > 0) this.changes.fire();

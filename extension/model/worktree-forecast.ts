@@ -18,6 +18,16 @@ export function pathIn(root: vscode.Uri, uri: vscode.Uri): string | undefined {
   return !path || isAbsolute(path) || parts[0] === '..' || parts[0] === '.git' ? undefined : parts.join('/');
 }
 
+/** Of the work trees that hold `uri`, the one that lies inside all the others, as a submodule does. */
+export function innermost<T>(
+  worktrees: T[],
+  rootOf: (worktree: T) => vscode.Uri,
+  uri: vscode.Uri,
+): T | undefined {
+  const holders = worktrees.filter((each) => pathIn(rootOf(each), uri) !== undefined);
+  return holders.sort((a, b) => rootOf(b).fsPath.length - rootOf(a).fsPath.length).at(0);
+}
+
 /**
  * The agent's latest forecast for one worktree, from construction until `dispose`. It asks again after an edit, after
  * branches have moved, and when the editor's Git extension has seen a change on disk. It has no regular timer.
@@ -34,6 +44,7 @@ export class WorktreeForecast implements vscode.Disposable {
   private edited = new Map<string, number>();
   private edits = 0;
   private isScanned = false;
+  private wasLive = false;
   private typing: NodeJS.Timeout | undefined;
 
   constructor(
@@ -67,6 +78,13 @@ export class WorktreeForecast implements vscode.Disposable {
     if (this.edited.has(this.fileOf(uri)!)) this.noteEdit(uri);
   }
 
+  /** A partial clone can download what its merges lack once the remote is back. */
+  noteStatus(): void {
+    const { wasLive } = this;
+    this.wasLive = this.repository.condition === 'live';
+    if (this.wasLive && !wasLive && this.latest?.branches.some(({ problem }) => problem)) this.refresh();
+  }
+
   refresh(): void {
     void this.request();
   }
@@ -78,7 +96,7 @@ export class WorktreeForecast implements vscode.Disposable {
       return { file: this.fileOf(document.uri)!, base64: Buffer.from(bytes).toString('base64') };
     });
     const saved = this.isScanned ? [...this.edited.keys()] : undefined;
-    return { path: this.root.fsPath, unsaved: await Promise.all(unsaved), saved };
+    return { path: this.root.fsPath, unsaved: await Promise.all(unsaved), saved, immediate: true };
   }
 
   dispose(): void {

@@ -4,7 +4,7 @@ import { coalesce } from '../../shared/async/coalesce.ts';
 import { count } from '../../shared/format.ts';
 import type { FeatureContext } from '../feature.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
-import { pathIn } from '../model/worktree-forecast.ts';
+import { innermost, pathIn } from '../model/worktree-forecast.ts';
 import { command, rowCommand } from '../ui/command.ts';
 import { ask, notify, pick } from '../ui/dialogs.ts';
 import { joined, plainText } from '../ui/text.ts';
@@ -96,7 +96,8 @@ export function registerActivityView({ agent, workspace }: FeatureContext): vsco
 
   async function filterByPath(): Promise<void> {
     const uri = vscode.window.activeTextEditor?.document.uri;
-    const active = uri && workspace.worktrees.map(({ rootUri }) => pathIn(rootUri, uri)).find(Boolean);
+    const worktree = uri && innermost(workspace.worktrees, ({ rootUri }) => rootUri, uri);
+    const active = worktree && pathIn(worktree.rootUri, uri);
     const answer = await ask({
       title: 'Filter by Path',
       prompt: 'A file or folder, from the top of the repository',

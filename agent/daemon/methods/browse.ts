@@ -1,5 +1,6 @@
-// The methods that only read a user's repository.
+// The methods that read a user's repository.
 import type { BrowseMethods } from '../../client/browse-api.ts';
+import { needingTrees } from '../../git/treeless.ts';
 import { clusterRemotes } from '../../inspect/cluster-remotes.ts';
 import { listChangedFiles, listCommits, readBlob } from '../../inspect/commits.ts';
 import { awaitIndexing, readGraph } from '../../inspect/exchange-graph.ts';
@@ -7,14 +8,11 @@ import type { ExchangeLog } from '../../transfer/exchange.ts';
 import type { Registry } from '../registry.ts';
 import { checkPage, repositoryWith } from './browse-parameters.ts';
 import { absolutePath, invalidParameter, repositoryAt, type Handlers } from './handler.ts';
-import { teamMethods } from './team.ts';
 
 export const browseMethods = (
   registry: Registry,
   exchanges: ExchangeLog,
 ): Handlers<keyof BrowseMethods | 'explain'> => ({
-  ...teamMethods(registry, registry.home),
-
   locate: async ({ path }) => ({ gitDir: (await repositoryAt(path)).gitDir }),
 
   clusterRemotes: async ({ path }, { signal }) => clusterRemotes(await repositoryAt(path), signal),
@@ -36,11 +34,14 @@ export const browseMethods = (
   async changedFiles(params, { signal }) {
     checkPage(params);
     const { path, to, from } = params;
-    return listChangedFiles(await repositoryWith(path, [from ?? to, to], signal), params, signal);
+    const repository = await repositoryWith(path, [from ?? to, to], signal);
+    return needingTrees(repository, listChangedFiles(repository, params, signal));
   },
 
-  fileContent: async ({ path, id }, { signal }) =>
-    readBlob(await repositoryWith(path, [id], signal), id, signal),
+  async fileContent({ path, id }, { signal }) {
+    const repository = await repositoryWith(path, [id], signal, (found) => registry.blobSource(found));
+    return readBlob(repository, id, signal);
+  },
 
   async explain(params, { signal }) {
     const repository = await repositoryAt(params.path);

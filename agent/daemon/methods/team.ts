@@ -4,12 +4,14 @@ import { LRUCache } from 'lru-cache';
 import { encodeText, type ByteString } from '../../../shared/bytes.ts';
 import type { ForecastParams, TeamMethods } from '../../client/team-api.ts';
 import { stamp } from '../../git/config.ts';
+import { needingTrees } from '../../git/treeless.ts';
 import { Worktree } from '../../git/worktree.ts';
 import type { Edits } from '../../inspect/forecast/forecaster.ts';
 import { listIncoming } from '../../inspect/team/incoming.ts';
 import { filterPushes } from '../../inspect/team/pushes.ts';
 import { rangeDiff } from '../../inspect/team/range-diff.ts';
 import { shortName } from '../../inspect/upstreams.ts';
+import type { ObtainBlobs } from '../../prefetch/missing-blobs.ts';
 import type { Registry } from '../registry.ts';
 import type { TeamState } from '../teams.ts';
 import { checkPage, repositoryWith } from './browse-parameters.ts';
@@ -72,8 +74,18 @@ export function teamMethods(registry: Registry, home: string): Handlers<keyof Te
     },
 
     async conflicts(params, { signal }) {
-      const { forecaster, worktree } = await inWorktree(params.path);
-      return forecaster.forecast(worktree, editsIn(params), signal);
+      const { team, forecaster, worktree } = await inWorktree(params.path);
+      const obtain = registry.blobSource(worktree.repository);
+      const obtainLater: ObtainBlobs = (groups) => {
+        // The agent's log has the cause of a failure, and the next forecast tries again.
+        obtain(groups, new AbortController().signal).then(
+          (gained) => gained && team.changed(),
+          () => {},
+        );
+        return Promise.resolve(false);
+      };
+      const source = params.immediate === true ? obtainLater : obtain;
+      return needingTrees(team.repository, forecaster.forecast(worktree, editsIn(params), source, signal));
     },
 
     async scanWorktree({ path }, { signal }) {
@@ -93,7 +105,10 @@ export function teamMethods(registry: Registry, home: string): Handlers<keyof Te
 
     async fileActivity({ path, file }, { signal }) {
       const { forecaster, worktree } = await inWorktree(path);
-      return forecaster.fileActivity(worktree, checkFile('file', file), signal);
+      return needingTrees(
+        worktree.repository,
+        forecaster.fileActivity(worktree, checkFile('file', file), signal),
+      );
     },
 
     async rangeDiff({ path, name, oldId, newId }, { signal }) {
@@ -102,7 +117,8 @@ export function teamMethods(registry: Registry, home: string): Handlers<keyof Te
       const { defaults, config } = await team.listing(signal);
       const isDefault = defaults.some(({ tracking }) => shortName(tracking) === name);
       const trunks = isDefault ? [] : defaults.map(({ id }) => id);
-      return rangeDiff({ oldId, newId, trunks }, team.store, { home, repository, config }, signal);
+      const source = { home, repository, config, obtain: registry.blobSource(repository) };
+      return rangeDiff({ oldId, newId, trunks }, team.store, source, signal);
     },
 
     async activity(params, { signal }) {
@@ -111,7 +127,7 @@ export function teamMethods(registry: Registry, home: string): Handlers<keyof Te
       const { team, activity } = await registered(params.path);
       const all = activity.pushes;
       const filter = { author: author && checkText('author', author), file: file && checkFile('file', file) };
-      const pushes = await filterPushes(all, filter, team.store, signal);
+      const pushes = await needingTrees(team.repository, filterPushes(all, filter, team.store, signal));
       return {
         pushes: pushes.slice(skip, skip + limit),
         total: pushes.length,

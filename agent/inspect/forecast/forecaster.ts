@@ -9,6 +9,7 @@ import { mergeAll, type Merge } from '../../git/merge-tree.ts';
 import { ObjectReader } from '../../git/objects.ts';
 import { ScratchRepository } from '../../git/scratch.ts';
 import type { Worktree } from '../../git/worktree.ts';
+import type { ObtainBlobs } from '../../prefetch/missing-blobs.ts';
 import { readBlob } from '../commits.ts';
 import { ChangeSet } from '../team/change-set.ts';
 import type { Comparison, Team, UnmergedBranch } from '../team/team.ts';
@@ -16,6 +17,7 @@ import { describeConflicts, withoutSideName, type Sides, type Tools } from './at
 import { MovedFiles, relevantFiles } from './candidates.ts';
 import { keepOurs } from './conflict-lines.ts';
 import { LastChanges } from './last-change.ts';
+import { mergeInPartialClone } from './partial-merges.ts';
 import { scanWorktree, type Scan } from './uncommitted.ts';
 import { commitWork } from './work-commit.ts';
 
@@ -67,7 +69,13 @@ export class Forecaster {
     return scan;
   }
 
-  async forecast(worktree: Worktree, edits: Edits, signal: AbortSignal): Promise<Forecast> {
+  /** In a partial clone, `obtain` is asked for the blobs that a merge lacks. */
+  async forecast(
+    worktree: Worktree,
+    edits: Edits,
+    obtain: ObtainBlobs,
+    signal: AbortSignal,
+  ): Promise<Forecast> {
     const comparison = await this.team.compare(worktree, signal);
     const { branch, head } = comparison;
     const suspended = worktree.operation;
@@ -75,7 +83,7 @@ export class Forecaster {
     if (branches.length === 0) return { branch, suspended, compared: 0, branches: [], skipped: [] };
     return this.withWork(worktree, comparison, edits, signal, async (session) => {
       const all = await this.readSides(branches, comparison, session);
-      const outcomes = await this.merge(all, comparison, session);
+      const outcomes = await this.merge(all, comparison, session, obtain);
       const results = all.flatMap((sides): BranchForecast[] => {
         const { conflicts, problem } = outcomes.get(sides) ?? { conflicts: [] };
         const conflicting = new Set(conflicts.flatMap(({ file, theirFile }) => [file, theirFile]));
@@ -201,8 +209,9 @@ export class Forecaster {
 
   private async merge(
     all: Sides[],
-    { head, workBases }: Comparison,
+    { config, head, workBases }: Comparison,
     session: Session,
+    obtain: ObtainBlobs,
   ): Promise<Map<Sides, Outcome>> {
     const { scratch, work, signal } = session;
     const changing = all.filter(({ ours }) => ours.files.size > 0);
@@ -228,15 +237,18 @@ export class Forecaster {
       if (known) outcomes.set(sides, known);
       else due.push({ sides, key });
     }
-    const merges = await mergeAll(
-      scratch,
-      due.map(({ sides }) => [work, sides.branch.commits.tip]),
-      signal,
-    );
-    await this.lastChanges.prepare(
-      due.map(({ sides }) => sides.branch),
-      signal,
-    );
+    const branches = due.map(({ sides }) => sides.branch);
+    const merges = config.partial
+      ? await mergeInPartialClone(
+          due.map(({ sides }) => sides),
+          { ...session, store: this.team.store, head: head.id!, obtain },
+        )
+      : await mergeAll(
+          scratch,
+          branches.map(({ commits }) => [work, commits.tip]),
+          signal,
+        );
+    await this.lastChanges.prepare(branches, signal);
     await Promise.all(
       due.map(async ({ sides, key }, at) => {
         const outcome = await describe(merges[at], sides, session);
@@ -250,12 +262,9 @@ export class Forecaster {
 }
 
 async function describe(merge: Merge | DhtError, sides: Sides, tools: Tools): Promise<Outcome> {
-  if (!(merge instanceof DhtError)) return { conflicts: await describeConflicts(merge, sides, tools) };
-  const lacksBlob = /unable to read blob|could not read|bad object/i.test(merge.message);
-  return {
-    conflicts: [],
-    problem: lacksBlob ? 'this clone has not downloaded the contents of their files' : merge.message,
-  };
+  return merge instanceof DhtError
+    ? { conflicts: [], problem: merge.message }
+    : { conflicts: await describeConflicts(merge, sides, tools) };
 }
 
 function sharedFiles({ ours, theirs }: Sides): string[] {

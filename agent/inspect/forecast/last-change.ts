@@ -4,7 +4,6 @@ import { decodeText, type ByteString } from '../../../shared/bytes.ts';
 import { ignoring } from '../../../shared/errors.ts';
 import type { CommitBrief } from '../../client/team-api.ts';
 import type { ScratchRepository } from '../../git/scratch.ts';
-import type { ChangeSet } from '../team/change-set.ts';
 import { brief, type Commit, type CommitStore } from '../team/commit-store.ts';
 import type { UnmergedBranch } from '../team/team.ts';
 import type { LineRange } from './conflict-lines.ts';
@@ -18,7 +17,7 @@ export class LastChanges {
 
   /** Reads the commits of all short branches with one process, so that later questions about them need none. */
   async prepare(branches: UnmergedBranch[], signal: AbortSignal): Promise<void> {
-    await this.changesOf(
+    await this.store.changesOf(
       branches.flatMap(({ commits }) => commits.list ?? []),
       signal,
     );
@@ -64,17 +63,8 @@ export class LastChanges {
     path: ByteString,
     signal: AbortSignal,
   ): Promise<Commit[] | undefined> {
-    const changes = commits.list && (await this.changesOf(commits.list, signal));
+    const changes = commits.list && (await this.store.changesOf(commits.list, signal));
     return commits.list?.filter((_, at) => changes![at].files.has(path));
-  }
-
-  /** A merge counts as changing nothing. */
-  private changesOf(commits: Commit[], signal: AbortSignal): Promise<ChangeSet[]> {
-    const ranges = commits.map(({ id, parents }) => ({
-      tip: id,
-      bases: parents.length === 1 ? parents : [],
-    }));
-    return this.store.changes(ranges, signal);
   }
 
   private async search(

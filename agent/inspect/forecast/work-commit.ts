@@ -14,6 +14,7 @@ import { stamp } from '../../git/config.ts';
 import type { ObjectReader } from '../../git/objects.ts';
 import { runGit } from '../../git/run.ts';
 import type { ScratchRepository } from '../../git/scratch.ts';
+import { GITLINK_MODE } from '../../git/submodules.ts';
 import { DELETED, type DirtyFile } from './uncommitted.ts';
 
 const MAX_FILE_BYTES = 16 * 1024 * 1024;
@@ -22,7 +23,6 @@ export const MAX_FILES = 2000;
 /** Windows allows a command line of 32,767 characters. */
 const PATHS_AT_ONCE = 100;
 const SYMLINK = '120000';
-const SUBMODULE = '160000';
 
 export interface Work {
   root: string;
@@ -100,7 +100,7 @@ async function readEntry(
 ): Promise<Entry | undefined> {
   const place = join(work.root, decodeText(path));
   const unsaved = work.unsaved.get(path);
-  if (mode === SUBMODULE) {
+  if (mode === GITLINK_MODE) {
     const id = staged?.id ?? (await submoduleHead(place, tools.signal));
     return id ? { mode, id } : undefined;
   }

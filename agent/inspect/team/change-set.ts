@@ -2,13 +2,21 @@ import type { ByteString } from '../../../shared/bytes.ts';
 import type { ObjectId } from '../../../shared/git/object.ts';
 import type { Repository } from '../../git/repository.ts';
 import { toLines } from '../../git/run.ts';
+import { GITLINK_MODE } from '../../git/submodules.ts';
 
 const FOLDER_MODE = '040000';
 
 export interface FileChange {
   oldId?: ObjectId;
   newId?: ObjectId;
+  oldMode: string;
   newMode: string;
+}
+
+/** The blobs on both sides of a change. A submodule's commit is none. */
+export function blobsOf({ oldId, newId, oldMode, newMode }: FileChange): ObjectId[] {
+  const sides = [oldMode !== GITLINK_MODE && oldId, newMode !== GITLINK_MODE && newId];
+  return sides.flatMap((id) => id || []);
 }
 
 /** The paths that differ between two commits. A rename is a deletion and an addition. */
@@ -63,7 +71,7 @@ export class ChangeSet {
     const [oldMode, newMode, oldId, newId, status] = record.slice(1).split(' ');
     if (oldMode !== FOLDER_MODE && newMode !== FOLDER_MODE) {
       const change = { oldId: status === 'A' ? undefined : oldId, newId: status === 'D' ? undefined : newId };
-      this.files.set(path, { ...change, newMode });
+      this.files.set(path, { ...change, oldMode, newMode });
     } else if (status === 'A') this.addedFolders.add(path);
     else if (status === 'D') this.removedFolders.add(path);
   }

@@ -113,6 +113,15 @@ export class CommitStore {
     return keys.map((each) => ChangeSet.union(each.map((key) => found.get(key)!)));
   }
 
+  /** What each commit changes. A merge counts as changing nothing. */
+  changesOf(commits: Commit[], signal: AbortSignal): Promise<ChangeSet[]> {
+    const ranges = commits.map(({ id, parents }) => ({
+      tip: id,
+      bases: parents.length === 1 ? parents : [],
+    }));
+    return this.changes(ranges, signal);
+  }
+
   private async walk(tips: ObjectId[], stops: ObjectId[], signal: AbortSignal): Promise<OwnCommits[]> {
     const revisions = [...tips, ...stops.map((id) => `^${id}`)];
     const listed = await this.list([`--max-count=${MAX_WALK}`], revisions, signal);

@@ -1,8 +1,11 @@
 // Says what a force push has really changed, by pairing the old and new commits with `git range-diff`.
 import { decodeText } from '../../../shared/bytes.ts';
+import { hasReason } from '../../../shared/errors.ts';
 import type { ObjectId } from '../../../shared/git/object.ts';
 import type { RangeDiff, RangeDiffEntry } from '../../client/team-api.ts';
 import { ScratchRepository, type ScratchSource } from '../../git/scratch.ts';
+import type { ObtainBlobs } from '../../prefetch/missing-blobs.ts';
+import { blobsOf } from './change-set.ts';
 import { brief, type Commit, type CommitStore } from './commit-store.ts';
 
 /** Git compares each old commit with each new one. */
@@ -17,6 +20,8 @@ export interface Rewrite {
   trunks: ObjectId[];
 }
 
+type Source = ScratchSource & { obtain: ObtainBlobs };
+
 function side(commit: Commit | undefined): RangeDiffEntry['before'] {
   return commit && { ...brief(commit), parent: commit.parents.at(0) };
 }
@@ -24,7 +29,7 @@ function side(commit: Commit | undefined): RangeDiffEntry['before'] {
 export async function rangeDiff(
   { oldId, newId, trunks }: Rewrite,
   store: CommitStore,
-  source: ScratchSource,
+  source: Source,
   signal: AbortSignal,
 ): Promise<RangeDiff> {
   const list = async (tip: ObjectId, excluded: ObjectId[]): Promise<Commit[]> => {
@@ -44,9 +49,9 @@ export async function rangeDiff(
   ]);
   const canPair = !tooLarge && [old, renewed].every(({ count, bases }) => count > 0 && bases.length > 0);
   const ranges = [old, renewed].map(({ tip, bases }) => `${bases[0]}..${tip}`);
-  const { text, pairs } = canPair
-    ? await ScratchRepository.use(source, (scratch) => pairCommits(scratch, ranges, before, after, signal))
-    : { text: '', pairs: new Map<Commit, Pair>() };
+  const pairing = canPair ? await tryToPair(ranges, before, after, store, source, signal) : undefined;
+  const { text = '', pairs = new Map<Commit, Pair>() } = pairing ?? {};
+  const notDownloaded = canPair && !pairing;
 
   const kept = new Set([...pairs.values()].map(({ earlier }) => earlier));
   const entries: RangeDiffEntry[] = [
@@ -59,12 +64,46 @@ export async function rangeDiff(
       .map((commit) => ({ change: 'dropped' as const, before: side(commit) })),
   ];
   const onlyRebased = entries.length > 0 && entries.every(({ change }) => change === 'same');
-  return { onlyRebased, entries, text, ...(tooLarge && { tooLarge }) };
+  return {
+    onlyRebased,
+    entries,
+    text,
+    ...(tooLarge && { tooLarge }),
+    ...(notDownloaded && { notDownloaded }),
+  };
 }
 
 interface Pair {
   earlier: Commit;
   change: 'same' | 'changed';
+}
+
+interface Pairing {
+  text: string;
+  pairs: Map<Commit, Pair>;
+}
+
+/** Returns undefined if a partial clone cannot get the commits' files. */
+async function tryToPair(
+  ranges: string[],
+  before: Commit[],
+  after: Commit[],
+  store: CommitStore,
+  source: Source,
+  signal: AbortSignal,
+): Promise<Pairing | undefined> {
+  try {
+    if (source.config.partial) {
+      const changes = await store.changesOf([...before, ...after], signal);
+      await source.obtain([changes.flatMap(({ files }) => [...files.values()].flatMap(blobsOf))], signal);
+    }
+    return await ScratchRepository.use(source, (scratch) =>
+      pairCommits(scratch, ranges, before, after, signal),
+    );
+  } catch (error) {
+    if (!source.config.partial || !hasReason(error, 'git-failed')) throw error;
+    return undefined;
+  }
 }
 
 /** Finds for each commit of `after` its earlier version, if it has one. */
@@ -74,7 +113,7 @@ async function pairCommits(
   before: Commit[],
   after: Commit[],
   signal: AbortSignal,
-): Promise<{ text: string; pairs: Map<Commit, Pair> }> {
+): Promise<Pairing> {
   const output = await scratch.git(['range-diff', '--no-color', ...ranges], { signal });
   const pairs = new Map<Commit, Pair>();
   const unpaired = new Set(before);

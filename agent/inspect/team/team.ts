@@ -7,6 +7,7 @@ import type { RepositoryStatus } from '../../client/api.ts';
 import type { Push, TeamBranch } from '../../client/team-api.ts';
 import { GitConfig } from '../../git/config.ts';
 import type { Repository } from '../../git/repository.ts';
+import { treelessRemote } from '../../git/treeless.ts';
 import type { Head, Worktree } from '../../git/worktree.ts';
 import { shortName } from '../upstreams.ts';
 import { brief, CommitStore, type Commit, type OwnCommits } from './commit-store.ts';
@@ -179,7 +180,12 @@ export class Team {
     const unmerged = new Set(ranges.filter(({ count, bases }) => count > 0 && bases.length > 0));
     const topics = [...unmerged].map((range) => ({ ...range, at: tips.get(range.tip)!.at }));
     const source = { home: this.options.home, repository: this.repository, config };
-    const squashed = await this.squashMerges.find(topics, defaults, source, signal);
+    const squashed = await this.squashMerges.find(
+      treelessRemote(config) ? [] : topics,
+      defaults,
+      source,
+      signal,
+    );
     for (const [at, branch] of active.entries())
       if (unmerged.has(ranges[at]) && !squashed.has(branch.id))
         branches.push(describe(branch, 'topic', ranges[at]));

@@ -203,7 +203,12 @@ export function parseListing({ output }: Listing, hash: HashAlgorithm): ClusterR
 }
 
 type PackSizes = { objects: number; bytes: number };
-type GitFetch = RemoteContext & RunOptions & { quarantine: Quarantine; unnamed?: ObjectId[] };
+interface GitFetch extends RemoteContext, RunOptions {
+  quarantine: Quarantine;
+  unnamed?: ObjectId[];
+  /** A server would leave out a blob that a common commit reaches, although a partial clone lacks it. */
+  withoutHaves?: boolean;
+}
 
 /** Fetches what `wants` reach into the quarantine. Returns the size of all that the quarantine then holds. */
 export async function fetchWithGit(wants: ObjectId[], context: GitFetch): Promise<PackSizes> {
@@ -218,6 +223,7 @@ export async function fetchWithGit(wants: ObjectId[], context: GitFetch): Promis
   ];
   // Git always asks for a thin pack, whose delta bases a partial clone may have to fetch first.
   const promisors = readRemotes(config).filter(({ promisor }) => promisor);
+  if (context.withoutHaves) settings.push(['fetch.negotiationAlgorithm', 'noop']);
   // Fetching a bundle would write refs under refs/bundles/.
   if (config.get('fetch.bundleuri')) settings.push(['fetch.bundleURI', '']);
   const tips = unnamed.length > 0 ? [...unnamed.slice(0, MAX_UNNAMED_TIPS), 'refs/*'] : [];

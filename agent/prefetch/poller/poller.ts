@@ -3,12 +3,14 @@ import pLimit from 'p-limit';
 import { throttle } from '../../../shared/async/coalesce.ts';
 import { abortable, LinkedController, untilAborted } from '../../../shared/async/signals.ts';
 import { DhtError, hasReason } from '../../../shared/errors.ts';
+import type { ObjectId } from '../../../shared/git/object.ts';
 import { parseGitUrl, withoutCredentials } from '../../../shared/protocol/git-url.ts';
 import type { PrefetchResult, RemoteStatus } from '../../client/api.ts';
 import type { Sample } from '../../client/health-api.ts';
 import type { LocalPack } from '../../client/packs-api.ts';
 import { SSH_AGENTS } from '../../credentials/ssh-agents.ts';
 import { describePacks } from '../../git/packs.ts';
+import type { Quarantine } from '../../git/quarantine.ts';
 import type { Remote } from '../../git/remotes.ts';
 import { isCredentialFailure, stopsRetries } from '../../remote/connection.ts';
 import { rateLimited } from '../../remote/discovery.ts';
@@ -18,7 +20,7 @@ import { Attempts, PAUSED_BY_USER, remoteChanged, stateAfter } from '../watcher.
 import type { RemoteWatcher, WatcherListener, WatcherState } from '../watcher.ts';
 import { ACTIVE_POLL_MS, MIN_POLL_GAP_MS, pollInterval, readActivity } from './interval.ts';
 import { ObservedHistory } from './observed-history.ts';
-import { gitSource, listRemote, parseListing, RATE_LIMITS } from './plain-remote.ts';
+import { fetchWithGit, gitSource, listRemote, parseListing, RATE_LIMITS } from './plain-remote.ts';
 import type { Listing, RemoteContext } from './plain-remote.ts';
 
 const ACTIVITY_CHECK_MS = 10_000;
@@ -126,6 +128,11 @@ export class Poller implements RemoteWatcher {
 
   prefetchNow(options: RunOptions): Promise<PrefetchResult> {
     return abortable(this.poll(options), options.signal);
+  }
+
+  async downloadBlobs(ids: ObjectId[], quarantine: Quarantine, signal: AbortSignal): Promise<void> {
+    if (this.awaitsRateLimit()) throw DhtError.from(this.failure);
+    await fetchWithGit(ids, { ...this.target, quarantine, signal, withoutHaves: true });
   }
 
   /** Updates `contact`, unless the remote has refused the credentials. */

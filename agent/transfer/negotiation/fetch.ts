@@ -77,3 +77,15 @@ export async function download(wants: ObjectId[], context: Download): Promise<vo
   };
   await negotiate({ ...context, wants, options, receive }, exchange);
 }
+
+/** Downloads blobs that a partial clone lacks into the quarantine. No have could say that it has their delta bases. */
+export async function downloadBlobs(
+  wants: ObjectId[],
+  quarantine: Quarantine,
+  context: TransferContext,
+): Promise<void> {
+  const { connection, signal } = context;
+  const receive: FetchJob['receive'] = (pack) => quarantine.index(pack, { promisor: true, signal });
+  const job = { ...context, wants, options: { shallows: [], filter: 'blob:none' }, refetch: true, receive };
+  await negotiate(job, newExchange(connection.displayUrl, 'fetch', 'prefetch'));
+}

@@ -146,14 +146,20 @@ test('reads commits, files and contents as git does', async () => {
   });
 });
 
-test('a partial clone lists files whose contents it lacks', async () => {
-  const { agent, first, push, call } = await browsing('sha1', '--filter=blob:none');
+test('a partial clone lists files whose contents it lacks, and downloads one unless it is paused', async () => {
+  const { box, agent, first, push, call } = await browsing('sha1', '--filter=blob:none');
   const to = await push();
   await agent.reaches('work', to);
-  const { files } = await call('changedFiles', { from: first, to });
-  await expect(call('fileContent', { id: files[0].after.id })).rejects.toMatchObject({
-    code: 'MISSING_OBJECT',
-  });
+  const [{ after }] = (await call('changedFiles', { from: first, to })).files;
+  await call('pause');
+  await expect(call('fileContent', { id: after.id })).rejects.toMatchObject({ code: 'MISSING_OBJECT' });
+
+  await call('resume');
+  await expect.poll(async () => (await agent.status('work')).state).toBe('live');
+  const { base64 } = await call('fileContent', { id: after.id });
+  expect(atob(base64).trimEnd()).toBe(await box.git('source', 'cat-file', 'blob', after.id));
+  await box.git('work', 'fsck', '--strict');
+  await expect(call('fileContent', { id: '1'.repeat(40) })).rejects.toMatchObject({ code: 'MISSING_OBJECT' });
 });
 
 test('tells clusters from other remotes without credentials', async () => {

@@ -248,17 +248,20 @@ test('submodules that move apart conflict, and the next branch is still read', a
   expect(await forecast()).toEqual(['origin/topic module', 'origin/zzz a 10']);
 });
 
-test('a shallow clone is forecast, and a partial clone says what it cannot know', async () => {
-  const shallow = await team({ clone: ['--depth=1', '--no-single-branch'] });
-  const partial = await team({ clone: ['--filter=blob:none'] });
-  for (const { push, write } of [shallow, partial]) {
-    await push('topic', { a: numbered({ 10: 'theirs' }) }, { from: 'main' });
-    write('a', numbered({ 10: 'mine' }));
-  }
-  expect(await shallow.forecast()).toEqual(['origin/topic a 10']);
-  expect(await partial.agent.dht('work', 'conflicts')).toMatch(
-    /unknown {2}a {2}this clone has not downloaded/,
-  );
-  await partial.git('show', 'refs/prefetch/remotes/origin/topic:a');
-  expect(await partial.forecast()).toEqual(['origin/topic a 10']);
+test('a file that conflicts, and is renamed onto a file that the other side adds, is one conflict', async () => {
+  const { git, push, write, call } = await team();
+  await push('topic', { a: numbered({ 10: 'theirs' }), new: 'their new file\n' }, { from: 'main' });
+  await git('mv', 'a', 'new');
+  write('new', numbered({ 10: 'mine' }));
+  const [{ conflicts }] = (await call('conflicts')).branches;
+  expect(conflicts).toMatchObject([
+    { file: 'new', regions: [{ line: 1, lines: 30, theirs: 'their new file\n' }] },
+  ]);
+});
+
+test('a shallow clone is forecast', async () => {
+  const { push, write, forecast } = await team({ clone: ['--depth=1', '--no-single-branch'] });
+  await push('topic', { a: numbered({ 10: 'theirs' }) }, { from: 'main' });
+  write('a', numbered({ 10: 'mine' }));
+  expect(await forecast()).toEqual(['origin/topic a 10']);
 });

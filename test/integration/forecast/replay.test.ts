@@ -52,19 +52,24 @@ function commit(mark: number, files: Files, parent?: number) {
   return `${header}${data('change')}${parent ? `from :${parent}\n` : ''}deleteall\n${entries.join('')}\n`;
 }
 
+/** Makes a repository with the branch c1, and with the two sides of each merge as the branches c2, c3 and so on. */
+async function generate(box, folder: string) {
+  const random = new Random(SEED);
+  const base = startingFiles();
+  const sides = Array.from({ length: 2 * MERGES }, (_, at) =>
+    commit(at + 2, changed(random, base, at % 2 ? 'theirs' : 'ours'), 1),
+  );
+  await box.git('.', 'init', '-q', '-b', 'c1', folder);
+  await box.gitBytes(folder, ['fast-import', '--quiet'], { input: commit(1, base) + sides.join('') });
+}
+
 test(
   'the forecast names the files and lines that a real merge leaves in conflict',
   { timeout: 600_000 },
   async () => {
     const box = sandbox();
     const client = await new TestAgent(box).client();
-    const random = new Random(SEED);
-    const base = startingFiles();
-    const sides = Array.from({ length: 2 * MERGES }, (_, at) =>
-      commit(at + 2, changed(random, base, at % 2 ? 'theirs' : 'ours'), 1),
-    );
-    await box.git('.', 'init', '-q', 'work');
-    await box.gitBytes('work', ['fast-import', '--quiet'], { input: commit(1, base) + sides.join('') });
+    await generate(box, 'work');
     await prepareReplay(box);
 
     const outcomes = [];
@@ -84,3 +89,28 @@ test(
     expect(new Set(outcomes)).toEqual(new Set(['clean', 'lines', 'files']));
   },
 );
+
+test('a partial clone gets the forecast of a whole one', { timeout: 600_000 }, async () => {
+  const box = sandbox();
+  const client = await new TestAgent(box).client();
+  await generate(box, 'host');
+  await box.git('host', 'config', 'uploadpack.allowFilter', 'true');
+  async function forecast(folder: string, branch: string, ...flags: string[]) {
+    const settings = ['-c', 'dht.activeDays=100000', '-c', 'user.email=replay@example.com'];
+    await box.git('.', 'clone', '-q', ...settings, ...flags, `file://${box.path('host')}`, folder);
+    await box.git(folder, 'checkout', '-q', '--no-track', '-b', 'mine', `origin/${branch}`);
+    const path = box.path(folder);
+    await client.call('register', { path });
+    await client.call('prefetch', { path });
+    return (await client.call('conflicts', { path })).branches;
+  }
+  for (let at = 0; at < MERGES / 12; at++) {
+    const branch = `c${2 * at + 2}`;
+    const whole = await forecast(`whole-${at}`, branch);
+    expect(whole.flatMap(({ conflicts }) => conflicts)).not.toEqual([]);
+    expect(
+      await forecast(`partial-${at}`, branch, '--filter=blob:none'),
+      `${branch} of SEED=${SEED}`,
+    ).toEqual(whole);
+  }
+});
