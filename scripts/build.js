@@ -51,6 +51,18 @@ const EXTERNAL = [
   'supports-color',
 ];
 
+/**
+ * esbuild copies all of an external module's exports for each file that imports it, which for the editor's large API
+ * would be a quarter of the extension's activation time. With this plugin, all files share one copy.
+ */
+const ONE_VSCODE_IMPORT = {
+  name: 'one-vscode-import',
+  setup(build) {
+    build.onResolve({ filter: /^vscode$/, namespace: 'file' }, ({ path }) => ({ path, namespace: 'once' }));
+    build.onLoad({ filter: /^/, namespace: 'once' }, () => ({ contents: "export * from 'vscode';" }));
+  },
+};
+
 const readJson = (...path) => JSON.parse(readFileSync(join(...path), 'utf8'));
 
 async function generateProtobuf(schema) {
@@ -80,6 +92,7 @@ async function bundle(output, entry) {
     sourcemap: output === EXTENSION,
     // Reading the bundle is much of the extension's activation time.
     minify: output === EXTENSION,
+    plugins: output === EXTENSION ? [ONE_VSCODE_IMPORT] : [],
     metafile: true,
     logLevel: 'warning',
   });

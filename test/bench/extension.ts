@@ -9,6 +9,7 @@ import { median, timed } from './report.ts';
 
 const REFS = Number(process.env.REFS ?? 50_000);
 const RUNS = 3;
+const ACTIVATIONS = 9;
 const NOW = Math.floor(Date.now() / 1000);
 const LONG = { timeout: 600_000 };
 
@@ -46,7 +47,7 @@ test('activation', LONG, async () => {
   const { url, root } = inject('editor');
   logCpuTime(root, box.path('cpu'));
   const times = [];
-  for (let run = 0; run < RUNS; run++) {
+  for (let run = 0; run < ACTIVATIONS; run++) {
     const page = await newWindow(box, `${url}?folder=${box.path('work')}`);
     await page.locator('.statusbar-item', { hasText: 'Live' }).waitFor(LONG);
     await new Editor(page, root).builtIn('Developer: Show Running Extensions');
@@ -59,7 +60,7 @@ test('activation', LONG, async () => {
     'Loading and activating, CPU time',
     readFileSync(box.path('cpu'), 'utf8').trim().split(' ').map(Number),
   );
-  expect(times).toHaveLength(RUNS);
+  expect(times).toHaveLength(ACTIVATIONS);
 });
 
 /** Creates the branches in one request, because `git push` takes minutes to match so many refspecs. */
@@ -95,9 +96,10 @@ test('many refs', LONG, async () => {
   await agent.call('prefetch', { path: box.path('work') });
   await sync.row('origin/team-').waitFor();
   await measure('The next page', 1, async () => {
-    await sync.row('origin/team-').click();
+    await sync.pane.getByRole('tree').focus();
     await editor.page.keyboard.press('End');
-    await sync.row('Show more, 50 of').click();
+    await sync.shows('Show more, 50 of');
+    await editor.page.keyboard.press('Enter');
     await sync.row('Show more, 50 of').waitFor({ state: 'detached' });
   });
   await editor.page.keyboard.press('Home');
@@ -120,8 +122,8 @@ test('many refs', LONG, async () => {
   await box.git('work', 'pack-refs', '--all');
   await pushes('packed');
   await measure("Opening a branch's commits", 1, async () => {
-    // A refresh may undo the expansion.
-    await expect.poll(() => sync.expand('origin/main').then(() => sync.row('change, Test').count())).toBe(1);
+    await sync.expand('origin/main');
+    await sync.shows('change, Test');
   });
   expect(await sync.rows()).toContain(`origin/main, ${commits} commits`);
 });
