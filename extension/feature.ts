@@ -1,6 +1,7 @@
 import type * as vscode from 'vscode';
 import type { AgentConnection } from './model/agent-connection.ts';
 import type { Forecasts } from './model/forecasts.ts';
+import type { GitSettings } from './model/git-settings.ts';
 import type { SilencedBranches } from './model/silenced-branches.ts';
 import type { Workspace } from './model/workspace.ts';
 
@@ -10,6 +11,7 @@ export interface FeatureContext {
   agent: AgentConnection;
   workspace: Workspace;
   forecasts: Forecasts;
+  gitSettings: GitSettings;
   silenced: SilencedBranches;
 }
 

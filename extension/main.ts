@@ -21,11 +21,13 @@ import { registerThreeWayDiff } from './forecast/three-way.ts';
 import { registerWhoElse } from './forecast/who-else.ts';
 import { AgentConnection } from './model/agent-connection.ts';
 import { Forecasts } from './model/forecasts.ts';
+import { GitSettings } from './model/git-settings.ts';
 import { SilencedBranches } from './model/silenced-branches.ts';
 import { Workspace } from './model/workspace.ts';
 import { registerConflictNotice } from './notices/conflict.ts';
 import { registerFirstRun } from './notices/first-run.ts';
 import { registerForcePushNotice } from './notices/force-push.ts';
+import { reportError } from './ui/errors.ts';
 import { registerMemoryFiles } from './ui/memory-files.ts';
 import { registerActivityView } from './views/activity.ts';
 import { registerChangeCommands } from './views/commit-nodes.ts';
@@ -77,11 +79,13 @@ export function activate(context: vscode.ExtensionContext): void {
   const workspace = new Workspace(agent);
   const forecasts = new Forecasts(agent, workspace);
   const silenced = new SilencedBranches(context.globalState);
-  const feature: FeatureContext = { context, agent, workspace, forecasts, silenced };
+  const gitSettings = new GitSettings(context.globalState, agent, reportError);
+  const feature: FeatureContext = { context, agent, workspace, forecasts, gitSettings, silenced };
   context.subscriptions.push(
     agent,
     workspace,
     forecasts,
+    gitSettings,
     silenced,
     ...features.flatMap((register) => register(feature)),
   );

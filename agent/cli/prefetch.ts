@@ -5,23 +5,50 @@ import { DhtError } from '../../shared/errors.ts';
 import { ago, count, size } from '../../shared/format.ts';
 import type { AgentClient } from '../client/agent-client.ts';
 import type { MovedRef, PrefetchResult, RemoteStatus, RepositoryStatus, Result } from '../client/api.ts';
-import { AFTER_FAILED_VERIFICATION, verificationText, warningText } from '../commands/status-text.ts';
+import { loginDisclosure, registerThroughCaches } from '../commands/caches.ts';
+import {
+  AFTER_FAILED_VERIFICATION,
+  lfsText,
+  verificationText,
+  warningText,
+} from '../commands/status-text.ts';
 import { fail, note, print, printJson } from './output.ts';
 import { callAgent, callWithProgress, repositoryPath, withAgent } from './session.ts';
 
 const MAX_REFS_LISTED = 20;
+
+interface RegisterOptions {
+  via?: string;
+  remote?: string;
+  cache: boolean;
+}
+
+/** Prefetches the repository at `path` through the caches that the user has configured, and says so. */
+export async function useCaches(
+  client: AgentClient,
+  path: string,
+  signal: AbortSignal,
+  quiet = false,
+): Promise<void> {
+  const onWarning = (message: string): void => note(`warning: ${message}`);
+  const used = await registerThroughCaches(client, path, { signal, onWarning });
+  for (const offer of quiet ? [] : used)
+    note(`The remote ${offer.remote} is prefetched through ${offer.via}. ${loginDisclosure(offer)}`);
+}
 
 export function addPrefetchCommands(program: Command): void {
   program
     .command('register')
     .description('prefetch into this repository whenever someone pushes to its remotes')
     .argument('[path]', 'the repository; by default this one')
-    .option('--via <url>', "prefetch from this mirror, and leave the remote's URL as it is")
+    .option('--via <url>', "prefetch from this mirror or cache, and leave the remote's URL as it is")
     .option('--remote <name>', 'the remote that the mirror follows, if not origin')
-    .action(async (given: string | undefined, { via, remote }: { via?: string; remote?: string }) => {
+    .option('--no-cache', 'do not start to use the caches that the Git setting dht.<url>.cache names')
+    .action(async (given: string | undefined, { via, remote, cache }: RegisterOptions) => {
       const misuse = '--remote needs --via; with neither, all remotes are prefetched';
       if (remote !== undefined && via === undefined) throw new DhtError('invalid-argument', misuse);
       const path = repositoryPath(given);
+      if (via === undefined && cache) await withAgent((client, signal) => useCaches(client, path, signal));
       const status: Result<'registerVia'> =
         via === undefined
           ? await callAgent('register', { path })
@@ -58,12 +85,14 @@ export function addPrefetchCommands(program: Command): void {
     .command('prefetch')
     .description('prefetch into this registered repository now, and wait for the result')
     .action(async () => {
-      const { results, failures } = await callWithProgress('prefetch', { path: repositoryPath() });
+      const path = repositoryPath();
+      const { results, failures } = await callWithProgress('prefetch', { path, awaitLfs: true });
       for (const result of results) {
         print(...prefetchLines(result));
         for (const { ref, message } of result.problems) fail(`${ref}: ${message}`);
       }
       for (const { remote, message } of failures) fail(`${remote}: ${message}`);
+      (await callAgent('status', { path })).repositories[0].remotes.forEach(printLfsOutcome);
     });
 
   for (const [method, description] of [
@@ -93,6 +122,14 @@ export function addPrefetchCommands(program: Command): void {
           : (await callAgent('status', { path })).repositories[0];
       print(`Prefetching ${branches.length > 0 ? `the branches ${branches.join(' ')}` : 'all branches'}`);
     });
+}
+
+function printLfsOutcome({ name, lfs, warnings = [] }: RemoteStatus): void {
+  if (lfs) print(`${name}: ${lfsText(lfs)}`);
+  for (const warning of warnings) {
+    if (warning.kind === 'lfs') fail(`${name}: ${warningText(warning)}`);
+    if (warning.kind === 'lfs-limit') note(`warning: ${name}: ${warningText(warning)}`);
+  }
 }
 
 function printStatus(status: { repositories: RepositoryStatus[] }, json: boolean): void {
@@ -153,6 +190,7 @@ function remoteLines(remote: RemoteStatus): string[] {
       const newMessage = lastFailure.message === remote.message ? undefined : lastFailure.message;
       details.push(withMessage(`last failed ${ago(lastFailure.at)}`, newMessage));
     }
+    if (remote.lfs) details.push(lfsText(remote.lfs));
     details.push(...warnings.map((warning) => `warning: ${warningText(warning)}`));
     details.push(...truncatedList(remote.problems, ({ ref, message }) => `${ref}: ${message}`));
   }

@@ -16,6 +16,7 @@ import {
 } from '../commands/explain-text.ts';
 import { runPush } from '../commands/push.ts';
 import { note, print, printJson, withProgress } from './output.ts';
+import { useCaches } from './prefetch.ts';
 import { callAgent, DAEMON_PATH, interruptible, repositoryPath } from './session.ts';
 
 export function addClone(program: Command): void {
@@ -62,6 +63,7 @@ async function clone(args: string[], signal: AbortSignal): Promise<void> {
     });
     const mirror = result?.mirror;
     if (mirror) note(mirror.remote ? mirrorNote(mirror) : `warning: ${mirrorNote(mirror)}`);
+    if (client && result && !signal.aborted) await useCaches(client, result.gitDir, signal, parsed.quiet);
     if (result?.unverified && !parsed.quiet)
       note('Git is verifying the whole history in the background; see "git dht status".');
     process.exitCode = status;

@@ -12,6 +12,10 @@ import type { TeamMethods } from './team-api.ts';
 
 /** The Git setting by which a user says that their credential helpers and SSH set-up never prompt. */
 export const TRUST_LOGIN = 'dht.trustLogin';
+/** The Git setting that turns on the prefetching of LFS files. */
+export const PREFETCH_LFS = 'dht.prefetchLfs';
+/** The Git setting that limits the size of the LFS files that are prefetched for one pull. */
+export const LFS_LIMIT = 'dht.prefetchLfsLimit';
 
 export interface AgentInfo {
   version: string;
@@ -53,8 +57,9 @@ export interface RefProblem {
 export interface Warning {
   /**
    * The cluster reports `mirror`, `mirror-refs`, `maintenance` and `scrub`. The agent adds `mirror-down` while it polls
-   * the host instead, `polled-cluster` if it cannot subscribe, `no-refs` if it downloads only objects, and
-   * `verification-failed` if git has refused the pack of a clone with `--verify=later`.
+   * the host instead, `polled-cluster` if it cannot subscribe, `no-refs` if it downloads only objects, `lfs` if it cannot
+   * prefetch LFS files, `lfs-limit` if some exceed the limit, and `verification-failed` if git has refused the pack of a
+   * clone with `--verify=later`.
    */
   kind: string;
   message: string;
@@ -84,6 +89,8 @@ export interface RemoteStatus extends Pick<Failure, 'reason' | 'data'> {
   problems: RefProblem[];
   /** Absent if there are none. */
   warnings?: Warning[];
+  /** The LFS files of the worktrees' next pulls that are on this machine. Absent if none is, or PREFETCH_LFS is off. */
+  lfs?: { files: number; bytes: number };
 }
 
 /** The state of a clone that was made with `--verify=later`, until git has accepted its pack. */
@@ -191,8 +198,11 @@ export interface RepositoryMethods {
   /** Resumes prefetching, and tries refused credentials again. */
   resume(params: InRepository): RepositoryStatus;
   setBranches(params: InRepository & { branches: string[] }): RepositoryStatus;
-  /** Prefetches now, even while paused. */
-  prefetch(params: InRepository): { results: PrefetchResult[]; failures: (Failure & { remote: string })[] };
+  /** Prefetches now, even while paused. With `awaitLfs` that includes the LFS files, whose outcome is then in the status. */
+  prefetch(params: InRepository & { awaitLfs?: boolean }): {
+    results: PrefetchResult[];
+    failures: (Failure & { remote: string })[];
+  };
   /**
    * Puts all that a clone of `url` needs into a new bare repository, from the cached pack where it can, for `git clone`
    * to borrow from. `settings` are the caller's for checking objects. The caller deletes the repository. With

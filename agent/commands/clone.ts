@@ -12,7 +12,7 @@ import { DhtError, hasReason, ignoring } from '../../shared/errors.ts';
 import { configQuoted } from '../../shared/format.ts';
 import { gitFailureIn } from '../../shared/git/failure.ts';
 import type { ObjectId } from '../../shared/git/object.ts';
-import { clusterUrl, redactUrls, withoutCredentials } from '../../shared/protocol/git-url.ts';
+import { clusterUrl, redactUrls, repositoryName, withoutCredentials } from '../../shared/protocol/git-url.ts';
 import type { AgentClient, CallOptions } from '../client/agent-client.ts';
 import type { CloneResult, CloneSeed, Params, VerifyMode } from '../client/api.ts';
 import { foregroundEnvironment, settingVariables, type Setting } from '../client/environment.ts';
@@ -86,8 +86,8 @@ export async function cloneRepository(
 /** Tells the user where the remote of a mirror's clone points. */
 export function mirrorNote({ upstream, remote }: NonNullable<CloneResult['mirror']>): string {
   return remote
-    ? `This is a mirror, so ${remote} is ${upstream}, which Git fetches from and pushes to.`
-    : `This is a mirror of ${upstream}, which is not an HTTPS or SSH URL. The remote is the mirror, which takes no pushes.`;
+    ? `This is a mirror or cache, so ${remote} is ${upstream}, which Git fetches from and pushes to.`
+    : `This is a mirror of ${upstream}, which is not an HTTPS or SSH URL. The remote is the mirror, which cannot forward pushes there.`;
 }
 
 /** Asks the agent for a seed. Whatever keeps it from making one, git may still succeed, or will name the cause itself. */
@@ -240,13 +240,21 @@ async function settingsForSeed(
   if (!seed.upstream || withSubmodules) return settings;
   const config = await GitConfig.read();
   const mirror = clusterUrl(rewriteUrl(url, config));
-  // Git fetches from a remote's first URL. Git LFS takes the last, and only a mirror's upstream has its files.
-  if (mirror && isFitForRemote(seed.upstream, mirror))
+  // Git fetches from a remote's first URL. Git LFS takes the last, and the upstream has its files even if the node
+  // cannot pass them on, as with an SSH upstream or a node of the first release.
+  if (mirror && isFitForRemote(seed.upstream, mirror) && !leadsTo(seed.upstream, mirror, config))
     settings.push([
       `remote.${remote ?? config.get('clone.defaultremotename') ?? 'origin'}.url`,
       seed.upstream,
     ]);
   return settings;
+}
+
+/** Whether `url.*.insteadOf` turns a host's URL into that of its cache, so that the remote can stay as it is. */
+function leadsTo(upstream: string, cache: URL, config: GitConfig): boolean {
+  const place = (url: URL): string => `${url.origin}/${repositoryName(url.pathname)}`;
+  const rewritten = clusterUrl(rewriteUrl(upstream, config));
+  return rewritten !== undefined && place(rewritten) === place(cache);
 }
 
 /** The repository that git has made in `folder`, which is bare or has a work tree. */
@@ -290,6 +298,7 @@ async function register(
       .call('checkConnection', { url: remote.url, path }, { signal })
       .catch(() => ({ upstream: '' })));
   if (!isFitForRemote(upstream, address)) return upstream ? { upstream } : undefined;
+  if (leadsTo(upstream, address, await GitConfig.read(clone))) return undefined;
   for (const [key, value] of Object.entries({ dhtVia: url, url: upstream }))
     await clone.git(['config', '--', `remote.${remote.name}.${key}`, value]);
   return { upstream, remote: remote.name };

@@ -1,6 +1,6 @@
 // The words for packs, health and history that the command line and the editor share.
-import { ago, count } from '../../shared/format.ts';
-import type { Verification, Warning } from '../client/api.ts';
+import { ago, count, size } from '../../shared/format.ts';
+import type { RemoteStatus, Verification, Warning } from '../client/api.ts';
 import type { MirrorReport, NodeReport, StoreReport } from '../client/health-api.ts';
 import type { PackInfo } from '../client/packs-api.ts';
 
@@ -57,6 +57,8 @@ const WARNING_TITLES: Record<string, string> = {
   scrub: 'A scrub has found damage',
   'polled-cluster': 'The cluster is polled',
   'no-refs': 'Only objects are prefetched',
+  lfs: 'LFS files are not prefetched',
+  'lfs-limit': 'LFS files exceed the limit',
   'verification-failed': 'The clone has failed verification',
 };
 
@@ -74,6 +76,10 @@ export function warningTitle({ kind }: Warning): string {
 export function warningText(warning: Warning): string {
   const age = warning.kind === 'mirror' ? ` (${mirrorAge({ upstream: '', syncedAt: warning.since })})` : '';
   return `${warningTitle(warning)}${age}${WARNING_EFFECTS.get(warning.kind) ?? ''}: ${warning.message}`;
+}
+
+export function lfsText({ files, bytes }: NonNullable<RemoteStatus['lfs']>): string {
+  return `${count(files, 'LFS file')} (${size(bytes)}) ready for the next pull`;
 }
 
 export function verificationText({ state, since, message }: Verification): string {

@@ -3,8 +3,10 @@ import { unescape } from 'node:querystring';
 import { basicAuthorization, basicHeader, hostOf } from '../../platform/http/proxy.ts';
 import { execGit } from '../../platform/spawn-git.ts';
 import { fromByteString, toByteString, type ByteString } from '../../shared/bytes.ts';
-import { withoutCredentials } from '../../shared/protocol/git-url.ts';
+import { clusterUrl, withoutCredentials } from '../../shared/protocol/git-url.ts';
+import { cachedUrl, hostUrl, readCaches } from '../git/caches.ts';
 import { GitConfig } from '../git/config.ts';
+import { readRemotes } from '../git/remotes.ts';
 import { Repository } from '../git/repository.ts';
 import { NO_REPOSITORY, runDetached } from '../git/run.ts';
 import { readNetrc } from './netrc.ts';
@@ -17,6 +19,8 @@ export interface Credential {
   authorization: string;
   /** Is called when the server has accepted it. */
   approve?: () => Promise<void>;
+  /** True for the login of the host behind a cache. It may go only to the cache's own URL, and through no proxy unencrypted. */
+  ofHost?: boolean;
 }
 
 /** Yields credentials for `url`, and is resumed when the server has refused one. `gitDir` is the repository whose settings apply. */
@@ -26,22 +30,59 @@ export type CredentialSource = (
   signal: AbortSignal,
 ) => AsyncGenerator<Credential, void>;
 
-/** For the background. It asks only the credential helpers that cannot prompt, and never changes what they store. */
+/**
+ * For the background. It asks only the credential helpers that cannot prompt, and never changes what they store. For a
+ * cache that the user has configured, the logins for its host come first.
+ */
 export const storedCredentials: CredentialSource = async function* (url, gitDir, signal) {
-  yield* writtenCredentials(url);
-  if (url.password) return;
+  if (url.password) return yield* writtenCredentials(url);
   const repository = await Repository.ifTrusted(gitDir);
   const config = await GitConfig.read(repository);
-  const answer = await askHelpers(url, repository, config, signal);
-  if (answer) yield { authorization: authorizationIn(answer) };
-  else if (url.username) yield { authorization: basicAuthorization(url) };
-  if (answer || !skipsHelpers(config)) return;
+  const host = await hostAccount(url, config);
+  let answered = false;
+  if (host) {
+    const logins = storedFor(host, repository, config, signal);
+    for await (const login of logins) {
+      answered ||= login.fromHelper;
+      yield { authorization: login.authorization, ofHost: true };
+    }
+  }
+  for await (const { authorization, fromHelper } of storedFor(url, repository, config, signal)) {
+    answered ||= fromHelper;
+    yield { authorization };
+  }
+  if (answered || !skipsHelpers(config)) return;
   const shown = withoutCredentials(url);
   throw untrustedLogin(
     `authentication failed for ${shown}; the agent does not run a credential helper that may prompt`,
     shown,
   );
 };
+
+async function* storedFor(
+  url: URL,
+  repository: Repository | undefined,
+  config: GitConfig,
+  signal: AbortSignal,
+): AsyncGenerator<{ authorization: string; fromHelper: boolean }, void> {
+  for await (const { authorization } of writtenCredentials(url)) yield { authorization, fromHelper: false };
+  if (url.password) return;
+  const answer = await askHelpers(url, repository, config, signal);
+  if (answer) yield { authorization: authorizationIn(answer), fromHelper: true };
+  else if (url.username) yield { authorization: basicAuthorization(url), fromHelper: false };
+}
+
+/** The URL on the host whose login the cache at `url` may get: that of a remote, which may name a user, or else the bare one. */
+async function hostAccount(url: URL, config: GitConfig): Promise<URL | undefined> {
+  if (readCaches(config).caches.length === 0) return undefined;
+  // A repository's own configuration cannot say where a login goes.
+  const { caches } = readCaches(await GitConfig.read());
+  const host = hostUrl(url, caches);
+  const remotes = readRemotes(config).filter(
+    (each) => cachedUrl(each.url, caches) === withoutCredentials(url),
+  );
+  return remotes.map((each) => clusterUrl(each.url)).find((each) => each?.origin === host?.origin) ?? host;
+}
 
 /** For one command in the user's own process. Like git it may prompt, and it has the helpers store or erase the answer. */
 export function promptedCredentials(): CredentialSource {

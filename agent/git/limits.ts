@@ -64,14 +64,15 @@ export async function checkFreeSpace(folder: string, what: string): Promise<void
     throw MIN_FREE.refusal(`${what} would leave the disk with less than`);
 }
 
-/** Runs `work`, in which git itself downloads a pack to `folder`, and aborts it when the disk is nearly full. */
+/** Runs `work`, in which another program downloads `what` to `folder`, and aborts it when the disk is nearly full. */
 export async function whileSpaceLasts<T>(
   folder: string,
   signal: AbortSignal,
   work: (signal: AbortSignal) => Promise<T>,
+  what = "the remote's pack",
 ): Promise<T> {
   const aborter = new LinkedController(signal);
-  const check = (): Promise<void> => checkFreeSpace(folder, "the remote's pack");
+  const check = (): Promise<void> => checkFreeSpace(folder, what);
   const timer = setInterval(
     () => void check().catch((error: unknown) => aborter.abort(error)),
     DISK_CHECK_MS,

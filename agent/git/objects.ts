@@ -29,7 +29,7 @@ export async function presentObjects(
 /** One field of the object that each of `names` resolves to. For a name that has none, git answers `NAME missing`. */
 export async function batchCheck(
   repository: Repository,
-  field: 'objecttype' | 'objectname',
+  field: 'objecttype' | 'objectname' | 'objectsize',
   names: ByteString[],
   options?: GitOptions,
 ): Promise<string[]> {

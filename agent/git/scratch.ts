@@ -7,7 +7,7 @@ import { configQuoted } from '../../shared/format.ts';
 import type { Setting } from '../client/environment.ts';
 import type { GitConfig } from './config.ts';
 import { Repository } from './repository.ts';
-import type { GitOptions } from './run.ts';
+import { runDetached, type DetachedOptions, type GitOptions } from './run.ts';
 
 /** No line of a source file looks like a conflict marker of this length. */
 export const MARKER_LENGTH = 251;
@@ -57,6 +57,16 @@ export class ScratchRepository extends Repository {
 
   override stream(args: string[], options?: GitOptions): AsyncGenerator<Buffer> {
     return super.stream([...this.place, ...args], this.isolated(options));
+  }
+
+  /** Runs a command that uses the network, in the scratch repository's folder. Without GIT_DIR, it can open others too. */
+  runDetached(args: string[], options: DetachedOptions): ReturnType<typeof runDetached> {
+    const { env = {}, settings } = this.isolated(options);
+    return runDetached(['-C', this.gitDir, ...args], {
+      ...options,
+      env,
+      settings,
+    });
   }
 
   private get place(): string[] {

@@ -8,7 +8,7 @@ import {
 } from '../../shared/protocol/git-url.ts';
 import type { Remote } from './remotes.ts';
 
-const LOOPBACK = /^(localhost|127(\.\d+){3}|\[::1\])$/;
+export const LOOPBACK = /^(localhost|127(\.\d+){3}|\[::1\])$/;
 
 /** The path of an HTTPS, HTTP or SSH URL, unless git or ssh could take part of the URL for something else. */
 function networkPath(text: string): string | undefined {

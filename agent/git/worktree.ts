@@ -5,7 +5,7 @@ import { decodeText, type ByteString } from '../../shared/bytes.ts';
 import type { ObjectId } from '../../shared/git/object.ts';
 import type { RefName } from '../../shared/git/ref-name.ts';
 import { Repository } from './repository.ts';
-import { runGit, type GitOptions } from './run.ts';
+import { fromLines, runGit, type GitOptions } from './run.ts';
 
 /** The files by which git remembers an operation that waits for the user. */
 const OPERATIONS = {
@@ -21,6 +21,31 @@ export interface Head {
   ref?: RefName;
   /** Absent if the branch has no commit yet. */
   id?: ObjectId;
+}
+
+export interface Checkout {
+  branch: RefName;
+  id: ObjectId;
+  upstream: RefName;
+  /** The name of the upstream's remote. */
+  remote: string;
+  worktree: string;
+}
+
+/** The branches that are checked out in some worktree and have an upstream. */
+export async function listCheckouts(repository: Repository, signal?: AbortSignal): Promise<Checkout[]> {
+  const fields = '%(refname)%00%(objectname)%00%(upstream)%00%(upstream:remotename)%00%(worktreepath)';
+  const args = ['for-each-ref', `--format=%(if)%(worktreepath)%(then)${fields}%(end)`, 'refs/heads'];
+  return fromLines(await repository.git(args, { signal }))
+    .map((line) => line.split('\0'))
+    .filter(([, , upstream]) => upstream)
+    .map(([branch, id, upstream, remote, worktree]) => ({
+      branch,
+      id,
+      upstream,
+      remote: decodeText(remote),
+      worktree: decodeText(worktree),
+    }));
 }
 
 /** One worktree of a user's repository, or a bare repository, which has a HEAD but no `root`. */

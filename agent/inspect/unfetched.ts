@@ -10,10 +10,11 @@ import { prefetchName, trackingName } from '../git/refs.ts';
 import { matchPattern, readRemotes, trackingPrefix } from '../git/remotes.ts';
 import type { Repository } from '../git/repository.ts';
 import { fromLines, toLines } from '../git/run.ts';
+import { listCheckouts } from '../git/worktree.ts';
 import { countMove } from './commits.ts';
 import type { CommitStore } from './team/commit-store.ts';
 import { defaultBranchCandidates } from './team/remote-branches.ts';
-import { listCheckouts, shortName } from './upstreams.ts';
+import { shortName } from './upstreams.ts';
 
 /** A prefetched ref that differs from its remote-tracking ref. */
 interface Candidate {

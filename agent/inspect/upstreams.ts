@@ -1,33 +1,15 @@
 import { decodeText, encodeText } from '../../shared/bytes.ts';
-import type { ObjectId } from '../../shared/git/object.ts';
 import type { RefName } from '../../shared/git/ref-name.ts';
 import type { PrefetchResult } from '../client/api.ts';
 import type { ForcedUpstream } from '../client/browse-api.ts';
 import { ownPushes } from '../git/reflog.ts';
 import { prefetchName } from '../git/refs.ts';
 import type { Repository } from '../git/repository.ts';
-import { fromLines } from '../git/run.ts';
+import { listCheckouts } from '../git/worktree.ts';
 import { countMove } from './commits.ts';
-
-interface Checkout {
-  branch: RefName;
-  id: ObjectId;
-  upstream: RefName;
-  worktree: string;
-}
 
 export function shortName(ref: RefName): string {
   return decodeText(ref.replace(/^refs\/(heads\/|remotes\/)?/, ''));
-}
-
-/** The branches that are checked out in some worktree and have an upstream. */
-export async function listCheckouts(repository: Repository, signal?: AbortSignal): Promise<Checkout[]> {
-  const format =
-    '%(if)%(worktreepath)%(then)%(refname)%00%(objectname)%00%(upstream)%00%(worktreepath)%(end)';
-  return fromLines(await repository.git(['for-each-ref', `--format=${format}`, 'refs/heads'], { signal }))
-    .map((line) => line.split('\0'))
-    .filter(([, , upstream]) => upstream)
-    .map(([branch, id, upstream, worktree]) => ({ branch, id, upstream, worktree: decodeText(worktree) }));
 }
 
 /** Finds the upstreams of checked-out branches that a prefetch shows to be force-pushed, except by the user. */

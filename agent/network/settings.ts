@@ -8,7 +8,8 @@ import { decodeText, encodeText } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { configQuoted } from '../../shared/format.ts';
 import { clusterUrl } from '../../shared/protocol/git-url.ts';
-import { findProxyAuthorization } from '../credentials/authorization.ts';
+import { findProxyAuthorization, type Credential } from '../credentials/authorization.ts';
+import { hostUrl, readCaches } from '../git/caches.ts';
 import { GitConfig } from '../git/config.ts';
 import { readRemotes } from '../git/remotes.ts';
 import { Repository } from '../git/repository.ts';
@@ -20,6 +21,8 @@ export interface Network extends NetworkSettings {
   verify: boolean;
   /** From http.extraHeader, with names in lower case. They may be secret. */
   headers: Record<string, string>;
+  /** True if the URL is on a configured cache. The host's login must not go to the other nodes that the cache lists. */
+  isCache?: boolean;
 }
 
 export const DIRECT: Network = {
@@ -78,7 +81,18 @@ export async function readNetwork(url: URL, signal: AbortSignal, gitDir?: string
     proxyTls: () => ({ secureContext: secureContext(proxyFiles), rejectUnauthorized: true }),
     verify,
     headers: parseHeaders(http.all('extraheader')),
+    isCache: hostUrl(url, readCaches(config).caches) !== undefined,
   };
+}
+
+/** Leaves out a host's login if a proxy on the way to its cache at `url` could read it, or the way is unknown. */
+export async function* safeOnNetwork(
+  credentials: AsyncGenerator<Credential, void>,
+  url: URL,
+  network: Network | undefined,
+): AsyncGenerator<Credential, void> {
+  const isExposed = url.protocol === 'http:' && (!network || network.proxyFor(url) !== undefined);
+  for await (const credential of credentials) if (!credential.ofHost || !isExposed) yield credential;
 }
 
 /**

@@ -79,6 +79,12 @@ export class RemotePrefetcher implements RemoteWatcher {
     return this.watcher instanceof MirrorWatcher ? this.watcher.fallback : this.poller;
   }
 
+  /** The remote as it is being reached, so without its mirror while the host stands in. Absent after a failed prefetch. */
+  get workingSource(): Remote | undefined {
+    const { outcome } = (this.anyPoller ?? this.watcher).status();
+    return outcome === 'succeeded' ? (this.anyPoller?.remote ?? this.remote) : undefined;
+  }
+
   configure(settings: PrefetchSettings): void {
     this.settings = settings;
     this.watcher.configure(settings);

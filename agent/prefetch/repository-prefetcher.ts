@@ -10,6 +10,7 @@ import type { Repository } from '../git/repository.ts';
 import type { ConnectionPool } from '../remote/pool.ts';
 import type { Settings } from '../state/registrations.ts';
 import type { ExchangeLog } from '../transfer/exchange.ts';
+import { LfsPrefetcher } from './lfs-prefetcher.ts';
 import { MissingBlobs } from './missing-blobs.ts';
 import { discardObservedHistory } from './poller/observed-history.ts';
 import type { Poller } from './poller/poller.ts';
@@ -42,6 +43,7 @@ export class RepositoryPrefetcher {
   /** Absent while the repository cannot be read. */
   config: GitConfig | undefined;
   readonly missingBlobs: MissingBlobs;
+  readonly lfs: LfsPrefetcher;
 
   private readonly destination: Destination;
   private readonly refreshMutex = pLimit(1);
@@ -67,6 +69,12 @@ export class RepositoryPrefetcher {
       },
       onFailure: ({ message }) => options.log(`${repository.path}: blobs not downloaded: ${message}`),
       signal: this.signal,
+    });
+    this.lfs = new LfsPrefetcher(this.destination, {
+      sources: () => this.remotes.flatMap(({ workingSource }) => workingSource ?? []),
+      obtainBlobs: this.missingBlobs.obtain,
+      log: (line) => options.log(`${repository.path}: ${line}`),
+      onStatusChange: () => this.announceStatus(),
     });
   }
 
@@ -97,6 +105,7 @@ export class RepositoryPrefetcher {
         await this.reload().catch((error: unknown) => this.suspend('error', DhtError.from(error)));
       }
       for (const remote of this.remotes) remote.tick();
+      this.lfs.tick();
       this.announceStatus();
     });
   }
@@ -137,7 +146,7 @@ export class RepositoryPrefetcher {
   status(): RepositoryStatus {
     const { gitDir, path } = this.repository;
     const { paused, branches } = this.settings;
-    const remotes = this.remotes.map((remote) => remote.status());
+    const remotes = this.remotes.map((remote) => this.lfs.describe(remote.status()));
     const worst = BY_URGENCY.flatMap((urgent) => remotes.filter(({ state }) => state === urgent)).at(0);
     const withoutRemotes: Summary = this.config
       ? { state: 'ignored', message: 'there is no remote to prefetch from', reason: 'nothing-to-prefetch' }
@@ -149,7 +158,7 @@ export class RepositoryPrefetcher {
   /** Resolves when all of its work and git processes have ended. */
   async close(): Promise<void> {
     this.closing.abort();
-    await this.refreshMutex(() => Promise.all(this.remotes.map((remote) => remote.close())));
+    await this.refreshMutex(() => Promise.all([this.lfs, ...this.remotes].map((each) => each.close())));
     await this.destination.exclusively(() => {});
   }
 
@@ -172,6 +181,7 @@ export class RepositoryPrefetcher {
     if (config !== this.config) this.updateRemotes(settings);
     if (!settings.paused) this.inBackground('refs not removed', () => removeOrphanedRefs(repository, config));
     for (const remote of this.remotes) remote.configure(settings);
+    this.lfs.configure(settings);
   }
 
   /** Keeps the prefetcher of each remote that a new Git configuration has not changed, and replaces the others. */
@@ -202,6 +212,7 @@ export class RepositoryPrefetcher {
 
   private suspend(state: RemoteState, { message, reason, data }: DhtError): void {
     for (const remote of this.remotes.splice(0)) void remote.close();
+    this.lfs.configure(undefined);
     this.config = undefined;
     this.unreadable = { state, message, reason, data, at: Date.now() };
   }
@@ -221,6 +232,7 @@ export class RepositoryPrefetcher {
     if (exchange.roundTrips > 0 || exchange.negotiatedByGit) exchanges.record(gitDir, exchange);
     if (exchange.roundTrips + objects > 0) this.mergePacks();
     if (moved.length + objects === 0) return;
+    this.lfs.refsMoved();
     log(`${path} ${remote}: refs ${moved.length}, objects ${objects}, bytes ${bytes}, ${milliseconds} ms`);
     emit({ type: 'prefetched', gitDir, ...result });
   }

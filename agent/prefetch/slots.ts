@@ -29,3 +29,5 @@ const size = Number.isInteger(given) && given > 0 ? given : 4;
 export const FETCHES = new Slots(size);
 /** Limits the polls separately, so that a host that hangs delays no download. */
 export const POLLS = new Slots(size);
+/** Limits the runs of git-lfs separately, so that large files delay no prefetch of Git objects. */
+export const LFS_FETCHES = new Slots(size);

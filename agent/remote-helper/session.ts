@@ -122,6 +122,7 @@ class Session {
       return this.fallBack(command, DhtError.from(error).message);
     }
     if (refs && !pushing) return new UploadPack(context, refs).run();
+    if (refs?.upstream) return this.fallBack(command, 'a mirror or cache forwards only pushes over HTTP');
     context.log('list for-push');
     this.listed = refs;
     await channel.writeLines([...(refs ? listForPush(refs) : []), '']);

@@ -8,7 +8,7 @@ import { withoutCredentials } from '../../shared/protocol/git-url.ts';
 import { readPacket } from '../../shared/protocol/pkt-line.ts';
 import { CAPABILITY } from '../../shared/protocol/v2.ts';
 import { storedCredentials, type Credential } from '../credentials/authorization.ts';
-import { readNetwork, type Network } from '../network/settings.ts';
+import { readNetwork, safeOnNetwork, type Network } from '../network/settings.ts';
 
 export const CONNECT_TIMEOUT_MS = 20_000;
 const MAX_CAPABILITY_LINES = 100;
@@ -54,7 +54,8 @@ export async function discover(
       if (status === 200) await checkCapability(url, response);
       if (status === 200 || status === 404) return { url, headers, network, missing: status === 404 };
       if (status === 401) {
-        credential = (await (untried ??= credentials(target, gitDir, signal)).next()).value;
+        untried ??= safeOnNetwork(credentials(target, gitDir, signal), target, network);
+        credential = (await untried.next()).value;
         if (credential) continue;
       }
       if (!client.followRedirect(response)) throw await readRefusal(url, response);

@@ -44,8 +44,8 @@ export class NodeClient {
   readonly opened: Promise<NodeClient>;
   /** It takes no more calls, and closes when the open ones have ended. */
   draining = false;
-  /** The seed redirected to another URL, so the nodes that this socket would list belong to another host. */
-  redirected = false;
+  /** The nodes that this socket would list must not be used: the seed has redirected to another host, or is a cache. */
+  seedOnly = false;
   lastByteAt = 0;
 
   private multiplexer: Multiplexer | undefined;
@@ -118,7 +118,7 @@ export class NodeClient {
       signal,
       context.credentials,
     );
-    this.redirected = endpoint.url !== withoutCredentials(context.url);
+    this.seedOnly = endpoint.url !== withoutCredentials(context.url) || endpoint.network.isCache === true;
     context.needsCredentials = 'authorization' in endpoint.headers;
     return this.upgrade(endpoint);
   }
@@ -130,6 +130,7 @@ export class NodeClient {
     const untried = context.credentials(context.url, context.gitDir, signal);
     for (let withCredentials = context.needsCredentials; ; withCredentials = true) {
       const credential = withCredentials ? (await untried.next()).value : undefined;
+      if (credential?.ofHost) continue;
       const connection = new PinnedConnection(node, network);
       try {
         await connection.prove(CONNECT_TIMEOUT_MS, signal);

@@ -50,7 +50,7 @@ export class NodeListRefresher {
   }
 
   private canAsk(client: NodeClient | undefined): client is NodeClient {
-    return client !== undefined && client.ready && !client.redirected && this.router.repositoryName !== '';
+    return client !== undefined && client.ready && !client.seedOnly && this.router.repositoryName !== '';
   }
 
   private async askSeed(): Promise<void> {

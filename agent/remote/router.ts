@@ -121,7 +121,7 @@ export class Router implements NodeClientContext {
   /** Connects to the preferred nodes, makes one of them the primary once it is open, and drains the other clients. */
   rebalance(): void {
     const { primary, clients, table } = this;
-    if (this.closed || this.connecting || !primary?.ready || primary.redirected) return;
+    if (this.closed || this.connecting || !primary?.ready || primary.seedOnly) return;
     this.preferred = this.rank().preferred;
     const delisted = isNode(primary.route) && !table.nodes.includes(primary.route);
     const wanted: Route[] = this.preferred.length === 0 && delisted ? [table.seed] : this.preferred;
@@ -195,6 +195,7 @@ export class Router implements NodeClientContext {
 
   /** Tries the best nodes, then the seed, then the other nodes, even those that are down or delisted. */
   private async dial(): Promise<NodeClient> {
+    if (this.table.nodes.length > 0 && (await this.isCache())) return this.clientFor(this.table.seed).opened;
     const { seed, nodes } = this.table;
     const { order } = this.rank();
     const open = order.filter((node) => this.clients.get(node)?.ready);
@@ -210,6 +211,12 @@ export class Router implements NodeClientContext {
       if (!others || failure.code !== 'UNAVAILABLE') throw failure;
       throw failure.withMessage(`${failure.message}; no other node of the cluster serves it either`);
     }
+  }
+
+  /** A fault of the network settings is left for the attempt to connect to report. */
+  private async isCache(): Promise<boolean> {
+    const network = await this.network(new AbortController().signal).catch(() => undefined);
+    return network?.isCache === true;
   }
 
   private promote(client: NodeClient): void {

@@ -1,6 +1,7 @@
 import { homedir } from 'node:os';
 import * as vscode from 'vscode';
 import { withPassword, type MirrorSettings } from '../../agent/client/index.ts';
+import { hostBehindCache } from '../../agent/commands/caches.ts';
 import { recordSetting } from '../../agent/commands/editor-record.ts';
 import { BITBUCKET_USERS, needsUserName } from '../../agent/commands/sign-in.ts';
 import { DhtError, hasReason } from '../../shared/errors.ts';
@@ -96,15 +97,17 @@ async function create(
   return undefined;
 }
 
-/** Registers the repository, with `remote` prefetched from the mirror at `via`. */
-async function prefetchThrough(
+/** Registers the repository, with `remote` prefetched from the mirror or cache at `via`. */
+export async function prefetchThrough(
   agent: AgentConnection,
   { gitDir, path, name }: WorkspaceRepository,
   via: string,
   remote?: string,
 ): Promise<void> {
-  const { warning, remotes } = await withSignIn({ cwd: path, url: via }, () =>
-    withProgress({ title: 'Connecting to the mirror' }, (options) =>
+  const host = await hostBehindCache(via);
+  const kind = host ? 'cache' : 'mirror';
+  const { warning, remotes } = await withSignIn({ cwd: path, url: host ?? via }, () =>
+    withProgress({ title: `Connecting to the ${kind}` }, (options) =>
       agent.call('registerVia', { path, via, remote, byEditor: true }, options),
     ),
   );
@@ -112,7 +115,7 @@ async function prefetchThrough(
   const chosen = remote ?? (remotes.length === 1 ? remotes[0].name : 'origin');
   recordSetting({ gitDir, key: `remote.${chosen}.dhtVia`, value: via });
   if (warning) void warn(`${warning}.`);
-  else showStatus(`${name} is prefetched through the mirror`);
+  else showStatus(`${name} is prefetched through the ${kind}`);
 }
 
 async function joinMirror(feature: FeatureContext, row: unknown): Promise<void> {

@@ -1,4 +1,5 @@
 import type * as vscode from 'vscode';
+import { hostBehindCache } from '../../agent/commands/caches.ts';
 import * as credentials from '../../agent/commands/sign-in.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { clusterUrl } from '../../shared/protocol/git-url.ts';
@@ -39,7 +40,7 @@ async function signIn(feature: FeatureContext, row: unknown): Promise<void> {
   }
   // The editor cannot supply an SSH key or a host key, so an SSH remote is only tried again.
   if (remote.untrusted || !isHttp(remote)) await prefetch();
-  else await withNewToken({ cwd: path, url: remote.url }, prefetch);
+  else await withNewToken({ cwd: path, url: (await hostBehindCache(remote.url)) ?? remote.url }, prefetch);
   showStatus('Signed in');
 }
 
@@ -58,17 +59,26 @@ async function signOut(feature: FeatureContext, row: unknown): Promise<void> {
   if (!server) return;
 
   let erased = false;
+  let cachedHost: string | undefined;
   try {
     // Each repository may have helpers of its own, and a token for its own path.
     for (const { path, remotes } of feature.workspace.registered) {
-      for (const { name } of remotes.filter((remote) => isHttp(remote) && serverOf(remote) === server))
+      for (const { name, url, via = url } of remotes.filter(
+        (remote) => isHttp(remote) && serverOf(remote) === server,
+      )) {
         if (await credentials.eraseCredentials(path, name)) erased = true;
+        cachedHost ??= await hostBehindCache(via);
+      }
     }
   } finally {
     await feature.agent.call('forgetCredentials', { url: server });
   }
   const { host } = new URL(server);
-  if (erased) showStatus(`Signed out of ${host}`);
+  if (cachedHost)
+    notify(
+      `The cache at ${host} still gets your login for ${new URL(cachedHost).host}. To end that, remove the cache from your settings.`,
+    );
+  else if (erased) showStatus(`Signed out of ${host}`);
   else notify(`Git has no token for ${host}.`);
 }
 

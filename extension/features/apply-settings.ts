@@ -1,9 +1,9 @@
 import { isDeepStrictEqual } from 'node:util';
-import * as vscode from 'vscode';
+import type * as vscode from 'vscode';
 import { DhtError } from '../../shared/errors.ts';
 import type { FeatureContext } from '../feature.ts';
 import type { WorkspaceRepository } from '../model/repository.ts';
-import { onSettingChange, setting } from '../model/settings.ts';
+import { onSettingChange, setting, userSetting } from '../model/settings.ts';
 import { reportError } from '../ui/errors.ts';
 
 /** This key of the global state lists the repositories that were paused by `gitDht.enabled`, not by the user. */
@@ -45,9 +45,7 @@ export function registerSettings({ context, agent, workspace }: FeatureContext):
 
 /** Sends the cache size to the agent. If the user has not set it, a limit from the command line stays in effect. */
 export function registerCacheSize({ agent }: FeatureContext): vscode.Disposable[] {
-  const isSet = (): boolean =>
-    vscode.workspace.getConfiguration('gitDht').inspect('cacheSize')?.globalValue !== undefined;
-  let due = isSet();
+  let due = userSetting('cacheSize') !== undefined;
 
   async function apply(): Promise<void> {
     if (!due || agent.state !== 'up') return;

@@ -4,7 +4,10 @@ interface Settings {
   enabled: boolean;
   addCommandsToPath: boolean;
   branches: string[];
+  caches: Record<string, string>;
   cacheSize: number;
+  'lfs.limit': number;
+  'lfs.prefetch': boolean;
   newRepositories: 'ask' | 'prefetch' | 'ignore';
   'forecast.enabled': boolean;
   'notices.conflicts': boolean;
@@ -13,6 +16,11 @@ interface Settings {
 
 export function setting<K extends keyof Settings>(key: K, scope?: vscode.Uri): Settings[K] {
   return vscode.workspace.getConfiguration('gitDht', scope).get<Settings[K]>(key)!;
+}
+
+/** The value in the user's own settings, which may be of any type. It is undefined if they do not set it. */
+export function userSetting(key: keyof Settings): unknown {
+  return vscode.workspace.getConfiguration('gitDht').inspect(key)?.globalValue;
 }
 
 /** Writes to the workspace's settings if they hold the key, and otherwise to the user's. */

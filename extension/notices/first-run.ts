@@ -1,7 +1,9 @@
 import type * as vscode from 'vscode';
 import type { RepositoryStatus } from '../../agent/client/api.ts';
+import type { CacheOffer } from '../../agent/commands/caches.ts';
 import { blameOldGit } from '../../agent/commands/git-version.ts';
 import { undecidedLogin } from '../../agent/commands/trust-login.ts';
+import { hasReason } from '../../shared/errors.ts';
 import { isEditorClone } from '../commands/clone.ts';
 import { allowLogins, ASKED_ABOUT_LOGINS, loginQuestion } from '../commands/login.ts';
 import type { FeatureContext } from '../feature.ts';
@@ -10,13 +12,16 @@ import { changeSetting, onSettingChange, setting } from '../model/settings.ts';
 import { inform } from '../ui/dialogs.ts';
 import { reportError } from '../ui/errors.ts';
 import { joined } from '../ui/text.ts';
+import { CacheOffers, disclosures, throughCache, USE_CACHE } from './cache.ts';
 
 /**
  * Finds the repositories that have a remote but are not registered, and offers once to prefetch each. It also asks,
  * once for all repositories, whether the agent may use a login that may prompt: as a part of the offer if it can.
+ * The same goes for a cache that the user has configured.
  */
 export function registerFirstRun(feature: FeatureContext): vscode.Disposable[] {
-  const { context, agent, workspace } = feature;
+  const { context, agent, workspace, gitSettings } = feature;
+  const caches = new CacheOffers(feature);
   const probed = new WeakMap<WorkspaceRepository, string>();
   /** The repositories whose offer has included the question about logins, and is being carried out. */
   const consenting = new Set<WorkspaceRepository>();
@@ -65,20 +70,29 @@ export function registerFirstRun(feature: FeatureContext): vscode.Disposable[] {
       return;
     }
     const means = await undecidedLogin(gitDir);
-    const question = onCluster
-      ? `${name} is on a Git DHT cluster. Download each push in the background?`
-      : `Download new commits of ${name} in the background, so that a fetch has nothing to wait for?`;
+    const offers = await caches.take(repository);
+    const cached = offers.length > 0;
+    const question =
+      onCluster && !cached
+        ? `${name} is on a Git DHT cluster. Download each push in the background?`
+        : `Download new commits of ${name} in the background, ${cached ? throughCache(offers) : 'so that a fetch has nothing to wait for'}?`;
     const text = joined(
       ' ',
       question,
+      disclosures(offers),
       'Your branches and files stay as they are.',
-      means && `If needed, ${loginQuestion(means)}`,
+      means && `If needed, ${loginQuestion(cached ? undefined : means)}`,
     );
-    const answer = await inform(text, 'Prefetch', 'Always', 'No');
+    const answer = await inform(
+      text,
+      ...(cached ? [USE_CACHE, 'Without Cache'] : ['Prefetch', 'Always']),
+      'No',
+    );
     if (!answer || answer === 'No') return;
     if (means) consenting.add(repository);
     try {
       if (answer === 'Always') await changeSetting('newRepositories', 'prefetch');
+      if (answer === USE_CACHE) return await useCaches(repository, offers, means !== undefined, register);
       const { remotes } = await register();
       // The consent is recorded only if it is needed, since a key file works without it.
       if (means && remotes.some(({ untrusted }) => untrusted)) await allowLogins(feature, [gitDir]);
@@ -87,12 +101,30 @@ export function registerFirstRun(feature: FeatureContext): vscode.Disposable[] {
     }
   }
 
+  /** If the cache fails, the repository is still registered, and so prefetched from its host. */
+  async function useCaches(
+    repository: WorkspaceRepository,
+    offers: CacheOffer[],
+    consented: boolean,
+    register: () => Promise<unknown>,
+  ): Promise<void> {
+    try {
+      await caches.accept(repository, offers);
+    } catch (error) {
+      await register();
+      if (!consented || !hasReason(error, 'untrusted-login')) throw error;
+      await allowLogins(feature, [repository.gitDir]);
+      await caches.accept(repository, offers);
+    }
+  }
+
   async function consider(repository: WorkspaceRepository): Promise<void> {
     if (repository.status) {
       // A repository that the user unregisters later must not be offered again.
       markSeen(repository);
       repository.failure = undefined;
-      if (repository.needsTrust && setting('enabled')) await askAboutLogins();
+      if (!setting('enabled')) return;
+      await Promise.all([repository.needsTrust && askAboutLogins(), caches.consider(repository)]);
       return;
     }
     if (!setting('enabled') || setting('newRepositories') === 'ignore') return;
@@ -112,6 +144,7 @@ export function registerFirstRun(feature: FeatureContext): vscode.Disposable[] {
       for (const repository of workspace.repositories) if (repository.failure) probed.delete(repository);
       considerAll();
     }),
+    gitSettings.onDidChange(considerAll),
     onSettingChange('newRepositories', considerAll),
   ];
 }

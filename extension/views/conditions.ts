@@ -1,5 +1,5 @@
 // The words and icons for a repository's condition, in the Sync view and in the status bar.
-import { warningText } from '../../agent/commands/status-text.ts';
+import { lfsText, warningText } from '../../agent/commands/status-text.ts';
 import type { Condition, WorkspaceRepository } from '../model/repository.ts';
 import { describeFailure } from '../ui/errors.ts';
 import { formatTime, sentence } from '../ui/text.ts';
@@ -81,11 +81,12 @@ export function lastSynced({ lastSuccess }: WorkspaceRepository): string {
 /** Describes each remote, with its last success and its last failure, for a tooltip. */
 export function details(repository: WorkspaceRepository): string {
   const remotes = repository.remotes.map(
-    ({ name, url, via, outcome, lastSuccess, lastFailure, warnings = [] }) => {
+    ({ name, url, via, outcome, lastSuccess, lastFailure, lfs, warnings = [] }) => {
       const lines = [
         `${name}: ${url}${via ? `, via ${via}` : ''}`,
         lastSuccess ? `Last synced ${formatTime(lastSuccess)}` : 'Never synced',
       ];
+      if (lfs) lines.push(lfsText(lfs));
       if (outcome === 'failed' && lastFailure)
         lines.push(`Failed ${formatTime(lastFailure.at)}: ${describeFailure(lastFailure)}`);
       return [...lines, ...warnings.map((warning) => sentence(warningText(warning)))].join('\n');

@@ -127,9 +127,11 @@ export const repositoryMethods = (
     return registry.statusOf(await registry.configure(absolutePath(path), { branches }));
   },
 
-  async prefetch({ path }, { signal, onProgress }) {
+  async prefetch({ path, awaitLfs }, { signal, onProgress }) {
     const { prefetcher } = await registry.find(absolutePath(path));
-    return prefetcher.prefetchNow({ signal, onProgress });
+    const answer = await prefetcher.prefetchNow({ signal, onProgress });
+    await prefetcher.lfs.retry(awaitLfs === true ? signal : undefined);
+    return answer;
   },
 
   async attend({ path, returned }) {
