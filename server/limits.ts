@@ -55,6 +55,12 @@ export const LIMITS = {
     default: 500_000,
     advice: 'fetch with --negotiation-tip',
   },
+  lfsObjectMib: { subject: "an LFS object's size", default: 65_536, advice: 'split the file' },
+  lfsBatch: {
+    subject: 'the number of objects in an LFS batch',
+    default: 1000,
+    advice: 'lower lfs.transfer.batchSize',
+  },
   clientConnections: {
     subject: 'the number of connections from one address',
     default: 20_000,

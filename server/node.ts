@@ -11,11 +11,19 @@ import { CountedChunkStore } from './backend/chunk-store.ts';
 import { DiskCache } from './backend/disk-cache.ts';
 import type { Stores } from './backend/installation.ts';
 import { withCephMetrics } from './backend/s3/ceph-metrics.ts';
+import { DEFAULT_CACHE_SETTINGS, type CacheSettings } from './cache/upstreams.ts';
+import { ReadThroughCache } from './cache/cache.ts';
 import { AnswerCache } from './fetch/answer-cache.ts';
 import { FetchProcessor } from './fetch/answer.ts';
 import { protectedRefsCheck } from './hooks/protected-refs.ts';
-import { httpAuthentication, isLoopback } from './http/authentication.ts';
+import { HostClient } from './host/client.ts';
+import { HostGit } from './host/git.ts';
+import { HostLfs } from './host/lfs.ts';
+import { MirrorLfs } from './host/mirror-lfs.ts';
+import { HttpAuthentication, isLoopback } from './http/authentication.ts';
 import { HttpFrontEnd } from './http/routes.ts';
+import { LfsDownloads } from './lfs/downloads.ts';
+import { LfsStore } from './lfs/store.ts';
 import type { Limits } from './limits.ts';
 import { keepDiskCachePruned, upgradeOldIndexes } from './maintenance/background.ts';
 import { MaintenanceJobs } from './maintenance/jobs.ts';
@@ -37,9 +45,16 @@ import { Pins, Repositories } from './repository/repository.ts';
 import { Authenticator } from './service/access/authenticator.ts';
 import { Administration } from './service/administration.ts';
 import { AuditLog } from './service/audit-log.ts';
+import { CachedCalls } from './service/cache/agents.ts';
+import { withCachedRepositories } from './service/cache/upload-pack.ts';
 import { Dispatcher } from './service/dispatcher.ts';
+import { Forwarding } from './service/forwarding.ts';
 import type { GitService } from './service/git-stream.ts';
 import { Health } from './service/health.ts';
+import { CachedLfs } from './service/lfs/cached.ts';
+import { LfsLocking } from './service/lfs/locking.ts';
+import { MirroredLfs } from './service/lfs/mirrored.ts';
+import { LfsObjects } from './service/lfs/objects.ts';
 import { ManualMaintenance } from './service/maintenance.ts';
 import { Metrics } from './service/metrics.ts';
 import { Quotas } from './service/quotas.ts';
@@ -85,6 +100,11 @@ export interface NodeOptions extends Stores, MemoryPlan {
   mirrorProtocols: readonly Protocol[];
   /** Patterns of the upstreams that may be mirrored. Without them, any may. */
   mirrorUpstreams?: readonly UpstreamPattern[];
+  cache?: CacheSettings;
+  /** Patterns of the origins, besides a host's own, from which LFS objects may be downloaded. */
+  lfsHosts?: readonly string[];
+  /** The URL at which clients reach the node, if a proxy hides it. */
+  publicUrl?: string;
   /** The certificate chain and its key, in PEM. */
   tls?: { cert: Buffer; key: Buffer };
   audit?: (line: string) => void;
@@ -123,13 +143,15 @@ async function assemble(
   onClose: (stop: () => unknown) => void,
 ): Promise<Omit<RunningNode, 'close'>> {
   const { host, meta, keyring, diskCache, cephMetrics, region, policy, limits, tls, log } = options;
+  const { cache: cacheSettings = DEFAULT_CACHE_SETTINGS, lfsHosts = [], publicUrl } = options;
   const stopper = new AbortController();
   const stopping = stopper.signal;
   setMaxListeners(0, stopping);
   onClose(() => stopper.abort());
   const authenticator = await Authenticator.open(meta);
   onClose(() => authenticator.close());
-  if (!authenticator.needsTokens && !isLoopback(host)) {
+  const isExposed = !isLoopback(host);
+  if (isExposed && !authenticator.needsTokens && cacheSettings.upstreams.length === 0) {
     const advice = 'a node without tokens listens on loopback only; run "git-dht-node token create" first';
     throw new DhtError('tokens-required', `cannot listen on "${printable(host)}": ${advice}`, { host });
   }
@@ -163,7 +185,8 @@ async function assemble(
 
   // Maintenance and fetches.
   const sweeper = new Sweeper(stores, pins, policy);
-  const scrubber = new Scrubber(meta, workers, { answers, disk }, problems, log);
+  const scrubber = new Scrubber(stores, workers, { answers, disk }, problems, log);
+  const cleaner = new DeletedRepositoryCleaner(meta, sweeper, log);
   const fetches = new FetchProcessor(workers, answers);
   const jobs = new MaintenanceJobs({ meta, workers, policy, sweeper, scrubber, problems, fetches });
   const scheduler = new MaintenanceScheduler(jobs, policy, log, stopping);
@@ -177,15 +200,56 @@ async function assemble(
   const mirrors = new Mirrors({ meta, keyring, pushes, problems, allowed }, stopping);
   await mirrors.settings.encryptAll();
 
+  // Other hosts, the cache and LFS objects.
+  const metrics = new Metrics({ caches, chunks, disk, workers, problems });
+  const hostClient = new HostClient(stopping);
+  const [git, hosts] = [new HostGit(hostClient), new HostLfs(hostClient, lfsHosts)];
+  const store = new LfsStore(stores, workers, limits);
+  const downloads = new LfsDownloads(store, stopping);
+  const cache = new ReadThroughCache(cacheSettings, {
+    meta,
+    chunks,
+    repositories,
+    pushes,
+    git,
+    pins,
+    lfs: store,
+    cleaner,
+    problems,
+    log,
+    stopping,
+    registry: metrics.registry,
+  });
+  await cache.start();
+  const mirrored = new MirroredLfs({
+    mirrors,
+    upstreams: new MirrorLfs(hosts),
+    store,
+    downloads,
+    workers,
+    limits,
+  });
+  const lfsSources = { hosts, mirrored, cached: new CachedLfs({ cache, hosts, store, downloads, limits }) };
+
   // Services.
   const quotas = new Quotas(limits);
   const audit = new AuditLog(options.audit);
-  const metrics = new Metrics({ caches, chunks, disk, workers, problems });
   const dispatcher = new Dispatcher(repositories, quotas, { audit, metrics, log, scrubber });
   const uploadPack = createUploadPack({ fetches, problems, limits });
   const receivePack = createReceivePack(pushes, limits);
+  const forwarding = new Forwarding({ git, cache, mirrors, repositories, stopping });
+  const cached = new CachedCalls(cache, git);
+  const overHttp = {
+    uploadPack: withCachedRepositories(uploadPack, { fetches, problems, limits, cache, git }),
+    receivePack: forwarding.receivePack(receivePack),
+    lfs: {
+      objects: new LfsObjects(store, lfsSources, forwarding, limits),
+      locking: new LfsLocking(meta, forwarding, hosts),
+      publicUrl,
+    },
+  };
   const transfers = new Transfers(fetches, pushes, limits, workers.fetchMemory);
-  const admin = new Administration(meta, pushes, mirrors);
+  const admin = new Administration(meta, pushes, mirrors, mirrored, cache);
   const maintenance = new ManualMaintenance(jobs, sweeper, scheduler);
 
   // Front ends. The node's key depends on its port, so the first requests may have to wait for the key.
@@ -197,13 +261,20 @@ async function assemble(
     const membership = new Membership(identity, meta, { caches, repositories }, log);
     const chunkEngine = cephMetrics ? withCephMetrics(chunks.engine, cephMetrics) : chunks.engine;
     const health = new Health(stores, chunkEngine, membership, problems);
-    const authenticate = httpAuthentication(authenticator, quotas, audit);
-    const routed = { uploadPack, receivePack, admin, health, metrics, membership };
-    const handlers = callHandlers(transfers, admin, maintenance, health, problems);
+    const authentication = new HttpAuthentication({
+      tokens: authenticator,
+      cache,
+      forwarding,
+      quotas,
+      audit,
+      isExposed,
+    });
+    const routed = { ...overHttp, cached, admin, health, metrics, membership };
+    const handlers = callHandlers(transfers, admin, maintenance, health, problems, cached);
     return {
       membership,
-      http: new HttpFrontEnd(authenticate, dispatcher, routed),
-      webSocket: new WebSocketFrontEnd(authenticate, dispatcher, handlers, limits),
+      http: new HttpFrontEnd(authentication, dispatcher, routed),
+      webSocket: new WebSocketFrontEnd(authentication, dispatcher, handlers, limits),
     };
   });
   const onceOpen = (serve: (parts: Awaited<typeof opening>) => Promise<void>): void =>
@@ -221,7 +292,6 @@ async function assemble(
   await membership.join();
   const maintain = (name: string, signal: AbortSignal): Promise<void> =>
     scheduler.runPeriodicJobs({ repository: repositories.open(name), signal });
-  const cleaner = new DeletedRepositoryCleaner(meta, sweeper, log);
   void runPeriodicMaintenance({ meta, roundMs: policy.roundMs, maintain, cleaner, problems }, log, stopping);
   upgradeOldIndexes(meta, (name) => scheduler.upgradeIndexes(repositories.open(name))).catch(
     (err: unknown) => {

@@ -6,6 +6,7 @@ import { TimeSlice } from '../shared/async/time-slice.ts';
 import { asBuffer } from '../shared/bytes.ts';
 import { hasCode, toFailure } from '../shared/errors.ts';
 import { answerTask, assembleTask } from './fetch/tasks.ts';
+import { pointersTask } from './lfs/pointers.ts';
 import { bitmapsTask } from './maintenance/bitmaps.ts';
 import { checkoutTask } from './maintenance/checkout.ts';
 import { upgradeIndexTask } from './maintenance/indexes.ts';
@@ -31,6 +32,7 @@ const TASKS: Task<never, unknown, Storage>[] = [
   verifyTask,
   bitmapsTask,
   upgradeIndexTask,
+  pointersTask,
 ];
 /** Short requests come first, but a busy node must still get its long ones done. */
 const NICENESS = 10;

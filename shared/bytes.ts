@@ -115,6 +115,11 @@ export class ByteReader {
     while (await this.fill(1)) yield this.take(this.buffered.length);
   }
 
+  /** Ends the stream without reading the rest. */
+  close(): void {
+    Promise.resolve(this.source.return?.()).catch(() => {});
+  }
+
   async discardRest(): Promise<void> {
     while (await this.fill(1)) this.take(this.buffered.length);
   }

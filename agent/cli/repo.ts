@@ -123,6 +123,7 @@ interface MirrorFlags {
   interval?: number;
   passwordStdin?: boolean;
   stop?: boolean;
+  withoutLfs?: boolean;
 }
 
 function addMirror(repo: Command): void {
@@ -134,7 +135,8 @@ function addMirror(repo: Command): void {
     .option('--interval <seconds>', 'the time between polls; 60 by default', parseSeconds)
     .option('--password-stdin', "read the upstream's password or token from standard input")
     .option('--user <name>', "the user name that goes with it, if the upstream's URL has none")
-    .option('--stop', 'stop following, and accept pushes from now on')
+    .option('--stop', 'download the LFS objects, stop following, and host the repository from now on')
+    .option('--without-lfs', 'with --stop, give up the LFS objects that the mirror lacks')
     .action(mirror);
 }
 
@@ -142,8 +144,12 @@ async function mirror(target: string, given: string | undefined, flags: MirrorFl
   if (Boolean(given) === Boolean(flags.stop))
     throw new DhtError('invalid-argument', "give either the upstream's URL or --stop");
   const scope = scopeOf(target);
-  if (!given)
-    return print(`${(await callCluster('stopMirror', scope)).url} is no longer a mirror, and takes pushes.`);
+  const { withoutLfs } = flags;
+  if (withoutLfs && given) throw new DhtError('invalid-argument', '--without-lfs needs --stop');
+  if (!given) {
+    const { url } = await callCluster('stopMirror', { ...scope, withoutLfs });
+    return print(`${url} is no longer a mirror, and takes pushes.`);
+  }
   let upstream = existsSync(given) ? resolve(given) : given;
   if (flags.passwordStdin) upstream = await withPipedPassword(given, flags.user);
   else if (flags.user !== undefined) throw new DhtError('invalid-argument', '--user needs --password-stdin');

@@ -39,8 +39,8 @@ export interface CatalogMethods {
   mirrorRepository(
     params: Scope & { upstream: string; intervalSeconds?: number; allowRefused?: boolean },
   ): MirrorSettings;
-  /** Makes a mirror an ordinary repository, which takes pushes. */
-  stopMirror(params: Scope): { url: string };
+  /** Makes a mirror an ordinary repository, which takes pushes. It first downloads all LFS objects, unless `withoutLfs`. */
+  stopMirror(params: Scope & { withoutLfs?: boolean }): { url: string };
   /** `objectFormat` is `sha1` or `sha256`. */
   createRepository(params: Scope & { objectFormat?: string }): { url: string };
   /** Lists the repositories that the user may read: those at and below the URL's path, or all for a URL without one. */

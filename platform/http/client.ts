@@ -1,8 +1,8 @@
-// The HTTP client of the agent and of a node's mirrors. It connects directly or through a proxy.
+// The HTTP client of the agent, and of a node's mirrors and cache. It connects directly or through a proxy.
 import http, { type IncomingMessage } from 'node:http';
 import https from 'node:https';
 import { isIP } from 'node:net';
-import type { Duplex } from 'node:stream';
+import { Readable, type Duplex } from 'node:stream';
 import tls from 'node:tls';
 import { DhtError } from '../../shared/errors.ts';
 import { VERSION } from '../../shared/version.ts';
@@ -23,8 +23,9 @@ export interface NetworkSettings {
 
 export interface HttpRequest {
   headers?: Record<string, string>;
-  /** With a body the request is a POST, and without one a GET. */
-  body?: Buffer;
+  /** By default, a request with a body is a POST, and one without is a GET. */
+  method?: string;
+  body?: Buffer | AsyncIterable<Buffer>;
   /** The limit on any silence of the server, and on the whole wait until the response to a GET begins. */
   timeoutMs: number;
   signal?: AbortSignal;
@@ -86,7 +87,7 @@ export class HttpClient {
     return new Promise((resolve, reject) => {
       signal?.throwIfAborted();
       const headers = { 'user-agent': USER_AGENT, ...given.headers };
-      const options = { method: body ? 'POST' : 'GET', headers, timeout: timeoutMs };
+      const options = { method: given.method ?? (body ? 'POST' : 'GET'), headers, timeout: timeoutMs };
       const proxy = forward && url.protocol === 'http:' ? network.proxyFor(url) : undefined;
       const request = proxy
         ? this.askProxy(proxy, {
@@ -118,7 +119,8 @@ export class HttpClient {
         if (proxy && begun.statusCode === 407) fail(proxyRefusal(proxy, begun));
         else resolve((response = begun));
       });
-      request.end(body);
+      if (!body || Buffer.isBuffer(body)) request.end(body);
+      else Readable.from(body, { objectMode: false }).on('error', fail).pipe(request);
     });
   }
 

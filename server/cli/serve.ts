@@ -13,15 +13,17 @@ import { DAY_MS, DEFAULT_POLICY } from '../maintenance/policy.ts';
 import { parseUpstreamPattern, PROTOCOLS, type Protocol, type UpstreamPattern } from '../mirror/address.ts';
 import { startNode, type NodeOptions } from '../node.ts';
 import { DEFAULT_MEMORY_MIB, MIN_MEMORY_MIB, planMemory } from '../worker/memory.ts';
+import { addCacheOptions, cacheSettings, type CacheFlags } from './cache-flags.ts';
 import { refuseMistypedFolder } from './mistyped-folder.ts';
 import { addStoreOptions, checkStoreFlags, invalidSetting, withStores, type StoreFlags } from './stores.ts';
+import { between, parseUrl } from './values.ts';
 
 const DEFAULT_LISTEN = '127.0.0.1:7410';
 const DRAIN_MS = 30_000;
 
 type LimitFlag = `max${Capitalize<LimitName>}`;
 
-interface ServeFlags extends StoreFlags, Record<LimitFlag, number> {
+interface ServeFlags extends StoreFlags, CacheFlags, Record<LimitFlag, number> {
   historyDays: number;
   historyValues: number;
   quietSeconds: number;
@@ -32,6 +34,7 @@ interface ServeFlags extends StoreFlags, Record<LimitFlag, number> {
   diskCacheMib: number;
   region?: string;
   advertise?: URL;
+  publicUrl?: string;
   cephMetrics?: string;
   mirrorProtocols: Protocol[];
   mirrorUpstreams?: UpstreamPattern[];
@@ -54,7 +57,7 @@ export function addServe(program: Command): void {
   command
     .description('serve repositories over smart HTTP and WebSocket')
     .addOption(
-      new Option('--listen <host:port>', 'loopback only, until a token exists; port 0 picks one')
+      new Option('--listen <host:port>', 'loopback only, without a token or --upstream; port 0 picks one')
         .argParser(parseAddress)
         .default(parseAddress(DEFAULT_LISTEN), DEFAULT_LISTEN),
     )
@@ -84,6 +87,11 @@ export function addServe(program: Command): void {
       parseOrigin,
     )
     .option(
+      '--public-url <url>',
+      'the URL that clients use, for LFS behind a proxy',
+      (text) => parseUrl(text).href,
+    )
+    .option(
       '--ceph-metrics <url>',
       "Ceph's Prometheus metrics, for health reports",
       (text) => parseUrl(text).href,
@@ -99,6 +107,7 @@ export function addServe(program: Command): void {
       parseUpstreamPatterns,
     )
     .action(serve);
+  addCacheOptions(command);
   for (const name of LIMIT_NAMES) {
     const { subject, default: initial } = LIMITS[name];
     command.option(`${flagOf(name)} <n>`, `the limit on ${subject}`, between(...rangeOf(name)), initial);
@@ -110,6 +119,7 @@ async function serve(flags: ServeFlags): Promise<void> {
   const memory = planMemory(flags);
   const log = pino(pino.destination({ dest: process.stderr.fd, sync: true }));
   const tls = await readTls(flags);
+  const cache = cacheSettings(flags);
   const audit = auditWriter(flags.auditLog, log);
   if (!flags.data && !flags.meta && !flags.chunks)
     throw invalidSetting('give --data a folder for the embedded stores');
@@ -138,6 +148,9 @@ async function serve(flags: ServeFlags): Promise<void> {
       warming: true,
       mirrorProtocols: flags.mirrorProtocols,
       mirrorUpstreams: flags.mirrorUpstreams,
+      cache,
+      lfsHosts: flags.lfsHosts,
+      publicUrl: flags.publicUrl,
       policy: {
         ...DEFAULT_POLICY,
         historyMs: flags.historyDays * DAY_MS,
@@ -151,7 +164,7 @@ async function serve(flags: ServeFlags): Promise<void> {
       log,
     });
     if (!tls && !isLoopback(listen.host))
-      log.warn('without --tls-cert, tokens cross the network in the clear unless a proxy adds TLS');
+      log.warn('without --tls-cert, credentials cross the network in the clear unless a proxy adds TLS');
     const nextSignal = (): Promise<unknown[]> =>
       Promise.race([once(process, 'SIGINT'), once(process, 'SIGTERM')]);
     const stopped = nextSignal();
@@ -197,23 +210,11 @@ function auditWriter(file: string | undefined, log: Logger): NodeOptions['audit'
   }
 }
 
-function between(min: number, max: number): (text: string) => number {
-  return (text) => {
-    if (/^\d+$/.test(text) && Number(text) >= min && Number(text) <= max) return Number(text);
-    throw new InvalidArgumentError(`Use a whole number from ${min} to ${max}.`);
-  };
-}
-
 function parseAddress(text: string): ServeFlags['listen'] {
   const [, bracketed, plain, port] = /^(?:\[([^\]]+)\]|([^:]+)):(\d{1,5})$/.exec(text) ?? [];
   if (!port || Number(port) > 65535)
     throw new InvalidArgumentError(`Use HOST:PORT, such as ${DEFAULT_LISTEN}.`);
   return { host: bracketed ?? plain, port: Number(port) };
-}
-
-function parseUrl(text: string): URL {
-  if (/^https?:\/\/[^@]+$/.test(text) && URL.canParse(text)) return new URL(text);
-  throw new InvalidArgumentError('Use an http:// or https:// URL without a user or password.');
 }
 
 function parseOrigin(text: string): URL {

@@ -68,7 +68,7 @@ export async function withStores<T>(
   const keyring =
     flags.keys === undefined
       ? undefined
-      : new Keyring(parseKeys(decodeKeyFile(readSetting(flags.keys, 'the key file'))));
+      : new Keyring(parseKeys(readTextSetting(flags.keys, 'the key file')));
   const folder = flags.meta ? undefined : resolve(flags.data!);
   if (folder && !holdsStores(folder)) onNew(`the folder ${folder}`, folder);
   const { meta, chunks } = await (folder ? openDataFolder(folder) : openClusterStores(flags));
@@ -129,6 +129,7 @@ function readSetting(path: string, what: string): Buffer {
 }
 
 /** PowerShell's `>` writes UTF-16. */
-function decodeKeyFile(bytes: Buffer): string {
+export function readTextSetting(path: string, what: string): string {
+  const bytes = readSetting(path, what);
   return bytes.toString(bytes[0] === 0xff && bytes[1] === 0xfe ? 'utf16le' : 'utf8');
 }

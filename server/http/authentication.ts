@@ -2,29 +2,104 @@
 import type { IncomingMessage } from 'node:http';
 import { isIPv4 } from 'node:net';
 import { printable } from '../../shared/bytes.ts';
-import { DhtError } from '../../shared/errors.ts';
+import { DhtError, hasReason } from '../../shared/errors.ts';
+import type { ReadThroughCache } from '../cache/cache.ts';
+import { HostCredentials } from '../host/credentials.ts';
+import { repositoryName } from '../repository/name-index.ts';
 import type { Authenticator } from '../service/access/authenticator.ts';
-import type { Caller } from '../service/access/caller.ts';
+import { Caller, HOST_USER } from '../service/access/caller.ts';
 import type { AuditLog } from '../service/audit-log.ts';
+import type { Forwarding } from '../service/forwarding.ts';
 import type { Quotas } from '../service/quotas.ts';
+import type { RequestInfo } from '../service/request-context.ts';
 
-export type Authenticate = (request: IncomingMessage) => Promise<Caller>;
+/** Who has sent a request, and for which repository. The name is `*` if the request is for none. */
+export interface Peer extends Omit<RequestInfo, 'operation'> {
+  /** Set if a mirror's host decides in place of a token. A stranger to that host is told only this. */
+  tokenFailure?: DhtError;
+}
 
-export function httpAuthentication(tokens: Authenticator, quotas: Quotas, audit: AuditLog): Authenticate {
-  return async (request) => {
-    quotas.checkConnection(request.socket);
+interface Dependencies {
+  tokens: Authenticator;
+  cache: ReadThroughCache;
+  forwarding: Forwarding;
+  quotas: Quotas;
+  audit: AuditLog;
+  /** The node listens beyond loopback. Without tokens, it then serves only the cache. */
+  isExposed: boolean;
+}
+
+export class HttpAuthentication {
+  constructor(private readonly dependencies: Dependencies) {}
+
+  /** `path` is that of the repository. With `isForwarded`, the request is one that a mirror passes on to its host. */
+  async identify(request: IncomingMessage, path?: string, isForwarded = false): Promise<Peer> {
+    const { tokens, cache, forwarding, quotas, audit } = this.dependencies;
+    const { headers, socket } = request;
+    quotas.checkConnection(socket);
+    const presented = presentedCredentials(request);
+    const credentials = new HostCredentials(
+      presented && (headers.authorization ?? ''),
+      await tokens.holdsOwnToken(presented),
+    );
+    const address = socket.remoteAddress;
     try {
       refuseWebPages(request);
-      const caller = await tokens.authenticate(presentedCredentials(request));
+      if (path !== undefined && cache.covers(path)) return this.userOfCache(request, path, credentials);
+      const caller = await tokens.authenticate(presented);
+      this.refuseIfOnlyCache();
       if (!caller.token) refuseForeignHost(request);
-      return caller;
+      return { caller, credentials, address, name: path === undefined ? '*' : repositoryName(path) };
     } catch (error) {
+      if (
+        isForwarded &&
+        path !== undefined &&
+        hasReason(error, 'token-invalid') &&
+        !credentials.isAnonymous
+      ) {
+        const name = repositoryName(path);
+        const host = await forwarding.hostInPlaceOfToken(name, credentials);
+        if (host) return { caller: HOST_USER, host, address, name, tokenFailure: DhtError.from(error) };
+      }
       // git always tries without credentials first, which is not worth recording.
-      if (request.headers.authorization)
-        audit.recordFailedAuthentication(request.socket.remoteAddress, DhtError.from(error));
+      if (headers.authorization && !hasReason(error, 'invalid-repository-name'))
+        audit.recordFailedAuthentication(address, DhtError.from(error));
       throw error;
     }
-  };
+  }
+
+  /** A webhook proves a secret of its own, which the service checks. */
+  identifyWebhook(request: IncomingMessage, path: string): Peer {
+    if (this.dependencies.cache.covers(path)) return this.userOfCache(request, path, HostCredentials.NONE);
+    this.refuseIfOnlyCache();
+    return { caller: new Caller(), address: request.socket.remoteAddress, name: repositoryName(path) };
+  }
+
+  private userOfCache(
+    { headers, socket }: IncomingMessage,
+    path: string,
+    credentials: HostCredentials,
+  ): Peer {
+    // The cache answers to any host name, so a page that has pointed its own at this node has the node's origin.
+    if (headers.origin !== undefined) throw webPageRefusal();
+    const host = this.dependencies.cache.targetOf(path, credentials);
+    return {
+      caller: HOST_USER,
+      host,
+      address: socket.remoteAddress,
+      name: path.replace(/^\/|(\.git)?\/?$/g, ''),
+    };
+  }
+
+  private refuseIfOnlyCache(): void {
+    const { tokens, cache, isExposed } = this.dependencies;
+    if (!isExposed || tokens.needsTokens) return;
+    const prefixes = cache.settings.upstreams.map(({ name }) => `/${name}/`).join(', ');
+    const advice = 'for anything else, its operator must run "git-dht-node token create"';
+    throw new DhtError('tokens-required', `this node serves only the repositories below ${prefixes}`, {
+      advice,
+    });
+  }
 }
 
 /** `host` is a name or an address, without a port or brackets. */
@@ -39,12 +114,15 @@ function presentedCredentials({ headers: { authorization = '' } }: IncomingMessa
   return basic ? Buffer.from(basic, 'base64').toString().replace(/^:$/, '') : authorization;
 }
 
+function webPageRefusal(): DhtError {
+  return new DhtError('origin-not-allowed', 'this node does not answer web pages; use git or git dht');
+}
+
 /** Prevents cross-site request forgery: a browser sends a page's request anywhere, but names the page's origin. */
 function refuseWebPages({ headers }: IncomingMessage): void {
   const { host, origin, 'sec-fetch-site': site = 'none' } = headers;
   const foreign = origin !== undefined && origin !== `http://${host}` && origin !== `https://${host}`;
-  if (foreign || (site !== 'none' && site !== 'same-origin'))
-    throw new DhtError('origin-not-allowed', 'this node does not answer web pages; use git or git dht');
+  if (foreign || (site !== 'none' && site !== 'same-origin')) throw webPageRefusal();
 }
 
 /** Prevents DNS rebinding on a node without tokens: a page that points its host name at loopback still sends that name. */

@@ -7,6 +7,7 @@ import type { Job } from '../repository/repository.ts';
 import { isStale } from './cached-pack.ts';
 import { collectGarbage, type Repack } from './gc.ts';
 import { updateIndexes } from './indexes.ts';
+import { collectLfsObjects, findLfsCandidates } from './lfs.ts';
 import type { MaintenanceContext } from './policy.ts';
 import { rehearseShallowClone } from './rehearsal.ts';
 import { expireHistory } from './retention.ts';
@@ -85,9 +86,30 @@ export class MaintenanceJobs {
     return updates;
   }
 
+  /**
+   * Drops old updates from the ref history, then the Git objects that nothing reaches, and then the LFS objects that
+   * nothing points to. Resolves to the numbers of the first two.
+   */
+  async collectAll(
+    job: Job,
+    purge: ByteString[],
+    repack: Repack,
+  ): Promise<{ updates: number; objects?: number }> {
+    const { dependencies } = this;
+    const candidates = await this.reportingFailure('repack', job, () => findLfsCandidates(dependencies, job));
+    const updates = await this.expire(job, purge);
+    const objects = await this.collect(job, repack);
+    await this.reportingFailure('repack', job, () =>
+      collectLfsObjects(dependencies, job, candidates, purge.length > 0),
+    );
+    return { updates, objects };
+  }
+
   /** Resolves to undefined if another node is at this job. */
-  async sweep(job: Job): Promise<Deleted | undefined> {
-    const deleted = await this.reportingFailure('sweep', job, () => this.dependencies.sweeper.sweep(job));
+  async sweep(job: Job, options?: { lfs: boolean }): Promise<Deleted | undefined> {
+    const deleted = await this.reportingFailure('sweep', job, () =>
+      this.dependencies.sweeper.sweep(job, options),
+    );
     if (deleted) await this.worked('sweep', job);
     return deleted;
   }

@@ -14,6 +14,8 @@ export interface Policy {
   roundMs: number;
   /** A replaced cached pack is kept this long, so that its downloads can finish. */
   retiredMs: number;
+  /** An LFS object that no push has pointed to is kept this long after it was last offered. */
+  lfsGraceMs: number;
   /** A cached pack with more objects is large, and is rebuilt as rarely as possible. */
   largeObjects: number;
   /** A node's disk cache keeps a deleted file for at most this long. */
@@ -37,6 +39,7 @@ export const DEFAULT_POLICY: Policy = {
   quietMs: 30_000,
   roundMs: 7 * DAY_MS,
   retiredMs: 3_600_000,
+  lfsGraceMs: 14 * DAY_MS,
   largeObjects: 100_000,
   pruneMs: 3_600_000,
   graceMs: 4000,

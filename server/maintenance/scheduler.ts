@@ -17,6 +17,8 @@ interface PendingJobs {
   merge: () => Promise<void>;
   sweep: () => Promise<void>;
   pushesSinceSweep: number;
+  /** The next sweep includes the parts of LFS objects, as one does in each round. */
+  sweepsLfs?: boolean;
   idle?: { timer: NodeJS.Timeout; since: number };
   /** Fires when a retired pack may be deleted. */
   nextSweep?: NodeJS.Timeout;
@@ -66,10 +68,10 @@ export class MaintenanceScheduler {
       // A damaged repository is left as it is, so that it can be repaired.
       if ((await this.longJobs(() => jobs.scrub(job))).problemCount > 0) return;
       await this.longJobs(async () => {
-        await jobs.expire(job, []);
-        await jobs.collect(job, 'if stale');
+        await jobs.collectAll(job, [], 'if stale');
         await jobs.updateIndexes(job);
       });
+      this.pendingFor(job.repository).sweepsLfs = true;
       this.afterCollection(job.repository);
     } catch (error) {
       job.signal.throwIfAborted();
@@ -117,7 +119,8 @@ export class MaintenanceScheduler {
   private async sweep(job: Job): Promise<void> {
     const { repository } = job;
     const pending = this.pendingFor(repository);
-    await this.sweeps(() => this.jobs.sweep(job));
+    const lfs = pending.sweepsLfs ?? false;
+    if ((await this.sweeps(() => this.jobs.sweep(job, { lfs }))) && lfs) pending.sweepsLfs = false;
     clearTimeout(pending.nextSweep);
     if ((await repository.snapshot()).manifest.retired.length > 0)
       pending.nextSweep = setTimeout(() => this.startSweep(repository), this.policy.retiredMs).unref();

@@ -3,6 +3,7 @@ import type { Logger } from 'pino';
 import { DhtError } from '../../shared/errors.ts';
 import { count } from '../../shared/format.ts';
 import type { DiskCache } from '../backend/disk-cache.ts';
+import type { Stores } from '../backend/installation.ts';
 import type { MetadataStore } from '../backend/metadata-store.ts';
 import { getRecord, putRecord, stored, unixTime } from '../backend/records.ts';
 import type { AnswerCache } from '../fetch/answer-cache.ts';
@@ -15,6 +16,7 @@ import type { Job, Repository } from '../repository/repository.ts';
 import { openObjects } from '../repository/snapshot.ts';
 import { defineTask, type TaskContext } from '../worker/task.ts';
 import type { Workers } from '../worker/workers.ts';
+import { scrubLfsObjects } from './lfs.ts';
 import { WALK_JOB_BYTES } from './policy.ts';
 import { roots } from './retention.ts';
 
@@ -27,7 +29,7 @@ export class Scrubber {
   private readonly scrubbing = new Map<Repository, Promise<void>>();
 
   constructor(
-    private readonly meta: MetadataStore,
+    private readonly stores: Pick<Stores, 'meta' | 'chunks'>,
     private readonly workers: Workers,
     private readonly caches: { answers: AnswerCache; disk: DiskCache | undefined },
     private readonly problems: Problems,
@@ -35,30 +37,29 @@ export class Scrubber {
   ) {}
 
   /** Verifies all that the repository depends on, and records the result for health reports. */
-  async scrub({ repository, signal, progress }: Job): Promise<stored.Scrub> {
+  async scrub(job: Job): Promise<stored.Scrub> {
+    const { repository, signal, progress } = job;
     const snapshot = await repository.snapshot();
     await progress?.('Reading every stored file and following every link\n');
     const { objectFormat, packs, retired, tables } = snapshot.manifest;
     await this.scrubCaches(repository);
     const files = { ...repository.storage.files, get: (name: string) => repository.originals.get(name) };
     const io = { files, signal, bytes: WALK_JOB_BYTES };
-    const {
-      problems,
-      files: blobs,
-      bytes,
-    } = await repository.whilePinned(snapshot, () =>
-      this.workers.run(verifyTask, { objectFormat, packs, retired, tables }, io),
-    );
+    const [git, lfs] = await repository.whilePinned(snapshot, async () => [
+      await this.workers.run(verifyTask, { objectFormat, packs, retired, tables }, io),
+      await scrubLfsObjects(this.stores, job),
+    ]);
+    const problems = [...git.problems, ...lfs.problems];
     for (const problem of problems)
       this.log.error({ repository: repository.name, problem }, 'scrub found damage');
     const record = new stored.Scrub({
       time: unixTime(),
-      blobs,
-      bytes,
+      blobs: git.files + lfs.files,
+      bytes: git.bytes + lfs.bytes,
       problemCount: problems.length,
       problems: problems.slice(0, MAX_PROBLEMS_RECORDED),
     });
-    await putRecord(this.meta, SCRUBS + (await repository.id()), stored.Scrub, record);
+    await putRecord(this.stores.meta, SCRUBS + (await repository.id()), stored.Scrub, record);
     const summary =
       problems.length > 0 ? `${count(problems.length, 'problem')}; the first: ${problems[0]}` : undefined;
     await this.problems.report(repository, 'scrub', summary);

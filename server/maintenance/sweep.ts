@@ -7,6 +7,8 @@ import type { Stores } from '../backend/installation.ts';
 import { holding, LOCKS, tryLock, waitForLock } from '../backend/locks.ts';
 import type { Entry, MetadataStore } from '../backend/metadata-store.ts';
 import { decodeEntry, stored } from '../backend/records.ts';
+import { partsPrefix, partsStem, stemOfKey } from '../lfs/parts.ts';
+import { deleteLfsRecords, lastUse, listObjects } from '../lfs/records.ts';
 import { readRegistry } from '../membership/registry.ts';
 import { MIRRORS, SYNCS } from '../mirror/records.ts';
 import { cachedFiles } from '../odb/caches.ts';
@@ -34,7 +36,7 @@ export class Sweeper {
   constructor(
     private readonly stores: Stores & { disk: DiskCache | undefined },
     private readonly pins: Pins,
-    private readonly policy: Policy,
+    readonly policy: Policy,
   ) {}
 
   /**
@@ -43,9 +45,11 @@ export class Sweeper {
    * that work from later work. The second fences it, so that what is left of it cannot commit. Safety therefore
    * depends on no clock and on no lease; the waits only keep running requests from failing.
    *
+   * With `lfs`, it does the same for the parts of LFS objects, which records name. They can be many to list.
+   *
    * If another sweep is running, a job that a client follows waits for it, and any other resolves to undefined.
    */
-  async sweep(job: Job): Promise<Deleted | undefined> {
+  async sweep(job: Job, { lfs = false } = {}): Promise<Deleted | undefined> {
     const { repository, progress } = job;
     const { queue } = repository;
     await repository.snapshot();
@@ -54,10 +58,17 @@ export class Sweeper {
     const lock = await (progress ? waitForLock(claim) : tryLock(claim));
     if (!lock) return undefined;
     return holding(lock, async (signal) => {
-      const listed = await this.list(id);
+      const listed = await this.list(`${id}/`);
+      const parts = lfs ? await this.list(partsPrefix(id)) : [];
       const unusedBy = async ({ storage, manifest }: Snapshot): Promise<StoredFile[]> => {
         const named = await fileNames(cachedFiles(storage), manifest);
-        return listed.filter(({ key }) => !named.has(key.slice(id.length + 1)));
+        const stems = new Set(
+          parts.length > 0 ? (await listObjects(this.stores.meta, id)).map(partsStem) : [],
+        );
+        return [
+          ...listed.filter(({ key }) => !named.has(key.slice(id.length + 1))),
+          ...parts.filter(({ key }) => !stems.has(stemOfKey(key))),
+        ];
       };
       const hasExpired = ({ created }: PackRef): boolean =>
         Date.now() - created * 1000 > this.policy.retiredMs;
@@ -83,12 +94,14 @@ export class Sweeper {
 
   /** Deletes all the stored files of a repository that no longer exists. */
   async deleteAll(id: string, signal: AbortSignal): Promise<void> {
-    await this.delete(await this.list(id), signal);
+    for (const prefix of [`${id}/`, partsPrefix(id)]) await this.delete(await this.list(prefix), signal);
   }
 
   /** Deletes for good what the chunk store keeps of a repository's deleted files. It may resolve to a warning. */
-  eraseDeleted(id: string): Promise<string | undefined> {
-    return this.stores.chunks.eraseDeleted(`${id}/`);
+  async eraseDeleted(id: string): Promise<string | undefined> {
+    const { chunks } = this.stores;
+    const warning = await chunks.eraseDeleted(`${id}/`);
+    return (await chunks.eraseDeleted(partsPrefix(id))) ?? warning;
   }
 
   /** Whether a copy is running, or any node runs work on the repository that began before `sweepEpoch`. */
@@ -101,14 +114,14 @@ export class Sweeper {
     return false;
   }
 
-  private async waitForPins(id: string, sweepEpoch: number, signal: AbortSignal): Promise<void> {
+  async waitForPins(id: string, sweepEpoch: number, signal: AbortSignal): Promise<void> {
     await sleep(this.policy.graceMs, undefined, { signal });
     while (await this.isPinned(id, sweepEpoch)) await sleep(RETRY_MS, undefined, { signal });
   }
 
-  private async list(id: string): Promise<StoredFile[]> {
+  private async list(prefix: string): Promise<StoredFile[]> {
     const files = [];
-    for await (const file of this.stores.chunks.list(`${id}/`)) files.push(file);
+    for await (const file of this.stores.chunks.list(prefix)) files.push(file);
     return files;
   }
 
@@ -156,10 +169,19 @@ export class DeletedRepositoryCleaner {
     }
   }
 
+  /** Deletes the stored files of a deleted repository as soon as no request reads them. */
+  async eraseSoon(id: string, signal: AbortSignal): Promise<void> {
+    await this.sweeper.waitForPins(id, Infinity, signal);
+    if (await this.meta.get(DELETED + id)) await this.erase(id, signal);
+  }
+
   /** Frees the name. A first push that is still running expects the name, and so can no longer commit. */
   private async cancelReservation(id: string, entry: Entry): Promise<void> {
     const { meta } = this;
     const { key, revision } = entry;
+    // Git LFS uploads its objects before the first push.
+    const since = (Date.now() - this.sweeper.policy.lfsGraceMs) / 1000;
+    if ((await listObjects(meta, id)).some((object) => lastUse(object) > since)) return;
     const { name } = decodeEntry(stored.Reservation, entry);
     const named = await findName(meta, name);
     const own = named?.id === id ? [named] : [];
@@ -171,6 +193,7 @@ export class DeletedRepositoryCleaner {
   }
 
   private async erase(id: string, signal: AbortSignal): Promise<void> {
+    await deleteLfsRecords(this.meta, id);
     await this.sweeper.deleteAll(id, signal);
     await this.meta.transact({
       expect: [],

@@ -86,15 +86,28 @@ export class Mirrors {
     return { upstream: url, ...settings, refused };
   }
 
-  /** The repository keeps its refs and history, and accepts pushes from now on. */
-  async stop(repository: Repository, seen: Snapshot): Promise<void> {
+  /**
+   * The repository keeps its refs and history, and accepts pushes from now on. With `prepare`, it stops
+   * only at a version that this has been called for.
+   */
+  async stop(
+    repository: Repository,
+    seen: Snapshot,
+    prepare?: (snapshot: Snapshot) => Promise<void>,
+  ): Promise<void> {
     const { meta, problems } = this.dependencies;
     const id = await repository.id();
     if (!seen.manifest.upstream && !(await meta.get(MIRRORS + id))) {
       const message = `${repository.name} is not a mirror, so there is nothing to stop`;
       throw new DhtError('not-a-mirror', message, { repository: repository.name });
     }
-    await repository.queue.commit(seen, (draft) => (draft.upstream = ''));
+    for (let snapshot = seen; snapshot.manifest.upstream;) {
+      await prepare?.(snapshot);
+      const { version } = snapshot.manifest;
+      ({ snapshot } = await repository.queue.commit(snapshot, (draft) => {
+        if (!prepare || draft.version === version) draft.upstream = '';
+      }));
+    }
     await meta.transact({ expect: [], delete: [MIRRORS + id, SYNCS + id] });
     for (const kind of ['mirror', 'mirror-refs'] as const) await problems.report(repository, kind, undefined);
   }

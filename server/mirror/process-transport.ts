@@ -5,7 +5,7 @@ import { endProcess, spawnProgram } from '../../platform/processes.ts';
 import { spawnGit } from '../../platform/spawn-git.ts';
 import { ByteReader } from '../../shared/bytes.ts';
 import type { ProcessAddress } from './address.ts';
-import { capabilitiesOf, IDLE_TIMEOUT_MS, readListing, type UpstreamTransport } from './transport.ts';
+import { capabilitiesOf, IDLE_TIMEOUT_MS, readListing, refsOf, type UpstreamTransport } from './transport.ts';
 
 const MAX_STDERR_LENGTH = 300;
 const EXIT_TIMEOUT_MS = 1000;
@@ -46,8 +46,7 @@ export function openProcessTransport(address: ProcessAddress, signal: AbortSigna
   return {
     async listRefs() {
       const lines = await readListing(input);
-      const refs = lines.map((line) => line.split(/[ \0]/, 2)).map(([oid, ref = '']) => ({ ref, oid }));
-      return { capabilities: capabilitiesOf(lines), refs };
+      return { capabilities: capabilitiesOf(lines), refs: refsOf(lines) };
     },
     request(body) {
       child.stdin.write(body);
@@ -62,12 +61,30 @@ export function openProcessTransport(address: ProcessAddress, signal: AbortSigna
 }
 
 function startUploadPack(address: ProcessAddress): ChildProcessWithoutNullStreams {
-  const options = { env: { ...process.env, GIT_PROTOCOL: 'version=0' } };
-  if (address.protocol === 'file') return spawnGit(['upload-pack', '--', address.path], options);
-  const { host, port, path } = address;
+  if (address.protocol === 'file') return spawnGit(['upload-pack', '--', address.path], spawnOptions());
+  return startOverSsh(address, 'git-upload-pack');
+}
+
+const spawnOptions = (): { env: NodeJS.ProcessEnv } => ({
+  env: { ...process.env, GIT_PROTOCOL: 'version=0' },
+});
+
+/** Runs `command` on the upstream's host, with the repository's path and then `words` as its arguments. */
+export function startOverSsh(
+  { host, port, path }: Extract<ProcessAddress, { protocol: 'ssh' }>,
+  command: string,
+  ...words: string[]
+): ChildProcessWithoutNullStreams {
+  const options = spawnOptions();
   // The remote shell reads the path.
   const quoted = `'${path.replace(/['!]/g, "'\\$&'")}'`;
-  const args = ['-o', 'BatchMode=yes', ...(port ? ['-p', port] : []), host, `git-upload-pack ${quoted}`];
+  const args = [
+    '-o',
+    'BatchMode=yes',
+    ...(port ? ['-p', port] : []),
+    host,
+    [command, quoted, ...words].join(' '),
+  ];
   const { GIT_SSH_COMMAND: ssh } = process.env;
   const child = ssh
     ? spawnProgram('sh', ['-c', `exec ${ssh} "$@"`, 'ssh', ...args], options)

@@ -30,7 +30,7 @@ const CONTENT_REASONS: Reason[] = [
   'too-large',
 ];
 
-type SyncJob = Job & { pushes: PushProcessor; address: Address };
+type DownloadJob = Job & { pushes: PushProcessor; address: { url: string } };
 
 /** A download whose pack was refused. */
 interface Failed {
@@ -44,7 +44,7 @@ interface Failed {
  * Makes a mirror's branches, tags and HEAD those of its upstream. If the pack is refused, the refs are fetched in
  * ever smaller groups, so that all follow but those that lead to the refused object. Those are added to `refused`.
  */
-export async function syncRefs(job: SyncJob, refused: RefusedRefs): Promise<void> {
+export async function syncRefs(job: DownloadJob & { address: Address }, refused: RefusedRefs): Promise<void> {
   const groups: (Set<RefName> | 'all')[] = ['all'];
   let [failures, failedBytes] = [0, 0];
   for (const group of groups) {
@@ -76,14 +76,14 @@ function split({ updates, head }: Failed, { zero }: HashAlgorithm): Set<RefName>
   return parts.map((part) => new Set(part.map(({ name }) => name)));
 }
 
-async function tipsOf(snapshot: Snapshot): Promise<Map<RefName, ObjectId>> {
+export async function tipsOf(snapshot: Snapshot, prefixes = MIRRORED): Promise<Map<RefName, ObjectId>> {
   const tips = new Map<RefName, ObjectId>();
-  const records = listRefs(await snapshot.refs(), MIRRORED);
+  const records = listRefs(await snapshot.refs(), prefixes);
   for (const { name, value } of records) if (value.kind === 'id') tips.set(name, value.id);
   return tips;
 }
 
-async function differences(seen: Snapshot, upstream: Upstream): Promise<RefUpdate[]> {
+export async function differences(seen: Snapshot, upstream: Upstream): Promise<RefUpdate[]> {
   if (upstream.refs.size > 0) seen.requireHash(upstream.hash);
   const { zero } = seen.hash;
   const ours = await tipsOf(seen);
@@ -92,24 +92,32 @@ async function differences(seen: Snapshot, upstream: Upstream): Promise<RefUpdat
     .filter(({ oldId, newId }) => oldId !== newId);
 }
 
+/** The upstream's default branch, unless the snapshot has the same. */
+export async function movedHead(seen: Snapshot, { head }: Upstream): Promise<RefName | undefined> {
+  const current = (await seen.refs()).get('HEAD')?.value;
+  return current?.kind === 'symref' && current.target === head ? undefined : validHead(head);
+}
+
+function validHead(head: RefName | undefined): RefName | undefined {
+  return head?.startsWith(BRANCHES) && isValidRefName(head) ? head : undefined;
+}
+
 /** Pushes what the upstream sends for `updates`. */
-async function pushUpdates(
-  { repository, signal, progress, pushes, address }: SyncJob,
+export async function pushUpdates(
+  { repository, signal, progress, pushes, address }: DownloadJob,
   seen: Snapshot,
   upstream: Upstream,
   updates: RefUpdate[],
-  refused: RefusedRefs,
+  refused?: RefusedRefs,
 ): Promise<Failed | undefined> {
-  const [refs, objects] = await Promise.all([seen.refs(), seen.objects()]);
-  const head =
-    upstream.head?.startsWith(BRANCHES) && isValidRefName(upstream.head) ? upstream.head : undefined;
-  const current = refs.get('HEAD')?.value;
-  if (updates.length === 0 && (!head || (current?.kind === 'symref' && current.target === head))) return;
+  if (updates.length === 0 && !(await movedHead(seen, upstream))) return;
+  const objects = await seen.objects();
+  const head = validHead(upstream.head);
 
   const wants = [...new Set(updates.map(({ newId }) => newId))].filter(
     (id) => id !== seen.hash.zero && objects.find(id) === undefined,
   );
-  const haves = await chooseHaves(objects, [...(await tipsOf(seen)).values()], updates);
+  const haves = await chooseHaves(objects, [...(await tipsOf(seen, ['refs/'])).values()], updates);
   let [bytes, reported] = [0, 0];
   async function* input(): AsyncGenerator<Buffer> {
     for await (const data of upstream.pack(wants, haves, progress)) {
@@ -126,7 +134,7 @@ async function pushUpdates(
     const mirroring = { upstream: address.url, head };
     const push = { snapshot: seen, updates, atomic: false, who, input: input(), signal, mirroring };
     const { refusals } = await pushes.push(repository, push);
-    for (const [at, refusal] of refusals.entries()) if (refusal) refused.add(updates[at], refusal, false);
+    for (const [at, refusal] of refusals.entries()) if (refusal) refused?.add(updates[at], refusal, false);
     return undefined;
   } catch (error) {
     if (!CONTENT_REASONS.some((reason) => hasReason(error, reason))) throw error;

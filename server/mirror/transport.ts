@@ -1,5 +1,6 @@
 // What the transports to an upstream, HTTP and a child process, have in common.
 import { shown, type ByteReader, type ByteString } from '../../shared/bytes.ts';
+import { hashAlgorithm, type HashAlgorithm } from '../../shared/git/object.ts';
 import { FLUSH, readSection } from '../../shared/protocol/pkt-line.ts';
 
 /** An upstream that sends nothing for this long is given up. Git sends keepalives while it packs. */
@@ -37,4 +38,18 @@ export async function readListing(input: ByteReader): Promise<ByteString[]> {
 export function capabilitiesOf(advertisement: ByteString[]): string[] {
   const [first = ''] = advertisement;
   return first === 'version 2' ? advertisement : (first.split('\0').at(1)?.split(' ') ?? []);
+}
+
+/** The rest of the first of `words` that begins with `start`. */
+export function valueOf(words: string[], start: string): string | undefined {
+  return words.find((each) => each.startsWith(start))?.slice(start.length);
+}
+
+export function hashOf(capabilities: string[]): HashAlgorithm {
+  return hashAlgorithm(valueOf(capabilities, 'object-format=') ?? 'sha1');
+}
+
+/** Parses the lines of an advertisement in version 0, or of an answer to `ls-refs`. */
+export function refsOf(lines: ByteString[]): RefListing['refs'] {
+  return lines.map((line) => line.split(/[ \0]/, 2)).map(([oid, ref = '']) => ({ ref, oid }));
 }

@@ -2,13 +2,13 @@
 import { createHash } from 'node:crypto';
 import { printable, shown, toByteString, type ByteReader } from '../../shared/bytes.ts';
 import { DhtError, hasReason } from '../../shared/errors.ts';
-import { hashAlgorithm, parseObjectId, type HashAlgorithm, type ObjectId } from '../../shared/git/object.ts';
+import { parseObjectId, type HashAlgorithm, type ObjectId } from '../../shared/git/object.ts';
 import { BRANCHES, TAGS, type RefName } from '../../shared/git/ref-name.ts';
 import * as pkt from '../../shared/protocol/pkt-line.ts';
 import type { Address, HttpAddress } from './address.ts';
 import { HttpTransport } from './http-transport.ts';
 import { openProcessTransport } from './process-transport.ts';
-import type { UpstreamTransport } from './transport.ts';
+import { hashOf, valueOf, type RefListing, type UpstreamTransport } from './transport.ts';
 
 /** The prefixes of the refs that a mirror follows. */
 export const MIRRORED = [BRANCHES, TAGS];
@@ -85,33 +85,40 @@ async function readUpstream(
   fail: (error: unknown) => Promise<never>,
 ): Promise<Upstream> {
   const { capabilities, refs: listed } = await transport.listRefs();
-  const valueOf = (start: string): string | undefined =>
-    capabilities.find((each) => each.startsWith(start))?.slice(start.length);
-  const format = valueOf('object-format=');
-  const hash = hashAlgorithm(format ?? 'sha1');
-  const refs = new Map<RefName, ObjectId>();
-  for (const { ref, oid } of listed)
-    if (MIRRORED.some((prefix) => ref.startsWith(prefix)) && !ref.endsWith('^{}'))
-      refs.set(ref, parseObjectId(oid, hash));
+  const hash = hashOf(capabilities);
 
   async function* pack(wants: ObjectId[], haves: ObjectId[], progress?: Progress): AsyncGenerator<Buffer> {
     if (wants.length === 0) return;
-    const asked = WANTED_CAPABILITIES.flatMap(
-      (group) => group.find((each) => capabilities.includes(each)) ?? [],
-    );
-    if (format) asked.push(`object-format=${format}`);
-    const packets = wants.map((id, at) => `want ${id}${at === 0 ? ` ${asked.join(' ')}` : ''}`);
     try {
-      const request = pkt.encodePackets([...packets, pkt.FLUSH, ...haves.map((id) => `have ${id}`), 'done']);
+      const request = pkt.encodePackets([...version0Request(capabilities, wants, haves), 'done']);
       yield* readSideBand(await transport.request(request), progress);
     } catch (error) {
       await fail(error);
     }
   }
-  return { hash, refs, head: valueOf('symref=HEAD:'), pack };
+  return { hash, refs: mirroredRefs(listed, hash), head: valueOf(capabilities, 'symref=HEAD:'), pack };
 }
 
-async function* readSideBand(input: ByteReader, progress?: Progress): AsyncGenerator<Buffer> {
+export function mirroredRefs(listed: RefListing['refs'], hash: HashAlgorithm): Upstream['refs'] {
+  const refs = new Map<RefName, ObjectId>();
+  for (const { ref, oid } of listed)
+    if (MIRRORED.some((prefix) => ref.startsWith(prefix)) && !ref.endsWith('^{}'))
+      refs.set(ref, parseObjectId(oid, hash));
+  return refs;
+}
+
+/** A fetch request in protocol version 0, without the `done` or the flush packet that ends it. */
+export function version0Request(capabilities: string[], wants: ObjectId[], haves: ObjectId[]): pkt.Packet[] {
+  const asked = WANTED_CAPABILITIES.flatMap(
+    (group) => group.find((each) => capabilities.includes(each)) ?? [],
+  );
+  asked.push(...capabilities.filter((each) => each.startsWith('object-format=')).slice(0, 1));
+  const packets = wants.map((id, at) => `want ${id}${at === 0 ? ` ${asked.join(' ')}` : ''}`);
+  return [...packets, pkt.FLUSH, ...haves.map((id) => `have ${id}`)];
+}
+
+/** Yields the pack in the answer to a fetch, in either version of the protocol. */
+export async function* readSideBand(input: ByteReader, progress?: Progress): AsyncGenerator<Buffer> {
   for (;;) {
     const payload = await pkt.readPayload(input);
     if (payload === pkt.FLUSH) return;
@@ -121,7 +128,7 @@ async function* readSideBand(input: ByteReader, progress?: Progress): AsyncGener
       progress = undefined;
       yield payload.subarray(1);
     } else if (payload[0] === pkt.BAND_PROGRESS) await progress?.('Waiting for the upstream to pack\r');
-    else if (!/^(ACK|NAK)/.test(toByteString(payload)))
+    else if (!/^(ACK|NAK|packfile)/.test(toByteString(payload)))
       throw new Error(shown(toByteString(payload.subarray(0, 300))));
   }
 }

@@ -13,7 +13,11 @@ export interface WebhookEvent {
 }
 
 /** Throws unless the event proves that its sender has the secret. The event's content is not parsed. */
-export async function verifyWebhook(event: WebhookEvent, secret = ''): Promise<void> {
+export async function verifyWebhook(
+  event: WebhookEvent,
+  secret = '',
+  advice = '"git dht repo mirror" shows the secret',
+): Promise<void> {
   const hmac = createHmac('sha256', secret);
   let bytes = 0;
   for await (const data of event.body) {
@@ -30,7 +34,6 @@ export async function verifyWebhook(event: WebhookEvent, secret = ''): Promise<v
     equal(event.gitlabToken, secret);
   if (secret && proved) return;
   // Anyone may send an event, so the answer does not say whether the repository exists.
-  const advice = '"git dht repo mirror" shows the secret';
   throw new DhtError('webhook-secret-wrong', 'the secret is wrong, or this is not a mirror', { advice });
 }
 

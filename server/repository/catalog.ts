@@ -3,7 +3,15 @@ import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { Entry, MetadataStore, Transaction } from '../backend/metadata-store.ts';
 import { MAIN, setHead } from './default-branch.ts';
 import { decodeManifest, DELETED, encodeManifest, manifestKey, type Manifest } from './manifest.ts';
-import { decodeName, findName, findNewName, movedKey, nameKey, type NameEntry } from './name-index.ts';
+import {
+  decodeName,
+  findName,
+  findNewName,
+  isCachedName,
+  movedKey,
+  nameKey,
+  type NameEntry,
+} from './name-index.ts';
 import { problemKeys } from './problems.ts';
 import { noSuchRepository, renamed, type Repository } from './repository.ts';
 import { Retries } from './retries.ts';
@@ -38,7 +46,7 @@ export async function* listRepositories(
 ): AsyncGenerator<RepositorySummary> {
   for await (const entry of meta.scan(nameKey(prefix))) {
     const name = entry.key.slice(nameKey('').length);
-    if (!isVisible(name)) continue;
+    if (isCachedName(name) || !isVisible(name)) continue;
     const manifest = await readManifest(meta, entry, name).catch((error: unknown) => {
       if (!hasCode(error, 'CORRUPT') && !hasCode(error, 'UNSUPPORTED')) throw error;
       return DhtError.from(error);

@@ -47,13 +47,17 @@ export async function readHistory(
   if (!token)
     throw new DhtError('invalid-page-token', 'the page token is invalid; start from the first page');
   const search = request.search.toLowerCase();
+  const [refs, objects] = await Promise.all([snapshot.refs(), snapshot.objects()]);
+  // A cached copy may have the history of refs that the host shows only to others.
+  const isVisible = (ref: RefName): boolean =>
+    !snapshot.isCachedCopy || (!snapshot.hides(ref) && refs.get(ref) !== undefined);
+  if (name && !isVisible(name)) return { entries: [], nextPageToken: '' };
   const query = {
     from: { updateIndex: Number(token[1]), name: token[2] },
     count: limit + 1,
-    matches: (ref: RefName) => !search || decodeText(ref).toLowerCase().includes(search),
+    matches: (ref: RefName) => isVisible(ref) && (!search || decodeText(ref).toLowerCase().includes(search)),
   };
 
-  const [refs, objects] = await Promise.all([snapshot.refs(), snapshot.objects()]);
   const slice = new TimeSlice();
   const records = name ? updatesOf(refs, name, query) : await recentUpdates(refs, query, slice);
   const entries: HistoryEntry[] = [];

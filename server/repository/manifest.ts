@@ -13,6 +13,9 @@ type Fields<Message> = { readonly [Name in keyof Message]-?: Readonly<NonNullabl
 /** Key prefix of the ids of deleted repositories, whose stored files are yet to be deleted. */
 export const DELETED = 'deleted/';
 
+/** Among the accepted objects, this stands for all. Only a cached copy has it. */
+export const ALL_OBJECTS = '*';
+
 export function manifestKey(id: string): string {
   return `manifests/${id}`;
 }

@@ -21,6 +21,13 @@ export function repositoryName(path: string): string {
   throw new DhtError('invalid-repository-name', `"${data.path}" is not a repository path; ${rule}`, data);
 }
 
+/** The read-through cache keeps its copy of a URL under this and the URL, which is a name that no request can give. */
+export const CACHED_NAMES = '@';
+
+export function isCachedName(name: string): boolean {
+  return name.startsWith(CACHED_NAMES);
+}
+
 export interface NameEntry extends Entry {
   name: string;
   id: string;

@@ -58,10 +58,13 @@ export interface Mirroring {
   head: RefName | undefined;
 }
 
-export function refuseIfMirror({ upstream }: { upstream: string }, advice = 'push there'): void {
-  if (!upstream) return;
+export function readOnlyMirror(upstream: string, advice = 'push there'): DhtError {
   const message = `this repository is a mirror of ${upstream}; ${advice}`;
-  throw new DhtError('mirror-is-read-only', message, { upstream });
+  return new DhtError('mirror-is-read-only', message, { upstream });
+}
+
+export function refuseIfMirror({ upstream }: { upstream: string }, advice?: string): void {
+  if (upstream) throw readOnlyMirror(upstream, advice);
 }
 
 /** Why each update was refused, or undefined where it was applied. */

@@ -7,6 +7,10 @@ import type { ReftableStack } from '../../shared/reftable/stack.ts';
 import { loadStack, type Storage } from '../odb/caches.ts';
 import { ObjectDatabase } from '../odb/object-database.ts';
 import type { Manifest } from './manifest.ts';
+import { isCachedName } from './name-index.ts';
+
+/** A cached copy keeps an object that is no branch or tag, such as a pull request's commit, by a ref below this. */
+export const WANTED = 'refs/wanted/';
 
 /** The part of a manifest that a worker needs to read objects. */
 export type PackSet = Pick<Manifest, 'objectFormat' | 'packs'>;
@@ -37,6 +41,15 @@ export class Snapshot {
   /** Unique among the snapshots of all repositories, so it can be part of a cache key. */
   get identity(): string {
     return `${this.manifest.name} ${this.manifest.epoch} ${this.revision}`;
+  }
+
+  get isCachedCopy(): boolean {
+    return isCachedName(this.manifest.name);
+  }
+
+  /** Whether a ref is the node's own, and not for clients to see. */
+  hides(name: RefName): boolean {
+    return name.startsWith(WANTED) && this.isCachedCopy;
   }
 
   requireHash(hash: HashAlgorithm): void {

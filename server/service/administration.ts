@@ -3,6 +3,7 @@ import { DhtError } from '../../shared/errors.ts';
 import { hashAlgorithm, type ObjectId } from '../../shared/git/object.ts';
 import { BRANCHES, isValidRefName, type RefName } from '../../shared/git/ref-name.ts';
 import type { MetadataStore } from '../backend/metadata-store.ts';
+import type { ReadThroughCache } from '../cache/cache.ts';
 import { changeAcceptedObjects } from '../hooks/accepted-objects.ts';
 import { changeProtectedRefs } from '../hooks/protected-refs.ts';
 import type { MirrorRequest, Mirrors, MirrorSettings } from '../mirror/mirrors.ts';
@@ -15,6 +16,7 @@ import { repositoryName } from '../repository/name-index.ts';
 import { refuseIfMirror, type Identity } from '../repository/ref-transaction.ts';
 import type { JobControl } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
+import type { MirroredLfs } from './lfs/mirrored.ts';
 import type { RequestContext } from './request-context.ts';
 import { parseOptionalId } from './transfers.ts';
 
@@ -35,6 +37,8 @@ export class Administration {
     private readonly meta: MetadataStore,
     private readonly pushes: PushProcessor,
     private readonly mirrors: Mirrors,
+    private readonly mirroredLfs: MirroredLfs,
+    private readonly cache: ReadThroughCache,
   ) {}
 
   async create(request: RequestContext, objectFormat: string): Promise<void> {
@@ -51,6 +55,10 @@ export class Administration {
   async rename({ info, details }: RequestContext, path: string): Promise<void> {
     const newName = (details.newName = repositoryName(path));
     info.caller.require('admin', newName);
+    if (this.cache.covers(`/${newName}`)) {
+      const message = `${newName} is under a prefix of the node's cache; choose another name`;
+      throw new DhtError('invalid-repository-name', message, { path: newName });
+    }
     await catalog.renameRepository(this.meta, info.name, newName);
   }
 
@@ -135,9 +143,16 @@ export class Administration {
     return this.mirrors.start({ ...job, repository: request.repository }, seen, given);
   }
 
-  async stopMirror(request: RequestContext): Promise<void> {
+  /** Unless told otherwise, it first downloads the LFS objects, for which nobody would ask the upstream afterwards. */
+  async stopMirror(request: RequestContext, withoutLfs: boolean, client: JobControl): Promise<void> {
     const seen = await request.snapshot();
-    await this.mirrors.stop(request.repository, seen);
+    const { repository } = request;
+    const donePacks: string[] = [];
+    const downloadLfs = async (snapshot: Snapshot): Promise<void> => {
+      await this.mirroredLfs.downloadAll({ ...client, repository }, snapshot, donePacks);
+      donePacks.push(...snapshot.manifest.packs.map(({ index }) => index));
+    };
+    await this.mirrors.stop(repository, seen, withoutLfs ? undefined : downloadLfs);
   }
 
   /** Starts a mirror's sync, if the event's sender has the mirror's secret. */

@@ -13,8 +13,8 @@ import type { GitService, GitStream } from './git-stream.ts';
 const LINES_PER_WRITE = 4000;
 /** Git itself. Libraries also call themselves git, such as `git/1.0` and `git/2.0 (libgit2 1.9.0)`. */
 const REAL_GIT = /^git\/([2-9]|\d\d)\.\d+\./;
-const OUR_CAPABILITIES = [`agent=git-dht/${VERSION}`, `${CAPABILITY}=1`];
-const FETCH_CAPABILITIES =
+export const OUR_CAPABILITIES = [`agent=git-dht/${VERSION}`, `${CAPABILITY}=1`];
+export const FETCH_CAPABILITIES =
   'multi_ack multi_ack_detailed no-done thin-pack side-band-64k ofs-delta shallow deepen-since deepen-not deepen-relative ' +
   'no-progress include-tag allow-tip-sha1-in-want allow-reachable-sha1-in-want filter';
 const PUSH_CAPABILITIES = 'report-status delete-refs side-band-64k quiet atomic ofs-delta push-options';
@@ -23,14 +23,16 @@ export const advertiseFetch: GitService['advertise'] = async (request, stream, p
   const snapshot = await request.snapshot();
   const format = `object-format=${snapshot.hash.name}`;
   if (stream.isVersion2)
-    return stream.writePackets(advertisement(snapshot.hash, [...OUR_CAPABILITIES, 'object-info']));
+    return stream.writePackets(
+      advertisement(snapshot.hash, [...OUR_CAPABILITIES, ...(snapshot.isCachedCopy ? [] : ['object-info'])]),
+    );
   const refs = await snapshot.refs();
   const head = refs.get('HEAD')?.value;
   // Like Git, this version of the protocol does not name an unborn HEAD.
   const symref = head?.kind === 'symref' && resolveRef(refs, head) ? [`symref=HEAD:${head.target}`] : [];
   function* lines(): Generator<ByteString> {
     for (const { name, value } of refs.scan()) {
-      const resolved = resolveRef(refs, value);
+      const resolved = snapshot.hides(name) ? undefined : resolveRef(refs, value);
       if (resolved) yield `${resolved.id} ${name}`;
       if (resolved?.peeled) yield `${resolved.peeled} ${name}^{}`;
     }
@@ -67,7 +69,7 @@ export async function lsRefs(stream: GitStream, snapshot: Snapshot, args: ByteSt
     for (const { name, value } of records) {
       const target = value.kind === 'symref' ? value.target : undefined;
       const line = query.line(name, resolveRef(refs, value), target);
-      if (line) yield line;
+      if (line && !snapshot.hides(name)) yield line;
     }
   }
   await writeLines(stream, lines(listRefs(refs, query.prefixes)), { snapshot, query: JSON.stringify(query) });

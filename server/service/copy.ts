@@ -5,6 +5,9 @@ import { DhtError, hasCode, hasReason } from '../../shared/errors.ts';
 import { checkInstallation, INSTALLATION_KEY, type Stores } from '../backend/installation.ts';
 import { holding, LOCKS, waitForLock } from '../backend/locks.ts';
 import { encodeRecord, stored, tryDecoding } from '../backend/records.ts';
+import { CACHED, CACHED_CHANGES } from '../cache/records.ts';
+import { readPart, partKeys, verifyContent, writePart } from '../lfs/parts.ts';
+import { decodeObject, LFS_LOCKS, LFS_OBJECTS, type LfsContent } from '../lfs/records.ts';
 import { ROUND_KEY } from '../maintenance/periodic.ts';
 import { SCRUBS } from '../maintenance/scrub.ts';
 import { COPIES } from '../maintenance/sweep.ts';
@@ -14,6 +17,7 @@ import { filesUnder, type StoredFiles } from '../odb/stored-files.ts';
 import { fileNames } from '../odb/stored-pack.ts';
 import { decodeManifest, DELETED, encodeManifest, manifestKey } from '../repository/manifest.ts';
 import type { Manifest } from '../repository/manifest.ts';
+import { CACHED_NAMES, decodeName, nameKey, RESERVED } from '../repository/name-index.ts';
 import { PROBLEMS } from '../repository/problems.ts';
 import { ACCESS_KEY } from './access/tokens.ts';
 
@@ -25,14 +29,14 @@ interface Copied {
   repositories: number;
   files: number;
   bytes: number;
-  /** For each repository that was left out because it is damaged, what is wrong. */
+  /** For each repository or LFS object that was left out because it is damaged, what is wrong. */
   damaged: string[];
 }
 
 /**
  * Copies an installation as of one moment, even while it is in use; sweeps wait for the copy. Each stored file is
- * verified as it is read, and again after it is written. Unused files and deleted repositories are not copied,
- * and a damaged repository is left out.
+ * verified as it is read, and again after it is written. Unused files, deleted repositories and the cache are not
+ * copied, and a damaged repository or LFS object is left out.
  */
 export async function copyInstallation(
   from: Stores,
@@ -55,6 +59,7 @@ async function copyAll(
 ): Promise<Copied> {
   const entries = new Map<string, Uint8Array>();
   for await (const { key, value } of from.meta.scan('')) if (!isLocal(key)) entries.set(key, value);
+  dropCachedCopies(entries);
   // A mistyped source would otherwise pass for a backup.
   if (entries.size === 0)
     throw new DhtError('source-empty', 'the source has no repositories or tokens; check its address');
@@ -64,7 +69,7 @@ async function copyAll(
     try {
       await step();
     } catch (error) {
-      if (!hasCode(error, 'CORRUPT') && !hasReason(error, 'unsupported-format')) throw error;
+      if (!isDamage(error)) throw error;
       copied.damaged.push(`${manifests.get(id)?.name ?? `id ${id}`}: ${DhtError.from(error).message}`);
       manifests.delete(id);
       for (const key of [manifestKey(id), MIRRORS + id]) entries.delete(key);
@@ -92,6 +97,11 @@ async function copyAll(
       entries.delete(key);
     } else entries.set(key, newSettings.encode(key, settings));
   }
+
+  const hasRepository = (key: string): boolean =>
+    [manifestKey(''), RESERVED].some((prefix) => entries.has(prefix + key.split('/')[1]));
+  for (const key of entries.keys()) if (isLfsKey(key) && !hasRepository(key)) entries.delete(key);
+  const lfsObjects = [...entries].filter(([key]) => key.startsWith(LFS_OBJECTS));
 
   // An earlier, interrupted copy may have written some entries. Encrypting the same settings gives other bytes each time.
   const comparable = (key: string, value: Uint8Array): Buffer =>
@@ -121,6 +131,23 @@ async function copyAll(
     });
   }
 
+  async function copyLfsEntry([key, value]: [string, Uint8Array]): Promise<void> {
+    try {
+      const object = decodeObject({ key, value: asBuffer(value), revision: 0 });
+      await copyLfsObject(from, to, object);
+      copied.files += partKeys(object).length;
+      copied.bytes += object.size;
+    } catch (error) {
+      if (!isDamage(error)) throw error;
+      const [, id, oid] = key.split('/');
+      const { message } = DhtError.from(error);
+      copied.damaged.push(`the LFS object ${oid} of ${manifests.get(id)?.name ?? `id ${id}`}: ${message}`);
+      entries.delete(key);
+    }
+  }
+  const limit = pLimit(CONCURRENT_FILES);
+  await limit.map(lfsObjects, copyLfsEntry).finally(() => limit.clearQueue());
+
   // The key that makes tokens required is written first, so that a partial copy is never open to all.
   const puts = [...entries]
     .map(([key, value]) => ({ key, value }))
@@ -137,7 +164,33 @@ async function copyAll(
 /** Whether a key is about these stores and their nodes, and means nothing elsewhere. */
 function isLocal(key: string): boolean {
   const prefixes = [INSTALLATION_KEY, ROUND_KEY, RECORDS, ALIVE, LOCKS, SCRUBS, SYNCS, PROBLEMS, DELETED];
-  return prefixes.some((prefix) => key.startsWith(prefix));
+  return [...prefixes, CACHED, CACHED_CHANGES].some((prefix) => key.startsWith(prefix));
+}
+
+function isLfsKey(key: string): boolean {
+  return key.startsWith(LFS_OBJECTS) || key.startsWith(LFS_LOCKS);
+}
+
+function isDamage(error: unknown): boolean {
+  return hasCode(error, 'CORRUPT') || hasReason(error, 'unsupported-format');
+}
+
+/** The cache's copies belong to their hosts, and come back with the next request. */
+function dropCachedCopies(entries: Map<string, Uint8Array>): void {
+  for (const [key, value] of entries) {
+    if (!key.startsWith(nameKey(CACHED_NAMES))) continue;
+    const { id } = decodeName({ key, value: asBuffer(value), revision: 0 });
+    for (const own of [key, manifestKey(id), RESERVED + id]) entries.delete(own);
+  }
+}
+
+function copyLfsObject(from: Stores, to: Stores, object: LfsContent): Promise<void> {
+  const copy = async (key: string): Promise<Buffer> => {
+    await writePart(to.chunks, key, await readPart(from.chunks, key));
+    return readPart(to.chunks, key);
+  };
+  // An earlier, interrupted copy may have written the part already.
+  return verifyContent(object, (key) => readPart(to.chunks, key).catch(() => copy(key)));
 }
 
 /** Returns the size of each file. */

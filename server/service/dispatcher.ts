@@ -1,9 +1,11 @@
 import { EventEmitter, once } from 'node:events';
 import type { Logger } from 'pino';
 import { DhtError } from '../../shared/errors.ts';
+import { isCached } from '../cache/cache.ts';
 import type { Scrubber } from '../maintenance/scrub.ts';
 import type { Repositories } from '../repository/repository.ts';
-import { NEEDED_SCOPES } from './access/grants.ts';
+import { refuseIfMirror } from '../repository/ref-transaction.ts';
+import { CACHED_READS, FORWARDED, NEEDED_SCOPES } from './access/grants.ts';
 import type { AuditLog } from './audit-log.ts';
 import type { Metrics } from './metrics.ts';
 import type { Quotas } from './quotas.ts';
@@ -38,7 +40,8 @@ export class Dispatcher {
     let release: (() => void) | undefined;
     try {
       const scope = NEEDED_SCOPES[operation];
-      if (scope === 'none') caller.signal.throwIfAborted();
+      if (info.host) checkHostOperation(info);
+      else if (scope === 'none') caller.signal.throwIfAborted();
       else caller.require(scope, name);
       release = this.quotas.take(
         subscribes ? 'clientSubscriptions' : 'clientRequests',
@@ -66,9 +69,23 @@ export class Dispatcher {
     const { operation, name } = request.info;
     const { log, scrubber } = this.observers;
     // The damage may be in this node's caches only, and then the next attempt succeeds.
-    if (code === 'CORRUPT' && (NEEDED_SCOPES[operation] === 'read' || reason === 'damaged-stored-data'))
+    if (
+      code === 'CORRUPT' &&
+      request.hasRead &&
+      (NEEDED_SCOPES[operation] === 'read' || reason === 'damaged-stored-data')
+    )
       void scrubber.scrubCaches(request.repository);
     if (['INTERNAL', 'UNAVAILABLE', 'CORRUPT', 'LIMIT'].includes(code))
       log[code === 'INTERNAL' ? 'error' : 'warn']({ repository: name, err }, 'a request failed');
   }
+}
+
+/** Refuses an operation whose service would not ask the host. */
+function checkHostOperation({ operation, host }: RequestInfo): void {
+  if (FORWARDED.includes(operation) || (isCached(host) && CACHED_READS.includes(operation))) return;
+  const { url } = host!;
+  if (operation === 'push' || operation === 'restore') refuseIfMirror({ upstream: url }, 'push over HTTP');
+  throw new DhtError('access-denied', `this is only a cached copy of ${url}; manage the repository there`, {
+    url,
+  });
 }

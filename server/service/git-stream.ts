@@ -1,8 +1,15 @@
 import { once } from 'node:events';
 import type { Writable } from 'node:stream';
-import { ByteReader, type Pieces } from '../../shared/bytes.ts';
+import { ByteReader, fromByteString, type Pieces } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import { BAND_DATA, encodeBand, encodePackets, type Packet } from '../../shared/protocol/pkt-line.ts';
+import {
+  BAND_DATA,
+  BAND_ERROR,
+  encodeBand,
+  encodePackets,
+  messageLine,
+  type Packet,
+} from '../../shared/protocol/pkt-line.ts';
 import type { RequestContext } from './request-context.ts';
 
 const KEEPALIVE_MS = 5000;
@@ -32,11 +39,16 @@ interface Transport {
   userAgent?: string;
   /** Whether the client reads the output yet. Until it does, no keepalives are sent. */
   isReading?: () => boolean;
+  /** Tells the client, before any output, that the answer is this old. */
+  reportAge?: (seconds: number) => void;
 }
 
 /** The bytes to and from one Git client. A front end creates it, and it lasts until the output closes. */
 export class GitStream {
   readonly input: ByteReader;
+  /** The client has asked for `sideband-all`, so every line goes on a band. */
+  isMultiplexed = false;
+  hasWritten = false;
   /** Most requests end without anybody asking for the signal, which takes long to make. */
   private aborter: AbortController | undefined;
   private closed = false;
@@ -69,6 +81,7 @@ export class GitStream {
   async write(parts: readonly Buffer[]): Promise<void> {
     const { output } = this.transport;
     this.throwIfAborted();
+    this.hasWritten = true;
     if (!this.corked) this.corkForThisTurn();
     for (const part of parts) output.write(part);
     if (output.writableLength > MAX_UNSENT_BYTES && output.writableNeedDrain)
@@ -76,7 +89,27 @@ export class GitStream {
   }
 
   writePackets(packets: readonly Packet[]): Promise<void> {
-    return this.write([encodePackets(packets)]);
+    const onBand = (packet: Packet): Packet =>
+      typeof packet === 'string' ? String.fromCharCode(BAND_DATA) + packet : packet;
+    return this.write([encodePackets(this.isMultiplexed ? packets.map(onBand) : packets)]);
+  }
+
+  /** Ends the answer to a fetch with an error. Once the pack has begun, that must be on the side band. */
+  async writeError(message: string, onSideBand: boolean): Promise<void> {
+    await this.discardRequest().catch(() => {});
+    const line = messageLine(message);
+    if (onSideBand || this.isMultiplexed)
+      await this.write(encodeBand(BAND_ERROR, fromByteString(`${line}\n`)));
+    else await this.writePackets([`ERR ${line}`]);
+  }
+
+  /** Passes on another server's answer as it is, and then closes that. */
+  async copyFrom(answer: ByteReader): Promise<void> {
+    try {
+      for await (const data of answer.rest()) await this.write([data]);
+    } finally {
+      answer.close();
+    }
   }
 
   /** Reads the rest of a stateless request, so that the client gets to read an error. */

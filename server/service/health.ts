@@ -60,14 +60,17 @@ export class Health {
       state,
       answering: record === own,
       uptimeSeconds: Math.max(0, unixTime() - record.started),
-      appliedVersion: new Map(Object.entries(record.appliedVersions)).get(request.info.name),
+      appliedVersion: new Map(Object.entries(record.appliedVersions)).get(
+        snapshot?.manifest.name ?? request.info.name,
+      ),
     }));
     const report: HealthReport = { nodes, metadata: metadataHealth, chunks: chunkHealth };
     if (!snapshot) return report;
     const { upstream } = snapshot.manifest;
     if (upstream) {
       const { synced, problem, partial } = await lastSync(meta, request.repository);
-      report.mirror = { upstream, synced, problem, partial };
+      // The host has just answered for a cached copy, which has no syncs.
+      report.mirror = { upstream, synced: snapshot.isCachedCopy ? unixTime() : synced, problem, partial };
     }
     const scrub = await lastScrub(meta, await request.repository.id());
     return { ...report, cursor: snapshot.cursor, scrub, problems: this.problems.of(request.repository) };

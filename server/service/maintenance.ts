@@ -37,12 +37,11 @@ export class ManualMaintenance {
     if (purge.length > 0) request.details.purge = purge;
     const { repository } = request;
     const job = { ...client, repository };
-    const updates = await this.jobs.expire(job, purge.map(encodeText));
-    const objects = await this.jobs.collect(job, 'for garbage');
+    const { updates, objects } = await this.jobs.collectAll(job, purge.map(encodeText), 'for garbage');
     await repository.queue.commit(await repository.snapshot(), (draft) => {
       if (draft.retired.length > 0) draft.retired = [];
     });
-    const deleted = await this.jobs.sweep(job);
+    const deleted = await this.jobs.sweep(job, { lfs: true });
     // Without a purge, a bucket's old versions are left to the operator, who may keep them as a backup.
     const warning = purge.length > 0 ? await this.sweeper.eraseDeleted(await repository.id()) : undefined;
     return { updates, objects, ...deleted, warning };

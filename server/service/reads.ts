@@ -43,18 +43,20 @@ export async function sendRefs(snapshot: Snapshot, reader: RefReader): Promise<v
   const usable =
     reader.since?.epoch === cursor.epoch && version >= manifest.oldestCursor && version <= cursor.version;
   const since = usable ? version : undefined;
+  // The changes of a cached copy may name refs that the host shows only to others.
+  const complete = !usable || snapshot.isCachedCopy;
   const header = {
     cursor,
     objectFormat: hash.name,
     upstream: manifest.upstream,
-    complete: !usable,
+    complete,
     filtersComplete: reader.filters && !usable,
   };
   const slice = new TimeSlice(reader.signal);
   const refs: RefRecord[] = [];
-  const records = listRefs(await snapshot.refs(), reader.prefixes, since);
+  const records = listRefs(await snapshot.refs(), reader.prefixes, complete ? undefined : since);
   for (const record of records) {
-    if (refs.push(record) < REFS_PER_PAGE) continue;
+    if (snapshot.hides(record.name) || refs.push(record) < REFS_PER_PAGE) continue;
     await reader.send({ ...header, refs: refs.splice(0), more: true });
     if (slice.due) await slice.yield();
   }

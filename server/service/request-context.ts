@@ -1,5 +1,7 @@
 import { DhtError } from '../../shared/errors.ts';
 import type { HashAlgorithm } from '../../shared/git/object.ts';
+import type { HostTarget } from '../host/client.ts';
+import type { HostCredentials } from '../host/credentials.ts';
 import type { Identity } from '../repository/ref-transaction.ts';
 import { noSuchRepository, renamed, type Repositories, type Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
@@ -12,6 +14,10 @@ export interface RequestInfo {
   name: string;
   caller: Caller;
   address: string | undefined;
+  /** Set if this host decides on the request, and no token. The request can then read nothing but a cached copy. */
+  host?: HostTarget;
+  /** What the caller has presented, for a write that a mirror passes on. */
+  credentials?: HostCredentials;
   /** The front end redirects a request to a repository's old name. Otherwise such a request is served as it is. */
   redirects?: boolean;
 }
@@ -28,6 +34,7 @@ export class RequestContext {
   failure: DhtError | undefined;
   private handle: Repository | undefined;
   private release: (() => void) | undefined;
+  private copyName: string | undefined;
 
   constructor(
     readonly info: RequestInfo,
@@ -37,14 +44,29 @@ export class RequestContext {
 
   /** After a read, this is the handle that the snapshot belongs to. */
   get repository(): Repository {
-    return (this.handle ??= this.repositories.open(this.info.name));
+    const { host, name } = this.info;
+    if (host && !this.copyName)
+      throw new DhtError('token-required', 'this request needs a token of this node');
+    return (this.handle ??= this.repositories.open(this.copyName ?? name));
+  }
+
+  get hasRead(): boolean {
+    return this.handle !== undefined;
+  }
+
+  /** Reads a cached copy from now on. Only a service that asks the host about the request may call this. */
+  useCopy(name: string): Promise<Snapshot | undefined> {
+    this.unpin();
+    this.copyName = name;
+    this.handle = this.release = undefined;
+    return this.findExactly();
   }
 
   /** Reads the repository that has the request's name, or that had it before it was renamed. */
   async find(): Promise<Snapshot | undefined> {
     const { info } = this;
     const snapshot = await this.findExactly();
-    const newName = snapshot ? undefined : await this.repositories.renamedTo(info.name);
+    const newName = snapshot || this.copyName ? undefined : await this.repositories.renamedTo(info.name);
     if (!newName) return snapshot;
     const scope = NEEDED_SCOPES[info.operation];
     if (scope !== 'none') info.caller.require(scope, newName);

@@ -1,5 +1,5 @@
 import { TimeSlice } from '../../shared/async/time-slice.ts';
-import { fromByteString, shown, type ByteString } from '../../shared/bytes.ts';
+import { shown, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { parseObjectId, type ObjectId } from '../../shared/git/object.ts';
 import { parseFetchArguments, type FetchArguments } from '../../shared/protocol/fetch-arguments.ts';
@@ -16,14 +16,14 @@ import { advertiseFetch, lsRefs } from './advertisement.ts';
 import type { GitService, GitStream } from './git-stream.ts';
 import type { RequestContext } from './request-context.ts';
 
-interface Dependencies {
+export interface UploadPackDependencies {
   fetches: FetchProcessor;
   problems: Problems;
   limits: Limits;
 }
 
 /** `git-upload-pack`, in protocol versions 2 and 0. */
-export function createUploadPack(dependencies: Dependencies): GitService {
+export function createUploadPack(dependencies: UploadPackDependencies): GitService {
   return {
     advertise: advertiseFetch,
     serve: async (request, stream) =>
@@ -32,33 +32,41 @@ export function createUploadPack(dependencies: Dependencies): GitService {
 }
 
 /** Answers one request from one snapshot. In version 0 on a stateful transport, the whole negotiation is one request. */
-class UploadPack {
+export class UploadPack {
+  packBytes = 0;
   private readonly slice: TimeSlice;
   /** Once the pack has begun, an error can be sent only on the side band. */
   private stage: 'lines' | 'side-band' | 'raw' = 'lines';
 
   constructor(
-    private readonly dependencies: Dependencies,
+    private readonly dependencies: UploadPackDependencies,
     private readonly request: RequestContext,
     private readonly stream: GitStream,
     private readonly snapshot: Snapshot,
+    /** A line that goes with the pack, even to a client that wants no progress. */
+    private readonly warning = '',
   ) {
     this.slice = new TimeSlice(stream);
   }
 
-  async run(): Promise<boolean> {
+  /** With `started`, all that precedes the pack for those arguments has been sent already. */
+  async run(started?: FetchArguments): Promise<boolean> {
     const { stream } = this;
     try {
-      if (stream.isVersion2) return await this.version2();
-      await this.version0();
+      if (started) await this.finish(started);
+      else if (stream.isVersion2) return await this.version2();
+      else await this.version0();
     } catch (error) {
       if (this.stage === 'raw') throw error;
-      const message = pkt.messageLine(this.request.fail(error).message);
-      await stream.discardRequest().catch(() => {});
-      if (this.stage === 'lines') await stream.writePackets([`ERR ${message}`]);
-      else await stream.write(pkt.encodeBand(pkt.BAND_ERROR, fromByteString(`${message}\n`)));
+      await stream.writeError(this.request.fail(error).message, this.stage === 'side-band');
     }
     return false;
+  }
+
+  private async finish(args: FetchArguments): Promise<void> {
+    this.stage = 'side-band';
+    const fetch = await this.validate(args);
+    await this.sendPack(fetch, await deepen(this.snapshot, fetch, this.slice), args.flags);
   }
 
   private async version2(): Promise<boolean> {
@@ -97,6 +105,7 @@ class UploadPack {
 
   private async fetchCommand(args: FetchArguments): Promise<void> {
     const { stream, snapshot } = this;
+    stream.isMultiplexed = args.flags.has('sideband-all');
     const fetch = await this.validate(args);
     const waits = args.flags.has('wait-for-done');
     if (args.wants.length === 0 && !waits) return;
@@ -210,14 +219,18 @@ class UploadPack {
       if (text && sideBand && !flags.has('no-progress'))
         await stream.write(pkt.encodeBand(pkt.BAND_PROGRESS, Buffer.from(text)));
     };
+    if (this.warning && sideBand)
+      await stream.write(pkt.encodeBand(pkt.BAND_PROGRESS, Buffer.from(this.warning)));
     await progress(mirrorWarning(problems.of(request.repository)));
     const { signal } = stream;
-    async function send(): Promise<void> {
+    const send = async (): Promise<void> => {
       const { pack } = await fetches.answer({ snapshot, request: fetch, deepening, signal, progress });
       request.transfer = 'fetch';
-      for await (const data of pack)
+      for await (const data of pack) {
+        this.packBytes += data.length;
         await stream.write(sideBand ? pkt.encodeBand(pkt.BAND_DATA, data) : [data]);
-    }
+      }
+    };
     await (sideBand ? stream.withKeepalives(send()) : send());
     if (sideBand) await stream.writePackets([pkt.FLUSH]);
   }

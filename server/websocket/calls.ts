@@ -1,15 +1,17 @@
 // Maps each request of wire.proto to a service, and the service's result to replies.
 import { fromByteString, toByteString } from '../../shared/bytes.ts';
-import { fromHex } from '../../shared/git/object.ts';
+import { fromHex, toHex } from '../../shared/git/object.ts';
 import type { RefRecord } from '../../shared/reftable/records.ts';
 import type { Call } from '../../shared/rpc/call.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
+import { isCached } from '../cache/cache.ts';
 import { listPacks, openCachedChunk, readCachedIndex } from '../fetch/cached-packs.ts';
 import { isProtected } from '../hooks/protected-refs.ts';
 import { readHistory } from '../repository/history.ts';
 import type { Problems } from '../repository/problems.ts';
 import type { JobControl } from '../repository/repository.ts';
 import type { Administration } from '../service/administration.ts';
+import type { CachedCalls } from '../service/cache/agents.ts';
 import type { Health } from '../service/health.ts';
 import type { ManualMaintenance } from '../service/maintenance.ts';
 import { resolveId, sendRefs, subscribe, type RefReader } from '../service/reads.ts';
@@ -35,6 +37,7 @@ export function callHandlers(
   maintenance: ManualMaintenance,
   health: Health,
   problems: Problems,
+  cached: CachedCalls,
 ): CallHandlers {
   const refReader = (call: Call, request: RequestContext, message: wire.RefsRequest): RefReader => ({
     prefixes: message.prefixes.map(toByteString),
@@ -48,13 +51,19 @@ export function callHandlers(
   });
   return {
     refs: async (call, request, message) =>
-      sendRefs(await request.snapshot(), refReader(call, request, message)),
-    subscribe: (call, request, message) => subscribe(request, refReader(call, request, message), problems),
-    resolve: async (call, request, { prefix }) =>
-      call.reply({ resolved: await resolveId(await request.snapshot(), prefix) }),
+      sendRefs(await cached.snapshot(request, call.signal), refReader(call, request, message)),
+    subscribe(call, request, message) {
+      const [{ host }, reader] = [request.info, refReader(call, request, message)];
+      return isCached(host) ? cached.subscribe(request, host, reader) : subscribe(request, reader, problems);
+    },
+    async resolve(call, request, { prefix }) {
+      const resolved = await resolveId(await cached.snapshot(request, call.signal), prefix);
+      await cached.admit(request, [toHex(resolved.id)], call.signal);
+      await call.reply({ resolved });
+    },
     async history(call, request, { name, pageToken, search, atMost, limit }) {
       const query = { name: toByteString(name), pageToken: toByteString(pageToken), search, atMost, limit };
-      const snapshot = await request.snapshot();
+      const snapshot = await cached.snapshot(request, call.signal);
       const page = await readHistory(snapshot, query);
       const entries = page.entries.map((entry) => ({
         ...entry,
@@ -70,7 +79,10 @@ export function callHandlers(
       });
     },
     async packs(call, request) {
-      const packs = await listPacks(await request.snapshot(), call.signal);
+      // A copy's cached pack may hold objects that the host does not show to this caller.
+      const packs = (await cached.admit(request, [], call.signal))
+        ? {}
+        : await listPacks(await request.snapshot(), call.signal);
       const repackDenied = !request.info.caller.may('admin', request.info.name);
       await call.reply({ packs: { ...packs, repackDenied } });
     },
@@ -90,11 +102,16 @@ export function callHandlers(
       const client = message.progress ? withProgress(call) : { signal: call.signal };
       // An empty line of progress tells the client that the work goes on.
       const keepalive = setInterval(() => void call.reply({ progress: '' }).catch(() => {}), KEEPALIVE_MS);
-      const { pack, ...plan } = await transfers
-        .fetch(request, message, client)
-        .finally(() => clearInterval(keepalive));
-      await call.reply({ fetch: plan });
-      for await (const data of pack ?? []) await call.write(data);
+      try {
+        const result = await cached.admit(request, message.wants.map(toHex), call.signal);
+        const { pack, ...plan } = await transfers.fetch(request, message, client);
+        clearInterval(keepalive);
+        await call.reply({ fetch: plan });
+        for await (const data of pack ?? []) await call.write(data);
+        if (pack) cached.countFetch(request, result, call.bytesSent);
+      } finally {
+        clearInterval(keepalive);
+      }
     },
     async push(call, request, message) {
       const result = await transfers.push(request, message, { input: dataOf(call), signal: call.signal });
@@ -126,7 +143,7 @@ export function callHandlers(
       await call.reply({ restored: { id: fromHex(id), cursor: snapshot.cursor } });
     },
     async mirror(call, request, message) {
-      if (!message.upstream) return admin.stopMirror(request);
+      if (!message.upstream) return admin.stopMirror(request, message.withoutLfs, withProgress(call));
       await call.reply({ mirror: await admin.startMirror(request, message, withProgress(call)) });
     },
 
@@ -139,9 +156,14 @@ export function callHandlers(
       await call.reply({ gc: { ...removed, blobs: files } });
     },
 
-    health: async (call, request) => call.reply({ health: await health.report(request) }),
-    nodes: async (call, { info }) =>
-      call.reply({ nodes: { nodes: await health.listNodes(), repository: info.name } }),
+    async health(call, request) {
+      await cached.admit(request, [], call.signal);
+      await call.reply({ health: await health.report(request) });
+    },
+    async nodes(call, request) {
+      await cached.admit(request, [], call.signal);
+      await call.reply({ nodes: { nodes: await health.listNodes(), repository: request.info.name } });
+    },
   };
 }
 

@@ -7,12 +7,11 @@ import { DhtError } from '../../shared/errors.ts';
 import type { Call } from '../../shared/rpc/call.ts';
 import { SUBPROTOCOL, type wire } from '../../shared/rpc/messages.ts';
 import { Multiplexer } from '../../shared/rpc/multiplexer.ts';
-import type { Authenticate } from '../http/authentication.ts';
+import type { HttpAuthentication, Peer } from '../http/authentication.ts';
 import { refusal } from '../http/refusal.ts';
 import { MIB, OverLimit, type Limits } from '../limits.ts';
-import { repositoryName } from '../repository/name-index.ts';
 import type { Dispatcher } from '../service/dispatcher.ts';
-import type { RequestContext, RequestInfo } from '../service/request-context.ts';
+import type { RequestContext } from '../service/request-context.ts';
 import type { CallHandlers, CallKind } from './calls.ts';
 
 const MAX_OPEN_CALLS = 256;
@@ -26,9 +25,6 @@ const MAX_UNSENT_BYTES = 16 * MIB;
 const GOING_AWAY = 1001;
 const PROTOCOL_ERROR = 1002;
 
-/** The name is empty on a connection that only lists repositories. */
-type Peer = Omit<RequestInfo, 'operation'>;
-
 /**
  * Accepts WebSocket connections, each to one repository, and dispatches their calls. A node that stops gracefully
  * calls `endSubscriptions`, drains the dispatcher, and calls `flush`. `close` drops the connections that are left.
@@ -38,7 +34,7 @@ export class WebSocketFrontEnd {
   private readonly server: WebSocketServer;
 
   constructor(
-    private readonly authenticate: Authenticate,
+    private readonly authentication: HttpAuthentication,
     private readonly dispatcher: Dispatcher,
     private readonly handlers: CallHandlers,
     private readonly limits: Limits,
@@ -51,9 +47,10 @@ export class WebSocketFrontEnd {
     // An error is followed by 'close'.
     socket.on('error', () => {});
     try {
-      const caller = await this.authenticate(request);
-      const name = request.url === '/' ? '' : repositoryName(request.url ?? '');
-      const peer = { caller, address: request.socket.remoteAddress, name };
+      const path = request.url === '/' ? undefined : (request.url ?? '');
+      const peer = await this.authentication.identify(request, path);
+      // The name is empty on a connection that only lists repositories.
+      if (path === undefined) peer.name = '';
       if (!request.headers['sec-websocket-protocol']?.split(/\s*,\s*/).includes(SUBPROTOCOL)) {
         const message = `this node speaks the subprotocol ${SUBPROTOCOL}; upgrade the older side`;
         throw new DhtError('unsupported-version', message, { subprotocol: SUBPROTOCOL });

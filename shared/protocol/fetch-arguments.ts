@@ -10,6 +10,7 @@ const FLAGS = [
   'ofs-delta',
   'deepen-relative',
   'wait-for-done',
+  'sideband-all',
 ];
 
 /** What a Git client asks of `git-upload-pack`. Numbers are 0 where they were not given. */

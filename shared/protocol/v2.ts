@@ -8,8 +8,12 @@ import { DELIMITER, FLUSH, readSection, type Packet, type SizeCheck } from './pk
 /** The capability that marks a cluster. Its value lists the versions of the WebSocket protocol, separated by commas. */
 export const CAPABILITY = 'git-dht';
 
-export function advertisement(hash: HashAlgorithm, extra: string[]): Packet[] {
-  const commands = ['ls-refs=unborn', 'fetch=shallow wait-for-done filter', 'server-option'];
+export function advertisement(hash: HashAlgorithm, extra: string[], fetchFeatures = ['filter']): Packet[] {
+  const commands = [
+    'ls-refs=unborn',
+    `fetch=shallow wait-for-done ${fetchFeatures.join(' ')}`,
+    'server-option',
+  ];
   return ['version 2', ...extra, ...commands, `object-format=${hash.name}`, FLUSH];
 }
 

@@ -24,7 +24,7 @@ export async function plainHost(box: Sandbox, ...initFlags: string[]) {
     const { method, url, headers } = request;
     host.requests.push(`${method} ${url} ${headers['git-protocol'] ?? ''}`.trim());
     if (host.intercept?.(request, response)) return true;
-    const given = atob(headers.authorization?.slice('Basic '.length) ?? '').replace(/^[^:]*:/, '');
+    const given = atob(/^Basic (.*)/.exec(headers.authorization ?? '')?.[1] ?? '').replace(/^[^:]*:/, '');
     const status = host.status || (host.password && given !== host.password ? 401 : 0);
     return status && response.writeHead(status, { 'www-authenticate': 'Basic realm="host"' }).end();
   }

@@ -46,7 +46,9 @@ export function administrationMethods(
       return { url: (await send(scope, { create: { objectFormat } }, call)).url };
     },
     deleteRepository: async (scope, call) => ({ url: (await send(scope, { delete: {} }, call)).url }),
-    stopMirror: async (scope, call) => ({ url: (await send(scope, { mirror: {} }, call)).url }),
+    async stopMirror({ withoutLfs, ...scope }, call) {
+      return { url: (await send(scope, { mirror: { withoutLfs } }, call)).url };
+    },
 
     async listRepositories({ url }, { signal }) {
       const given = await resolveUrl(url);

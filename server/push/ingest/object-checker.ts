@@ -8,6 +8,7 @@ import { BLOB, COMMIT, fromHex, TAG, TREE, TYPE_NAMES } from '../../../shared/gi
 import type { ObjectId, ObjectType } from '../../../shared/git/object.ts';
 import { checkTree } from '../../../shared/git/tree-check.ts';
 import { checkLimit, type Limits } from '../../limits.ts';
+import { ALL_OBJECTS } from '../../repository/manifest.ts';
 import type { ObjectDatabase } from '../../odb/object-database.ts';
 import type { IngestContext, ObjectLoader } from './object-loader.ts';
 import { NONE, type EntryNumber, type IdNumber, type PushedPack } from './pushed-pack.ts';
@@ -144,7 +145,8 @@ export class ObjectChecker {
 
   private isChecked(id: IdNumber): boolean {
     const { limits, accepted, pack } = this;
-    return limits !== undefined && (accepted.size === 0 || !accepted.has(pack.ids.id(id)));
+    if (limits === undefined || accepted.has(ALL_OBJECTS)) return false;
+    return accepted.size === 0 || !accepted.has(pack.ids.id(id));
   }
 
   private link(raw: Buffer, at: number, type: ObjectType): IdNumber {

@@ -63,6 +63,12 @@ export class Authenticator {
     return caller;
   }
 
+  /** Whether `presented` holds a token of this cluster, even a mistyped one. Another cluster's is not meant. */
+  async holdsOwnToken(presented: string): Promise<boolean> {
+    const id = /gdht_([0-9a-f]{12})/.exec(presented)?.[1];
+    return id !== undefined && (this.callers.has(id) || (await readToken(this.meta, id)) !== undefined);
+  }
+
   async close(): Promise<void> {
     const { watch } = this;
     this.watch = undefined;

@@ -52,3 +52,16 @@ export class Caller {
     else this.timer = setTimeout(() => this.checkExpiry(), Math.min(left, MAX_TIMER_MS)).unref();
   }
 }
+
+class HostUser extends Caller {
+  override may(): boolean {
+    return false;
+  }
+
+  override require(): never {
+    throw new DhtError('token-required', 'this request needs a token of this node');
+  }
+}
+
+/** A caller on whom a Git host decides. The node itself grants it nothing. */
+export const HOST_USER: Caller = new HostUser();

@@ -31,6 +31,16 @@ export const NEEDED_SCOPES = {
   uploadPack: 'read',
   advertisePush: 'write',
   receivePack: 'write',
+  // A batch for an upload needs the scope "write" too.
+  lfsBatch: 'read',
+  lfsDownload: 'read',
+  lfsUpload: 'write',
+  lfsVerify: 'write',
+  lfsListLocks: 'read',
+  lfsLock: 'write',
+  lfsVerifyLocks: 'write',
+  // Removing another's lock needs the scope "admin".
+  lfsUnlock: 'write',
   // The metrics name all repositories, so they need the scope on all.
   metrics: 'read',
   refs: 'read',
@@ -64,3 +74,31 @@ export const NEEDED_SCOPES = {
 } satisfies Record<string, Scope | 'none'>;
 
 export type Operation = keyof typeof NEEDED_SCOPES;
+
+/** A mirror and the cache pass these on to the host, which decides on the caller's credentials. */
+export const FORWARDED: readonly Operation[] = [
+  'advertisePush',
+  'receivePack',
+  'lfsBatch',
+  'lfsUpload',
+  'lfsListLocks',
+  'lfsLock',
+  'lfsVerifyLocks',
+  'lfsUnlock',
+];
+
+/** The cache serves these itself, once the host has agreed. */
+export const CACHED_READS: readonly Operation[] = [
+  'advertiseFetch',
+  'uploadPack',
+  'lfsDownload',
+  'refs',
+  'subscribe',
+  'fetch',
+  'resolve',
+  'history',
+  'packs',
+  'health',
+  'nodes',
+  'webhook',
+];

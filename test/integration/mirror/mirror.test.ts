@@ -131,11 +131,13 @@ test("a webhook with the mirror's secret syncs at once, and no other does", asyn
   }
 });
 
-test('a push to a mirror is refused with the upstream, until the mirror is stopped', async () => {
+test('a mirror changes no ref of its own, until it is stopped', async () => {
   const { box, host, node, client, sync } = await mirrored();
   const id = await box.commit('source', {});
-  const { stderr } = await box.tryGit('source', ['push', node.repo, 'main']);
-  expect(stderr).toContain(`this repository is a mirror of ${host.url}; push there`);
+  const local = `${node.url}/team/local.git`;
+  await (await wireClient(box, local)).ask({ mirror: { upstream: box.path(HOSTED) } });
+  const { stderr } = await box.tryGit('source', ['push', local, 'main']);
+  expect(stderr).toContain(`this repository is a mirror of ${box.path(HOSTED)}; push there`);
   await expect(client.push([['refs/heads/x', '', id]])).rejects.toThrow(host.url);
   await expect(client.ask({ setHead: { branch: Buffer.from('refs/heads/main') } })).rejects.toThrow(host.url);
   expect((await client.ask({ refs: {} })).refs.upstream).toBe(host.url);

@@ -1,9 +1,10 @@
+import { createHash } from 'node:crypto';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { request } from 'node:http';
 import { text } from 'node:stream/consumers';
 import { expect, test } from 'vitest';
-import { NEEDED_SCOPES } from '../../../server/service/access/grants.ts';
+import { FORWARDED, NEEDED_SCOPES } from '../../../server/service/access/grants.ts';
 import { createToken, revokeToken, tokenId } from '../../../server/service/access/tokens.ts';
 import { MAX_REPOSITORY_LABELS } from '../../../server/service/metrics.ts';
 import { DELIMITER, encodePackets, FLUSH } from '../../../shared/protocol/pkt-line.ts';
@@ -26,7 +27,7 @@ async function guarded() {
   async function send(path: string, secret?: string, headers = {}, body?: Buffer) {
     const authorization = secret ? { authorization: `Basic ${btoa(`x:${secret}`)}` } : {};
     const sent = request(node.url + path, {
-      method: body ? 'POST' : 'GET',
+      method: body ? (path.startsWith(EMPTY_OBJECT) ? 'PUT' : 'POST') : 'GET',
       headers: { ...headers, ...authorization },
     });
     return (await once(sent.end(body), 'response'))[0];
@@ -36,6 +37,10 @@ async function guarded() {
 }
 
 const REFS = '/team/project.git/info/refs?service=git-upload-pack';
+const LFS = '/team/project.git/info/lfs';
+const EMPTY = { oid: createHash('sha256').digest('hex'), size: 0 };
+const EMPTY_OBJECT = `${LFS}/objects/${EMPTY.oid}`;
+const json = (value) => [{}, Buffer.from(JSON.stringify(value))];
 const posting = (service: string) => ({ 'content-type': `application/x-${service}-request` });
 
 const ROUTES = {
@@ -49,7 +54,16 @@ const ROUTES = {
     Buffer.from('0000'),
   ],
   metrics: ['read', '/-/metrics'],
+  lfsBatch: ['read', `${LFS}/objects/batch`, ...json({ operation: 'download', objects: [] })],
+  lfsUpload: ['write', EMPTY_OBJECT, {}, Buffer.alloc(0)],
+  lfsVerify: ['write', `${LFS}/verify`, ...json(EMPTY)],
+  lfsDownload: ['read', EMPTY_OBJECT],
+  lfsListLocks: ['read', `${LFS}/locks`],
+  lfsLock: ['write', `${LFS}/locks`, ...json({ path: 'file' })],
+  lfsVerifyLocks: ['write', `${LFS}/locks/verify`, ...json({})],
+  lfsUnlock: ['write', `${LFS}/locks/unknown/unlock`, ...json({})],
 };
+const STATUSES = { lfsLock: 201, lfsUnlock: 404 };
 const MESSAGES = {
   ...{
     refs: 'read',
@@ -94,14 +108,16 @@ test('every route and message is in the tables of this test', () => {
 
 test('each route is refused without its scope, before any store is read', async () => {
   const { node, token, admin, status } = await guarded();
-  for (const [scope, path, ...rest] of Object.values(ROUTES)) {
+  for (const [operation, [scope, path, ...rest]] of Object.entries(ROUTES)) {
     const [weak, enough] = [await token(TOO_LITTLE[scope]), await token(`${scope}:*`)];
     const wrong = [undefined, 'junk', admin.replace(/.$/, (digit) => (digit === '0' ? '1' : '0')), weak];
     node.calls.length = 0;
     for (const secret of wrong)
       expect(await status(path, secret, ...rest), path).toBe(secret === weak ? 403 : 401);
-    expect(node.calls.filter(({ args }) => !/^(access|tokens\/)/.test(args[0]))).toEqual([]);
-    expect(await status(path, enough, ...rest), path).toBe(200);
+    // A password that is no token may be meant for a mirror's host, and only the manifest says whether this is a mirror.
+    const allowed = FORWARDED.includes(operation) ? /^(access|tokens\/|manifests\/)/ : /^(access|tokens\/)/;
+    expect(node.calls.filter(({ args }) => !allowed.test(args[0]))).toEqual([]);
+    expect(await status(path, enough, ...rest), path).toBe(STATUSES[operation] ?? 200);
   }
   expect([await status('/-/live'), await status('/-/ready'), await status('/anything')]).toEqual([
     200, 200, 401,

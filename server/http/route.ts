@@ -1,0 +1,52 @@
+// What the routes of the HTTP front end have in common.
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import { pipeline } from 'node:stream';
+import { createGunzip } from 'node:zlib';
+import { printable } from '../../shared/bytes.ts';
+import { DhtError } from '../../shared/errors.ts';
+import type { Operation } from '../service/access/grants.ts';
+import type { RequestContext } from '../service/request-context.ts';
+
+/** Ids and packs compress far less than this, so only a short body may expand more. */
+const MAX_GZIP_RATIO = 100;
+const SHORT_BODY_BYTES = 2 * 1024 * 1024;
+
+/** A route that needs a token, or a host's consent. */
+export interface Route {
+  operation: Operation;
+  method: 'GET' | 'POST' | 'PUT';
+  /** Its first group, if it has any, is the repository's path. */
+  url: RegExp;
+  requestType?: string;
+  responseType: string;
+  serve(context: RequestContext, request: IncomingMessage, response: ServerResponse): Promise<unknown>;
+}
+
+/** The decompressed body of a request. */
+export function requestBody(request: IncomingMessage): AsyncIterable<Buffer> {
+  const encoding = printable(request.headers['content-encoding'] ?? 'identity');
+  if (encoding === 'identity') return translateErrors(request);
+  if (encoding === 'gzip' || encoding === 'x-gzip') return translateErrors(gunzipped(request));
+  const message = `the content encoding "${encoding}" is unknown; use gzip`;
+  throw new DhtError('unsupported-request', message, { encoding });
+}
+
+async function* gunzipped(request: IncomingMessage): AsyncGenerator<Buffer> {
+  const gunzip = createGunzip();
+  let length = 0;
+  for await (const piece of pipeline(request, gunzip, () => {}) as AsyncIterable<Buffer>) {
+    length += piece.length;
+    if (length > SHORT_BODY_BYTES + MAX_GZIP_RATIO * gunzip.bytesWritten)
+      throw new Error(`it expands more than ${MAX_GZIP_RATIO} times; send it without gzip`);
+    yield piece;
+  }
+}
+
+async function* translateErrors(body: AsyncIterable<Buffer>): AsyncGenerator<Buffer> {
+  try {
+    yield* body;
+  } catch (cause) {
+    const message = `the request's body is unreadable (${DhtError.from(cause).message})`;
+    throw new DhtError('malformed-request', message, { cause });
+  }
+}
