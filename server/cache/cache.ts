@@ -1,6 +1,8 @@
 import { LRUCache } from 'lru-cache';
 import type { Registry } from 'prom-client';
 import { DhtError } from '../../shared/errors.ts';
+import type { ObjectId } from '../../shared/git/object.ts';
+import { INFINITE_DEPTH } from '../fetch/deepen.ts';
 import type { HostTarget } from '../host/client.ts';
 import type { HostCredentials } from '../host/credentials.ts';
 import { listRepositories } from '../repository/catalog.ts';
@@ -91,6 +93,21 @@ export class ReadThroughCache {
     const refresh = async (): Promise<unknown> => (await copy.lastConfirmedMs()) > 0 && copy.confirm(target);
     // The next read reports any failure.
     refresh().catch(() => {});
+  }
+
+  /**
+   * The depth to serve a fetch with. `--unshallow` sends the history below every commit that the client names as its
+   * boundary. If the host would not give the caller those commits, a finite depth sends only what the wants reach.
+   */
+  async allowedDepth(
+    target: CachedTarget,
+    { depth, shallows }: { depth: number; shallows: ObjectId[] },
+  ): Promise<number> {
+    if (depth < INFINITE_DEPTH || shallows.length === 0) return depth;
+    return this.dependencies.git.checkWants(target, shallows).then(
+      () => depth,
+      () => INFINITE_DEPTH - 1,
+    );
   }
 
   countRead({ upstream }: CachedTarget, kind: 'git' | 'lfs', result: ReadResult, bytes: number): void {

@@ -1,31 +1,30 @@
 import pLimit from 'p-limit';
 import { abortable } from '../../shared/async/signals.ts';
-import { DhtError, hasReason, ignoring } from '../../shared/errors.ts';
+import { DhtError, hasReason } from '../../shared/errors.ts';
 import { size } from '../../shared/format.ts';
 import { SHA1, type HashAlgorithm, type ObjectId } from '../../shared/git/object.ts';
 import { holding, waitForLock } from '../backend/locks.ts';
 import type { MetadataStore } from '../backend/metadata-store.ts';
 import type { HostTarget } from '../host/client.ts';
-import { isOutage, isRefusal } from '../host/failures.ts';
+import { isOutage, isRefusal, unusable } from '../host/failures.ts';
 import type { HostGit } from '../host/git.ts';
-import { DAY_MS } from '../maintenance/policy.ts';
-import { differences, movedHead, pushUpdates, tipsOf } from '../mirror/sync.ts';
+import { differences, movedHead, pushUpdates } from '../mirror/sync.ts';
 import type { Upstream } from '../mirror/upstream.ts';
 import type { PushProcessor } from '../push/push.ts';
-import { deleteRepository } from '../repository/catalog.ts';
 import { MAIN, setHead } from '../repository/default-branch.ts';
 import { ALL_OBJECTS } from '../repository/manifest.ts';
 import { CACHED_NAMES } from '../repository/name-index.ts';
 import type { RefUpdate } from '../repository/ref-transaction.ts';
 import type { Repositories, Repository } from '../repository/repository.ts';
-import { WANTED, type Snapshot } from '../repository/snapshot.ts';
-import { CACHED, CACHED_CHANGES, raiseTimes, timesIn, type CopyTimes } from './records.ts';
+import type { Snapshot } from '../repository/snapshot.ts';
+import { CACHED, CACHED_CHANGES, deleteCopy, raiseTimes, timesIn, type CopyTimes } from './records.ts';
+import { expiredWantedRefs, hasAll, missingFrom, wantedRef } from './wants.ts';
 
-/** The ref `refs/wanted/DAY/ID` is deleted by the first download after this many days. */
-const WANTED_DAYS = 7;
-/** With more such wants, the branches are downloaded first, since they probably reach most of them. */
+/** With more wants that are no branch or tag, the branches are downloaded first, since they probably reach most of them. */
 const MAX_WANTED_WITH_BRANCHES = 100;
 const SAVE_TIMES_MS = 60_000;
+/** After a pack with all branches has been refused, it is not downloaded again for this long. */
+const REFUSED_MS = 10 * 60_000;
 
 export interface CopyDependencies {
   meta: MetadataStore;
@@ -56,6 +55,7 @@ export class Copy implements CopyTimes {
   /** A line about the download that is running, for those who wait for it. */
   progress = '';
   private savedMs = 0;
+  private refused: { error: DhtError; untilMs: number } | undefined;
   private readonly mutex = pLimit(1);
   /** The wants of each request that waits. A failure is passed on to the requests that its download was to serve. */
   private readonly waiting = new Set<{ wants: ObjectId[]; failure?: unknown }>();
@@ -78,8 +78,7 @@ export class Copy implements CopyTimes {
   }
 
   async has(wants: ObjectId[]): Promise<boolean> {
-    const { snapshot } = await this.find();
-    return snapshot !== undefined && (await missingFrom(snapshot, wants)).length === 0;
+    return hasAll((await this.find()).snapshot, wants);
   }
 
   /**
@@ -98,8 +97,11 @@ export class Copy implements CopyTimes {
     return abortable(work, signal).finally(() => this.waiting.delete(waiter));
   }
 
-  /** Resolves to a snapshot whose branches and tags are those that the host has shown the caller since this call. */
-  async confirm(target: HostTarget): Promise<Snapshot> {
+  /**
+   * Resolves to a snapshot whose branches and tags are those that the host has shown the caller since this call. Unless
+   * it `announces`, the subscribers are not told of a change.
+   */
+  async confirm(target: HostTarget, announces = true): Promise<Snapshot> {
     const listing = await this.list(target);
     return (
       (await this.snapshotLike(listing)) ??
@@ -110,7 +112,7 @@ export class Copy implements CopyTimes {
         return (
           synced ??
           this.locked(async (signal) =>
-            this.sync(target, isNewest ? listing : await this.list(target), [], signal),
+            this.sync(target, isNewest ? listing : await this.list(target), { wants: [], announces }, signal),
           )
         );
       })
@@ -152,20 +154,18 @@ export class Copy implements CopyTimes {
       const listing = await this.list(target);
       const all = [...wants, ...served.flatMap((waiter) => waiter.wants)];
       // A branch or another caller's want may be what fails, so the caller's own wants are then tried by themselves.
-      const failure = await this.sync(target, listing, all, signal).then(() => undefined, DhtError.from);
+      const failure = await this.sync(target, listing, { wants: all, announces: true }, signal).then(
+        () => undefined,
+        DhtError.from,
+      );
       if (failure && (isOutage(failure) || isRefusal(failure) || signal.aborted)) throw failure;
-      const { repository, snapshot } = await this.open(listing.upstream.hash);
-      const rest = await missingFrom(snapshot, wants);
-      if (rest.length > 0)
-        await this.apply(
-          target,
-          { repository, snapshot },
-          listing.upstream,
-          rest.map(wantedRef(snapshot)),
-          signal,
-        );
-      await this.announce();
-      return true;
+      const opened = await this.open(listing.upstream.hash);
+      const updates = (await missingFrom(opened.snapshot, wants)).map(wantedRef(opened.snapshot));
+      if (updates.length === 0) return true;
+      const error = await this.apply(target, opened, listing.upstream, updates, signal);
+      if (error) throw error;
+      if (await hasAll(await opened.repository.snapshot(), wants)) return true;
+      throw unusable(target, 'has sent a pack without what was asked for');
     } catch (error) {
       // A refusal is about this caller's credentials only.
       const own = new Set(wants);
@@ -180,32 +180,39 @@ export class Copy implements CopyTimes {
   private async sync(
     target: HostTarget,
     listing: Listing,
-    wants: ObjectId[],
+    { wants, announces }: { wants: ObjectId[]; announces: boolean },
     signal: AbortSignal,
   ): Promise<Snapshot> {
+    if (this.refused && Date.now() < this.refused.untilMs) throw this.refused.error;
     const { upstream, askedMs } = listing;
     const opened = await this.open(upstream.hash);
     const { repository, snapshot } = opened;
     const tips = new Set(upstream.refs.values());
     const others = (await missingFrom(snapshot, wants)).filter((id) => !tips.has(id));
+    const changes = await differences(snapshot, upstream);
     const updates = [
-      ...(await differences(snapshot, upstream)),
+      ...changes,
       ...(await expiredWantedRefs(snapshot)),
       ...(others.length <= MAX_WANTED_WITH_BRANCHES ? others.map(wantedRef(snapshot)) : []),
     ];
-    await this.apply(target, opened, upstream, updates, signal);
+    const error = await this.apply(target, opened, upstream, updates, signal);
+    if (error) {
+      this.refused = { error, untilMs: Date.now() + REFUSED_MS };
+      throw error;
+    }
     this.confirmedMs = askedMs;
-    await this.saveTimes();
+    await Promise.all([this.saveTimes(), announces && changes.length > 0 && this.announce()]);
     return repository.snapshot();
   }
 
+  /** Resolves to an error if the pack is refused for what it holds. */
   private async apply(
     target: HostTarget,
     { repository, snapshot }: { repository: Repository; snapshot: Snapshot },
     upstream: Upstream,
     updates: RefUpdate[],
     signal: AbortSignal,
-  ): Promise<void> {
+  ): Promise<DhtError | undefined> {
     const { pushes } = this.dependencies;
     let bytes = 0;
     const count = (length: number): void => {
@@ -227,10 +234,10 @@ export class Copy implements CopyTimes {
       const failed = await repository.whilePinned(snapshot, () =>
         pushUpdates(job, snapshot, { ...upstream, pack }, updates),
       );
-      if (failed)
-        throw failed.error.withMessage(`the cache cannot store ${target.url}: ${failed.error.message}`);
+      return failed?.error.withMessage(`the cache cannot store ${target.url}: ${failed.error.message}`);
     } finally {
       this.progress = '';
+      this.usedMs = Date.now();
       if (bytes > 0) this.dependencies.onDownload(target, bytes);
     }
   }
@@ -274,29 +281,4 @@ export class Copy implements CopyTimes {
     this.savedMs = Date.now();
     return raiseTimes(this.dependencies.meta, this.name, this);
   }
-}
-
-/** Frees the copy's name at once. Its files stay until no request reads them. */
-export async function deleteCopy(meta: MetadataStore, name: string): Promise<void> {
-  await meta.transact({ expect: [], delete: [CACHED + name, CACHED_CHANGES + name] });
-  await deleteRepository(meta, name).catch(ignoring('NOT_FOUND'));
-}
-
-async function missingFrom(snapshot: Snapshot, ids: ObjectId[]): Promise<ObjectId[]> {
-  const objects = await snapshot.objects();
-  return [...new Set(ids)].filter(
-    (id) => id.length !== snapshot.hash.zero.length || objects.find(id) === undefined,
-  );
-}
-
-const today = (): number => Math.floor(Date.now() / DAY_MS);
-
-function wantedRef({ hash }: Snapshot): (id: ObjectId) => RefUpdate {
-  return (id) => ({ name: `${WANTED}${today()}/${id}`, oldId: hash.zero, newId: id });
-}
-
-async function expiredWantedRefs(snapshot: Snapshot): Promise<RefUpdate[]> {
-  return [...(await tipsOf(snapshot, [WANTED]))]
-    .filter(([name]) => Number.parseInt(name.slice(WANTED.length)) < today() - WANTED_DAYS)
-    .map(([name, oldId]) => ({ name, oldId, newId: snapshot.hash.zero }));
 }

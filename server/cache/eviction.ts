@@ -10,8 +10,7 @@ import type { DeletedRepositoryCleaner } from '../maintenance/sweep.ts';
 import { CACHED_NAMES, decodeName, nameKey } from '../repository/name-index.ts';
 import type { Problems } from '../repository/problems.ts';
 import type { Pins } from '../repository/repository.ts';
-import { deleteCopy } from './copy.ts';
-import { CACHED, timesIn } from './records.ts';
+import { CACHED, deleteCopy, timesIn } from './records.ts';
 
 const MEASURE_EVERY_MS = 3_600_000;
 /** What is in use cannot be evicted, and is tried again after this time. */

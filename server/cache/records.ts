@@ -1,7 +1,8 @@
 // What the metadata store holds about a cached copy, besides its manifest.
-import { DhtError } from '../../shared/errors.ts';
+import { DhtError, ignoring } from '../../shared/errors.ts';
 import type { Entry, MetadataStore } from '../backend/metadata-store.ts';
 import { decodeEntry, encodeRecord, stored, tryDecoding } from '../backend/records.ts';
+import { deleteRepository } from '../repository/catalog.ts';
 
 export const CACHED = 'cached/';
 export const CACHED_CHANGES = 'cached-changes/';
@@ -28,4 +29,10 @@ export async function raiseTimes(meta: MetadataStore, name: string, times: CopyT
     const expect = [{ key, revision: entry?.revision ?? 0 }];
     done = (await meta.transact({ expect, put: [{ key, value }] })) !== undefined;
   }
+}
+
+/** Frees the copy's name at once. Its files stay until no request reads them. */
+export async function deleteCopy(meta: MetadataStore, name: string): Promise<void> {
+  await meta.transact({ expect: [], delete: [CACHED + name, CACHED_CHANGES + name] });
+  await deleteRepository(meta, name).catch(ignoring('NOT_FOUND'));
 }

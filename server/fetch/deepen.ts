@@ -10,7 +10,7 @@ import { resolveRef, type Snapshot } from '../repository/snapshot.ts';
 import { knownCommits } from './reachability.ts';
 
 /** The depth that `git fetch --unshallow` asks for. */
-const INFINITE_DEPTH = 2 ** 31 - 1;
+export const INFINITE_DEPTH = 2 ** 31 - 1;
 
 export interface DeepenRequest {
   wants: ObjectId[];

@@ -17,6 +17,8 @@ const malformed = (problem: string): DhtError =>
 export async function readJson(request: IncomingMessage): Promise<Json> {
   const body = new ByteReader(requestBody(request));
   if (await body.fill(MAX_BODY_BYTES + 1)) {
+    // The rest would block the connection.
+    body.discardRest().catch(() => {});
     const data = { limit: MAX_BODY_BYTES, advice: 'lower lfs.transfer.batchSize' };
     throw new DhtError('too-large', `the request exceeds ${MAX_BODY_BYTES} bytes`, data);
   }

@@ -85,9 +85,12 @@ export function lfsRoutes({ objects, locking, publicUrl }: LfsServices): Route[]
     }),
     route('lfsUpload', 'PUT', OBJECT, async (context, request, response) => {
       const body = new ByteReader(requestBody(request));
-      await objects.upload(context, ...objectOf(request), body.rest(), signalOf(response));
-      // A host that has the object already takes none of it.
-      await body.discardRest();
+      try {
+        await objects.upload(context, ...objectOf(request), body.rest(), signalOf(response));
+      } finally {
+        // A refusal, or a host that has the object already, leaves bytes unread that would block the connection.
+        body.discardRest().catch(() => {});
+      }
       response.write('{}');
     }),
     route('lfsVerify', 'POST', '/verify', async (context, request, response) => {

@@ -35,7 +35,7 @@ export class Forwarding {
   async hostOf(request: RequestContext): Promise<HostTarget | undefined> {
     const { host, credentials = HostCredentials.NONE } = request.info;
     if (host) return host;
-    const manifest = (await request.find())?.manifest;
+    const manifest = (await request.peek())?.manifest;
     if (!manifest?.upstream) return undefined;
     const address = this.dependencies.mirrors.parse(manifest.upstream);
     if ('path' in address) throw readOnlyMirror(manifest.upstream);
@@ -97,6 +97,8 @@ export class Forwarding {
       return explainToken(host)(error);
     });
     await stream.copyFrom(answer);
+    // A host may refuse a pack before its end.
+    await stream.discardRequest();
     if (isProbe) return false;
     request.transfer = 'push';
     // The host has answered, so nothing that follows may fail the push.

@@ -35,6 +35,7 @@ export class RequestContext {
   private handle: Repository | undefined;
   private release: (() => void) | undefined;
   private copyName: string | undefined;
+  private peeked: Promise<Snapshot | undefined> | undefined;
 
   constructor(
     readonly info: RequestInfo,
@@ -55,16 +56,24 @@ export class RequestContext {
   }
 
   /** Reads a cached copy from now on. Only a service that asks the host about the request may call this. */
-  useCopy(name: string): Promise<Snapshot | undefined> {
-    this.unpin();
+  async useCopy(name: string): Promise<Snapshot | undefined> {
+    const { release } = this;
     this.copyName = name;
     this.handle = this.release = undefined;
-    return this.findExactly();
+    // The earlier pin lasts until there is a new one, so that the copy is not evicted in between.
+    return this.findExactly().finally(release);
+  }
+
+  /** Like `find`, and the next `find` gets the same result without another read. */
+  peek(): Promise<Snapshot | undefined> {
+    return (this.peeked = this.find());
   }
 
   /** Reads the repository that has the request's name, or that had it before it was renamed. */
   async find(): Promise<Snapshot | undefined> {
-    const { info } = this;
+    const { info, peeked } = this;
+    this.peeked = undefined;
+    if (peeked) return peeked;
     const snapshot = await this.findExactly();
     const newName = snapshot || this.copyName ? undefined : await this.repositories.renamedTo(info.name);
     if (!newName) return snapshot;

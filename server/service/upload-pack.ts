@@ -31,6 +31,13 @@ export function createUploadPack(dependencies: UploadPackDependencies): GitServi
   };
 }
 
+export interface UploadPackOptions {
+  /** A line that goes with the pack, even to a client that wants no progress. */
+  warning?: string;
+  /** It replaces the depth that the client has asked for. */
+  depth?: number;
+}
+
 /** Answers one request from one snapshot. In version 0 on a stateful transport, the whole negotiation is one request. */
 export class UploadPack {
   packBytes = 0;
@@ -43,8 +50,7 @@ export class UploadPack {
     private readonly request: RequestContext,
     private readonly stream: GitStream,
     private readonly snapshot: Snapshot,
-    /** A line that goes with the pack, even to a client that wants no progress. */
-    private readonly warning = '',
+    private readonly options: UploadPackOptions = {},
   ) {
     this.slice = new TimeSlice(stream);
   }
@@ -196,6 +202,7 @@ export class UploadPack {
     for (const want of args.wants) objects.require(want);
     return {
       ...args,
+      depth: this.options.depth ?? args.depth,
       haves: args.haves.filter((id) => objects.find(id) !== undefined),
       deepenRelative: flags.has('deepen-relative'),
       thin: flags.has('thin-pack'),
@@ -213,14 +220,14 @@ export class UploadPack {
   private async sendPack(fetch: FetchRequest, deepening: Deepening, flags: Set<string>): Promise<void> {
     const { request, stream, snapshot } = this;
     const { fetches, problems } = this.dependencies;
+    const { warning } = this.options;
     const sideBand = flags.has('side-band-64k');
     this.stage = sideBand ? 'side-band' : 'raw';
     const progress = async (text: string): Promise<void> => {
       if (text && sideBand && !flags.has('no-progress'))
         await stream.write(pkt.encodeBand(pkt.BAND_PROGRESS, Buffer.from(text)));
     };
-    if (this.warning && sideBand)
-      await stream.write(pkt.encodeBand(pkt.BAND_PROGRESS, Buffer.from(this.warning)));
+    if (warning && sideBand) await stream.write(pkt.encodeBand(pkt.BAND_PROGRESS, Buffer.from(warning)));
     await progress(mirrorWarning(problems.of(request.repository)));
     const { signal } = stream;
     const send = async (): Promise<void> => {

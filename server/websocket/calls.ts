@@ -104,6 +104,7 @@ export function callHandlers(
       const keepalive = setInterval(() => void call.reply({ progress: '' }).catch(() => {}), KEEPALIVE_MS);
       try {
         const result = await cached.admit(request, message.wants.map(toHex), call.signal);
+        message.depth = await cached.allowedDepth(request, message.depth, message.shallows);
         const { pack, ...plan } = await transfers.fetch(request, message, client);
         clearInterval(keepalive);
         await call.reply({ fetch: plan });

@@ -7,6 +7,7 @@ import { TestAgent } from '../support/agent.ts';
 import { NodeProcess } from '../support/node-process.ts';
 import { noise } from '../support/noise.ts';
 import { sandbox } from '../support/sandbox.ts';
+import { installLfs } from './tools.ts';
 
 const DOCUMENTED = /```nginx\n([^]*?)```/.exec(
   readFileSync(join(import.meta.dirname, '../../docs/proxies.md'), 'utf8'),
@@ -25,7 +26,7 @@ async function behindNginx(location: string, path: string) {
   const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'].map(
     (kind) => `${kind}_temp_path ${box.path(kind)};`,
   );
-  const server = `server { listen ${new URL(origin).host}; ${location.replace('/git/', `${path}/`).replace('http://127.0.0.1:7410', node.url)} }`;
+  const server = `server { listen ${new URL(origin).host}; ${location.replaceAll('/git/', `${path}/`).replace('http://127.0.0.1:7410', node.url)} }`;
   const main = `daemon off; master_process off; pid ${box.path('nginx.pid')}; events {}`;
   writeFileSync(box.path('nginx.conf'), `${main} http { access_log off; ${temporary.join(' ')} ${server} }`);
   const nginx = await startServer(
@@ -103,4 +104,14 @@ test.each(['', '/git'])('as documented under "%s/", everything works', async (pa
     expect((await agent.dht('.', 'repo', 'list', listed)).split(' ')[0]).toBe(renamed);
   expect((await box.tryGit('source', ['pull', url, 'main'])).stderr).toContain(`redirecting to ${renamed}`);
   await agent.reaches('work', await push());
+});
+
+test('as documented under a path, Git LFS sends and gets its objects through the proxy', async () => {
+  const { box, url, push } = await behindNginx(DOCUMENTED, '/git');
+  await installLfs(box);
+  await box.git('source', 'lfs', 'track', 'file');
+  await push(3 << 20);
+  const { stderr } = await box.tryGit('.', ['clone', url, 'work'], { env: { GIT_TRACE: '1' } });
+  expect(stderr).toContain(`HTTP: GET ${url}/info/lfs/objects/`);
+  expect(readFileSync(box.path('work/file')).equals(readFileSync(box.path('source/file')))).toBe(true);
 });

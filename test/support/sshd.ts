@@ -9,7 +9,7 @@ import type { Sandbox } from './sandbox.ts';
  * A real sshd on loopback, one process for each connection, that lets this user in with the sandbox's key `ssh/user`.
  * `command` is an ssh that knows the key and the host, and reads no other configuration.
  */
-export async function startSshd(box: Sandbox) {
+export async function startSshd(box: Sandbox, ...moreSettings: string[]) {
   mkdirSync(box.path('ssh'));
   for (const name of ['host', 'user'])
     await box.run('ssh', 'ssh-keygen', ['-q', '-t', 'ed25519', '-N', '', '-f', name]);
@@ -23,6 +23,7 @@ export async function startSshd(box: Sandbox) {
     'UsePAM no',
     'AcceptEnv GIT_PROTOCOL',
     'KexAlgorithms curve25519-sha256',
+    ...moreSettings,
   ];
   writeFileSync(box.path('ssh/sshd_config'), settings.join('\n'));
   const children = [];

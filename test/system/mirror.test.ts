@@ -1,6 +1,9 @@
-import { renameSync, writeFileSync } from 'node:fs';
+import { mkdirSync, renameSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
+import { createToken } from '../../server/service/access/tokens.ts';
+import { lfsClient, lfsObject } from '../integration/lfs/fixtures.ts';
 import { fetchWithoutPack } from '../integration/mirror/fixtures.ts';
+import { published } from '../integration/node/fixtures.ts';
 import { TestAgent } from '../support/agent.ts';
 import { startNodeProcess } from '../support/node-process.ts';
 import { sandbox } from '../support/sandbox.ts';
@@ -64,4 +67,29 @@ test('a clone for which git asked on the terminal also has its origin at the ups
   await expect
     .poll(() => agent.remote('work'))
     .toMatchObject({ url: host.url, via: node.repo(), state: 'live' });
+});
+
+test("over SSH a mirror gets its LFS objects from the server that the host's git-lfs-authenticate names", async () => {
+  const { node: lfsServer } = await published();
+  const token = await createToken(lfsServer.folder.meta, { name: 'host', grants: ['write:*'], expires: 0 });
+  const object = lfsObject('a', 1000);
+  await lfsClient(lfsServer.repo, token).upload(object);
+
+  const box = sandbox();
+  const [, sshd] = [
+    await plainHost(box),
+    await startSshd(box, `SetEnv PATH=${box.path('bin')}:/usr/bin:/bin`),
+  ];
+  box.env.GIT_SSH_COMMAND = sshd.command;
+  const url = (await startNodeProcess(box)).repo();
+  await (await wireClient(box, url)).ask({ mirror: { upstream: sshd.url(HOSTED) } });
+  expect((await lfsClient(url).batch('download', object)).error.message).toMatch(
+    /names no LFS server: .*not found/,
+  );
+
+  const action = { href: `${lfsServer.repo}/info/lfs`, header: { Authorization: `Bearer ${token}` } };
+  mkdirSync(box.path('bin'));
+  const script = `#!/bin/sh\n[ "$*" = '${box.path(HOSTED)} download' ] && echo '${JSON.stringify(action)}'\n`;
+  writeFileSync(box.path('bin/git-lfs-authenticate'), script, { mode: 0o755 });
+  expect(await lfsClient(url).download(object)).toBe(true);
 });

@@ -1,11 +1,13 @@
+import { createHash } from 'node:crypto';
 import pLimit, { type LimitFunction } from 'p-limit';
 import { abortable } from '../../../shared/async/signals.ts';
-import type { ObjectId } from '../../../shared/git/object.ts';
+import { toHex, type ObjectId } from '../../../shared/git/object.ts';
 import { isCached, type CachedTarget, type ReadThroughCache } from '../../cache/cache.ts';
 import type { Copy } from '../../cache/copy.ts';
 import type { HostGit } from '../../host/git.ts';
+import { MIRRORED } from '../../mirror/upstream.ts';
 import { verifyWebhook, type WebhookEvent } from '../../mirror/webhook.ts';
-import type { Snapshot } from '../../repository/snapshot.ts';
+import { listRefs, type Snapshot } from '../../repository/snapshot.ts';
 import { sendRefs, type RefReader } from '../reads.ts';
 import type { RequestContext } from '../request-context.ts';
 
@@ -27,12 +29,7 @@ export class CachedCalls {
   /** Like `request.snapshot`. For the cache, the snapshot has the refs that the host shows this caller now. */
   async snapshot(request: RequestContext, signal: AbortSignal): Promise<Snapshot> {
     const { host } = request.info;
-    if (!isCached(host)) return request.snapshot();
-    const copy = this.cache.copyOf(host);
-    const before = await request.useCopy(copy.name);
-    const snapshot = await this.confirm(request, host, signal);
-    if (before && snapshot.cursor.version !== before.cursor.version) await copy.announce();
-    return snapshot;
+    return isCached(host) ? this.confirm(request, host, signal, true) : request.snapshot();
   }
 
   /** Asks the host whether the caller may read the repository and these objects, and gets them into the copy. */
@@ -45,9 +42,18 @@ export class CachedCalls {
     if (!isCached(host)) return undefined;
     await abortable(this.git.checkWants(host, wants), signal);
     const copy = this.cache.copyOf(host);
+    await request.useCopy(copy.name);
     const isMiss = wants.length > 0 && !(await copy.has(wants)) && (await copy.download(host, wants, signal));
     if ((await request.useCopy(copy.name)) && wants.length > 0) copy.touch();
     return isMiss ? 'miss' : 'hit';
+  }
+
+  async allowedDepth(
+    { info: { host } }: RequestContext,
+    depth: number,
+    shallows: Uint8Array[],
+  ): Promise<number> {
+    return isCached(host) ? this.cache.allowedDepth(host, { depth, shallows: shallows.map(toHex) }) : depth;
   }
 
   countFetch({ info: { host } }: RequestContext, result: 'hit' | 'miss' | undefined, bytes: number): void {
@@ -58,17 +64,16 @@ export class CachedCalls {
     const copy = this.cache.copyOf(host);
     const limit = this.limits.get(copy) ?? pLimit(CONCURRENT_CHECKS);
     this.limits.set(copy, limit);
-    let sent: Snapshot['cursor'] | undefined;
+    let sent: { cursor: Snapshot['cursor']; refs: string } | undefined;
     await this.cache.subscribers.follow(copy.name, reader.signal, async () => {
       try {
         // Only the first check announces a change, or subscribers who see different refs would wake each other forever.
-        const snapshot = await limit(() =>
-          sent ? this.confirm(request, host, reader.signal) : this.snapshot(request, reader.signal),
-        );
-        const { cursor } = snapshot;
-        if (cursor.epoch === sent?.epoch && cursor.version === sent.version) return false;
-        await sendRefs(snapshot, { ...reader, since: sent ?? reader.since });
-        sent = cursor;
+        const snapshot = await limit(() => this.confirm(request, host, reader.signal, !sent));
+        // The version also changes with the download of a pull request, which is no news to a subscriber.
+        const refs = await fingerprintOf(snapshot);
+        if (refs === sent?.refs) return false;
+        await sendRefs(snapshot, { ...reader, since: sent?.cursor ?? reader.since });
+        sent = { cursor: snapshot.cursor, refs };
         return true;
       } finally {
         request.unpin();
@@ -86,14 +91,27 @@ export class CachedCalls {
     await this.cache.copyOf(host).announce();
   }
 
-  private async confirm(request: RequestContext, host: CachedTarget, signal: AbortSignal): Promise<Snapshot> {
+  private async confirm(
+    request: RequestContext,
+    host: CachedTarget,
+    signal: AbortSignal,
+    announces: boolean,
+  ): Promise<Snapshot> {
     signal.throwIfAborted();
     const copy = this.cache.copyOf(host);
+    await request.useCopy(copy.name);
     for (;;) {
-      const snapshot = await abortable(copy.confirm(host), signal);
+      const snapshot = await abortable(copy.confirm(host, announces), signal);
       copy.touch();
-      // A sweep waits for longer than it takes to pin the files of a snapshot that was current a moment ago.
+      // Another node may have evicted the copy.
       if ((await request.useCopy(copy.name))?.cursor.epoch === snapshot.cursor.epoch) return snapshot;
     }
   }
+}
+
+async function fingerprintOf(snapshot: Snapshot): Promise<string> {
+  const hash = createHash('sha256');
+  const records = listRefs(await snapshot.refs(), ['HEAD', ...MIRRORED]);
+  for (const { name, value } of records) hash.update(JSON.stringify([name, value]));
+  return hash.digest('base64');
 }

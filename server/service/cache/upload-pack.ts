@@ -8,6 +8,7 @@ import * as pkt from '../../../shared/protocol/pkt-line.ts';
 import { advertisement, readCommand } from '../../../shared/protocol/v2.ts';
 import { isCached, type CachedTarget, type ReadResult, type ReadThroughCache } from '../../cache/cache.ts';
 import type { Copy } from '../../cache/copy.ts';
+import { hasAll } from '../../cache/wants.ts';
 import { deepens } from '../../fetch/deepen.ts';
 import { isRefusal } from '../../host/failures.ts';
 import type { Advertisement, HostGit } from '../../host/git.ts';
@@ -16,7 +17,7 @@ import { hashOf, valueOf } from '../../mirror/transport.ts';
 import { advertiseFetch, FETCH_CAPABILITIES, OUR_CAPABILITIES } from '../advertisement.ts';
 import type { GitService, GitStream } from '../git-stream.ts';
 import type { RequestContext } from '../request-context.ts';
-import { UploadPack, type UploadPackDependencies } from '../upload-pack.ts';
+import { UploadPack, type UploadPackDependencies, type UploadPackOptions } from '../upload-pack.ts';
 
 const PROGRESS_MS = 500;
 const KEEPALIVE_MS = 5000;
@@ -27,6 +28,8 @@ interface Dependencies extends UploadPackDependencies {
   cache: ReadThroughCache;
   git: HostGit;
 }
+
+type Plan = UploadPackOptions & { result: ReadResult };
 
 /** Serves the cache's repositories, and leaves the others to `hosted`. The transport must be stateless. */
 export function withCachedRepositories(hosted: GitService, dependencies: Dependencies): GitService {
@@ -75,7 +78,7 @@ class CachedUploadPack {
 
   async serve(): Promise<boolean> {
     const { request, stream } = this;
-    let plan: { result: ReadResult; warning?: string } | undefined;
+    let plan: Plan | undefined;
     try {
       plan = await this.prepare();
     } catch (error) {
@@ -85,7 +88,7 @@ class CachedUploadPack {
       await stream.writeError(request.fail(error).message, hasBegun);
     }
     if (!plan) return false;
-    const answer = new UploadPack(this.dependencies, request, stream, await request.snapshot(), plan.warning);
+    const answer = new UploadPack(this.dependencies, request, stream, await request.snapshot(), plan);
     await answer.run(this.started);
     if (request.transfer)
       this.dependencies.cache.countRead(this.target, 'git', plan.result, answer.packBytes);
@@ -93,7 +96,7 @@ class CachedUploadPack {
   }
 
   /** Resolves to undefined if the request has been answered, and otherwise once the copy can answer it. */
-  private async prepare(): Promise<{ result: ReadResult; warning?: string } | undefined> {
+  private async prepare(): Promise<Plan | undefined> {
     const { request, stream, target, copy } = this;
     const { cache, git, limits } = this.dependencies;
     const parsed = await this.peek();
@@ -111,16 +114,20 @@ class CachedUploadPack {
 
     stream.isMultiplexed = parsed.flags.has('sideband-all');
     let isMiss = false;
-    // Another node may evict the copy at any moment before the request has pinned it.
-    do {
-      // `--shallow-exclude` names a ref, which must be up to date.
-      if (parsed.deepenNot.length > 0) await this.withProgress(parsed, copy.confirm(target));
+    // This pins the copy, even one that is yet to be made. Only another node can still evict it.
+    let snapshot = await request.useCopy(copy.name);
+    // `--shallow-exclude` names a ref, which must be up to date.
+    if (parsed.deepenNot.length > 0) {
+      await this.withProgress(parsed, copy.confirm(target));
+      snapshot = await request.useCopy(copy.name);
+    }
+    while (!(await hasAll(snapshot, wants))) {
       if (wants.length === 0) await copy.open(hashOf((await git.serverOf(target)).capabilities));
-      else if (!(await copy.has(wants)))
-        isMiss = await this.withProgress(parsed, copy.download(target, wants, stream.signal));
-    } while (!(await request.useCopy(copy.name)));
+      else isMiss = await this.withProgress(parsed, copy.download(target, wants, stream.signal));
+      snapshot = await request.useCopy(copy.name);
+    }
     copy.touch();
-    return { result: isMiss ? 'miss' : 'hit' };
+    return { result: isMiss ? 'miss' : 'hit', depth: await cache.allowedDepth(target, parsed) };
   }
 
   /** Parses the request, and leaves it in the stream for `UploadPack`. */

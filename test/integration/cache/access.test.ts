@@ -7,7 +7,7 @@ import { NodeProcess } from '../../support/node-process.ts';
 import { sandbox } from '../../support/sandbox.ts';
 import { HOSTED } from '../../support/upstream.ts';
 import { watchedNode } from '../../support/watched-node.ts';
-import { wireClient } from '../../support/wire-client.ts';
+import { raw, wireClient } from '../../support/wire-client.ts';
 import { basic, cachedHost, fetchById, withLogin } from './fixtures.ts';
 
 const ADVERTISEMENT = '/info/refs?service=git-upload-pack';
@@ -52,13 +52,25 @@ test('the host decides on each request, and no credentials are stored or logged'
 test('a cached object that the host hides from a caller is not served by id', async () => {
   const { box, host, url } = await cachedHost();
   host.handle = (request) => void delete request.headers['git-protocol'];
+  await box.commit('source', { parent: 'secret\n' });
   const secret = await host.push({ secret: 'secret\n' }, 'HEAD:refs/heads/secret');
   await box.git('.', 'clone', '-q', url, 'insider');
   expect((await fetchById(url, secret)).text).toContain('PACK');
   await box.git(HOSTED, 'config', 'uploadpack.hideRefs', 'refs/heads/secret');
   expect((await fetchById(url, secret)).text).toMatch(/^....ERR .* refuses the fetch/);
 
+  // A client may name any commit as its shallow boundary.
+  await box.git('.', 'init', '-q', '--bare', 'outsider');
+  await box.git('outsider', 'fetch', '-q', '--depth=1', box.path('source'), `${secret}:refs/heads/secret`);
+  await box.git('outsider', 'fetch', '-q', '--unshallow', url, 'main:main');
+  expect(
+    (await box.tryGit('outsider', ['cat-file', '-e', await box.git('source', 'rev-parse', 'HEAD~')])).status,
+  ).toBe(1);
+
   const agent = await wireClient(box, url);
+  const main = await box.git(HOSTED, 'rev-parse', 'main');
+  const unshallow = { shallows: [raw(secret)], depth: 2 ** 31 - 1 };
+  expect((await agent.fetch([main], [], unshallow)).replies.at(-1).fetch.unshallows).toEqual([]);
   await expect(agent.fetch([secret])).rejects.toMatchObject({ reason: 'object-not-found' });
   await expect(agent.ask({ resolve: { prefix: secret.slice(0, 8) } })).rejects.toThrow('refuses the fetch');
   expect(JSON.stringify(await agent.refs())).not.toContain('secret');
