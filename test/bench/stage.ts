@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { startNodeProcess } from '../support/node-process.ts';
 import type { Sandbox } from '../support/sandbox.ts';
 import { linkFiles } from './corpus.ts';
-import { latencyProxy } from './latency-proxy.ts';
+import { latencyProxy } from '../support/latency-proxy.ts';
 import { cpuSeconds, descendants, nextMessage } from './processes.ts';
 
 export const ROUND_TRIP_MS = 80;
