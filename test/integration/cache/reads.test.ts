@@ -23,6 +23,8 @@ test.for(['2', '0', 'host without 2'])(
       expect(await listRefs(box, `cached${at}`)).toEqual(await listRefs(box, `direct${at}`));
       expect(await objectIds(box, `cached${at}`)).toEqual(await objectIds(box, `direct${at}`));
     }
+    await box.git('cached0', ...version, 'fetch', '-q', '--unshallow');
+    expect(await objectIds(box, 'cached0')).toEqual(await objectIds(box, 'direct1'));
     expect(await box.git('.', ...version, 'ls-remote', '--symref', url)).toBe(
       await box.git('.', ...version, 'ls-remote', '--symref', host.url),
     );
