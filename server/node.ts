@@ -12,18 +12,11 @@ import { DiskCache } from './backend/disk-cache.ts';
 import type { Stores } from './backend/installation.ts';
 import { withCephMetrics } from './backend/s3/ceph-metrics.ts';
 import { DEFAULT_CACHE_SETTINGS, type CacheSettings } from './cache/upstreams.ts';
-import { ReadThroughCache } from './cache/cache.ts';
 import { AnswerCache } from './fetch/answer-cache.ts';
 import { FetchProcessor } from './fetch/answer.ts';
 import { protectedRefsCheck } from './hooks/protected-refs.ts';
-import { HostClient } from './host/client.ts';
-import { HostGit } from './host/git.ts';
-import { HostLfs } from './host/lfs.ts';
-import { MirrorLfs } from './host/mirror-lfs.ts';
 import { HttpAuthentication, isLoopback } from './http/authentication.ts';
 import { HttpFrontEnd } from './http/routes.ts';
-import { LfsDownloads } from './lfs/downloads.ts';
-import { LfsStore } from './lfs/store.ts';
 import type { Limits } from './limits.ts';
 import { keepDiskCachePruned, upgradeOldIndexes } from './maintenance/background.ts';
 import { MaintenanceJobs } from './maintenance/jobs.ts';
@@ -45,18 +38,13 @@ import { Pins, Repositories } from './repository/repository.ts';
 import { Authenticator } from './service/access/authenticator.ts';
 import { Administration } from './service/administration.ts';
 import { AuditLog } from './service/audit-log.ts';
-import { CachedCalls } from './service/cache/agents.ts';
 import { withCachedRepositories } from './service/cache/upload-pack.ts';
 import { Dispatcher } from './service/dispatcher.ts';
-import { Forwarding } from './service/forwarding.ts';
 import type { GitService } from './service/git-stream.ts';
 import { Health } from './service/health.ts';
-import { CachedLfs } from './service/lfs/cached.ts';
-import { LfsLocking } from './service/lfs/locking.ts';
-import { MirroredLfs } from './service/lfs/mirrored.ts';
-import { LfsObjects } from './service/lfs/objects.ts';
 import { ManualMaintenance } from './service/maintenance.ts';
 import { Metrics } from './service/metrics.ts';
+import { startHostServices } from './service/other-hosts.ts';
 import { Quotas } from './service/quotas.ts';
 import { createReceivePack } from './service/receive-pack.ts';
 import { Transfers } from './service/transfers.ts';
@@ -200,56 +188,27 @@ async function assemble(
   const mirrors = new Mirrors({ meta, keyring, pushes, problems, allowed }, stopping);
   await mirrors.settings.encryptAll();
 
-  // Other hosts, the cache and LFS objects.
-  const metrics = new Metrics({ caches, chunks, disk, workers, problems });
-  const hostClient = new HostClient(stopping);
-  const [git, hosts] = [new HostGit(hostClient), new HostLfs(hostClient, lfsHosts)];
-  const store = new LfsStore(stores, workers, limits);
-  const downloads = new LfsDownloads(store, stopping);
-  const cache = new ReadThroughCache(cacheSettings, {
-    meta,
-    chunks,
-    repositories,
-    pushes,
-    git,
-    pins,
-    lfs: store,
-    cleaner,
-    problems,
-    log,
-    stopping,
-    registry: metrics.registry,
-  });
-  await cache.start();
-  const mirrored = new MirroredLfs({
-    mirrors,
-    upstreams: new MirrorLfs(hosts),
-    store,
-    downloads,
-    workers,
-    limits,
-  });
-  const lfsSources = { hosts, mirrored, cached: new CachedLfs({ cache, hosts, store, downloads, limits }) };
-
   // Services.
   const quotas = new Quotas(limits);
   const audit = new AuditLog(options.audit);
+  const metrics = new Metrics({ caches, chunks, disk, workers, problems });
   const dispatcher = new Dispatcher(repositories, quotas, { audit, metrics, log, scrubber });
   const uploadPack = createUploadPack({ fetches, problems, limits });
   const receivePack = createReceivePack(pushes, limits);
-  const forwarding = new Forwarding({ git, cache, mirrors, repositories, stopping });
-  const cached = new CachedCalls(cache, git);
+  const { registry } = metrics;
+  const parts = { meta, chunks, repositories, workers, pushes, mirrors, cleaner, problems, registry };
+  const { git, cache, cached, forwarding, mirroredLfs, lfs } = await startHostServices(
+    { ...parts, limits, log, stopping },
+    cacheSettings,
+    lfsHosts,
+  );
   const overHttp = {
     uploadPack: withCachedRepositories(uploadPack, { fetches, problems, limits, cache, git }),
     receivePack: forwarding.receivePack(receivePack),
-    lfs: {
-      objects: new LfsObjects(store, lfsSources, forwarding, limits),
-      locking: new LfsLocking(meta, forwarding, hosts),
-      publicUrl,
-    },
+    lfs: { ...lfs, publicUrl },
   };
   const transfers = new Transfers(fetches, pushes, limits, workers.fetchMemory);
-  const admin = new Administration(meta, pushes, mirrors, mirrored, cache);
+  const admin = new Administration(meta, pushes, mirrors, mirroredLfs, cache);
   const maintenance = new ManualMaintenance(jobs, sweeper, scheduler);
 
   // Front ends. The node's key depends on its port, so the first requests may have to wait for the key.

@@ -156,7 +156,7 @@ export class Copy implements CopyTimes {
       // A branch or another caller's want may be what fails, so the caller's own wants are then tried by themselves.
       const failure = await this.sync(target, listing, { wants: all, announces: true }, signal).then(
         () => undefined,
-        DhtError.from,
+        (error: unknown) => DhtError.from(error),
       );
       if (failure && (isOutage(failure) || isRefusal(failure) || signal.aborted)) throw failure;
       const opened = await this.open(listing.upstream.hash);

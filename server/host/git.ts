@@ -99,9 +99,11 @@ export class HostGit {
       ? command(server, 'fetch', fetchLines(wants, unknown))
       : [...version0Request(server.capabilities, wants, unknown), pkt.FLUSH as pkt.Packet];
     const answer = await this.ask(target, server, 'check', request);
-    const line = (await readLine(target, answer)) ?? '';
+    let line = (await readLine(target, answer)) ?? '';
+    // JGit begins this section before it checks the wants, so only the line after that is its consent.
+    if (line === 'acknowledgments') line = (await readLine(target, answer)) ?? '';
     answer.close();
-    if (line === 'acknowledgments' || line === 'NAK') return;
+    if (line === 'NAK' || line === 'ready') return;
     const message = `${target.url} refuses the fetch: ${shown(line.replace(/^ERR /, '').slice(0, 300))}`;
     throw new DhtError('object-not-found', message, { url: target.url });
   }

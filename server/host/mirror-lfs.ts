@@ -1,5 +1,6 @@
 import { LRUCache } from 'lru-cache';
-import { createReadStream, existsSync } from 'node:fs';
+import { existsSync } from 'node:fs';
+import { open } from 'node:fs/promises';
 import { join } from 'node:path';
 import { endProcess } from '../../platform/processes.ts';
 import { ByteReader, printable, type Pieces } from '../../shared/bytes.ts';
@@ -103,5 +104,5 @@ function locateFile({ url, path }: ProcessAddress, { oid }: Pointer): () => Prom
     .find((each) => existsSync(each));
   if (!file)
     throw new DhtError('lfs-object-not-found', `${printable(url)} lacks the LFS object ${oid}`, { url, oid });
-  return () => Promise.resolve(createReadStream(file));
+  return async () => (await open(file)).createReadStream();
 }

@@ -62,7 +62,7 @@ export function parseBatch(json: Json): { batch: BatchRequest; refused: unknown[
   if (Array.isArray(transfers) && transfers.length > 0 && !transfers.includes('basic'))
     throw new DhtError('unsupported-request', 'this node has only the basic transfer; allow that in Git LFS');
   const algorithm = optionalText(json, 'hash_algo') || 'sha256';
-  const name = optionalText((ref ?? {}) as Json, 'name');
+  const name = optionalText(ref ?? {}, 'name');
   const batch: BatchRequest = { operation, objects: [], ...(name && { ref: { name } }) };
   const refused = [];
   for (const object of objects as (Json | null)[]) {

@@ -1,6 +1,6 @@
 import { EventEmitter, once } from 'node:events';
 import { abortable } from '../../shared/async/signals.ts';
-import type { Pieces } from '../../shared/bytes.ts';
+import { ByteReader, type Pieces } from '../../shared/bytes.ts';
 import type { Repository } from '../repository/repository.ts';
 import type { LfsContent, Pointer } from './records.ts';
 import type { LfsReader, LfsStore, Range } from './store.ts';
@@ -80,7 +80,8 @@ export class LfsDownloads {
           const stored = await this.store.find(repository, oid);
           if (stored && !stored.damaged && stored.size === size) return stored;
           const upload = { repository, seen, oid, size, signal: this.stopping, onParts };
-          return this.store.put({ ...upload, input: await open() });
+          const input = new ByteReader(await open());
+          return this.store.put({ ...upload, input: input.rest() }).finally(() => input.close());
         });
       } finally {
         this.running.delete(key);

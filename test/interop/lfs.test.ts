@@ -63,7 +63,19 @@ test('a first push, clones, and a download that goes on where it broke off', asy
 
   await box.git('.', 'clone', '-q', node.repo(), 'plain');
   await new TestAgent(box).dht('.', 'clone', node.repo(), 'by-agent');
-  for (const clone of ['plain', 'by-agent']) {
+  await box.git(
+    '.',
+    'clone',
+    '-q',
+    '-c',
+    `remote.origin.lfsurl=${node.repo()}/info/lfs`,
+    `dht::${node.repo()}`,
+    'by-helper',
+  );
+  await box.commit('by-helper', { 'new.bin': 'new' });
+  await box.git('by-helper', 'push', '-q');
+  expect(storedFiles(box)).toHaveLength(126);
+  for (const clone of ['plain', 'by-agent', 'by-helper']) {
     expect(readFileSync(box.path(clone, 'many/119.bin'), 'utf8')).toBe('plain text 119');
     expect(readFileSync(box.path(clone, 'large.bin')).equals(large.data)).toBe(true);
   }

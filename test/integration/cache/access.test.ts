@@ -3,6 +3,7 @@ import { readdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { createServer, request } from 'node:http';
 import { expect, test } from 'vitest';
 import { createToken } from '../../../server/service/access/tokens.ts';
+import { encodePackets, FLUSH } from '../../../shared/protocol/pkt-line.ts';
 import { NodeProcess } from '../../support/node-process.ts';
 import { sandbox } from '../../support/sandbox.ts';
 import { HOSTED } from '../../support/upstream.ts';
@@ -77,6 +78,18 @@ test('a cached object that the host hides from a caller is not served by id', as
   const { history } = await agent.ask({ history: {} });
   expect(history.entries.map(({ name }) => name.toString())).toEqual(['refs/heads/main']);
   await expect(agent.ask({ chunk: {} })).rejects.toMatchObject({ reason: 'access-denied' });
+});
+
+test('a host that refuses a want only after it has begun to answer, as JGit does, has refused it', async () => {
+  const { box, host, url } = await cachedHost();
+  await box.git('.', 'clone', '-q', url, 'work');
+  const id = await box.git('work', 'rev-parse', 'HEAD');
+  const headers = { 'content-type': 'application/x-git-upload-pack-result' };
+  for (const rest of [[`ERR want ${id} not valid`], [FLUSH], []]) {
+    host.handle = (_, response) =>
+      response.writeHead(200, headers).end(encodePackets(['acknowledgments', ...rest]));
+    expect((await fetchById(url, id)).text).toMatch(/^....ERR /);
+  }
 });
 
 test('a redirect is followed only within the upstream, and a path cannot leave it', async () => {
