@@ -38,8 +38,16 @@ export interface PushOutcome {
 /** Runs `git push ARGS`. Only HTTP remotes go through the agent. No configuration file is changed. */
 export async function runPush(args: string[], options: PushOptions): Promise<PushOutcome> {
   const env = options.terminal ? process.env : { ...foregroundEnvironment(), GIT_TERMINAL_PROMPT: '0' };
+  const urls = urlsIn(args);
+  const urlRemotes = settingVariables(
+    urls.map((url) => [`remote.${url}.url`, url]),
+    env,
+  );
   const git = async (...words: string[]): Promise<string> => {
-    const { status, stdout, stderr } = await execGit(words, { cwd: options.cwd, env });
+    const { status, stdout, stderr } = await execGit(words, {
+      cwd: options.cwd,
+      env: { ...env, ...urlRemotes },
+    });
     if (status === 0) return stdout.toString().replace(/\n$/, '');
     const message = stderr.replace(/^fatal: /, '').trim() || `git ${words[0]} failed`;
     throw new DhtError('not-a-git-repository', message, { path: options.cwd });
@@ -55,7 +63,7 @@ export async function runPush(args: string[], options: PushOptions): Promise<Pus
   await mkdir(scratch, { recursive: true, mode: 0o700 });
   const folder = await mkdtemp(join(scratch, 'push-'));
   try {
-    await writeFile(join(folder, 'config'), routingConfig(remotes, keys, args));
+    await writeFile(join(folder, 'config'), routingConfig(remotes, keys, urls));
     await writeFile(
       join(folder, 'git-remote-dht'),
       launcher(options.helperPath, { forEditor: options.byEditor }),
@@ -75,19 +83,25 @@ export async function runPush(args: string[], options: PushOptions): Promise<Pus
   }
 }
 
+/** The HTTP URLs that `args` may push to. */
+function urlsIn(args: string[]): string[] {
+  const words = args.filter((_, at) => !/^(-o|--push-option)$/.test(args[at - 1] ?? ''));
+  return [...new Set(words.map((word) => word.replace(/^--repo=/, '')).filter((word) => HTTP.test(word)))];
+}
+
 /**
- * Configuration that sends the HTTP remotes of `git remote -v`, and the URLs in `args`, through the helper.
+ * Configuration that sends the HTTP remotes of `git remote -v` through the helper. Each of `urls` becomes a remote of
+ * that name, because Git LFS would follow an `insteadOf` to a `dht::` URL, which it cannot use.
  * A remote that is prefetched from a mirror, as the configuration's `keys` show, is left to Git.
  */
-function routingConfig(remotes: string, keys: string, args: string[]): string {
+function routingConfig(remotes: string, keys: string, urls: string[]): string {
   const allHttp = new Map<string, boolean>();
   for (const [, name, url] of remotes.matchAll(/^(.+)\t(.*) \(push\)$/gm))
     allHttp.set(name, HTTP.test(url) && allHttp.get(name) !== false);
   for (const [, name] of keys.matchAll(/^remote\.(.+)\.dhtvia$/gm)) allHttp.delete(name);
-  const urls = args.map((arg) => arg.replace(/^--repo=/, '')).filter((arg) => HTTP.test(arg));
   return [
     ...[...allHttp].flatMap(([name, http]) => (http ? `[remote ${configQuoted(name)}]\nvcs = dht\n` : [])),
-    ...urls.map((url) => `[url ${configQuoted(`dht::${url}`)}]\ninsteadOf = ${configQuoted(url)}\n`),
+    ...urls.map((url) => `[remote ${configQuoted(url)}]\nurl = ${configQuoted(url)}\n`),
   ].join('');
 }
 

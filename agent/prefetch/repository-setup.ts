@@ -3,6 +3,7 @@ import { rmdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { DhtError } from '../../shared/errors.ts';
 import { clusterUrl, notClusterUrl, withoutCredentials } from '../../shared/protocol/git-url.ts';
+import { hostUrl, readCaches } from '../git/caches.ts';
 import { GitConfig } from '../git/config.ts';
 import { readRemotes, rewriteUrl, type Remote } from '../git/remotes.ts';
 import type { Repository } from '../git/repository.ts';
@@ -29,7 +30,9 @@ export async function setVia(
   }
   const listed = await pool
     .use(url, repository.gitDir, (connection) => connection.currentRefs(signal))
-    .catch((error: unknown) => Promise.reject(withAdvice(error, url)));
+    .catch((error: unknown) =>
+      Promise.reject(withAdvice(error, url, hostUrl(url, readCaches(config).caches))),
+    );
   checkObjectFormat(listed, config, withoutCredentials(url));
   await repository.git(['config', '--replace-all', '--', `remote.${remote.name}.dhtVia`, via]);
   return mismatch(url, listed.upstream, remote);
@@ -62,15 +65,15 @@ async function removePrefetchRefs(repository: Repository, config: GitConfig): Pr
   await rmdir(join(repository.gitDir, 'refs/prefetch')).catch(() => {});
 }
 
-/** Fits the advice in a mirror's error to this command. */
-function withAdvice(error: unknown, url: URL): unknown {
+/** Fits the advice in a mirror's error to this command. `host` is set if the mirror is that host's configured cache. */
+function withAdvice(error: unknown, url: URL, host: URL | undefined): unknown {
   if (!(error instanceof DhtError)) return error;
   // The code covers a node of the first release, which sends no reason.
-  if (error.code === 'NOT_FOUND')
+  if (error.code === 'NOT_FOUND' && !host && !error.reason?.startsWith('upstream-'))
     return error.withMessage(`${error.message}; make the mirror with "git dht repo mirror"`);
   // The agent itself gives this reason to an HTTP 401, from a node of any release.
   if (error.reason !== 'authentication-failed') return error;
-  const advice = 'store valid credentials with a Git credential helper, then try again';
+  const advice = `store valid credentials${host ? ` for ${host.origin}` : ''} with a Git credential helper, then try again`;
   return error.withMessage(`authentication failed for ${withoutCredentials(url)}; ${advice}`);
 }
 

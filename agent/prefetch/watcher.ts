@@ -1,5 +1,5 @@
 // What the subscriber and the poller have in common.
-import { DhtError, toFailure } from '../../shared/errors.ts';
+import { DhtError, hasReason, toFailure } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object.ts';
 import { withoutCredentials } from '../../shared/protocol/git-url.ts';
 import type { Failure, PrefetchResult, RefProblem, RemoteStatus, Warning } from '../client/api.ts';
@@ -63,6 +63,9 @@ export function stateAfter(failure: DhtError): WatcherState {
       untrusted: cause.reason === 'untrusted-login',
       ...cause,
     };
+  // A cache gives the code NOT_FOUND to these failures of its host, so that the agent tries no other node.
+  if (hasReason(failure, 'upstream-unavailable') || hasReason(failure, 'upstream-rate-limited'))
+    return { state: 'offline', ...cause };
   return { state: code === 'NOT_FOUND' ? 'missing' : code === 'UNAVAILABLE' ? 'offline' : 'error', ...cause };
 }
 

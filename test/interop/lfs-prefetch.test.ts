@@ -1,13 +1,23 @@
 // The agent's prefetch of LFS files, with the real git-lfs. `git pull` is the judge: it must have nothing to download.
 import { createHash } from 'node:crypto';
-import { existsSync, mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import {
+  appendFileSync,
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs';
 import { delimiter } from 'node:path';
 import { json } from 'node:stream/consumers';
 import { expect, test } from 'vitest';
 import { basicHeader } from '../../platform/http/proxy.ts';
 import { TestAgent } from '../support/agent.ts';
 import { gitServer } from '../support/git-server.ts';
+import { startNodeProcess } from '../support/node-process.ts';
 import { sandbox } from '../support/sandbox.ts';
+import { startSshd } from '../support/sshd.ts';
 import { HOSTED, plainHost } from '../support/upstream.ts';
 import { condaProgram } from './tools.ts';
 
@@ -37,10 +47,14 @@ async function lfsHost({ installed = true } = {}) {
       lfs.downloads.push(content);
       return response.end(content);
     }
+    const header = { Authorization: request.headers.authorization };
     return json(request).then(({ objects }) => {
       const answers = objects.map((object) =>
         contents.has(object.oid)
-          ? { ...object, actions: { download: { href: `${host.url}/info/lfs/objects/${object.oid}` } } }
+          ? {
+              ...object,
+              actions: { download: { href: `${host.url}/info/lfs/objects/${object.oid}`, header } },
+            }
           : { ...object, error: { code: 404, message: 'Object does not exist' } },
       );
       response
@@ -278,4 +292,65 @@ test('a remote that is a relative path gives its files too', async () => {
   expect(await agent.dht('work', 'prefetch')).toContain('origin: 1 LFS file (5 bytes) ready');
   await box.git('work', 'remote', 'set-url', 'origin', host.url);
   expect(await pull()).toEqual([]);
+});
+
+test('an SSH remote is asked for its LFS server, with a key that needs no prompt', async () => {
+  const { box, agent, host, lfs, pointer, clone } = await lfsHost();
+  const sshd = await startSshd(box);
+  lfs.password = 'from ssh';
+  const answer = { href: `${host.url}/info/lfs`, header: { Authorization: basicHeader('me', lfs.password) } };
+  const script = `case $SSH_ORIGINAL_COMMAND in git-lfs-authenticate*) echo '${JSON.stringify(answer)}';; git-upload-pack*) eval "$SSH_ORIGINAL_COMMAND";; *) exit 1;; esac`;
+  writeFileSync(box.path('ssh/serve'), script);
+  appendFileSync(box.path('ssh/sshd_config'), `\nForceCommand sh ${box.path('ssh/serve')}\n`);
+  await clone({
+    'dht.prefetchLfs': 'true',
+    'core.sshCommand': sshd.command,
+    'remote.origin.url': sshd.url(HOSTED),
+  });
+  await host.push({ 'a.bin': pointer('a') });
+  await agent.dht('work', 'prefetch');
+  expect(lfs.downloads).toEqual(['a']);
+});
+
+test("a configured cache gives the files with the host's login, and the host does while the cache is down", async () => {
+  const { box, host, agent, lfs, pointer, clone, pull } = await lfsHost();
+  const { origin } = new URL(host.url);
+  const node = await startNodeProcess(box, '--upstream', `h=${origin}`, '--upstream-poll-seconds', '1');
+  host.password = lfs.password = 'secret';
+  writeFileSync(box.path('.git-credentials'), origin.replace('//', '//me:secret@'));
+  await box.git('.', 'config', '--global', 'credential.helper', 'store');
+  await box.git('.', 'config', '--global', `dht.${origin}/.cache`, `${node.url}/h/`);
+  await clone();
+  await host.push({ 'a.bin': pointer('a') });
+  await expect.poll(() => agent.remote('work')).toMatchObject({ lfs: { files: 1 } });
+  const metrics = await (await fetch(`${node.url}/-/metrics`)).text();
+  expect(metrics).toContain('git_dht_upstream_downloads_total{upstream="h",kind="lfs"} 1');
+
+  await node.stop();
+  await host.push({ 'b.bin': pointer('b') });
+  await agent.dht('work', 'prefetch');
+  expect([lfs.downloads.splice(0), await pull()]).toEqual([['a', 'b'], []]);
+});
+
+test('on a cluster, git dht push uploads the files, and a dht:: remote has them prefetched', async () => {
+  const { box, agent } = await lfsHost();
+  const node = await startNodeProcess(box);
+  await box.git('.', 'lfs', 'install', '--skip-repo');
+  await box.git('.', 'init', '-q', 'author');
+  await box.git('author', 'remote', 'add', 'origin', node.repo());
+  await box.commit('author', { '.gitattributes': ATTRIBUTES });
+  await box.git('author', 'push', '-q', 'origin', 'main');
+  await box.git('.', 'clone', '-q', '-c', 'dht.prefetchLfs=true', `dht::${node.repo()}`, 'work');
+  await agent.dht('work', 'register');
+  for (const [name, target] of Object.entries({ 'a.bin': 'origin', 'b.bin': node.repo() })) {
+    await box.commit('author', { [name]: `the content of ${name}` });
+    await agent.dht('author', 'push', '-q', target, 'main');
+  }
+  await expect.poll(() => agent.remote('work')).toMatchObject({ lfs: { files: 2 } });
+  await box.git('work', 'config', 'remote.origin.url', node.repo());
+  await box.git('work', 'config', 'remote.origin.vcs', 'dht');
+  await box.git('work', 'fetch', '-q');
+  await node.stop();
+  await box.git('work', 'merge', '-q');
+  expect(readFileSync(box.path('work/b.bin'), 'utf8')).toBe('the content of b.bin');
 });

@@ -8,8 +8,8 @@ import { expectMirror } from '../integration/node/fixtures.ts';
 import { TestAgent } from '../support/agent.ts';
 import { NodeProcess } from '../support/node-process.ts';
 import { Sandbox } from '../support/sandbox.ts';
-import { plainHost } from '../support/upstream.ts';
-import type { Build } from './releases.ts';
+import { HOSTED, plainHost } from '../support/upstream.ts';
+import { CURRENT, type Build } from './releases.ts';
 
 export interface Versions {
   /** The command line, the remote helper and the client library. */
@@ -153,7 +153,7 @@ export async function takeTour(versions: Versions) {
     await restoreFromHistory(tour);
     await managePacks(tour);
     await manageRepositories(tour);
-    await followUpstream(tour);
+    await followUpstream(tour, versions.node);
     await printJson(tour);
     await probeRoutes(tour);
     const token = await signIn(tour, versions.node);
@@ -319,7 +319,7 @@ async function manageRepositories(tour: Tour) {
   await tour.agent.dht('early', 'unregister');
 }
 
-async function followUpstream(tour: Tour) {
+async function followUpstream(tour: Tour, nodeBuild: Build) {
   const { box, agent, node } = tour;
   const host = await plainHost(box);
   const url = node.repo('team/mirror');
@@ -357,9 +357,16 @@ async function followUpstream(tour: Tour) {
   await probe(tour, 'the webhook', webhook.url, hook(webhook.secret));
   await agent.reaches('mirrored', id);
 
+  // A node of the first release refuses this push and names the host. A later one forwards it, and the host wants a login.
   const pushed = await box.tryGit('source', ['push', `dht::${url}`, 'main:topic']);
-  expect(pushed.stderr).toContain(host.url);
-  tour.record('a push to a mirror', { status: pushed.status });
+  expect(pushed.stderr).toContain(nodeBuild === CURRENT ? 'could not read Username' : host.url);
+  tour.record('a push to a mirror', { failed: pushed.status !== 0 });
+  if (nodeBuild === CURRENT) {
+    // The mirror does not follow this ref, so its version stays that of the other tours.
+    const signedIn = `dht::${tour.library.withPassword(url, host.password)}`;
+    await box.git('source', 'push', '-q', signedIn, 'main:refs/review/one');
+    expect(await box.git(HOSTED, 'rev-parse', 'refs/review/one')).toBe(id);
+  }
   expect(await tour.fail('setHead of a mirror', { url, branch: 'main' })).toContain(host.url);
   await tour.call('stopMirror', { url });
   await box.git('source', 'push', '-q', `dht::${url}`, 'main:topic');
