@@ -223,6 +223,7 @@ async function assemble(
     const authentication = new HttpAuthentication({
       tokens: authenticator,
       cache,
+      git,
       forwarding,
       quotas,
       audit,

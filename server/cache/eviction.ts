@@ -18,6 +18,8 @@ const RETRY_MS = 5000;
 const MAX_IDLE_MS = 30 * DAY_MS;
 /** An eviction frees somewhat more than it must, so that not every download causes one. */
 const TARGET_SHARE = 0.9;
+/** However little room is left, downloads must add this share of the budget before it is measured again. */
+const MIN_STEP_SHARE = 0.01;
 
 export interface EvictionDependencies extends Pick<Stores, 'meta' | 'chunks'> {
   pins: Pins;
@@ -73,6 +75,7 @@ export class Evictor {
     const { pins, problems, lfs, meta, log, stopping } = this.dependencies;
     stopping.throwIfAborted();
     clearTimeout(this.retry);
+    const bytesBefore = this.bytes;
     const copies: MeasuredCopy[] = [];
     const measured = await this.measure();
     for (const copy of measured) {
@@ -107,8 +110,9 @@ export class Evictor {
       copy.bytes -= freed;
       bytes -= freed;
     }
-    this.bytes = bytes;
-    this.nextCheckBytes = (bytes + this.budget) / 2;
+    // The measurement may have missed what was downloaded meanwhile.
+    this.bytes += bytes - bytesBefore;
+    this.nextCheckBytes = bytes + Math.max((this.budget - bytes) / 2, this.budget * MIN_STEP_SHARE);
     if (bytes <= this.budget) return;
     if (isBlocked) this.retry = setTimeout(() => void this.check(), RETRY_MS).unref();
     else

@@ -1,5 +1,6 @@
 // Finds the wants that a copy lacks, and makes the refs that keep those which are no branch or tag.
 import type { ObjectId } from '../../shared/git/object.ts';
+import type { AnnotatedTag } from '../fetch/answer.ts';
 import { DAY_MS } from '../maintenance/policy.ts';
 import { tipsOf } from '../mirror/sync.ts';
 import type { RefUpdate } from '../repository/ref-transaction.ts';
@@ -29,4 +30,15 @@ export async function expiredWantedRefs(snapshot: Snapshot): Promise<RefUpdate[]
 
 export async function hasAll(snapshot: Snapshot | undefined, ids: ObjectId[]): Promise<boolean> {
   return snapshot !== undefined && (await missingFrom(snapshot, ids)).length === 0;
+}
+
+/** The tags that a pack from the snapshot may have to include, because it has their targets. */
+export async function tagsOn(snapshot: Snapshot, tags: AnnotatedTag[]): Promise<AnnotatedTag[]> {
+  const absent = new Set(
+    await missingFrom(
+      snapshot,
+      tags.map(({ peeled }) => peeled),
+    ),
+  );
+  return tags.filter(({ peeled }) => !absent.has(peeled));
 }

@@ -28,9 +28,16 @@ const WALK_BYTES = 12 * MIB;
 const MAX_CACHED_OBJECTS = 250_000;
 const MAX_CACHED_BYTES = 24 * MIB;
 
+export interface AnnotatedTag {
+  id: ObjectId;
+  peeled: ObjectId;
+}
+
 export interface FetchRequest extends DeepenRequest, PackOptions {
   haves: ObjectId[];
   includeTags: boolean;
+  /** The tags to choose from, instead of the repository's own. It must have their objects. */
+  tags?: AnnotatedTag[];
   filter: string;
 }
 
@@ -79,9 +86,10 @@ export class FetchProcessor {
       thin: options.thin,
     };
 
-    const identity = JSON.stringify([snapshot.identity, query, options, request.includeTags]);
+    const identity = JSON.stringify([snapshot.identity, query, options, request.includeTags, request.tags]);
     const compute = async (shared: AbortSignal): Promise<CachedAnswer> => {
-      const followed = request.includeTags ? await snapshot.annotatedTags() : [];
+      const given = request.tags?.flatMap(({ id, peeled }) => [objects.require(id), objects.require(peeled)]);
+      const followed = request.includeTags ? (given ?? (await snapshot.annotatedTags())) : [];
       return this.compute(snapshot, { ...query, followed }, options, shared);
     };
     const key = createHash('sha256').update(identity).digest('base64');

@@ -1,8 +1,8 @@
 import { LRUCache } from 'lru-cache';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { HttpClient, type HttpRequest, type HttpResponse } from '../../platform/http/client.ts';
 import { environmentProxy } from '../../platform/http/proxy.ts';
 import { retryAfterMs } from '../../platform/http/rate-limit.ts';
-import { coalesce } from '../../shared/async/coalesce.ts';
 import { hasCode } from '../../shared/errors.ts';
 import type { HostCredentials } from './credentials.ts';
 import { rateLimited, refusalBy, unreachable } from './failures.ts';
@@ -10,6 +10,11 @@ import { rateLimited, refusalBy, unreachable } from './failures.ts';
 export const MAX_REDIRECTS = 5;
 const MAX_IDLE_CONNECTIONS = 64;
 const MAX_REMEMBERED = 10_000;
+/**
+ * While a question is with the host, those who ask it again within this time share the next request. They do not wait
+ * for the first answer, which would double the time of each of the many small downloads of Git LFS.
+ */
+const GATHER_MS = 20;
 
 /** A repository on a Git host, as one caller may see it. */
 export interface HostTarget {
@@ -37,7 +42,11 @@ export class HostClient {
   private readonly idle = new Map<string, HttpClient[]>();
   /** When each wait ends. Hosts limit each user by itself, so one user's wait does not hold up the others. */
   private readonly waits = new LRUCache<string, number>({ max: MAX_REMEMBERED });
-  private readonly shared = new Map<string, { items: unknown[]; run: () => Promise<unknown> }>();
+  /** For each question, how many runs have not ended, and the one that has not begun. */
+  private readonly shared = new Map<
+    string,
+    { runs: number; next?: { items: unknown[]; result: Promise<unknown> } }
+  >();
 
   constructor(private readonly stopping: AbortSignal) {
     stopping.addEventListener('abort', () => {
@@ -88,17 +97,22 @@ export class HostClient {
     item?: Item,
   ): Promise<Result> {
     const key = `${target.url} ${target.credentials.fingerprint} ${question}`;
-    const items: unknown[] = [];
-    const queue = this.shared.get(key) ?? {
-      items,
-      run: coalesce(
-        () => ask(items.splice(0) as Item[]),
-        () => this.shared.delete(key),
-      ),
+    const state = this.shared.get(key) ?? { runs: 0 };
+    this.shared.set(key, state);
+    if (state.next) {
+      state.next.items.push(item);
+      return state.next.result as Promise<Result>;
+    }
+    const items = [item as Item];
+    const gathers = state.runs++ > 0;
+    const run = async (): Promise<Result> => {
+      if (gathers) await sleep(GATHER_MS);
+      state.next = undefined;
+      return ask(items);
     };
-    this.shared.set(key, queue);
-    queue.items.push(item);
-    return queue.run() as Promise<Result>;
+    const result = run().finally(() => --state.runs === 0 && this.shared.delete(key));
+    if (gathers) state.next = { items, result };
+    return result;
   }
 
   private release(client: HttpClient, { origin }: URL, isReusable: boolean): void {

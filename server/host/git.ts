@@ -5,8 +5,10 @@ import { createGunzip } from 'node:zlib';
 import type { HttpResponse } from '../../platform/http/client.ts';
 import { ByteReader, shown, type ByteString } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import type { ObjectId } from '../../shared/git/object.ts';
+import { parseObjectId, type ObjectId } from '../../shared/git/object.ts';
+import { TAGS } from '../../shared/git/ref-name.ts';
 import * as pkt from '../../shared/protocol/pkt-line.ts';
+import type { AnnotatedTag } from '../fetch/answer.ts';
 import { MIB } from '../limits.ts';
 import {
   capabilitiesOf,
@@ -110,27 +112,29 @@ export class HostGit {
 
   /** The branches and tags that the caller sees now, and a way to download objects as that caller. */
   async upstream(target: HostTarget): Promise<Upstream> {
-    let server = await this.serverOf(target);
-    let lines: ByteString[];
-    let head: string | undefined;
-    const read = (input: ByteReader): Promise<ByteString[]> =>
-      readListing(input)
-        .catch((error: unknown) => Promise.reject(unreachable(target, error)))
-        .finally(() => input.close());
-    if (server.isVersion2) {
-      const prefixes = ['HEAD', ...MIRRORED].map((prefix) => `ref-prefix ${prefix}`);
-      lines = await read(await this.lsRefs(target, ['symrefs', 'unborn', ...prefixes]));
-      const words = lines.find((line) => /^\w+ HEAD /.test(line))?.split(' ');
-      head = valueOf(words ?? [], 'symref-target:');
-    } else {
-      const { firstLine, rest, ...fresh } = await this.advertisement(target, 0);
-      lines = firstLine ? [firstLine, ...(await read(rest))] : [];
-      server = fresh;
-      head = valueOf(server.capabilities, 'symref=HEAD:');
-    }
+    const { server, lines } = await this.list(target, ['symrefs', 'unborn'], ['HEAD', ...MIRRORED]);
+    const words = lines.find((line) => /^\w+ HEAD /.test(line))?.split(' ') ?? [];
+    const head = server.isVersion2
+      ? valueOf(words, 'symref-target:')
+      : valueOf(server.capabilities, 'symref=HEAD:');
     const hash = hashOf(server.capabilities);
     const pack: Upstream['pack'] = (...args) => this.pack(target, server, ...args);
     return { hash, refs: mirroredRefs(refsOf(lines), hash), head, pack };
+  }
+
+  /** The annotated tags that the caller sees now. */
+  async annotatedTags(target: HostTarget): Promise<AnnotatedTag[]> {
+    const { server, lines } = await this.list(target, ['peel'], [TAGS]);
+    const hash = hashOf(server.capabilities);
+    const refs = refsOf(lines);
+    return refs.flatMap(({ ref, oid }, at) => {
+      // Version 0 gives a tag's target a line of its own.
+      const next = refs.at(at + 1);
+      const peeled = next?.ref === `${ref}^{}` ? next.oid : valueOf(lines[at].split(' '), 'peeled:');
+      return peeled && ref.startsWith(TAGS)
+        ? { id: parseObjectId(oid, hash), peeled: parseObjectId(peeled, hash) }
+        : [];
+    });
   }
 
   /** The host's advertisement for a push, as it has sent it. */
@@ -145,6 +149,25 @@ export class HostGit {
     const body = (await input.fill(MIB)) ? input.rest() : input.take(input.buffered.length);
     const request = { kind: 'push', body, timeoutMs: IDLE_TIMEOUT_MS, signal } as const;
     return this.post(target, url, 'git-receive-pack', request);
+  }
+
+  /** A host that lacks version 2 lists all of its refs. */
+  private async list(
+    target: HostTarget,
+    args: string[],
+    prefixes: string[],
+  ): Promise<{ server: Server; lines: ByteString[] }> {
+    const read = (input: ByteReader): Promise<ByteString[]> =>
+      readListing(input)
+        .catch((error: unknown) => Promise.reject(unreachable(target, error)))
+        .finally(() => input.close());
+    const known = await this.serverOf(target);
+    if (known.isVersion2) {
+      const asked = [...args, ...prefixes.map((prefix) => `ref-prefix ${prefix}`)];
+      return { server: known, lines: await read(await this.lsRefs(target, asked)) };
+    }
+    const { firstLine, rest, ...server } = await this.advertisement(target, 0);
+    return { server, lines: firstLine ? [firstLine, ...(await read(rest))] : [] };
   }
 
   private async *pack(

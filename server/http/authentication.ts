@@ -5,6 +5,7 @@ import { printable } from '../../shared/bytes.ts';
 import { DhtError, hasReason } from '../../shared/errors.ts';
 import type { ReadThroughCache } from '../cache/cache.ts';
 import { HostCredentials } from '../host/credentials.ts';
+import type { HostGit } from '../host/git.ts';
 import { repositoryName } from '../repository/name-index.ts';
 import type { Authenticator } from '../service/access/authenticator.ts';
 import { Caller, HOST_USER } from '../service/access/caller.ts';
@@ -22,6 +23,7 @@ export interface Peer extends Omit<RequestInfo, 'operation'> {
 interface Dependencies {
   tokens: Authenticator;
   cache: ReadThroughCache;
+  git: HostGit;
   forwarding: Forwarding;
   quotas: Quotas;
   audit: AuditLog;
@@ -66,6 +68,16 @@ export class HttpAuthentication {
         audit.recordFailedAuthentication(address, DhtError.from(error));
       throw error;
     }
+  }
+
+  /** An agent sends its credentials only after a 401, so the host is asked now. Its other answers are left to the calls. */
+  async identifyUpgrade(request: IncomingMessage, path: string | undefined): Promise<Peer> {
+    const peer = await this.identify(request, path);
+    if (!peer.host) return peer;
+    await this.dependencies.git.checkWants(peer.host, []).catch((error: unknown) => {
+      if (hasReason(error, 'authentication-failed')) throw error;
+    });
+    return peer;
   }
 
   /** A webhook proves a secret of its own, which the service checks. */

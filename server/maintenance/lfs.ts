@@ -73,7 +73,8 @@ export async function collectLfsObjects(
     if (kept.has(object.oid)) continue;
     const isDue = pointedTo.has(object.oid)
       ? isPurge || isOlder(object.used, DAY_MS)
-      : hasHistory && isOlder(lastUse(object), policy.lfsGraceMs);
+      : hasHistory &&
+        isOlder(lastUse(object), isPurge ? Math.min(DAY_MS, policy.lfsGraceMs) : policy.lfsGraceMs);
     if (isDue) await changeObject(meta, object);
   }
 }

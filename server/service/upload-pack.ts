@@ -36,6 +36,7 @@ export interface UploadPackOptions {
   warning?: string;
   /** It replaces the depth that the client has asked for. */
   depth?: number;
+  tags?: FetchRequest['tags'];
 }
 
 /** Answers one request from one snapshot. In version 0 on a stateful transport, the whole negotiation is one request. */
@@ -203,6 +204,7 @@ export class UploadPack {
     return {
       ...args,
       depth: this.options.depth ?? args.depth,
+      tags: this.options.tags,
       haves: args.haves.filter((id) => objects.find(id) !== undefined),
       deepenRelative: flags.has('deepen-relative'),
       thin: flags.has('thin-pack'),

@@ -48,7 +48,7 @@ export class WebSocketFrontEnd {
     socket.on('error', () => {});
     try {
       const path = request.url === '/' ? undefined : (request.url ?? '');
-      const peer = await this.authentication.identify(request, path);
+      const peer = await this.authentication.identifyUpgrade(request, path);
       // The name is empty on a connection that only lists repositories.
       if (path === undefined) peer.name = '';
       if (!request.headers['sec-websocket-protocol']?.split(/\s*,\s*/).includes(SUBPROTOCOL)) {

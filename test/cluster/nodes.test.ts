@@ -7,8 +7,11 @@ import { NodeProcess } from '../support/node-process.ts';
 import { noise } from '../support/noise.ts';
 import { sandbox } from '../support/sandbox.ts';
 import { packOf } from '../support/packs.ts';
+import { plainHost } from '../support/upstream.ts';
 import { WideHistory } from '../support/wide-history.ts';
 import { wireClient } from '../support/wire-client.ts';
+import { series } from '../integration/cache/fixtures.ts';
+import { lfsClient, lfsObject, MIB } from '../integration/lfs/fixtures.ts';
 import { expectMirror, metric } from '../integration/node/fixtures.ts';
 import { cluster } from './cluster.ts';
 import { untilItWorks } from './servers.ts';
@@ -36,6 +39,42 @@ test('three nodes serve one repository, also after one is wiped', async () => {
   await nodes[1].stop('SIGKILL');
   rmSync(nodes[1].data, { recursive: true });
   await expectMirror(box, (await nodes[1].start()).repo(), 'source');
+});
+
+test('nodes share LFS objects, locks and cached copies, and a backup has the first two', async () => {
+  const { box, flags, command } = await cluster();
+  const host = await plainHost(box);
+  const caching = [...flags, '--upstream', `host=${new URL(host.url).origin}`];
+  const nodes = await Promise.all(
+    [0, 1].map((at) => new NodeProcess(box, box.path(`node-${at}`), caching).start()),
+  );
+  await Promise.all(
+    nodes.map(({ url }, at) => box.git('.', 'clone', '-q', `${url}/host/project.git`, `clone${at}`)),
+  );
+  const downloads = await Promise.all(
+    nodes.map((node) => series(node, 'downloads_total{upstream="host",kind="git"}')),
+  );
+  expect(downloads.sort()).toEqual([0, 1]);
+
+  const [first, second] = nodes.map((node) => lfsClient(node.repo()));
+  const [kept, purged] = [lfsObject('kept', 2 * MIB + 1), lfsObject('purged', 1)];
+  for (const object of [purged, kept]) {
+    await first.upload(object);
+    await box.git('clone0', 'reset', '-q', '--hard', 'origin/main');
+    await box.commit('clone0', { file: object.pointer });
+    await box.git('clone0', 'push', '-qf', nodes[0].repo(), 'main');
+  }
+  const locks = await Promise.all([first, second].map((lfs) => lfs.call('/locks', { path: 'file' })));
+  expect(locks.map(({ status }) => status).sort()).toEqual([201, 409]);
+  await (await wireClient(box, nodes[1].repo())).ask({ gc: { purge: ['refs/*'] } });
+  expect([await second.download(kept), await first.download(purged)]).toEqual([true, 404]);
+
+  expect((await command('copy', ...flags, '--to-data', 'backup')).stdout).toContain('verified 1 repository');
+  const restored = lfsClient((await new NodeProcess(box, box.path('backup')).start()).repo());
+  expect([
+    await restored.download(kept),
+    (await restored.call(`/locks/${locks[0].lock.id}/unlock`, {})).status,
+  ]).toEqual([true, 200]);
 });
 
 test('a node that is started again answers its first fetch from its disk cache', async () => {

@@ -8,12 +8,14 @@ import * as pkt from '../../../shared/protocol/pkt-line.ts';
 import { advertisement, readCommand } from '../../../shared/protocol/v2.ts';
 import { isCached, type CachedTarget, type ReadResult, type ReadThroughCache } from '../../cache/cache.ts';
 import type { Copy } from '../../cache/copy.ts';
-import { hasAll } from '../../cache/wants.ts';
+import { hasAll, tagsOn } from '../../cache/wants.ts';
+import type { AnnotatedTag } from '../../fetch/answer.ts';
 import { deepens } from '../../fetch/deepen.ts';
 import { isRefusal } from '../../host/failures.ts';
 import type { Advertisement, HostGit } from '../../host/git.ts';
 import { checkFetchSize, checkLimit, messageCheck, MIB } from '../../limits.ts';
 import { hashOf, valueOf } from '../../mirror/transport.ts';
+import type { Snapshot } from '../../repository/snapshot.ts';
 import { advertiseFetch, FETCH_CAPABILITIES, OUR_CAPABILITIES } from '../advertisement.ts';
 import type { GitService, GitStream } from '../git-stream.ts';
 import type { RequestContext } from '../request-context.ts';
@@ -29,7 +31,7 @@ interface Dependencies extends UploadPackDependencies {
   git: HostGit;
 }
 
-type Plan = UploadPackOptions & { result: ReadResult };
+type Plan = UploadPackOptions & { snapshot: Snapshot; result: ReadResult };
 
 /** Serves the cache's repositories, and leaves the others to `hosted`. The transport must be stateless. */
 export function withCachedRepositories(hosted: GitService, dependencies: Dependencies): GitService {
@@ -88,7 +90,7 @@ class CachedUploadPack {
       await stream.writeError(request.fail(error).message, hasBegun);
     }
     if (!plan) return false;
-    const answer = new UploadPack(this.dependencies, request, stream, await request.snapshot(), plan);
+    const answer = new UploadPack(this.dependencies, request, stream, plan.snapshot, plan);
     await answer.run(this.started);
     if (request.transfer)
       this.dependencies.cache.countRead(this.target, 'git', plan.result, answer.packBytes);
@@ -97,37 +99,52 @@ class CachedUploadPack {
 
   /** Resolves to undefined if the request has been answered, and otherwise once the copy can answer it. */
   private async prepare(): Promise<Plan | undefined> {
-    const { request, stream, target, copy } = this;
+    const { stream, target } = this;
     const { cache, git, limits } = this.dependencies;
     const parsed = await this.peek();
     if (!parsed) return undefined;
-    const wants = 'wants' in parsed ? parsed.wants : [];
-    if ('wants' in parsed) checkFetchSize(limits, parsed);
-    const outcome = await cache.admissions.ask(target, async () =>
-      'wants' in parsed
-        ? git.checkWants(target, wants)
-        : stream.copyFrom(await git.lsRefs(target, parsed.lsRefs)),
+    if ('lsRefs' in parsed) {
+      const outcome = await cache.admissions.ask(target, async () =>
+        stream.copyFrom(await git.lsRefs(target, parsed.lsRefs)),
+      );
+      return 'outage' in outcome ? this.useStaleCopy(outcome.outage, []) : undefined;
+    }
+    checkFetchSize(limits, parsed);
+    // A shallow clone does not ask for its tags by id, so a new one on an old commit would not show as a miss.
+    const outcome = await cache.admissions.ask(target, () =>
+      Promise.all([
+        parsed.flags.has('include-tag') ? git.annotatedTags(target) : [],
+        git.checkWants(target, parsed.wants),
+      ]),
     );
-    if ('outage' in outcome)
-      return { result: 'stale', warning: await this.useStaleCopy(outcome.outage, wants) };
-    if (!('wants' in parsed)) return undefined;
-
+    if ('outage' in outcome) return this.useStaleCopy(outcome.outage, parsed.wants);
     stream.isMultiplexed = parsed.flags.has('sideband-all');
-    let isMiss = false;
+    return {
+      ...(await this.fillCopy(parsed, outcome.answer[0])),
+      depth: await cache.allowedDepth(target, parsed),
+    };
+  }
+
+  /** Downloads what the copy lacks for a fetch to which the host has agreed. */
+  private async fillCopy(args: FetchArguments, hostTags: AnnotatedTag[]): Promise<Omit<Plan, 'depth'>> {
+    const { request, stream, target, copy } = this;
+    const { wants } = args;
     // This pins the copy, even one that is yet to be made. Only another node can still evict it.
-    let snapshot = await request.useCopy(copy.name);
+    await request.useCopy(copy.name);
     // `--shallow-exclude` names a ref, which must be up to date.
-    if (parsed.deepenNot.length > 0) {
-      await this.withProgress(parsed, copy.confirm(target));
-      snapshot = await request.useCopy(copy.name);
+    if (args.deepenNot.length > 0) await this.withProgress(args, copy.confirm(target));
+    for (let result: ReadResult = 'hit'; ;) {
+      const snapshot = await request.useCopy(copy.name);
+      const tags = snapshot && (await hasAll(snapshot, wants)) ? await tagsOn(snapshot, hostTags) : undefined;
+      const needed = tags?.map(({ id }) => id) ?? wants;
+      if (snapshot && tags && (await hasAll(snapshot, needed))) {
+        copy.touch();
+        return { snapshot, result, tags };
+      }
+      if (needed.length === 0)
+        await copy.open(hashOf((await this.dependencies.git.serverOf(target)).capabilities));
+      else if (await this.withProgress(args, copy.download(target, needed, stream.signal))) result = 'miss';
     }
-    while (!(await hasAll(snapshot, wants))) {
-      if (wants.length === 0) await copy.open(hashOf((await git.serverOf(target)).capabilities));
-      else isMiss = await this.withProgress(parsed, copy.download(target, wants, stream.signal));
-      snapshot = await request.useCopy(copy.name);
-    }
-    copy.touch();
-    return { result: isMiss ? 'miss' : 'hit', depth: await cache.allowedDepth(target, parsed) };
   }
 
   /** Parses the request, and leaves it in the stream for `UploadPack`. */
@@ -191,17 +208,18 @@ class CachedUploadPack {
     return this.started !== undefined;
   }
 
-  /** Throws `outage` unless the copy can answer. Returns the warning for the client. */
-  private async useStaleCopy(outage: DhtError, wants: string[]): Promise<string> {
+  /** Throws `outage` unless the copy can answer. */
+  private async useStaleCopy(outage: DhtError, wants: string[]): Promise<Plan> {
     const { request, stream, copy } = this;
     const confirmedMs = await copy.lastConfirmedMs();
-    if (stream.hasWritten || !confirmedMs || !(await copy.has(wants)) || !(await request.useCopy(copy.name)))
-      throw outage;
+    const snapshot = await request.useCopy(copy.name);
+    if (stream.hasWritten || !confirmedMs || !snapshot || !(await hasAll(snapshot, wants))) throw outage;
     copy.touch();
     const ageSeconds = Math.ceil((Date.now() - confirmedMs) / 1000);
     request.details.staleSeconds = ageSeconds;
     stream.transport.reportAge?.(ageSeconds);
-    return `warning: this answer may be stale; the cache last matched the host ${ago(confirmedMs)}: ${outage.message}\n`;
+    const warning = `warning: this answer may be stale; the cache last matched the host ${ago(confirmedMs)}: ${outage.message}\n`;
+    return { snapshot, result: 'stale', warning };
   }
 }
 

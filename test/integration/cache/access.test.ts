@@ -27,6 +27,7 @@ test('the host decides on each request, and no credentials are stored or logged'
   const authorization = basic('user', 'first-secret');
   expect((await fetchById(url, id, authorization)).text).toContain('PACK');
   expect((await fetchById(url, id)).status).toBe(401);
+  await expect(wireClient(box, url)).rejects.toThrow('401');
 
   host.password = 'second-secret';
   expect(await fetchById(url, id, authorization)).toEqual({

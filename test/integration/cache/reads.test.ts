@@ -60,6 +60,25 @@ test('a read sees each change at the host, and downloads only what is new', asyn
   expect(await series(node, 'requests_total{upstream="host",kind="pack"}')).toBe(3);
 });
 
+test.for([2, 0])(
+  'a shallow clone gets a new tag of a cached commit, and no deleted one (protocol %i)',
+  async (version) => {
+    const { box, host, url } = await cachedHost();
+    if (version === 0) host.handle = (request) => void delete request.headers['git-protocol'];
+    await box.git(HOSTED, 'tag', '-a', '-m', 'early', 'early', 'main');
+    await box.git('.', 'clone', '-q', url, 'first');
+    await box.git(HOSTED, 'tag', '-d', 'early');
+    await box.git(HOSTED, 'tag', '-a', '-m', 'late', 'late', 'main');
+    for (const [from, name] of [
+      [url, 'cached'],
+      [host.url, 'direct'],
+    ])
+      await box.git('.', 'clone', '-q', '--depth=1', from, name);
+    expect(await box.git('cached', 'describe')).toBe('late');
+    expect(await objectIds(box, 'cached')).toEqual(await objectIds(box, 'direct'));
+  },
+);
+
 test('first requests on two nodes cause one download, and are told of it while they wait', async () => {
   const { box, host, node, url, startNode } = await cachedHost();
   const other = url.replace(node.url, (await startNode()).url);
