@@ -157,6 +157,13 @@ test("the host's login does not go to a node that the cache lists, even if the a
   await agent.dht('.', 'clone', '-q', host.url, 'work');
   expect(await agent.remote('work')).toMatchObject({ via: cached, state: 'live' });
   expect(overheard).not.toContain(btoa('me:secret'));
+
+  // A login for the cache's own URL goes to its nodes, as for any cluster.
+  await agent.dht('work', 'unregister');
+  await configure(`dht.${hostPrefix}.cache`, '');
+  signIn(cached);
+  await agent.dht('work', 'register', '--via', cached.replace(/\.git$/, ''));
+  await expect.poll(() => overheard).toContain(btoa('me:secret'));
 });
 
 test('a cache whose host is down makes the remote offline, not missing', async () => {
