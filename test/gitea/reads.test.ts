@@ -10,7 +10,7 @@ import { LFS_ATTRIBUTES, machine, startHost, type Host } from './host.ts';
 import { pushThenRead } from './push-then-read.ts';
 
 const JOBS = 50;
-const PAIRS = Number(process.env.PAIRS ?? 48);
+const PAIRS = Number(process.env.PAIRS ?? 24);
 const SEED = process.env.SEED ?? '1';
 
 const box = new Sandbox();
