@@ -129,6 +129,8 @@ export async function* readSideBand(input: ByteReader, progress?: Progress): Asy
       yield payload.subarray(1);
     } else if (payload[0] === pkt.BAND_PROGRESS) await progress?.('Waiting for the upstream to pack\r');
     else if (!/^(ACK|NAK|packfile)/.test(toByteString(payload)))
-      throw new Error(shown(toByteString(payload.subarray(0, 300))));
+      throw new Error(
+        shown(toByteString(payload.subarray(Number(payload[0] === pkt.BAND_ERROR), 300)).trim()),
+      );
   }
 }
