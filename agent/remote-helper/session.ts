@@ -122,7 +122,8 @@ class Session {
       return this.fallBack(command, DhtError.from(error).message);
     }
     if (refs && !pushing) return new UploadPack(context, refs).run();
-    if (refs?.upstream) return this.fallBack(command, 'a mirror or cache forwards only pushes over HTTP');
+    if (refs?.forwardsPushes)
+      return this.fallBack(command, 'a mirror or cache forwards only pushes over HTTP');
     context.log('list for-push');
     this.listed = refs;
     await channel.writeLines([...(refs ? listForPush(refs) : []), '']);

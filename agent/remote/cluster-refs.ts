@@ -56,6 +56,8 @@ export class ClusterRefs {
     readonly upstream = '',
     /** What the cluster says is wrong with the repository. */
     readonly problems: readonly Warning[] = [],
+    /** Whether the node passes a push over HTTP on to that upstream. */
+    readonly forwardsPushes = false,
   ) {}
 
   /** The object that a ref names, following a symbolic ref. */
@@ -66,10 +68,19 @@ export class ClusterRefs {
 
   /** A listing that has only `names`, and the targets of the symbolic refs among them. */
   only(names: readonly RefName[]): ClusterRefs {
-    const { cursor, hash, refs, invalid, bytes, upstream, problems } = this;
+    const { cursor, hash, refs, invalid, bytes, upstream, problems, forwardsPushes } = this;
     const all = [...names, ...names.flatMap((name) => refs.get(name)?.symref ?? [])];
     const chosen = new Map(all.filter((name) => refs.has(name)).map((name) => [name, refs.get(name)!]));
-    return new ClusterRefs(cursor, hash, RefMap.of(chosen), invalid, bytes, upstream, problems);
+    return new ClusterRefs(
+      cursor,
+      hash,
+      RefMap.of(chosen),
+      invalid,
+      bytes,
+      upstream,
+      problems,
+      forwardsPushes,
+    );
   }
 
   isOlderThan(other: ClusterRefs): boolean {
@@ -98,6 +109,7 @@ class RefsBuilder {
   private readonly invalid: Set<ByteString>;
   private received = 0;
   private upstream = '';
+  private forwardsPushes = false;
   private problems: Warning[] = [];
 
   constructor(
@@ -118,6 +130,7 @@ class RefsBuilder {
       raw?.length ? parseObjectId(toHex(raw), this.hash) : undefined;
     checkRefsLimit((this.received += REF_BYTES));
     if (page.upstream) this.upstream = page.upstream.slice(0, MAX_TEXT_LENGTH);
+    this.forwardsPushes ||= Boolean(page.forwardsPushes);
     this.problems = readProblems(page.problems ?? []);
     for (const ref of page.refs ?? []) {
       const [name, symref] = [text(ref.name), text(ref.symref)];
@@ -133,8 +146,8 @@ class RefsBuilder {
   result(): ClusterRefs {
     const { base, cursor, changes } = this;
     const isSameVersion = cursor.version === base?.cursor.version && changes.size === 0;
-    if (isSameVersion && this.upstream === base.upstream && isDeepStrictEqual(this.problems, base.problems))
-      return base;
+    const isSameSource = this.upstream === base?.upstream && this.forwardsPushes === base.forwardsPushes;
+    if (isSameVersion && isSameSource && isDeepStrictEqual(this.problems, base.problems)) return base;
     const before = base?.refs ?? RefMap.of(new Map());
     let bytes = base?.bytes ?? 0;
     for (const [name, value] of changes) {
@@ -150,6 +163,7 @@ class RefsBuilder {
       bytes,
       this.upstream,
       this.problems,
+      this.forwardsPushes,
     );
   }
 }

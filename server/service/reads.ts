@@ -27,6 +27,7 @@ interface RefPage {
   cursor: Snapshot['cursor'];
   objectFormat: string;
   upstream: string;
+  forwardsPushes: boolean;
   /** The pages list all refs, or all filters, and not only what has changed. */
   complete: boolean;
   filtersComplete: boolean;
@@ -49,6 +50,7 @@ export async function sendRefs(snapshot: Snapshot, reader: RefReader): Promise<v
     cursor,
     objectFormat: hash.name,
     upstream: manifest.upstream,
+    forwardsPushes: /^https?:/.test(manifest.upstream),
     complete,
     filtersComplete: reader.filters && !usable,
   };

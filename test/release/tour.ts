@@ -361,7 +361,8 @@ async function followUpstream(tour: Tour, nodeBuild: Build) {
   const pushed = await box.tryGit('source', ['push', `dht::${url}`, 'main:topic']);
   expect(pushed.stderr).toContain(nodeBuild === CURRENT ? 'could not read Username' : host.url);
   tour.record('a push to a mirror', { failed: pushed.status !== 0 });
-  if (nodeBuild === CURRENT) {
+  if (nodeBuild !== CURRENT) expect(pushed.status).toBe(1);
+  else {
     // The mirror does not follow this ref, so its version stays that of the other tours.
     const signedIn = `dht::${tour.library.withPassword(url, host.password)}`;
     await box.git('source', 'push', '-q', signedIn, 'main:refs/review/one');

@@ -213,7 +213,14 @@ class CachedUploadPack {
     const { request, stream, copy } = this;
     const confirmedMs = await copy.lastConfirmedMs();
     const snapshot = await request.useCopy(copy.name);
-    if (stream.hasWritten || !confirmedMs || !snapshot || !(await hasAll(snapshot, wants))) throw outage;
+    // A copy without packs may have been made for an LFS object, after the confirmed one was evicted.
+    if (
+      stream.hasWritten ||
+      !confirmedMs ||
+      !snapshot?.manifest.packs.length ||
+      !(await hasAll(snapshot, wants))
+    )
+      throw outage;
     copy.touch();
     const ageSeconds = Math.ceil((Date.now() - confirmedMs) / 1000);
     request.details.staleSeconds = ageSeconds;
