@@ -60,6 +60,15 @@ export class System {
   }
 
   /**
+   * A Git directory that does not exist. Its parent must exist, because git resolves the path for each
+   * `includeIf "gitdir:"` and dies otherwise. Other users must not be able to create it, which on Windows they can at
+   * the root of a drive.
+   */
+  get absentGitDir(): string {
+    return this.windows ? `${this.machine.execPath}.no-repository` : '/git-dht-no-repository';
+  }
+
+  /**
    * The command that ends a process and all that it started, on a system without process groups. The `git.exe` on
    * PATH is only a wrapper, so ending it alone would leave the real git running.
    */

@@ -50,7 +50,7 @@ export function disableHook(name: string): void {
 }
 
 /** The argument that gives git no repository, whatever folder it runs in. */
-export const NO_REPOSITORY = `--git-dir=${system.absentPath}`;
+export const NO_REPOSITORY = `--git-dir=${system.absentGitDir}`;
 
 /** Starts git with the agent's settings and environment, to which `options` add. */
 function startGit(args: string[], options: GitProcessOptions & Pick<GitOptions, 'settings'>): GitProcess {

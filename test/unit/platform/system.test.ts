@@ -51,13 +51,19 @@ test.each([undefined, 'guarded'] as const)(
   },
 );
 
-test('the absent path is below a file, and git takes it for no repository', async () => {
+test('the absent path is below a file', () => {
   expect(on('win32').absentPath).toBe('C:\\Program Files\\nodejs\\node.exe\\absent');
   expect(existsSync(system.absentPath)).toBe(false);
+});
+
+test("git takes the absent Git directory for no repository, also with a folder's own settings", async () => {
+  expect(on('win32').absentGitDir).toBe('C:\\Program Files\\nodejs\\node.exe.no-repository');
   const box = sandbox();
   await box.git('.', 'init', '-q', 'work');
   await box.git('work', 'config', 'user.name', 'Local');
-  expect(await box.git('work', `--git-dir=${system.absentPath}`, 'config', 'user.name')).toBe('Test');
+  await box.git('.', 'config', '--file', 'included', 'user.name', 'Included');
+  await box.git('.', 'config', '--global', 'includeIf.gitdir:~/.path', box.path('included'));
+  expect(await box.git('work', `--git-dir=${system.absentGitDir}`, 'config', 'user.name')).toBe('Test');
 });
 
 test('Windows ends a process with all that it has started', async () => {
