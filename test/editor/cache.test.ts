@@ -45,6 +45,8 @@ test("a configured cache is offered once, to a new and to a prefetched repositor
     await sync.shows(`${name}, Live`);
     expect((await agent.remote(name)).via).toBe(`${node.url}/h/project.git`);
   }
+  // The editor keeps a progress notification on screen for a moment after its work has ended.
+  await expect.poll(() => editor.notification('Connecting to the cache').count()).toBe(0);
   expect(await editor.notifications()).toEqual([]);
 
   editor.settings();
