@@ -6,13 +6,22 @@ import { ACCESS_KEY, findToken, hashToken, listTokens, readToken, tokenId } from
 
 const RETRY_MS = 1000;
 
+/** Checks one kind of password that is not a stored token. */
+export interface CredentialSource {
+  /** Whether `presented` is of this kind and is meant for this cluster, valid or not. It is then never sent to a host. */
+  recognizes(presented: string): boolean;
+  /** Is called only with what it recognizes, and throws `token-invalid` to refuse that. */
+  authenticate(presented: string): Promise<Caller>;
+}
+
 /**
  * Turns a token into a caller, for every front end. Tokens in use are kept in memory, so that a request costs no read.
  * From `open` to `close` it watches the metadata store, and revokes the callers whose tokens are gone.
  */
 export class Authenticator {
   private readonly anonymous = new Caller();
-  private readonly callers = new Map<string, Caller>();
+  private readonly callers = new Map<string, { caller: Caller; hash: Uint8Array }>();
+  private readonly sources: CredentialSource[] = [];
   private watch: Watch | undefined;
   private changes = 0;
   /** The number of changes that `callers` reflects. */
@@ -40,9 +49,15 @@ export class Authenticator {
     return this.anonymous.signal.aborted;
   }
 
+  addSource(source: CredentialSource): void {
+    this.sources.push(source);
+  }
+
   /** `presented` is what the client gave as its credentials, in which a token may be anywhere, or the empty string. */
   async authenticate(presented: string): Promise<Caller> {
     await this.catchUp();
+    const source = this.sources.find((each) => each.recognizes(presented));
+    if (source) return source.authenticate(presented);
     if (!this.needsTokens) return this.anonymous;
     const advice = 'give it as the password, with any user name';
     if (!presented) throw new DhtError('token-required', 'this cluster needs a token', { advice });
@@ -65,6 +80,7 @@ export class Authenticator {
 
   /** Whether `presented` holds a token of this cluster, even a mistyped one. Another cluster's is not meant. */
   async holdsOwnToken(presented: string): Promise<boolean> {
+    if (this.sources.some((source) => source.recognizes(presented))) return true;
     const id = /gdht_([0-9a-f]{12})/.exec(presented)?.[1];
     return id !== undefined && (this.callers.has(id) || (await readToken(this.meta, id)) !== undefined);
   }
@@ -83,10 +99,11 @@ export class Authenticator {
       const token = await readToken(this.meta, id);
       if (!token) return undefined;
       // If the tokens changed during the read, this one may be revoked, and the check for that change has missed it.
-      if (changes === this.changes && !this.callers.has(id)) this.callers.set(id, new Caller(token));
+      if (changes === this.changes && !this.callers.has(id))
+        this.callers.set(id, { caller: new Caller({ ...token, kind: 'token' }), hash: token.hash });
     }
-    const caller = id ? this.callers.get(id) : undefined;
-    return caller && timingSafeEqual(caller.token!.hash, hashToken(text)) ? caller : undefined;
+    const known = id ? this.callers.get(id) : undefined;
+    return known && timingSafeEqual(known.hash, hashToken(text)) ? known.caller : undefined;
   }
 
   /** Fails while a change cannot be read, so that a revoked token is never accepted. */
@@ -107,7 +124,7 @@ export class Authenticator {
     const known = [...this.callers];
     if (await this.meta.get(ACCESS_KEY)) this.anonymous.revoke('this cluster now needs a token');
     const live = new Set(known.length > 0 ? (await listTokens(this.meta)).map(({ id }) => id) : []);
-    for (const [id, caller] of known.filter(([each]) => !live.has(each))) {
+    for (const [id, { caller }] of known.filter(([each]) => !live.has(each))) {
       caller.revoke('the token has been revoked; ask for a new one');
       this.callers.delete(id);
     }

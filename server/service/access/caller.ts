@@ -1,20 +1,32 @@
 import { setMaxListeners } from 'node:events';
 import { DhtError } from '../../../shared/errors.ts';
 import { allows, type Scope } from './grants.ts';
-import type { Token } from './tokens.ts';
 
 /** Longer delays overflow a timer. */
 const MAX_TIMER_MS = 2 ** 31 - 1;
 
+/** What a caller has proved that it holds. */
+export interface Credential {
+  /** What messages call it, such as "token" or "SSH key". */
+  kind: string;
+  /** It is no secret. The audit log records it, and the quotas count by it. */
+  id: string;
+  /** The holder's name, for the ref history and the audit log. */
+  name: string;
+  grants: readonly string[];
+  /** Unix seconds, or 0 for never. */
+  expires: number;
+}
+
 /**
- * The holder of one token, or any client of a node that has never had tokens. All requests with that token share it,
- * until the token expires or is revoked.
+ * The holder of one credential, or any client of a node that has never had tokens. All requests with that credential
+ * share it, until the credential expires or is revoked.
  */
 export class Caller {
   private readonly aborter = new AbortController();
   private timer: NodeJS.Timeout | undefined;
 
-  constructor(readonly token?: Token) {
+  constructor(readonly token?: Credential) {
     setMaxListeners(0, this.signal);
     this.checkExpiry();
   }
@@ -35,7 +47,7 @@ export class Caller {
     this.signal.throwIfAborted();
     if (this.may(scope, repository)) return;
     const which = repository === '*' ? 'all repositories' : repository;
-    const message = `the token ${this.token!.id} has no ${scope} access to ${which}; ask for one that has`;
+    const message = `the ${this.token!.kind} ${this.token!.id} has no ${scope} access to ${which}; ask for one that has`;
     throw new DhtError('access-denied', message, { scope, repository });
   }
 
@@ -48,7 +60,7 @@ export class Caller {
     if (!this.token?.expires || this.signal.aborted) return;
     const left = this.token.expires * 1000 - Date.now();
     clearTimeout(this.timer);
-    if (left <= 0) this.revoke('the token has expired; ask for a new one');
+    if (left <= 0) this.revoke(`the ${this.token.kind} has expired; ask for a new one`);
     else this.timer = setTimeout(() => this.checkExpiry(), Math.min(left, MAX_TIMER_MS)).unref();
   }
 }
