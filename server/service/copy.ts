@@ -4,7 +4,8 @@ import { asBuffer } from '../../shared/bytes.ts';
 import { DhtError, hasCode, hasReason } from '../../shared/errors.ts';
 import { checkInstallation, INSTALLATION_KEY, type Stores } from '../backend/installation.ts';
 import { holding, LOCKS, waitForLock } from '../backend/locks.ts';
-import { encodeRecord, stored, tryDecoding } from '../backend/records.ts';
+import { tryDecoding } from '../backend/records.ts';
+import { seal, SEALED, unseal } from '../backend/sealed.ts';
 import { CACHED, CACHED_CHANGES } from '../cache/records.ts';
 import { readPart, partKeys, verifyContent, writePart } from '../lfs/parts.ts';
 import { decodeObject, LFS_LOCKS, LFS_OBJECTS, type LfsContent } from '../lfs/records.ts';
@@ -77,7 +78,6 @@ async function copyAll(
   }
 
   const manifests = new Map<string, Manifest>();
-  const [oldSettings, newSettings] = [new SettingsStore(from), new SettingsStore(to)];
   for (const [key, value] of entries) {
     const id = /^manifests\/(.*)/.exec(key)?.[1];
     if (!id) continue;
@@ -90,12 +90,11 @@ async function copyAll(
     });
   }
   for (const [key, value] of entries) {
-    if (!key.startsWith(MIRRORS)) continue;
-    const settings = tryDecoding(() => oldSettings.decode({ key, value: asBuffer(value) }));
-    if (settings instanceof DhtError) {
-      copied.damaged.push(settings.message);
+    const copy = tryDecoding(() => withSecretsEncrypted(to, key, withSecretsInTheClear(from, key, value)));
+    if (copy instanceof DhtError) {
+      copied.damaged.push(copy.message);
       entries.delete(key);
-    } else entries.set(key, newSettings.encode(key, settings));
+    } else entries.set(key, copy);
   }
 
   const hasRepository = (key: string): boolean =>
@@ -103,13 +102,9 @@ async function copyAll(
   for (const key of entries.keys()) if (isLfsKey(key) && !hasRepository(key)) entries.delete(key);
   const lfsObjects = [...entries].filter(([key]) => key.startsWith(LFS_OBJECTS));
 
-  // An earlier, interrupted copy may have written some entries. Encrypting the same settings gives other bytes each time.
+  // An earlier, interrupted copy may have written some entries. Encrypting the same secret gives other bytes each time.
   const comparable = (key: string, value: Uint8Array): Buffer =>
-    asBuffer(
-      key.startsWith(MIRRORS)
-        ? encodeRecord(stored.Mirror, newSettings.decode({ key, value: asBuffer(value) }))
-        : value,
-    );
+    asBuffer(withSecretsInTheClear(to, key, value));
   for await (const { key, value } of to.meta.scan('')) {
     if (isLocal(key)) continue;
     const wanted = entries.get(key);
@@ -159,6 +154,21 @@ async function copyAll(
     throw new DhtError('destination-in-use', 'something else wrote to the destination', { advice });
   }
   return copied;
+}
+
+/** The value as stores without keys would hold it. */
+function withSecretsInTheClear(stores: Stores, key: string, value: Uint8Array): Uint8Array {
+  if (key.startsWith(SEALED)) return seal(undefined, key, unseal(stores.keyring, key, value));
+  if (!key.startsWith(MIRRORS)) return value;
+  const settings = new SettingsStore(stores).decode({ key, value: asBuffer(value) });
+  return new SettingsStore({ meta: stores.meta }).encode(key, settings);
+}
+
+function withSecretsEncrypted(stores: Stores, key: string, clear: Uint8Array): Uint8Array {
+  if (key.startsWith(SEALED)) return seal(stores.keyring, key, unseal(undefined, key, clear));
+  if (!key.startsWith(MIRRORS)) return clear;
+  const settings = new SettingsStore(stores);
+  return settings.encode(key, settings.decode({ key, value: asBuffer(clear) }));
 }
 
 /** Whether a key is about these stores and their nodes, and means nothing elsewhere. */
