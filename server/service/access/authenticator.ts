@@ -2,7 +2,8 @@ import { timingSafeEqual } from 'node:crypto';
 import { DhtError } from '../../../shared/errors.ts';
 import type { MetadataStore, Watch } from '../../backend/metadata-store.ts';
 import { Caller } from './caller.ts';
-import { ACCESS_KEY, findToken, hashToken, listTokens, readToken, tokenId } from './tokens.ts';
+import { StoredCallers } from './stored-callers.ts';
+import { ACCESS_KEY, decodeToken, findToken, hashToken, tokenId, TOKENS, type Token } from './tokens.ts';
 
 const RETRY_MS = 1000;
 
@@ -12,19 +13,21 @@ export interface CredentialSource {
   recognizes(presented: string): boolean;
   /** Is called only with what it recognizes, and throws `token-invalid` to refuse that. */
   authenticate(presented: string): Promise<Caller>;
+  /** Is called before the first request, and after each change to the stored credentials. While it fails, nobody is admitted. */
+  refresh?(): Promise<void>;
 }
 
 /**
- * Turns a token into a caller, for every front end. Tokens in use are kept in memory, so that a request costs no read.
- * From `open` to `close` it watches the metadata store, and revokes the callers whose tokens are gone.
+ * Turns a credential into a caller, for every front end. From `open` to `close` it watches the metadata store, and
+ * revokes the callers whose credentials are gone.
  */
 export class Authenticator {
   private readonly anonymous = new Caller();
-  private readonly callers = new Map<string, { caller: Caller; hash: Uint8Array }>();
+  private readonly tokens: StoredCallers<Token>;
   private readonly sources: CredentialSource[] = [];
   private watch: Watch | undefined;
   private changes = 0;
-  /** The number of changes that `callers` reflects. */
+  /** The number of changes that the callers reflect. */
   private checked = -1;
   private checking: Promise<void> | undefined;
   private retry: NodeJS.Timeout | undefined;
@@ -42,7 +45,9 @@ export class Authenticator {
     return authenticator;
   }
 
-  private constructor(private readonly meta: MetadataStore) {}
+  private constructor(private readonly meta: MetadataStore) {
+    this.tokens = new StoredCallers(meta, TOKENS, decodeToken);
+  }
 
   /** True from the first token on, even if all are revoked. */
   get needsTokens(): boolean {
@@ -51,6 +56,8 @@ export class Authenticator {
 
   addSource(source: CredentialSource): void {
     this.sources.push(source);
+    this.changes++;
+    this.checkInBackground();
   }
 
   /** `presented` is what the client gave as its credentials, in which a token may be anywhere, or the empty string. */
@@ -62,7 +69,8 @@ export class Authenticator {
     const advice = 'give it as the password, with any user name';
     if (!presented) throw new DhtError('token-required', 'this cluster needs a token', { advice });
     const text = findToken(presented);
-    if (!tokenId(text)) {
+    const id = tokenId(text);
+    if (!id) {
       const problem = text.includes('gdht_')
         ? 'the token is cut short or altered'
         : 'the password is not a token';
@@ -71,18 +79,19 @@ export class Authenticator {
         `${problem}; give the whole of one, which is 82 characters from "gdht_" on`,
       );
     }
-    const caller = await this.callerOf(text);
-    if (!caller)
+    const known = await this.tokens.get(id);
+    if (!known || !timingSafeEqual(known.credential.hash, hashToken(text)))
       throw new DhtError('token-invalid', 'the token is unknown or has been revoked; ask for a new one');
-    caller.signal.throwIfAborted();
-    return caller;
+    known.caller.signal.throwIfAborted();
+    return known.caller;
   }
 
   /** Whether `presented` holds a token of this cluster, even a mistyped one. Another cluster's is not meant. */
   async holdsOwnToken(presented: string): Promise<boolean> {
+    if (presented && this.sources.length > 0) await this.catchUp();
     if (this.sources.some((source) => source.recognizes(presented))) return true;
     const id = /gdht_([0-9a-f]{12})/.exec(presented)?.[1];
-    return id !== undefined && (this.callers.has(id) || (await readToken(this.meta, id)) !== undefined);
+    return id !== undefined && (await this.tokens.get(id)) !== undefined;
   }
 
   async close(): Promise<void> {
@@ -90,20 +99,6 @@ export class Authenticator {
     this.watch = undefined;
     clearTimeout(this.retry);
     await watch?.close();
-  }
-
-  private async callerOf(text: string): Promise<Caller | undefined> {
-    const id = tokenId(text);
-    while (id && !this.callers.has(id)) {
-      const { changes } = this;
-      const token = await readToken(this.meta, id);
-      if (!token) return undefined;
-      // If the tokens changed during the read, this one may be revoked, and the check for that change has missed it.
-      if (changes === this.changes && !this.callers.has(id))
-        this.callers.set(id, { caller: new Caller({ ...token, kind: 'token' }), hash: token.hash });
-    }
-    const known = id ? this.callers.get(id) : undefined;
-    return known && timingSafeEqual(known.hash, hashToken(text)) ? known.caller : undefined;
   }
 
   /** Fails while a change cannot be read, so that a revoked token is never accepted. */
@@ -121,13 +116,9 @@ export class Authenticator {
 
   private async check(): Promise<void> {
     const { changes } = this;
-    const known = [...this.callers];
     if (await this.meta.get(ACCESS_KEY)) this.anonymous.revoke('this cluster now needs a token');
-    const live = new Set(known.length > 0 ? (await listTokens(this.meta)).map(({ id }) => id) : []);
-    for (const [id, { caller }] of known.filter(([each]) => !live.has(each))) {
-      caller.revoke('the token has been revoked; ask for a new one');
-      this.callers.delete(id);
-    }
+    await this.tokens.refresh();
+    for (const source of this.sources) await source.refresh?.();
     this.checked = changes;
   }
 }

@@ -2,20 +2,19 @@ import { createHash, randomBytes } from 'node:crypto';
 import { DhtError } from '../../../shared/errors.ts';
 import type { Entry, MetadataStore } from '../../backend/metadata-store.ts';
 import { decodeEntry, encodeRecord, stored, tryDecoding, unixTime } from '../../backend/records.ts';
+import type { Credential } from './caller.ts';
 
-/** This key is written with every change to the tokens, so that a node has one key to watch. It is never deleted. */
+/** This key is written with every change to the stored credentials, so that a node has one key to watch. It is never deleted. */
 export const ACCESS_KEY = 'access';
-const PREFIX = 'tokens/';
-const MARK = { key: ACCESS_KEY, value: encodeRecord(stored.AccessMark, {}) };
+export const TOKENS = 'tokens/';
+/** Every transaction that changes a stored credential puts this too. */
+export const ACCESS_MARK = { key: ACCESS_KEY, value: encodeRecord(stored.AccessMark, {}) };
 
-export interface Token {
-  id: string;
-  name: string;
+export interface Token extends Credential {
   hash: Uint8Array;
   grants: string[];
-  /** Unix seconds. `expires` is 0 for never. */
+  /** Unix seconds. */
   created: number;
-  expires: number;
 }
 
 /** A token is 256 random bits, so a fast hash is enough to keep it secret. */
@@ -42,19 +41,20 @@ export async function createToken(
     const id = randomBytes(6).toString('hex');
     const text = `gdht_${id}_${randomBytes(32).toString('hex')}`;
     const value = encodeRecord(stored.Token, { ...token, hash: hashToken(text), created: unixTime() });
-    const key = PREFIX + id;
-    if (await meta.transact({ expect: [{ key, revision: 0 }], put: [{ key, value }, MARK] })) return text;
+    const key = TOKENS + id;
+    if (await meta.transact({ expect: [{ key, revision: 0 }], put: [{ key, value }, ACCESS_MARK] }))
+      return text;
   }
 }
 
-export async function readToken(meta: MetadataStore, id: string): Promise<Token | undefined> {
-  const entry = await meta.get(PREFIX + id);
+async function readToken(meta: MetadataStore, id: string): Promise<Token | undefined> {
+  const entry = await meta.get(TOKENS + id);
   return entry && decodeToken(entry);
 }
 
 export async function listTokens(meta: MetadataStore): Promise<Token[]> {
   const tokens: Token[] = [];
-  for await (const entry of meta.scan(PREFIX)) tokens.push(decodeToken(entry));
+  for await (const entry of meta.scan(TOKENS)) tokens.push(decodeToken(entry));
   return tokens.sort((a, b) => a.created - b.created);
 }
 
@@ -65,16 +65,16 @@ export async function revokeToken(meta: MetadataStore, id: string): Promise<Toke
   const token = await readToken(meta, id);
   if (!token)
     throw new DhtError('token-not-found', `there is no token ${id}; "token list" shows them`, { id });
-  await meta.transact({ expect: [], put: [MARK], delete: [PREFIX + id] });
+  await meta.transact({ expect: [], put: [ACCESS_MARK], delete: [TOKENS + id] });
   return token;
 }
 
 /** A record that cannot be read becomes a token that nobody has, so that it can still be listed and revoked. */
-function decodeToken(entry: Entry): Token {
+export function decodeToken(entry: Entry): Token {
   const record = tryDecoding(() => decodeEntry(stored.Token, entry));
   const { name, hash, grants, created, expires } =
     record instanceof DhtError
       ? new stored.Token({ name: `(${record.message})`, hash: Buffer.alloc(32) })
       : record;
-  return { id: entry.key.slice(PREFIX.length), name, hash, grants, created, expires };
+  return { kind: 'token', id: entry.key.slice(TOKENS.length), name, hash, grants, created, expires };
 }
