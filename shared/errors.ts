@@ -7,7 +7,7 @@ const REASONS = {
     'invalid-ref-name', 'invalid-repository-name', 'invalid-upstream', 'invalid-grant', 'invalid-key-file',
     'keys-required', 'invalid-store-request', 'object-format-mismatch', 'not-a-mirror', 'no-commits',
     'detached-head', 'no-suitable-remote', 'request-refused', 'malformed-request', 'invalid-setting',
-    'invalid-argument', 'lfs-object-mismatch', 'invalid-range',
+    'invalid-argument', 'lfs-object-mismatch', 'invalid-range', 'invalid-endpoint',
   ],
   CORRUPT: [
     'scrub-found-damage', 'key-missing', 'damaged-stored-data', 'damaged-state-file', 'hash-collision',
@@ -20,7 +20,7 @@ const REASONS = {
     'pattern-not-found', 'token-not-found', 'lease-ended', 'stored-file-not-found', 'pack-not-found',
     'source-empty', 'route-not-found', 'upstream-authentication-failed', 'upstream-repository-not-found',
     'upstream-unavailable', 'upstream-rate-limited', 'ref-not-found', 'repository-renamed',
-    'lfs-object-not-found', 'lock-not-found',
+    'lfs-object-not-found', 'lock-not-found', 'hook-not-found', 'endpoint-failed',
   ],
   MISSING_OBJECT: ['incomplete-history', 'object-not-found'],
   AMBIGUOUS: ['ambiguous-remote', 'ambiguous-id', 'ambiguous-ref'],
@@ -46,6 +46,7 @@ const REASONS = {
     'mirror-is-read-only', 'protocol-not-allowed', 'webhook-secret-wrong', 'origin-not-allowed',
     'tokens-required', 'unsafe-ownership', 'host-key-unknown', 'node-identity-mismatch',
     'proxy-authentication-failed', 'turned-off', 'access-denied', 'upstream-not-allowed',
+    'endpoint-not-allowed',
   ],
   UNAVAILABLE: [
     'node-stopping', 'agent-stopping', 'agent-not-running', 'git-not-found', 'proxy-failed', 'timed-out',
