@@ -22,7 +22,7 @@ const LAYERS = {
     'service/',
     ...['cache/', 'host/'],
     ...['maintenance/', 'mirror/', 'membership/', 'hooks/'],
-    ...['push/', 'fetch/', 'lfs/'],
+    ...['push/', 'fetch/', 'lfs/', 'browse/'],
     'repository/',
     'odb/',
     ...['worker/', 'backend/', 'limits\\.ts'],

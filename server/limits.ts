@@ -61,6 +61,11 @@ export const LIMITS = {
     default: 1000,
     advice: 'lower lfs.transfer.batchSize',
   },
+  readEntries: {
+    subject: 'the number of files and folders that one read visits',
+    default: 5_000_000,
+    advice: 'ask for a smaller path',
+  },
   clientConnections: {
     subject: 'the number of connections from one address',
     default: 20_000,

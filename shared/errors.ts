@@ -7,7 +7,7 @@ const REASONS = {
     'invalid-ref-name', 'invalid-repository-name', 'invalid-upstream', 'invalid-grant', 'invalid-key-file',
     'keys-required', 'invalid-store-request', 'object-format-mismatch', 'not-a-mirror', 'no-commits',
     'detached-head', 'no-suitable-remote', 'request-refused', 'malformed-request', 'invalid-setting',
-    'invalid-argument', 'lfs-object-mismatch', 'invalid-range', 'invalid-endpoint',
+    'invalid-argument', 'lfs-object-mismatch', 'invalid-range', 'invalid-endpoint', 'wrong-object-type',
   ],
   CORRUPT: [
     'scrub-found-damage', 'key-missing', 'damaged-stored-data', 'damaged-state-file', 'hash-collision',
@@ -20,7 +20,7 @@ const REASONS = {
     'pattern-not-found', 'token-not-found', 'lease-ended', 'stored-file-not-found', 'pack-not-found',
     'source-empty', 'route-not-found', 'upstream-authentication-failed', 'upstream-repository-not-found',
     'upstream-unavailable', 'upstream-rate-limited', 'ref-not-found', 'repository-renamed',
-    'lfs-object-not-found', 'lock-not-found', 'hook-not-found', 'endpoint-failed',
+    'lfs-object-not-found', 'lock-not-found', 'hook-not-found', 'endpoint-failed', 'revision-not-found', 'path-not-found',
   ],
   MISSING_OBJECT: ['incomplete-history', 'object-not-found'],
   AMBIGUOUS: ['ambiguous-remote', 'ambiguous-id', 'ambiguous-ref'],

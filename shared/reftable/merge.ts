@@ -2,9 +2,16 @@ import type { RefName } from '../git/ref-name.ts';
 import type { Reftable } from './reader.ts';
 import type { LogRecord, RefRecord } from './records.ts';
 
-/** The newest record of each name that starts with `prefix`, tombstones included. Tables come oldest first. */
-export function* mergeRefs(tables: readonly Reftable[], prefix: RefName = ''): Generator<RefRecord> {
-  const sources = tables.map((table) => table.refs(prefix));
+/**
+ * The newest record of each name that starts with `prefix` and is at least `from`, tombstones included. Tables come
+ * oldest first.
+ */
+export function* mergeRefs(
+  tables: readonly Reftable[],
+  prefix: RefName = '',
+  from: RefName = '',
+): Generator<RefRecord> {
+  const sources = tables.map((table) => table.refs(from > prefix ? from : prefix));
   for (const record of merge(sources, byName)) {
     if (!record.name.startsWith(prefix)) return;
     yield record;

@@ -23,9 +23,9 @@ export class ReftableStack {
     return undefined;
   }
 
-  /** The live refs that start with `prefix`, by name. */
-  *scan(prefix?: RefName): Generator<RefRecord> {
-    for (const record of mergeRefs(this.tables, prefix)) if (isLiveRef(record)) yield record;
+  /** The live refs that start with `prefix`, by name, from the name `from` on. */
+  *scan(prefix?: RefName, from?: RefName): Generator<RefRecord> {
+    for (const record of mergeRefs(this.tables, prefix, from)) if (isLiveRef(record)) yield record;
   }
 
   /**
