@@ -20,7 +20,7 @@ const REASONS = {
     'pattern-not-found', 'token-not-found', 'lease-ended', 'stored-file-not-found', 'pack-not-found',
     'source-empty', 'route-not-found', 'upstream-authentication-failed', 'upstream-repository-not-found',
     'upstream-unavailable', 'upstream-rate-limited', 'ref-not-found', 'repository-renamed',
-    'lfs-object-not-found', 'lock-not-found', 'hook-not-found', 'endpoint-failed', 'revision-not-found', 'path-not-found',
+    'lfs-object-not-found', 'lock-not-found', 'hook-not-found', 'endpoint-failed', 'revision-not-found', 'path-not-found', 'oidc-rule-not-found',
   ],
   MISSING_OBJECT: ['incomplete-history', 'object-not-found'],
   AMBIGUOUS: ['ambiguous-remote', 'ambiguous-id', 'ambiguous-ref'],
@@ -51,7 +51,7 @@ const REASONS = {
   UNAVAILABLE: [
     'node-stopping', 'agent-stopping', 'agent-not-running', 'git-not-found', 'proxy-failed', 'timed-out',
     'lease-lost', 'outcome-unknown', 'store-unavailable', 'cannot-listen', 'service-manager-failed',
-    'not-a-git-server', 'tls-failed', 'unreachable', 'rate-limited',
+    'not-a-git-server', 'tls-failed', 'unreachable', 'rate-limited', 'issuer-unavailable',
   ],
   CANCELLED: ['client-left', 'cancelled'],
   INTERNAL: ['store-refused', 'git-failed', 'internal-error'],

@@ -12,11 +12,15 @@ export const GRANT_HELP = 'read, write or admin on a repository pattern, such as
 
 /** `--expires`, whose value is the time of expiry in Unix seconds. */
 export function expiresOption(): Option {
-  return new Option('--expires <time>', 'how long it lasts, such as 12h or 90d').argParser((text) => {
-    const [, amount, unit] = /^([1-9]\d{0,5})([smhd])$/.exec(text) ?? [];
-    if (!amount) throw new InvalidArgumentError('Use a whole number and s, m, h or d, such as 90d.');
-    return Math.ceil(Date.now() / 1000) + Number(amount) * UNIT_SECONDS[unit];
-  });
+  return new Option('--expires <time>', 'how long it lasts, such as 12h or 90d').argParser(
+    (text) => Math.ceil(Date.now() / 1000) + parseSeconds(text),
+  );
+}
+
+export function parseSeconds(text: string): number {
+  const [, amount, unit] = /^([1-9]\d{0,5})([smhd])$/.exec(text) ?? [];
+  if (!amount) throw new InvalidArgumentError('Use a whole number and s, m, h or d, such as 90d.');
+  return Number(amount) * UNIT_SECONDS[unit];
 }
 
 export function checkHolderName(name: string): void {

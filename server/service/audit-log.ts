@@ -21,6 +21,7 @@ export class AuditLog {
     this.record({
       who: caller.token?.name ?? 'anonymous',
       token: caller.token?.id,
+      ...caller.token?.audited,
       address,
       operation,
       repository: name,

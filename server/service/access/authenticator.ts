@@ -13,6 +13,8 @@ export interface CredentialSource {
   recognizes(presented: string): boolean;
   /** Is called only with what it recognizes, and throws `token-invalid` to refuse that. */
   authenticate(presented: string): Promise<Caller>;
+  /** Says what is wrong with a password that is of this kind, but is not meant for this cluster. */
+  refusalOf?(presented: string): DhtError | undefined;
   /** Is called before the first request, and after each change to the stored credentials. While it fails, nobody is admitted. */
   refresh?(): Promise<void>;
 }
@@ -71,6 +73,8 @@ export class Authenticator {
     const text = findToken(presented);
     const id = tokenId(text);
     if (!id) {
+      const refusal = this.sources.map((each) => each.refusalOf?.(presented)).find(Boolean);
+      if (refusal) throw refusal;
       const problem = text.includes('gdht_')
         ? 'the token is cut short or altered'
         : 'the password is not a token';

@@ -16,6 +16,8 @@ export interface Credential {
   grants: readonly string[];
   /** Unix seconds, or 0 for never. */
   expires: number;
+  /** More fields for the audit log. */
+  audited?: Record<string, unknown>;
 }
 
 /**
