@@ -1,7 +1,7 @@
 // The HTTP client of the agent, and of a node's mirrors and cache. It connects directly or through a proxy.
 import http, { type IncomingMessage } from 'node:http';
 import https from 'node:https';
-import { isIP } from 'node:net';
+import { isIP, isIPv6, type LookupFunction } from 'node:net';
 import { Readable, type Duplex } from 'node:stream';
 import tls from 'node:tls';
 import { DhtError } from '../../shared/errors.ts';
@@ -19,6 +19,10 @@ export interface NetworkSettings {
   proxyFor(url: URL): Proxy | undefined;
   serverTls?(): tls.ConnectionOptions;
   proxyTls?(): tls.ConnectionOptions;
+  /** Resolves the server's name for a direct connection. A socket does not call it for a literal address. */
+  lookup?: LookupFunction;
+  /** The name or address to which a proxy is to open a tunnel, if that is not the host of `url`. */
+  tunnelHost?(url: URL): Promise<string>;
 }
 
 export interface HttpRequest {
@@ -50,6 +54,7 @@ export class HttpClient {
 
   /** Those in progress. `agent` knows neither them nor a tunnel that has not opened yet. */
   private readonly proxyRequests = new Set<http.ClientRequest>();
+  private timesClosed = 0;
 
   constructor(
     private readonly network: NetworkSettings,
@@ -70,7 +75,7 @@ export class HttpClient {
         used = true;
         const security = secure ? tlsOptions(url, network.serverTls?.()) : undefined;
         const proxy = network.proxyFor(url);
-        if (!proxy) return direct({ ...options, ...security });
+        if (!proxy) return direct({ ...options, ...security, lookup: network.lookup });
         this.tunnel(proxy)
           .then((socket) => (security ? tls.connect({ ...security, socket }) : socket))
           .then((socket) => callback?.(null, socket), fail);
@@ -125,12 +130,16 @@ export class HttpClient {
   }
 
   close(): void {
+    this.timesClosed++;
     for (const request of this.proxyRequests) request.destroy();
     this.agent.destroy();
   }
 
-  private tunnel(proxy: Proxy): Promise<Duplex> {
-    const path = `${this.url.hostname}:${portOf(this.url)}`;
+  private async tunnel(proxy: Proxy): Promise<Duplex> {
+    const { url, network, timesClosed } = this;
+    const host = network.tunnelHost ? await network.tunnelHost(url) : hostOf(url);
+    if (this.timesClosed !== timesClosed) throw new Error('the request was given up');
+    const path = `${isIPv6(host) ? `[${host}]` : host}:${portOf(url)}`;
     return new Promise((resolve, reject) => {
       const request = this.askProxy(proxy, { method: 'CONNECT', path, headers: { host: path } });
       request.on('error', (error) => reject(proxyFailure(proxy, error)));
