@@ -14,6 +14,7 @@ import { withCephMetrics } from './backend/s3/ceph-metrics.ts';
 import { DEFAULT_CACHE_SETTINGS, type CacheSettings } from './cache/upstreams.ts';
 import { AnswerCache } from './fetch/answer-cache.ts';
 import { FetchProcessor } from './fetch/answer.ts';
+import type { HookHost } from './hooks/hook-hosts.ts';
 import { protectedRefsCheck } from './hooks/protected-refs.ts';
 import { HttpAuthentication, isLoopback } from './http/authentication.ts';
 import { HttpFrontEnd } from './http/routes.ts';
@@ -91,6 +92,8 @@ export interface NodeOptions extends Stores, MemoryPlan {
   cache?: CacheSettings;
   /** Patterns of the origins, besides a host's own, from which LFS objects may be downloaded. */
   lfsHosts?: readonly string[];
+  /** The private and loopback hosts that webhooks and push checks may call. */
+  hookHosts?: readonly HookHost[];
   /** The URL at which clients reach the node, if a proxy hides it. */
   publicUrl?: string;
   /** The certificate chain and its key, in PEM. */

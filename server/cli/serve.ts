@@ -14,6 +14,7 @@ import { parseUpstreamPattern, PROTOCOLS, type Protocol, type UpstreamPattern } 
 import { startNode, type NodeOptions } from '../node.ts';
 import { DEFAULT_MEMORY_MIB, MIN_MEMORY_MIB, planMemory } from '../worker/memory.ts';
 import { addCacheOptions, cacheSettings, type CacheFlags } from './cache-flags.ts';
+import { addHookOptions, type HookFlags } from './hook-flags.ts';
 import { refuseMistypedFolder } from './mistyped-folder.ts';
 import { addStoreOptions, checkStoreFlags, invalidSetting, withStores, type StoreFlags } from './stores.ts';
 import { between, parseUrl } from './values.ts';
@@ -23,7 +24,7 @@ const DRAIN_MS = 30_000;
 
 type LimitFlag = `max${Capitalize<LimitName>}`;
 
-interface ServeFlags extends StoreFlags, CacheFlags, Record<LimitFlag, number> {
+interface ServeFlags extends StoreFlags, CacheFlags, HookFlags, Record<LimitFlag, number> {
   historyDays: number;
   historyValues: number;
   quietSeconds: number;
@@ -108,6 +109,7 @@ export function addServe(program: Command): void {
     )
     .action(serve);
   addCacheOptions(command);
+  addHookOptions(command);
   for (const name of LIMIT_NAMES) {
     const { subject, default: initial } = LIMITS[name];
     command.option(`${flagOf(name)} <n>`, `the limit on ${subject}`, between(...rangeOf(name)), initial);
@@ -150,6 +152,7 @@ async function serve(flags: ServeFlags): Promise<void> {
       mirrorUpstreams: flags.mirrorUpstreams,
       cache,
       lfsHosts: flags.lfsHosts,
+      hookHosts: flags.hookHosts,
       publicUrl: flags.publicUrl,
       policy: {
         ...DEFAULT_POLICY,
