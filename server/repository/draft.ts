@@ -38,6 +38,9 @@ const FIELDS = [
   'retired',
   'protectedRefs',
   'acceptedObjects',
+  'maxFileBytes',
+  'restrictions',
+  'pushChecks',
   'sweepEpoch',
   'fencedEpoch',
   'gcEpoch',
@@ -62,6 +65,9 @@ export class Draft {
   retired!: readonly PackRef[];
   protectedRefs!: readonly string[];
   acceptedObjects!: readonly string[];
+  maxFileBytes!: number;
+  restrictions!: Manifest['restrictions'];
+  pushChecks!: readonly string[];
   sweepEpoch!: number;
   fencedEpoch!: number;
   gcEpoch!: number;

@@ -5,13 +5,12 @@ import type { ObjectId } from '../../../shared/git/object.ts';
 import { decodePackHeader, PACK_HEADER_BYTES } from '../../../shared/pack/entry.ts';
 import { checkLimit, MIB, type Limits } from '../../limits.ts';
 import type { Storage } from '../../odb/caches.ts';
-import type { PackRef } from '../../odb/stored-pack.ts';
 import { openObjects, type PackSet } from '../../repository/snapshot.ts';
 import { UNLIMITED } from '../../worker/budget.ts';
 import { fileSpool, spillingMemory, withScratchFile, type ScratchFile } from '../../worker/spool.ts';
 import { defineTask, type TaskContext } from '../../worker/task.ts';
 import type { Workers } from '../../worker/workers.ts';
-import { ingestPack, MIN_ENTRY_BYTES } from './ingest.ts';
+import { ingestPack, MIN_ENTRY_BYTES, type IngestedPack } from './ingest.ts';
 
 /** The memory for the content of objects grows with the pack, between these bounds. */
 const MIN_CONTENT_BYTES = 8 * MIB;
@@ -23,7 +22,11 @@ const MIN_COLUMN_BYTES = MIB;
 /** For a larger share of the jobs' memory, the page cache is asked instead. */
 const MAX_COLUMN_SHARE = 0.25;
 
-export type IngestRequest = PackSet & { limits?: Limits; accepted?: readonly ObjectId[] };
+export type IngestRequest = PackSet & {
+  limits?: Limits;
+  accepted?: readonly ObjectId[];
+  maxFileBytes?: number;
+};
 
 /** Checks and stores the pack in `file`, which may link to the objects in `packs`. `room` is for its columns. */
 export const ingestTask = defineTask(
@@ -55,7 +58,7 @@ export async function ingestInWorker(
   { files, caches: { pages } }: Storage,
   request: IngestRequest,
   { input, signal }: { input: Pieces; signal: AbortSignal },
-): Promise<PackRef | undefined> {
+): Promise<IngestedPack | undefined> {
   const reader = new ByteReader(input);
   const declared = (await reader.fill(PACK_HEADER_BYTES)) ? decodePackHeader(reader.buffered) : 0;
   checkLimit(request.limits, 'objects', declared);
@@ -65,7 +68,7 @@ export async function ingestInWorker(
     const wanted = MIN_COLUMN_BYTES + objects * BYTES_PER_OBJECT;
     const allocated = Math.min(wanted, workers.jobMemory.capacity * MAX_COLUMN_SHARE);
     const contentBytes = Math.min(MIN_CONTENT_BYTES + 2 * file.length, MAX_CONTENT_BYTES);
-    function run(room: Uint8Array | number): Promise<PackRef | undefined> {
+    function run(room: Uint8Array | number): Promise<IngestedPack | undefined> {
       // The job's caches take the third that is added here.
       const bytes = 1.5 * contentBytes + (typeof room === 'number' ? room : 0);
       return workers.run(ingestTask, { ...request, file, contentBytes, room }, { files, signal, bytes });

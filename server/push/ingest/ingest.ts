@@ -14,7 +14,7 @@ import { namedFile, type NamedFile } from '../../odb/stored-files.ts';
 import type { PackRef } from '../../odb/stored-pack.ts';
 import { withinBudget, type Budget } from '../../worker/budget.ts';
 import { memorySpool, type Spool } from '../../worker/spool.ts';
-import { planLayout, writeChunks } from './chunk-writer.ts';
+import { planLayout, writeChunks, type Layout } from './chunk-writer.ts';
 import { DeltaResolver } from './delta-resolver.ts';
 import { indexContent } from './index-builder.ts';
 import { ObjectChecker } from './object-checker.ts';
@@ -40,14 +40,19 @@ interface IngestOptions extends Omit<IngestContext, 'pack'> {
   put: (file: NamedFile) => Promise<void>;
   /** Whether a long index goes to files of pages. Those can be read only once they are stored. */
   paged: boolean;
+  /** The result lists the blobs that are larger than this, unless it is 0. */
+  maxFileBytes?: number;
 }
+
+/** `largeBlobs` has the ordinals of the blobs over `maxFileBytes`, and is absent without that. */
+export type IngestedPack = PackRef & { largeBlobs?: number[] };
 
 /**
  * Checks a pack and stores it as chunks and an index. Nothing is stored before all checks have passed.
  * An empty pack gives undefined.
  */
-export async function ingestPack(options: IngestOptions): Promise<PackRef | undefined> {
-  const { repository, spool, limits, put, slice } = options;
+export async function ingestPack(options: IngestOptions): Promise<IngestedPack | undefined> {
+  const { repository, spool, limits, put, slice, maxFileBytes } = options;
   const { hash } = repository;
   const keptDeltas = options.newSpool();
   const pack = new PushedPack(hash, spool, keptDeltas, options.memory);
@@ -80,7 +85,24 @@ export async function ingestPack(options: IngestOptions): Promise<PackRef | unde
     objects: layout.entries.length,
     bytes: written.bytes,
     created: unixTime(),
+    ...(maxFileBytes ? { largeBlobs: await blobsOver(maxFileBytes, pack, layout, slice) } : {}),
   };
+}
+
+/** The size of a delta's object is known from the scan, so this reads nothing. */
+async function blobsOver(
+  bytes: number,
+  pack: PushedPack,
+  { entries }: Layout,
+  slice: TimeSlice,
+): Promise<number[]> {
+  const ordinals = [];
+  for (let ordinal = 0; ordinal < entries.length; ordinal++) {
+    const entry = entries.get(ordinal);
+    if (pack.resultSizes.get(entry) > bytes && pack.typeOf(entry) === BLOB) ordinals.push(ordinal);
+    if (ordinal % 1024 === 1023 && slice.due) await slice.yield();
+  }
+  return ordinals;
 }
 
 /** Runs the checks that need the whole pack, and returns a bound on the depth of its trees. */
@@ -139,12 +161,12 @@ function scanListener(context: IngestContext, checker: ObjectChecker, deferred: 
 }
 
 export interface Ingested {
-  pack: PackRef | undefined;
+  pack: IngestedPack | undefined;
   /** The pack's files that are not stored yet. The commit stores them in parallel with its reftable. */
   pending: NamedFile[];
 }
 
-type SmallPack = Pick<IngestOptions, 'repository' | 'limits' | 'accepted'> & {
+type SmallPack = Pick<IngestOptions, 'repository' | 'limits' | 'accepted' | 'maxFileBytes'> & {
   input: Pieces;
   signal: AbortSignal;
 };

@@ -125,11 +125,11 @@ test('a manifest of a later format is refused and left alone', async () => {
   const key = 'manifests/80000000';
   await node.folder.meta.transact({
     expect: [],
-    put: [{ key, value: stored.Manifest.encode({ format: 2 }).finish() }],
+    put: [{ key, value: stored.Manifest.encode({ format: 3 }).finish() }],
   });
   const before = await node.contents();
   expect((await box.tryGit('a', ['push', 'origin', 'main:x'])).stderr).toContain(
-    'has format 2, and this node reads format 1; upgrade',
+    'has format 3, and this node reads format 2; upgrade',
   );
   expect(await node.contents()).toEqual(before);
 });
