@@ -1,6 +1,6 @@
 // Finds the caller of an HTTP request or a WebSocket upgrade, and keeps web pages out.
 import type { IncomingMessage } from 'node:http';
-import { isIPv4 } from 'node:net';
+import { isLoopback } from '../../platform/http/loopback.ts';
 import { printable } from '../../shared/bytes.ts';
 import { DhtError, hasReason } from '../../shared/errors.ts';
 import type { ReadThroughCache } from '../cache/cache.ts';
@@ -40,25 +40,25 @@ export class HttpAuthentication {
     const { headers, socket } = request;
     quotas.checkConnection(socket);
     const presented = presentedCredentials(request);
-    const credentials = new HostCredentials(
-      presented && (headers.authorization ?? ''),
-      await tokens.holdsOwnToken(presented),
-    );
+    const forHost = async (isOwn = false): Promise<HostCredentials> =>
+      new HostCredentials(
+        presented && (headers.authorization ?? ''),
+        isOwn || (await tokens.holdsOwnToken(presented)),
+      );
     const address = socket.remoteAddress;
     try {
       refuseWebPages(request);
-      if (path !== undefined && cache.covers(path)) return this.userOfCache(request, path, credentials);
+      if (path !== undefined && cache.covers(path)) return this.userOfCache(request, path, await forHost());
       const caller = await tokens.authenticate(presented);
       this.refuseIfOnlyCache();
       if (!caller.token) refuseForeignHost(request);
+      // What has admitted the caller goes to no host, even if it has been revoked since.
+      const credentials = await forHost(caller.token !== undefined);
       return { caller, credentials, address, name: path === undefined ? '*' : repositoryName(path) };
     } catch (error) {
-      if (
-        isForwarded &&
-        path !== undefined &&
-        hasReason(error, 'token-invalid') &&
-        !credentials.isAnonymous
-      ) {
+      const mayBeForHost = isForwarded && path !== undefined && hasReason(error, 'token-invalid');
+      const credentials = mayBeForHost ? await forHost() : HostCredentials.NONE;
+      if (mayBeForHost && !credentials.isAnonymous) {
         const name = repositoryName(path);
         const host = await forwarding.hostInPlaceOfToken(name, credentials);
         if (host) return { caller: HOST_USER, host, address, name, tokenFailure: DhtError.from(error) };
@@ -114,10 +114,7 @@ export class HttpAuthentication {
   }
 }
 
-/** `host` is a name or an address, without a port or brackets. */
-export function isLoopback(host: string): boolean {
-  return host.toLowerCase() === 'localhost' || host === '::1' || (isIPv4(host) && host.startsWith('127.'));
-}
+export { isLoopback };
 
 /** The user name and password of basic credentials, or the value of any other Authorization header. */
 function presentedCredentials({ headers: { authorization = '' } }: IncomingMessage): string {
