@@ -18,7 +18,7 @@ const LAYERS = {
   platform: ['http/', '[^/]+$'],
   server: [
     ...['main\\.ts', 'cli/', 'node\\.ts', 'worker-[^/]+$'],
-    ...['websocket/', 'http/'],
+    ...['ssh/', 'websocket/', 'http/'],
     'service/',
     ...['cache/', 'host/'],
     ...['maintenance/', 'mirror/', 'membership/', 'hooks/'],
@@ -91,7 +91,7 @@ export default {
     rule('circle-of-files', {}, { circular: true }),
     rule(
       'wire-type-outside-a-front-end',
-      { path: '^server/(?!websocket/|http/)' },
+      { path: '^server/(?!ssh/|websocket/|http/)' },
       { path: '^shared/(rpc/|generated/wire)' },
     ),
     rule(

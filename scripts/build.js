@@ -23,6 +23,7 @@ const EXECUTABLES = {
 const LAZY_PACKAGES = {
   'lib/s3-client.js': '@aws-sdk/client-s3',
   'lib/isomorphic-git.js': 'isomorphic-git',
+  'lib/ssh2.js': 'ssh2',
 };
 const BUNDLES = {
   ...EXECUTABLES,
@@ -39,7 +40,7 @@ const EXTENSION_BUNDLES = {
 const COPIED_TO_EXTENSION = ['lib/agent.js', 'bin/git-dht', 'bin/git-remote-dht'];
 /**
  * No bundle contains these. lmdb is native, piscina and gRPC load their own files by path, and the editor provides
- * vscode. The last three are optional: ws and debug use them only if they are installed.
+ * vscode. The others are optional: ws, debug and ssh2 use them only if they are installed.
  */
 const EXTERNAL = [
   'lmdb',
@@ -49,6 +50,8 @@ const EXTERNAL = [
   'bufferutil',
   'utf-8-validate',
   'supports-color',
+  'cpu-features',
+  '*/sshcrypto.node',
 ];
 
 /**

@@ -37,6 +37,7 @@ import { PushProcessor } from './push/push.ts';
 import { Problems } from './repository/problems.ts';
 import { Pins, Repositories } from './repository/repository.ts';
 import { Authenticator } from './service/access/authenticator.ts';
+import { SshAccess } from './service/access/ssh-access.ts';
 import { Administration } from './service/administration.ts';
 import { AuditLog } from './service/audit-log.ts';
 import { withCachedRepositories } from './service/cache/upload-pack.ts';
@@ -70,6 +71,10 @@ const CACHE_SHARES = {
 export interface NodeOptions extends Stores, MemoryPlan {
   host: string;
   port: number;
+  /** Where the node listens for SSH, if it does. */
+  ssh?: { host: string; port: number };
+  /** The address at which clients reach the cluster over SSH, such as `ssh://git@HOST:PORT`. */
+  sshUrl?: string;
   /** A folder of the node's own, for packs that are being checked or rebuilt. */
   scratch: string;
   /** The bundle of worker-main.ts. */
@@ -104,6 +109,7 @@ export interface NodeOptions extends Stores, MemoryPlan {
 
 interface RunningNode {
   url: string;
+  sshUrl: string | undefined;
   caches: Caches;
   /** What another transport needs to serve git. */
   git: Record<'uploadPack' | 'receivePack', GitService> & {
@@ -142,10 +148,11 @@ async function assemble(
   const authenticator = await Authenticator.open(meta);
   onClose(() => authenticator.close());
   const isExposed = !isLoopback(host);
-  if (isExposed && !authenticator.needsTokens && cacheSettings.upstreams.length === 0) {
-    const advice = 'a node without tokens listens on loopback only; run "git-dht-node token create" first';
-    throw new DhtError('tokens-required', `cannot listen on "${printable(host)}": ${advice}`, { host });
+  if (!authenticator.needsTokens) {
+    if (cacheSettings.upstreams.length === 0) requireLoopback(host, 'token create');
+    if (options.ssh) requireLoopback(options.ssh.host, 'key add');
   }
+  const sshAccess = new SshAccess(options, authenticator);
 
   // Storage.
   const chunks = new CountedChunkStore(options.chunks);
@@ -219,7 +226,8 @@ async function assemble(
   onClose(() => server.close().closeAllConnections());
   const { port } = server.address() as AddressInfo;
   const opening = loadNodeKey(options.keyFolder, port).then((key) => {
-    const identity = { key, region, port, address: addressOf(options, port) };
+    const advertised = advertisedUrl(options, port);
+    const identity = { key, region, port, address: advertised ? toMultiaddr(advertised) : '' };
     const membership = new Membership(identity, meta, { caches, repositories }, log);
     const chunkEngine = cephMetrics ? withCephMetrics(chunks.engine, cephMetrics) : chunks.engine;
     const health = new Health(stores, chunkEngine, membership, problems);
@@ -249,6 +257,26 @@ async function assemble(
   );
   const { membership, webSocket } = await opening;
   onClose(() => webSocket.close());
+  const url = urlOf(tls ? 'https' : 'http', host, port);
+  // The SSH library is loaded only by a node that needs it.
+  const ssh =
+    options.ssh &&
+    (await (
+      await import('./ssh/server.ts')
+    ).SshFrontEnd.start(options.ssh, options, {
+      dispatcher,
+      quotas,
+      audit,
+      limits,
+      cache,
+      uploadPack,
+      receivePack,
+      uploadArchive: () => Promise.reject(new DhtError('unsupported-request', 'this node makes no archives')),
+      access: sshAccess,
+      serveAgent: (stream, peer) => webSocket.serveStream(stream, peer),
+      httpUrl: new URL(publicUrl ?? advertisedUrl(options, port) ?? url),
+    }));
+  onClose(() => ssh?.close());
 
   // Background work.
   onClose(() => membership.leave());
@@ -269,13 +297,14 @@ async function assemble(
     onClose(() => warming.close());
   }
   return {
-    url: `${tls ? 'https' : 'http'}://${host.includes(':') ? `[${host}]` : host}:${port}`,
+    url,
+    sshUrl: ssh && urlOf('ssh', options.ssh!.host, ssh.port),
     caches,
     git: { authenticator, dispatcher, uploadPack, receivePack },
     async drain(signal) {
       void membership.drain();
       webSocket.endSubscriptions();
-      await dispatcher.drain(signal);
+      await Promise.all([dispatcher.drain(signal), ssh?.drain(signal)]);
       await webSocket.flush(signal);
     },
   };
@@ -293,9 +322,20 @@ async function listen({ host, port, tls, limits }: NodeOptions): Promise<Server>
   return server;
 }
 
-function addressOf({ advertise }: NodeOptions, port: number): string {
-  if (!advertise) return '';
+/** `command` is the one that makes the node need credentials. */
+function requireLoopback(host: string, command: string): void {
+  if (isLoopback(host)) return;
+  const advice = `a node without tokens listens on loopback only; run "git-dht-node ${command}" first`;
+  throw new DhtError('tokens-required', `cannot listen on "${printable(host)}": ${advice}`, { host });
+}
+
+function urlOf(scheme: string, host: string, port: number): string {
+  return `${scheme}://${host.includes(':') ? `[${host}]` : host}:${port}`;
+}
+
+function advertisedUrl({ advertise }: NodeOptions, port: number): URL | undefined {
+  if (!advertise) return undefined;
   const url = new URL(advertise);
   if (url.port === '0') url.port = String(port);
-  return toMultiaddr(url);
+  return url;
 }

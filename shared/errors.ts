@@ -20,7 +20,7 @@ const REASONS = {
     'pattern-not-found', 'token-not-found', 'lease-ended', 'stored-file-not-found', 'pack-not-found',
     'source-empty', 'route-not-found', 'upstream-authentication-failed', 'upstream-repository-not-found',
     'upstream-unavailable', 'upstream-rate-limited', 'ref-not-found', 'repository-renamed',
-    'lfs-object-not-found', 'lock-not-found', 'hook-not-found', 'endpoint-failed', 'revision-not-found', 'path-not-found', 'oidc-rule-not-found',
+    'lfs-object-not-found', 'lock-not-found', 'hook-not-found', 'endpoint-failed', 'revision-not-found', 'path-not-found', 'oidc-rule-not-found', 'key-not-found',
   ],
   MISSING_OBJECT: ['incomplete-history', 'object-not-found'],
   AMBIGUOUS: ['ambiguous-remote', 'ambiguous-id', 'ambiguous-ref'],
@@ -28,6 +28,7 @@ const REASONS = {
     'repository-exists', 'branch-exists', 'destination-in-use', 'pack-in-use', 'store-mismatch',
     'garbage-collected', 'repository-changed', 'mirror-refs-refused', 'non-fast-forward',
     'ref-update-refused', 'similar-name', 'repository-busy', 'file-locked', 'lfs-objects-missing',
+    'key-exists',
   ],
   LIMIT: [
     'disk-full', 'out-of-memory', 'cache-full', 'too-many-calls', 'flow-control', 'endless-answer',
@@ -46,7 +47,7 @@ const REASONS = {
     'mirror-is-read-only', 'protocol-not-allowed', 'webhook-secret-wrong', 'origin-not-allowed',
     'tokens-required', 'unsafe-ownership', 'host-key-unknown', 'node-identity-mismatch',
     'proxy-authentication-failed', 'turned-off', 'access-denied', 'upstream-not-allowed',
-    'endpoint-not-allowed',
+    'endpoint-not-allowed', 'command-not-allowed',
   ],
   UNAVAILABLE: [
     'node-stopping', 'agent-stopping', 'agent-not-running', 'git-not-found', 'proxy-failed', 'timed-out',

@@ -5,6 +5,7 @@ import { join, resolve } from 'node:path';
 import { createSecureContext } from 'node:tls';
 import pino, { type Logger } from 'pino';
 import { DhtError } from '../../shared/errors.ts';
+import { hasSafeAuthority, parseGitUrl } from '../../shared/protocol/git-url.ts';
 import { withScratch } from '../backend/data-folder.ts';
 import type { Stores } from '../backend/installation.ts';
 import { isLoopback } from '../http/authentication.ts';
@@ -30,6 +31,8 @@ interface ServeFlags extends StoreFlags, CacheFlags, HookFlags, Record<LimitFlag
   quietSeconds: number;
   roundDays: number;
   listen: { host: string; port: number };
+  sshListen?: ServeFlags['listen'];
+  sshUrl?: string;
   memoryMib?: number;
   cacheMib?: number;
   diskCacheMib: number;
@@ -56,11 +59,21 @@ export function addServe(program: Command): void {
   for (const [flag, help, min, max, initial] of policyOptions)
     command.option(`--${flag}`, help, between(min, max), initial);
   command
-    .description('serve repositories over smart HTTP and WebSocket')
+    .description('serve repositories over smart HTTP, WebSocket and SSH')
     .addOption(
       new Option('--listen <host:port>', 'loopback only, without a token or --upstream; port 0 picks one')
         .argParser(parseAddress)
         .default(parseAddress(DEFAULT_LISTEN), DEFAULT_LISTEN),
+    )
+    .option(
+      '--ssh-listen <host:port>',
+      'also serve SSH; loopback only, without a key or a token',
+      parseAddress,
+    )
+    .option(
+      '--ssh-url <url>',
+      'the SSH address that clients use, for webhooks, such as ssh://git@HOST:PORT',
+      parseSshUrl,
     )
     .option('--tls-cert <file>', 'serve HTTPS with this PEM certificate chain')
     .option('--tls-key <file>', "the certificate's PEM key")
@@ -138,6 +151,8 @@ async function serve(flags: ServeFlags): Promise<void> {
     const workerFile = join(__dirname, '../lib/node-worker.js');
     const node = await startNode({
       ...listen,
+      ssh: flags.sshListen,
+      sshUrl: flags.sshUrl,
       ...stores,
       scratch,
       workerFile,
@@ -168,10 +183,12 @@ async function serve(flags: ServeFlags): Promise<void> {
     });
     if (!tls && !isLoopback(listen.host))
       log.warn('without --tls-cert, credentials cross the network in the clear unless a proxy adds TLS');
+    if (flags.sshListen && !flags.publicUrl && !isLoopback(flags.sshListen.host))
+      log.warn("without --public-url, git-lfs is sent to this node's own address when it signs in over SSH");
     const nextSignal = (): Promise<unknown[]> =>
       Promise.race([once(process, 'SIGINT'), once(process, 'SIGTERM')]);
     const stopped = nextSignal();
-    console.log(`listening on ${node.url}`);
+    console.log(`listening on ${node.url}${node.sshUrl ? `\nssh on ${node.sshUrl}` : ''}`);
     const [signal] = await stopped;
     const stopDraining = new AbortController();
     void nextSignal().then(() => stopDraining.abort());
@@ -218,6 +235,13 @@ function parseAddress(text: string): ServeFlags['listen'] {
   if (!port || Number(port) > 65535)
     throw new InvalidArgumentError(`Use HOST:PORT, such as ${DEFAULT_LISTEN}.`);
   return { host: bracketed ?? plain, port: Number(port) };
+}
+
+function parseSshUrl(text: string): string {
+  const url = parseGitUrl(text);
+  if (url.scheme === 'ssh' && !url.helper && hasSafeAuthority(url) && /^\/?$/.test(url.path))
+    return `ssh://${url.authority}`;
+  throw new InvalidArgumentError('Use a URL without a path, such as ssh://git@git.example.com:2222.');
 }
 
 function parseOrigin(text: string): URL {

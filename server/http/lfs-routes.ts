@@ -7,6 +7,7 @@ import { DhtError, hasReason } from '../../shared/errors.ts';
 import { LFS_TYPE, type LfsLinks } from '../host/lfs.ts';
 import type { LfsReader, Range } from '../lfs/store.ts';
 import type { Operation } from '../service/access/grants.ts';
+import { LFS_TOKEN_KIND } from '../service/access/ssh-access.ts';
 import type { LfsLocking, LockAnswer } from '../service/lfs/locking.ts';
 import type { LfsObjects } from '../service/lfs/objects.ts';
 import type { RequestContext } from '../service/request-context.ts';
@@ -61,7 +62,7 @@ export function lfsRoutes({ objects, locking, publicUrl }: LfsServices): Route[]
   return [
     route('lfsBatch', 'POST', '/objects/batch', async (context, request, response) => {
       const { batch, refused } = parseBatch(await readJson(request));
-      const answers = await objects.batch(context, batch, linksFor(request, publicUrl));
+      const answers = await objects.batch(context, batch, linksFor(request, context, publicUrl));
       response.write(
         JSON.stringify({ transfer: 'basic', objects: [...answers, ...refused], hash_algo: 'sha256' }),
       );
@@ -135,7 +136,11 @@ function signalOf(response: ServerResponse): AbortSignal {
 }
 
 /** An action's URL must be absolute, so behind a proxy it depends on what the proxy says of the client's request. */
-function linksFor({ url = '', headers, socket }: IncomingMessage, publicUrl: string | undefined): LfsLinks {
+function linksFor(
+  { url = '', headers, socket }: IncomingMessage,
+  { info }: RequestContext,
+  publicUrl: string | undefined,
+): LfsLinks {
   const forwarded = (name: string): string | undefined =>
     headers[`x-forwarded-${name}`]?.toString().split(',')[0].trim();
   const scheme = forwarded('proto') ?? (socket instanceof TLSSocket ? 'https' : 'http');
@@ -150,8 +155,10 @@ function linksFor({ url = '', headers, socket }: IncomingMessage, publicUrl: str
   // Some clients send only an action's own headers. But if a proxy has hidden its TLS, they would send them in the clear.
   const { protocol, hostname } = new URL(base);
   const { authorization } = headers;
+  // A client that has signed in over SSH has no other credentials, and the node itself has given it this URL.
+  const isFromSsh = info.caller.token?.kind === LFS_TOKEN_KIND;
   const header =
-    authorization && (protocol === 'https:' || isLoopback(hostname))
+    authorization && (protocol === 'https:' || isLoopback(hostname) || isFromSsh)
       ? { Authorization: authorization }
       : undefined;
   return {

@@ -1,8 +1,9 @@
 import { decodeText } from '../../shared/bytes.ts';
 import type { DhtError } from '../../shared/errors.ts';
 import type { RefUpdate, Refusals } from '../repository/ref-transaction.ts';
+import type { Caller } from './access/caller.ts';
 import type { Operation } from './access/grants.ts';
-import type { RequestContext } from './request-context.ts';
+import type { RequestContext, RequestInfo } from './request-context.ts';
 
 const FORMAT = 1;
 /** These are recorded only if they fail, because a timer or one user action makes many of them. */
@@ -19,9 +20,7 @@ export class AuditLog {
     const { operation, name, caller, address } = info;
     if (!this.write || (!failure && ROUTINE.includes(operation))) return;
     this.record({
-      who: caller.token?.name ?? 'anonymous',
-      token: caller.token?.id,
-      ...caller.token?.audited,
+      ...holderOf(caller),
       address,
       operation,
       repository: name,
@@ -35,9 +34,27 @@ export class AuditLog {
     this.record({ address, operation: 'authenticate', outcome: code });
   }
 
+  /** Records an SSH command that was refused before it came to a repository. */
+  recordRefusedCommand(
+    { caller, address }: Pick<RequestInfo, 'caller' | 'address'>,
+    { code, data }: DhtError,
+  ): void {
+    this.record({
+      ...holderOf(caller),
+      address,
+      operation: 'sshCommand',
+      command: data?.command,
+      outcome: code,
+    });
+  }
+
   private record(fields: object): void {
     this.write?.(`${JSON.stringify({ format: FORMAT, time: new Date().toISOString(), ...fields })}\n`);
   }
+}
+
+function holderOf({ token }: Caller): object {
+  return { who: token?.name ?? 'anonymous', token: token?.id, ...token?.audited };
 }
 
 /** Notes a push's outcome for the audit log and the metrics. */

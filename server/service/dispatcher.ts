@@ -27,8 +27,13 @@ export class Dispatcher {
     private readonly observers: { audit: AuditLog; metrics: Metrics; log: Logger; scrubber: Scrubber },
   ) {}
 
-  async dispatch<T>(info: RequestInfo, service: (request: RequestContext) => Promise<T>): Promise<T> {
-    if (this.draining) throw new DhtError('node-stopping', 'this node is stopping; try again');
+  /** A follow-up is a later request of a command that has begun, which a draining node lets finish. */
+  async dispatch<T>(
+    info: RequestInfo,
+    service: (request: RequestContext) => Promise<T>,
+    { isFollowUp = false } = {},
+  ): Promise<T> {
+    if (this.draining && !isFollowUp) throw new DhtError('node-stopping', 'this node is stopping; try again');
     const { operation, caller, name, address } = info;
     const request: RequestContext = new RequestContext(info, this.repositories, (failure, error) =>
       this.onFailure(request, failure, error),
@@ -39,10 +44,8 @@ export class Dispatcher {
     if (!subscribes) this.running++;
     let release: (() => void) | undefined;
     try {
-      const scope = NEEDED_SCOPES[operation];
       if (info.host) checkHostOperation(info);
-      else if (scope === 'none') caller.signal.throwIfAborted();
-      else caller.require(scope, name);
+      else caller.authorize(operation, name);
       release = this.quotas.take(
         subscribes ? 'clientSubscriptions' : 'clientRequests',
         `${address} ${caller.token?.id}`,

@@ -51,6 +51,9 @@ export class Quotas {
   }
 }
 
-function remoteEndpoint({ remoteAddress, remotePort }: Socket): string {
+export function remoteEndpoint({
+  remoteAddress,
+  remotePort,
+}: Pick<Socket, 'remoteAddress' | 'remotePort'>): string {
   return `${remoteAddress} ${remotePort}`;
 }

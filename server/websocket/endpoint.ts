@@ -1,5 +1,5 @@
 import { once } from 'node:events';
-import { STATUS_CODES, type IncomingMessage } from 'node:http';
+import { createServer, STATUS_CODES, type IncomingMessage } from 'node:http';
 import type { Duplex } from 'node:stream';
 import { setImmediate } from 'node:timers/promises';
 import { WebSocketServer, type WebSocket } from 'ws';
@@ -43,14 +43,12 @@ export class WebSocketFrontEnd {
     this.server = new WebSocketServer({ noServer: true, maxPayload, handleProtocols: () => SUBPROTOCOL });
   }
 
-  async upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): Promise<void> {
+  /** `known` is the peer, if another protocol has authenticated it. */
+  async upgrade(request: IncomingMessage, socket: Duplex, head: Buffer, known?: Peer): Promise<void> {
     // An error is followed by 'close'.
     socket.on('error', () => {});
     try {
-      const path = request.url === '/' ? undefined : (request.url ?? '');
-      const peer = await this.authentication.identifyUpgrade(request, path);
-      // The name is empty on a connection that only lists repositories.
-      if (path === undefined) peer.name = '';
+      const peer = known ?? (await this.identify(request));
       if (!request.headers['sec-websocket-protocol']?.split(/\s*,\s*/).includes(SUBPROTOCOL)) {
         const message = `this node speaks the subprotocol ${SUBPROTOCOL}; upgrade the older side`;
         throw new DhtError('unsupported-version', message, { subprotocol: SUBPROTOCOL });
@@ -59,6 +57,13 @@ export class WebSocketFrontEnd {
     } catch (error) {
       refuse(socket, DhtError.from(error));
     }
+  }
+
+  /** Serves one WebSocket on a stream that another protocol carries. It answers no other HTTP request there. */
+  serveStream(stream: Duplex, peer: Peer): void {
+    const parser = createServer(() => stream.destroy());
+    parser.on('upgrade', (request, _, head) => void this.upgrade(request, stream, head, peer));
+    parser.emit('connection', stream);
   }
 
   /** Tells the agents at once that the node is stopping, so that they switch nodes before their next request. */
@@ -78,6 +83,13 @@ export class WebSocketFrontEnd {
 
   close(): void {
     for (const connection of this.server.clients) connection.terminate();
+  }
+
+  private async identify(request: IncomingMessage): Promise<Peer> {
+    const path = request.url === '/' ? undefined : (request.url ?? '');
+    const peer = await this.authentication.identifyUpgrade(request, path);
+    // The name is empty on a connection that only lists repositories.
+    return path === undefined ? { ...peer, name: '' } : peer;
   }
 
   private async answer(call: Call, request: wire.Request, peer: Peer): Promise<void> {

@@ -106,7 +106,7 @@ export class Authenticator {
   }
 
   /** Fails while a change cannot be read, so that a revoked token is never accepted. */
-  private async catchUp(): Promise<void> {
+  async catchUp(): Promise<void> {
     while (this.checked !== this.changes)
       await (this.checking ??= this.check().finally(() => (this.checking = undefined)));
   }

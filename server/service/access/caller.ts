@@ -1,6 +1,6 @@
 import { setMaxListeners } from 'node:events';
 import { DhtError } from '../../../shared/errors.ts';
-import { allows, type Scope } from './grants.ts';
+import { allows, NEEDED_SCOPES, type Operation, type Scope } from './grants.ts';
 
 /** Longer delays overflow a timer. */
 const MAX_TIMER_MS = 2 ** 31 - 1;
@@ -16,6 +16,8 @@ export interface Credential {
   grants: readonly string[];
   /** Unix seconds, or 0 for never. */
   expires: number;
+  /** If this is set, the credential is good for no other operations. */
+  operations?: readonly Operation[];
   /** More fields for the audit log. */
   audited?: Record<string, unknown>;
 }
@@ -40,6 +42,16 @@ export class Caller {
 
   may(scope: Scope, repository: string): boolean {
     return !this.token || allows(this.token.grants, scope, repository);
+  }
+
+  /** The one access check, which every request passes before it reads anything. */
+  authorize(operation: Operation, repository: string): void {
+    const { operations, kind } = this.token ?? {};
+    if (operations && !operations.includes(operation))
+      throw new DhtError('access-denied', `the ${kind} is not meant for this request; use a token or a key`);
+    const scope = NEEDED_SCOPES[operation];
+    if (scope === 'none') this.signal.throwIfAborted();
+    else this.require(scope, repository);
   }
 
   /** The refusal is the same whether or not the repository exists. */

@@ -39,7 +39,8 @@ export const NEEDED_SCOPES = {
   apiRaw: 'read',
   apiCompare: 'read',
   apiArchive: 'read',
-  // A batch for an upload needs the scope "write" too.
+  // For an upload, these two need the scope "write" too.
+  lfsAuthenticate: 'read',
   lfsBatch: 'read',
   lfsDownload: 'read',
   lfsUpload: 'write',
