@@ -1,6 +1,8 @@
 import { statSync } from 'node:fs';
 import { isAbsolute } from 'node:path';
 import { hasReason } from '../../shared/errors.ts';
+import type { GitConfig } from '../git/config.ts';
+import { isTrusted } from './unattended.ts';
 
 const MAX_SOCKETS = 4;
 
@@ -57,3 +59,11 @@ export class SshAgents {
 }
 
 export const SSH_AGENTS = new SshAgents(process.env.SSH_AUTH_SOCK);
+
+/** Runs `connect` with the environment for each ssh-agent in turn, or once without any unless the login is trusted. */
+export function withSshAgents<T>(
+  config: GitConfig,
+  connect: (env: NodeJS.ProcessEnv) => Promise<T>,
+): Promise<T> {
+  return isTrusted(config) ? SSH_AGENTS.use((socket) => connect({ SSH_AUTH_SOCK: socket })) : connect({});
+}

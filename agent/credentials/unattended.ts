@@ -2,6 +2,7 @@
 import { isAbsolute } from 'node:path';
 import { DhtError } from '../../shared/errors.ts';
 import { shellQuoted } from '../../shared/format.ts';
+import type { GitFailure } from '../../shared/git/failure.ts';
 import { TRUST_LOGIN } from '../client/api.ts';
 import type { Setting } from '../client/environment.ts';
 import type { GitConfig } from '../git/config.ts';
@@ -71,6 +72,24 @@ export function readOnlyHelpers(config: GitConfig): Setting[] {
   return [['credential.helper', ''], ...helpers];
 }
 
+/** The error for a server or an ssh that has refused the other, or undefined for any other `reason`. */
+export function sshRefusal(reason: GitFailure, url: string, config: GitConfig): DhtError | undefined {
+  const fixable = (cause: string, fix: string): DhtError =>
+    new DhtError(reason, `${cause}; ${fix}, then run "git dht prefetch"`, { url });
+  if (reason === 'host-key-unknown')
+    return fixable(`the host key of ${url} is unknown or has changed`, 'check it with "git fetch"');
+  if (reason !== 'ssh-authentication-failed') return undefined;
+  const cause = `SSH authentication failed for ${url}: no key works without a prompt`;
+  return isTrusted(config)
+    ? fixable(cause, 'add one to your ssh-agent')
+    : untrustedLogin(`${cause}, and an ssh-agent is not used because it may prompt`, url);
+}
+
+/** The arguments that make git run an ssh command with its own shell, as it does for core.sshCommand. */
+export function sshAlias(command: string): string[] {
+  return ['-c', `alias.dht-ssh=!${command}`, 'dht-ssh'];
+}
+
 /** The user's ssh command, with options that keep it from prompting. `repositoryArgs` tell git the repository. */
 export async function quietSsh(
   url: string,
@@ -88,8 +107,7 @@ export async function quietSsh(
   const command = (options: string[]): string =>
     [program, ...options.map((option) => `-o ${shellQuoted(option)}`), given.slice(program.length)].join(' ');
   const options = [...UNATTENDED_SSH, ...(trusted ? [] : KEY_FILES_ONLY)];
-  const alias = ['-c', `alias.dht-ssh=!${command(options)}`, 'dht-ssh'];
-  const args = [...repositoryArgs, ...alias, '-G', ...sshDestination(url)];
+  const args = [...repositoryArgs, ...sshAlias(command(options)), '-G', ...sshDestination(url)];
   const limits = { signal, silenceMs: 20_000 };
   const { succeeded, stdout, stderr } = await runDetached(args, { env: NO_PROMPTS, ...limits });
   const [, name, algorithms] = /^(pubkeyaccepted\w+) (\S+)/m.exec(stdout) ?? [];

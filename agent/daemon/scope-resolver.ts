@@ -1,5 +1,10 @@
 import { DhtError, hasCode } from '../../shared/errors.ts';
-import { clusterUrl, notClusterUrl, withoutCredentials } from '../../shared/protocol/git-url.ts';
+import {
+  clusterUrl,
+  connectionUrl,
+  notClusterUrl,
+  withoutCredentials,
+} from '../../shared/protocol/git-url.ts';
 import type { InCluster, Scope } from '../client/cluster-api.ts';
 import { GitConfig } from '../git/config.ts';
 import { readRemotes, rewriteUrl, sourceUrl, type Remote } from '../git/remotes.ts';
@@ -41,7 +46,7 @@ export async function namedTarget({ url, path, remote }: Scope): Promise<Target>
 }
 
 function requireClusterUrl(text: string): URL {
-  const url = clusterUrl(text);
+  const url = connectionUrl(text);
   if (url) return url;
   throw notClusterUrl(text);
 }
@@ -86,7 +91,7 @@ export class ScopeResolver {
   ): Promise<T> {
     const repository = await repositoryAt(path);
     const config = await GitConfig.read(repository);
-    const remotes = this.httpRemotes(repository, config);
+    const remotes = this.possibleClusters(repository, config);
     const likely = remotes.filter(({ mayBeCluster }) => mayBeCluster);
     const found =
       name === undefined
@@ -142,19 +147,23 @@ export class ScopeResolver {
       const reading = GitConfig.read(repository);
       // A registered repository that cannot be read must not hide the others. Its status gives the cause.
       const config = await (path === undefined ? reading.catch(() => undefined) : reading);
-      for (const target of config ? this.httpRemotes(repository, config) : [])
+      for (const target of config ? this.possibleClusters(repository, config) : [])
         if (target.mayBeCluster) targets.set(withoutCredentials(target.url), target);
     }
     return [...targets.values()];
   }
 
-  /** The remotes with an HTTP URL. Each may be a cluster, unless the agent polls or ignores it. */
-  private httpRemotes({ gitDir }: Repository, config: GitConfig): Required<Target>[] {
+  /**
+   * The remotes with an HTTP URL, each of which may be a cluster unless the agent polls or ignores it, and those SSH
+   * remotes that it has found to be one.
+   */
+  private possibleClusters({ gitDir }: Repository, config: GitConfig): Required<Target>[] {
     const known = this.registry.get(gitDir)?.status().remotes ?? [];
     return readRemotes(config).flatMap((remote) => {
-      const url = clusterUrl(sourceUrl(remote));
       const { state, plain } = known.find(({ name }) => name === remote.name) ?? {};
-      return url ? [{ url, gitDir, remote, mayBeCluster: !plain && state !== 'ignored' }] : [];
+      const mayBeCluster = !plain && state !== 'ignored';
+      const url = (state && mayBeCluster ? connectionUrl : clusterUrl)(sourceUrl(remote));
+      return url ? [{ url, gitDir, remote, mayBeCluster }] : [];
     });
   }
 }

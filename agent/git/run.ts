@@ -98,6 +98,14 @@ export interface DetachedOptions
   input?: string;
 }
 
+/** Starts a git command that may start ssh. It has no terminal, and all that it starts ends when it does. */
+export function startDetached(
+  args: string[],
+  options: GitProcessOptions & Pick<GitOptions, 'settings'>,
+): GitProcess {
+  return startGit(args, { ...options, group: 'guarded' });
+}
+
 /**
  * Runs a git command that uses the network, and so may start ssh or hang. It has no terminal. When this ends, however
  * it ends, git and all that it started are gone.
@@ -106,7 +114,7 @@ export async function runDetached(
   args: string[],
   { silenceMs, ...options }: DetachedOptions,
 ): Promise<{ succeeded: boolean; stdout: ByteString; stderr: string }> {
-  const git = startGit(args, { ...options, group: 'guarded' });
+  const git = startDetached(args, options);
   const timer = setTimeout(() => {
     const message = `timed out after ${silenceMs / 1000} s: the remote has been silent`;
     git.stop(new DhtError('timed-out', message, { timeoutMs: silenceMs }));

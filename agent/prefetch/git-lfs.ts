@@ -11,8 +11,8 @@ import type { ObjectId } from '../../shared/git/object.ts';
 import * as urls from '../../shared/protocol/git-url.ts';
 import type { Setting } from '../client/environment.ts';
 import { storedCredentials, type Credential } from '../credentials/authorization.ts';
-import { SSH_AGENTS } from '../credentials/ssh-agents.ts';
-import { isTrusted, NO_PROMPTS, quietSsh } from '../credentials/unattended.ts';
+import { withSshAgents } from '../credentials/ssh-agents.ts';
+import { NO_PROMPTS, quietSsh } from '../credentials/unattended.ts';
 import type { GitConfig } from '../git/config.ts';
 import { checkFreeSpace, whileSpaceLasts } from '../git/limits.ts';
 import { rewriteUrl, type Remote } from '../git/remotes.ts';
@@ -124,9 +124,9 @@ export async function fetchFiles(context: LfsContext, tree: ObjectId, server: Se
   if (http) return fetchOverHttp(context, tree, server, http);
   if (urls.parseGitUrl(address).transport !== 'ssh') return fetchOnce(context, tree, server);
   const ssh = await quietSsh(address, config, [`--git-dir=${repository.gitDir}`], signal);
-  const fetch = (env?: NodeJS.ProcessEnv): Promise<void> =>
-    fetchOnce(context, tree, server, { env: { ...env, GIT_SSH_COMMAND: ssh } });
-  return isTrusted(config) ? SSH_AGENTS.use((socket) => fetch({ SSH_AUTH_SOCK: socket })) : fetch();
+  return withSshAgents(config, (env) =>
+    fetchOnce(context, tree, server, { env: { ...env, GIT_SSH_COMMAND: ssh } }),
+  );
 }
 
 /** Tries without a login, and then with each one that the agent itself would send to the server. */

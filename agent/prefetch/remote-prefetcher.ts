@@ -1,13 +1,14 @@
 import { DhtError, hasCode, hasReason, type ErrorCode } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object.ts';
-import { clusterUrl } from '../../shared/protocol/git-url.ts';
+import { connectionUrl, sshClusterUrl } from '../../shared/protocol/git-url.ts';
 import type { PrefetchResult, RemoteStatus } from '../client/api.ts';
 import { skipsHelpers } from '../credentials/unattended.ts';
 import type { Quarantine } from '../git/quarantine.ts';
 import { canPoll, type Remote } from '../git/remotes.ts';
-import type { Connection } from '../remote/connection.ts';
+import { isCredentialFailure, type Connection } from '../remote/connection.ts';
 import { isCluster } from '../remote/discovery.ts';
 import type { ConnectionPool } from '../remote/pool.ts';
+import { isClusterOverSsh } from '../remote/ssh.ts';
 import { MirrorWatcher } from './mirror-watcher.ts';
 import { listRemote, RATE_LIMITS } from './poller/plain-remote.ts';
 import { Poller } from './poller/poller.ts';
@@ -16,7 +17,7 @@ import { whyNoRefs } from './stray-refs.ts';
 import { Subscriber, type SubscriberListener } from './subscriber.ts';
 import { withWarnings, type RemoteWatcher } from './watcher.ts';
 
-/** How long until a plain HTTP server is asked again whether it has become a cluster. */
+/** How long until a plain server is asked again whether it has become a cluster. */
 const REDISCOVER_MS = 86_400_000;
 /** How long until a cluster that is polled is tried with a connection again. */
 const RECONNECT_MS = 600_000;
@@ -32,11 +33,13 @@ const WORTH_TRYING_GIT: ErrorCode[] = ['UNAVAILABLE', 'UNAUTHENTICATED', 'FORBID
  *     assumed-cluster  plain            the server says that it is no cluster, or git reaches it and the agent cannot
  *     assumed-cluster  assumed-plain    the server answers "not found" without opening a socket
  *     cluster          plain            the server says that it is no cluster
+ *     cluster          assumed-plain    SSH fails to sign in, for which the poller knows the remedies
  *     assumed-plain    plain            a poll has succeeded, and the server then does not say that it is a cluster
  *     assumed-plain    assumed-cluster  the server says that it is a cluster, which it is asked after each poll
  *     plain            assumed-cluster  the same, but it is asked once a day, or every ten minutes after an `obstacle`
  *
- * `never-polled` is final. It is for a remote that has a mirror, or that git cannot poll.
+ * An SSH remote starts as `assumed-plain`, since most are on other hosts. `never-polled` is final.
+ * It is for a remote that has a mirror, or that git cannot poll.
  */
 type State = 'never-polled' | 'assumed-cluster' | 'cluster' | 'assumed-plain' | 'plain';
 
@@ -149,9 +152,10 @@ export class RemotePrefetcher implements RemoteWatcher {
   private initialState(): State {
     const { remote, settings } = this;
     if (remote.via || !canPoll(remote, settings.config)) return 'never-polled';
-    if (!clusterUrl(remote.url)) return 'plain';
+    if (!connectionUrl(remote.url)) return 'plain';
     // If the agent cannot sign in, a connection's refusal would not tell which kind of server this is.
-    const assumed = skipsHelpers(settings.config) ? 'assumed-plain' : 'assumed-cluster';
+    const assumed =
+      sshClusterUrl(remote.url) || skipsHelpers(settings.config) ? 'assumed-plain' : 'assumed-cluster';
     return this.destination.journal.kind(remote) ?? assumed;
   }
 
@@ -190,6 +194,12 @@ export class RemotePrefetcher implements RemoteWatcher {
     if (this.state === 'never-polled') return;
     if (live) return this.enter('cluster');
     if (failure?.code === 'UNSUPPORTED') return this.enterPlainAfter(failure);
+    if (
+      connection.url.protocol === 'ssh:' &&
+      isCredentialFailure(failure) &&
+      !hasReason(failure, 'access-denied')
+    )
+      return this.state === 'cluster' ? this.enter('assumed-plain') : this.enter('plain', failure);
     if (hasReason(failure, 'rate-limited')) return;
     if (this.state !== 'assumed-cluster' || !failure || !WORTH_TRYING_GIT.includes(failure.code)) return;
     if (this.probe || this.gitTriedAfter === failure.code) return;
@@ -211,25 +221,27 @@ export class RemotePrefetcher implements RemoteWatcher {
     await connection.retry();
     await connection.retry();
     const { live, failure, url } = connection;
-    if (!live)
-      this.enter(
-        'plain',
-        (await isCluster(url, closing.signal, destination.repository.gitDir)) ? failure : undefined,
-      );
+    if (!live) this.enter('plain', (await this.isCluster(url)) ? failure : undefined);
   }
 
   private probeForCluster(): void {
     if (RATE_LIMITS.remainingMs(this.remote.url) > 0) return;
     this.rediscoverAt = Date.now() + (this.obstacle ? RECONNECT_MS : REDISCOVER_MS);
     const contact = (this.probedContact = this.poller?.contact);
-    const url = clusterUrl(this.remote.url);
-    if (!url) return;
+    const url = connectionUrl(this.remote.url);
+    // A host may block an address after a few failures to sign in over SSH, so a failed poll is not repeated.
+    if (!url || (url.protocol === 'ssh:' && contact?.failure)) return;
     this.startProbe(
-      isCluster(url, this.closing.signal, this.destination.repository.gitDir).then((found) => {
+      this.isCluster(url).then((found) => {
         if (found) this.enter('assumed-cluster');
         else if (contact && !contact.failure) this.enter('plain', this.obstacle);
       }),
     );
+  }
+
+  private isCluster(url: URL): Promise<boolean> {
+    const ask = url.protocol === 'ssh:' ? isClusterOverSsh : isCluster;
+    return ask(url, this.closing.signal, this.destination.repository.gitDir);
   }
 
   /** A probe that fails leaves the state as it is. */

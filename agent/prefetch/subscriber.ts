@@ -2,7 +2,7 @@ import { Backoff } from '../../shared/async/backoff.ts';
 import { abortable, LinkedController } from '../../shared/async/signals.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object.ts';
-import { clusterUrl, parseGitUrl } from '../../shared/protocol/git-url.ts';
+import { connectionUrl, parseGitUrl } from '../../shared/protocol/git-url.ts';
 import type { PrefetchResult, RemoteStatus } from '../client/api.ts';
 import { watchFetches } from '../git/fetch-watch.ts';
 import type { Quarantine } from '../git/quarantine.ts';
@@ -49,7 +49,7 @@ export class Subscriber implements RemoteWatcher {
     private readonly pool: ConnectionPool,
     private readonly listener: SubscriberListener,
   ) {
-    this.url = remote.skipFetchAll ? undefined : clusterUrl(sourceUrl(remote));
+    this.url = remote.skipFetchAll ? undefined : connectionUrl(sourceUrl(remote));
     this.attempts = new Attempts(remote, destination.journal, listener);
   }
 

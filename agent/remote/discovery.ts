@@ -29,7 +29,7 @@ export interface Endpoint {
   missing: boolean;
   network: Network;
   /** Holds the connection to use, in place of a new one. */
-  connection?: HttpClient;
+  connection?: Pick<HttpClient, 'agent' | 'close'>;
 }
 
 /** Asks the smart HTTP server at `start` whether it is a cluster. Fails with UNSUPPORTED if it is not. */
@@ -96,6 +96,7 @@ export async function isCluster(target: URL, signal: AbortSignal, gitDir?: strin
  * own route tells which part of `url` that is. The longest path is tried first, so no other application is asked.
  */
 export async function findClusterRoot(url: URL, signal: AbortSignal, gitDir?: string): Promise<URL> {
+  if (url.protocol === 'ssh:') return new URL('/', url);
   const network = await readNetwork(url, signal, gitDir);
   const options = { headers: network.headers, timeoutMs: CONNECT_TIMEOUT_MS, signal, forward: true };
   for (const parts = url.pathname.split('/').filter(Boolean); parts.length > 0; parts.pop()) {
@@ -130,7 +131,7 @@ async function checkCapability(url: string, response: HttpResponse): Promise<voi
   const advice = 'check the URL and the network';
   if (!isSmartResponse(response, 'advertisement'))
     throw new DhtError('not-a-git-server', `${url} does not answer as a Git server`, { url, advice });
-  const versions = await advertisedVersions(response).catch((error: unknown) => {
+  const versions = await advertisedVersions(new ByteReader(response)).catch((error: unknown) => {
     throw hasCode(error, 'INVALID')
       ? new DhtError('not-a-git-server', `${url} sent a damaged answer`, { url })
       : unreachable(url, error);
@@ -142,8 +143,7 @@ async function checkCapability(url: string, response: HttpResponse): Promise<voi
 }
 
 /** The versions of our own protocol that the server lists among its capabilities, or undefined if it lists none. */
-async function advertisedVersions(response: HttpResponse): Promise<string[] | undefined> {
-  const input = new ByteReader(response);
+export async function advertisedVersions(input: ByteReader): Promise<string[] | undefined> {
   for (let lines = 0; lines < MAX_CAPABILITY_LINES; lines++) {
     const line = await readPacket(input);
     if (line === undefined) break;

@@ -10,6 +10,7 @@ import { openSocket } from './node-socket.ts';
 import { PinnedConnection } from './pinned-connection.ts';
 import { isNode, type NodeRoute, type Route } from './route.ts';
 import { addSample } from './samples.ts';
+import { connectOverSsh } from './ssh.ts';
 
 /** These requests change nothing, so they can be repeated on another node. */
 const READS = 'refs subscribe fetch resolve history packs chunk packIndex health list nodes'.split(' ');
@@ -44,7 +45,10 @@ export class NodeClient {
   readonly opened: Promise<NodeClient>;
   /** It takes no more calls, and closes when the open ones have ended. */
   draining = false;
-  /** The nodes that this socket would list must not be used: the seed has redirected to another host, or is a cache. */
+  /**
+   * The nodes that this socket would list must not be used: the seed has redirected to another host, is a cache, or
+   * is reached over SSH.
+   */
   seedOnly = false;
   lastByteAt = 0;
 
@@ -111,6 +115,10 @@ export class NodeClient {
   private async dialSeed(): Promise<Multiplexer> {
     const { context } = this;
     const { signal } = this.aborter;
+    if (context.url.protocol === 'ssh:') {
+      this.seedOnly = true;
+      return connectOverSsh(context.url, context.gitDir, signal, (endpoint) => this.upgrade(endpoint));
+    }
     const endpoint = await discover(
       context.url,
       context.gitDir,

@@ -1,4 +1,4 @@
-import type { Socket } from 'node:net';
+import type { Duplex } from 'node:stream';
 import WebSocket from 'ws';
 import { HttpClient, timedOut, USER_AGENT, type HttpResponse } from '../../platform/http/client.ts';
 import { DhtError } from '../../shared/errors.ts';
@@ -37,7 +37,9 @@ export function openSocket(endpoint: Endpoint, options: SocketOptions): Promise<
   const { url, headers, missing, network, connection = new HttpClient(network, new URL(url)) } = endpoint;
   const { pingMs, signal, onClose, watchClosely, onHeard, onRoundTrip, onSilence } = options;
   signal.throwIfAborted();
-  const socket = new WebSocket(url.replace(/^http/, 'ws'), SUBPROTOCOL, {
+  // SSH has named the repository already, and its failures come with their reasons.
+  const isSsh = url.startsWith('ssh:');
+  const socket = new WebSocket(isSsh ? 'ws://localhost/' : url.replace(/^http/, 'ws'), SUBPROTOCOL, {
     headers: { 'user-agent': USER_AGENT, ...headers, ...network.headers },
     agent: connection.agent,
     maxPayload: MAX_MESSAGE_BYTES,
@@ -45,7 +47,7 @@ export function openSocket(endpoint: Endpoint, options: SocketOptions): Promise<
   });
   const calls = new Multiplexer((message) => socket.send(message));
   let failure: DhtError | undefined;
-  let transport: Socket;
+  let transport: Duplex;
   let stopPinging: (() => void) | undefined;
   let watchdog: Watchdog | undefined;
   const fail = (error: DhtError): void => {
@@ -66,7 +68,7 @@ export function openSocket(endpoint: Endpoint, options: SocketOptions): Promise<
       const status = missing && ![401, 429].includes(statusCode) && statusCode < 500 ? 404 : statusCode;
       void readRefusal(url, response, status).then(fail);
     });
-    socket.on('error', (error) => fail(unreachable(url, error)));
+    socket.on('error', (error) => fail(isSsh && error instanceof DhtError ? error : unreachable(url, error)));
     socket.on('message', (message: Buffer) => {
       // After a message was refused, later ones would make its call look complete without it.
       if (failure) return;
@@ -79,12 +81,12 @@ export function openSocket(endpoint: Endpoint, options: SocketOptions): Promise<
     socket.on('open', () => {
       clearTimeout(deadline);
       // Any byte counts, because on a slow link a pong waits behind megabytes of pack.
-      let bytesRead = -1;
+      let hasHeard = true;
       let silent = 0;
       let pingedAt: number | undefined;
       stopPinging = every(pingMs, () => {
-        silent = transport.bytesRead === bytesRead ? silent + 1 : 0;
-        bytesRead = transport.bytesRead;
+        silent = hasHeard ? 0 : silent + 1;
+        hasHeard = false;
         if (silent >= SILENT_PINGS) fail(new DhtError('timed-out', `${url} has stopped answering`, { url }));
         else socket.ping();
         pingedAt ??= performance.now();
@@ -98,6 +100,7 @@ export function openSocket(endpoint: Endpoint, options: SocketOptions): Promise<
         else if (ticks > TICKS_TO_PING) onSilence();
       });
       transport.on('data', () => {
+        hasHeard = true;
         watchdog?.reset();
         onHeard();
       });

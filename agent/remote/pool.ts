@@ -79,7 +79,9 @@ export class ConnectionPool {
     for (const table of this.nodeTables.values()) table.close();
   }
 
-  private nodeTable({ origin }: URL): NodeTable {
+  private nodeTable({ protocol, host }: URL): NodeTable {
+    // An SSH URL has no `origin` of its own.
+    const origin = `${protocol}//${host}`;
     const cacheFile = join(this.home, 'nodes/v1', `${pathKey(origin)}.json`);
     const table = this.nodeTables.get(origin) ?? new NodeTable(origin, cacheFile, this.log);
     this.nodeTables.set(origin, table);

@@ -92,6 +92,27 @@ export function clusterUrl(remoteUrl: string): URL | undefined {
   return url && Object.assign(url, { pathname: url.pathname.replace(/\/+$/, ''), hash: '' });
 }
 
+/**
+ * The URL at which an SSH remote may be a cluster, in the form `ssh://USER@HOST:PORT/PATH`. It is undefined for other
+ * remotes, and for a path that no repository of a cluster can have.
+ */
+export function sshClusterUrl(remoteUrl: string): URL | undefined {
+  const url = parseGitUrl(remoteUrl);
+  if (
+    url.transport !== 'ssh' ||
+    !hasSafeAuthority(url) ||
+    !/^(\/?\w[\w.-]*(\/\w[\w.-]*)*)?\/?$/.test(url.path)
+  )
+    return undefined;
+  const text = `ssh://${url.authority}/${url.path.replace(/^\/|\/$/g, '')}`;
+  return URL.canParse(text) ? new URL(text) : undefined;
+}
+
+/** The URL at which the agent can connect to a remote if that is a cluster, over HTTP or over SSH. */
+export function connectionUrl(remoteUrl: string): URL | undefined {
+  return clusterUrl(remoteUrl) ?? sshClusterUrl(remoteUrl);
+}
+
 /** The error for a URL, as the user gave it, that has no `clusterUrl`. */
 export function notClusterUrl(
   given: string,

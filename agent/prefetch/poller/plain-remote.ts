@@ -8,7 +8,7 @@ import { hashAlgorithm, type HashAlgorithm, type ObjectId } from '../../../share
 import { isValidRefName, TAGS, type RefName } from '../../../shared/git/ref-name.ts';
 import { parseGitUrl, redactUrls, withoutCredentials } from '../../../shared/protocol/git-url.ts';
 import type { Setting } from '../../client/environment.ts';
-import { SSH_AGENTS } from '../../credentials/ssh-agents.ts';
+import { withSshAgents } from '../../credentials/ssh-agents.ts';
 import * as unattended from '../../credentials/unattended.ts';
 import type { GitConfig } from '../../git/config.ts';
 import { whileSpaceLasts } from '../../git/limits.ts';
@@ -58,9 +58,8 @@ function runAgainstRemote(
   args: string[],
   options: RemoteRun,
 ): ReturnType<typeof runOnce> {
-  if (!unattended.isTrusted(target.config)) return runOnce(target, args, options);
-  return SSH_AGENTS.use((socket) =>
-    runOnce(target, args, { ...options, env: { ...options.env, SSH_AUTH_SOCK: socket } }),
+  return withSshAgents(target.config, (env) =>
+    runOnce(target, args, { ...options, env: { ...options.env, ...env } }),
   );
 }
 
@@ -122,24 +121,14 @@ function toError(traced: string, { config, remote }: RemoteContext): DhtError {
   if (waitMs !== undefined) return rateLimited(url, waitMs, explanation);
   const reason = gitFailureIn(stderr);
   const error = (message: string): DhtError => new DhtError(reason, message, { url });
-  const fixable = (cause: string, fix: string): DhtError =>
-    error(`${cause}; ${fix}, then run "git dht prefetch"`);
   if (reason === 'authentication-failed') {
     const cause = `authentication failed for ${url}`;
     return unattended.skipsHelpers(config)
       ? unattended.untrustedLogin(`${cause}; the agent does not run a credential helper that may prompt`, url)
-      : fixable(cause, 'store valid credentials with a Git credential helper');
+      : error(`${cause}; store valid credentials with a Git credential helper, then run "git dht prefetch"`);
   }
-  if (reason === 'ssh-authentication-failed') {
-    const cause = `SSH authentication failed for ${url}: no key works without a prompt`;
-    return unattended.isTrusted(config)
-      ? fixable(cause, 'add one to your ssh-agent')
-      : unattended.untrustedLogin(`${cause}, and an ssh-agent is not used because it may prompt`, url);
-  }
-  if (reason === 'host-key-unknown') {
-    const cause = `the host key of ${url} is unknown or has changed`;
-    return fixable(cause, 'check it with "git fetch"');
-  }
+  const refusal = unattended.sshRefusal(reason, url, config);
+  if (refusal) return refusal;
 
   const lines = stderr.split(/\s*[\r\n]\s*/).filter((line) => line && !NOISE.test(line));
   const cause =
