@@ -15,7 +15,7 @@ const ADVICE = 'an admin can lift that with "git dht repo unprotect"';
  * The check reads the patterns during the commit, so a ref that is protected while a push uploads is safe from that
  * push. A mirror's sync is exempt, because the upstream decides.
  */
-export const protectedRefsCheck: PushCheck = ({ mirroring }) => {
+export const protectedRefsCheck: PushCheck = ({ request: { mirroring } }) => {
   if (mirroring) return undefined;
   return ({ name, oldId, newId, value, forced }, { protectedRefs, base }) => {
     if (oldId === newId || oldId === base.hash.zero || !isProtected(name, protectedRefs)) return undefined;

@@ -1,21 +1,18 @@
 import { TimeSlice } from '../../shared/async/time-slice.ts';
-import { ByteReader, shown, type Pieces } from '../../shared/bytes.ts';
+import { ByteReader, shown } from '../../shared/bytes.ts';
 import { BRANCHES } from '../../shared/git/ref-name.ts';
 import { checkLimit, type Limits } from '../limits.ts';
-import { cachedFiles, withPending } from '../odb/caches.ts';
+import { cachedFiles } from '../odb/caches.ts';
 import { hasAllLinks } from '../odb/link-check.ts';
-import { ObjectDatabase } from '../odb/object-database.ts';
 import type { StoredFiles } from '../odb/stored-files.ts';
-import type { PackRef } from '../odb/stored-pack.ts';
 import { collected } from '../repository/commit-queue.ts';
 import { defaultBranch } from '../repository/default-branch.ts';
 import type { Draft } from '../repository/draft.ts';
+import { hasPushRules } from '../repository/manifest.ts';
 import {
   applyTransaction,
   refuseIfMirror,
   validateUpdates,
-  type Identity,
-  type Mirroring,
   type RefUpdate,
   type Refusals,
   type UpdateCheck,
@@ -23,45 +20,23 @@ import {
 } from '../repository/ref-transaction.ts';
 import type { Repository } from '../repository/repository.ts';
 import { Retries } from '../repository/retries.ts';
-import type { Snapshot } from '../repository/snapshot.ts';
+import type { PackSet, Snapshot } from '../repository/snapshot.ts';
 import type { Workers } from '../worker/workers.ts';
-import { ingestInWorker } from './ingest/in-worker.ts';
+import { ingestInWorker, type IngestRequest } from './ingest/in-worker.ts';
 import { ingestInMemory, INLINE_PACK_BYTES, type Ingested } from './ingest/ingest.ts';
 import { checkLateCollisions } from './late-collisions.ts';
-
-export interface PushRequest {
-  /** The repository as the push found it, or an empty snapshot for the first push. */
-  snapshot: Snapshot;
-  updates: RefUpdate[];
-  atomic: boolean;
-  who: Identity;
-  /** A pack, or no bytes. */
-  input: Pieces;
-  signal: AbortSignal;
-  /** Set if the push is a mirror's sync. */
-  mirroring?: Mirroring;
-  /** Set if the push restores the value that the ref history has for this version. */
-  restoredVersion?: number;
-}
+import { objectsWith, ReceivedPush, type PushRequest, type ReceivedPack } from './received-push.ts';
 
 export interface PushOutcome {
   refusals: Refusals;
   snapshot: Snapshot;
-  /** Sentences for the pusher, about effects that they may not expect. */
+  /** Lines for the pusher: what the checks have to say, and effects that the pusher may not expect. */
   notes: string[];
 }
 
-/** A push whose pack has been accepted, and whose refs have not changed yet. */
-interface ReceivedPush extends Omit<PushRequest, 'input'> {
-  updates: ValidatedUpdate[];
-  pack: PackRef | undefined;
-  /** The repository's objects and the pack's. */
-  objects: ObjectDatabase;
-}
-
 /**
- * A hook that may refuse updates. It is called once for each push, before the commit, and may take its time. The
- * function that it returns, if any, decides on each update during the commit. If it throws, the whole push fails.
+ * A hook that is called once for each push, before the commit. It may take its time, and may refuse updates at once.
+ * The function that it returns, if any, decides on each update during the commit. If it throws, the whole push fails.
  */
 export type PushCheck = (push: ReceivedPush) => UpdateCheck | undefined | Promise<UpdateCheck | undefined>;
 
@@ -80,22 +55,44 @@ export class PushProcessor {
   /** Stores a pack and updates refs. If the pack is refused it throws, and nothing has changed. */
   async push(repository: Repository, request: PushRequest): Promise<PushOutcome> {
     checkLimit(this.limits, 'pushRefs', request.updates.length);
-    const { snapshot: seen, atomic, who, mirroring, restoredVersion, signal } = request;
+    const { snapshot: seen, mirroring, signal } = request;
     if (!mirroring) refuseIfMirror(seen.manifest);
-    const ingested = await this.receive(repository, request);
-    const { pack, pending } = ingested;
-    const objects = await objectsWith(seen, ingested);
+    const pack = await this.receive(repository, request);
+    const objects = await objectsWith(seen, pack);
     const updates = await validateUpdates(objects, request.updates, new TimeSlice(signal));
-    const checks: UpdateCheck[] = [];
-    for (const hook of this.hooks.checks) {
-      const check = await hook({ ...request, updates, pack, objects });
-      if (check) checks.push(check);
+    const push = new ReceivedPush(repository, request, updates, pack, objects);
+    try {
+      for (const hook of this.hooks.checks) {
+        const check = await hook(push);
+        if (check) push.checks.push(check);
+      }
+      if (!mirroring && hasPushRules(seen.manifest)) await this.dropRefusedObjects(push);
+      signal.throwIfAborted();
+    } catch (error) {
+      await discard(repository, push.pack.stored);
+      throw error;
     }
-    signal.throwIfAborted();
+    return this.commit(push);
+  }
 
-    const restoring = restoredVersion !== undefined;
-    const action = mirroring ? 'sync' : restoring ? `restore of version ${restoredVersion}` : 'push';
-    const transaction = { updates, atomic, who, action, mirroring, checks };
+  /**
+   * Leaves in the pack only what the accepted updates reach. A reader could otherwise fetch a refused object by its
+   * id, and a later push could link to it without bringing it.
+   */
+  private async dropRefusedObjects(push: ReceivedPush): Promise<void> {
+    const { repository, request, pack } = push;
+    const input = pack.ref && (await push.packOnlyFor(await push.dryRun()));
+    if (!input) return;
+    push.pack = await this.receive(repository, { ...request, input });
+    await discard(repository, pack.stored);
+    push.objects = await objectsWith(request.snapshot, push.pack);
+  }
+
+  private async commit(push: ReceivedPush): Promise<PushOutcome> {
+    const { repository, request, transaction, updates, objects } = push;
+    const { snapshot: seen, signal } = request;
+    const { ref: pack, pending } = push.pack;
+    const restoring = request.restoredVersion !== undefined;
     let connectedIn = seen;
     let notes: string[] = [];
     const retries = new Retries();
@@ -115,55 +112,73 @@ export class PushProcessor {
       });
       if (result) {
         if (!restoring) this.hooks.afterPush(repository, snapshot);
-        return { refusals: result, snapshot, notes };
+        return { refusals: result, snapshot, notes: [...push.notes, ...notes] };
       }
       // The value to restore may have been purged from the history, even if its objects remain.
       if (restoring)
         throw collected('garbage collection ran during this restore; nothing was changed, try again');
       await retries.wait();
       connectedIn = await repository.snapshot();
-      await checkConnectivity(connectedIn, ingested, updates, signal);
+      await checkConnectivity(connectedIn, push.pack, updates, signal);
     }
   }
 
-  private async receive(repository: Repository, request: PushRequest): Promise<Ingested> {
-    const { snapshot, signal } = request;
+  private async receive(repository: Repository, request: PushRequest): Promise<ReceivedPack> {
+    const { snapshot, mirroring, signal } = request;
+    const { acceptedObjects: accepted, maxFileBytes } = snapshot.manifest;
+    const checks = { limits: this.limits, accepted, maxFileBytes: mirroring ? 0 : maxFileBytes };
     const reader = new ByteReader(request.input);
-    const inWorker = (): Promise<Ingested> => this.receiveInWorker(repository, request, reader.rest());
-    if (await reader.fill(INLINE_PACK_BYTES)) return inWorker();
-    if (reader.buffered.length === 0) return { pack: undefined, pending: [] };
-    const [objects, input] = [await snapshot.objects(), [reader.buffered]];
-    const checks = { limits: this.limits, accepted: snapshot.manifest.acceptedObjects };
-    return ingestInMemory({ repository: objects, input, ...checks, signal }, inWorker);
+    const stored: string[] = [];
+    const inWorker = (): Promise<Ingested> =>
+      this.receiveInWorker(repository, { ...request, input: reader.rest() }, checks, stored);
+    async function ingest(): Promise<Ingested> {
+      if (await reader.fill(INLINE_PACK_BYTES)) return inWorker();
+      if (reader.buffered.length === 0) return { pack: undefined, pending: [] };
+      const [objects, input] = [await snapshot.objects(), [reader.buffered]];
+      return ingestInMemory({ repository: objects, input, ...checks, signal }, inWorker);
+    }
+    const { pack, pending } = await ingest();
+    if (!pack) return { ref: undefined, pending, stored, largeBlobs: [] };
+    const { largeBlobs = [], ...ref } = pack;
+    return { ref, pending, stored, largeBlobs };
   }
 
-  /** On failure it deletes what it has stored, because on a full disk other pushes need that space. */
+  /**
+   * Adds the name of each file that it stores to `stored`. On failure it deletes them, because on a full disk other
+   * pushes need that space.
+   */
   private async receiveInWorker(
     repository: Repository,
-    { snapshot, signal }: PushRequest,
-    input: AsyncIterable<Buffer>,
+    { snapshot, input, signal }: PushRequest,
+    checks: Omit<IngestRequest, keyof PackSet>,
+    stored: string[],
   ): Promise<Ingested> {
-    const { objectFormat, packs, acceptedObjects } = snapshot.manifest;
-    const puts = new Map<string, Promise<void>>();
+    const { objectFormat, packs } = snapshot.manifest;
+    const puts: Promise<void>[] = [];
     const files: StoredFiles = {
       ...cachedFiles(snapshot.storage),
       put(file) {
         const put = snapshot.storage.files.put(file);
-        puts.set(file.name, put);
+        stored.push(file.name);
+        puts.push(put);
         return put;
       },
     };
     try {
-      const request = { objectFormat, packs, limits: this.limits, accepted: acceptedObjects };
+      const request = { objectFormat, packs, ...checks };
       const storage = { ...snapshot.storage, files };
       return { pack: await ingestInWorker(this.workers, storage, request, { input, signal }), pending: [] };
     } catch (error) {
-      await Promise.allSettled(puts.values());
-      // A sweep finds any files that cannot be deleted now.
-      await repository.discardFiles(puts.keys()).catch(() => {});
+      await Promise.allSettled(puts);
+      await discard(repository, stored);
       throw error;
     }
   }
+}
+
+/** A sweep finds any files that cannot be deleted now. */
+async function discard(repository: Repository, names: readonly string[]): Promise<void> {
+  await repository.discardFiles(names).catch(() => {});
 }
 
 /** `before` is the version that the push was applied to. */
@@ -183,19 +198,14 @@ function notesOn(draft: Draft, before: number, updates: RefUpdate[]): string[] {
   return notes;
 }
 
-function objectsWith(snapshot: Snapshot, { pack, pending }: Ingested): Promise<ObjectDatabase> {
-  const { storage, hash, manifest } = snapshot;
-  return ObjectDatabase.open(withPending(storage, pending), hash, manifest.packs.concat(pack ?? []));
-}
-
 /** Checks that a push still finds all the objects that it links to, after garbage collection has dropped some. */
 async function checkConnectivity(
   snapshot: Snapshot,
-  ingested: Ingested,
+  pack: ReceivedPack,
   updates: ValidatedUpdate[],
   signal: AbortSignal,
 ): Promise<void> {
-  const objects = await objectsWith(snapshot, ingested);
+  const objects = await objectsWith(snapshot, pack);
   const tips = updates.flatMap((update) =>
     update.refusal === undefined && update.value.kind === 'id' ? update.newId : [],
   );

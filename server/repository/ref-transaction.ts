@@ -26,7 +26,7 @@ export interface Identity {
   email: string;
 }
 
-interface ValidUpdate extends RefUpdate {
+export interface ValidUpdate extends RefUpdate {
   refusal?: undefined;
   value: RefValue;
   /** The update is not a fast-forward. */
@@ -42,7 +42,7 @@ export type ValidatedUpdate = ValidUpdate | (RefUpdate & { refusal: string });
  */
 export type UpdateCheck = (update: ValidUpdate, state: Readonly<Draft>) => string | undefined;
 
-interface RefTransaction {
+export interface RefTransaction {
   updates: ValidatedUpdate[];
   atomic: boolean;
   who: Identity;

@@ -30,6 +30,8 @@ export class Snapshot {
     readonly manifest: Manifest,
     /** The manifest's revision in the metadata store, or 0 for a repository that does not exist yet. */
     readonly revision: number,
+    /** Set if the manifest is not a stored one, but that of this pending push, which only its checks may read. */
+    readonly pendingPush?: string,
   ) {
     this.hash = hashAlgorithm(manifest.objectFormat);
   }
@@ -40,7 +42,7 @@ export class Snapshot {
 
   /** Unique among the snapshots of all repositories, so it can be part of a cache key. */
   get identity(): string {
-    return `${this.manifest.name} ${this.manifest.epoch} ${this.revision}`;
+    return `${this.manifest.name} ${this.manifest.epoch} ${this.pendingPush ? `pending ${this.pendingPush}` : this.revision}`;
   }
 
   get isCachedCopy(): boolean {

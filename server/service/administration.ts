@@ -114,17 +114,23 @@ export class Administration {
     }
     const id = record.entry.newId === seen.hash.zero ? record.entry.oldId : record.entry.newId;
     refuseIfMirror(seen.manifest, `fetch ${id} from the mirror, and push it there as ${ref}`);
-    const { refusals, snapshot } = await this.pushes.push(request.repository, {
+    const { refusals, snapshot, notes } = await this.pushes.push(request.repository, {
       snapshot: seen,
       updates: [{ name, oldId, newId: id }],
       atomic: true,
-      who: request.who(restore.who),
+      ...request.pusher(restore.who),
       input: [],
       signal,
       restoredVersion: version,
     });
-    if (refusals[0] !== undefined)
-      throw new DhtError('ref-update-refused', `${ref} was not restored: ${refusals[0]}`, data);
+    const [refusal] = refusals;
+    if (refusal !== undefined) {
+      const lines = [
+        `${ref} was not restored: ${refusal}`,
+        ...notes.filter((note) => !refusal.endsWith(note)),
+      ];
+      throw new DhtError('ref-update-refused', lines.join('\n'), data);
+    }
     Object.assign(request.details, { ref: decodeText(name), newId: id });
     return { id, snapshot };
   }

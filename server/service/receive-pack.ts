@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { ByteReader, shown, type ByteString } from '../../shared/bytes.ts';
+import { ByteReader, decodeText, shown, type ByteString } from '../../shared/bytes.ts';
 import { DhtError, hasReason } from '../../shared/errors.ts';
 import { hashAlgorithm, parseObjectId, type HashAlgorithm } from '../../shared/git/object.ts';
 import * as pkt from '../../shared/protocol/pkt-line.ts';
@@ -15,6 +15,8 @@ interface Commands {
   updates: RefUpdate[];
   capabilities: string[];
   hash: HashAlgorithm;
+  /** The values of `git push --push-option`. */
+  options: string[];
 }
 
 /** `git-receive-pack`. A client sends one push on a stream. */
@@ -43,7 +45,7 @@ async function receive(
   stream: GitStream,
   commands: Commands,
 ): Promise<void> {
-  const { updates, capabilities, hash } = commands;
+  const { updates, capabilities, hash, options } = commands;
   const sideBand = capabilities.includes('side-band-64k');
   const pack = stream.transport.stateless
     ? stream.input
@@ -57,7 +59,8 @@ async function receive(
       snapshot,
       updates,
       atomic: capabilities.includes('atomic'),
-      who: request.who(),
+      options,
+      ...request.pusher(),
       input: pack.rest(),
       signal: stream.signal,
     });
@@ -95,9 +98,9 @@ async function readCommands(input: ByteReader, check: pkt.SizeCheck): Promise<Co
   const capabilities = commands.at(0)?.at(1)?.split(' ') ?? [];
   const format = capabilities.find((capability) => capability.startsWith('object-format='));
   const hash = hashAlgorithm(format?.split('=')[1] ?? 'sha1');
-  // Push options are accepted, and no check uses them.
-  if (capabilities.includes('push-options')) await pkt.readSection(input, check);
-  return { updates: commands.map(([command]) => parseCommand(command, hash)), capabilities, hash };
+  const options = capabilities.includes('push-options') ? (await pkt.readSection(input, check)).lines : [];
+  const updates = commands.map(([command]) => parseCommand(command, hash));
+  return { updates, capabilities, hash, options: options.map(decodeText) };
 }
 
 function parseCommand(command: ByteString, hash: HashAlgorithm): RefUpdate {

@@ -2,11 +2,13 @@ import { DhtError } from '../../shared/errors.ts';
 import type { HashAlgorithm } from '../../shared/git/object.ts';
 import type { HostTarget } from '../host/client.ts';
 import type { HostCredentials } from '../host/credentials.ts';
+import type { PushRequest } from '../push/received-push.ts';
 import type { Identity } from '../repository/ref-transaction.ts';
 import { noSuchRepository, renamed, type Repositories, type Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { Caller } from './access/caller.ts';
 import { NEEDED_SCOPES, type Operation } from './access/grants.ts';
+import { PendingPushReader } from './access/push-tokens.ts';
 
 /** What a front end has parsed from a request: who wants to do what, and to which repository. */
 export interface RequestInfo {
@@ -92,7 +94,8 @@ export class RequestContext {
       const snapshot = await this.repository.find();
       if (!this.repository.stale) {
         this.release ??= this.repository.pin(snapshot);
-        return snapshot;
+        const { caller } = this.info;
+        return snapshot && caller instanceof PendingPushReader ? caller.view(snapshot) : snapshot;
       }
       this.handle = undefined;
     }
@@ -138,6 +141,11 @@ export class RequestContext {
     return token
       ? { name: token.name, email: '' }
       : { name: claimed?.name || 'anonymous', email: claimed?.email ?? '' };
+  }
+
+  /** What a push takes from the request that makes it. */
+  pusher(claimed?: Identity | null): Pick<PushRequest, 'who' | 'credential' | 'details'> {
+    return { who: this.who(claimed), credential: this.info.caller.token, details: this.details };
   }
 
   /** Records the first failure, and returns the error to tell the client. */

@@ -7,7 +7,8 @@ import { deepen } from '../fetch/deepen.ts';
 import { checkFetchSize, checkLimit, type Limits } from '../limits.ts';
 import type { ObjectDatabase } from '../odb/object-database.ts';
 import { STREAMED_BYTES } from '../odb/stored-pack.ts';
-import type { PushOutcome, PushProcessor, PushRequest } from '../push/push.ts';
+import type { PushOutcome, PushProcessor } from '../push/push.ts';
+import type { PushRequest } from '../push/received-push.ts';
 import type { Identity } from '../repository/ref-transaction.ts';
 import type { JobControl } from '../repository/repository.ts';
 import type { MemoryBudget } from '../worker/memory.ts';
@@ -32,6 +33,7 @@ interface AgentPush {
   /** The pack leaves out what these commits reach. */
   assumed: Uint8Array[];
   who?: Identity | null;
+  options: string[];
 }
 
 type PushResult = { unknownAssumed: Buffer[] } | PushOutcome;
@@ -97,7 +99,8 @@ export class Transfers {
       oldId: parseOptionalId(oldId, hash),
       newId: parseOptionalId(newId, hash),
     }));
-    const push = { ...io, snapshot, updates, atomic: args.atomic, who: request.who(args.who) };
+    const { atomic, options } = args;
+    const push = { ...io, ...request.pusher(args.who), snapshot, updates, atomic, options };
     const result = await this.pushes.push(request.repository, push);
     notePush(request, updates, result.refusals);
     return result;

@@ -1,0 +1,66 @@
+// The endpoints of a repository's push checks. The manifest has their ids, and a sealed record has the rest of each.
+import { DhtError } from '../../shared/errors.ts';
+import type { Stores } from '../backend/installation.ts';
+import type { MetadataStore } from '../backend/metadata-store.ts';
+import { decodeRecord, encodeRecord, stored, tryDecoding } from '../backend/records.ts';
+import { seal, SEALED, unseal } from '../backend/sealed.ts';
+
+export const PUSH_CHECKS = `${SEALED}push-checks/`;
+
+export interface CheckSettings {
+  /** The URL, with its credentials if it has any. */
+  endpoint: string;
+  secret: string;
+  timeoutSeconds: number;
+}
+
+export type StoredCheck = { id: string } & (
+  (CheckSettings & { revision: number; problem?: undefined }) | { problem: string }
+);
+
+/** A record is written before the manifest names it, and deleted after the manifest has stopped doing so. */
+export class CheckRecords {
+  constructor(private readonly stores: Pick<Stores, 'meta' | 'keyring'>) {}
+
+  /** A record that is missing or cannot be decoded gives a check with a `problem`. */
+  async read(repositoryId: string, id: string): Promise<StoredCheck> {
+    const { meta, keyring } = this.stores;
+    const key = keyOf(repositoryId, id);
+    const entry = await meta.get(key);
+    if (!entry) return { id, problem: 'its record is missing' };
+    const record = tryDecoding(() =>
+      decodeRecord(stored.PushCheck, unseal(keyring, key, entry.value), `the record ${key}`),
+    );
+    if (record instanceof DhtError) return { id, problem: record.message };
+    const { endpoint, secret, timeoutSeconds } = record;
+    return { id, endpoint, secret, timeoutSeconds, revision: entry.revision };
+  }
+
+  readAll(repositoryId: string, ids: readonly string[]): Promise<StoredCheck[]> {
+    return Promise.all(ids.map((id) => this.read(repositoryId, id)));
+  }
+
+  /** Fails unless the record is at `revision`, which is 0 for a new one. */
+  async write(repositoryId: string, id: string, settings: CheckSettings, revision: number): Promise<void> {
+    const { meta, keyring } = this.stores;
+    const key = keyOf(repositoryId, id);
+    const value = seal(keyring, key, encodeRecord(stored.PushCheck, settings));
+    if (await meta.transact({ expect: [{ key, revision }], put: [{ key, value }] })) return;
+    throw new DhtError('repository-changed', 'the push check was changed meanwhile; try again');
+  }
+
+  async delete(repositoryId: string, id: string): Promise<void> {
+    await this.stores.meta.transact({ expect: [], delete: [keyOf(repositoryId, id)] });
+  }
+}
+
+/** The keys of all of a repository's records, also of those that its manifest does not name. */
+export async function checkKeys(meta: MetadataStore, repositoryId: string): Promise<string[]> {
+  const keys = [];
+  for await (const { key } of meta.scan(keyOf(repositoryId, ''))) keys.push(key);
+  return keys;
+}
+
+function keyOf(repositoryId: string, id: string): string {
+  return `${PUSH_CHECKS}${repositoryId}/${id}`;
+}
