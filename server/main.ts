@@ -4,6 +4,7 @@ import { DhtError } from '../shared/errors.ts';
 import { VERSION } from '../shared/version.ts';
 import { addCopy } from './cli/copy.ts';
 import { addKey } from './cli/key.ts';
+import { addOidc } from './cli/oidc.ts';
 import { addServe } from './cli/serve.ts';
 import { addToken } from './cli/token.ts';
 
@@ -11,6 +12,7 @@ const program = new Command('git-dht-node').description('A node of a Git DHT clu
 addServe(program);
 addToken(program);
 addKey(program);
+addOidc(program);
 addCopy(program);
 
 program.parseAsync().catch((error: unknown) => {

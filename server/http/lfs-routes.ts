@@ -2,6 +2,7 @@
 import { once } from 'node:events';
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { TLSSocket } from 'node:tls';
+import { isLoopback } from '../../platform/http/loopback.ts';
 import { ByteReader } from '../../shared/bytes.ts';
 import { DhtError, hasReason } from '../../shared/errors.ts';
 import { LFS_TYPE, type LfsLinks } from '../host/lfs.ts';
@@ -11,7 +12,6 @@ import { LFS_TOKEN_KIND } from '../service/access/ssh-access.ts';
 import type { LfsLocking, LockAnswer } from '../service/lfs/locking.ts';
 import type { LfsObjects } from '../service/lfs/objects.ts';
 import type { RequestContext } from '../service/request-context.ts';
-import { isLoopback } from './authentication.ts';
 import { optionalText, parseBatch, parsePointer, readJson, type Json } from './lfs-json.ts';
 import { requestBody, type Route } from './route.ts';
 

@@ -115,7 +115,9 @@ test('each route is refused without its scope, before any store is read', async 
     for (const secret of wrong)
       expect(await status(path, secret, ...rest), path).toBe(secret === weak ? 403 : 401);
     // A password that is no token may be meant for a mirror's host, and only the manifest says whether this is a mirror.
-    const allowed = FORWARDED.includes(operation) ? /^(access|tokens\/|manifests\/)/ : /^(access|tokens\/)/;
+    const allowed = FORWARDED.includes(operation)
+      ? /^(access|tokens\/|oidc\/|manifests\/)/
+      : /^(access|tokens\/|oidc\/)/;
     expect(node.calls.filter(({ args }) => !allowed.test(args[0]))).toEqual([]);
     expect(await status(path, enough, ...rest), path).toBe(STATUSES[operation] ?? 200);
   }
@@ -131,7 +133,7 @@ test('each message is refused without its scope, before any store is read', asyn
     const weak = await connect(await token(TOO_LITTLE[scope]));
     node.calls.length = 0;
     await expect(weak.ask({ [kind]: {} }), kind).rejects.toMatchObject({ code: 'FORBIDDEN' });
-    expect(node.calls.filter(({ args }) => !/^(access|tokens\/)/.test(args[0]))).toEqual([]);
+    expect(node.calls.filter(({ args }) => !/^(access|tokens\/|oidc\/)/.test(args[0]))).toEqual([]);
   }
   // These come last, since some go on working in the background.
   for (const [kind, scope] of Object.entries(MESSAGES)) {
