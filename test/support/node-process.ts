@@ -7,6 +7,8 @@ import { DIST, type Sandbox } from './sandbox.ts';
 /** The built `git-dht-node serve`, on loopback. It keeps its port and data across restarts. */
 export class NodeProcess {
   url = '';
+  /** Set if the flags have `--ssh-listen`. */
+  sshUrl = '';
   log = '';
   executable = join(DIST, 'bin/git-dht-node');
   private child: ChildProcess | undefined;
@@ -27,15 +29,15 @@ export class NodeProcess {
     const listen = this.url ? new URL(this.url).host : '127.0.0.1:0';
     // Unless a test asks for it, no repack starts behind its back.
     const flags = ['--listen', listen, '--data', this.data, '--quiet-seconds', '86400', ...this.flags];
+    if (this.sshUrl) flags.push('--ssh-listen', new URL(this.sshUrl).host);
     const args = [this.executable, 'serve', ...flags];
     const child = spawn(process.execPath, args, { env: this.box.env, stdio: ['ignore', 'pipe', 'pipe'] });
     this.child = child;
     child.stderr.on('data', (data) => (this.log += data));
     for await (const line of createInterface(child.stdout)) {
-      const url = /^listening on (\S+)$/.exec(line)?.[1];
-      if (!url) continue;
-      this.url = url;
-      return this;
+      const [, what, url] = /^(listening|ssh) on (\S+)$/.exec(line) ?? [];
+      if (url) this[what === 'ssh' ? 'sshUrl' : 'url'] = url;
+      if (what === (flags.includes('--ssh-listen') ? 'ssh' : 'listening')) return this;
     }
     throw new Error(`the node did not start:\n${this.log}`);
   }

@@ -52,7 +52,7 @@ export async function watchedNode(box: Sandbox, options = {}) {
     });
   const logged: { msg: string }[] = [];
   const audited: Record<string, unknown>[] = [];
-  const { url, close, git, caches } = await startNode({
+  const { url, sshUrl, drain, close, git, caches } = await startNode({
     host: '127.0.0.1',
     port: 0,
     meta: watch(folder.meta, 'meta'),
@@ -74,6 +74,8 @@ export async function watchedNode(box: Sandbox, options = {}) {
 
   return {
     url,
+    sshUrl,
+    drain,
     close,
     git,
     caches,

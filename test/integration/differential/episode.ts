@@ -28,7 +28,7 @@ export interface Outcome {
   stderr: string;
 }
 
-/** One repository on a node and one behind `git http-backend`, each with its clones, to which the same is done. */
+/** One repository on a node and one on Git's own server, each with its clones, to which the same is done. */
 export class Episode {
   readonly author: Author;
   readonly clones: Clone[] = [];
@@ -44,7 +44,7 @@ export class Episode {
 
   constructor(
     private readonly box: Sandbox,
-    private readonly servers: Record<(typeof SIDES)[number], string>,
+    private readonly servers: Record<(typeof SIDES)[number] | 'agents', string>,
     private readonly name: string,
     readonly random: Random,
     readonly hash: 'sha1' | 'sha256',
@@ -55,7 +55,7 @@ export class Episode {
   async start() {
     const init = ['init', '-q', '--template=', `--object-format=${this.hash}`];
     await this.box.git('.', ...init, '--bare', this.served);
-    this.client = await wireClient(this.box, this.url('node'));
+    this.client = await wireClient(this.box, `${this.servers.agents}/${this.name}.git`);
     await this.client.ask({ create: { objectFormat: this.hash } });
     const clone = this.newClone();
     for (const side of SIDES) {

@@ -1,4 +1,4 @@
-// npm run test:differential -- [--of server|prefetch|clone] [--operations COUNT] [--seed TEXT] [--from EPISODE]
+// npm run test:differential -- [--of server|ssh|prefetch|clone] [--operations COUNT] [--seed TEXT] [--from EPISODE]
 import { parseArgs } from 'node:util';
 import { Sandbox } from '../../support/sandbox.ts';
 import { runClones } from '../invisible/clones.ts';
@@ -16,8 +16,9 @@ const { values } = parseArgs({
 const [operations, from] = [values.operations, values.from].map(Number);
 if (!(operations > 0 && from >= 0)) throw new Error('--operations and --from take a number');
 
-const run = { server: runDifferential, prefetch: runInvisible, clone: runClones }[values.of];
-if (!run) throw new Error('--of takes server, prefetch or clone');
+const overSsh = (box, plan) => runDifferential(box, { ...plan, transport: 'ssh' });
+const run = { server: runDifferential, ssh: overSsh, prefetch: runInvisible, clone: runClones }[values.of];
+if (!run) throw new Error('--of takes server, ssh, prefetch or clone');
 
 const stopper = new AbortController();
 process.once('SIGTERM', () => stopper.abort());

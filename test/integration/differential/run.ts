@@ -2,6 +2,8 @@ import { appendFileSync } from 'node:fs';
 import { gitServer } from '../../support/git-server.ts';
 import { Random } from '../../support/random.ts';
 import type { Sandbox } from '../../support/sandbox.ts';
+import { nodeWithSsh } from '../../support/ssh-client.ts';
+import { inSandbox, startSshd } from '../../support/sshd.ts';
 import { watchedNode } from '../../support/watched-node.ts';
 import { DeliberateDifference, Episode } from './episode.ts';
 import { OPERATIONS } from './operations.ts';
@@ -27,6 +29,8 @@ export interface Plan {
   from?: number;
   /** Ends the run after the present episode. */
   signal?: AbortSignal;
+  /** With `ssh`, git reaches both servers through OpenSSH, and the other one is an sshd. */
+  transport?: 'http' | 'ssh';
   onEpisode?: (report: Report) => void;
 }
 
@@ -39,14 +43,20 @@ export interface Report {
   differences: string[];
 }
 
-/** Does the same random things to a node and to `git http-backend`. A difference ends only its episode. */
+async function startServers(box: Sandbox, transport: Plan['transport']) {
+  const node = await (transport === 'ssh' ? nodeWithSsh : watchedNode)(box);
+  const git =
+    transport === 'ssh' ? (await startSshd(box, inSandbox(box))).url('served') : await gitServer(box);
+  return { node, servers: { node: node.sshUrl ?? node.url, agents: node.url, git } };
+}
+
+/** Does the same random things to a node and to Git's own server. A difference ends only its episode. */
 export async function runDifferential(
   box: Sandbox,
-  { seed, operations, length = 60, from = 0, signal, onEpisode }: Plan,
+  { seed, operations, length = 60, from = 0, transport, signal, onEpisode }: Plan,
 ) {
   appendFileSync(box.path('.gitconfig'), CONFIG);
-  const node = await watchedNode(box);
-  const servers = { node: node.url, git: await gitServer(box) };
+  const { node, servers } = await startServers(box, transport);
   const report: Report = { operations: 0, episodes: 0, counts: {}, deliberate: {}, differences: [] };
   const count = (counts, key: string) => (counts[key] = (counts[key] ?? 0) + 1);
 

@@ -13,7 +13,7 @@ import { expectMirror, lines } from './fixtures.ts';
 
 type Node = Awaited<ReturnType<typeof watchedNode>>;
 
-/** What an SSH front end would do with a channel, here for a `git://` connection. */
+/** What the SSH front end does with a channel, here for a `git://` connection, which needs no program besides git. */
 async function serve({ authenticator, dispatcher, uploadPack, receivePack }: Node['git'], socket: Socket) {
   const transport = { input: socket, output: socket, stateless: false, gitProtocol: '' };
   const stream = new GitStream(transport);
