@@ -8,7 +8,16 @@ import type { LiveLog, LogRecord, RefRecord } from '../../shared/reftable/record
 import { isLiveLog, isLiveRef, type ReftableStack } from '../../shared/reftable/stack.ts';
 import { writeReftable } from '../../shared/reftable/writer.ts';
 import { matchesWildcard } from '../../shared/wildcard.ts';
+import type { MetadataStore } from '../backend/metadata-store.ts';
 import { selectObjects } from '../fetch/select.ts';
+import {
+  cursorEntries,
+  CURSORS,
+  decodeCursor,
+  recordGap,
+  type LogPosition,
+} from '../hooks/webhooks/records.ts';
+import { isAtOrAfter } from '../hooks/webhooks/updates.ts';
 import { loadStack, loadTable, type Storage } from '../odb/caches.ts';
 import { namedFile } from '../odb/stored-files.ts';
 import { collected } from '../repository/commit-queue.ts';
@@ -22,7 +31,7 @@ const PURGED = 'purge of older values';
 
 /** Removes the updates that the ref history no longer has to keep, and returns how many those were. */
 export async function expireHistory(
-  { workers, policy }: MaintenanceContext,
+  { meta, workers, policy }: MaintenanceContext,
   { repository, signal }: Job,
   purge: ByteString[],
 ): Promise<number> {
@@ -30,7 +39,15 @@ export async function expireHistory(
   const seen = await repository.snapshot();
   const { tables, version } = seen.manifest;
   return repository.whilePinned(seen, async () => {
-    const retention = { since: (Date.now() - policy.historyMs) / 1000, values: policy.historyValues, purge };
+    // A webhook that is added after this read starts at a later version than the snapshot's.
+    const hooks = await readCursors(meta, await repository.id());
+    const since = (Date.now() - policy.historyMs) / 1000;
+    const retention = {
+      since,
+      values: policy.historyValues,
+      purge,
+      cursors: hooks.map(({ position }) => position),
+    };
     const expiry = await workers.run(
       expireTask,
       { tables, retention },
@@ -40,6 +57,10 @@ export async function expireHistory(
     const file = namedFile('ref', expiry.table);
     await storage.files.put(file);
     const table = await loadTable(storage, file.name, (bytes) => new Reftable(bytes));
+
+    // A gap is recorded first, so that no crash can hide it.
+    for (const [at, updates] of expiry.gaps.entries())
+      if (updates > 0) await recordGap(meta, hooks[at].name, updates, seen.manifest.gcEpoch);
 
     await queue.commit(seen, async (draft) => {
       if (draft.gcEpoch !== seen.manifest.gcEpoch)
@@ -67,6 +88,16 @@ export async function expireHistory(
   });
 }
 
+async function readCursors(
+  meta: MetadataStore,
+  id: string,
+): Promise<{ name: string; position: LogPosition }[]> {
+  return (await cursorEntries(meta, id)).map((entry) => {
+    const { version, ref } = decodeCursor(entry);
+    return { name: entry.key.slice(CURSORS.length), position: { version, ref } };
+  });
+}
+
 interface Retention {
   /** Every value since this Unix time is kept. */
   since: number;
@@ -74,6 +105,8 @@ interface Retention {
   values: number;
   /** Patterns of the refs that are to keep only their present value. */
   purge: ByteString[];
+  /** The first update that each webhook has not delivered. Only a purge drops it, or any later one. */
+  cursors?: LogPosition[];
 }
 
 interface Expiry {
@@ -83,6 +116,8 @@ interface Expiry {
   updates: number;
   /** The version of the newest deletion that was forgotten, or 0. */
   oldestCursor: number;
+  /** For each of the webhooks' cursors, how many of `updates` had not been delivered. */
+  gaps: number[];
 }
 
 export const expireTask = defineTask(
@@ -96,12 +131,16 @@ export function expire(stack: ReftableStack, retention: Retention): Expiry | und
   const newest = stack.tables.at(-1);
   if (!newest) return undefined;
   const { hash, maxUpdateIndex } = newest;
-  const outcome = { updates: 0, oldestCursor: 0 };
+  const { cursors = [] } = retention;
+  const outcome = { updates: 0, oldestCursor: 0, gaps: cursors.map(() => 0) };
   const forgotten = new Set<ByteString>();
   const retainedOf = (updates: LiveLog[]): LiveLog[] => retained(updates, hash.zero, retention);
   for (const updates of histories(stack)) {
     const kept = retainedOf(updates);
-    outcome.updates += updates.filter((update, rank) => kept[rank] !== update).length;
+    const dropped = updates.filter((update, rank) => kept[rank] !== update);
+    outcome.updates += dropped.length;
+    for (const [at, cursor] of cursors.entries())
+      outcome.gaps[at] += dropped.filter((update) => isAtOrAfter(update, cursor)).length;
     if (kept.length > 0) continue;
     forgotten.add(updates[0].name);
     outcome.oldestCursor = Math.max(outcome.oldestCursor, updates[0].updateIndex);
@@ -146,7 +185,11 @@ export const markTask = defineTask(
   },
 );
 
-function retained(updates: LiveLog[], zero: ObjectId, { since, values, purge }: Retention): LiveLog[] {
+function retained(
+  updates: LiveLog[],
+  zero: ObjectId,
+  { since, values, purge, cursors = [] }: Retention,
+): LiveLog[] {
   const [last] = updates;
   const exists = last.entry.newId !== zero;
   if (purge.some((pattern) => matchesWildcard(pattern, last.name))) {
@@ -155,7 +198,9 @@ function retained(updates: LiveLog[], zero: ObjectId, { since, values, purge }: 
       last.entry.oldId === zero ? last : { ...last, entry: { ...last.entry, oldId: zero, message: PURGED } },
     ];
   }
-  const recent = updates.findLastIndex(({ entry }) => entry.time >= since) + 1;
+  const isRecent = (update: LiveLog): boolean =>
+    update.entry.time >= since || cursors.some((cursor) => isAtOrAfter(update, cursor));
+  const recent = updates.findLastIndex(isRecent) + 1;
   if (recent === 0 && !exists) return [];
   // The update before the recent ones gave the value that the ref had when the period began.
   return updates.slice(0, Math.max(recent + 1, values));
