@@ -114,8 +114,6 @@ export class HttpAuthentication {
   }
 }
 
-export { isLoopback };
-
 /** The user name and password of basic credentials, or the value of any other Authorization header. */
 function presentedCredentials({ headers: { authorization = '' } }: IncomingMessage): string {
   const basic = /^Basic +(\S+)$/i.exec(authorization)?.[1];

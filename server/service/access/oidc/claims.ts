@@ -23,7 +23,7 @@ export function isFor(claims: Claims, { audience }: Rule): boolean {
 
 /**
  * The rules that grant something to a JWT with these claims. The first is the one that names the caller: that with the
- * highest scope, then that with the most conditions, and then the first of `rules`.
+ * highest scope, then that with the most conditions, and then the first by name.
  */
 export function matchRules(rules: readonly Rule[], claims: Claims): Match[] {
   return rules
@@ -31,7 +31,12 @@ export function matchRules(rules: readonly Rule[], claims: Claims): Match[] {
     .filter(({ conditions }) => conditions.every((condition) => holds(condition, claims)))
     .map((rule) => ({ rule, grants: rule.grants.flatMap((grant) => fillGrant(grant, claims) ?? []) }))
     .filter(({ grants }) => grants.length > 0)
-    .sort((a, b) => scopeRank(b) - scopeRank(a) || b.rule.conditions.length - a.rule.conditions.length);
+    .sort(
+      (a, b) =>
+        scopeRank(b) - scopeRank(a) ||
+        b.rule.conditions.length - a.rule.conditions.length ||
+        Buffer.from(a.rule.name).compare(Buffer.from(b.rule.name)),
+    );
 }
 
 /** Checks a grant that may name claims, such as `write:builds/{repository}`, and returns it as it is stored. */
