@@ -15,8 +15,8 @@ import { withCephMetrics } from './backend/s3/ceph-metrics.ts';
 import { DEFAULT_CACHE_SETTINGS, type CacheSettings } from './cache/upstreams.ts';
 import { AnswerCache } from './fetch/answer-cache.ts';
 import { FetchProcessor } from './fetch/answer.ts';
+import { EndpointClient } from './hooks/endpoint-client.ts';
 import type { HookHost } from './hooks/hook-hosts.ts';
-import { protectedRefsCheck } from './hooks/protected-refs.ts';
 import { HttpAuthentication } from './http/authentication.ts';
 import { HttpFrontEnd } from './http/routes.ts';
 import type { Limits } from './limits.ts';
@@ -40,6 +40,7 @@ import { Pins, Repositories } from './repository/repository.ts';
 import { Authenticator } from './service/access/authenticator.ts';
 import { SshAccess } from './service/access/ssh-access.ts';
 import { OidcSource } from './service/access/oidc/source.ts';
+import { PushTokens } from './service/access/push-tokens.ts';
 import { Administration } from './service/administration.ts';
 import { AuditLog } from './service/audit-log.ts';
 import { withCachedRepositories } from './service/cache/upload-pack.ts';
@@ -49,6 +50,7 @@ import { Health } from './service/health.ts';
 import { ManualMaintenance } from './service/maintenance.ts';
 import { Metrics } from './service/metrics.ts';
 import { startHostServices } from './service/other-hosts.ts';
+import { PushRules } from './service/push-rules.ts';
 import { Quotas } from './service/quotas.ts';
 import { createReceivePack } from './service/receive-pack.ts';
 import { Transfers } from './service/transfers.ts';
@@ -193,8 +195,15 @@ async function assemble(
   const scheduler = new MaintenanceScheduler(jobs, policy, log, stopping);
 
   // Pushes and mirrors.
+  const metrics = new Metrics({ caches, chunks, disk, workers, problems });
+  const { registry } = metrics;
+  const endpoints = new EndpointClient(options.hookHosts);
+  const rules = new PushRules({ meta, keyring, endpoints, publicUrl, registry, log });
+  const pushTokens = await PushTokens.open(meta);
+  onClose(() => pushTokens.close());
+  authenticator.addSource(pushTokens);
   const pushes = new PushProcessor(workers, limits, {
-    checks: [protectedRefsCheck],
+    checks: rules.checks,
     afterPush: (repository, snapshot) => scheduler.afterPush(repository, snapshot),
   });
   const allowed = { protocols: options.mirrorProtocols, patterns: options.mirrorUpstreams };
@@ -204,11 +213,9 @@ async function assemble(
   // Services.
   const quotas = new Quotas(limits);
   const audit = new AuditLog(options.audit);
-  const metrics = new Metrics({ caches, chunks, disk, workers, problems });
   const dispatcher = new Dispatcher(repositories, quotas, { audit, metrics, log, scrubber });
   const uploadPack = createUploadPack({ fetches, problems, limits });
   const receivePack = createReceivePack(pushes, limits);
-  const { registry } = metrics;
   const parts = { meta, chunks, repositories, workers, pushes, mirrors, cleaner, problems, registry };
   const { git, cache, cached, forwarding, mirroredLfs, lfs } = await startHostServices(
     { ...parts, limits, log, stopping },
@@ -244,7 +251,7 @@ async function assemble(
       isExposed,
     });
     const routed = { ...overHttp, cached, admin, health, metrics, membership };
-    const handlers = callHandlers(transfers, admin, maintenance, health, problems, cached);
+    const handlers = callHandlers(transfers, admin, maintenance, health, problems, cached, rules);
     return {
       membership,
       http: new HttpFrontEnd(authentication, dispatcher, routed),

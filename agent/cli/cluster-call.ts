@@ -4,16 +4,18 @@ import type { CatalogMethods, HousekeepingMethods } from '../client/administrati
 import type { Params, Result } from '../client/api.ts';
 import type { Scope } from '../client/cluster-api.ts';
 import { agentHome } from '../client/paths.ts';
+import type { PushRuleMethods } from '../client/push-rules-api.ts';
 import { promptedCredentials } from '../credentials/authorization.ts';
 import { administrationMethods } from '../daemon/methods/administration.ts';
 import type { Handlers } from '../daemon/methods/handler.ts';
+import { pushRuleMethods } from '../daemon/methods/push-rules.ts';
 import { namedTarget } from '../daemon/scope-resolver.ts';
 import { repackAndReport } from '../pack-cache/report.ts';
 import { ConnectionPool, type ConnectionWork } from '../remote/pool.ts';
 import { withProgress } from './output.ts';
 import { interruptible } from './session.ts';
 
-type ClusterMethod = keyof CatalogMethods | keyof HousekeepingMethods | 'repack';
+type ClusterMethod = keyof CatalogMethods | keyof HousekeepingMethods | keyof PushRuleMethods | 'repack';
 
 /** Does what the agent's method of this name does. It shows progress if `visible`, by default on a terminal. */
 export async function callClusterNow<M extends ClusterMethod>(
@@ -28,6 +30,7 @@ export async function callClusterNow<M extends ClusterMethod>(
   }
   const handlers: Handlers<ClusterMethod> = {
     ...administrationMethods({ forOne }, pool),
+    ...pushRuleMethods({ forOne }),
     repack: (scope, call) => forOne(scope, (connection) => repackAndReport(connection, call)),
   };
   try {

@@ -10,6 +10,7 @@ import { BITBUCKET_USERS, needsUserName, withPassword } from '../commands/sign-i
 import type { callClusterNow } from './cluster-call.ts';
 import { fail, print, printJson } from './output.ts';
 import { repositoryPackLines } from './packs.ts';
+import { addPushRules } from './push-rules.ts';
 import { scopeOf, TARGET_HELP } from './session.ts';
 
 type GcFlags = { purgeHistory?: string[]; yes?: boolean };
@@ -24,6 +25,7 @@ const callCluster: typeof callClusterNow = async (...args) =>
 export function addRepo(program: Command): void {
   const repo = program.command('repo').description('administer a repository in the cluster');
   addCatalog(repo);
+  addPushRules(repo, callCluster);
   addAccept(repo);
   addMirror(repo);
   addMaintenance(repo);

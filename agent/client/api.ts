@@ -8,6 +8,7 @@ import type { ExchangeEvent, ExplainMethods } from './explain-api.ts';
 import type { HealthMethods, HealthReport } from './health-api.ts';
 import type { HistoryMethods } from './history-api.ts';
 import type { CacheUse, PackMethods, RepositoryPacks } from './packs-api.ts';
+import type { PushRuleMethods } from './push-rules-api.ts';
 import type { TeamMethods } from './team-api.ts';
 
 /** The Git setting by which a user says that their credential helpers and SSH set-up never prompt. */
@@ -229,6 +230,7 @@ export interface Methods
     HistoryMethods,
     CatalogMethods,
     HousekeepingMethods,
+    PushRuleMethods,
     PlainMethods {
   info(params: NoParams): AgentInfo;
   stop(params: NoParams): null;

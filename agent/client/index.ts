@@ -13,6 +13,7 @@ export { exchangeFacts, exchangeTitle, NO_EXCHANGE, roundTripsNote } from '../co
 export type * from './health-api.ts';
 export type * from './history-api.ts';
 export type * from './packs-api.ts';
+export type * from './push-rules-api.ts';
 export type * from './team-api.ts';
 export { agentHome, logPath, socketPath } from './paths.ts';
 export { TRUST_LOGIN } from './api.ts';

@@ -25,6 +25,7 @@ import { browseMethods } from './methods/browse.ts';
 import { healthMethods } from './methods/health.ts';
 import { historyMethods } from './methods/history.ts';
 import { packMethods } from './methods/packs.ts';
+import { pushRuleMethods } from './methods/push-rules.ts';
 import { repositoryMethods } from './methods/repositories.ts';
 import { teamMethods } from './methods/team.ts';
 import { Registry } from './registry.ts';
@@ -80,6 +81,7 @@ async function run(): Promise<void> {
     ...healthMethods(scopes, emit),
     ...historyMethods(scopes, home),
     ...administrationMethods(scopes, pool),
+    ...pushRuleMethods(scopes),
   };
   const helperHost = { pool, exchanges, log, perform: tasks.perform.bind(tasks) };
   const onGreeting = (greeting: Greeting): void => {

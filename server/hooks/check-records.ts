@@ -12,6 +12,8 @@ export interface CheckSettings {
   endpoint: string;
   secret: string;
   timeoutSeconds: number;
+  /** The cluster's URL as the admin reached it, without a slash at the end. */
+  rootUrl: string;
 }
 
 export type StoredCheck = { id: string } & (
@@ -32,8 +34,8 @@ export class CheckRecords {
       decodeRecord(stored.PushCheck, unseal(keyring, key, entry.value), `the record ${key}`),
     );
     if (record instanceof DhtError) return { id, problem: record.message };
-    const { endpoint, secret, timeoutSeconds } = record;
-    return { id, endpoint, secret, timeoutSeconds, revision: entry.revision };
+    const { endpoint, secret, timeoutSeconds, rootUrl } = record;
+    return { id, endpoint, secret, timeoutSeconds, rootUrl, revision: entry.revision };
   }
 
   readAll(repositoryId: string, ids: readonly string[]): Promise<StoredCheck[]> {
@@ -54,11 +56,11 @@ export class CheckRecords {
   }
 }
 
-/** The keys of all of a repository's records, also of those that its manifest does not name. */
-export async function checkKeys(meta: MetadataStore, repositoryId: string): Promise<string[]> {
+/** Deletes all of a deleted repository's records, also those that its manifest did not name. */
+export async function deleteCheckRecords(meta: MetadataStore, repositoryId: string): Promise<void> {
   const keys = [];
   for await (const { key } of meta.scan(keyOf(repositoryId, ''))) keys.push(key);
-  return keys;
+  for (const key of keys) await meta.transact({ expect: [], delete: [key] });
 }
 
 function keyOf(repositoryId: string, id: string): string {

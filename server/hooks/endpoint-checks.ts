@@ -8,7 +8,7 @@ import type { PushCheck } from '../push/push.ts';
 import type { ReceivedPush } from '../push/received-push.ts';
 import type { ValidUpdate } from '../repository/ref-transaction.ts';
 import { encodeCheckRequest, MAX_ANSWER_BYTES, parseCheckAnswer, type Verdict } from './check-messages.ts';
-import type { CheckRecords, StoredCheck } from './check-records.ts';
+import type { CheckRecords, CheckSettings, StoredCheck } from './check-records.ts';
 import { signatureHeaders, type EndpointClient } from './endpoint-client.ts';
 import { withPushToken, type PushToken } from './pending-pushes.ts';
 
@@ -20,7 +20,7 @@ interface Dependencies {
   records: CheckRecords;
   client: EndpointClient;
   /** The URL at which an endpoint reaches a repository. */
-  urlOf(name: string): string;
+  urlOf(check: CheckSettings, name: string): string;
   onAnswer(outcome: CheckOutcome, seconds: number): void;
   log: Logger;
 }
@@ -82,7 +82,7 @@ async function ask(
   if (check.problem !== undefined) return check.problem;
   const { signal } = push.request;
   const url = new URL(check.endpoint);
-  const repositoryUrl = dependencies.urlOf(push.repository.name);
+  const repositoryUrl = dependencies.urlOf(check, push.repository.name);
   const body = await encodeCheckRequest({ push, updates, check, repositoryUrl, token: token.text });
   const headers = { 'user-agent': `git-dht/${VERSION}`, ...signatureHeaders(check.secret, body) };
   const limits = { timeoutMs: check.timeoutSeconds * 1000, maxAnswerBytes: MAX_ANSWER_BYTES };

@@ -8,6 +8,7 @@ import { holding, LOCKS, tryLock, waitForLock } from '../backend/locks.ts';
 import type { Entry, MetadataStore } from '../backend/metadata-store.ts';
 import { decodeEntry, stored } from '../backend/records.ts';
 import { deleteWebhooks } from '../hooks/webhooks/records.ts';
+import { deleteCheckRecords } from '../hooks/check-records.ts';
 import { partsPrefix, partsStem, stemOfKey } from '../lfs/parts.ts';
 import { deleteLfsRecords, lastUse, listObjects } from '../lfs/records.ts';
 import { readRegistry } from '../membership/registry.ts';
@@ -196,6 +197,7 @@ export class DeletedRepositoryCleaner {
   private async erase(id: string, signal: AbortSignal): Promise<void> {
     await deleteLfsRecords(this.meta, id);
     await deleteWebhooks(this.meta, id);
+    await deleteCheckRecords(this.meta, id);
     await this.sweeper.deleteAll(id, signal);
     await this.meta.transact({
       expect: [],

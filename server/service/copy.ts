@@ -7,6 +7,8 @@ import { holding, LOCKS, waitForLock } from '../backend/locks.ts';
 import { tryDecoding } from '../backend/records.ts';
 import { seal, SEALED, unseal } from '../backend/sealed.ts';
 import { CACHED, CACHED_CHANGES } from '../cache/records.ts';
+import { PUSH_CHECKS } from '../hooks/check-records.ts';
+import { PENDING_PUSHES } from '../hooks/pending-pushes.ts';
 import { readPart, partKeys, verifyContent, writePart } from '../lfs/parts.ts';
 import { decodeObject, LFS_LOCKS, LFS_OBJECTS, type LfsContent } from '../lfs/records.ts';
 import { ROUND_KEY } from '../maintenance/periodic.ts';
@@ -100,6 +102,8 @@ async function copyAll(
   const hasRepository = (key: string): boolean =>
     [manifestKey(''), RESERVED].some((prefix) => entries.has(prefix + key.split('/')[1]));
   for (const key of entries.keys()) if (isLfsKey(key) && !hasRepository(key)) entries.delete(key);
+  for (const key of entries.keys())
+    if (key.startsWith(PUSH_CHECKS) && !manifests.has(key.split('/')[2])) entries.delete(key);
   const lfsObjects = [...entries].filter(([key]) => key.startsWith(LFS_OBJECTS));
 
   // An earlier, interrupted copy may have written some entries. Encrypting the same secret gives other bytes each time.
@@ -174,7 +178,7 @@ function withSecretsEncrypted(stores: Stores, key: string, clear: Uint8Array): U
 /** Whether a key is about these stores and their nodes, and means nothing elsewhere. */
 function isLocal(key: string): boolean {
   const prefixes = [INSTALLATION_KEY, ROUND_KEY, RECORDS, ALIVE, LOCKS, SCRUBS, SYNCS, PROBLEMS, DELETED];
-  return [...prefixes, CACHED, CACHED_CHANGES].some((prefix) => key.startsWith(prefix));
+  return [...prefixes, CACHED, CACHED_CHANGES, PENDING_PUSHES].some((prefix) => key.startsWith(prefix));
 }
 
 function isLfsKey(key: string): boolean {

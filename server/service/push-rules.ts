@@ -3,8 +3,9 @@ import { randomBytes } from 'node:crypto';
 import type { Logger } from 'pino';
 import { Counter, Histogram, type Registry } from 'prom-client';
 import { DhtError, hasReason } from '../../shared/errors.ts';
+import { parseHttpUrl } from '../../shared/protocol/git-url.ts';
 import type { Stores } from '../backend/installation.ts';
-import { CheckRecords, type StoredCheck } from '../hooks/check-records.ts';
+import { CheckRecords, type CheckSettings, type StoredCheck } from '../hooks/check-records.ts';
 import { endpointChecks } from '../hooks/endpoint-checks.ts';
 import { parseEndpoint, shownEndpoint, type EndpointClient } from '../hooks/endpoint-client.ts';
 import { fileSizeCheck } from '../hooks/file-size.ts';
@@ -23,8 +24,7 @@ const MAX_SECRET_BYTES = 1024;
 
 interface Dependencies extends Pick<Stores, 'meta' | 'keyring'> {
   endpoints: EndpointClient;
-  /** The URL at which an endpoint reaches a repository. */
-  urlOf: (name: string) => string;
+  publicUrl: string | undefined;
   registry: Registry;
   log: Logger;
 }
@@ -34,6 +34,8 @@ interface NewCheck {
   endpoint: string;
   timeoutSeconds: number;
   secret: string;
+  /** The cluster's URL as the admin reaches it. */
+  rootUrl: string;
 }
 
 /** At most one of these is set. */
@@ -55,7 +57,13 @@ interface Changed {
 interface RuleList extends Omit<Changed, 'snapshot'> {
   maxFileBytes: number;
   restrictions: RefRestriction[];
-  checks: { id: string; endpoint?: string; timeoutSeconds?: number; problem?: string }[];
+  checks: {
+    id: string;
+    endpoint?: string;
+    timeoutSeconds?: number;
+    repositoryUrl?: string;
+    problem?: string;
+  }[];
   anonymous: boolean;
 }
 
@@ -65,10 +73,12 @@ export class PushRules {
   readonly checks: PushCheck[];
   private readonly records: CheckRecords;
   private readonly endpoints: EndpointClient;
+  private readonly publicUrl: string | undefined;
 
-  constructor({ meta, keyring, endpoints, urlOf, registry, log }: Dependencies) {
+  constructor({ meta, keyring, endpoints, publicUrl, registry, log }: Dependencies) {
     const records = (this.records = new CheckRecords({ meta, keyring }));
     this.endpoints = endpoints;
+    this.publicUrl = publicUrl?.replace(/\/+$/, '');
     const answers = new Counter({
       name: 'git_dht_push_checks_total',
       help: 'Requests to the endpoints of push checks, by whether they accepted, refused or failed.',
@@ -85,7 +95,7 @@ export class PushRules {
       meta,
       records,
       client: endpoints,
-      urlOf,
+      urlOf: (check, name) => this.urlOf(check, name),
       log,
       onAnswer(outcome, seconds) {
         answers.inc({ outcome });
@@ -105,6 +115,7 @@ export class PushRules {
             id: check.id,
             endpoint: shownEndpoint(new URL(check.endpoint)),
             timeoutSeconds: check.timeoutSeconds,
+            repositoryUrl: this.urlOf(check, snapshot.manifest.name),
           }
         : check,
     );
@@ -154,6 +165,7 @@ export class PushRules {
       const message = `the secret may have at most ${MAX_SECRET_BYTES} bytes`;
       throw new DhtError('invalid-argument', message, { limit: MAX_SECRET_BYTES });
     }
+    const rootUrl = parseRootUrl(given.rootUrl);
     await this.endpoints.check(url);
     const { repository, details } = request;
     const repositoryId = await repository.id();
@@ -166,7 +178,7 @@ export class PushRules {
     await this.records.write(
       repositoryId,
       checkId,
-      { endpoint: url.href, secret, timeoutSeconds },
+      { endpoint: url.href, secret, timeoutSeconds, rootUrl },
       known?.revision ?? 0,
     );
     if (known) return { snapshot: seen, checkId };
@@ -213,7 +225,21 @@ export class PushRules {
     return { snapshot, checkId };
   }
 
+  /** The URL never comes from the push, or a pusher could have the token sent anywhere. */
+  private urlOf({ rootUrl }: CheckSettings, name: string): string {
+    return `${this.publicUrl ?? rootUrl}/${name}.git`;
+  }
+
   private async checksOf(request: RequestContext, { manifest }: Snapshot): Promise<StoredCheck[]> {
     return this.records.readAll(await request.repository.id(), manifest.pushChecks);
   }
+}
+
+function parseRootUrl(text: string): string {
+  const url = parseHttpUrl(text);
+  if (url) return url.origin + url.pathname.replace(/\/+$/, '');
+  throw new DhtError(
+    'invalid-argument',
+    "a push check needs the cluster's HTTP URL, from which it reads the push",
+  );
 }

@@ -14,6 +14,7 @@ import type { Administration } from '../service/administration.ts';
 import type { CachedCalls } from '../service/cache/agents.ts';
 import type { Health } from '../service/health.ts';
 import type { ManualMaintenance } from '../service/maintenance.ts';
+import type { PushRules } from '../service/push-rules.ts';
 import { resolveId, sendRefs, subscribe, type RefReader } from '../service/reads.ts';
 import type { RequestContext } from '../service/request-context.ts';
 import type { Transfers } from '../service/transfers.ts';
@@ -38,6 +39,7 @@ export function callHandlers(
   health: Health,
   problems: Problems,
   cached: CachedCalls,
+  rules: PushRules,
 ): CallHandlers {
   const refReader = (call: Call, request: RequestContext, message: wire.RefsRequest): RefReader => ({
     prefixes: message.prefixes.map(toByteString),
@@ -129,6 +131,8 @@ export function callHandlers(
       call.reply({ accepted: { ids: await admin.accept(request, message) } }),
     protect: async (call, request, message) =>
       call.reply({ protectedRefs: { patterns: await admin.protect(request, message) } }),
+    pushRules: async (call, request, message) =>
+      call.reply({ pushRules: await rules.change(request, message) }),
     async list(call, request, { prefix }) {
       const repositories = [];
       for await (const summary of admin.list(request, prefix)) {

@@ -17,7 +17,8 @@ import { invalidParameter, type CallContext, type Handlers } from './handler.ts'
 
 const MAX_LIST_BYTES = 16 * 1024 * 1024;
 
-const fullName = (pattern: string): string => (pattern.startsWith('refs/') ? pattern : BRANCHES + pattern);
+export const fullName = (pattern: string): string =>
+  pattern.startsWith('refs/') ? pattern : BRANCHES + pattern;
 
 const urlIn = (root: URL, name: string): string => `${withoutCredentials(root)}${name}.git`;
 

@@ -77,6 +77,7 @@ export const NEEDED_SCOPES = {
   setHead: 'admin',
   protect: 'admin',
   accept: 'admin',
+  pushRules: 'admin',
   // A rename needs the scope on the new name too.
   rename: 'admin',
   delete: 'admin',

@@ -86,6 +86,7 @@ const MESSAGES = {
     setHead: 'admin',
     protect: 'admin',
     accept: 'admin',
+    pushRules: 'admin',
     rename: 'admin',
     delete: 'admin',
   },
