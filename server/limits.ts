@@ -66,6 +66,13 @@ export const LIMITS = {
     default: 5_000_000,
     advice: 'ask for a smaller path',
   },
+  // Removing all of them is one transaction, of which etcd limits the size.
+  webhooks: {
+    subject: "the number of a repository's webhooks",
+    default: 20,
+    max: 100,
+    advice: 'remove one first',
+  },
   clientConnections: {
     subject: 'the number of connections from one address',
     default: 20_000,

@@ -17,6 +17,8 @@ import { AnswerCache } from './fetch/answer-cache.ts';
 import { FetchProcessor } from './fetch/answer.ts';
 import { EndpointClient } from './hooks/endpoint-client.ts';
 import type { HookHost } from './hooks/hook-hosts.ts';
+import { startWebhookDelivery } from './hooks/webhooks/delivery.ts';
+import type { WebhookTiming } from './hooks/webhooks/sender.ts';
 import { HttpAuthentication } from './http/authentication.ts';
 import { HttpFrontEnd } from './http/routes.ts';
 import type { Limits } from './limits.ts';
@@ -55,6 +57,7 @@ import { Quotas } from './service/quotas.ts';
 import { createReceivePack } from './service/receive-pack.ts';
 import { Transfers } from './service/transfers.ts';
 import { createUploadPack } from './service/upload-pack.ts';
+import { WebhookAdministration } from './service/webhooks.ts';
 import { callHandlers } from './websocket/calls.ts';
 import { WebSocketFrontEnd } from './websocket/endpoint.ts';
 import type { MemoryPlan } from './worker/memory.ts';
@@ -103,6 +106,7 @@ export interface NodeOptions extends Stores, MemoryPlan {
   lfsHosts?: readonly string[];
   /** The private and loopback hosts that webhooks and push checks may call. */
   hookHosts?: readonly HookHost[];
+  webhookTiming?: Partial<WebhookTiming>;
   /** The URL at which clients reach the node, if a proxy hides it. */
   publicUrl?: string;
   /** The certificate chain and its key, in PEM. */
@@ -230,6 +234,7 @@ async function assemble(
   const transfers = new Transfers(fetches, pushes, limits, workers.fetchMemory);
   const admin = new Administration(meta, pushes, mirrors, mirroredLfs, cache);
   const maintenance = new ManualMaintenance(jobs, sweeper, scheduler);
+  const webhooks = new WebhookAdministration({ meta, keyring }, endpoints, limits);
 
   // Front ends. The node's key depends on its port, so the first requests may have to wait for the key.
   const server = await listen(options);
@@ -251,7 +256,7 @@ async function assemble(
       isExposed,
     });
     const routed = { ...overHttp, cached, admin, health, metrics, membership };
-    const handlers = callHandlers(transfers, admin, maintenance, health, problems, cached, rules);
+    const handlers = callHandlers(transfers, admin, maintenance, health, problems, cached, rules, webhooks);
     return {
       membership,
       http: new HttpFrontEnd(authentication, dispatcher, routed),
@@ -302,6 +307,9 @@ async function assemble(
   if (disk) void keepDiskCachePruned({ disk, chunks, everyMs: policy.pruneMs }, log, stopping);
   const polling = await startPolling({ meta, repositories, mirrors, log }, membership.locator, stopping);
   onClose(() => polling.close());
+  const sending = { meta, keyring, repositories, endpoints, registry, log, stopping };
+  const delivery = await startWebhookDelivery({ ...sending, urls: options, timing: options.webhookTiming });
+  onClose(() => delivery.close());
   if (options.warming) {
     const warming = await startWarming({ meta, repositories, log }, membership.locator, stopping);
     onClose(() => warming.close());

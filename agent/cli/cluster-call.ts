@@ -5,17 +5,20 @@ import type { Params, Result } from '../client/api.ts';
 import type { Scope } from '../client/cluster-api.ts';
 import { agentHome } from '../client/paths.ts';
 import type { PushRuleMethods } from '../client/push-rules-api.ts';
+import type { WebhookMethods } from '../client/webhooks-api.ts';
 import { promptedCredentials } from '../credentials/authorization.ts';
 import { administrationMethods } from '../daemon/methods/administration.ts';
 import type { Handlers } from '../daemon/methods/handler.ts';
 import { pushRuleMethods } from '../daemon/methods/push-rules.ts';
+import { webhookMethods } from '../daemon/methods/webhooks.ts';
 import { namedTarget } from '../daemon/scope-resolver.ts';
 import { repackAndReport } from '../pack-cache/report.ts';
 import { ConnectionPool, type ConnectionWork } from '../remote/pool.ts';
 import { withProgress } from './output.ts';
 import { interruptible } from './session.ts';
 
-type ClusterMethod = keyof CatalogMethods | keyof HousekeepingMethods | keyof PushRuleMethods | 'repack';
+type ClusterMethod =
+  keyof CatalogMethods | keyof HousekeepingMethods | keyof PushRuleMethods | keyof WebhookMethods | 'repack';
 
 /** Does what the agent's method of this name does. It shows progress if `visible`, by default on a terminal. */
 export async function callClusterNow<M extends ClusterMethod>(
@@ -31,6 +34,7 @@ export async function callClusterNow<M extends ClusterMethod>(
   const handlers: Handlers<ClusterMethod> = {
     ...administrationMethods({ forOne }, pool),
     ...pushRuleMethods({ forOne }),
+    ...webhookMethods({ forOne }),
     repack: (scope, call) => forOne(scope, (connection) => repackAndReport(connection, call)),
   };
   try {

@@ -12,6 +12,7 @@ import { fail, print, printJson } from './output.ts';
 import { repositoryPackLines } from './packs.ts';
 import { addPushRules } from './push-rules.ts';
 import { scopeOf, TARGET_HELP } from './session.ts';
+import { addWebhooks } from './webhooks.ts';
 
 type GcFlags = { purgeHistory?: string[]; yes?: boolean };
 
@@ -28,6 +29,7 @@ export function addRepo(program: Command): void {
   addPushRules(repo, callCluster);
   addAccept(repo);
   addMirror(repo);
+  addWebhooks(repo, callCluster);
   addMaintenance(repo);
 }
 

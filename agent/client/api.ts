@@ -10,6 +10,7 @@ import type { HistoryMethods } from './history-api.ts';
 import type { CacheUse, PackMethods, RepositoryPacks } from './packs-api.ts';
 import type { PushRuleMethods } from './push-rules-api.ts';
 import type { TeamMethods } from './team-api.ts';
+import type { WebhookMethods } from './webhooks-api.ts';
 
 /** The Git setting by which a user says that their credential helpers and SSH set-up never prompt. */
 export const TRUST_LOGIN = 'dht.trustLogin';
@@ -231,6 +232,7 @@ export interface Methods
     CatalogMethods,
     HousekeepingMethods,
     PushRuleMethods,
+    WebhookMethods,
     PlainMethods {
   info(params: NoParams): AgentInfo;
   stop(params: NoParams): null;

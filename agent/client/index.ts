@@ -15,6 +15,7 @@ export type * from './history-api.ts';
 export type * from './packs-api.ts';
 export type * from './push-rules-api.ts';
 export type * from './team-api.ts';
+export type * from './webhooks-api.ts';
 export { agentHome, logPath, socketPath } from './paths.ts';
 export { TRUST_LOGIN } from './api.ts';
 export { launcher, runPush, type PushOptions, type PushOutcome } from '../commands/push.ts';

@@ -28,6 +28,7 @@ import { packMethods } from './methods/packs.ts';
 import { pushRuleMethods } from './methods/push-rules.ts';
 import { repositoryMethods } from './methods/repositories.ts';
 import { teamMethods } from './methods/team.ts';
+import { webhookMethods } from './methods/webhooks.ts';
 import { Registry } from './registry.ts';
 import { ScopeResolver } from './scope-resolver.ts';
 import { ClientTasks, serveClient } from './session.ts';
@@ -82,6 +83,7 @@ async function run(): Promise<void> {
     ...historyMethods(scopes, home),
     ...administrationMethods(scopes, pool),
     ...pushRuleMethods(scopes),
+    ...webhookMethods(scopes),
   };
   const helperHost = { pool, exchanges, log, perform: tasks.perform.bind(tasks) };
   const onGreeting = (greeting: Greeting): void => {

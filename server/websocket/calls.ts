@@ -18,6 +18,7 @@ import type { PushRules } from '../service/push-rules.ts';
 import { resolveId, sendRefs, subscribe, type RefReader } from '../service/reads.ts';
 import type { RequestContext } from '../service/request-context.ts';
 import type { Transfers } from '../service/transfers.ts';
+import type { WebhookAdministration } from '../service/webhooks.ts';
 
 const KEEPALIVE_MS = 30_000;
 const REPOSITORIES_PER_PAGE = 500;
@@ -40,6 +41,7 @@ export function callHandlers(
   problems: Problems,
   cached: CachedCalls,
   rules: PushRules,
+  webhooks: WebhookAdministration,
 ): CallHandlers {
   const refReader = (call: Call, request: RequestContext, message: wire.RefsRequest): RefReader => ({
     prefixes: message.prefixes.map(toByteString),
@@ -151,6 +153,7 @@ export function callHandlers(
       if (!message.upstream) return admin.stopMirror(request, message.withoutLfs, withProgress(call));
       await call.reply({ mirror: await admin.startMirror(request, message, withProgress(call)) });
     },
+    hooks: async (call, request, message) => call.reply({ hooks: await webhooks.serve(request, message) }),
 
     repack: async (call, request) =>
       call.reply({ packs: await maintenance.repack(request, withProgress(call)) }),

@@ -73,6 +73,8 @@ export const NEEDED_SCOPES = {
   mirror: 'admin',
   // A webhook is authenticated by the mirror's own secret.
   webhook: 'none',
+  // These are the webhooks that the node sends.
+  hooks: 'admin',
   scrub: 'admin',
   setHead: 'admin',
   protect: 'admin',

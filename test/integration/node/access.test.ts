@@ -82,6 +82,7 @@ const MESSAGES = {
     repack: 'admin',
     gc: 'admin',
     mirror: 'admin',
+    hooks: 'admin',
     scrub: 'admin',
     setHead: 'admin',
     protect: 'admin',
