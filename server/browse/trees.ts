@@ -54,6 +54,10 @@ export function splitPath(path: ByteString): ByteString[] {
   return path.split('/').filter((name) => name !== '' && name !== '.');
 }
 
+export function normalPath(path: ByteString): ByteString {
+  return splitPath(path).join('/');
+}
+
 /** The empty path names `root` itself. */
 export async function findPath(read: Read, root: Position, path: ByteString): Promise<TreeEntry | undefined> {
   const { objects } = read;

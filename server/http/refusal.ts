@@ -30,17 +30,28 @@ const REASON_STATUSES: Partial<Record<string, number>> = {
   'upstream-authentication-failed': 502,
 };
 
-/** The HTTP response for an error. Git shows the body to its user, and programs read the reason from a header. */
+/** The type and the body of an error, for each kind of client. Git shows a text to its user. */
+const FORMS = {
+  git: { type: 'text/plain; charset=utf-8', body: ({ message }) => `${printable(message)}\n` },
+  lfs: { type: LFS_TYPE, body: ({ message }) => JSON.stringify({ message: printable(message) }) },
+  api: {
+    type: 'application/json',
+    body: ({ code, reason, message, data }) =>
+      `${JSON.stringify({ code, reason, message: printable(message), data })}\n`,
+  },
+} satisfies Record<string, { type: string; body(error: DhtError): string }>;
+
+/** The HTTP response for an error. In every form, programs can read the reason from a header. */
 export function refusal(
   error: DhtError,
-  isLfs = false,
+  form: keyof typeof FORMS = 'git',
 ): { status: number; headers: OutgoingHttpHeaders; body: string } {
-  const { code, reason, message } = error;
+  const { code, reason } = error;
   const tooMany = error instanceof OverLimit && error.limit.startsWith('client');
-  const body = isLfs ? JSON.stringify({ message: printable(message) }) : `${printable(message)}\n`;
+  const body = FORMS[form].body(error);
   const waitMs = retryAfterMs(error);
   const headers = {
-    'Content-Type': isLfs ? LFS_TYPE : 'text/plain; charset=utf-8',
+    'Content-Type': FORMS[form].type,
     'Content-Length': String(Buffer.byteLength(body)),
     ...(reason && { 'Git-Dht-Reason': reason }),
     ...(tooMany && { Connection: 'close', 'Retry-After': '1' }),

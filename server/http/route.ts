@@ -4,6 +4,7 @@ import { pipeline } from 'node:stream';
 import { createGunzip } from 'node:zlib';
 import { printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
+import type { Range } from '../lfs/store.ts';
 import type { Operation } from '../service/access/grants.ts';
 import type { RequestContext } from '../service/request-context.ts';
 
@@ -14,7 +15,7 @@ const SHORT_BODY_BYTES = 2 * 1024 * 1024;
 /** A route that needs a token, or a host's consent. */
 export interface Route {
   operation: Operation;
-  method: 'GET' | 'POST' | 'PUT';
+  method: 'GET' | 'HEAD' | 'POST' | 'PUT';
   /** Its first group, if it has any, is the repository's path. */
   url: RegExp;
   requestType?: string;
@@ -49,4 +50,29 @@ async function* translateErrors(body: AsyncIterable<Buffer>): AsyncGenerator<Buf
     const message = `the request's body is unreadable (${DhtError.from(cause).message})`;
     throw new DhtError('malformed-request', message, { cause });
   }
+}
+
+/** Aborted when the client disconnects. */
+export function signalOf(response: ServerResponse): AbortSignal {
+  const aborter = new AbortController();
+  const abort = (): void => aborter.abort(new DhtError('client-left', 'the client left'));
+  if (response.destroyed) abort();
+  response.once('close', abort);
+  return aborter.signal;
+}
+
+/** As HTTP allows, a header that is invalid or has several ranges is ignored. */
+export function requestedRange(
+  header: string | undefined,
+  size: number,
+  response: ServerResponse,
+): Range | undefined {
+  const [, first = '', last = ''] = /^bytes=(\d*)-(\d*)$/i.exec(header ?? '') ?? [];
+  if ((!first && !last) || (first && last && Number(last) < Number(first))) return undefined;
+  const start = first ? Number(first) : Math.max(0, size - Number(last));
+  if (start < size) return { start, end: first && last ? Math.min(size, Number(last) + 1) : size };
+  response.setHeader('Content-Range', `bytes */${size}`);
+  throw new DhtError('invalid-range', `the range is outside the object's ${size} bytes; ask for all of it`, {
+    size,
+  });
 }

@@ -1,7 +1,7 @@
 // Which paths an archive is limited to. See "pathspec" in gitglossary(7).
 import { shown, type ByteString } from '../../../shared/bytes.ts';
 import { DhtError } from '../../../shared/errors.ts';
-import { splitPath } from '../trees.ts';
+import { normalPath } from '../trees.ts';
 import { compileGlob, literalStart, type Matcher } from './glob.ts';
 
 const MAX_PATTERN_BYTES = 2048;
@@ -40,7 +40,7 @@ export class Pathspec {
     }
     this.isExcluded = magic.includes('exclude');
     this.isFolderOnly = path.endsWith('/');
-    this.path = splitPath(path).join('/');
+    this.path = normalPath(path);
     const start = literalStart(this.path);
     if (start === this.path || magic.includes('literal')) return;
     if (path.length > MAX_PATTERN_BYTES)
