@@ -24,11 +24,11 @@ export interface Credential {
 }
 
 /** Yields credentials for `url`, and is resumed when the server has refused one. `gitDir` is the repository whose settings apply. */
-export type CredentialSource = (
-  url: URL,
-  gitDir: string | undefined,
-  signal: AbortSignal,
-) => AsyncGenerator<Credential, void>;
+export interface CredentialSource {
+  (url: URL, gitDir: string | undefined, signal: AbortSignal): AsyncGenerator<Credential, void>;
+  /** Set if the user is waiting for the command, so that ssh may prompt too. */
+  mayPrompt?: boolean;
+}
 
 /**
  * For the background. It asks only the credential helpers that cannot prompt, and never changes what they store. For a
@@ -100,7 +100,7 @@ export function promptedCredentials(): CredentialSource {
     });
     return status === 0 ? toByteString(stdout) : undefined;
   }
-  return async function* (url, _, signal) {
+  const source: CredentialSource = async function* (url, _, signal) {
     yield* writtenCredentials(url);
     if (url.password) return;
     if (url.username) yield { authorization: basicAuthorization(url) };
@@ -115,6 +115,8 @@ export function promptedCredentials(): CredentialSource {
     yield { authorization: authorizationIn(answer), approve };
     await credential('reject', answer, signal);
   };
+  source.mayPrompt = true;
+  return source;
 }
 
 /** The Proxy-Authorization header for a proxy whose URL has a user. */

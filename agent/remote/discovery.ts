@@ -28,6 +28,8 @@ export interface Endpoint {
   /** The server knows no such repository, and so has not said whether it is a cluster. */
   missing: boolean;
   network: Network;
+  /** How long it may take to open, if not CONNECT_TIMEOUT_MS. */
+  timeoutMs?: number;
   /** Holds the connection to use, in place of a new one. */
   connection?: Pick<HttpClient, 'agent' | 'close'>;
 }

@@ -116,8 +116,11 @@ export class NodeClient {
     const { context } = this;
     const { signal } = this.aborter;
     if (context.url.protocol === 'ssh:') {
+      const { url, gitDir, credentials } = context;
       this.seedOnly = true;
-      return connectOverSsh(context.url, context.gitDir, signal, (endpoint) => this.upgrade(endpoint));
+      return connectOverSsh({ url, gitDir, signal, mayPrompt: credentials.mayPrompt }, (endpoint) =>
+        this.upgrade(endpoint),
+      );
     }
     const endpoint = await discover(
       context.url,

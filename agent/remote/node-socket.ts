@@ -55,7 +55,8 @@ export function openSocket(endpoint: Endpoint, options: SocketOptions): Promise<
     socket.terminate();
     connection.close();
   };
-  const deadline = setTimeout(() => fail(unreachable(url, timedOut(CONNECT_TIMEOUT_MS))), CONNECT_TIMEOUT_MS);
+  const { timeoutMs = CONNECT_TIMEOUT_MS } = endpoint;
+  const deadline = setTimeout(() => fail(unreachable(url, timedOut(timeoutMs))), timeoutMs);
   const abort = (): void => fail(DhtError.from(signal.reason));
   signal.addEventListener('abort', abort);
 

@@ -16,7 +16,7 @@ export function parsePublicKeys(file: string): { publicKey: Buffer; comment: str
   if (/PRIVATE KEY-----|^PuTTY-User-Key-File/m.test(text))
     throw invalid('this is a private key', 'keep it to yourself, and give the file whose name ends in .pub');
   const entries = text.startsWith('---- BEGIN SSH2')
-    ? [text]
+    ? [fromRfc4716(text)]
     : text.split('\n').map((line) => line.trim().replace(/\s+/g, ' '));
   const keys = new Map<string, { publicKey: Buffer; comment: string }>();
   for (const [at, entry] of entries.entries()) {
@@ -31,13 +31,26 @@ export function parsePublicKeys(file: string): { publicKey: Buffer; comment: str
   return [...keys.values()];
 }
 
+/** ssh2 reads only RSA keys in this form, so it is turned into a line of a `.pub` file. */
+function fromRfc4716(text: string): string {
+  const lines = text.replaceAll('\\\n', '').split('\n').slice(1, -1);
+  const base64 = lines
+    .filter((line) => !line.includes(':'))
+    .join('')
+    .replace(/\s/g, '');
+  const comment = /^Comment: *"?(.*?)"? *$/im.exec(lines.join('\n'))?.[1] ?? '';
+  // The key starts with the length of its type's name, in four bytes, and that name.
+  const bytes = Buffer.from(base64, 'base64');
+  return `${bytes.toString('latin1', 4, 4 + (bytes.at(3) ?? 0))} ${base64} ${comment}`;
+}
+
 function parsePublicKey(text: string, place: string): ParsedKey {
   const [type] = text.split(' ');
   if (type.startsWith('sk-'))
     throw invalid(`${place} has a security key, which a node cannot verify`, MAKE_ONE);
   if (type.includes('-cert-')) throw invalid(`${place} has a certificate`, 'give the public key itself');
   // To ignore options such as "from=" would allow more than their author has meant to.
-  if (!/^(ssh-|ecdsa-|----)/.test(type) && / (ssh-|ecdsa-)\S+ AAAA/.test(text))
+  if (!/^(ssh-|ecdsa-)/.test(type) && / (ssh-|ecdsa-)\S+ AAAA/.test(text))
     throw invalid(`${place} has options or a host name before its key`, 'remove them');
   const key = tryParsing(text);
   if (!key)

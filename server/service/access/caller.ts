@@ -30,17 +30,22 @@ export class Caller {
   private readonly aborter = new AbortController();
   private timer: NodeJS.Timeout | undefined;
 
-  constructor(readonly token?: Credential) {
+  /** A credential that was issued to `parent` allows no more than that one's, and its requests last for as long. */
+  constructor(
+    readonly token?: Credential,
+    private readonly parent?: Caller,
+  ) {
     setMaxListeners(0, this.signal);
     this.checkExpiry();
   }
 
   /** Aborted when the caller loses its access. Its connections are then closed. */
   get signal(): AbortSignal {
-    return this.aborter.signal;
+    return this.parent?.signal ?? this.aborter.signal;
   }
 
   may(scope: Scope, repository: string): boolean {
+    if (this.parent && !this.parent.may(scope, repository)) return false;
     return !this.token || allows(this.token.grants, scope, repository);
   }
 
@@ -57,7 +62,7 @@ export class Caller {
   /** The refusal is the same whether or not the repository exists. */
   require(scope: Scope, repository: string): void {
     // A timer does not count the time that the machine sleeps.
-    this.checkExpiry();
+    (this.parent ?? this).checkExpiry();
     this.signal.throwIfAborted();
     if (this.may(scope, repository)) return;
     const which = repository === '*' ? 'all repositories' : repository;

@@ -4,8 +4,8 @@ import { DhtError } from '../../../shared/errors.ts';
 import type { Stores } from '../../backend/installation.ts';
 import { unixTime } from '../../backend/records.ts';
 import type { Authenticator, CredentialSource } from './authenticator.ts';
-import { Caller, type Credential } from './caller.ts';
-import { NEEDED_SCOPES, type Operation, type Scope } from './grants.ts';
+import { Caller } from './caller.ts';
+import { NEEDED_SCOPES, type Operation } from './grants.ts';
 import { decodeKey, keyId, SSH_KEYS, type SshKey } from './ssh-keys.ts';
 import { readSshSecrets } from './ssh-secrets.ts';
 import { StoredCallers } from './stored-callers.ts';
@@ -87,7 +87,7 @@ export class SshAccess implements CredentialSource {
       expires: 0,
       operations: LFS_OPERATIONS,
     };
-    return new LfsCaller(credential, key.caller);
+    return new Caller(credential, key.caller);
   }
 
   refresh(): Promise<void> {
@@ -100,23 +100,5 @@ export class SshAccess implements CredentialSource {
     return (
       this.lfsSecret && createHmac('sha256', asBuffer(this.lfsSecret)).update(`${claims} ${created}`).digest()
     );
-  }
-}
-
-/** It may do what both its token and its key allow, and its transfers last for as long as the key does. */
-class LfsCaller extends Caller {
-  constructor(
-    token: Credential,
-    private readonly keyHolder: Caller,
-  ) {
-    super(token);
-  }
-
-  override get signal(): AbortSignal {
-    return this.keyHolder.signal;
-  }
-
-  override may(scope: Scope, repository: string): boolean {
-    return super.may(scope, repository) && this.keyHolder.may(scope, repository);
   }
 }
