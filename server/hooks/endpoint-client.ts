@@ -69,6 +69,7 @@ export function signatureHeaders(secret: string, body: Buffer): Record<string, s
 export class EndpointClient {
   /** By origin. A client has one request at a time, because a failure closes all of its connections. */
   private readonly idle = new LRUCache<string, HttpClient>({ max: MAX_IDLE_CONNECTIONS });
+  private readonly resolving = new Map<string, Promise<LookupAddress[]>>();
 
   constructor(
     private readonly hosts: readonly HookHost[] = [],
@@ -160,10 +161,17 @@ export class EndpointClient {
     };
   }
 
+  /** Node resolves only two names at a time, so the requests to a name whose servers are silent share one lookup. */
+  private resolve(name: string): Promise<LookupAddress[]> {
+    const { resolve = () => lookup(name, { all: true }) } = this.network;
+    const found = this.resolving.get(name) ?? resolve(name).finally(() => this.resolving.delete(name));
+    this.resolving.set(name, found);
+    return found;
+  }
+
   private async allowedAddresses(url: URL): Promise<LookupAddress[]> {
-    const { resolve = (name) => lookup(name, { all: true }) } = this.network;
     const host = hostOf(url);
-    const found = isIP(host) ? [{ address: host, family: isIP(host) }] : await resolve(host);
+    const found = isIP(host) ? [{ address: host, family: isIP(host) }] : await this.resolve(host);
     if (found.length === 0) throw new Error('its name has no address');
     if (isListedName(this.hosts, host)) return found;
     const allowed = found.filter(({ address }) => !refusedKind(this.hosts, address));

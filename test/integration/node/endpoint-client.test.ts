@@ -71,6 +71,14 @@ test('each connection resolves the name once, and checks what it gets', async ()
   expect([answers, endpoint.connections]).toEqual([[], 1]);
 });
 
+test('a name that never resolves times out, and takes one lookup for all who wait', async () => {
+  let lookups = 0;
+  const client = clientFor([], { resolve: () => new Promise(() => lookups++) });
+  const post = () => client.post(parseEndpoint('http://silent.test'), { ...REQUEST, timeoutMs: 50 });
+  await Promise.all([post(), post()].map((posting) => expect(posting).rejects.toThrow('timed out')));
+  expect(lookups).toBe(1);
+});
+
 test('a proxy is given the checked address, or a name that the operator has listed', async () => {
   const [endpoint, proxy] = [await serve(), await startProxy(sandbox())];
   const url = endpoint.at('ci.test');
