@@ -59,7 +59,7 @@ const LAYERS = {
 const IMPORTS = {
   shared: [],
   platform: ['shared/'],
-  server: ['shared/', 'platform/'],
+  server: ['shared/', 'platform/', 'docs/openapi\\.json'],
   agent: ['shared/', 'platform/'],
   extension: ['shared/', 'platform/', 'agent/client/', 'agent/commands/'],
 };

@@ -231,6 +231,7 @@ async function assemble(
     receivePack: forwarding.receivePack(receivePack),
     lfs: { ...lfs, publicUrl },
   };
+  const reads = { memory: workers.fetchMemory, limits };
   const transfers = new Transfers(fetches, pushes, limits, workers.fetchMemory);
   const admin = new Administration(meta, pushes, mirrors, mirroredLfs, cache);
   const maintenance = new ManualMaintenance(jobs, sweeper, scheduler);
@@ -255,7 +256,7 @@ async function assemble(
       audit,
       isExposed,
     });
-    const routed = { ...overHttp, cached, admin, health, metrics, membership };
+    const routed = { ...overHttp, reads, cached, admin, health, metrics, membership };
     const handlers = callHandlers(transfers, admin, maintenance, health, problems, cached, rules, webhooks);
     return {
       membership,

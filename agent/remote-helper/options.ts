@@ -1,4 +1,5 @@
 import type { ByteString } from '../../shared/bytes.ts';
+import { unquote } from '../../shared/git/quoting.ts';
 
 /** The options of Git's HTTP helper, which may have to take over. In protocol v2, git applies the fetch ones itself. */
 const KNOWN_OPTIONS = new Set(
@@ -7,18 +8,6 @@ const KNOWN_OPTIONS = new Set(
     'deepen-since deepen-not deepen-relative followtags check-connectivity cloning update-shallow from-promisor refetch filter'
   ).split(' '),
 );
-
-const ESCAPES: Record<string, string> = { a: '\x07', b: '\b', f: '\f', n: '\n', r: '\r', t: '\t', v: '\v' };
-
-/** Undoes Git's C-style quoting. */
-function unquote(value: ByteString): ByteString {
-  if (!value.startsWith('"')) return value;
-  return value
-    .slice(1, -1)
-    .replace(/\\([0-3][0-7]{2}|.)/g, (_, code: string) =>
-      code.length === 3 ? String.fromCharCode(Number.parseInt(code, 8)) : (ESCAPES[code] ?? code),
-    );
-}
 
 export class Options {
   readonly commands: ByteString[] = [];

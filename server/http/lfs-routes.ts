@@ -6,14 +6,14 @@ import { isLoopback } from '../../platform/http/loopback.ts';
 import { ByteReader } from '../../shared/bytes.ts';
 import { DhtError, hasReason } from '../../shared/errors.ts';
 import { LFS_TYPE, type LfsLinks } from '../host/lfs.ts';
-import type { LfsReader, Range } from '../lfs/store.ts';
+import type { LfsReader } from '../lfs/store.ts';
 import type { Operation } from '../service/access/grants.ts';
 import { LFS_TOKEN_KIND } from '../service/access/ssh-access.ts';
 import type { LfsLocking, LockAnswer } from '../service/lfs/locking.ts';
 import type { LfsObjects } from '../service/lfs/objects.ts';
 import type { RequestContext } from '../service/request-context.ts';
 import { optionalText, parseBatch, parsePointer, readJson, type Json } from './lfs-json.ts';
-import { requestBody, type Route } from './route.ts';
+import { requestBody, requestedRange, signalOf, type Route } from './route.ts';
 
 export const LFS_PATH = '/info/lfs';
 const OBJECT = '/objects/[0-9a-f]{64}';
@@ -127,14 +127,6 @@ function objectOf(request: IncomingMessage): [oid: string, size: number | undefi
   return [pathname.slice(-64), /^\d{1,15}$/.test(size) ? Number(size) : undefined];
 }
 
-function signalOf(response: ServerResponse): AbortSignal {
-  const aborter = new AbortController();
-  const abort = (): void => aborter.abort(new DhtError('client-left', 'the client left'));
-  if (response.destroyed) abort();
-  response.once('close', abort);
-  return aborter.signal;
-}
-
 /** An action's URL must be absolute, so behind a proxy it depends on what the proxy says of the client's request. */
 function linksFor(
   { url = '', headers, socket }: IncomingMessage,
@@ -174,7 +166,7 @@ async function sendObject(
   signal: AbortSignal,
 ): Promise<void> {
   const { size } = reader;
-  const range = rangeOf(request.headers.range, size, response);
+  const range = requestedRange(request.headers.range, size, response);
   const { start, end } = range ?? { start: 0, end: size };
   // The headers wait for the first bytes, so that a failure before those still gets its status and its message.
   const begin = (): void => {
@@ -191,16 +183,4 @@ async function sendObject(
     if (!response.write(data)) await once(response, 'drain', { signal });
   }
   begin();
-}
-
-/** As HTTP allows, a header that is invalid or has several ranges is ignored. */
-function rangeOf(header: string | undefined, size: number, response: ServerResponse): Range | undefined {
-  const [, first = '', last = ''] = /^bytes=(\d*)-(\d*)$/i.exec(header ?? '') ?? [];
-  if ((!first && !last) || (first && last && Number(last) < Number(first))) return undefined;
-  const start = first ? Number(first) : Math.max(0, size - Number(last));
-  if (start < size) return { start, end: first && last ? Math.min(size, Number(last) + 1) : size };
-  response.setHeader('Content-Range', `bytes */${size}`);
-  throw new DhtError('invalid-range', `the range is outside the object's ${size} bytes; ask for all of it`, {
-    size,
-  });
 }

@@ -1,8 +1,10 @@
 import type { IncomingMessage, ServerResponse } from 'node:http';
 import { finished } from 'node:stream/promises';
+import OPENAPI from '../../docs/openapi.json';
 import { DhtError, hasReason } from '../../shared/errors.ts';
 import { IDENTITY_ROUTE } from '../../shared/identity/proof.ts';
 import { FLUSH } from '../../shared/protocol/pkt-line.ts';
+import type { ReadResources } from '../browse/read.ts';
 import { isCached } from '../cache/cache.ts';
 import type { Membership } from '../membership/membership.ts';
 import { FORWARDED, type Operation } from '../service/access/grants.ts';
@@ -12,16 +14,24 @@ import type { Dispatcher } from '../service/dispatcher.ts';
 import { GitStream, type GitService } from '../service/git-stream.ts';
 import type { Health } from '../service/health.ts';
 import type { Metrics } from '../service/metrics.ts';
+import type { RequestContext } from '../service/request-context.ts';
+import { uploadArchive } from '../service/upload-archive.ts';
+import { QUERIES } from './api-query.ts';
+import { API_PATH, apiRoutes, JSON_TYPE } from './api-routes.ts';
 import type { HttpAuthentication } from './authentication.ts';
 import { LFS_PATH, lfsRoutes, type LfsServices } from './lfs-routes.ts';
 import { refusal } from './refusal.ts';
 import { requestBody, type Route } from './route.ts';
+
+/** Any URL below the read API's path, even one that has no route. A repository's name may end in that path too. */
+const API_URL = new RegExp(`^[^?]*${API_PATH}(?:/(?!git-|webhook)[^/?]*/?)?(?:\\?|$)`);
 
 /** The services that have a route. */
 interface RoutedServices {
   uploadPack: GitService;
   receivePack: GitService;
   lfs: LfsServices;
+  reads: ReadResources;
   cached: CachedCalls;
   admin: Administration;
   health: Health;
@@ -29,7 +39,7 @@ interface RoutedServices {
   membership: Membership;
 }
 
-/** Serves Git's smart HTTP protocol, Git LFS, and the routes for operators. */
+/** Serves Git's smart HTTP protocol, Git LFS, the read API, and the routes for operators. */
 export class HttpFrontEnd {
   private readonly routes: Route[];
 
@@ -41,7 +51,12 @@ export class HttpFrontEnd {
     this.routes = [
       ...gitRoutes('git-upload-pack', services.uploadPack, ['advertiseFetch', 'uploadPack']),
       ...gitRoutes('git-receive-pack', services.receivePack, ['advertisePush', 'receivePack']),
+      // Git 2.44 and later send this after they have read upload-pack's advertisement in protocol version 2.
+      rpcRoute('git-upload-archive', 'uploadArchive', (context, stream) =>
+        uploadArchive(services.reads, context, stream),
+      ),
       ...lfsRoutes(services.lfs),
+      ...apiRoutes(services.reads),
       {
         operation: 'metrics',
         method: 'GET',
@@ -64,6 +79,8 @@ export class HttpFrontEnd {
       } else if (url === '/-/live' || url === '/-/ready') {
         if (url === '/-/ready') await this.checkReady();
         response.setHeader('Content-Type', 'text/plain').end('ok\n');
+      } else if (url === '/-/openapi.json') {
+        response.setHeader('Content-Type', JSON_TYPE).end(JSON.stringify(OPENAPI));
       } else if (request.headers['sec-websocket-key']) {
         const message =
           'this request for a WebSocket has lost its Upgrade header; have the proxy pass that on';
@@ -76,7 +93,8 @@ export class HttpFrontEnd {
       }
     } catch (error) {
       const failure = DhtError.from(error);
-      const { status, headers, body } = refusal(failure, url.includes(`${LFS_PATH}/`));
+      const form = API_URL.test(url) ? 'api' : url.includes(`${LFS_PATH}/`) ? 'lfs' : 'git';
+      const { status, headers, body } = refusal(failure, form);
       if (response.headersSent) response.destroy();
       else if (hasReason(failure, 'repository-renamed'))
         response
@@ -115,7 +133,9 @@ export class HttpFrontEnd {
       route && FORWARDED.includes(route.operation),
     );
     if (!route) {
-      const message = 'this is a Git DHT node; give git a URL of the form http://HOST/TEAM/NAME.git';
+      const message = API_URL.test(url)
+        ? `the read API has no such route; use GET on URL${API_PATH}/ and one of ${Object.keys(QUERIES).join(', ')}`
+        : 'this is a Git DHT node; give git a URL of the form http://HOST/TEAM/NAME.git';
       throw new DhtError('route-not-found', message);
     }
     const { operation, requestType } = route;
@@ -132,7 +152,7 @@ export class HttpFrontEnd {
       response.setHeader('Content-Type', route.responseType);
       await route.serve(context, request, response);
       // The request counts as running until its response is sent, so that a draining node waits for that.
-      await finished(response.end()).catch(() => {});
+      if (!response.writableEnded) await finished(response.end()).catch(() => {});
     });
     await serving.catch((error: unknown) => {
       const isStranger =
@@ -158,15 +178,23 @@ function gitRoutes(name: string, service: GitService, [advertise, serve]: Operat
       serve: (context, request, response) =>
         service.advertise(context, gitStream(request, response), [`# service=${name}`, FLUSH]),
     },
-    {
-      operation: serve,
-      method: 'POST',
-      url: new RegExp(`^([^?]+)/${name}$`),
-      requestType: `application/x-${name}-request`,
-      responseType: `application/x-${name}-result`,
-      serve: (context, request, response) => service.serve(context, gitStream(request, response)),
-    },
+    rpcRoute(name, serve, (context, stream) => service.serve(context, stream)),
   ];
+}
+
+function rpcRoute(
+  name: string,
+  operation: Operation,
+  serve: (context: RequestContext, stream: GitStream) => Promise<unknown>,
+): Route {
+  return {
+    operation,
+    method: 'POST',
+    url: new RegExp(`^([^?]+)/${name}$`),
+    requestType: `application/x-${name}-request`,
+    responseType: `application/x-${name}-result`,
+    serve: (context, request, response) => serve(context, gitStream(request, response)),
+  };
 }
 
 function gitStream(request: IncomingMessage, response: ServerResponse): GitStream {
