@@ -308,7 +308,8 @@ async function assemble(
   if (disk) void keepDiskCachePruned({ disk, chunks, everyMs: policy.pruneMs }, log, stopping);
   const polling = await startPolling({ meta, repositories, mirrors, log }, membership.locator, stopping);
   onClose(() => polling.close());
-  const sending = { meta, keyring, repositories, endpoints, registry, log, stopping };
+  const memory = workers.fetchMemory;
+  const sending = { meta, keyring, repositories, endpoints, memory, limits, registry, log, stopping };
   const delivery = await startWebhookDelivery({ ...sending, urls: options, timing: options.webhookTiming });
   onClose(() => delivery.close());
   if (options.warming) {

@@ -5,6 +5,8 @@ import base from '../../vitest.config.js';
 const SAME_WITH_ANY_GIT = [
   '{crash,fuzz,housekeeping,lfs,store}/**',
   'agent/{daemon,failover,health,lifetime,nodes}.test.ts',
+  'webhooks/{commands,delivery,faults}.test.ts',
+  'node/endpoint-client.test.ts',
   'node/{catalog,copy,disk-cache,flat-cost,full-disk,isolation,operator,peers,storage,websocket}.test.ts',
 ];
 

@@ -1,22 +1,9 @@
 import { expect, test, vi } from 'vitest';
 import { recentUpdates } from '../../../server/repository/history.ts';
 import { TimeSlice } from '../../../shared/async/time-slice.ts';
-import { compact, compactionStart } from '../../../shared/reftable/compaction.ts';
-import { Reftable } from '../../../shared/reftable/reader.ts';
-import { ReftableStack } from '../../../shared/reftable/stack.ts';
 import { Random } from '../../support/random.ts';
-import { logOf, refTo, tableOf } from '../reftable/samples.ts';
-
-function stackOf(pushes: string[][]) {
-  const tables: Reftable[] = [];
-  for (const [at, names] of pushes.entries()) {
-    const [refs, logs] = [refTo, logOf].map((record) => names.map((name) => record(name, at + 1)));
-    tables.push(new Reftable(tableOf({ minUpdateIndex: at + 1, maxUpdateIndex: at + 1, refs, logs })));
-    const merged = tables.splice(compactionStart(tables.map(({ size }) => size)));
-    tables.push(new Reftable(compact(merged)));
-  }
-  return new ReftableStack(tables);
-}
+import { logOf } from '../reftable/samples.ts';
+import { stackOf } from '../reftable/stacks.ts';
 
 const names = (count: number) => Array.from({ length: count }, (_, i) => `refs/heads/${1000 + i}`);
 
