@@ -80,7 +80,9 @@ export class CommandRun {
       await channel.exit((await this.serve(command, peer)) ? 0 : 1);
     } catch (error) {
       const failure = DhtError.from(error);
-      if (this.requests === 0) services.audit.recordRefusedCommand({ caller, address }, failure);
+      // git-lfs always tries its own SSH protocol first, which is not worth recording.
+      if (this.requests === 0 && !text.startsWith('git-lfs-transfer '))
+        services.audit.recordRefusedCommand({ caller, address }, failure);
       // Git shows an ERR packet as the remote's error, and without its general advice about access rights.
       const readsPackets = /^git-(upload|receive)-/.test(command?.program ?? '') && !stream.hasWritten;
       if (readsPackets && channel.writable)

@@ -1,9 +1,11 @@
 // Other Git clients against a node, on a repository that came in several pushes. Stock git checks what they have made.
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { lines } from '../integration/node/fixtures.ts';
 import { NodeProcess } from '../support/node-process.ts';
 import { Sandbox } from '../support/sandbox.ts';
+import { startSshAgent } from '../support/ssh-agent.ts';
 import { condaProgram } from './tools.ts';
 
 const SOURCES = join(import.meta.dirname, 'clients');
@@ -11,7 +13,10 @@ const JARS = ['org.eclipse.jgit', 'javaewah', 'slf4j-api', 'slf4j-nop', 'jsch'].
   (name) => `/usr/share/java/${name}.jar`,
 );
 const box = new Sandbox();
-const node = new NodeProcess(box);
+const node = new NodeProcess(box, undefined, ['--ssh-listen', '127.0.0.1:0']);
+let overSsh = false;
+const repo = (name = 'team/project') =>
+  `${overSsh ? node.sshUrl.replace('//', '//git@') : node.url}/${name}.git`;
 
 type Client = (command: string, url: string, folder: string) => string[];
 
@@ -55,8 +60,36 @@ async function pushChange(branch: string) {
     'dir/file': lines(400, changes++),
     [`added/${changes}`]: `${changes}`,
   });
-  await box.git('source', 'push', '-q', '--follow-tags', node.repo(), `HEAD:refs/heads/${branch}`);
+  await box.git('source', 'push', '-q', '--follow-tags', repo(), `HEAD:refs/heads/${branch}`);
   return id;
+}
+
+const nodeKey = (...args: string[]) => succeed(['git-dht-node', 'key', ...args, '--data', node.data]);
+
+/** Both SSH keys are ECDSA ones, because Debian's JGit knows neither Ed25519 nor RSA with SHA-2. */
+async function startNode() {
+  mkdirSync(box.path('.ssh'));
+  for (const name of ['host', 'id_ecdsa'])
+    await succeed(['ssh-keygen', '-q', '-t', 'ecdsa', '-m', 'PEM', '-N', '', '-f', `.ssh/${name}`]);
+  await nodeKey('host', '--replace', '.ssh/host');
+  await node.start();
+}
+
+/** Each client finds the key and the known hosts in its own way. */
+async function switchToSsh() {
+  const [key, knownHosts] = ['id_ecdsa', 'known_hosts'].map((name) => box.path('.ssh', name));
+  await nodeKey('add', 'Holder', `${key}.pub`, 'write:*');
+  writeFileSync(
+    knownHosts,
+    `[127.0.0.1]:${new URL(node.sshUrl).port} ${readFileSync(box.path('.ssh/host.pub'), 'utf8')}`,
+  );
+  writeFileSync(box.path('.ssh/config'), `IdentityFile ${key}\nUserKnownHostsFile ${knownHosts}\n`);
+  const { env } = await startSshAgent(box, '.ssh/agent', key);
+  Object.assign(box.env, env, {
+    GIT_SSH_COMMAND: `ssh -F ${box.path('.ssh/config')}`,
+    SSH_KNOWN_HOSTS: knownHosts,
+  });
+  overSsh = true;
 }
 
 beforeAll(async () => {
@@ -67,7 +100,7 @@ beforeAll(async () => {
     CGO_ENABLED: '0',
   };
   await Promise.all([
-    node.start(),
+    startNode(),
     succeed(['go', 'build', '-o', 'go-git', join(SOURCES, 'go-git.go')], go),
     succeed(['javac', '-cp', JARS.join(':'), '-d', '.', join(SOURCES, 'JGitClient.java')]),
   ]);
@@ -85,16 +118,20 @@ beforeAll(async () => {
 });
 afterAll(() => box.dispose());
 
-describe.each(['before', 'after'])('%s a repack', (when) => {
-  beforeAll(() => when === 'after' && box.git('.', 'dht', 'repo', 'repack', node.repo()).then(() => {}));
+describe.each([
+  ['before a repack', () => {}],
+  ['after a repack', () => box.git('.', 'dht', 'repo', 'repack', repo())],
+  ['over SSH', switchToSsh],
+])('%s', (when, prepare) => {
+  beforeAll(async () => void (await prepare()));
 
   test.each(Object.keys(CLIENTS))('%s clones, fetches, pushes, and creates a repository', async (name) => {
-    const folder = `${when}-${name.replaceAll(' ', '-')}`;
-    const run = (command: string, url = node.repo(), where = folder) =>
+    const folder = `${when} ${name}`.replaceAll(' ', '-');
+    const run = (command: string, url = repo(), where = folder) =>
       succeed(CLIENTS[name](command, url, where));
-    const branches = (repo: string, prefix: string, strip: number) =>
+    const branches = (folder: string, prefix: string, strip: number) =>
       box.git(
-        repo,
+        folder,
         'for-each-ref',
         `--format=%(refname:lstrip=${strip}) %(objectname)`,
         `${prefix}/main`,
@@ -119,18 +156,18 @@ describe.each(['before', 'after'])('%s a repack', (when) => {
     await run('fetch');
     await expectCurrent();
 
-    for (const url of [node.repo(), node.repo(`new/${folder}`)]) {
+    for (const url of [repo(), repo(`new/${folder}`)]) {
       await run('push', url);
       await box.git('.', 'clone', '-q', '--bare', '-b', 'pushed', url, 'check');
       await box.git('check', 'fsck', '--full');
       expect(await box.git('check', 'rev-parse', 'pushed')).toBe(own);
       await box.run('.', 'rm', ['-rf', 'check']);
     }
-    await box.git('source', 'push', '-q', node.repo(), ':pushed');
+    await box.git('source', 'push', '-q', repo(), ':pushed');
 
     // Debian's JGit is older than its shallow clones.
     if (name === 'JGit') return;
-    await run('shallow', node.repo(), `${folder}-shallow`);
+    await run('shallow', repo(), `${folder}-shallow`);
     expect(await box.git(`${folder}-shallow`, 'rev-list', 'HEAD')).toBe(tip);
     await box.git(`${folder}-shallow`, 'fsck', '--full');
   });

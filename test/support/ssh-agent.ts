@@ -1,6 +1,6 @@
 import { spawn } from 'node:child_process';
 import { once } from 'node:events';
-import { expect } from 'vitest';
+import { expect, vi } from 'vitest';
 import type { Sandbox } from './sandbox.ts';
 
 /** A real ssh-agent that holds the key files `keys`. Its socket is the sandbox's `name`. */
@@ -11,7 +11,10 @@ export async function startSshAgent(box: Sandbox, name: string, ...keys: string[
   const stop = () => (child.kill(), exited);
   box.defer(stop);
   // The status 1 means that it answers, and has no keys.
-  await expect.poll(async () => (await box.run('.', 'ssh-add', ['-l'], { env })).status).toBe(1);
+  await vi.waitFor(
+    async () => expect((await box.run('.', 'ssh-add', ['-l'], { env })).status).toBe(1),
+    20_000,
+  );
   for (const key of keys) expect((await box.run('.', 'ssh-add', [key], { env })).status).toBe(0);
   return { env, stop };
 }

@@ -92,7 +92,7 @@ test('there is no shell, terminal, forwarding, subsystem or other command', asyn
   for (const [command, cause] of [
     ['ls /', '"ls" cannot be run here'],
     ['\x1b[2Jls', 'cannot be run here'],
-    ['git-lfs-transfer team/project.git upload', 'cannot be run here'],
+    ['git-shell', 'cannot be run here'],
     [`${FETCH}; ls`, 'usage: git-upload-pack'],
     ['git-upload-pack', 'usage: git-upload-pack'],
     ['git-lfs-authenticate team/project.git delete', 'usage: git-lfs-authenticate'],
