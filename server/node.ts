@@ -56,6 +56,7 @@ import { PushRules } from './service/push-rules.ts';
 import { Quotas } from './service/quotas.ts';
 import { createReceivePack } from './service/receive-pack.ts';
 import { Transfers } from './service/transfers.ts';
+import { uploadArchive } from './service/upload-archive.ts';
 import { createUploadPack } from './service/upload-pack.ts';
 import { WebhookAdministration } from './service/webhooks.ts';
 import { callHandlers } from './websocket/calls.ts';
@@ -287,7 +288,7 @@ async function assemble(
       cache,
       uploadPack,
       receivePack,
-      uploadArchive: () => Promise.reject(new DhtError('unsupported-request', 'this node makes no archives')),
+      uploadArchive: (request, stream) => uploadArchive(reads, request, stream),
       access: sshAccess,
       serveAgent: (stream, peer) => webSocket.serveStream(stream, peer),
       httpUrl: new URL(publicUrl ?? advertisedUrl(options, port) ?? url),
