@@ -1,16 +1,18 @@
 // Refuses the updates that bring a file over the repository's largest file size.
+import { LRUCache } from 'lru-cache';
 import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { shown, type ByteString } from '../../shared/bytes.ts';
 import { count, size } from '../../shared/format.ts';
-import { COMMIT, TREE, type ObjectId } from '../../shared/git/object.ts';
-import { TreeCursor } from '../../shared/git/tree.ts';
-import { Bitset } from '../../shared/bitset.ts';
+import { TREE, type ObjectId } from '../../shared/git/object.ts';
+import { diffTrees } from '../../shared/git/tree-diff.ts';
 import type { Position } from '../../shared/graph/object-graph.ts';
 import type { PushCheck } from '../push/push.ts';
 import type { ReceivedPush } from '../push/received-push.ts';
 
 const MAX_FILES_LISTED = 10;
 const MAX_PATH_SHOWN = 400;
+const MAX_PAIRS_KEPT = 20_000;
+const NONE = -1;
 const ADVICE = [
   'Take such files out of every commit that has them; deleting them in a later commit is not enough.',
   'To keep them in Git LFS instead, run "git lfs migrate import --include=PATH", and push again.',
@@ -67,20 +69,27 @@ async function refuseLargeFiles(push: ReceivedPush, large: Set<Position>, limit:
   }
   push.refuse(({ newId }) => reasons.get(newId));
 
-  const blobs = [...search.places.keys()];
+  // Many versions of one file would crowd out the other files.
+  const byPath = new Map<ByteString | Position, Position>();
+  for (const [blob, { path }] of search.places) if (!byPath.has(path ?? blob)) byPath.set(path ?? blob, blob);
+  const blobs = [...byPath.values()];
   push.notes.push(`This repository takes no file over ${size(limit)}:`);
   for (const blob of blobs.slice(0, MAX_FILES_LISTED)) push.notes.push(`  ${await describe(blob)}`);
   if (blobs.length > MAX_FILES_LISTED) push.notes.push(`  and ${blobs.length - MAX_FILES_LISTED} more`);
   push.notes.push(...ADVICE);
 }
 
-/** Finds the paths of large blobs in a push's new commits and trees. It reads each of those trees once. */
+/**
+ * Finds the paths of large blobs in a push's new commits and trees. A commit reaches one if a parent does, or if it
+ * adds one to its first parent, so only what each commit changes is read.
+ */
 class LargeFileSearch {
   /** In the order of the history. */
   readonly places = new Map<Position, Place>();
-  /** For each object that reaches a large blob, the first of those. */
+  /** For each commit and tip that reaches a large blob, the first of those. */
   readonly reached = new Map<Position, Position>();
-  private readonly visited = new Bitset();
+  /** The result for each pair of trees, or NONE. Without this, a tree that has another many times could take forever. */
+  private readonly compared = new LRUCache<string, Position>({ max: MAX_PAIRS_KEPT });
   private readonly slice: TimeSlice;
 
   constructor(
@@ -91,42 +100,63 @@ class LargeFileSearch {
   }
 
   async run(tips: readonly Position[]): Promise<void> {
-    const { objects } = this.push;
-    for (const commit of await this.push.newCommits(tips, this.slice)) {
-      const tree = objects.rootTree(commit);
-      await this.visitTree(tree, '', commit);
-      for (const link of [...objects.parents(commit), tree]) this.inherit(commit, link);
-      if (this.slice.due) await this.slice.yield();
+    const { push, reached, slice } = this;
+    const { objects } = push;
+    const commits = await push.newCommits(tips, slice);
+    for (const commit of commits) {
+      const parents = objects.parents(commit);
+      const before = parents.length > 0 ? objects.rootTree(parents[0]) : undefined;
+      const added = await this.firstAdded(before, objects.rootTree(commit), { commit });
+      const blob = parents.map((parent) => reached.get(parent)).find((each) => each !== undefined) ?? added;
+      if (blob !== undefined) reached.set(commit, blob);
+      if (slice.due) await slice.yield();
     }
     for (const tip of tips) {
-      if (objects.type(tip) === TREE) await this.visitTree(tip, '', undefined);
-      else if (objects.type(tip) !== COMMIT && this.large.has(tip)) this.add(tip, {});
+      const blob =
+        objects.type(tip) === TREE ? await this.firstAdded(undefined, tip, {}) : this.ifLarge(tip, {});
+      if (blob !== undefined) reached.set(tip, blob);
     }
   }
 
-  private async visitTree(tree: Position, prefix: ByteString, commit: Position | undefined): Promise<void> {
+  /** Records the large blobs that the tree `after` has at other paths than `before`, and returns the first. */
+  private async firstAdded(
+    before: Position | undefined,
+    after: Position,
+    place: Place,
+  ): Promise<Position | undefined> {
     const { objects, firstNew } = this.push;
-    if (tree < firstNew || !this.visited.add(tree)) return;
-    const entry = new TreeCursor(await objects.readTree(tree), objects.hash.length);
-    const { index } = objects.packs[objects.packs.length - 1];
-    while (entry.next()) {
-      // Most entries are not in the pushed pack, and one look-up there tells so.
-      if (!(entry.isTree || entry.isBlob) || index.find(entry.data, entry.idStart) < 0) continue;
-      const child = objects.locate(entry.data, entry.idStart);
-      if (entry.isTree) await this.visitTree(child, `${prefix}${entry.name}/`, commit);
-      else if (this.large.has(child)) this.add(child, { path: prefix + entry.name, commit });
-      this.inherit(tree, child);
+    if (after < firstNew || after === before) return undefined;
+    const key = `${before} ${after}`;
+    const known = this.compared.get(key);
+    if (known !== undefined) return known === NONE ? undefined : known;
+
+    const older = before === undefined ? Buffer.alloc(0) : await objects.readTree(before);
+    const removed = new Map<ByteString, Position>();
+    const added: { name: ByteString; isTree: boolean; child: Position }[] = [];
+    diffTrees(older, await objects.readTree(after), objects.hash.length, {
+      removed({ name, isTree, data, idStart }) {
+        if (isTree) removed.set(name, objects.locate(data, idStart));
+      },
+      added({ name, isTree, isBlob, data, idStart }) {
+        if (isTree || isBlob) added.push({ name, isTree, child: objects.locate(data, idStart) });
+      },
+    });
+    let first: Position | undefined;
+    for (const { name, isTree, child } of added) {
+      const inner = { ...place, path: place.path ? `${place.path}/${name}` : name };
+      const blob = isTree
+        ? await this.firstAdded(removed.get(name), child, inner)
+        : this.ifLarge(child, inner);
+      first ??= blob;
     }
+    this.compared.set(key, first ?? NONE);
     if (this.slice.due) await this.slice.yield();
+    return first;
   }
 
-  private add(blob: Position, place: Place): void {
-    this.reached.set(blob, blob);
-    if (!this.places.has(blob)) this.places.set(blob, place);
-  }
-
-  private inherit(object: Position, link: Position): void {
-    const blob = this.reached.get(link);
-    if (blob !== undefined && !this.reached.has(object)) this.reached.set(object, blob);
+  private ifLarge(object: Position, place: Place): Position | undefined {
+    if (!this.large.has(object)) return undefined;
+    if (!this.places.has(object)) this.places.set(object, place);
+    return object;
   }
 }
