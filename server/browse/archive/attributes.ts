@@ -12,6 +12,8 @@ const MAX_FILE_BYTES = 4 * MIB;
 const OVERLONG_LINE_BYTES = 2048;
 /** Roughly what a rule takes in memory, for each byte of its line. */
 const MEMORY_PER_BYTE = 16;
+/** To match rules against this many bytes of path counts like one more entry, so that very many rules reach the limit too. */
+const WORK_PER_VISIT = 8192;
 const NAME = /^[\w.][\w.-]*$/;
 
 /** An attribute is set, unset or has a value. `undefined` makes it unspecified again. */
@@ -113,14 +115,20 @@ export async function attributesOf(
   if (!innermost) return NONE;
   const name = path.slice(path.lastIndexOf('/') + 1);
   const attributes = new Map<State[0], State[1]>();
-  let tried = 0;
+  let work = 0;
   for (let file: AttributeFile | undefined = innermost; file; file = file.outer) {
     const relative = path.slice(file.folder.length);
     for (const { matches, isForName, isForFolders, states } of file.rules) {
-      if (++tried % 16 === 0 && read.due) await read.pause();
+      work += path.length;
+      if (work > WORK_PER_VISIT) {
+        work = 0;
+        read.visit('');
+        if (read.due) await read.pause();
+      }
       if ((isForFolders && !isFolder) || !matches(isForName ? name : relative)) continue;
       const pending = [...states];
       for (let state = pending.pop(); state; state = pending.pop()) {
+        work++;
         if (attributes.has(state[0])) continue;
         attributes.set(...state);
         if (state[1] === true) pending.push(...(file.macros.get(state[0]) ?? []));

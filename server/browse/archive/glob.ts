@@ -37,18 +37,18 @@ export function compileGlob(pattern: ByteString, { byFolder }: { byFolder: boole
       text.endsWith(end) && !(byFolder && text.slice(0, text.length - end.length).includes('/'));
   return (text) => {
     // Tokens take far more memory than their pattern, so they are not kept.
-    const tokens = text.startsWith(start) && tokenize(pattern, byFolder);
-    return tokens ? matches(tokens, text) : false;
+    const tokens = text.startsWith(start) && tokenize(pattern, start.length, byFolder);
+    return tokens ? matches(tokens, text.slice(start.length)) : false;
   };
 }
 
-function tokenize(pattern: ByteString, byFolder: boolean): Token[] | undefined {
+function tokenize(pattern: ByteString, from: number, byFolder: boolean): Token[] | undefined {
   const tokens: Token[] = [];
   const one =
     (has: (byte: number) => boolean): Token =>
     (byte) =>
       has(byte) && !(byFolder && byte === SLASH);
-  for (let at = 0; at < pattern.length; at++) {
+  for (let at = from; at < pattern.length; at++) {
     if (pattern[at] === '*') {
       const first = at;
       while (pattern[at + 1] === '*') at++;

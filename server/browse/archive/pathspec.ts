@@ -4,7 +4,8 @@ import { DhtError } from '../../../shared/errors.ts';
 import { normalPath } from '../trees.ts';
 import { compileGlob, literalStart, type Matcher } from './glob.ts';
 
-const MAX_PATTERN_BYTES = 2048;
+/** Counted from the first wildcard. It bounds the time that one path takes to match. */
+const MAX_PATTERN_BYTES = 256;
 
 export class Pathspec {
   readonly isExcluded: boolean;
@@ -43,7 +44,7 @@ export class Pathspec {
     this.path = normalPath(path);
     const start = literalStart(this.path);
     if (start === this.path || magic.includes('literal')) return;
-    if (path.length > MAX_PATTERN_BYTES)
+    if (this.path.length - start.length > MAX_PATTERN_BYTES)
       throw new DhtError(
         'invalid-argument',
         `a pattern has more than ${MAX_PATTERN_BYTES} bytes; shorten it`,
