@@ -1,6 +1,6 @@
 // What a node answers to JWTs, and what it does with them.
 import { SignJWT, decodeJwt, importJWK, UnsecuredJWT } from 'jose';
-import { createPublicKey } from 'node:crypto';
+import { createHash, createPublicKey } from 'node:crypto';
 import { once } from 'node:events';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { DEFAULT_CACHE_SETTINGS } from '../../../server/cache/upstreams.ts';
@@ -201,6 +201,19 @@ test("a JWT for this cluster never reaches a host, and the host's own JWT does",
   expect([...seen]).toEqual([undefined]);
   const [read, pushToCache, , pushToMirror] = await statuses(basic(host.password));
   expect([read, pushToCache, pushToMirror]).toEqual([200, 200, 200]);
+});
+
+test("the action of an LFS batch carries the job's JWT back to this node, which accepts it", async () => {
+  const { node, provider } = await trusting();
+  const object = { oid: createHash('sha256').update('a').digest('hex'), size: 1 };
+  const batch = await fetch(`${node.repo}/info/lfs/objects/batch`, {
+    method: 'POST',
+    headers: { authorization: `Bearer ${await provider.jwt()}` },
+    body: JSON.stringify({ operation: 'upload', objects: [object] }),
+  });
+  const { href, header } = (await batch.json()).objects[0].actions.upload;
+  expect(new URL(href).origin).toBe(node.url);
+  expect((await fetch(href, { method: 'PUT', headers: header, body: 'a' })).status).toBe(200);
 });
 
 test('a node without rules takes a JWT for any other password', async () => {

@@ -42,6 +42,11 @@ test('a job pushes and clones with its JWT, also after a copy, until the rule is
   await box.git('a', 'push', '-q', withPassword(node.repo(), jwt), 'main');
   const other = await box.tryGit('a', ['push', withPassword(node.repo('team/other'), jwt), 'main']);
   expect(other.stderr).toContain(`the OIDC sign-in ${id} has no write access to team/other`);
+  const raw = (repository: string) => ask(node, jwt, `/${repository}.git/api/v1/raw?rev=main&path=file`);
+  expect([await raw('team/project'), await raw('team/other')]).toEqual([
+    '200',
+    expect.stringMatching(/^403/),
+  ]);
   const expired = await provider.jwt({ ...claims, exp: 1 });
   const late = await box.tryGit('.', ['ls-remote', withPassword(node.repo(), expired)]);
   expect(late.stderr).toMatch(/remote: the JWT expired \d+ seconds ago/);
