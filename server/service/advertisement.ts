@@ -11,8 +11,11 @@ import { listRefs, resolveRef, type Snapshot } from '../repository/snapshot.ts';
 import type { GitService, GitStream } from './git-stream.ts';
 
 const LINES_PER_WRITE = 4000;
-/** Git itself. Libraries also call themselves git, such as `git/1.0` and `git/2.0 (libgit2 1.9.0)`. */
-const REAL_GIT = /^git\/([2-9]|\d\d)\.\d+\./;
+/**
+ * Git itself. Libraries also call themselves git, such as `git/1.0` and `git/2.0 (libgit2 1.9.0)`. Over SSH no client
+ * gives its name in time, but the libraries that this keeps apart have an SSH implementation of their own.
+ */
+const REAL_GIT = /^(git\/([2-9]|\d\d)\.\d+\.|OpenSSH)/;
 export const OUR_CAPABILITIES = [`agent=git-dht/${VERSION}`, `${CAPABILITY}=1`];
 export const FETCH_CAPABILITIES =
   'multi_ack multi_ack_detailed no-done thin-pack side-band-64k ofs-delta shallow deepen-since deepen-not deepen-relative ' +

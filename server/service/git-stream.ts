@@ -36,6 +36,7 @@ interface Transport {
   stateless: boolean;
   /** The client's parameters in the form of GIT_PROTOCOL, such as `version=2`. */
   gitProtocol?: string;
+  /** HTTP's User-Agent, or the name and version of an SSH client. */
   userAgent?: string;
   /** Whether the client reads the output yet. Until it does, no keepalives are sent. */
   isReading?: () => boolean;

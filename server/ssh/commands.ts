@@ -41,6 +41,7 @@ export interface CommandContext {
   address: string | undefined;
   /** The value of GIT_PROTOCOL. */
   gitProtocol: string | undefined;
+  userAgent: string;
   /** The URL at which this client reaches the node over HTTP. */
   httpUrl: string;
   /** Throws if the connection may not start another command. */
@@ -60,8 +61,14 @@ export class CommandRun {
     private readonly context: CommandContext,
     private readonly channel: Channel,
   ) {
-    const { gitProtocol } = context;
-    this.stream = new GitStream({ input: this.input(), output: channel, stateless: false, gitProtocol });
+    const { gitProtocol, userAgent } = context;
+    this.stream = new GitStream({
+      input: this.input(),
+      output: channel,
+      stateless: false,
+      gitProtocol,
+      userAgent,
+    });
   }
 
   /** It never fails, because each error is sent to the client. */

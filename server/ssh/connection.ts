@@ -35,6 +35,8 @@ export class SshConnection {
     private readonly services: ConnectionServices,
     private readonly client: Connection,
     private readonly socket: Socket,
+    /** The name and version that the client's greeting gives. */
+    private readonly software: string,
     private readonly onSignedIn: () => void,
   ) {
     client.on('error', () => this.disconnect());
@@ -100,6 +102,7 @@ export class SshConnection {
         caller,
         address: socket.remoteAddress,
         gitProtocol,
+        userAgent: this.software,
         httpUrl: this.httpUrl(),
         checkConnection,
       };

@@ -68,8 +68,8 @@ export class SshFrontEnd {
     private readonly services: ConnectionServices,
   ) {
     const settings = { hostKeys: [hostKey], algorithms: ALGORITHMS, ident: 'git-dht', ...KEEPALIVE };
-    this.ssh = new ssh2.Server(settings, (client, { ip, port }) =>
-      this.greet(client, remoteEndpoint({ remoteAddress: ip, remotePort: port })),
+    this.ssh = new ssh2.Server(settings, (client, { ip, port, header }) =>
+      this.greet(client, remoteEndpoint({ remoteAddress: ip, remotePort: port }), header.versions.software),
     );
   }
 
@@ -104,10 +104,10 @@ export class SshFrontEnd {
     this.ssh.injectSocket(socket);
   }
 
-  private greet(client: Connection, endpoint: string): void {
+  private greet(client: Connection, endpoint: string, software: string): void {
     const known = this.clients.get(endpoint);
     if (!known) return void client.on('error', () => {}).end();
-    known.connection = new SshConnection(this.services, client, known.socket, () =>
+    known.connection = new SshConnection(this.services, client, known.socket, software, () =>
       clearTimeout(known.deadline),
     );
   }

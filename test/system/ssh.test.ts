@@ -48,6 +48,10 @@ test('git pushes and clones more than a window, with new keys on the way, and ge
   const archive = (...flags: string[]) =>
     box.gitBytes('a', ['archive', ...flags, '--prefix=p/', 'main', 'dir']);
   expect(await archive('--remote=origin')).toEqual(await archive());
+  await box.git('.', 'init', '-q', '--object-format=sha256', 'long');
+  const long = await box.commit('long', { file: 'x' });
+  await box.git('long', 'push', '-q', node.sshRepo.replace('project', 'long'), 'main');
+  expect(await box.git('long', 'ls-remote', node.sshRepo.replace('project', 'long'))).toContain(long);
   const refusal = async (...args: string[]) => (await box.tryGit('a', args)).stderr;
   expect(await refusal('ls-remote', node.sshRepo.replace('project', 'absent'))).toMatch(
     /^fatal: remote error: there is no repository/,
