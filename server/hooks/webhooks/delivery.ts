@@ -22,9 +22,9 @@ const CONCURRENT_PER_ENDPOINT = 16;
 const RETRY_MS = 5000;
 const CLOSE_TIMEOUT_MS = 2000;
 
-interface Parts extends Pick<
+interface Parts extends Omit<
   SenderContext,
-  'meta' | 'keyring' | 'repositories' | 'endpoints' | 'urls' | 'log' | 'stopping'
+  'timing' | 'limitChecks' | 'limitEvents' | 'limitEndpoint' | 'onAttempt'
 > {
   registry: Registry;
   timing?: Partial<WebhookTiming>;

@@ -1,12 +1,12 @@
 // Turns one update of a ref into a request with the shape of GitHub's push event. docs/webhooks.md lists the differences.
 import { createHash } from 'node:crypto';
-import { TimeSlice } from '../../../shared/async/time-slice.ts';
 import { decodeText } from '../../../shared/bytes.ts';
 import { COMMIT, type ObjectId } from '../../../shared/git/object.ts';
 import { BRANCHES, TAGS } from '../../../shared/git/ref-name.ts';
 import type { Position } from '../../../shared/graph/object-graph.ts';
 import type { LiveLog } from '../../../shared/reftable/records.ts';
 import { VERSION } from '../../../shared/version.ts';
+import type { Read } from '../../browse/read.ts';
 import { bytesIn } from '../../odb/object-database.ts';
 import { MAIN } from '../../repository/default-branch.ts';
 import { FORCED } from '../../repository/ref-transaction.ts';
@@ -50,7 +50,7 @@ export function deliveryId(hook: Webhook, { updateIndex, name, entry }: LiveLog)
 
 export async function pushEvent(
   source: EventSource,
-  signal: AbortSignal,
+  read: Read,
 ): Promise<Pick<EndpointRequest, 'body' | 'headers'>> {
   const { hook, snapshot, update, urls } = source;
   const { oldId, newId, committer, email, message } = update.entry;
@@ -59,11 +59,7 @@ export async function pushEvent(
   const api = `${root}${snapshot.manifest.name}.git/api/v1`;
   const head = (await snapshot.refs()).get('HEAD')?.value;
   const defaultBranch = head?.kind === 'symref' ? head.target : MAIN;
-  const describer = new CommitDescriber(
-    await snapshot.objects(),
-    new TimeSlice(signal),
-    (id) => `${api}/commit?rev=${id}`,
-  );
+  const describer = new CommitDescriber(read, (id) => `${api}/commit?rev=${id}`);
   const pusher = decodeText(committer);
   const payload = {
     ref: decodeText(update.name),

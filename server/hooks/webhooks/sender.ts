@@ -9,6 +9,7 @@ import type { Stores } from '../../backend/installation.ts';
 import { holding, LOCKS, tryLock } from '../../backend/locks.ts';
 import type { Entry } from '../../backend/metadata-store.ts';
 import { unixTime } from '../../backend/records.ts';
+import { Read, type ReadResources } from '../../browse/read.ts';
 import { decodeManifest, manifestKey, type Manifest } from '../../repository/manifest.ts';
 import type { Repositories, Repository } from '../../repository/repository.ts';
 import type { Snapshot } from '../../repository/snapshot.ts';
@@ -35,7 +36,7 @@ export interface WebhookTiming {
 }
 
 /** What the senders of a node share. */
-export interface SenderContext extends Pick<Stores, 'meta' | 'keyring'> {
+export interface SenderContext extends Pick<Stores, 'meta' | 'keyring'>, ReadResources {
   repositories: Repositories;
   endpoints: EndpointClient;
   urls: PublicUrls;
@@ -192,10 +193,9 @@ export class Sender {
     signal: AbortSignal,
   ): Promise<Attempt> {
     const { context, repositoryId } = this;
+    const source = { hook, repositoryId, snapshot, update, urls: context.urls };
     const event = await repository.whilePinned(snapshot, () =>
-      context.limitEvents(() =>
-        pushEvent({ hook, repositoryId, snapshot, update, urls: context.urls }, signal),
-      ),
+      context.limitEvents(() => Read.run(context, snapshot, signal, (read) => pushEvent(source, read))),
     );
     const request = {
       ...event,

@@ -4,6 +4,7 @@ import Ajv from 'ajv';
 import { createHmac } from 'node:crypto';
 import { createRequire } from 'node:module';
 import { expect, test } from 'vitest';
+import { gitPack } from '../../support/packs.ts';
 import { sandbox } from '../../support/sandbox.ts';
 import { watchedNode } from '../../support/watched-node.ts';
 import { wireClient } from '../../support/wire-client.ts';
@@ -188,4 +189,24 @@ test('an event stays below 1 MiB, keeps the newest commits, and says that it was
     expect(request.headers['git-dht-truncated']).toBe('true');
     expect(Buffer.byteLength(request.body)).toBeLessThan(2 ** 20);
   }
+});
+
+test('an update of an old branch has its commits, however far the default branch is ahead', async () => {
+  const { box, client, first, receiver } = await hooked();
+  const commit = (time) => `commit refs/heads/ahead\ncommitter A <a@example.com> ${time} +0000\ndata 0\n`;
+  const input = Array.from({ length: 20_010 }, (_, at) => commit(1_000_000_000 + at)).join('');
+  await box.gitBytes('a', ['fast-import', '--quiet'], { input });
+  const [ahead, older, old] = (await box.git('a', 'rev-parse', 'ahead', 'ahead~20009', 'ahead~20008')).split(
+    '\n',
+  );
+  await client.push(
+    [
+      ['refs/heads/main', first, ahead],
+      ['refs/heads/old', '', older],
+    ],
+    await gitPack(box, 'a', 'ahead'),
+  );
+  await client.push([['refs/heads/old', older, old]]);
+  expect((await receiver.events(3))[2].commits).toMatchObject([{ id: old }]);
+  expect(receiver.requests[2].headers['git-dht-truncated']).toBeUndefined();
 });
