@@ -1,3 +1,4 @@
+import pLimit from 'p-limit';
 import { TimeSlice } from '../../shared/async/time-slice.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { checkLimit, MIB, type Limits } from '../limits.ts';
@@ -10,6 +11,11 @@ const UNRESERVED_BYTES = 256 * 1024;
 /** Only a repository that was made to exhaust a server needs more. */
 const MAX_HELD_BYTES = 256 * MIB;
 
+/** A read that has paused this often is a long one. */
+const PAUSES_OF_SHORT_READ = 8;
+/** Long reads take turns, so that a pass of the event loop has one slice of theirs however many there are. */
+const oneAtATime = pLimit(1);
+
 export interface ReadResources {
   memory: MemoryBudget;
   limits: Limits;
@@ -21,6 +27,7 @@ export interface ReadResources {
  */
 export class Read {
   private readonly slice: TimeSlice;
+  private pauses = 0;
   private visited = 0;
   private held = 0;
   private reserved = 0;
@@ -63,7 +70,7 @@ export class Read {
       if (this.reserved > 0)
         this.releaseReservation = await this.resources.memory.reserve(this.reserved, this.signal);
     }
-    await this.slice.yield();
+    await (++this.pauses > PAUSES_OF_SHORT_READ ? oneAtATime(() => this.slice.yield()) : this.slice.yield());
   }
 
   /** Counts memory that the read is about to take. The next pause reserves it. */

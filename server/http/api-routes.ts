@@ -16,7 +16,7 @@ import { listRefs } from '../service/api/refs.ts';
 import type { RequestContext } from '../service/request-context.ts';
 import * as json from './api-json.ts';
 import { parseQuery, type ApiRouteName, type Query } from './api-query.ts';
-import { requestedRange, signalOf, type Route } from './route.ts';
+import { INERT_HEADERS, requestedRange, signalOf, type Route } from './route.ts';
 
 export const API_PATH = '/api/v1';
 export const JSON_TYPE = 'application/json';
@@ -25,11 +25,6 @@ const ARCHIVE_TYPES: Record<ArchiveFormat, string> = {
   tgz: 'application/gzip',
   'tar.gz': 'application/gzip',
   zip: 'application/zip',
-};
-/** With these and `nosniff`, a browser runs nothing of an answer, and no other site can embed one. */
-const INERT_HEADERS = {
-  'Content-Security-Policy': "default-src 'none'; frame-ancestors 'none'; sandbox",
-  'Cross-Origin-Resource-Policy': 'same-origin',
 };
 /** The audit log records these parameters. */
 const AUDITED = ['base', 'rev', 'path'] as const;

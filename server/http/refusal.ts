@@ -4,6 +4,7 @@ import { printable } from '../../shared/bytes.ts';
 import type { DhtError, ErrorCode } from '../../shared/errors.ts';
 import { LFS_TYPE } from '../host/lfs.ts';
 import { OverLimit } from '../limits.ts';
+import { INERT_HEADERS } from './route.ts';
 
 const STATUSES: Record<ErrorCode, number> = {
   INVALID: 400,
@@ -53,6 +54,7 @@ export function refusal(
   const headers = {
     'Content-Type': FORMS[form].type,
     'Content-Length': String(Buffer.byteLength(body)),
+    ...(form === 'api' && INERT_HEADERS),
     ...(reason && { 'Git-Dht-Reason': reason }),
     ...(tooMany && { Connection: 'close', 'Retry-After': '1' }),
     ...(waitMs > 0 && { 'Retry-After': String(Math.ceil(waitMs / 1000)) }),

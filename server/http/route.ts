@@ -12,6 +12,12 @@ import type { RequestContext } from '../service/request-context.ts';
 const MAX_GZIP_RATIO = 100;
 const SHORT_BODY_BYTES = 2 * 1024 * 1024;
 
+/** With these and `nosniff`, a browser runs nothing of an answer, and no other site can embed one. */
+export const INERT_HEADERS = {
+  'Content-Security-Policy': "default-src 'none'; frame-ancestors 'none'; sandbox",
+  'Cross-Origin-Resource-Policy': 'same-origin',
+};
+
 /** A route that needs a token, or a host's consent. */
 export interface Route {
   operation: Operation;

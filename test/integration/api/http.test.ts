@@ -171,7 +171,7 @@ test('a bad request gets JSON with a reason, which is not cached', async () => {
     expect(await api.send(route, parameters), JSON.stringify([route, parameters])).toMatchObject({
       status,
       json: { reason },
-      headers: { 'cache-control': 'no-store' },
+      headers: { 'cache-control': 'no-store', 'content-security-policy': expect.stringContaining('sandbox') },
     });
   }
   for (const [url, method] of [['/api/v1/blame'], ['/api/v1/'], ['/api/v1/refs', 'POST']])
