@@ -88,7 +88,9 @@ function checkHostOperation({ operation, host }: RequestInfo): void {
   if (FORWARDED.includes(operation) || (isCached(host) && CACHED_READS.includes(operation))) return;
   const { url } = host!;
   if (operation === 'push' || operation === 'restore') refuseIfMirror({ upstream: url }, 'push over HTTP');
-  throw new DhtError('access-denied', `this is only a cached copy of ${url}; manage the repository there`, {
+  const advice =
+    NEEDED_SCOPES[operation] === 'read' ? 'send this request there' : 'manage the repository there';
+  throw new DhtError('access-denied', `this is only a cached copy of ${url}; ${advice}`, {
     url,
   });
 }

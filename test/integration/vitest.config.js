@@ -4,6 +4,7 @@ import base from '../../vitest.config.js';
 /** These test storage, restarts and failover. In them, git only sends and receives ordinary packs. */
 const SAME_WITH_ANY_GIT = [
   '{crash,fuzz,housekeeping,lfs,oidc,ssh,store}/**',
+  'api/http.test.ts',
   'agent/{daemon,failover,health,lifetime,nodes}.test.ts',
   'webhooks/{commands,delivery,faults}.test.ts',
   'node/endpoint-client.test.ts',
