@@ -1,6 +1,6 @@
 // Loads the certificate authorities that Git would trust, and its client certificate. Node by itself knows neither.
 import { LRUCache } from 'lru-cache';
-import { existsSync, readdirSync, readFileSync } from 'node:fs';
+import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import tls from 'node:tls';
 import { DhtError } from '../../shared/errors.ts';
@@ -79,7 +79,9 @@ function certificatesOf(path: string): string[] {
   return found;
 }
 
+/** conda's git names a file here, which git ignores. */
 function certificatesBelow(folder: string): string[] {
+  if (statSync(folder).isFile()) return [];
   return readdirSync(folder).flatMap((name) => certificatesIfAny(join(folder, name)));
 }
 

@@ -91,6 +91,7 @@ test('a certificate is trusted when Git trusts it', async () => {
   expect((await compare(url, '')).failure.message).toContain('http.sslCAInfo');
   expect(await trusts('[http]\nsslCAInfo = ~/ca.pem')).toBe(true);
   expect(await trusts(`[http]\nsslCAPath = ${box.path('authorities')}`)).toBe(true);
+  expect(await trusts(`[http]\nsslCAPath = ${ca}\nsslCAInfo = ${ca}`)).toBe(true);
   expect(await trusts(`[http "${url}"]\nsslCAInfo = ${ca}\n[http]\nsslCAInfo = ~/stranger.pem`)).toBe(true);
   expect(await trusts(`[http "https://example.com"]\nsslVerify = false`)).toBe(false);
   expect(await trusts('[http]\nsslVerify = false')).toBe(true);
