@@ -153,8 +153,9 @@ async function keepPushing(box: Sandbox, { name, random, nodes, acknowledged, si
         await sleep(random.below(200));
       }
     } catch (error) {
-      // Anything but a node that has gone is a failure of the run.
-      if (!/^(UNAVAILABLE|CONFLICT|CANCELLED|ECONNREFUSED|ECONNRESET|EPIPE)$/.test(error.code)) throw error;
+      // Anything but a node that has gone or is stopping is a failure of the run.
+      const isGone = /^(UNAVAILABLE|CONFLICT|CANCELLED|ECONNREFUSED|ECONNRESET|EPIPE)$/.test(error.code);
+      if (!isGone && !error.message.endsWith('response: 503')) throw error;
       await sleep(20);
     } finally {
       client?.socket.terminate();
