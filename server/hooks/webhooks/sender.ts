@@ -11,7 +11,7 @@ import type { Entry } from '../../backend/metadata-store.ts';
 import { unixTime } from '../../backend/records.ts';
 import { Read, type ReadResources } from '../../browse/read.ts';
 import { decodeManifest, manifestKey, type Manifest } from '../../repository/manifest.ts';
-import type { Repositories, Repository } from '../../repository/repository.ts';
+import { noSuchRepository, type Repositories, type Repository } from '../../repository/repository.ts';
 import type { Snapshot } from '../../repository/snapshot.ts';
 import type { EndpointClient } from '../endpoint-client.ts';
 import { deliveryId, pushEvent, type PublicUrls } from './push-event.ts';
@@ -184,7 +184,9 @@ export class Sender {
   /** Resolves to nothing if the repository has just been renamed or deleted. */
   private async snapshotOf(repository: Repository): Promise<Snapshot | undefined> {
     const snapshot = await repository.find();
-    return repository.knownId === this.repositoryId ? snapshot : undefined;
+    if (repository.stale || (snapshot && repository.knownId === this.repositoryId)) return snapshot;
+    // If the name's record is what is wrong, trying again at once would never end.
+    throw noSuchRepository(repository.name);
   }
 
   private async send(
