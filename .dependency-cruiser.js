@@ -17,7 +17,7 @@ const LAYERS = {
   ],
   platform: ['http/', '[^/]+$'],
   server: [
-    ...['main\\.ts', 'cli/', 'node\\.ts', 'worker-[^/]+$'],
+    ...['main\\.ts', 'cli/', 'node\\.ts', 'node-[^/]+$', 'worker-[^/]+$'],
     ...['ssh/', 'websocket/', 'http/'],
     'service/',
     ...['cache/', 'host/'],
@@ -96,7 +96,7 @@ export default {
     ),
     rule(
       'http-type-outside-a-front-end',
-      { path: '^server/(?!websocket/|http/|node\\.ts)' },
+      { path: '^server/(?!websocket/|http/|node-addresses\\.ts)' },
       { path: '^(node:)?https?$' },
     ),
     rule(

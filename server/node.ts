@@ -1,48 +1,39 @@
 // Builds a node from its parts, and is the only place that knows them all.
-import { once, setMaxListeners } from 'node:events';
-import { createServer, type Server } from 'node:http';
-import { createServer as createTlsServer } from 'node:https';
+import { setMaxListeners } from 'node:events';
 import type { AddressInfo } from 'node:net';
-import type { Logger } from 'pino';
 import { isLoopback } from '../platform/http/loopback.ts';
-import { printable } from '../shared/bytes.ts';
-import { DhtError } from '../shared/errors.ts';
 import { toMultiaddr } from '../shared/identity/address.ts';
 import { CountedChunkStore } from './backend/chunk-store.ts';
 import { DiskCache } from './backend/disk-cache.ts';
-import type { Stores } from './backend/installation.ts';
 import { withCephMetrics } from './backend/s3/ceph-metrics.ts';
-import { DEFAULT_CACHE_SETTINGS, type CacheSettings } from './cache/upstreams.ts';
+import { DEFAULT_CACHE_SETTINGS } from './cache/upstreams.ts';
 import { AnswerCache } from './fetch/answer-cache.ts';
 import { FetchProcessor } from './fetch/answer.ts';
 import { EndpointClient } from './hooks/endpoint-client.ts';
-import type { HookHost } from './hooks/hook-hosts.ts';
 import { startWebhookDelivery } from './hooks/webhooks/delivery.ts';
-import type { WebhookTiming } from './hooks/webhooks/sender.ts';
 import { HttpAuthentication } from './http/authentication.ts';
 import { HttpFrontEnd } from './http/routes.ts';
-import type { Limits } from './limits.ts';
 import { keepDiskCachePruned, upgradeOldIndexes } from './maintenance/background.ts';
 import { MaintenanceJobs } from './maintenance/jobs.ts';
 import { runPeriodicMaintenance } from './maintenance/periodic.ts';
-import type { Policy } from './maintenance/policy.ts';
 import { MaintenanceScheduler } from './maintenance/scheduler.ts';
 import { Scrubber } from './maintenance/scrub.ts';
 import { DeletedRepositoryCleaner, Sweeper } from './maintenance/sweep.ts';
 import { loadNodeKey, Membership } from './membership/membership.ts';
 import { startWarming } from './membership/warming.ts';
-import type { Protocol, UpstreamPattern } from './mirror/address.ts';
 import { Mirrors } from './mirror/mirrors.ts';
 import { startPolling } from './mirror/polling.ts';
+import { advertisedUrl, listen, requireLoopback, urlOf } from './node-addresses.ts';
+import type { NodeOptions } from './node-options.ts';
 import { Caches } from './odb/caches.ts';
 import { PageCache } from './odb/page-cache.ts';
 import { PushProcessor } from './push/push.ts';
 import { Problems } from './repository/problems.ts';
 import { Pins, Repositories } from './repository/repository.ts';
 import { Authenticator } from './service/access/authenticator.ts';
-import { SshAccess } from './service/access/ssh-access.ts';
 import { OidcSource } from './service/access/oidc/source.ts';
 import { PushTokens } from './service/access/push-tokens.ts';
+import { SshAccess } from './service/access/ssh-access.ts';
 import { Administration } from './service/administration.ts';
 import { AuditLog } from './service/audit-log.ts';
 import { withCachedRepositories } from './service/cache/upload-pack.ts';
@@ -61,11 +52,8 @@ import { createUploadPack } from './service/upload-pack.ts';
 import { WebhookAdministration } from './service/webhooks.ts';
 import { callHandlers } from './websocket/calls.ts';
 import { WebSocketFrontEnd } from './websocket/endpoint.ts';
-import type { MemoryPlan } from './worker/memory.ts';
 import { Workers } from './worker/workers.ts';
 
-/** Longer than clients stay idle between the requests of one fetch or push. */
-const KEEP_ALIVE_MS = 75_000;
 /** How the memory for caches is divided. The main thread has the tables, objects and derived values. */
 const CACHE_SHARES = {
   pages: 0.66,
@@ -75,46 +63,6 @@ const CACHE_SHARES = {
   objects: 0.015,
   derived: 0.015,
 };
-
-export interface NodeOptions extends Stores, MemoryPlan {
-  host: string;
-  port: number;
-  /** Where the node listens for SSH, if it does. */
-  ssh?: { host: string; port: number };
-  /** The address at which clients reach the cluster over SSH, such as `ssh://git@HOST:PORT`. */
-  sshUrl?: string;
-  /** A folder of the node's own, for packs that are being checked or rebuilt. */
-  scratch: string;
-  /** The bundle of worker-main.ts. */
-  workerFile: string;
-  /** Where a node with a remote chunk store keeps copies of stored files, and how many bytes of them. */
-  diskCache?: { folder: string; bytes: number };
-  region: string;
-  /** Where agents can reach this node, and no other. Port 0 means the one that it listens on. */
-  advertise?: URL;
-  keyFolder: string;
-  /** The URL of Ceph's Prometheus metrics. */
-  cephMetrics?: string;
-  /** Load other nodes' pushes before they are asked for. */
-  warming: boolean;
-  policy: Policy;
-  limits: Limits;
-  mirrorProtocols: readonly Protocol[];
-  /** Patterns of the upstreams that may be mirrored. Without them, any may. */
-  mirrorUpstreams?: readonly UpstreamPattern[];
-  cache?: CacheSettings;
-  /** Patterns of the origins, besides a host's own, from which LFS objects may be downloaded. */
-  lfsHosts?: readonly string[];
-  /** The private and loopback hosts that webhooks and push checks may call. */
-  hookHosts?: readonly HookHost[];
-  webhookTiming?: Partial<WebhookTiming>;
-  /** The URL at which clients reach the node, if a proxy hides it. */
-  publicUrl?: string;
-  /** The certificate chain and its key, in PEM. */
-  tls?: { cert: Buffer; key: Buffer };
-  audit?: (line: string) => void;
-  log: Logger;
-}
 
 interface RunningNode {
   url: string;
@@ -276,23 +224,20 @@ async function assemble(
   onClose(() => webSocket.close());
   const url = urlOf(tls ? 'https' : 'http', host, port);
   // The SSH library is loaded only by a node that needs it.
-  const ssh =
-    options.ssh &&
-    (await (
-      await import('./ssh/server.ts')
-    ).SshFrontEnd.start(options.ssh, options, {
-      dispatcher,
-      quotas,
-      audit,
-      limits,
-      cache,
-      uploadPack,
-      receivePack,
-      uploadArchive: (request, stream) => uploadArchive(reads, request, stream),
-      access: sshAccess,
-      serveAgent: (stream, peer) => webSocket.serveStream(stream, peer),
-      httpUrl: new URL(publicUrl ?? advertisedUrl(options, port) ?? url),
-    }));
+  const sshModule = options.ssh && (await import('./ssh/server.ts'));
+  const ssh = await sshModule?.SshFrontEnd.start(options.ssh!, options, {
+    dispatcher,
+    quotas,
+    audit,
+    limits,
+    cache,
+    uploadPack,
+    receivePack,
+    uploadArchive: (request, stream) => uploadArchive(reads, request, stream),
+    access: sshAccess,
+    serveAgent: (stream, peer) => webSocket.serveStream(stream, peer),
+    httpUrl: new URL(publicUrl ?? advertisedUrl(options, port) ?? url),
+  });
   onClose(() => ssh?.close());
 
   // Background work.
@@ -329,34 +274,4 @@ async function assemble(
       await webSocket.flush(signal);
     },
   };
-}
-
-async function listen({ host, port, tls, limits }: NodeOptions): Promise<Server> {
-  const timeouts = { requestTimeout: 0, headersTimeout: 60_000, keepAliveTimeout: KEEP_ALIVE_MS };
-  const server = tls ? createTlsServer({ ...timeouts, ...tls }) : createServer(timeouts);
-  // A request may take any time, as long as its connection is not idle.
-  server.timeout = limits.silenceSeconds * 1000;
-  await once(server.listen(port, host), 'listening').catch((cause: Error) => {
-    const message = `cannot listen (${cause.message}); choose another port with --listen`;
-    throw new DhtError('cannot-listen', message, { cause, host, port });
-  });
-  return server;
-}
-
-/** `command` is the one that makes the node need credentials. */
-function requireLoopback(host: string, command: string): void {
-  if (isLoopback(host)) return;
-  const advice = `a node without tokens listens on loopback only; run "git-dht-node ${command}" first`;
-  throw new DhtError('tokens-required', `cannot listen on "${printable(host)}": ${advice}`, { host });
-}
-
-function urlOf(scheme: string, host: string, port: number): string {
-  return `${scheme}://${host.includes(':') ? `[${host}]` : host}:${port}`;
-}
-
-function advertisedUrl({ advertise }: NodeOptions, port: number): URL | undefined {
-  if (!advertise) return undefined;
-  const url = new URL(advertise);
-  if (url.port === '0') url.port = String(port);
-  return url;
 }

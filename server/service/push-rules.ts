@@ -3,7 +3,6 @@ import { randomBytes } from 'node:crypto';
 import type { Logger } from 'pino';
 import { Counter, Histogram, type Registry } from 'prom-client';
 import { DhtError, hasReason } from '../../shared/errors.ts';
-import { parseHttpUrl } from '../../shared/protocol/git-url.ts';
 import type { Stores } from '../backend/installation.ts';
 import { CheckRecords, type CheckSettings, type StoredCheck } from '../hooks/check-records.ts';
 import { endpointChecks } from '../hooks/endpoint-checks.ts';
@@ -165,7 +164,7 @@ export class PushRules {
       const message = `the secret may have at most ${MAX_SECRET_BYTES} bytes`;
       throw new DhtError('invalid-argument', message, { limit: MAX_SECRET_BYTES });
     }
-    const rootUrl = parseRootUrl(given.rootUrl);
+    const rootUrl = request.rootUrl(given.rootUrl);
     await this.endpoints.check(url);
     const { repository, details } = request;
     const repositoryId = await repository.id();
@@ -233,13 +232,4 @@ export class PushRules {
   private async checksOf(request: RequestContext, { manifest }: Snapshot): Promise<StoredCheck[]> {
     return this.records.readAll(await request.repository.id(), manifest.pushChecks);
   }
-}
-
-function parseRootUrl(text: string): string {
-  const url = parseHttpUrl(text);
-  if (url) return url.origin + url.pathname.replace(/\/+$/, '');
-  throw new DhtError(
-    'invalid-argument',
-    "a push check needs the cluster's HTTP URL, from which it reads the push",
-  );
 }

@@ -1,5 +1,6 @@
 import { DhtError } from '../../shared/errors.ts';
 import type { HashAlgorithm } from '../../shared/git/object.ts';
+import { parseHttpUrl } from '../../shared/protocol/git-url.ts';
 import type { HostTarget } from '../host/client.ts';
 import type { HostCredentials } from '../host/credentials.ts';
 import type { PushRequest } from '../push/received-push.ts';
@@ -9,6 +10,8 @@ import type { Snapshot } from '../repository/snapshot.ts';
 import type { Caller } from './access/caller.ts';
 import { NEEDED_SCOPES, type Operation } from './access/grants.ts';
 import { PendingPushReader } from './access/push-tokens.ts';
+
+const MAX_ROOT_URL_LENGTH = 500;
 
 /** What a front end has parsed from a request: who wants to do what, and to which repository. */
 export interface RequestInfo {
@@ -20,6 +23,8 @@ export interface RequestInfo {
   host?: HostTarget;
   /** What the caller has presented, for a write that a mirror passes on. */
   credentials?: HostCredentials;
+  /** The node's URL for HTTP, if the client has come by another protocol and so cannot know it. */
+  httpUrl?: string;
   /** The front end redirects a request to a repository's old name. Otherwise such a request is served as it is. */
   redirects?: boolean;
 }
@@ -141,6 +146,15 @@ export class RequestContext {
     return token
       ? { name: token.name, email: '' }
       : { name: claimed?.name || 'anonymous', email: claimed?.email ?? '' };
+  }
+
+  /** The cluster's URL for a hook's endpoint, without a final slash. `reached` is the one by which the admin has come. */
+  rootUrl(reached: string): string {
+    const url = parseHttpUrl(this.info.httpUrl ?? reached);
+    if (url && !/[@?#]/.test(url.href) && url.href.length <= MAX_ROOT_URL_LENGTH)
+      return url.href.replace(/\/+$/, '');
+    const message = "a hook needs the cluster's HTTP or HTTPS URL, without credentials or a query";
+    throw new DhtError('invalid-argument', message);
   }
 
   /** What a push takes from the request that makes it. */

@@ -79,7 +79,7 @@ export class CommandRun {
     try {
       command = parseCommand(text);
       context.checkConnection();
-      const peer = { caller, address, name: this.nameIn(command) };
+      const peer = { caller, address, httpUrl: context.httpUrl, name: this.nameIn(command) };
       if (command.program === CONNECT_COMMAND) {
         this.isAgent = true;
         return services.serveAgent(channel, peer);
