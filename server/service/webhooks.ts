@@ -22,6 +22,7 @@ import type { Snapshot } from '../repository/snapshot.ts';
 import type { RequestContext } from './request-context.ts';
 
 const MAX_SECRET_LENGTH = 1000;
+const MAX_ROOT_URL_LENGTH = 500;
 const MAX_PENDING_COUNTED = 1000;
 
 interface NewWebhook {
@@ -103,7 +104,7 @@ export class WebhookAdministration {
         id: existing?.id ?? randomBytes(6).toString('hex'),
         endpoint: endpointAfter(given.endpoint, existing),
         secret: given.secret || existing?.secret || randomBytes(32).toString('hex'),
-        rootUrl: parseRootUrl(given.rootUrl),
+        rootUrl: rootUrlAfter(given.rootUrl, existing),
         created: existing?.created ?? unixTime(),
       };
       if (!existing) checkLimit(this.limits, 'webhooks', hooks.length + 1);
@@ -233,13 +234,12 @@ function checkSecret(secret: string): void {
   throw new DhtError('invalid-argument', message, { limit: MAX_SECRET_LENGTH });
 }
 
-function parseRootUrl(text: string): string {
-  const url = /^https?:\/\/[^@?#]{1,500}$/.test(text) && URL.canParse(text) ? new URL(text) : undefined;
-  if (url && url.href.length <= 500) return url.href;
-  throw new DhtError(
-    'invalid-argument',
-    "a new hook needs the cluster's HTTP or HTTPS URL, without credentials or a query",
-  );
+/** An SSH URL serves only for cloning, so it does not replace the URL that a hook has. */
+function rootUrlAfter(given: string, existing: Webhook | undefined): string {
+  const url = /^(https?|ssh):\/\/[^@?#]+$/.test(given) && URL.canParse(given) ? new URL(given) : undefined;
+  if (!url || url.href.length > MAX_ROOT_URL_LENGTH)
+    throw new DhtError('invalid-argument', "a hook needs the cluster's URL, without credentials or a query");
+  return existing && url.protocol === 'ssh:' ? existing.rootUrl : url.href;
 }
 
 async function countPending(snapshot: Snapshot, cursor: Cursor): Promise<number> {
