@@ -1,6 +1,6 @@
 // Writes the pax format with the same bytes as `git archive`. Tar libraries choose other names, owners and padding.
 import { fromByteString, toByteString, type ByteString } from '../../../shared/bytes.ts';
-import { loadContent } from '../content.ts';
+import { loadContent, PIECE_BYTES } from '../content.ts';
 import { MODES } from '../trees.ts';
 import { Batch, type ArchiveHeader, type Member } from './member.ts';
 
@@ -54,13 +54,15 @@ export async function* writeTar(
     const { header, records } = describeMember(member, link);
     addRecords(`${id}.paxheader`, TYPES.extended, records);
     batch.add(encodeHeader(template, header));
-    if (content && link === undefined) {
+    if (content?.data && link === undefined && content.size <= PIECE_BYTES) {
+      batch.add(content.data);
+    } else if (content && link === undefined) {
       for await (const piece of content.pieces()) {
         batch.add(piece);
         if (batch.isFull) yield batch.take();
       }
-      pad();
     }
+    pad();
     if (batch.isFull) yield batch.take();
   }
   const endBytes = 2 * BLOCK_BYTES;

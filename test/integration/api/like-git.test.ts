@@ -7,6 +7,7 @@ import { writeObject } from '../../support/git-objects.ts';
 import { gitIsAtLeast } from '../../support/git-version.ts';
 import { randomHistory } from '../../support/history.ts';
 import { Random } from '../../support/random.ts';
+import { watchedNode } from '../../support/watched-node.ts';
 import { readZip } from '../../support/zip.ts';
 import { AWKWARD_FILES, commitText, importHistory, serving } from './fixtures.ts';
 
@@ -42,7 +43,7 @@ test('pages of the log fit together when more commits wait, or have wrong dates,
   expect((await api.get('log', { limit: 9 })).next.length).toBeLessThan(4200);
 });
 
-test('revisions resolve as in git, and later pages stay with the first while its branch moves', async () => {
+test('revisions resolve as in git, and later pages, from another node, stay with the first while its branch moves', async () => {
   const { box, node } = await serving(async (box) => {
     const { commits } = await randomHistory(box, 'source', { seed: 3, commits: 30 });
     const shadowed = {
@@ -100,7 +101,11 @@ test('revisions resolve as in git, and later pages stay with the first while its
 
   const first = await api.get('log', { rev: 'main', limit: 2 });
   await box.git('source', 'push', '-qf', node.repo, 'main~1:refs/heads/main');
-  const rest = await api.all('log', 'commits', { rev: 'main', limit: 2, page: first.next });
+  const rest = await apiClient((await watchedNode(box)).repo).all('log', 'commits', {
+    rev: 'main',
+    limit: 2,
+    page: first.next,
+  });
   expect(ids([...first.commits, ...rest])).toBe(await box.git('source', 'rev-list', 'main'));
 });
 
