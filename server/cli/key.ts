@@ -3,6 +3,7 @@ import { printable } from '../../shared/bytes.ts';
 import { parseGrant } from '../service/access/grants.ts';
 import { addKeys, fingerprint, keyId, listKeys, revokeKey } from '../service/access/ssh-keys.ts';
 import { ensureSshSecrets, replaceSshSecrets } from '../service/access/ssh-secrets.ts';
+import type * as KeyFiles from '../ssh/key-files.ts';
 import {
   announceNew,
   checkHolderName,
@@ -15,7 +16,7 @@ import {
 import { addStoreOptions, readTextSetting, refuseNew, withStores, type StoreFlags } from './stores.ts';
 
 /** It is loaded only by the commands that need it, since it loads ssh2. */
-const keyFiles = () => import('../ssh/key-files.ts');
+const keyFiles = (): Promise<typeof KeyFiles> => import('../ssh/key-files.ts');
 
 export function addKey(program: Command): void {
   const key = program.command('key').description('manage access over SSH; running nodes follow at once');

@@ -22,7 +22,6 @@ import type { Snapshot } from '../repository/snapshot.ts';
 import type { RequestContext } from './request-context.ts';
 
 const MAX_SECRET_LENGTH = 1000;
-const MAX_ROOT_URL_LENGTH = 500;
 const MAX_PENDING_COUNTED = 1000;
 
 interface NewWebhook {
@@ -104,7 +103,7 @@ export class WebhookAdministration {
         id: existing?.id ?? randomBytes(6).toString('hex'),
         endpoint: endpointAfter(given.endpoint, existing),
         secret: given.secret || existing?.secret || randomBytes(32).toString('hex'),
-        rootUrl: rootUrlAfter(given.rootUrl, existing),
+        rootUrl: request.rootUrl(given.rootUrl),
         created: existing?.created ?? unixTime(),
       };
       if (!existing) checkLimit(this.limits, 'webhooks', hooks.length + 1);
@@ -232,14 +231,6 @@ function checkSecret(secret: string): void {
   if (secret.length <= MAX_SECRET_LENGTH && !/\p{Cc}/u.test(secret)) return;
   const message = `a hook's secret must be one line of at most ${MAX_SECRET_LENGTH} characters`;
   throw new DhtError('invalid-argument', message, { limit: MAX_SECRET_LENGTH });
-}
-
-/** An SSH URL serves only for cloning, so it does not replace the URL that a hook has. */
-function rootUrlAfter(given: string, existing: Webhook | undefined): string {
-  const url = /^(https?|ssh):\/\/[^@?#]+$/.test(given) && URL.canParse(given) ? new URL(given) : undefined;
-  if (!url || url.href.length > MAX_ROOT_URL_LENGTH)
-    throw new DhtError('invalid-argument', "a hook needs the cluster's URL, without credentials or a query");
-  return existing && url.protocol === 'ssh:' ? existing.rootUrl : url.href;
 }
 
 async function countPending(snapshot: Snapshot, cursor: Cursor): Promise<number> {

@@ -10,9 +10,10 @@ export const hex = (bytes: Uint8Array) => Buffer.from(bytes).toString('hex');
 export const text = (bytes: Uint8Array) => Buffer.from(bytes).toString();
 
 /** Speaks the WebSocket protocol to one repository, without the agent. */
-export async function wireClient(box: Sandbox, url: string, token?: string) {
+export async function wireClient(box: Sandbox, url: string, token?: string, options = {}) {
   const socket = new WebSocket(url.replace('http', 'ws'), SUBPROTOCOL, {
     headers: token ? { authorization: `Bearer ${token}` } : {},
+    ...options,
   });
   const calls = new Multiplexer((message) => socket.send(message));
   socket.on('message', (message: Buffer) => calls.receive(message));

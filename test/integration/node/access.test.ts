@@ -13,6 +13,7 @@ import { noise } from '../../support/noise.ts';
 import { gitPack } from '../../support/packs.ts';
 import { watchedNode } from '../../support/watched-node.ts';
 import { raw, wireClient } from '../../support/wire-client.ts';
+import { MESSAGES, SSH_COMMANDS, TOO_LITTLE } from './access-tables.ts';
 import { published } from './fixtures.ts';
 
 async function guarded() {
@@ -77,48 +78,21 @@ const ROUTES = {
   lfsUnlock: ['write', `${LFS}/locks/unknown/unlock`, ...json({})],
 };
 const STATUSES = { lfsLock: 201, lfsUnlock: 404 };
-const MESSAGES = {
-  ...{
-    refs: 'read',
-    subscribe: 'read',
-    fetch: 'read',
-    resolve: 'read',
-    history: 'read',
-    packs: 'read',
-    chunk: 'read',
-    packIndex: 'read',
-    health: 'read',
-    nodes: 'read',
-  },
-  ...{ push: 'write', restore: 'write', create: 'write' },
-  ...{
-    repack: 'admin',
-    gc: 'admin',
-    mirror: 'admin',
-    hooks: 'admin',
-    scrub: 'admin',
-    setHead: 'admin',
-    protect: 'admin',
-    accept: 'admin',
-    pushRules: 'admin',
-    rename: 'admin',
-    delete: 'admin',
-  },
-};
-const TOO_LITTLE = {
-  read: 'admin:other/*',
-  write: 'read:* admin:team/project2',
-  admin: 'write:* admin:team',
-};
 
-test('every route and message is in the tables of this test', () => {
+test('every route, message and SSH command is in the tables of this test', () => {
   const schema = readFileSync(new URL('../../../shared/rpc/proto/wire.proto', import.meta.url), 'utf8');
   const fields = [.../message Request \{(.*?)\n\}/s.exec(schema)![1].matchAll(/(\w+) = \d+;/g)];
   const messages = [...Object.keys(MESSAGES), 'list'].sort();
   expect(fields.map(([, name]) => name.replace(/_(.)/g, (_, letter) => letter.toUpperCase())).sort()).toEqual(
     messages,
   );
-  expect(Object.keys(NEEDED_SCOPES).sort()).toEqual([...messages, ...Object.keys(ROUTES), 'webhook'].sort());
+  const operations = new Set([
+    ...messages,
+    ...Object.keys(ROUTES),
+    ...SSH_COMMANDS.map(([operation]) => operation),
+    'webhook',
+  ]);
+  expect(Object.keys(NEEDED_SCOPES).sort()).toEqual([...operations].sort());
 });
 
 test('each route is refused without its scope, before any store is read', async () => {

@@ -4,31 +4,25 @@ import ssh2 from 'ssh2';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { DEFAULT_CACHE_SETTINGS } from '../../../server/cache/upstreams.ts';
 import { revokeKey } from '../../../server/service/access/ssh-keys.ts';
+import { createToken } from '../../../server/service/access/tokens.ts';
 import { PROGRAMS } from '../../../server/ssh/command-line.ts';
-import { encodePackets, FLUSH } from '../../../shared/protocol/pkt-line.ts';
 import { sandbox } from '../../support/sandbox.ts';
 import { watchedNode } from '../../support/watched-node.ts';
+import { wireClient } from '../../support/wire-client.ts';
+import { MESSAGES, SSH_COMMANDS, TOO_LITTLE } from '../node/access-tables.ts';
 import { SSH, sshConnect, withSsh } from './fixtures.ts';
 
 const REFUSED = 'All configured authentication methods failed';
 const FETCH = "git-upload-pack '/team/project.git'";
-const COMMANDS = [
-  ['read', FETCH],
-  ['write', "git-receive-pack 'team/project.git'"],
-  ['read', "git-upload-archive '/team/project'", encodePackets(['argument main', FLUSH])],
-  ['read', 'git-lfs-authenticate team/project.git download'],
-  ['write', 'git-lfs-authenticate /team/project.git upload'],
-] as const;
-const TOO_LITTLE = { read: 'admin:other/*', write: 'read:* admin:team/project2' };
 const ACCESS_KEYS = /^(access|tokens\/|keys\/|oidc\/)/;
 
 test('each command is refused without its scope, before any store is read', async () => {
-  // The calls of an agent are checked one by one, and test/system tries them.
-  expect(new Set([...COMMANDS.map(([, command]) => command.split(' ')[0]), 'git-dht-connect'])).toEqual(
+  // The next test covers git-dht-connect.
+  expect(new Set([...SSH_COMMANDS.map(([, , command]) => command.split(' ')[0]), 'git-dht-connect'])).toEqual(
     new Set(PROGRAMS),
   );
   const { node, key } = await withSsh();
-  for (const [scope, command, input] of COMMANDS) {
+  for (const [operation, scope, command, input] of SSH_COMMANDS) {
     const weak = await (await key(TOO_LITTLE[scope])).connect();
     node.calls.length = 0;
     const { status, stdout, stderr } = await weak.run(command, input);
@@ -42,6 +36,21 @@ test('each command is refused without its scope, before any store is read', asyn
     expect(await enough.run(command, input), command).toMatchObject({ status: 0, stderr: '' });
   }
   expect(node.logged).toEqual([]);
+});
+
+test("each of an agent's messages is refused without its scope, whatever its upgrade request says", async () => {
+  const { box, node, key } = await withSsh();
+  const admin = await createToken(node.folder.meta, { name: 'Admin', grants: ['admin:*'], expires: 0 });
+  for (const [kind, scope] of Object.entries(MESSAGES)) {
+    const { start } = await (await key(TOO_LITTLE[scope])).connect();
+    const channel = await start("git-dht-connect '/team/project.git'");
+    const weak = await wireClient(box, 'http://localhost/other/x.git', admin, {
+      createConnection: () => channel,
+    });
+    node.calls.length = 0;
+    await expect(weak.ask({ [kind]: {} }), kind).rejects.toThrow(`no ${scope} access to team/project`);
+    expect(node.calls.filter(({ args }) => !ACCESS_KEYS.test(args[0]))).toEqual([]);
+  }
 });
 
 test('a node without tokens admits anybody, until its first key', async () => {
@@ -118,7 +127,7 @@ test('revoking a key or its expiry cuts its connections on every node, and new g
   await Promise.all(sessions.map(({ closed }) => closed));
   await expect(connect(other)).rejects.toThrow(REFUSED);
   await key('read:*', { pair });
-  expect((await (await connect(other)).run(COMMANDS[1][1])).stdout).toContain('no write access');
+  expect((await (await connect(other)).run(SSH_COMMANDS[1][2])).stdout).toContain('no write access');
   await expiring.closed;
   await expect(brief.connect()).rejects.toThrow(REFUSED);
 });

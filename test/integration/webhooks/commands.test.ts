@@ -133,15 +133,11 @@ test('a node refuses a loopback endpoint that its operator has not listed, also 
   expect(receiver.requests).toEqual([]);
 });
 
-test('events name the URL by which a hook was last added, and an SSH URL only if there is no other', async () => {
+test('events name the URL by which a hook was last added', async () => {
   const { client, receiver, create } = await hooked();
-  const add = (query, rootUrl) => client.ask({ hooks: { add: { endpoint: receiver.url + query, rootUrl } } });
-  await add('', 'https://new.test/git/');
-  for (const query of ['', '?ssh']) await add(query, 'ssh://git.test:2222/');
+  const add = (rootUrl: string) => client.ask({ hooks: { add: { endpoint: receiver.url, rootUrl } } });
+  await add('https://new.test/git/');
+  await expect(add('https://me:secret@new.test/')).rejects.toThrow('without credentials');
   await create('a');
-  const urls = (await receiver.events(2)).map(({ repository }) => repository.clone_url);
-  expect(urls.sort()).toEqual([
-    'https://new.test/git/team/project.git',
-    'ssh://git.test:2222/team/project.git',
-  ]);
+  expect((await receiver.events(1))[0].repository.clone_url).toBe('https://new.test/git/team/project.git');
 });
