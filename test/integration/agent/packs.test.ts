@@ -111,7 +111,7 @@ test('bad input is refused with its cause', async () => {
     [['repo', 'set-head', url, 'none'], /no branch refs\/heads\/none/],
     [['repo', 'repack', node.repo('team/none')], /team\/none/],
     [['repo', 'repack', 'upstream'], /has no remote "upstream"/],
-    [['packs', 'ssh://host/x'], /not a cluster URL/],
+    [['packs', 'git://host/x'], /not a cluster URL/],
     [['packs', 'download'], /name one of them: origin, other/],
     [['packs', 'limit', 'lots'], /not a size/],
     [['packs', 'evict'], /id or --all/],
