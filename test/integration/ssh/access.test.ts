@@ -31,7 +31,12 @@ test('each command is refused without its scope, before any store is read', asyn
       expect.stringContaining(`no ${scope} access to team/project`),
     ]);
     expect(node.calls.filter(({ args }) => !ACCESS_KEYS.test(args[0]))).toEqual([]);
-    expect(node.audited.at(-1)).toMatchObject({ who: 'Holder', credential: 'ssh-key', outcome: 'FORBIDDEN' });
+    expect(node.audited.at(-1)).toMatchObject({
+      operation,
+      who: 'Holder',
+      credential: 'ssh-key',
+      outcome: 'FORBIDDEN',
+    });
     const enough = await (await key(`${scope}:team/*`)).connect();
     expect(await enough.run(command, input), command).toMatchObject({ status: 0, stderr: '' });
   }
