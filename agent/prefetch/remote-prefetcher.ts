@@ -5,7 +5,7 @@ import type { PrefetchResult, RemoteStatus } from '../client/api.ts';
 import { skipsHelpers } from '../credentials/unattended.ts';
 import type { Quarantine } from '../git/quarantine.ts';
 import { canPoll, type Remote } from '../git/remotes.ts';
-import { isCredentialFailure, type Connection } from '../remote/connection.ts';
+import { stopsRetries, type Connection } from '../remote/connection.ts';
 import { isCluster } from '../remote/discovery.ts';
 import type { ConnectionPool } from '../remote/pool.ts';
 import { isClusterOverSsh } from '../remote/ssh.ts';
@@ -194,11 +194,7 @@ export class RemotePrefetcher implements RemoteWatcher {
     if (this.state === 'never-polled') return;
     if (live) return this.enter('cluster');
     if (failure?.code === 'UNSUPPORTED') return this.enterPlainAfter(failure);
-    if (
-      connection.url.protocol === 'ssh:' &&
-      isCredentialFailure(failure) &&
-      !hasReason(failure, 'access-denied')
-    )
+    if (connection.url.protocol === 'ssh:' && stopsRetries(failure))
       return this.state === 'cluster' ? this.enter('assumed-plain') : this.enter('plain', failure);
     if (hasReason(failure, 'rate-limited')) return;
     if (this.state !== 'assumed-cluster' || !failure || !WORTH_TRYING_GIT.includes(failure.code)) return;

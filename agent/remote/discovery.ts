@@ -1,5 +1,5 @@
 // Finds out over smart HTTP whether a URL is a cluster, and turns a server's refusals into errors.
-import { HttpClient, type HttpResponse } from '../../platform/http/client.ts';
+import { HttpClient, UNTRUSTED_AUTHORITY, type HttpResponse } from '../../platform/http/client.ts';
 import { rateLimitWaitMs } from '../../platform/http/rate-limit.ts';
 import { isSmartResponse, readExplanation, SmartHttpClient } from '../../platform/http/smart-http.ts';
 import { ByteReader } from '../../shared/bytes.ts';
@@ -12,7 +12,6 @@ import { readNetwork, safeOnNetwork, type Network } from '../network/settings.ts
 
 export const CONNECT_TIMEOUT_MS = 20_000;
 const MAX_CAPABILITY_LINES = 100;
-const UNTRUSTED_AUTHORITY = /SELF_SIGNED|UNABLE_TO_(GET_ISSUER|VERIFY_LEAF)/;
 /** The failures to connect that keep their reason, and with it their code, when they are wrapped. */
 const KEPT_REASONS: Reason[] = [
   'timed-out',

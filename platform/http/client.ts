@@ -9,6 +9,8 @@ import { VERSION } from '../../shared/version.ts';
 import { hostOf, portOf, proxyName, type Proxy } from './proxy.ts';
 
 export const USER_AGENT = `git/2 git-dht/${VERSION}`;
+/** Matches the codes of Node's errors for a certificate whose authority is not trusted. */
+export const UNTRUSTED_AUTHORITY = /SELF_SIGNED|UNABLE_TO_(GET_ISSUER|VERIFY_LEAF)/;
 /** As in Node's default agent. A connection that has been idle for longer may have been dropped on the way. */
 const KEEP_ALIVE_MS = 5000;
 

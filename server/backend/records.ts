@@ -9,7 +9,7 @@ export const FORMAT = 1;
 /** The format of pack indexes and bitmaps. They are also read in format 1. */
 export const PAGED_FORMAT = 2;
 
-type Decoder<T> = { decode(bytes: Uint8Array): T & { format: number } };
+export type Decoder<T> = { decode(bytes: Uint8Array): T & { format: number } };
 export type Encoder<T> = { encode(record: T): { finish(): Uint8Array } };
 
 /** The present time as records hold it, in Unix seconds. */

@@ -2,7 +2,8 @@
 import { asBuffer } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { Keyring } from './keyring.ts';
-import { decodeRecord, encodeRecord, stored } from './records.ts';
+import type { Entry } from './metadata-store.ts';
+import { decodeEntry, decodeRecord, encodeRecord, stored, type Decoder } from './records.ts';
 
 /** Every sealed record has a key below this, so that a copy can encrypt them all with the destination's keys. */
 export const SEALED = 'sealed/';
@@ -22,4 +23,8 @@ export function unseal(keyring: Keyring | undefined, key: string, value: Uint8Ar
   if (!keyring)
     throw new DhtError('keys-required', `the record ${key} is encrypted; give its keys with --keys`);
   return keyring.decrypt(key, asBuffer(encrypted), 'record');
+}
+
+export function decodeSealed<T>(type: Decoder<T>, keyring: Keyring | undefined, entry: Entry): T {
+  return decodeEntry(type, { ...entry, value: asBuffer(unseal(keyring, entry.key, entry.value)) });
 }

@@ -2,8 +2,8 @@
 import { DhtError } from '../../shared/errors.ts';
 import type { Stores } from '../backend/installation.ts';
 import type { MetadataStore } from '../backend/metadata-store.ts';
-import { decodeRecord, encodeRecord, stored, tryDecoding } from '../backend/records.ts';
-import { seal, SEALED, unseal } from '../backend/sealed.ts';
+import { encodeRecord, stored, tryDecoding } from '../backend/records.ts';
+import { decodeSealed, seal, SEALED } from '../backend/sealed.ts';
 
 export const PUSH_CHECKS = `${SEALED}push-checks/`;
 
@@ -30,9 +30,7 @@ export class CheckRecords {
     const key = keyOf(repositoryId, id);
     const entry = await meta.get(key);
     if (!entry) return { id, problem: 'its record is missing' };
-    const record = tryDecoding(() =>
-      decodeRecord(stored.PushCheck, unseal(keyring, key, entry.value), `the record ${key}`),
-    );
+    const record = tryDecoding(() => decodeSealed(stored.PushCheck, keyring, entry));
     if (record instanceof DhtError) return { id, problem: record.message };
     const { endpoint, secret, timeoutSeconds, rootUrl } = record;
     return { id, endpoint, secret, timeoutSeconds, rootUrl, revision: entry.revision };

@@ -4,7 +4,13 @@ import { createHmac } from 'node:crypto';
 import type { LookupAddress } from 'node:dns';
 import { lookup } from 'node:dns/promises';
 import { isIP } from 'node:net';
-import { HttpClient, timedOut, type HttpResponse, type NetworkSettings } from '../../platform/http/client.ts';
+import {
+  HttpClient,
+  timedOut,
+  UNTRUSTED_AUTHORITY,
+  type HttpResponse,
+  type NetworkSettings,
+} from '../../platform/http/client.ts';
 import { basicAuthorization, environmentProxy, hostOf } from '../../platform/http/proxy.ts';
 import { abortable, LinkedController } from '../../shared/async/signals.ts';
 import { printable } from '../../shared/bytes.ts';
@@ -192,7 +198,7 @@ function endpointFailure({ origin }: URL, error: unknown): DhtError {
   const { code = '', message = '' } = error as NodeJS.ErrnoException;
   const details = { url: origin, cause: error };
   if (hasReason(error, 'timed-out')) return new DhtError('endpoint-failed', `${origin} ${message}`, details);
-  const isUntrusted = /SELF_SIGNED|UNABLE_TO_(GET_ISSUER|VERIFY_LEAF)/.test(code);
+  const isUntrusted = UNTRUSTED_AUTHORITY.test(code);
   const advice = isUntrusted
     ? "the node's operator can trust its certificate authority with NODE_EXTRA_CA_CERTS"
     : undefined;

@@ -101,6 +101,14 @@ function sequenceIn(entry: Entry): number {
 
 /** The bits are reversed, so that repositories made one after another spread over the key space. */
 function idOf(sequence: number): string {
-  const reversed = [...sequence.toString(2).padStart(32, '0')].reverse().join('');
-  return Number.parseInt(reversed, 2).toString(16).padStart(8, '0');
+  return reverseBits(sequence).toString(16).padStart(8, '0');
+}
+
+/** The number from which a repository's id was made. */
+export function sequenceOf(repositoryId: string): number {
+  return reverseBits(Number.parseInt(repositoryId, 16));
+}
+
+function reverseBits(value: number): number {
+  return Number.parseInt([...value.toString(2).padStart(32, '0')].reverse().join(''), 2);
 }

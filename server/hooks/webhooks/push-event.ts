@@ -9,6 +9,7 @@ import { VERSION } from '../../../shared/version.ts';
 import type { Read } from '../../browse/read.ts';
 import { bytesIn } from '../../odb/object-database.ts';
 import { MAIN } from '../../repository/default-branch.ts';
+import { sequenceOf } from '../../repository/name-index.ts';
 import { FORCED } from '../../repository/ref-transaction.ts';
 import type { Snapshot } from '../../repository/snapshot.ts';
 import { signatureHeaders, type EndpointRequest } from '../endpoint-client.ts';
@@ -125,7 +126,8 @@ function describeRepository(
   const url = root + name;
   const cloneUrl = `${url}.git`;
   return {
-    id: numberOf(repositoryId),
+    // Unlike the id, the number fits the 32-bit integers of all receivers.
+    id: sequenceOf(repositoryId),
     node_id: repositoryId,
     name: name.slice(slash + 1),
     full_name: name,
@@ -174,14 +176,6 @@ function describeUser(name: string, type: 'User' | 'Organization', root: string)
 
 function fields(names: string, value: unknown, suffix = ''): Record<string, unknown> {
   return Object.fromEntries(names.split(/\s+/).map((name) => [name + suffix, value]));
-}
-
-/** An id is the repository's number with its bits reversed. The number fits the 32-bit integers of all receivers. */
-function numberOf(repositoryId: string): number {
-  return Number.parseInt(
-    [...Number.parseInt(repositoryId, 16).toString(2).padStart(32, '0')].reverse().join(''),
-    2,
-  );
 }
 
 function withFinalSlash(url: string): string {

@@ -3,8 +3,8 @@ import { fromByteString, toByteString } from '../../../shared/bytes.ts';
 import type { RefName } from '../../../shared/git/ref-name.ts';
 import type { Stores } from '../../backend/installation.ts';
 import type { Entry, MetadataStore, Transaction } from '../../backend/metadata-store.ts';
-import { decodeEntry, decodeRecord, encodeRecord, stored, unixTime } from '../../backend/records.ts';
-import { seal, SEALED, unseal } from '../../backend/sealed.ts';
+import { decodeEntry, encodeRecord, stored, unixTime } from '../../backend/records.ts';
+import { decodeSealed, seal, SEALED } from '../../backend/sealed.ts';
 import { Retries } from '../../repository/retries.ts';
 
 export const WEBHOOKS = `${SEALED}webhooks/`;
@@ -44,7 +44,7 @@ export async function readWebhooks(
   const key = WEBHOOKS + repositoryId;
   const entry = await meta.get(key);
   if (!entry) return { hooks: [], revision: 0 };
-  const { hooks } = decodeRecord(stored.Webhooks, unseal(keyring, key, entry.value), `the record ${key}`);
+  const { hooks } = decodeSealed(stored.Webhooks, keyring, entry);
   return { hooks, revision: entry.revision };
 }
 

@@ -1,8 +1,8 @@
 // What all nodes of an installation share in order to serve SSH.
 import { randomBytes } from 'node:crypto';
 import type { Stores } from '../../backend/installation.ts';
-import { decodeRecord, encodeRecord, stored } from '../../backend/records.ts';
-import { seal, SEALED, unseal } from '../../backend/sealed.ts';
+import { encodeRecord, stored } from '../../backend/records.ts';
+import { decodeSealed, seal, SEALED } from '../../backend/sealed.ts';
 
 const KEY = `${SEALED}ssh`;
 
@@ -17,7 +17,7 @@ export interface SshSecrets {
 
 export async function readSshSecrets({ meta, keyring }: SecretStores): Promise<SshSecrets | undefined> {
   const entry = await meta.get(KEY);
-  return entry && decodeRecord(stored.SshSecrets, unseal(keyring, KEY, entry.value), `the record ${KEY}`);
+  return entry && decodeSealed(stored.SshSecrets, keyring, entry);
 }
 
 /** Of several nodes that start together, one stores its host key, and the others use that. */
