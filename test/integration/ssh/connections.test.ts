@@ -15,8 +15,8 @@ const V2 = { GIT_PROTOCOL: 'version=2' };
 const fetchOf = (id: string) => encodePackets(['command=fetch', DELIMITER, `want ${id}`, 'done', FLUSH]);
 
 /** The pack is larger than a client's window. */
-async function withLargeFile(options = {}) {
-  const setup = await withSsh(options);
+async function withLargeFile() {
+  const setup = await withSsh();
   const tip = await setup.box.commit('a', { large: noise('large', 6_000_000) });
   await setup.box.git('a', 'push', '-q', 'origin', 'main');
   setup.node.audited.length = 0;
@@ -33,7 +33,9 @@ test('nodes that start together present one host key', async () => {
 });
 
 test('a client that leaves, stops reading or stops sending ends its request, and may pause between requests', async () => {
-  const { box, node, tip, first } = await withLargeFile({ limits: { silenceSeconds: 1 } });
+  const { box, tip, first } = await withLargeFile();
+  // Only a second node has the short limit, since git may pause for longer while it packs the large file.
+  const node = await watchedNode(box, { ...SSH, limits: { silenceSeconds: 1 } });
   const outcomes = () =>
     node.audited.flatMap(({ operation, outcome }) => (operation === 'uploadPack' ? outcome : []));
   const { start } = await sshConnect(box, node);
