@@ -20,6 +20,7 @@ const LAYERS = {
     ...['main\\.ts', 'cli/', 'node\\.ts', 'node-[^/]+$', 'worker-[^/]+$'],
     ...['ssh/', 'websocket/', 'http/'],
     'service/',
+    ...['regions/', 'peers/'],
     ...['cache/', 'host/'],
     ...['maintenance/', 'mirror/', 'membership/', 'hooks/'],
     ...['push/', 'fetch/', 'lfs/', 'browse/'],
@@ -91,7 +92,7 @@ export default {
     rule('circle-of-files', {}, { circular: true }),
     rule(
       'wire-type-outside-a-front-end',
-      { path: '^server/(?!ssh/|websocket/|http/)' },
+      { path: '^server/(?!ssh/|websocket/|http/|regions/calls\\.ts)' },
       { path: '^shared/(rpc/|generated/wire)' },
     ),
     rule(

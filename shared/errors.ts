@@ -8,6 +8,7 @@ const REASONS = {
     'keys-required', 'invalid-store-request', 'object-format-mismatch', 'not-a-mirror', 'no-commits',
     'detached-head', 'no-suitable-remote', 'request-refused', 'malformed-request', 'invalid-setting',
     'invalid-argument', 'lfs-object-mismatch', 'invalid-range', 'invalid-endpoint', 'wrong-object-type',
+    'invalid-certificate',
   ],
   CORRUPT: [
     'scrub-found-damage', 'key-missing', 'damaged-stored-data', 'damaged-state-file', 'hash-collision',
@@ -21,6 +22,7 @@ const REASONS = {
     'source-empty', 'route-not-found', 'upstream-authentication-failed', 'upstream-repository-not-found',
     'upstream-unavailable', 'upstream-rate-limited', 'ref-not-found', 'repository-renamed',
     'lfs-object-not-found', 'lock-not-found', 'hook-not-found', 'endpoint-failed', 'revision-not-found', 'path-not-found', 'oidc-rule-not-found', 'key-not-found',
+    'region-not-found', 'replica-not-found', 'certificate-not-found',
   ],
   MISSING_OBJECT: ['incomplete-history', 'object-not-found'],
   AMBIGUOUS: ['ambiguous-remote', 'ambiguous-id', 'ambiguous-ref'],
@@ -28,7 +30,7 @@ const REASONS = {
     'repository-exists', 'branch-exists', 'destination-in-use', 'pack-in-use', 'store-mismatch',
     'garbage-collected', 'repository-changed', 'mirror-refs-refused', 'non-fast-forward',
     'ref-update-refused', 'similar-name', 'repository-busy', 'file-locked', 'lfs-objects-missing',
-    'key-exists',
+    'key-exists', 'home-moved', 'name-taken', 'move-running', 'home-not-lost',
   ],
   LIMIT: [
     'disk-full', 'out-of-memory', 'cache-full', 'too-many-calls', 'flow-control', 'endless-answer',
@@ -37,7 +39,7 @@ const REASONS = {
   UNSUPPORTED: [
     'not-a-cluster', 'unsupported-format', 'unsupported-version', 'unsupported-network-setting',
     'shallow-boundary', 'nothing-to-prefetch', 'git-required', 'unsupported-request', 'websocket-blocked',
-    'git-too-old',
+    'git-too-old', 'not-federated',
   ],
   UNAUTHENTICATED: [
     'signed-out', 'untrusted-login', 'ssh-authentication-failed', 'token-required', 'token-invalid',
@@ -47,12 +49,13 @@ const REASONS = {
     'mirror-is-read-only', 'protocol-not-allowed', 'webhook-secret-wrong', 'origin-not-allowed',
     'tokens-required', 'unsafe-ownership', 'host-key-unknown', 'node-identity-mismatch',
     'proxy-authentication-failed', 'turned-off', 'access-denied', 'upstream-not-allowed',
-    'endpoint-not-allowed', 'command-not-allowed',
+    'endpoint-not-allowed', 'command-not-allowed', 'certificate-refused', 'not-the-root-region',
   ],
   UNAVAILABLE: [
     'node-stopping', 'agent-stopping', 'agent-not-running', 'git-not-found', 'proxy-failed', 'timed-out',
     'lease-lost', 'outcome-unknown', 'store-unavailable', 'cannot-listen', 'service-manager-failed',
     'not-a-git-server', 'tls-failed', 'unreachable', 'rate-limited', 'issuer-unavailable',
+    'region-unreachable', 'home-unreachable', 'root-unreachable', 'region-isolated',
   ],
   CANCELLED: ['client-left', 'cancelled'],
   INTERNAL: ['store-refused', 'git-failed', 'internal-error'],

@@ -1,5 +1,6 @@
 // Maps each request of wire.proto to a service, and the service's result to replies.
 import { fromByteString, toByteString } from '../../shared/bytes.ts';
+import { DhtError } from '../../shared/errors.ts';
 import { fromHex, toHex } from '../../shared/git/object.ts';
 import type { RefRecord } from '../../shared/reftable/records.ts';
 import type { Call } from '../../shared/rpc/call.ts';
@@ -164,6 +165,10 @@ export function callHandlers(
       await call.reply({ gc: { ...removed, blobs: files } });
     },
 
+    placement: refuseWithoutRegions,
+    place: refuseWithoutRegions,
+    move: refuseWithoutRegions,
+
     async health(call, request) {
       await cached.admit(request, [], call.signal);
       await call.reply({ health: await health.report(request) });
@@ -173,6 +178,11 @@ export function callHandlers(
       await call.reply({ nodes: { nodes: await health.listNodes(), repository: request.info.name } });
     },
   };
+}
+
+function refuseWithoutRegions(): never {
+  const advice = 'its operator must start it with --peer-cert';
+  throw new DhtError('not-federated', 'this node is not in a federation of regions', { advice });
 }
 
 function withProgress(call: Call): JobControl {

@@ -62,6 +62,7 @@ export const NEEDED_SCOPES = {
   packIndex: 'read',
   health: 'read',
   nodes: 'read',
+  placement: 'read',
   push: 'write',
   restore: 'write',
   // A first push creates a repository too.
@@ -80,6 +81,8 @@ export const NEEDED_SCOPES = {
   protect: 'admin',
   accept: 'admin',
   pushRules: 'admin',
+  place: 'admin',
+  move: 'admin',
   // A rename needs the scope on the new name too.
   rename: 'admin',
   delete: 'admin',
