@@ -18,6 +18,8 @@ export const TRUST_LOGIN = 'dht.trustLogin';
 export const PREFETCH_LFS = 'dht.prefetchLfs';
 /** The Git setting that limits the size of the LFS files that are prefetched for one pull. */
 export const LFS_LIMIT = 'dht.prefetchLfsLimit';
+/** The Git setting that lets the agent look for a federation's nodes on the local network. */
+export const LAN_DISCOVERY = 'dht.lanDiscovery';
 
 export interface AgentInfo {
   version: string;
@@ -58,14 +60,14 @@ export interface RefProblem {
 /** Something that the user should know about a remote, although it may be `live`. */
 export interface Warning {
   /**
-   * The cluster reports `mirror`, `mirror-refs`, `maintenance` and `scrub`. The agent adds `mirror-down` while it polls
-   * the host instead, `polled-cluster` if it cannot subscribe, `no-refs` if it downloads only objects, `lfs` if it cannot
-   * prefetch LFS files, `lfs-limit` if some exceed the limit, and `verification-failed` if git has refused the pack of a
-   * clone with `--verify=later`.
+   * The cluster reports `mirror`, `mirror-refs`, `maintenance` and `scrub`, and `stale` from a replica that cannot reach
+   * its home. The agent adds `mirror-down` while it polls the host instead, `polled-cluster` if it cannot subscribe,
+   * `no-refs` if it downloads only objects, `lfs` if it cannot prefetch LFS files, `lfs-limit` if some exceed the limit,
+   * and `verification-failed` if git has refused the pack of a clone with `--verify=later`.
    */
   kind: string;
   message: string;
-  /** When it began. For `mirror` that is when the mirror was last in sync, if ever. */
+  /** When it began. For `mirror` that is when the mirror was last in sync, if ever, and for `stale` the replica. */
   since?: number;
 }
 

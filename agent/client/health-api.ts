@@ -3,6 +3,7 @@ import type { Failure } from '../../shared/errors.ts';
 import type { ScrubReport } from './administration-api.ts';
 import type { Scope } from './cluster-api.ts';
 import type { CacheUse } from './packs-api.ts';
+import type { AgentPath, Placement } from './regions-api.ts';
 
 /** One measurement. It has no value if there was no answer. */
 export interface Sample {
@@ -86,6 +87,10 @@ export interface HealthReport extends Pick<Failure, 'reason' | 'data'> {
   /** The repository's last scrub. */
   scrub?: ScrubReport;
   mirror?: MirrorReport;
+  /** Only in a federation: each region's copy. `nodes` and the stores are then those of the region in use. */
+  placement?: Placement;
+  /** Present with `placement`. */
+  path?: AgentPath;
   /** Replaces the nodes and stores for a remote that is not a cluster. */
   plain?: PlainHealth;
 }

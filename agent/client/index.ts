@@ -14,6 +14,8 @@ export type * from './health-api.ts';
 export type * from './history-api.ts';
 export type * from './packs-api.ts';
 export type * from './push-rules-api.ts';
+export type * from './regions-api.ts';
+export * from '../commands/region-text.ts';
 export type * from './team-api.ts';
 export type * from './webhooks-api.ts';
 export { agentHome, logPath, socketPath } from './paths.ts';

@@ -55,6 +55,7 @@ const WARNING_TITLES: Record<string, string> = {
   'mirror-down': 'The mirror is down',
   maintenance: 'Maintenance has failed',
   scrub: 'A scrub has found damage',
+  stale: 'The replica may be stale',
   'polled-cluster': 'The cluster is polled',
   'no-refs': 'Only objects are prefetched',
   lfs: 'LFS files are not prefetched',
@@ -74,7 +75,8 @@ export function warningTitle({ kind }: Warning): string {
 }
 
 export function warningText(warning: Warning): string {
-  const age = warning.kind === 'mirror' ? ` (${mirrorAge({ upstream: '', syncedAt: warning.since })})` : '';
+  const hasAge = warning.kind === 'mirror' || (warning.kind === 'stale' && warning.since !== undefined);
+  const age = hasAge ? ` (${mirrorAge({ upstream: '', syncedAt: warning.since })})` : '';
   return `${warningTitle(warning)}${age}${WARNING_EFFECTS.get(warning.kind) ?? ''}: ${warning.message}`;
 }
 

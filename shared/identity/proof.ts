@@ -27,10 +27,15 @@ export function identityPath(challenge: string): string {
   return `/-/identity?challenge=${challenge}`;
 }
 
-/** Signs a challenge. The result is the body of the answer to an identity request. */
-export function prove(privateKey: KeyObject, challenge: string, address: string): Uint8Array {
+/** Signs a challenge. The result is the body of the answer to an identity request. A federation's node adds its certificate. */
+export function prove(
+  privateKey: KeyObject,
+  challenge: string,
+  address: string,
+  certificate?: Uint8Array,
+): Uint8Array {
   const signature = sign(null, statement(challenge, address), privateKey);
-  return IdentityProof.encode({ publicKey: rawPublicKey(privateKey), signature }).finish();
+  return IdentityProof.encode({ publicKey: rawPublicKey(privateKey), signature, certificate }).finish();
 }
 
 /** Fails unless the holder of the locator's key signed this challenge, and says that it is at this address. */
