@@ -11,6 +11,7 @@ process.chdir(CHECKOUT);
 const SCHEMAS = [
   'shared/rpc/proto/stored.proto',
   'shared/rpc/proto/wire.proto',
+  'shared/rpc/proto/certificate.proto',
   'server/backend/etcd/etcd.proto',
 ];
 /** Each of these tables maps a file in dist/ to its entry point. */
