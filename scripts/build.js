@@ -13,6 +13,7 @@ const SCHEMAS = [
   'shared/rpc/proto/wire.proto',
   'shared/rpc/proto/certificate.proto',
   'server/backend/etcd/etcd.proto',
+  'server/peers/network.proto',
 ];
 /** Each of these tables maps a file in dist/ to its entry point. */
 const EXECUTABLES = {
@@ -29,6 +30,7 @@ const LAZY_PACKAGES = {
 const BUNDLES = {
   ...EXECUTABLES,
   ...LAZY_PACKAGES,
+  'lib/libp2p.js': 'server/peers/libp2p.ts',
   'lib/agent.js': 'agent/daemon/main.ts',
   'lib/node-worker.js': 'server/worker-main.ts',
 };
@@ -67,6 +69,14 @@ const ONE_VSCODE_IMPORT = {
   },
 };
 
+/** libp2p is many packages, which one file of ours gathers. That file is a bundle of its own, like LAZY_PACKAGES. */
+const LAZY_LIBP2P = {
+  name: 'lazy-libp2p',
+  setup(build) {
+    build.onResolve({ filter: /^\.\/libp2p\.ts$/ }, () => ({ path: '../lib/libp2p.js', external: true }));
+  },
+};
+
 const readJson = (...path) => JSON.parse(readFileSync(join(...path), 'utf8'));
 
 async function generateProtobuf(schema) {
@@ -96,7 +106,7 @@ async function bundle(output, entry) {
     sourcemap: output === EXTENSION,
     // Reading the bundle is much of the extension's activation time.
     minify: output === EXTENSION,
-    plugins: output === EXTENSION ? [ONE_VSCODE_IMPORT] : [],
+    plugins: output === EXTENSION ? [ONE_VSCODE_IMPORT] : [LAZY_LIBP2P],
     metafile: true,
     logLevel: 'warning',
   });

@@ -2,6 +2,7 @@ import { Command } from 'commander';
 import { printable } from '../shared/bytes.ts';
 import { DhtError } from '../shared/errors.ts';
 import { VERSION } from '../shared/version.ts';
+import { addCa } from './cli/ca.ts';
 import { addCopy } from './cli/copy.ts';
 import { addKey } from './cli/key.ts';
 import { addOidc } from './cli/oidc.ts';
@@ -13,6 +14,7 @@ addServe(program);
 addToken(program);
 addKey(program);
 addOidc(program);
+addCa(program);
 addCopy(program);
 
 program.parseAsync().catch((error: unknown) => {

@@ -100,17 +100,20 @@ export function signRevocation(authorityKey: KeyObject, { id, expires }: Certifi
   return encodeList(rawPublicKey(authorityKey), [signed('revocation', statement, authorityKey)]);
 }
 
-/** The authority that a list of revocations names, or undefined if it is not such a list. */
-export function authorityOf(list: Uint8Array): Uint8Array | undefined {
-  return decodeList(list)?.authority;
-}
-
 /** The revocations of one authority that someone has seen. An entry leaves only long after its certificate expires. */
 export class Revocations {
   private readonly byId = new Map<string, { entry: Uint8Array; expires: number }>();
   private encoded: Uint8Array | undefined;
 
   constructor(readonly authority: Uint8Array) {}
+
+  /** Reads a list of the authority that it names. Returns undefined unless that one has signed every entry. */
+  static parse(list: Uint8Array): Revocations | undefined {
+    const { authority, entries } = decodeList(list) ?? {};
+    if (!authority || !entries?.length) return undefined;
+    const revocations = new Revocations(authority);
+    return revocations.merge(list, 0).length === entries.length ? revocations : undefined;
+  }
 
   get size(): number {
     return this.byId.size;
