@@ -5,11 +5,13 @@ import type { Params, Result } from '../client/api.ts';
 import type { Scope } from '../client/cluster-api.ts';
 import { agentHome } from '../client/paths.ts';
 import type { PushRuleMethods } from '../client/push-rules-api.ts';
+import type { RegionMethods } from '../client/regions-api.ts';
 import type { WebhookMethods } from '../client/webhooks-api.ts';
 import { promptedCredentials } from '../credentials/authorization.ts';
 import { administrationMethods } from '../daemon/methods/administration.ts';
 import type { Handlers } from '../daemon/methods/handler.ts';
 import { pushRuleMethods } from '../daemon/methods/push-rules.ts';
+import { regionMethods } from '../daemon/methods/regions.ts';
 import { webhookMethods } from '../daemon/methods/webhooks.ts';
 import { namedTarget } from '../daemon/scope-resolver.ts';
 import { repackAndReport } from '../pack-cache/report.ts';
@@ -18,7 +20,12 @@ import { withProgress } from './output.ts';
 import { interruptible } from './session.ts';
 
 type ClusterMethod =
-  keyof CatalogMethods | keyof HousekeepingMethods | keyof PushRuleMethods | keyof WebhookMethods | 'repack';
+  | keyof CatalogMethods
+  | keyof HousekeepingMethods
+  | keyof PushRuleMethods
+  | keyof WebhookMethods
+  | keyof RegionMethods
+  | 'repack';
 
 /** Does what the agent's method of this name does. It shows progress if `visible`, by default on a terminal. */
 export async function callClusterNow<M extends ClusterMethod>(
@@ -35,6 +42,7 @@ export async function callClusterNow<M extends ClusterMethod>(
     ...administrationMethods({ forOne }, pool),
     ...pushRuleMethods({ forOne }),
     ...webhookMethods({ forOne }),
+    ...regionMethods({ forOne }),
     repack: (scope, call) => forOne(scope, (connection) => repackAndReport(connection, call)),
   };
   try {

@@ -1,8 +1,10 @@
 import type { Command } from 'commander';
 import { ago, size } from '../../shared/format.ts';
 import type { HealthReport, NodeReport, PlainHealth, StoreReport } from '../client/health-api.ts';
+import { pathText } from '../commands/region-text.ts';
 import { lagState, latency, memberState, mirrorAge, pollPace, replication } from '../commands/status-text.ts';
 import { print, printJson } from './output.ts';
+import { copyLine, drawRegions } from './regions.ts';
 import { callAgent, OPTIONAL_TARGET_HELP, scopeOrDefault } from './session.ts';
 
 function nodeLine(node: NodeReport): string {
@@ -29,12 +31,19 @@ function plainLine({ transport, latencyMs, intervalMs }: PlainHealth): string {
   return `plain remote (${transport}): ${answer}, polling ${pollPace(intervalMs)}`;
 }
 
+function regionLines({ placement, path }: HealthReport): string[] {
+  if (!placement) return [];
+  const drawing = path ? [pathText(path), ...drawRegions(placement, path).map((line) => `  ${line}`)] : [];
+  return [...drawing, ...placement.regions.map(copyLine)];
+}
+
 function healthLines(report: HealthReport): string[] {
   const { url, state, version, problems, nodes, metadata, chunks, scrub, mirror, plain } = report;
   const details = [
     ...problems,
     ...(mirror ? [`mirror of ${mirror.upstream}: ${mirrorAge(mirror)}`] : []),
     ...(plain ? [plainLine(plain)] : []),
+    ...regionLines(report),
     ...nodes.map(nodeLine),
     ...storeLines('metadata', metadata),
     ...storeLines('chunk', chunks),

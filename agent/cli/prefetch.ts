@@ -4,6 +4,7 @@ import { once } from 'node:events';
 import { DhtError } from '../../shared/errors.ts';
 import { ago, count, size } from '../../shared/format.ts';
 import type { AgentClient } from '../client/agent-client.ts';
+import { staleWarning } from '../client/api.ts';
 import type { MovedRef, PrefetchResult, RemoteStatus, RepositoryStatus, Result } from '../client/api.ts';
 import { loginDisclosure, registerThroughCaches } from '../commands/caches.ts';
 import {
@@ -204,18 +205,23 @@ function verificationLines({ verification }: RepositoryStatus): string[] {
   return verification.state === 'failed' ? [`error: ${text}`, `fix: ${AFTER_FAILED_VERIFICATION}`] : [text];
 }
 
+function staleMark({ remotes }: RepositoryStatus): string {
+  return remotes.some(({ warnings }) => staleWarning(warnings)) ? ', but may be stale' : '';
+}
+
 function repositoryLines(repository: RepositoryStatus): string[] {
   const { path, state, message, branches, remotes } = repository;
   const details = remotes.flatMap(remoteLines);
   if (branches.length > 0) details.unshift(`branches: ${branches.join(' ')}`);
   details.unshift(...verificationLines(repository));
-  const heading = `${path}: ${withMessage(state, remotes.length > 0 ? undefined : message)}`;
+  const heading = `${path}: ${withMessage(state, remotes.length > 0 ? undefined : message)}${staleMark(repository)}`;
   return [heading, ...details.map(indented)];
 }
 
 /** A summary that changes only when the state or its message does. */
-function stateLine({ path, state, message }: RepositoryStatus): string {
-  return `${path}: ${withMessage(state, message)}`;
+function stateLine(repository: RepositoryStatus): string {
+  const { path, state, message } = repository;
+  return `${path}: ${withMessage(state, message)}${staleMark(repository)}`;
 }
 
 function movedLine({ source, oldId, newId }: MovedRef): string {
@@ -225,9 +231,11 @@ function movedLine({ source, oldId, newId }: MovedRef): string {
 }
 
 function prefetchLines(result: PrefetchResult, label = result.remote): string[] {
-  const { moved, objects, bytes, milliseconds, problems } = result;
-  if (moved.length + objects === 0) return [`${label}: ${problems.length ? 'no ref moved' : 'up to date'}`];
+  const { moved, objects, bytes, milliseconds, problems, stale } = result;
+  const warnings = stale ? [indented(`warning: ${warningText(stale)}`)] : [];
+  if (moved.length + objects === 0)
+    return [`${label}: ${problems.length > 0 || stale ? 'no ref moved' : 'up to date'}`, ...warnings];
   const amounts = `${count(moved.length, 'ref')}, ${count(objects, 'object')}, ${size(bytes)}`;
   const refs = truncatedList(moved, movedLine).map(indented);
-  return [`${label}: prefetched ${amounts} in ${milliseconds} ms`, ...refs];
+  return [`${label}: prefetched ${amounts} in ${milliseconds} ms`, ...refs, ...warnings];
 }

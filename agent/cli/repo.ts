@@ -11,6 +11,7 @@ import type { callClusterNow } from './cluster-call.ts';
 import { fail, print, printJson } from './output.ts';
 import { repositoryPackLines } from './packs.ts';
 import { addPushRules } from './push-rules.ts';
+import { addRegions } from './regions.ts';
 import { scopeOf, TARGET_HELP } from './session.ts';
 import { addWebhooks } from './webhooks.ts';
 
@@ -30,6 +31,7 @@ export function addRepo(program: Command): void {
   addAccept(repo);
   addMirror(repo);
   addWebhooks(repo, callCluster);
+  addRegions(repo, callCluster);
   addMaintenance(repo);
 }
 

@@ -1,9 +1,12 @@
 // The commands incoming and conflicts.
 import type { Command } from 'commander';
 import { resolve } from 'node:path';
+import { ignoring } from '../../shared/errors.ts';
 import { ago, count } from '../../shared/format.ts';
 import type { BranchForecast, Forecast, Incoming } from '../client/team-api.ts';
 import { conflictPlace, rewriteSummary, whoAndWhen } from '../commands/team-text.ts';
+import { staleWarning } from '../client/api.ts';
+import { warningText } from '../commands/status-text.ts';
 import { columns, note, print, printJson } from './output.ts';
 import { callAgent, withAgent } from './session.ts';
 
@@ -59,6 +62,15 @@ function printForecast({ suspended, compared, branches, skipped }: Forecast, wit
   );
 }
 
+/** Both commands judge by the prefetched refs, which a stale replica has left behind. */
+async function warnIfStale(): Promise<void> {
+  const status = await callAgent('status', { path: worktreePath() }).catch(ignoring('NOT_FOUND'));
+  for (const { name, warnings } of status?.repositories[0].remotes ?? []) {
+    const stale = staleWarning(warnings);
+    if (stale) note(`warning: ${name}: ${warningText(stale)}`);
+  }
+}
+
 export function addTeamCommands(program: Command): void {
   program
     .command('incoming')
@@ -69,6 +81,7 @@ export function addTeamCommands(program: Command): void {
       withAgent(async (client, signal) => {
         const path = worktreePath();
         const incoming = await client.call('incoming', { path, all, limit: ALL_BRANCHES }, { signal });
+        await warnIfStale();
         if (json) return printJson(incoming);
         const { branch = 'HEAD', forced, stale } = incoming;
         print(
@@ -100,6 +113,7 @@ export function addTeamCommands(program: Command): void {
         json,
       }: Partial<Record<'overlaps' | 'exitCode' | 'json', boolean>>) => {
         const forecast = await callAgent('conflicts', { path: worktreePath() });
+        await warnIfStale();
         const isShown = ({ conflicts, problem }: BranchForecast): boolean =>
           overlaps || conflicts.length > 0 || Boolean(problem);
         if (json) printJson({ ...forecast, branches: forecast.branches.filter(isShown) });

@@ -15,6 +15,7 @@ import {
   roundTripsNote,
 } from '../commands/explain-text.ts';
 import { runPush } from '../commands/push.ts';
+import { warningText } from '../commands/status-text.ts';
 import { note, print, printJson, withProgress } from './output.ts';
 import { useCaches } from './prefetch.ts';
 import { callAgent, DAEMON_PATH, interruptible, repositoryPath } from './session.ts';
@@ -56,6 +57,8 @@ async function clone(args: string[], signal: AbortSignal): Promise<void> {
         (onProgress) => requestSeed(client, parsed, { signal, onProgress }),
         showsProgress,
       ));
+    // Otherwise git itself asks the host, which then warns.
+    if (seed?.stale && seed.hostIsDown) warn(warningText(seed.stale));
     const { status, result } = await runClone(client, parsed, seed, {
       signal,
       terminal: true,

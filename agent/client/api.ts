@@ -9,6 +9,7 @@ import type { HealthMethods, HealthReport } from './health-api.ts';
 import type { HistoryMethods } from './history-api.ts';
 import type { CacheUse, PackMethods, RepositoryPacks } from './packs-api.ts';
 import type { PushRuleMethods } from './push-rules-api.ts';
+import type { RegionMethods } from './regions-api.ts';
 import type { TeamMethods } from './team-api.ts';
 import type { WebhookMethods } from './webhooks-api.ts';
 
@@ -69,6 +70,11 @@ export interface Warning {
   message: string;
   /** When it began. For `mirror` that is when the mirror was last in sync, if ever, and for `stale` the replica. */
   since?: number;
+}
+
+/** The warning that an answer is from a replica which cannot reach its home, if there is one. */
+export function staleWarning(warnings: readonly Warning[] | undefined): Warning | undefined {
+  return warnings?.find(({ kind }) => kind === 'stale');
 }
 
 /** If `message` comes from an error, `reason` and `data` are that error's. */
@@ -142,6 +148,8 @@ export interface PrefetchResult {
   objects: number;
   bytes: number;
   milliseconds: number;
+  /** Present if the refs are from a replica that cannot reach its home, so that newer pushes may be missing. */
+  stale?: Warning;
 }
 
 export interface CloneResult {
@@ -161,8 +169,10 @@ export interface CloneSeed {
   tips: string[];
   /** Empty unless the repository is a mirror. */
   upstream: string;
-  /** True if the URL's own host does not answer, and other nodes have served the seed. */
+  /** True if the URL's own host does not answer, or its region has no current copy, and other nodes have served the seed. */
   hostIsDown: boolean;
+  /** Present if the seed is from a replica that cannot reach its home. */
+  stale?: Warning;
   /** Present if git has yet to verify the pack. `id` is for `register`, and the files of `checkout` are verified. */
   unverified?: { id: string; checkout?: string };
 }
@@ -225,6 +235,7 @@ export interface RepositoryMethods {
 export interface Methods
   extends
     RepositoryMethods,
+    RegionMethods,
     BrowseMethods,
     TeamMethods,
     PackMethods,

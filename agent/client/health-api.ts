@@ -29,6 +29,8 @@ export interface NodeReport {
   latencyMs?: number;
   /** Versions of the repository that the node had not read yet. Absent if it had read none. */
   lag?: number;
+  /** True if its region cannot reach the repository's home, so that `lag` may be too low. */
+  stale?: boolean;
   /** The latest measurements since the agent started, oldest first. */
   latencySamples?: Sample[];
   lagSamples?: Sample[];

@@ -41,6 +41,8 @@ const WARNING_FIXES: Record<string, string> = {
   maintenance:
     'ask an admin to remove the cause, and to run the job again with "git dht repo repack", "gc" or "scrub"',
   scrub: 'ask the operator to restore the damaged files from a backup',
+  stale:
+    'wait until the home region is back; if it is lost for good, ask an admin to run "git dht repo move --force"',
   lfs: 'remove the cause, then run "git dht prefetch"',
   'lfs-limit': 'pull as usual, or raise the limit',
   'no-refs': 'use an ordinary clone to see what is incoming',

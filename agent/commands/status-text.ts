@@ -25,7 +25,8 @@ export function latency(milliseconds: number): string {
   return milliseconds < 0.1 ? 'under 0.1 ms' : `${milliseconds.toFixed(milliseconds < 10 ? 1 : 0)} ms`;
 }
 
-export function lagState({ lag }: NodeReport): string {
+export function lagState({ lag, stale }: NodeReport): string {
+  if (stale) return 'may be stale';
   if (lag === undefined) return 'repository not loaded';
   return lag === 0 ? 'up to date' : `${count(lag, 'version')} behind`;
 }

@@ -26,6 +26,7 @@ import { healthMethods } from './methods/health.ts';
 import { historyMethods } from './methods/history.ts';
 import { packMethods } from './methods/packs.ts';
 import { pushRuleMethods } from './methods/push-rules.ts';
+import { regionMethods } from './methods/regions.ts';
 import { repositoryMethods } from './methods/repositories.ts';
 import { teamMethods } from './methods/team.ts';
 import { webhookMethods } from './methods/webhooks.ts';
@@ -84,6 +85,7 @@ async function run(): Promise<void> {
     ...administrationMethods(scopes, pool),
     ...pushRuleMethods(scopes),
     ...webhookMethods(scopes),
+    ...regionMethods(scopes),
   };
   const helperHost = { pool, exchanges, log, perform: tasks.perform.bind(tasks) };
   const onGreeting = (greeting: Greeting): void => {

@@ -7,12 +7,14 @@ import { toOrigin } from '../../shared/identity/address.ts';
 import { parseGitUrl, withoutCredentials } from '../../shared/protocol/git-url.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
 import type { ScrubReport } from '../client/administration-api.ts';
+import { staleWarning } from '../client/api.ts';
 import type { HealthReport, MirrorReport, NodeReport, StoreReport } from '../client/health-api.ts';
 import type { Poller } from '../prefetch/poller/poller.ts';
 import { readProblems } from '../remote/cluster-refs.ts';
 import { isCredentialFailure, type Connection, type KnownNode } from '../remote/connection.ts';
 import { endedBefore, request } from '../remote/request.ts';
 import { recordOutage, withSamples } from './health-samples.ts';
+import { isCutOffFromHome, pathThrough, readPlacement, regionProblems, rounded } from './placement.ts';
 
 /** On a slow link the answer may wait behind a download. The socket's pings find a dead node sooner. */
 const SILENCE_MS = 60_000;
@@ -22,16 +24,34 @@ const WATCH_GAP_MS = 1000;
 /** A watch also measures this often, because a store can fail without any event on the connection. */
 const REMEASURE_MS = 30_000;
 
-const rounded = (milliseconds: number): number => Math.round(milliseconds * 100) / 100;
 const seconds = (milliseconds: number): string => `${(milliseconds / 1000).toFixed(1)} s`;
 
 /** Asks the node to read its stores, and times that. Fails if the node does not answer. */
 export async function measureHealth(connection: Connection, signal: AbortSignal): Promise<HealthReport> {
-  const options = { signal, silenceMs: SILENCE_MS };
-  const { reply, milliseconds } = await request(connection, { health: {} }, options);
-  if (!reply?.health) throw endedBefore('its health');
-  if (reply.health.nodes.some(({ address }) => address)) await abortable(connection.refreshNodes(), signal);
-  const report = readHealth(connection.displayUrl, reply.health, milliseconds, connection.knownNodes());
+  const ask = async (): Promise<{ health: wire.Health; milliseconds: number }> => {
+    const { reply, milliseconds } = await request(
+      connection,
+      { health: {} },
+      { signal, silenceMs: SILENCE_MS },
+    );
+    if (!reply?.health) throw endedBefore('its health');
+    return { health: reply.health, milliseconds };
+  };
+  let answer = await ask();
+  const { nodes, placement } = answer.health;
+  if (placement || nodes.some(({ address }) => address)) await abortable(connection.refreshNodes(), signal);
+  if (placement) {
+    // The report is about the region that the agent uses, which it may only now have found.
+    await abortable(connection.settle(), signal);
+    const asked = placement.regions.find(({ answering }) => answering)?.region;
+    if ((connection.region ?? asked) !== asked) answer = await ask();
+  }
+  const report = readHealth(
+    connection.displayUrl,
+    answer.health,
+    answer.milliseconds,
+    connection.knownNodes(),
+  );
   return withSamples(connection, report);
 }
 
@@ -66,14 +86,23 @@ export function readHealth(
   url: string,
   health: wire.Health,
   milliseconds: number,
-  known: KnownNode[] = [],
+  allKnown: KnownNode[] = [],
 ): HealthReport {
   const measuredAt = Date.now();
-  const version = health.cursor?.version;
+  const placement = health.placement ? readPlacement(health.placement, allKnown) : undefined;
+  const region = placement?.regions.find(({ answering }) => answering)?.region;
+  const known = allKnown.filter((node) => !placement || node.region === region);
+  const stale = staleWarning(readProblems(health.problems));
+  const isStale = Boolean(stale) || (placement !== undefined && isCutOffFromHome(placement));
+  const version = placement?.regions.find(({ role }) => role === 'home')?.version ?? health.cursor?.version;
   const metadata = health.metadata ? readStore(health.metadata) : undefined;
   const chunks = health.chunks ? readStore(health.chunks) : undefined;
   const storesMs = (metadata?.latencyMs ?? 0) + (chunks?.latencyMs ?? 0);
-  const latencyMs = rounded(Math.max(0, milliseconds - storesMs));
+  const answerer = known.find(
+    ({ locator }) => locator === health.nodes.find((node) => node.answering)?.locator,
+  );
+  // A federation's node also waits for the other regions before it answers.
+  const latencyMs = rounded((placement && answerer?.latencyMs) ?? Math.max(0, milliseconds - storesMs));
   const lagOf = ({ appliedVersion }: wire.NodeHealth): number | undefined =>
     version === undefined || appliedVersion == null ? undefined : Math.max(0, version - appliedVersion);
   const listed = health.nodes.map((node): NodeReport => ({
@@ -87,6 +116,7 @@ export function readHealth(
     startedAt: measuredAt - node.uptimeSeconds * 1000,
     latencyMs: node.answering ? latencyMs : undefined,
     lag: lagOf(node),
+    ...(isStale && { stale: true }),
     cache: {
       bytes: node.cacheBytes,
       limit: node.cacheCapacity,
@@ -99,6 +129,8 @@ export function readHealth(
   const scrub = health.scrub ? readScrub(health.scrub) : undefined;
   const mirror = health.mirror ? readMirror(health.mirror) : undefined;
   const problems = [...storeProblems('metadata', metadata), ...storeProblems('chunk', chunks)];
+  if (stale) problems.push(`Reads in this region may be stale: ${stale.message.replace(/\.$/, '')}.`);
+  if (placement) problems.push(...regionProblems(placement));
   if (scrub?.problemCount)
     problems.push(
       `The last scrub found ${count(scrub.problemCount, 'problem')}. The first: ${scrub.problems[0]}.`,
@@ -115,12 +147,30 @@ export function readHealth(
     const status = reason ? `down or out of reach (${reason})` : 'down';
     if (state === 'down') problems.push(`The node ${name} is ${status}. The others serve its repositories.`);
   }
-  if (version === undefined && !metadata?.problem)
+  const mayBeElsewhere = placement?.home !== undefined || placement?.regions.some(({ problem }) => problem);
+  if (version === undefined && !metadata?.problem && !mayBeElsewhere)
     problems.push('The cluster has no such repository. Check the URL, or push to create it.');
   if (latencyMs > SLOW_MS)
     problems.push(`The node or the network is slow: a round trip took ${seconds(latencyMs)}.`);
   const state = problems.length > 0 ? 'degraded' : 'healthy';
-  return { url, measuredAt, state, problems, version, nodes, metadata, chunks, scrub, mirror };
+  const used = nodes.find(({ inUse }) => inUse) ?? listed.find(({ inUse }) => inUse);
+  const lan = known.find(({ locator }) => locator === used?.locator)?.lan;
+  const path =
+    placement && used && pathThrough({ node: used.name, latencyMs: used.latencyMs, lan }, placement);
+  return {
+    url,
+    measuredAt,
+    state,
+    problems,
+    version,
+    nodes,
+    metadata,
+    chunks,
+    scrub,
+    mirror,
+    placement,
+    path,
+  };
 }
 
 /** Adds the agent's own observations. It notices a failed node long before that node's lease expires. */

@@ -8,6 +8,7 @@ import { decodeText, encodeText } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { configQuoted } from '../../shared/format.ts';
 import { clusterUrl } from '../../shared/protocol/git-url.ts';
+import { LAN_DISCOVERY } from '../client/api.ts';
 import { findProxyAuthorization, type Credential } from '../credentials/authorization.ts';
 import { hostUrl, readCaches } from '../git/caches.ts';
 import { GitConfig } from '../git/config.ts';
@@ -23,6 +24,8 @@ export interface Network extends NetworkSettings {
   headers: Record<string, string>;
   /** True if the URL is on a configured cache. The host's login must not go to the other nodes that the cache lists. */
   isCache?: boolean;
+  /** True if the user lets the agent look for a federation's nodes on the local network. */
+  lanDiscovery?: boolean;
 }
 
 export const DIRECT: Network = {
@@ -82,6 +85,7 @@ export async function readNetwork(url: URL, signal: AbortSignal, gitDir?: string
     verify,
     headers: parseHeaders(http.all('extraheader')),
     isCache: hostUrl(url, readCaches(config).caches) !== undefined,
+    lanDiscovery: config.flag(LAN_DISCOVERY.toLowerCase()),
   };
 }
 

@@ -94,7 +94,7 @@ export class MirrorWatcher implements RemoteWatcher {
   }
 
   private onConnection({ live, failure, refs }: Connection): void {
-    if (failure || (live && refs?.problems.some(({ kind }) => kind === 'mirror')))
+    if (failure || (live && refs?.problems.some(({ kind }) => kind === 'mirror' || kind === 'stale')))
       this.uselessSince ??= Date.now();
     else if (live) this.stopFallback();
   }

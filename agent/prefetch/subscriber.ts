@@ -3,7 +3,7 @@ import { abortable, LinkedController } from '../../shared/async/signals.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { ObjectId } from '../../shared/git/object.ts';
 import { connectionUrl, parseGitUrl } from '../../shared/protocol/git-url.ts';
-import type { PrefetchResult, RemoteStatus } from '../client/api.ts';
+import { staleWarning, type PrefetchResult, type RemoteStatus } from '../client/api.ts';
 import { watchFetches } from '../git/fetch-watch.ts';
 import type { Quarantine } from '../git/quarantine.ts';
 import { sourceUrl, type Remote } from '../git/remotes.ts';
@@ -165,9 +165,10 @@ export class Subscriber implements RemoteWatcher {
     this.runs.add(aborter);
     try {
       const job = { ...this.destination, ...this.settings, ...options, remote: this.remote, signal };
+      const refs = connection.refs!;
       const outcome = await prefetch(job, {
         url: connection.displayUrl,
-        refs: connection.refs!,
+        refs,
         partialPlans: this.partialPlans,
         download(wants, step) {
           // A commit without a ref is listed under its id.
@@ -176,6 +177,8 @@ export class Subscriber implements RemoteWatcher {
           return download(wants, { ...job, ...step, local, connection });
         },
       });
+      const stale = staleWarning(refs.problems);
+      if (stale) outcome.result.stale = stale;
       this.attempts.succeeded(outcome.result);
       this.cancelRetry();
       if (outcome.refused) this.retryLater();

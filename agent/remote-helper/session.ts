@@ -2,10 +2,12 @@ import { readFile, realpath } from 'node:fs/promises';
 import type { Socket } from 'node:net';
 import { isAbsolute, join, resolve } from 'node:path';
 import { abortable } from '../../shared/async/signals.ts';
-import type { ByteString } from '../../shared/bytes.ts';
+import { printable, type ByteString } from '../../shared/bytes.ts';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import { clusterUrl, notClusterUrl, withoutCredentials } from '../../shared/protocol/git-url.ts';
+import { staleWarning } from '../client/api.ts';
 import type { Greeting } from '../client/greeting.ts';
+import { warningText } from '../commands/status-text.ts';
 import { Repository } from '../git/repository.ts';
 import type { ClusterRefs } from '../remote/cluster-refs.ts';
 import { Channel } from './channel.ts';
@@ -121,6 +123,8 @@ class Session {
     } catch (error) {
       return this.fallBack(command, DhtError.from(error).message);
     }
+    const stale = staleWarning(refs?.problems);
+    if (stale) channel.writeStderr(`warning: ${printable(warningText(stale))}\n`);
     if (refs && !pushing) return new UploadPack(context, refs).run();
     if (refs?.forwardsPushes)
       return this.fallBack(command, 'a mirror or cache forwards only pushes over HTTP');
@@ -144,7 +148,8 @@ class Session {
    */
   private subscribedRefs(): ClusterRefs | undefined {
     const { live, refs } = this.context.connection;
-    return live && this.soleSource && !refs?.refs.isTip(this.soleSource) ? refs : undefined;
+    const isCurrent = live && !staleWarning(refs?.problems);
+    return isCurrent && this.soleSource && !refs?.refs.isTip(this.soleSource) ? refs : undefined;
   }
 
   /** Returns undefined if the push is to create the repository. */

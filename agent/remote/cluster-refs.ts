@@ -83,6 +83,11 @@ export class ClusterRefs {
     );
   }
 
+  withProblems(problems: readonly Warning[]): ClusterRefs {
+    const { cursor, hash, refs, invalid, bytes, upstream, forwardsPushes } = this;
+    return new ClusterRefs(cursor, hash, refs, invalid, bytes, upstream, problems, forwardsPushes);
+  }
+
   isOlderThan(other: ClusterRefs): boolean {
     return this.cursor.epoch === other.cursor.epoch && this.cursor.version < other.cursor.version;
   }

@@ -5,13 +5,17 @@ import { DhtError, hasCode, hasReason } from '../../shared/errors.ts';
 import { withoutCredentials } from '../../shared/protocol/git-url.ts';
 import type { Call } from '../../shared/rpc/call.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
+import { staleWarning } from '../client/api.ts';
 import { storedCredentials } from '../credentials/authorization.ts';
 import { boundedAnswer } from '../git/limits.ts';
 import { ClusterRefs } from './cluster-refs.ts';
 import { CommitFilters } from './commit-filters.ts';
 import { EarlyRefs } from './early-refs.ts';
+import type { NodeClient } from './node-client.ts';
 import { NodeListRefresher } from './node-list-refresher.ts';
 import { NodeTable } from './node-table.ts';
+import { isRegionFailure, type RegionFault } from './region-choice.ts';
+import { readFault } from './region-prober.ts';
 import type { NodeRoute, Route } from './route.ts';
 import { Router } from './router.ts';
 
@@ -64,6 +68,7 @@ export class Connection {
   private readonly watchers = new Set<() => void>();
   private readonly router: Router;
   private readonly nodeList: NodeListRefresher;
+  private readonly clients = new WeakMap<Call, NodeClient>();
   private closed = false;
   private subscribing = false;
   private compactingFilters = false;
@@ -76,7 +81,10 @@ export class Connection {
     private readonly table = new NodeTable(url.origin),
     credentials = storedCredentials,
   ) {
-    this.router = new Router(url, table, pingMs, credentials, () => this.nodeList.onNewPrimary());
+    this.router = new Router(url, table, pingMs, credentials, () => {
+      this.nodeList.onNewPrimary();
+      if (isRegionFailure(this.failure)) this.wake?.();
+    });
     this.nodeList = new NodeListRefresher(this.router);
   }
 
@@ -104,6 +112,22 @@ export class Connection {
     return this.router.primary?.route;
   }
 
+  /** The region in use, if the cluster is known to be in a federation. */
+  get region(): string | undefined {
+    return this.router.regionOf(this.router.primary);
+  }
+
+  /** Resolves when the connection has moved to the best region that it knows, or has tried for some seconds. */
+  settle(): Promise<void> {
+    return this.router.settle();
+  }
+
+  /** Whether the URL leads to a region other than the one in use, which now refuses the repository or is stale. */
+  async hostRegionHasFault(): Promise<boolean> {
+    if (!this.usesOtherRegion()) return false;
+    return this.router.withSeed(readFault).then(Boolean, () => false);
+  }
+
   /** The nodes that advertise an address. A node that was delisted a short while ago counts if it is down or in use. */
   knownNodes(): KnownNode[] {
     const { primary } = this.router;
@@ -122,50 +146,59 @@ export class Connection {
     return this.table.watch(watcher);
   }
 
-  /** Runs `work`, and runs it again on another node if its node fails while `repeatable` returns true. */
-  async withFailover<T>(work: () => Promise<T>, repeatable = (): boolean => true): Promise<T> {
+  /** Runs `work`, and runs it again elsewhere if its node or its region fails while `repeatable` returns true. */
+  async withFailover<T>(
+    work: () => Promise<T>,
+    repeatable: (error: unknown) => boolean = () => true,
+  ): Promise<T> {
     for (let failovers = 0; ; failovers++) {
       try {
         return await work();
       } catch (error) {
-        if (failovers === MAX_FAILOVERS || !this.router.isFailover(error) || !repeatable()) throw error;
+        if (failovers === MAX_FAILOVERS || !repeatable(error)) throw error;
+        if (!this.router.isFailover(error) && !(await this.leaveFailingRegion(error))) throw error;
       }
     }
   }
 
   /** Starts a call, connecting first if need be. `signal` cancels the call, and must not be a long-lived one. */
   async open(request: wire.Request.$Properties, signal?: AbortSignal): Promise<Call> {
+    const start = (client: NodeClient): Call => {
+      signal?.throwIfAborted();
+      const call = client.open(request);
+      this.clients.set(call, client);
+      signal?.addEventListener('abort', () => call.cancel());
+      return call;
+    };
     let primary = await abortable(this.router.connect(), signal);
+    // The region that creates a repository becomes its home. As for stock git, that is the URL's, unless it is down.
+    const mayCreate = request.create ?? request.mirror?.upstream ?? (request.push && this.repositoryMissing);
+    if (mayCreate && this.usesOtherRegion()) {
+      const call = await abortable(this.router.withSeed(start), signal).catch(() => undefined);
+      if (call) return call;
+    }
     while (!primary.ready) primary = await abortable(this.router.connect(), signal);
-    signal?.throwIfAborted();
-    const call = this.router.pick(request, primary).open(request);
-    signal?.addEventListener('abort', () => call.cancel());
-    return call;
+    return start(this.router.pick(request, primary));
   }
 
-  /** Asks the cluster for its current refs, which takes one round trip. */
+  /** Asks the cluster for its current refs, which takes one round trip. They are stale only if all regions' are. */
   async currentRefs(signal?: AbortSignal): Promise<ClusterRefs> {
-    const base = this.refs;
-    let current: ClusterRefs | undefined;
-    try {
-      await this.withFailover(async () => {
-        const call = await this.open({ refs: { since: base?.cursor, filters: true } }, signal);
-        current = undefined;
-        for await (const refs of ClusterRefs.read(call, base, this.filters)) {
-          if (current) throw new DhtError('malformed-answer', 'the node answered one request for refs twice');
-          current = refs;
-        }
-      });
-    } catch (error) {
-      if (hasCode(error, 'NOT_FOUND')) this.repositoryMissing = true;
-      throw error;
+    for (let moves = 0; ; moves++) {
+      const { refs, client } = await this.withFailover(() => this.readRefs(signal)).catch(
+        (error: unknown) => {
+          if (hasCode(error, 'NOT_FOUND')) this.repositoryMissing = true;
+          throw error;
+        },
+      );
+      this.repositoryMissing = false;
+      if (!staleWarning(refs.problems)) this.router.onCurrentRefs(client);
+      else if (moves < MAX_FAILOVERS && (await abortable(this.leaveRegion(client, 'stale'), signal)))
+        continue;
+      this.remember(refs);
+      void this.compactFilters();
+      this.wake?.();
+      return refs;
     }
-    this.repositoryMissing = false;
-    if (!current) throw new DhtError('malformed-answer', 'the node ended its answer before the refs');
-    this.remember(current);
-    void this.compactFilters();
-    this.wake?.();
-    return current;
   }
 
   /** Calls `watcher` when the refs or the state change, until the returned function is called. */
@@ -200,8 +233,42 @@ export class Connection {
     await this.router.connect();
   }
 
-  private remember(refs: ClusterRefs): void {
-    if (!this.refs || !refs.isOlderThan(this.refs)) this.refs = refs;
+  private usesOtherRegion(): boolean {
+    return this.region !== undefined && this.region !== this.table.federation?.seedRegion;
+  }
+
+  private async readRefs(signal?: AbortSignal): Promise<{ refs: ClusterRefs; client: NodeClient }> {
+    const base = this.refs;
+    const call = await this.open({ refs: { since: base?.cursor, filters: true } }, signal);
+    let current: ClusterRefs | undefined;
+    for await (const refs of ClusterRefs.read(call, base, this.filters)) {
+      if (current) throw new DhtError('malformed-answer', 'the node answered one request for refs twice');
+      current = refs;
+    }
+    if (!current) throw new DhtError('malformed-answer', 'the node ended its answer before the refs');
+    return { refs: current, client: this.clients.get(call)! };
+  }
+
+  /** A cluster that was restored from a backup goes back to an older version, which only `mayRewind` accepts. */
+  private remember(refs: ClusterRefs, mayRewind = false): void {
+    const known = this.refs;
+    const isOlder = known && refs.isOlderThan(known);
+    // A stale replica must not take back pushes that the agent has seen elsewhere.
+    if (known && staleWarning(refs.problems) && (isOlder || refs.cursor.epoch !== known.cursor.epoch))
+      this.refs = known.withProblems(refs.problems);
+    else if (!isOlder || mayRewind) this.refs = refs;
+  }
+
+  /** Moves to another region if `error` is a failure of the one in use, and returns whether it has. */
+  private async leaveFailingRegion(error: unknown): Promise<boolean> {
+    const client = this.router.clientOfRegionFailure(error);
+    return client !== undefined && this.leaveRegion(client, 'failing');
+  }
+
+  private async leaveRegion(client: NodeClient, fault: RegionFault): Promise<boolean> {
+    // A first connection may not have learned of the other regions yet.
+    if (!this.table.federation) await this.nodeList.run();
+    return this.router.leaveRegion(client, fault);
   }
 
   /** Replaces the filters of many pushes with those of the node's few packs, without listing the refs again. */
@@ -231,11 +298,13 @@ export class Connection {
         failovers = 0;
       }
       if (this.router.isFailover(failure) && failure.code === 'CANCELLED') continue;
-      if (this.router.isFailover(failure) && this.table.usable.length > 0 && failovers++ < MAX_FAILOVERS) {
-        // Nothing has gone wrong for the user unless the other nodes fail too.
+      const changesNode =
+        this.router.isFailover(failure) && this.table.usable.length > 0 && failovers++ < MAX_FAILOVERS;
+      if (changesNode || isRegionFailure(failure)) {
+        // Nothing has gone wrong for the user unless the other nodes or regions fail too.
         this.live = false;
         for (const watcher of [...this.watchers]) watcher();
-        continue;
+        if (changesNode || (await this.leaveFailingRegion(failure))) continue;
       }
       failovers = 0;
       // A socket keeps the credentials that it was opened with, so new ones need a new socket.
@@ -252,10 +321,11 @@ export class Connection {
   private async subscribe(): Promise<never> {
     const base = this.refs;
     const call = await this.open({ subscribe: { since: base?.cursor, filters: true } });
+    const client = this.clients.get(call)!;
     for await (const refs of ClusterRefs.read(call, base, this.filters)) {
-      // A cluster that was restored from a backup goes back to an older version.
-      if (this.refs === base) this.refs = refs;
-      else this.remember(refs);
+      this.remember(refs, this.refs === base);
+      if (staleWarning(refs.problems)) void this.leaveRegion(client, 'stale');
+      else this.router.onCurrentRefs(client);
       this.setFailure(undefined);
       void this.compactFilters();
     }

@@ -9,6 +9,7 @@ import { readPacket } from '../../shared/protocol/pkt-line.ts';
 import { CAPABILITY } from '../../shared/protocol/v2.ts';
 import { storedCredentials, type Credential } from '../credentials/authorization.ts';
 import { readNetwork, safeOnNetwork, type Network } from '../network/settings.ts';
+import { isRegionFailure } from './region-choice.ts';
 
 export const CONNECT_TIMEOUT_MS = 20_000;
 const MAX_CAPABILITY_LINES = 100;
@@ -54,6 +55,9 @@ export async function discover(
       if (status === 200 || status === 404) await credential?.approve?.();
       if (status === 200) await checkCapability(url, response);
       if (status === 200 || status === 404) return { url, headers, network, missing: status === 404 };
+      // A region that is cut off still names the other regions' nodes, and reports its health.
+      if (status === 503 && isRegionFailure({ reason: response.headers['git-dht-reason'] }))
+        return { url, headers, network, missing: false };
       if (status === 401) {
         untried ??= safeOnNetwork(credentials(target, gitDir, signal), target, network);
         credential = (await untried.next()).value;

@@ -6,6 +6,7 @@ import type { Multiplexer } from '../../shared/rpc/multiplexer.ts';
 import type { CredentialSource } from '../credentials/authorization.ts';
 import type { Network } from '../network/settings.ts';
 import { CONNECT_TIMEOUT_MS, discover, refusal, type Endpoint } from './discovery.ts';
+import type { Federation } from './federation.ts';
 import { openSocket } from './node-socket.ts';
 import { PinnedConnection } from './pinned-connection.ts';
 import { isNode, type NodeRoute, type Route } from './route.ts';
@@ -13,7 +14,11 @@ import { addSample } from './samples.ts';
 import { connectOverSsh } from './ssh.ts';
 
 /** These requests change nothing, so they can be repeated on another node. */
-const READS = 'refs subscribe fetch resolve history packs chunk packIndex health list nodes'.split(' ');
+const READS = 'refs subscribe fetch resolve history packs chunk packIndex health list nodes placement'.split(
+  ' ',
+);
+
+const ASK_TIMEOUT_MS = 30_000;
 
 export function isRead(request: wire.Request.$Properties): boolean {
   return READS.some((kind) => kind in request);
@@ -28,6 +33,8 @@ export interface NodeClientContext {
   gitDir: string | undefined;
   needsCredentials: boolean;
   readonly credentials: CredentialSource;
+  /** The federation that the URL's host has named, if any. */
+  readonly federation: Federation | undefined;
   /** Reads Git's current network settings for the remote's URL. */
   network(signal: AbortSignal): Promise<Network>;
   /** Whether another node could take over. Only then is it worth detecting a silent node quickly. */
@@ -50,6 +57,8 @@ export class NodeClient {
    * is reached over SSH.
    */
   seedOnly = false;
+  /** It was opened to the URL's own host, even if it has since been assigned to a node. */
+  readonly toSeed: boolean;
   lastByteAt = 0;
 
   private multiplexer: Multiplexer | undefined;
@@ -60,6 +69,7 @@ export class NodeClient {
     public route: Route,
     private readonly context: NodeClientContext,
   ) {
+    this.toSeed = !isNode(route);
     this.opened = (isNode(route) ? this.dialNode(route) : this.dialSeed()).then((multiplexer) => {
       this.multiplexer = multiplexer;
       return this;
@@ -86,6 +96,19 @@ export class NodeClient {
       this.closeIfIdle();
     });
     return call;
+  }
+
+  /** Makes a small call on this very socket, and returns the last reply. */
+  async ask(request: wire.Request.$Properties): Promise<wire.Reply | undefined> {
+    const call = this.open(request);
+    const timer = setTimeout(() => call.cancel(), ASK_TIMEOUT_MS).unref();
+    let last: wire.Reply | undefined;
+    try {
+      for await (const { reply } of call) last = reply ?? last;
+    } finally {
+      clearTimeout(timer);
+    }
+    return last;
   }
 
   /** Ends the subscription with `reason`, and lets the other calls finish. */
@@ -142,7 +165,7 @@ export class NodeClient {
     for (let withCredentials = context.needsCredentials; ; withCredentials = true) {
       const credential = withCredentials ? (await untried.next()).value : undefined;
       if (credential?.ofHost) continue;
-      const connection = new PinnedConnection(node, network);
+      const connection = new PinnedConnection(node, network, context.federation);
       try {
         await connection.prove(CONNECT_TIMEOUT_MS, signal);
         const headers = { ...(credential && { authorization: credential.authorization }) };

@@ -1,4 +1,3 @@
-import type { wire } from '../../shared/rpc/messages.ts';
 import type { NodeClient } from './node-client.ts';
 import { COOLDOWN_MS, isNode } from './route.ts';
 import type { Router } from './router.ts';
@@ -8,13 +7,14 @@ import { every } from './shared-timer.ts';
 const NODE_INTERVAL_MS = 30_000;
 /** How often the seed is asked, in case it has gained nodes or has become another cluster. */
 const SEED_INTERVAL_MS = 300_000;
-const TIMEOUT_MS = 30_000;
 
 /** Keeps the node table current in the background until `close`. No call of the connection waits for it. */
 export class NodeListRefresher {
   private readonly stopTimer = every(COOLDOWN_MS / 2, () => this.runIfDue());
   private running: Promise<void> | undefined;
   private askingSeed = false;
+  /** When this connection last asked. Another's answer does not say which regions hold this repository. */
+  private askedAt = 0;
 
   constructor(private readonly router: Router) {}
 
@@ -29,9 +29,11 @@ export class NodeListRefresher {
     const { primary, table } = this.router;
     if (!this.canAsk(primary)) return;
     const { seed, nodes } = table;
-    const awaitsRecovery = nodes.some(({ down, delistedAt }) => down && !delistedAt);
+    const awaitsRecovery = nodes.some((node) => node.down && !node.delistedAt && !node.regionMissingSince);
     const interval = awaitsRecovery ? COOLDOWN_MS : nodes.length > 0 ? NODE_INTERVAL_MS : SEED_INTERVAL_MS;
-    if (Date.now() - primary.route.askedAt >= interval) void this.run();
+    const needsHolders = table.federation && Date.now() - this.askedAt >= SEED_INTERVAL_MS;
+    if (needsHolders || Date.now() - primary.route.askedAt >= interval) void this.run();
+    void this.router.searchLan();
     if (isNode(primary.route) && Date.now() - seed.askedAt >= SEED_INTERVAL_MS) void this.askSeed();
     else if (!this.askingSeed) this.router.releaseSeed();
   }
@@ -71,20 +73,15 @@ export class NodeListRefresher {
     const { router } = this;
     const { table } = router;
     const { route } = client;
-    route.askedAt = Date.now();
-    const call = client.open({ nodes: {} });
-    const timer = setTimeout(() => call.cancel(), TIMEOUT_MS).unref();
-    let answer: wire.NodeList | undefined;
-    try {
-      for await (const { reply } of call) if (reply?.nodes) answer = reply.nodes;
-    } finally {
-      clearTimeout(timer);
-    }
+    this.askedAt = route.askedAt = Date.now();
+    const answer = (await client.ask({ nodes: {} }))?.nodes;
     if (!answer) return;
     // Behind a proxy that changes the path, the remote's path would name another repository on the nodes themselves.
     const isRewritten = answer.repository !== '' && answer.repository !== router.repositoryName;
-    const list = isRewritten ? [] : answer.nodes;
-    const measured = table.update(list, route);
+    const list = isRewritten ? [] : (answer.nodes ?? []);
+    const measured = table.update(isRewritten ? {} : answer, route, client.toSeed);
+    if (table.federation) router.regions.setHolders(answer.federation?.regions ?? []);
+    void router.searchLan();
     const locator = list.find(({ answering }) => answering)?.locator;
     const same = table.nodes.find((node) => node.locator === locator && node.origin === route.origin);
     if (same && !isNode(route)) router.assignToNode(client, same);

@@ -3,10 +3,12 @@ import { printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { toOrigin } from '../../shared/identity/address.ts';
 import type { wire } from '../../shared/rpc/messages.ts';
-import { DIRECT } from '../network/settings.ts';
+import { DIRECT, type Network } from '../network/settings.ts';
 import { readJson, tryWriteJson } from '../state/json-file.ts';
+import { Federation } from './federation.ts';
+import { findProvenLanNodes } from './lan-nodes.ts';
 import { PinnedConnection, probe } from './pinned-connection.ts';
-import { inCooldown, isNode, type ListedNode, type NodeRoute, type Route } from './route.ts';
+import { COOLDOWN_MS, inCooldown, isNode, type ListedNode, type NodeRoute, type Route } from './route.ts';
 import { addSample } from './samples.ts';
 
 const MAX_NODES = 256;
@@ -15,14 +17,18 @@ const PROBE_TIMEOUT_MS = 3000;
 const REMEASURE_MS = 300_000;
 /** A node that the cluster no longer lists is remembered this long. */
 const REMEMBER_MS = 600_000;
+/** The nodes of a region that the others no longer reach are remembered this long. The agent may still reach them. */
+const REMEMBER_REGION_MS = 7 * 86_400_000;
 /** A liveness probe waits this long after a control has answered, plus some round trips for a slow network. */
 const GRACE_MS = 1250;
 const GRACE_ROUND_TRIPS = 4;
 const MAX_CONTROLS = 3;
+const LAN_INTERVAL_MS = 60_000;
 
 /**
  * The nodes of the cluster behind one host, with their latencies and which of them are down. All connections to that
- * host share one table, which lasts until the agent stops. It is saved in `cacheFile` for the next agent.
+ * host share one table, which lasts until the agent stops. It is saved in `cacheFile` for the next agent. In a
+ * federation it has the nodes of all regions.
  */
 export class NodeTable {
   readonly seed: Route;
@@ -32,11 +38,14 @@ export class NodeTable {
   members: ListedNode[] = [];
   /** The network settings of the latest connection, which probes use too. */
   network = DIRECT;
+  /** Only the seed can set this, since the user trusts no other host. */
+  federation: Federation | undefined;
 
   private readonly watchers = new Set<() => void>();
   private readonly latencyProbes = new Map<NodeRoute, Promise<void>>();
   private readonly livenessProbes = new Map<NodeRoute, Promise<boolean>>();
   private readonly aborter = new AbortController();
+  private lanSearch: { startedAt: number; found: Promise<boolean> } | undefined;
 
   constructor(
     origin: string,
@@ -47,7 +56,11 @@ export class NodeTable {
     this.seed = { origin, askedAt: 0 };
     const saved = cacheFile ? readJson(cacheFile) : undefined;
     const nodes = saved?.origin === origin && Array.isArray(saved.nodes) ? saved.nodes : [];
-    this.members = this.nodes = nodes.filter(isListedNode).flatMap((node) => this.toRoute(node) ?? []);
+    this.federation = saved?.origin === origin ? Federation.restore(saved.federation) : undefined;
+    // An agent of an earlier release reads only `nodes`, and must not take the other regions for its cluster.
+    const others = this.federation && Array.isArray(saved?.otherRegions) ? saved.otherRegions : [];
+    const listed = [...(nodes as unknown[]), ...(others as unknown[])].filter(isListedNode);
+    this.members = this.nodes = listed.flatMap((node) => this.toRoute(node) ?? []);
   }
 
   /** The nodes that are listed and not marked down. */
@@ -66,34 +79,59 @@ export class NodeTable {
     return () => this.watchers.delete(watcher);
   }
 
-  /** Applies the node list that `source` sent, and resolves when the new nodes' latencies have been measured. */
-  async update(list: wire.NodeAddress[], source: Route): Promise<void> {
-    const members = list.slice(0, MAX_NODES).map(({ locator, name, region, address }) => {
-      return { locator, name: printable(name), region, address };
-    });
+  /** Applies a node list, which the seed itself may have sent, and resolves when the new nodes have been measured. */
+  async update(answer: wire.NodeList.$Properties, source: Route, fromSeed: boolean): Promise<void> {
     const before = this.fingerprint();
+    const trustedBefore = this.federation;
+    const regions = this.updateFederation(answer, fromSeed);
+    const members = membersOf(answer.nodes ?? [], regions);
+    const locators = new Set(members.map(({ locator }) => locator));
+    // The URL's host decides which cluster the remote is, as it does for stock git.
+    const replaced = trustedBefore
+      ? trustedBefore !== this.federation
+      : source === this.seed && !this.members.some(({ locator }) => locators.has(locator));
     const listed = members.flatMap((member) => {
       const known = this.nodes.find(
         (node) => node.locator === member.locator && node.address === member.address,
       );
-      return known ? Object.assign(known, member, { delistedAt: undefined }) : (this.toRoute(member) ?? []);
+      const current = { delistedAt: undefined, regionMissingSince: undefined };
+      return known ? Object.assign(known, member, current) : (this.toRoute(member) ?? []);
     });
-    const locators = new Set(members.map(({ locator }) => locator));
-    // The URL's host decides which cluster the remote is, as it does for stock git.
-    const replaced = source === this.seed && !this.members.some(({ locator }) => locators.has(locator));
-    const delisted = this.nodes.filter(
+    const unlisted = this.nodes.filter(
       (node) =>
         !replaced &&
         !locators.has(node.locator) &&
         !listed.some(({ origin }) => origin === node.origin) &&
-        Date.now() - (node.delistedAt ??= Date.now()) < REMEMBER_MS,
+        this.remembers(node, regions),
     );
-    this.members = members;
-    this.nodes = [...listed, ...delisted].slice(0, 2 * MAX_NODES);
+    this.members = [...members, ...unlisted.filter(({ delistedAt }) => !delistedAt)];
+    this.nodes = [...listed, ...unlisted].slice(0, 2 * MAX_NODES);
+    this.checkCertificates();
     if (this.fingerprint() === before) return this.measureDueNodes();
     this.save();
     await this.measureDueNodes();
     this.notify();
+  }
+
+  /** Measures the usable nodes that have not been measured just now, and so finds those that are out of reach. */
+  remeasure(): Promise<void> {
+    return this.measureDueNodes(COOLDOWN_MS / 10);
+  }
+
+  /**
+   * Looks for the federation's nodes on the local network, if `network` allows it, and resolves with whether it has
+   * found new ones. Callers share a recent search; an `urgent` one has reached no node.
+   */
+  searchLan(network: Network, urgent = false): Promise<boolean> {
+    const { federation, lanSearch } = this;
+    if (!federation || !network.lanDiscovery) return Promise.resolve(false);
+    const intervalMs = urgent ? COOLDOWN_MS / 2 : LAN_INTERVAL_MS;
+    if (lanSearch && Date.now() - lanSearch.startedAt < intervalMs) return lanSearch.found;
+    const found = findProvenLanNodes(this.seed.origin, federation, network, this.aborter.signal).then(
+      (nodes) => this.federation === federation && this.addLanNodes(nodes),
+    );
+    this.lanSearch = { startedAt: Date.now(), found };
+    return found;
   }
 
   markDown(route: Route, { message }: DhtError, selfReported = false): void {
@@ -124,6 +162,54 @@ export class NodeTable {
     this.aborter.abort();
   }
 
+  /** Takes over what `answer` says of the federation, and returns its regions if it may be believed. */
+  private updateFederation(
+    { nodes, federation: named }: wire.NodeList.$Properties,
+    fromSeed: boolean,
+  ): wire.RegionNodes.$Properties[] {
+    if (fromSeed) {
+      const region = nodes?.find(({ answering }) => answering)?.region ?? '';
+      if (this.federation?.hasAuthority(named?.authority)) this.federation.seedRegion = region;
+      else this.federation = Federation.of(named?.authority, region);
+    }
+    if (!this.federation?.hasAuthority(named?.authority)) return [];
+    this.federation.addRevocations(named?.revocations);
+    return named?.regions ?? [];
+  }
+
+  /** Notes that a list with these regions lacks `node`, and returns whether the table still keeps it. */
+  private remembers(node: NodeRoute, regions: wire.RegionNodes.$Properties[]): boolean {
+    const now = Date.now();
+    const isCutOff = this.federation && !regions.some(({ name }) => name === node.region);
+    return isCutOff && !node.delistedAt
+      ? now - (node.regionMissingSince ??= now) < REMEMBER_REGION_MS
+      : now - (node.delistedAt ??= now) < REMEMBER_MS;
+  }
+
+  /** Leaves the nodes whose certificates have expired, or have been revoked, since they showed them. */
+  private checkCertificates(): void {
+    for (const node of this.usable) {
+      try {
+        if (node.proven) this.federation?.verify(node.proven);
+      } catch (error) {
+        this.markDown(node, DhtError.from(error));
+      }
+    }
+  }
+
+  private addLanNodes(found: NodeRoute[]): boolean {
+    const added = found.filter(
+      (node) =>
+        !this.nodes.some(({ locator, address }) => locator === node.locator && address === node.address),
+    );
+    if (added.length === 0) return false;
+    for (const { origin, region } of added) this.log?.(`found a node of ${region} on the LAN, at ${origin}`);
+    const kept = this.nodes.filter(({ locator }) => !added.some((node) => node.locator === locator));
+    this.nodes = [...kept, ...added];
+    this.notify();
+    return true;
+  }
+
   private async probeLiveness(node: NodeRoute): Promise<boolean> {
     const controls = this.usable
       .filter((other) => other !== node)
@@ -132,7 +218,12 @@ export class NodeTable {
     if (controls.length === 0) return false;
     const aborter = new AbortController();
     const ping = (target: NodeRoute): Promise<number> =>
-      probe(new PinnedConnection(target, this.network), 1, 3 * PROBE_TIMEOUT_MS, aborter.signal);
+      probe(
+        new PinnedConnection(target, this.network, this.federation),
+        1,
+        3 * PROBE_TIMEOUT_MS,
+        aborter.signal,
+      );
     const answered = ping(node).then(
       () => true,
       () => false,
@@ -163,11 +254,11 @@ export class NodeTable {
   }
 
   /** It also probes the nodes that are marked down, but does not wait for those. */
-  private async measureDueNodes(): Promise<void> {
+  private async measureDueNodes(maxAgeMs = REMEASURE_MS): Promise<void> {
     const due = this.nodes.filter((node) =>
       node.down
         ? !inCooldown(node) && !node.delistedAt
-        : node.delistedAt || Date.now() - node.measuredAt > REMEASURE_MS,
+        : node.delistedAt || Date.now() - node.measuredAt > maxAgeMs,
     );
     const probes = due.map((node) => joinOrStart(this.latencyProbes, node, () => this.probeLatency(node)));
     await Promise.all(probes.filter((_, at) => !due[at].down));
@@ -177,7 +268,7 @@ export class NodeTable {
     const { signal } = this.aborter;
     const { down } = node;
     try {
-      const connection = new PinnedConnection(node, this.network);
+      const connection = new PinnedConnection(node, this.network, this.federation);
       node.latencyMs = await probe(connection, LATENCY_SAMPLES, PROBE_TIMEOUT_MS, signal);
       node.measuredAt = Date.now();
       addSample((node.roundTrips ??= []), node.latencyMs);
@@ -189,19 +280,24 @@ export class NodeTable {
   }
 
   private fingerprint(): string {
-    return this.nodes
-      .map(({ locator, address, region, delistedAt }) => [locator, address, region, !delistedAt].join())
-      .sort()
-      .join();
+    const nodes = this.nodes.map(({ locator, address, region, delistedAt, regionMissingSince }) =>
+      [locator, address, region, !delistedAt, !regionMissingSince].join(),
+    );
+    return JSON.stringify([nodes.sort(), this.federation]);
   }
 
   private save(): void {
-    if (!this.cacheFile || this.aborter.signal.aborted) return;
-    const nodes = this.nodes.flatMap(({ locator, name, region, address, latencyMs, delistedAt }) =>
-      delistedAt ? [] : { locator, name, region, address, latencyMs },
-    );
+    const { cacheFile, federation } = this;
+    if (!cacheFile || this.aborter.signal.aborted) return;
+    const all = this.nodes
+      .filter(({ delistedAt }) => !delistedAt)
+      .map(({ locator, name, region, address, latencyMs, regionMissingSince }) => {
+        return { locator, name, region, address, latencyMs, regionMissingSince };
+      });
+    const nodes = all.filter(({ region }) => !federation || region === federation.seedRegion);
+    const otherRegions = federation && all.filter((node) => !nodes.includes(node));
     // Without the file, the next agent asks the seed.
-    tryWriteJson(this.cacheFile, { origin: this.seed.origin, nodes });
+    tryWriteJson(cacheFile, { origin: this.seed.origin, nodes, federation, otherRegions });
   }
 
   private notify(): void {
@@ -209,9 +305,27 @@ export class NodeTable {
   }
 }
 
-function isListedNode(value: Partial<ListedNode> | null): value is ListedNode {
+/** The nodes of the answering cluster, and then those of the other regions. */
+function membersOf(
+  own: wire.NodeAddress.$Properties[],
+  regions: wire.RegionNodes.$Properties[],
+): ListedNode[] {
+  const members = new Map<string, ListedNode>();
+  const others = regions.flatMap(
+    ({ name, nodes }) => nodes?.map((node) => ({ ...node, region: name })) ?? [],
+  );
+  for (const { locator = '', name = '', region = '', address = '' } of [...own, ...others]) {
+    if (members.size < MAX_NODES && !members.has(locator))
+      members.set(locator, { locator, name: printable(name), region, address });
+  }
+  return [...members.values()];
+}
+
+function isListedNode(saved: unknown): saved is ListedNode {
+  const value = saved as Partial<ListedNode> | null;
   const texts = [value?.locator, value?.name, value?.region, value?.address];
-  return texts.every((text) => typeof text === 'string') && Number.isFinite(value?.latencyMs ?? 0);
+  const numbers = [value?.latencyMs ?? 0, value?.regionMissingSince ?? 0];
+  return texts.every((text) => typeof text === 'string') && numbers.every(Number.isFinite);
 }
 
 /** Callers share the probe of `node` that is running. */

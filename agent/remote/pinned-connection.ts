@@ -4,6 +4,7 @@ import { DhtError } from '../../shared/errors.ts';
 import { checkProof, identityPath, newChallenge } from '../../shared/identity/proof.ts';
 import type { Network } from '../network/settings.ts';
 import { readRefusal, unreachable } from './discovery.ts';
+import type { Federation } from './federation.ts';
 import type { NodeRoute } from './route.ts';
 
 const MAX_PROOF_BYTES = 4096;
@@ -16,6 +17,8 @@ export class PinnedConnection extends HttpClient {
   constructor(
     private readonly node: NodeRoute,
     network: Network,
+    /** If the cluster is in one, the node must also show a valid certificate. */
+    private readonly federation: Federation | undefined,
   ) {
     super(network, new URL(node.origin), { pinned: true });
   }
@@ -34,7 +37,9 @@ export class PinnedConnection extends HttpClient {
         const body = new ByteReader(response);
         await body.fill(MAX_PROOF_BYTES);
         const milliseconds = performance.now() - start;
-        checkProof(body.buffered, challenge, node);
+        const proven = checkProof(body.buffered, challenge, node);
+        this.federation?.verify(proven);
+        node.proven = proven;
         return milliseconds;
       }
       failure = await readRefusal(node.origin, response);

@@ -4,6 +4,7 @@ import type { wire } from '../../shared/rpc/messages.ts';
 import { boundedAnswer } from '../git/limits.ts';
 import type { Connection } from './connection.ts';
 import { isRead } from './node-client.ts';
+import { lacksHome } from './region-choice.ts';
 
 export interface RequestOptions {
   signal?: AbortSignal;
@@ -28,20 +29,22 @@ export function endedBefore(what: string): DhtError {
 
 /**
  * Makes a call and waits for the end of its answer, which may be long, slow or empty. If the node fails, a read is
- * repeated on another node, unless `onData` has already received part of the answer.
+ * repeated on another node, unless `onData` has already received part of the answer. A write is repeated only if a
+ * region has refused it for want of its home.
  */
 export function request(
   connection: Connection,
   request: wire.Request.$Properties,
   options: RequestOptions = {},
 ): Promise<Answer> {
-  let repeatable = isRead(request);
+  let hasData = false;
   const onData = (data: Buffer): void => {
-    repeatable = false;
+    hasData = true;
     options.onData?.(data);
   };
   const attempt = (): Promise<Answer> => requestOnce(connection, request, { ...options, onData });
-  return connection.withFailover(attempt, () => repeatable);
+  const mayPassElsewhere = (error: unknown): boolean => isRead(request) || lacksHome(error);
+  return connection.withFailover(attempt, (error) => !hasData && mayPassElsewhere(error));
 }
 
 async function requestOnce(

@@ -1,5 +1,6 @@
 // A route is an address at which the agent can reach a cluster: one of its nodes, or the seed. The seed is the
 // host in the remote's URL, which may be a load balancer.
+import type { ProvenKey } from '../../shared/identity/proof.ts';
 import { rankNodes, warmNodes } from '../../shared/identity/rendezvous.ts';
 import type { Sample } from '../client/health-api.ts';
 
@@ -10,6 +11,7 @@ const NEAR_FACTOR = 1.5;
 const NEAR_MARGIN_MS = 10;
 /** Each preferred node costs an open socket. */
 const MAX_PREFERRED = 3;
+const RECENT_SAMPLES = 6;
 
 export interface Route {
   origin: string;
@@ -29,12 +31,18 @@ export interface ListedNode {
   /** A multiaddr. */
   address: string;
   latencyMs?: number;
+  /** In a federation: since when the lists have lacked its whole region, as they do while that is cut off. */
+  regionMissingSince?: number;
 }
 
 export interface NodeRoute extends Route, ListedNode {
   measuredAt: number;
   /** When the cluster stopped listing the node. */
   delistedAt?: number;
+  /** The agent found it on the local network, before any list had named it. */
+  lan?: boolean;
+  /** From its last proof of identity. */
+  proven?: ProvenKey;
 }
 
 export function isNode(route: Route): route is NodeRoute {
@@ -43,6 +51,21 @@ export function isNode(route: Route): route is NodeRoute {
 
 export function inCooldown({ down }: Route): boolean {
   return down !== undefined && Date.now() - down.since < COOLDOWN_MS;
+}
+
+/** The longest round trip that counts as no worse than `lowestMs`. */
+export function nearLimit(lowestMs: number): number {
+  return lowestMs * NEAR_FACTOR + NEAR_MARGIN_MS;
+}
+
+/** The round trip to the nearest of `nodes`, or Infinity if none has been measured. */
+export function lowestLatency(nodes: readonly Pick<ListedNode, 'latencyMs'>[]): number {
+  return Math.min(...nodes.map(({ latencyMs }) => latencyMs ?? Infinity));
+}
+
+/** The quickest of the latest pings and latency probes, or Infinity if there was none. */
+export function quickestRoundTrip({ roundTrips = [] }: Route): number {
+  return Math.min(...roundTrips.slice(-RECENT_SAMPLES).map(({ value }) => value ?? Infinity));
 }
 
 /**
@@ -55,7 +78,7 @@ export function rankRoutes(
   repositoryName: string,
 ): Record<'order' | 'preferred', NodeRoute[]> {
   const latency = ({ latencyMs }: NodeRoute): number => latencyMs ?? Infinity;
-  const limit = Math.min(...usable.map(latency)) * NEAR_FACTOR + NEAR_MARGIN_MS;
+  const limit = nearLimit(lowestLatency(usable));
   const warm = new Set(warmNodes(members, repositoryName).map(({ locator }) => locator));
   const ranked = rankNodes(usable, repositoryName);
   const near = ranked.filter((node) => latency(node) <= limit);

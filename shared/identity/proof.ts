@@ -38,18 +38,21 @@ export function prove(
   return IdentityProof.encode({ publicKey: rawPublicKey(privateKey), signature, certificate }).finish();
 }
 
+/** The key that a node has proved to hold, with the certificate that it has shown for it. That may be empty. */
+export type ProvenKey = Record<'publicKey' | 'certificate', Uint8Array>;
+
 /** Fails unless the holder of the locator's key signed this challenge, and says that it is at this address. */
 export function checkProof(
   body: Uint8Array,
   challenge: string,
   { locator, address }: { locator: string; address: string },
-): void {
+): ProvenKey {
   try {
-    const { publicKey, signature } = IdentityProof.decode(body);
+    const { publicKey, signature, certificate } = IdentityProof.decode(body);
     const x = Buffer.from(publicKey).toString('base64url');
     const key = createPublicKey({ format: 'jwk', key: { kty: 'OKP', crv: 'Ed25519', x } });
     if (locatorOf(publicKey) === locator && verify(null, statement(challenge, address), key, signature))
-      return;
+      return { publicKey, certificate };
   } catch {
     // A malformed proof gets the same error as a wrong signature.
   }

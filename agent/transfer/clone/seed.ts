@@ -3,12 +3,13 @@ import { mkdir, mkdtemp, readdir, stat } from 'node:fs/promises';
 import { join } from 'node:path';
 import { writeFirstRefs } from '../../../platform/first-refs.ts';
 import { removeFolder } from '../../../platform/remove-folder.ts';
+import { abortable } from '../../../shared/async/signals.ts';
 import { decodeText, encodeText, toByteString } from '../../../shared/bytes.ts';
 import { ignoring } from '../../../shared/errors.ts';
 import type { ObjectId } from '../../../shared/git/object.ts';
 import { BRANCHES, TAGS } from '../../../shared/git/ref-name.ts';
 import { clusterUrl, notClusterUrl } from '../../../shared/protocol/git-url.ts';
-import type { CloneSeed, Params } from '../../client/api.ts';
+import { staleWarning, type CloneSeed, type Params } from '../../client/api.ts';
 import { GitConfig } from '../../git/config.ts';
 import { Repository } from '../../git/repository.ts';
 import { runGit } from '../../git/run.ts';
@@ -57,10 +58,13 @@ export async function makeSeed(
       const usesOtherNode = connection
         .knownNodes()
         .some(({ inUse, origin }) => inUse && origin !== address.origin);
-      const hostIsDown = usesOtherNode && !(await isCluster(address, signal));
+      const hostIsDown =
+        usesOtherNode &&
+        (!(await isCluster(address, signal)) || (await abortable(connection.hostRegionHasFault(), signal)));
       signal.throwIfAborted();
       const unverified = id === undefined ? undefined : { id, checkout };
-      return { gitDir, tips, upstream: cluster.upstream, hostIsDown, unverified, exchange };
+      const stale = staleWarning(cluster.problems);
+      return { gitDir, tips, upstream: cluster.upstream, hostIsDown, stale, unverified, exchange };
     } catch (error) {
       await removeFolder(gitDir);
       throw error;

@@ -1,13 +1,19 @@
-import { DhtError } from '../../../shared/errors.ts';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Backoff } from '../../../shared/async/backoff.ts';
+import { DhtError, hasReason } from '../../../shared/errors.ts';
 import { PACK_HEADER_BYTES } from '../../../shared/pack/entry.ts';
 import type { Call } from '../../../shared/rpc/call.ts';
 import type { wire } from '../../../shared/rpc/messages.ts';
 import { boundedAnswer } from '../../git/limits.ts';
 import { toLines } from '../../git/run.ts';
+import { isRegionFailure, lacksHome } from '../../remote/region-choice.ts';
 import { endedBefore } from '../../remote/request.ts';
 import { countRoundTrip, type Exchange, type TransferContext } from '../exchange.ts';
 import { NO_GRAFTS } from '../negotiation/local-history.ts';
 import type { PackPlan } from './pack-plan.ts';
+
+/** How often a push is sent again because the repository's home has moved meanwhile. */
+const MAX_MOVES = 4;
 
 export interface SendContext extends TransferContext {
   /** Called with pieces of the progress text of `git pack-objects` and of the node, as for a terminal. */
@@ -16,9 +22,10 @@ export interface SendContext extends TransferContext {
 
 /**
  * Runs one round trip of a push, and counts it in `exchange`. The pack follows the request without waiting. If the
- * node fails, the push moves to another only if the first cannot have received the whole pack.
+ * node fails, the push moves to another only if the first cannot have received the whole pack. A push that
+ * was refused because its region cannot reach the home, or because the home has moved, is sent again too.
  */
-export function sendPack(
+export async function sendPack(
   context: SendContext,
   request: wire.PushRequest.$Properties,
   pack: PackPlan['pack'],
@@ -26,6 +33,7 @@ export function sendPack(
 ): Promise<wire.PushResult.$Properties> {
   let sentAll = false;
   const sendOnce = async (): Promise<wire.PushResult.$Properties> => {
+    sentAll = false;
     const call = await context.connection.open({ push: request }, context.signal);
     const answered = new AbortController();
     exchange.objects = 0;
@@ -44,7 +52,7 @@ export function sendPack(
       throw endedBefore('the result of the push');
     } catch (cause) {
       const error = DhtError.from(cause);
-      if (!sentAll || error.code !== 'UNAVAILABLE') throw error;
+      if (!sentAll || error.code !== 'UNAVAILABLE' || isRegionFailure(error)) throw error;
       throw error.withMessage(`${error.message}; the push may have been applied, check with "git ls-remote"`);
     } finally {
       answered.abort();
@@ -53,7 +61,16 @@ export function sendPack(
       countRoundTrip(exchange, call);
     }
   };
-  return context.connection.withFailover(sendOnce, () => !sentAll);
+  const repeatable = (error: unknown): boolean => (isRegionFailure(error) ? lacksHome(error) : !sentAll);
+  const backoff = new Backoff(250, 2000);
+  for (let moves = 0; ; moves++) {
+    try {
+      return await context.connection.withFailover(sendOnce, repeatable);
+    } catch (error) {
+      if (moves === MAX_MOVES || !hasReason(error, 'home-moved')) throw error;
+    }
+    await sleep(backoff.next(), undefined, { signal: context.signal });
+  }
 }
 
 /** Sends the pack except for its last part, which it returns. No node can apply the push without that part. */
