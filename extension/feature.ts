@@ -1,5 +1,6 @@
 import type * as vscode from 'vscode';
 import type { AgentConnection } from './model/agent-connection.ts';
+import type { ClusterWatch } from './model/cluster-watch.ts';
 import type { Forecasts } from './model/forecasts.ts';
 import type { GitSettings } from './model/git-settings.ts';
 import type { SilencedBranches } from './model/silenced-branches.ts';
@@ -11,6 +12,8 @@ export interface FeatureContext {
   agent: AgentConnection;
   workspace: Workspace;
   forecasts: Forecasts;
+  /** The reports that Replica Health and the drawing of regions share. */
+  health: ClusterWatch<'health'>;
   gitSettings: GitSettings;
   silenced: SilencedBranches;
 }

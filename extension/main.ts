@@ -20,6 +20,7 @@ import { registerLineMarks } from './forecast/line-marks.ts';
 import { registerThreeWayDiff } from './forecast/three-way.ts';
 import { registerWhoElse } from './forecast/who-else.ts';
 import { AgentConnection } from './model/agent-connection.ts';
+import { ClusterWatch } from './model/cluster-watch.ts';
 import { Forecasts } from './model/forecasts.ts';
 import { GitSettings } from './model/git-settings.ts';
 import { SilencedBranches } from './model/silenced-branches.ts';
@@ -27,6 +28,7 @@ import { Workspace } from './model/workspace.ts';
 import { registerConflictNotice } from './notices/conflict.ts';
 import { registerFirstRun } from './notices/first-run.ts';
 import { registerForcePushNotice } from './notices/force-push.ts';
+import { registerRegions } from './regions/panel.ts';
 import { reportError } from './ui/errors.ts';
 import { registerMemoryFiles } from './ui/memory-files.ts';
 import { registerActivityView } from './views/activity.ts';
@@ -67,6 +69,7 @@ const features: Feature[] = [
   registerWhoElse,
   registerConflictNotice,
   registerHealthView,
+  registerRegions,
   registerPacks,
   registerCacheSize,
   registerHistoryView,
@@ -78,9 +81,10 @@ export function activate(context: vscode.ExtensionContext): void {
   const agent = new AgentConnection(context.asAbsolutePath('dist/lib/agent.js'));
   const workspace = new Workspace(agent);
   const forecasts = new Forecasts(agent, workspace);
+  const health = new ClusterWatch('health', agent, workspace);
   const silenced = new SilencedBranches(context.globalState);
   const gitSettings = new GitSettings(context.globalState, agent, reportError);
-  const feature: FeatureContext = { context, agent, workspace, forecasts, gitSettings, silenced };
+  const feature: FeatureContext = { context, agent, workspace, forecasts, health, gitSettings, silenced };
   context.subscriptions.push(
     agent,
     workspace,

@@ -42,20 +42,23 @@ svg { display: block; flex: none; }
 /** Swaps the content in place, which keeps the reader's scroll position and focus. */
 const SCRIPT = `
 const main = document.querySelector('main');
-let shown;
+const status = document.querySelector('[role=status]');
+let shown, summarized;
 addEventListener('message', ({ data: { content, summary } }) => {
   if (typeof content !== 'string' || content === shown) return;
   const focused = document.activeElement?.id;
+  const scrolled = [...main.querySelectorAll('[id]')].map(({ id, scrollLeft }) => [id, scrollLeft]);
   main.innerHTML = content;
+  for (const [id, left] of scrolled) document.getElementById(id)?.scrollTo({ left });
   if (focused) document.getElementById(focused)?.focus({ preventScroll: true });
-  if (shown) document.querySelector('[role=status]').textContent = summary;
-  shown = content;
+  if (shown && summary !== summarized) status.textContent = summary;
+  [shown, summarized] = [content, summary];
 });
 acquireVsCodeApi().postMessage('ready');
 `;
 
 /** `title` and `style` go into the page as they are, so they must not hold a user's text. */
-export function emptyPage(title = 'Explain Sync', style = ''): string {
+export function emptyPage(title: string, style: string): string {
   const nonce = randomBytes(16).toString('hex');
   const policy = `default-src 'none'; base-uri 'none'; form-action 'none'; style-src 'nonce-${nonce}'; script-src 'nonce-${nonce}'`;
   return `<!DOCTYPE html>

@@ -19,6 +19,11 @@ export function notice(name: string, message: string): Report {
   };
 }
 
+export function agentNotice(name: string, down: boolean): Report {
+  const remedy = 'Start it with Git DHT: Restart Agent, and this page will follow.';
+  return notice(name, down ? `The agent is not running. ${remedy}` : 'The agent is starting.');
+}
+
 /** Says what the page leaves out, so that an old exchange is not taken for the user's last fetch. */
 function scopeNote(usesHelper: boolean): string {
   return usesHelper

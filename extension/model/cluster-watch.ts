@@ -26,14 +26,14 @@ function clusterRemotes({ remotes }: WorkspaceRepository): RemoteStatus[] {
   return remotes.filter((remote) => answered.length === 0 || answered.includes(remote) || remote.plain);
 }
 
-/** Keeps one watch call open for each remote of this window while it is active, which is while its view is visible. */
+/** Keeps one watch call open for each remote of this window while a view or page that shows the reports is visible. */
 export class ClusterWatch<T extends Topic> implements vscode.Disposable {
   sources: WatchedRemote<T>[] = [];
 
   private readonly changes = new vscode.EventEmitter<void>();
   private readonly calls = new Map<WatchedRemote<T>, AbortController>();
   private readonly subscriptions: vscode.Disposable[];
-  private active = false;
+  private readonly viewers = new Set<object>();
 
   readonly onDidChange = this.changes.event;
 
@@ -53,9 +53,16 @@ export class ClusterWatch<T extends Topic> implements vscode.Disposable {
     ];
   }
 
-  /** Ends all watch calls and, if `active`, makes new ones. */
-  setActive(active: boolean): void {
-    this.active = active;
+  /** Notes whether a view or a page can be seen. The first that can starts the calls, and the last ends them. */
+  setVisible(viewer: object, visible: boolean): void {
+    const wasActive = this.viewers.size > 0;
+    if (visible) this.viewers.add(viewer);
+    else this.viewers.delete(viewer);
+    if (wasActive !== this.viewers.size > 0) this.restart();
+  }
+
+  /** Ends all watch calls and, if there is a viewer, makes new ones. */
+  restart(): void {
     this.stopAll();
     this.reconcile();
     this.changes.fire();
@@ -86,7 +93,7 @@ export class ClusterWatch<T extends Topic> implements vscode.Disposable {
       }),
     );
     for (const source of before) if (!this.sources.includes(source)) this.stop(source);
-    const unwatched = this.active ? this.sources.filter((source) => !this.calls.has(source)) : [];
+    const unwatched = this.viewers.size > 0 ? this.sources.filter((source) => !this.calls.has(source)) : [];
     for (const source of unwatched) this.start(source);
     if (unwatched.length > 0 || before.length !== this.sources.length) this.changes.fire();
   }

@@ -3,16 +3,16 @@ import type { HealthReport, NodeReport, StoreReport } from '../../agent/client/h
 import * as words from '../../agent/commands/status-text.ts';
 import { count, size } from '../../shared/format.ts';
 import type { FeatureContext } from '../feature.ts';
-import { ClusterWatch, type WatchedRemote } from '../model/cluster-watch.ts';
+import type { WatchedRemote } from '../model/cluster-watch.ts';
 import { command } from '../ui/command.ts';
 import { formatTime, joined, sentence } from '../ui/text.ts';
 import { ERROR, leaf, WARNING, type Row, type TreeNode } from '../ui/tree-node.ts';
 import { Tree } from '../ui/tree.ts';
+import { regionNodes } from './region-nodes.ts';
 import { lagNodes, latencyNodes } from './sample-nodes.ts';
 import { factNodes, followWatch, pendingNode } from './watched-tree.ts';
 
-export function registerHealthView({ agent, workspace }: FeatureContext): vscode.Disposable[] {
-  const watch = new ClusterWatch('health', agent, workspace);
+export function registerHealthView({ health: watch }: FeatureContext): vscode.Disposable[] {
   const tree = new Tree('gitDht.health', () =>
     watch.sources.map((source) =>
       source.latest ? clusterNode(source, source.latest.repository) : pendingNode(source, 'Measuring'),
@@ -33,7 +33,7 @@ export function registerHealthView({ agent, workspace }: FeatureContext): vscode
   return [
     ...followWatch(tree, watch),
     watch.onDidChange(showProblems),
-    command('gitDht.measureHealth', () => watch.setActive(true)),
+    command('gitDht.measureHealth', () => watch.restart()),
   ];
 }
 
@@ -72,7 +72,7 @@ function clusterNode({ key, name, repository }: WatchedRemote<'health'>, report:
     context: `health ${repository.condition}`,
     expanded: true,
   });
-  return { key, repository, row, children: () => partNodes(report) };
+  return { key, repository, row, children: () => [...regionNodes(report, repository), ...partNodes(report)] };
 }
 
 function partNodes(report: HealthReport): TreeNode[] {

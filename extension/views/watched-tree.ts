@@ -6,12 +6,12 @@ import type { Tree } from '../ui/tree.ts';
 
 /** Redraws a view when its watch reports a change, and runs the watch only while the view can be seen. */
 export function followWatch<T extends Topic>(tree: Tree, watch: ClusterWatch<T>): vscode.Disposable[] {
-  watch.setActive(tree.view.visible);
+  watch.setVisible(tree, tree.view.visible);
   return [
     tree,
     watch,
     watch.onDidChange(() => tree.update()),
-    tree.view.onDidChangeVisibility(({ visible }) => watch.setActive(visible)),
+    tree.view.onDidChangeVisibility(({ visible }) => watch.setVisible(tree, visible)),
   ];
 }
 
