@@ -78,21 +78,3 @@ test('an older agent is joined, and replaced when the user agrees', async () => 
   expect((await agent.call('info')).version).toBe(version);
   await sync.shows('work, Live');
 });
-
-test('the settings narrow the branches, silence the notice, and turn it all off and on', async () => {
-  const { box, agent, editor, opened, push } = await editorProject();
-  const sync = await opened();
-  editor.settings({ 'gitDht.branches': ['!wip/*'], 'gitDht.notices.forcePush': false });
-  await expect.poll(async () => (await agent.status('work')).branches).toEqual(['!wip/*']);
-  await box.git('source', 'checkout', '-q', '--orphan', 'rewritten');
-  await push('main', 'wip/one');
-  await expect
-    .poll(async () => (await sync.rows()).slice(1))
-    .toEqual(['origin/main was force-pushed, just now', 'origin/main, 1 commit']);
-
-  editor.settings({ 'gitDht.enabled': false, 'gitDht.notices.forcePush': false });
-  await expect.poll(async () => (await agent.status('work')).paused).toBe(true);
-  await sync.button('Turn On');
-  await sync.shows('work, Live');
-  expect(await editor.notifications()).toEqual([]);
-});

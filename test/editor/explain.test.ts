@@ -1,8 +1,7 @@
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
-import { plainProject } from '../integration/agent/project.ts';
 import { addCommits } from '../integration/negotiation/client.ts';
-import { editorProject, withEditor } from './harness/index.ts';
+import { editorProject } from './harness/index.ts';
 
 test('Explain Sync draws each exchange as it happens, and markup stays text', async () => {
   const { box, agent, editor, opened, first, push } = await editorProject();
@@ -42,7 +41,6 @@ test('Explain Sync draws each exchange as it happens, and markup stays text', as
     await editor.builtIn('Preferences: Toggle between Light/Dark Themes');
     await page.locator(`body.vscode-${theme.toLowerCase()}`).waitFor();
     colours.add(await colour());
-    await editor.screenshot(`explain-${theme}`);
   }
   expect(colours.size).toBe(2);
 
@@ -58,20 +56,6 @@ test('Explain Sync draws each exchange as it happens, and markup stays text', as
   await editor.palette('Explain Sync');
   await page.getByRole('row', { name: `${next.slice(0, 8)} want, sent` }).waitFor();
   expect(await editor.tabs()).toEqual(['Explain Sync: work']);
-});
-
-test('Explain Sync shows of a plain remote only what was measured', async () => {
-  const { box, host, editor, call, registered } = await withEditor(plainProject);
-  await registered();
-  editor.open(box.path('work'));
-  await (await editor.view('Sync')).shows('work, Watching');
-  await host.push({ a: '1' });
-  await call('prefetch');
-  await editor.palette('Explain Sync');
-  await editor.webview.getByText('were not measured').waitFor();
-  const text = await editor.webview.locator('main').innerText();
-  expect(text).toMatch(/Objects\s+3\s.*own fetch and push do not go through the agent/s);
-  expect(text).not.toMatch(/Round trips|Filter/);
 });
 
 test('Push goes through the agent, publishes a new branch, and says why it was refused', async () => {

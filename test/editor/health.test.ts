@@ -47,6 +47,8 @@ test('the views follow a push, a node that is killed and comes back, and an agen
   await expect
     .poll(async () => (await health.rows()).slice(-2))
     .toEqual(['Engine, files', expect.stringMatching(/^Read, .* ms$/)]);
+  await editor.palette('Show Regions');
+  await editor.webview.getByText('nothing to draw').first().waitFor();
 });
 
 test('when the node in use is killed the other takes over, and pushes still appear', async () => {

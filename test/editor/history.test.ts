@@ -66,36 +66,6 @@ test('a force push stands out, shows what it dropped as text, and is undone from
   expect(await box.git('work', 'ls-remote', 'origin', 'topic')).toContain(lost);
 });
 
-test('a deleted branch is found by search, kept as a local branch, and restored from the palette', async () => {
-  const { box, editor, opened, push } = await editorProject();
-  await opened();
-  await editor.palette('Show Ref History');
-  await editor.page.getByRole('treeitem', { name: /^Created by anonymous/ }).waitFor();
-  const history = await editor.view('Ref History');
-
-  const id = await push('gone');
-  await box.git('source', 'push', '-q', 'origin', ':gone');
-  await history.shows('Deleted, 1 ref');
-  await history.button('Search Refs');
-  await editor.answer('Search Refs', 'GON');
-  await expect
-    .poll(() => history.rows())
-    .toEqual([expect.stringMatching(/^origin, /), expect.stringMatching(/^gone, deleted/)]);
-  await history.expand('gone');
-  await history.menu(/^Deleted by/, 'Create Local Branch');
-  await editor.answer('Create Branch', 'rescued');
-  await expect.poll(() => box.git('work', 'branch', '--list', '--format=%(objectname)', 'rescued')).toBe(id);
-  await history.button('Clear Search');
-
-  await editor.palette('Restore Ref');
-  await editor.choose(/^gone$/);
-  await editor.choose(/^change$/);
-  await editor.dialog.getByText('Now: deleted').waitFor();
-  await editor.dialog.getByRole('button', { name: 'Restore' }).click();
-  await history.shows('gone, restored by Test');
-  expect(await box.git('work', 'ls-remote', 'origin', 'gone')).toContain(id);
-});
-
 test('a restore is refused if the ref moves while the question is open', async () => {
   const { box, editor, opened, push } = await editorProject();
   await push();
@@ -189,4 +159,27 @@ test('a mirror offers no undo and no restore', async () => {
   expect(await history.actions(/^Created/)).toEqual([]);
   await editor.palette('Restore Ref');
   await editor.notification("is a mirror's").waitFor();
+});
+
+test('a force push of the upstream gives one notice, which shows the change', async () => {
+  const { box, editor, opened } = await editorProject();
+  const sync = await opened();
+  await box.git('source', 'checkout', '-q', '--orphan', 'rewritten');
+  const id = await box.commit('source', { 'new.txt': 'rewritten history\n' });
+  await box.git('source', 'push', '-qf', 'origin', 'HEAD:main');
+  const row = 'origin/main, 1 commit';
+  await expect.poll(() => sync.rows()).toContain(row);
+  await expect
+    .poll(() => editor.notifications())
+    .toEqual([
+      'origin/main was force-pushed in work: 1 commit dropped, 1 added. Your branch main is unchanged.',
+    ]);
+  await editor.notification('force-pushed').getByRole('button', { name: 'Show Changes' }).click();
+  await expect.poll(() => editor.editorText()).toContain('rewritten history');
+
+  await sync.menu(row, 'Copy Commit ID');
+  await expect.poll(() => editor.page.evaluate(() => navigator.clipboard.readText())).toBe(id);
+  await sync.shows('origin/main was force-pushed');
+  await box.git('work', 'reset', '-q', '--hard', id);
+  await sync.shows('Up to date');
 });

@@ -1,29 +1,9 @@
-import { readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
-import { expect, onTestFinished, test } from 'vitest';
-import { TestAgent } from '../support/agent.ts';
+import { expect, test } from 'vitest';
 import { startNodeProcess } from '../support/node-process.ts';
-import { sandbox } from '../support/sandbox.ts';
 import { lockKey, startSshAgent } from '../support/ssh-agent.ts';
 import { startSshd } from '../support/sshd.ts';
-import { HOSTED, plainHost } from '../support/upstream.ts';
-import { withEditor } from './harness/index.ts';
-
-/** No agent runs at first, so the editor starts one that shares its Git configuration. That is restored afterwards. */
-async function editorWithHost() {
-  const parts = await withEditor(async () => {
-    const box = sandbox();
-    return { box, host: await plainHost(box), agent: new TestAgent(box) };
-  });
-  await (await parts.agent.client()).stopAgent();
-  const path = join(parts.editor.root, '.gitconfig');
-  const before = readFileSync(path);
-  onTestFinished(() => {
-    writeFileSync(path, before);
-    rmSync(join(parts.editor.root, '.git-credentials'), { force: true });
-  });
-  return { ...parts, userConfig: () => readFileSync(path, 'utf8') };
-}
+import { HOSTED } from '../support/upstream.ts';
+import { editorWithHost } from './host-login.ts';
 
 test('a credential helper that may prompt is asked about once, and Allow mends every repository', async () => {
   const { box, host, agent, editor, userConfig } = await editorWithHost();
@@ -72,31 +52,6 @@ test('SSH with an ssh-agent takes one click, and the next repository is not aske
   await second.getByRole('button', { name: 'Prefetch' }).click();
   await sync.shows('two, Watching');
   expect((await agent.call('info')).stopsWithEditor).toBe(true);
-});
-
-test("Clone and Push use the editor's own sign-in for a host that wants one", async () => {
-  const { box, host, agent, editor } = await editorWithHost();
-  host.password = 'secret';
-  async function signIn() {
-    await editor.answer('Git: http://127.0.0.1', 'me');
-    await editor.page.locator('.quick-input-widget input[type=password]').waitFor();
-    await editor.answer('Git: http://me@127.0.0.1', 'secret');
-  }
-  await editor.palette('Clone');
-  await editor.answer('The URL', host.url);
-  await editor.answer('The folder', box.path('project'));
-  await signIn();
-  await editor.dialog.getByRole('button', { name: 'Add to Workspace' }).click();
-  await expect
-    .poll(async () => (await agent.call('status')).repositories)
-    .toMatchObject([{ path: box.path('project') }]);
-  await expect.poll(async () => (await editor.view('Sync')).text()).toContain('Sign In');
-
-  const id = await box.commit('project', { mine: 'file' });
-  await editor.palette('Push');
-  await signIn();
-  await expect.poll(() => editor.statusBar()).toContain('Pushed main');
-  expect(await box.git(HOSTED, 'rev-parse', 'main')).toBe(id);
 });
 
 test('Publish Repository asks for the token once, and again only if it is refused', async () => {

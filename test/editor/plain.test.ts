@@ -1,4 +1,5 @@
 import { expect, test } from 'vitest';
+import { plainProject } from '../integration/agent/project.ts';
 import { TestAgent } from '../support/agent.ts';
 import { sandbox } from '../support/sandbox.ts';
 import { plainHost } from '../support/upstream.ts';
@@ -44,4 +45,18 @@ test('a clone from a plain host gains after one question, and each view says wha
     .toBe(lost);
   await editor.palette('Restore Ref');
   await editor.notification('never writes to such a remote').waitFor();
+});
+
+test('Explain Sync shows of a plain remote only what was measured', async () => {
+  const { box, host, editor, call, registered } = await withEditor(plainProject);
+  await registered();
+  editor.open(box.path('work'));
+  await (await editor.view('Sync')).shows('work, Watching');
+  await host.push({ a: '1' });
+  await call('prefetch');
+  await editor.palette('Explain Sync');
+  await editor.webview.getByText('were not measured').waitFor();
+  const text = await editor.webview.locator('main').innerText();
+  expect(text).toMatch(/Objects\s+3\s.*own fetch and push do not go through the agent/s);
+  expect(text).not.toMatch(/Round trips|Filter/);
 });

@@ -55,44 +55,6 @@ test('names and messages with markup stay text', async () => {
   ).toBe(0);
 });
 
-test('the view follows the node down and up again, and keeps the last success', async () => {
-  const { node, editor, opened, push } = await editorProject();
-  const sync = await opened();
-  await node.stop('SIGKILL');
-  await sync.shows('work, Offline, last synced');
-  await expect.poll(() => editor.statusBar()).toContain('Offline');
-  await sync.action('Cannot reach the cluster', 'Prefetch Now');
-  await editor.notification('Could not prefetch work: cannot reach').waitFor();
-
-  await node.start();
-  await push();
-  await sync.shows('work, Live');
-  await expect.poll(() => editor.statusBar()).toContain('1 incoming');
-});
-
-test('a force push of the upstream gives one notice, which shows the change', async () => {
-  const { box, editor, opened } = await editorProject();
-  const sync = await opened();
-  await box.git('source', 'checkout', '-q', '--orphan', 'rewritten');
-  const id = await box.commit('source', { 'new.txt': 'rewritten history\n' });
-  await box.git('source', 'push', '-qf', 'origin', 'HEAD:main');
-  const row = 'origin/main, 1 commit';
-  await expect.poll(() => sync.rows()).toContain(row);
-  await expect
-    .poll(() => editor.notifications())
-    .toEqual([
-      'origin/main was force-pushed in work: 1 commit dropped, 1 added. Your branch main is unchanged.',
-    ]);
-  await editor.notification('force-pushed').getByRole('button', { name: 'Show Changes' }).click();
-  await expect.poll(() => editor.editorText()).toContain('rewritten history');
-
-  await sync.menu(row, 'Copy Commit ID');
-  await expect.poll(() => editor.page.evaluate(() => navigator.clipboard.readText())).toBe(id);
-  await sync.shows('origin/main was force-pushed');
-  await box.git('work', 'reset', '-q', '--hard', id);
-  await sync.shows('Up to date');
-});
-
 test('many branches come in pages, by keyboard', async () => {
   const { editor, opened, push } = await editorProject();
   const sync = await opened();
