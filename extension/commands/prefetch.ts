@@ -19,9 +19,9 @@ async function prefetchNow(feature: FeatureContext, row: unknown): Promise<void>
     throw DhtError.received(failures[0]).withMessage(`could not prefetch ${name}: ${failures[0].message}`);
   const refs = results.flatMap(({ moved }) => moved).length;
   const bytes = results.reduce((sum, result) => sum + result.bytes, 0);
-  showStatus(
-    refs > 0 ? `Prefetched ${count(refs, 'ref')}, ${size(bytes)}` : `${name} has nothing new to prefetch`,
-  );
+  const outcome =
+    refs > 0 ? `Prefetched ${count(refs, 'ref')}, ${size(bytes)}` : `${name} has nothing new to prefetch`;
+  showStatus(repository.stale ? `${outcome}, but its replica may be stale` : outcome);
 }
 
 async function setPaused(feature: FeatureContext, row: unknown, paused: boolean): Promise<void> {

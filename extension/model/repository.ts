@@ -37,6 +37,11 @@ export class WorkspaceRepository {
   }
 
   /** The remotes that the agent prefetches from. */
+  /** True if its refs come from a replica that cannot reach its home, so that there may be newer ones. */
+  get stale(): boolean {
+    return this.remotes.some(({ warnings }) => warnings?.some(({ kind }) => kind === 'stale'));
+  }
+
   get remotes(): RemoteStatus[] {
     return this.status?.remotes.filter(({ state }) => state !== 'ignored') ?? [];
   }

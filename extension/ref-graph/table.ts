@@ -9,8 +9,8 @@ import type { RefValue } from './values.ts';
 
 export const STYLE = `
 .kept { color: var(--vscode-charts-blue); }
-.forced, .rewritten { color: var(--vscode-list-warningForeground); }
-.deleted { color: var(--vscode-list-errorForeground); stroke-width: 2; }
+.forced, .rewritten { color: var(--vscode-editorWarning-foreground); }
+.deleted { color: var(--vscode-errorForeground); stroke-width: 2; }
 .dropped, .unknown { color: var(--vscode-descriptionForeground); }
 .node.dropped, .node.unknown { fill: var(--vscode-editor-background); }
 .node.unknown { stroke-dasharray: 2 1.5; }

@@ -21,7 +21,7 @@ const WIDTH = 622;
 export const STYLE = `
 .scrolls { margin: 16px 0 8px; overflow-x: auto; }
 .scrolls:focus-visible { outline: 1px solid var(--vscode-focusBorder); }
-.problem { padding-left: 8px; border-left: 3px solid var(--vscode-list-warningForeground); }
+.problem { padding-left: 8px; border-left: 3px solid var(--vscode-editorWarning-foreground); }
 .line { fill: none; stroke: var(--vscode-descriptionForeground); stroke-width: 1; }
 .line.used { stroke: var(--vscode-charts-blue); stroke-width: 3; }
 .line.broken { stroke: var(--vscode-errorForeground); stroke-dasharray: 5 4; }
@@ -33,17 +33,17 @@ text.broken { fill: var(--vscode-errorForeground); }
 .home .box { stroke: var(--vscode-foreground); stroke-width: 2; }
 .none .box, .unreachable .box { fill: none; stroke-dasharray: 3 3; }
 .unreachable .box { stroke: var(--vscode-errorForeground); }
-.stale .box { stroke: var(--vscode-list-warningForeground); }
+.stale .box { stroke: var(--vscode-editorWarning-foreground); }
 .mark { fill: none; stroke: currentColor; stroke-width: 1.5; color: var(--vscode-descriptionForeground); }
 .home .mark, .current .mark { fill: currentColor; color: var(--vscode-charts-green); }
 .behind .mark, .copying .mark { color: var(--vscode-foreground); }
-.stale .mark { color: var(--vscode-list-warningForeground); }
+.stale .mark { color: var(--vscode-editorWarning-foreground); }
 .unreachable .mark { color: var(--vscode-errorForeground); stroke-width: 2; }
 foreignObject div { overflow: hidden; line-height: 20px; text-overflow: ellipsis; white-space: nowrap; }
 foreignObject .name { font-weight: 600; }
 .copies th, .copies td { height: auto; padding-block: 3px; vertical-align: top; }
 .copies tbody th { min-width: 80px; white-space: normal; overflow-wrap: anywhere; }
-.copies .words { white-space: normal; }
+.copies .words { min-width: 120px; white-space: normal; }
 `;
 
 /** Each state has its own shape as well as a colour. The shapes are drawn around the origin. */
@@ -61,7 +61,9 @@ const middleOf = (row: number): number => (row + 0.5) * ROW_HEIGHT;
 
 function drawBox(copy: RegionCopy, y: number): Markup {
   const state = copyState(copy);
-  const facts = joined(', ', copyRole(copy), copy.pinned && 'pinned', copyLag(copy));
+  // A box has no room for the time at which a stale replica last matched its home.
+  const lag = copyLag({ ...copy, confirmedAt: undefined });
+  const facts = joined(', ', copyRole(copy), copy.pinned && 'pinned', lag);
   const top = y - BOX_HEIGHT / 2;
   const width = BOX_RIGHT - BOX_LEFT;
   return html`<g class="region ${state}">
@@ -132,10 +134,10 @@ function homeLines(placement: Placement, path: AgentPath | undefined): Line[] {
 export function drawRegions(placement: Placement, path: AgentPath | undefined): Markup {
   const height = Math.max(1, placement.regions.length) * ROW_HEIGHT;
   const agentY = height / 2;
-  // The lines share their trunks, so those of the path are drawn last.
-  const lines = [...agentLines(placement, path, agentY), ...homeLines(placement, path)].sort(
-    (a, b) => Number(a.used) - Number(b.used),
-  );
+  // The lines share their trunks, so those that work are drawn over broken ones, and the path over all.
+  const layer = ({ used, latencyMs }: Line): number => (used ? 2 : Number(latencyMs !== undefined));
+  const lines = [...agentLines(placement, path, agentY), ...homeLines(placement, path)];
+  lines.sort((a, b) => layer(a) - layer(b));
   const label = joined(' ', 'A drawing of the regions.', path && pathText(path));
   return html`<svg width="${WIDTH}" height="${height}" role="img" aria-label="${label}">
     ${lines.map(drawLine)}

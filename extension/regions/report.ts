@@ -37,8 +37,8 @@ function describeRemote({ url, measuredAt, problems, placement, path }: HealthRe
       ${drawRegions(placement, path)}
     </div>
     <p class="quiet">
-      The thick line is the agent's path. Each time is one round trip: on the left from this machine, and on
-      the right from a region to the home.
+      The thick line is the agent's path. Times are round trips: from this machine on the left, to the home on
+      the right.
     </p>
     <div id="copies-${at}" class="scrolls" role="region" aria-label="Copies" tabindex="0">
       <table class="copies" aria-label="Copies">

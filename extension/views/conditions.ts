@@ -70,6 +70,7 @@ export function appearanceOf(repository: WorkspaceRepository): Appearance {
     ...appearance,
     ...(plain && PLAIN_APPEARANCES[condition]),
     ...(condition === 'signedOut' && loginAppearance(repository)),
+    ...(condition === 'live' && repository.stale && { word: 'May be stale' }),
     ...(warned && { icon: 'warning', color: WARNING }),
   };
 }

@@ -44,7 +44,7 @@ export function registerStatusBar({ agent, workspace, forecasts }: FeatureContex
       upstream && `${upstream.commits.toLocaleString()} incoming`,
     );
     // The counts alone would pass for current ones.
-    const label = active.condition === 'live' ? news || word : joined(', ', word, news);
+    const label = active.condition === 'live' && !active.stale ? news || word : joined(', ', word, news);
     const tooltip = joined(
       '\n\n',
       files && `${count(files, 'file')} would conflict with what teammates have pushed.`,

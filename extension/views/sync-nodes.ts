@@ -78,7 +78,7 @@ function upToDateNodes(
   { branch = 'HEAD', branches, forced }: Incoming,
 ): TreeNode[] {
   if (forced || branches.some(({ role }) => role !== 'topic') || appearanceOf(repository).advice) return [];
-  if (repository.condition !== 'live' || !repository.lastSuccess)
+  if (repository.condition !== 'live' || repository.stale || !repository.lastSuccess)
     return branches.length > 0 ? [] : [leaf('none', { label: 'Nothing waiting', icon: 'dash' })];
   const tooltip = `${branch} has every commit of its upstream and of the default branch.`;
   return [leaf('none', { label: 'Up to date', tooltip, icon: 'check' })];
