@@ -47,6 +47,7 @@ const LAYERS = {
     'commands/',
     'forecast/',
     'ref-graph/',
+    'regions/',
     'explain/',
     'views/',
     'ui/',

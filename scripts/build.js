@@ -1,6 +1,16 @@
 // Generates the protobuf code, then bundles each executable into dist/ and the extension into extension/dist/.
 import { build } from 'esbuild';
-import { chmodSync, cpSync, mkdirSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
+import { createHash } from 'node:crypto';
+import {
+  chmodSync,
+  cpSync,
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  writeFileSync,
+} from 'node:fs';
 import { basename, join } from 'node:path';
 import { promisify } from 'node:util';
 import { pbjs } from 'protobufjs-cli';
@@ -84,7 +94,16 @@ async function generateProtobuf(schema) {
   const flags = `-t static-module -w esm --dts --force-number --null-semantics --dependency protobufjs/minimal.js
     --no-create --no-verify --no-convert --no-delimited --no-typeurl --no-service
     -r ${name} -o shared/generated/${name}.js`;
+  // Generating takes much of a build's time, so it is skipped if its inputs and outputs are as it last left them.
+  const stamp = `shared/generated/${name}.sha256`;
+  const outputs = ['js', 'd.ts'].map((extension) => `shared/generated/${name}.${extension}`);
+  const digest = () =>
+    [...SCHEMAS, 'node_modules/protobufjs-cli/package.json', ...outputs]
+      .reduce((hash, file) => hash.update(readFileSync(file)), createHash('sha256').update(flags))
+      .digest('hex');
+  if ([stamp, ...outputs].every(existsSync) && readFileSync(stamp, 'utf8') === digest()) return;
   await promisify(pbjs.main)([...flags.split(/\s+/), schema]);
+  writeFileSync(stamp, digest());
 }
 
 /** Returns the folders of the packages that the bundle contains. */
