@@ -9,7 +9,11 @@ export class NodeProcess {
   url = '';
   /** Set if the flags have `--ssh-listen`. */
   sshUrl = '';
+  /** Set if the flags have `--peer-cert`. Another node takes it as its `--seed`. */
+  peerAddress = '';
   log = '';
+  /** The words before the command, such as those that enter a network namespace. */
+  launcher: string[] = [];
   executable = join(DIST, 'bin/git-dht-node');
   private child: ChildProcess | undefined;
 
@@ -30,14 +34,18 @@ export class NodeProcess {
     // Unless a test asks for it, no repack starts behind its back.
     const flags = ['--listen', listen, '--data', this.data, '--quiet-seconds', '86400', ...this.flags];
     if (this.sshUrl) flags.push('--ssh-listen', new URL(this.sshUrl).host);
-    const args = [this.executable, 'serve', ...flags];
-    const child = spawn(process.execPath, args, { env: this.box.env, stdio: ['ignore', 'pipe', 'pipe'] });
+    const [program, ...args] = [...this.launcher, process.execPath, this.executable, 'serve', ...flags];
+    const child = spawn(program, args, { env: this.box.env, stdio: ['ignore', 'pipe', 'pipe'] });
     this.child = child;
     child.stderr.on('data', (data) => (this.log += data));
+    const awaited = new Map([['listening on', 'url']]);
+    if (flags.includes('--ssh-listen')) awaited.set('ssh on', 'sshUrl');
+    if (flags.includes('--peer-cert')) awaited.set('peering at', 'peerAddress');
     for await (const line of createInterface(child.stdout)) {
-      const [, what, url] = /^(listening|ssh) on (\S+)$/.exec(line) ?? [];
-      if (url) this[what === 'ssh' ? 'sshUrl' : 'url'] = url;
-      if (what === (flags.includes('--ssh-listen') ? 'ssh' : 'listening')) return this;
+      const [, words, address] = /^(.*) (\S+)$/.exec(line) ?? [];
+      if (awaited.has(words)) this[awaited.get(words)] = address;
+      awaited.delete(words);
+      if (awaited.size === 0) return this;
     }
     throw new Error(`the node did not start:\n${this.log}`);
   }
