@@ -37,7 +37,7 @@ export class Host {
 
   /**
    * The test's own process is in no region. This returns a URL on its loopback that leads to `url` as if it were on
-   * this host. If nothing listens at `url`, a connection is accepted and then closed.
+   * this host. The client must speak first. If nothing listens at `url`, its connection is then closed.
    */
   async reach(url: string) {
     const { protocol, hostname, port, origin } = new URL(url);

@@ -89,6 +89,8 @@ def relay(client, namespace, target):
     with inside(namespace):
         server = socket.socket()
     with client, server, contextlib.suppress(OSError):
+        # Node 20's first `fetch` can hang if its connection is closed before it has sent anything.
+        client.recv(1, socket.MSG_PEEK)
         server.connect(target)
         for end in client, server:
             end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -1,4 +1,5 @@
 // Three ways to reach a node. Each reports what it was told, and throws if it was told nothing.
+import { rmSync } from 'node:fs';
 import { encodePackets, FLUSH } from '../../../shared/protocol/pkt-line.ts';
 import type { Sandbox } from '../../support/sandbox.ts';
 import { wireClient } from '../../support/wire-client.ts';
@@ -36,14 +37,27 @@ export function websocketClient(box: Sandbox) {
       const commands = updates.map(({ ref, from, to }) => [ref, from, to]);
       return (await connection(url)).push(commands, pack, { atomic: updates.length > 1 });
     },
+    async ask(url: string, request: object) {
+      return (await connection(url)).ask(request);
+    },
     async fetch(url: string, want: string, have?: string): Promise<Buffer> {
       return (await (await connection(url)).fetch([want], have ? [have] : [])).data;
     },
   };
 }
 
-async function request(url: string, options?: RequestInit) {
-  const response = await fetch(url, options);
+/** `fetch` refuses a URL with a password, which git and the WebSocket client send as a token. */
+export function splitToken(address: string) {
+  const url = new URL(address);
+  const token = url.password;
+  url.username = url.password = '';
+  return { url: url.href, token };
+}
+
+async function request(address: string, options?: RequestInit) {
+  const { url, token } = splitToken(address);
+  const headers = { ...options?.headers, ...(token && { authorization: `Bearer ${token}` }) };
+  const response = await fetch(url, { ...options, headers });
   const text = await response.text();
   if (!response.ok) throw new Error(`error: ${response.status} ${text}`);
   return text;
@@ -67,6 +81,14 @@ export const httpClient: Client = {
     });
   },
 };
+
+/** Clones with stock git, which checks every object, and returns the refs. The clone is removed. */
+export async function cloneRefs(box: Sandbox, url: string, folder: string) {
+  await box.git('.', '-c', 'fetch.fsckObjects=true', 'clone', '-q', '--bare', url, folder);
+  const refs = parseRefs(await box.git(folder, 'show-ref'));
+  rmSync(box.path(folder), { recursive: true });
+  return refs;
+}
 
 /** Stock git in a repository of its own, for one operation at a time. Its `list` is a fetch. */
 export async function gitClient(box: Sandbox, folder: string): Promise<Client> {

@@ -54,7 +54,7 @@ export async function runFaults(box: Sandbox, size: { seed: number; operations: 
   return { size, seconds, faults, clones, nodes: rig.nodes, history: { initial, operations, final } };
 }
 
-function tally<T>(items: T[], label: (item: T) => string) {
+export function tally<T>(items: T[], label: (item: T) => string) {
   const labels = items.map(label).sort();
   return [...new Set(labels)].map(
     (each) => `  ${each}: ${labels.lastIndexOf(each) - labels.indexOf(each) + 1}`,

@@ -4,7 +4,7 @@ import { noise } from '../../support/noise.ts';
 import { packOf } from '../../support/packs.ts';
 import { Random } from '../../support/random.ts';
 import type { Sandbox } from '../../support/sandbox.ts';
-import { gitClient, httpClient, websocketClient, type Client } from './clients.ts';
+import { cloneRefs, gitClient, httpClient, websocketClient, type Client } from './clients.ts';
 import { makeCommit } from './commits.ts';
 import type { Operation, Refs } from './history.ts';
 
@@ -19,6 +19,15 @@ const LARGE_BYTES = 300_000;
 
 type Result = Pick<Operation, 'outcome' | 'saw' | 'moved' | 'error'>;
 
+interface WorkloadOptions {
+  /** How many stock gits run at once. */
+  gits?: number;
+  /** The share of stock git's rounds that start with a clone. */
+  clones?: number;
+  /** How long the clients leave a node alone after it has answered with an error. */
+  backOffMs?: number;
+}
+
 /** Clients that contend for a few refs through random nodes, and the record of what they were told. */
 export class Workload {
   readonly operations: Operation[] = [];
@@ -27,6 +36,8 @@ export class Workload {
   private readonly known: Refs = {};
   private readonly parents = new Map<string, string>();
   private readonly pending: Set<Promise<unknown>>[];
+  /** For each node, the time until which the clients leave it alone. */
+  private readonly avoided: number[];
   private loops: Promise<void>[] = [];
   private stopped = false;
 
@@ -34,7 +45,9 @@ export class Workload {
     private readonly box: Sandbox,
     private readonly urls: string[],
     private readonly seed: number,
+    private readonly options: WorkloadOptions = {},
   ) {
+    this.avoided = urls.map(() => 0);
     this.pending = urls.map(() => new Set());
     box.defer(() => void (this.stopped = true));
   }
@@ -52,15 +65,24 @@ export class Workload {
 
   async start() {
     Object.assign(this.known, this.initial);
-    const git = await gitClient(this.box, 'client.git');
-    this.loops = [...LIGHT_CLIENTS.map((name, at) => this.runLight(name, at)), this.runGit(git)];
+    const names = Array.from({ length: this.options.gits ?? 1 }, (_, at) => `git-${at}`);
+    const gits = await Promise.all(names.map((name) => gitClient(this.box, name)));
+    this.loops = [
+      ...LIGHT_CLIENTS.map((name, at) => this.runLight(name, at)),
+      ...gits.map((git, at) => this.runGit(git, names[at])),
+    ];
+  }
+
+  /** Waits for the answers to the operations that have started so far. */
+  async answered() {
+    await Promise.all(this.pending.flatMap((each) => [...each]));
   }
 
   /** Waits for every answer. */
   async stop() {
     this.stopped = true;
     await Promise.all(this.loops);
-    await Promise.all(this.pending.flatMap((each) => [...each]));
+    await this.answered();
   }
 
   private async runLight(name: 'websocket' | 'http', number: number) {
@@ -87,7 +109,7 @@ export class Workload {
         }));
       } else {
         const want = known[random.pick(REFS)];
-        running = this.record({ kind: 'fetch', client: name, node }, async (url) => {
+        running = this.record({ kind: 'fetch', client: name, node, want }, async (url) => {
           checkPack(await websocket.fetch(url, want, this.parents.get(want)));
           return { outcome: 'ok' };
         });
@@ -101,16 +123,24 @@ export class Workload {
     }
   }
 
-  private async runGit(git: Client) {
-    const random = new Random(`${this.seed}/git`);
+  private async runGit(git: Client, name: string) {
+    const random = new Random(`${this.seed}/${name}`);
     for (let step = 0; !this.stopped; step++) {
+      if (random.chance(this.options.clones ?? 0))
+        await this.record(
+          { kind: 'clone', client: 'git', node: await this.chooseNode(random) },
+          async (url) => ({
+            outcome: 'ok',
+            saw: await cloneRefs(this.box, url, `${name}-clone`),
+          }),
+        );
       const request = { kind: 'fetch', client: 'git', node: await this.chooseNode(random) } as const;
       const { saw } = await this.record(request, async (url) => ({
         outcome: 'ok',
         saw: await git.list(url),
       }));
       const refs = new Set(random.pick([[REFS[7]], [REFS[7], random.pick(REFS)], [random.pick(REFS)]]));
-      if (saw) await this.push('git', git, await this.chooseNode(random), `git/${step}`, refs, saw);
+      if (saw) await this.push('git', git, await this.chooseNode(random), `${name}/${step}`, refs, saw);
       await sleep(100);
     }
   }
@@ -118,7 +148,8 @@ export class Workload {
   private async chooseNode(random: Random) {
     for (; ; await sleep(20)) {
       const node = random.below(this.urls.length);
-      if (this.pending[node].size < MOST_PENDING || this.stopped) return node;
+      const isFree = this.pending[node].size < MOST_PENDING && this.avoided[node] <= performance.now();
+      if (isFree || this.stopped) return node;
     }
   }
 
@@ -153,6 +184,8 @@ export class Workload {
       .then((result) => {
         const operation = { ...request, ...result, start, end: performance.now() };
         this.operations.push(operation);
+        if (result.outcome === 'unknown')
+          this.avoided[request.node] = operation.end + (this.options.backOffMs ?? 0);
         this.pending[request.node].delete(running);
         return operation;
       });
