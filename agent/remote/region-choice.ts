@@ -49,6 +49,10 @@ export class RegionChoice {
     return true;
   }
 
+  hasFault(region: string): boolean {
+    return this.faults.has(region);
+  }
+
   hasLesserFault(region: string, than: RegionFault): boolean {
     return this.severity(region) < SEVERITIES[than];
   }

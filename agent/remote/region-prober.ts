@@ -1,3 +1,4 @@
+import { LRUCache } from 'lru-cache';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Backoff } from '../../shared/async/backoff.ts';
 import { abortable } from '../../shared/async/signals.ts';
@@ -29,6 +30,8 @@ export async function readFault(client: NodeClient): Promise<RegionFault | undef
  */
 export class RegionProber {
   private readonly probes = new Map<NodeRoute, AbortController>();
+  /** By region. It outlasts a recovery, so that the agent returns ever later to a region that keeps failing. */
+  private readonly backoffs = new LRUCache<string, Backoff>({ max: 256, ttl: 2 * MAX_DELAY_MS });
 
   constructor(
     private readonly context: NodeClientContext & { table: NodeTable },
@@ -51,8 +54,8 @@ export class RegionProber {
   }
 
   private async keepProbing(node: NodeRoute, signal: AbortSignal): Promise<void> {
-    const backoff = new Backoff(FIRST_DELAY_MS, MAX_DELAY_MS);
     let client: NodeClient | undefined;
+    if (this.choice.hasFault(node.region)) await this.pause(node.region, signal);
     while (!signal.aborted) {
       if (!client || client.closed) client = new NodeClient(node, this.context);
       try {
@@ -64,9 +67,15 @@ export class RegionProber {
         // Wrong credentials are sent again only when someone asks.
         if (failure.code === 'UNAUTHENTICATED') return;
       }
-      await sleep(backoff.next(), undefined, { signal, ref: false }).catch(() => {});
+      await this.pause(node.region, signal);
     }
     client?.close(new DhtError('cancelled', 'the connection is no longer needed'));
+  }
+
+  private async pause(region: string, signal: AbortSignal): Promise<void> {
+    const backoff = this.backoffs.get(region) ?? new Backoff(FIRST_DELAY_MS, MAX_DELAY_MS);
+    this.backoffs.set(region, backoff);
+    await sleep(backoff.next(), undefined, { signal, ref: false }).catch(() => {});
   }
 
   private async probe(client: NodeClient, region: string): Promise<void> {

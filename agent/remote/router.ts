@@ -104,7 +104,7 @@ export class Router implements NodeClientContext {
     if (region !== undefined && (recovered || isFirst)) this.rebalance();
   }
 
-  /** Notes a fault of a client's region, moves to a better region if there is one, and returns whether it has. */
+  /** Notes a fault of a client's region, moves to a better region if there is one, and returns whether it is in one. */
   async leaveRegion(client: NodeClient, fault: RegionFault): Promise<boolean> {
     const region = this.regionOf(client);
     if (region === undefined) return false;
@@ -113,7 +113,7 @@ export class Router implements NodeClientContext {
     if (this.regions.setFault(region, fault)) void this.table.remeasure();
     await this.settle();
     const now = this.regionOf(this.primary);
-    return now !== undefined && now !== region && this.regions.hasLesserFault(now, fault);
+    return now !== undefined && this.regions.hasLesserFault(now, fault);
   }
 
   /** Resolves when the primary is in the best region, or when that has taken too long. */

@@ -1,6 +1,6 @@
 // The methods that show and change which regions have a repository. Each passes one request on to a node.
 import { abortable } from '../../../shared/async/signals.ts';
-import { DhtError, hasReason } from '../../../shared/errors.ts';
+import { DhtError } from '../../../shared/errors.ts';
 import { REGION_NAME } from '../../../shared/identity/certificate.ts';
 import type { wire } from '../../../shared/rpc/messages.ts';
 import type { RegionMethods } from '../../client/regions-api.ts';
@@ -54,11 +54,5 @@ async function send(
 ): Promise<wire.Reply | undefined> {
   const onMessage = (line: string, bytes: number): void =>
     onProgress({ phase: line.trim(), ...(bytes && { bytes }) });
-  try {
-    return (await request(connection, message, { signal, onMessage })).reply;
-  } catch (error) {
-    if (!hasReason(error, 'unsupported-request')) throw error;
-    const advice = 'its operator must upgrade it, and start it with --peer-cert';
-    throw new DhtError('not-federated', 'this node is not in a federation of regions', { advice });
-  }
+  return (await request(connection, message, { signal, onMessage })).reply;
 }
