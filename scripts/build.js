@@ -23,6 +23,7 @@ const SCHEMAS = [
   'shared/rpc/proto/wire.proto',
   'shared/rpc/proto/certificate.proto',
   'server/backend/etcd/etcd.proto',
+  'server/regions/peer.proto',
   'server/peers/network.proto',
 ];
 /** Each of these tables maps a file in dist/ to its entry point. */

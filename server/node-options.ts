@@ -7,6 +7,8 @@ import type { WebhookTiming } from './hooks/webhooks/sender.ts';
 import type { Limits } from './limits.ts';
 import type { Policy } from './maintenance/policy.ts';
 import type { Protocol, UpstreamPattern } from './mirror/address.ts';
+import type { PeerSettings } from './peers/overlay.ts';
+import type { RegionSettings } from './regions/settings.ts';
 import type { MemoryPlan } from './worker/memory.ts';
 
 export interface NodeOptions extends Stores, MemoryPlan {
@@ -23,6 +25,9 @@ export interface NodeOptions extends Stores, MemoryPlan {
   /** Where a node with a remote chunk store keeps copies of stored files, and how many bytes of them. */
   diskCache?: { folder: string; bytes: number };
   region: string;
+  /** Set if the node is in a federation. Its `region` is then that of its certificate. */
+  peers?: PeerSettings;
+  regionSettings?: RegionSettings;
   /** Where agents can reach this node, and no other. Port 0 means the one that it listens on. */
   advertise?: URL;
   keyFolder: string;

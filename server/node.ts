@@ -29,7 +29,7 @@ import { Caches } from './odb/caches.ts';
 import { PageCache } from './odb/page-cache.ts';
 import { PushProcessor } from './push/push.ts';
 import { Problems } from './repository/problems.ts';
-import { Pins, Repositories } from './repository/repository.ts';
+import { Pins, Repositories, type Job } from './repository/repository.ts';
 import { Authenticator } from './service/access/authenticator.ts';
 import { OidcSource } from './service/access/oidc/source.ts';
 import { PushTokens } from './service/access/push-tokens.ts';
@@ -40,6 +40,7 @@ import { withCachedRepositories } from './service/cache/upload-pack.ts';
 import { Dispatcher } from './service/dispatcher.ts';
 import type { GitService } from './service/git-stream.ts';
 import { Health } from './service/health.ts';
+import type { MirroredLfs } from './service/lfs/mirrored.ts';
 import { ManualMaintenance } from './service/maintenance.ts';
 import { Metrics } from './service/metrics.ts';
 import { startHostServices } from './service/other-hosts.ts';
@@ -67,6 +68,8 @@ const CACHE_SHARES = {
 interface RunningNode {
   url: string;
   sshUrl: string | undefined;
+  /** The multiaddr at which the other nodes of its federation reach it. */
+  peerAddress: string | undefined;
   caches: Caches;
   /** What another transport needs to serve git. */
   git: Record<'uploadPack' | 'receivePack', GitService> & {
@@ -97,7 +100,7 @@ async function assemble(
   onClose: (stop: () => unknown) => void,
 ): Promise<Omit<RunningNode, 'close'>> {
   const { host, meta, keyring, diskCache, cephMetrics, region, policy, limits, tls, log } = options;
-  const { cache: cacheSettings = DEFAULT_CACHE_SETTINGS, lfsHosts = [], publicUrl } = options;
+  const { cache: cacheSettings = DEFAULT_CACHE_SETTINGS, lfsHosts = [], publicUrl, peers } = options;
   const stopper = new AbortController();
   const stopping = stopper.signal;
   setMaxListeners(0, stopping);
@@ -106,7 +109,8 @@ async function assemble(
   onClose(() => authenticator.close());
   authenticator.addSource(new OidcSource(meta, log, stopping));
   const isExposed = !isLoopback(host);
-  if (!authenticator.needsTokens) {
+  // Another region than the root gets its tokens from there.
+  if (!authenticator.needsTokens && peers?.region === peers?.rootRegion) {
     if (cacheSettings.upstreams.length === 0) requireLoopback(host, 'token create');
     if (options.ssh) requireLoopback(options.ssh.host, 'key add');
   }
@@ -147,11 +151,20 @@ async function assemble(
   const jobs = new MaintenanceJobs({ meta, workers, policy, sweeper, scrubber, problems, fetches });
   const scheduler = new MaintenanceScheduler(jobs, policy, log, stopping);
 
-  // Pushes and mirrors.
   const metrics = new Metrics({ caches, chunks, disk, workers, problems });
   const { registry } = metrics;
+
+  // Regions. The services change a repository's records through `atHome`, so that none is changed during a move.
+  const storage = { meta, chunks, keyring, repositories, workers, problems, jobs, sweeper, cleaner };
+  const openMirroredLfs: MirroredLfs['open'] = (...object) => mirroredLfs.open(...object);
+  const regional = { ...storage, openMirroredLfs, registry, limits, log, stopping };
+  const regions =
+    peers && (await (await import('./node-regions.ts')).openRegions(options, regional, authenticator));
+  const { federation, forwarder, atHome = meta } = regions ?? {};
+
+  // Pushes and mirrors.
   const endpoints = new EndpointClient(options.hookHosts);
-  const rules = new PushRules({ meta, keyring, endpoints, publicUrl, registry, log });
+  const rules = new PushRules({ meta: atHome, keyring, endpoints, publicUrl, registry, log });
   const pushTokens = await PushTokens.open(meta);
   onClose(() => pushTokens.close());
   authenticator.addSource(pushTokens);
@@ -160,16 +173,16 @@ async function assemble(
     afterPush: (repository, snapshot) => scheduler.afterPush(repository, snapshot),
   });
   const allowed = { protocols: options.mirrorProtocols, patterns: options.mirrorUpstreams };
-  const mirrors = new Mirrors({ meta, keyring, pushes, problems, allowed }, stopping);
+  const mirrors = new Mirrors({ meta: atHome, keyring, pushes, problems, allowed }, stopping);
   await mirrors.settings.encryptAll();
 
   // Services.
   const quotas = new Quotas(limits);
   const audit = new AuditLog(options.audit);
-  const dispatcher = new Dispatcher(repositories, quotas, { audit, metrics, log, scrubber });
+  const dispatcher = new Dispatcher(repositories, quotas, { audit, metrics, log, scrubber }, regions?.router);
   const uploadPack = createUploadPack({ fetches, problems, limits });
   const receivePack = createReceivePack(pushes, limits);
-  const parts = { meta, chunks, repositories, workers, pushes, mirrors, cleaner, problems, registry };
+  const parts = { ...storage, meta: atHome, pushes, mirrors, registry, replicaLfs: federation?.replicaLfs };
   const { git, cache, cached, forwarding, mirroredLfs, lfs } = await startHostServices(
     { ...parts, limits, log, stopping },
     cacheSettings,
@@ -182,18 +195,22 @@ async function assemble(
   };
   const reads = { memory: workers.fetchMemory, limits };
   const transfers = new Transfers(fetches, pushes, limits, workers.fetchMemory);
-  const admin = new Administration(meta, pushes, mirrors, mirroredLfs, cache);
+  const admin = new Administration(meta, pushes, mirrors, mirroredLfs, cache, regions?.administration);
   const maintenance = new ManualMaintenance(jobs, sweeper, scheduler);
-  const webhooks = new WebhookAdministration({ meta, keyring }, endpoints, limits);
+  const webhooks = new WebhookAdministration({ meta: atHome, keyring }, endpoints, limits);
+  forwarder?.receivePushes(dispatcher, receivePack);
 
   // Front ends. The node's key depends on its port, so the first requests may have to wait for the key.
   const server = await listen(options);
   onClose(() => server.close().closeAllConnections());
   const { port } = server.address() as AddressInfo;
-  const opening = loadNodeKey(options.keyFolder, port).then((key) => {
+  const opening = loadNodeKey(options.keyFolder, port).then(async (key) => {
     const advertised = advertisedUrl(options, port);
     const identity = { key, region, port, address: advertised ? toMultiaddr(advertised) : '' };
     const membership = new Membership(identity, meta, { caches, repositories }, log);
+    onClose(() => membership.leave());
+    // Other regions learn of this node from its region's registry.
+    if (federation) await membership.join();
     const chunkEngine = cephMetrics ? withCephMetrics(chunks.engine, cephMetrics) : chunks.engine;
     const health = new Health(stores, chunkEngine, membership, problems);
     const authentication = new HttpAuthentication({
@@ -205,13 +222,16 @@ async function assemble(
       audit,
       isExposed,
     });
-    const routed = { ...overHttp, reads, cached, admin, health, metrics, membership };
-    const handlers = callHandlers(transfers, admin, maintenance, health, problems, cached, rules, webhooks);
-    return {
-      membership,
-      http: new HttpFrontEnd(authentication, dispatcher, routed),
-      webSocket: new WebSocketFrontEnd(authentication, dispatcher, handlers, limits),
-    };
+    const prove = (challenge: string): Uint8Array =>
+      membership.prove(challenge, federation?.overlay?.certificate);
+    const routed = { ...overHttp, reads, cached, admin, health, metrics, prove, regions };
+    const called = { transfers, admin, maintenance, health, problems, cached, rules, webhooks };
+    const handlers = callHandlers({ ...called, regions: regions?.administration });
+    const http = new HttpFrontEnd(authentication, dispatcher, routed);
+    const webSocket = new WebSocketFrontEnd(authentication, dispatcher, handlers, limits, forwarder);
+    onClose(() => federation?.overlay?.close());
+    await federation?.connect(key, identity.address);
+    return { membership, http, webSocket };
   });
   const onceOpen = (serve: (parts: Awaited<typeof opening>) => Promise<void>): void =>
     void opening.then(serve, () => {});
@@ -235,16 +255,19 @@ async function assemble(
     receivePack,
     uploadArchive: (request, stream) => uploadArchive(reads, request, stream),
     access: sshAccess,
+    forwarder,
     serveAgent: (stream, peer) => webSocket.serveStream(stream, peer),
     httpUrl: new URL(publicUrl ?? advertisedUrl(options, port) ?? url),
   });
   onClose(() => ssh?.close());
 
   // Background work.
-  onClose(() => membership.leave());
-  await membership.join();
-  const maintain = (name: string, signal: AbortSignal): Promise<void> =>
-    scheduler.runPeriodicJobs({ repository: repositories.open(name), signal });
+  await (federation?.follow(membership.locator) ?? membership.join());
+  const maintainHome = (job: Job): Promise<void> => scheduler.runPeriodicJobs(job);
+  const maintain = (name: string, signal: AbortSignal): Promise<void> => {
+    const job = { repository: repositories.open(name), signal };
+    return federation?.maintain(job, maintainHome) ?? maintainHome(job);
+  };
   void runPeriodicMaintenance({ meta, roundMs: policy.roundMs, maintain, cleaner, problems }, log, stopping);
   upgradeOldIndexes(meta, (name) => scheduler.upgradeIndexes(repositories.open(name))).catch(
     (err: unknown) => {
@@ -265,10 +288,12 @@ async function assemble(
   return {
     url,
     sshUrl: ssh && urlOf('ssh', options.ssh!.host, ssh.port),
+    peerAddress: federation?.overlay?.address,
     caches,
     git: { authenticator, dispatcher, uploadPack, receivePack },
     async drain(signal) {
       void membership.drain();
+      if (federation) federation.links.isDraining = true;
       webSocket.endSubscriptions();
       await Promise.all([dispatcher.drain(signal), ssh?.drain(signal)]);
       await webSocket.flush(signal);

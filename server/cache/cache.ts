@@ -8,7 +8,7 @@ import type { HostCredentials } from '../host/credentials.ts';
 import { listRepositories } from '../repository/catalog.ts';
 import { Admissions } from './admissions.ts';
 import { Copy, type CopyDependencies } from './copy.ts';
-import { Evictor, type EvictionDependencies } from './eviction.ts';
+import { evictableCopies, Evictor, type EvictionDependencies } from './eviction.ts';
 import { CacheMetrics } from './metrics.ts';
 import { Subscribers } from './subscribers.ts';
 import { copyName, hostUrl, isWithin, upstreamOf, type CacheSettings } from './upstreams.ts';
@@ -47,8 +47,8 @@ export class ReadThroughCache {
     this.subscribers = new Subscribers(dependencies.meta, settings.pollMs);
     this.evictor = new Evictor(
       dependencies,
+      evictableCopies(dependencies, (name) => this.copies.peek(name)?.usedMs ?? 0),
       settings.diskBytes,
-      (name) => this.copies.peek(name)?.usedMs ?? 0,
     );
     this.metrics = new CacheMetrics(dependencies.registry, () => this.evictor.bytes);
   }

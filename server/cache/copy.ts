@@ -17,12 +17,11 @@ import { CACHED_NAMES } from '../repository/name-index.ts';
 import type { RefUpdate } from '../repository/ref-transaction.ts';
 import type { Repositories, Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
-import { CACHED, CACHED_CHANGES, deleteCopy, raiseTimes, timesIn, type CopyTimes } from './records.ts';
+import { CACHED, CACHED_CHANGES, deleteCopy, UsageRecord } from './records.ts';
 import { expiredWantedRefs, hasAll, missingFrom, wantedRef } from './wants.ts';
 
 /** With more wants that are no branch or tag, the branches are downloaded first, since they probably reach most of them. */
 const MAX_WANTED_WITH_BRANCHES = 100;
-const SAVE_TIMES_MS = 60_000;
 /** After a pack with all branches has been refused, it is not downloaded again for this long. */
 const REFUSED_MS = 10 * 60_000;
 
@@ -47,14 +46,11 @@ interface Listing {
  * It decides nothing about access: a caller must have been admitted by the host, and must be given only what the host
  * would give.
  */
-export class Copy implements CopyTimes {
-  usedMs = 0;
-  confirmedMs = 0;
+export class Copy extends UsageRecord {
   /** When its refs were last updated in the background. */
   refreshedMs = 0;
   /** A line about the download that is running, for those who wait for it. */
   progress = '';
-  private savedMs = 0;
   private refused: { error: DhtError; untilMs: number } | undefined;
   private readonly mutex = pLimit(1);
   /** The wants of each request that waits. A failure is passed on to the requests that its download was to serve. */
@@ -63,18 +59,8 @@ export class Copy implements CopyTimes {
   constructor(
     readonly name: string,
     private readonly dependencies: CopyDependencies,
-  ) {}
-
-  /** Records a use. Only the order of eviction depends on it, so it does not wait for the write. */
-  touch(): void {
-    this.usedMs = Date.now();
-    if (this.usedMs - this.savedMs >= SAVE_TIMES_MS) this.saveTimes().catch(() => {});
-  }
-
-  /** When the copy's refs were last known to be the host's, on any node. */
-  async lastConfirmedMs(): Promise<number> {
-    const saved = timesIn(await this.dependencies.meta.get(CACHED + this.name));
-    return saved.confirmedMs && Math.max(saved.confirmedMs, this.confirmedMs);
+  ) {
+    super(dependencies.meta, CACHED + name);
   }
 
   async has(wants: ObjectId[]): Promise<boolean> {
@@ -136,7 +122,7 @@ export class Copy implements CopyTimes {
     });
     this.confirmedMs = 0;
     this.usedMs = Date.now();
-    await this.saveTimes();
+    await this.save();
     return { repository, snapshot: created.snapshot };
   }
 
@@ -201,7 +187,7 @@ export class Copy implements CopyTimes {
       throw error;
     }
     this.confirmedMs = askedMs;
-    await Promise.all([this.saveTimes(), announces && changes.length > 0 && this.announce()]);
+    await Promise.all([this.save(), announces && changes.length > 0 && this.announce()]);
     return repository.snapshot();
   }
 
@@ -257,12 +243,8 @@ export class Copy implements CopyTimes {
     return snapshot;
   }
 
-  private async find(): Promise<{ repository: Repository; snapshot: Snapshot | undefined }> {
-    for (;;) {
-      const repository = this.dependencies.repositories.open(this.name);
-      const snapshot = await repository.find();
-      if (!repository.stale) return { repository, snapshot };
-    }
+  private find(): Promise<{ repository: Repository; snapshot: Snapshot | undefined }> {
+    return this.dependencies.repositories.find(this.name);
   }
 
   /** Another node may evict the copy during the work, which then starts again. */
@@ -275,10 +257,5 @@ export class Copy implements CopyTimes {
         return work(signal);
       }),
     );
-  }
-
-  private saveTimes(): Promise<void> {
-    this.savedMs = Date.now();
-    return raiseTimes(this.dependencies.meta, this.name, this);
   }
 }

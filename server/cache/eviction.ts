@@ -37,9 +37,19 @@ interface MeasuredCopy {
   bytes: number;
 }
 
+/** One kind of copy that is made on demand: the cache's, or a region's replicas. */
+export interface Evictable {
+  budgetFlag: string;
+  maxIdleMs: number;
+  /** The copies that count against the budget. */
+  list(): Promise<Omit<MeasuredCopy, 'bytes'>[]>;
+  /** Resolves to false if the copy must stay for now. */
+  delete(copy: MeasuredCopy): Promise<boolean>;
+}
+
 /**
- * Keeps the cache within its budget, by deleting the LFS objects and the copies that were used least recently. It
- * measures the cache every hour from `run` on, and whenever downloads have taken half of the room that was left.
+ * Keeps copies within their budget, by deleting the LFS objects and the copies that were used least recently. It
+ * measures them at least every hour from `run` on, and whenever downloads have taken half of the room that was left.
  */
 export class Evictor {
   /** The last measurement, and what this node has downloaded since. */
@@ -49,21 +59,22 @@ export class Evictor {
   private readonly check = coalesce(() =>
     this.evict().catch((err: unknown) => {
       const { log, stopping } = this.dependencies;
-      if (!stopping.aborted) log.warn({ err }, 'the cache could not be trimmed, and will be tried again');
+      if (!stopping.aborted) log.warn({ err }, 'copies could not be evicted, and will be tried again');
     }),
   );
 
   constructor(
     private readonly dependencies: EvictionDependencies,
+    private readonly copies: Evictable,
     private readonly budget: number,
-    /** This node knows of uses that it has not recorded yet. */
-    private readonly localUseMs: (name: string) => number,
   ) {}
 
   async run(): Promise<void> {
     const options = { signal: this.dependencies.stopping, ref: false };
     do await this.check();
-    while (await sleep(MEASURE_EVERY_MS, true, options).catch(() => false));
+    while (
+      await sleep(Math.min(MEASURE_EVERY_MS, this.copies.maxIdleMs / 2), true, options).catch(() => false)
+    );
   }
 
   add(bytes: number): void {
@@ -83,9 +94,8 @@ export class Evictor {
       const isDamaged = problems
         .of({ knownId: copy.id, name: copy.name })
         .some(({ kind }) => kind === 'scrub');
-      if ((isDamaged || Date.now() - copy.usedMs > MAX_IDLE_MS) && !pins.has(copy.id))
-        await this.delete(copy);
-      else copies.push(copy);
+      const isDue = (isDamaged || Date.now() - copy.usedMs > this.copies.maxIdleMs) && !pins.has(copy.id);
+      if (!isDue || !(await this.copies.delete(copy))) copies.push(copy);
     }
     let bytes = copies.reduce((sum, copy) => sum + copy.bytes, 0);
     let isBlocked = false;
@@ -101,11 +111,10 @@ export class Evictor {
     for (const { copy, object } of candidates) {
       if (bytes <= this.budget * TARGET_SHARE) break;
       stopping.throwIfAborted();
-      if (object ? !(await lfs.evict(object)) : pins.has(copy.id)) {
+      if (object ? !(await lfs.evict(object)) : pins.has(copy.id) || !(await this.copies.delete(copy))) {
         isBlocked = true;
         continue;
       }
-      if (!object) await this.delete(copy);
       const freed = object?.size ?? copy.bytes;
       copy.bytes -= freed;
       bytes -= freed;
@@ -116,29 +125,50 @@ export class Evictor {
     if (bytes <= this.budget) return;
     if (isBlocked) this.retry = setTimeout(() => void this.check(), RETRY_MS).unref();
     else
-      log.warn({ bytes }, 'one repository alone exceeds the budget of the cache; raise --upstream-disk-mib');
+      log.warn(
+        { bytes },
+        `one repository alone exceeds the budget of the copies; raise ${this.copies.budgetFlag}`,
+      );
   }
 
   private async measure(): Promise<MeasuredCopy[]> {
-    const { meta, chunks } = this.dependencies;
-    const names = [];
-    for await (const entry of meta.scan(nameKey(CACHED_NAMES))) names.push(decodeName(entry));
     const copies = [];
-    for (const { name, id } of names) {
+    for (const copy of await this.copies.list()) {
       let bytes = 0;
-      for (const prefix of [`${id}/`, partsPrefix(id)])
-        for await (const { size } of chunks.list(prefix)) bytes += size;
-      const usedMs = Math.max(timesIn(await meta.get(CACHED + name)).usedMs, this.localUseMs(name));
-      copies.push({ name, id, usedMs, bytes });
+      for (const prefix of [`${copy.id}/`, partsPrefix(copy.id)])
+        for await (const { size } of this.dependencies.chunks.list(prefix)) bytes += size;
+      copies.push({ ...copy, bytes });
     }
     return copies;
   }
+}
 
-  private async delete({ name, id, bytes }: MeasuredCopy): Promise<void> {
-    const { meta, cleaner, log, stopping } = this.dependencies;
-    await deleteCopy(meta, name);
-    log.info({ url: name.slice(CACHED_NAMES.length), bytes }, 'a copy was evicted from the cache');
-    // If this fails, the periodic round deletes the files.
-    cleaner.eraseSoon(id, stopping).catch(() => {});
-  }
+/** The read-through cache's copies. `localUseMs` has the uses that this node has not recorded yet. */
+export function evictableCopies(
+  { meta, cleaner, log, stopping }: EvictionDependencies,
+  localUseMs: (name: string) => number,
+): Evictable {
+  return {
+    budgetFlag: '--upstream-disk-mib',
+    maxIdleMs: MAX_IDLE_MS,
+    async list() {
+      const names = [];
+      for await (const entry of meta.scan(nameKey(CACHED_NAMES))) names.push(decodeName(entry));
+      const copies = [];
+      for (const { name, id } of names)
+        copies.push({
+          name,
+          id,
+          usedMs: Math.max(timesIn(await meta.get(CACHED + name)).usedMs, localUseMs(name)),
+        });
+      return copies;
+    },
+    async delete({ name, id, bytes }) {
+      await deleteCopy(meta, name);
+      log.info({ url: name.slice(CACHED_NAMES.length), bytes }, 'a copy was evicted from the cache');
+      // If this fails, the periodic round deletes the files.
+      cleaner.eraseSoon(id, stopping).catch(() => {});
+      return true;
+    },
+  };
 }

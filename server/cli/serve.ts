@@ -18,6 +18,8 @@ import { DEFAULT_MEMORY_MIB, MIN_MEMORY_MIB, planMemory } from '../worker/memory
 import { addCacheOptions, cacheSettings, type CacheFlags } from './cache-flags.ts';
 import { addHookOptions, type HookFlags } from './hook-flags.ts';
 import { refuseMistypedFolder } from './mistyped-folder.ts';
+import { addPeerOptions, peerSettings, type PeerFlags } from './peer-flags.ts';
+import { addRegionOptions, regionSettings, type RegionFlags } from './region-flags.ts';
 import { addStoreOptions, checkStoreFlags, invalidSetting, withStores, type StoreFlags } from './stores.ts';
 import { between, parseUrl } from './values.ts';
 
@@ -26,7 +28,8 @@ const DRAIN_MS = 30_000;
 
 type LimitFlag = `max${Capitalize<LimitName>}`;
 
-interface ServeFlags extends StoreFlags, CacheFlags, HookFlags, Record<LimitFlag, number> {
+interface ServeFlags
+  extends StoreFlags, CacheFlags, HookFlags, PeerFlags, RegionFlags, Record<LimitFlag, number> {
   historyDays: number;
   historyValues: number;
   quietSeconds: number;
@@ -124,6 +127,8 @@ export function addServe(program: Command): void {
     .action(serve);
   addCacheOptions(command);
   addHookOptions(command);
+  addPeerOptions(command);
+  addRegionOptions(command);
   for (const name of LIMIT_NAMES) {
     const { subject, default: initial } = LIMITS[name];
     command.option(`${flagOf(name)} <n>`, `the limit on ${subject}`, between(...rangeOf(name)), initial);
@@ -131,7 +136,13 @@ export function addServe(program: Command): void {
 }
 
 async function serve(flags: ServeFlags): Promise<void> {
-  const { listen, advertise, cephMetrics, region = '' } = flags;
+  const { listen, advertise, cephMetrics } = flags;
+  const peers = await peerSettings(flags);
+  const { region = peers?.region ?? '' } = flags;
+  if (peers && region !== peers.region)
+    throw invalidSetting(
+      `the certificate is for the region ${peers.region}; leave out --region, or give another certificate`,
+    );
   const memory = planMemory(flags);
   const log = pino(pino.destination({ dest: process.stderr.fd, sync: true }));
   const tls = await readTls(flags);
@@ -160,6 +171,8 @@ async function serve(flags: ServeFlags): Promise<void> {
       ...memory,
       diskCache: flags.chunks ? { folder: join(data, 'cache'), bytes: flags.diskCacheMib * MIB } : undefined,
       region,
+      peers,
+      regionSettings: regionSettings(flags),
       advertise,
       cephMetrics,
       keyFolder: join(data, 'identity'),
@@ -189,7 +202,12 @@ async function serve(flags: ServeFlags): Promise<void> {
     const nextSignal = (): Promise<unknown[]> =>
       Promise.race([once(process, 'SIGINT'), once(process, 'SIGTERM')]);
     const stopped = nextSignal();
-    console.log(`listening on ${node.url}${node.sshUrl ? `\nssh on ${node.sshUrl}` : ''}`);
+    const addresses = { 'listening on': node.url, 'ssh on': node.sshUrl, 'peering at': node.peerAddress };
+    console.log(
+      Object.entries(addresses)
+        .flatMap(([label, address]) => (address ? `${label} ${address}` : []))
+        .join('\n'),
+    );
     const [signal] = await stopped;
     const stopDraining = new AbortController();
     void nextSignal().then(() => stopDraining.abort());

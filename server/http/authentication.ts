@@ -34,8 +34,16 @@ interface Dependencies {
 export class HttpAuthentication {
   constructor(private readonly dependencies: Dependencies) {}
 
-  /** `path` is that of the repository. With `isForwarded`, the request is one that a mirror passes on to its host. */
-  async identify(request: IncomingMessage, path?: string, isForwarded = false): Promise<Peer> {
+  /**
+   * `path` is that of the repository. With `isForwarded`, the request is one that a mirror passes on to its host.
+   * `known` is the caller, if another region has authenticated it.
+   */
+  async identify(
+    request: IncomingMessage,
+    path?: string,
+    isForwarded = false,
+    known?: Caller,
+  ): Promise<Peer> {
     const { tokens, cache, forwarding, quotas, audit } = this.dependencies;
     const { headers, socket } = request;
     quotas.checkConnection(socket);
@@ -49,7 +57,7 @@ export class HttpAuthentication {
     try {
       refuseWebPages(request);
       if (path !== undefined && cache.covers(path)) return this.userOfCache(request, path, await forHost());
-      const caller = await tokens.authenticate(presented);
+      const caller = known ?? (await tokens.authenticate(presented));
       this.refuseIfOnlyCache();
       if (!caller.token) refuseForeignHost(request);
       // What has admitted the caller goes to no host, even if it has been revoked since.
@@ -115,7 +123,7 @@ export class HttpAuthentication {
 }
 
 /** The user name and password of basic credentials, or the value of any other Authorization header. */
-function presentedCredentials({ headers: { authorization = '' } }: IncomingMessage): string {
+export function presentedCredentials({ headers: { authorization = '' } }: IncomingMessage): string {
   const basic = /^Basic +(\S+)$/i.exec(authorization)?.[1];
   // Some clients send an empty user name and password when they have none.
   return basic ? Buffer.from(basic, 'base64').toString().replace(/^:$/, '') : authorization;

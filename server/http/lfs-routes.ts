@@ -136,7 +136,9 @@ function linksFor(
   const forwarded = (name: string): string | undefined =>
     headers[`x-forwarded-${name}`]?.toString().split(',')[0].trim();
   const scheme = forwarded('proto') ?? (socket instanceof TLSSocket ? 'https' : 'http');
-  const root = publicUrl ?? `${scheme}://${forwarded('host') ?? headers.host}${forwarded('prefix') ?? ''}`;
+  const root =
+    (info.forwarded ? info.forwarded.publicUrl : publicUrl) ??
+    `${scheme}://${forwarded('host') ?? headers.host}${forwarded('prefix') ?? ''}`;
   const [path] = url.split('?');
   const base = root.replace(/\/$/, '') + path.slice(0, path.lastIndexOf(LFS_PATH)) + LFS_PATH;
   if (!/^https?:/.test(base) || !URL.canParse(base))

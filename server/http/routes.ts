@@ -6,7 +6,9 @@ import { IDENTITY_ROUTE } from '../../shared/identity/proof.ts';
 import { FLUSH } from '../../shared/protocol/pkt-line.ts';
 import type { ReadResources } from '../browse/read.ts';
 import { isCached } from '../cache/cache.ts';
-import type { Membership } from '../membership/membership.ts';
+import { findPushToken } from '../hooks/pending-pushes.ts';
+import type { Hint } from '../regions/records.ts';
+import { repositoryName } from '../repository/name-index.ts';
 import { FORWARDED, type Operation } from '../service/access/grants.ts';
 import type { Administration } from '../service/administration.ts';
 import type { CachedCalls } from '../service/cache/agents.ts';
@@ -14,11 +16,14 @@ import type { Dispatcher } from '../service/dispatcher.ts';
 import { GitStream, type GitService } from '../service/git-stream.ts';
 import type { Health } from '../service/health.ts';
 import type { Metrics } from '../service/metrics.ts';
-import type { RequestContext } from '../service/request-context.ts';
+import type { ForwardedInfo, Forwarder } from '../service/regions/forwarder.ts';
+import type { RegionRouter } from '../service/regions/router.ts';
+import type { RequestContext, RequestInfo } from '../service/request-context.ts';
 import { uploadArchive } from '../service/upload-archive.ts';
 import { QUERIES } from './api-query.ts';
 import { API_PATH, apiRoutes, JSON_TYPE } from './api-routes.ts';
-import type { HttpAuthentication } from './authentication.ts';
+import { presentedCredentials, type HttpAuthentication } from './authentication.ts';
+import { forwardRequest, receiveRequests } from './forwarding.ts';
 import { LFS_PATH, lfsRoutes, type LfsServices } from './lfs-routes.ts';
 import { refusal } from './refusal.ts';
 import { requestBody, type Route } from './route.ts';
@@ -36,7 +41,10 @@ interface RoutedServices {
   admin: Administration;
   health: Health;
   metrics: Metrics;
-  membership: Membership;
+  /** Signs a challenge of the route `/-/identity`. */
+  prove(challenge: string): Uint8Array;
+  /** Only a node of a federation has these. */
+  regions?: { router: RegionRouter; forwarder: Forwarder };
 }
 
 /** Serves Git's smart HTTP protocol, Git LFS, the read API, and the routes for operators. */
@@ -65,16 +73,19 @@ export class HttpFrontEnd {
         serve: async (_, __, response) => response.write(await services.metrics.registry.metrics()),
       },
     ];
+    if (services.regions)
+      receiveRequests(services.regions.forwarder, (...exchange) => this.serve(...exchange));
   }
 
-  async serve(request: IncomingMessage, response: ServerResponse): Promise<void> {
+  /** `passed` is set if another region has forwarded the request. */
+  async serve(request: IncomingMessage, response: ServerResponse, passed?: ForwardedInfo): Promise<void> {
     response.setHeader('Cache-Control', 'no-store').setHeader('X-Content-Type-Options', 'nosniff');
     const { url = '' } = request;
     try {
       const challenge = IDENTITY_ROUTE.exec(url)?.[1];
       const webhookPath = request.method === 'POST' && /^([^?]+)\/webhook$/.exec(url)?.[1];
       if (challenge) {
-        const proof = this.services.membership.prove(challenge);
+        const proof = this.services.prove(challenge);
         response.setHeader('Content-Type', 'application/x-protobuf').end(proof);
       } else if (url === '/-/live' || url === '/-/ready') {
         if (url === '/-/ready') await this.checkReady();
@@ -86,10 +97,9 @@ export class HttpFrontEnd {
           'this request for a WebSocket has lost its Upgrade header; have the proxy pass that on';
         throw new DhtError('websocket-blocked', message);
       } else if (webhookPath) {
-        await this.serveWebhook(webhookPath, request);
-        response.writeHead(202, { 'Content-Type': 'text/plain' }).end('the mirror will sync\n');
+        await this.serveWebhook(webhookPath, request, response, passed);
       } else {
-        await this.serveRoute(request, response);
+        await this.serveRoute(request, response, passed);
       }
     } catch (error) {
       const failure = DhtError.from(error);
@@ -109,7 +119,12 @@ export class HttpFrontEnd {
     return this.services.health.checkReady();
   }
 
-  private serveWebhook(path: string, request: IncomingMessage): Promise<void> {
+  private serveWebhook(
+    path: string,
+    request: IncomingMessage,
+    response: ServerResponse,
+    passed?: ForwardedInfo,
+  ): Promise<void> {
     const event = {
       body: request,
       githubSignature: String(request.headers['x-hub-signature-256'] ?? ''),
@@ -118,20 +133,65 @@ export class HttpFrontEnd {
     };
     const { admin, cached } = this.services;
     const peer = this.authentication.identifyWebhook(request, path);
-    return this.dispatcher.dispatch({ ...peer, operation: 'webhook' }, (context) =>
-      isCached(peer.host) ? cached.webhook(peer.host, event) : admin.webhook(context, event),
-    );
+    const info = { ...passed, ...peer, name: passed?.name ?? peer.name, operation: 'webhook' as const };
+    const serve = async (context: RequestContext): Promise<void> => {
+      await (isCached(peer.host) ? cached.webhook(peer.host, event) : admin.webhook(context, event));
+      response.writeHead(202, { 'Content-Type': 'text/plain' }).end('the mirror will sync\n');
+    };
+    // The sender proves the mirror's secret, which only the home has.
+    const forward = (home: Hint): Promise<void> =>
+      this.forward({ ...info, caller: undefined }, home, request, response);
+    return this.dispatcher.dispatch(info, serve, { forward });
   }
 
-  private async serveRoute(request: IncomingMessage, response: ServerResponse): Promise<void> {
+  private async forward(
+    info: ForwardedInfo & { operation: Operation },
+    home: Hint,
+    request: IncomingMessage,
+    response: ServerResponse,
+  ): Promise<void> {
+    await forwardRequest(this.services.regions!.forwarder, info, home, request, response);
+    await finished(response.end()).catch(() => {});
+  }
+
+  /** Only the home can check a push check's token, or the credentials for a mirror's upstream. Returns whether it was asked. */
+  private async forwardStranger(
+    request: IncomingMessage,
+    response: ServerResponse,
+    path: string,
+    operation: Operation,
+  ): Promise<boolean> {
+    const { regions } = this.services;
+    if (!regions || !(FORWARDED.includes(operation) || findPushToken(presentedCredentials(request))))
+      return false;
+    const name = repositoryName(path);
+    const found = await regions.router.findHome(name).catch(() => undefined);
+    if (!found || !('remote' in found)) return false;
+    await this.forward(
+      { name, operation, address: request.socket.remoteAddress },
+      found.remote,
+      request,
+      response,
+    );
+    return true;
+  }
+
+  private async serveRoute(
+    request: IncomingMessage,
+    response: ServerResponse,
+    passed?: ForwardedInfo,
+  ): Promise<void> {
     const { url = '', method, headers } = request;
     const route = this.routes.find((each) => each.method === method && each.url.test(url));
     const path = route?.url.exec(url)!.at(1);
-    const peer = await this.authentication.identify(
-      request,
-      path,
-      route && FORWARDED.includes(route.operation),
-    );
+    const peer = await this.authentication
+      .identify(request, path, route && FORWARDED.includes(route.operation), passed?.caller)
+      .catch(async (error: unknown) => {
+        const mayAskHome = route && path && !passed && hasReason(error, 'token-invalid');
+        if (!mayAskHome || !(await this.forwardStranger(request, response, path, route.operation)))
+          throw error;
+      });
+    if (!peer) return;
     if (!route) {
       const message = API_URL.test(url)
         ? `the read API has no such route; use GET on URL${API_PATH}/ and one of ${Object.keys(QUERIES).join(', ')}`
@@ -145,16 +205,24 @@ export class HttpFrontEnd {
     caller.signal.addEventListener('abort', disconnect);
     response.once('close', () => caller.signal.removeEventListener('abort', disconnect));
     // Git follows a redirect of its first request, and tells its user the new URL.
-    const info = { ...peer, operation, redirects: operation.startsWith('advertise') };
-    const serving = this.dispatcher.dispatch(info, async (context) => {
+    const info: RequestInfo = {
+      ...passed,
+      ...peer,
+      name: passed?.name ?? peer.name,
+      operation,
+      redirects: operation.startsWith('advertise'),
+      reportStale: (ageSeconds) => response.headersSent || response.setHeader('Age', ageSeconds),
+    };
+    const serve = async (context: RequestContext): Promise<void> => {
       if (requestType && headers['content-type'] !== requestType)
         throw new DhtError('malformed-request', `the content type must be ${requestType}`);
       response.setHeader('Content-Type', route.responseType);
       await route.serve(context, request, response);
       // The request counts as running until its response is sent, so that a draining node waits for that.
       if (!response.writableEnded) await finished(response.end()).catch(() => {});
-    });
-    await serving.catch((error: unknown) => {
+    };
+    const forward = (home: Hint): Promise<void> => this.forward(info, home, request, response);
+    await this.dispatcher.dispatch(info, serve, { forward }).catch((error: unknown) => {
       const isStranger =
         hasReason(error, 'authentication-failed') || hasReason(error, 'repository-not-found');
       throw isStranger ? (peer.tokenFailure ?? error) : error;

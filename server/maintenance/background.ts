@@ -17,7 +17,8 @@ export async function upgradeOldIndexes(
   const names = [];
   for await (const { key, value } of meta.scan(manifestKey(''))) {
     const manifest = tryDecoding(() => decodeManifest(value, key));
-    if (!(manifest instanceof DhtError) && hasLargeOldIndex(manifest.packs)) names.push(manifest.name);
+    if (!(manifest instanceof DhtError) && !manifest.home && hasLargeOldIndex(manifest.packs))
+      names.push(manifest.name);
   }
   for (const name of names) await upgrade(name);
 }

@@ -13,7 +13,7 @@ import { rehearseShallowClone } from './rehearsal.ts';
 import { expireHistory } from './retention.ts';
 import { mergeSmallPacks, mergeStart } from './rewrite.ts';
 import type { Scrubber } from './scrub.ts';
-import type { Deleted, Sweeper } from './sweep.ts';
+import type { Deleted, Sweeper, SweepOptions } from './sweep.ts';
 
 interface Dependencies extends MaintenanceContext {
   sweeper: Sweeper;
@@ -106,7 +106,7 @@ export class MaintenanceJobs {
   }
 
   /** Resolves to undefined if another node is at this job. */
-  async sweep(job: Job, options?: { lfs: boolean }): Promise<Deleted | undefined> {
+  async sweep(job: Job, options?: SweepOptions): Promise<Deleted | undefined> {
     const deleted = await this.reportingFailure('sweep', job, () =>
       this.dependencies.sweeper.sweep(job, options),
     );

@@ -33,6 +33,11 @@ export interface Deleted {
   bytes: number;
 }
 
+export interface SweepOptions {
+  lfs?: boolean;
+  catchUp?: () => Promise<void>;
+}
+
 /** Deletes stored files that are no longer in use. */
 export class Sweeper {
   constructor(
@@ -49,9 +54,12 @@ export class Sweeper {
    *
    * With `lfs`, it does the same for the parts of LFS objects, which records name. They can be many to list.
    *
+   * A replica may hold files of a manifest that it has not stored yet. So it is swept only with `catchUp`, which must
+   * store a manifest that the home has had since the listing. The home never names a file again that it has dropped.
+   *
    * If another sweep is running, a job that a client follows waits for it, and any other resolves to undefined.
    */
-  async sweep(job: Job, { lfs = false } = {}): Promise<Deleted | undefined> {
+  async sweep(job: Job, { lfs = false, catchUp }: SweepOptions = {}): Promise<Deleted | undefined> {
     const { repository, progress } = job;
     const { queue } = repository;
     await repository.snapshot();
@@ -74,17 +82,19 @@ export class Sweeper {
       };
       const hasExpired = ({ created }: PackRef): boolean =>
         Date.now() - created * 1000 > this.policy.retiredMs;
+      await catchUp?.();
       const before = await repository.snapshot();
+      if (before.manifest.home && !catchUp) return undefined;
       if (!before.manifest.retired.some(hasExpired) && (await unusedBy(before)).length === 0)
         return { files: 0, bytes: 0 };
 
       await progress?.('Waiting for the requests that are running\n');
-      const marked = await queue.commit(before, (draft) => {
+      const marked = await queue.commitAnywhere(before, (draft) => {
         draft.retired = draft.retired.filter((pack) => !hasExpired(pack));
         return ++draft.sweepEpoch;
       });
       await this.waitForPins(id, marked.result, signal);
-      const fenced = await queue.commit(marked.snapshot, (draft) => {
+      const fenced = await queue.commitAnywhere(marked.snapshot, (draft) => {
         draft.fencedEpoch = Math.max(draft.fencedEpoch, marked.result);
         return ++draft.sweepEpoch;
       });

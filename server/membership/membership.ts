@@ -75,8 +75,8 @@ export class Membership {
     });
   }
 
-  prove(challenge: string): Uint8Array {
-    return prove(this.self.key, challenge, this.self.address);
+  prove(challenge: string, certificate?: Uint8Array): Uint8Array {
+    return prove(this.self.key, challenge, this.self.address, certificate);
   }
 
   async join(): Promise<void> {

@@ -80,9 +80,11 @@ async function keepPolling(
   let lastProblem = '';
 
   async function poll(count: number): Promise<boolean> {
-    const manifest = await meta.get(manifestKey(id));
-    if (!manifest) return true;
-    const repository = repositories.open(decodeManifest(manifest.value, id).name);
+    const entry = await meta.get(manifestKey(id));
+    const manifest = entry && decodeManifest(entry.value, id);
+    // During a move two regions have the settings, and only the home polls.
+    if (!manifest || manifest.home || manifest.movingTo) return true;
+    const repository = repositories.open(manifest.name);
     if ((await mirrors.waitMs(repository)) > 0) return true;
     const started = unixTime();
     const now = await fingerprintOf(repository);

@@ -13,6 +13,7 @@ import {
   stored,
   tryDecoding,
 } from '../backend/records.ts';
+import type { Problem } from '../repository/problems.ts';
 import type { Repository } from '../repository/repository.ts';
 
 export const MIRRORS = 'mirrors/';
@@ -89,7 +90,7 @@ export async function lastSync(meta: MetadataStore, repository: Repository): Pro
 }
 
 /** A line for those who fetch from a mirror with these problems, or the empty string. */
-export function mirrorWarning(problems: stored.Problem[]): string {
+export function mirrorWarning(problems: Problem[]): string {
   const lines = problems.map(({ kind, message, since }) => {
     if (kind === 'mirror-refs') return `warning: in this mirror, ${message}\n`;
     const state = since ? `was last in sync ${ago(since * 1000)}` : 'has never been in sync';

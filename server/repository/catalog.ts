@@ -1,8 +1,16 @@
 // Creating, listing, renaming and deleting repositories.
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { Entry, MetadataStore, Transaction } from '../backend/metadata-store.ts';
+import { tryDecoding } from '../backend/records.ts';
 import { MAIN, setHead } from './default-branch.ts';
-import { decodeManifest, DELETED, encodeManifest, manifestKey, type Manifest } from './manifest.ts';
+import {
+  decodeManifest,
+  DELETED,
+  encodeManifest,
+  manifestKey,
+  requireHome,
+  type Manifest,
+} from './manifest.ts';
 import {
   decodeName,
   findName,
@@ -39,6 +47,7 @@ export async function createRepository(repository: Repository, seen: Snapshot): 
   });
 }
 
+/** Replicas are left out, since their homes list them. */
 export async function* listRepositories(
   meta: MetadataStore,
   prefix: string,
@@ -53,7 +62,7 @@ export async function* listRepositories(
     });
     if (manifest instanceof DhtError)
       yield { name, objectFormat: '', version: 0, bytes: 0, problem: manifest.message };
-    else if (manifest?.name === name) {
+    else if (manifest?.name === name && !manifest.home) {
       const { objectFormat, version, packs } = manifest;
       yield { name, objectFormat, version, bytes: packs.reduce((sum, pack) => sum + pack.bytes, 0) };
     }
@@ -65,8 +74,22 @@ async function readManifest(meta: MetadataStore, named: Entry, name: string): Pr
   return entry && decodeManifest(entry.value, name);
 }
 
-/** Files are stored under the id, so a rename is one transaction. A push under way to the old name fails, and later requests follow. */
-export async function renameRepository(meta: MetadataStore, name: string, newName: string): Promise<void> {
+/** A term belongs to a name, so the root of a federation gives the new name its own. */
+function asRenamed(manifest: Manifest): Manifest {
+  requireHome(manifest);
+  return { ...manifest, term: 0 };
+}
+
+/**
+ * Files are stored under the id, so a rename is one transaction. A push under way to the old name fails, and later
+ * requests follow. `prepare` may change the manifest too, or refuse by throwing.
+ */
+export async function renameRepository(
+  meta: MetadataStore,
+  name: string,
+  newName: string,
+  prepare = asRenamed,
+): Promise<void> {
   const retries = new Retries();
   for (;;) {
     const { named, entry, expect } = await readEntries(meta, name);
@@ -75,7 +98,7 @@ export async function renameRepository(meta: MetadataStore, name: string, newNam
     if (reserved && (await meta.get(manifestKey(reserved.id)))) throw alreadyExists(newName);
     expect.push({ key: nameKey(newName), revision: reserved?.revision ?? 0 });
     if (reserved) expect.push({ key: manifestKey(reserved.id), revision: 0 });
-    const manifest = encodeManifest({ ...decodeManifest(entry.value, name), name: newName });
+    const manifest = encodeManifest({ ...prepare(decodeManifest(entry.value, name)), name: newName });
     const put = [
       { key: nameKey(newName), value: named.value },
       { key: entry.key, value: manifest },
@@ -86,11 +109,18 @@ export async function renameRepository(meta: MetadataStore, name: string, newNam
   }
 }
 
-/** Frees the name. The last manifest stays under `deleted/ID` until maintenance has deleted the stored files. */
-export async function deleteRepository(meta: MetadataStore, name: string): Promise<void> {
+/** Frees the name. The last manifest stays under `deleted/ID` until maintenance has deleted the stored files. `check` may refuse by throwing. */
+export async function deleteRepository(
+  meta: MetadataStore,
+  name: string,
+  check: (manifest: Manifest) => void = requireHome,
+): Promise<void> {
   const retries = new Retries();
   for (;;) {
     const { named, entry, expect } = await readEntries(meta, name);
+    const manifest = tryDecoding(() => decodeManifest(entry.value, name));
+    // A repository whose manifest is damaged can be deleted too.
+    if (!(manifest instanceof DhtError)) check(manifest);
     const put = [{ key: DELETED + named.id, value: entry.value }];
     const keys = [nameKey(name), movedKey(name), entry.key, ...problemKeys(named.id)];
     if (await meta.transact({ expect, put, delete: keys })) return;

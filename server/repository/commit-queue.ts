@@ -6,6 +6,7 @@ import type { NamedFile } from '../odb/stored-files.ts';
 import type { Workers } from '../worker/workers.ts';
 import { Draft } from './draft.ts';
 import type { ManifestStore } from './manifest-store.ts';
+import { requireHome } from './manifest.ts';
 import { Retries } from './retries.ts';
 import { Snapshot } from './snapshot.ts';
 
@@ -43,6 +44,14 @@ export class CommitQueue {
 
   /** Resolves once the change is durable. It is applied to `seen` or to a newer snapshot. */
   commit<T>(seen: Snapshot, change: Change<T>): Promise<{ result: T; snapshot: Snapshot }> {
+    return this.commitAnywhere(seen, (draft) => {
+      requireHome({ name: seen.manifest.name, home: draft.home, movingTo: draft.movingTo });
+      return change(draft);
+    });
+  }
+
+  /** Like `commit`, for a change that a replica and a frozen home take too: a sweep's, or a step of a move. */
+  commitAnywhere<T>(seen: Snapshot, change: Change<T>): Promise<{ result: T; snapshot: Snapshot }> {
     return new Promise((resolve, reject) => {
       this.waiting.push({ seen, change, resolve: resolve as Waiting['resolve'], reject });
       if (!this.busy) void this.drain();

@@ -46,6 +46,12 @@ const FIELDS = [
   'gcEpoch',
   'oldestCursor',
   'upstream',
+  'home',
+  'term',
+  'pinned',
+  'movingTo',
+  'movingTerm',
+  'homeRevision',
 ] as const;
 type Fields = Pick<Manifest, (typeof FIELDS)[number]>;
 
@@ -73,6 +79,12 @@ export class Draft {
   gcEpoch!: number;
   oldestCursor!: number;
   upstream!: string;
+  home!: string;
+  term!: number;
+  pinned!: readonly string[];
+  movingTo!: string;
+  movingTerm!: number;
+  homeRevision!: number;
   /** The committed tables, oldest first. Whoever replaces them must raise the version. */
   stack: readonly { name: string; table: Reftable }[];
 

@@ -1,4 +1,5 @@
 import { randomUUID } from 'node:crypto';
+import { DhtError } from '../../shared/errors.ts';
 import type { HashAlgorithm } from '../../shared/git/object.ts';
 import { decodeRecord, encodeRecord, FORMAT, stored } from '../backend/records.ts';
 import type { PackRef } from '../odb/stored-pack.ts';
@@ -20,6 +21,20 @@ export interface RefRestriction {
 
 /** The format of a manifest with push rules. A node that does not know them would ignore them, and then drop them. */
 const RULES_FORMAT = 2;
+/** The format of a manifest in a federation. A node that does not know it would take a replica for a home. */
+const REGIONS_FORMAT = 3;
+
+/** The fields of a manifest that has never been in a federation. */
+export const UNPLACED = {
+  home: '',
+  term: 0,
+  pinned: [],
+  movingTo: '',
+  movingTerm: 0,
+  homeRevision: 0,
+  homeSweepEpoch: 0,
+  sweptEpoch: 0,
+} as const;
 
 /** Key prefix of the ids of deleted repositories, whose stored files are yet to be deleted. */
 export const DELETED = 'deleted/';
@@ -31,8 +46,8 @@ export function manifestKey(id: string): string {
   return `manifests/${id}`;
 }
 
-export function emptyManifest(name: string, hash: HashAlgorithm): Manifest {
-  return toManifest(new stored.Manifest({ name, epoch: randomUUID(), objectFormat: hash.name }));
+export function emptyManifest(name: string, hash: HashAlgorithm, term = 0): Manifest {
+  return toManifest(new stored.Manifest({ name, epoch: randomUUID(), objectFormat: hash.name, term }));
 }
 
 export function hasPushRules({ maxFileBytes, restrictions, pushChecks }: Manifest): boolean {
@@ -40,12 +55,25 @@ export function hasPushRules({ maxFileBytes, restrictions, pushChecks }: Manifes
 }
 
 export function encodeManifest(manifest: Manifest): Uint8Array {
-  const format = hasPushRules(manifest) ? RULES_FORMAT : FORMAT;
+  const isPlaced = manifest.term > 0 || manifest.home !== '';
+  const format = isPlaced ? REGIONS_FORMAT : hasPushRules(manifest) ? RULES_FORMAT : FORMAT;
   return encodeRecord(stored.Manifest, manifest as stored.Manifest.$Properties, format);
 }
 
 export function decodeManifest(bytes: Uint8Array, repository: string): Manifest {
-  return toManifest(decodeRecord(stored.Manifest, bytes, `the manifest of ${repository}`, RULES_FORMAT));
+  return toManifest(decodeRecord(stored.Manifest, bytes, `the manifest of ${repository}`, REGIONS_FORMAT));
+}
+
+/** Throws unless this region may change the repository: it is the home, and no move has frozen it. */
+export function requireHome({ name, home, movingTo }: Pick<Manifest, 'name' | 'home' | 'movingTo'>): void {
+  const region = home || movingTo;
+  if (!region) return;
+  const message = `the home of ${name} ${home ? 'has moved' : 'is moving'} to the region ${region}`;
+  throw new DhtError('home-moved', message, {
+    repository: name,
+    region,
+    advice: 'nothing was changed, try again',
+  });
 }
 
 /** A decoded message keeps its defaults on its prototype, where copying would lose them. */
@@ -69,6 +97,14 @@ function toManifest(record: stored.Manifest): Manifest {
     fencedEpoch: record.fencedEpoch,
     gcEpoch: record.gcEpoch,
     oldestCursor: record.oldestCursor,
+    home: record.home,
+    term: record.term,
+    pinned: record.pinned,
+    movingTo: record.movingTo,
+    movingTerm: record.movingTerm,
+    homeRevision: record.homeRevision,
+    homeSweepEpoch: record.homeSweepEpoch,
+    sweptEpoch: record.sweptEpoch,
   };
 }
 

@@ -9,7 +9,7 @@ import { Retries } from './retries.ts';
 /** Key prefix of the ids that are reserved for a name and have no manifest yet. */
 export const RESERVED = 'unborn/';
 const LAST_ID_KEY = 'last-repository';
-const MAX_NAME_LENGTH = 255;
+export const MAX_NAME_LENGTH = 255;
 const NAME_PART = /^\w[\w.-]*$/;
 
 /** The name in a URL path such as `/team/project.git`, whose suffix is optional. */

@@ -15,6 +15,8 @@ export type MaintenanceJob = (typeof JOBS)[number];
 const MAX_MESSAGE_LENGTH = 2000;
 const RETRY_MS = 5000;
 
+export type Problem = Pick<stored.Problem, 'kind' | 'message' | 'since'>;
+
 /** A repository that has been read, and so has its id. */
 interface Subject {
   knownId: string | undefined;

@@ -9,7 +9,7 @@ import type { Workers } from '../worker/workers.ts';
 import { CommitQueue } from './commit-queue.ts';
 import { ManifestFeed } from './manifest-feed.ts';
 import { ManifestStore } from './manifest-store.ts';
-import { emptyManifest } from './manifest.ts';
+import { emptyManifest, type Manifest } from './manifest.ts';
 import { findNewName } from './name-index.ts';
 import { findSimilarName } from './similar-names.ts';
 import { Snapshot } from './snapshot.ts';
@@ -90,8 +90,13 @@ export class Repository {
   }
 
   /** The snapshot from which the first push starts. */
-  emptySnapshot(hash: HashAlgorithm): Snapshot {
-    return new Snapshot(this.storage, emptyManifest(this.name, hash), 0);
+  emptySnapshot(hash: HashAlgorithm, term = 0): Snapshot {
+    return new Snapshot(this.storage, emptyManifest(this.name, hash, term), 0);
+  }
+
+  /** Stores a manifest whose files are there already, as a replica does. Resolves to false if `base` is not the newest. */
+  async replace(base: Snapshot, manifest: Manifest): Promise<boolean> {
+    return (await this.manifests.swap(base, manifest, false)) !== undefined;
   }
 
   /** Keeps sweeps from deleting the snapshot's files, and any new ones, until the returned function is called. */
@@ -140,6 +145,15 @@ export class Repositories {
 
   open(name: string): Repository {
     return this.handles.memo(name, { forceRefresh: this.handles.peek(name)?.stale });
+  }
+
+  /** Reads what has the name now, with a handle that is not stale. */
+  async find(name: string): Promise<{ repository: Repository; snapshot: Snapshot | undefined }> {
+    for (;;) {
+      const repository = this.open(name);
+      const snapshot = await repository.find();
+      if (!repository.stale) return { repository, snapshot };
+    }
   }
 
   renamedTo(oldName: string): Promise<string | undefined> {

@@ -42,7 +42,10 @@ export class Snapshot {
 
   /** Unique among the snapshots of all repositories, so it can be part of a cache key. */
   get identity(): string {
-    return `${this.manifest.name} ${this.manifest.epoch} ${this.pendingPush ? `pending ${this.pendingPush}` : this.revision}`;
+    const { name, epoch, home, term, homeRevision } = this.manifest;
+    // A replica also serves manifests that it has not stored yet.
+    const revision = home ? `replica ${term} ${homeRevision}` : this.revision;
+    return `${name} ${epoch} ${this.pendingPush ? `pending ${this.pendingPush}` : revision}`;
   }
 
   get isCachedCopy(): boolean {

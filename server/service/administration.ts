@@ -17,6 +17,7 @@ import { refuseIfMirror, type Identity } from '../repository/ref-transaction.ts'
 import type { JobControl } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import type { MirroredLfs } from './lfs/mirrored.ts';
+import type { RegionAdministration } from './regions/administration.ts';
 import type { RequestContext } from './request-context.ts';
 import { parseOptionalId } from './transfers.ts';
 
@@ -39,17 +40,19 @@ export class Administration {
     private readonly mirrors: Mirrors,
     private readonly mirroredLfs: MirroredLfs,
     private readonly cache: ReadThroughCache,
+    private readonly regions?: RegionAdministration,
   ) {}
 
   async create(request: RequestContext, objectFormat: string): Promise<void> {
     const hash = hashAlgorithm(objectFormat || 'sha1');
-    const seen = (await request.findExactly()) ?? request.repository.emptySnapshot(hash);
+    const seen = (await request.findExactly()) ?? request.emptySnapshot(hash);
     await catalog.createRepository(request.repository, seen);
   }
 
   /** Lists the repositories that the caller may read. */
-  list({ info }: RequestContext, prefix: string): AsyncIterable<catalog.RepositorySummary> {
-    return catalog.listRepositories(this.meta, prefix, (name) => info.caller.may('read', name));
+  list(request: RequestContext, prefix: string): AsyncIterable<catalog.RepositorySummary> {
+    if (this.regions) return this.regions.list(request, prefix);
+    return catalog.listRepositories(this.meta, prefix, (name) => request.info.caller.may('read', name));
   }
 
   async rename({ info, details }: RequestContext, path: string): Promise<void> {
@@ -59,7 +62,8 @@ export class Administration {
       const message = `${newName} is under a prefix of the node's cache; choose another name`;
       throw new DhtError('invalid-repository-name', message, { path: newName });
     }
-    await catalog.renameRepository(this.meta, info.name, newName);
+    const rename = (): Promise<void> => catalog.renameRepository(this.meta, info.name, newName);
+    await (this.regions?.withName(newName, rename) ?? rename());
   }
 
   delete({ info }: RequestContext): Promise<void> {
@@ -144,7 +148,7 @@ export class Administration {
     }
     // The upstream is read first, so that nothing changes if it cannot be.
     const hash = await withUpstream(address, job.signal, (upstream) => Promise.resolve(upstream.hash));
-    const seen = (await request.find()) ?? request.repository.emptySnapshot(hash);
+    const seen = (await request.find()) ?? request.emptySnapshot(hash);
     seen.requireHash(hash);
     return this.mirrors.start({ ...job, repository: request.repository }, seen, given);
   }

@@ -23,7 +23,8 @@ export const FETCH_CAPABILITIES =
 const PUSH_CAPABILITIES = 'report-status delete-refs side-band-64k quiet atomic ofs-delta push-options';
 
 export const advertiseFetch: GitService['advertise'] = async (request, stream, preamble = []) => {
-  const snapshot = await request.snapshot();
+  // In version 2 the refs come with the next request.
+  const snapshot = await request.snapshot(stream.isVersion2 ? 'format' : 'refs');
   const format = `object-format=${snapshot.hash.name}`;
   if (stream.isVersion2)
     return stream.writePackets(

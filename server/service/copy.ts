@@ -5,7 +5,6 @@ import { DhtError, hasCode, hasReason } from '../../shared/errors.ts';
 import { checkInstallation, INSTALLATION_KEY, type Stores } from '../backend/installation.ts';
 import { holding, LOCKS, waitForLock } from '../backend/locks.ts';
 import { tryDecoding } from '../backend/records.ts';
-import { seal, SEALED, unseal } from '../backend/sealed.ts';
 import { CACHED, CACHED_CHANGES } from '../cache/records.ts';
 import { PUSH_CHECKS } from '../hooks/check-records.ts';
 import { PENDING_PUSHES } from '../hooks/pending-pushes.ts';
@@ -13,12 +12,15 @@ import { readPart, partKeys, verifyContent, writePart } from '../lfs/parts.ts';
 import { decodeObject, LFS_LOCKS, LFS_OBJECTS, type LfsContent } from '../lfs/records.ts';
 import { ROUND_KEY } from '../maintenance/periodic.ts';
 import { SCRUBS } from '../maintenance/scrub.ts';
+import { withSecretsEncrypted, withSecretsInTheClear } from '../maintenance/secrets.ts';
 import { COPIES } from '../maintenance/sweep.ts';
 import { ALIVE, RECORDS } from '../membership/registry.ts';
-import { MIRRORS, SettingsStore, SYNCS } from '../mirror/records.ts';
+import { MIRRORS, SYNCS } from '../mirror/records.ts';
 import { filesUnder, type StoredFiles } from '../odb/stored-files.ts';
 import { fileNames } from '../odb/stored-pack.ts';
-import { decodeManifest, DELETED, encodeManifest, manifestKey } from '../repository/manifest.ts';
+import { ownerOf } from '../regions/home-records.ts';
+import { FEDERATION_KEY, HANDOVERS, REPLICAS } from '../regions/records.ts';
+import { decodeManifest, DELETED, encodeManifest, manifestKey, UNPLACED } from '../repository/manifest.ts';
 import type { Manifest } from '../repository/manifest.ts';
 import { CACHED_NAMES, decodeName, nameKey, RESERVED } from '../repository/name-index.ts';
 import { PROBLEMS } from '../repository/problems.ts';
@@ -38,8 +40,8 @@ interface Copied {
 
 /**
  * Copies an installation as of one moment, even while it is in use; sweeps wait for the copy. Each stored file is
- * verified as it is read, and again after it is written. Unused files, deleted repositories and the cache are not
- * copied, and a damaged repository or LFS object is left out.
+ * verified as it is read, and again after it is written. Unused files, deleted repositories, the cache and replicas
+ * are not copied, and a damaged repository or LFS object is left out.
  */
 export async function copyInstallation(
   from: Stores,
@@ -63,6 +65,7 @@ async function copyAll(
   const entries = new Map<string, Uint8Array>();
   for await (const { key, value } of from.meta.scan('')) if (!isLocal(key)) entries.set(key, value);
   dropCachedCopies(entries);
+  dropReplicas(entries);
   // A mistyped source would otherwise pass for a backup.
   if (entries.size === 0)
     throw new DhtError('source-empty', 'the source has no repositories or tokens; check its address');
@@ -88,7 +91,8 @@ async function copyAll(
       // The copy gets a new epoch, because the two will diverge and an agent must not confuse their versions.
       const epoch = createHash('sha256').update(`${manifest.epoch} ${target}`).digest('hex').slice(0, 32);
       manifests.set(id, manifest);
-      entries.set(key, encodeManifest({ ...manifest, epoch }));
+      // In a federation the copy is no home until the root has agreed.
+      entries.set(key, encodeManifest({ ...manifest, ...UNPLACED, pinned: manifest.pinned, epoch }));
     });
   }
   for (const [key, value] of entries) {
@@ -160,25 +164,12 @@ async function copyAll(
   return copied;
 }
 
-/** The value as stores without keys would hold it. */
-function withSecretsInTheClear(stores: Stores, key: string, value: Uint8Array): Uint8Array {
-  if (key.startsWith(SEALED)) return seal(undefined, key, unseal(stores.keyring, key, value));
-  if (!key.startsWith(MIRRORS)) return value;
-  const settings = new SettingsStore(stores).decode({ key, value: asBuffer(value) });
-  return new SettingsStore({ meta: stores.meta }).encode(key, settings);
-}
-
-function withSecretsEncrypted(stores: Stores, key: string, clear: Uint8Array): Uint8Array {
-  if (key.startsWith(SEALED)) return seal(stores.keyring, key, unseal(undefined, key, clear));
-  if (!key.startsWith(MIRRORS)) return clear;
-  const settings = new SettingsStore(stores);
-  return settings.encode(key, settings.decode({ key, value: asBuffer(clear) }));
-}
-
 /** Whether a key is about these stores and their nodes, and means nothing elsewhere. */
 function isLocal(key: string): boolean {
   const prefixes = [INSTALLATION_KEY, ROUND_KEY, RECORDS, ALIVE, LOCKS, SCRUBS, SYNCS, PROBLEMS, DELETED];
-  return [...prefixes, CACHED, CACHED_CHANGES, PENDING_PUSHES].some((prefix) => key.startsWith(prefix));
+  return [...prefixes, CACHED, CACHED_CHANGES, PENDING_PUSHES, FEDERATION_KEY, REPLICAS, HANDOVERS].some(
+    (prefix) => key.startsWith(prefix),
+  );
 }
 
 function isLfsKey(key: string): boolean {
@@ -196,6 +187,18 @@ function dropCachedCopies(entries: Map<string, Uint8Array>): void {
     const { id } = decodeName({ key, value: asBuffer(value), revision: 0 });
     for (const own of [key, manifestKey(id), RESERVED + id]) entries.delete(own);
   }
+}
+
+/** So do the replicas of other regions' repositories. */
+function dropReplicas(entries: Map<string, Uint8Array>): void {
+  const ids = new Set<string | undefined>();
+  for (const [key, value] of entries) {
+    const manifest = key.startsWith(manifestKey('')) && tryDecoding(() => decodeManifest(value, key));
+    if (!manifest || manifest instanceof DhtError || !manifest.home) continue;
+    ids.add(key.slice(manifestKey('').length));
+    for (const own of [key, nameKey(manifest.name)]) entries.delete(own);
+  }
+  for (const key of ids.size > 0 ? entries.keys() : []) if (ids.has(ownerOf(key))) entries.delete(key);
 }
 
 function copyLfsObject(from: Stores, to: Stores, object: LfsContent): Promise<void> {

@@ -3,13 +3,22 @@ import type { Logger } from 'pino';
 import { DhtError } from '../../shared/errors.ts';
 import { isCached } from '../cache/cache.ts';
 import type { Scrubber } from '../maintenance/scrub.ts';
+import type { Hint } from '../regions/records.ts';
 import type { Repositories } from '../repository/repository.ts';
 import { refuseIfMirror } from '../repository/ref-transaction.ts';
 import { CACHED_READS, FORWARDED, NEEDED_SCOPES } from './access/grants.ts';
 import type { AuditLog } from './audit-log.ts';
 import type { Metrics } from './metrics.ts';
 import type { Quotas } from './quotas.ts';
+import type { RegionRouter } from './regions/router.ts';
 import { RequestContext, type RequestInfo } from './request-context.ts';
+
+interface DispatchOptions<T> {
+  /** A follow-up is a later request of a command that has begun, which a draining node lets finish. */
+  isFollowUp?: boolean;
+  /** Passes the request on to the repository's home, in place of the service. Without it, any region runs the service. */
+  forward?: (home: Hint, request: RequestContext) => Promise<T>;
+}
 
 /**
  * The only way from a front end to a repository. It checks access and quotas, runs a service, and records the outcome.
@@ -25,13 +34,14 @@ export class Dispatcher {
     private readonly quotas: Quotas,
     /** These are told how requests end. */
     private readonly observers: { audit: AuditLog; metrics: Metrics; log: Logger; scrubber: Scrubber },
+    /** Only a node of a federation has one. */
+    private readonly router?: RegionRouter,
   ) {}
 
-  /** A follow-up is a later request of a command that has begun, which a draining node lets finish. */
   async dispatch<T>(
     info: RequestInfo,
     service: (request: RequestContext) => Promise<T>,
-    { isFollowUp = false } = {},
+    { isFollowUp = false, forward }: DispatchOptions<T> = {},
   ): Promise<T> {
     if (this.draining && !isFollowUp) throw new DhtError('node-stopping', 'this node is stopping; try again');
     const { operation, caller, name, address } = info;
@@ -50,7 +60,11 @@ export class Dispatcher {
         subscribes ? 'clientSubscriptions' : 'clientRequests',
         `${address} ${caller.token?.id}`,
       );
-      return await service(request);
+      if (info.forwarded) request.details.via = info.forwarded.region;
+      const home = this.router && (await this.router.route(request, forward !== undefined));
+      if (!home) return await service(request);
+      request.details.forwardedTo = home.region;
+      return await forward!(home, request);
     } catch (error) {
       throw request.fail(error);
     } finally {

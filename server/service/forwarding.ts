@@ -48,8 +48,9 @@ export class Forwarding {
    */
   async hostInPlaceOfToken(name: string, credentials: HostCredentials): Promise<HostTarget | undefined> {
     const { git, mirrors, repositories, stopping } = this.dependencies;
-    const upstream = (await repositories.open(name).find())?.manifest.upstream;
-    if (!upstream || !/^https?:/.test(upstream)) return undefined;
+    const { upstream, home } = (await repositories.open(name).find())?.manifest ?? {};
+    // For a replica, its home does this.
+    if (!upstream || home || !/^https?:/.test(upstream)) return undefined;
     const address = mirrors.parse(upstream);
     if ('path' in address) return undefined;
     try {

@@ -6,7 +6,7 @@ import { lastScrub } from '../maintenance/scrub.ts';
 import type { Membership } from '../membership/membership.ts';
 import { readRegistry, servingNodes, type Peer } from '../membership/registry.ts';
 import { lastSync } from '../mirror/records.ts';
-import type { Problems } from '../repository/problems.ts';
+import type { Problem, Problems } from '../repository/problems.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import { ACCESS_KEY } from './access/tokens.ts';
 import type { RequestContext } from './request-context.ts';
@@ -27,7 +27,7 @@ interface HealthReport {
   chunks: StoreHealth;
   scrub?: stored.Scrub;
   mirror?: { upstream: string; synced: number; problem: string; partial: boolean };
-  problems?: stored.Problem[];
+  problems?: Problem[];
 }
 
 export class Health {
@@ -66,14 +66,15 @@ export class Health {
     }));
     const report: HealthReport = { nodes, metadata: metadataHealth, chunks: chunkHealth };
     if (!snapshot) return report;
-    const { upstream } = snapshot.manifest;
-    if (upstream) {
+    const { upstream, home } = snapshot.manifest;
+    // Only a mirror's home knows of its syncs.
+    if (upstream && !home) {
       const { synced, problem, partial } = await lastSync(meta, request.repository);
       // The host has just answered for a cached copy, which has no syncs.
       report.mirror = { upstream, synced: snapshot.isCachedCopy ? unixTime() : synced, problem, partial };
     }
     const scrub = await lastScrub(meta, await request.repository.id());
-    return { ...report, cursor: snapshot.cursor, scrub, problems: this.problems.of(request.repository) };
+    return { ...report, cursor: snapshot.cursor, scrub, problems: request.problemsIn(this.problems) };
   }
 
   async listNodes(): Promise<NodeAddress[]> {

@@ -14,6 +14,7 @@ import type { Limits } from '../limits.ts';
 import type { DeletedRepositoryCleaner } from '../maintenance/sweep.ts';
 import type { Mirrors } from '../mirror/mirrors.ts';
 import type { PushProcessor } from '../push/push.ts';
+import type { ReplicaLfs } from '../regions/replica-lfs.ts';
 import type { Problems } from '../repository/problems.ts';
 import type { Repositories } from '../repository/repository.ts';
 import type { Workers } from '../worker/workers.ts';
@@ -31,6 +32,8 @@ interface Dependencies extends Pick<Stores, 'meta' | 'chunks'> {
   mirrors: Mirrors;
   cleaner: DeletedRepositoryCleaner;
   problems: Problems;
+  /** Only a node of a federation has this. */
+  replicaLfs?: ReplicaLfs;
   registry: Registry;
   limits: Limits;
   log: Logger;
@@ -61,7 +64,12 @@ export async function startHostServices(
   await cache.start();
   const forwarding = new Forwarding({ ...dependencies, git, cache });
   const mirrored = new MirroredLfs({ ...dependencies, upstreams: new MirrorLfs(hosts), store, downloads });
-  const sources = { hosts, mirrored, cached: new CachedLfs({ cache, hosts, store, downloads, limits }) };
+  const sources = {
+    hosts,
+    mirrored,
+    replicas: dependencies.replicaLfs,
+    cached: new CachedLfs({ cache, hosts, store, downloads, limits }),
+  };
   const lfs = {
     objects: new LfsObjects(store, sources, forwarding, limits),
     locking: new LfsLocking(meta, forwarding, hosts),

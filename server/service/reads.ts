@@ -74,31 +74,25 @@ export async function subscribe(
   problems: Problems,
 ): Promise<void> {
   // This read fails for a repository that does not exist, before watching would reserve its name.
-  await request.snapshot();
+  let newest = await request.snapshot('objects');
   request.unpin();
-  const { repository } = request;
   const mutex = pLimit(1);
   let { since } = reader;
-  let revision = 0;
-  const send = (snapshot: Snapshot): Promise<void> =>
+  const send = (): Promise<void> =>
     mutex(async () => {
-      if (snapshot.revision < revision) return;
+      const snapshot = newest;
       await sendRefs(snapshot, { ...reader, since });
-      ({ cursor: since, revision } = snapshot);
+      since = snapshot.cursor;
     });
-  // If this fails, so does the feed or the next answer.
-  const unwatch = problems.watch(
-    repository,
-    () =>
-      void repository
-        .snapshot()
-        .then(send)
-        .catch(() => {}),
-  );
+  let unwatch: (() => void) | undefined;
   try {
-    for await (const snapshot of repository.feed.follow(reader.signal)) await send(snapshot);
+    for await (newest of request.follow(reader.signal)) {
+      // If this fails, so does the next answer.
+      unwatch ??= problems.watch(request.repository, () => void send().catch(() => {}));
+      await send();
+    }
   } finally {
-    unwatch();
+    unwatch?.();
   }
 }
 

@@ -1,9 +1,15 @@
 import { DhtError } from '../../shared/errors.ts';
+import { ago } from '../../shared/format.ts';
 import type { HashAlgorithm } from '../../shared/git/object.ts';
 import { parseHttpUrl } from '../../shared/protocol/git-url.ts';
+import { hasAll } from '../cache/wants.ts';
+import type { FetchRequest } from '../fetch/answer.ts';
 import type { HostTarget } from '../host/client.ts';
 import type { HostCredentials } from '../host/credentials.ts';
 import type { PushRequest } from '../push/received-push.ts';
+import type { Hint } from '../regions/records.ts';
+import type { Need, Read, Replicas } from '../regions/replicas.ts';
+import type { Problem, Problems } from '../repository/problems.ts';
 import type { Identity } from '../repository/ref-transaction.ts';
 import { noSuchRepository, renamed, type Repositories, type Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
@@ -27,7 +33,14 @@ export interface RequestInfo {
   httpUrl?: string;
   /** The front end redirects a request to a repository's old name. Otherwise such a request is served as it is. */
   redirects?: boolean;
+  /** Set if another region has passed the request on. `publicUrl` is that of the node which the client has called. */
+  forwarded?: { region: string; hops: number; hint?: Hint; publicUrl?: string };
+  /** Tells the client, before any other output, that the answer is from a replica which has lost its home. */
+  reportStale?: (ageSeconds: number, warning: string) => void;
 }
+
+/** Where a request on a node of a federation reads, if it need not be the home's. */
+type RegionalSource = Pick<Replicas, 'read'> & Partial<Pick<Replicas, 'follow'>>;
 
 /**
  * One authorized operation on one repository. The dispatcher creates it and hands it to a service, whose first read
@@ -39,6 +52,10 @@ export class RequestContext {
   /** Set once a pack has been sent or refs have been pushed. */
   transfer: 'fetch' | 'push' | undefined;
   failure: DhtError | undefined;
+  /** The term that the root has given this region, for a repository that the request creates. */
+  term = 0;
+  private source: RegionalSource | undefined;
+  private lastRead: Read | undefined;
   private handle: Repository | undefined;
   private release: (() => void) | undefined;
   private copyName: string | undefined;
@@ -62,6 +79,22 @@ export class RequestContext {
     return this.handle !== undefined;
   }
 
+  /** The line that tells a user of a stale answer, or the empty string. */
+  get staleWarning(): string {
+    const { staleSinceMs, problems } = this.lastRead ?? {};
+    if (staleSinceMs === undefined) return '';
+    return `warning: this answer may be stale; this replica last matched its home ${ago(staleSinceMs)}: ${problems?.at(-1)?.message}\n`;
+  }
+
+  /** The problems of the repository that has been read. A replica's are those that its home has reported. */
+  problemsIn(known: Problems): Problem[] {
+    return this.lastRead?.problems ?? known.of(this.repository);
+  }
+
+  readFrom(source: RegionalSource): void {
+    this.source = source;
+  }
+
   /** Reads a cached copy from now on. Only a service that asks the host about the request may call this. */
   async useCopy(name: string): Promise<Snapshot | undefined> {
     const { release } = this;
@@ -77,13 +110,21 @@ export class RequestContext {
   }
 
   /** Reads the repository that has the request's name, or that had it before it was renamed. */
-  async find(): Promise<Snapshot | undefined> {
+  async find(need: Need = 'refs'): Promise<Snapshot | undefined> {
     const { info, peeked } = this;
     this.peeked = undefined;
     if (peeked) return peeked;
-    const snapshot = await this.findExactly();
-    const newName = snapshot || this.copyName ? undefined : await this.repositories.renamedTo(info.name);
-    if (!newName) return snapshot;
+    const snapshot = await this.findExactly(need);
+    if (snapshot || this.copyName) return snapshot;
+    const newName = this.source ? this.lastRead?.newName : await this.repositories.renamedTo(info.name);
+    if (!newName) return undefined;
+    this.followRename(newName);
+    return this.snapshot(need);
+  }
+
+  /** Makes this a request for the repository's new name, or throws for a front end that redirects. */
+  followRename(newName: string): void {
+    const { info } = this;
     const scope = NEEDED_SCOPES[info.operation];
     if (scope !== 'none') info.caller.require(scope, newName);
     if (info.redirects) throw renamed(info.name, newName);
@@ -91,19 +132,34 @@ export class RequestContext {
     info.name = newName;
     this.unpin();
     this.handle = this.release = undefined;
-    return this.snapshot();
   }
 
-  async findExactly(): Promise<Snapshot | undefined> {
-    for (;;) {
-      const snapshot = await this.repository.find();
-      if (!this.repository.stale) {
-        this.release ??= this.repository.pin(snapshot);
-        const { caller } = this.info;
-        return snapshot && caller instanceof PendingPushReader ? caller.view(snapshot) : snapshot;
-      }
-      this.handle = undefined;
-    }
+  async findExactly(need: Need = 'refs'): Promise<Snapshot | undefined> {
+    const { caller, name } = this.info;
+    const snapshot = this.source ? this.take(await this.source.read(name, need)) : await this.findLocally();
+    this.release ??= this.repository.pin(snapshot);
+    return snapshot && caller instanceof PendingPushReader ? caller.view(snapshot) : snapshot;
+  }
+
+  /** Resolves to a current snapshot, which is the given one unless that is unconfirmed. */
+  async confirm(snapshot: Snapshot): Promise<Snapshot> {
+    return this.lastRead?.isUnconfirmed ? this.snapshot() : snapshot;
+  }
+
+  /** Like `confirm`, unless the snapshot has all `wants` and no ref needs to be looked up. */
+  async confirmFetch(
+    snapshot: Snapshot,
+    { wants, deepenNot }: Pick<FetchRequest, 'wants' | 'deepenNot'>,
+  ): Promise<Snapshot> {
+    const isEnough =
+      !this.lastRead?.isUnconfirmed || (deepenNot.length === 0 && (await hasAll(snapshot, wants)));
+    return isEnough ? snapshot : this.confirm(snapshot);
+  }
+
+  /** Yields the current snapshot, and then later ones until `signal` aborts. It pins none. */
+  async *follow(signal: AbortSignal): AsyncGenerator<Snapshot> {
+    if (!this.source?.follow) return yield* this.repository.feed.follow(signal);
+    for await (const read of this.source.follow(this.info.name, signal)) yield this.take(read)!;
   }
 
   /** Lets sweeps delete the files of the snapshots that this request has read. */
@@ -111,8 +167,9 @@ export class RequestContext {
     this.release?.();
   }
 
-  async snapshot(): Promise<Snapshot> {
-    const snapshot = await this.find();
+  /** A request that needs less than the refs may get a replica's snapshot as it is, and can `confirm` that later. */
+  async snapshot(need: Need = 'refs'): Promise<Snapshot> {
+    const snapshot = await this.find(need);
     if (!snapshot) throw noSuchRepository(this.info.name);
     return snapshot;
   }
@@ -133,9 +190,14 @@ export class RequestContext {
     });
   }
 
+  /** The snapshot from which a new repository starts. */
+  emptySnapshot(hash: HashAlgorithm): Snapshot {
+    return this.repository.emptySnapshot(hash, this.term);
+  }
+
   /** The current snapshot, or an empty one if this is the first push. */
   async snapshotForPush(hash: HashAlgorithm): Promise<Snapshot> {
-    const snapshot = (await this.findForPush()) ?? this.repository.emptySnapshot(hash);
+    const snapshot = (await this.findForPush()) ?? this.emptySnapshot(hash);
     snapshot.requireHash(hash);
     return snapshot;
   }
@@ -167,5 +229,30 @@ export class RequestContext {
     const failure = DhtError.from(error);
     if (!this.failure) this.onFailure((this.failure = failure), error);
     return failure;
+  }
+
+  private async findLocally(): Promise<Snapshot | undefined> {
+    let snapshot = await this.repository.find();
+    while (this.repository.stale) {
+      this.handle = undefined;
+      snapshot = await this.repository.find();
+    }
+    if (!snapshot?.manifest.home) return snapshot;
+    // Either a move has overtaken the request, or this node cannot tell whether the replica is current.
+    const { name: repository, home: region } = snapshot.manifest;
+    throw new DhtError('home-moved', `the home of ${repository} is the region ${region}`, {
+      repository,
+      region,
+      advice: 'nothing was changed, try again; if it happens again, this node lacks --peer-cert',
+    });
+  }
+
+  private take(read: Read): Snapshot | undefined {
+    [this.handle, this.lastRead] = [read.repository, read];
+    if (read.staleSinceMs !== undefined) {
+      const ageSeconds = (this.details.staleSeconds = Math.ceil((Date.now() - read.staleSinceMs) / 1000));
+      this.info.reportStale?.(ageSeconds, this.staleWarning);
+    }
+    return read.snapshot;
   }
 }

@@ -57,12 +57,11 @@ export class Transfers {
 
   async fetch(request: RequestContext, args: AgentFetch, control: JobControl): Promise<FetchResult> {
     checkFetchSize(this.limits, args);
-    const snapshot = await request.snapshot();
-    const objects = await snapshot.objects();
+    const known = await request.snapshot('objects');
     const fetch: FetchRequest = {
-      wants: parseIds(args.wants, snapshot.hash),
-      haves: parseIds(args.haves, snapshot.hash),
-      shallows: parseIds(args.shallows, snapshot.hash),
+      wants: parseIds(args.wants, known.hash),
+      haves: parseIds(args.haves, known.hash),
+      shallows: parseIds(args.shallows, known.hash),
       depth: args.depth,
       deepenRelative: args.deepenRelative,
       deepenSince: args.deepenSince,
@@ -72,6 +71,8 @@ export class Transfers {
       includeTags: args.includeTags,
       offsetDeltas: true,
     };
+    const snapshot = await request.confirmFetch(known, fetch);
+    const objects = await snapshot.objects();
     const unknownHaves = unknown(objects, fetch.haves);
     if (unknownHaves.length > 0 && !args.done) return { unknownHaves, retry: true };
 

@@ -27,7 +27,7 @@ export function createUploadPack(dependencies: UploadPackDependencies): GitServi
   return {
     advertise: advertiseFetch,
     serve: async (request, stream) =>
-      new UploadPack(dependencies, request, stream, await request.snapshot()).run(),
+      new UploadPack(dependencies, request, stream, await request.snapshot('objects')).run(),
   };
 }
 
@@ -50,7 +50,7 @@ export class UploadPack {
     private readonly dependencies: UploadPackDependencies,
     private readonly request: RequestContext,
     private readonly stream: GitStream,
-    private readonly snapshot: Snapshot,
+    private snapshot: Snapshot,
     private readonly options: UploadPackOptions = {},
   ) {
     this.slice = new TimeSlice(stream);
@@ -77,9 +77,11 @@ export class UploadPack {
   }
 
   private async version2(): Promise<boolean> {
-    const { stream, snapshot } = this;
+    const { stream } = this;
     const command = await readCommand(stream.input, messageCheck(this.dependencies.limits));
     if (!command) return false;
+    if (command.name !== 'fetch') this.snapshot = await this.request.confirm(this.snapshot);
+    const { snapshot } = this;
     snapshot.requireHash(command.hash);
     if (command.name === 'ls-refs') await lsRefs(stream, snapshot, command.args);
     else if (command.name === 'object-info') await this.objectInfo(command.args);
@@ -111,9 +113,10 @@ export class UploadPack {
   }
 
   private async fetchCommand(args: FetchArguments): Promise<void> {
-    const { stream, snapshot } = this;
+    const { stream } = this;
     stream.isMultiplexed = args.flags.has('sideband-all');
     const fetch = await this.validate(args);
+    const { snapshot } = this;
     const waits = args.flags.has('wait-for-done');
     if (args.wants.length === 0 && !waits) return;
     let packets: pkt.Packet[] = [];
@@ -131,15 +134,15 @@ export class UploadPack {
   }
 
   private async version0(): Promise<void> {
-    const { stream, snapshot } = this;
+    const { stream } = this;
     const { stateless } = stream.transport;
     const wants = await pkt.readSection(stream.input, messageCheck(this.dependencies.limits));
     if (wants.lines.length === 0) return;
     // A stateless client repeats its wants with each round of haves. A stateful one first waits for the shallow lines.
     const round = stateless ? await this.readHaves() : undefined;
-    const args = parseFetchArguments(wants.lines.concat(round ?? []), snapshot.hash);
+    const args = parseFetchArguments(wants.lines.concat(round ?? []), this.snapshot.hash);
     const fetch = await this.validate(args);
-    const deepening = await deepen(snapshot, fetch, this.slice);
+    const deepening = await deepen(this.snapshot, fetch, this.slice);
     if (deepens(fetch)) await stream.writePackets([...(await this.shallowLines(deepening)), pkt.FLUSH]);
     if (!stateless) await this.negotiate(fetch, args);
     else if (!round || !(await this.acknowledge(fetch, fetch.haves, args.flags))) return;
@@ -196,9 +199,10 @@ export class UploadPack {
     return sendsPack;
   }
 
-  /** Requires that the wants exist, and drops the haves that the repository lacks. */
+  /** Requires that the wants exist, and drops the haves that the repository lacks. A replica may take a newer snapshot. */
   private async validate({ flags, ...args }: FetchArguments): Promise<FetchRequest> {
     checkFetchSize(this.dependencies.limits, args);
+    this.snapshot = await this.request.confirmFetch(this.snapshot, args);
     const objects = await this.snapshot.objects();
     for (const want of args.wants) objects.require(want);
     return {
@@ -222,7 +226,8 @@ export class UploadPack {
   private async sendPack(fetch: FetchRequest, deepening: Deepening, flags: Set<string>): Promise<void> {
     const { request, stream, snapshot } = this;
     const { fetches, problems } = this.dependencies;
-    const { warning } = this.options;
+    // A stateful transport has told the user of a stale replica already.
+    const { warning = stream.transport.stateless ? request.staleWarning : '' } = this.options;
     const sideBand = flags.has('side-band-64k');
     this.stage = sideBand ? 'side-band' : 'raw';
     const progress = async (text: string): Promise<void> => {
@@ -230,7 +235,7 @@ export class UploadPack {
         await stream.write(pkt.encodeBand(pkt.BAND_PROGRESS, Buffer.from(text)));
     };
     if (warning && sideBand) await stream.write(pkt.encodeBand(pkt.BAND_PROGRESS, Buffer.from(warning)));
-    await progress(mirrorWarning(problems.of(request.repository)));
+    await progress(mirrorWarning(request.problemsIn(problems)));
     const { signal } = stream;
     const send = async (): Promise<void> => {
       const { pack } = await fetches.answer({ snapshot, request: fetch, deepening, signal, progress });

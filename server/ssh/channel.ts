@@ -43,6 +43,11 @@ export class Channel extends Duplex {
     });
   }
 
+  /** Writes a line to the standard error. */
+  warn(line: string): void {
+    if (!this.destroyed) this.channel.stderr.write(`${printable(line.trimEnd())}\n`);
+  }
+
   /** Ends the command. `message` goes to its standard error. */
   async exit(status: number, message?: string): Promise<void> {
     await this.flush();

@@ -12,6 +12,7 @@ import type { SshAccess } from '../service/access/ssh-access.ts';
 import type { AuditLog } from '../service/audit-log.ts';
 import type { Dispatcher } from '../service/dispatcher.ts';
 import { GitStream, type GitService } from '../service/git-stream.ts';
+import type { Forwarder } from '../service/regions/forwarder.ts';
 import type { RequestContext, RequestInfo } from '../service/request-context.ts';
 import type { Channel } from './channel.ts';
 import { parseCommand, type SshCommand } from './command-line.ts';
@@ -31,6 +32,8 @@ export interface CommandServices {
   uploadPack: GitService;
   receivePack: GitService;
   uploadArchive: (request: RequestContext, stream: GitStream) => Promise<unknown>;
+  /** Only a node of a federation has one. */
+  forwarder?: Forwarder;
   /** Serves an agent's WebSocket on a stream, for a caller who has signed in already. */
   serveAgent: (stream: Duplex, peer: Peer) => void;
 }
@@ -54,6 +57,7 @@ export class CommandRun {
   isAgent = false;
   private requests = 0;
   private waitsForInput = false;
+  private hasWarned = false;
   private readonly stream: GitStream;
 
   constructor(
@@ -130,12 +134,15 @@ export class CommandRun {
     const { stream } = this;
     let succeeded = await this.dispatch(peer, advertise, (request) => service.advertise(request, stream));
     let mayFollow = true;
-    while (succeeded && mayFollow && (await this.hasRequest()))
+    while (succeeded && mayFollow && (await this.hasRequest())) {
+      // A push that is forwarded does not come to the service, and nothing follows it.
+      mayFollow = false;
       succeeded = await this.dispatch(
         peer,
         serve,
         async (request) => (mayFollow = await service.serve(request, stream)),
       );
+    }
     return succeeded;
   }
 
@@ -163,19 +170,25 @@ export class CommandRun {
     operation: Operation,
     service: (request: RequestContext) => Promise<unknown>,
   ): Promise<boolean> {
-    const serve = async (request: RequestContext): Promise<boolean> => {
+    const run = async (request: RequestContext, work: typeof service): Promise<boolean> => {
       request.details.transport = 'ssh';
       const timer = this.failWhenSilent(request);
       try {
-        await service(request);
+        await work(request);
         await this.channel.flush();
         return !request.failure;
       } finally {
         clearInterval(timer);
       }
     };
-    return this.services.dispatcher.dispatch({ ...peer, operation }, serve, {
+    const { dispatcher, forwarder } = this.services;
+    const reportStale = (_: number, warning: string): void => {
+      if (!this.hasWarned) this.channel.warn(warning);
+      this.hasWarned = true;
+    };
+    return dispatcher.dispatch({ ...peer, operation, reportStale }, (request) => run(request, service), {
       isFollowUp: this.requests++ > 0,
+      forward: (home, request) => run(request, ({ info }) => forwarder!.sendPush(info, home, this.stream)),
     });
   }
 

@@ -17,6 +17,7 @@ import type { Health } from '../service/health.ts';
 import type { ManualMaintenance } from '../service/maintenance.ts';
 import type { PushRules } from '../service/push-rules.ts';
 import { resolveId, sendRefs, subscribe, type RefReader } from '../service/reads.ts';
+import type { RegionAdministration } from '../service/regions/administration.ts';
 import type { RequestContext } from '../service/request-context.ts';
 import type { Transfers } from '../service/transfers.ts';
 import type { WebhookAdministration } from '../service/webhooks.ts';
@@ -34,16 +35,29 @@ export type CallHandlers = {
   ) => Promise<void>;
 };
 
-export function callHandlers(
-  transfers: Transfers,
-  admin: Administration,
-  maintenance: ManualMaintenance,
-  health: Health,
-  problems: Problems,
-  cached: CachedCalls,
-  rules: PushRules,
-  webhooks: WebhookAdministration,
-): CallHandlers {
+interface CalledServices {
+  transfers: Transfers;
+  admin: Administration;
+  maintenance: ManualMaintenance;
+  health: Health;
+  problems: Problems;
+  cached: CachedCalls;
+  rules: PushRules;
+  webhooks: WebhookAdministration;
+  /** Only a node of a federation has this. */
+  regions: RegionAdministration | undefined;
+}
+
+export function callHandlers(services: CalledServices): CallHandlers {
+  const { transfers, admin, maintenance, health, problems, cached, rules, webhooks, regions } = services;
+  /** A cached copy is in no region but the node's. */
+  const regionsOf = ({ info }: RequestContext): RegionAdministration | undefined =>
+    info.host ? undefined : regions;
+  const requireRegions = (): RegionAdministration => {
+    if (regions) return regions;
+    const advice = 'its operator must start it with --peer-cert';
+    throw new DhtError('not-federated', 'this node is not in a federation of regions', { advice });
+  };
   const refReader = (call: Call, request: RequestContext, message: wire.RefsRequest): RefReader => ({
     prefixes: message.prefixes.map(toByteString),
     since: message.since,
@@ -51,7 +65,7 @@ export function callHandlers(
     signal: call.signal,
     send: (page) =>
       call.reply({
-        refs: { ...page, refs: page.refs.map(encodeRef), problems: problems.of(request.repository) },
+        refs: { ...page, refs: page.refs.map(encodeRef), problems: request.problemsIn(problems) },
       }),
   });
   return {
@@ -93,13 +107,13 @@ export function callHandlers(
     },
     chunk: (call, request, message) =>
       transfers.withMemoryForPart(call.signal, async () => {
-        const { data, starts } = await openCachedChunk(await request.snapshot(), message);
+        const { data, starts } = await openCachedChunk(await request.snapshot('objects'), message);
         if (starts) await call.reply({ chunkEntries: { starts } });
         for await (const piece of data) await call.write(piece);
       }),
     packIndex: (call, request, message) =>
       transfers.withMemoryForPart(call.signal, async () => {
-        const snapshot = await request.snapshot();
+        const snapshot = await request.snapshot('objects');
         for await (const piece of readCachedIndex(snapshot, message)) await call.write(piece);
       }),
 
@@ -165,24 +179,30 @@ export function callHandlers(
       await call.reply({ gc: { ...removed, blobs: files } });
     },
 
-    placement: refuseWithoutRegions,
-    place: refuseWithoutRegions,
-    move: refuseWithoutRegions,
+    placement: async (call, request) => call.reply({ placement: await requireRegions().placement(request) }),
+    place: async (call, request, message) =>
+      call.reply({ placement: await requireRegions().place(request, message.regions, withProgress(call)) }),
+    move: async (call, request, { region, force }) =>
+      call.reply({
+        moved: await requireRegions()[force ? 'force' : 'move'](request, region, withProgress(call)),
+      }),
 
     async health(call, request) {
       await cached.admit(request, [], call.signal);
-      await call.reply({ health: await health.report(request) });
+      const [report, placement] = await Promise.all([
+        health.report(request),
+        regionsOf(request)?.placement(request),
+      ]);
+      const cursor = placement?.regions.find(({ role }) => role === 'home')?.cursor ?? report.cursor;
+      await call.reply({ health: { ...report, cursor, placement } });
     },
     async nodes(call, request) {
       await cached.admit(request, [], call.signal);
-      await call.reply({ nodes: { nodes: await health.listNodes(), repository: request.info.name } });
+      const nodes = await health.listNodes();
+      const federation = await regionsOf(request)?.nodes(request, nodes);
+      await call.reply({ nodes: { nodes, repository: request.info.name, federation } });
     },
   };
-}
-
-function refuseWithoutRegions(): never {
-  const advice = 'its operator must start it with --peer-cert';
-  throw new DhtError('not-federated', 'this node is not in a federation of regions', { advice });
 }
 
 function withProgress(call: Call): JobControl {

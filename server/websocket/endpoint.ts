@@ -10,8 +10,10 @@ import { Multiplexer } from '../../shared/rpc/multiplexer.ts';
 import type { HttpAuthentication, Peer } from '../http/authentication.ts';
 import { refusal } from '../http/refusal.ts';
 import { MIB, OverLimit, type Limits } from '../limits.ts';
+import type { Hint } from '../regions/records.ts';
 import type { Dispatcher } from '../service/dispatcher.ts';
-import type { RequestContext } from '../service/request-context.ts';
+import type { Forwarder } from '../service/regions/forwarder.ts';
+import type { RequestContext, RequestInfo } from '../service/request-context.ts';
 import type { CallHandlers, CallKind } from './calls.ts';
 
 const MAX_OPEN_CALLS = 256;
@@ -38,7 +40,12 @@ export class WebSocketFrontEnd {
     private readonly dispatcher: Dispatcher,
     private readonly handlers: CallHandlers,
     private readonly limits: Limits,
+    private readonly forwarder?: Forwarder,
   ) {
+    forwarder?.receive('wire', ({ caller, ...info }, { frames }, request) => {
+      failWhenIdle(frames, limits);
+      return this.answer(frames, request, { ...info, caller: caller! });
+    });
     const maxPayload = limits.messageMib * MIB;
     this.server = new WebSocketServer({ noServer: true, maxPayload, handleProtocols: () => SUBPROTOCOL });
   }
@@ -101,9 +108,28 @@ export class WebSocketFrontEnd {
     if (kind === 'subscribe') this.subscriptions.add(call);
     const handle = <Kind extends CallKind>(name: Kind, context: RequestContext): Promise<void> =>
       this.handlers[name](call, context, request[name]!);
+    const info = { ...peer, operation: kind };
+    // A forced move is for a home that is lost.
+    const forward = request.move?.force ? undefined : (home: Hint) => this.forward(call, request, info, home);
     await this.dispatcher
-      .dispatch({ ...peer, operation: kind }, (context) => handle(kind, context))
+      .dispatch(info, (context) => handle(kind, context), { forward })
       .finally(() => this.subscriptions.delete(call));
+  }
+
+  private forward(call: Call, request: wire.Request, info: RequestInfo, home: Hint): Promise<void> {
+    const fields = {
+      protocol: 'wire',
+      signal: call.signal,
+      client: { [request.kind!]: request[request.kind!] },
+    };
+    return this.forwarder!.send(info, home, fields, async ({ frames }) => {
+      const sendPack = async (): Promise<void> => {
+        for await (const { data } of call) if (data) await frames.write(data);
+        frames.end();
+      };
+      if (request.push) sendPack().catch(() => frames.cancel());
+      for await (const { reply, data } of frames) await (reply ? call.reply(reply) : call.write(data));
+    });
   }
 
   private serve(connection: WebSocket, socket: Duplex, peer: Peer): void {

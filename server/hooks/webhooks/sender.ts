@@ -121,10 +121,12 @@ export class Sender {
     this.isFailing = cursor !== undefined && cursor.failures > 0;
     if (!entry) await deleteWebhooks(meta, this.repositoryId);
     if (!cursor || !entry) return undefined;
+    const manifest = decodeManifest(entry.value, this.repositoryId);
+    // During a move two regions have the hook, and neither delivers until one is the home.
+    if (manifest.home || manifest.movingTo) return undefined;
     const waitMs = cursor.retryAtMs - Date.now();
     // A much longer wait than any that is set comes from a wrong clock.
-    if (waitMs <= 0 || waitMs > 2 * timing.maxRetryMs)
-      return { cursor, manifest: decodeManifest(entry.value, this.repositoryId) };
+    if (waitMs <= 0 || waitMs > 2 * timing.maxRetryMs) return { cursor, manifest };
     this.wakeIn(waitMs);
     return undefined;
   }

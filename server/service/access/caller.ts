@@ -44,6 +44,11 @@ export class Caller {
     return this.parent?.signal ?? this.aborter.signal;
   }
 
+  /** The caller's credential, and then the one to which that was issued, if any. */
+  get credentials(): Credential[] {
+    return [...(this.token ? [this.token] : []), ...(this.parent?.credentials ?? [])];
+  }
+
   may(scope: Scope, repository: string): boolean {
     if (this.parent && !this.parent.may(scope, repository)) return false;
     return !this.token || allows(this.token.grants, scope, repository);

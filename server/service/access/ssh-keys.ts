@@ -3,6 +3,7 @@ import { createHash } from 'node:crypto';
 import { DhtError } from '../../../shared/errors.ts';
 import type { Entry, MetadataStore } from '../../backend/metadata-store.ts';
 import { decodeEntry, encodeRecord, stored, tryDecoding, unixTime } from '../../backend/records.ts';
+import { requireRootRegion } from '../../regions/records.ts';
 import type { Credential } from './caller.ts';
 import { ACCESS_MARK } from './tokens.ts';
 
@@ -31,6 +32,7 @@ export function fingerprint(publicKey: Uint8Array): string {
 
 /** Adds all of the keys or none. A key has one holder, because SSH says who signs in by nothing else. */
 export async function addKeys(meta: MetadataStore, keys: readonly NewSshKey[]): Promise<void> {
+  await requireRootRegion(meta);
   const put = keys.map((key) => ({
     key: SSH_KEYS + keyId(key.publicKey),
     value: encodeRecord(stored.SshKey, { ...key, created: unixTime() }),
@@ -55,6 +57,7 @@ export async function listKeys(meta: MetadataStore): Promise<SshKey[]> {
 
 /** `given` is the key's id or its fingerprint. */
 export async function revokeKey(meta: MetadataStore, given: string): Promise<SshKey> {
+  await requireRootRegion(meta);
   const digest = /^SHA256:([\w+/]{43})$/.exec(given)?.[1];
   const id = digest ? Buffer.from(digest, 'base64').toString('hex', 0, 6) : given;
   if (!/^[0-9a-f]{12}$/.test(id))

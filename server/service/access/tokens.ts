@@ -2,6 +2,7 @@ import { createHash, randomBytes } from 'node:crypto';
 import { DhtError } from '../../../shared/errors.ts';
 import type { Entry, MetadataStore } from '../../backend/metadata-store.ts';
 import { decodeEntry, encodeRecord, stored, tryDecoding, unixTime } from '../../backend/records.ts';
+import { requireRootRegion } from '../../regions/records.ts';
 import type { Credential } from './caller.ts';
 
 /** This key is written with every change to the stored credentials, so that a node has one key to watch. It is never deleted. */
@@ -37,6 +38,7 @@ export async function createToken(
   meta: MetadataStore,
   token: Pick<Token, 'name' | 'grants' | 'expires'>,
 ): Promise<string> {
+  await requireRootRegion(meta);
   for (;;) {
     const id = randomBytes(6).toString('hex');
     const text = `gdht_${id}_${randomBytes(32).toString('hex')}`;
@@ -59,6 +61,7 @@ export async function listTokens(meta: MetadataStore): Promise<Token[]> {
 }
 
 export async function revokeToken(meta: MetadataStore, id: string): Promise<Token> {
+  await requireRootRegion(meta);
   // The argument may be a whole token, so the message does not repeat it.
   if (!/^[0-9a-f]{12}$/.test(id))
     throw new DhtError('invalid-argument', 'a token id is 12 hex digits; "token list" shows them');

@@ -6,6 +6,7 @@ import type { BatchObject, BatchRequest, HostLfs, LfsLinks } from '../../host/lf
 import { noSuchObject, type Pointer } from '../../lfs/records.ts';
 import type { LfsReader, LfsStore } from '../../lfs/store.ts';
 import { checkLimit, OverLimit, type Limits } from '../../limits.ts';
+import type { ReplicaLfs } from '../../regions/replica-lfs.ts';
 import type { Forwarding } from '../forwarding.ts';
 import type { RequestContext } from '../request-context.ts';
 import type { CachedLfs } from './cached.ts';
@@ -18,7 +19,12 @@ const CONCURRENT_LOOKUPS = 100;
 export class LfsObjects {
   constructor(
     private readonly store: LfsStore,
-    private readonly sources: { cached: CachedLfs; mirrored: MirroredLfs; hosts: HostLfs },
+    private readonly sources: {
+      cached: CachedLfs;
+      mirrored: MirroredLfs;
+      hosts: HostLfs;
+      replicas?: ReplicaLfs;
+    },
     private readonly forwarding: Forwarding,
     private readonly limits: Limits,
   ) {}
@@ -45,8 +51,11 @@ export class LfsObjects {
     const { host } = request.info;
     request.details.oid = oid;
     if (isCached(host)) return this.sources.cached.open(request, host, withSize(oid, size));
-    const { upstream } = (await request.snapshot()).manifest;
+    // An object never changes, and the batch API has asked the home whether it exists.
+    const { upstream, home } = (await request.snapshot('objects')).manifest;
     const object = await this.store.find(request.repository, oid);
+    if (home && (!object || object.damaged))
+      return this.sources.replicas!.open(request.repository, home, withSize(oid, object?.size ?? size));
     if (upstream && (!object || object.damaged))
       return this.sources.mirrored.open(request.repository, withSize(oid, object?.size ?? size));
     if (!object) throw noSuchObject(oid);

@@ -1,0 +1,248 @@
+import { EventEmitter, once } from 'node:events';
+import type { Logger } from 'pino';
+import { coalesce } from '../../shared/async/coalesce.ts';
+import { asBuffer } from '../../shared/bytes.ts';
+import { DhtError } from '../../shared/errors.ts';
+import type { Entry, MetadataStore, Transaction } from '../backend/metadata-store.ts';
+import { decodeEntry, encodeRecord, stored } from '../backend/records.ts';
+import type { PeerSettings } from '../peers/overlay.ts';
+import type { PeerCall } from './calls.ts';
+import type { Links } from './links.ts';
+import { FEDERATION_KEY, FENCED_KEY, FENCES, nameIn } from './records.ts';
+
+/** Far below what etcd allows in a transaction. */
+const KEYS_PER_TRANSACTION = 32;
+const RETRY_MS = 1000;
+
+/** Where the service layer keeps credentials. `mark` is rewritten with each change to them. */
+export interface AccessKeys {
+  prefixes: readonly string[];
+  mark: { key: string; value: Uint8Array };
+}
+
+export type Fence = Pick<stored.Fence, 'region' | 'term' | 'version'>;
+type State = Omit<stored.Federation.$Properties, 'format'> & Pick<stored.Federation, 'version' | 'applying'>;
+
+interface Dependencies {
+  meta: MetadataStore;
+  links: Links;
+  peers: PeerSettings;
+  access: AccessKeys;
+  log: Logger;
+  stopping: AbortSignal;
+}
+
+/**
+ * What the root decides for all regions: the tokens, keys and OIDC rules, and the fences of forced moves. The root gives
+ * each change a higher version. A region copies a newer version from whichever region has it, and tells the others.
+ * Call `join`, and then `start`.
+ */
+export class SharedState {
+  /** By repository name. */
+  fences = new Map<string, Fence>();
+  /** `change` is emitted after the fences or `isCurrent` have been updated. */
+  readonly events = new EventEmitter<{ change: [] }>().setMaxListeners(0);
+  /** Since its start this node has had a state that was as new as another region's. The root's always is. */
+  isCurrent: boolean;
+  private readonly isRoot: boolean;
+  private readonly prefixes: string[];
+  /** The newest version that another region has reported, and that has not been copied yet. */
+  private offer: { region: string; version: number } | undefined;
+  private readonly pull = coalesce(() => this.copyOffer());
+  /** Resolves when this node knows what its region's store has. */
+  readonly reload = coalesce(() => this.load());
+
+  constructor(private readonly dependencies: Dependencies) {
+    const { peers, links, access } = dependencies;
+    this.isCurrent = this.isRoot = peers.region === peers.rootRegion;
+    this.prefixes = [...access.prefixes, FENCES];
+    links.handle('state', (_, call) => this.send(call));
+    links.handle('stateChanged', ({ stateVersion }, call) => this.catchUp(call.region, stateVersion));
+  }
+
+  get version(): number {
+    return this.dependencies.links.stateVersion;
+  }
+
+  /** Ties the stores to the region. With `replacesAccess`, their own credentials may give way to the root's. */
+  async join(replacesAccess: boolean): Promise<void> {
+    const { meta, peers, access } = this.dependencies;
+    const { region, rootRegion, authority } = peers;
+    const entry = await meta.get(FEDERATION_KEY);
+    if (entry) {
+      const known = decodeEntry(stored.Federation, entry);
+      const isOurs = asBuffer(authority).equals(known.authority);
+      if (isOurs && known.region === region) return;
+      const owner = isOurs
+        ? `the region ${known.region}, not to ${region}`
+        : 'a federation with another authority';
+      throw new DhtError('invalid-certificate', `these stores belong to ${owner}`, {
+        advice: 'give the certificate that they were used with, or "git-dht-node copy" them to new ones',
+      });
+    }
+    if (!this.isRoot && !replacesAccess && (await this.entries(access.prefixes)).length > 0)
+      throw new DhtError('invalid-setting', 'these stores have tokens, keys or OIDC rules of their own', {
+        advice: `joining replaces them with those of the region ${rootRegion}, so make the ones you need there, and add --replace-access`,
+      });
+    const put = [
+      { key: FEDERATION_KEY, value: encodeRecord(stored.Federation, { region, rootRegion, authority }) },
+    ];
+    if (!(await meta.transact({ expect: [{ key: FEDERATION_KEY, revision: 0 }], put })))
+      await this.join(replacesAccess);
+  }
+
+  async start(): Promise<void> {
+    const { meta, links, access, log, stopping } = this.dependencies;
+    const reload = (): void =>
+      void this.reload().catch(() => stopping.aborted || setTimeout(reload, RETRY_MS).unref());
+    const keys = this.isRoot ? [access.mark.key, FENCED_KEY] : [FEDERATION_KEY];
+    const watches = await Promise.all(keys.map((key) => meta.watch(key, reload)));
+    stopping.addEventListener('abort', () => watches.forEach((watch) => void watch.close()));
+    await this.reload();
+    // The next ping repeats the version.
+    links.events.on('version', (region, version) => {
+      this.catchUp(region, version).catch((err: unknown) => {
+        if (!stopping.aborted) log.warn({ err, region }, "the federation's access could not be copied");
+      });
+    });
+  }
+
+  /** Resolves when the state is current, or after `ms`. */
+  async waitUntilCurrent(ms: number): Promise<void> {
+    const signal = AbortSignal.timeout(ms);
+    while (!this.isCurrent && !signal.aborted) await once(this.events, 'change', { signal }).catch(() => {});
+  }
+
+  /** Resolves when this region has at least the version that `region` has reported. */
+  async catchUp(region: string, version: number): Promise<void> {
+    if (this.isRoot || version === 0) return;
+    if (version > this.version) {
+      if (version >= (this.offer?.version ?? 0)) this.offer = { region, version };
+      await this.pull();
+    }
+    if (this.isCurrent || this.version < version) return;
+    this.isCurrent = true;
+    this.events.emit('change');
+  }
+
+  /** Resolves when each region that this node reaches has this node's version, or has failed to copy it. */
+  async publish(): Promise<void> {
+    const { links } = this.dependencies;
+    const request = { stateChanged: { stateVersion: this.version } };
+    await Promise.allSettled(Object.keys(links.latencies).map((region) => links.ask(region, request)));
+  }
+
+  private async load(): Promise<void> {
+    const { version } = this.isRoot ? await this.raiseVersion() : await this.read();
+    if (version === this.version) return;
+    const fences = await this.entries([FENCES]);
+    this.fences = new Map(
+      fences.map((entry) => [nameIn(FENCES, entry.key), decodeEntry(stored.Fence, entry)]),
+    );
+    this.dependencies.links.stateVersion = version;
+    this.events.emit('change');
+    void this.publish();
+  }
+
+  /** A version is at least the time, so that it also rises after the root has been restored from a backup. */
+  private async raiseVersion(): Promise<State> {
+    const { meta, access } = this.dependencies;
+    for (;;) {
+      const { revision, ...state } = await this.read();
+      const marks = await Promise.all([access.mark.key, FENCED_KEY].map((key) => meta.get(key)));
+      const sourceRevision = Math.max(...marks.map((mark) => mark?.revision ?? 0));
+      if (state.version > 0 && state.sourceRevision === sourceRevision) return state;
+      await this.write(revision, {
+        ...state,
+        sourceRevision,
+        version: Math.max(state.version + 1, Date.now()),
+      });
+    }
+  }
+
+  private async send(call: PeerCall): Promise<void> {
+    const { meta, access } = this.dependencies;
+    if (this.isRoot) await this.reload();
+    const before = await this.read();
+    const entries = await this.entries(this.prefixes);
+    const needsTokens = (await meta.get(access.mark.key)) !== undefined;
+    // The root's entries may be newer than their version, since a higher one then follows.
+    if (
+      !this.isRoot &&
+      (before.applying > before.version || (await this.read()).revision !== before.revision)
+    )
+      throw new DhtError('repository-busy', 'the region is copying the access itself; try again');
+    await call.replyInPages(entries, (page) => ({ entries: page }));
+    await call.reply({ state: { version: before.version, needsTokens } });
+  }
+
+  private async copyOffer(): Promise<void> {
+    const { offer } = this;
+    this.offer = undefined;
+    if (!offer || offer.version <= this.version) return;
+    const wanted = new Map<string, Uint8Array>();
+    for await (const { entries, state } of this.dependencies.links.replies(offer.region, { state: {} })) {
+      for (const { key, value } of entries)
+        if (this.prefixes.some((prefix) => key.startsWith(prefix))) wanted.set(key, value);
+      while (state && !(await this.apply(wanted, state.version, state.needsTokens)));
+    }
+    await this.reload();
+  }
+
+  /**
+   * Makes the store's entries the wanted ones, deletions first. Each step expects the record that names the version, so
+   * a node with an older version cannot undo a newer. Resolves to false if another node has come between.
+   */
+  private async apply(
+    wanted: Map<string, Uint8Array>,
+    version: number,
+    needsTokens: boolean,
+  ): Promise<boolean> {
+    const { meta, access } = this.dependencies;
+    const { revision: first, ...state } = await this.read();
+    if (version <= state.version || version < state.applying) return true;
+    const revision =
+      state.applying === version ? first : await this.write(first, { ...state, applying: version });
+    if (!revision) return false;
+    const held = new Map((await this.entries(this.prefixes)).map((entry) => [entry.key, entry]));
+    const changed = [
+      ...[...held.keys()].filter((key) => !wanted.has(key)),
+      ...[...wanted].filter(([key, value]) => !held.get(key)?.value.equals(value)).map(([key]) => key),
+    ];
+    const mark = needsTokens ? [access.mark] : [];
+    do {
+      const keys = changed.splice(0, KEYS_PER_TRANSACTION);
+      const transaction: Transaction = {
+        expect: [
+          { key: FEDERATION_KEY, revision },
+          ...keys.map((key) => ({ key, revision: held.get(key)?.revision ?? 0 })),
+        ],
+        put: [...keys.flatMap((key) => (wanted.has(key) ? [{ key, value: wanted.get(key)! }] : [])), ...mark],
+        delete: keys.filter((key) => !wanted.has(key)),
+      };
+      if (!(await meta.transact(transaction))) return false;
+    } while (changed.length > 0);
+    return (await this.write(revision, { ...state, version, applying: version })) !== undefined;
+  }
+
+  private async read(): Promise<State & { revision: number }> {
+    const entry = (await this.dependencies.meta.get(FEDERATION_KEY))!;
+    const { region, rootRegion, authority, version, applying, sourceRevision } = decodeEntry(
+      stored.Federation,
+      entry,
+    );
+    return { region, rootRegion, authority, version, applying, sourceRevision, revision: entry.revision };
+  }
+
+  private write(revision: number, state: State): Promise<number | undefined> {
+    const put = [{ key: FEDERATION_KEY, value: encodeRecord(stored.Federation, state) }];
+    return this.dependencies.meta.transact({ expect: [{ key: FEDERATION_KEY, revision }], put });
+  }
+
+  private async entries(prefixes: readonly string[]): Promise<Entry[]> {
+    const entries = [];
+    for (const prefix of prefixes)
+      for await (const entry of this.dependencies.meta.scan(prefix)) entries.push(entry);
+    return entries;
+  }
+}

@@ -1,0 +1,103 @@
+import { setTimeout as sleep } from 'node:timers/promises';
+import pLimit from 'p-limit';
+import { coalesce } from '../../shared/async/coalesce.ts';
+import { DhtError } from '../../shared/errors.ts';
+import type { Stores } from '../backend/installation.ts';
+import type { MaintenanceJobs } from '../maintenance/jobs.ts';
+import { scrubLfsObjects } from '../maintenance/lfs.ts';
+import type { Sweeper } from '../maintenance/sweep.ts';
+import { fileNames } from '../odb/stored-pack.ts';
+import type { Manifest } from '../repository/manifest.ts';
+import type { Job } from '../repository/repository.ts';
+import { Retries } from '../repository/retries.ts';
+import type { Snapshot } from '../repository/snapshot.ts';
+import type { ReplicaLfs } from './replica-lfs.ts';
+import type { StoreDependencies } from './replica-store.ts';
+import type { Replicas } from './replicas.ts';
+
+/** A busy replica is looked after at most this often. */
+const PAUSE_MS = 2000;
+const RETRY_MS = 30_000;
+const CONCURRENT_REPLICAS = 16;
+
+interface Dependencies extends StoreDependencies, Stores {
+  replicas: Replicas;
+  replicaLfs: ReplicaLfs;
+  jobs: MaintenanceJobs;
+  sweeper: Sweeper;
+}
+
+/** The housekeeping of replicas. They are never repacked or collected by themselves, but follow their homes in that. */
+export class ReplicaUpkeep {
+  private readonly pending = new Map<string, () => Promise<void>>();
+  private readonly limit = pLimit(CONCURRENT_REPLICAS);
+
+  constructor(private readonly dependencies: Dependencies) {}
+
+  /** Starts what is due: a sweep if the home has had one, and for a pinned replica the copy of new LFS objects. */
+  check(name: string): void {
+    const { log, stopping } = this.dependencies;
+    const run = async (): Promise<void> => {
+      await this.limit(() => this.runDue(name)).catch((error: unknown) => {
+        const { code } = DhtError.from(error);
+        if (stopping.aborted) return;
+        if (code !== 'UNAVAILABLE' && code !== 'CONFLICT')
+          log.warn(
+            { err: error, repository: name },
+            "a replica's housekeeping failed, and will be tried again",
+          );
+        setTimeout(() => this.check(name), RETRY_MS).unref();
+      });
+      await sleep(PAUSE_MS, undefined, { ref: false });
+    };
+    if (!this.pending.has(name))
+      this.pending.set(
+        name,
+        coalesce(run, () => this.pending.delete(name)),
+      );
+    void this.pending.get(name)!();
+  }
+
+  /** Verifies every stored file and LFS object, downloads the damaged ones again, and deletes the unused ones. */
+  async runPeriodicJobs(job: Job, snapshot: Snapshot): Promise<void> {
+    const { repository, signal } = job;
+    const { manifest } = snapshot;
+    const files = this.dependencies.replicas.open(repository.name).filesOf(repository, manifest.home);
+    await repository.whilePinned(snapshot, async () => {
+      for (const name of await fileNames(files, { ...manifest, retired: [] })) {
+        signal.throwIfAborted();
+        await files.ensure(name);
+      }
+      await scrubLfsObjects(this.dependencies, job);
+    });
+    await this.sweep(job, manifest);
+    this.check(repository.name);
+  }
+
+  private async runDue(name: string): Promise<void> {
+    const { repositories, replicaLfs, links, stopping } = this.dependencies;
+    stopping.throwIfAborted();
+    const { repository, snapshot } = await repositories.find(name);
+    if (!snapshot?.manifest.home || snapshot.manifest.homeRevision === 0 || snapshot.manifest.movingTo)
+      return;
+    const [job, { manifest }] = [{ repository, signal: stopping }, snapshot];
+    if (manifest.pinned.includes(links.region)) await replicaLfs.copyAll(job, manifest);
+    if (manifest.sweptEpoch !== manifest.homeSweepEpoch) await this.sweep(job, manifest);
+  }
+
+  private async sweep(job: Job, seen: Manifest): Promise<void> {
+    const { replicas, replicaLfs, jobs, sweeper } = this.dependencies;
+    const { repository } = job;
+    await replicaLfs.dropCollected(job, seen);
+    const catchUp = async (): Promise<void> => void (await replicas.catchUp(repository.name));
+    if (!(await jobs.sweep(job, { lfs: true, catchUp })))
+      throw new DhtError('repository-busy', 'another node is sweeping the replica');
+    // The home may have purged a secret, and a replica's old versions are nobody's backup.
+    await sweeper.eraseDeleted(await repository.id());
+    for (const retries = new Retries(); ; await retries.wait()) {
+      const base = await repository.find();
+      if (!base?.manifest.home || base.manifest.term !== seen.term) return;
+      if (await repository.replace(base, { ...base.manifest, sweptEpoch: seen.homeSweepEpoch })) return;
+    }
+  }
+}
