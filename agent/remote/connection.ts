@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { retryAfterMs } from '../../platform/http/rate-limit.ts';
 import { Backoff } from '../../shared/async/backoff.ts';
 import { abortable } from '../../shared/async/signals.ts';
@@ -27,6 +28,8 @@ const DENIED_RETRY_MS = 60_000;
 const STABLE_MS = 5000;
 /** How often one operation may move to another node. If all of those fail too, the nodes are hardly the cause. */
 const MAX_FAILOVERS = 3;
+/** The first pause before a request is repeated that a move of the repository's home has overtaken. */
+const HOME_MOVED_MS = 250;
 
 export interface KnownNode extends Omit<NodeRoute, 'down'> {
   /** Why the node is marked down. */
@@ -146,7 +149,7 @@ export class Connection {
     return this.table.watch(watcher);
   }
 
-  /** Runs `work`, and runs it again elsewhere if its node or its region fails while `repeatable` returns true. */
+  /** Runs `work`, and runs it again if its node or its region fails, or the home moves, while `repeatable` returns true. */
   async withFailover<T>(
     work: () => Promise<T>,
     repeatable: (error: unknown) => boolean = () => true,
@@ -156,7 +159,8 @@ export class Connection {
         return await work();
       } catch (error) {
         if (failovers === MAX_FAILOVERS || !repeatable(error)) throw error;
-        if (!this.router.isFailover(error) && !(await this.leaveFailingRegion(error))) throw error;
+        if (hasReason(error, 'home-moved')) await sleep(HOME_MOVED_MS * 2 ** failovers);
+        else if (!this.router.isFailover(error) && !(await this.leaveFailingRegion(error))) throw error;
       }
     }
   }

@@ -15,14 +15,18 @@ export interface Region {
 
 const SEVERITIES = { stale: 1, failing: 2 };
 
-/** Whether a region has refused a request, and changed nothing, because it cannot reach the repository's home. */
+/** Whether a region has refused a request, and changed nothing, because the home is out of reach or has just moved. */
 export function lacksHome(error: unknown): boolean {
-  return hasReason(error, 'home-unreachable') || hasReason(error, 'region-isolated');
+  return (['home-unreachable', 'region-isolated', 'home-moved'] as const).some((each) =>
+    hasReason(error, each),
+  );
 }
 
 /** Whether another region may serve a read that has failed so. Without a copy, a region needs the root to find the home. */
 export function isRegionFailure(error: unknown): boolean {
-  return lacksHome(error) || hasReason(error, 'root-unreachable');
+  return (['home-unreachable', 'region-isolated', 'root-unreachable'] as const).some((each) =>
+    hasReason(error, each),
+  );
 }
 
 /**

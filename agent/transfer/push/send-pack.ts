@@ -1,6 +1,4 @@
-import { setTimeout as sleep } from 'node:timers/promises';
-import { Backoff } from '../../../shared/async/backoff.ts';
-import { DhtError, hasReason } from '../../../shared/errors.ts';
+import { DhtError } from '../../../shared/errors.ts';
 import { PACK_HEADER_BYTES } from '../../../shared/pack/entry.ts';
 import type { Call } from '../../../shared/rpc/call.ts';
 import type { wire } from '../../../shared/rpc/messages.ts';
@@ -12,9 +10,6 @@ import { countRoundTrip, type Exchange, type TransferContext } from '../exchange
 import { NO_GRAFTS } from '../negotiation/local-history.ts';
 import type { PackPlan } from './pack-plan.ts';
 
-/** How often a push is sent again because the repository's home has moved meanwhile. */
-const MAX_MOVES = 4;
-
 export interface SendContext extends TransferContext {
   /** Called with pieces of the progress text of `git pack-objects` and of the node, as for a terminal. */
   onMessage?: (text: string) => void;
@@ -25,7 +20,7 @@ export interface SendContext extends TransferContext {
  * node fails, the push moves to another only if the first cannot have received the whole pack. A push that
  * was refused because its region cannot reach the home, or because the home has moved, is sent again too.
  */
-export async function sendPack(
+export function sendPack(
   context: SendContext,
   request: wire.PushRequest.$Properties,
   pack: PackPlan['pack'],
@@ -61,16 +56,8 @@ export async function sendPack(
       countRoundTrip(exchange, call);
     }
   };
-  const repeatable = (error: unknown): boolean => (isRegionFailure(error) ? lacksHome(error) : !sentAll);
-  const backoff = new Backoff(250, 2000);
-  for (let moves = 0; ; moves++) {
-    try {
-      return await context.connection.withFailover(sendOnce, repeatable);
-    } catch (error) {
-      if (moves === MAX_MOVES || !hasReason(error, 'home-moved')) throw error;
-    }
-    await sleep(backoff.next(), undefined, { signal: context.signal });
-  }
+  const repeatable = (error: unknown): boolean => lacksHome(error) || (!sentAll && !isRegionFailure(error));
+  return context.connection.withFailover(sendOnce, repeatable);
 }
 
 /** Sends the pack except for its last part, which it returns. No node can apply the push without that part. */

@@ -1,4 +1,5 @@
 // How a connection answers what regions say, in orders that real nodes cannot be made to keep.
+import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { Connection } from '../../../agent/remote/connection.ts';
@@ -25,7 +26,8 @@ async function setUp(delays: Record<string, number>) {
     return connection;
   }
   const restarted = () => connect(undefined, new NodeTable(url.origin, box.path('nodes.json')));
-  return { regions, connect, restarted, connection: connect() };
+  const saved = () => JSON.parse(readFileSync(box.path('nodes.json'), 'utf8'));
+  return { regions, connect, restarted, saved, connection: connect() };
 }
 
 async function subscribed(connection: Connection, region: string) {
@@ -103,7 +105,7 @@ test('a stale region is better than none, but takes back no push; a new epoch do
 });
 
 test('a region that the others have lost is still known after a restart', async () => {
-  const { regions, connection, restarted } = await setUp({ eu: 0, us: 0 });
+  const { regions, connection, restarted, saved } = await setUp({ eu: 0, us: 0 });
   const [eu] = regions;
   await connection.connect();
   await connection.refreshNodes();
@@ -111,6 +113,8 @@ test('a region that the others have lost is still known after a restart', async 
   await connection.refreshNodes();
   connection.close();
   eu.stop();
+  // An agent of an earlier release takes all of `nodes` for one cluster.
+  expect(saved().nodes.map(({ region }) => region)).toEqual(['eu']);
   const next = restarted();
   await next.currentRefs();
   expect(next.region).toBe('us');

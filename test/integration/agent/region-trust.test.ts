@@ -1,4 +1,4 @@
-// Which nodes of a federation are sent the user's token. test/regions/agent-lan.test.ts has real multicast.
+// Which nodes of a federation are sent the user's token. test/regions/agent.test.ts has real multicast.
 import { appendFileSync } from 'node:fs';
 import { expect, onTestFinished, test, vi } from 'vitest';
 import { Connection } from '../../../agent/remote/connection.ts';
