@@ -1,5 +1,7 @@
-// `npm start [-- PATH]`. The parent's process id is recorded first, since the parent may exit during the install.
+// `npm start`. The parent's process id is recorded first, since the parent may exit during the install.
 import './demo/parent.js';
+// Wrong arguments are reported before the install and the build.
+import './demo/arguments.js';
 
 process.env.INIT_CWD ??= process.cwd();
 

@@ -1,21 +1,19 @@
-// Runs a node and an agent, and keeps a clone current in a temporary folder, until it is stopped. It needs a build.
+// Runs a node or several regions, and an agent that keeps a clone current in a temporary folder, until it is stopped.
+// It needs a build.
 import { mkdtempSync, realpathSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { setTimeout as delay } from 'node:timers/promises';
 import { CHECKOUT } from '../checkout.js';
+import * as given from './arguments.js';
 import { nextSteps } from './next-steps.js';
+import { delayOptions, startNode, startRegions } from './nodes.js';
 import { onOrphaned } from './parent.js';
-import { Processes } from './processes.js';
+import { Processes, SIGNAL_GRACE_MS } from './processes.js';
 import { publish, readSource } from './source.js';
 
-const USAGE = `usage: npm start [-- PATH]
-
-Publishes the Git repository at PATH, or this checkout, to a temporary node, and keeps a clone of it current.`;
 const BIN = join(CHECKOUT, 'dist', 'bin');
 const GIT_DHT = join(BIN, 'git-dht');
-/** Ctrl-C can end a child just before this process receives the signal. */
-const SIGNAL_GRACE_MS = 100;
 
 function environment(home) {
   const userSettings = /^GIT_(CONFIG_(GLOBAL|SYSTEM|NOSYSTEM)|EXEC_PATH)$/;
@@ -28,37 +26,30 @@ function environment(home) {
 /** Runs until something fails, and then throws. */
 async function demonstrate(processes, folder, repository) {
   const source = await readSource(processes, repository);
-  const serve = ['serve', '--listen', '127.0.0.1:0', '--data', join(folder, 'node')];
-  const node = await processes.serve(
-    'the node',
-    [join(BIN, 'git-dht-node'), ...serve],
-    /^listening on (\S+)$/,
-  );
-  const agent = await processes.serve('the agent', [GIT_DHT, 'agent', 'run'], /^ready$/);
+  const regions = given.regions && (await startRegions(processes, folder, given.regions));
+  // With regions, the repository is pushed to the first, and the user is in the second.
+  const [home, near = home] = regions ?? [await startNode(processes, folder)];
+  const runAgent = [...(regions ? delayOptions(near.url) : []), GIT_DHT, 'agent', 'run'];
+  const agent = await processes.serve('the agent', runAgent, [/^ready$/]);
   const gitDht = (...args) => processes.run(process.execPath, [GIT_DHT, ...args], { visible: true });
 
-  const url = `${node.match[1]}/demo/${source.name}.git`;
+  const path = `demo/${source.name}.git`;
+  const url = `${home.url}/${path}`;
   console.log(`Publishing ${source.path}, which is left as it is...`);
   if (source.note) console.log(source.note);
   await publish(processes, source, join(folder, 'scratch.git'), url);
+  if (regions) await Promise.all(regions.slice(1).map((region) => region.read(path)));
 
   const clone = join(folder, 'clone');
   if (!(await gitDht('clone', url, clone)).ok) throw new Error('the clone failed, for the reason above');
   const { ok: hasIdentity } = await processes.run('git', ['-C', clone, 'var', 'GIT_COMMITTER_IDENT']);
   const teammate = join(folder, 'teammate');
-  console.log(
-    nextSteps({ url, bin: BIN, home: processes.env.GIT_DHT_HOME, folder, clone, teammate, hasIdentity }),
-  );
+  const agentHome = processes.env.GIT_DHT_HOME;
+  console.log(nextSteps({ url, regions, path, bin: BIN, agentHome, folder, clone, teammate, hasIdentity }));
 
   const watched = gitDht('status', '--watch').then(() => new Error('the agent can no longer be watched'));
-  throw await Promise.race([node.exited, agent.exited, watched]);
-}
-
-const args = process.argv.slice(2);
-if (args.length > 1 || args[0]?.startsWith('-')) {
-  const asked = args.includes('-h') || args.includes('--help');
-  (asked ? console.log : console.error)(USAGE);
-  process.exit(asked ? 0 : 2);
+  const servers = regions?.map((region) => region.keepRunning(regions)) ?? [home.exited];
+  throw await Promise.race([...servers, agent.exited, watched]);
 }
 
 const interrupted = new Promise((done) => {
@@ -68,7 +59,7 @@ const interrupted = new Promise((done) => {
   for (const stream of [process.stdout, process.stderr]) stream.on('error', () => done());
 });
 // npm runs scripts in the checkout, and sets INIT_CWD to the folder that the user was in.
-const repository = args.length > 0 ? resolve(process.env.INIT_CWD ?? '.', args[0]) : CHECKOUT;
+const repository = given.path === undefined ? CHECKOUT : resolve(process.env.INIT_CWD ?? '.', given.path);
 const folder = realpathSync(mkdtempSync(join(tmpdir(), 'git-dht-demo-')));
 const processes = new Processes(environment(join(folder, 'agent')));
 

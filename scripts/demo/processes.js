@@ -3,11 +3,15 @@ import { createInterface } from 'node:readline';
 
 const STOP_TIMEOUT_MS = 12_000;
 const MAX_ERROR_CHARACTERS = 4000;
+/** Ctrl-C can end a child just before this process receives the signal. */
+export const SIGNAL_GRACE_MS = 100;
 
 /** Starts the processes of the demonstration, and ends them all in `stop`, so that none outlives it. */
 export class Processes {
   #running = new Map();
-  #stopping = false;
+  #stopping = new AbortController();
+  /** Aborts when `stop` is called. */
+  signal = this.#stopping.signal;
 
   constructor(env) {
     this.env = env;
@@ -23,21 +27,28 @@ export class Processes {
     return { ...(await ended), output: Buffer.concat(output) };
   }
 
-  /** Starts a Node program, and resolves once it prints a line that matches `ready`. */
+  /**
+   * Starts a Node program, and resolves once it has printed a line for each of the patterns in `ready`.
+   * `exited` gives an error when the program ends, whose `crashed` says that it has reported a failure.
+   */
   async serve(name, args, ready) {
     const { child, ended } = this.#spawn(process.execPath, args, ['ignore', 'pipe', 'pipe']);
-    const exited = ended.then(({ errors }) => new Error(`${name} has stopped\n${errors}`));
-    const started = new Promise((resolve) => {
-      createInterface(child.stdout).on('line', (line) => ready.test(line) && resolve(ready.exec(line)));
+    const exited = ended.then(({ errors }) => {
+      // On Windows a process that the user ends has a status too.
+      const crashed = child.exitCode > 0 && process.platform !== 'win32';
+      return Object.assign(new Error(`${name} has stopped\n${errors}`), { crashed });
     });
-    const match = await Promise.race([started, exited]);
-    if (match instanceof Error) throw match;
-    return { match, exited };
+    const lines = createInterface(child.stdout);
+    const printed = (pattern) =>
+      new Promise((resolve) => lines.on('line', (line) => pattern.test(line) && resolve(pattern.exec(line))));
+    const matches = await Promise.race([Promise.all(ready.map(printed)), exited]);
+    if (matches instanceof Error) throw matches;
+    return { matches, exited, pid: child.pid };
   }
 
   /** Ends every process, the latest first. None can be started afterwards. */
   async stop() {
-    this.#stopping = true;
+    this.#stopping.abort();
     for (const [child, ended] of [...this.#running].reverse()) {
       child.kill();
       const timer = setTimeout(() => child.kill('SIGKILL'), STOP_TIMEOUT_MS);
@@ -47,7 +58,7 @@ export class Processes {
   }
 
   #spawn(command, args, stdio) {
-    if (this.#stopping) throw new Error('the demonstration is stopping');
+    if (this.signal.aborted) throw new Error('the demonstration is stopping');
     const child = spawn(command, args, { env: this.env, stdio });
     let errors = '';
     child.stderr

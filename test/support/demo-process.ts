@@ -24,7 +24,7 @@ export class DemoProcess {
     this.child = spawn(command, args, {
       cwd: box.path(cwd),
       env: { ...box.env, PATH: process.env.PATH, ...env, TMPDIR: this.temporary },
-      stdio: ['ignore', 'pipe', 'pipe'],
+      stdio: 'pipe',
       detached: true,
     });
     for (const stream of [this.child.stdout!, this.child.stderr!])
@@ -61,6 +61,10 @@ export class DemoProcess {
     expect(result.status, result.stderr).toBe(0);
     await this.printed(/origin: prefetched 1 ref/);
     return result;
+  }
+
+  pressEnter() {
+    this.child.stdin!.write('\n');
   }
 
   /** Signals the whole group, as Ctrl-C does, or only its leader. Returns whether anything was there. */
