@@ -4,7 +4,7 @@ import { latency } from '../../agent/commands/status-text.ts';
 import { size } from '../../shared/format.ts';
 import { html, type Markup } from '../explain/markup.ts';
 import { notice, type Report } from '../explain/report.ts';
-import { latencyToHome } from '../model/regions.ts';
+import { latencyToHome, problemsOf } from '../model/regions.ts';
 import { formatTime, joined } from '../ui/text.ts';
 import { drawRegions } from './drawing.ts';
 
@@ -28,9 +28,10 @@ function copyRow(copy: RegionCopy, placement: Placement): Markup {
 }
 
 /** `at` makes the ids of the parts that can have the focus, which the page keeps when its content is replaced. */
-function describeRemote({ url, measuredAt, problems, placement, path }: HealthReport, at: number): Markup {
+function describeRemote(report: HealthReport, at: number): Markup {
+  const { url, measuredAt, placement, path } = report;
   const heading = html`<p class="quiet">${url}, measured ${formatTime(measuredAt)}</p>
-    ${problems.map((problem) => html`<p class="problem">${problem}</p>`)}`;
+    ${problemsOf(report).map((problem) => html`<p class="problem">${problem}</p>`)}`;
   if (!placement) return heading;
   return html`${heading} ${path && html`<p>${pathText(path)}</p>`}
     <div id="drawing-${at}" class="scrolls" role="region" aria-label="Drawing" tabindex="0">

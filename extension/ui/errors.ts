@@ -29,7 +29,7 @@ const LOGIN_FAILURES = new Map<string | undefined, (remote: string) => string>([
   ],
 ]);
 /** A clause of advice that names a command, with what follows it on its line. */
-const TERMINAL_ADVICE = /(?:, then|;)[^;,\n]*"git (?:dht|remote add)\b.*/g;
+const TERMINAL_ADVICE = /(?:, then|;(?: if [^;,\n]*,)?)[^;,\n]*"git (?:dht|remote add)\b.*/g;
 
 /** Says in a sentence why the agent has failed, without advice that needs a terminal. It takes a status too. */
 export function describeFailure({ message = '', reason, data }: Partial<Failure>): string {

@@ -61,14 +61,23 @@ function loginAppearance({ needsTrust, remotes }: WorkspaceRepository): Partial<
   return has('host-key-unknown') ? { advice: 'Fetch once to check the host key' } : undefined;
 }
 
+/** The advice for a region that answers, but cannot serve the repository. */
+const REGION_ADVICE = new Map<string | undefined, string>([
+  ['home-unreachable', 'Cannot reach the home region; retrying'],
+  ['root-unreachable', 'Cannot reach the root region; retrying'],
+  ['region-isolated', 'The region reaches no other; retrying'],
+]);
+
 export function appearanceOf(repository: WorkspaceRepository): Appearance {
   const { condition, plain, remotes } = repository;
   // A newer agent may know more states.
   const appearance = APPEARANCES[condition] ?? { word: condition, icon: 'question' };
+  const advice = remotes.map(({ reason }) => REGION_ADVICE.get(reason)).find(Boolean);
   const warned = condition === 'live' && remotes.some(({ warnings }) => warnings?.length);
   return {
     ...appearance,
     ...(plain && PLAIN_APPEARANCES[condition]),
+    ...(condition === 'offline' && advice && { advice }),
     ...(condition === 'signedOut' && loginAppearance(repository)),
     ...(condition === 'live' && repository.stale && { word: 'May be stale' }),
     ...(warned && { icon: 'warning', color: WARNING }),

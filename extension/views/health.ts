@@ -4,6 +4,7 @@ import * as words from '../../agent/commands/status-text.ts';
 import { count, size } from '../../shared/format.ts';
 import type { FeatureContext } from '../feature.ts';
 import type { WatchedRemote } from '../model/cluster-watch.ts';
+import { problemsOf } from '../model/regions.ts';
 import { command } from '../ui/command.ts';
 import { formatTime, joined, sentence } from '../ui/text.ts';
 import { ERROR, leaf, WARNING, type Row, type TreeNode } from '../ui/tree-node.ts';
@@ -23,7 +24,7 @@ export function registerHealthView({ health: watch }: FeatureContext): vscode.Di
   function showProblems(): void {
     const { sources } = watch;
     const problems = sources.flatMap(({ name, latest }) =>
-      (latest?.repository.problems ?? []).map((problem) =>
+      (latest ? problemsOf(latest.repository) : []).map((problem) =>
         sources.length > 1 ? `${name}: ${problem}` : problem,
       ),
     );
@@ -59,14 +60,14 @@ const MEMBER_APPEARANCES: Partial<Record<string, Pick<Row, 'icon' | 'color'>>> =
 };
 
 function clusterNode({ key, name, repository }: WatchedRemote<'health'>, report: HealthReport): TreeNode {
-  const { url, state, version, problems, measuredAt, plain } = report;
+  const { url, state, version, measuredAt, plain } = report;
   // A newer agent may know more states.
   const { word: usual, icon, color } = APPEARANCES[state] ?? { word: state, icon: 'question' };
   const word = (plain && PLAIN_WORDS[state]) || usual;
   const row = (): Row => ({
     label: name,
     description: version === undefined ? word : `${word}, at version ${version}`,
-    tooltip: [`${url}: ${word}`, ...problems, `Measured ${formatTime(measuredAt)}`].join('\n'),
+    tooltip: [`${url}: ${word}`, ...problemsOf(report), `Measured ${formatTime(measuredAt)}`].join('\n'),
     icon,
     color,
     context: `health ${repository.condition}`,

@@ -1,7 +1,7 @@
 // The rows of Replica Health for a federation: the agent's path, and each region's copy.
 import * as vscode from 'vscode';
 import type { AgentPath, HealthReport, Placement, RegionCopy } from '../../agent/client/index.ts';
-import { copyFacts, copyLag, pathText } from '../../agent/commands/region-text.ts';
+import { copyFacts, copyLag, copyRole, pathText } from '../../agent/commands/region-text.ts';
 import { latency } from '../../agent/commands/status-text.ts';
 import { size } from '../../shared/format.ts';
 import { copyState, latencyToHome, type CopyState } from '../model/regions.ts';
@@ -44,15 +44,16 @@ function pathNode(path: AgentPath, repository: WorkspaceRepository): TreeNode {
 
 function copyNode(copy: RegionCopy, placement: Placement): TreeNode {
   const { region, problem, version, bytes, agentLatencyMs, pinned, root } = copy;
-  const description = copyFacts(copy).join(', ');
-  const tooltip = joined('\n', `${region}: ${description}`, problem && sentence(problem));
+  const held = bytes !== undefined && size(bytes);
+  const description = joined(', ', copyRole(copy), copyLag(copy), pinned && 'pinned', held);
+  const spoken = [region, ...copyFacts(copy)].join(', ');
+  const tooltip = joined('\n', spoken, problem && sentence(problem));
   const toHome = latencyToHome(placement, region);
-  // At the sidebar's default width the description is cut short, so each figure has a row too.
   const facts = factNodes({
     Problem: problem,
     Version: version?.toString(),
     Lag: copyLag(copy),
-    Holds: bytes !== undefined && size(bytes),
+    Holds: held,
     'From here': agentLatencyMs !== undefined && latency(agentLatencyMs),
     'To the home': toHome !== undefined && latency(toHome),
     Pinned: pinned && 'always keeps a copy',
@@ -60,7 +61,7 @@ function copyNode(copy: RegionCopy, placement: Placement): TreeNode {
   });
   return {
     key: `region ${region}`,
-    row: () => ({ label: region, description, tooltip, ...APPEARANCES[copyState(copy)] }),
+    row: () => ({ label: region, description, tooltip, spoken, ...APPEARANCES[copyState(copy)] }),
     children: facts.length > 0 ? () => facts : undefined,
   };
 }

@@ -4,6 +4,7 @@ import { expect, inject, test } from 'vitest';
 import { addCommits } from '../integration/negotiation/client.ts';
 import { noise } from '../support/noise.ts';
 import { DIST } from '../support/sandbox.ts';
+import { editorWithRegions } from './federation.ts';
 import { Editor } from './harness/editor.ts';
 import { editorProject, newWindow } from './harness/index.ts';
 import { lineOf, markedLines } from './harness/marks.ts';
@@ -77,6 +78,31 @@ async function teamAtWork({ box, agent, node }) {
   await agent.reaches('storefront', discounts, 'discounts');
 }
 
+async function capture(editor: Editor, name: string, { webview = false, prepare = async () => {} } = {}) {
+  const { page } = editor;
+  for (const theme of ['Light', 'Dark']) {
+    editor.settings({
+      'workbench.colorTheme': `Default ${theme} Modern`,
+      'window.title': '${rootName}',
+      'breadcrumbs.enabled': false,
+      'editor.lightbulb.enabled': 'off',
+      'editor.hover.above': false,
+    });
+    await page.locator(`.monaco-workbench.${theme === 'Dark' ? 'vs-dark' : 'vs'}`).waitFor();
+    if (webview) await editor.webview.locator(`body.vscode-${theme.toLowerCase()}`).waitFor();
+    await page.mouse.move(900, 10);
+    // Nothing tells when syntax colours and fading scroll bars have settled.
+    await page.waitForTimeout(3000);
+    await page
+      .locator('.statusbar .codicon-modifier-spin:visible')
+      .first()
+      .waitFor({ state: 'hidden', timeout: 120_000 });
+    await prepare();
+    await page.waitForTimeout(500);
+    await page.screenshot({ path: join(DIST, `../docs/images/${name}-${theme.toLowerCase()}.png`) });
+  }
+}
+
 test('screenshots', { timeout: 600_000 }, async () => {
   const parts = await editorProject();
   await teamAtWork(parts);
@@ -86,30 +112,6 @@ test('screenshots', { timeout: 600_000 }, async () => {
     deviceScaleFactor: 1.5,
   });
   const editor = new Editor(page, root);
-
-  async function capture(name: string, { webview = false, prepare = async () => {} } = {}) {
-    for (const theme of ['Light', 'Dark']) {
-      editor.settings({
-        'workbench.colorTheme': `Default ${theme} Modern`,
-        'window.title': '${rootName}',
-        'breadcrumbs.enabled': false,
-        'editor.lightbulb.enabled': 'off',
-        'editor.hover.above': false,
-      });
-      await page.locator(`.monaco-workbench.${theme === 'Dark' ? 'vs-dark' : 'vs'}`).waitFor();
-      if (webview) await editor.webview.locator(`body.vscode-${theme.toLowerCase()}`).waitFor();
-      await page.mouse.move(900, 10);
-      // Nothing tells when syntax colours and fading scroll bars have settled.
-      await page.waitForTimeout(3000);
-      await page
-        .locator('.statusbar .codicon-modifier-spin:visible')
-        .first()
-        .waitFor({ state: 'hidden', timeout: 120_000 });
-      await prepare();
-      await page.waitForTimeout(500);
-      await page.screenshot({ path: join(DIST, `../docs/images/${name}-${theme.toLowerCase()}.png`) });
-    }
-  }
 
   await page.getByRole('tab', { name: 'Git DHT' }).click({ timeout: 120_000 });
   const sync = await editor.view('Sync');
@@ -123,7 +125,7 @@ test('screenshots', { timeout: 600_000 }, async () => {
   await editor.notification('would conflict').waitFor();
   await editor.builtIn('Notifications: Clear All Notifications');
   await sync.shows('cart.ts, origin/discounts');
-  await capture('forecast', {
+  await capture(editor, 'forecast', {
     async prepare() {
       await lineOf(editor, 'return sum * 1.19;').click();
       await page.keyboard.press('End');
@@ -139,5 +141,26 @@ test('screenshots', { timeout: 600_000 }, async () => {
   await history.expand('search');
   await editor.palette('Explain Sync');
   await editor.webview.getByRole('row', { name: 'Apply discounts' }).waitFor();
-  await capture('views', { webview: true });
+  await capture(editor, 'views', { webview: true });
+});
+
+test('regions', { timeout: 600_000 }, async () => {
+  const { box, agent, europe, america } = await editorWithRegions();
+  await box.git('.', 'init', '-q', 'team');
+  await box.commit('team', { 'assets/photos.bin': noise('photos', 12_000_000), 'src/cart.ts': CART });
+  await box.git('team', 'push', '-q', europe.repo('shop/storefront'), 'main');
+  await agent.dht('.', 'clone', '-q', america.repo('shop/storefront'));
+  await agent.call('placeRepository', { path: box.path('storefront'), regions: ['asia'] });
+  const { url, root } = inject('editor');
+  const page = await newWindow(box, `${url}?folder=${box.path('storefront')}`, {
+    viewport: { width: 1200, height: 620 },
+    deviceScaleFactor: 1.5,
+  });
+  const editor = new Editor(page, root);
+  await page.getByRole('tab', { name: 'Git DHT' }).click({ timeout: 120_000 });
+  const health = await editor.view('Replica Health');
+  await health.expand(/^america, replica/);
+  await editor.palette('Show Regions');
+  await editor.webview.getByRole('row', { name: /^asia replica, pinned/ }).waitFor();
+  await capture(editor, 'regions', { webview: true });
 });
