@@ -133,7 +133,8 @@ export class Evictor {
 
   private async measure(): Promise<MeasuredCopy[]> {
     const copies = [];
-    for (const copy of await this.copies.list()) {
+    const listed = await this.copies.list();
+    for (const copy of listed) {
       let bytes = 0;
       for (const prefix of [`${copy.id}/`, partsPrefix(copy.id)])
         for await (const { size } of this.dependencies.chunks.list(prefix)) bytes += size;

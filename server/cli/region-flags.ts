@@ -37,7 +37,7 @@ export function addRegionOptions(command: Command): void {
     )
     .option(
       '--serve-isolated',
-      "serve this region's own repositories before any other region has been reached",
+      "serve this region's own repositories although the root region has not been heard of since the start",
     )
     .option(
       '--replace-access',

@@ -58,11 +58,11 @@ export class Federation {
   readonly search: HomeSearch;
   readonly replicas: Replicas;
   readonly replicaLfs: ReplicaLfs;
+  readonly upkeep: ReplicaUpkeep;
   readonly moves: Moves;
   readonly placement: (name: string) => Promise<Placement>;
   overlay: Overlay | undefined;
   private readonly state: SharedState;
-  private readonly upkeep: ReplicaUpkeep;
   private readonly evictor: Evictor;
 
   static async open(

@@ -50,9 +50,10 @@ export class Holders {
       let next = await data.next();
       return (async function* () {
         try {
-          for (; !next.done; next = await data.next()) {
+          while (!next.done) {
             onBytes(next.value.length);
             yield next.value;
+            next = await data.next();
           }
         } finally {
           call.frames.cancel();
@@ -69,7 +70,8 @@ export class Holders {
   ): Promise<T> {
     const { links, name } = this;
     let failure: unknown;
-    for (const region of new Set([...this.others, ...(await this.nearerThan(home)), home])) {
+    const nearer = await this.nearerThan(home);
+    for (const region of new Set([...this.others, ...nearer, home])) {
       try {
         return await read(await links.open(region, request));
       } catch (error) {

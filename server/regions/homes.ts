@@ -177,7 +177,7 @@ export class Homes {
 }
 
 function isolated(repository: string, region: string): DhtError {
-  const message = `the region ${region} has reached no other since it started, so it cannot tell whether it is still the home of ${repository}`;
+  const message = `the region ${region} has had no word from the root region since it started, so it cannot tell whether it is still the home of ${repository}`;
   const advice =
     'try again later; its operator can start it with --serve-isolated if nothing was moved by force';
   return new DhtError('region-isolated', message, { repository, region, advice });

@@ -11,6 +11,8 @@ export const PING_MS = 1000;
 /** A node that has sent nothing for so many pings is given up. They are counted, so that a stall of this node is no silence. */
 const SILENT_PINGS = 5;
 const CONNECT_MS = 4000;
+/** The least time between two attempts. */
+const WOKEN_MS = 20;
 const SEARCH_MS = 15_000;
 /** A node that is stopping may take this long to finish the calls that it has. */
 const DRAIN_MS = 30_000;
@@ -23,7 +25,7 @@ export interface LinkContext {
   overlay: Overlay;
   log: Logger;
   stopping: AbortSignal;
-  stateVersion(): number;
+  ownState(): peer.Ping.$Properties;
   onPong(link: RegionLink, pong: peer.Pong): void;
   /** Is called when the link has come up or gone down. */
   onChange(link: RegionLink): void;
@@ -42,6 +44,8 @@ export class RegionLink {
   private failure: DhtError | undefined;
   private failedLocator = '';
   private silentPings = 0;
+  /** Aborts when a node of the region has been seen since the present attempt began. */
+  private woken = new AbortController();
   private readonly samples: number[] = [];
   private readonly events = new EventEmitter().setMaxListeners(0);
 
@@ -72,7 +76,9 @@ export class RegionLink {
 
   /** Tries to connect now, because a node of the region has been seen. Calls wait for that attempt. */
   wake(): void {
-    if (this.events.emit('wake')) this.failure = undefined;
+    if (this.lanes) return;
+    this.failure = undefined;
+    this.woken.abort();
   }
 
   /** Resolves when the node stops, or the region has been out of reach for `giveUpMs`. */
@@ -81,11 +87,16 @@ export class RegionLink {
     const backoff = new Backoff(250, 2000);
     let [upMs, isReported] = [Date.now(), false];
     while (!stopping.aborted && Date.now() - upMs < giveUpMs) {
+      this.woken = new AbortController();
       const problem = await this.connectToAny();
       if (problem === undefined) {
         if (Date.now() - upMs > PING_MS) backoff.reset();
         else await sleep(backoff.next());
         [upMs, isReported] = [Date.now(), false];
+        continue;
+      }
+      if (this.woken.signal.aborted) {
+        await sleep(WOKEN_MS);
         continue;
       }
       // The first attempts after a start come before the node has any peer.
@@ -95,15 +106,17 @@ export class RegionLink {
       }
       this.failure = this.unreachable(problem);
       this.events.emit('settled');
-      await once(this.events, 'wake', { signal: AbortSignal.timeout(Math.ceil(backoff.next())) }).catch(
-        () => {},
-      );
+      await sleep(backoff.next(), undefined, { signal: this.woken.signal, ref: false }).catch(() => {});
     }
   }
 
   /** Uses the first node that answers, for as long as it does. Resolves to the problem if none has answered. */
   private async connectToAny(): Promise<string | undefined> {
-    const search = new LinkedController(this.context.stopping, AbortSignal.timeout(SEARCH_MS));
+    const search = new LinkedController(
+      this.context.stopping,
+      this.woken.signal,
+      AbortSignal.timeout(SEARCH_MS),
+    );
     let problem = 'none of its nodes answers';
     try {
       for await (const locator of this.candidates(search.signal)) {
@@ -207,7 +220,7 @@ export class RegionLink {
 
   private async ping(connection: PeerConnection): Promise<void> {
     const start = performance.now();
-    const call = connection.open({ ping: { stateVersion: this.context.stateVersion() } });
+    const call = connection.open({ ping: this.context.ownState() });
     for await (const { pong } of call.replies()) {
       if (!pong) continue;
       if (this.samples.push(performance.now() - start) > RTT_SAMPLES) this.samples.shift();

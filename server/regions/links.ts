@@ -38,12 +38,12 @@ interface Dependencies {
  */
 export class Links {
   readonly region: string;
-  /** `change` is emitted with a link that has come up or gone down, and `version` with a region and that of its state. */
-  readonly events = new EventEmitter<{ change: [RegionLink]; version: [string, number] }>().setMaxListeners(
+  /** `change` is emitted with a link that has come up or gone down, and `state` with a region and what it says of its shared state. */
+  readonly events = new EventEmitter<{ change: [RegionLink]; state: [string, peer.Ping] }>().setMaxListeners(
     0,
   );
-  /** The version of the shared state that pings report. */
-  stateVersion = 0;
+  /** What pings say of this node's shared state. */
+  readonly ownState = { stateVersion: 0, isCurrent: false };
   isDraining = false;
   private readonly links = new Map<string, RegionLink>();
   private readonly handlers = new Map<Kind, CallHandler>();
@@ -100,10 +100,10 @@ export class Links {
       overlay,
       log,
       stopping,
-      stateVersion: () => this.stateVersion,
+      ownState: () => this.ownState,
       onPong: (link, pong) => {
         for (const region of pong.regions) this.to(region);
-        this.events.emit('version', link.region, pong.stateVersion);
+        if (pong.state) this.events.emit('state', link.region, pong.state);
       },
       onChange: (link) => this.events.emit('change', link),
       onBytes: (region, direction, bytes) => this.metrics.bytes.inc({ region, direction }, bytes),
@@ -205,16 +205,16 @@ export class Links {
     }
   }
 
-  private async pong({ stateVersion }: peer.Ping, call: PeerCall): Promise<void> {
+  private async pong(state: peer.Ping, call: PeerCall): Promise<void> {
     if (this.isDraining) throw new DhtError('node-stopping', 'the node is stopping');
-    this.events.emit('version', call.region, stateVersion);
+    this.events.emit('state', call.region, state);
     const [last, at] = [this.nodeList, performance.now()];
     // The list is renewed in the background, so that the round trip does not include the metadata store.
     if (!last || at - last.at > NODE_LIST_MS)
       this.nodeList = { at, nodes: servingNodes(this.dependencies.meta).catch(() => []) };
     const nodes = await (last ?? this.nodeList!).nodes;
     await call.reply({
-      pong: { stateVersion: this.stateVersion, regions: Object.keys(this.latencies), nodes },
+      pong: { state: this.ownState, regions: Object.keys(this.latencies), nodes },
     });
   }
 }

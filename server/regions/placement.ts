@@ -43,7 +43,7 @@ export function serveCopies({ repositories, chunks, links, replicas }: Dependenc
     const manifest = snapshot?.manifest;
     let bytes = manifest?.packs.reduce((sum, pack) => sum + pack.bytes, 0) ?? 0;
     if (roleOf(manifest) === 'copying')
-      for await (const { size } of chunks.list(`${await repository.id()}/`)) bytes += size;
+      for await (const { size } of chunks.list(`${repository.knownId}/`)) bytes += size;
     const confirmed = manifest?.home ? Math.floor((await replicas.confirmedMs(name)) / 1000) : 0;
     await call.reply({
       copy: { manifest: manifest && encodeManifest(manifest), bytes, confirmed, links: links.latencies },

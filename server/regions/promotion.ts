@@ -117,22 +117,25 @@ async function force(
     await whileReporting(dependencies, name, call, () => replica.copyFrom(newest.region, newest.manifest!));
   const { repository, snapshot } = await repositories.find(name);
   if (!snapshot?.manifest.home || snapshot.manifest.homeRevision === 0) throw movingError(name);
-  // A move that was undone may have left records here. They are current only if it had been handed over.
-  const hasRecords = snapshot.manifest.movingTo === links.region && lost.term <= snapshot.manifest.movingTerm;
-  if (!hasRecords) await deleteHomeRecords(meta, await repository.id());
+  // A move that was undone may have left records here. Those of one that the loss has interrupted are current.
+  if (snapshot.manifest.movingTo !== links.region) await deleteHomeRecords(meta, await repository.id());
   await meta.transact({ expect: [], delete: [keyOf(HANDOVERS, name)] });
 
   const { term, movingTerm, version } = snapshot.manifest;
-  await state.catchUp(
-    root.region,
-    await root.fence(name, { ...lost, term: Math.max(lost.term, term, movingTerm) }, version),
+  const stateVersion = await root.fence(
+    name,
+    { ...lost, term: Math.max(lost.term, term, movingTerm) },
+    version,
   );
+  await state.catchUp(root.region, { stateVersion, isCurrent: true });
   const promoted = await homes.check(name);
   if ('elsewhere' in promoted || !promoted.snapshot) throw movingError(name);
-  const notes = notesOn(snapshot.manifest, lost.region, copies, {
-    hasRecords,
-    isPinned: snapshot.manifest.pinned.includes(links.region),
-  });
+  const notes = notesOn(
+    snapshot.manifest,
+    lost.region,
+    copies,
+    snapshot.manifest.pinned.includes(links.region),
+  );
   // A push may have followed the promotion already, so the version is that of the replica.
   return { oldHome: lost.region, epoch: promoted.snapshot.manifest.epoch, version, notes, recorded: true };
 }
@@ -165,7 +168,7 @@ function notesOn(
   { pushChecks, upstream }: Manifest,
   lost: string,
   copies: RegionCopy[],
-  { hasRecords, isPinned }: { hasRecords: boolean; isPinned: boolean },
+  isPinned: boolean,
 ): string[] {
   const silent = copies
     .filter(({ region, role }) => role === 'unknown' && region !== lost)
@@ -173,13 +176,11 @@ function notesOn(
   const notes = [
     `If the region ${lost} had later pushes, push them again from a clone. Should it return, it keeps its copy under another name.`,
     silent.length > 0 && `These regions did not answer, and may have a later version: ${silent.join(', ')}.`,
-    !hasRecords && `Webhooks and LFS locks were only in the region ${lost}; add them again.`,
-    !hasRecords &&
-      pushChecks.length > 0 &&
-      'So were the endpoints of the push checks, which refuse every push until you remove them and add them again.',
-    !hasRecords && upstream !== '' && 'So were the settings of the mirror; run "git dht repo mirror" again.',
-    !hasRecords &&
-      !isPinned &&
+    `Webhooks and LFS locks are not replicated; add them again.`,
+    pushChecks.length > 0 &&
+      'The endpoints of push checks are not replicated. Each check refuses every push until you remove it and add it again.',
+    upstream !== '' && 'The settings of the mirror are not replicated; run "git dht repo mirror" again.',
+    !isPinned &&
       'The replica was not pinned, so it has only the LFS objects that were read here; "git lfs push --all" sends the others.',
   ];
   return notes.filter((note) => note !== false);

@@ -9,7 +9,7 @@ export interface RegionSettings {
   diskBytes: number;
   /** For how long after it last matched its home a replica may be served without it. */
   staleMs: number;
-  /** Serve the region's own repositories although no other region has been reached since the start. */
+  /** Serve the region's own repositories although the root has not been heard of since the start. */
   servesIsolated: boolean;
   /** When the stores first join, their own tokens, keys and OIDC rules may be replaced by the root's. */
   replacesAccess: boolean;

@@ -6,7 +6,7 @@ import { DhtError } from '../../shared/errors.ts';
 import type { Entry, MetadataStore, Transaction } from '../backend/metadata-store.ts';
 import { decodeEntry, encodeRecord, stored } from '../backend/records.ts';
 import type { PeerSettings } from '../peers/overlay.ts';
-import type { PeerCall } from './calls.ts';
+import type { peer, PeerCall } from './calls.ts';
 import type { Links } from './links.ts';
 import { FEDERATION_KEY, FENCED_KEY, FENCES, nameIn } from './records.ts';
 
@@ -42,8 +42,6 @@ export class SharedState {
   fences = new Map<string, Fence>();
   /** `change` is emitted after the fences or `isCurrent` have been updated. */
   readonly events = new EventEmitter<{ change: [] }>().setMaxListeners(0);
-  /** Since its start this node has had a state that was as new as another region's. The root's always is. */
-  isCurrent: boolean;
   private readonly isRoot: boolean;
   private readonly prefixes: string[];
   /** The newest version that another region has reported, and that has not been copied yet. */
@@ -54,14 +52,22 @@ export class SharedState {
 
   constructor(private readonly dependencies: Dependencies) {
     const { peers, links, access } = dependencies;
-    this.isCurrent = this.isRoot = peers.region === peers.rootRegion;
+    links.ownState.isCurrent = this.isRoot = peers.region === peers.rootRegion;
     this.prefixes = [...access.prefixes, FENCES];
     links.handle('state', (_, call) => this.send(call));
-    links.handle('stateChanged', ({ stateVersion }, call) => this.catchUp(call.region, stateVersion));
+    links.handle('stateChanged', (state, call) => this.catchUp(call.region, state));
   }
 
   get version(): number {
-    return this.dependencies.links.stateVersion;
+    return this.dependencies.links.ownState.stateVersion;
+  }
+
+  /**
+   * Whether this node knows of the fences that were made before it started. It does once it has the state of the root, or
+   * of a node that does. Two regions that start together cannot assure each other.
+   */
+  get isCurrent(): boolean {
+    return this.dependencies.links.ownState.isCurrent;
   }
 
   /** Ties the stores to the region. With `replacesAccess`, their own credentials may give way to the root's. */
@@ -100,8 +106,8 @@ export class SharedState {
     stopping.addEventListener('abort', () => watches.forEach((watch) => void watch.close()));
     await this.reload();
     // The next ping repeats the version.
-    links.events.on('version', (region, version) => {
-      this.catchUp(region, version).catch((err: unknown) => {
+    links.events.on('state', (region, state) => {
+      this.catchUp(region, state).catch((err: unknown) => {
         if (!stopping.aborted) log.warn({ err, region }, "the federation's access could not be copied");
       });
     });
@@ -114,21 +120,24 @@ export class SharedState {
   }
 
   /** Resolves when this region has at least the version that `region` has reported. */
-  async catchUp(region: string, version: number): Promise<void> {
+  async catchUp(
+    region: string,
+    { stateVersion: version, isCurrent }: Pick<peer.Ping, 'stateVersion' | 'isCurrent'>,
+  ): Promise<void> {
     if (this.isRoot || version === 0) return;
     if (version > this.version) {
       if (version >= (this.offer?.version ?? 0)) this.offer = { region, version };
       await this.pull();
     }
-    if (this.isCurrent || this.version < version) return;
-    this.isCurrent = true;
+    if (this.isCurrent || !isCurrent || this.version < version) return;
+    this.dependencies.links.ownState.isCurrent = true;
     this.events.emit('change');
   }
 
   /** Resolves when each region that this node reaches has this node's version, or has failed to copy it. */
   async publish(): Promise<void> {
     const { links } = this.dependencies;
-    const request = { stateChanged: { stateVersion: this.version } };
+    const request = { stateChanged: links.ownState };
     await Promise.allSettled(Object.keys(links.latencies).map((region) => links.ask(region, request)));
   }
 
@@ -139,7 +148,7 @@ export class SharedState {
     this.fences = new Map(
       fences.map((entry) => [nameIn(FENCES, entry.key), decodeEntry(stored.Fence, entry)]),
     );
-    this.dependencies.links.stateVersion = version;
+    this.dependencies.links.ownState.stateVersion = version;
     this.events.emit('change');
     void this.publish();
   }

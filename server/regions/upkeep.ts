@@ -30,6 +30,7 @@ interface Dependencies extends StoreDependencies, Stores {
 /** The housekeeping of replicas. They are never repacked or collected by themselves, but follow their homes in that. */
 export class ReplicaUpkeep {
   private readonly pending = new Map<string, () => Promise<void>>();
+  private readonly repairs = new Map<string, Promise<void>>();
   private readonly limit = pLimit(CONCURRENT_REPLICAS);
 
   constructor(private readonly dependencies: Dependencies) {}
@@ -58,20 +59,37 @@ export class ReplicaUpkeep {
     void this.pending.get(name)!();
   }
 
-  /** Verifies every stored file and LFS object, downloads the damaged ones again, and deletes the unused ones. */
-  async runPeriodicJobs(job: Job, snapshot: Snapshot): Promise<void> {
-    const { repository, signal } = job;
-    const { manifest } = snapshot;
-    const files = this.dependencies.replicas.open(repository.name).filesOf(repository, manifest.home);
-    await repository.whilePinned(snapshot, async () => {
-      for (const name of await fileNames(files, { ...manifest, retired: [] })) {
-        signal.throwIfAborted();
-        await files.ensure(name);
-      }
-      await scrubLfsObjects(this.dependencies, job);
-    });
+  /** Repairs the replica, and deletes its unused files. */
+  async runPeriodicJobs(job: Job, { manifest }: Snapshot): Promise<void> {
+    const { name } = job.repository;
+    // A replica that has lost its record in a crash is neither followed nor evicted.
+    await this.dependencies.replicas.open(name).usage.save();
+    await this.repair(name);
     await this.sweep(job, manifest);
-    this.check(repository.name);
+    this.check(name);
+  }
+
+  /** Verifies every stored file and LFS object of a replica, so that the damaged ones are downloaded again. */
+  repair(name: string): Promise<void> {
+    // Many requests may meet the same damage.
+    const running = this.repairs.get(name) ?? this.verify(name).finally(() => this.repairs.delete(name));
+    this.repairs.set(name, running);
+    return running;
+  }
+
+  private async verify(name: string): Promise<void> {
+    const { repositories, replicas, stopping: signal } = this.dependencies;
+    const { repository, snapshot } = await repositories.find(name);
+    if (!snapshot?.manifest.home) return;
+    const files = replicas.open(name).filesOf(repository, snapshot.manifest.home);
+    await repository.whilePinned(snapshot, async () => {
+      const names = await fileNames(files, { ...snapshot.manifest, retired: [] });
+      for (const file of names) {
+        signal.throwIfAborted();
+        await files.ensure(file);
+      }
+      await scrubLfsObjects(this.dependencies, { repository, signal });
+    });
   }
 
   private async runDue(name: string): Promise<void> {

@@ -144,7 +144,10 @@ export class Repositories {
   }
 
   open(name: string): Repository {
-    return this.handles.memo(name, { forceRefresh: this.handles.peek(name)?.stale });
+    const isStale = this.handles.peek(name)?.stale;
+    // A replica that is made again has the same files under another id, and cached indexes know where the old ones were.
+    if (isStale) this.shared.caches.pages.advance('localFiles');
+    return this.handles.memo(name, { forceRefresh: isStale });
   }
 
   /** Reads what has the name now, with a handle that is not stale. */

@@ -92,6 +92,7 @@ export class Dispatcher {
       (NEEDED_SCOPES[operation] === 'read' || reason === 'damaged-stored-data')
     )
       void scrubber.scrubCaches(request.repository);
+    if (reason === 'damaged-stored-data') this.router?.repairIfReplica(name);
     if (['INTERNAL', 'UNAVAILABLE', 'CORRUPT', 'LIMIT'].includes(code))
       log[code === 'INTERNAL' ? 'error' : 'warn']({ repository: name, err }, 'a request failed');
   }

@@ -158,8 +158,8 @@ export class RequestContext {
 
   /** Yields the current snapshot, and then later ones until `signal` aborts. It pins none. */
   async *follow(signal: AbortSignal): AsyncGenerator<Snapshot> {
-    if (!this.source?.follow) return yield* this.repository.feed.follow(signal);
-    for await (const read of this.source.follow(this.info.name, signal)) yield this.take(read)!;
+    if (!this.source?.follow) yield* this.repository.feed.follow(signal);
+    else for await (const read of this.source.follow(this.info.name, signal)) yield this.take(read)!;
   }
 
   /** Lets sweeps delete the files of the snapshots that this request has read. */

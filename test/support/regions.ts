@@ -4,6 +4,15 @@ import { TestAuthority } from './federation-certificates.ts';
 import { NodeProcess } from './node-process.ts';
 import { DIST, type Sandbox } from './sandbox.ts';
 
+/** The sum of a node's metric over the series that have all of `labels`, such as `kind="manifest"`. */
+export async function readMetric(url: string, token: string | undefined, name: string, labels: string[]) {
+  const headers = token ? { authorization: `Bearer ${token}` } : undefined;
+  const lines = (await (await fetch(`${url}/-/metrics`, { headers })).text()).split('\n');
+  return lines
+    .filter((line) => line.startsWith(`${name}{`) && labels.every((label) => line.includes(label)))
+    .reduce((sum, line) => sum + Number(line.split(' ').at(-1)), 0);
+}
+
 /** One built node of a region, on loopback. It keeps its ports, so that the others find it again after a restart. */
 export class RegionNode extends NodeProcess {
   constructor(
@@ -32,13 +41,8 @@ export class RegionNode extends NodeProcess {
     ]);
   }
 
-  /** The sum of a metric over the series that have all of `labels`, such as `kind="manifest"`. */
-  async metric(name: string, ...labels: string[]) {
-    const headers = this.token ? { authorization: `Bearer ${this.token}` } : undefined;
-    const lines = (await (await fetch(`${this.url}/-/metrics`, { headers })).text()).split('\n');
-    return lines
-      .filter((line) => line.startsWith(`${name}{`) && labels.every((label) => line.includes(label)))
-      .reduce((sum, line) => sum + Number(line.split(' ').at(-1)), 0);
+  metric(name: string, ...labels: string[]) {
+    return readMetric(this.url, this.token, name, labels);
   }
 
   /** The token with which `metric` asks, once the federation needs one. */

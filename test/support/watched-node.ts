@@ -8,7 +8,7 @@ import { DEFAULT_LIMITS } from './limits.ts';
 import { planMemory } from '../../server/worker/memory.ts';
 import { DIST, type Sandbox } from './sandbox.ts';
 
-const folders = new WeakMap<Sandbox, Promise<Stores>>();
+const folders = new Map<string, Promise<Stores>>();
 
 const REGISTRY = /^(nodes|alive)\//;
 
@@ -19,21 +19,25 @@ function isRegistering(method: string, [first]) {
   );
 }
 
-function dataFolder(box: Sandbox) {
-  if (!folders.has(box)) {
-    const folder = openDataFolder(box.path('node-data'));
-    folders.set(box, folder);
+export function dataFolder(box: Sandbox, name = 'node-data') {
+  const path = box.path(name);
+  if (!folders.has(path)) {
+    const folder = openDataFolder(path);
+    folders.set(path, folder);
+    box.defer(() => folders.delete(path));
     box.defer(async () => Promise.all(Object.values(await folder).map((store) => store.close())));
   }
-  return folders.get(box)!;
+  return folders.get(path)!;
 }
 
 /**
  * A node in this process, on the real embedded stores, whose calls to them are recorded and can be
- * intercepted. The nodes of one sandbox share their stores, so a second one is a cold replica.
+ * intercepted. The nodes of one sandbox share their stores, unless `data` names another folder, so a second
+ * one is a cold replica.
  */
 export async function watchedNode(box: Sandbox, options = {}) {
-  const folder = await dataFolder(box);
+  const { data = 'node-data' } = options;
+  const folder = await dataFolder(box, data);
   const calls: { name: string; args: unknown[] }[] = [];
   /** By name, such as `meta.transact`. Each is given a function that makes the real call. */
   const intercept: Record<string, (proceed, ...args) => unknown> = {};
@@ -52,7 +56,7 @@ export async function watchedNode(box: Sandbox, options = {}) {
     });
   const logged: { msg: string }[] = [];
   const audited: Record<string, unknown>[] = [];
-  const { url, sshUrl, drain, close, git, caches } = await startNode({
+  const { url, sshUrl, peerAddress, drain, close, git, caches } = await startNode({
     host: '127.0.0.1',
     port: 0,
     meta: watch(folder.meta, 'meta'),
@@ -60,7 +64,7 @@ export async function watchedNode(box: Sandbox, options = {}) {
     scratch: box.root,
     workerFile: join(DIST, 'lib/node-worker.js'),
     ...planMemory({ cacheMib: 256 }, 2),
-    keyFolder: box.path('node-data/identity'),
+    keyFolder: box.path(data, 'identity'),
     warming: false,
     mirrorProtocols: ['http', 'file'],
     region: 'test',
@@ -75,6 +79,7 @@ export async function watchedNode(box: Sandbox, options = {}) {
   return {
     url,
     sshUrl,
+    peerAddress,
     drain,
     close,
     git,

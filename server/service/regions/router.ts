@@ -72,6 +72,11 @@ export class RegionRouter {
     }
   }
 
+  /** Is called when a request has met damage. The periodic round tries again if this fails. */
+  repairIfReplica(name: string): void {
+    this.federation.upkeep.repair(name).catch(() => {});
+  }
+
   /** Finds the home without making a replica. Another region's is not asked, since it checks what it is sent. */
   async findHome(
     name: string,

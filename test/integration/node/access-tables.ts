@@ -12,6 +12,7 @@ export const MESSAGES = {
   packIndex: 'read',
   health: 'read',
   nodes: 'read',
+  placement: 'read',
   push: 'write',
   restore: 'write',
   create: 'write',
@@ -26,6 +27,8 @@ export const MESSAGES = {
   pushRules: 'admin',
   rename: 'admin',
   delete: 'admin',
+  place: 'admin',
+  move: 'admin',
 };
 
 /** Each has the operation that it starts with, its scope, its text and its input. */

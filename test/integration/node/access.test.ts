@@ -81,7 +81,7 @@ const STATUSES = { lfsLock: 201, lfsUnlock: 404 };
 
 test('every route, message and SSH command is in the tables of this test', () => {
   const schema = readFileSync(new URL('../../../shared/rpc/proto/wire.proto', import.meta.url), 'utf8');
-  const fields = [.../message Request \{(.*?)\n\}/s.exec(schema)![1].matchAll(/(\w+) = \d+;/g)];
+  const fields = [.../message Request \{(.*?)\n {2}\}/s.exec(schema)![1].matchAll(/(\w+) = \d+;/g)];
   const messages = [...Object.keys(MESSAGES), 'list'].sort();
   expect(fields.map(([, name]) => name.replace(/_(.)/g, (_, letter) => letter.toUpperCase())).sort()).toEqual(
     messages,
