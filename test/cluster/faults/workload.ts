@@ -26,6 +26,8 @@ interface WorkloadOptions {
   clones?: number;
   /** How long the clients leave a node alone after it has answered with an error. */
   backOffMs?: number;
+  /** The errors that promise that a push has changed nothing. It then counts as refused, and must not have applied. */
+  refusals?: RegExp;
 }
 
 /** Clients that contend for a few refs through random nodes, and the record of what they were told. */
@@ -177,15 +179,17 @@ export class Workload {
   ) {
     const start = performance.now();
     const running = perform(this.urls[request.node])
-      .catch((error): Result => ({
-        outcome: 'unknown',
-        error: `${error.code ?? error.cause?.code ?? ''} ${error.message}`,
-      }))
+      .catch((cause): Result => {
+        const error = `${cause.code ?? cause.cause?.code ?? ''} ${cause.message}`;
+        return {
+          outcome: request.updates && this.options.refusals?.test(error) ? 'refused' : 'unknown',
+          error,
+        };
+      })
       .then((result) => {
         const operation = { ...request, ...result, start, end: performance.now() };
         this.operations.push(operation);
-        if (result.outcome === 'unknown')
-          this.avoided[request.node] = operation.end + (this.options.backOffMs ?? 0);
+        if (result.error) this.avoided[request.node] = operation.end + (this.options.backOffMs ?? 0);
         this.pending[request.node].delete(running);
         return operation;
       });
