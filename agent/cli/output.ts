@@ -29,7 +29,7 @@ export async function withProgress<T>(
   let lastPhase: string | undefined;
   let width = 0;
   try {
-    return await work(({ phase, done = 0, total, bytes }) => {
+    return await work(({ phase, done = 0, total, bytes, detail }) => {
       if (!visible) return;
       if (lastPhase !== undefined && lastPhase !== phase) {
         process.stderr.write('\n');
@@ -37,7 +37,9 @@ export async function withProgress<T>(
       }
       lastPhase = phase;
       const percentage = total ? `: ${Math.floor((100 * done) / total)}% (${done}/${total})` : '';
-      const line = printable(phase + percentage + (bytes ? `, ${size(bytes)}` : ''));
+      const line = printable(
+        phase + (detail ? `: ${detail}` : percentage) + (bytes ? `, ${size(bytes)}` : ''),
+      );
       process.stderr.write(`\r${line.padEnd(width)}`);
       width = line.length;
     });

@@ -60,8 +60,7 @@ function placementHeading(url: string, { home, regions }: Placement): string {
 
 function moveLine({ url, oldHome, home, version, forced }: MoveResult): string {
   const at = version === undefined ? '' : `, at version ${version}`;
-  if (forced)
-    return `Promoted the replica in ${home} to be the home of ${url}${at}. It lacks any later push that only ${oldHome} had.`;
+  if (forced) return `Promoted the replica in ${home} to be the home of ${url}${at}.`;
   if (oldHome === home) return `The home of ${url} is ${home} already${at}.`;
   return `Moved the home of ${url} from ${oldHome} to ${home}${at}.`;
 }

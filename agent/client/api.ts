@@ -271,6 +271,8 @@ export interface Progress {
   done?: number;
   total?: number;
   bytes?: number;
+  /** How far the phase is, in the node's words. */
+  detail?: string;
 }
 
 /** `scope` repeats the parameters of the `watchPacks` or `watchHealth` call that caused the event. */

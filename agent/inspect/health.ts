@@ -23,6 +23,8 @@ const SLOW_MS = 2000;
 const WATCH_GAP_MS = 1000;
 /** A watch also measures this often, because a store can fail without any event on the connection. */
 const REMEASURE_MS = 30_000;
+/** In a federation, most changes happen in other regions, of which the connection hears nothing. */
+const REMEASURE_REGIONS_MS = 3000;
 
 const seconds = (milliseconds: number): string => `${(milliseconds / 1000).toFixed(1)} s`;
 
@@ -41,6 +43,7 @@ export async function measureHealth(connection: Connection, signal: AbortSignal)
   const { nodes, placement } = answer.health;
   if (placement || nodes.some(({ address }) => address)) await abortable(connection.refreshNodes(), signal);
   if (placement) {
+    if (placement.regions.some(({ problem }) => problem)) connection.remeasureNodes();
     // The report is about the region that the agent uses, which it may only now have found.
     await abortable(connection.settle(), signal);
     const asked = placement.regions.find(({ answering }) => answering)?.region;
@@ -61,6 +64,7 @@ export async function watchHealth(
   emit: (report: HealthReport) => void,
   signal: AbortSignal,
 ): Promise<void> {
+  let timer: NodeJS.Timeout | undefined;
   const measure = throttle(WATCH_GAP_MS, signal, async () => {
     const { url, failure } = connection;
     // Refused credentials are tried again only when the user asks, and a plain Git server only hourly.
@@ -71,13 +75,14 @@ export async function watchHealth(
     if (signal.aborted) return;
     if (report.state === 'down') recordOutage(connection);
     emit(report);
+    clearTimeout(timer);
+    timer = setTimeout(measure, report.placement ? REMEASURE_REGIONS_MS : REMEASURE_MS);
   });
   const unwatch = connection.watch(measure);
   const unwatchNodes = connection.watchNodes(measure);
-  const timer = setInterval(measure, REMEASURE_MS);
   measure();
   await untilAborted(signal);
-  clearInterval(timer);
+  clearTimeout(timer);
   unwatch();
   unwatchNodes();
 }

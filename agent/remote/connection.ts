@@ -17,7 +17,7 @@ import { NodeListRefresher } from './node-list-refresher.ts';
 import { NodeTable } from './node-table.ts';
 import { isRegionFailure, type RegionFault } from './region-choice.ts';
 import { readFault } from './region-prober.ts';
-import type { NodeRoute, Route } from './route.ts';
+import { COOLDOWN_MS, type NodeRoute, type Route } from './route.ts';
 import { Router } from './router.ts';
 
 const PING_MS = 10_000;
@@ -30,6 +30,8 @@ const STABLE_MS = 5000;
 const MAX_FAILOVERS = 3;
 /** The first pause before a request is repeated that a move of the repository's home has overtaken. */
 const HOME_MOVED_MS = 250;
+/** This is time enough to connect to another continent, and for a replica there to ask its home. */
+const HOST_CHECK_MS = 5000;
 
 export interface KnownNode extends Omit<NodeRoute, 'down'> {
   /** Why the node is marked down. */
@@ -125,10 +127,21 @@ export class Connection {
     return this.router.settle();
   }
 
-  /** Whether the URL leads to a region other than the one in use, which now refuses the repository or is stale. */
-  async hostRegionHasFault(): Promise<boolean> {
-    if (!this.usesOtherRegion()) return false;
-    return this.router.withSeed(readFault).then(Boolean, () => false);
+  /** Whether the region in use is not the one to which the URL leads. */
+  usesOtherRegion(): boolean {
+    return this.region !== undefined && this.region !== this.table.federation?.seedRegion;
+  }
+
+  /** Whether the URL's own region is out of reach, refuses the repository, or has only a stale copy. */
+  hostRegionFails(): Promise<boolean> {
+    const fault = abortable(this.router.withSeed(readFault), AbortSignal.timeout(HOST_CHECK_MS));
+    // Git may get past whatever else stops the agent.
+    return fault.then(Boolean, (error) => !(error instanceof DhtError) || error.code === 'UNAVAILABLE');
+  }
+
+  /** Measures the nodes again in the background, to find those that are out of reach. */
+  remeasureNodes(): void {
+    void this.table.remeasure(COOLDOWN_MS);
   }
 
   /** The nodes that advertise an address. A node that was delisted a short while ago counts if it is down or in use. */
@@ -235,10 +248,6 @@ export class Connection {
 
   async connect(): Promise<void> {
     await this.router.connect();
-  }
-
-  private usesOtherRegion(): boolean {
-    return this.region !== undefined && this.region !== this.table.federation?.seedRegion;
   }
 
   private async readRefs(signal?: AbortSignal): Promise<{ refs: ClusterRefs; client: NodeClient }> {

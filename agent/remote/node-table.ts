@@ -113,9 +113,9 @@ export class NodeTable {
     this.notify();
   }
 
-  /** Measures the usable nodes that have not been measured just now, and so finds those that are out of reach. */
-  remeasure(): Promise<void> {
-    return this.measureDueNodes(COOLDOWN_MS / 10);
+  /** Measures the usable nodes whose last measurement is older than this, and so finds those that are out of reach. */
+  remeasure(maxAgeMs: number): Promise<void> {
+    return this.measureDueNodes(maxAgeMs);
   }
 
   /**

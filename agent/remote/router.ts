@@ -16,6 +16,8 @@ const STAGGER_MS = 500;
 const NODES_BEFORE_SEED = 3;
 /** A move to another region is awaited this long, which is enough to find that a region is silent and try the next. */
 const MOVE_TIMEOUT_MS = 5000;
+/** After a fault, only a node that has answered a probe this recently is taken to be within reach. */
+const FRESH_MS = 1000;
 /** Every node would fail in the same way, so no other is tried. */
 const FINAL_CODES = ['UNAUTHENTICATED', 'INVALID', 'CANCELLED'];
 
@@ -110,7 +112,7 @@ export class Router implements NodeClientContext {
     if (region === undefined) return false;
     this.isReader = true;
     // Whatever has cut that region off may have cut the agent off too.
-    if (this.regions.setFault(region, fault)) void this.table.remeasure();
+    if (this.regions.setFault(region, fault)) void this.table.remeasure(FRESH_MS);
     await this.settle();
     const now = this.regionOf(this.primary);
     return now !== undefined && this.regions.hasLesserFault(now, fault);

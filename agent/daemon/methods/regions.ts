@@ -52,7 +52,10 @@ async function send(
   message: wire.Request.$Properties,
   { signal, onProgress }: CallContext,
 ): Promise<wire.Reply | undefined> {
-  const onMessage = (line: string, bytes: number): void =>
-    onProgress({ phase: line.trim(), ...(bytes && { bytes }) });
+  // A line such as "Copying to the region us: 3 MiB" is repeated with a growing amount.
+  const onMessage = (line: string): void => {
+    const [phase, ...amount] = line.trim().split(': ');
+    onProgress({ phase, ...(amount.length > 0 && { detail: amount.join(': ') }) });
+  };
   return (await request(connection, message, { signal, onMessage })).reply;
 }

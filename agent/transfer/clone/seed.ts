@@ -14,6 +14,7 @@ import { GitConfig } from '../../git/config.ts';
 import { Repository } from '../../git/repository.ts';
 import { runGit } from '../../git/run.ts';
 import type { ClusterRefs } from '../../remote/cluster-refs.ts';
+import type { Connection } from '../../remote/connection.ts';
 import { isCluster } from '../../remote/discovery.ts';
 import { newExchange, type Exchange } from '../exchange.ts';
 import type { CloneContext } from './clone.ts';
@@ -33,6 +34,8 @@ export async function makeSeed(
   if (!address) throw notClusterUrl(url, 'not-a-cluster');
   return pool.use(address, undefined, async (connection) => {
     const cluster = await connection.currentRefs(signal);
+    // A far host is checked during the download.
+    const hostCheck = connection.usesOtherRegion() ? connection.hostRegionFails() : undefined;
     const refs = clonedRefs({ remote: '', bare: true, cluster });
     const tips = [...new Set(refs.values())];
     const repository = new Repository(await newFolder(join(home, 'seeds')));
@@ -55,12 +58,7 @@ export async function makeSeed(
       const head = cluster.refs.get('HEAD')?.symref;
       if (head?.startsWith(BRANCHES))
         await repository.git(['symbolic-ref', 'HEAD', decodeText(head)], { signal });
-      const usesOtherNode = connection
-        .knownNodes()
-        .some(({ inUse, origin }) => inUse && origin !== address.origin);
-      const hostIsDown =
-        usesOtherNode &&
-        (!(await isCluster(address, signal)) || (await abortable(connection.hostRegionHasFault(), signal)));
+      const hostIsDown = await abortable(hostCheck ?? isHostDown(connection, signal), signal);
       signal.throwIfAborted();
       const unverified = id === undefined ? undefined : { id, checkout };
       const stale = staleWarning(cluster.problems);
@@ -70,6 +68,14 @@ export async function makeSeed(
       throw error;
     }
   });
+}
+
+/** Whether `git clone` could not use the URL's host, although other nodes have served the agent. */
+async function isHostDown(connection: Connection, signal: AbortSignal): Promise<boolean> {
+  if (connection.usesOtherRegion()) return connection.hostRegionFails();
+  const { url } = connection;
+  const usesOtherNode = connection.knownNodes().some(({ inUse, origin }) => inUse && origin !== url.origin);
+  return usesOtherNode && !(await isCluster(url, signal));
 }
 
 /** What `git clone --branch NAME` checks out, or for `HEAD`, a clone without that option. */

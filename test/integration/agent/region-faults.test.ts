@@ -128,6 +128,14 @@ test("a repository is created in the URL's region, although another is nearer", 
   expect([fresh.region, ...regions.map((region) => region.count('create'))]).toEqual(['us', 1, 0]);
 });
 
+test("a clone can tell that stock git would fail at the URL's region", async () => {
+  const { regions, connection } = await setUp({ eu: 60, us: 0 });
+  await subscribed(connection, 'us');
+  expect(await connection.hostRegionFails()).toBe(false);
+  regions[0].fault = 'home-unreachable';
+  expect(await connection.hostRegionFails()).toBe(true);
+});
+
 test.each([
   ['home-moved', [2, 0], /^applied$/],
   ['home-unreachable', [1, 1], /^applied$/],
