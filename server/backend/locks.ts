@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LinkedController } from '../../shared/async/signals.ts';
-import { DhtError } from '../../shared/errors.ts';
+import { DhtError, hasCode } from '../../shared/errors.ts';
 import type { MetadataStore } from './metadata-store.ts';
 
 export const LOCKS = 'locks/';
@@ -60,6 +60,9 @@ export async function waitForLock(request: LockRequest): Promise<Lock> {
 export async function holding<T>(lock: Lock, work: (signal: AbortSignal) => Promise<T>): Promise<T> {
   try {
     return await work(lock.signal);
+  } catch (error) {
+    // Node's own timers and events say only that they were aborted, and not why.
+    throw hasCode(error, 'ABORT_ERR') && lock.signal.aborted ? lock.signal.reason : error;
   } finally {
     await lock.release();
   }

@@ -2,16 +2,27 @@
 import { once } from 'node:events';
 import { createServer, request as httpRequest, type IncomingMessage, type ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
+import { finished } from 'node:stream/promises';
 import { TLSSocket } from 'node:tls';
+import { findPushToken } from '../hooks/pending-pushes.ts';
 import type { Hint } from '../regions/records.ts';
-import type { Operation } from '../service/access/grants.ts';
+import { repositoryName } from '../repository/name-index.ts';
+import { FORWARDED, type Operation } from '../service/access/grants.ts';
 import { streamOf, type ForwardedInfo, type Forwarder } from '../service/regions/forwarder.ts';
+import type { RegionRouter } from '../service/regions/router.ts';
+import { presentedCredentials } from './authentication.ts';
 import { signalOf } from './route.ts';
 
 /** These describe one connection, and not the message. */
 const HOP_HEADERS = ['connection', 'keep-alive', 'transfer-encoding', 'upgrade', 'te', 'trailer', 'expect'];
 
-export function forwardRequest(
+export interface Regions {
+  router: RegionRouter;
+  forwarder: Forwarder;
+}
+
+/** Resolves when the home's answer has been sent to the client. */
+export async function forwardRequest(
   forwarder: Forwarder,
   info: ForwardedInfo & { operation: Operation },
   home: Hint,
@@ -19,7 +30,7 @@ export function forwardRequest(
   response: ServerResponse,
 ): Promise<void> {
   const signal = signalOf(response);
-  return forwarder.send(info, home, { protocol: 'http', signal }, async (call) => {
+  await forwarder.send(info, home, { protocol: 'http', signal }, async (call) => {
     const headers = {
       // The home writes the URLs of LFS objects as this node would.
       'x-forwarded-proto': request.socket instanceof TLSSocket ? 'https' : 'http',
@@ -40,6 +51,26 @@ export function forwardRequest(
       request.unpipe(outgoing).resume();
     }
   });
+  await finished(response.end()).catch(() => {});
+}
+
+/**
+ * Forwards a request whose credentials this region has refused, if they are of a kind that only the home can check: a push
+ * check's token, or those for a mirror's upstream. Resolves to whether it has.
+ */
+export async function forwardStranger(
+  { router, forwarder }: Regions,
+  { path, operation }: { path: string; operation: Operation },
+  request: IncomingMessage,
+  response: ServerResponse,
+): Promise<boolean> {
+  if (!FORWARDED.includes(operation) && !findPushToken(presentedCredentials(request))) return false;
+  const name = repositoryName(path);
+  const found = await router.findHome(name).catch(() => undefined);
+  if (!found || !('remote' in found)) return false;
+  const info = { name, operation, address: request.socket.remoteAddress };
+  await forwardRequest(forwarder, info, found.remote, request, response);
+  return true;
 }
 
 /** Has `serve` answer each request that another region forwards. */

@@ -6,9 +6,7 @@ import { IDENTITY_ROUTE } from '../../shared/identity/proof.ts';
 import { FLUSH } from '../../shared/protocol/pkt-line.ts';
 import type { ReadResources } from '../browse/read.ts';
 import { isCached } from '../cache/cache.ts';
-import { findPushToken } from '../hooks/pending-pushes.ts';
 import type { Hint } from '../regions/records.ts';
-import { repositoryName } from '../repository/name-index.ts';
 import { FORWARDED, type Operation } from '../service/access/grants.ts';
 import type { Administration } from '../service/administration.ts';
 import type { CachedCalls } from '../service/cache/agents.ts';
@@ -16,14 +14,13 @@ import type { Dispatcher } from '../service/dispatcher.ts';
 import { GitStream, type GitService } from '../service/git-stream.ts';
 import type { Health } from '../service/health.ts';
 import type { Metrics } from '../service/metrics.ts';
-import type { ForwardedInfo, Forwarder } from '../service/regions/forwarder.ts';
-import type { RegionRouter } from '../service/regions/router.ts';
+import type { ForwardedInfo } from '../service/regions/forwarder.ts';
 import type { RequestContext, RequestInfo } from '../service/request-context.ts';
 import { uploadArchive } from '../service/upload-archive.ts';
 import { QUERIES } from './api-query.ts';
 import { API_PATH, apiRoutes, JSON_TYPE } from './api-routes.ts';
-import { presentedCredentials, type HttpAuthentication } from './authentication.ts';
-import { forwardRequest, receiveRequests } from './forwarding.ts';
+import type { HttpAuthentication } from './authentication.ts';
+import { forwardRequest, forwardStranger, receiveRequests, type Regions } from './forwarding.ts';
 import { LFS_PATH, lfsRoutes, type LfsServices } from './lfs-routes.ts';
 import { refusal } from './refusal.ts';
 import { requestBody, type Route } from './route.ts';
@@ -44,7 +41,7 @@ interface RoutedServices {
   /** Signs a challenge of the route `/-/identity`. */
   prove(challenge: string): Uint8Array;
   /** Only a node of a federation has these. */
-  regions?: { router: RegionRouter; forwarder: Forwarder };
+  regions?: Regions;
 }
 
 /** Serves Git's smart HTTP protocol, Git LFS, the read API, and the routes for operators. */
@@ -140,40 +137,14 @@ export class HttpFrontEnd {
     };
     // The sender proves the mirror's secret, which only the home has.
     const forward = (home: Hint): Promise<void> =>
-      this.forward({ ...info, caller: undefined }, home, request, response);
+      forwardRequest(
+        this.services.regions!.forwarder,
+        { ...info, caller: undefined },
+        home,
+        request,
+        response,
+      );
     return this.dispatcher.dispatch(info, serve, { forward });
-  }
-
-  private async forward(
-    info: ForwardedInfo & { operation: Operation },
-    home: Hint,
-    request: IncomingMessage,
-    response: ServerResponse,
-  ): Promise<void> {
-    await forwardRequest(this.services.regions!.forwarder, info, home, request, response);
-    await finished(response.end()).catch(() => {});
-  }
-
-  /** Only the home can check a push check's token, or the credentials for a mirror's upstream. Returns whether it was asked. */
-  private async forwardStranger(
-    request: IncomingMessage,
-    response: ServerResponse,
-    path: string,
-    operation: Operation,
-  ): Promise<boolean> {
-    const { regions } = this.services;
-    if (!regions || !(FORWARDED.includes(operation) || findPushToken(presentedCredentials(request))))
-      return false;
-    const name = repositoryName(path);
-    const found = await regions.router.findHome(name).catch(() => undefined);
-    if (!found || !('remote' in found)) return false;
-    await this.forward(
-      { name, operation, address: request.socket.remoteAddress },
-      found.remote,
-      request,
-      response,
-    );
-    return true;
   }
 
   private async serveRoute(
@@ -182,13 +153,17 @@ export class HttpFrontEnd {
     passed?: ForwardedInfo,
   ): Promise<void> {
     const { url = '', method, headers } = request;
+    const { regions } = this.services;
     const route = this.routes.find((each) => each.method === method && each.url.test(url));
     const path = route?.url.exec(url)!.at(1);
     const peer = await this.authentication
       .identify(request, path, route && FORWARDED.includes(route.operation), passed?.caller)
       .catch(async (error: unknown) => {
-        const mayAskHome = route && path && !passed && hasReason(error, 'token-invalid');
-        if (!mayAskHome || !(await this.forwardStranger(request, response, path, route.operation)))
+        const mayAskHome = regions && route && path && !passed && hasReason(error, 'token-invalid');
+        if (
+          !mayAskHome ||
+          !(await forwardStranger(regions, { path, operation: route.operation }, request, response))
+        )
           throw error;
       });
     if (!peer) return;
@@ -221,7 +196,8 @@ export class HttpFrontEnd {
       // The request counts as running until its response is sent, so that a draining node waits for that.
       if (!response.writableEnded) await finished(response.end()).catch(() => {});
     };
-    const forward = (home: Hint): Promise<void> => this.forward(info, home, request, response);
+    const forward = (home: Hint): Promise<void> =>
+      forwardRequest(regions!.forwarder, info, home, request, response);
     await this.dispatcher.dispatch(info, serve, { forward }).catch((error: unknown) => {
       const isStranger =
         hasReason(error, 'authentication-failed') || hasReason(error, 'repository-not-found');

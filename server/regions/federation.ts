@@ -2,7 +2,6 @@
 import type { KeyObject } from 'node:crypto';
 import type { Logger } from 'pino';
 import { Gauge, type Registry } from 'prom-client';
-import { DhtError, hasReason } from '../../shared/errors.ts';
 import { checkInstallation, type Stores } from '../backend/installation.ts';
 import { Evictor } from '../cache/eviction.ts';
 import { LfsStore } from '../lfs/store.ts';
@@ -10,14 +9,12 @@ import type { Limits } from '../limits.ts';
 import type { MaintenanceJobs } from '../maintenance/jobs.ts';
 import type { DeletedRepositoryCleaner, Sweeper } from '../maintenance/sweep.ts';
 import type { Overlay, PeerSettings } from '../peers/overlay.ts';
-import { decodeManifest, manifestKey } from '../repository/manifest.ts';
-import { isCachedName } from '../repository/name-index.ts';
 import type { Problems } from '../repository/problems.ts';
 import type { Job, Repositories } from '../repository/repository.ts';
 import type { Workers } from '../worker/workers.ts';
-import { tryDecoding } from '../backend/records.ts';
 import { evictableReplicas, requireDispensable } from './eviction.ts';
 import { guardedStore } from './guarded-store.ts';
+import { checkHomesInBackground } from './home-checks.ts';
 import { HomeSearch } from './home-search.ts';
 import { Homes } from './homes.ts';
 import { Links } from './links.ts';
@@ -28,13 +25,12 @@ import { ReplicaLfs } from './replica-lfs.ts';
 import { Replicas } from './replicas.ts';
 import { Root, serveHomes } from './root.ts';
 import type { RegionSettings } from './settings.ts';
-import { SharedState, type AccessKeys, type Fence } from './shared-state.ts';
+import { SharedState, type AccessKeys } from './shared-state.ts';
 import { serveReplicas, type SourceDependencies } from './source.ts';
 import { ReplicaUpkeep } from './upkeep.ts';
 
 /** A starting node takes no request for this long, unless it has reached another region. */
 const FIRST_CONTACT_MS = 3000;
-const REGISTER_RETRY_MS = 10_000;
 
 export interface FederationDependencies extends Stores, Pick<SourceDependencies, 'openMirroredLfs'> {
   repositories: Repositories;
@@ -142,17 +138,7 @@ export class Federation {
     };
     const timer = setInterval(countSubscribersAsReaders, Math.min(60_000, this.settings.idleMs / 4)).unref();
     stopping.addEventListener('abort', () => clearInterval(timer));
-    let applied = new Map<string, Fence>();
-    const applyFences = (): void => {
-      const { fences } = this.state;
-      // A request would do the same. This also stops the webhooks and the mirror of a home that nobody asks.
-      for (const [name, { term }] of fences)
-        if (applied.get(name)?.term !== term) this.checkStored(name).catch(() => {});
-      applied = fences;
-    };
-    this.state.events.on('change', applyFences);
-    applyFences();
-    void this.registerAll();
+    checkHomesInBackground({ ...this.dependencies, homes: this.homes, state: this.state });
   }
 
   /** The periodic round's work for one repository. `maintainHome` is what a node outside a federation does. */
@@ -168,39 +154,6 @@ export class Federation {
       signal.throwIfAborted();
       this.dependencies.log.warn({ err, repository: repository.name }, 'housekeeping failed');
     });
-  }
-
-  private async checkStored(name: string): Promise<void> {
-    const { repository, snapshot } = await this.dependencies.repositories.find(name);
-    if (snapshot) await this.homes.checkStored(repository, snapshot);
-  }
-
-  /** Has the root record the repositories that are older than the federation, without waiting for a request for each. */
-  private async registerAll(): Promise<void> {
-    const { meta, log, stopping } = this.dependencies;
-    try {
-      const names = [];
-      for await (const { key, value } of meta.scan(manifestKey(''))) {
-        const manifest = tryDecoding(() => decodeManifest(value, key));
-        if (
-          !(manifest instanceof DhtError) &&
-          !manifest.home &&
-          manifest.term === 0 &&
-          !isCachedName(manifest.name)
-        )
-          names.push(manifest.name);
-      }
-      for (const name of names) {
-        stopping.throwIfAborted();
-        await this.checkStored(name).catch((error: unknown) => {
-          if (!hasReason(error, 'name-taken')) throw error;
-          log.warn({ repository: name, problem: DhtError.from(error).message }, 'a repository is not served');
-        });
-      }
-    } catch {
-      // The link has reported a root that is out of reach.
-      if (!stopping.aborted) setTimeout(() => void this.registerAll(), REGISTER_RETRY_MS).unref();
-    }
   }
 }
 

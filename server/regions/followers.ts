@@ -31,6 +31,7 @@ export class Follower {
   subscribers = 0;
   isAssigned = false;
   private readonly events = new EventEmitter().setMaxListeners(0);
+  private readonly backoff = new Backoff(100, 30_000);
   private readonly aborter: LinkedController;
 
   constructor(
@@ -46,8 +47,9 @@ export class Follower {
     if (this.changes === seen) await once(this.events, 'change', { signal });
   }
 
-  /** Ends the wait after a failure. */
+  /** Ends the wait after a failure, because its cause may have gone. */
   wake(): void {
+    this.backoff.reset();
     this.events.emit('wake');
   }
 
@@ -57,9 +59,8 @@ export class Follower {
   }
 
   private async run(signal: AbortSignal): Promise<void> {
-    const { dependencies, replica } = this;
+    const { dependencies, replica, backoff } = this;
     const { name } = replica;
-    const backoff = new Backoff(100, 30_000);
     let [home, lastProblem] = ['', ''];
     const onAnswer = (region: string): void => {
       if (!this.isLive) dependencies.onLive(replica);
@@ -70,7 +71,8 @@ export class Follower {
     while (!signal.aborted) {
       try {
         // Asking the home would make a replica again that has been evicted.
-        if (await dependencies.meta.get(keyOf(REPLICAS, name))) await replica.follow(signal, onAnswer);
+        if ((await dependencies.meta.get(keyOf(REPLICAS, name))) || this.subscribers > 0)
+          await replica.follow(signal, onAnswer);
         if (!this.isLive) await deleteRecord(dependencies, name);
       } catch (error) {
         const { code, message } = DhtError.from(error);

@@ -3,7 +3,7 @@ import type { Logger } from 'pino';
 import { DhtError } from '../../shared/errors.ts';
 import type { MetadataStore } from '../backend/metadata-store.ts';
 import { getRecord, stored } from '../backend/records.ts';
-import type { Manifest } from '../repository/manifest.ts';
+import { UNPLACED, type Manifest } from '../repository/manifest.ts';
 import type { Repositories, Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import { hintOf, type Elsewhere } from './home-search.ts';
@@ -155,19 +155,12 @@ export class Homes {
   private async promote(
     repository: Repository,
     snapshot: Snapshot,
-    changes: Partial<Pick<Manifest, 'term' | 'epoch'>>,
+    changes: { term: number; epoch?: string },
   ): Promise<void> {
     const { meta, log } = this.dependencies;
     const [{ name }, { manifest }] = [repository, snapshot];
-    const unset = {
-      home: '',
-      movingTo: '',
-      movingTerm: 0,
-      homeRevision: 0,
-      homeSweepEpoch: 0,
-      sweptEpoch: 0,
-    };
-    if (!(await repository.replace(snapshot, { ...manifest, ...unset, ...changes }))) return;
+    const promoted = { ...manifest, ...UNPLACED, pinned: manifest.pinned, ...changes };
+    if (!(await repository.replace(snapshot, promoted))) return;
     log.info(
       { repository: name, from: manifest.home, version: manifest.version },
       'this region has become a home',

@@ -1,13 +1,14 @@
 import { LinkedController } from '../../shared/async/signals.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { holding, tryLock } from '../backend/locks.ts';
-import { decodeEntry, putRecord, stored } from '../backend/records.ts';
+import { decodeEntry, encodeRecord, putRecord, stored } from '../backend/records.ts';
+import { manifestKey } from '../repository/manifest.ts';
 import { problemKeys } from '../repository/problems.ts';
 import type { Job, Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import { deleteHomeRecords } from './home-records.ts';
 import { requireRegion } from './placement.ts';
-import { HANDOVERS, keyOf, MOVE_LOCKS, nameIn, type Hint } from './records.ts';
+import { HANDOVERS, keyOf, MOVE_LOCKS, nameIn, REPLICAS, type Hint } from './records.ts';
 import type { StoreDependencies } from './replica-store.ts';
 import type { Replicas } from './replicas.ts';
 import type { Root } from './root.ts';
@@ -96,6 +97,18 @@ export class Moves {
     });
   }
 
+  /** A node that was taken for dead may have frozen a repository after its record had been settled. */
+  async ensureRecorded(repository: Repository, { manifest, revision }: Snapshot): Promise<void> {
+    const { meta } = this.dependencies;
+    const key = keyOf(HANDOVERS, repository.name);
+    if (await meta.get(key)) return;
+    const value = encodeRecord(stored.Handover, { region: manifest.movingTo, term: manifest.movingTerm });
+    await meta.transact({
+      expect: [{ key: manifestKey(await repository.id()), revision }],
+      put: [{ key, value }],
+    });
+  }
+
   /** Settles the moves that no node is running, until this node stops. */
   async start(): Promise<void> {
     const { meta, stopping } = this.dependencies;
@@ -127,14 +140,23 @@ export class Moves {
 
   private async handOver(job: Job, to: Hint): Promise<Snapshot> {
     const { repository } = job;
-    const { queue, name } = repository;
+    const { queue } = repository;
     const { snapshot: frozen } = await queue.commit(await repository.snapshot(), (draft) => {
       [draft.movingTo, draft.movingTerm] = [to.region, to.term];
     });
     const limited = new LinkedController(job.signal, AbortSignal.timeout(MAX_FROZEN_MS));
-    await this.prepare({ repository, signal: limited.signal }, to.region, frozen).finally(limited.unlink);
-    // From the swap on, this region has a replica.
-    await this.dependencies.replicas.open(name).usage.saveAsNew();
+    try {
+      await this.prepare({ repository, signal: limited.signal }, to.region, frozen);
+    } catch (cause) {
+      if (!limited.signal.aborted || job.signal.aborted) throw cause;
+      const message = `the region ${to.region} has not caught up within ${MAX_FROZEN_MS / 1000} s, so the move was undone`;
+      throw new DhtError('repository-busy', message, {
+        cause,
+        advice: 'try again; what it has copied is kept',
+      });
+    } finally {
+      limited.unlink();
+    }
     const { snapshot } = await queue.commitAnywhere(await repository.snapshot(), (draft) => {
       if (draft.home || draft.movingTerm !== to.term)
         throw new DhtError(
@@ -148,7 +170,7 @@ export class Moves {
 
   /** Undoes or finishes the recorded move. Resolves to false if the root is yet to be told. The caller holds the lock. */
   private async settle(repository: Repository): Promise<boolean> {
-    const { meta, links, log } = this.dependencies;
+    const { meta, links, state, replicas, log } = this.dependencies;
     const { name } = repository;
     const entry = await meta.get(keyOf(HANDOVERS, name));
     if (!entry) return true;
@@ -161,7 +183,9 @@ export class Moves {
         if (!draft.home && draft.movingTerm === to.term) [draft.movingTo, draft.movingTerm] = ['', 0];
       }));
     const manifest = undone?.snapshot.manifest;
-    if (!manifest || (manifest.home && manifest.term >= to.term)) {
+    const isFenced = to.term < (state.fences.get(name)?.term ?? 0);
+    if (!isFenced && (!manifest || (manifest.home && manifest.term >= to.term))) {
+      if (manifest && !(await meta.get(keyOf(REPLICAS, name)))) await replicas.open(name).usage.saveAsNew();
       const { moved } = await links.ask(to.region, { takeOver: { name, hint: to } });
       if (manifest) {
         await deleteHomeRecords(meta, await repository.id());

@@ -95,7 +95,7 @@ async function force(
 ): Promise<peer.Moved.$Properties> {
   const { meta, repositories, links, root, homes, state, replicas } = dependencies;
   const replica = replicas.open(name);
-  await replica.copy().catch(() => {});
+  await replica.copier.run().catch(() => {});
   const copies = await survey(links, name);
   const lost = await homeIn(dependencies, name, copies);
   if (!lost) throw noSuchRepository(name);
@@ -118,7 +118,8 @@ async function force(
   const { repository, snapshot } = await repositories.find(name);
   if (!snapshot?.manifest.home || snapshot.manifest.homeRevision === 0) throw movingError(name);
   // A move that was undone may have left records here. Those of one that the loss has interrupted are current.
-  if (snapshot.manifest.movingTo !== links.region) await deleteHomeRecords(meta, await repository.id());
+  const wasMoving = snapshot.manifest.movingTo === links.region || (await meta.get(keyOf(HANDOVERS, name)));
+  if (!wasMoving) await deleteHomeRecords(meta, await repository.id());
   await meta.transact({ expect: [], delete: [keyOf(HANDOVERS, name)] });
 
   const { term, movingTerm, version } = snapshot.manifest;
@@ -193,13 +194,13 @@ async function whileReporting(
   call: PeerCall,
   work: () => Promise<unknown>,
 ): Promise<void> {
-  const replica = replicas.open(name);
-  const before = replica.receivedBytes;
+  const { copier } = replicas.open(name);
+  const before = copier.receivedBytes;
   const report = (end: string): Promise<void> =>
     call.reply({
-      progress: `Copying to the region ${links.region}: ${size(replica.receivedBytes - before)}${end}`,
+      progress: `Copying to the region ${links.region}: ${size(copier.receivedBytes - before)}${end}`,
     });
   const timer = setInterval(() => void report('\r').catch(() => {}), PROGRESS_MS);
   await work().finally(() => clearInterval(timer));
-  if (replica.receivedBytes > before) await report(', done.\n');
+  if (copier.receivedBytes > before) await report(', done.\n');
 }

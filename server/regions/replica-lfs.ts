@@ -34,8 +34,17 @@ export class ReplicaLfs {
   }
 
   open(repository: Repository, home: string, pointer: Pointer): Download {
-    const { holders } = this.dependencies.replicas.open(repository.name);
-    return this.downloads.start(repository, pointer, () => holders.lfsObject(home, pointer)).download;
+    const replica = this.dependencies.replicas.open(repository.name);
+    const { holders } = replica.copier;
+    const open = (): Promise<AsyncIterable<Buffer>> =>
+      holders.lfsObject(home, pointer).catch(async (error: unknown) => {
+        if (!hasReason(error, 'home-moved') && !hasReason(error, 'home-unreachable')) throw error;
+        // The replica may not have heard of a move yet.
+        const newHome = (await replica.confirm()).snapshot?.manifest.home;
+        if (!newHome || newHome === home) throw error;
+        return holders.lfsObject(newHome, pointer);
+      });
+    return this.downloads.start(repository, pointer, open).download;
   }
 
   /** Downloads each of the home's objects that the replica lacks. */

@@ -40,14 +40,14 @@ export async function prepareReplica(
   before: Snapshot | undefined,
 ): Promise<{ repository: Repository; snapshot: Snapshot } | undefined> {
   const { repositories, state } = dependencies;
-  const { name, epoch, home, term, pinned } = target;
+  const { name, epoch, home, term, pinned, homeSweepEpoch } = target;
   const fence = state.fences.get(name);
   if (fence && term < fence.term) return undefined;
   for (const retries = new Retries(); ; await retries.wait()) {
     const { repository, snapshot } = await repositories.find(name);
     if (!snapshot) {
       const empty = repository.emptySnapshot(hashAlgorithm(target.objectFormat));
-      await repository.replace(empty, { ...empty.manifest, epoch, home, term, pinned });
+      await repository.replace(empty, { ...empty.manifest, epoch, home, term, pinned, homeSweepEpoch });
       continue;
     }
     const { manifest } = snapshot;
@@ -67,12 +67,9 @@ export async function install(repository: Repository, target: Manifest): Promise
     const base = await repository.find();
     if (!base?.manifest.home || base.manifest.epoch !== target.epoch || !isNewer(target, base.manifest))
       return;
-    const { sweepEpoch, fencedEpoch, sweptEpoch, homeRevision, packs, retired } = base.manifest;
-    const own = {
-      sweepEpoch,
-      fencedEpoch,
-      sweptEpoch: homeRevision > 0 ? sweptEpoch : target.homeSweepEpoch,
-    };
+    const { sweepEpoch, fencedEpoch, needsSweep, term, homeSweepEpoch, packs, retired } = base.manifest;
+    const hasSwept = term !== target.term || homeSweepEpoch !== target.homeSweepEpoch;
+    const own = { sweepEpoch, fencedEpoch, needsSweep: needsSweep || hasSwept };
     // A retired pack only lets running downloads finish, so none is copied.
     const had = new Set([...packs, ...retired].map(({ index, bitmaps }) => index + bitmaps));
     const kept = target.retired.filter(({ index, bitmaps }) => had.has(index + bitmaps));
@@ -89,10 +86,10 @@ export async function removeReplica(
   const { meta } = dependencies;
   const record = await meta.get(keyOf(REPLICAS, seen.name));
   if (newName && record && !(await findName(meta, newName))) {
-    await meta.transact({ expect: [], put: [{ key: keyOf(REPLICAS, newName), value: record.value }] });
     // A term belongs to a name.
     const prepare = (manifest: Manifest): Manifest => ({ ...requireSame(manifest, seen), term: 0 });
     await renameRepository(meta, seen.name, newName, prepare).catch(ignoreRaces);
+    await meta.transact({ expect: [], put: [{ key: keyOf(REPLICAS, newName), value: record.value }] });
   }
   await deleteReplica(dependencies, seen);
   await deleteRecord(dependencies, seen.name);

@@ -1,35 +1,24 @@
 import { setImmediate } from 'node:timers/promises';
 import pLimit from 'p-limit';
-import type { Logger } from 'pino';
-import { Backoff } from '../../shared/async/backoff.ts';
-import { coalesce } from '../../shared/async/coalesce.ts';
 import { asBuffer } from '../../shared/bytes.ts';
-import { DhtError, hasReason } from '../../shared/errors.ts';
-import { holding, waitForLock } from '../backend/locks.ts';
 import { UsageRecord } from '../cache/records.ts';
 import { decodeManifest, type Manifest } from '../repository/manifest.ts';
 import type { Problem } from '../repository/problems.ts';
 import type { Repository } from '../repository/repository.ts';
 import { Snapshot } from '../repository/snapshot.ts';
-import { addedFiles, shortName, topFiles } from './added-files.ts';
+import { shortName, topFiles } from './added-files.ts';
 import type { peer, PeerCall } from './calls.ts';
-import { Holders, inBackground } from './holders.ts';
+import { Copier, type CopierDependencies } from './copier.ts';
 import { hintOf, type Elsewhere, type HomeSearch } from './home-search.ts';
 import type { AtHome, Homes } from './homes.ts';
 import { keyOf, REPLICAS, type Hint } from './records.ts';
-import { ReplicaFiles } from './replica-files.ts';
-import { install, isNewer, prepareReplica, removeReplica, type StoreDependencies } from './replica-store.ts';
+import { isNewer, prepareReplica, removeReplica } from './replica-store.ts';
 
-export interface ReplicaDependencies extends StoreDependencies {
+export interface ReplicaDependencies extends CopierDependencies {
   homes: Homes;
   search: HomeSearch;
   /** How long a replica is kept without a read. */
   idleMs: number;
-  log: Logger;
-  stopping: AbortSignal;
-  onDownload(bytes: number): void;
-  /** Is called after a whole manifest has been stored. */
-  onInstalled(manifest: Manifest): void;
 }
 
 /** What a read is served from. Without a snapshot there is no such repository. */
@@ -55,20 +44,9 @@ interface Exchange {
  */
 export class Replica {
   readonly usage: UsageRecord;
-  readonly holders: Holders;
-  /** The bytes that this handle has downloaded. */
-  receivedBytes = 0;
-  /** Resolves when the store has a manifest that is at least as new as any that the home has sent so far. */
-  readonly copy = coalesce(() => this.copyNewest());
-  private files: ReplicaFiles | undefined;
-  /** The newest manifest that the home has sent, in the form that a replica stores. */
-  private newest: Manifest | undefined;
+  readonly copier: Copier;
   private problems: Problem[] = [];
-  /** Some files of `newest` have not come with it. */
-  private needsTransfer = false;
   private nextConfirmation: Promise<Found> | undefined;
-  private retry: NodeJS.Timeout | undefined;
-  private readonly backoff = new Backoff(1000, 300_000);
   private readonly mutex = pLimit(1);
 
   constructor(
@@ -76,9 +54,9 @@ export class Replica {
     private readonly dependencies: ReplicaDependencies,
   ) {
     this.usage = new UsageRecord(dependencies.meta, keyOf(REPLICAS, name), dependencies.idleMs);
-    this.holders = new Holders(name, dependencies.links, (bytes) => {
-      this.receivedBytes += bytes;
-      dependencies.onDownload(bytes);
+    this.copier = new Copier(name, dependencies, async (signal) => {
+      const held = await this.ask('hold', signal);
+      return () => 'call' in held && held.call.frames.cancel();
     });
   }
 
@@ -130,10 +108,10 @@ export class Replica {
 
   /** The newest state that this node knows, without asking the home. `stored` is the region's own snapshot. */
   view(repository: Repository, stored: Snapshot): Found {
-    const manifest = this.newestOf(stored.manifest);
+    const manifest = this.copier.newestOf(stored.manifest);
     if (!manifest) return { repository, snapshot: undefined };
     const { sweepEpoch, fencedEpoch } = stored.manifest;
-    const { storage } = this.filesOf(repository, manifest.home);
+    const { storage } = this.copier.filesOf(repository, manifest.home);
     const snapshot = new Snapshot(storage, { ...manifest, sweepEpoch, fencedEpoch }, stored.revision);
     return { repository, snapshot, problems: this.problems };
   }
@@ -141,24 +119,9 @@ export class Replica {
   /** Copies the manifest of another region's replica, for a forced move. */
   async copyFrom(region: string, manifest: Manifest): Promise<void> {
     const { snapshot } = await this.dependencies.repositories.find(this.name);
-    await this.mutex(async () => {
-      await this.usage.saveAsNew();
-      await prepareReplica(this.dependencies, manifest, snapshot);
-      [this.newest, this.needsTransfer, this.holders.others] = [manifest, false, [region]];
-    });
-    await this.copy().finally(() => (this.holders.others = []));
-  }
-
-  filesOf(repository: Repository, home: string): ReplicaFiles {
-    if (this.files?.repository !== repository) this.files = new ReplicaFiles(repository, this.holders);
-    this.files.home = home;
-    return this.files;
-  }
-
-  private newestOf(stored: Manifest): Manifest | undefined {
-    const { newest } = this;
-    if (newest?.epoch === stored.epoch && isNewer(newest, stored)) return newest;
-    return stored.homeRevision > 0 ? stored : undefined;
+    await this.usage.saveAsNew();
+    await prepareReplica(this.dependencies, manifest, snapshot);
+    await this.copier.copyFrom(region, manifest);
   }
 
   private async ask(
@@ -175,7 +138,7 @@ export class Replica {
         return 'elsewhere' in found ? found : { found };
       }
       const before = await read();
-      const known = before?.manifest.home ? this.newestOf(before.manifest) : undefined;
+      const known = before?.manifest.home ? this.copier.newestOf(before.manifest) : undefined;
       const have = known ? topFiles(known).map(shortName) : [];
       const revision = known?.term === hint.term && known.home === region ? known.homeRevision : 0;
       const call = await links.open(
@@ -232,75 +195,19 @@ export class Replica {
       const own = await prepareReplica(dependencies, manifest, before);
       if (!own) return undefined;
       const { repository, snapshot } = own;
-      const known = this.newestOf(snapshot.manifest);
-      if (!known || isNewer(manifest, known)) {
-        const files = this.filesOf(repository, manifest.home);
+      const known = this.copier.newestOf(snapshot.manifest);
+      // A replica that was evicted is empty again, whatever this handle remembers.
+      if (!known || isNewer(manifest, known) || (!before && !isNewer(known, manifest))) {
+        const files = this.copier.filesOf(repository, manifest.home);
         const receive = ({ key, value }: peer.Entry): Promise<void> =>
           files.receive({ name: key, bytes: asBuffer(value) });
         await repository.whilePinned(snapshot, () => Promise.all(answer.files.map(receive)));
-        this.newest = manifest;
-        this.needsTransfer ||= !answer.whole;
+        this.copier.add(manifest, answer.whole);
       }
       this.problems = answer.problems;
       this.usage.confirmedMs = Date.now();
-      if (isNewer(manifest, snapshot.manifest)) this.copyInBackground();
+      if (isNewer(manifest, snapshot.manifest)) this.copier.runInBackground();
       return this.view(repository, snapshot);
     });
-  }
-
-  /** A home that is out of reach needs no timer, since its next answer starts the copy again. */
-  private copyInBackground(): void {
-    const { log, stopping } = this.dependencies;
-    this.copy().catch((err: unknown) => {
-      if (stopping.aborted || hasReason(err, 'home-unreachable') || this.retry) return;
-      log.warn({ err, repository: this.name }, 'a replica could not be copied, and will be tried again');
-      this.retry = setTimeout(() => {
-        this.retry = undefined;
-        this.copyInBackground();
-      }, this.backoff.next()).unref();
-    });
-  }
-
-  private async copyNewest(): Promise<void> {
-    const { meta, repositories, stopping } = this.dependencies;
-    const { repository, snapshot } = await repositories.find(this.name);
-    if (!snapshot?.manifest.home || this.newestOf(snapshot.manifest) !== this.newest) return;
-    if (!this.needsTransfer) return this.store(stopping);
-    // The lock keeps the region's nodes from downloading the same files. The home keeps them for as long as the call lasts.
-    const lock = await waitForLock({ meta, name: `${REPLICAS}${await repository.id()}`, signal: stopping });
-    await holding(lock, async (signal) => {
-      const hold = await this.ask('hold', signal);
-      this.needsTransfer = false;
-      try {
-        await this.store(signal);
-      } catch (error) {
-        this.needsTransfer = true;
-        throw error;
-      } finally {
-        if ('call' in hold) hold.call.frames.cancel();
-      }
-    });
-  }
-
-  private async store(signal: AbortSignal): Promise<void> {
-    const { repository, snapshot } = await this.dependencies.repositories.find(this.name);
-    const target = this.newest;
-    if (!snapshot?.manifest.home || !target || this.newestOf(snapshot.manifest) !== target) return;
-    const files = this.filesOf(repository, target.home);
-    const had = new Set(topFiles(snapshot.manifest));
-    await repository.whilePinned(snapshot, async () => {
-      const names = await addedFiles(files, target, (name) => had.has(name));
-      // Each copy has only so many files waiting, so a large one does not hold up those of other repositories.
-      const limit = pLimit(inBackground.concurrency);
-      const ensure = (name: string): Promise<number> => {
-        signal.throwIfAborted();
-        if (repository.stale) throw new DhtError('repository-changed', 'the replica was deleted meanwhile');
-        return inBackground(() => files.ensure(name));
-      };
-      await limit.map(names, ensure).finally(() => limit.clearQueue());
-      await install(repository, target);
-    });
-    this.backoff.reset();
-    this.dependencies.onInstalled(target);
   }
 }

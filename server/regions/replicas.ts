@@ -122,7 +122,7 @@ export class Replicas {
   async catchUp(name: string): Promise<Found> {
     const replica = this.open(name);
     const found = await replica.confirm();
-    await replica.copy();
+    await replica.copier.run();
     return found;
   }
 

@@ -69,13 +69,14 @@ export function serveReplicas(dependencies: SourceDependencies): void {
 
   links.handle('lfsObject', async ({ name, pointer }, call) => {
     const { repository, snapshot } = await repositories.find(name);
-    if (!snapshot) throw noSuchRepository(name);
+    if (!snapshot) throw movingError(name);
     const { oid, size } = pointer!;
     await repository.whilePinned(snapshot, async () => {
       const object = await lfs.find(repository, oid);
       const { home, upstream } = snapshot.manifest;
       const isMirrored = !home && upstream !== '' && (!object || object.damaged);
-      if (!object && !isMirrored) throw noSuchObject(oid);
+      // Only the home can tell that there is no such object.
+      if (!object && !isMirrored) throw home ? movingError(name) : noSuchObject(oid);
       const reader = isMirrored
         ? dependencies.openMirroredLfs(repository, { oid, size })
         : lfs.reader(object!);

@@ -81,7 +81,7 @@ export class ReplicaUpkeep {
     const { repositories, replicas, stopping: signal } = this.dependencies;
     const { repository, snapshot } = await repositories.find(name);
     if (!snapshot?.manifest.home) return;
-    const files = replicas.open(name).filesOf(repository, snapshot.manifest.home);
+    const files = replicas.open(name).copier.filesOf(repository, snapshot.manifest.home);
     await repository.whilePinned(snapshot, async () => {
       const names = await fileNames(files, { ...snapshot.manifest, retired: [] });
       for (const file of names) {
@@ -100,7 +100,7 @@ export class ReplicaUpkeep {
       return;
     const [job, { manifest }] = [{ repository, signal: stopping }, snapshot];
     if (manifest.pinned.includes(links.region)) await replicaLfs.copyAll(job, manifest);
-    if (manifest.sweptEpoch !== manifest.homeSweepEpoch) await this.sweep(job, manifest);
+    if (manifest.needsSweep) await this.sweep(job, manifest);
   }
 
   private async sweep(job: Job, seen: Manifest): Promise<void> {
@@ -114,8 +114,10 @@ export class ReplicaUpkeep {
     await sweeper.eraseDeleted(await repository.id());
     for (const retries = new Retries(); ; await retries.wait()) {
       const base = await repository.find();
-      if (!base?.manifest.home || base.manifest.term !== seen.term) return;
-      if (await repository.replace(base, { ...base.manifest, sweptEpoch: seen.homeSweepEpoch })) return;
+      const { home, term, homeSweepEpoch, needsSweep } = base?.manifest ?? {};
+      if (!base || !home || !needsSweep || term !== seen.term || homeSweepEpoch !== seen.homeSweepEpoch)
+        return;
+      if (await repository.replace(base, { ...base.manifest, needsSweep: false })) return;
     }
   }
 }

@@ -33,7 +33,7 @@ export const UNPLACED = {
   movingTerm: 0,
   homeRevision: 0,
   homeSweepEpoch: 0,
-  sweptEpoch: 0,
+  needsSweep: false,
 } as const;
 
 /** Key prefix of the ids of deleted repositories, whose stored files are yet to be deleted. */
@@ -104,7 +104,7 @@ function toManifest(record: stored.Manifest): Manifest {
     movingTerm: record.movingTerm,
     homeRevision: record.homeRevision,
     homeSweepEpoch: record.homeSweepEpoch,
-    sweptEpoch: record.sweptEpoch,
+    needsSweep: record.needsSweep,
   };
 }
 

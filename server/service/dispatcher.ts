@@ -13,6 +13,9 @@ import type { Quotas } from './quotas.ts';
 import type { RegionRouter } from './regions/router.ts';
 import { RequestContext, type RequestInfo } from './request-context.ts';
 
+/** The link to a region logs its outage once, and not for each request. */
+const OUTAGES: unknown[] = ['home-unreachable', 'root-unreachable', 'region-isolated'];
+
 interface DispatchOptions<T> {
   /** A follow-up is a later request of a command that has begun, which a draining node lets finish. */
   isFollowUp?: boolean;
@@ -93,6 +96,7 @@ export class Dispatcher {
     )
       void scrubber.scrubCaches(request.repository);
     if (reason === 'damaged-stored-data') this.router?.repairIfReplica(name);
+    if (OUTAGES.includes(reason)) return;
     if (['INTERNAL', 'UNAVAILABLE', 'CORRUPT', 'LIMIT'].includes(code))
       log[code === 'INTERNAL' ? 'error' : 'warn']({ repository: name, err }, 'a request failed');
   }

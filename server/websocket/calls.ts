@@ -176,7 +176,8 @@ export function callHandlers(services: CalledServices): CallHandlers {
       call.reply({ scrub: await maintenance.scrub(request, withProgress(call)) }),
     async gc(call, request, { purge }) {
       const { files, ...removed } = await maintenance.gc(request, purge, withProgress(call));
-      await call.reply({ gc: { ...removed, blobs: files } });
+      const warning = [removed.warning, purge.length > 0 && regions?.purgeWarning].filter(Boolean).join('; ');
+      await call.reply({ gc: { ...removed, blobs: files, warning } });
     },
 
     placement: async (call, request) => call.reply({ placement: await requireRegions().placement(request) }),

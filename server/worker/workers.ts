@@ -123,6 +123,8 @@ class ThreadPool {
       if (outcome.failure) throw DhtError.received(outcome.failure);
       return outcome.result as Result;
     } catch (cause) {
+      // A task that is cancelled before a thread has it fails because its port is closed.
+      signal?.throwIfAborted();
       if (!hasCode(cause, 'ERR_WORKER_OUT_OF_MEMORY')) throw cause;
       const advice = 'try again, with less at a time';
       throw new DhtError('out-of-memory', 'the node ran out of memory', { cause, advice });

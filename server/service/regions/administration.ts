@@ -60,6 +60,13 @@ export class RegionAdministration {
     return { oldHome, home: region, cursor: { epoch, version }, forced: recorded, notes };
   }
 
+  /** The warning for a purge that some region has not heard of, if any. */
+  get purgeWarning(): string | undefined {
+    const regions = this.federation.links.all.filter(({ isUp }) => !isUp).map(({ region }) => region);
+    if (regions.length === 0) return undefined;
+    return `these regions cannot be reached, and a replica there keeps the purged objects until they can: ${regions.join(', ')}`;
+  }
+
   /** `own` are the nodes of this region. */
   async nodes({ info }: RequestContext, own: NodeAddress[]): Promise<FederationNodes> {
     const { links, peers, overlay } = this.federation;

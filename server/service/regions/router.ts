@@ -104,7 +104,7 @@ export class RegionRouter {
     for (;;) {
       const found = await this.findHome(info.name, { creates: PLACES[info.operation] === 'create', hint });
       if ('remote' in found) return found.remote;
-      const { snapshot, newName, term = 0 } = found;
+      const { repository, snapshot, newName, term = 0 } = found;
       if (newName && !EXACT.includes(info.operation)) {
         request.followRename(newName);
         hint = undefined;
@@ -112,7 +112,11 @@ export class RegionRouter {
         request.term = term;
         if (snapshot || term) this.federation.overlay?.announce(info.name);
         return undefined;
-      } else if (performance.now() < deadline) await sleep(FROZEN_POLL_MS);
+      } else if (performance.now() < deadline)
+        await Promise.all([
+          this.federation.moves.ensureRecorded(repository, snapshot),
+          sleep(FROZEN_POLL_MS),
+        ]);
       else
         throw new DhtError(
           'move-running',

@@ -18,6 +18,18 @@ export const eventually = (read) => expect.poll(read, { interval: 20 });
 export const until = (check) => vi.waitUntil(check, { interval: 20, timeout: 30_000 });
 const reaches = async (node, region: string) => (await node.metric('git_dht_region_up', `"${region}"`)) === 1;
 
+/** Makes all that an overlay sends to some regions arrive 400 ms late. */
+function slowed(overlay, regions: string[]) {
+  const open = overlay.open.bind(overlay);
+  overlay.open = async (...args) => {
+    const opened = await open(...args);
+    const write = opened.stream.write.bind(opened.stream);
+    if (regions.includes(opened.peer.region)) opened.stream.write = (data) => setTimeout(write, 400, data);
+    return opened;
+  };
+  return overlay;
+}
+
 export type RegionNode = Awaited<ReturnType<Regions['start']>>;
 
 /** Nodes in this process, joined by libp2p on loopback. Each region has a data folder of its own. The root is `us`. */
@@ -29,8 +41,8 @@ export class Regions {
 
   constructor(readonly box: Sandbox) {}
 
-  /** Starts a node, without waiting for the other regions to reach it. `settings` are those of `RegionSettings`. */
-  async start(region: string, { settings = {}, ...options } = {}) {
+  /** Starts a node, without waiting for the other regions to reach it. `settings` are those of `RegionSettings`, and `slow` are far regions. */
+  async start(region: string, { settings = {}, slow = [], ...options } = {}) {
     const { box } = this;
     const peers = await peerSettings({
       peerCert: this.authority.write(box.path(`${randomUUID()}.pem`), region).path,
@@ -40,7 +52,7 @@ export class Regions {
     const started = await watchedNode(box, {
       data: region,
       region,
-      peers,
+      peers: { ...peers, start: async (context) => slowed(await peers.start(context), slow) },
       regionSettings: { ...DEFAULT_REGION_SETTINGS, ...settings },
       hookHosts: [parseHookHost('127.0.0.1')],
       webhookTiming: { firstRetryMs: 20, maxRetryMs: 50, lingerMs: 20 },

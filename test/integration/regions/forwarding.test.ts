@@ -69,7 +69,7 @@ test('of two first pushes in two regions, one makes the home and the other goes 
 test('a push by git or an agent is forwarded with its pusher, and a refusal comes back with its reason', async () => {
   const { box, regions, eu, ap } = shared;
   const { name, first, push, tip } = await regions.publish(eu);
-  const large = await push(ap, { large: noise('forwarded', 12 * MIB) });
+  const large = await push(ap, { large: noise('forwarded', 9 * MIB) });
   expect([await tip(eu), await ap.manifest(name)]).toEqual([large, undefined]);
   expect(eu.audited.findLast(({ transfer }) => transfer === 'push')).toMatchObject({
     who: 'Admin',

@@ -142,3 +142,16 @@ test('a push that a move overtakes is refused, and a move that fails leaves the 
     reason: 'home-not-lost',
   });
 });
+
+test('a replica that has not heard of a move still finds an LFS object of the new home', async () => {
+  const { regions, us, eu, ap } = shared;
+  const { name, replicate } = await regions.publish(eu);
+  await replicate(us);
+  const object = lfsObject('at the new home', 10);
+  const deaf = holdBack(us, 'meta.get', (key) => key.startsWith('replicas/') && key.includes(name.slice(5)));
+  await eu.ask(name, { move: { region: 'ap' } });
+  await lfsClient(ap.at(name)).upload(object);
+  expect((await us.manifest(name)).home).toBe('eu');
+  expect((await lfsClient(us.at(name)).get(object)).status).toBe(200);
+  deaf.release();
+});

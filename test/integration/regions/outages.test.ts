@@ -63,6 +63,9 @@ test('without the root only creating and moving wait, and a home that starts alo
   const { box, regions, us, eu, ap, name, push, clone } = await started();
   await us.stop();
   expect(await push(ap)).toBe(await clone(ap));
+  expect((await ap.ask(name, { gc: { purge: ['refs/heads/gone'] } })).gc.warning).toMatch(
+    /cannot be reached.*: us$/,
+  );
   await expect(regions.publish(ap)).rejects.toThrow('the root region us, which records the home');
   await expect(ap.ask(name, { move: { region: 'ap' } })).rejects.toMatchObject({
     reason: 'root-unreachable',

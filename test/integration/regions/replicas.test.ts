@@ -133,7 +133,7 @@ test("the home's purge reaches a replica, with its LFS objects", async () => {
 
 test("the home's collection waits for a replica that is copying", async () => {
   const { regions, eu, ap } = shared;
-  const { name, push, tip, clone } = await regions.publish(eu, { large: noise('slow', 20 * MIB) });
+  const { name, push, tip, clone } = await regions.publish(eu, { large: noise('slow', 2 * MIB) });
   const second = await push(eu);
   const held = holdBack(ap, 'chunks.put', isChunk);
   await tip(ap);
@@ -180,4 +180,27 @@ test('a replica follows a rename without copying, and goes with a deletion', asy
   );
   const again = await regions.publish(ap, undefined, 'team/renamed');
   expect([await again.clone(us), await again.clone(ap)]).toEqual([again.first, again.first]);
+});
+
+test('a far region takes its files from a nearer replica, and from the home what that lacks', async () => {
+  const { regions, eu, ap } = shared;
+  const [copied, unread] = [lfsObject('copied', 10), lfsObject('unread', 10)];
+  const { name, first, clone, replicate } = await regions.publish(eu, { large: noise('near', 2 * MIB) });
+  for (const object of [copied, unread]) await lfsClient(eu.at(name)).upload(object);
+  await lfsClient(ap.at(name)).download(copied);
+  await replicate(ap);
+  const far = await regions.join('far', { slow: ['eu'] });
+  const from = (region: string, kind: string) =>
+    far.metric('git_dht_peer_calls_total', `"${region}"`, `"${kind}"`);
+  // The first round trips of a link include the time that the nodes take to start.
+  await eventually(async () => {
+    const [near, home] = (await far.ask(name, { placement: {} })).placement.regions;
+    return near.latencyMs < home.latencyMs / 2;
+  }).toBe(true);
+  expect(await clone(far)).toBe(first);
+  for (const object of [copied, unread]) expect(await lfsClient(far.at(name)).download(object)).toBe(true);
+  expect([await from('eu', 'file'), await from('eu', 'lfsObject'), await from('ap', 'lfsObject')]).toEqual([
+    0, 1, 2,
+  ]);
+  await far.stop();
 });
