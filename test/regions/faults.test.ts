@@ -10,6 +10,7 @@ import { CHANGED_NOTHING, Rig } from './faults/rig.ts';
 import { downloadLfs } from './faults/side-workload.ts';
 import { setAsideCommits, summarize } from './faults/summary.ts';
 import { clusterStores } from './faults/stores.ts';
+import { DOUBLED } from './federation.ts';
 
 const SHORT = ['replica deaf to the home', 'old home killed in a move', 'forced move'];
 const size = inject('size') ?? { seed: 1, operations: 300, faults: SHORT.length, kinds: SHORT };
@@ -18,6 +19,8 @@ const RECORDS = `.cache/region-faults/${size.seed}`;
 const OUTAGE =
   /UNAVAILABLE|ECONNRE|EPIPE|UND_ERR_SOCKET|socket hang up|(error|response):? 503|HTTP 503|Empty reply|Connection reset|transfer closed/;
 
+const isUnexpected = (error?: string) => error && !OUTAGE.test(error) && !CHANGED_NOTHING.test(error);
+
 const box = new Sandbox();
 const random = new Random(`${size.seed}/faults`);
 const plan = planFaults(random, size.faults, size.kinds);
@@ -25,8 +28,8 @@ let rig: Rig;
 let history: RegionsHistory;
 beforeAll(
   async () => {
-    const stores = size.etcd ? { us: (host) => clusterStores(box, host) } : {};
-    rig = await Rig.start(box, size.seed, { doubled: size.doubled ? 'us' : undefined, stores });
+    const stores = size.etcd ? { [DOUBLED]: (host) => clusterStores(box, host) } : {};
+    rig = await Rig.start(box, size.seed, { doubled: size.doubled, stores });
     try {
       await injectFaults(rig, plan, random, size.operations);
       history = await rig.finish();
@@ -74,9 +77,7 @@ test('nothing failed but for an outage, or for a commit that a forced move had s
     rig.kills.some(
       (kill) => kill.region === rig.federation.nodes[node].region && start <= kill.end && end >= kill.start,
     );
-  const failed = history.operations.filter(
-    ({ error }) => error && !OUTAGE.test(error) && !CHANGED_NOTHING.test(error),
-  );
+  const failed = history.operations.filter(({ error }) => isUnexpected(error));
   expect(failed.filter((operation) => !needsGone(operation) && !lostItsNode(operation)).slice(0, 5)).toEqual(
     [],
   );
@@ -99,13 +100,24 @@ test('each LFS object that was acknowledged is served, by the repository or by a
   const epochAt = (time: number) => history.forcedMoves.filter(({ lostAt }) => lostAt <= time).length;
   const { uploads, operations } = rig.side;
   const uploaded = new Map(uploads.map(({ object, start }) => [object[0], epochAt(start)]));
-  const wrong = operations.filter(
-    ({ kind, error, object, start }) =>
-      kind === 'LFS download' &&
-      (/damaged/.test(error) || (/LFS error 404/.test(error) && uploaded.get(object[0]) === epochAt(start))),
-  );
-  expect(wrong).toEqual([]);
+  const isSetAside = ({ object, start, error }) =>
+    /error: 404/.test(error) && uploaded.get(object[0]) < epochAt(start);
+  const failed = operations.filter(({ object, error }) => object && isUnexpected(error));
+  expect(failed.filter((operation) => !isSetAside(operation))).toEqual([]);
   expect(uploads.length).toBeGreaterThan(0);
   for (const { object, start } of uploads)
     await Promise.all(copiesOf(epochAt(start)).map((url) => downloadLfs(url, object)));
+});
+
+test('garbage collections, repacks and moves failed only for an outage or for each other', () => {
+  const jobs = [...rig.side.operations.filter(({ object }) => !object), ...rig.moves];
+  const failed = jobs.filter(
+    ({ error }) => isUnexpected(error) && !/move-running|repository-(busy|changed)/.test(error),
+  );
+  expect(failed).toEqual([]);
+});
+
+test('no node logged an internal error', () => {
+  const lines = rig.federation.nodes.flatMap(({ process }) => process.log.split('\n'));
+  expect(lines.filter((line) => line && !/^\{"level":[1-4]0,/.test(line))).toEqual([]);
 });

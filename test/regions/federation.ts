@@ -8,7 +8,7 @@ import { RegionNetwork, type Host } from './network.ts';
 
 /** The first is the root. */
 export const REGIONS = ['eu', 'us', 'asia'];
-export const [ROOT] = REGIONS;
+export const [ROOT, DOUBLED] = REGIONS;
 export const PROJECT = 'team/project';
 const HTTP_PORT = 7410;
 const PEER_PORT = 7411;
@@ -16,8 +16,8 @@ const PEER_PORT = 7411;
 export interface FederationOptions {
   /** Given to every node. */
   flags?: string[];
-  /** A region that has two nodes, on one data folder unless it has `stores`. */
-  doubled?: string;
+  /** Gives the region `DOUBLED` two nodes, which share a data folder unless it has `stores`. */
+  doubled?: boolean;
   /** The flags that name a region's stores, if those are not embedded. They are asked for once. */
   stores?: Record<string, (host: Host) => Promise<string[]>>;
 }
@@ -47,7 +47,7 @@ export async function startFederation(box: Sandbox, options: FederationOptions =
   const authority = new TestAuthority(ROOT);
 
   const hosts = REGIONS.map((region) => network.host(region));
-  if (options.doubled) hosts.push(await network.addHost(options.doubled));
+  if (options.doubled) hosts.push(await network.addHost(DOUBLED));
 
   async function startNode(host: Host, seeds: string[]): Promise<RegionNode> {
     const { region, address } = host;

@@ -2,7 +2,7 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { until, untilItWorks } from '../../cluster/servers.ts';
 import type { Random } from '../../support/random.ts';
-import { REGIONS, ROOT } from '../federation.ts';
+import { DOUBLED, REGIONS, ROOT } from '../federation.ts';
 import type { Rig } from './rig.ts';
 
 export interface Fault {
@@ -50,6 +50,11 @@ export const KINDS = {
   'replica deaf to the home': ({ network }, { home, other }) => network.cutOneWay(home, other),
   'home killed': (rig, { home }) => rig.kill(home),
   'replica killed': (rig, { other }) => rig.kill(other),
+  // If that region has two nodes, the other goes on.
+  async 'one node of the home killed'(rig, { random }) {
+    await rig.moveInTheEnd(DOUBLED);
+    return rig.kill(DOUBLED, [random.pick(rig.federation.nodesOf(DOUBLED))]);
+  },
   'home paused': async (rig, { home }) => rig.pause(home),
 
   async 'two moves at once'(rig, { other, third }) {

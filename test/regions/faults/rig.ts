@@ -68,9 +68,9 @@ export class Rig {
     return (await this.federation.ask(ROOT, { placement: {} })).placement.home;
   }
 
-  /** Sends SIGKILL to every node of a region, and returns how to start them again. */
-  async kill(region: string) {
-    const nodes = this.federation.nodesOf(region).map((node) => node.process);
+  /** Sends SIGKILL to every node of a region, or to some, and returns how to start them again. */
+  async kill(region: string, victims = this.federation.nodesOf(region)) {
+    const nodes = victims.map((node) => node.process);
     const start = performance.now();
     await Promise.all(nodes.map((node) => node.stop('SIGKILL')));
     this.kills.push({ region, start, end: performance.now() });

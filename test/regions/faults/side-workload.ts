@@ -17,12 +17,35 @@ export interface SideOperation {
   error?: string;
 }
 
-/** Fails unless the repository at `address` gives the object back whole. */
-export async function downloadLfs(address: string, object: SideOperation['object']) {
+/** Asks the batch API about one object, as Git LFS does first, and returns the client for its transfer. */
+async function askBatch(address: string, operation: string, { oid, size }) {
   const { url, token } = splitToken(address);
   const client = lfsClient(url, token);
-  const result = await client.download(lfsObject(...object));
-  if (result !== true) throw new Error(result === false ? 'the object is damaged' : `LFS error ${result}`);
+  const { status, message, objects } = await client.call('/objects/batch', {
+    operation,
+    objects: [{ oid, size }],
+  });
+  const failure = objects ? objects[0].error : { code: status, message };
+  if (failure) throw new Error(`error: ${failure.code} ${failure.message}`);
+  return client;
+}
+
+async function bodyOf(response: Response) {
+  if (!response.ok) throw new Error(`error: ${response.status} ${await response.text()}`);
+  return Buffer.from(await response.arrayBuffer());
+}
+
+async function uploadLfs(address: string, [seed, size]: SideOperation['object']) {
+  const object = lfsObject(seed, size);
+  const client = await askBatch(address, 'upload', object);
+  await bodyOf(await client.put(object, object.data));
+}
+
+/** Fails unless the repository at `address` gives the object back whole. */
+export async function downloadLfs(address: string, [seed, size]: SideOperation['object']) {
+  const object = lfsObject(seed, size);
+  const client = await askBatch(address, 'download', object);
+  if (!object.data.equals(await bodyOf(await client.get(object)))) throw new Error('the object is damaged');
 }
 
 /** Beside the pushes and reads, one client collects garbage and repacks, and another uses LFS, through random nodes. */
@@ -82,10 +105,7 @@ export class SideWorkload {
           ? this.record({ kind: 'LFS download', node, object: known.object }, (url) =>
               downloadLfs(url, known.object),
             )
-          : this.record({ kind: 'LFS upload', node, object: fresh }, (address) => {
-              const { url, token } = splitToken(address);
-              return lfsClient(url, token).upload(lfsObject(...fresh));
-            });
+          : this.record({ kind: 'LFS upload', node, object: fresh }, (url) => uploadLfs(url, fresh));
       this.transfers.add(transfer);
       await transfer;
       this.transfers.delete(transfer);
