@@ -15,6 +15,9 @@ const MAX_NODES = 256;
 const LATENCY_SAMPLES = 4;
 const PROBE_TIMEOUT_MS = 3000;
 const REMEASURE_MS = 300_000;
+/** The first measurement often competes with a clone, and a wrong one would choose a far region. */
+const EARLY_MEASUREMENTS = 3;
+const EARLY_REMEASURE_MS = 5000;
 /** A node that the cluster no longer lists is remembered this long. */
 const REMEMBER_MS = 600_000;
 /** The nodes of a region that the others no longer reach are remembered this long. The agent may still reach them. */
@@ -255,10 +258,14 @@ export class NodeTable {
 
   /** It also probes the nodes that are marked down, but does not wait for those. */
   private async measureDueNodes(maxAgeMs = REMEASURE_MS): Promise<void> {
+    const maxAgeOf = ({ measurements = 0 }: NodeRoute): number =>
+      this.federation && measurements < EARLY_MEASUREMENTS
+        ? Math.min(maxAgeMs, EARLY_REMEASURE_MS)
+        : maxAgeMs;
     const due = this.nodes.filter((node) =>
       node.down
         ? !inCooldown(node) && !node.delistedAt
-        : node.delistedAt || Date.now() - node.measuredAt > maxAgeMs,
+        : node.delistedAt || Date.now() - node.measuredAt > maxAgeOf(node),
     );
     const probes = due.map((node) => joinOrStart(this.latencyProbes, node, () => this.probeLatency(node)));
     await Promise.all(probes.filter((_, at) => !due[at].down));
@@ -271,6 +278,7 @@ export class NodeTable {
       const connection = new PinnedConnection(node, this.network, this.federation);
       node.latencyMs = await probe(connection, LATENCY_SAMPLES, PROBE_TIMEOUT_MS, signal);
       node.measuredAt = Date.now();
+      node.measurements = (node.measurements ?? 0) + 1;
       addSample((node.roundTrips ??= []), node.latencyMs);
       this.save();
       if (down && node.down === down) this.markUp(node);

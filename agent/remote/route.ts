@@ -37,6 +37,8 @@ export interface ListedNode {
 
 export interface NodeRoute extends Route, ListedNode {
   measuredAt: number;
+  /** How often this agent has measured its latency. */
+  measurements?: number;
   /** When the cluster stopped listing the node. */
   delistedAt?: number;
   /** The agent found it on the local network, before any list had named it. */

@@ -12,11 +12,11 @@ import { TestAuthority } from '../../support/federation-certificates.ts';
 import { sandbox } from '../../support/sandbox.ts';
 import { scriptedRegions } from './scripted-region.ts';
 
-/** The URL is that of the first region. Equal delays drown the noise of a busy machine. */
-async function setUp(delays: Record<string, number>) {
+/** The URL is that of the first region. */
+async function setUp(latencies: Record<string, number>) {
   const box = sandbox();
-  const regions = await scriptedRegions(box, new TestAuthority('eu'), ...Object.keys(delays));
-  for (const region of regions) region.proofDelayMs = delays[region.name];
+  const regions = await scriptedRegions(box, new TestAuthority('eu'), ...Object.keys(latencies));
+  for (const region of regions) region.latencyMs = latencies[region.name];
   const { url } = regions[0];
   const table = new NodeTable(url.origin, box.path('nodes.json'));
   box.defer(() => table.close());
@@ -63,6 +63,7 @@ test.each(['home-unreachable', 'region-isolated', 'stale'])(
     expect(connection.region).toBe('us');
     const other = connect('/team/other.git');
     await other.connect();
+    await other.settle();
     expect(other.region).toBe('eu');
 
     regions[0].fault = undefined;
@@ -124,6 +125,8 @@ test("a repository is created in the URL's region, although another is nearer", 
   const { regions, connect, connection } = await setUp({ eu: 80, us: 0 });
   await subscribed(connection, 'us');
   const fresh = connect('/team/new.git');
+  await fresh.connect();
+  await fresh.settle();
   await request(fresh, { create: {} });
   expect([fresh.region, ...regions.map((region) => region.count('create'))]).toEqual(['us', 1, 0]);
 });

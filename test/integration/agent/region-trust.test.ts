@@ -97,7 +97,7 @@ test('a node cannot name another authority, or take a revocation back', async ()
 test('the agent leaves the node in use when its certificate is revoked', async () => {
   const { box, authority, connect } = await setUp();
   const [seed, near] = await scriptedRegions(box, authority, 'eu', 'us');
-  seed.proofDelayMs = 100;
+  seed.latencyMs = 100;
   const connection = connect(seed);
   connection.watch(() => {});
   await expect.poll(() => connection.region).toBe('us');

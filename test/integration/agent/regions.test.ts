@@ -25,7 +25,7 @@ async function setUp(delayMs: number, usFlags: string[] = []) {
 }
 
 test('given a far URL the agent makes a near replica, uses it, says when it is stale, and follows a forced move', async () => {
-  const { box, agent, us, eu, url, push, health } = await setUp(60, ['--replica-stale-seconds', '600']);
+  const { box, agent, us, eu, url, push, health } = await setUp(100, ['--replica-stale-seconds', '600']);
   await agent.dht('.', 'clone', url, 'work');
   await expect.poll(async () => (await health()).path).toMatchObject({ region: 'us', home: 'eu' });
   const last = await push(eu);

@@ -3,7 +3,9 @@ import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import http from 'node:http';
 import https from 'node:https';
+import { vi } from 'vitest';
 import { WebSocketServer } from 'ws';
+import { PinnedConnection } from '../../../agent/remote/pinned-connection.ts';
 import { DhtError } from '../../../shared/errors.ts';
 import { toMultiaddr } from '../../../shared/identity/address.ts';
 import { IDENTITY_ROUTE, locatorOf, prove, rawPublicKey } from '../../../shared/identity/proof.ts';
@@ -14,6 +16,13 @@ import type { Sandbox } from '../../support/sandbox.ts';
 
 export const TOKEN = 'the-secret-token';
 const AUTHORIZATION = `Basic ${btoa(`user:${TOKEN}`)}`;
+
+const byOrigin = new Map<string, ScriptedRegion>();
+const realProve = PinnedConnection.prototype.prove;
+vi.spyOn(PinnedConnection.prototype, 'prove').mockImplementation(async function (...args) {
+  await realProve.apply(this, args);
+  return byOrigin.get(this.node.origin).latencyMs;
+});
 
 /**
  * A region of one node, with a real key and certificate, whose answers a test sets. It gives the answers and the
@@ -36,7 +45,8 @@ export class ScriptedRegion {
   answers: Record<string, (call, request) => Promise<unknown>> = {};
   /** The server that it passes challenges on to. */
   relaysTo: ScriptedRegion | undefined;
-  proofDelayMs = 0;
+  /** The round trip that an agent in this process measures, whatever the machine's load. */
+  latencyMs = 1;
   challenges = 0;
   sawToken = false;
   /** The kind of each call so far. */
@@ -91,6 +101,7 @@ export class ScriptedRegion {
     await once(this.server.listen(0, '127.0.0.1'), 'listening');
     box.defer(() => this.stop());
     this.origin = `http${tls ? 's' : ''}://127.0.0.1:${this.server.address().port}`;
+    byOrigin.set(this.origin, this);
     return this;
   }
 
@@ -112,7 +123,7 @@ export class ScriptedRegion {
   private answerChallenge(challenge: string, response) {
     this.challenges++;
     const { key, address, certificate } = this.relaysTo ?? this;
-    setTimeout(() => response.end(prove(key, challenge, address, certificate)), this.proofDelayMs);
+    response.end(prove(key, challenge, address, certificate));
   }
 
   private async serve(call, request) {
