@@ -25,10 +25,10 @@ export interface LanNode {
 
 interface LanOptions {
   authority: Uint8Array;
-  found(node: LanNode): void;
+  found: (node: LanNode) => void;
   /** A node describes itself to whoever asks for its federation. An agent only asks. */
   self?: () => LanNode;
-  failed?(error: Error): void;
+  failed?: (error: Error) => void;
 }
 
 /** Listens on each IPv4 interface from the first `ask` until `close`. */

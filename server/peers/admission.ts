@@ -13,6 +13,7 @@ import { DhtError } from '../../shared/errors.ts';
 import { Hello } from '../../shared/generated/network.js';
 import type { CertificateInfo } from '../../shared/identity/certificate.ts';
 import { usableAddresses } from './addresses.ts';
+import { batchWrites } from './host.ts';
 import { locatorOfPeer, publicKeyOf } from './keys.ts';
 import { readMessage, writeMessage } from './messages.ts';
 import type { Trust } from './trust.ts';
@@ -45,8 +46,8 @@ export function ownState(trust: Trust): OwnState {
 interface AdmissionContext {
   trust: Trust;
   warnings: Warnings;
-  ownAddresses(): string[];
-  admitted(result: Admitted): void;
+  ownAddresses: () => string[];
+  admitted: (result: Admitted) => void;
 }
 
 export class Admission implements ConnectionEncrypter {
@@ -61,6 +62,7 @@ export class Admission implements ConnectionEncrypter {
     transport: MessageStream,
     options?: SecureConnectionOptions,
   ): Promise<SecuredConnection> {
+    batchWrites(transport);
     const secured = await this.noise.secureOutbound(transport, options);
     const handshake = new Handshake(transport, secured, this.context, options?.signal);
     const told = ownState(this.context.trust);
@@ -75,6 +77,7 @@ export class Admission implements ConnectionEncrypter {
     transport: MessageStream,
     options?: SecureConnectionOptions,
   ): Promise<SecuredConnection> {
+    batchWrites(transport);
     const secured = await this.noise.secureInbound(transport, options);
     const handshake = new Handshake(transport, secured, this.context, options?.signal);
     const certificate = await handshake.verify(await handshake.receive(MAX_FIRST_BYTES));

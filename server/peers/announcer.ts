@@ -1,5 +1,6 @@
 // Decides when each of this node's records is put into the DHT.
 import { LRUCache } from 'lru-cache';
+import type { Dht } from './dht.ts';
 
 export const RENEW_MS = 20 * 60_000;
 /** A repository that has not been used for this long is no longer announced. */
@@ -8,26 +9,19 @@ export const IDLE_MS = 60 * 60_000;
 export const MAX_REPOSITORIES = 500;
 export const GAP_MS = 2000;
 export const BURST = 20;
-const MAX_RUNNING = 4;
+const MAX_RUNNING = 2;
 const RETRY_MS = 10_000;
 const CHECK_MS = 500;
 /** Records are put again when this share of the routing table has changed, as other peers may be the closest now. */
 const CHANGED_SHARE = 0.25;
+const QUIET_CHECKS = 2;
+const MAX_WAITED_CHECKS = 120;
 
 interface Announcement {
   topic: string;
   due: number;
   used: number;
   isRunning: boolean;
-}
-
-interface Publisher {
-  /** The number of peers in the routing table. */
-  peers(): number;
-  /** Looks for this node's neighbours, which also makes it known to them. */
-  findNeighbours(): Promise<void>;
-  /** Fails unless some peer has taken the record. */
-  provide(topic: string): Promise<void>;
 }
 
 /**
@@ -42,11 +36,12 @@ export class Announcer {
   private running = 0;
   private changes = 0;
   private peersAtLastRound = 0;
-  private isRejoining = false;
+  private quietChecks = 0;
+  private waitedChecks = 0;
 
   constructor(
     ownTopics: string[],
-    private readonly publisher: Publisher,
+    private readonly dht: Pick<Dht, 'tableSize' | 'isJoining' | 'provide'>,
   ) {
     this.own = ownTopics.map((topic) => ({ topic, due: Infinity, used: Infinity, isRunning: false }));
   }
@@ -54,7 +49,7 @@ export class Announcer {
   /** Whether every record that is due has been sent. */
   get isSettled(): boolean {
     const all = [...this.own, ...this.repositories.values()];
-    const isBusy = this.running > 0 || this.isRejoining || this.hasTableChanged;
+    const isBusy = this.running > 0 || this.dht.isJoining || this.hasTableChanged;
     return !isBusy && this.peersAtLastRound > 0 && all.every(({ due }) => due > Date.now());
   }
 
@@ -73,6 +68,7 @@ export class Announcer {
   /** Notes that a peer has entered or left the routing table. */
   tableChanged(): void {
     this.changes++;
+    this.quietChecks = 0;
   }
 
   close(): void {
@@ -84,19 +80,19 @@ export class Announcer {
   }
 
   private check(): void {
+    const { tableSize, isJoining } = this.dht;
     this.allowance = Math.min(BURST, this.allowance + CHECK_MS / GAP_MS);
-    if (this.publisher.peers() === 0 || this.isRejoining) return;
-    if (this.hasTableChanged && !this.own.some(({ isRunning }) => isRunning)) void this.rejoin();
-    else this.sendDue();
-  }
-
-  private async rejoin(): Promise<void> {
-    this.isRejoining = true;
-    await this.publisher.findNeighbours().catch(() => {});
-    this.isRejoining = false;
-    this.changes = 0;
-    this.peersAtLastRound = this.publisher.peers();
-    for (const one of [...this.own, ...this.repositories.values()]) one.due = Math.min(one.due, Date.now());
+    this.quietChecks++;
+    if (tableSize === 0) return;
+    if (this.hasTableChanged) {
+      // While nodes come or go, records would soon have to be put yet again. A large federation takes longer to settle.
+      const isQuiet = this.quietChecks >= QUIET_CHECKS + tableSize / 8 && !isJoining && this.running === 0;
+      if (!isQuiet && ++this.waitedChecks < MAX_WAITED_CHECKS) return;
+      this.changes = this.waitedChecks = 0;
+      this.peersAtLastRound = tableSize;
+      for (const one of [...this.own, ...this.repositories.values()]) one.due = Math.min(one.due, Date.now());
+    }
+    this.sendDue();
   }
 
   private sendDue(): void {
@@ -116,7 +112,7 @@ export class Announcer {
     one.isRunning = true;
     one.due = Date.now() + RENEW_MS;
     this.running++;
-    await this.publisher.provide(one.topic).catch(() => (one.due = Math.min(one.due, Date.now() + RETRY_MS)));
+    await this.dht.provide(one.topic).catch(() => (one.due = Math.min(one.due, Date.now() + RETRY_MS)));
     this.running--;
     one.isRunning = false;
   }

@@ -133,7 +133,8 @@ export class Authority {
   private async readAll<T>(subfolder: string, parse: (text: string) => T): Promise<T[]> {
     const folder = join(this.folder, subfolder);
     const results = [];
-    for (const name of (await readdir(folder).catch(ignoring('ENOENT'))) ?? [])
+    const names = await readdir(folder).catch(ignoring('ENOENT'));
+    for (const name of names ?? [])
       if (/^[0-9a-f]{16}\.pem$/.test(name))
         results.push(await readPemFile(join(folder, name), RESTORE_ADVICE, parse));
     return results;

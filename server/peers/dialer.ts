@@ -12,6 +12,8 @@ import type { Session, Sessions } from './sessions.ts';
 import type { Warnings } from './warnings.ts';
 
 const CHECK_MS = 250;
+/** TCP waits ever longer between its own attempts, so a new dial finds a healed link sooner. */
+const TCP_TIMEOUT_MS = 4000;
 /** A node's next address is tried after this long, while the earlier ones are still being tried. */
 const NEXT_ADDRESS_MS = 300;
 /** The longest pause before a seed is tried again, or one of the first few nodes of a region that is out of reach. */
@@ -96,12 +98,26 @@ export class Dialer {
   dial(address: string): Promise<Connection> {
     let dial = this.dials.get(address);
     if (!dial) {
-      dial = this.host
-        .dial(toLibp2pAddress(address), { force: true })
-        .finally(() => this.dials.delete(address));
+      dial = this.startDial(address).finally(() => this.dials.delete(address));
       this.dials.set(address, dial);
     }
     return dial;
+  }
+
+  private async startDial(address: string): Promise<Connection> {
+    const controller = new AbortController();
+    const timer = setTimeout(() => controller.abort(), TCP_TIMEOUT_MS);
+    const onProgress = ({ type }: { type: string }): void => {
+      if (type === 'upgrader:encrypt-outbound-connection') clearTimeout(timer);
+    };
+    const { signal } = controller;
+    try {
+      return await this.host.dial(toLibp2pAddress(address), { force: true, signal, onProgress });
+    } catch (error) {
+      throw signal.aborted ? new DhtError('timed-out', `timed out after ${TCP_TIMEOUT_MS / 1000} s`) : error;
+    } finally {
+      clearTimeout(timer);
+    }
   }
 
   private check(): void {

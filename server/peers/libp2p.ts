@@ -2,11 +2,10 @@
 import './with-resolvers.ts';
 
 export { privateKeyFromRaw, publicKeyFromRaw } from '@libp2p/crypto/keys';
-export { identify } from '@libp2p/identify';
+export { start, stop } from '@libp2p/interface';
 export { kadDHT, passthroughMapper } from '@libp2p/kad-dht';
 export { noise } from '@libp2p/noise';
 export { peerIdFromPublicKey } from '@libp2p/peer-id';
-export { ping } from '@libp2p/ping';
 export { tcp } from '@libp2p/tcp';
 export { lpStream } from '@libp2p/utils';
 export { yamux } from '@libp2p/yamux';

@@ -5,7 +5,7 @@ import { LinkedController } from '../../shared/async/signals.ts';
 import { Contacts, Question } from '../../shared/generated/network.js';
 import { locatorOf } from '../../shared/identity/proof.ts';
 import { hintsIn, MAX_HINTS, type ContactBook, type Hint } from './contacts.ts';
-import { findProviders } from './dht.ts';
+import type { Dht } from './dht.ts';
 import type { Dialer } from './dialer.ts';
 import type { Host } from './host.ts';
 import { answerRequests, request } from './messages.ts';
@@ -25,6 +25,7 @@ interface LookupContext {
   sessions: Sessions;
   contacts: ContactBook;
   dialer: Dialer;
+  dht: Dht;
   region: string;
   log: Logger;
 }
@@ -35,7 +36,7 @@ export class Lookups {
     async (topic, found) => (await this.stored(topic)).forEach(found),
     (topic, found) => this.askSeeds(topic, found),
     async (topic, found, signal) => {
-      for await (const provider of findProviders(this.context.host, topic, signal)) found(provider);
+      for await (const provider of this.context.dht.findProviders(topic, signal)) found(provider);
     },
   ];
 

@@ -19,14 +19,13 @@ import { Admission, type Admitted } from './admission.ts';
 import { Announcer } from './announcer.ts';
 import type { CertificateFile } from './certificate-file.ts';
 import { ContactBook } from './contacts.ts';
-import { findNeighbours, provide, stopProviding } from './dht.ts';
+import { Dht } from './dht.ts';
 import { Dialer } from './dialer.ts';
 import { PeerDuplex } from './duplex.ts';
 import { createHost, MAX_STREAMS, type Host } from './host.ts';
 import { locatorOfPeer } from './keys.ts';
 import { Lookups } from './lookup.ts';
 import type { Member, Overlay, OverlayContext, PeerStream } from './overlay.ts';
-import { ProviderRecords } from './provider-records.ts';
 import { Sessions } from './sessions.ts';
 import { nodeTopic, regionTopic, repositoryTopic, topicsOf } from './topics.ts';
 import { Trust } from './trust.ts';
@@ -49,6 +48,7 @@ export interface NetworkOptions {
 
 export class Network implements Overlay {
   readonly announcer: Announcer;
+  readonly dht: Dht;
   private readonly self: Member;
   private readonly sessions: Sessions;
   private readonly contacts: ContactBook;
@@ -59,7 +59,7 @@ export class Network implements Overlay {
   private lan: Lan | undefined;
 
   private constructor(
-    readonly host: Host,
+    private readonly host: Host,
     private readonly trust: Trust,
     private readonly warnings: Warnings,
     seeds: string[],
@@ -72,12 +72,9 @@ export class Network implements Overlay {
     const sessions = (this.sessions = new Sessions(host, trust, log));
     const contacts = (this.contacts = new ContactBook(meta, warnings));
     const dialer = (this.dialer = new Dialer(host, sessions, contacts, seeds, warnings));
-    this.lookups = new Lookups({ host, sessions, contacts, dialer, region, log });
-    this.announcer = new Announcer(topicsOf(this.self), {
-      peers: () => host.services.dht.routingTable.size,
-      findNeighbours: () => findNeighbours(host),
-      provide: (topic) => provide(host, topic),
-    });
+    const dht = (this.dht = new Dht(host, dialer, contacts));
+    this.lookups = new Lookups({ host, sessions, contacts, dialer, dht, region, log });
+    this.announcer = new Announcer(topicsOf(this.self), dht);
   }
 
   static async start(options: NetworkOptions, context: OverlayContext): Promise<Network> {
@@ -96,7 +93,6 @@ export class Network implements Overlay {
           ownAddresses: () => network.addresses,
           admitted: (result) => network.admitted(result),
         }),
-      records: new ProviderRecords(),
     });
     const network: Network = new Network(host, trust, warnings, seeds, context);
     try {
@@ -142,7 +138,7 @@ export class Network implements Overlay {
 
   withdraw(name: string): void {
     this.announcer.withdraw(name);
-    void stopProviding(this.host, repositoryTopic(name));
+    void this.dht.stopProviding(repositoryTopic(name));
   }
 
   async open(locator: string, signal: AbortSignal): Promise<PeerStream> {
@@ -178,6 +174,7 @@ export class Network implements Overlay {
     this.dialer.close();
     this.announcer.close();
     this.sessions.close();
+    await this.dht.close();
     await this.trust.close();
     await this.host.stop();
   }
@@ -197,14 +194,8 @@ export class Network implements Overlay {
       (stream, { remotePeer }) => this.receive(stream, locatorOfPeer(remotePeer)),
       limits,
     );
-    const { routingTable } = host.services.dht;
-    for (const event of ['peer:add', 'peer:remove'])
-      routingTable.addEventListener(event, () => this.announcer.tableChanged());
-    // No connection is closed for being idle, so this peer has failed. Lookups would wait for it, and pass it on.
-    host.addEventListener(
-      'peer:disconnect',
-      ({ detail }) => void routingTable.remove(detail).catch(() => {}),
-    );
+    this.dht.onTableChange = () => this.announcer.tableChanged();
+    await this.dht.start();
     await Promise.resolve(host.start()).catch(cannotListen);
 
     // Each node writes before it reads, so of two that start at once, at least one finds the other.

@@ -161,9 +161,14 @@ export class Sessions {
 
   private receive({ certificate, revocations }: Hello, peer: PeerId): Hello.$Properties {
     const session = this.byLocator.get(locatorOfPeer(peer));
+    if (!session) throw new DhtError('unreachable', 'the connection has closed');
     try {
-      const renewed = session && this.trust.verify(certificate, session.key);
-      if (session && renewed?.region === session.member.region) session.certificate = renewed;
+      const { locator, region } = session.member;
+      const renewed = this.trust.verify(certificate, session.key);
+      if (renewed.id !== session.certificate.id && renewed.region === region) {
+        session.certificate = renewed;
+        this.log.info({ peer: locator }, `a peer of ${region} now has the certificate ${renewed.id}`);
+      }
     } catch {
       // The peer keeps the certificate with which it was admitted, for as long as that is valid.
     }

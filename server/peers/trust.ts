@@ -1,4 +1,5 @@
 // What a running node trusts: its own certificate, and the revocations of its authority.
+import { stat } from 'node:fs/promises';
 import { asBuffer } from '../../shared/bytes.ts';
 import { coalesce } from '../../shared/async/coalesce.ts';
 import { DhtError } from '../../shared/errors.ts';
@@ -33,6 +34,7 @@ export class Trust {
   private readonly sync = coalesce(() => this.syncWithStore());
   private readonly check = coalesce(() => this.checkFile());
   private isStoreBehind = false;
+  private fileVersion = '';
   private watch: Watch | undefined;
   private timer: NodeJS.Timeout | undefined;
 
@@ -59,6 +61,7 @@ export class Trust {
     const entry = await meta.get(key);
     if (entry) this.revocations.merge(entry.value, unixTime());
     await this.sync();
+    this.logOwn();
     this.warnOfOwn();
     this.timer = setInterval(() => void this.check(), CHECK_MS);
   }
@@ -113,8 +116,13 @@ export class Trust {
   private async checkFile(): Promise<void> {
     if (this.isStoreBehind) void this.sync();
     try {
-      const file = await readCertificateFile(this.path);
-      if (file.info.id !== this.own.id) this.renew(file);
+      const { ino, size, ctimeMs } = await stat(this.path);
+      const version = [ino, size, ctimeMs].join();
+      if (version !== this.fileVersion) {
+        const file = await readCertificateFile(this.path);
+        this.fileVersion = version;
+        if (file.info.id !== this.own.id) this.renew(file);
+      }
     } catch (error) {
       if (!this.problemOf(this.own))
         this.warnings.warn(`the node keeps its present certificate: ${DhtError.from(error).message}`);
@@ -123,7 +131,7 @@ export class Trust {
   }
 
   private renew(file: CertificateFile): void {
-    const { id, region, authority, expires } = file.info;
+    const { region, authority } = file.info;
     if (region !== this.own.region || !asBuffer(authority).equals(this.own.authority))
       return this.warnings.warn(`the node ignores ${this.path}, which is now of another region or authority`);
     this.learn(file.revocations);
@@ -131,8 +139,13 @@ export class Trust {
     if (problem) return this.warnings.warn(`the node ignores ${this.path}: ${problem}`);
     this.file = file;
     this.endorsement = endorse(file.certificate, file.key, rawPublicKey(this.context.key));
-    this.context.log.info(`the node now uses the certificate ${id}, which expires ${isoTime(expires)}`);
+    this.logOwn();
     this.onChange();
+  }
+
+  private logOwn(): void {
+    const { id, expires } = this.own;
+    this.context.log.info(`the node uses the certificate ${id}, which expires ${isoTime(expires)}`);
   }
 
   private warnOfOwn(): void {

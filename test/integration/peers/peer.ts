@@ -1,4 +1,5 @@
 import { generateKeyPairSync, randomUUID, type KeyObject } from 'node:crypto';
+import { setMaxListeners } from 'node:events';
 import { mkdirSync } from 'node:fs';
 import pino from 'pino';
 import { LmdbMetadataStore } from '../../../server/backend/lmdb/metadata-store.ts';
@@ -9,6 +10,7 @@ import type { TestAuthority } from '../../support/federation-certificates.ts';
 import type { Sandbox } from '../../support/sandbox.ts';
 
 export const NEVER = new AbortController().signal;
+setMaxListeners(0, NEVER);
 
 export interface PeerOptions extends Partial<NetworkOptions> {
   key?: KeyObject;
