@@ -12,6 +12,7 @@ export interface RegionFlags {
   replicaStaleSeconds: number;
   serveIsolated?: boolean;
   replaceAccess?: boolean;
+  replaceStores?: boolean;
 }
 
 export function addRegionOptions(command: Command): void {
@@ -42,6 +43,10 @@ export function addRegionOptions(command: Command): void {
     .option(
       '--replace-access',
       "when joining, replace these stores' own tokens, keys and OIDC rules with the root's",
+    )
+    .option(
+      '--replace-stores',
+      "let these stores, restored or new, take the place of the region's lost ones",
     );
 }
 
@@ -51,6 +56,7 @@ export function regionSettings(flags: RegionFlags): RegionSettings {
     diskBytes: flags.replicaDiskMib * MIB,
     staleMs: flags.replicaStaleSeconds * 1000,
     servesIsolated: flags.serveIsolated ?? false,
+    replacesStores: flags.replaceStores ?? false,
     replacesAccess: flags.replaceAccess ?? false,
   };
 }

@@ -17,10 +17,12 @@ import { guardedStore } from './guarded-store.ts';
 import { checkHomesInBackground } from './home-checks.ts';
 import { HomeSearch } from './home-search.ts';
 import { Homes } from './homes.ts';
+import { joinStores } from './joining.ts';
 import { Links } from './links.ts';
 import { Moves } from './moves.ts';
 import { findPlacement, serveCopies, type Placement } from './placement.ts';
 import { servePromotions } from './promotion.ts';
+import { RegionStoresCheck } from './region-stores.ts';
 import { ReplicaLfs } from './replica-lfs.ts';
 import { Replicas } from './replicas.ts';
 import { Root, serveHomes } from './root.ts';
@@ -58,6 +60,7 @@ export class Federation {
   readonly moves: Moves;
   readonly placement: (name: string) => Promise<Placement>;
   overlay: Overlay | undefined;
+  private readonly stores: RegionStoresCheck;
   private readonly state: SharedState;
   private readonly evictor: Evictor;
 
@@ -67,7 +70,9 @@ export class Federation {
     dependencies: FederationDependencies,
   ): Promise<Federation> {
     const federation = new Federation(peers, settings, dependencies, await checkInstallation(dependencies));
-    await federation.state.join(settings.replacesAccess);
+    const generation = await joinStores(dependencies, peers, settings);
+    Object.assign(federation.links.ownState, { installation: federation.root.installation, generation });
+    await federation.stores.start();
     await federation.state.start();
     return federation;
   }
@@ -83,7 +88,8 @@ export class Federation {
     const state = (this.state = new SharedState({ ...dependencies, links, peers }));
     const root = (this.root = new Root(links, peers.rootRegion, installation));
     const basic = { ...dependencies, ...settings, links, state, root };
-    const homes = (this.homes = new Homes(basic));
+    const stores = (this.stores = new RegionStoresCheck(basic));
+    const homes = (this.homes = new Homes({ ...basic, stores }));
     const search = (this.search = new HomeSearch({ ...basic, overlay: () => this.overlay }));
     const onRead = (name: string): void => this.overlay?.announce(name);
     const replicas = (this.replicas = new Replicas({

@@ -9,6 +9,7 @@ import type { Snapshot } from '../repository/snapshot.ts';
 import { hintOf, type Elsewhere } from './home-search.ts';
 import type { Links } from './links.ts';
 import { HANDOVERS, keyOf, newestHint, REPLICAS, type Hint } from './records.ts';
+import type { RegionStoresCheck } from './region-stores.ts';
 import type { Root } from './root.ts';
 import { setAside } from './set-aside.ts';
 import type { SharedState } from './shared-state.ts';
@@ -28,6 +29,7 @@ interface Dependencies {
   links: Links;
   root: Root;
   state: SharedState;
+  stores: RegionStoresCheck;
   /** The operator vouches that no repository was moved away from this region by force. */
   servesIsolated: boolean;
   log: Logger;
@@ -56,9 +58,12 @@ export class Homes {
     return home.region === links.region ? home.term : { elsewhere: home };
   }
 
-  /** Throws while this node has never had the federation's tokens, and so cannot tell whom to admit. */
-  requireAccess(): void {
-    const { state, links, root } = this.dependencies;
+  /** Throws while the federation refuses this node's stores, or this node has never had the federation's tokens. */
+  requireJoined(): void {
+    const { state, stores, links, root } = this.dependencies;
+    // The reason is one for which an agent goes to another region.
+    if (stores.refusal)
+      throw new DhtError('region-isolated', stores.refusal.message, { region: links.region });
     if (state.version > 0) return;
     throw new DhtError('region-isolated', `the region ${links.region} has not reached its federation yet`, {
       advice: `its operator should check --seed, and that the region ${root.region} is running`,

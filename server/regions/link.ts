@@ -26,6 +26,12 @@ export interface LinkContext {
   log: Logger;
   stopping: AbortSignal;
   ownState(): peer.Ping.$Properties;
+  guard: {
+    /** Throws `store-mismatch` if the node's stores are not those of its region. */
+    admit(region: string, state: peer.Ping): Promise<void>;
+    /** Is told whether a region has refused this node's stores. */
+    onAnswer(region: string, refusal?: DhtError): void;
+  };
   onPong(link: RegionLink, pong: peer.Pong): void;
   /** Is called when the link has come up or gone down. */
   onChange(link: RegionLink): void;
@@ -195,7 +201,10 @@ export class RegionLink {
       void Promise.race([short.closed, transfer.closed]).then(() => resolve('closed'));
       timer = setInterval(() => {
         if (++this.silentPings > SILENT_PINGS) return resolve('silent');
-        this.ping(short).catch((error: unknown) => hasReason(error, 'node-stopping') && resolve('stopping'));
+        this.ping(short).catch((error: unknown) => {
+          if (hasReason(error, 'node-stopping')) resolve('stopping');
+          if (hasReason(error, 'store-mismatch')) resolve('closed');
+        });
       }, PING_MS).unref();
     });
     [this.lanes, this.failure] = [lanes, undefined];
@@ -219,14 +228,19 @@ export class RegionLink {
   }
 
   private async ping(connection: PeerConnection): Promise<void> {
+    const { context, region } = this;
     const start = performance.now();
-    const call = connection.open({ ping: this.context.ownState() });
-    for await (const { pong } of call.replies()) {
-      if (!pong) continue;
-      if (this.samples.push(performance.now() - start) > RTT_SAMPLES) this.samples.shift();
-      this.nodes = pong.nodes;
-      this.context.onPong(this, pong);
-    }
+    const replies = connection.open({ ping: context.ownState() }).replies();
+    const { value } = await replies.next().catch((error: unknown) => {
+      if (hasReason(error, 'store-mismatch')) context.guard.onAnswer(region, DhtError.from(error));
+      throw error;
+    });
+    const pong = (value as peer.PeerReply).pong!;
+    if (this.samples.push(performance.now() - start) > RTT_SAMPLES) this.samples.shift();
+    await context.guard.admit(region, pong.state!);
+    context.guard.onAnswer(region);
+    this.nodes = pong.nodes;
+    context.onPong(this, pong);
   }
 
   private unreachable(problem: string): DhtError {

@@ -43,7 +43,9 @@ export class Links {
     0,
   );
   /** What pings say of this node's shared state. */
-  readonly ownState = { stateVersion: 0, isCurrent: false };
+  readonly ownState = { stateVersion: 0, isCurrent: false, installation: '', generation: 0 };
+  /** Decides which stores may speak for a region. */
+  guard: LinkContext['guard'] | undefined;
   isDraining = false;
   private readonly links = new Map<string, RegionLink>();
   private readonly handlers = new Map<Kind, CallHandler>();
@@ -100,6 +102,7 @@ export class Links {
       overlay,
       log,
       stopping,
+      guard: this.guard!,
       ownState: () => this.ownState,
       onPong: (link, pong) => {
         for (const region of pong.regions) this.to(region);
@@ -207,6 +210,7 @@ export class Links {
 
   private async pong(state: peer.Ping, call: PeerCall): Promise<void> {
     if (this.isDraining) throw new DhtError('node-stopping', 'the node is stopping');
+    await this.guard?.admit(call.region, state);
     this.events.emit('state', call.region, state);
     const [last, at] = [this.nodeList, performance.now()];
     // The list is renewed in the background, so that the round trip does not include the metadata store.

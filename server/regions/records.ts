@@ -7,7 +7,8 @@ export const FEDERATION_KEY = 'federation';
 /** The root's record of each name's home. */
 export const HOMES = 'homes/';
 export const FENCES = 'fences/';
-/** The root rewrites this key with each new fence, so that its nodes have one key to watch. */
+export const REGION_STORES = 'region-stores/';
+/** The root rewrites this key with each change below the two prefixes above, so that its nodes have one key to watch. */
 export const FENCED_KEY = 'fenced';
 export const REPLICAS = 'replicas/';
 export const HANDOVERS = 'handovers/';

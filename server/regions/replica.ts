@@ -14,6 +14,9 @@ import type { AtHome, Homes } from './homes.ts';
 import { keyOf, REPLICAS, type Hint } from './records.ts';
 import { isNewer, prepareReplica, removeReplica } from './replica-store.ts';
 
+/** A few questions at a time keep a read near one round trip, and the home's work bounded whatever the number of readers. */
+const CONCURRENT_CONFIRMATIONS = 8;
+
 export interface ReplicaDependencies extends CopierDependencies {
   homes: Homes;
   search: HomeSearch;
@@ -47,6 +50,7 @@ export class Replica {
   readonly copier: Copier;
   private problems: Problem[] = [];
   private nextConfirmation: Promise<Found> | undefined;
+  private readonly confirmations = pLimit(CONCURRENT_CONFIRMATIONS);
   private readonly mutex = pLimit(1);
 
   constructor(
@@ -60,9 +64,10 @@ export class Replica {
     });
   }
 
-  /** Asks the home, and makes a replica if there is none. Calls in one turn of the event loop share the question. */
+  /** Asks the home, and makes a replica if there is none. Calls share a question that has not been sent yet. */
   confirm(): Promise<Found> {
-    return (this.nextConfirmation ??= setImmediate().then(async () => {
+    return (this.nextConfirmation ??= this.confirmations(async () => {
+      await setImmediate();
       this.nextConfirmation = undefined;
       return (await this.ask('once')).found;
     }));

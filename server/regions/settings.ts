@@ -13,6 +13,8 @@ export interface RegionSettings {
   servesIsolated: boolean;
   /** When the stores first join, their own tokens, keys and OIDC rules may be replaced by the root's. */
   replacesAccess: boolean;
+  /** The region's earlier stores are lost, and these take their place. */
+  replacesStores: boolean;
 }
 
 export const DEFAULT_REGION_SETTINGS: RegionSettings = {
@@ -21,4 +23,5 @@ export const DEFAULT_REGION_SETTINGS: RegionSettings = {
   staleMs: 0,
   servesIsolated: false,
   replacesAccess: false,
+  replacesStores: false,
 };

@@ -1,14 +1,13 @@
 import { EventEmitter, once } from 'node:events';
 import type { Logger } from 'pino';
 import { coalesce } from '../../shared/async/coalesce.ts';
-import { asBuffer } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
 import type { Entry, MetadataStore, Transaction } from '../backend/metadata-store.ts';
 import { decodeEntry, encodeRecord, stored } from '../backend/records.ts';
 import type { PeerSettings } from '../peers/overlay.ts';
 import type { peer, PeerCall } from './calls.ts';
 import type { Links } from './links.ts';
-import { FEDERATION_KEY, FENCED_KEY, FENCES, nameIn } from './records.ts';
+import { FEDERATION_KEY, FENCED_KEY, FENCES, nameIn, REGION_STORES } from './records.ts';
 
 /** Far below what etcd allows in a transaction. */
 const KEYS_PER_TRANSACTION = 32;
@@ -21,6 +20,7 @@ export interface AccessKeys {
 }
 
 export type Fence = Pick<stored.Fence, 'region' | 'term' | 'version'>;
+export type RegionStores = Pick<stored.RegionStores, 'installation' | 'generation'>;
 type State = Omit<stored.Federation.$Properties, 'format'> & Pick<stored.Federation, 'version' | 'applying'>;
 
 interface Dependencies {
@@ -33,13 +33,15 @@ interface Dependencies {
 }
 
 /**
- * What the root decides for all regions: the tokens, keys and OIDC rules, and the fences of forced moves. The root gives
+ * What the root decides for all regions: the tokens, keys and OIDC rules, the fences of forced moves, and each region's stores. The root gives
  * each change a higher version. A region copies a newer version from whichever region has it, and tells the others.
- * Call `join`, and then `start`.
+ * The stores must have joined before `start`.
  */
 export class SharedState {
   /** By repository name. */
   fences = new Map<string, Fence>();
+  /** By region. */
+  regionStores = new Map<string, RegionStores>();
   /** `change` is emitted after the fences or `isCurrent` have been updated. */
   readonly events = new EventEmitter<{ change: [] }>().setMaxListeners(0);
   private readonly isRoot: boolean;
@@ -53,7 +55,7 @@ export class SharedState {
   constructor(private readonly dependencies: Dependencies) {
     const { peers, links, access } = dependencies;
     links.ownState.isCurrent = this.isRoot = peers.region === peers.rootRegion;
-    this.prefixes = [...access.prefixes, FENCES];
+    this.prefixes = [...access.prefixes, FENCES, REGION_STORES];
     links.handle('state', (_, call) => this.send(call));
     links.handle('stateChanged', (state, call) => this.catchUp(call.region, state));
   }
@@ -68,33 +70,6 @@ export class SharedState {
    */
   get isCurrent(): boolean {
     return this.dependencies.links.ownState.isCurrent;
-  }
-
-  /** Ties the stores to the region. With `replacesAccess`, their own credentials may give way to the root's. */
-  async join(replacesAccess: boolean): Promise<void> {
-    const { meta, peers, access } = this.dependencies;
-    const { region, rootRegion, authority } = peers;
-    const entry = await meta.get(FEDERATION_KEY);
-    if (entry) {
-      const known = decodeEntry(stored.Federation, entry);
-      const isOurs = asBuffer(authority).equals(known.authority);
-      if (isOurs && known.region === region) return;
-      const owner = isOurs
-        ? `the region ${known.region}, not to ${region}`
-        : 'a federation with another authority';
-      throw new DhtError('invalid-certificate', `these stores belong to ${owner}`, {
-        advice: 'give the certificate that they were used with, or "git-dht-node copy" them to new ones',
-      });
-    }
-    if (!this.isRoot && !replacesAccess && (await this.entries(access.prefixes)).length > 0)
-      throw new DhtError('invalid-setting', 'these stores have tokens, keys or OIDC rules of their own', {
-        advice: `joining replaces them with those of the region ${rootRegion}, so make the ones you need there, and add --replace-access`,
-      });
-    const put = [
-      { key: FEDERATION_KEY, value: encodeRecord(stored.Federation, { region, rootRegion, authority }) },
-    ];
-    if (!(await meta.transact({ expect: [{ key: FEDERATION_KEY, revision: 0 }], put })))
-      await this.join(replacesAccess);
   }
 
   async start(): Promise<void> {
@@ -144,7 +119,10 @@ export class SharedState {
   private async load(): Promise<void> {
     const { version } = this.isRoot ? await this.raiseVersion() : await this.read();
     if (version === this.version) return;
-    const fences = await this.entries([FENCES]);
+    const [fences, stores] = [await this.entries([FENCES]), await this.entries([REGION_STORES])];
+    this.regionStores = new Map(
+      stores.map((entry) => [nameIn(REGION_STORES, entry.key), decodeEntry(stored.RegionStores, entry)]),
+    );
     this.fences = new Map(
       fences.map((entry) => [nameIn(FENCES, entry.key), decodeEntry(stored.Fence, entry)]),
     );
@@ -236,11 +214,20 @@ export class SharedState {
 
   private async read(): Promise<State & { revision: number }> {
     const entry = (await this.dependencies.meta.get(FEDERATION_KEY))!;
-    const { region, rootRegion, authority, version, applying, sourceRevision } = decodeEntry(
+    const { region, rootRegion, authority, version, applying, sourceRevision, generation } = decodeEntry(
       stored.Federation,
       entry,
     );
-    return { region, rootRegion, authority, version, applying, sourceRevision, revision: entry.revision };
+    return {
+      region,
+      rootRegion,
+      authority,
+      version,
+      applying,
+      sourceRevision,
+      generation,
+      revision: entry.revision,
+    };
   }
 
   private write(revision: number, state: State): Promise<number | undefined> {

@@ -1,4 +1,5 @@
 // What a region gives to the replicas of other regions: a home's manifests and records, and any holder's files.
+import { LRUCache } from 'lru-cache';
 import pLimit from 'p-limit';
 import { coalesce } from '../../shared/async/coalesce.ts';
 import { untilAborted } from '../../shared/async/signals.ts';
@@ -7,7 +8,7 @@ import type { Stores } from '../backend/installation.ts';
 import { listObjects, noSuchObject, type Pointer } from '../lfs/records.ts';
 import type { LfsReader, LfsStore } from '../lfs/store.ts';
 import { MIB } from '../limits.ts';
-import { cachedFiles } from '../odb/caches.ts';
+import { cachedFiles, type Storage } from '../odb/caches.ts';
 import { listRepositories } from '../repository/catalog.ts';
 import { encodeManifest } from '../repository/manifest.ts';
 import type { Problems } from '../repository/problems.ts';
@@ -27,6 +28,9 @@ const INLINE_BYTES = 512 * 1024;
 /** A chunk is in memory as it was read, and in its message. */
 const FILE_MEMORY_BYTES = 3 * MIB;
 
+const RECENT_BYTES = 8 * MIB;
+const RECENT_MS = 2000;
+
 export interface SourceDependencies extends Stores {
   repositories: Repositories;
   workers: Workers;
@@ -38,6 +42,9 @@ export interface SourceDependencies extends Stores {
   openMirroredLfs(repository: Repository, pointer: Pointer): LfsReader;
   onRead(name: string): void;
 }
+
+/** The files of the last pushes by their names, which are unique. Every region asks for them at about the same time. */
+type RecentFiles = LRUCache<string, Buffer, Storage>;
 
 /** What a replica has, as far as its home knows. */
 interface Known {
@@ -57,7 +64,15 @@ export function serveReplicas(dependencies: SourceDependencies): void {
     return found.repository;
   }
 
-  links.handle('manifest', (request, call) => answerManifest(dependencies, request, call));
+  const recent: RecentFiles = new LRUCache({
+    maxSize: RECENT_BYTES,
+    sizeCalculation: ({ length }) => length + 1,
+    ttl: RECENT_MS,
+    ttlAutopurge: true,
+    ignoreFetchAbort: true,
+    fetchMethod: (name, _, { context }) => cachedFiles(context).get(name),
+  });
+  links.handle('manifest', (request, call) => answerManifest(dependencies, recent, request, call));
 
   links.handle('file', ({ name, file }, call) =>
     workers.fetchMemory.use(FILE_MEMORY_BYTES, call.signal, async () => {
@@ -105,6 +120,7 @@ export function serveReplicas(dependencies: SourceDependencies): void {
 
 async function answerManifest(
   dependencies: SourceDependencies,
+  recent: RecentFiles,
   { name, hint, mode, epoch, revision, have }: peer.ManifestRequest,
   call: PeerCall,
 ): Promise<void> {
@@ -118,7 +134,7 @@ async function answerManifest(
 
   let known: Known = { have: new Set(have), epoch, term: hint?.term ?? 0, revision };
   const send = async (current: Snapshot): Promise<void> => {
-    const answer = await repository.whilePinned(current, () => describe(current, known));
+    const answer = await repository.whilePinned(current, () => describe(current, known, recent));
     await call.reply({ manifest: { ...answer, problems: problems.of(repository) } });
     const { manifest } = current;
     known = { ...manifest, have: new Set(topFiles(manifest).map(shortName)), revision: current.revision };
@@ -146,7 +162,11 @@ async function answerManifest(
   }
 }
 
-async function describe(snapshot: Snapshot, known: Known): Promise<peer.ManifestAnswer.$Properties> {
+async function describe(
+  snapshot: Snapshot,
+  known: Known,
+  recent: RecentFiles,
+): Promise<peer.ManifestAnswer.$Properties> {
   const { manifest, revision } = snapshot;
   if (revision === known.revision && manifest.term === known.term && manifest.epoch === known.epoch)
     return { unchanged: true };
@@ -155,7 +175,7 @@ async function describe(snapshot: Snapshot, known: Known): Promise<peer.Manifest
   const packBytes = manifest.packs.reduce((sum, { index, bytes }) => sum + (has(index) ? 0 : bytes), 0);
   if (packBytes > INLINE_BYTES) return answer;
 
-  const stored = cachedFiles(snapshot.storage);
+  const stored = { get: (name: string) => recent.forceFetch(name, { context: snapshot.storage }) };
   const names = await addedFiles(stored, manifest, has);
   let room = 2 * INLINE_BYTES;
   const read = async (key: string): Promise<peer.Entry.$Properties[]> => {

@@ -150,7 +150,7 @@ test('an idle replica goes, unless it is pinned or may be the last copy; lost st
   await eu.ask(name, { place: {} });
   await eventually(async () => (await ap.manifest(name))?.pinned).toEqual([]);
   await eu.stop();
-  const wiped = await regions.join('eu', { data: 'wiped' });
+  const wiped = await regions.join('eu', { data: 'wiped', settings: { replacesStores: true } });
   for (const node of [ap, wiped])
     expect((await box.tryGit('.', ['ls-remote', node.at(name)])).stderr).toContain('has new stores');
 
@@ -162,7 +162,7 @@ test('an idle replica goes, unless it is pinned or may be the last copy; lost st
   expect(await idle.clone(ap)).toBe(idle.first);
 
   await wiped.stop();
-  await regions.join('eu', { data: 'backup' });
+  await regions.join('eu', { data: 'backup', settings: { replacesStores: true } });
   expect([await tip(us), await clone(ap)]).toEqual([first, first]);
   expect(await box.git('.', 'ls-remote', ap.at(`${name}.fenced-ap-1`), 'main')).toContain(later);
 });
@@ -196,4 +196,29 @@ test('stores that were in use before they joined keep their repositories, and ar
   const outside = await watchedNode(box, { data: 'eu' });
   const url = `${outside.url.replace('//', `//x:${regions.token}@`)}/team/same.git`;
   expect((await box.tryGit('.', ['ls-remote', url])).stderr).toContain('lacks --peer-cert');
+});
+
+test("a second installation with a region's certificate serves nothing, and one that replaces the region ends the first", async () => {
+  const box = sandbox();
+  const regions = new Regions(box);
+  regions.token = await createToken((await dataFolder(box, 'us')).meta, {
+    name: 'Admin',
+    grants: ['admin:*'],
+    expires: 0,
+  });
+  const [us, eu] = [await regions.join('us'), await regions.join('eu')];
+  const { name, push, tip } = await regions.publish(eu);
+  const failureAt = async (node) => (await box.tryGit(name, ['push', node.at(name), 'main'])).stderr;
+  const twin = await regions.start('eu', { data: 'twin' });
+  await eventually(() => failureAt(twin)).toContain('--replace-stores');
+  await twin.stop();
+  const twinRoot = await regions.start('us', { data: 'twin-root' });
+  await eventually(() =>
+    twinRoot.logged.some(({ problem }) => /knows the region us by other stores/.test(problem)),
+  ).toBe(true);
+  expect(await push(eu)).toBe(await tip(us));
+
+  await twinRoot.stop();
+  await regions.start('eu', { data: 'twin', settings: { replacesStores: true } });
+  await eventually(() => failureAt(eu)).toContain('knows the region eu by other stores');
 });
