@@ -214,14 +214,13 @@ export class SharedState {
 
   private async read(): Promise<State & { revision: number }> {
     const entry = (await this.dependencies.meta.get(FEDERATION_KEY))!;
-    const { region, rootRegion, authority, version, applying, sourceRevision, generation } = decodeEntry(
+    const { region, rootRegion, version, applying, sourceRevision, generation } = decodeEntry(
       stored.Federation,
       entry,
     );
     return {
       region,
       rootRegion,
-      authority,
       version,
       applying,
       sourceRevision,
