@@ -4,6 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Backoff } from '../../shared/async/backoff.ts';
 import { DhtError } from '../../shared/errors.ts';
 import { locatorOf } from '../../shared/identity/proof.ts';
+import { unixTime } from '../backend/records.ts';
 import { toLibp2pAddress } from './addresses.ts';
 import type { ContactBook, Hint } from './contacts.ts';
 import type { Host } from './host.ts';
@@ -19,6 +20,8 @@ const NEXT_ADDRESS_MS = 300;
 /** The longest pause before a seed is tried again, or one of the first few nodes of a region that is out of reach. */
 const URGENT_PAUSE_MS = 2000;
 const URGENT_PER_REGION = 3;
+/** A region that has been away for longer may have been closed. */
+const URGENT_SECONDS = 86_400;
 const MAX_PAUSE_MS = 60_000;
 
 /** The attempts to reach one seed or node since it was last connected. */
@@ -61,9 +64,7 @@ export class Dialer {
     private readonly warnings: Warnings,
   ) {
     this.locator = locatorOfPeer(host.peerId);
-    // All nodes may be given the same list, which then names each seed to itself.
-    const others = seeds.filter((address) => !address.endsWith(`/p2p/${host.peerId.toString()}`));
-    this.seeds = [...new Set(others)].map((address) => ({ address }));
+    this.seeds = [...new Set(seeds)].map((address) => ({ address }));
   }
 
   start(): void {
@@ -136,7 +137,8 @@ export class Dialer {
       ranks.set(node.region, rank + 1);
       const attempts = earlier.get(node.locator) ?? new Attempts();
       this.attempts.set(node.locator, attempts);
-      attempts.runIfDue(rank < URGENT_PER_REGION ? URGENT_PAUSE_MS : MAX_PAUSE_MS, () => this.connect(node));
+      const isUrgent = rank < URGENT_PER_REGION && unixTime() - node.seen < URGENT_SECONDS;
+      attempts.runIfDue(isUrgent ? URGENT_PAUSE_MS : MAX_PAUSE_MS, () => this.connect(node));
     }
   }
 
@@ -145,7 +147,10 @@ export class Dialer {
       seed.locator = locatorOfPeer((await this.dial(seed.address)).remotePeer);
     } catch (error) {
       const { message } = DhtError.from(error);
-      if (this.timer) this.warnings.warn(`cannot join the seed ${seed.address} (${message}); trying again`);
+      // All nodes may be given the same list, which then names each seed to itself. libp2p refuses that dial so.
+      if (error instanceof Error && error.name === 'InvalidPeerIdError') seed.locator = this.locator;
+      else if (this.timer)
+        this.warnings.warn(`cannot join the seed ${seed.address} (${message}); trying again`);
     }
   }
 }

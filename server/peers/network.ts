@@ -207,6 +207,8 @@ export class Network implements Overlay {
 
   private admitted(result: Admitted): void {
     this.closed.signal.throwIfAborted();
+    // A seed's address has led to this node itself. libp2p ends that connection next.
+    if (locatorOf(result.key) === this.self.locator) return;
     this.sessions.add(result);
     void this.contacts.note(result, result.certificate.region);
   }

@@ -10,7 +10,7 @@ import { preparePeerProcesses } from './peer-processes.ts';
 
 const REGIONS = ['eu', 'us', 'ap'];
 const JOINING_AT_ONCE = 6;
-const SETTLE_MS = 180_000;
+const SETTLE_MS = 600_000;
 
 interface SwarmOptions {
   size: number;

@@ -105,3 +105,15 @@ test('a node gives its peers the advertised address, and says so if it cannot li
     message: expect.stringMatching(/^cannot listen for peers \(listen EADDRINUSE.*\); .* --peer-listen$/),
   });
 });
+
+test('a node that finds itself among its seeds passes over that one', async () => {
+  const box = sandbox();
+  const { overlay, key, listen } = await startPeer(box, ca, 'eu');
+  const seeds = [overlay.address, `/ip4/127.0.0.1/tcp/${listen.port}`];
+  await overlay.close();
+  const eu = await startPeer(box, ca, 'eu', { key, listen, seeds });
+  const us = await startPeer(box, ca, 'us', { seeds });
+  await expect.poll(() => eu.overlay.announcer.isSettled).toBe(true);
+  expect(eu.overlay.peers()).toEqual([us.member]);
+  expect(eu.messages.slice(1)).toEqual(['admitted a peer of us']);
+});
