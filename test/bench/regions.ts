@@ -70,7 +70,8 @@ async function setStage(box: Sandbox, source: Source): Promise<Stage> {
   const kept = values.keep ? resolve(from, values.keep) : box.path('kept');
   await serveCopy(box, (await prepare(box, source, kept)).repo);
   await box.git('.', 'config', '--global', 'maintenance.auto', 'false');
-  const federation = await startFederation(box);
+  // The far region loses its data before each first clone.
+  const federation = await startFederation(box, { flags: ['--replace-stores'] });
   const { network, nodesOf, ask } = federation;
   const git = (region: string, cwd: string, ...args: string[]) => network.host(region).box.git(cwd, ...args);
   const url = (region: string) => nodesOf(region)[0].innerRepo();

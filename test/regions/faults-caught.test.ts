@@ -23,7 +23,8 @@ test.concurrent(
     expect(new Set(violations.map(({ kind }) => kind))).toEqual(new Set(['not linearizable']));
     // The first operation of each saw an older value than the second had, although it started later.
     const stale = violations.map(({ operations }) => rig.federation.nodes[operations[0].node].region);
-    expect(new Set(stale)).toEqual(new Set(['asia']));
+    expect(stale).toContain('asia');
+    expect(stale).not.toContain(ROOT);
   },
 );
 

@@ -67,6 +67,15 @@ test('no push is lost, applied though refused, or torn, and each ref is lineariz
   expect(checkRegions(history).slice(0, 5)).toEqual([]);
 });
 
+test.runIf(plan.some(({ kind }) => kind === 'forced move'))(
+  'the checker finds a forced move that has reported another version than it kept',
+  () => {
+    const [move, ...others] = history.forcedMoves;
+    const forcedMoves = [{ ...move, promoted: move.setAside }, ...others];
+    expect(checkRegions({ ...history, forcedMoves }).map(({ kind }) => kind)).toContain('unwritten value');
+  },
+);
+
 test('nothing failed but for an outage, or for a commit that a forced move had set aside', () => {
   const gone = setAsideCommits(history);
   const needsGone = ({ want, updates = [] }: Operation) =>

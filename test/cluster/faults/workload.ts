@@ -24,6 +24,8 @@ interface WorkloadOptions {
   gits?: number;
   /** The share of stock git's rounds that start with a clone. */
   clones?: number;
+  /** The share of light pushes that go to a ref which few other nodes push to, so that a distant node can win. */
+  quietPushes?: number;
   /** How long the clients leave a node alone after it has answered with an error. */
   backOffMs?: number;
   /** The errors that promise that a push has changed nothing. It then counts as refused, and must not have applied. */
@@ -98,10 +100,9 @@ export class Workload {
       let running: Promise<Operation>;
       if (draw < 5) {
         // The first refs are fought over. The last are quiet enough for stock git to win.
-        const refs = Array.from(
-          { length: random.pick([1, 1, 2, 3]) },
-          () => REFS[random.below(1 + random.below(7))],
-        );
+        const refs = random.chance(this.options.quietPushes ?? 0)
+          ? [REFS[6 - node]]
+          : Array.from({ length: random.pick([1, 1, 2, 3]) }, () => REFS[random.below(1 + random.below(7))]);
         const padding = random.chance(0.004) ? noise(`${number}/${step}`, LARGE_BYTES) : undefined;
         running = this.push(name, client, node, `${number}/${step}`, new Set(refs), known, padding);
       } else if (draw < 8 || name === 'http') {

@@ -86,6 +86,9 @@ export const KINDS = {
 
 /** Each kind comes once before any comes again. Every second round is long enough for regions to be given up. */
 export function planFaults(random: Random, count: number, kinds = Object.keys(KINDS) as Fault['kind'][]) {
+  const unknown = kinds.find((kind) => !(kind in KINDS));
+  if (unknown)
+    throw new Error(`there is no fault "${unknown}"; the kinds are: ${Object.keys(KINDS).join('; ')}`);
   const rounds = Array.from({ length: Math.ceil(count / kinds.length) }, (_, round) =>
     random
       .sample(kinds, kinds.length)
@@ -109,6 +112,10 @@ export async function injectFaults(rig: Rig, plan: Fault[], random: Random, oper
     await end();
     await rig.recovered();
     record.end = performance.now();
+    if (plan.length > 10)
+      console.log(
+        `${at + 1}/${plan.length}: ${fault.kind}, ${((record.end - record.start) / 1000).toFixed(0)} s`,
+      );
     const done = rig.workload.operations;
     while (done.length < ((at + 1) / plan.length) * operations) {
       const before = done.length;

@@ -44,6 +44,7 @@ export class Rig {
     this.workload = new Workload(box, urls, seed, {
       gits: 2,
       clones: 0.15,
+      quietPushes: 0.3,
       backOffMs: 250,
       refusals: CHANGED_NOTHING,
     });
@@ -150,7 +151,7 @@ export class Rig {
     return refs;
   }
 
-  /** Waits until `count` operations that start from now on, at a node that `isAsked`, have ended as wanted. */
+  /** Waits until `count` operations that start from now on, at one of `nodes`, have ended as wanted. */
   private async awaitOperations(
     what: string,
     nodes: number[],
