@@ -15,7 +15,7 @@ const PARTITION_SECONDS = [6, 13, 31];
 const { values } = parseArgs({
   options: {
     peers: { type: 'string', default: '50' },
-    lookups: { type: 'string', default: '10' },
+    lookups: { type: 'string', default: '3' },
     seed: { type: 'string', default: '1' },
     only: { type: 'string' },
   },

@@ -49,7 +49,7 @@ test('a node refuses a seed whose certificate has expired', async () => {
 });
 
 /** Dials a node with libp2p alone. `greet` runs where the certificates would be exchanged. */
-async function dialAsStranger(box: Sandbox, target: Peer, protocol: string, greet = async (_stream) => {}) {
+async function dialAsStranger(box: Sandbox, target: Peer, protocol: string, greet?) {
   const host = await createHost({
     key: generateKeyPairSync('ed25519').privateKey,
     listen: '/ip4/127.0.0.1/tcp/0',
@@ -59,7 +59,7 @@ async function dialAsStranger(box: Sandbox, target: Peer, protocol: string, gree
       secureInbound: noise.secureInbound.bind(noise),
       async secureOutbound(transport, options) {
         const secured = await noise.secureOutbound(transport, options);
-        await greet(secured.connection);
+        await greet?.(secured.connection);
         return secured;
       },
     }),
