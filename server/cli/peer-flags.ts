@@ -5,6 +5,9 @@ import { isPeerAddress, toPeerAddress, type HostPort } from '../peers/addresses.
 import { readCertificateFile } from '../peers/certificate-file.ts';
 import type { PeerSettings } from '../peers/overlay.ts';
 import { invalidSetting } from './stores.ts';
+import { hostAndPort } from './values.ts';
+
+const parseHostPort = hostAndPort('0.0.0.0:7411');
 
 export interface PeerFlags {
   peerCert?: string;
@@ -48,12 +51,6 @@ export async function peerSettings(flags: PeerFlags): Promise<PeerSettings | und
       return Network.start({ path, file, listen, advertise, seeds: seeds ?? [], lan: lan ?? false }, context);
     },
   };
-}
-
-function parseHostPort(text: string): HostPort {
-  const [, bracketed, plain, port] = /^(?:\[([^\]]+)\]|([^:]+)):(\d{1,5})$/.exec(text) ?? [];
-  if (!port || Number(port) > 65535) throw new InvalidArgumentError('Use HOST:PORT, such as 0.0.0.0:7411.');
-  return { host: bracketed ?? plain, port: Number(port) };
 }
 
 function parseAdvertised(text: string): HostPort {

@@ -21,9 +21,10 @@ import { refuseMistypedFolder } from './mistyped-folder.ts';
 import { addPeerOptions, peerSettings, type PeerFlags } from './peer-flags.ts';
 import { addRegionOptions, regionSettings, type RegionFlags } from './region-flags.ts';
 import { addStoreOptions, checkStoreFlags, invalidSetting, withStores, type StoreFlags } from './stores.ts';
-import { between, parseUrl } from './values.ts';
+import { between, hostAndPort, parseUrl } from './values.ts';
 
 const DEFAULT_LISTEN = '127.0.0.1:7410';
+const parseAddress = hostAndPort(DEFAULT_LISTEN);
 const DRAIN_MS = 30_000;
 
 type LimitFlag = `max${Capitalize<LimitName>}`;
@@ -247,13 +248,6 @@ function auditWriter(file: string | undefined, log: Logger): NodeOptions['audit'
     const message = `cannot open the audit log (${DhtError.from(cause).message}); give a file that you can write`;
     throw invalidSetting(message, file);
   }
-}
-
-function parseAddress(text: string): ServeFlags['listen'] {
-  const [, bracketed, plain, port] = /^(?:\[([^\]]+)\]|([^:]+)):(\d{1,5})$/.exec(text) ?? [];
-  if (!port || Number(port) > 65535)
-    throw new InvalidArgumentError(`Use HOST:PORT, such as ${DEFAULT_LISTEN}.`);
-  return { host: bracketed ?? plain, port: Number(port) };
 }
 
 function parseSshUrl(text: string): string {

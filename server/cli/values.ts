@@ -12,3 +12,11 @@ export function parseUrl(text: string): URL {
   if (/^https?:\/\/[^@]+$/.test(text) && URL.canParse(text)) return new URL(text);
   throw new InvalidArgumentError('Use an http:// or https:// URL without a user or password.');
 }
+
+export function hostAndPort(example: string): (text: string) => { host: string; port: number } {
+  return (text) => {
+    const [, bracketed, plain, port] = /^(?:\[([^\]]+)\]|([^:]+)):(\d{1,5})$/.exec(text) ?? [];
+    if (!port || Number(port) > 65535) throw new InvalidArgumentError(`Use HOST:PORT, such as ${example}.`);
+    return { host: bracketed ?? plain, port: Number(port) };
+  };
+}
