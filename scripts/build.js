@@ -111,6 +111,7 @@ async function generateProtobuf(schema) {
 async function bundle(output, entry) {
   const lazy = Object.entries(LAZY_PACKAGES).map(([file, name]) => [name, `../${file}`]);
   const { metafile } = await build({
+    absWorkingDir: CHECKOUT,
     entryPoints: [entry],
     outfile: join('dist', output),
     bundle: true,
