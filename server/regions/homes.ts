@@ -3,7 +3,7 @@ import type { Logger } from 'pino';
 import { DhtError } from '../../shared/errors.ts';
 import type { MetadataStore } from '../backend/metadata-store.ts';
 import { getRecord, stored } from '../backend/records.ts';
-import { UNPLACED, type Manifest } from '../repository/manifest.ts';
+import { UNPLACED } from '../repository/manifest.ts';
 import type { Repositories, Repository } from '../repository/repository.ts';
 import type { Snapshot } from '../repository/snapshot.ts';
 import { hintOf, type Elsewhere } from './home-search.ts';

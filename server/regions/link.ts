@@ -231,11 +231,11 @@ export class RegionLink {
     const { context, region } = this;
     const start = performance.now();
     const replies = connection.open({ ping: context.ownState() }).replies();
-    const { value } = await replies.next().catch((error: unknown) => {
+    const first = await replies.next().catch((error: unknown) => {
       if (hasReason(error, 'store-mismatch')) context.guard.onAnswer(region, DhtError.from(error));
       throw error;
     });
-    const pong = (value as peer.PeerReply).pong!;
+    const pong = (first.value as peer.PeerReply).pong!;
     if (this.samples.push(performance.now() - start) > RTT_SAMPLES) this.samples.shift();
     await context.guard.admit(region, pong.state!);
     context.guard.onAnswer(region);

@@ -5,11 +5,12 @@ import base from '../../vitest.config.js';
 const SAME_WITH_ANY_GIT = [
   '{crash,fuzz,housekeeping,lfs,oidc,peers,regions,ssh,store,webhooks}/**',
   'api/http.test.ts',
-  'agent/{daemon,failover,health,history,lifetime,nodes,packs,repo,uninstall}.test.ts',
+  'agent/{daemon,failover,health,history,lifetime,nodes,packs,region-faults,region-trust,repo,uninstall}.test.ts',
   'cache/{access,subscriptions,trouble}.test.ts',
   'negotiation/round-trips.test.ts',
   'node/{access,bad-packs,endpoint-client,history,limits,push-checks,push-endpoints,transactions}.test.ts',
   'node/{catalog,copy,disk-cache,flat-cost,full-disk,isolation,operator,peers,storage,websocket}.test.ts',
+  'setup/demo-regions.test.ts',
 ];
 
 /** The same goes for these slow tests of the other files, as patterns of their names. One that is renamed runs again. */

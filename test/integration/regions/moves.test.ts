@@ -82,7 +82,7 @@ test('a move takes everything along: history, rules, LFS objects and locks, unde
 });
 
 test('a mirror goes on polling from its new home', async () => {
-  const { box, eu, ap } = shared;
+  const { box, eu } = shared;
   const host = await plainHost(box);
   await eu.ask('mirrors/moved', { mirror: { upstream: host.url, intervalSeconds: 1 } });
   await eu.ask('mirrors/moved', { move: { region: 'ap' } });
