@@ -3,6 +3,7 @@ import { setTimeout } from 'node:timers/promises';
 import { DhtError, hasCode } from '../../shared/errors.ts';
 import { LOCKS, tryLock, type Lock } from '../backend/locks.ts';
 import type { MetadataStore, Watch } from '../backend/metadata-store.ts';
+import { damagedRecord } from '../backend/records.ts';
 import { decodeManifest, encodeManifest, manifestKey, type Manifest } from './manifest.ts';
 import { findName, RESERVED, reserveName, type NameEntry } from './name-index.ts';
 
@@ -48,12 +49,14 @@ export class ManifestStore {
     const named = (this.named ??= found);
     const entry = await this.meta.get(manifestKey(named.id));
     if (!entry) {
-      if (known && (await findName(this.meta, this.name))?.revision !== named.revision) this.stale = true;
+      if (known && !(await this.isStillNamed(named))) this.stale = true;
       return undefined;
     }
     if (entry.revision === this.newest?.revision) return this.newest;
     const manifest = decodeManifest(entry.value, this.name);
     if (manifest.name === this.name) return this.remember({ manifest, revision: entry.revision });
+    // A rename changes the name's entry and the manifest together, so opening the name again would not help.
+    if (await this.isStillNamed(named)) throw damagedRecord(`the manifest of ${this.name}`);
     this.stale = true;
     return undefined;
   }
@@ -115,6 +118,10 @@ export class ManifestStore {
 
   async watch(changed: () => void): Promise<Watch> {
     return this.meta.watch(manifestKey(await this.id()), changed);
+  }
+
+  private async isStillNamed({ revision }: NameEntry): Promise<boolean> {
+    return (await findName(this.meta, this.name))?.revision === revision;
   }
 
   private isAt({ revision }: Revision): Promise<boolean> {

@@ -120,16 +120,17 @@ test.each(['chunk', 'index', 'ref'])(
   },
 );
 
-test('a manifest of a later format is refused and left alone', async () => {
+test.each([
+  ['of a later format', { format: 4 }, 'has format 4, and this node reads format 3; upgrade'],
+  ['with another name', { format: 1, name: 'other' }, 'the manifest of team/project is damaged'],
+])('a manifest %s is refused and left alone', async (_, manifest, problem) => {
   const { box, node } = await published();
   const key = 'manifests/80000000';
   await node.folder.meta.transact({
     expect: [],
-    put: [{ key, value: stored.Manifest.encode({ format: 3 }).finish() }],
+    put: [{ key, value: stored.Manifest.encode(manifest).finish() }],
   });
   const before = await node.contents();
-  expect((await box.tryGit('a', ['push', 'origin', 'main:x'])).stderr).toContain(
-    'has format 3, and this node reads format 2; upgrade',
-  );
+  expect((await box.tryGit('a', ['push', 'origin', 'main:x'])).stderr).toContain(problem);
   expect(await node.contents()).toEqual(before);
 });
