@@ -8,6 +8,17 @@ import type { Stage } from './stage.ts';
 const PUSHES = 25;
 const BRANCHES = 50_000;
 
+/** Resolves to the time at which a subscribed agent reports that it has prefetched a commit. */
+export function whenPrefetched(agent: AgentClient, id: string) {
+  return new Promise<number>((resolve) => {
+    const stop = agent.onEvent((event) => {
+      if (event.type !== 'prefetched' || !event.moved.some(({ newId }) => newId === id)) return;
+      stop();
+      resolve(performance.now());
+    });
+  });
+}
+
 /** Commits to the branch `live` of the clone `pusher`, and pushes that to `url`, where the clone `work` is registered. */
 async function timePrefetches({ box, verify, discard }: Stage, url: string, title: string) {
   const base = await box.git('pusher', 'rev-parse', 'HEAD');
@@ -18,13 +29,7 @@ async function timePrefetches({ box, verify, discard }: Stage, url: string, titl
   const fromEnd: number[] = [];
   for (let i = 0; i < PUSHES; i++) {
     const id = await box.commit('pusher', { 'live.txt': `${i}\n` });
-    const arrival = new Promise<number>((resolve) => {
-      const stop = agent.onEvent((event) => {
-        if (event.type !== 'prefetched' || !event.moved.some(({ newId }) => newId === id)) return;
-        stop();
-        resolve(performance.now());
-      });
-    });
+    const arrival = whenPrefetched(agent, id);
     const start = performance.now();
     await box.git('pusher', 'push', '-q', url, 'live');
     const end = performance.now();

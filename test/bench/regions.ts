@@ -10,6 +10,7 @@ import { startFederation, type Federation } from '../regions/federation.ts';
 import { ROUND_TRIP_MS, type Host } from '../regions/network.ts';
 import { Sandbox } from '../support/sandbox.ts';
 import { corpusOf, prepare, type Source } from './corpus.ts';
+import { whenPrefetched } from './prefetches.ts';
 import { allowedCores } from './processes.ts';
 import { besideBest, figure, inTurns, median, printTable, type Row } from './report.ts';
 import { serveCopy, SERVED } from './stage.ts';
@@ -190,13 +191,7 @@ async function prefetches(stage: Stage, name: string, commit: () => Promise<stri
 
   const pushIn = (region: string) => async () => {
     const id = await commit();
-    const arrival = new Promise<number>((resolve) => {
-      const stop = agent.onEvent((event) => {
-        if (event.type !== 'prefetched' || !event.moved.some(({ newId }) => newId === id)) return;
-        stop();
-        resolve(performance.now());
-      });
-    });
+    const arrival = whenPrefetched(agent, id);
     const start = performance.now();
     await git(region, 'pusher', 'push', '-q', url(region), branch);
     const end = performance.now();

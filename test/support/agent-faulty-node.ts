@@ -10,6 +10,16 @@ import type { Sandbox } from './sandbox.ts';
 const raw = (id: string) => Buffer.from(id, 'hex');
 const hex = (id: Uint8Array) => Buffer.from(id).toString('hex');
 
+/** Passes each call of the wire protocol that arrives on a WebSocket to `serve`. */
+export function answerCalls(peer, serve) {
+  const calls = new Multiplexer(
+    (message) => peer.send(message),
+    (call, opening) => void serve(call, opening).catch((error) => call.fail(DhtError.from(error))),
+  );
+  peer.on('message', (message) => calls.receive(message)).on('error', () => {});
+  peer.on('close', () => calls.close(new DhtError('UNAVAILABLE', 'closed')));
+}
+
 /**
  * A stand-in for a node that misbehaves on request, in ways that a real one cannot be made to. It serves
  * the refs and objects of one repository of the sandbox.
@@ -60,14 +70,7 @@ export class FaultyNode {
     });
     server.on('upgrade', (request, socket, head) => {
       if (!admits(request)) return void socket.end('HTTP/1.1 401 Unauthorized\r\n\r\n');
-      this.sockets.handleUpgrade(request, socket, head, (peer) => {
-        const calls = new Multiplexer(
-          (message) => peer.send(message),
-          (call, opening) => void this.serve(call, opening).catch((error) => call.fail(DhtError.from(error))),
-        );
-        peer.on('message', (message) => calls.receive(message)).on('error', () => {});
-        peer.on('close', () => calls.close(new DhtError('UNAVAILABLE', 'closed')));
-      });
+      this.sockets.handleUpgrade(request, socket, head, (peer) => answerCalls(peer, this.serve.bind(this)));
     });
     await once(server.listen(0, '127.0.0.1'), 'listening');
     this.box.defer(() => {

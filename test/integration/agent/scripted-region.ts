@@ -10,7 +10,7 @@ import { DhtError } from '../../../shared/errors.ts';
 import { toMultiaddr } from '../../../shared/identity/address.ts';
 import { IDENTITY_ROUTE, locatorOf, prove, rawPublicKey } from '../../../shared/identity/proof.ts';
 import { encodePackets, FLUSH } from '../../../shared/protocol/pkt-line.ts';
-import { Multiplexer } from '../../../shared/rpc/multiplexer.ts';
+import { answerCalls } from '../../support/agent-faulty-node.ts';
 import { endorsed, type TestAuthority } from '../../support/federation-certificates.ts';
 import type { Sandbox } from '../../support/sandbox.ts';
 
@@ -89,14 +89,7 @@ export class ScriptedRegion {
     });
     this.server.on('upgrade', (request, socket, head) => {
       if (!admits(request)) return void socket.end('HTTP/1.1 401 Unauthorized\r\n\r\n');
-      this.sockets.handleUpgrade(request, socket, head, (peer) => {
-        const calls = new Multiplexer(
-          (message) => peer.send(message),
-          (call, opening) => void this.serve(call, opening).catch((error) => call.fail(DhtError.from(error))),
-        );
-        peer.on('message', (message) => calls.receive(message)).on('error', () => {});
-        peer.on('close', () => calls.close(new DhtError('UNAVAILABLE', 'closed')));
-      });
+      this.sockets.handleUpgrade(request, socket, head, (peer) => answerCalls(peer, this.serve.bind(this)));
     });
     await once(this.server.listen(0, '127.0.0.1'), 'listening');
     box.defer(() => this.stop());
