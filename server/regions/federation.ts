@@ -89,7 +89,8 @@ export class Federation {
     const root = (this.root = new Root(links, peers.rootRegion, installation));
     const basic = { ...dependencies, ...settings, links, state, root };
     const stores = (this.stores = new RegionStoresCheck(basic));
-    const homes = (this.homes = new Homes({ ...basic, stores }));
+    const onPromoted = (name: string): void => this.upkeep.check(name);
+    const homes = (this.homes = new Homes({ ...basic, stores, onPromoted }));
     const search = (this.search = new HomeSearch({ ...basic, overlay: () => this.overlay }));
     const onRead = (name: string): void => this.overlay?.announce(name);
     const replicas = (this.replicas = new Replicas({

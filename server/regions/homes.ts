@@ -32,6 +32,7 @@ interface Dependencies {
   stores: RegionStoresCheck;
   /** The operator vouches that no repository was moved away from this region by force. */
   servesIsolated: boolean;
+  onPromoted(name: string): void;
   log: Logger;
 }
 
@@ -164,12 +165,14 @@ export class Homes {
   ): Promise<void> {
     const { meta, log } = this.dependencies;
     const [{ name }, { manifest }] = [repository, snapshot];
-    const promoted = { ...manifest, ...UNPLACED, pinned: manifest.pinned, ...changes };
+    const { pinned, needsSweep } = manifest;
+    const promoted = { ...manifest, ...UNPLACED, pinned, needsSweep, ...changes };
     if (!(await repository.replace(snapshot, promoted))) return;
     log.info(
       { repository: name, from: manifest.home, version: manifest.version },
       'this region has become a home',
     );
+    this.dependencies.onPromoted(name);
     await meta.transact({ expect: [], delete: [keyOf(REPLICAS, name)] });
   }
 }

@@ -69,7 +69,11 @@ async function prepare(
   const { manifest } = snapshot;
   await replicas.open(name).usage.saveAsNew();
   const job: Job = { repository, signal, progress: (progress) => call.reply({ progress }) };
-  if (movingTerm === 0) return replicaLfs.copyAll(job, manifest);
+  if (movingTerm === 0) {
+    await replicaLfs.copyAll(job, manifest);
+    // After a move, no home would be left to say which objects have been purged.
+    return replicaLfs.dropCollected(job, manifest);
+  }
 
   if (manifest.movingTerm !== movingTerm) throw movingError(name);
   const readRecords = async (): Promise<peer.Entry[]> => {

@@ -96,17 +96,18 @@ export class ReplicaUpkeep {
     const { repositories, replicaLfs, links, stopping } = this.dependencies;
     stopping.throwIfAborted();
     const { repository, snapshot } = await repositories.find(name);
-    if (!snapshot?.manifest.home || snapshot.manifest.homeRevision === 0 || snapshot.manifest.movingTo)
-      return;
+    if (!snapshot || snapshot.manifest.movingTo) return;
     const [job, { manifest }] = [{ repository, signal: stopping }, snapshot];
-    if (manifest.pinned.includes(links.region)) await replicaLfs.copyAll(job, manifest);
+    if (manifest.home && manifest.homeRevision === 0) return;
+    if (manifest.home && manifest.pinned.includes(links.region)) await replicaLfs.copyAll(job, manifest);
     if (manifest.needsSweep) await this.sweep(job, manifest);
   }
 
+  /** A replica that is promoted before it has followed a sweep does that as a home. */
   private async sweep(job: Job, seen: Manifest): Promise<void> {
     const { replicas, replicaLfs, jobs, sweeper } = this.dependencies;
     const { repository } = job;
-    await replicaLfs.dropCollected(job, seen);
+    if (seen.home) await replicaLfs.dropCollected(job, seen);
     const catchUp = async (): Promise<void> => void (await replicas.catchUp(repository.name));
     if (!(await jobs.sweep(job, { lfs: true, catchUp })))
       throw new DhtError('repository-busy', 'another node is sweeping the replica');
@@ -114,9 +115,8 @@ export class ReplicaUpkeep {
     await sweeper.eraseDeleted(await repository.id());
     for (const retries = new Retries(); ; await retries.wait()) {
       const base = await repository.find();
-      const { home, term, homeSweepEpoch, needsSweep } = base?.manifest ?? {};
-      if (!base || !home || !needsSweep || term !== seen.term || homeSweepEpoch !== seen.homeSweepEpoch)
-        return;
+      const { term, homeSweepEpoch, needsSweep } = base?.manifest ?? {};
+      if (!base || !needsSweep || term !== seen.term || homeSweepEpoch !== seen.homeSweepEpoch) return;
       if (await repository.replace(base, { ...base.manifest, needsSweep: false })) return;
     }
   }

@@ -6,6 +6,7 @@ import { checkRefPattern } from '../hooks/protected-refs.ts';
 import type { MaintenanceJobs } from '../maintenance/jobs.ts';
 import type { MaintenanceScheduler } from '../maintenance/scheduler.ts';
 import type { Deleted, Sweeper } from '../maintenance/sweep.ts';
+import type { Manifest } from '../repository/manifest.ts';
 import type { JobControl } from '../repository/repository.ts';
 import type { RequestContext } from './request-context.ts';
 
@@ -31,7 +32,7 @@ export class ManualMaintenance {
   /** The refs that match a pattern in `purge` keep only their present value. Returns how much was removed. */
   async gc(request: RequestContext, purge: string[], client: JobControl): Promise<Collected> {
     for (const pattern of purge) checkRefPattern(pattern);
-    await request.snapshot();
+    const { term } = (await request.snapshot()).manifest;
     // The sweep would otherwise wait for this request.
     request.unpin();
     if (purge.length > 0) request.details.purge = purge;
@@ -44,6 +45,7 @@ export class ManualMaintenance {
     const deleted = await this.jobs.sweep(job, { lfs: true });
     // Without a purge, a bucket's old versions are left to the operator, who may keep them as a backup.
     const warning = purge.length > 0 ? await this.sweeper.eraseDeleted(await repository.id()) : undefined;
+    if (purge.length > 0) requireUnmoved((await repository.snapshot()).manifest, term);
     return { updates, objects, ...deleted, warning };
   }
 
@@ -51,4 +53,12 @@ export class ManualMaintenance {
     await request.snapshot();
     return this.jobs.scrub({ ...client, repository: request.repository });
   }
+}
+
+/** A region that has become the home during a purge has not learnt which files to delete. */
+function requireUnmoved({ name, term, movingTo }: Manifest, startTerm: number): void {
+  if (term === startTerm && !movingTo) return;
+  throw new DhtError('repository-changed', `a move of ${name} has interrupted the purge`, {
+    advice: 'run the purge again, so that the new home deletes its files too',
+  });
 }

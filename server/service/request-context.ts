@@ -54,6 +54,8 @@ export class RequestContext {
   failure: DhtError | undefined;
   /** The term that the root has given this region, for a repository that the request creates. */
   term = 0;
+  /** Set on a node of a federation, where a repository can outlast its copy in this region. */
+  isFederated = false;
   private source: RegionalSource | undefined;
   private lastRead: Read | undefined;
   private handle: Repository | undefined;
@@ -226,9 +228,18 @@ export class RequestContext {
 
   /** Records the first failure, and returns the error to tell the client. */
   fail(error: unknown): DhtError {
-    const failure = DhtError.from(error);
+    const failure = this.explain(DhtError.from(error));
     if (!this.failure) this.onFailure((this.failure = failure), error);
     return failure;
+  }
+
+  /** In a federation, only a new read can tell whether a repository that has vanished under a request is gone. */
+  private explain(error: DhtError): DhtError {
+    const { name, operation } = this.info;
+    const hasLostCopy = this.isFederated && this.handle?.stale && operation !== 'subscribe';
+    if (error.reason !== 'repository-not-found' || !hasLostCopy) return error;
+    const message = `this region's copy of ${name} was deleted or replaced during this request; try again`;
+    return new DhtError('repository-changed', message, { repository: name });
   }
 
   private async findLocally(): Promise<Snapshot | undefined> {

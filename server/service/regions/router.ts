@@ -50,6 +50,7 @@ export class RegionRouter {
     const { operation, host, caller, forwarded } = request.info;
     const place = PLACES[operation];
     if (host || operation === 'metrics') return undefined;
+    request.isFederated = true;
     homes.requireJoined();
     // The first token may have arrived since the caller was admitted without one.
     await this.authenticator.catchUp();

@@ -81,6 +81,47 @@ test('a move takes everything along: history, rules, LFS objects and locks, unde
   expect(await hooksOf(await us.client(name)).list()).toHaveLength(1);
 });
 
+test('a region that becomes the home before it has followed a purge deletes what was purged', async () => {
+  const { box, regions, eu, ap } = shared;
+  const secret = lfsObject('secret', 10);
+  const { name, first, push, replicate } = await regions.publish(eu);
+  const lfs = lfsClient(ap.at(name));
+  await lfs.upload(secret);
+  await push(eu, { password: 'hunter2', large: secret.pointer });
+  await replicate(ap);
+  expect(await lfs.download(secret)).toBe(true);
+  const id = await ap.idOf(name);
+  // The replica's sweep fails, and would be tried again only after the move.
+  let isRefusing = true;
+  ap.intercept['meta.transact'] = (proceed, { put, delete: keys }) =>
+    isRefusing && (put?.[0]?.key.endsWith(`sweep/${id}`) || keys?.[0]?.includes(secret.oid))
+      ? Promise.reject(new Error('the disk has failed'))
+      : proceed();
+
+  await box.git(name, 'push', '-q', '-f', eu.at(name), `${first}:refs/heads/main`);
+  await eu.ask(name, { gc: { purge: ['refs/heads/main'] } });
+  await eventually(() => ap.logged.findLast(({ repository }) => repository === name)?.msg).toContain(
+    'housekeeping failed',
+  );
+  isRefusing = false;
+  await eu.ask(name, { move: { region: 'ap' } });
+  expect(await lfs.download(secret)).toBe(404);
+  await eventually(async () => (await ap.manifest(name)).needsSweep).toBe(false);
+  expect((await ap.files(id)).sort()).toEqual((await eu.files(await eu.idOf(name))).sort());
+  delete ap.intercept['meta.transact'];
+});
+
+test('a purge that a move overtakes says so', async () => {
+  const { regions, eu } = shared;
+  const { name } = await regions.publish(eu);
+  const erasing = holdBack(eu, 'chunks.eraseDeleted', () => true);
+  const purging = eu.ask(name, { gc: { purge: ['refs/heads/main'] } });
+  await eventually(() => erasing.count).toBeGreaterThan(0);
+  await eu.ask(name, { move: { region: 'ap' } });
+  erasing.release();
+  await expect(purging).rejects.toMatchObject({ reason: 'repository-changed' });
+});
+
 test('a mirror goes on polling from its new home', async () => {
   const { box, eu } = shared;
   const host = await plainHost(box);

@@ -107,6 +107,24 @@ test('a forced move promotes the newest replica, and the old home keeps its late
   expect(await push(fenced)).toBe(await tip(us));
 });
 
+test('a request whose replica a forced move replaces is told to try again, and not that there is no repository', async () => {
+  const { us, eu, ap, name, replicate, tip, first } = await started();
+  await us.ask(name, { move: { region: 'ap' } });
+  const erasing = holdBack(ap, 'chunks.eraseDeleted', () => true);
+  const collecting = ap.ask(name, { gc: { purge: ['refs/heads/main'] } }).catch((error) => error);
+  await eventually(() => erasing.count).toBeGreaterThan(0);
+  await us.ask(name, { move: { region: 'eu' } });
+  await replicate(us);
+  await eu.stop();
+  await us.ask(name, { move: { region: 'us', force: true } });
+  expect(await tip(ap)).toBe(first);
+  erasing.release();
+  expect(await collecting).toMatchObject({
+    reason: 'repository-changed',
+    message: expect.stringContaining('was deleted or replaced during this request'),
+  });
+});
+
 test('a home that stops after it has handed over finishes the move when it returns', async () => {
   const { regions, us, eu, ap, name, push, tip } = await started();
   let isHandedOver = false;
