@@ -70,8 +70,9 @@ export const KINDS = {
     const heal = await rig.network.cut(lost);
     await rig.pushedThrough(lost);
     const restart = await rig.kill(lost);
-    await heal();
+    // The kernel goes on sending what the killed nodes have written, so the cut lasts until they are given up.
     const findSetAside = await rig.force(lost, heir);
+    await heal();
     return async () => {
       // At first the old home reaches nobody who could tell it, or only one of the regions.
       const unreached = random.pick([[ROOT], [heir], undefined]);
