@@ -20,7 +20,7 @@ import type { Fault } from './faults.ts';
 import { SideWorkload } from './side-workload.ts';
 
 /** Stock git is shown no reasons, so these are the words of `home-moved`, `home-unreachable` and `region-isolated`. */
-export const CHANGED_NOTHING = /nothing was changed|cannot be reached|has reached no other/;
+export const CHANGED_NOTHING = /nothing was changed|cannot be reached|has had no word from the root/;
 
 const isAcknowledged = ({ kind, outcome }: Operation) => kind === 'push' && outcome === 'ok';
 
