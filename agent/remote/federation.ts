@@ -1,8 +1,6 @@
 import { asBuffer } from '../../shared/bytes.ts';
 import { Revocations, verifyCertificate, type CertificateInfo } from '../../shared/identity/certificate.ts';
-import type { ProvenKey } from '../../shared/identity/proof.ts';
-
-const AUTHORITY_BYTES = 32;
+import { KEY_BYTES, type ProvenKey } from '../../shared/identity/proof.ts';
 
 const nowSeconds = (): number => Date.now() / 1000;
 
@@ -10,9 +8,7 @@ const nowSeconds = (): number => Date.now() / 1000;
 export class Federation {
   /** Returns undefined if `authority` is no key. */
   static of(authority: Uint8Array | undefined, seedRegion: string): Federation | undefined {
-    return authority?.length === AUTHORITY_BYTES
-      ? new Federation(Buffer.from(authority), seedRegion)
-      : undefined;
+    return authority?.length === KEY_BYTES ? new Federation(Buffer.from(authority), seedRegion) : undefined;
   }
 
   /** Reads what `toJSON` has returned. */

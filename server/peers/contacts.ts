@@ -2,11 +2,10 @@
 import { LRUCache } from 'lru-cache';
 import { DhtError } from '../../shared/errors.ts';
 import { Contact, Contacts } from '../../shared/generated/network.js';
-import { locatorOf } from '../../shared/identity/proof.ts';
+import { KEY_BYTES, locatorOf } from '../../shared/identity/proof.ts';
 import type { MetadataStore } from '../backend/metadata-store.ts';
 import { decodeEntry, putRecord, tryDecoding, unixTime } from '../backend/records.ts';
 import { usableAddresses } from './addresses.ts';
-import { KEY_BYTES } from './keys.ts';
 import { repositoryHashOf } from './topics.ts';
 import type { Warnings } from './warnings.ts';
 

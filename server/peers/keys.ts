@@ -5,8 +5,6 @@ import { DhtError } from '../../shared/errors.ts';
 import { locatorOf, rawPublicKey } from '../../shared/identity/proof.ts';
 import { peerIdFromPublicKey, privateKeyFromRaw, publicKeyFromRaw } from './libp2p.ts';
 
-export const KEY_BYTES = 32;
-
 export function toLibp2pKey(key: KeyObject): PrivateKey {
   const seed = Buffer.from(key.export({ format: 'jwk' }).d!, 'base64url');
   return privateKeyFromRaw(Buffer.concat([seed, rawPublicKey(key)]));

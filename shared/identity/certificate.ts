@@ -1,10 +1,10 @@
 // Signs and checks the certificates and revocations by which a node proves that it belongs to a federation.
 import '../protobuf-runtime.ts';
-import { createHash, createPublicKey, sign, verify, type KeyObject } from 'node:crypto';
+import { createHash, sign, type KeyObject } from 'node:crypto';
 import { asBuffer } from '../bytes.ts';
 import { DhtError } from '../errors.ts';
 import { Certificate, Endorsement, Revocation, RevocationList, Signed } from '../generated/certificate.js';
-import { rawPublicKey } from './proof.ts';
+import { hasSigned, rawPublicKey } from './proof.ts';
 
 const FORMAT = 1;
 /** A revocation outlives its certificate by this long, for the sake of clocks that are behind. */
@@ -189,12 +189,8 @@ function opened<T extends { format: number }>(
   }
   if (fields.format > FORMAT) throw refused(`the certificate has the newer format ${fields.format}`);
   if (fields.format !== FORMAT) throw refused('the certificate is malformed');
-  const isSignedBy = (publicKey: Uint8Array): boolean => {
-    if (publicKey.length !== 32 || envelope.signature.length !== 64) return false;
-    const x = Buffer.from(publicKey).toString('base64url');
-    const key = createPublicKey({ format: 'jwk', key: { kty: 'OKP', crv: 'Ed25519', x } });
-    return verify(null, signedText(kind, envelope.statement), key, envelope.signature);
-  };
+  const isSignedBy = (publicKey: Uint8Array): boolean =>
+    hasSigned(publicKey, signedText(kind, envelope.statement), envelope.signature);
   return { fields, isSignedBy };
 }
 

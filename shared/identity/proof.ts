@@ -6,6 +6,9 @@ import { DhtError } from '../errors.ts';
 import { IdentityProof } from '../generated/wire.js';
 
 const SHA2_256 = 0x12;
+/** The length of a raw Ed25519 public key. */
+export const KEY_BYTES = 32;
+const SIGNATURE_BYTES = 64;
 
 /** Matches the path of an identity request, and captures its challenge. */
 export const IDENTITY_ROUTE = /^\/-\/identity\?challenge=([0-9a-f]{64})$/;
@@ -17,6 +20,14 @@ export function locatorOf(publicKey: Uint8Array): string {
 
 export function rawPublicKey(privateKey: KeyObject): Buffer {
   return Buffer.from(createPublicKey(privateKey).export({ format: 'jwk' }).x!, 'base64url');
+}
+
+/** Whether the holder of a raw Ed25519 public key has signed `text`. */
+export function hasSigned(publicKey: Uint8Array, text: Uint8Array, signature: Uint8Array): boolean {
+  if (publicKey.length !== KEY_BYTES || signature.length !== SIGNATURE_BYTES) return false;
+  const x = Buffer.from(publicKey).toString('base64url');
+  const key = createPublicKey({ format: 'jwk', key: { kty: 'OKP', crv: 'Ed25519', x } });
+  return verify(null, text, key, signature);
 }
 
 export function newChallenge(): string {
@@ -49,9 +60,7 @@ export function checkProof(
 ): ProvenKey {
   try {
     const { publicKey, signature, certificate } = IdentityProof.decode(body);
-    const x = Buffer.from(publicKey).toString('base64url');
-    const key = createPublicKey({ format: 'jwk', key: { kty: 'OKP', crv: 'Ed25519', x } });
-    if (locatorOf(publicKey) === locator && verify(null, statement(challenge, address), key, signature))
+    if (locatorOf(publicKey) === locator && hasSigned(publicKey, statement(challenge, address), signature))
       return { publicKey, certificate };
   } catch {
     // A malformed proof gets the same error as a wrong signature.
