@@ -19,7 +19,7 @@ export * from '../commands/region-text.ts';
 export type * from './team-api.ts';
 export type * from './webhooks-api.ts';
 export { agentHome, logPath, socketPath } from './paths.ts';
-export { TRUST_LOGIN } from './api.ts';
+export { staleWarning, TRUST_LOGIN } from './api.ts';
 export { launcher, runPush, type PushOptions, type PushOutcome } from '../commands/push.ts';
 export {
   eraseCredentials,

@@ -1,5 +1,5 @@
 import { basename } from 'node:path';
-import type { RemoteStatus, RepositoryStatus } from '../../agent/client/index.ts';
+import { staleWarning, type RemoteStatus, type RepositoryStatus } from '../../agent/client/index.ts';
 import type { AgentConnection } from './agent-connection.ts';
 import type { GitRepository } from './git-extension.ts';
 
@@ -36,12 +36,12 @@ export class WorkspaceRepository {
     return this.agent.statuses.get(this.gitDir);
   }
 
-  /** The remotes that the agent prefetches from. */
   /** True if its refs come from a replica that cannot reach its home, so that there may be newer ones. */
   get stale(): boolean {
-    return this.remotes.some(({ warnings }) => warnings?.some(({ kind }) => kind === 'stale'));
+    return this.remotes.some(({ warnings }) => staleWarning(warnings));
   }
 
+  /** The remotes that the agent prefetches from. */
   get remotes(): RemoteStatus[] {
     return this.status?.remotes.filter(({ state }) => state !== 'ignored') ?? [];
   }

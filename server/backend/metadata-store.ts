@@ -61,6 +61,8 @@ export interface MetadataStore {
 }
 
 export const MAX_KEY_BYTES = 1900;
+/** Many keys are changed in batches of this size, which is far below what etcd allows in a transaction. */
+export const KEYS_PER_TRANSACTION = 32;
 
 /** Refuses a key that any engine could not store, so that all engines accept the same keys. */
 export function checkMetadataKey(key: string): void {

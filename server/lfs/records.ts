@@ -1,13 +1,11 @@
 // The records of LFS objects in the metadata store. An object exists from the moment that its record does.
 import { printable } from '../../shared/bytes.ts';
 import { DhtError } from '../../shared/errors.ts';
-import type { Entry, MetadataStore } from '../backend/metadata-store.ts';
+import { KEYS_PER_TRANSACTION, type Entry, type MetadataStore } from '../backend/metadata-store.ts';
 import { decodeEntry, encodeRecord, stored, tryDecoding } from '../backend/records.ts';
 
 export const LFS_OBJECTS = 'lfs/';
 export const LFS_LOCKS = 'lfs-locks/';
-/** Far below what etcd allows in a transaction. */
-const KEYS_PER_TRANSACTION = 32;
 
 /** What a pointer file says of an object. */
 export interface Pointer {

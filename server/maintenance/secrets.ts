@@ -4,7 +4,7 @@ import type { Stores } from '../backend/installation.ts';
 import { seal, SEALED, unseal } from '../backend/sealed.ts';
 import { MIRRORS, SettingsStore } from '../mirror/records.ts';
 
-type SecretStores = Pick<Stores, 'meta' | 'keyring'>;
+export type SecretStores = Pick<Stores, 'meta' | 'keyring'>;
 
 /** The value as stores without keys would hold it. */
 export function withSecretsInTheClear(stores: SecretStores, key: string, value: Uint8Array): Uint8Array {

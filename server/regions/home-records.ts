@@ -1,20 +1,15 @@
 // The records that only a repository's home has: its LFS locks, webhooks, push checks and mirror settings.
-import type { Stores } from '../backend/installation.ts';
-import type { MetadataStore } from '../backend/metadata-store.ts';
+import { KEYS_PER_TRANSACTION, type MetadataStore } from '../backend/metadata-store.ts';
 import { PUSH_CHECKS } from '../hooks/check-records.ts';
 import { CURSORS, WEBHOOKS } from '../hooks/webhooks/records.ts';
 import { LFS_LOCKS, LFS_OBJECTS } from '../lfs/records.ts';
-import { withSecretsEncrypted, withSecretsInTheClear } from '../maintenance/secrets.ts';
+import { withSecretsEncrypted, withSecretsInTheClear, type SecretStores } from '../maintenance/secrets.ts';
 import { MIRRORS, SYNCS } from '../mirror/records.ts';
 
 /** Each is followed by the repository's id. A hook's cursor comes before the record whose change starts its sender. */
 const HOME_RECORDS = [LFS_LOCKS, PUSH_CHECKS, CURSORS, WEBHOOKS, SYNCS, MIRRORS];
-/** Far below what etcd allows in a transaction. */
-const KEYS_PER_TRANSACTION = 32;
 /** Each region has its own id for a repository, so between regions a key has this in its place. */
 const ANY_ID = '*';
-
-type SecretStores = Pick<Stores, 'meta' | 'keyring'>;
 
 export interface PortableRecord {
   key: string;

@@ -73,6 +73,11 @@ export class Links {
     return [...this.links.values()];
   }
 
+  /** The names of this region and of all others that this node knows of. */
+  get regions(): string[] {
+    return [this.region, ...this.links.keys()];
+  }
+
   /** The round trip to each other region that this node reaches, in milliseconds. */
   get latencies(): Record<string, number> {
     return Object.fromEntries(this.all.filter(({ isUp }) => isUp).map((link) => [link.region, link.rttMs]));

@@ -99,7 +99,7 @@ export async function findPlacement(dependencies: Dependencies, name: string): P
 
 /** Refuses a region that a user has named, unless this node reaches it. */
 export async function requireRegion(links: Links, region: string): Promise<void> {
-  const known = [links.region, ...links.all.map((link) => link.region)].sort();
+  const known = links.regions.sort();
   if (known.includes(region)) return links.require(region);
   throw new DhtError('region-not-found', `there is no region ${JSON.stringify(region.slice(0, 80))}`, {
     region: region.slice(0, 80),

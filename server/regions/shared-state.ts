@@ -2,15 +2,18 @@ import { EventEmitter, once } from 'node:events';
 import type { Logger } from 'pino';
 import { coalesce } from '../../shared/async/coalesce.ts';
 import { DhtError } from '../../shared/errors.ts';
-import type { Entry, MetadataStore, Transaction } from '../backend/metadata-store.ts';
+import {
+  KEYS_PER_TRANSACTION,
+  type Entry,
+  type MetadataStore,
+  type Transaction,
+} from '../backend/metadata-store.ts';
 import { decodeEntry, encodeRecord, stored } from '../backend/records.ts';
 import type { PeerSettings } from '../peers/overlay.ts';
 import type { peer, PeerCall } from './calls.ts';
 import type { Links } from './links.ts';
 import { FEDERATION_KEY, FENCED_KEY, FENCES, nameIn, REGION_STORES } from './records.ts';
 
-/** Far below what etcd allows in a transaction. */
-const KEYS_PER_TRANSACTION = 32;
 const RETRY_MS = 1000;
 
 /** Where the service layer keeps credentials. `mark` is rewritten with each change to them. */

@@ -32,7 +32,7 @@ export function holds({ role }: RegionCopy): boolean {
 export function survey(
   links: Links,
   name: string,
-  { regions = [links.region, ...links.all.map(({ region }) => region)], timeoutMs = DEFAULT_TIMEOUT_MS } = {},
+  { regions = links.regions, timeoutMs = DEFAULT_TIMEOUT_MS } = {},
 ): Promise<RegionCopy[]> {
   return Promise.all(
     regions.map(async (region): Promise<RegionCopy> => {

@@ -90,7 +90,7 @@ export class RegionAdministration {
           if (info.caller.may('read', name)) all.push({ name, objectFormat, version, bytes, problem });
       return all;
     };
-    const lists = [links.region, ...links.all.map(({ region }) => region)].map((region) =>
+    const lists = links.regions.map((region) =>
       listIn(region).catch((error: unknown) => {
         const problem = `its repositories are not listed, because ${DhtError.from(error).message}`;
         return [{ name: `(region ${region})`, objectFormat: '', version: 0, bytes: 0, problem }];
